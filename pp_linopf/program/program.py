@@ -1,0 +1,179 @@
+"""A program under construction: variables, rows, cones, smooth rows and a quadratic cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.program.expr import Expr
+
+Law = Callable[..., tuple[Any, Sequence[Any]]]
+"""Maps the values of a smooth row's arguments to its value and its partial derivatives."""
+
+Curvature = Callable[..., Sequence[tuple[Any, Sequence[Any]]]]
+"""Maps the row's multiplier (None at first) and its arguments' values to (weight, coefficients) pairs.
+
+Each pair adds `weight * (coefficients . step of the arguments)^2` to the next quadratic program.
+"""
+
+Refiner = Callable[[Array | None], bool]
+"""Adds the rows that a point makes relevant (all of them for None), and says if it breaks one."""
+
+
+class Columns:
+    """Equally long named arrays that grow block by block and are joined on demand."""
+
+    def __init__(self, **dtypes: Any) -> None:
+        self._dtypes = dtypes
+        self._parts: dict[str, list[Array]] = {name: [np.empty(0, dtype)] for name, dtype in dtypes.items()}
+        self.size = 0
+
+    def append(self, shape: tuple[int, ...], **values: Any) -> Array:
+        """Add a block and return the numbers of its entries."""
+        for name, dtype in self._dtypes.items():
+            self._parts[name].append(spread(values[name], shape, dtype).ravel())
+        first, self.size = self.size, self.size + math.prod(shape)
+        return np.arange(first, self.size).reshape(shape)
+
+    def __getitem__(self, name: str) -> Array:
+        parts = self._parts[name]
+        if len(parts) > 1:
+            parts[:] = [np.concatenate(parts)]
+        return parts[0]
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """The term `law(*args)` in each of `rows`."""
+
+    rows: Array
+    args: Sequence[Expr]
+    law: Law
+    curvature: Curvature | None
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The sum of `weight * expr`, or of `weight * expr^2`. A tie-break is left out of the reported objective."""
+
+    expr: Expr
+    weight: Array
+    squared: bool
+    tie_break: bool
+
+    def value(self, x: Array) -> float:
+        values = self.expr.value(x)
+        return float((self.weight * (values * values if self.squared else values)).sum())
+
+
+class Program:
+    """Minimise the costs subject to `lower <= row <= upper`, variable bounds and cones.
+
+    Quantities keep their natural units. Each variable carries its typical size as `scale`, and the
+    objective its own as `cost_scale`; solvers see the program divided by them.
+    """
+
+    def __init__(self) -> None:
+        self.columns = Columns(lower=float, upper=float, scale=float, start=float, integer=bool)
+        self.rows = Columns(lower=float, upper=float, give=float, step=np.intp)
+        self.terms = Columns(row=np.intp, column=np.intp, coef=float)
+        self.variable_blocks: list[tuple[str, Array]] = []
+        self.row_blocks: list[tuple[str, Array]] = []
+        self.smooth: list[Smooth] = []
+        self.cones: list[Sequence[Expr]] = []
+        self.costs: list[Cost] = []
+        self.refiners: list[Refiner] = []
+        self.exclusive: list[tuple[Array, Array]] = []
+        self.cost_scale = 1.0
+        self.variables("one", (1,), 1.0, 1.0)
+
+    def variables(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        *,
+        scale: Any = 1.0,
+        start: Any = 0.0,
+        integer: Any = False,
+    ) -> Expr:
+        ids = self.columns.append(shape, lower=lower, upper=upper, scale=scale, start=start, integer=integer)
+        self.variable_blocks.append((name, ids))
+        return Expr(ids[None], np.ones((1, *shape)))
+
+    def open_rows(
+        self, name: str, shape: tuple[int, ...], lower: Any = 0.0, upper: Any = 0.0, give: Any = 0.0, step: Any = None
+    ) -> Array:
+        """Reserve rows for `add` to fill. The first axis is time, unless `step` says otherwise."""
+        if step is None:
+            step = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 1))
+        ids = self.rows.append(shape, lower=lower, upper=upper, give=give, step=step)
+        self.row_blocks.append((name, ids))
+        return ids
+
+    def add(self, rows: Array, expr: Expr) -> None:
+        """Add `expr` to `rows`, which broadcast against it and may repeat."""
+        self.terms.append(expr.index.shape, row=rows, column=expr.index, coef=expr.coef)
+
+    def constrain(
+        self, name: str, expr: Expr, lower: Any = 0.0, upper: Any = 0.0, *, give: Any = 0.0, step: Any = None
+    ) -> Array:
+        """Require `lower <= expr <= upper`; by default `expr == 0`.
+
+        Rows with `give > 0` are limits. If nothing meets them all, the solver returns the point with
+        the least sum of `excess / give`.
+        """
+        rows = self.open_rows(name, expr.shape, lower, upper, give, step)
+        self.add(rows, expr)
+        return rows
+
+    def relate(
+        self,
+        name: str,
+        expr: Expr,
+        law: Law,
+        args: Sequence[Expr],
+        *,
+        curvature: Curvature | None = None,
+        lower: Any = 0.0,
+        upper: Any = 0.0,
+        give: Any = 0.0,
+    ) -> None:
+        """Require `lower <= law(*args) - expr <= upper`; by default `expr == law(*args)`."""
+        rows = self.constrain(name, -expr, lower, upper, give=give)
+        if rows.size:
+            self.smooth.append(Smooth(rows, args, law, curvature))
+
+    def cone(self, bound: Expr, *parts: Expr) -> None:
+        """Require `sqrt(sum(part^2)) <= bound`, entry by entry."""
+        if bound.index.size:
+            self.cones.append((bound, *parts))
+
+    def minimise(self, expr: Expr, weight: Any = 1.0, *, squared: bool = False, tie_break: bool = False) -> None:
+        weight = spread(weight, expr.shape)
+        if weight.any():
+            self.costs.append(Cost(expr, weight, squared, tie_break))
+
+    def magnitude(self, name: str, expr: Expr, scale: Any) -> Expr:
+        """An expression that equals `|expr|` as long as it has a positive cost."""
+        up = self.variables(f"{name}_up", expr.shape, 0.0, scale=scale)
+        down = self.variables(f"{name}_down", expr.shape, 0.0, scale=scale)
+        self.constrain(name, expr - up + down)
+        return up + down
+
+    def exclude(self, first: Expr, second: Expr) -> None:
+        """Allow only one of two non-negative variables to be positive, entry by entry."""
+        self.exclusive.append((first.index.ravel(), second.index.ravel()))
+
+    def refine(self, x: Array | None) -> bool:
+        broken = [refiner(x) for refiner in self.refiners]
+        return any(broken)
+
+    def objective(self, x: Array, *, tie_breaks: bool = False) -> float:
+        return float(sum(cost.value(x) for cost in self.costs if tie_breaks or not cost.tie_break))

@@ -1,0 +1,1 @@
+"""Back ends for convex programs, and the drivers built on them. Knows no power system."""

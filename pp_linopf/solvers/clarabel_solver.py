@@ -1,0 +1,55 @@
+"""Clarabel: interior point for cones, and the second opinion on quadratic programs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from pp_linopf.program.standard import Answer, Standard, Status
+from pp_linopf.solvers.piqp_solver import configure
+
+_SETTINGS = {
+    "verbose": False,
+    "tol_feas": 1e-9,
+    "tol_gap_abs": 1e-9,
+    "tol_gap_rel": 1e-9,
+    "reduced_tol_feas": 1e-6,
+    "reduced_tol_gap_abs": 1e-6,
+    "reduced_tol_gap_rel": 1e-6,
+}
+_STATUS: dict[str, Status] = {
+    "Solved": "optimal",
+    "PrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+    "MaxTime": "time_limit",
+}
+
+
+def solve(standard: Standard, options: Mapping[str, Any], seconds: float) -> Answer:
+    settings = clarabel.DefaultSettings()
+    configure(settings, {**_SETTINGS, "time_limit": seconds, **options}, "clarabel")
+    rows = sparse.vstack((standard.matrix(), sparse.identity(standard.size)), format="csr")
+    low, high = np.append(standard.row_lower, standard.lower), np.append(standard.row_upper, standard.upper)
+    equal = low == high
+    above, below = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+    blocks, sides = [rows[equal], rows[above], -rows[below]], [high[equal], high[above], -low[below]]
+    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))]
+    for forms in standard.cones:
+        count = len(forms[0].offset)
+        by_cone = np.arange(len(forms) * count).reshape(len(forms), count).T.ravel()
+        blocks.append(-sparse.vstack([form.matrix(standard.size) for form in forms], format="csr")[by_cone])
+        sides.append(np.concatenate([form.offset for form in forms])[by_cone])
+        cones += [clarabel.SecondOrderConeT(len(forms))] * count
+    matrix = sparse.vstack(blocks, format="csc")
+    result = clarabel.DefaultSolver(*standard.quadratic(), matrix, np.concatenate(sides), cones, settings).solve()
+    status = _STATUS.get(str(result.status).removeprefix("Almost"), "failed")
+    if status != "optimal":
+        return Answer(status)
+    on_equal, on_above, on_below, _ = np.split(np.array(result.z), np.cumsum([equal.sum(), above.sum(), below.sum()]))
+    dual = np.zeros(len(low))
+    dual[equal] = on_equal
+    dual[above] += on_above
+    dual[below] -= on_below
+    return Answer(status, np.array(result.x), dual[: len(standard.row_lower)])

@@ -1,0 +1,115 @@
+"""Any solver that Pyomo drives."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.core.expr import LinearExpression
+from scipy import sparse
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput
+from pp_linopf.program.standard import Answer, Forms, Standard, Status
+
+_ALIASES = {"scip": "scip_direct", "highs": "highs", "appsi_highs": "highs"}
+_SETTINGS: dict[str, dict[str, Any]] = {"scip_direct": {"limits/gap": 1e-6, "limits/absgap": 1e-3}}
+_COST_FACTOR = 1e3
+_STATUS: dict[str, Status] = {
+    "optimal": "optimal",
+    "locallyOptimal": "optimal",
+    "globallyOptimal": "optimal",
+    "infeasible": "infeasible",
+    "infeasibleOrUnbounded": "infeasible",
+    "unbounded": "unbounded",
+    "maxTimeLimit": "time_limit",
+}
+
+
+def finite(bound: float) -> float | None:
+    return float(bound) if math.isfinite(bound) else None
+
+
+def linear_rows(matrix: sparse.csr_matrix, offsets: Array, variables: list[Any]) -> Iterator[Any]:
+    """Each row of `matrix @ variables + offsets` as a Pyomo expression."""
+    values, columns, pointers = matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()
+    for offset, first, last in zip(offsets.tolist(), pointers, pointers[1:], strict=False):
+        yield LinearExpression(
+            constant=offset, linear_coefs=values[first:last], linear_vars=[variables[i] for i in columns[first:last]]
+        )
+
+
+def constraint(body: Any, low: float, high: float) -> Any:
+    if low == high:
+        return body == float(low)
+    return pyo.Constraint.Skip if finite(low) is None and finite(high) is None else (finite(low), body, finite(high))
+
+
+def open_solver(name: str) -> tuple[str, Any]:
+    with LoggingIntercept():
+        for candidate in dict.fromkeys(
+            (name, _ALIASES.get(name, name)) if name == "scip" else (_ALIASES.get(name, name),)
+        ):
+            solver = pyo.SolverFactory(candidate)
+            if solver.available(exception_flag=False):
+                return candidate, solver
+    hint = ": install pp_linopf with the extra 'scip', or run `pip install pyscipopt`" if "scip" in name else ""
+    raise InvalidInput(f"solver 'pyomo:{name}' is not available to Pyomo{hint}")
+
+
+def solve(standard: Standard, name: str, options: Mapping[str, Any], seconds: float) -> Answer:
+    name, solver = open_solver(name)
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(standard.size))
+    x = list(model.x.values())
+    for variable, low, high, integer in zip(x, standard.lower, standard.upper, standard.integer, strict=True):
+        variable.bounds = finite(low), finite(high)
+        variable.domain = pyo.Integers if integer else pyo.Reals
+    model.rows = pyo.ConstraintList()
+    bodies = linear_rows(standard.matrix().tocsr(), np.zeros(len(standard.row_lower)), x)
+    for body, low, high in zip(bodies, standard.row_lower, standard.row_upper, strict=True):
+        model.rows.add(constraint(body, low, high))
+    model.parts = pyo.VarList()
+
+    def named(form: Forms, lower: float | None = None) -> list[Any]:
+        """A variable for each form, so that solvers see the squares as separable and the cones as cones."""
+        parts = []
+        for body in linear_rows(form.matrix(standard.size), form.offset, x):
+            parts.append(model.parts.add())
+            parts[-1].setlb(lower)
+            model.rows.add(parts[-1] == body)
+        return parts
+
+    for bound, *forms in standard.cones:
+        for top, *parts in zip(named(bound, 0.0), *map(named, forms), strict=True):
+            model.rows.add(sum(part**2 for part in parts) <= top**2)
+    root = math.sqrt(_COST_FACTOR)
+    squares = [
+        part**2 for form in standard.squares for part in named(Forms(form.column, form.coef * root, form.offset * root))
+    ]
+    linear = next(
+        linear_rows(sparse.csr_matrix(standard.cost * _COST_FACTOR), np.array([standard.offset * _COST_FACTOR]), x)
+    )
+    model.objective = pyo.Objective(expr=linear + pyo.quicksum(squares))
+    limit = {"timelimit": seconds} if math.isfinite(seconds) else {}
+    try:
+        with LoggingIntercept():
+            results = solver.solve(model, load_solutions=False, options={**_SETTINGS.get(name, {}), **options}, **limit)
+    except (KeyError, ValueError, TypeError) as error:
+        raise InvalidInput(
+            f"solver 'pyomo:{name}' does not take this program or these solver_options: {error}"
+        ) from error
+    status = _STATUS.get(results.solver.termination_condition.name, "failed")
+    if status == "failed" and len(results.solution) and results.solver.status.name == "ok":
+        status = "optimal"
+    if not len(results.solution) or (status != "optimal" and not (status == "time_limit" and standard.integer.any())):
+        return Answer(status)
+    with LoggingIntercept():
+        model.solutions.load_from(results)
+    values = np.clip([variable.value or 0.0 for variable in x], standard.lower, standard.upper)
+    bound = results.problem.lower_bound
+    return Answer(
+        status, values, None, bound / _COST_FACTOR if isinstance(bound, float) and math.isfinite(bound) else None
+    )
