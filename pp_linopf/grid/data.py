@@ -1,0 +1,319 @@
+"""The energised grid, as models and devices see it.
+
+Powers are in MW and Mvar, which is per unit on 1 MVA; voltages are per unit and angles radians. Every
+two-dimensional array is steps x items, with a single row where nothing varies in time. A limit that
+is off is infinite.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pp_linopf.arrays import Array, scatter
+from pp_linopf.grid.laws import StepLaw
+from pp_linopf.grid.tree import Tree
+
+_Record = TypeVar("_Record")
+
+
+@dataclass(frozen=True)
+class Buses:
+    """The net's supplied buses. Those fused by closed switches share a node."""
+
+    labels: Array
+    node: Array
+    vm_min: Array
+    vm_max: Array
+
+
+@dataclass(frozen=True)
+class Branches:
+    """A pi section between two ideal transformers.
+
+    The section sees `V_start / ratio_start`, turned back by `shift + tap_shift`, and `V_end / ratio_end`.
+    Its series current arrives at the end multiplied by `conj(skew)`, which is 1 except for
+    asymmetric impedances. `rating_*` is the power that 100 % loading carries at 1 pu.
+    """
+
+    element: Array
+    labels: Array
+    start: Array
+    end: Array
+    z: Array
+    y_start: Array
+    y_end: Array
+    skew: Array
+    ratio_start: Array
+    ratio_end: Array
+    shift: Array
+    tap_shift: Array
+    rating_start: Array
+    rating_end: Array
+    max_loading: Array
+    max_angle: Array
+    p_min: Array
+    p_max: Array
+    q_min: Array
+    q_max: Array
+
+    def names(self, branches: Array) -> list[str]:
+        return list(dict.fromkeys(f"{self.element[i]} {self.labels[i]}" for i in branches))
+
+
+@dataclass(frozen=True)
+class Cost:
+    """`c0 + c1 x + c2 x^2` for each unit, plus the highest of the unit's lines `slope x + intercept`."""
+
+    c0: Array
+    c1: Array
+    c2: Array
+    line_unit: Array
+    slope: Array
+    intercept: Array
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One unit's reactive limits as broken lines over P, constant beyond the ends."""
+
+    unit: int
+    p: Array
+    q_min: Array
+    q_max: Array
+
+
+@dataclass(frozen=True)
+class Demand:
+    """How loads follow voltage: `P = p (z_p V^2 + i_p V + (1 - z_p - i_p) V^exponent_p)`, and Q likewise."""
+
+    z_p: Array
+    i_p: Array
+    exponent_p: Array
+    z_q: Array
+    i_q: Array
+    exponent_q: Array
+
+    @property
+    def varies(self) -> Array:
+        return np.any([getattr(self, field.name) != 0 for field in fields(self)], axis=0)
+
+    def factor(self, power: str, w: Array) -> tuple[Array, Array]:
+        """The factor on "p" or "q" at squared voltage `w`, and its derivative."""
+        z, i, exponent = (getattr(self, f"{name}_{power}") for name in ("z", "i", "exponent"))
+        vm, rest = np.sqrt(w), (1 - z - i) * w ** (exponent / 2)
+        return z * w + i * vm + rest, z + i / (2 * vm) + rest * exponent / (2 * w)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The supplied elements of one table, which inject `sign * (p + jq)`. `idle` has the others' labels.
+
+    A `slack` unit balances P and holds the angle `va`. One that `regulates` gives whatever Q its
+    voltage needs, and holds `vm` unless it is `controllable`.
+    """
+
+    element: str
+    sign: float
+    labels: Array
+    idle: Array
+    node: Array
+    p: Array
+    q: Array
+    controllable: Array
+    regulates: Array
+    slack: Array
+    vm: Array
+    va: Array
+    p_min: Array
+    p_max: Array
+    q_min: Array
+    q_max: Array
+    s_max: Array
+    cos_phi_min: Array
+    shedding_cost: Array
+    vm_min: Array
+    vm_max: Array
+    slack_weight: Array
+    curves: tuple[Curve, ...] = ()
+    demand: Demand | None = None
+    p_cost: Cost | None = None
+    q_cost: Cost | None = None
+
+
+@dataclass(frozen=True)
+class Links:
+    """DC lines, whose ends are the units "dcline_from" and "dcline_to": `p_to = -(gain * p_from - loss)`."""
+
+    gain: Array
+    loss: Array
+
+
+@dataclass(frozen=True)
+class Batteries:
+    """The energy side of the units "storage". `retention` is the share that is left after one step."""
+
+    e_min: Array
+    e_max: Array
+    e_start: Array
+    efficiency: Array
+    retention: Array
+
+
+@dataclass(frozen=True)
+class Steppers:
+    """Devices with a position to choose: tap changers, on branch `place`, or shunts, at node `place`.
+
+    A tap's law is the complex factor on its side's voltage; a shunt's is its consumption at 1 pu.
+    `before` is the position from which the first move is counted.
+    """
+
+    element: Array
+    labels: Array
+    place: Array
+    at_end: Array
+    position: Array
+    before: Array
+    low: Array
+    high: Array
+    move_cost: Array
+    law: StepLaw
+
+
+@dataclass(frozen=True)
+class TapImpedance:
+    """The pi sections of `branches` at each whole position of one tap, for tabulated impedances."""
+
+    tap: int
+    branches: Array
+    by_position: dict[int, tuple[Array, Array, Array]]
+
+
+@dataclass(frozen=True)
+class Shunts:
+    """Constant impedances, which consume `power * V^2`."""
+
+    element: str
+    labels: Array
+    node: Array
+    power: Array
+    controllable: Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    steps: int
+    step_h: float
+    nodes: int
+    buses: Buses
+    branches: Branches
+    units: dict[str, Units]
+    shunts: dict[str, Shunts]
+    taps: Steppers
+    banks: Steppers
+    tap_impedances: tuple[TapImpedance, ...]
+    links: Links | None
+    batteries: Batteries | None
+    tree: Tree
+
+    def window(self, steps: slice | Array) -> Grid:
+        """The same grid over some of its steps."""
+        return replace(_cut(self, steps), steps=len(np.arange(self.steps)[steps]))
+
+    def root_angles(self) -> Array:
+        angles = np.zeros((self.steps, self.nodes))
+        for units in reversed(self.units.values()):
+            if units.slack.any():
+                angles[:, units.node[units.slack]] = units.va[:, units.slack]
+        return angles[:, self.tree.roots]
+
+    def held_voltages(self) -> Array:
+        """The voltage set point at each node, or NaN."""
+        held = np.full((self.steps, self.nodes), np.nan)
+        for units in self.units.values():
+            holds = units.regulates & ~units.controllable
+            if holds.any():
+                held[:, units.node[holds]] = units.vm[:, holds]
+        return held
+
+    def given_demand(self) -> Array:
+        """The complex power drawn at each node at 1 pu, with every unit at its set point."""
+        demand = np.zeros((self.steps, self.nodes), complex)
+        for units in self.units.values():
+            p = np.where(units.controllable, np.clip(units.p, units.p_min, units.p_max), units.p)
+            demand -= scatter(units.node, units.sign * (p + 1j * units.q) * ~units.slack, self.nodes)
+        for shunts in self.shunts.values():
+            demand += scatter(shunts.node, shunts.power, self.nodes)
+        branches = self.branches
+        demand += scatter(branches.start, branches.y_start.conj(), self.nodes)
+        return demand + scatter(branches.end, branches.y_end.conj(), self.nodes)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return _sizes(self)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Typical powers, by which programs are scaled, so that 400 V and 400 kV parts are solved equally well."""
+
+    branch: Array
+    node: Array
+    total: float
+
+
+def _sizes(grid: Grid) -> Sizes:
+    branches, tree = grid.branches, grid.tree
+    z = np.abs(branches.z[:1])
+    strength = 0.1 / np.maximum(tree.along(z, signed=False)[0], 1e-12)
+    own, unlimited = np.zeros(grid.nodes), np.zeros(grid.nodes)
+    for units in grid.units.values():
+        size = np.hypot(units.p, units.q).max(axis=0)
+        if units.controllable.any():
+            reach = np.abs(
+                [limit.max(axis=0) for limit in map(np.abs, (units.p_min, units.p_max, units.q_min, units.q_max))]
+            )
+            reach = np.where(np.isfinite(reach), reach, 0.0).max(axis=0) * (units.controllable & ~units.slack)
+            size = np.maximum(size, np.minimum(reach, strength[units.node]))
+            unlimited[units.node[units.controllable & ~units.slack & (size == 0)]] = 1.0
+        own += np.bincount(units.node, size, grid.nodes)
+    for shunts in grid.shunts.values():
+        own += np.bincount(shunts.node, np.abs(shunts.power).max(axis=0), grid.nodes)
+    if len(grid.banks.place):
+        own += np.bincount(grid.banks.place, np.abs(grid.banks.law(grid.banks.high)), grid.nodes)
+    own += np.bincount(branches.start, np.abs(branches.y_start[0]), grid.nodes)
+    own += np.bincount(branches.end, np.abs(branches.y_end[0]), grid.nodes)
+    total = float(own.sum()) or 1.0
+    own += unlimited * np.minimum(strength, total)
+    flow = tree.below(own[None])[0]
+    # Losses and shifted flows reach even branches that feed nothing.
+    level = np.minimum(np.minimum(strength[branches.start], strength[branches.end]), total)
+    flow = np.maximum(flow, np.where(tree.on_loop, 0.1, 1e-3) * level)
+    if len(tree.chords):
+        flow = np.where(tree.on_loop, np.maximum(flow, np.median(flow[tree.on_loop])), flow)
+    flow = np.minimum(flow, 0.3 / np.maximum(z[0], 1e-12))
+    node = (
+        own + (scatter(branches.start, flow[None], grid.nodes) + scatter(branches.end, flow[None], grid.nodes))[0] / 2
+    )
+    return Sizes(flow, np.where(node > 0, node, total), total)
+
+
+def _cut(value: _Record, steps: slice | Array) -> _Record:
+    item: Any = value
+    if isinstance(item, np.ndarray):
+        return item[steps] if item.ndim == 2 and len(item) > 1 else item  # type: ignore[return-value]
+    if isinstance(item, dict):
+        return {key: _cut(entry, steps) for key, entry in item.items()}  # type: ignore[return-value]
+    if is_dataclass(item):
+        return type(item)(**{field.name: _cut(getattr(item, field.name), steps) for field in fields(item)})  # type: ignore
+    return value
+
+
+def subset(record: _Record, items: Array) -> _Record:
+    """A record of arrays, cut down to some items along their last axis."""
+    item: Any = record
+    arrays = {field.name: getattr(item, field.name) for field in fields(item)}
+    return replace(item, **{name: array[..., items] for name, array in arrays.items() if isinstance(array, np.ndarray)})

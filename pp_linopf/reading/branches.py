@@ -1,0 +1,162 @@
+"""Lines, transformers, impedances and switches as Branches, with the taps that can move."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.grid.data import Branches, Steppers, TapImpedance
+from pp_linopf.grid.laws import StepLaw
+from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.topology import BRANCH_TABLES, Topology
+from pp_linopf.reading.transformers import Windings, physical, read_windings
+
+_TIMED = {
+    "z": 0j, "y_start": 0j, "y_end": 0j, "ratio_start": 1.0, "ratio_end": 1.0, "tap_shift": 0.0,
+    "max_loading": np.inf, "max_angle": np.inf, "p_min": -np.inf, "p_max": np.inf, "q_min": -np.inf, "q_max": np.inf,
+}  # fmt: skip
+_STATIC = {"skew": 1 + 0j, "shift": 0.0, "rating_start": np.inf, "rating_end": np.inf}
+_FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+
+
+def read_branches(
+    tables: Tables, topology: Topology, optimise: bool
+) -> tuple[Branches, Steppers, tuple[TapImpedance, ...]]:
+    """All branches, energised or not, and the free taps, whose `place` counts energised branches."""
+    count = len(topology.start)
+    arrays: dict[str, Array] = {name: np.full((1, count), value) for name, value in _TIMED.items()}
+    arrays |= {name: np.full(count, value) for name, value in _STATIC.items()}
+    element, labels = np.empty(count, object), np.empty(count, object)
+    number = np.full(count, -1)
+    number[topology.energised] = np.arange(len(topology.energised))
+    taps: list[Steppers] = []
+    impedances: list[TapImpedance] = []
+    for name in BRANCH_TABLES:
+        table, span = tables[name], topology.span[name]
+        if not table.size:
+            continue
+        copies = 3 if name == "trafo3w" else 1
+        element[span], labels[span] = name, np.tile(table.labels, copies)
+        if name.startswith("trafo"):
+            free = table.flags("controllable", False) & (number[span] >= 0).reshape(copies, -1).any(axis=0) & optimise
+            windings = read_windings(tables, table, topology.kv_start[span], topology.kv_end[span], free)
+            sections = windings.sections(windings.changers.position)
+            values = windings.ratios() | dict(zip(("z", "y_start", "y_end"), sections, strict=True))
+            if windings.changers.free.any():
+                taps.append(_free_taps(windings, number[span], sum(len(t.place) for t in taps), impedances))
+        else:
+            values = _READERS[name](tables, table, topology.kv_start[span])
+        if optimise:
+            values |= {key: np.tile(limit, copies) for key, limit in _limits(table, values).items()}
+        for key, value in values.items():
+            if value.ndim == 2 and len(value) > len(arrays[key]):
+                arrays[key] = spread(arrays[key], (len(value), count), arrays[key].dtype)
+            arrays[key][..., span] = value
+    return Branches(element, labels, topology.start, topology.end, **arrays), joined(taps), tuple(impedances)
+
+
+def joined(parts: list[Steppers]) -> Steppers:
+    if not parts:
+        none, no_place = np.empty(0), np.empty(0, np.intp)
+        law = StepLaw.proportional(none, {})
+        return Steppers(none, none, no_place, none > 0, none, none, none, none, none[None], law)
+    steps = max(len(part.move_cost) for part in parts)
+    arrays: dict[str, Any] = {
+        field.name: np.concatenate([getattr(part, field.name) for part in parts])
+        for field in fields(Steppers)
+        if field.name not in ("law", "move_cost")
+    }
+    cost = np.hstack([spread(part.move_cost, (steps, len(part.place))) for part in parts])
+    return Steppers(**arrays, move_cost=cost, law=StepLaw.joined([part.law for part in parts]))
+
+
+def _free_taps(windings: Windings, number: Array, first: int, impedances: list[TapImpedance]) -> Steppers:
+    table, changers = windings.table, windings.changers
+    place = number[changers.winding * table.size + np.arange(table.size)]
+    rows = np.flatnonzero(changers.free & (place >= 0))
+    for tap, row in enumerate(rows, first):
+        if row in changers.lookups:
+            whole = np.arange(np.ceil(changers.low[row]), np.floor(changers.high[row]) + 1)
+            positions = spread(changers.position[0], (len(whole), table.size))
+            positions[:, row] = whole
+            own = row + table.size * np.arange(windings.count)
+            own = own[number[own] >= 0]
+            z, y_start, y_end = (
+                spread(part, (len(whole), len(number)), complex)[:, own] for part in windings.sections(positions)
+            )
+            if not np.allclose(z, z[0], rtol=1e-12, atol=0):
+                sections = {int(at): (z[i], y_start[i], y_end[i]) for i, at in enumerate(whole)}
+                impedances.append(TapImpedance(tap, number[own], sections))
+    position = changers.position[0, rows]
+    cost = table.series("tap_cost_eur", 0.0, "not negative", changers.free)[:, rows]
+    return Steppers(
+        np.full(len(rows), table.name, object), table.labels[rows], place[rows], changers.at_end[rows], position,
+        position, changers.low[rows], changers.high[rows], cost, changers.law.take(rows),
+    )  # fmt: skip
+
+
+def _limits(table: Table, values: dict[str, Array]) -> dict[str, Array]:
+    limits = {}
+    if table.name not in ("line", "trafo"):
+        unsupported = _FLOW_LIMITS if table.name == "trafo3w" else (*_FLOW_LIMITS, "max_loading_percent")
+        for column in (column for column in unsupported if column in table):
+            table.doubt(np.isfinite(table.numbers(column)), f"{column} is not a limit of a {table.name} and is ignored")
+        if table.name != "trafo3w":
+            return {}
+    elif any(column in table for column in _FLOW_LIMITS):
+        angle = table.series("max_angle_degree", np.inf)
+        table.complain(angle < 0, "max_angle_degree must be a number of zero or more")
+        limits["max_angle"] = np.deg2rad(angle)
+        limits["p_min"], limits["p_max"] = table.span("min_p_mw", "max_p_mw")
+        limits["q_min"], limits["q_max"] = table.span("min_q_mvar", "max_q_mvar")
+    loading = table.series("max_loading_percent", 0.0)
+    table.complain(loading < 0, "max_loading_percent must be a number of zero or more")
+    if table.name == "line":
+        unrated = ~(values["rating_start"] > 0)
+        table.doubt(unrated & (loading > 0), "max_i_ka is missing or zero, so max_loading_percent is ignored")
+        loading = loading * ~unrated
+    return limits | {"max_loading": np.where(loading > 0, loading / 100, np.inf)}
+
+
+def _lines(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
+    length, parallel = table.numbers("length_km", must="positive"), table.numbers("parallel", 1.0, "positive")
+    r, x = physical(table, "r_ohm_per_km", kv), physical(table, "x_ohm_per_km", kv)
+    table.complain((r == 0) & (x == 0), "r_ohm_per_km and x_ohm_per_km are both zero: use a bus-bus switch instead")
+    if tables.options.get("consider_line_temperature"):
+        alpha = table.numbers("alpha", 0.0 if "alpha" in table else 0.004)
+        r = r * (1 + alpha * (table.numbers("temperature_degree_celsius", must="finite") - 20))
+    charging = 2j * np.pi * float(tables.net["f_hz"]) * physical(table, "c_nf_per_km", kv) * 1e-9
+    y = (physical(table, "g_us_per_km", kv, 0.0) * 1e-6 + charging) * length * parallel * kv**2 / 2
+    max_i = table.numbers("max_i_ka")
+    table.complain(max_i < 0, "max_i_ka must be a number of zero or more")
+    rating = np.sqrt(3) * max_i * table.numbers("df", 1.0, "positive") * parallel
+    kv_end = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("to_bus", "bus")]
+    z = (r + 1j * x) * length / parallel / kv**2
+    return {"z": z, "y_start": y, "y_end": y, "rating_start": rating * kv, "rating_end": rating * kv_end}
+
+
+def _impedances(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
+    sn = table.numbers("sn_mva", must="positive")
+    forth, back = (
+        table.numbers(f"r{way}_pu", must="finite") + 1j * table.numbers(f"x{way}_pu", must="finite")
+        for way in ("ft", "tf")
+    )
+    table.complain((forth == 0) | (back == 0), "rft_pu and xft_pu, or rtf_pu and xtf_pu, are both zero")
+    y_start, y_end = (table.numbers(f"g{end}_pu", 0.0) + 1j * table.numbers(f"b{end}_pu", 0.0) for end in "ft")
+    skew = np.conj(forth / np.where(back == 0, 1.0, back))
+    return {"z": forth / sn, "y_start": y_start * sn, "y_end": y_end * sn, "skew": skew}
+
+
+def _xwards(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
+    z = table.numbers("r_ohm", must="finite") + 1j * table.numbers("x_ohm", must="finite")
+    table.complain(z == 0, "r_ohm and x_ohm are both zero")
+    return {"z": z / kv**2}
+
+
+def _switches(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
+    direction = float(tables.options.get("switch_rx_ratio", 2)) + 1j
+    return {"z": table.numbers("z_ohm", 0.0) / kv**2 * direction / abs(direction)}
+
+
+_READERS = {"line": _lines, "impedance": _impedances, "xward": _xwards, "switch": _switches}

@@ -1,0 +1,52 @@
+"""Shunts, the impedance part of wards, and the banks whose step can move."""
+
+import numpy as np
+
+from pp_linopf.grid.data import Shunts, Steppers
+from pp_linopf.grid.laws import StepLaw
+from pp_linopf.reading.branches import joined
+from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.taps import lookup_rows
+from pp_linopf.reading.topology import Topology
+from pp_linopf.reading.units import node_of
+
+
+def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict[str, Shunts], Steppers]:
+    shunts = {}
+    for name in ("ward", "xward"):
+        table = tables[name]
+        if table.size:
+            node = node_of(table, topology)
+            on = node >= 0
+            power = table.series("pz_mw", must="finite") + 1j * table.series("qz_mvar", must="finite")
+            shunts[name] = Shunts(name, table.labels[on], node[on], power[:, on], ~on[on])
+    table = tables["shunt"]
+    if not table.size:
+        return shunts, joined([])
+    node = node_of(table, topology)
+    on = node >= 0
+    free = table.flags("controllable", False) & on & optimise
+    kv = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("bus", "bus")]
+    factor = (kv / table.numbers("vn_kv", np.nan_to_num(kv, nan=1.0), "positive")) ** 2
+    step = table.series("step", must="finite")
+    table.complain(free & (step != step[0]), "a controllable shunt cannot have a profile of step: drop one of the two")
+    high = table.numbers("max_step", must="not negative", where=free)
+    tabulated = table.flags("step_dependency_table", False) & table.live
+    curves = {}
+    if tabulated.any():
+        source = tables["shunt_characteristic_table"]
+        needed = np.where(free, 0.0, step.min(axis=0)), np.where(free, high, step.max(axis=0))
+        for row, rows in lookup_rows(tables, table, source.name, tabulated, step, *needed).items():
+            used = np.isin(np.arange(source.size), rows)
+            power = source.numbers("p_mw", 0.0) + 1j * source.numbers("q_mvar", must="finite", where=used)
+            curves[row] = source.numbers("step")[rows], power[rows] * factor[row]
+    p, q = (table.numbers(column, must="finite", where=~tabulated) for column in ("p_mw", "q_mvar"))
+    law = StepLaw.proportional((p + 1j * q) * factor, curves)
+    shunts["shunt"] = Shunts("shunt", table.labels[on], node[on], law(step)[:, on], free[on])
+    rows = np.flatnonzero(free)
+    zero = np.zeros(len(rows))
+    banks = Steppers(
+        np.full(len(rows), "shunt", object), table.labels[rows], node[rows], zero > 0, step[0, rows], step[0, rows],
+        zero, high[rows], zero[None], law.take(rows),
+    )  # fmt: skip
+    return shunts, banks

@@ -1,0 +1,140 @@
+"""Tap changers, read as `runpp` reads them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.laws import StepLaw
+from pp_linopf.reading.tables import Table, Tables
+
+_KINDS = ("Ratio", "Symmetrical", "Ideal")
+
+
+@dataclass(frozen=True)
+class Changers:
+    """One tap changer for each row of a transformer table; the law is 1 where `runpp` ignores it.
+
+    It acts on winding 0, 1 or 2 (hv, mv, lv) of a trafo3w, and at that branch's start or end.
+    """
+
+    law: StepLaw
+    position: Array
+    winding: Array
+    at_end: Array
+    free: Array
+    low: Array
+    high: Array
+    lookups: dict[int, Array]
+    """For tabulated rows, their rows of `trafo_characteristic_table`, in order of step."""
+
+
+def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap") -> Changers:
+    """Read the `tap_*` or `tap2_*` columns. `free` marks the rows whose position is a decision."""
+    three = table.name == "trafo3w"
+    side, kind = table.words(f"{prefix}_side"), table.words(f"{prefix}_changer_type")
+    neutral, position = table.numbers(f"{prefix}_neutral"), table.series(f"{prefix}_pos")
+    percent, degree = table.numbers(f"{prefix}_step_percent", 0.0), table.numbers(f"{prefix}_step_degree")
+    tabulated = table.flags(f"{prefix}_dependency_table", False) & table.live
+    star = table.flags("tap_at_star_point", False)
+    ideal = kind == "Ideal"
+    turn = np.deg2rad(np.nan_to_num(degree))
+    has_step = (percent != 0) | ideal & (turn != 0)
+    sided = (side == "hv") | (side == "lv") | (side == "mv") & three
+    placed = ~np.isnan(position).any(axis=0)
+    gaps = [
+        (~sided, f"{prefix}_side is missing: set it to 'hv' or 'lv'"),
+        (~placed, f"{prefix}_pos is missing: set the present position"),
+        (
+            ~tabulated & ~ideal & (kind != "Ratio") & (kind != "Symmetrical"),
+            f"{prefix}_changer_type is not one of {_KINDS}, so runpp ignores the tap: "
+            f"set net.{table.name}['{prefix}_changer_type'] = 'Ratio'",
+        ),
+        (
+            ~tabulated & np.isnan(neutral),
+            f"{prefix}_neutral is missing, so runpp ignores the tap: set net.{table.name}['{prefix}_neutral'] = 0",
+        ),
+        (~tabulated & ~has_step, f"{prefix}_step_percent is missing or zero: set the size of a step"),
+        (
+            ~tabulated & star & np.isnan(degree),
+            "runpp ignores a tap at the star point without tap_step_degree: set net.trafo3w['tap_step_degree'] = 0",
+        ),
+    ]
+    for gap, text in gaps:
+        table.complain(gap & free, f"controllable, but {text}")
+    works = ~np.any([gap for gap, _ in gaps], axis=0)
+    if (table.name, f"{prefix}_pos") in tables.overlay:
+        profiled = ~np.isnan(tables.overlay[table.name, f"{prefix}_pos"]).all(axis=0)
+        for gap, text in gaps:
+            table.complain(gap & profiled, f"it has a profile of {prefix}_pos, but {text}")
+        table.complain(profiled & free, "a controllable tap cannot have a profile of tap_pos: drop one of the two")
+    table.complain(tabulated & ~works, "tap_dependency_table needs tap_side and tap_pos")
+    formula = works & ~tabulated
+    table.complain(
+        formula & ideal & (percent != 0) & (turn != 0),
+        f"an Ideal tap takes {prefix}_step_percent or {prefix}_step_degree, not both",
+    )
+    table.complain(formula & ideal & star, "runpp has no Ideal tap at the star point: set tap_at_star_point to False")
+
+    position = np.where(works, position, 0.0)
+    low, high = position[0], position[0]
+    if free.any():
+        low, high = (table.numbers(f"tap_{end}", must="finite", where=free) for end in ("min", "max"))
+        table.complain(
+            free & (np.ceil(low) > np.floor(high)), "tap_min is above tap_max: lower the one or raise the other"
+        )
+    lookups = {}
+    if (tabulated & works).any():
+        needed = np.where(free, low, position.min(axis=0)), np.where(free, high, position.max(axis=0))
+        lookups = lookup_rows(tables, table, "trafo_characteristic_table", tabulated & works, position, *needed)
+        ids = table.numbers("id_characteristic_table")
+        shared = (ids[:, None] == ids) & tabulated & ~np.eye(table.size, dtype=bool)
+        table.doubt(
+            tabulated & (shared & (free | (position[0][:, None] != position[0]))).any(axis=1),
+            "runpp mixes up transformers that share an id_characteristic_table and stand at different "
+            "positions: give each its own",
+        )
+    source = tables["trafo_characteristic_table"]
+    curves = {}
+    for row, rows in lookups.items():
+        used = np.isin(np.arange(source.size), rows)
+        ratio = source.numbers("voltage_ratio", must="positive", where=used)[rows]
+        angle = source.numbers("angle_deg", must="finite", where=used)[rows]
+        curves[row] = source.numbers("step")[rows], ratio * np.exp(1j * np.deg2rad(angle))
+    law = StepLaw(
+        np.where(formula, neutral, 0.0),
+        np.ones(table.size),
+        np.where(formula & ~ideal, percent / 100 * np.exp(1j * turn), 0.0),
+        np.where(formula & ideal, turn, 0.0),
+        np.where(formula & ideal, percent / 100, 0.0),
+        star & works,
+        curves,
+    )
+    if free.any():
+        reach = np.maximum(np.abs(low - law.neutral), np.abs(high - law.neutral)) * np.abs(percent)
+        table.complain(free & formula & (reach >= 100), "the tap range reaches 100 %: check tap_step_percent")
+    winding = ((side == "mv") + 2 * (side == "lv")) * three
+    return Changers(law, position, winding, (side != "hv") != star, free & works, low, high, lookups)
+
+
+def lookup_rows(
+    tables: Tables, table: Table, source_name: str, tabulated: Array, position: Array, low: Array, high: Array
+) -> dict[int, Array]:
+    """Each tabulated element's rows of a characteristic table, which must cover `low` to `high`."""
+    source = tables[source_name]
+    ids, steps = source.numbers("id_characteristic"), source.numbers("step")
+    wanted = table.numbers("id_characteristic_table")
+    lookups, incomplete = {}, np.zeros(table.size, bool)
+    for row in np.flatnonzero(tabulated):
+        rows = np.flatnonzero((ids == wanted[row]) & ~np.isnan(steps))
+        rows = rows[np.argsort(steps[rows])]
+        needed = np.append(np.arange(np.ceil(low[row]), np.floor(high[row]) + 1), position[:, row])
+        if np.isin(needed, steps[rows]).all() and np.diff(steps[rows]).all():
+            lookups[int(row)] = rows
+        else:
+            incomplete[row] = True
+    table.complain(
+        incomplete,
+        f"net.{source_name} needs exactly one row for each of its positions under its id_characteristic_table",
+    )
+    return lookups

@@ -1,0 +1,247 @@
+"""Everything that injects or consumes power at a bus, as Units."""
+
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Batteries, Curve, Demand, Links, Units, subset
+from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.topology import Topology
+
+SIGNS = {
+    "ext_grid": 1.0, "gen": 1.0, "sgen": 1.0, "asymmetric_sgen": 1.0,
+    "load": -1.0, "storage": -1.0, "motor": -1.0, "ward": -1.0, "xward": -1.0, "asymmetric_load": -1.0,
+}  # fmt: skip
+"""The unit tables, with +1 where their results count generation as positive."""
+
+_TIMED = {
+    "p": 0.0, "q": 0.0, "vm": 1.0, "va": 0.0, "p_min": -np.inf, "p_max": np.inf, "q_min": -np.inf, "q_max": np.inf,
+    "shedding_cost": np.nan,
+}  # fmt: skip
+_STATIC = {
+    "controllable": False, "regulates": False, "slack": False, "s_max": np.inf, "cos_phi_min": 0.0,
+    "vm_min": -np.inf, "vm_max": np.inf, "slack_weight": 0.0,
+}  # fmt: skip
+
+
+def node_of(table: Table, topology: Topology, column: str = "bus") -> Array:
+    """Each row's node, or -1 if it is out of service or not supplied."""
+    return np.where(table.live, np.append(topology.bus_node, -1)[table.rows_of(column, "bus")], -1)
+
+
+def make_units(element: str, sign: float, labels: Array, node: Array, **given: Any) -> Units:
+    """The rows with a node, with neutral values for whatever is not given."""
+    rows = np.flatnonzero(node >= 0)
+    arrays: dict[str, Any] = {
+        name: np.full((1, len(rows)), value) for name, value in _TIMED.items() if name not in given
+    }
+    arrays |= {name: np.full(len(rows), value) for name, value in _STATIC.items() if name not in given}
+    arrays |= {name: value[..., rows] if isinstance(value, np.ndarray) else value for name, value in given.items()}
+    return Units(element, sign, labels[rows], labels[node < 0], node[rows], **arrays)
+
+
+def read_units(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict[str, Units], Links | None]:
+    units = {}
+    for name, sign in SIGNS.items():
+        table = tables[name]
+        if not table.size:
+            continue
+        node = node_of(table, topology)
+        given = _READERS[name](table)
+        if name == "load":
+            demand = subset(read_demand(tables, table), np.flatnonzero(node >= 0))
+            given["demand"] = demand if demand.varies.any() else None
+        if optimise and name in ("ext_grid", "gen", "sgen", "load", "storage"):
+            given |= _controls(tables, table, node, given)
+        elif optimise and "controllable" in table:
+            table.doubt(table.flags("controllable", False), "it cannot be dispatched in this study and stays fixed")
+        units[name] = make_units(name, sign, table.labels, node, **given)
+    xward = tables["xward"]
+    if xward.size:
+        node = np.where(node_of(xward, topology) >= 0, topology.end[topology.span["xward"]], -1)
+        source = {"regulates": xward.live, "vm": xward.series("vm_pu", must="positive")}
+        units["xward_source"] = make_units("xward_source", 1.0, xward.labels, node, **source)
+    links = _dclines(tables["dcline"], topology, optimise, units) if tables["dcline"].size else None
+    return {name: group for name, group in units.items() if len(group.node)}, links
+
+
+def _scaled(table: Table) -> dict[str, Any]:
+    scaling = table.series("scaling", 1.0, "finite")
+    return {"p": table.series("p_mw", must="finite") * scaling, "q": table.series("q_mvar", must="finite") * scaling}
+
+
+def _ext_grids(table: Table) -> dict[str, Any]:
+    angles = bool(table.tables.options.get("calculate_voltage_angles", True))
+    return {
+        "regulates": table.live,
+        "slack": table.live,
+        "vm": table.series("vm_pu", must="positive"),
+        "va": np.deg2rad(table.series("va_degree", must="finite")) * angles,
+        "slack_weight": table.numbers("slack_weight", 1.0),
+    }
+
+
+def _gens(table: Table) -> dict[str, Any]:
+    q_min, q_max = table.span("min_q_mvar", "max_q_mvar")
+    return {
+        "p": table.series("p_mw", must="finite") * table.series("scaling", 1.0, "finite"),
+        "regulates": table.live,
+        "slack": table.flags("slack", False),
+        "vm": table.series("vm_pu", must="positive"),
+        "slack_weight": table.numbers("slack_weight", 0.0),
+        "q_min": q_min,
+        "q_max": q_max,
+    }
+
+
+def _motors(table: Table) -> dict[str, Any]:
+    shaft = table.series("pn_mech_mw", must="finite") * table.series("loading_percent", must="finite")
+    p = shaft * table.series("scaling", 1.0, "finite") / table.numbers("efficiency_percent", must="positive")
+    cos_phi = table.numbers("cos_phi", must="positive")
+    table.complain(cos_phi > 1, "cos_phi must not exceed 1")
+    return {"p": p, "q": np.abs(p) * np.sqrt(np.maximum(1 / cos_phi**2 - 1, 0.0))}
+
+
+def _wards(table: Table) -> dict[str, Any]:
+    return {"p": table.series("ps_mw", must="finite"), "q": table.series("qs_mvar", must="finite")}
+
+
+def _asymmetric(table: Table) -> dict[str, Any]:
+    scaling = table.series("scaling", 1.0, "finite")
+    return {
+        power: sum(table.series(f"{power}_{phase}_{unit}", must="finite") for phase in "abc") * scaling
+        for power, unit in (("p", "mw"), ("q", "mvar"))
+    }
+
+
+_READERS = {
+    "ext_grid": _ext_grids, "gen": _gens, "sgen": _scaled, "load": _scaled, "storage": _scaled, "motor": _motors,
+    "ward": _wards, "xward": _wards, "asymmetric_load": _asymmetric, "asymmetric_sgen": _asymmetric,
+}  # fmt: skip
+
+
+def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) -> dict[str, Any]:
+    """What may be dispatched, and within which limits."""
+    name = table.name
+    controllable = table.flags("controllable", name == "gen")
+    free_p, free_q = controllable | given.get("slack", False), controllable | given.get("regulates", False)
+    controls: dict[str, Any] = {"controllable": controllable}
+    if name == "load" and "shedding_cost_eur_per_mw" in table:
+        cost = table.series("shedding_cost_eur_per_mw")
+        table.complain((cost < 0) | np.isinf(cost), "shedding_cost_eur_per_mw must be a number of zero or more")
+        table.complain(controllable & ~np.isnan(cost), "set controllable or shedding_cost_eur_per_mw, not both")
+        controls["shedding_cost"] = cost
+    if not free_q.any():
+        return controls
+    p_min, p_max = table.span("min_p_mw", "max_p_mw", free_p)
+    controls["q_min"], controls["q_max"] = table.span("min_q_mvar", "max_q_mvar", free_q)
+    if name == "sgen" and ("sgen", "p_mw") in tables.overlay:
+        profiled = ~np.isnan(tables.overlay["sgen", "p_mw"])
+        capped = ~np.isnan(tables.overlay.get(("sgen", "max_p_mw"), np.array(np.nan)))
+        p_max = np.where(profiled, np.where(capped, np.minimum(p_max, given["p"]), given["p"]), p_max)
+        p_min = np.where(profiled, np.minimum(np.where(np.isfinite(p_min), p_min, 0.0), p_max), p_min)
+    elif (name, "p_mw") in tables.overlay:
+        profiled = ~np.isnan(tables.overlay[name, "p_mw"]) & controllable
+        table.doubt(profiled, "it is controllable, so its p_mw profile is ignored: profile its limits instead")
+    controls["p_min"], controls["p_max"] = p_min, p_max
+    if name == "storage":
+        table.doubt(controllable & (p_max <= 0).all(axis=0) & (p_min < 0), "max_p_mw is 0 or less, so it cannot charge")
+    if name in ("sgen", "gen", "storage"):
+        s_max, cos_phi = table.numbers("max_s_mva", np.inf), table.numbers("min_cos_phi", 0.0)
+        table.complain(s_max < 0, "max_s_mva must be a number of zero or more")
+        table.complain((cos_phi < 0) | (cos_phi > 1), "min_cos_phi must be between 0 and 1")
+        controls["s_max"], controls["cos_phi_min"] = np.where(free_q, s_max, np.inf), cos_phi * free_q
+    if name == "gen":
+        controls["vm_min"], controls["vm_max"] = (limit[0] for limit in table.span("min_vm_pu", "max_vm_pu"))
+    if name in ("sgen", "gen"):
+        curved = table.flags("reactive_capability_curve", False) & free_q & (node >= 0)
+        if curved.any():
+            controls["curves"] = _curves(tables, table, curved, np.cumsum(node >= 0) - 1)
+            controls["q_min"] = np.where(curved, -np.inf, controls["q_min"])
+            controls["q_max"] = np.where(curved, np.inf, controls["q_max"])
+    return controls
+
+
+def _curves(tables: Tables, table: Table, curved: Array, number: Array) -> tuple[Curve, ...]:
+    source = tables["q_capability_curve_table"]
+    ids, wanted = source.numbers("id_q_capability_curve"), table.numbers("id_q_capability_characteristic")
+    used = np.isin(ids, wanted[curved])
+    p, q_min, q_max = (source.numbers(name, must="finite", where=used) for name in ("p_mw", "q_min_mvar", "q_max_mvar"))
+    source.complain(used & (q_min > q_max), "q_min_mvar is above q_max_mvar: lower the one or raise the other")
+    stepped = table.words("curve_style") == "constantYValue"
+    table.doubt(curved & stepped, "curve_style 'constantYValue' is read as straight lines, as runpp reads it")
+    curves, bad = [], np.zeros(table.size, bool)
+    for row in np.flatnonzero(curved):
+        rows = np.flatnonzero(ids == wanted[row])
+        rows = rows[np.argsort(p[rows])]
+        bad[row] = not len(rows) or not np.diff(p[rows]).all()
+        curves.append(Curve(int(number[row]), p[rows], q_min[rows], q_max[rows]))
+    table.complain(
+        bad, "id_q_capability_characteristic must name rows of net.q_capability_curve_table with distinct p_mw"
+    )
+    return tuple(curves)
+
+
+def read_demand(tables: Tables, table: Table) -> Demand:
+    arrays: dict[str, Array] = {}
+    for power in "pq":
+        z, i = (table.numbers(f"const_{kind}_{power}_percent", 0.0, "finite") / 100 for kind in "zi")
+        if not tables.options.get("voltage_depend_loads", True):
+            z, i = z * 0, i * 0
+        exponent = table.numbers(f"exponent_{power}", 0.0, "finite")
+        table.complain(
+            z + i > 1 + 1e-12, f"const_z_{power}_percent and const_i_{power}_percent add up to more than 100"
+        )
+        table.complain(
+            (exponent != 0) & ((z != 0) | (i != 0)), f"set exponent_{power} or its ZIP percentages, not both"
+        )
+        arrays |= {f"z_{power}": z, f"i_{power}": i, f"exponent_{power}": exponent}
+    return Demand(**arrays)
+
+
+def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, Units]) -> Links:
+    """Both ends count power into the line as positive, as `res_dcline` does."""
+    start, end = node_of(table, topology, "from_bus"), node_of(table, topology, "to_bus")
+    table.complain((start < 0) != (end < 0), "only one end is supplied: take the line out of service")
+    both = (start >= 0) & (end >= 0)
+    p, most = table.series("p_mw", must="finite"), table.series("max_p_mw", np.inf)
+    table.complain(most < 0, "max_p_mw must be a number of zero or more")
+    controllable = table.flags("controllable", np.isfinite(most).all(axis=0)) & optimise
+    loss = table.numbers("loss_mw", 0.0, "not negative")
+    kept = 1 - table.numbers("loss_percent", 0.0, "not negative") / 100
+    table.complain(kept <= 0, "loss_percent must be below 100")
+    kept = np.where(kept > 0, kept, 1.0)
+    forward = (p > 0) | (p == 0) & controllable
+    gain, offset = np.where(forward, kept, 1 / kept), np.where(forward, loss, loss / kept)
+    p_from = np.where(forward, p, p * kept + loss)
+    limits = {"p_min": np.where(forward, 0.0, loss - most * kept), "p_max": np.where(forward, most, loss)}
+    for side, node, power, given in (("from", start, p_from, limits), ("to", end, offset - gain * p_from, {})):
+        q_min, q_max = table.span(f"min_q_{side}_mvar", f"max_q_{side}_mvar")
+        units[f"dcline_{side}"] = make_units(
+            f"dcline_{side}", -1.0, table.labels, np.where(both, node, -1), p=power, controllable=controllable,
+            regulates=both, vm=table.series(f"vm_{side}_pu", must="positive"), q_min=-q_max, q_max=-q_min, **given,
+        )  # fmt: skip
+    return Links(gain[:, both], offset[:, both])
+
+
+def read_batteries(table: Table, topology: Topology, step_h: float) -> Batteries:
+    """Energy data is required of controllable units only; the others get NaN where it is missing."""
+    rows = np.flatnonzero(node_of(table, topology) >= 0)
+    free = table.flags("controllable", False)
+    table.numbers("max_e_mwh", must="not negative", where=free)
+    capacity, floor = table.numbers("max_e_mwh"), table.numbers("min_e_mwh", 0.0, "not negative")
+    energy = table.numbers("soc_percent") / 100 * capacity
+    table.complain(free & (floor > capacity), "min_e_mwh is above max_e_mwh: lower the one or raise the other")
+    table.complain(
+        free & np.isfinite(capacity) & ~((energy >= floor - 1e-9) & (energy <= capacity + 1e-9)),
+        "soc_percent must put the stored energy between min_e_mwh and max_e_mwh",
+    )
+    efficiency = table.numbers("efficiency_percent", 100.0, "positive")
+    table.complain(efficiency > 100, "efficiency_percent must not exceed 100")
+    leak = table.numbers("self-discharge_percent_per_day", 0.0, "not negative")
+    table.complain(leak >= 100, "self-discharge_percent_per_day must be below 100")
+    retention = np.maximum(1 - leak / 100, 0.0) ** (step_h / 24)
+    return subset(
+        Batteries(floor, capacity, energy, np.where(efficiency > 1, efficiency / 100, efficiency), retention), rows
+    )
