@@ -1,0 +1,34 @@
+"""Linear and conic optimal power flow for pandapower nets."""
+
+from importlib import import_module
+from typing import Any
+
+from pp_linopf.errors import Infeasible, InvalidInput, LinopfWarning, SolverFailed
+from pp_linopf.models.lindistflow import LinDistFlow
+from pp_linopf.models.successive import Successive
+from pp_linopf.results.setpoints import apply_setpoints
+from pp_linopf.results.verify import verify
+from pp_linopf.studies.opf import build_model, run_opf, run_pf
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Infeasible",
+    "InvalidInput",
+    "LinDistFlow",
+    "LinopfWarning",
+    "SolverFailed",
+    "Successive",
+    "apply_setpoints",
+    "build_model",
+    "networks",
+    "run_opf",
+    "run_pf",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("networks", "plotting"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,68 @@
+"""What devices share while a program is built."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Network
+from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
+
+
+@dataclass(frozen=True)
+class Watch:
+    """A limit in the user's terms, for the report of what must give. `unit` is its typical range."""
+
+    element: Any
+    labels: Array
+    limit: Any
+    bound: Any
+    is_upper: bool
+    value: Callable[[Array], Array]
+    unit: Any
+
+
+@dataclass(frozen=True)
+class Export:
+    """A quantity that users' constraints can name. `make` builds it for some columns of `labels`."""
+
+    labels: Array
+    make: Callable[[Array], Expr]
+    idle: Array | tuple[()] = ()
+
+
+@dataclass
+class Build:
+    """`exact` keeps devices' non-linear laws; `one_hot` makes whole positions binaries for a MILP."""
+
+    program: Program
+    grid: Grid
+    network: Network
+    exact: bool
+    one_hot: bool
+    limited: bool = True
+    watches: list[Watch] = field(default_factory=list)
+    exports: dict[str, Export] = field(default_factory=dict)
+
+    def limit(
+        self, element: Any, labels: Array, column: str, expr: Expr, low: Any, high: Any, unit: Any, factor: float = 1.0
+    ) -> None:
+        """Keep `factor * expr` between the columns `min_<column>` and `max_<column>`."""
+        if not self.limited or not (np.isfinite(low).any() or np.isfinite(high).any()):
+            return
+        expr = expr * factor
+        self.program.constrain(f"{column}_limit", expr, low, high, give=unit)
+        self.watch(element, labels, column, expr.value, low, high, unit)
+
+    def watch(
+        self, element: Any, labels: Array, column: str, value: Callable[[Array], Array], low: Any, high: Any, unit: Any
+    ) -> None:
+        self.watches.append(Watch(element, labels, f"min_{column}", low, False, value, unit))
+        self.watches.append(Watch(element, labels, f"max_{column}", high, True, value, unit))
+
+    def export(self, name: str, labels: Array, expr: Expr, idle: Array | tuple[()] = ()) -> None:
+        self.exports[name] = Export(labels, lambda columns: expr[:, columns], idle)

@@ -1,0 +1,94 @@
+"""The terms of the objective."""
+
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+
+from pp_linopf.devices.build import Build
+from pp_linopf.devices.units import Dispatch
+from pp_linopf.errors import InvalidInput
+from pp_linopf.grid.data import Cost, Grid
+from pp_linopf.program.expr import Expr
+
+TERMS = ("cost", "losses", "voltage_deviation", "curtailment", "switching")
+Objective = str | Mapping[str, float] | None
+
+
+def weights_from(objective: Objective, has_costs: bool) -> dict[str, float]:
+    if objective is None:
+        objective = "cost" if has_costs else "losses"
+    weights = {objective: 1.0} if isinstance(objective, str) else objective
+    if not isinstance(weights, Mapping) or not weights or any(term not in TERMS for term in weights):
+        raise InvalidInput(
+            f"objective must be one of {', '.join(map(repr, TERMS))} or a dict of their weights, not {objective!r}"
+        )
+    for term, weight in weights.items():
+        if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
+            raise InvalidInput(f"objective: the weight of {term!r} must be a number of zero or more, not {weight!r}")
+    if not any(weights.values()):
+        raise InvalidInput("objective: at least one weight must be positive")
+    return {term: float(weight) for term, weight in weights.items() if weight}
+
+
+def typical_price(grid: Grid, weights: Mapping[str, float]) -> float:
+    """Roughly what one MW is worth to the objective in one hour. It scales the program and its tie-breaks."""
+    prices = {True: [np.empty(0)], False: [np.empty(0)]}
+    for units in grid.units.values():
+        if (cost := units.p_cost) is not None:
+            marginal = (np.abs(cost.c1) + 2 * cost.c2 * grid.sizes.node[units.node]).mean(axis=0)
+            np.maximum.at(marginal, cost.line_unit, np.abs(cost.slope))
+            prices[True].append(marginal[units.slack & (marginal > 0)])
+            prices[False].append(marginal[units.controllable & (marginal > 0)])
+    known = next((found for slack in (True, False) if len(found := np.concatenate(prices[slack]))), np.zeros(1))
+    size = grid.sizes.total
+    worth = {
+        "cost": float(np.median(known)),
+        "losses": 1.0,
+        "curtailment": 1.0,
+        "voltage_deviation": 1e-3 * len(grid.buses.node) / size,
+        "switching": 0.1 / size,
+    }
+    return sum(weight * worth[term] for term, weight in weights.items()) or 1.0
+
+
+def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mapping[str, Dispatch]) -> None:
+    """Every term is a rate, multiplied by the step's length. Shed load is paid for under any objective."""
+    grid, program, hours = build.grid, build.program, build.grid.step_h
+    for name, power in dispatches.items():
+        units = grid.units[name]
+        if "cost" in weights:
+            for cost, expr in ((units.p_cost, power.p), (units.q_cost, power.q)):
+                if cost is not None:
+                    _add_cost(build, cost, expr, power, weights["cost"] * hours)
+        if power.shed is not None:
+            program.minimise(
+                power.shed, weights.get("cost", 1.0) * hours * np.nan_to_num(units.shedding_cost) * units.p
+            )
+        if name == "sgen" and "curtailment" in weights:
+            on = units.controllable
+            if not np.isfinite(units.p_max[:, on]).all():
+                raise InvalidInput(
+                    "objective 'curtailment' needs max_p_mw, the power available, on every controllable sgen"
+                )
+            program.minimise(units.p_max[:, on] - power.p[:, on], weights["curtailment"] * hours)
+    if "losses" in weights:
+        build.network.minimise_losses(weights["losses"] * hours)
+    if "voltage_deviation" in weights:
+        nodes, count = np.unique(grid.buses.node, return_counts=True)
+        vm = build.network.magnitude(nodes, build.exact)
+        program.minimise(vm - 1.0, weights["voltage_deviation"] * hours * count, squared=True)
+
+
+def _add_cost(build: Build, cost: Cost, expr: Expr, power: Dispatch, weight: float) -> None:
+    program = build.program
+    program.minimise(expr * cost.c1 + cost.c0, weight)
+    squared = np.flatnonzero(cost.c2.any(axis=0))
+    program.minimise(expr[:, squared], weight * cost.c2[:, squared], squared=True)
+    if len(cost.line_unit):
+        units, owner = np.unique(cost.line_unit, return_inverse=True)
+        steepest = np.full(len(units), 1e-9)
+        np.maximum.at(steepest, owner, np.abs(cost.slope))
+        highest = program.variables("pwl_cost", (build.grid.steps, len(units)), scale=steepest * power.size[units])
+        program.constrain("pwl_cost", highest[:, owner] - expr[:, cost.line_unit] * cost.slope, cost.intercept, np.inf)
+        program.minimise(highest, weight)

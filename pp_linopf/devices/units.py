@@ -1,0 +1,135 @@
+"""Generators, loads, storage and DC line ends: their power, fixed or free."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.devices.build import Build
+from pp_linopf.grid.data import Demand, Links, Units, subset
+from pp_linopf.program.expr import Expr
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """The power of one table's units, in that table's sign.
+
+    For the units `two_way`, `p = forward - backward`, of which only one is positive. `shed` is the
+    share of each load's set point that is not served.
+    """
+
+    p: Expr
+    q: Expr
+    size: Array
+    two_way: Array
+    forward: Expr | None
+    backward: Expr | None
+    shed: Expr | None
+
+
+def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
+    """Connect a table's units. `share` scales all fixed powers, for the search for the point of collapse.
+
+    A controllable unit's box is a hard bound. What the network demands of a slack or of a unit that
+    holds a voltage is a limit, which can be reported as one that must give.
+    """
+    program, grid = build.program, build.grid
+    shape = (grid.steps, len(units.node))
+    size = _sizes(build, units)
+    served = Expr.constant(1.0, shape) if share is None else share * np.ones(shape)
+    shed = None
+    sheddable = ~np.isnan(units.shedding_cost) & (units.p > 0)
+    if sheddable.any():
+        columns = np.flatnonzero(sheddable.any(axis=0))
+        cut = program.variables("shed", (grid.steps, len(columns)), 0.0, sheddable[:, columns])
+        served, shed = served.replaced(columns, 1.0 - cut), Expr.constant(0.0, shape).replaced(columns, cut)
+    p, q = served * units.p, served * units.q
+    if units.demand is not None:
+        columns = np.flatnonzero(units.demand.varies & ~units.controllable)
+        exact = build.exact or share is not None or bool(sheddable[:, columns].any())
+        demand, w = subset(units.demand, columns), build.network.w[:, units.node[columns]]
+        p = p.replaced(columns, _follow_voltage(build, demand, "p", p[:, columns], w, size[columns], exact))
+        q = q.replaced(columns, _follow_voltage(build, demand, "q", q[:, columns], w, size[columns], exact))
+
+    def free(name: str, columns: Array, low: Array, high: Array, start: Any) -> Expr:
+        bounds = low[:, columns], high[:, columns]
+        return program.variables(
+            f"{units.element}_{name}", (grid.steps, len(columns)), *bounds, scale=size[columns], start=start
+        )
+
+    boxed = units.controllable & ~units.slack
+    stores = grid.batteries is not None and units.element == "storage"
+    splits = boxed & (stores | (units.cos_phi_min > 0) & (units.p_min < 0).any(axis=0) & (units.p_max > 0).any(axis=0))
+    columns = np.flatnonzero((units.controllable | units.slack) & ~splits)
+    if len(columns):
+        low, high = np.where(boxed, units.p_min, -np.inf), np.where(boxed, units.p_max, np.inf)
+        p = p.replaced(columns, free("p", columns, low, high, units.p[:, columns]))
+    two_way, forward, backward = np.flatnonzero(splits), None, None
+    if len(two_way):
+        forward = free("forward", two_way, np.maximum(units.p_min, 0.0), np.maximum(units.p_max, 0.0), 0.0)
+        backward = free("backward", two_way, np.maximum(-units.p_max, 0.0), np.maximum(-units.p_min, 0.0), 0.0)
+        program.exclude(forward, backward)
+        p = p.replaced(two_way, forward - backward)
+    columns = np.flatnonzero(units.controllable | units.regulates)
+    if len(columns):
+        low, high = np.where(boxed, units.q_min, -np.inf), np.where(boxed, units.q_max, np.inf)
+        q = q.replaced(columns, free("q", columns, low, high, units.q[:, columns]))
+        _limit_demands(build, units, p, q, boxed)
+    if build.network.q_tie_break and boxed.any():
+        effort = program.magnitude(f"{units.element}_q", q[:, boxed], size[boxed])
+        program.minimise(effort, build.network.q_tie_break * build.network.price, tie_break=True)
+
+    build.network.inject(units.node, (p + q * 1j) * units.sign)
+    table, _, side = units.element.partition("_") if units.element.startswith("dcline") else (units.element, "", "")
+    if table in ("ext_grid", "gen", "sgen", "load", "storage", "dcline"):
+        side = side and f"_{side}"
+        build.export(f"{table}_p{side}_mw", units.labels, p, units.idle)
+        build.export(f"{table}_q{side}_mvar", units.labels, q, units.idle)
+    return Dispatch(p, q, size, two_way, forward, backward, shed)
+
+
+def link(build: Build, links: Links, start: Dispatch, end: Dispatch) -> None:
+    free = build.grid.units["dcline_from"].controllable
+    build.program.constrain("dcline_losses", (end.p + start.p * links.gain - links.loss)[:, free])
+
+
+def _sizes(build: Build, units: Units) -> Array:
+    at_node = build.grid.sizes.node[units.node]
+    own = np.hypot(units.p, units.q).max(axis=0)
+    if units.controllable.any():
+        reach = np.maximum(np.maximum(-units.p_min, units.p_max), np.maximum(-units.q_min, units.q_max)).max(axis=0)
+        own = np.where(units.controllable, reach, own)
+    return np.where(
+        (own > 0) & ~units.slack & (units.controllable | ~units.regulates), np.minimum(own, at_node), at_node
+    )
+
+
+def _follow_voltage(build: Build, demand: Demand, power: str, rated: Expr, w: Expr, size: Array, exact: bool) -> Expr:
+    """The power of ZIP and exponential loads; unless `exact`, by its tangent in V^2 at 1 pu."""
+    if not exact:
+        return rated + (w - 1.0) * (rated.coef.sum(axis=0) * demand.factor(power, np.ones(len(size)))[1])
+
+    def law(rated: Array, w: Array) -> tuple[Array, list[Array]]:
+        factor, slope = demand.factor(power, np.maximum(w, 1e-2))
+        return rated * factor, [factor, rated * slope]
+
+    drawn = build.program.variables(f"load_{power}", w.shape, scale=size)
+    build.program.relate(f"load_{power}", drawn, law, [rated, w])
+    return drawn
+
+
+def _limit_demands(build: Build, units: Units, p: Expr, q: Expr, boxed: Array) -> None:
+    unit = build.grid.sizes.total
+    if units.slack.any():
+        on = units.slack
+        build.limit(units.element, units.labels[on], "p_mw", p[:, on], units.p_min[:, on], units.p_max[:, on], unit)
+    on = units.regulates & ~boxed
+    if not on.any():
+        return
+    low, high = units.q_min[:, on], units.q_max[:, on]
+    if units.element.startswith("dcline"):
+        column = f"q_{units.element.removeprefix('dcline_')}_mvar"
+        build.limit("dcline", units.labels[on], column, q[:, on], -high, -low, unit, factor=-1.0)
+    else:
+        build.limit(units.element, units.labels[on], "q_mvar", q[:, on], low, high, unit)

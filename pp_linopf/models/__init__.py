@@ -1,0 +1,1 @@
+"""Network formulations: arrays in, rows out. Knows no pandapower."""

@@ -1,0 +1,96 @@
+"""LinDistFlow with closed loops and tap changers.
+
+Rossi, Viganò and Rossini, "Linear Optimal Power Flow Model for Modern Distribution Systems: Management of
+Normally Closed Loop Grids and On-Load Tap Changers". Numbers in brackets are its equations. With l = 0,
+`BranchFlow` gives the drop (14), the loop angle (15) and the balance (22). The tap (16, 17), shedding
+(19, 20) and generators (21) are devices.
+"""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import ClassVar
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model, Network
+from pp_linopf.models.branch_flow import BranchFlow
+from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinDistFlow(Model):
+    """One lossless linear program, for any topology.
+
+    A rating is a polygon with `sides` sides: `inscribed` in its circle, or drawn around it like the
+    paper's octagon. `q_cost` and `tap_cost` are the small costs of (23), which keep reactive power and
+    taps at rest without need. They are shares of the typical energy price, per Mvar and, times the
+    net's total power, per tap step.
+    """
+
+    name: ClassVar[str] = "lindistflow"
+    sides: int = 24
+    inscribed: bool = True
+    q_cost: float = 1e-5
+    tap_cost: float = 1e-5
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sides, Integral) or self.sides < 4:
+            raise InvalidInput(f"sides must be a whole number of 4 or more, not {self.sides!r}")
+        for name in ("q_cost", "tap_cost"):
+            if not (isinstance(value := getattr(self, name), Real) and 0 <= float(value) < np.inf):
+                raise InvalidInput(f"{name} must be a number of zero or more, not {value!r}")
+
+    def network(self, program: Program, grid: Grid, price: float) -> Network:
+        return _Lossless(program, grid, price, self)
+
+
+class _Lossless(BranchFlow):
+    additive_taps = True
+
+    def __init__(self, program: Program, grid: Grid, price: float, options: LinDistFlow) -> None:
+        super().__init__(program, grid, price)
+        self.q_tie_break, self.tap_tie_break = options.q_cost, options.tap_cost
+        self._sector = 2 * np.pi / options.sides
+        self._first = self._sector / 2 if options.inscribed else 0.0
+        self._reach = np.cos(self._first)
+        self._normals = np.exp(1j * (self._first + self._sector * np.arange(options.sides)))
+
+    def squared_current(self) -> Expr:
+        return Expr.constant(0.0, self.shape)
+
+    def shunt_power(self, admittance: Array, w: Expr) -> Expr:
+        """Iron losses are drawn at rated voltage: blind to copper losses, the model would else lower every tap."""
+        return w * (-1j * admittance.imag) + admittance.real
+
+    def series_angles(self, x: Array) -> Array:
+        """(15)."""
+        return (self.grid.branches.z * self.series.value(x).conj()).imag
+
+    def limit_current(self, at_end: bool, steps: Array, branches: Array, limit: Array) -> None:
+        """(18), with the rating as a current: it grows with V, taken as (1 + w) / 2."""
+        data = self.grid.branches
+        steps, branches, limit = steps[:, None], branches[:, None], limit[:, None]
+        power = (self.s_end if at_end else self.s_start)[steps, branches]
+        room = (self.w[steps, (data.end if at_end else data.start)[branches]] + 1.0) * (limit * self._reach / 2)
+        sides = (power * self._normals.conj()).real - room * np.ones(len(self._normals))
+        self.program.constrain("rating", sides, -np.inf, 0.0, give=limit, step=steps)
+
+    def currents(self, x: Array) -> tuple[Array, Array]:
+        w, data = self.w.value(x), self.grid.branches
+
+        def gauge(power: Array, node: Array) -> Array:
+            off_normal = (np.angle(power) - self._first + self._sector / 2) % self._sector - self._sector / 2
+            return np.abs(power) * np.cos(off_normal) / self._reach / ((1 + w[:, node]) / 2)
+
+        start, end = self.flows(x)
+        return gauge(start, data.start), gauge(end, data.end)
+
+    def minimise_losses(self, weight: float) -> None:
+        """The flows are lossless, but r (P^2 + Q^2) estimates what they would lose."""
+        super().minimise_losses(weight)
+        for flow in (self.p, self.q):
+            self.program.minimise(flow, weight * np.maximum(self.grid.branches.z.real, 0.0), squared=True)

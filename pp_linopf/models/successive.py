@@ -1,0 +1,61 @@
+"""The exact branch flow equations, solved by linearising them again and again."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model, Network
+from pp_linopf.models.branch_flow import BranchFlow
+from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
+
+_LEAST_CURVATURE = 1e-3
+
+
+@dataclass(frozen=True)
+class Successive(Model):
+    """A few quadratic programs that end on the AC equations, for any topology. The optimum is local."""
+
+    name: ClassVar[str] = "successive"
+    exact: ClassVar[bool] = True
+
+    def network(self, program: Program, grid: Grid, price: float) -> Network:
+        return _Exact(program, grid, price)
+
+
+class _Exact(BranchFlow):
+    def squared_current(self) -> Expr:
+        """l = (P^2 + Q^2) / u. Its multiplier y weighs the curvature that the tangent drops."""
+        z = self.grid.branches.z
+        floor = _LEAST_CURVATURE * self.price * np.abs(z)
+        first = self.price * z.real
+
+        def law(p: Array, q: Array, u: Array) -> tuple[Array, list[Array]]:
+            squared = (p * p + q * q) / u
+            return squared, [2 * p / u, 2 * q / u, -squared / u]
+
+        def curvature(y: Array | None, p: Array, q: Array, u: Array) -> list[tuple[Array, list[Any]]]:
+            weight = np.maximum(first if y is None else y, floor) / u
+            return [(weight, [1.0, None, -p / u]), (weight, [None, 1.0, -q / u])]
+
+        squared = self.program.variables(
+            "l", self.shape, scale=self.grid.sizes.branch**2, start=np.abs(self.first_guess) ** 2
+        )
+        self.program.relate("squared_current", squared, law, [self.p, self.q, self.u], curvature=curvature)
+        return squared
+
+    def tie_angle(self, name: str, angle: Expr, branches: Array) -> None:
+        """angle = atan2(x P - r Q, u - r P - x Q)."""
+        z = self.grid.branches.z[:, branches]
+        r, x = z.real, z.imag
+
+        def law(p: Array, q: Array, u: Array) -> tuple[Array, list[Array]]:
+            along, across = u - r * p - x * q, x * p - r * q
+            norm = along * along + across * across
+            slopes = [(along * x + across * r) / norm, (across * x - along * r) / norm, -across / norm]
+            return np.arctan2(across, along), slopes
+
+        self.program.relate(name, angle, law, [self.p[:, branches], self.q[:, branches], self.u[:, branches]])

@@ -1,0 +1,1 @@
+"""From a solution to result tables, and from those back into the net."""

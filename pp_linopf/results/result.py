@@ -1,0 +1,61 @@
+"""What a study returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from pp_linopf.errors import listed
+from pp_linopf.reading.tables import Overlay
+from pp_linopf.results.tables import Columns
+
+
+@dataclass(frozen=True)
+class Record:
+    """The result tables of some points, with the inputs that differed from the net's at each.
+
+    `added` holds the rows of units that the study placed, by table.
+    """
+
+    points: pd.Index
+    labels: dict[str, pd.Index]
+    columns: Columns
+    inputs: Overlay = field(default_factory=dict)
+    added: dict[str, pd.DataFrame] = field(default_factory=dict)
+    suffix: str = ""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """The outcome of a study. `result["res_bus", "vm_pu"]` has a row a point and a column an element."""
+
+    objective: float
+    model: str
+    solver: str
+    iterations: int
+    gap: float
+    seconds: float
+    _record: Record
+
+    def __getitem__(self, key: tuple[str, str]) -> pd.DataFrame:
+        record = self._record
+        if not (isinstance(key, tuple) and len(key) == 2):
+            raise KeyError(f"index a result by table and column, as in result['res_bus', 'vm_pu'], not by {key!r}")
+        table, column = key
+        names = {f"res_{name}{record.suffix}": name for name in record.columns}
+        if table not in names:
+            raise KeyError(f"no table {table!r} in this result, which has {listed(names, 30)}")
+        columns = record.columns[names[table]]
+        if column not in columns:
+            raise KeyError(f"no column {column!r} in {table}, which has {listed(columns, 40)}")
+        return pd.DataFrame(columns[column], record.points, record.labels[names[table]], copy=True)
+
+    def _summary(self) -> dict[str, Any]:
+        return {"objective": self.objective}
+
+    def __repr__(self) -> str:
+        shown = self._summary() | {"model": self.model, "solver": self.solver, "iterations": self.iterations}
+        parts = [
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}" for name, value in shown.items()
+        ]
+        return f"{type(self).__name__}({', '.join(parts)}, seconds={self.seconds:.3f})"

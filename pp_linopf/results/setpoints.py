@@ -1,0 +1,132 @@
+"""Writing one operating point into a net's input tables."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.units import read_demand
+from pp_linopf.results.result import Record, Result
+from pp_linopf.results.tables import ELEMENTS
+
+_TINY_MW = 1e-12
+
+
+def apply_setpoints(net: Any, result: Result | None = None, step: Hashable | None = None) -> None:
+    """Write one operating point into the input tables, so that `runpp` reproduces it.
+
+    That is its profile values, dispatch, taps, steps, switches and any new units. Without `result` the
+    point is read from `net.res_*`. `step` is a row label of a result with many points. Dispatched
+    elements get `scaling` 1.
+    """
+    record = record_of(net, result)
+    if step is None and len(record.points) > 1:
+        raise InvalidInput(
+            f"this result has {len(record.points)} points: choose one with step=, from {listed(record.points, 3)}"
+        )
+    row = 0 if step is None else int(record.points.get_indexer(pd.Index([step]))[0])
+    if row < 0:
+        raise InvalidInput(f"step {step!r} is not a point of this result, which has {listed(record.points, 3)}")
+    apply_point(net, record, row)
+
+
+def record_of(net: Any, result: Result | None) -> Record:
+    """The result's points, or the one in the net's tables, after checking that they belong to this net."""
+    Tables(net)
+    if result is None:
+        record = _stored(net)
+    elif isinstance(result, Result):
+        record = result._record
+    else:
+        raise InvalidInput(f"result must be what a run_* function returned, not {type(result).__name__}")
+    for name, labels in record.labels.items():
+        expected = (
+            net[name].index.union(record.added[name].index, sort=False) if name in record.added else net[name].index
+        )
+        if not labels.equals(expected):
+            raise InvalidInput(f"the result does not match net.{name}, whose rows have changed: run the study again")
+    return record
+
+
+def _stored(net: Any) -> Record:
+    if not (net.get("OPF_converged") or net.get("converged")):
+        raise InvalidInput("the net holds no result: run a study first, or pass the result of one that has many points")
+    frames = {name: net[f"res_{name}"] for name in ELEMENTS if len(net.get(name, ())) and f"res_{name}" in net}
+    columns = {
+        name: {column: frame[column].to_numpy(dtype=float, na_value=np.nan)[None] for column in frame.columns}
+        for name, frame in frames.items()
+    }
+    return Record(pd.RangeIndex(1), {name: frame.index for name, frame in frames.items()}, columns)
+
+
+def apply_point(net: Any, record: Record, row: int) -> None:
+    for name, rows in record.added.items():
+        fresh = rows[~rows.index.isin(net[name].index)]
+        net[name] = (
+            pd.concat([net[name], fresh])
+            if len(net[name])
+            else fresh.reindex(columns=net[name].columns.union(fresh.columns, sort=False))
+        )
+    for (name, column), values in record.inputs.items():
+        point = values[min(row, len(values) - 1)]
+        assign(net[name], column, ~np.isnan(point), point)
+    tables = Tables(net)
+    res = {
+        name: {column: values[row] for column, values in columns.items()} for name, columns in record.columns.items()
+    }
+    vm = res["bus"]["vm_pu"]
+    for name in ("sgen", "storage", "load", "gen", "ext_grid"):
+        if name in res:
+            _apply_units(tables[name], res[name], vm[tables[name].rows_of("bus", "bus")])
+    for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
+        if column in res.get(name, ()):
+            chosen = res[name][column]
+            assign(net[name], column, tables[name].flags("controllable", False) & ~np.isnan(chosen), chosen)
+    for name, column in (("switch", "closed"), ("line", "in_service")):
+        if "closed" in res.get(name, ()):
+            net[name][column] = res[name]["closed"].astype(bool)
+    if "dcline" in res:
+        _apply_dclines(tables["dcline"], res["dcline"])
+
+
+def assign(frame: pd.DataFrame, column: str, where: Array, values: Any) -> None:
+    """Set some rows of a column. An integer column stays one if the values allow it."""
+    if not where.any():
+        return
+    old = frame[column] if column in frame else pd.Series(np.nan, frame.index)
+    new = np.where(where, values, pd.to_numeric(old).to_numpy(dtype=float, na_value=np.nan))
+    whole = pd.api.types.is_integer_dtype(old.dtype) and (new == np.round(new)).all() and (new >= 0).all()
+    frame[column] = pd.Series(new, frame.index).astype(old.dtype) if whole else new
+
+
+def _apply_units(table: Table, res: dict[str, Array], vm: Array) -> None:
+    name, frame = table.name, table.frame
+    on = table.flags("controllable", name == "gen")
+    if name == "load":
+        on = on | ~np.isnan(table.numbers("shedding_cost_eur_per_mw"))
+    on = on & table.live & ~np.isnan(vm)
+    if name in ("gen", "ext_grid"):
+        assign(frame, "vm_pu", on, vm)
+    if name == "ext_grid":
+        return
+    demand = read_demand(table.tables, table) if name == "load" else None
+    for power, column in (("p", "p_mw"), ("q", "q_mvar"))[: 1 if name == "gen" else 2]:
+        assign(frame, column, on, res[column] / (1.0 if demand is None else demand.factor(power, vm**2)[0]))
+    assign(frame, "scaling", on & (table.numbers("scaling", 1.0) != 1), 1.0)
+    if "soc_percent" in res:
+        assign(frame, "soc_percent", ~np.isnan(res["soc_percent"]), np.clip(res["soc_percent"], 0.0, None))
+
+
+def _apply_dclines(table: Table, res: dict[str, Array]) -> None:
+    on = table.flags("controllable", np.isfinite(table.numbers("max_p_mw"))) & (res["vm_from_pu"] > 0)
+    # runpp takes the direction of the losses from the sign of p_mw, and counts zero as reversed.
+    sent = np.where(
+        table.numbers("p_mw") >= 0, np.maximum(res["p_from_mw"], _TINY_MW), -np.maximum(res["p_to_mw"], _TINY_MW)
+    )
+    assign(table.frame, "p_mw", on, sent)
+    for side in ("from", "to"):
+        assign(table.frame, f"vm_{side}_pu", on, res[f"vm_{side}_pu"])

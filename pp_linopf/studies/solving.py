@@ -1,0 +1,171 @@
+"""Solving a problem, and saying why when there is no answer."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, SolverFailed, listed
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import VM_RANGE
+from pp_linopf.results.point import Points
+from pp_linopf.solvers import driver, rounding
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.sequential import NEGLIGIBLE_SLACK, Solution
+from pp_linopf.studies.problem import Problem, Recipe
+
+_MARGIN = 2e-5
+"""Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
+
+_UNBOUNDED = "the problem is unbounded: give every controllable element with a cost its min_p_mw and max_p_mw"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    points: Points
+    objective: float
+    gap: float
+    notes: tuple[str, ...]
+
+
+def solve(grid: Grid, recipe: Recipe, backend: Backend) -> Outcome:
+    problem = Problem(grid, recipe)
+    solution = attempt(problem, backend)
+    if grid.tap_impedances and solution.x is not None:
+        problem, solution = _with_true_impedances(problem, solution, backend)
+    return conclude(problem, solution, backend)
+
+
+def attempt(problem: Problem, backend: Backend, start: Solution | None = None) -> Solution:
+    nodes = rounding.MOST_NODES if problem.grid.steps == 1 else rounding.MOST_NODES // problem.grid.steps
+    return driver.solve(problem.program, backend, milp=problem.recipe.one_hot, start=start, most_nodes=nodes)
+
+
+def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
+    """The outcome of a solved problem, or the exception that explains an unsolved one."""
+    if solution.status != "optimal" or solution.x is None:
+        _explain(problem, solution, backend)
+    points = problem.points(solution.x, solution.dual)
+    if points["vm"].min() < VM_RANGE[0] * 1.001 or points["vm"].max() > VM_RANGE[1] * 0.999:
+        raise SolverFailed(
+            f"the objective drives voltages out of any physical range, so {_UNBOUNDED}, and buses their limits"
+        )
+    notes = (*solution.notes, *problem.network.doubts(solution.x))
+    return Outcome(points, problem.program.objective(solution.x), solution.gap, notes)
+
+
+def _explain(problem: Problem, solution: Solution, backend: Backend) -> NoReturn:
+    if solution.status == "time_limit":
+        raise SolverFailed("time_limit_s ran out before a solution was found")
+    if solution.status == "unbounded":
+        raise SolverFailed(_UNBOUNDED)
+    if solution.x is not None and len(table := violations(problem, solution.x)):
+        lines = [
+            f"{row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} would have to be {row['value']:.6g}"
+            + (f" at step {row['step']}" if "step" in row else "")
+            for row in table.head(8).to_dict("records")
+        ]
+        more = f"\n... and {len(table) - 8} more, in the exception's `violations`" if len(table) > 8 else ""
+        steps = f" at steps {listed(table['step'].drop_duplicates().sort_values())}" if "step" in table else ""
+        raise Infeasible(
+            f"no dispatch meets the limits{steps}. These would have to give:\n- " + "\n- ".join(lines) + more, table
+        )
+    _check_collapse(problem)
+    if solution.status == "infeasible":
+        raise Infeasible(
+            "no dispatch exists even with the grid's limits lifted: the limits of the controllable elements, "
+            "or voltages held at nearby buses, contradict each other"
+        )
+    raise SolverFailed(
+        f"solver {backend.used!r} did not converge, although the net can carry its load. Check that controllable "
+        "elements and buses have limits, or try another solver"
+    )
+
+
+def violations(problem: Problem, x: Array) -> pd.DataFrame:
+    """The limits that `x` breaks, the worst first."""
+    rows: list[tuple[Any, ...]] = []
+    steps = problem.recipe.steps
+    for watch in problem.build.watches:
+        value = watch.value(x)
+        bound, unit = (spread(part(x) if callable(part) else part, value.shape) for part in (watch.bound, watch.unit))
+        element, limit = (spread(part, watch.labels.shape, object) for part in (watch.element, watch.limit))
+        sign = 1.0 if watch.is_upper else -1.0
+        excess = sign * (value - bound) / unit
+        for step, i in zip(*np.nonzero(excess > 0.1 * NEGLIGIBLE_SLACK), strict=True):
+            needed = value[step, i] + sign * _MARGIN * unit[step, i]
+            at = steps[step] if steps is not None and len(value) == len(steps) else None
+            rows.append((element[i], watch.labels[i], limit[i], bound[step, i], needed, at, excess[step, i]))
+    table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step", "excess"]).sort_values("excess", ascending=False)
+    table = table.drop_duplicates(["element", "index", "limit", "step"]).reset_index(drop=True)
+    return table[VIOLATION_COLUMNS + ([] if steps is None else ["step"])]
+
+
+def _check_collapse(problem: Problem) -> None:
+    """Find the largest share of the fixed powers for which a power flow exists, limits aside."""
+
+    def most_load(loaded: Problem) -> None:
+        assert loaded.share is not None
+        loaded.program.minimise(loaded.share, -loaded.program.cost_scale)
+
+    steps = problem.recipe.steps
+    recipe = Recipe(problem.recipe.model, whole_taps=False, limited=False, loadability=True, extend=most_load)
+    loaded = Problem(problem.grid, recipe)
+    loaded.program.columns["integer"][:] = False
+    solution = driver.solve(loaded.program, Backend())
+    if solution.status != "optimal" or solution.x is None or loaded.share is None:
+        return
+    share = loaded.share.value(solution.x)[:, 0]
+    short = np.flatnonzero(share < 1 - 1e-6)
+    if not len(short):
+        return
+    buses = problem.grid.buses
+    weakest = buses.labels[loaded.network.voltages(solution.x)[:, buses.node].argmin(axis=1)]
+    table = pd.DataFrame(
+        {"element": "bus", "index": weakest[short], "limit": "voltage_collapse", "bound": 1.0, "value": share[short]}
+    )
+    at = "" if steps is None else f" at steps {listed(steps[short])}"
+    raise Infeasible(
+        f"the load is beyond voltage collapse{at}: no power flow exists. The net carries at most {share.min():.1%} of "
+        f"its fixed loads and generation, and bus {weakest[share.argmin()]} is the weakest",
+        table if steps is None else table.assign(step=steps[short]),
+    )
+
+
+def _with_true_impedances(problem: Problem, solution: Solution, backend: Backend) -> tuple[Problem, Solution]:
+    """Taps were chosen with the impedances of their present positions. Use the tabulated ones, and look around."""
+    assert solution.x is not None
+    grid, recipe = problem.grid, problem.recipe
+    taps = problem.positions["taps"].read(solution.x)
+
+    def at(positions: Array) -> tuple[Problem, Solution, float]:
+        sections = [
+            spread(getattr(grid.branches, name), problem.network.shape, complex) for name in ("z", "y_start", "y_end")
+        ]
+        for table in grid.tap_impedances:
+            for step, position in enumerate(positions[:, table.tap]):
+                for section, values in zip(sections, table.by_position[round(position)], strict=True):
+                    section[step, table.branches] = values
+        branches = replace(grid.branches, z=sections[0], y_start=sections[1], y_end=sections[2])
+        trial = Problem(replace(grid, branches=branches), recipe)
+        held = trial.positions["taps"].expr.index[0][:, tabulated]
+        trial.program.columns["lower"][held] = trial.program.columns["upper"][held] = positions[:, tabulated]
+        found = attempt(trial, backend)
+        return trial, found, found.cost(trial.program)
+
+    tabulated = [table.tap for table in grid.tap_impedances]
+    best, tried = at(taps), {taps.tobytes()}
+    groups = [*([tap] for tap in tabulated), tabulated]
+    moves = [np.isin(np.arange(taps.shape[1]), moved) * sign for moved in groups for sign in (1, -1)]
+    improved = grid.steps == 1
+    while improved and backend.seconds_left > 0:
+        improved = False
+        for move in moves:
+            trial = taps + move
+            if trial.tobytes() not in tried and ((trial >= grid.taps.low) & (trial <= grid.taps.high)).all():
+                tried.add(trial.tobytes())
+                if (found := at(trial))[2] < best[2]:
+                    best, taps, improved = found, trial, True
+    return best[:2]
