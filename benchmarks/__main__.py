@@ -1,0 +1,52 @@
+"""`python -m benchmarks [SECTION ...] [--write]`: print the figures; with --write, put them in docs/performance.md."""
+
+import argparse
+import logging
+import os
+import platform
+import re
+import warnings
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+
+from benchmarks import snapshot
+
+SECTIONS = {"opf": snapshot.opf, "positions": snapshot.positions}
+PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+
+
+def introduction() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("pandapower", "piqp", "highspy", "clarabel"))
+    return (
+        "# Speed and accuracy\n\n`python -m benchmarks --write` regenerates this page; name sections to run only those. "
+        "Each time is the best of several runs, or a single run where that takes seconds. Peers are timed in the "
+        "same run, so read the ratios. Errors are against `runpp`. The nets are in `benchmarks/cases.py`.\n\n"
+        f"Measured on {named[1] if named else platform.machine()}, {os.cpu_count()} cores, {platform.system()}, "
+        f"Python {platform.python_version()}, {libraries}, {'with' if find_spec('numba') else 'without'} numba."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--write", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()!r}")
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    for name in options.sections or SECTIONS:
+        text = SECTIONS[name]()
+        print(text, end="\n\n", flush=True)
+        if options.write:
+            parts = re.split(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8")) if PAGE.exists() else [""]
+            texts = dict(zip(parts[1::2], parts[2::2], strict=True)) | {name: text}
+            body = [f"<!-- {key} -->\n{texts[key].strip()}" for key in SECTIONS if key in texts]
+            PAGE.write_text("\n\n".join([introduction(), *body]) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

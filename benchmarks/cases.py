@@ -1,0 +1,135 @@
+"""The nets behind the benchmarks and the tests."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+
+import pp_linopf as lo
+from pp_linopf import networks
+
+Net = Any
+Profiles = dict[tuple[str, str], pd.DataFrame]
+
+
+@cache
+def _built(source: str) -> Net:
+    if source[0].isdigit():
+        import simbench
+
+        return simbench.get_simbench_net(source)
+    special = {
+        "cigre_mv": partial(pn.create_cigre_network_mv, "pv_wind"),
+        "oberrhein": partial(pn.mv_oberrhein, "generation"),
+    }
+    return (special.get(source) or getattr(networks, source, None) or getattr(pn, source))()
+
+
+def get(source: str, vm_pu: float | None = None) -> Net:
+    """A fresh copy of a bundled feeder, a net of pandapower's, or a SimBench code."""
+    net = copy.deepcopy(_built(source))
+    if vm_pu is not None:
+        net.ext_grid["vm_pu"] = vm_pu
+    return net
+
+
+def close_ties(net: Net) -> Net:
+    net.line["in_service"] = net.switch["closed"] = True
+    return net
+
+
+def market(source: str, pv: Sequence[int] = (), pv_mw: float = 1.0, max_vm_pu: float = 1.1, ties: bool = False) -> Net:
+    """Energy costs 50 EUR/MW either way. Every sgen may curtail, and give or take 0.33 Mvar for each MW."""
+    net = close_ties(get(source)) if ties else get(source)
+    if pv:
+        pp.create_sgens(net, list(pv), pv_mw)
+    sgen = net.sgen
+    sgen["p_mw"] = sgen["max_p_mw"] = sgen["p_mw"] * sgen["scaling"]
+    sgen["max_q_mvar"] = 0.33 * sgen["p_mw"]
+    sgen["min_q_mvar"] = -sgen["max_q_mvar"]
+    sgen["scaling"], sgen["min_p_mw"], sgen["controllable"] = 1.0, 0.0, True
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, max_vm_pu
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    for index in net.ext_grid.index:
+        pp.create_poly_cost(net, index, "ext_grid", cp1_eur_per_mw=50.0)
+    return net
+
+
+PV_33 = (18, 22, 25, 33)
+OPF_SET: dict[str, Callable[[], Net]] = {
+    "33": partial(market, "case33bw", PV_33),
+    "33 congested": partial(market, "case33bw", PV_33, 3.0, 1.05),
+    "33 meshed": partial(market, "case33bw", PV_33, 3.0, 1.03, ties=True),
+    "141 congested": partial(market, "case141", (30, 52, 80, 87, 130, 141), 6.0, 1.03),
+    "533 congested": partial(market, "case533mt", range(100, 501, 100), 8.0, 1.03),
+    "CIGRE MV": partial(market, "cigre_mv"),
+    "Oberrhein": partial(market, "oberrhein"),
+    **{
+        code: partial(market, code)
+        for code in ("1-LV-urban6--0-sw", "1-MV-rural--0-sw", "1-MV-urban--1-sw", "1-HV-mixed--0-sw")
+    },
+}
+LARGE = "1-MVLV-rural-all-0-sw"
+
+
+def add_substation(net: Net, capacitors: Sequence[int] = (), side: str = "hv") -> Net:
+    """Put a 16 MVA transformer with 21 tap positions before the feeder, and add banks of six 0.2 Mvar steps."""
+    busbar = int(net.ext_grid["bus"].iloc[0])
+    net.ext_grid["bus"] = upstream = pp.create_bus(net, vn_kv=110.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_transformer_from_parameters(
+        net, upstream, busbar, sn_mva=16.0, vn_hv_kv=110.0, vn_lv_kv=net.bus.at[busbar, "vn_kv"], vk_percent=12.0,
+        vkr_percent=0.5, pfe_kw=12.0, i0_percent=0.1, shift_degree=150.0, tap_changer_type="Ratio", tap_side=side,
+        tap_step_percent=1.5, tap_min=-10, tap_neutral=0, tap_max=10, tap_pos=0,
+    )  # fmt: skip
+    for bus in capacitors:
+        pp.create_shunt(net, bus, q_mvar=-0.2, max_step=6, step=0)
+    net.trafo["controllable"] = net.shunt["controllable"] = True
+    return net
+
+
+def sunny_day(steps: int = 96) -> tuple[np.ndarray, np.ndarray]:
+    """Demand and sun over one day, as shares of their peaks."""
+    hour = np.arange(steps) * 24 / steps
+    return 0.4 + 0.15 * np.sin((hour - 13) * np.pi / 12), np.maximum(np.sin((hour - 6) * np.pi / 12), 0.0) ** 1.5
+
+
+def scaled_profiles(net: Net, demand: np.ndarray, sun: np.ndarray) -> Profiles:
+    return {
+        (table, column): pd.DataFrame(shape[:, None] * net[table][column].to_numpy(), columns=net[table].index)
+        for table, column, shape in (("load", "p_mw", demand), ("load", "q_mvar", demand), ("sgen", "p_mw", sun))
+    }
+
+
+def for_runopp(net: Net) -> Net:
+    """A copy with the one change without which `runopp` fails on SimBench nets."""
+    peer = copy.deepcopy(net)
+    peer.ext_grid["controllable"] = False
+    return peer
+
+
+def runopp(net: Net) -> None:
+    """Without voltage angles, since `runopp` fails on a 150 degree shift."""
+    pp.runopp(net, calculate_voltage_angles=False)
+
+
+def runpp(net: Net) -> None:
+    """With the tolerance that case141's near-zero impedance needs."""
+    pp.runpp(net, tolerance_mva=1e-6)
+
+
+def relative_errors(name: str, load: float, model: str) -> tuple[float, ...]:
+    """A model's largest errors in V, P and Q in percent, with the source at 1.05 pu, as Yang et al. measure them."""
+    net, exact = get(name, 1.05), get(name, 1.05)
+    net.load["scaling"] = exact.load["scaling"] = load
+    lo.run_pf(net, model)
+    runpp(exact)
+    errors = []
+    for table, column in (("res_bus", "vm_pu"), ("res_line", "p_from_mw"), ("res_line", "q_from_mvar")):
+        true = exact[table][column]
+        errors.append(100 * float((net[table][column] / true - 1)[true.abs() > 1e-5].abs().max()))
+    return tuple(errors)

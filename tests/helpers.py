@@ -1,0 +1,155 @@
+"""Nets and comparisons that several test files share."""
+
+import copy
+import itertools
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_linopf as lo
+
+
+def solved(net, result=None, step=None):
+    """A copy with the set points applied and runpp run."""
+    twin = copy.deepcopy(net)
+    lo.apply_setpoints(twin, result, step)
+    pp.runpp(twin, tolerance_mva=1e-7, max_iteration=30)
+    return twin
+
+
+def losses(net):
+    return sum(net[f"res_{name}"].pl_mw.sum() for name in ("line", "trafo", "trafo3w", "impedance"))
+
+
+def assert_same_results(net, reference, tolerance=1e-6):
+    """Every table and column that runpp filled in `reference` is in `net`, with the same index and NaNs."""
+    compared = 0
+    for key, expected in reference.items():
+        if key.startswith("res_") and isinstance(expected, pd.DataFrame) and len(expected):
+            assert list(net[key].columns[: expected.shape[1]]) == list(expected.columns), key
+            assert net[key].index.equals(expected.index), key
+            for column in expected:
+                unit = 100 if column == "loading_percent" else net.sn_mva if column.endswith(("mw", "mvar")) else 1
+                np.testing.assert_allclose(
+                    net[key][column], expected[column], atol=tolerance * max(unit, 1), rtol=0, err_msg=f"{key}.{column}"
+                )
+                compared += 1
+    assert compared
+
+
+def assert_reproduces_runpp(net):
+    reference = copy.deepcopy(net)
+    pp.runpp(reference, max_iteration=30)
+    lo.run_opf(net)
+    assert_same_results(net, reference)
+
+
+def assert_exact(net, result=None):
+    check = lo.verify(net, result)
+    assert check.ok, check.violations
+    assert check.max_vm_error_pu < 1e-6
+    assert check.max_va_error_degree < 1e-4
+
+
+def assert_unchanged(net, before, results=True):
+    assert set(net) - {"res_cost"} == set(before) - {"res_cost"}
+    for key, table in before.items():
+        if isinstance(table, pd.DataFrame) and (results or not key.startswith("res_")):
+            pd.testing.assert_frame_equal(net[key], table, obj=key)
+
+
+def fails(net, error, match, study=lo.run_opf, **options):
+    """Run a study that must raise and leave the net alone. Returns the exception."""
+    before = copy.deepcopy(net)
+    net.OPF_converged = True
+    with pytest.raises(error, match=match) as caught:
+        study(net, **options)
+    assert net.OPF_converged is False
+    assert_unchanged(net, before)
+    return caught.value
+
+
+def without_controls(net):
+    for name in ("bus", "line", "trafo", "trafo3w", "gen", "sgen", "ext_grid", "load", "storage", "dcline"):
+        for column in net[name]:
+            if column.startswith(("min_", "max_")) and column != "max_i_ka":
+                net[name][column] = np.nan
+        if name not in ("bus", "line"):
+            net[name]["controllable"] = False
+    return net
+
+
+def relax(net, violations):
+    for row in violations.to_dict("records"):
+        net[row["element"]].loc[row["index"], row["limit"]] = row["value"]
+
+
+def within_limits(net, tolerance=0.0):
+    vm = net.res_bus.vm_pu
+    broken = (vm < net.bus.get("min_vm_pu", 0) - tolerance).any() or (
+        vm > net.bus.get("max_vm_pu", 9) + tolerance
+    ).any()
+    for name in ("line", "trafo", "trafo3w"):
+        broken |= (
+            net[f"res_{name}"].loading_percent > net[name].get("max_loading_percent", np.inf) + 100 * tolerance
+        ).any()
+    return not broken
+
+
+def enumerate_positions(net, choices, objective=losses):
+    """The least objective under runpp over all combinations of {(table, label, column): positions}."""
+    twin, best = copy.deepcopy(net), (np.inf, None)
+    for positions in itertools.product(*choices.values()):
+        for (table, label, column), position in zip(choices, positions, strict=True):
+            twin[table].at[label, column] = position
+        pp.runpp(twin)
+        if within_limits(twin):
+            best = min(best, (objective(twin), positions))
+    return best
+
+
+def two_bus(load_mw=1.0, vm_pu=1.0, price=50.0, length_km=2.0):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20.0)
+    pp.create_ext_grid(net, 0, vm_pu=vm_pu)
+    pp.create_line_from_parameters(net, 0, 1, length_km, 0.3, 0.2, 10.0, 0.2)
+    pp.create_load(net, 1, load_mw, q_mvar=load_mw / 4)
+    if price is not None:
+        pp.create_poly_cost(net, 0, "ext_grid", price)
+    return net
+
+
+def flexible(**limits):
+    return {"controllable": True, "min_p_mw": 0.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0} | limits
+
+
+def random_net(seed, buses=8, loops=0, sn_mva=1.0, sgens=2):
+    rng = np.random.default_rng(seed)
+    net = pp.create_empty_network(sn_mva=sn_mva)
+    pp.create_buses(net, buses, 20.0, min_vm_pu=0.9, max_vm_pu=1.04)
+    pp.create_ext_grid(net, 0, vm_pu=rng.uniform(0.99, 1.03))
+    pairs = [(rng.integers(bus), bus) for bus in range(1, buses)] + [
+        rng.choice(buses, 2, replace=False) for _ in range(loops)
+    ]
+    start, end = np.array([rng.permutation(pair) for pair in pairs]).T
+    size = len(pairs)
+    pp.create_lines_from_parameters(
+        net,
+        start,
+        end,
+        rng.uniform(0.5, 4, size),
+        rng.uniform(0.1, 0.6, size),
+        rng.uniform(0.1, 0.4, size),
+        rng.uniform(0, 250, size),
+        rng.uniform(0.25, 0.4, size),
+        max_loading_percent=100.0,
+    )
+    pp.create_loads(net, range(1, buses), rng.uniform(0.1, 0.9, buses - 1), q_mvar=rng.uniform(0, 0.4, buses - 1))
+    if sgens:
+        pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    for bus in rng.integers(1, buses, sgens):
+        unit = pp.create_sgen(net, bus, 0.0, **flexible(max_p_mw=rng.uniform(1, 12), min_q_mvar=-1.0, max_q_mvar=1.0))
+        pp.create_poly_cost(net, unit, "sgen", rng.uniform(0, 45), cp2_eur_per_mw2=rng.uniform(0.1, 1))
+    return net
