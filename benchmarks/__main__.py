@@ -10,9 +10,9 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import snapshot
+from benchmarks import reconfiguration, snapshot
 
-SECTIONS = {"opf": snapshot.opf, "positions": snapshot.positions}
+SECTIONS = {"opf": snapshot.opf, "positions": snapshot.positions, "reconfiguration": reconfiguration.section}
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
 
@@ -21,9 +21,9 @@ def introduction() -> str:
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     libraries = ", ".join(f"{name} {version(name)}" for name in ("pandapower", "piqp", "highspy", "clarabel"))
     return (
-        "# Speed and accuracy\n\n`python -m benchmarks --write` regenerates this page; name sections to run only those. "
-        "Each time is the best of several runs, or a single run where that takes seconds. Peers are timed in the "
-        "same run, so read the ratios. Errors are against `runpp`. The nets are in `benchmarks/cases.py`.\n\n"
+        "# Speed and accuracy\n\n`python -m benchmarks --write` regenerates this page; name sections to run only "
+        "those. Each time is the best of several runs, or a single run where that takes seconds. Peers are timed "
+        "in the same run, so read the ratios. Errors are against `runpp`. The nets are in `benchmarks/cases.py`.\n\n"
         f"Measured on {named[1] if named else platform.machine()}, {os.cpu_count()} cores, {platform.system()}, "
         f"Python {platform.python_version()}, {libraries}, {'with' if find_spec('numba') else 'without'} numba."
     )

@@ -133,3 +133,40 @@ def relative_errors(name: str, load: float, model: str) -> tuple[float, ...]:
         true = exact[table][column]
         errors.append(100 * float((net[table][column] / true - 1)[true.abs() > 1e-5].abs().max()))
     return tuple(errors)
+
+
+def yang_33(case: int, load: float = 1.0) -> Net:
+    """The three cases of Yang et al.: as it is, with one generator, and with two and a reactive source."""
+    net = get("case33bw", 1.05)
+    net.load["scaling"] = load
+    for bus, p_mw, q_mvar in {1: [], 2: [(10, 0.8, 0.5)], 3: [(16, 0.5, 0.25), (30, 0.5, 0.25)]}[case]:
+        pp.create_sgen(net, bus, p_mw, q_mvar, controllable=False)
+    if case == 3:
+        pp.create_sgen(net, 22, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=0.0, min_q_mvar=-0.5, max_q_mvar=0.5)
+    return net
+
+
+def seven_feeders() -> Net:
+    """Seven 141-bus feeders at different loads, each with its own source, joined in a row by six ties."""
+    single = get("case141", 1.05)
+    net = pp.create_empty_network(sn_mva=10)
+    for number, load in enumerate((1.3, 0.4, 1.1, 0.6, 1.5, 0.3, 1.0)):
+        first = 1000 * number
+        pp.create_buses(
+            net, 141, single.bus["vn_kv"].to_numpy(), index=single.bus.index + first, min_vm_pu=0.9, max_vm_pu=1.1
+        )
+        pp.create_ext_grid(net, first + 1, vm_pu=1.05)
+        pp.create_loads(
+            net,
+            single.load["bus"] + first,
+            single.load["p_mw"].to_numpy(),
+            single.load["q_mvar"].to_numpy(),
+            scaling=load,
+        )
+        lines = single.line.assign(from_bus=single.line["from_bus"] + first, to_bus=single.line["to_bus"] + first)
+        net.line = pd.concat([net.line, lines], ignore_index=True) if number else lines
+        if number:
+            pp.create_line_from_parameters(
+                net, first - 1000 + 52, first + 130, 1.0, 0.5, 0.4, 0.0, 99.0, in_service=False
+            )
+    return net

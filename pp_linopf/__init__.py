@@ -5,10 +5,12 @@ from typing import Any
 
 from pp_linopf.errors import Infeasible, InvalidInput, LinopfWarning, SolverFailed
 from pp_linopf.models.lindistflow import LinDistFlow
+from pp_linopf.models.modified_distflow import ModifiedDistFlow
 from pp_linopf.models.successive import Successive
 from pp_linopf.results.setpoints import apply_setpoints
 from pp_linopf.results.verify import verify
 from pp_linopf.studies.opf import build_model, run_opf, run_pf
+from pp_linopf.studies.reconfiguration import run_reconfiguration
 
 __version__ = "0.1.0"
 
@@ -17,13 +19,16 @@ __all__ = [
     "InvalidInput",
     "LinDistFlow",
     "LinopfWarning",
+    "ModifiedDistFlow",
     "SolverFailed",
     "Successive",
     "apply_setpoints",
     "build_model",
     "networks",
+    "plotting",
     "run_opf",
     "run_pf",
+    "run_reconfiguration",
     "verify",
 ]
 

@@ -8,7 +8,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.devices.build import Build, Watch
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.data import Curve, Units
-from pp_linopf.models.base import polygon
+from pp_linopf.models.base import Polygon
 from pp_linopf.program.expr import Expr
 
 _SIDES = 32
@@ -30,10 +30,8 @@ def _apparent_power(build: Build, units: Units, power: Dispatch) -> None:
     on = np.isfinite(units.s_max)
     p, q, most, size = power.p[:, on], power.q[:, on], units.s_max[on], power.size[on]
     give = _FIRMNESS * size
-    normals = (
-        np.exp(0.25j * np.pi * np.arange(4)) if build.exact else polygon(_SIDES)[: _SIDES // 2] / np.cos(np.pi / _SIDES)
-    )
-    sides = p[..., None] * normals.real + q[..., None] * normals.imag
+    shape = Polygon(8, inscribed=False) if build.exact else Polygon(_SIDES)
+    sides = ((p + q * 1j)[..., None] * shape.sides[: len(shape.sides) // 2]).real
     build.program.constrain("apparent_power", sides, -most[:, None], most[:, None], give=give[:, None])
     if build.exact:
 

@@ -40,7 +40,7 @@ def set_taps(build: Build, whole: bool, additive: bool) -> tuple[Positions, TapS
 
 
 def switch_banks(build: Build) -> tuple[Positions, Expr]:
-    """The steps of the controllable shunts, and the complex power that they consume."""
+    """The steps of the controllable shunts, and their complex power at 1 pu times the voltage level."""
     banks = build.grid.banks
     choice = _Choice(build, banks, "shunt", build.network.level[:, banks.place], np.ones(len(banks.place), bool))
     largest = banks.law(banks.high)
@@ -48,7 +48,7 @@ def switch_banks(build: Build) -> tuple[Positions, Expr]:
     power = choice.times_level("shunt_q", lambda n: banks.law(n).imag, size) * 1j
     if banks.law.step.real.any() or banks.law.tables:
         power = power + choice.times_level("shunt_p", lambda n: banks.law(n).real, size)
-    return choice.positions, build.network.draw(banks.place, power)
+    return choice.positions, power
 
 
 def charge_moves(build: Build, steppers: Steppers, position: Expr, price: Array) -> None:

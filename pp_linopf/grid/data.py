@@ -291,7 +291,9 @@ def _sizes(grid: Grid) -> Sizes:
     flow = tree.below(own[None])[0]
     # Losses and shifted flows reach even branches that feed nothing.
     level = np.minimum(np.minimum(strength[branches.start], strength[branches.end]), total)
-    flow = np.maximum(flow, np.where(tree.on_loop, 0.1, 1e-3) * level)
+    flow = np.maximum(
+        flow, np.where(tree.on_loop, np.minimum(0.02 / np.maximum(z[0], 1e-12), 0.05 * total), 1e-3 * level)
+    )
     if len(tree.chords):
         flow = np.where(tree.on_loop, np.maximum(flow, np.median(flow[tree.on_loop])), flow)
     flow = np.minimum(flow, 0.3 / np.maximum(z[0], 1e-12))

@@ -50,7 +50,9 @@ class Model(ABC):
 
     name: ClassVar[str]
     exact: ClassVar[bool] = False
-    """Whether the non-linear laws of devices are kept, and whole positions found by rounding."""
+    """Whether the non-linear laws of devices are kept."""
+    mixed_integer: ClassVar[bool] = False
+    """Whether whole positions go to a mixed-integer solver, and are not found by rounding."""
     radial: ClassVar[bool] = False
 
     @abstractmethod
@@ -116,10 +118,13 @@ class Network(ABC):
         self.program.add(self.balance_p[:, node], power.real)
         self.program.add(self.balance_q[:, node], power.imag)
 
-    def draw(self, node: Array, power: Expr) -> Expr:
-        """Connect impedances that consume `power`, which is proportional to `level`. Return the true power."""
-        self.inject(node, -power)
-        return power
+    def draw(self, node: Array, load: Expr) -> None:
+        """Connect impedances. `load` is their power at 1 pu, times `level`."""
+        self.inject(node, -load)
+
+    def drawn(self, x: Array, node: Array, load: Expr) -> Array:
+        """The power that such impedances consume."""
+        return load.value(x)
 
     def voltages(self, x: Array) -> Array:
         return self.level.value(x) ** (1 / self.exponent)
@@ -195,6 +200,19 @@ class Network(ABC):
         return self.grid.tree.along(-(across + self.grid.branches.shift), self.grid.root_angles())
 
 
-def polygon(sides: int) -> Array:
-    """The outward normals of a regular polygon with corners on the P axis, as complex numbers."""
-    return np.exp(2j * np.pi * (np.arange(sides) + 0.5) / sides)
+class Polygon:
+    """A regular polygon in the complex plane that stands in for the unit circle.
+
+    Inscribed, it has corners on the real axis; otherwise its sides touch the circle there. A point z is
+    inside if `Re(z * side) <= 1` for all `sides`.
+    """
+
+    def __init__(self, sides: int, inscribed: bool = True) -> None:
+        self._sector = 2 * np.pi / sides
+        self._first = self._sector / 2 if inscribed else 0.0
+        self.sides = np.exp(-1j * (self._first + self._sector * np.arange(sides))) / np.cos(self._first)
+
+    def gauge(self, points: Array) -> Array:
+        """The factor by which the polygon must grow to reach each point."""
+        off_normal = (np.angle(points) - self._first + self._sector / 2) % self._sector - self._sector / 2
+        return np.abs(points) * np.cos(off_normal) / np.cos(self._first)

@@ -35,8 +35,8 @@ class BranchFlow(Network):
         self.taps = taps
         self.u, self.v = self._behind_ratio(False, taps), self._behind_ratio(True, taps)
         self.first_guess = self._first_guess()
-        self.p = program.variables("p", self.shape, scale=size, start=self.first_guess.real)
-        self.q = program.variables("q", self.shape, scale=size, start=self.first_guess.imag)
+        self.p = program.variables("p", self.shape, scale=size, start=self.first_guess.real, grows=True)
+        self.q = program.variables("q", self.shape, scale=size, start=self.first_guess.imag, grows=True)
         self.l = self.squared_current()
         self.series = self.p + self.q * 1j
         self.series_end = (self.l * z - self.series) * branches.skew

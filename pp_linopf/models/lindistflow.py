@@ -15,7 +15,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Model, Network
+from pp_linopf.models.base import Model, Network, Polygon
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
@@ -32,6 +32,7 @@ class LinDistFlow(Model):
     """
 
     name: ClassVar[str] = "lindistflow"
+    mixed_integer: ClassVar[bool] = True
     sides: int = 24
     inscribed: bool = True
     q_cost: float = 1e-5
@@ -54,10 +55,7 @@ class _Lossless(BranchFlow):
     def __init__(self, program: Program, grid: Grid, price: float, options: LinDistFlow) -> None:
         super().__init__(program, grid, price)
         self.q_tie_break, self.tap_tie_break = options.q_cost, options.tap_cost
-        self._sector = 2 * np.pi / options.sides
-        self._first = self._sector / 2 if options.inscribed else 0.0
-        self._reach = np.cos(self._first)
-        self._normals = np.exp(1j * (self._first + self._sector * np.arange(options.sides)))
+        self._rating = Polygon(options.sides, options.inscribed)
 
     def squared_current(self) -> Expr:
         return Expr.constant(0.0, self.shape)
@@ -75,19 +73,13 @@ class _Lossless(BranchFlow):
         data = self.grid.branches
         steps, branches, limit = steps[:, None], branches[:, None], limit[:, None]
         power = (self.s_end if at_end else self.s_start)[steps, branches]
-        room = (self.w[steps, (data.end if at_end else data.start)[branches]] + 1.0) * (limit * self._reach / 2)
-        sides = (power * self._normals.conj()).real - room * np.ones(len(self._normals))
+        room = (self.w[steps, (data.end if at_end else data.start)[branches]] + 1.0) * (limit / 2)
+        sides = (power * self._rating.sides).real - room * np.ones(len(self._rating.sides))
         self.program.constrain("rating", sides, -np.inf, 0.0, give=limit, step=steps)
 
     def currents(self, x: Array) -> tuple[Array, Array]:
-        w, data = self.w.value(x), self.grid.branches
-
-        def gauge(power: Array, node: Array) -> Array:
-            off_normal = (np.angle(power) - self._first + self._sector / 2) % self._sector - self._sector / 2
-            return np.abs(power) * np.cos(off_normal) / self._reach / ((1 + w[:, node]) / 2)
-
-        start, end = self.flows(x)
-        return gauge(start, data.start), gauge(end, data.end)
+        vm, data, (start, end) = (1 + self.w.value(x)) / 2, self.grid.branches, self.flows(x)
+        return self._rating.gauge(start) / vm[:, data.start], self._rating.gauge(end) / vm[:, data.end]
 
     def minimise_losses(self, weight: float) -> None:
         """The flows are lossless, but r (P^2 + Q^2) estimates what they would lose."""

@@ -42,7 +42,7 @@ class _Exact(BranchFlow):
             return [(weight, [1.0, None, -p / u]), (weight, [None, 1.0, -q / u])]
 
         squared = self.program.variables(
-            "l", self.shape, scale=self.grid.sizes.branch**2, start=np.abs(self.first_guess) ** 2
+            "l", self.shape, scale=self.grid.sizes.branch**2, start=np.abs(self.first_guess) ** 2, grows=True
         )
         self.program.relate("squared_current", squared, law, [self.p, self.q, self.u], curvature=curvature)
         return squared

@@ -22,6 +22,7 @@ class Local:
 
     def __init__(self, program: Program, x: Array) -> None:
         self.program, self.x = program, x
+        self.scale = np.maximum(program.columns["scale"], np.abs(x) * program.columns["grows"])
         terms, count = program.terms, program.rows.size
         rows, columns, coefs = [terms["row"]], [terms["column"]], [terms["coef"]]
         self.value = np.bincount(rows[0], coefs[0] * x[columns[0]], count).astype(float, copy=False)
@@ -41,9 +42,7 @@ class Local:
                 coefs.append((arg.coef * slope).ravel())
         self.row, self.column, self.coef = np.concatenate(rows), np.concatenate(columns), np.concatenate(coefs)
         self.row_size = np.full(count, 1e-300)
-        np.maximum.at(
-            self.row_size, self.row, np.abs(self.coef) * program.columns["scale"][self.column] * (self.column > 0)
-        )
+        np.maximum.at(self.row_size, self.row, np.abs(self.coef) * self.scale[self.column] * (self.column > 0))
 
     def excess(self) -> Array:
         """How far each row is outside its bounds."""
@@ -86,7 +85,7 @@ class Step:
         self._local, self._bounds = local, (lower, upper)
         self._free = free = lower < upper
         integer = program.columns["integer"] & integers
-        self._scale = np.where(integer, 1.0, program.columns["scale"]) * free
+        self._scale = np.where(integer, 1.0, local.scale) * free
         self._position = np.maximum(np.cumsum(free) - 1, 0)
         self._cost_factor = (ELASTIC_COST_WEIGHT if elastic else 1.0) / program.cost_scale
         self._dual_factor = 1.0 / self._cost_factor
@@ -133,7 +132,10 @@ class Step:
             cost, integer = np.append(cost, np.ones(len(slack))), np.append(integer, np.zeros(len(slack), bool))
             low, high = np.append(low, np.zeros(len(slack))), np.append(high, np.full(len(slack), np.inf))
         cones = [[self._forms(part, 1.0, part.value(x)) for part in cone] for cone in program.cones]
-        self.standard = Standard(cost, low, high, integer, row, column, coef, row_low, row_high, squares, cones, offset)
+        hints = [(hint - x)[free][integer[: len(scale)]] for hint in program.hints] if integers else []
+        self.standard = Standard(
+            cost, low, high, integer, row, column, coef, row_low, row_high, squares, cones, offset, hints
+        )
 
     def _forms(self, expr: Expr, factor: Any, value: Any) -> Forms:
         terms = len(expr.index)

@@ -79,7 +79,7 @@ class Program:
     """
 
     def __init__(self) -> None:
-        self.columns = Columns(lower=float, upper=float, scale=float, start=float, integer=bool)
+        self.columns = Columns(lower=float, upper=float, scale=float, start=float, integer=bool, grows=bool)
         self.rows = Columns(lower=float, upper=float, give=float, step=np.intp)
         self.terms = Columns(row=np.intp, column=np.intp, coef=float)
         self.variable_blocks: list[tuple[str, Array]] = []
@@ -89,6 +89,8 @@ class Program:
         self.costs: list[Cost] = []
         self.refiners: list[Refiner] = []
         self.exclusive: list[tuple[Array, Array]] = []
+        self.hints: list[Array] = []
+        """Points whose integer values are worth trying first, the best one first."""
         self.cost_scale = 1.0
         self.variables("one", (1,), 1.0, 1.0)
 
@@ -102,8 +104,12 @@ class Program:
         scale: Any = 1.0,
         start: Any = 0.0,
         integer: Any = False,
+        grows: bool = False,
     ) -> Expr:
-        ids = self.columns.append(shape, lower=lower, upper=upper, scale=scale, start=start, integer=integer)
+        """A block of variables. With `grows`, the scale follows a value that outgrows it."""
+        ids = self.columns.append(
+            shape, lower=lower, upper=upper, scale=scale, start=start, integer=integer, grows=grows
+        )
         self.variable_blocks.append((name, ids))
         return Expr(ids[None], np.ones((1, *shape)))
 

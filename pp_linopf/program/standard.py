@@ -34,7 +34,8 @@ class Standard:
     """Minimise `cost . x + sum(squares^2)` over `row_lower <= A x <= row_upper`, bounds and cones.
 
     A is given by the triplets `row`, `column`, `coef`, which may repeat. A cone's first form bounds
-    the norm of its others. `offset` completes the objective, for relative gaps.
+    the norm of its others. `offset` completes the objective, for relative gaps. `hints`
+    are promising values of the integer variables.
     """
 
     cost: Array
@@ -49,6 +50,7 @@ class Standard:
     squares: list[Forms] = field(default_factory=list)
     cones: list[list[Forms]] = field(default_factory=list)
     offset: float = 0.0
+    hints: list[Array] = field(default_factory=list)
 
     @property
     def size(self) -> int:

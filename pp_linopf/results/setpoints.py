@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
 from pp_linopf.results.result import Record, Result
@@ -86,9 +87,10 @@ def apply_point(net: Any, record: Record, row: int) -> None:
         if column in res.get(name, ()):
             chosen = res[name][column]
             assign(net[name], column, tables[name].flags("controllable", False) & ~np.isnan(chosen), chosen)
-    for name, column in (("switch", "closed"), ("line", "in_service")):
-        if "closed" in res.get(name, ()):
-            net[name][column] = res[name]["closed"].astype(bool)
+    if "closed" in res.get("switch", ()):
+        net["switch"]["closed"] = res["switch"]["closed"].astype(bool)
+    if "closed" in res.get("line", ()):
+        net["line"]["in_service"] = res["line"]["closed"].astype(bool) | tables["line"].live & switched_off(tables)
     if "dcline" in res:
         _apply_dclines(tables["dcline"], res["dcline"])
 

@@ -75,6 +75,25 @@ def solve(
     return replace(best, gap=max(best.gap, rounding.gap(program, best, queue[0][0]) if queue else 0.0))
 
 
+def solve_integers(program: Program, backend: Backend) -> Solution:
+    """One call to the mixed-integer solver, for a program with no smooth rows and no limits that give."""
+    lower, upper = program.columns["lower"], program.columns["upper"]
+    return _integer_step(Local(program, np.clip(program.columns["start"], lower, upper)), backend, lower, upper, False)
+
+
+def _integer_step(local: Local, backend: Backend, lower: Array, upper: Array, elastic: bool) -> Solution:
+    step = Step(local, lower, upper, elastic=elastic, integers=True)
+    answer = backend.solve(step.standard) if step.consistent else Answer("infeasible")
+    if answer.x is None:
+        return Solution(answer.status)
+    found = step.standard.objective(answer.x)
+    gap = max(found - (found if answer.bound is None else answer.bound), 0.0) / max(abs(found), 1e-9)
+    stopped = (
+        f"time_limit_s or a solver option stopped the solver at a gap of {gap:.2%}: the result is not proven optimal",
+    )
+    return Solution("optimal", step.point(answer.x), gap=gap, notes=() if answer.status == "optimal" else stopped)
+
+
 def _mixed_integer(program: Program, backend: Backend, lower: Array, upper: Array) -> Solution:
     """Choose the integers on the linearised program, then solve again with them fixed, for the multipliers."""
     integer = program.columns["integer"]
@@ -85,31 +104,25 @@ def _mixed_integer(program: Program, backend: Backend, lower: Array, upper: Arra
     solution = Solution("failed")
     for _ in range(_MOST_ROUNDS):
         local = Local(program, np.where(integer, np.round(x), x))
-        for elastic in (False, True):
-            step = Step(local, lower, upper, elastic=elastic, integers=True)
-            answer = backend.solve(step.standard) if step.consistent else Answer("infeasible")
-            if answer.status != "infeasible":
-                break
+        chosen = _integer_step(local, backend, lower, upper, False)
+        if elastic := chosen.status == "infeasible":
+            chosen = _integer_step(local, backend, lower, upper, True)
         rows = program.rows.size
-        if answer.x is None:
-            if answer.status == "unbounded":
+        if chosen.x is None:
+            if chosen.status == "unbounded":
                 program.refine(None)
             if program.rows.size == rows:
-                return Solution(answer.status)
+                return chosen
             continue
-        x = step.point(answer.x)
-        if program.refine(x) and answer.status == "optimal":
+        x = chosen.x
+        if program.refine(x) and not chosen.notes:
             continue
-        whole = np.round(x)
         backend.deadline, deadline = np.inf, backend.deadline
-        fixed = np.where(integer, whole, lower), np.where(integer, whole, upper)
-        solution = sequential.solve(program, backend, *fixed, Solution("failed", x))
+        fixed = np.where(integer, np.round(x), lower), np.where(integer, np.round(x), upper)
+        solution = sequential.solve(program, backend, *fixed, chosen)
         backend.deadline = deadline
         if solution.status == "optimal":
-            found = step.standard.objective(answer.x)
-            gap = max(found - (found if answer.bound is None else answer.bound), 0.0) / max(abs(found), 1e-9)
-            stopped = (f"the solver stopped early, at a gap of {gap:.2%}: the result is not proven optimal",)
-            return replace(solution, gap=gap, notes=solution.notes + (() if answer.status == "optimal" else stopped))
+            return replace(solution, gap=chosen.gap, notes=solution.notes + chosen.notes)
         if elastic or solution.x is None:
             break
         x = solution.x

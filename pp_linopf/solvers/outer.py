@@ -14,45 +14,70 @@ from pp_linopf.solvers import highs_solver
 
 GAP = 1e-4
 _MOST_ROUNDS = 200
+_ROOT_ROUNDS = 3
+_PROVING = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+"""With a good solution in hand, HiGHS should spend its time on the proof."""
 
 
 class _Master:
-    """The MILP: the linear part, one variable above each square, and the tangent cuts found so far."""
+    """The MILP: the linear part, one variable above each square, and the tangent cuts found so far.
 
-    def __init__(self, standard: Standard) -> None:
+    A cut is left out where one in nearly the same direction exists.
+    """
+
+    def __init__(self, standard: Standard, typical: Array) -> None:
         self.standard = standard
         forms = [form.matrix(standard.size) for form in standard.squares]
         self.squares = sparse.vstack([sparse.csr_matrix((0, standard.size)), *forms], format="csr")
         self.offsets = np.concatenate([np.empty(0), *(form.offset for form in standard.squares)])
         self.count = len(self.offsets)
-        self.unit = 1.0
-        self.cuts: list[sparse.spmatrix] = []
-        self.sides: list[Array] = []
+        self.unit = float(((self.squares @ typical + self.offsets) ** 2).sum()) / max(self.count, 1) or 1.0
+        self.cones = [[form.matrix(standard.size) for form in cone] for cone in standard.cones]
+        self.cuts: list[sparse.spmatrix] = [sparse.csr_matrix((0, standard.size + self.count))]
+        self.sides: list[Array] = [np.empty(0)]
+        self.touched: list[Array] = [np.zeros(self.count)]
+        self.normals: list[list[Array]] = [[] for _ in standard.cones]
 
-    def cut_at(self, x: Array) -> None:
-        """Add each square's and each cone's tangent at `x`."""
+    def cut_at(self, x: Array, apart: float = 3e-3) -> bool:
+        """Add the squares' and cones' tangents at `x`. Say if there was any to add."""
         value = self.squares @ x + self.offsets
-        if not self.cuts and value.any():
-            self.unit = float(np.mean(value**2))
+        new = np.abs(value - np.array(self.touched)).min(axis=0) > apart * np.sqrt(self.unit)
+        self.touched.append(value * new)
         above = sparse.hstack((sparse.diags(2 * value / self.unit) @ self.squares, -sparse.identity(self.count)))
-        self.cuts.append(above.tocsr()[value != 0])
-        self.sides.append((value * (value - 2 * self.offsets) / self.unit)[value != 0])
-        for bound, *parts in self.standard.cones:
+        self.cuts.append(above.tocsr()[new])
+        self.sides.append((value * (value - 2 * self.offsets) / self.unit)[new])
+        added = bool(new.any())
+        for (bound, *parts), (top, *matrices), known in zip(self.standard.cones, self.cones, self.normals, strict=True):
             values = np.array([part.value(x) for part in parts])
-            normal = values / np.maximum(np.linalg.norm(values, axis=0), 1e-12)
-            rows, side = -bound.matrix(len(x)), bound.offset
-            for share, part in zip(normal, parts, strict=True):
-                rows, side = rows + sparse.diags(share) @ part.matrix(len(x)), side - share * part.offset
-            self.cuts.append(sparse.hstack((rows, sparse.csr_matrix((len(side), self.count)))))
-            self.sides.append(side)
+            length = np.linalg.norm(values, axis=0)
+            normal = values / np.maximum(length, 1e-12)
+            new = (length > 1e-6) & (length > 0.99 * bound.value(x))
+            if known:
+                new &= np.linalg.norm(normal - np.array(known), axis=1).min(axis=0) > apart
+            known.append(normal * new)
+            rows, side = -top, bound.offset
+            for share, part, matrix in zip(normal, parts, matrices, strict=True):
+                rows, side = rows + sparse.diags(share) @ matrix, side - share * part.offset
+            self.cuts.append(sparse.hstack((rows, sparse.csr_matrix((len(side), self.count))), format="csr")[new])
+            self.sides.append(side[new])
+            added |= bool(new.any())
+        return added
 
-    def milp(self) -> Standard:
+    def linear(self, integers: bool) -> Standard:
         base, cuts, sides = self.standard, sparse.vstack(self.cuts, format="coo"), np.concatenate(self.sides)
         return Standard(
             np.append(base.cost, np.full(self.count, self.unit)),
             np.append(base.lower, np.zeros(self.count)),
             np.append(base.upper, np.full(self.count, np.inf)),
-            np.append(base.integer, np.zeros(self.count, bool)),
+            np.append(base.integer & integers, np.zeros(self.count, bool)),
             np.append(base.row, cuts.row + len(base.row_lower)),
             np.append(base.column, cuts.col),
             np.append(base.coef, cuts.data),
@@ -75,40 +100,41 @@ def solve(
     relaxed = convex(relaxation)
     if relaxed.x is None:
         return relaxed
-    master = _Master(standard)
+    master = _Master(standard, relaxed.x)
     master.cut_at(relaxed.x)
     best, lowest, bound = None, np.inf, standard.objective(relaxed.x)
-    gap = float(options.get("mip_rel_gap", GAP))
-    tried: set[bytes] = set()
-    for _ in range(_MOST_ROUNDS):
-        left = max(deadline - time.perf_counter(), 1e-3)
-        start = None if best is None else master.lifted(best)
-        answer = highs_solver.solve(master.milp(), {**options, "mip_rel_gap": gap / 2}, left, start)
-        if answer.x is None:
-            return answer if best is None else Answer("time_limit", best, None, bound)
-        bound = max(bound, answer.bound or -np.inf)
-        x = answer.x[: standard.size]
-        whole = np.round(x) + 0.0
-        fixed = convex(
-            replace(
-                relaxation,
-                lower=np.where(integer, whole, standard.lower),
-                upper=np.where(integer, whole, standard.upper),
-            )
-        )
-        if fixed.x is not None and standard.objective(fixed.x) < lowest:
-            best, lowest = fixed.x, standard.objective(fixed.x)
-        repeated = fixed.x is not None and whole[integer].tobytes() in tried
-        if (
-            best is not None
-            and answer.status == "optimal"
-            and (repeated or lowest - bound <= gap * abs(lowest) + 1e-10)
-        ):
-            return Answer("optimal", best, None, bound)
-        if answer.status == "time_limit":
+
+    def try_integers(whole: Array, apart: float) -> bool:
+        nonlocal best, lowest
+        lower, upper = standard.lower.copy(), standard.upper.copy()
+        lower[integer] = upper[integer] = whole
+        x = convex(replace(relaxation, lower=lower, upper=upper)).x
+        if x is not None and standard.objective(x) < lowest:
+            best, lowest = x, standard.objective(x)
+        return x is not None and master.cut_at(x, apart)
+
+    for rank, hint in enumerate(standard.hints):
+        if not rank or time.perf_counter() < deadline:
+            try_integers(hint, 2e-2 if rank else 1e-4)
+    for _ in range(_ROOT_ROUNDS):
+        root = highs_solver.solve(master.linear(False), {}, max(deadline - time.perf_counter(), 1e-3))
+        if root.x is None or not master.cut_at(root.x[: standard.size], 2e-2):
             break
-        tried.add(whole[integer].tobytes())
-        master.cut_at(x)
-        if fixed.x is not None:
-            master.cut_at(fixed.x)
+    gap = float(options.get("mip_rel_gap", GAP))
+    for _ in range(_MOST_ROUNDS):
+        if best is not None and lowest - bound <= gap * abs(lowest) + 1e-10:
+            return Answer("optimal", best, None, bound)
+        if (left := deadline - time.perf_counter()) <= 0:
+            break
+        settings = {**({} if best is None else _PROVING), **options, "mip_rel_gap": gap / 2}
+        answer = highs_solver.solve(master.linear(True), settings, left, None if best is None else master.lifted(best))
+        if answer.x is None and best is None:
+            return answer
+        bound = max(bound, -np.inf if answer.bound is None or answer.x is None else answer.bound)
+        if answer.x is None:
+            break
+        x = answer.x[: standard.size]
+        refined = [try_integers(np.round(x[integer]), 1e-4), master.cut_at(x, 1e-4)]
+        if not any(refined) and answer.status == "optimal" and best is not None:
+            return Answer("optimal", best, None, bound)
     return Answer("time_limit", best, None, bound)

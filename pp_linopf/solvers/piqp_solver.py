@@ -32,9 +32,16 @@ def solve(standard: Standard, options: Mapping[str, Any], seconds: float) -> Ans
     ranged = (None, None, None) if equal.all() else (standard.matrix(~equal), low[~equal], high[~equal])
     solver.setup(*standard.quadratic(), standard.matrix(equal), low[equal], *ranged, standard.lower, standard.upper)
     status = _STATUS.get(solver.solve().name, "failed")
+    result = solver.result
+    info = result.info
+    # With large multipliers PIQP stalls just short of its tolerances, at a point that serves.
+    stalled = (
+        info.primal_res < 1e-8 and info.dual_res_rel < 1e-6 and info.duality_gap < 1e-6 * max(1.0, abs(info.primal_obj))
+    )
+    if status == "failed" and stalled:
+        status = "optimal"
     if status != "optimal":
         return Answer(status)
-    result = solver.result
     dual = np.empty(len(low))
     dual[equal], dual[~equal] = result.y, result.z_u - result.z_l
     return Answer(status, np.array(result.x), dual)

@@ -66,7 +66,7 @@ def solve(
     local = Local(program, x)
     leeway: Any = 0.0
     damping, elastic, rejections, residual = 0.0, False, 0, np.inf
-    before, retreats = None, 0
+    before, retreats, finishing = None, 0, 0.0
     for passes in range(_MOST_PASSES):
         curvature = local.curvature(dual)
         step = Step(local, lower, upper, curvature=curvature, damping=damping, elastic=elastic, leeway=leeway)
@@ -105,7 +105,8 @@ def solve(
             gain, damping = _weigh(step, local, trial, curvature, new_dual, damping)
             if gain <= max(tolerance, 1e-4 * slack.sum()) and not broken and (warm or passes):
                 # Nothing is left to gain. Damping keeps solver noise in flat directions from undoing feasibility.
-                damping, gain = max(damping, _FINAL_DAMPING), 0.0
+                finishing = max(10 * finishing, _FINAL_DAMPING)
+                damping, gain = max(damping, min(finishing, 1.0)), 0.0
             elif elastic and program.smooth:
                 damping = max(damping, _ELASTIC_DAMPING)
             if passes > _PATIENT_PASSES:
@@ -117,7 +118,7 @@ def solve(
         # Passes by LU cost next to nothing, so a plain power flow is taken as far as runpp takes it.
         settled = residual <= tolerance * (1e-3 if backend.used == "lu" else 1.0) and not gain and not broken
         if elastic and slack.max(initial=0.0) <= NEGLIGIBLE_SLACK:
-            elastic, dual, damping = False, None, 0.0
+            elastic, dual, damping, finishing = False, None, 0.0, 0.0
             leeway = np.append(slack, np.zeros(program.rows.size - rows)) + (0.1 * NEGLIGIBLE_SLACK if settled else 0.0)
         elif settled and elastic:
             return Solution("infeasible", x, slack=slack)
@@ -144,7 +145,7 @@ def _weigh(
     their multipliers, is its true curvature along the step. Damping makes up what the model lacked.
     """
     program, move = old.program, new.x - old.x
-    length = float(((move / program.columns["scale"])[old.curved] ** 2).sum())
+    length = float(((move / old.scale)[old.curved] ** 2).sum())
     if not length:
         return 0.0, damping
     modelled = step.scaled(sum(float((weight * expr.value(move) ** 2).sum()) for expr, weight in curvature))

@@ -100,12 +100,13 @@ class Problem:
 
     def _connect_shunts(self) -> None:
         for name, shunts in self.grid.shunts.items():
-            fixed = self.network.level[:, shunts.node] * (shunts.power * ~shunts.controllable)
-            self.shunts[name] = self.network.draw(shunts.node, fixed)
+            load = self.network.level[:, shunts.node] * shunts.power
             if shunts.controllable.any():
-                self.positions["banks"], power = switch_banks(self.build)
-                self.shunts[name] = self.shunts[name].replaced(np.flatnonzero(shunts.controllable), power)
+                self.positions["banks"], switched = switch_banks(self.build)
+                load = load.replaced(np.flatnonzero(shunts.controllable), switched)
                 self._use_positions(self.grid.banks, "banks", "step")
+            self.network.draw(shunts.node, load)
+            self.shunts[name] = load
 
     def points(self, x: Array, dual: Array | None) -> Points:
         grid, state = self.grid, self.network.state(x)
@@ -115,7 +116,8 @@ class Problem:
         for key in ("taps", "banks"):
             arrays[key] = self.positions[key].read(x) + 0.0 if key in self.positions else np.empty((grid.steps, 0))
         arrays |= {name: power.p.value(x) + 1j * power.q.value(x) for name, power in self.dispatches.items()}
-        arrays |= {f"shunt:{name}": power.value(x) for name, power in self.shunts.items()}
+        for name, load in self.shunts.items():
+            arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
         if self.recipe.extra_constraints is None:
             share_as_runpp(grid, arrays)
         return Points(arrays)

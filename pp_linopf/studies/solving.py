@@ -16,8 +16,11 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.sequential import NEGLIGIBLE_SLACK, Solution
 from pp_linopf.studies.problem import Problem, Recipe
 
-_MARGIN = 2e-5
+_MARGIN = 2e-4
 """Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
+
+_MESHED_MARGIN = 0.01
+"""On meshed nets, where that relaxation is hard to find again, they also add this share of the excess."""
 
 _UNBOUNDED = "the problem is unbounded: give every controllable element with a cost its min_p_mw and max_p_mw"
 
@@ -31,11 +34,16 @@ class Outcome:
 
 
 def solve(grid: Grid, recipe: Recipe, backend: Backend) -> Outcome:
+    return conclude(*settle(grid, recipe, backend), backend)
+
+
+def settle(grid: Grid, recipe: Recipe, backend: Backend) -> tuple[Problem, Solution]:
+    """Build and solve, without raising if there is no answer."""
     problem = Problem(grid, recipe)
     solution = attempt(problem, backend)
     if grid.tap_impedances and solution.x is not None:
-        problem, solution = _with_true_impedances(problem, solution, backend)
-    return conclude(problem, solution, backend)
+        return _with_true_impedances(problem, solution, backend)
+    return problem, solution
 
 
 def attempt(problem: Problem, backend: Backend, start: Solution | None = None) -> Solution:
@@ -88,6 +96,8 @@ def violations(problem: Problem, x: Array) -> pd.DataFrame:
     """The limits that `x` breaks, the worst first."""
     rows: list[tuple[Any, ...]] = []
     steps = problem.recipe.steps
+    free = any(units.controllable.any() for units in problem.grid.units.values())
+    extra = _MESHED_MARGIN if free and len(problem.grid.tree.chords) else 0.0
     for watch in problem.build.watches:
         value = watch.value(x)
         bound, unit = (spread(part(x) if callable(part) else part, value.shape) for part in (watch.bound, watch.unit))
@@ -95,7 +105,7 @@ def violations(problem: Problem, x: Array) -> pd.DataFrame:
         sign = 1.0 if watch.is_upper else -1.0
         excess = sign * (value - bound) / unit
         for step, i in zip(*np.nonzero(excess > 0.1 * NEGLIGIBLE_SLACK), strict=True):
-            needed = value[step, i] + sign * _MARGIN * unit[step, i]
+            needed = value[step, i] + sign * (_MARGIN + extra * excess[step, i]) * unit[step, i]
             at = steps[step] if steps is not None and len(value) == len(steps) else None
             rows.append((element[i], watch.labels[i], limit[i], bound[step, i], needed, at, excess[step, i]))
     table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step", "excess"]).sort_values("excess", ascending=False)

@@ -44,7 +44,7 @@ class Study:
         self.backend = Backend(solver, solver_options, time_limit_s)
         if extra_constraints is not None and not callable(extra_constraints):
             raise InvalidInput(f"extra_constraints must be a function of the Pyomo model, not {extra_constraints!r}")
-        one_hot = not self.model.exact and self.backend.takes_integers
+        one_hot = self.model.mixed_integer and self.backend.takes_integers
         whole = choice("taps", taps, ("discrete", "continuous")) == "discrete"
         self._recipe = Recipe(self.model, whole_taps=whole, one_hot=one_hot, extra_constraints=extra_constraints)
 

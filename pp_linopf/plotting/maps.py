@@ -1,0 +1,128 @@
+"""Results drawn on the grid."""
+
+import json
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.tree import graph
+from pp_linopf.plotting.canvas import axis, legend
+from pp_linopf.reading.switching import switched_off
+from pp_linopf.reading.tables import Tables
+from pp_linopf.results.replay import private_copy
+from pp_linopf.results.setpoints import apply_setpoints
+
+_ENDS = (
+    ("line", "from_bus", "to_bus"),
+    ("trafo", "hv_bus", "lv_bus"),
+    ("trafo3w", "hv_bus", "mv_bus"),
+    ("trafo3w", "hv_bus", "lv_bus"),
+    ("impedance", "from_bus", "to_bus"),
+)
+
+
+def plot_switching(net: Any, result: Any, *, ax: Any = None) -> Any:
+    """The grid after a reconfiguration, with what was opened and closed marked."""
+    after = private_copy(net)
+    apply_setpoints(after, result)
+    ax, place = _draw_grid(ax, after)
+    tables = Tables(after)
+    for closed, style in ((False, {"marker": "X", "color": "tab:red"}), (True, {"marker": "o", "color": "tab:green"})):
+        changes = result.changes[result.changes["closed"] == closed]
+        spots = [
+            _spot(tables, place, name, label) for name, label in zip(changes["element"], changes["index"], strict=True)
+        ]
+        if spots:
+            ax.scatter(np.real(spots), np.imag(spots), s=70, zorder=4, label="closed" if closed else "opened", **style)
+    legend(ax)
+    return ax
+
+
+def _spot(tables: Tables, place: Array, name: str, label: Any) -> complex:
+    net: Any = tables.net
+    if name == "switch":
+        kind, element, bus = (net.switch.at[label, column] for column in ("et", "element", "bus"))
+        ends = {
+            "l": ("line", "from_bus", "to_bus"),
+            "t": ("trafo", "hv_bus", "lv_bus"),
+            "t3": ("trafo3w", "hv_bus", "mv_bus"),
+        }
+        buses = [bus, element] if kind == "b" else [bus, *net[ends[kind][0]].loc[element, list(ends[kind][1:])]]
+    else:
+        buses = list(net.line.loc[label, ["from_bus", "to_bus"]])
+    return complex(place[net.bus.index.get_indexer(buses)].mean())
+
+
+def _draw_grid(ax: Any, net: Any) -> tuple[Any, Array]:
+    """Draw branches and sources. Return the axis and each bus's place, as x + jy."""
+    tables = Tables(net)
+    switch = tables["switch"]
+    couplers = switch.words("et") == "b"
+    parts = [
+        (
+            switch.rows_of("bus", "bus")[couplers],
+            switch.rows_of("element", "bus", couplers)[couplers],
+            switch.flags("closed", True)[couplers],
+        )
+    ]
+    for name, first, second in _ENDS:
+        table = tables[name]
+        parts.append(
+            (
+                table.rows_of(first, "bus"),
+                table.rows_of(second, "bus"),
+                table.live & ~(switched_off(tables) if name == "line" else np.False_),
+            )
+        )
+    start, end, closed = map(np.concatenate, zip(*parts, strict=True))
+    sources = tables["ext_grid"].rows_of("bus", "bus")
+    place = _geodata(tables)
+    geographic = place is not None
+    place = _tree_layout(start[closed], end[closed], tables["bus"].size, sources) if place is None else place
+    ax = axis(ax)
+    for on, style in (
+        (~closed, {"linestyle": ":", "color": "0.6", "label": "open"}),
+        (closed, {"color": "0.25", "label": "in use"}),
+    ):
+        if on.any():
+            path = np.column_stack((place[start[on]], place[end[on]], np.full(on.sum(), np.nan * 1j))).ravel()
+            ax.plot(path.real, path.imag, linewidth=1.0, **style)
+    ax.scatter(place.real, place.imag, s=6, color="0.25", zorder=2)
+    ax.scatter(
+        place[sources].real,
+        place[sources].imag,
+        s=70,
+        marker="s",
+        color="gold",
+        edgecolor="black",
+        zorder=3,
+        label="source",
+    )
+    ax.set_axis_off()
+    if geographic:
+        ax.set_aspect("equal", adjustable="datalim")
+    return ax, place
+
+
+def _geodata(tables: Tables) -> Array | None:
+    try:
+        return np.array([complex(*json.loads(point)["coordinates"][:2]) for point in tables["bus"].raw("geo")])
+    except (TypeError, ValueError, KeyError):
+        return None
+
+
+def _tree_layout(start: Array, end: Array, size: int, sources: Array) -> Array:
+    """Depth from the source to the right; each branching starts a new row."""
+    island = csgraph.connected_components(graph(start, end, size), directed=False)[1]
+    first = np.unique(island, return_index=True)[1]
+    roots = np.append(sources, first[~np.isin(island[first], island[sources])])
+    joined = graph(np.append(start, roots), np.append(end, np.full(len(roots), size)), size + 1)
+    order, parent = csgraph.depth_first_order(csgraph.breadth_first_tree(joined, size), size)
+    place, row = np.zeros(size + 1, complex), 0
+    for before, bus in pairwise(order):
+        row += parent[bus] != before
+        place[bus] = place[parent[bus]].real + 1 - 1j * row
+    return place[:size]

@@ -1,0 +1,86 @@
+"""Which branches a reconfiguration may open or close, and by which switch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.topology import read_topology
+
+
+def switched_off(tables: Tables) -> Array:
+    """For each line, whether it has an open switch."""
+    switch = tables["switch"]
+    mine = switch.words("et") == "l"
+    return np.isin(
+        np.arange(tables["line"].size), switch.rows_of("element", "line", mine)[mine & ~switch.flags("closed", None)]
+    )
+
+
+@dataclass(frozen=True)
+class Switchgear:
+    """The net with every candidate closed, and the operations behind each of its Grid's branches.
+
+    `to_close` counts the operations that close a branch which is open now. One operation opens a branch:
+    that of the switch `opener`, or where that is -1, taking the line out of service.
+    """
+
+    reading: Reading
+    switchable: Array
+    to_close: Array
+    opener: Array
+    closed: Array
+    in_service: Array
+
+    def states(self, conducts: Array) -> tuple[Array, Array]:
+        """`switch.closed` and `line.in_service` for a choice of branches."""
+        topology = self.reading.topology
+        closed, in_service = self.closed.copy(), self.in_service.copy()
+        closing, opening = topology.energised[conducts & (self.to_close > 0)], ~conducts & (self.to_close == 0)
+        closed[np.isin(topology.switch_branch, closing)] = True
+        in_service[closing[closing < len(in_service)]] = True
+        closed[self.opener[opening & (self.opener >= 0)]] = False
+        in_service[topology.energised[opening & (self.opener < 0)]] = False
+        return closed, in_service
+
+    def overlay(self, conducts: Array) -> Overlay:
+        return _overlay(*self.states(conducts))
+
+
+def _overlay(closed: Array, in_service: Array) -> Overlay:
+    return {("switch", "closed"): closed[None].astype(float), ("line", "in_service"): in_service[None].astype(float)}
+
+
+def read_switchgear(net: Any) -> Switchgear:
+    """Candidates are the rows marked `controllable`; with no marks, all switches, or all lines if there is none."""
+    tables = Tables(net)
+    switch, line = tables["switch"], tables["line"]
+    topology = read_topology(tables)
+    marked = any(
+        (table.flags("controllable", True) == table.flags("controllable", False)).any() for table in (switch, line)
+    )
+    free_switch = switch.flags("controllable", not marked)
+    free_line = line.flags("controllable", not marked and not switch.size)
+    closed, on = switch.flags("closed", None), topology.switch_branch
+    if tables.findings:
+        read_net(net)
+
+    count = len(topology.start)
+    bus = tables["bus"]
+    blocked = np.bincount(on, ~closed & ~free_switch, count) > 0
+    dead_end = ~bus.live[line.rows_of("from_bus", "bus")] | ~bus.live[line.rows_of("to_bus", "bus")]
+    blocked[: line.size] |= ~line.live & ~free_line | dead_end
+    free_switch, free_line = free_switch & ~blocked[on], free_line & ~blocked[: line.size]
+    overlay = _overlay(closed | free_switch, line.live | free_line)
+    reading = read_net(net, overlay=overlay, unfused=free_switch)
+
+    opener = np.full(count, -1)
+    opener[on[free_switch][::-1]] = np.flatnonzero(free_switch)[::-1]
+    switchable, to_close = opener >= 0, np.bincount(on, ~closed & free_switch, count).astype(float)
+    switchable[: line.size] |= free_line
+    to_close[: line.size] += ~line.live & free_line
+    energised = reading.topology.energised
+    return Switchgear(reading, switchable[energised], to_close[energised], opener[energised], closed, line.live)

@@ -1,0 +1,1 @@
+"""Choosing a radial topology. Knows no pandapower."""
