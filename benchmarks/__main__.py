@@ -10,9 +10,18 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import reconfiguration, snapshot
+from benchmarks import horizon, reconfiguration, snapshot
 
-SECTIONS = {"opf": snapshot.opf, "positions": snapshot.positions, "reconfiguration": reconfiguration.section}
+SECTIONS = {
+    "opf": snapshot.opf,
+    "positions": snapshot.positions,
+    "reconfiguration": reconfiguration.section,
+    "distflow": horizon.distflow,
+    "storage": horizon.storage,
+    "long_runs": horizon.long_runs,
+    "steps": horizon.independent_steps,
+    "planning": horizon.planning,
+}
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
 

@@ -170,3 +170,42 @@ def seven_feeders() -> Net:
                 net, first - 1000 + 52, first + 130, 1.0, 0.5, 0.4, 0.0, 99.0, in_service=False
             )
     return net
+
+
+def storage_69(hours: int) -> tuple[Net, Profiles]:
+    """The 69-bus feeder with 0.15 MW of PV and a 0.1 MW, 0.3 MWh battery at each of 30 buses, by the hour."""
+    net = get("case69")
+    sites = list(range(10, 70, 2))
+    pp.create_sgens(net, sites, 0.15)
+    limits = {"min_p_mw": -0.1, "max_p_mw": 0.1, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_storages(net, sites, 0.0, 0.3, soc_percent=50.0, controllable=True, efficiency_percent=95.0, **limits)
+    t = np.arange(hours)
+    daylight, clouds = np.maximum(np.sin(np.pi * (t % 24 - 6) / 12), 0.0), 0.7 + 0.3 * np.cos(2.3 * (t // 24))
+    return net, scaled_profiles(net, 0.6 - 0.25 * np.sin(np.pi * t / 12) + 0.05 * np.sin(1.7 * t), daylight * clouds)
+
+
+def simbench_week(days: int = 7) -> tuple[Net, Profiles]:
+    """Early summer in `1-MV-rural--2-sw` at 15 minutes, with curtailment, both taps and all storage free."""
+    import simbench
+
+    code = "1-MV-rural--2-sw"
+    year = simbench.get_absolute_values(get(code), profiles_instead_of_study_cases=True)
+    net = market(code, max_vm_pu=1.05)
+    net.trafo = net.trafo.assign(controllable=True, tap_changer_type="Ratio", tap_cost_eur=0.5)
+    power = net.storage["sn_mva"]
+    net.storage = net.storage.assign(
+        controllable=True, min_p_mw=-power, max_p_mw=power, min_q_mvar=0.0, max_q_mvar=0.0, soc_percent=50.0
+    )
+    return net, {key: frame.iloc[96 * 145 : 96 * (145 + days)] for key, frame in year.items() if key[0] != "storage"}
+
+
+def loss_errors(name: str, model: Any) -> tuple[float, float, float, int]:
+    """Normalised RMSE in percent of voltage drop, active and reactive branch losses, and the number of passes."""
+    net, exact = get(name), get(name)
+    passes = lo.run_pf(net, model).iterations
+    runpp(exact)
+    on = net.line["in_service"]
+    pairs = [(1 - net.res_bus["vm_pu"], 1 - exact.res_bus["vm_pu"])]
+    pairs += [(net.res_line.loc[on, column], exact.res_line.loc[on, column]) for column in ("pl_mw", "ql_mvar")]
+    drop, active, reactive = (100 * float(np.sqrt(((own - true) ** 2).mean()) / true.mean()) for own, true in pairs)
+    return drop, active, reactive, passes

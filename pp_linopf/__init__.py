@@ -4,31 +4,45 @@ from importlib import import_module
 from typing import Any
 
 from pp_linopf.errors import Infeasible, InvalidInput, LinopfWarning, SolverFailed
+from pp_linopf.models.conic import SOCP, QuadraticDistFlow
 from pp_linopf.models.lindistflow import LinDistFlow
 from pp_linopf.models.modified_distflow import ModifiedDistFlow
+from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
 from pp_linopf.models.successive import Successive
+from pp_linopf.reading.sites import Candidates
 from pp_linopf.results.setpoints import apply_setpoints
 from pp_linopf.results.verify import verify
+from pp_linopf.studies.multiperiod import run_multiperiod
 from pp_linopf.studies.opf import build_model, run_opf, run_pf
 from pp_linopf.studies.reconfiguration import run_reconfiguration
+from pp_linopf.studies.siting import run_siting
+from pp_linopf.studies.sizing import run_sizing
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "SOCP",
+    "Candidates",
     "Infeasible",
     "InvalidInput",
+    "IterativeLDF",
     "LinDistFlow",
     "LinopfWarning",
     "ModifiedDistFlow",
+    "PiecewiseLDF",
+    "QuadraticDistFlow",
     "SolverFailed",
     "Successive",
     "apply_setpoints",
     "build_model",
     "networks",
     "plotting",
+    "run_multiperiod",
     "run_opf",
     "run_pf",
     "run_reconfiguration",
+    "run_siting",
+    "run_sizing",
     "verify",
 ]
 

@@ -1,10 +1,10 @@
 """The terms of the objective."""
 
 from collections.abc import Mapping
-from numbers import Real
 
 import numpy as np
 
+from pp_linopf.arguments import number
 from pp_linopf.devices.build import Build
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.errors import InvalidInput
@@ -24,8 +24,7 @@ def weights_from(objective: Objective, has_costs: bool) -> dict[str, float]:
             f"objective must be one of {', '.join(map(repr, TERMS))} or a dict of their weights, not {objective!r}"
         )
     for term, weight in weights.items():
-        if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
-            raise InvalidInput(f"objective: the weight of {term!r} must be a number of zero or more, not {weight!r}")
+        number(f"objective: the weight of {term!r}", weight, 0.0)
     if not any(weights.values()):
         raise InvalidInput("objective: at least one weight must be positive")
     return {term: float(weight) for term, weight in weights.items() if weight}

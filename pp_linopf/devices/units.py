@@ -70,6 +70,9 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
         forward = free("forward", two_way, np.maximum(units.p_min, 0.0), np.maximum(units.p_max, 0.0), 0.0)
         backward = free("backward", two_way, np.maximum(-units.p_max, 0.0), np.maximum(-units.p_min, 0.0), 0.0)
         program.exclude(forward, backward)
+        reach = units.p_max[:, two_way], -units.p_min[:, two_way]
+        shares = [np.where(most > 0, 1 / np.maximum(most, 1e-300), 0.0) for most in reach]
+        program.constrain("one_way_hull", forward * shares[0] + backward * shares[1], -np.inf, 1.0)
         p = p.replaced(two_way, forward - backward)
     columns = np.flatnonzero(units.controllable | units.regulates)
     if len(columns):

@@ -54,10 +54,15 @@ class Model(ABC):
     mixed_integer: ClassVar[bool] = False
     """Whether whole positions go to a mixed-integer solver, and are not found by rounding."""
     radial: ClassVar[bool] = False
+    cones: ClassVar[bool] = False
 
     @abstractmethod
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         """Start the formulation in `program`. `price` is the objective's typical worth of one MW."""
+
+    def resumed(self, figures: dict[str, float]) -> Model:
+        """The model for a like problem, started from the figures of one that is solved."""
+        return self
 
     def check(self, grid: Grid) -> None:
         if self.radial and len(grid.tree.chords):
@@ -80,6 +85,8 @@ class Network(ABC):
     additive_taps: ClassVar[bool] = False
     level: Expr
     w: Expr
+    optimises = True
+    """False in a plain power flow, where the model's own terms are the whole objective."""
     q_tie_break = 0.0
     tap_tie_break = 1e-7
 
@@ -154,6 +161,14 @@ class Network(ABC):
     def prices(self, x: Array, dual: Array) -> Array:
         """What one more MW of demand costs at each node, plus j times the same for one more Mvar."""
         return -(dual[self.balance_p] + 1j * dual[self.balance_q])
+
+    def refined(self, x: Array) -> Model | None:
+        """For a model that works in rounds, the model for the next round; None when `x` is final."""
+        return None
+
+    def figures(self, x: Array) -> dict[str, float]:
+        """The model's own fields of the result."""
+        return {}
 
     def doubts(self, x: Array) -> list[str]:
         """Reasons to warn about a solution."""

@@ -111,6 +111,11 @@ class BranchFlow(Network):
         room = self._ratio_squared(at_end, self.taps)[at] * limit**2
         self.program.constrain("current", squared - room, -np.inf, 0.0, give=2 * limit**2, step=steps)
 
+    def fictitious_power(self, x: Array, true_l: Array) -> float:
+        """The power that l loses beyond `true_l`, at the worst step, as a share of the net's total."""
+        excess = np.abs(self.grid.branches.z) * np.maximum(self.l.value(x) - true_l, 0.0)
+        return float(excess.sum(axis=1).max() / self.grid.sizes.total)
+
     def minimise_losses(self, weight: float) -> None:
         branches = self.grid.branches
         losses = self.l * (branches.z * branches.skew).real + (self.series * (1 - branches.skew)).real

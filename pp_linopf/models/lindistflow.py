@@ -7,13 +7,12 @@ Normally Closed Loop Grids and On-Load Tap Changers". Numbers in brackets are it
 """
 
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import ClassVar
 
 import numpy as np
 
+from pp_linopf.arguments import count, number
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model, Network, Polygon
 from pp_linopf.models.branch_flow import BranchFlow
@@ -39,11 +38,9 @@ class LinDistFlow(Model):
     tap_cost: float = 1e-5
 
     def __post_init__(self) -> None:
-        if not isinstance(self.sides, Integral) or self.sides < 4:
-            raise InvalidInput(f"sides must be a whole number of 4 or more, not {self.sides!r}")
-        for name in ("q_cost", "tap_cost"):
-            if not (isinstance(value := getattr(self, name), Real) and 0 <= float(value) < np.inf):
-                raise InvalidInput(f"{name} must be a number of zero or more, not {value!r}")
+        count("sides", self.sides, 4)
+        number("q_cost", self.q_cost, 0.0)
+        number("tap_cost", self.tap_cost, 0.0)
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Lossless(program, grid, price, self)

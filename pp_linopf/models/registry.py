@@ -2,11 +2,22 @@
 
 from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
+from pp_linopf.models.conic import SOCP, QuadraticDistFlow
 from pp_linopf.models.lindistflow import LinDistFlow
 from pp_linopf.models.modified_distflow import ModifiedDistFlow
+from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
 from pp_linopf.models.successive import Successive
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (Successive, LinDistFlow, ModifiedDistFlow)}
+_CLASSES: tuple[type[Model], ...] = (
+    Successive,
+    LinDistFlow,
+    ModifiedDistFlow,
+    IterativeLDF,
+    PiecewiseLDF,
+    QuadraticDistFlow,
+    SOCP,
+)
+MODELS: dict[str, type[Model]] = {model.name: model for model in _CLASSES}
 
 
 def model_from(model: str | Model) -> Model:

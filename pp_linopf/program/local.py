@@ -134,7 +134,20 @@ class Step:
         cones = [[self._forms(part, 1.0, part.value(x)) for part in cone] for cone in program.cones]
         hints = [(hint - x)[free][integer[: len(scale)]] for hint in program.hints] if integers else []
         self.standard = Standard(
-            cost, low, high, integer, row, column, coef, row_low, row_high, squares, cones, offset, hints
+            cost,
+            low,
+            high,
+            integer,
+            row,
+            column,
+            coef,
+            row_low,
+            row_high,
+            squares,
+            cones,
+            offset,
+            hints,
+            program.accuracy,
         )
 
     def _forms(self, expr: Expr, factor: Any, value: Any) -> Forms:

@@ -66,9 +66,10 @@ class Cost:
     squared: bool
     tie_break: bool
 
-    def value(self, x: Array) -> float:
+    def value(self, x: Array, steps: slice = slice(None)) -> float:
         values = self.expr.value(x)
-        return float((self.weight * (values * values if self.squared else values)).sum())
+        terms = self.weight * (values * values if self.squared else values)
+        return float(np.atleast_1d(terms)[steps].sum())
 
 
 class Program:
@@ -92,6 +93,8 @@ class Program:
         self.hints: list[Array] = []
         """Points whose integer values are worth trying first, the best one first."""
         self.cost_scale = 1.0
+        self.accuracy = 1e-9
+        """The relative gap at which an interior point method may stop."""
         self.variables("one", (1,), 1.0, 1.0)
 
     def variables(
@@ -181,5 +184,5 @@ class Program:
         broken = [refiner(x) for refiner in self.refiners]
         return any(broken)
 
-    def objective(self, x: Array, *, tie_breaks: bool = False) -> float:
-        return float(sum(cost.value(x) for cost in self.costs if tie_breaks or not cost.tie_break))
+    def objective(self, x: Array, *, tie_breaks: bool = False, steps: slice = slice(None)) -> float:
+        return float(sum(cost.value(x, steps) for cost in self.costs if tie_breaks or not cost.tie_break))

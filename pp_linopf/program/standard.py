@@ -51,6 +51,7 @@ class Standard:
     cones: list[list[Forms]] = field(default_factory=list)
     offset: float = 0.0
     hints: list[Array] = field(default_factory=list)
+    accuracy: float = 1e-9
 
     @property
     def size(self) -> int:

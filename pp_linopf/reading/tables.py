@@ -31,7 +31,6 @@ class Tables:
         self.net = net
         self.overlay = overlay or {}
         self.options: Mapping[str, Any] = net.get("user_pf_options") or {}
-        self.followed: set[tuple[str, str]] = set()
         self.findings: list[str] = []
         self.doubts: list[str] = []
         self._tables: dict[str, Table] = {}
@@ -119,7 +118,6 @@ class Table:
         values = self.numbers(column, default)[None]
         profile = self.tables.overlay.get((self.name, column))
         if profile is not None:
-            self.tables.followed.add((self.name, column))
             values = np.where(np.isnan(profile), values, profile)
         return self._checked(column, values, must, where)
 

@@ -138,8 +138,7 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
     controls["q_min"], controls["q_max"] = table.span("min_q_mvar", "max_q_mvar", free_q)
     if name == "sgen" and ("sgen", "p_mw") in tables.overlay:
         profiled = ~np.isnan(tables.overlay["sgen", "p_mw"])
-        capped = ~np.isnan(tables.overlay.get(("sgen", "max_p_mw"), np.array(np.nan)))
-        p_max = np.where(profiled, np.where(capped, np.minimum(p_max, given["p"]), given["p"]), p_max)
+        p_max = np.where(profiled, np.minimum(p_max, given["p"]), p_max)
         p_min = np.where(profiled, np.minimum(np.where(np.isfinite(p_min), p_min, 0.0), p_max), p_min)
     elif (name, "p_mw") in tables.overlay:
         profiled = ~np.isnan(tables.overlay[name, "p_mw"]) & controllable

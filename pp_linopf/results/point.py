@@ -28,6 +28,10 @@ class Points:
     def rows(self, rows: slice | Array) -> Points:
         return Points({name: values[rows] for name, values in self.arrays.items()})
 
+    def blank(self) -> Points:
+        """One point of NaN, in place of one that failed."""
+        return Points({name: values[:1] * np.nan for name, values in self.arrays.items()})
+
     @staticmethod
     def stacked(parts: list[Points]) -> Points:
         return Points({name: np.concatenate([part[name] for part in parts]) for name in parts[0].arrays})

@@ -36,6 +36,8 @@ class Result:
     gap: float
     seconds: float
     _record: Record
+    cone_residual: float | None = None
+    penalty: float | None = None
 
     def __getitem__(self, key: tuple[str, str]) -> pd.DataFrame:
         record = self._record

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.sites import extended
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
@@ -66,12 +67,8 @@ def _stored(net: Any) -> Record:
 
 def apply_point(net: Any, record: Record, row: int) -> None:
     for name, rows in record.added.items():
-        fresh = rows[~rows.index.isin(net[name].index)]
-        net[name] = (
-            pd.concat([net[name], fresh])
-            if len(net[name])
-            else fresh.reindex(columns=net[name].columns.union(fresh.columns, sort=False))
-        )
+        if len(fresh := rows[~rows.index.isin(net[name].index)]):
+            net[name] = extended(net[name], fresh)
     for (name, column), values in record.inputs.items():
         point = values[min(row, len(values) - 1)]
         assign(net[name], column, ~np.isnan(point), point)

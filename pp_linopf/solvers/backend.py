@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -33,6 +33,18 @@ class Backend:
         self.deadline = math.inf if time_limit_s is None else time.time() + float(time_limit_s)
         self.used = name or ""
         self.calls = 0
+        self.tick: Callable[[], Any] = lambda: None
+        """Called before each solve, for progress bars."""
+
+    def fresh(self) -> "Backend":
+        """The same choices and deadline, for a part of the work that is counted on its own."""
+        twin = Backend(self.name, self.options)
+        twin.deadline = self.deadline
+        return twin
+
+    def absorb(self, used: str, calls: int) -> None:
+        self.used = used if self.used in ("", "lu") and used else self.used
+        self.calls += calls
 
     @property
     def seconds_left(self) -> float:
@@ -46,6 +58,7 @@ class Backend:
         if self.seconds_left <= 0:
             return Answer("time_limit")
         self.calls += 1
+        self.tick()
         if not standard.size:
             return Answer("optimal", np.empty(0), np.zeros(len(standard.row_lower)))
         if self.name is not None and self.name.startswith("pyomo:"):

@@ -1,7 +1,5 @@
-"""Solve any program: choose the driver for its integers, and settle its either-or pairs."""
+"""Solve any program: choose the driver for its integers."""
 
-import heapq
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +12,7 @@ from pp_linopf.solvers import rounding, sequential
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.sequential import Solution
 
-_OVERLAP = 1e-6
 _MOST_ROUNDS = 20
-_PAIR_WORK = 20_000
-"""The search over either-or pairs may solve for this many variables in all."""
 
 
 def solve(
@@ -27,52 +22,15 @@ def solve(
     milp: bool = False,
     start: Solution | None = None,
     most_nodes: int = rounding.MOST_NODES,
+    bounds: tuple[Array, Array] | None = None,
 ) -> Solution:
-    """With `milp`, integers go to a mixed-integer solver; without, they are relaxed and rounded.
-
-    Where both variables of an either-or pair come out positive, the smaller is fixed at zero and the
-    program is solved again. A small program is then searched for a better choice.
-    """
-    lower, scale = program.columns["lower"], program.columns["scale"]
-
-    def within(upper: Array, near: Solution | None) -> Solution:
-        if not (program.columns["integer"] & (lower < upper)).any():
-            return sequential.solve(program, backend, lower, upper, near)
-        if milp:
-            return _mixed_integer(program, backend, lower, upper)
-        return rounding.solve(program, backend, lower, upper, near, most_nodes)
-
-    root = best = within(program.columns["upper"], start)
-    if not program.exclusive:
-        return root
-    first, second = np.concatenate(program.exclusive, axis=1)
-
-    def overlap(x: Array) -> Array:
-        return np.minimum(x[first], x[second]) / scale[first]
-
-    upper, rounds = program.columns["upper"].copy(), 0
-    while best.x is not None and (both := overlap(best.x) > _OVERLAP).any():
-        # Closing only the offenders can move the overlap to their neighbours, round after round.
-        upper[np.where(best.x[first] < best.x[second], first, second)[both | (rounds > 1)]] = 0.0
-        best, rounds = within(upper, best), rounds + 1
-    if not rounds or root.status != "optimal":
-        return best
-    order = itertools.count()
-    queue = [(root.cost(program), next(order), root, program.columns["upper"])]
-    budget = min(_PAIR_WORK // program.columns.size, most_nodes)
-    while queue and rounding.gap(program, best, queue[0][0]) > rounding.GAP and budget > 1 and backend.seconds_left > 0:
-        _, _, parent, upper = heapq.heappop(queue)
-        assert parent.x is not None
-        worst = np.argmax(overlap(parent.x))
-        for closed in (first[worst], second[worst]):
-            bound = np.where(np.arange(len(upper)) == closed, 0.0, upper)
-            child, budget = within(bound, parent), budget - 1
-            if child.x is not None and child.cost(program) < best.cost(program):
-                if overlap(child.x).max() > _OVERLAP:
-                    heapq.heappush(queue, (child.cost(program), next(order), child, bound))
-                else:
-                    best = child
-    return replace(best, gap=max(best.gap, rounding.gap(program, best, queue[0][0]) if queue else 0.0))
+    """With `milp`, integers go to a mixed-integer solver; without, they are relaxed and rounded."""
+    lower, upper = bounds or (program.columns["lower"], program.columns["upper"])
+    if not (program.columns["integer"] & (lower < upper)).any():
+        return sequential.solve(program, backend, lower, upper, start)
+    if milp:
+        return _mixed_integer(program, backend, lower, upper)
+    return rounding.solve(program, backend, lower, upper, start, most_nodes)
 
 
 def solve_integers(program: Program, backend: Backend) -> Solution:

@@ -67,6 +67,7 @@ def solve(
     leeway: Any = 0.0
     damping, elastic, rejections, residual = 0.0, False, 0, np.inf
     before, retreats, finishing = None, 0, 0.0
+    steps = program.rows["step"].max(initial=0) + 1
     for passes in range(_MOST_PASSES):
         curvature = local.curvature(dual)
         step = Step(local, lower, upper, curvature=curvature, damping=damping, elastic=elastic, leeway=leeway)
@@ -103,7 +104,7 @@ def solve(
                 local = Local(program, local.x)
                 continue
             gain, damping = _weigh(step, local, trial, curvature, new_dual, damping)
-            if gain <= max(tolerance, 1e-4 * slack.sum()) and not broken and (warm or passes):
+            if gain <= max(tolerance * steps, 1e-4 * slack.sum()) and not broken and (warm or passes):
                 # Nothing is left to gain. Damping keeps solver noise in flat directions from undoing feasibility.
                 finishing = max(10 * finishing, _FINAL_DAMPING)
                 damping, gain = max(damping, min(finishing, 1.0)), 0.0

@@ -14,6 +14,7 @@ from pp_linopf.devices.limits import export_grid, limit_grid
 from pp_linopf.devices.objective import add_objective, typical_price
 from pp_linopf.devices.parallel import tie_parallel_taps
 from pp_linopf.devices.steppers import Positions, charge_moves, set_taps, switch_banks
+from pp_linopf.devices.storage import store
 from pp_linopf.devices.units import Dispatch, dispatch, link
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid, Steppers
@@ -31,7 +32,8 @@ class Recipe:
     """How a problem is posed. `extend` lets a study add its own variables, rows and costs.
 
     `one_hot` asks for whole positions as a MILP. Without `limited`, the grid's limits are left out.
-    `loadability` scales all fixed powers by one variable a step, `Problem.share`.
+    `loadability` scales all fixed powers by one variable a step, `Problem.share`. `steps` labels the
+    steps of a horizon, at whose end storage holds `final_energy`.
     """
 
     model: Model
@@ -42,6 +44,7 @@ class Recipe:
     loadability: bool = False
     price: float | None = None
     steps: pd.Index | None = None
+    final_energy: Array | None = None
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
 
@@ -55,6 +58,7 @@ class Problem:
         price = (recipe.price or typical_price(grid, recipe.weights)) * grid.step_h
         program.cost_scale = price * grid.sizes.total
         network = self.network = recipe.model.network(program, grid, price)
+        network.optimises = bool(recipe.weights or recipe.extend)
         build = self.build = Build(program, grid, network, recipe.model.exact, recipe.one_hot, recipe.limited)
         self.positions: dict[str, Positions] = {}
         self.shunts: dict[str, Expr] = {}
@@ -73,6 +77,9 @@ class Problem:
         }
         for name, units in grid.units.items():
             limit_capability(build, units, self.dispatches[name])
+        self.energy: Expr | None = None
+        if grid.batteries is not None:
+            self.energy = store(build, grid.batteries, self.dispatches["storage"], recipe.final_energy)
         if grid.links is not None and "dcline_from" in grid.units:
             link(build, grid.links, self.dispatches["dcline_from"], self.dispatches["dcline_to"])
         if recipe.limited:
@@ -118,6 +125,8 @@ class Problem:
         arrays |= {name: power.p.value(x) + 1j * power.q.value(x) for name, power in self.dispatches.items()}
         for name, load in self.shunts.items():
             arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
+        if self.energy is not None:
+            arrays["energy"] = self.energy.value(x)
         if self.recipe.extra_constraints is None:
             share_as_runpp(grid, arrays)
         return Points(arrays)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_linopf.arguments import choice, count
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.devices.objective import Objective
 from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, InvalidInput, listed
@@ -20,7 +21,7 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.sequential import Solution
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.solving import conclude, settle
-from pp_linopf.studies.study import ExtraConstraints, Study, choice, count, marking_failure, publish, record
+from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure, publish, record
 from pp_linopf.switching.choice import Choice, Flow
 from pp_linopf.switching.formulation import Formulation
 from pp_linopf.switching.search import search
@@ -86,10 +87,7 @@ def run_reconfiguration(
                 point.columns[name]["closed"] = (
                     after if name == "switch" else after & ~switched_off(best.reading.tables)
                 )[None]
-        study.backend.used, study.backend.calls = (
-            study.backend.used or finishing.used,
-            study.backend.calls + finishing.calls,
-        )
+        study.backend.absorb(finishing.used, finishing.calls)
         table = pd.DataFrame(changes, columns=["element", "index", "closed"])
         result = ReconfigurationResult(**study.fields(outcome, point), changes=table)
     publish(net, point, result.objective)

@@ -1,6 +1,6 @@
 """Solving a problem, and saying why when there is no answer."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,9 +10,11 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, SolverFailed, listed
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import VM_RANGE
+from pp_linopf.models.successive import Successive
 from pp_linopf.results.point import Points
 from pp_linopf.solvers import driver, rounding
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.pairs import settle_pairs
 from pp_linopf.solvers.sequential import NEGLIGIBLE_SLACK, Solution
 from pp_linopf.studies.problem import Problem, Recipe
 
@@ -31,24 +33,44 @@ class Outcome:
     objective: float
     gap: float
     notes: tuple[str, ...]
+    figures: dict[str, float] = field(default_factory=dict)
+
+    @staticmethod
+    def joined(parts: list["Outcome"]) -> "Outcome":
+        """Parts of one horizon, as one. Figures and the gap are the worst part's."""
+        return Outcome(
+            Points.stacked([part.points for part in parts]),
+            sum(part.objective for part in parts),
+            max(part.gap for part in parts),
+            tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+            {name: max(part.figures.get(name, 0.0) for part in parts) for part in parts for name in part.figures},
+        )
 
 
 def solve(grid: Grid, recipe: Recipe, backend: Backend) -> Outcome:
     return conclude(*settle(grid, recipe, backend), backend)
 
 
-def settle(grid: Grid, recipe: Recipe, backend: Backend) -> tuple[Problem, Solution]:
-    """Build and solve, without raising if there is no answer."""
+def settle(grid: Grid, recipe: Recipe, backend: Backend, start: Solution | None = None) -> tuple[Problem, Solution]:
+    """Build and solve, in as many rounds as the model asks for, without raising if there is no answer."""
     problem = Problem(grid, recipe)
-    solution = attempt(problem, backend)
+    solution = attempt(problem, backend, start)
+    while solution.x is not None and (model := problem.network.refined(solution.x)) is not None:
+        problem = Problem(grid, replace(recipe, model=model))
+        solution = attempt(problem, backend)
+    solution = settle_pairs(problem.program, backend, solution, **_effort(problem))
     if grid.tap_impedances and solution.x is not None:
         return _with_true_impedances(problem, solution, backend)
     return problem, solution
 
 
 def attempt(problem: Problem, backend: Backend, start: Solution | None = None) -> Solution:
-    nodes = rounding.MOST_NODES if problem.grid.steps == 1 else rounding.MOST_NODES // problem.grid.steps
-    return driver.solve(problem.program, backend, milp=problem.recipe.one_hot, start=start, most_nodes=nodes)
+    """Solve, with either-or pairs left as they come."""
+    return driver.solve(problem.program, backend, start=start, **_effort(problem))
+
+
+def _effort(problem: Problem) -> dict[str, Any]:
+    return {"milp": problem.recipe.one_hot, "most_nodes": rounding.MOST_NODES // problem.grid.steps}
 
 
 def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
@@ -61,7 +83,9 @@ def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
             f"the objective drives voltages out of any physical range, so {_UNBOUNDED}, and buses their limits"
         )
     notes = (*solution.notes, *problem.network.doubts(solution.x))
-    return Outcome(points, problem.program.objective(solution.x), solution.gap, notes)
+    return Outcome(
+        points, problem.program.objective(solution.x), solution.gap, notes, problem.network.figures(solution.x)
+    )
 
 
 def _explain(problem: Problem, solution: Solution, backend: Backend) -> NoReturn:
@@ -70,16 +94,7 @@ def _explain(problem: Problem, solution: Solution, backend: Backend) -> NoReturn
     if solution.status == "unbounded":
         raise SolverFailed(_UNBOUNDED)
     if solution.x is not None and len(table := violations(problem, solution.x)):
-        lines = [
-            f"{row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} would have to be {row['value']:.6g}"
-            + (f" at step {row['step']}" if "step" in row else "")
-            for row in table.head(8).to_dict("records")
-        ]
-        more = f"\n... and {len(table) - 8} more, in the exception's `violations`" if len(table) > 8 else ""
-        steps = f" at steps {listed(table['step'].drop_duplicates().sort_values())}" if "step" in table else ""
-        raise Infeasible(
-            f"no dispatch meets the limits{steps}. These would have to give:\n- " + "\n- ".join(lines) + more, table
-        )
+        raise infeasible(table)
     _check_collapse(problem)
     if solution.status == "infeasible":
         raise Infeasible(
@@ -89,6 +104,19 @@ def _explain(problem: Problem, solution: Solution, backend: Backend) -> NoReturn
     raise SolverFailed(
         f"solver {backend.used!r} did not converge, although the net can carry its load. Check that controllable "
         "elements and buses have limits, or try another solver"
+    )
+
+
+def infeasible(table: pd.DataFrame) -> Infeasible:
+    lines = [
+        f"{row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} would have to be {row['value']:.6g}"
+        + (f" at step {row['step']}" if "step" in row else "")
+        for row in table.head(8).to_dict("records")
+    ]
+    more = f"\n... and {len(table) - 8} more, in the exception's `violations`" if len(table) > 8 else ""
+    steps = f" at steps {listed(table['step'].dropna().drop_duplicates().sort_values())}" if "step" in table else ""
+    return Infeasible(
+        f"no dispatch meets the limits{steps}. These would have to give:\n- " + "\n- ".join(lines) + more, table
     )
 
 
@@ -121,8 +149,8 @@ def _check_collapse(problem: Problem) -> None:
         loaded.program.minimise(loaded.share, -loaded.program.cost_scale)
 
     steps = problem.recipe.steps
-    recipe = Recipe(problem.recipe.model, whole_taps=False, limited=False, loadability=True, extend=most_load)
-    loaded = Problem(problem.grid, recipe)
+    recipe = Recipe(Successive(), whole_taps=False, limited=False, loadability=True, extend=most_load)
+    loaded = Problem(replace(problem.grid, batteries=None), recipe)
     loaded.program.columns["integer"][:] = False
     solution = driver.solve(loaded.program, Backend())
     if solution.status != "optimal" or solution.x is None or loaded.share is None:
@@ -162,7 +190,7 @@ def _with_true_impedances(problem: Problem, solution: Solution, backend: Backend
         trial = Problem(replace(grid, branches=branches), recipe)
         held = trial.positions["taps"].expr.index[0][:, tabulated]
         trial.program.columns["lower"][held] = trial.program.columns["upper"][held] = positions[:, tabulated]
-        found = attempt(trial, backend)
+        found = settle_pairs(trial.program, backend, attempt(trial, backend), **_effort(trial))
         return trial, found, found.cost(trial.program)
 
     tabulated = [table.tap for table in grid.tap_impedances]

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from pp_linopf.arguments import choice
 from pp_linopf.devices.objective import Objective, weights_from
 from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.models.base import Model
@@ -45,6 +45,7 @@ class Study:
         if extra_constraints is not None and not callable(extra_constraints):
             raise InvalidInput(f"extra_constraints must be a function of the Pyomo model, not {extra_constraints!r}")
         one_hot = self.model.mixed_integer and self.backend.takes_integers
+        one_hot &= not self.model.cones or solver is not None
         whole = choice("taps", taps, ("discrete", "continuous")) == "discrete"
         self._recipe = Recipe(self.model, whole_taps=whole, one_hot=one_hot, extra_constraints=extra_constraints)
 
@@ -72,19 +73,8 @@ class Study:
             "gap": outcome.gap,
             "seconds": time.perf_counter() - self._started,
             "_record": record,
+            **outcome.figures,
         }
-
-
-def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in allowed:
-        raise InvalidInput(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
-    return value
-
-
-def count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InvalidInput(f"{name} must be a whole number of {least} or more, not {value!r}")
-    return int(value)
 
 
 def accept_loop_keywords(function: str, keywords: Mapping[str, Any]) -> None:

@@ -1,0 +1,152 @@
+"""Over time: the linear DistFlow models, storage, independent steps, and planning."""
+
+import copy
+from functools import partial
+
+import pandapower as pp
+
+import pp_linopf as lo
+from benchmarks import cases
+from benchmarks.harness import geometric_mean, peak_mb, seconds, table
+
+BOUND_KWH = {24: 1432.07, 168: 10275.83, 720: 44344.02}
+
+
+def runopp_per_step(net: cases.Net, profiles: cases.Profiles, sample: range) -> float:
+    """The mean time of `runopp` over some steps."""
+    peer, total = cases.for_runopp(net), 0.0
+    if not len(peer.poly_cost):
+        pp.create_poly_cost(peer, 0, "ext_grid", 1.0)
+    for step in sample:
+        for (name, column), frame in profiles.items():
+            peer[name][column] = frame.iloc[step]
+        if peer.sgen["controllable"].any():
+            peer.sgen["max_p_mw"] = peer.sgen["p_mw"]
+        total += seconds(partial(cases.runopp, peer), 1)
+    return total / len(sample)
+
+
+def distflow() -> str:
+    models = {
+        "`iterative_ldf`": "iterative_ldf",
+        "`piecewise_ldf`, total": lo.PiecewiseLDF(bounds="total"),
+        "`piecewise_ldf`, downstream": "piecewise_ldf",
+        "`quadratic_distflow`": "quadratic_distflow",
+        "`socp`": "socp",
+    }
+    feeders = ("case33bw", "case69", "case85")
+    rows = [["`iterative_ldf` in its paper", "0.5, 1.2, 1.3 (3)", "0.4, 1.7, 1.6 (3)", "0.8, 2.8, 3.0 (3)"]]
+    rows += [
+        [label, *("{:.2f}, {:.2f}, {:.2f} ({})".format(*cases.loss_errors(name, model)) for name in feeders)]
+        for label, model in models.items()
+    ]
+    return (
+        "## DistFlow models with losses\n\nNormalised RMSE in % of the voltage drop and of the active and "
+        "reactive branch "
+        "losses, and the number of passes, as in Table 3 of the iterative model's "
+        f"paper.\n\n{table(('Model', *feeders), rows)}"
+    )
+
+
+def storage() -> str:
+    peer = runopp_per_step(*cases.storage_69(24), range(1, 24, 3))
+    rows, times = [], {}
+    for model, hours in [
+        *(("successive", hours) for hours in (24, 72, 168, 720)),
+        *(("iterative_ldf", hours) for hours in (24, 168, 720)),
+    ]:
+        net, profiles = cases.storage_69(hours)
+        result = lo.run_multiperiod(net, profiles, 1.0, model, progress=False)
+        times[model, hours] = result.seconds
+        if hours in BOUND_KWH:
+            replay = copy.deepcopy(net)
+            replay.storage["controllable"] = False
+            schedule = profiles | {("storage", "p_mw"): result["res_storage", "p_mw"]}
+            kwh = 1e3 * lo.run_multiperiod(replay, schedule, 1.0, progress=False).losses_mwh
+            proven = f"{100 * result.gap:.2f}" if model == "successive" else ""
+            rows.append(
+                (
+                    f"`{model}`",
+                    hours,
+                    f"{kwh:.1f}",
+                    100 * (kwh / BOUND_KWH[hours] - 1),
+                    proven,
+                    result.seconds,
+                    hours * peer / result.seconds,
+                )
+            )
+    setup, call = "net, profiles = cases.storage_69({})", "lo.run_multiperiod(net, profiles, 1.0, {})"
+    short, long, linear = (
+        peak_mb(setup.format(hours), call.format(model))
+        for hours, model in ((72, ""), (720, ""), (720, "'iterative_ldf'"))
+    )
+    header = (
+        "Model",
+        "Hours",
+        "AC losses, kWh",
+        "Above the bound, %",
+        "`gap`, %",
+        "Seconds",
+        "Times faster than `runopp` each hour",
+    )
+    return (
+        "## Storage\n\nLeast losses on the 69-bus feeder with 30 batteries. `runopp` is timed on eight steps. The "
+        "bound is that "
+        "of the cone relaxation in which a battery may charge and discharge at once, and so burn surplus PV. No real "
+        "schedule reaches it: `gap` is the distance to the tighter bound that holds without "
+        f"that.\n\n{table(header, rows)}\n\n"
+        f"From 72 to 720 hours, time grows {times['successive', 720] / times['successive', 72]:.1f}-fold and memory "
+        f"{long[1] / short[1]:.1f}-fold. At 720 hours the process takes {long[0]:.0f} MB, or {linear[0]:.0f} MB "
+        "with `iterative_ldf`."
+    )
+
+
+def long_runs() -> str:
+    net, profiles = cases.simbench_week()
+    week = lo.run_multiperiod(net, profiles, 0.25, progress=False)
+    year = "lo.run_multiperiod(net, profiles, 1.0, window=96, overlap=12)"
+    memory: list[float] = []
+    taken = seconds(lambda: memory.extend(peak_mb("net, profiles = cases.storage_69(8760)", year)), 1)
+    return (
+        f"## Long horizons\n\nA year of the storage case, in windows of 96 hours, takes {taken:.0f} s and "
+        f"{memory[0]:.0f} MB. "
+        f"A week of `1-MV-rural--2-sw` at 15 minutes, with curtailment, taps and {len(net.storage)} batteries in "
+        "one program, "
+        f"takes {week.seconds:.0f} s."
+    )
+
+
+def independent_steps() -> str:
+    rows = []
+    for name, make in cases.OPF_SET.items():
+        net = make()
+        profiles = cases.scaled_profiles(net, *cases.sunny_day())
+        peer = runopp_per_step(net, profiles, range(36, 64, 12))
+        taken = seconds(partial(lo.run_multiperiod, net, profiles, 0.25, progress=False))
+        rows.append((name, taken, 96 * peer / taken))
+    rows.append(("**Geometric mean**", "", geometric_mean(row[2] for row in rows)))
+    return (
+        "## Independent steps\n\nA sunny day of 96 steps through `run_multiperiod`, on one worker. `runopp` is "
+        "timed on three "
+        f"steps.\n\n{table(('Net', 'Seconds', 'Times faster than 96 `runopp` calls'), rows)}"
+    )
+
+
+def planning() -> str:
+    net = cases.get("case33bw")
+    demand, sun = cases.sunny_day(6)
+    sizes = {"pv_mw": (0, 2), "storage_mw": (0, 1), "storage_mwh": (0, 4)}
+    candidates = lo.Candidates(
+        range(3, 34, 2), sun, **sizes, pv_eur_per_mw=8e5, storage_eur_per_mw=2e5, storage_eur_per_mwh=2e5
+    )
+    rows = []
+    for method in ("exhaustive", "genetic"):
+        profiles = cases.scaled_profiles(net, demand, sun)
+        result = lo.run_siting(net, profiles, candidates, 3, method, step_h=4.0, loss_weight=0.6, progress=False)
+        rows.append(
+            (method, len(result.ranking), result.ranking["buses"][0], f"{result.objective:.5f}", result.seconds)
+        )
+    return (
+        "## Siting\n\nPV and storage sized at three of 16 buses of the 33-bus feeder, over a day in six steps.\n\n"
+        + table(("Method", "Sets tried", "Best", "Objective", "Seconds"), rows)
+    )

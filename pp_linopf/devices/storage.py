@@ -1,0 +1,60 @@
+"""Stored energy over time."""
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.devices.build import Build, Watch
+from pp_linopf.devices.units import Dispatch
+from pp_linopf.grid.data import Batteries, Grid
+from pp_linopf.program.expr import Expr
+
+_WEAR = 1e-5
+"""A tie-break on throughput, as a share of the typical price. It keeps an idle battery from cycling."""
+
+_FIRMNESS = 1e-2
+
+
+def store(build: Build, batteries: Batteries, power: Dispatch, final: Array | None) -> Expr:
+    """Each unit's energy at the end of each step: E_t = retention E_(t-1) + h (eta charge - discharge / eta).
+
+    Controllable units end at `final`, if that is given. One whose `e_start` is NaN starts wherever it ends.
+    The others' energy only follows from their given power.
+    """
+    program, grid = build.program, build.grid
+    units, hours, on = grid.units["storage"], grid.step_h, power.two_way
+    energy = Expr.constant(given_energy(grid, batteries), power.p.shape)
+    if power.forward is None or power.backward is None:
+        return energy
+    low, high, start = batteries.e_min[on], batteries.e_max[on], batteries.e_start[on]
+    efficiency, labels = batteries.efficiency[on], units.labels[on]
+    size = np.minimum(np.where(high > 0, high, np.inf), 10 * power.size[on] * max(hours, 1.0))
+    stored = program.variables("energy", (grid.steps, len(on)), scale=size, start=np.nan_to_num(start))
+    fresh = (np.arange(grid.steps)[:, None] == 0) & ~np.isnan(start)
+    before = stored[np.arange(grid.steps) - 1] * ~fresh + np.nan_to_num(start) * fresh
+    charged = (power.forward * efficiency - power.backward / efficiency) * hours
+    program.constrain("energy", stored - before * batteries.retention[on] - charged)
+    program.constrain("energy_range", stored, low, high, give=_FIRMNESS * size)
+    build.watch("storage", labels, "e_mwh", stored.value, low, high, size)
+    program.minimise(power.forward + power.backward, _WEAR * build.network.price, tie_break=True)
+    if final is not None:
+        pinned = ~np.isnan(final[on])
+        end, target = stored[-1:, pinned], final[on][pinned]
+        program.constrain("final_energy", end, target, target, give=_FIRMNESS * size[pinned], step=grid.steps - 1)
+        for is_upper in (False, True):
+            build.watches.append(
+                Watch("storage", labels[pinned], "cyclic_e_mwh", target, is_upper, end.value, size[pinned])
+            )
+    build.export("storage_e_mwh", labels, stored)
+    return energy.replaced(on, stored)
+
+
+def given_energy(grid: Grid, batteries: Batteries) -> Array:
+    """The energy that the units' set points lead to."""
+    given = spread(grid.units["storage"].p, (grid.steps, len(batteries.e_start)))
+    total = grid.step_h * np.where(given > 0, given * batteries.efficiency, given / batteries.efficiency)
+    total[0] += batteries.e_start * batteries.retention
+    lag = 1
+    while lag < len(total):
+        total[lag:] += total[:-lag] * batteries.retention**lag
+        lag *= 2
+    return total

@@ -1,0 +1,188 @@
+"""Linear DistFlow with piecewise linear losses, in one pass or iterated.
+
+From a paper on an iterative linear DistFlow for planning with distributed generation, whose equation numbers are
+in brackets. `BranchFlow` gives DistFlow (1-4), and this file the squared current.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from pp_linopf.arguments import choice, count, number
+from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model, Network
+from pp_linopf.models.branch_flow import BranchFlow
+from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
+
+_BASELINE_ALPHA = 1.1
+_FLOOR = 1e-3
+"""The least bound on a flow, as a share of the branch's typical one."""
+
+_LOSS_WEIGHT = 1e-3
+_MOST_PASSES = 4
+_STOP_PERCENT = 1.0
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """The bounds on P and Q that the segments span, and the squared voltage, for each step and branch."""
+
+    p: Array
+    q: Array
+    w: Array
+    passes: int = 1
+
+
+@dataclass(frozen=True)
+class PiecewiseLDF(Model):
+    """One linear program. Segments span the load `"downstream"` of each branch, or the net's `"total"` load."""
+
+    name: ClassVar[str] = "piecewise_ldf"
+    radial: ClassVar[bool] = True
+    mixed_integer: ClassVar[bool] = True
+    segments: int = 3
+    bounds: str = "downstream"
+
+    def __post_init__(self) -> None:
+        count("segments", self.segments, 1)
+        choice("bounds", self.bounds, ("downstream", "total"))
+
+    def network(self, program: Program, grid: Grid, price: float) -> Network:
+        return _Segmented(
+            program, grid, price, self.segments, _from_load(grid, _BASELINE_ALPHA, self.bounds == "total")
+        )
+
+
+@dataclass(frozen=True)
+class IterativeLDF(Model):
+    """A few linear programs, whose segments span `alpha` times the flows of the pass before."""
+
+    name: ClassVar[str] = "iterative_ldf"
+    radial: ClassVar[bool] = True
+    mixed_integer: ClassVar[bool] = True
+    segments: int = 3
+    alpha: float = 1.5
+    _estimate: _Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        count("segments", self.segments, 1)
+        number("alpha", self.alpha, 1.0)
+
+    def network(self, program: Program, grid: Grid, price: float) -> Network:
+        return _Iterated(program, grid, price, self)
+
+
+def _reach(grid: Grid) -> Array:
+    """The most P and Q that each node can take or give: [P or Q, step, node]."""
+    total = np.zeros((2, grid.steps, grid.nodes))
+    for units in grid.units.values():
+        ranges = (
+            (units.p, units.p_min, units.p_max, units.controllable),
+            (units.q, units.q_min, units.q_max, units.controllable | units.regulates),
+        )
+        for part, (given, low, high, free) in enumerate(ranges):
+            most = np.minimum(np.maximum(-low, high), grid.sizes.node[units.node] * 2)
+            total[part] += scatter(units.node, np.where(free, most, np.abs(given)) * ~units.slack, grid.nodes)
+    passive = [(shunts.node, shunts.power) for shunts in grid.shunts.values()] + [
+        (grid.banks.place, grid.banks.law(grid.banks.high)[None])
+    ]
+    for node, power in (
+        *passive,
+        (grid.branches.start, grid.branches.y_start),
+        (grid.branches.end, grid.branches.y_end),
+    ):
+        total += np.array([scatter(node, np.abs(part), grid.nodes) for part in (power.real, power.imag)])
+    return total
+
+
+def _from_load(grid: Grid, alpha: float, whole_net: bool) -> _Estimate:
+    shape = (grid.steps, len(grid.branches.start))
+    p, q = (
+        spread(alpha * (part.sum(axis=1, keepdims=True) if whole_net else grid.tree.below(part)), shape)
+        for part in _reach(grid)
+    )
+    floor = _FLOOR * grid.sizes.branch
+    return _Estimate(np.maximum(p, floor), np.maximum(q, floor), np.ones(shape))
+
+
+class _Segmented(BranchFlow):
+    def __init__(self, program: Program, grid: Grid, price: float, segments: int, estimate: _Estimate) -> None:
+        super().__init__(program, grid, price)
+        self.segments, self.estimate = segments, estimate
+        # The order of segments on idle branches is worth next to nothing, and stalls an exact solve.
+        program.accuracy = 1e-4
+
+    def _chords(self, bound: Array) -> tuple[Array, Array]:
+        """The slopes and intercepts of the chords of x^2 on both sides. A last, steep one lets a flow outgrow its bound."""
+        count, bound = self.segments, bound[..., None]
+        starts = np.arange(count + 1) / count * bound
+        ends = starts + bound / count
+        ends[..., -1] = bound[..., 0] + np.maximum(bound[..., 0], self.grid.sizes.branch) / count
+        return np.concatenate((starts + ends, -starts - ends), axis=-1), np.tile(-starts * ends, 2)
+
+    def squared_current(self) -> Expr:
+        """(13, 14). Segments that fill in order give the highest chord, which takes fewer variables to say."""
+        program, size = self.program, self.grid.sizes.branch
+        current = Expr.constant(0.0, self.shape)
+        for name, flow, bound in (("p", self.p, self.estimate.p), ("q", self.q, self.estimate.q)):
+            slopes, intercepts = self._chords(bound)
+            square = program.variables(f"{name}_squared", self.shape, scale=size * np.maximum(bound, 0.1 * size))
+            program.constrain(
+                f"{name}_chords",
+                square[..., None] * np.ones(slopes.shape[-1]) - flow[..., None] * slopes,
+                intercepts,
+                np.inf,
+            )
+            current = current + square / self.estimate.w
+        # (6): without a cost on losses, segments would fill in any order.
+        z = self.grid.branches.z
+        weight = self.price * (_LOSS_WEIGHT if self.optimises else 1.0)
+        program.minimise(current, weight * (np.abs(z.real) + np.abs(z.imag)), tie_break=True)
+        return current
+
+    def doubts(self, x: Array) -> list[str]:
+        ordered = 0.0
+        for flow, bound in ((self.p, self.estimate.p), (self.q, self.estimate.q)):
+            slopes, intercepts = self._chords(bound)
+            ordered = ordered + (flow.value(x)[..., None] * slopes + intercepts).max(axis=-1)
+        if self.fictitious_power(x, ordered / self.estimate.w) < 1e-4:
+            return []
+        return ["the objective or a limit rewards losses, so the result has fictitious ones: use 'successive'"]
+
+
+class _Iterated(_Segmented):
+    def __init__(self, program: Program, grid: Grid, price: float, model: IterativeLDF) -> None:
+        super().__init__(program, grid, price, model.segments, model._estimate or _from_load(grid, model.alpha, True))
+        self.model = model
+
+    def _next(self, x: Array) -> tuple[_Estimate, float]:
+        """(15), and by how many percent that differs from this pass (16). Flows here include the losses downstream."""
+        before, floor = self.estimate, _FLOOR * self.grid.sizes.branch
+        p, q = (np.maximum(self.model.alpha * np.abs(flow.value(x)), floor) for flow in (self.p, self.q))
+        after = _Estimate(p, q, self.u.value(x), before.passes + 1)
+        pairs = ((after.p, before.p), (after.q, before.q), (after.w, before.w))
+        return after, max(
+            (100 * float(np.sqrt(np.mean((new - old) ** 2)) / new.mean()) for new, old in pairs if new.size),
+            default=0.0,
+        )
+
+    def refined(self, x: Array) -> Model | None:
+        estimate, change = self._next(x)
+        return (
+            None
+            if change < _STOP_PERCENT or self.estimate.passes >= _MOST_PASSES
+            else replace(self.model, _estimate=estimate)
+        )
+
+    def doubts(self, x: Array) -> list[str]:
+        z = np.abs(self.grid.branches.z)
+        true = z * np.abs(self.series.value(x)) ** 2 / self.u.value(x)
+        error = np.abs(z * self.l.value(x) - true).sum() / max(true.sum(), 1e-6 * self.grid.sizes.total)
+        if self.estimate.passes < _MOST_PASSES or error < 0.05:
+            return super().doubts(x)
+        return super().doubts(x) or [
+            f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are {error:.0%} off"
+        ]

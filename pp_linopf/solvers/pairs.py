@@ -1,0 +1,66 @@
+"""Either-or pairs of variables, such as charging and discharging."""
+
+import heapq
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.program.program import Program
+from pp_linopf.solvers import driver, rounding
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.sequential import Solution
+
+_OVERLAP = 1e-6
+_PAIR_WORK = 20_000
+"""The search for a better choice may solve for this many variables in all."""
+
+
+def settle_pairs(program: Program, backend: Backend, root: Solution, *, milp: bool, most_nodes: int) -> Solution:
+    """Where both variables of a pair are positive in `root`, fix one at zero and solve again.
+
+    A small program is then searched for a better choice. The gap is to the solution with both allowed.
+    """
+    if not program.exclusive:
+        return root
+    lower, scale = program.columns["lower"], program.columns["scale"]
+
+    def within(upper: Array, near: Solution, floor: Array = lower) -> Solution:
+        return driver.solve(program, backend, milp=milp, start=near, most_nodes=most_nodes, bounds=(floor, upper))
+
+    first, second = np.concatenate(program.exclusive, axis=1)
+
+    def overlap(x: Array) -> Array:
+        return np.minimum(x[first], x[second]) / scale[first]
+
+    large = program.columns.size > _PAIR_WORK
+    best, floor, upper, rounds = root, lower.copy(), program.columns["upper"].copy(), 2 * large
+    if large and root.x is not None and root.status == "optimal":
+        whole = program.columns["integer"]
+        floor[whole] = upper[whole] = root.x[whole]
+    while best.x is not None and (both := overlap(best.x) > _OVERLAP).any():
+        # Closing only the offenders can move the overlap to their neighbours, round after round. So the
+        # net is cast wider each time, and in a large program over all pairs at once.
+        active = best.x[first] + best.x[second] > 1e-3 * scale[first]
+        closed = both | active & (rounds > 0) | (rounds > 1)
+        upper[np.where(best.x[first] < best.x[second], first, second)[closed]] = 0.0
+        best, rounds = within(upper, best, floor), rounds + 1
+    if best is root or root.status != "optimal":
+        return best
+    order = itertools.count()
+    queue = [(root.cost(program), next(order), root, program.columns["upper"])]
+    budget = min(_PAIR_WORK // program.columns.size, rounding.MOST_NODES)
+    while queue and rounding.gap(program, best, queue[0][0]) > rounding.GAP and budget > 1 and backend.seconds_left > 0:
+        _, _, parent, upper = heapq.heappop(queue)
+        assert parent.x is not None
+        worst = np.argmax(overlap(parent.x))
+        for closed in (first[worst], second[worst]):
+            bound = np.where(np.arange(len(upper)) == closed, 0.0, upper)
+            child, budget = within(bound, parent), budget - 1
+            if child.x is not None and child.cost(program) < best.cost(program):
+                if overlap(child.x).max() > _OVERLAP:
+                    heapq.heappush(queue, (child.cost(program), next(order), child, bound))
+                else:
+                    best = child
+    return replace(best, gap=max(best.gap, rounding.gap(program, best, queue[0][0]) if queue else 0.0))
