@@ -10,7 +10,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import horizon, reconfiguration, snapshot
+from benchmarks import flexibility, horizon, reconfiguration, snapshot
 
 SECTIONS = {
     "opf": snapshot.opf,
@@ -21,6 +21,7 @@ SECTIONS = {
     "long_runs": horizon.long_runs,
     "steps": horizon.independent_steps,
     "planning": horizon.planning,
+    "flexibility": flexibility.section,
 }
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 

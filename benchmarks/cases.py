@@ -209,3 +209,45 @@ def loss_errors(name: str, model: Any) -> tuple[float, float, float, int]:
     pairs += [(net.res_line.loc[on, column], exact.res_line.loc[on, column]) for column in ("pl_mw", "ql_mvar")]
     drop, active, reactive = (100 * float(np.sqrt(((own - true) ** 2).mean()) / true.mean()) for own, true in pairs)
     return drop, active, reactive, passes
+
+
+def add_flexibility(net: Net, buses: Sequence[int], scale: float = 1.0) -> Net:
+    """Generators with the ranges of Bolfek and Capuder's 33-bus case."""
+    ranges = {"min_p_mw": 0.1, "max_p_mw": 1.0, "min_q_mvar": -0.2, "max_q_mvar": 0.1}
+    pp.create_sgens(
+        net, list(buses), 0.1 * scale, controllable=True, **{name: scale * limit for name, limit in ranges.items()}
+    )
+    return net
+
+
+def flexible_33() -> Net:
+    return add_flexibility(get("case33bw"), (7, 14, 18, 22, 25, 31))
+
+
+def small_flexible(seed: int = 0) -> Net:
+    """Five buses in a row behind a tap changer, with two generators, a bank, and voltage-dependent load."""
+    rng = np.random.default_rng(seed)
+    net = pp.create_empty_network()
+    pp.create_buses(net, 5, 12.66, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, range(4), range(1, 5), rng.uniform(1, 3, 4), 0.4, 0.35, 10.0, 0.4)
+    pp.create_loads(net, range(1, 5), rng.uniform(0.4, 0.9, 4), rng.uniform(0.1, 0.4, 4))
+    net.load["exponent_p"], net.load["exponent_q"] = 1.1, 3.0
+    add_substation(add_flexibility(net, (2, 4), 1.5), (3,))
+    net.trafo["tap_min"], net.trafo["tap_max"] = -4, 4
+    return net
+
+
+def large_flexible() -> Net:
+    """The paper's largest size: 533 buses and one for each of nine tap changers, eight banks and exponential loads."""
+    net = add_substation(add_flexibility(get("case533mt"), range(20, 533, 25)), range(60, 533, 60))
+    for line in net.line.index[net.line["in_service"]][np.arange(8) * 60 + 30]:
+        start = net.line.at[line, "from_bus"]
+        net.line.at[line, "from_bus"] = regulated = pp.create_bus(net, 12.0, min_vm_pu=0.9, max_vm_pu=1.1)
+        regulator = net.trafo.loc[[0]].assign(
+            hv_bus=start, lv_bus=regulated, vn_hv_kv=12.0, shift_degree=0.0, vk_percent=2.0, pfe_kw=1.0, i0_percent=0.01
+        )
+        net.trafo = pd.concat([net.trafo, regulator], ignore_index=True)
+    net.trafo.loc[0, "sn_mva"] = 40.0
+    net.load["exponent_p"], net.load["exponent_q"] = 1.1, 3.0
+    return net

@@ -7,14 +7,17 @@ from pp_linopf.errors import Infeasible, InvalidInput, LinopfWarning, SolverFail
 from pp_linopf.models.conic import SOCP, QuadraticDistFlow
 from pp_linopf.models.lindistflow import LinDistFlow
 from pp_linopf.models.modified_distflow import ModifiedDistFlow
+from pp_linopf.models.nonconvex import ExactBranchFlow, Rectangular
 from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
 from pp_linopf.models.successive import Successive
 from pp_linopf.reading.sites import Candidates
 from pp_linopf.results.setpoints import apply_setpoints
 from pp_linopf.results.verify import verify
+from pp_linopf.studies.capability import run_capability_area, run_capability_areas
 from pp_linopf.studies.multiperiod import run_multiperiod
 from pp_linopf.studies.opf import build_model, run_opf, run_pf
 from pp_linopf.studies.reconfiguration import run_reconfiguration
+from pp_linopf.studies.setpoint import run_setpoint
 from pp_linopf.studies.siting import run_siting
 from pp_linopf.studies.sizing import run_sizing
 
@@ -23,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SOCP",
     "Candidates",
+    "ExactBranchFlow",
     "Infeasible",
     "InvalidInput",
     "IterativeLDF",
@@ -31,16 +35,20 @@ __all__ = [
     "ModifiedDistFlow",
     "PiecewiseLDF",
     "QuadraticDistFlow",
+    "Rectangular",
     "SolverFailed",
     "Successive",
     "apply_setpoints",
     "build_model",
     "networks",
     "plotting",
+    "run_capability_area",
+    "run_capability_areas",
     "run_multiperiod",
     "run_opf",
     "run_pf",
     "run_reconfiguration",
+    "run_setpoint",
     "run_siting",
     "run_sizing",
     "verify",

@@ -51,8 +51,8 @@ def typical_price(grid: Grid, weights: Mapping[str, float]) -> float:
     return sum(weight * worth[term] for term, weight in weights.items()) or 1.0
 
 
-def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mapping[str, Dispatch]) -> None:
-    """Every term is a rate, multiplied by the step's length. Shed load is paid for under any objective."""
+def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mapping[str, Dispatch], priced: bool) -> None:
+    """Every term is a rate, multiplied by the step's length. If `priced`, shedding costs under any objective."""
     grid, program, hours = build.grid, build.program, build.grid.step_h
     for name, power in dispatches.items():
         units = grid.units[name]
@@ -60,7 +60,7 @@ def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mappin
             for cost, expr in ((units.p_cost, power.p), (units.q_cost, power.q)):
                 if cost is not None:
                     _add_cost(build, cost, expr, power, weights["cost"] * hours)
-        if power.shed is not None:
+        if power.shed is not None and priced:
             program.minimise(
                 power.shed, weights.get("cost", 1.0) * hours * np.nan_to_num(units.shedding_cost) * units.p
             )

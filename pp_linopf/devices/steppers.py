@@ -28,7 +28,7 @@ def set_taps(build: Build, whole: bool, additive: bool) -> tuple[Positions, TapS
     taps, branches, network = build.grid.taps, build.grid.branches, build.network
     level = network.level[:, np.where(taps.at_end, branches.end[taps.place], branches.start[taps.place])]
     law = taps.law
-    turns = bool(law.step.imag.any() or law.turn.any() or law.chord.any() or law.tables)
+    turns = law.turns
     if additive and not whole and not turns:
         return _additive(build, taps, level)
     choice = _Choice(build, taps, "tap", level, whole | np.isin(np.arange(len(taps.place)), list(law.tables)))
@@ -103,7 +103,13 @@ class _Choice:
             value, slope = _with_slope(function, n)
             return level * value, [value, level * slope]
 
-        self.program.relate(name, result, law, [self.level, self.n])
+        self.program.relate(
+            name,
+            result,
+            law,
+            [self.level, self.n],
+            polynomial=lambda row, level, n: level * self._fitted(function, n) + row,
+        )
         return result
 
     def value(self, name: str, function: Callable[[Array], Array]) -> Expr:
@@ -116,8 +122,18 @@ class _Choice:
             value, slope = _with_slope(function, n)
             return value, [slope]
 
-        self.program.relate(name, result, law, [self.n])
+        self.program.relate(name, result, law, [self.n], polynomial=lambda row, n: self._fitted(function, n) + row)
         return result
+
+    def _fitted(self, function: Callable[[Array], Array], n: Array) -> Array:
+        """`function(n)` for symbols, as a polynomial through five points of the range."""
+        nodes = np.cos(np.pi * (np.arange(5) + 0.5) / 5)
+        middle, half = (
+            (self.steppers.high + self.steppers.low) / 2,
+            np.maximum(self.steppers.high - self.steppers.low, 1.0) / 2,
+        )
+        coefs = np.polynomial.polynomial.polyfit(nodes, function(middle + half * nodes[:, None]), 4)
+        return np.sum([((n - middle) / half) ** power * coef for power, coef in enumerate(coefs)], axis=0)
 
 
 def _with_slope(function: Callable[[Array], Array], n: Array) -> tuple[Array, Array]:

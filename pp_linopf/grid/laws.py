@@ -40,6 +40,11 @@ class StepLaw:
             **{name: np.concatenate([getattr(law, name) for law in laws]) for name in _ARRAYS}, tables=tables
         )
 
+    @property
+    def turns(self) -> bool:
+        """Whether any device can change the angle."""
+        return bool(self.step.imag.any() or self.turn.any() or self.chord.any() or self.tables)
+
     def take(self, rows: Array) -> StepLaw:
         tables = {new: self.tables[old] for new, old in enumerate(rows) if old in self.tables} if self.tables else {}
         arrays: dict[str, Any] = {name: getattr(self, name)[rows] for name in _ARRAYS}

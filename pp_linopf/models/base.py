@@ -55,6 +55,7 @@ class Model(ABC):
     """Whether whole positions go to a mixed-integer solver, and are not found by rounding."""
     radial: ClassVar[bool] = False
     cones: ClassVar[bool] = False
+    solved_globally: ClassVar[bool] = False
 
     @abstractmethod
     def network(self, program: Program, grid: Grid, price: float) -> Network:
@@ -148,9 +149,10 @@ class Network(ABC):
             return level
         if not exact:
             return (level + 1.0) / 2
-        vm = self.program.variables("vm", level.shape, scale=VM_SCALE, start=1.0)
+        vm = self.program.variables("vm", level.shape, 0.0, scale=VM_SCALE, start=1.0)
         self.program.relate(
             "vm", vm, lambda w: (np.sqrt(w), [0.5 / np.sqrt(w)]), [level],
+            polynomial=lambda row, w: w - row * row,
             curvature=lambda y, w: [] if y is None else [(np.maximum(-y, 0.0) / (8 * w**1.5), [1.0])],
         )  # fmt: skip
         return vm

@@ -46,8 +46,11 @@ class BranchFlow(Network):
         self.inject(branches.start, -self.s_start)
         self.inject(branches.end, -self.s_end)
         drop = self.p * (2 * z.real) + self.q * (2 * z.imag) - self.l * np.abs(z) ** 2
-        program.constrain("voltage_drop", self.u - self.v - drop)
-        if len(grid.tree.chords):
+        self.relate_voltages(self.u - self.v - drop)
+
+    def relate_voltages(self, drop: Expr) -> None:
+        self.program.constrain("voltage_drop", drop)
+        if len(self.grid.tree.chords):
             self._close_loops()
 
     def _first_guess(self) -> Array:

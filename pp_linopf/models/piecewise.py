@@ -116,7 +116,7 @@ class _Segmented(BranchFlow):
         program.accuracy = 1e-4
 
     def _chords(self, bound: Array) -> tuple[Array, Array]:
-        """The slopes and intercepts of the chords of x^2 on both sides. A last, steep one lets a flow outgrow its bound."""
+        """The chords of x^2 on both sides, as slopes and intercepts. A last one lets a flow outgrow its bound."""
         count, bound = self.segments, bound[..., None]
         starts = np.arange(count + 1) / count * bound
         ends = starts + bound / count

@@ -5,6 +5,7 @@ from pp_linopf.models.base import Model
 from pp_linopf.models.conic import SOCP, QuadraticDistFlow
 from pp_linopf.models.lindistflow import LinDistFlow
 from pp_linopf.models.modified_distflow import ModifiedDistFlow
+from pp_linopf.models.nonconvex import ExactBranchFlow, Rectangular
 from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
 from pp_linopf.models.successive import Successive
 
@@ -16,6 +17,8 @@ _CLASSES: tuple[type[Model], ...] = (
     PiecewiseLDF,
     QuadraticDistFlow,
     SOCP,
+    ExactBranchFlow,
+    Rectangular,
 )
 MODELS: dict[str, type[Model]] = {model.name: model for model in _CLASSES}
 

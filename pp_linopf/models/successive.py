@@ -23,10 +23,10 @@ class Successive(Model):
     exact: ClassVar[bool] = True
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
-        return _Exact(program, grid, price)
+        return ExactFlow(program, grid, price)
 
 
-class _Exact(BranchFlow):
+class ExactFlow(BranchFlow):
     def squared_current(self) -> Expr:
         """l = (P^2 + Q^2) / u. Its multiplier y weighs the curvature that the tangent drops."""
         z = self.grid.branches.z
@@ -44,7 +44,14 @@ class _Exact(BranchFlow):
         squared = self.program.variables(
             "l", self.shape, scale=self.grid.sizes.branch**2, start=np.abs(self.first_guess) ** 2, grows=True
         )
-        self.program.relate("squared_current", squared, law, [self.p, self.q, self.u], curvature=curvature)
+        self.program.relate(
+            "squared_current",
+            squared,
+            law,
+            [self.p, self.q, self.u],
+            curvature=curvature,
+            polynomial=lambda row, p, q, u: p * p + q * q + row * u,
+        )
         return squared
 
     def tie_angle(self, name: str, angle: Expr, branches: Array) -> None:

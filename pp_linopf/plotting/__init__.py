@@ -1,7 +1,17 @@
 """Plots of results. Each function draws on `ax`, or on a new figure, and returns the axis."""
 
+from pp_linopf.plotting.flexibility import plot_capability_area, plot_capability_areas
 from pp_linopf.plotting.maps import plot_switching
 from pp_linopf.plotting.planning import plot_front, plot_ranking
 from pp_linopf.plotting.schedules import plot_schedule, plot_soc, plot_voltage_band
 
-__all__ = ["plot_front", "plot_ranking", "plot_schedule", "plot_soc", "plot_switching", "plot_voltage_band"]
+__all__ = [
+    "plot_capability_area",
+    "plot_capability_areas",
+    "plot_front",
+    "plot_ranking",
+    "plot_schedule",
+    "plot_soc",
+    "plot_switching",
+    "plot_voltage_band",
+]

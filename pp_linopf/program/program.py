@@ -49,12 +49,17 @@ class Columns:
 
 @dataclass(frozen=True)
 class Smooth:
-    """The term `law(*args)` in each of `rows`."""
+    """The term `law(*args)` in each of `rows`.
 
+    For global solvers, `polynomial(linear part, *args)` is the whole row without fractions, on arrays of symbols.
+    """
+
+    name: str
     rows: Array
     args: Sequence[Expr]
     law: Law
     curvature: Curvature | None
+    polynomial: Callable[..., Array] | None
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,9 @@ class Program:
         self.costs: list[Cost] = []
         self.refiners: list[Refiner] = []
         self.exclusive: list[tuple[Array, Array]] = []
+        self.boxes: list[tuple[Expr, Any, Any]] = []
+        self.implied: list[tuple[Sequence[Expr], Callable[..., Array]]] = []
+        """For global solvers only: bounds on variables, and polynomials that vanish wherever the rows hold."""
         self.hints: list[Array] = []
         """Points whose integer values are worth trying first, the best one first."""
         self.cost_scale = 1.0
@@ -150,6 +158,7 @@ class Program:
         args: Sequence[Expr],
         *,
         curvature: Curvature | None = None,
+        polynomial: Callable[..., Array] | None = None,
         lower: Any = 0.0,
         upper: Any = 0.0,
         give: Any = 0.0,
@@ -157,7 +166,7 @@ class Program:
         """Require `lower <= law(*args) - expr <= upper`; by default `expr == law(*args)`."""
         rows = self.constrain(name, -expr, lower, upper, give=give)
         if rows.size:
-            self.smooth.append(Smooth(rows, args, law, curvature))
+            self.smooth.append(Smooth(name, rows, args, law, curvature, polynomial))
 
     def cone(self, bound: Expr, *parts: Expr) -> None:
         """Require `sqrt(sum(part^2)) <= bound`, entry by entry."""

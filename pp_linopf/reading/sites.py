@@ -95,9 +95,16 @@ class Sites:
             }
         if self.has_storage:
             rows["storage"] = {
-                "name": "new storage", "p_mw": 0.0, "controllable": True, "min_p_mw": -power, "max_p_mw": power,
-                "min_e_mwh": 0.0, "max_e_mwh": energy, "soc_percent": 50.0, "efficiency_percent": self.efficiency_percent,
-            }  # fmt: skip
+                "name": "new storage",
+                "p_mw": 0.0,
+                "controllable": True,
+                "min_p_mw": -power,
+                "max_p_mw": power,
+                "min_e_mwh": 0.0,
+                "max_e_mwh": energy,
+                "soc_percent": 50.0,
+                "efficiency_percent": self.efficiency_percent,
+            }
         net, overlay, added = copy.copy(self.net), dict(self.horizon.overlay), {}
         for name, columns in rows.items():
             first = int(net[name].index.max()) + 1 if len(net[name]) else 0

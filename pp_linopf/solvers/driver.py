@@ -7,7 +7,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.program.local import Local, Step
 from pp_linopf.program.program import Program
-from pp_linopf.program.standard import Answer
+from pp_linopf.program.standard import Answer, Status
 from pp_linopf.solvers import rounding, sequential
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.sequential import Solution
@@ -21,7 +21,7 @@ def solve(
     *,
     milp: bool = False,
     start: Solution | None = None,
-    most_nodes: int = rounding.MOST_NODES,
+    effort: rounding.Effort = rounding.THOROUGH,
     bounds: tuple[Array, Array] | None = None,
 ) -> Solution:
     """With `milp`, integers go to a mixed-integer solver; without, they are relaxed and rounded."""
@@ -30,7 +30,7 @@ def solve(
         return sequential.solve(program, backend, lower, upper, start)
     if milp:
         return _mixed_integer(program, backend, lower, upper)
-    return rounding.solve(program, backend, lower, upper, start, most_nodes)
+    return rounding.solve(program, backend, lower, upper, start, effort)
 
 
 def solve_integers(program: Program, backend: Backend) -> Solution:
@@ -46,10 +46,14 @@ def _integer_step(local: Local, backend: Backend, lower: Array, upper: Array, el
         return Solution(answer.status)
     found = step.standard.objective(answer.x)
     gap = max(found - (found if answer.bound is None else answer.bound), 0.0) / max(abs(found), 1e-9)
+    return Solution("optimal", step.point(answer.x), gap=gap, notes=unproven(answer.status, gap))
+
+
+def unproven(status: Status, gap: float) -> tuple[str, ...]:
     stopped = (
-        f"time_limit_s or a solver option stopped the solver at a gap of {gap:.2%}: the result is not proven optimal",
+        f"time_limit_s or a solver option stopped the solver at a gap of {gap:.2%}: the result is not proven optimal"
     )
-    return Solution("optimal", step.point(answer.x), gap=gap, notes=() if answer.status == "optimal" else stopped)
+    return () if status == "optimal" else (stopped,)
 
 
 def _mixed_integer(program: Program, backend: Backend, lower: Array, upper: Array) -> Solution:

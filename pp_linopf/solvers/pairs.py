@@ -2,13 +2,14 @@
 
 import heapq
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.program.program import Program
-from pp_linopf.solvers import driver, rounding
+from pp_linopf.solvers import rounding
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.sequential import Solution
 
@@ -17,7 +18,9 @@ _PAIR_WORK = 20_000
 """The search for a better choice may solve for this many variables in all."""
 
 
-def settle_pairs(program: Program, backend: Backend, root: Solution, *, milp: bool, most_nodes: int) -> Solution:
+def settle_pairs(
+    program: Program, backend: Backend, root: Solution, solve: Callable[[Solution, tuple[Array, Array]], Solution]
+) -> Solution:
     """Where both variables of a pair are positive in `root`, fix one at zero and solve again.
 
     A small program is then searched for a better choice. The gap is to the solution with both allowed.
@@ -27,7 +30,7 @@ def settle_pairs(program: Program, backend: Backend, root: Solution, *, milp: bo
     lower, scale = program.columns["lower"], program.columns["scale"]
 
     def within(upper: Array, near: Solution, floor: Array = lower) -> Solution:
-        return driver.solve(program, backend, milp=milp, start=near, most_nodes=most_nodes, bounds=(floor, upper))
+        return solve(near, (floor, upper))
 
     first, second = np.concatenate(program.exclusive, axis=1)
 
@@ -50,8 +53,13 @@ def settle_pairs(program: Program, backend: Backend, root: Solution, *, milp: bo
         return best
     order = itertools.count()
     queue = [(root.cost(program), next(order), root, program.columns["upper"])]
-    budget = min(_PAIR_WORK // program.columns.size, rounding.MOST_NODES)
-    while queue and rounding.gap(program, best, queue[0][0]) > rounding.GAP and budget > 1 and backend.seconds_left > 0:
+    budget = min(_PAIR_WORK // program.columns.size, rounding.THOROUGH.nodes)
+    while (
+        queue
+        and rounding.gap(program, best, queue[0][0]) > rounding.THOROUGH.gap
+        and budget > 1
+        and backend.seconds_left > 0
+    ):
         _, _, parent, upper = heapq.heappop(queue)
         assert parent.x is not None
         worst = np.argmax(overlap(parent.x))

@@ -15,7 +15,10 @@ from pp_linopf.errors import InvalidInput
 from pp_linopf.program.standard import Answer, Forms, Standard, Status
 
 _ALIASES = {"scip": "scip_direct", "highs": "highs", "appsi_highs": "highs"}
-_SETTINGS: dict[str, dict[str, Any]] = {"scip_direct": {"limits/gap": 1e-6, "limits/absgap": 1e-3}}
+# SCIP must be silent: a long log fills the pipe through which Pyomo reads it, and both then wait for ever.
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "scip_direct": {"limits/gap": 1e-6, "limits/absgap": 1e-3, "display/verblevel": 0}
+}
 _COST_FACTOR = 1e3
 _STATUS: dict[str, Status] = {
     "optimal": "optimal",
@@ -60,7 +63,6 @@ def open_solver(name: str) -> tuple[str, Any]:
 
 
 def solve(standard: Standard, name: str, options: Mapping[str, Any], seconds: float) -> Answer:
-    name, solver = open_solver(name)
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(standard.size))
     x = list(model.x.values())
@@ -93,7 +95,20 @@ def solve(standard: Standard, name: str, options: Mapping[str, Any], seconds: fl
         linear_rows(sparse.csr_matrix(standard.cost * _COST_FACTOR), np.array([standard.offset * _COST_FACTOR]), x)
     )
     model.objective = pyo.Objective(expr=linear + pyo.quicksum(squares))
-    limit = {"timelimit": seconds} if math.isfinite(seconds) else {}
+    status, found, least = run(model, name, options, seconds)
+    if not found or (status != "optimal" and not standard.integer.any()):
+        return Answer(status)
+    values = np.clip([variable.value or 0.0 for variable in x], standard.lower, standard.upper)
+    rows = standard.matrix() @ values
+    if np.maximum(standard.row_lower - rows, rows - standard.row_upper).max(initial=0.0) > 1e-4:
+        return Answer("failed")
+    return Answer(status, values, None, None if least is None else least / _COST_FACTOR)
+
+
+def run(model: Any, name: str, options: Mapping[str, Any], seconds: float) -> tuple[Status, bool, float | None]:
+    """Solve, and load the solution if there is one. Return the status, whether there is, and the proven bound."""
+    name, solver = open_solver(name)
+    limit = {"timelimit": max(seconds, 1e-3)} if math.isfinite(seconds) else {}
     try:
         with LoggingIntercept():
             results = solver.solve(model, load_solutions=False, options={**_SETTINGS.get(name, {}), **options}, **limit)
@@ -104,12 +119,9 @@ def solve(standard: Standard, name: str, options: Mapping[str, Any], seconds: fl
     status = _STATUS.get(results.solver.termination_condition.name, "failed")
     if status == "failed" and len(results.solution) and results.solver.status.name == "ok":
         status = "optimal"
-    if not len(results.solution) or (status != "optimal" and not (status == "time_limit" and standard.integer.any())):
-        return Answer(status)
+    if not len(results.solution) or status not in ("optimal", "time_limit"):
+        return status, False, None
     with LoggingIntercept():
         model.solutions.load_from(results)
-    values = np.clip([variable.value or 0.0 for variable in x], standard.lower, standard.upper)
     bound = results.problem.lower_bound
-    return Answer(
-        status, values, None, bound / _COST_FACTOR if isinstance(bound, float) and math.isfinite(bound) else None
-    )
+    return status, True, bound if isinstance(bound, float) and math.isfinite(bound) else None

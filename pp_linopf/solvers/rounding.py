@@ -2,7 +2,7 @@
 
 import heapq
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,28 +12,34 @@ from pp_linopf.solvers import sequential
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.sequential import Solution
 
-GAP = 3e-4
-"""The search ends when no open branch promises more than this share of the objective."""
 
-MOST_NODES = 200
+@dataclass(frozen=True)
+class Effort:
+    """The search ends after `nodes` branches, or when no open one promises more than `gap` of the objective."""
+
+    nodes: int = 200
+    gap: float = 3e-4
+
+
+THOROUGH = Effort()
 _WHOLE = 1e-4
 _SCOUTING = 1e-4
 """The residual to which branches are solved; only the winner is solved in full."""
 
 
 def solve(
-    program: Program, backend: Backend, lower: Array, upper: Array, start: Solution | None, most_nodes: int
+    program: Program, backend: Backend, lower: Array, upper: Array, start: Solution | None, effort: Effort
 ) -> Solution:
     search = _Search(program, backend, lower, upper)
     relaxed = sequential.solve(program, backend, lower, upper, start, tolerance=_SCOUTING)
     if relaxed.x is None:
         return relaxed
-    best = search.fixed(relaxed, relax=relaxed.status != "optimal" or not most_nodes)
+    best = search.fixed(relaxed, relax=relaxed.status != "optimal" or not effort.nodes)
     if relaxed.status != "optimal":
         return best
     if best.status != "optimal":
         best = search.dive(relaxed)
-    return search.branch(relaxed, best, most_nodes)
+    return search.branch(relaxed, best, effort)
 
 
 def gap(program: Program, best: Solution, bound: float) -> float:
@@ -91,15 +97,15 @@ class _Search:
         row_steps = self.program.rows["step"][: len(solution.slack)]
         return np.bincount(row_steps, solution.slack, steps.max() + 1)[steps]
 
-    def branch(self, relaxed: Solution, best: Solution, most_nodes: int) -> Solution:
+    def branch(self, relaxed: Solution, best: Solution, effort: Effort) -> Solution:
         """Split the ranges around the relaxed point, most promising first, until none can beat `best`."""
         order = itertools.count()
         queue = [(relaxed.cost(self.program), next(order), relaxed, self.lower[self.whole], self.upper[self.whole])]
         nodes = 0
         while (
             queue
-            and gap(self.program, best, queue[0][0]) > GAP
-            and nodes < most_nodes
+            and gap(self.program, best, queue[0][0]) > effort.gap
+            and nodes < effort.nodes
             and self.backend.seconds_left > 0
         ):
             _, _, parent, low, high = heapq.heappop(queue)
@@ -119,6 +125,6 @@ class _Search:
         if best.status != "optimal":
             return best if self.backend.seconds_left > 0 else Solution("time_limit")
         left = gap(self.program, best, queue[0][0]) if queue else 0.0
-        stopped = left > GAP and self.backend.seconds_left <= 0
+        stopped = left > effort.gap and self.backend.seconds_left <= 0
         notes = (f"time_limit_s ended the search for whole positions, at a gap of {left:.2%}",) if stopped else ()
         return replace(best, gap=left, notes=best.notes + notes)

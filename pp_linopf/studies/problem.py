@@ -23,6 +23,7 @@ from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 from pp_linopf.results.point import Points
 from pp_linopf.results.sharing import share_as_runpp
+from pp_linopf.solvers.rounding import THOROUGH, Effort
 
 MOST_VARIABLES = 10_000_000
 
@@ -31,16 +32,19 @@ MOST_VARIABLES = 10_000_000
 class Recipe:
     """How a problem is posed. `extend` lets a study add its own variables, rows and costs.
 
-    `one_hot` asks for whole positions as a MILP. Without `limited`, the grid's limits are left out.
-    `loadability` scales all fixed powers by one variable a step, `Problem.share`. `steps` labels the
-    steps of a horizon, at whose end storage holds `final_energy`.
+    `one_hot` asks for whole positions as a MILP; else `effort` bounds their search. Without `limited`,
+    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. `loadability`
+    scales all fixed powers by one variable a step, `Problem.share`. `steps` labels the steps of a horizon, at whose
+    end storage holds `final_energy`.
     """
 
     model: Model
     weights: Mapping[str, float] = field(default_factory=dict)
     whole_taps: bool = True
     one_hot: bool = False
+    effort: Effort = THOROUGH
     limited: bool = True
+    priced: bool = True
     loadability: bool = False
     price: float | None = None
     steps: pd.Index | None = None
@@ -84,7 +88,7 @@ class Problem:
             link(build, grid.links, self.dispatches["dcline_from"], self.dispatches["dcline_to"])
         if recipe.limited:
             limit_grid(build)
-        add_objective(build, recipe.weights, self.dispatches)
+        add_objective(build, recipe.weights, self.dispatches, recipe.priced)
         if recipe.extend is not None:
             recipe.extend(self)
         if recipe.extra_constraints is not None:
@@ -99,7 +103,7 @@ class Problem:
             self.build,
             steppers,
             position,
-            steppers.move_cost * weights.get("cost", 1.0) + weights.get("switching", 0.0),
+            steppers.move_cost * weights.get("cost", float(self.recipe.priced)) + weights.get("switching", 0.0),
         )
         for name in np.unique(steppers.element):
             mine = steppers.element == name

@@ -1,6 +1,7 @@
 """Solving a problem, and saying why when there is no answer."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,7 +13,7 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import VM_RANGE
 from pp_linopf.models.successive import Successive
 from pp_linopf.results.point import Points
-from pp_linopf.solvers import driver, rounding
+from pp_linopf.solvers import driver
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.pairs import settle_pairs
 from pp_linopf.solvers.sequential import NEGLIGIBLE_SLACK, Solution
@@ -58,19 +59,29 @@ def settle(grid: Grid, recipe: Recipe, backend: Backend, start: Solution | None 
     while solution.x is not None and (model := problem.network.refined(solution.x)) is not None:
         problem = Problem(grid, replace(recipe, model=model))
         solution = attempt(problem, backend)
-    solution = settle_pairs(problem.program, backend, solution, **_effort(problem))
+    solution = _without_overlap(problem, backend, solution)
     if grid.tap_impedances and solution.x is not None:
         return _with_true_impedances(problem, solution, backend)
     return problem, solution
 
 
-def attempt(problem: Problem, backend: Backend, start: Solution | None = None) -> Solution:
+def attempt(
+    problem: Problem, backend: Backend, start: Solution | None = None, bounds: tuple[Array, Array] | None = None
+) -> Solution:
     """Solve, with either-or pairs left as they come."""
-    return driver.solve(problem.program, backend, start=start, **_effort(problem))
+    program, recipe = problem.program, problem.recipe
+    if recipe.model.solved_globally:
+        from pp_linopf.solvers.pyomo_program import solve_globally
+
+        return solve_globally(program, backend, *(bounds or (program.columns["lower"], program.columns["upper"])))
+    if start is not None and start.x is not None:
+        program.refine(start.x)
+    effort = replace(recipe.effort, nodes=recipe.effort.nodes // problem.grid.steps)
+    return driver.solve(program, backend, milp=recipe.one_hot, start=start, effort=effort, bounds=bounds)
 
 
-def _effort(problem: Problem) -> dict[str, Any]:
-    return {"milp": problem.recipe.one_hot, "most_nodes": rounding.MOST_NODES // problem.grid.steps}
+def _without_overlap(problem: Problem, backend: Backend, solution: Solution) -> Solution:
+    return settle_pairs(problem.program, backend, solution, partial(attempt, problem, backend))
 
 
 def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
@@ -190,7 +201,7 @@ def _with_true_impedances(problem: Problem, solution: Solution, backend: Backend
         trial = Problem(replace(grid, branches=branches), recipe)
         held = trial.positions["taps"].expr.index[0][:, tabulated]
         trial.program.columns["lower"][held] = trial.program.columns["upper"][held] = positions[:, tabulated]
-        found = settle_pairs(trial.program, backend, attempt(trial, backend), **_effort(trial))
+        found = _without_overlap(trial, backend, attempt(trial, backend))
         return trial, found, found.cost(trial.program)
 
     tabulated = [table.tap for table in grid.tap_impedances]

@@ -1,0 +1,128 @@
+"""The two exact formulations of Bolfek and Capuder, for a global solver. Numbers in brackets are their equations."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import VM_SCALE, Model, Network, TapSetting
+from pp_linopf.models.successive import ExactFlow
+from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
+
+_VM_BOX = (0.5, 1.5)
+_FLOW_BOX = 4.0
+"""A global solver needs a finite box: flows stay within this multiple of what the units behind a branch can draw."""
+
+
+@dataclass(frozen=True)
+class ExactBranchFlow(Model):
+    """Branch flow with l u = P^2 + Q^2 (22-32), solved to a proven optimum by SCIP. For small radial nets."""
+
+    name: ClassVar[str] = "exact_branch_flow"
+    radial: ClassVar[bool] = True
+    mixed_integer: ClassVar[bool] = True
+    solved_globally: ClassVar[bool] = True
+
+    def network(self, program: Program, grid: Grid, price: float) -> Network:
+        return _Boxed(program, grid, price)
+
+
+@dataclass(frozen=True)
+class Rectangular(Model):
+    """The AC equations in V = e + jf (5-18), solved to a proven optimum by SCIP. For small nets of any topology."""
+
+    name: ClassVar[str] = "rectangular"
+    mixed_integer: ClassVar[bool] = True
+    solved_globally: ClassVar[bool] = True
+
+    def network(self, program: Program, grid: Grid, price: float) -> Network:
+        return _Phasors(program, grid, price)
+
+
+class _Boxed(ExactFlow):
+    def connect(self, taps: TapSetting | None) -> None:
+        super().connect(taps)
+        most = _FLOW_BOX * self.grid.sizes.branch
+        self.program.boxes += [(self.p, -most, most), (self.q, -most, most), (self.l, 0.0, most**2)]
+        self.program.boxes.append((self.w, _VM_BOX[0] ** 2, _VM_BOX[1] ** 2))
+
+
+def _product(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, list[Array]]:
+    return a * b + c * d, [b, a, d, c]
+
+
+class _Phasors(_Boxed):
+    """Voltages and series currents are phasors, each node's turned back by its no-load angle.
+
+    The branch flow equations follow from these. The global solver gets them too, to tighten its bounds.
+    """
+
+    def _equate(self, name: str, expr: Expr, *factors: Expr, curvature: Any = None) -> None:
+        """`expr = a b + c d`."""
+        polynomial = lambda row, *args: _product(*args)[0] + row  # noqa: E731
+        self.program.relate(name, expr, _product, factors, curvature=curvature, polynomial=polynomial)
+
+    def _phasor(
+        self, name: str, shape: tuple[int, ...], scale: Any, start: Any, most: Any, real_only: Any = False
+    ) -> Expr:
+        off_axis = np.where(real_only, 0.0, np.inf)
+        real = self.program.variables(
+            f"{name}_real", shape, np.where(real_only, 0.0, -np.inf), scale=scale, start=start
+        )
+        imag = self.program.variables(f"{name}_imag", shape, -off_axis, off_axis, scale=scale)
+        self.program.boxes += [(real, -most, most), (imag, -most, most)]
+        return real + imag * 1j
+
+    def squared_current(self) -> Expr:
+        size, z = self.grid.sizes.branch, self.grid.branches.z
+        self.current = current = self._phasor("current", self.shape, size, 0.0, _FLOW_BOX * size)
+        squared = self.program.variables("l", self.shape, scale=size**2, grows=True)
+
+        def curvature(y: Array | None, *_: Array) -> list[tuple[Array, list[Any]]]:
+            weight = np.maximum(self.price * z.real if y is None else y, 1e-3 * self.price * np.abs(z))
+            return [(weight, [1.0, None, None, None]), (weight, [None, None, 1.0, None])]
+
+        self._equate(
+            "squared_current", squared, current.real, current.real, current.imag, current.imag, curvature=curvature
+        )
+        self.program.implied.append(([self.p, self.q, self.u, squared], lambda p, q, u, sq: p * p + q * q - u * sq))
+        return squared
+
+    def relate_voltages(self, drop: Expr) -> None:
+        grid, branches, taps = self.grid, self.grid.branches, self.grid.taps
+        if taps.law.turns:
+            raise InvalidInput("model 'rectangular' cannot move a tap that shifts the angle: use 'successive'")
+        self.program.implied.append(([drop], lambda row: row))
+        is_root = np.isin(np.arange(grid.nodes), grid.tree.roots)
+        voltage = self._phasor("voltage", self.w.shape, VM_SCALE, 1.0, _VM_BOX[1], is_root)
+        self._equate("magnitude", self.w, voltage.real, voltage.real, voltage.imag, voltage.imag)
+        idle = self._angles_from(branches.tap_shift)
+        turn = np.exp(1j * (idle[:, branches.start] - idle[:, branches.end] - branches.shift - branches.tap_shift))
+        inner = [
+            voltage[:, branches.start] * (turn / branches.ratio_start),
+            voltage[:, branches.end] / branches.ratio_end,
+        ]
+        for at_end, squared in enumerate((self.u, self.v)):
+            tapped = taps.place[taps.at_end == at_end]
+            if len(tapped):
+                outer = inner[at_end][:, tapped]
+                factor = self.program.variables("tap_factor", outer.shape, 0.0, scale=VM_SCALE, start=1.0)
+                own, none = (
+                    self._phasor("tap_voltage", outer.shape, VM_SCALE, 1.0, 2.0),
+                    Expr.constant(0.0, outer.shape),
+                )
+                self.program.boxes.append((factor, 0.5, 2.0))
+                self._equate("tap_real", own.real, factor, outer.real, none, none)
+                self._equate("tap_imag", own.imag, factor, outer.imag, none, none)
+                self._equate("tap_magnitude", squared[:, tapped], own.real, own.real, own.imag, own.imag)
+                inner[at_end] = inner[at_end].replaced(tapped, own)
+        ohm = inner[0] - inner[1] - self.current * branches.z
+        self.program.constrain("ohm_real", ohm.real)
+        self.program.constrain("ohm_imag", ohm.imag)
+        sent, current = inner[0], self.current
+        self._equate("power_real", self.p, sent.real, current.real, sent.imag, current.imag)
+        self._equate("power_imag", self.q, sent.imag, current.real, -sent.real, current.imag)

@@ -1,0 +1,143 @@
+"""The P-Q area that a grid can offer at its ext_grids."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model
+from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.profiles import read_profiles
+from pp_linopf.results.result import Result
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies import outline
+from pp_linopf.studies.batches import Failure, keeps_going, settle_failures
+from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure, record
+from pp_linopf.studies.tracing import Area, Chart, Probe
+from pp_linopf.studies.workers import Workers, progress_bar
+
+_STEPS_IN_A_ROW = 8
+"""Penalties and start points are carried through runs of this many steps, whatever the number of workers."""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CapabilityResult(Result):
+    points: pd.DataFrame
+    base: pd.Series
+    area: float
+
+    def _summary(self) -> dict[str, Any]:
+        return {"area": self.area, "points": len(self.points)}
+
+
+class CapabilityAreas(dict[Hashable, CapabilityResult]):
+    """The area of each step. `failed` has the message of each step that was skipped."""
+
+    failed: pd.Series
+
+    def __repr__(self) -> str:
+        return f"CapabilityAreas(steps={len(self)}, failed={len(self.failed)})"
+
+
+def run_capability_area(
+    net: Any,
+    n_points: int = 20,
+    ext_grid: Any = None,
+    directions: str = "adaptive",
+    method: str = "auto",
+    model: str | Model = "successive",
+    taps: str = "discrete",
+    *,
+    progress: bool | None = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    extra_constraints: ExtraConstraints = None,
+    time_limit_s: float | None = None,
+) -> CapabilityResult:
+    """The polygon of the P and Q that can be imported at one or several ext_grids; by default at all of them.
+
+    `directions` is "adaptive" or "rays", and `method` "direct", "two_step" or "auto". Each vertex is a point of
+    the result, with the dispatch that reaches it. `net.res_*` is left alone.
+    """
+    with marking_failure(net):
+        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+        reading = read_net(net)
+        chart = Chart.of(study, reading, n_points, ext_grid, directions, method)
+        with progress_bar(progress, None, "pass") as bar:
+            study.backend.tick = bar.update
+            return _result(chart.trace(reading.grid, study.backend, []), study, reading)
+
+
+def run_capability_areas(
+    net: Any,
+    profiles: Mapping[tuple[str, str], pd.DataFrame],
+    n_jobs: int = 1,
+    *,
+    n_points: int = 20,
+    ext_grid: Any = None,
+    directions: str = "adaptive",
+    method: str = "auto",
+    model: str | Model = "successive",
+    taps: str = "discrete",
+    step_h: float | None = None,
+    on_failure: str = "raise",
+    progress: bool | None = None,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    extra_constraints: ExtraConstraints = None,
+    time_limit_s: float | None = None,
+) -> CapabilityAreas:
+    """`run_capability_area` for each step of `profiles`, as a mapping from step to result.
+
+    Each step is a snapshot, so `step_h` is not needed; if given, it is checked against the index.
+    """
+    with marking_failure(net):
+        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+        workers, skip, horizon = Workers(n_jobs, progress), keeps_going(on_failure), read_profiles(net, profiles)
+        if step_h is not None:
+            horizon.hours(step_h)
+        steps = len(horizon.steps)
+        reading = read_net(net, overlay=horizon.overlay, steps=steps)
+        shared = reading.grid, Chart.of(study, reading, n_points, ext_grid, directions, method), study.backend.fresh()
+        runs = [range(first, min(first + _STEPS_IN_A_ROW, steps)) for first in range(0, steps, _STEPS_IN_A_ROW)]
+        traced = [part for run in workers.map(_trace_steps, shared, runs, "run of steps") for part in run]
+        areas, failures = CapabilityAreas(), {}
+        for row, (step, (found, used, calls)) in enumerate(zip(horizon.steps, traced, strict=True)):
+            if isinstance(found, Area):
+                study.backend.used, study.backend.calls = used, calls
+                at_step = read_net(
+                    net, overlay={key: values[[row]] for key, values in horizon.overlay.items()}, quiet=True
+                )
+                areas[step] = _result(found, study, at_step)
+            else:
+                failures[step] = found
+        areas.failed = settle_failures(failures, steps, skip, "step")
+        return areas
+
+
+def _result(found: Area, study: Study, reading: Reading) -> CapabilityResult:
+    corners = found.interface.reached(found.vertices.points)
+    area = outline.area(corners)
+    fields = study.fields(replace(found.vertices, objective=area), record(reading, found.vertices.points))
+    points = pd.DataFrame({"p_mw": corners.real, "q_mvar": corners.imag})
+    return CapabilityResult(
+        **fields, points=points, base=pd.Series({"p_mw": found.base.real, "q_mvar": found.base.imag}), area=area
+    )
+
+
+def _trace_steps(shared: tuple[Grid, Chart, Backend], steps: range) -> list[tuple[Area | Failure, str, int]]:
+    grid, chart, clock = shared
+    earlier: list[Probe] = []
+    traced = []
+    for step in steps:
+        backend = clock.fresh()
+        found: Area | Failure
+        try:
+            found = chart.trace(grid.window(slice(step, step + 1)), backend, earlier)
+        except (Infeasible, SolverFailed) as error:
+            found = error
+        traced.append((found, backend.used, backend.calls))
+    return traced
