@@ -10,7 +10,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import flexibility, horizon, reconfiguration, snapshot
+from benchmarks import flexibility, horizon, reconfiguration, snapshot, unbalanced
 
 SECTIONS = {
     "opf": snapshot.opf,
@@ -22,6 +22,8 @@ SECTIONS = {
     "steps": horizon.independent_steps,
     "planning": horizon.planning,
     "flexibility": flexibility.section,
+    "random_feeders": unbalanced.random_feeders,
+    "three_phase": unbalanced.three_phase,
 }
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 

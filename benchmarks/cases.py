@@ -24,6 +24,7 @@ def _built(source: str) -> Net:
 
         return simbench.get_simbench_net(source)
     special = {
+        "create_empty_network": pp.create_empty_network,
         "cigre_mv": partial(pn.create_cigre_network_mv, "pv_wind"),
         "oberrhein": partial(pn.mv_oberrhein, "generation"),
     }
@@ -250,4 +251,54 @@ def large_flexible() -> Net:
         net.trafo = pd.concat([net.trafo, regulator], ignore_index=True)
     net.trafo.loc[0, "sn_mva"] = 40.0
     net.load["exponent_p"], net.load["exponent_q"] = 1.1, 3.0
+    return net
+
+
+def garces_37(limit: float, balanced: bool = True) -> Net:
+    """IEEE 37 with the paper's three generators. Its balanced equivalent has no line charging."""
+    net = get("ieee37")
+    if balanced:
+        net.line["c_nf_per_km"] = 0.0
+    ranges = {"min_p_mw": 0.0, "max_p_mw": limit, "min_q_mvar": -limit, "max_q_mvar": limit}
+    pp.create_sgens(net, [708, 732, 744], 0.0, controllable=True, type="wye", **ranges)
+    return net
+
+
+def garces_random(seed: int) -> Net:
+    """A feeder from Garces's Table 4, in per unit on 1 MVA and 1 kV.
+
+    He does not say how trees are drawn: here each bus hangs from any earlier one.
+    """
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(30, 61))
+    net = get("create_empty_network")
+    pp.create_buses(net, size, 1.0)
+    pp.create_ext_grid(net, 0)
+    fed = np.arange(1, size)
+    r, x, b = rng.uniform([1e-3, 1e-3, 0.0], [0.017, 0.017, 2e-4], (size - 1, 3)).T
+    pp.create_lines_from_parameters(net, rng.integers(fed), fed, 1.0, r, x, b * 1e9 / (100 * np.pi), 99.0)
+    power, cos_phi = rng.uniform(0.0, 0.2, size - 1), rng.uniform(0.7, 1.0, size - 1)
+    pp.create_loads(net, fed, power * cos_phi, power * np.sqrt(1 - cos_phi**2))
+    kind = rng.choice(3, size - 1, p=[0.5, 0.25, 0.25])
+    for number, name in ((1, "i"), (2, "z")):
+        net.load[f"const_{name}_p_percent"] = net.load[f"const_{name}_q_percent"] = 100.0 * (kind == number)
+    pp.create_sgens(net, rng.choice(fed, round(0.05 * size), replace=False), 0.0, controllable=True)
+    return net
+
+
+def european(scenario: str = "on_peak_566") -> Net:
+    return pn.ieee_european_lv_asymmetric(scenario)
+
+
+def european_with_pv() -> Net:
+    """Single-phase PV of 9 kW at every house on phase a, on a quiet day, with limits that it breaks."""
+    net = european("off_peak_1")
+    net.ext_grid["vm_pu"] = 1.03
+    for bus in net.asymmetric_load["bus"][net.asymmetric_load["p_a_mw"] > 0]:
+        pp.create_asymmetric_sgen(net, bus, p_a_mw=0.009, type="wye")
+    ranges = dict.fromkeys(("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"), 0.0)
+    net.asymmetric_sgen = net.asymmetric_sgen.assign(
+        controllable=True, max_p_a_mw=0.009, min_q_a_mvar=-0.003, max_q_a_mvar=0.003, **ranges
+    )
+    net.bus = net.bus.assign(min_vm_pu=0.9, max_vm_pu=1.1, max_unbalance_percent=1.5)
     return net

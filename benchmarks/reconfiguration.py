@@ -18,15 +18,14 @@ def plain_miqp(net: cases.Net) -> tuple[float, set[int]]:
     model: Any = Model()
     model.hideOutput()
     model.setParam("limits/gap", 1e-4)
-    base = net.sn_mva
-    demand = net.load.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(net.bus.index, fill_value=0.0) / base
+    demand = net.load.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(net.bus.index, fill_value=0.0)
     big = 1.2 * demand.sum().max()
     sources = dict(zip(net.ext_grid["bus"], net.ext_grid["vm_pu"], strict=True))
     w = {bus: model.addVar(lb=2 - sources.get(bus, 1.1), ub=2 - sources.get(bus, 0.9)) for bus in net.bus.index}
     closed, losses = {}, []
     inflow: dict[tuple[int, str], list[Any]] = {(bus, column): [] for bus in net.bus.index for column in demand}
     for line in net.line.itertuples():
-        ohm = net.bus.at[line.from_bus, "vn_kv"] ** 2 / base
+        ohm = net.bus.at[line.from_bus, "vn_kv"] ** 2
         on = closed[line.Index] = model.addVar(vtype="B")
         p, q = model.addVar(lb=-big, ub=big), model.addVar(lb=-big, ub=big)
         for column, flow in (("p_mw", p), ("q_mvar", q)):
@@ -37,14 +36,14 @@ def plain_miqp(net: cases.Net) -> tuple[float, set[int]]:
         miss = w[line.to_bus] - w[line.from_bus] - (line.r_ohm_per_km * p + line.x_ohm_per_km * q) / ohm
         model.addCons(miss <= 0.2 * (1 - on))
         model.addCons(miss >= -0.2 * (1 - on))
-        losses.append(1e3 * base * line.r_ohm_per_km / ohm * (p * p + q * q))
+        squared = model.addVar()
+        model.addCons(squared >= p * p + q * q)
+        losses.append(1e3 * line.r_ohm_per_km / ohm * squared)
     for (bus, column), flows in inflow.items():
         if bus not in sources:
             model.addCons(quicksum(flows) == demand.at[bus, column] * w[bus])
     model.addCons(quicksum(closed.values()) == len(net.bus) - len(sources))
-    total = model.addVar()
-    model.addCons(total >= quicksum(losses))
-    model.setObjective(total)
+    model.setObjective(quicksum(losses))
     model.optimize()
     return model.getObjVal() / 1e3, {line for line, on in closed.items() if model.getVal(on) < 0.5}
 

@@ -9,6 +9,7 @@ from pp_linopf.models.lindistflow import LinDistFlow
 from pp_linopf.models.modified_distflow import ModifiedDistFlow
 from pp_linopf.models.nonconvex import ExactBranchFlow, Rectangular
 from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
+from pp_linopf.models.quadratic import Analytical, Quadratic
 from pp_linopf.models.successive import Successive
 from pp_linopf.reading.sites import Candidates
 from pp_linopf.results.setpoints import apply_setpoints
@@ -20,11 +21,13 @@ from pp_linopf.studies.reconfiguration import run_reconfiguration
 from pp_linopf.studies.setpoint import run_setpoint
 from pp_linopf.studies.siting import run_siting
 from pp_linopf.studies.sizing import run_sizing
+from pp_linopf.studies.three_phase import run_opf_3ph, run_pf_3ph
 
 __version__ = "0.1.0"
 
 __all__ = [
     "SOCP",
+    "Analytical",
     "Candidates",
     "ExactBranchFlow",
     "Infeasible",
@@ -34,6 +37,7 @@ __all__ = [
     "LinopfWarning",
     "ModifiedDistFlow",
     "PiecewiseLDF",
+    "Quadratic",
     "QuadraticDistFlow",
     "Rectangular",
     "SolverFailed",
@@ -46,7 +50,9 @@ __all__ = [
     "run_capability_areas",
     "run_multiperiod",
     "run_opf",
+    "run_opf_3ph",
     "run_pf",
+    "run_pf_3ph",
     "run_reconfiguration",
     "run_setpoint",
     "run_siting",

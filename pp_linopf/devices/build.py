@@ -37,7 +37,10 @@ class Export:
 
 @dataclass
 class Build:
-    """`exact` keeps devices' non-linear laws; `one_hot` makes whole positions binaries for a MILP."""
+    """`exact` keeps devices' non-linear laws; `one_hot` makes whole positions binaries for a MILP.
+
+    Without `boxes`, units' ranges are watched but not enforced.
+    """
 
     program: Program
     grid: Grid
@@ -45,6 +48,7 @@ class Build:
     exact: bool
     one_hot: bool
     limited: bool = True
+    boxes: bool = True
     watches: list[Watch] = field(default_factory=list)
     exports: dict[str, Export] = field(default_factory=dict)
 

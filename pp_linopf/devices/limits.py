@@ -43,10 +43,13 @@ def _voltages(build: Build, element: str, labels: Array, node: Array, low: Array
     if not (np.isfinite(low).any() or np.isfinite(high).any()):
         return
     network = build.network
-    least = np.where(low > 0, np.maximum(low, 0.0) ** network.exponent, -np.inf)
-    give = network.exponent * _VM_UNIT
-    build.program.constrain("voltage", network.level[:, node], least, high**network.exponent, give=give)
-    build.watch(element, labels, "vm_pu", lambda x: network.voltages(x)[:, node], low, high, _VM_UNIT)
+    network.limit_voltage(node, low, high, _VM_UNIT)
+    build.watches.append(
+        Watch(element, labels, "min_vm_pu", low, False, lambda x: network.voltage_range(x)[0][:, node], _VM_UNIT)
+    )
+    build.watches.append(
+        Watch(element, labels, "max_vm_pu", high, True, lambda x: network.voltage_range(x)[1][:, node], _VM_UNIT)
+    )
 
 
 def _currents(build: Build) -> None:

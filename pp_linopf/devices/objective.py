@@ -64,7 +64,7 @@ def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mappin
             program.minimise(
                 power.shed, weights.get("cost", 1.0) * hours * np.nan_to_num(units.shedding_cost) * units.p
             )
-        if name == "sgen" and "curtailment" in weights:
+        if name.endswith("sgen") and "curtailment" in weights:
             on = units.controllable
             if not np.isfinite(units.p_max[:, on]).all():
                 raise InvalidInput(
@@ -75,8 +75,8 @@ def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mappin
         build.network.minimise_losses(weights["losses"] * hours)
     if "voltage_deviation" in weights:
         nodes, count = np.unique(grid.buses.node, return_counts=True)
-        vm = build.network.magnitude(nodes, build.exact)
-        program.minimise(vm - 1.0, weights["voltage_deviation"] * hours * count, squared=True)
+        vm = build.network.phase_magnitudes(nodes, build.exact)
+        program.minimise(vm - 1.0, weights["voltage_deviation"] * hours * count[:, None] / vm.shape[-1], squared=True)
 
 
 def _add_cost(build: Build, cost: Cost, expr: Expr, power: Dispatch, weight: float) -> None:

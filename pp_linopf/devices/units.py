@@ -1,6 +1,6 @@
 """Generators, loads, storage and DC line ends: their power, fixed or free."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,8 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
         )
 
     boxed = units.controllable & ~units.slack
+    if not build.boxes:
+        units = _unboxed(units, boxed)
     stores = grid.batteries is not None and units.element == "storage"
     splits = boxed & (stores | (units.cos_phi_min > 0) & (units.p_min < 0).any(axis=0) & (units.p_max > 0).any(axis=0))
     columns = np.flatnonzero((units.controllable | units.slack) & ~splits)
@@ -83,7 +85,19 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
         effort = program.magnitude(f"{units.element}_q", q[:, boxed], size[boxed])
         program.minimise(effort, build.network.q_tie_break * build.network.price, tie_break=True)
 
-    build.network.inject(units.node, (p + q * 1j) * units.sign)
+    if not build.boxes:
+        given = build.grid.units[units.element]
+        for column, expr, low, high in (("p_mw", p, given.p_min, given.p_max), ("q_mvar", q, given.q_min, given.q_max)):
+            build.watch(
+                units.element,
+                units.labels[boxed],
+                column,
+                expr[:, boxed].value,
+                low[:, boxed],
+                high[:, boxed],
+                size[boxed],
+            )
+    build.network.connect_units(units, (p + q * 1j) * units.sign)
     table, _, side = units.element.partition("_") if units.element.startswith("dcline") else (units.element, "", "")
     if table in ("ext_grid", "gen", "sgen", "load", "storage", "dcline"):
         side = side and f"_{side}"
@@ -95,6 +109,19 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
 def link(build: Build, links: Links, start: Dispatch, end: Dispatch) -> None:
     free = build.grid.units["dcline_from"].controllable
     build.program.constrain("dcline_losses", (end.p + start.p * links.gain - links.loss)[:, free])
+
+
+def _unboxed(units: Units, boxed: Array) -> Units:
+    """Without the ranges of P and Q, except for those that are a single value."""
+    p_free, q_free = boxed & (units.p_min < units.p_max), boxed & (units.q_min < units.q_max)
+    return replace(
+        units,
+        p_min=np.where(p_free, -np.inf, units.p_min),
+        p_max=np.where(p_free, np.inf, units.p_max),
+        q_min=np.where(q_free, -np.inf, units.q_min),
+        q_max=np.where(q_free, np.inf, units.q_max),
+        cos_phi_min=0 * units.cos_phi_min,
+    )
 
 
 def _sizes(build: Build, units: Units) -> Array:

@@ -204,6 +204,26 @@ class Shunts:
 
 
 @dataclass(frozen=True)
+class Phases:
+    """What three phases add to a balanced grid.
+
+    `z`, `y_start` and `y_end` are each branch's zero-sequence pi section, on its end's side, whose series part
+    is open unless it `conducts`. `source_*` are each node's admittances to earth. `delta` marks each group's
+    units that are connected between phases, and `demand` is the loads' voltage dependence.
+    """
+
+    z: Array
+    y_start: Array
+    y_end: Array
+    conducts: Array
+    source_zero: Array
+    source_negative: Array
+    max_unbalance: Array
+    delta: dict[str, Array]
+    demand: Demand | None
+
+
+@dataclass(frozen=True)
 class Grid:
     steps: int
     step_h: float
@@ -218,10 +238,18 @@ class Grid:
     links: Links | None
     batteries: Batteries | None
     tree: Tree
+    phases: Phases | None = None
 
     def window(self, steps: slice | Array) -> Grid:
         """The same grid over some of its steps."""
         return replace(_cut(self, steps), steps=len(np.arange(self.steps)[steps]))
+
+    def with_positions_held(self) -> Grid:
+        """The same grid with its taps and banks where they stand."""
+        none = np.empty(0, np.intp)
+        taps, banks = (replace(subset(part, none), law=part.law.take(none)) for part in (self.taps, self.banks))
+        shunts = {name: replace(part, controllable=part.controllable & False) for name, part in self.shunts.items()}
+        return replace(self, taps=taps, banks=banks, shunts=shunts, tap_impedances=())
 
     def root_angles(self) -> Array:
         angles = np.zeros((self.steps, self.nodes))

@@ -8,9 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from pp_linopf.arguments import choice
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
-from pp_linopf.grid.data import Grid
+from pp_linopf.grid.data import Grid, Units
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
@@ -56,6 +57,9 @@ class Model(ABC):
     radial: ClassVar[bool] = False
     cones: ClassVar[bool] = False
     solved_globally: ClassVar[bool] = False
+    closed_form: ClassVar[bool] = False
+    unbalanced: ClassVar[bool] = False
+    moves_taps: ClassVar[bool] = True
 
     @abstractmethod
     def network(self, program: Program, grid: Grid, price: float) -> Network:
@@ -66,6 +70,17 @@ class Model(ABC):
         return self
 
     def check(self, grid: Grid) -> None:
+        if grid.phases is not None and not self.unbalanced:
+            raise InvalidInput(
+                f"model {self.name!r} has no three-phase form: use 'successive', 'quadratic' or 'analytical'"
+            )
+        steppers = [grid.taps] * (not self.moves_taps) + [grid.banks] * self.closed_form
+        if stuck := [
+            f"{name} {label}" for part in steppers for name, label in zip(part.element, part.labels, strict=True)
+        ]:
+            raise InvalidInput(
+                f"model {self.name!r} cannot move {listed(stuck)}: set controllable to False, or use 'successive'"
+            )
         if self.radial and len(grid.tree.chords):
             loop = listed(grid.branches.names(grid.tree.loop(grid.tree.chords[0])), most=40)
             others = f" (one of {len(grid.tree.chords)} loops)" if len(grid.tree.chords) > 1 else ""
@@ -73,6 +88,16 @@ class Model(ABC):
                 f"model {self.name!r} needs a radial net with one source a tree, but these branches form a "
                 f"loop{others}: {loop}. Open one of them, or use 'successive'"
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Startable(Model):
+    """A non-linear model. With `start="analytical"` it begins at the closed form's dispatch, and not at the net's."""
+
+    start: str = "setpoints"
+
+    def __post_init__(self) -> None:
+        choice("start", self.start, ("setpoints", "analytical"))
 
 
 class Network(ABC):
@@ -91,11 +116,11 @@ class Network(ABC):
     q_tie_break = 0.0
     tap_tie_break = 1e-7
 
-    def __init__(self, program: Program, grid: Grid, price: float) -> None:
+    def __init__(self, program: Program, grid: Grid, price: float, per_node: tuple[int, ...] = ()) -> None:
         self.program, self.grid, self.price = program, grid, price
         self.shape = (grid.steps, len(grid.branches.start))
-        self.balance_p = program.open_rows("balance_p", (grid.steps, grid.nodes))
-        self.balance_q = program.open_rows("balance_q", (grid.steps, grid.nodes))
+        self.balance_p = program.open_rows("balance_p", (grid.steps, grid.nodes, *per_node))
+        self.balance_q = program.open_rows("balance_q", (grid.steps, grid.nodes, *per_node))
 
     @abstractmethod
     def connect(self, taps: TapSetting | None) -> None: ...
@@ -125,6 +150,26 @@ class Network(ABC):
     def inject(self, node: Array, power: Expr) -> None:
         self.program.add(self.balance_p[:, node], power.real)
         self.program.add(self.balance_q[:, node], power.imag)
+
+    def connect_units(self, units: Units, power: Expr) -> None:
+        self.inject(units.node, power)
+
+    def limit_voltage(self, node: Array, low: Array, high: Array, unit: float) -> None:
+        least = np.where(low > 0, np.maximum(low, 0.0) ** self.exponent, -np.inf)
+        self.program.constrain("voltage", self.level[:, node], least, high**self.exponent, give=self.exponent * unit)
+
+    def voltage_range(self, x: Array) -> tuple[Array, Array]:
+        """Each node's lowest and highest phase voltage."""
+        vm = self.voltages(x)
+        return vm, vm
+
+    def phase_magnitudes(self, node: Array, exact: bool) -> Expr:
+        """`magnitude`, with a last axis for the phases."""
+        return self.magnitude(node, exact)[..., None]
+
+    def extras(self, x: Array) -> dict[str, Array]:
+        """Further arrays for the result tables."""
+        return {}
 
     def draw(self, node: Array, load: Expr) -> None:
         """Connect impedances. `load` is their power at 1 pu, times `level`."""

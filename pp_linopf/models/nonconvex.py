@@ -8,10 +8,10 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import VM_SCALE, Model, Network, TapSetting
+from pp_linopf.models.base import VM_SCALE, Model, Network, Startable, TapSetting
 from pp_linopf.models.successive import ExactFlow
 from pp_linopf.program.expr import Expr
-from pp_linopf.program.program import Program
+from pp_linopf.program.program import Program, dot
 
 _VM_BOX = (0.5, 1.5)
 _FLOW_BOX = 4.0
@@ -32,7 +32,7 @@ class ExactBranchFlow(Model):
 
 
 @dataclass(frozen=True)
-class Rectangular(Model):
+class Rectangular(Startable):
     """The AC equations in V = e + jf (5-18), solved to a proven optimum by SCIP. For small nets of any topology."""
 
     name: ClassVar[str] = "rectangular"
@@ -51,10 +51,6 @@ class _Boxed(ExactFlow):
         self.program.boxes.append((self.w, _VM_BOX[0] ** 2, _VM_BOX[1] ** 2))
 
 
-def _product(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, list[Array]]:
-    return a * b + c * d, [b, a, d, c]
-
-
 class _Phasors(_Boxed):
     """Voltages and series currents are phasors, each node's turned back by its no-load angle.
 
@@ -63,8 +59,8 @@ class _Phasors(_Boxed):
 
     def _equate(self, name: str, expr: Expr, *factors: Expr, curvature: Any = None) -> None:
         """`expr = a b + c d`."""
-        polynomial = lambda row, *args: _product(*args)[0] + row  # noqa: E731
-        self.program.relate(name, expr, _product, factors, curvature=curvature, polynomial=polynomial)
+        polynomial = lambda row, *args: dot(*args)[0] + row  # noqa: E731
+        self.program.relate(name, expr, dot, factors, curvature=curvature, polynomial=polynomial)
 
     def _phasor(
         self, name: str, shape: tuple[int, ...], scale: Any, start: Any, most: Any, real_only: Any = False

@@ -7,6 +7,7 @@ from pp_linopf.models.lindistflow import LinDistFlow
 from pp_linopf.models.modified_distflow import ModifiedDistFlow
 from pp_linopf.models.nonconvex import ExactBranchFlow, Rectangular
 from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
+from pp_linopf.models.quadratic import Analytical, Quadratic
 from pp_linopf.models.successive import Successive
 
 _CLASSES: tuple[type[Model], ...] = (
@@ -19,6 +20,8 @@ _CLASSES: tuple[type[Model], ...] = (
     SOCP,
     ExactBranchFlow,
     Rectangular,
+    Quadratic,
+    Analytical,
 )
 MODELS: dict[str, type[Model]] = {model.name: model for model in _CLASSES}
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Model, Network
+from pp_linopf.models.base import Network, Startable
 from pp_linopf.models.branch_flow import BranchFlow
+from pp_linopf.models.three_phase import ThreePhase
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
@@ -16,14 +17,15 @@ _LEAST_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True)
-class Successive(Model):
+class Successive(Startable):
     """A few quadratic programs that end on the AC equations, for any topology. The optimum is local."""
 
     name: ClassVar[str] = "successive"
     exact: ClassVar[bool] = True
+    unbalanced: ClassVar[bool] = True
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
-        return ExactFlow(program, grid, price)
+        return ExactFlow(program, grid, price) if grid.phases is None else ThreePhase(program, grid, price, True)
 
 
 class ExactFlow(BranchFlow):

@@ -2,6 +2,7 @@
 
 from pp_linopf.plotting.flexibility import plot_capability_area, plot_capability_areas
 from pp_linopf.plotting.maps import plot_switching
+from pp_linopf.plotting.phases import plot_phase_voltages
 from pp_linopf.plotting.planning import plot_front, plot_ranking
 from pp_linopf.plotting.schedules import plot_schedule, plot_soc, plot_voltage_band
 
@@ -9,6 +10,7 @@ __all__ = [
     "plot_capability_area",
     "plot_capability_areas",
     "plot_front",
+    "plot_phase_voltages",
     "plot_ranking",
     "plot_schedule",
     "plot_soc",

@@ -52,11 +52,13 @@ class Local:
 
     def curvature(self, dual: Array | None) -> list[tuple[Expr, Array]]:
         """The smooth rows' convex curvature, as weighted squares of expressions in the step."""
-        squares = []
+        squares = list(self.program.curvature)
         for block, values in zip(self.program.smooth, self._arguments, strict=True):
             if block.curvature is None:
                 continue
-            for weight, factors in block.curvature(None if dual is None else dual[block.rows], *values):
+            for weight, factors in block.curvature(
+                None if dual is None or block.rows.max() >= len(dual) else dual[block.rows], *values
+            ):
                 parts = [arg * factor for arg, factor in zip(block.args, factors, strict=True) if factor is not None]
                 squares.append((sum(parts[1:], parts[0]), weight))
         return squares

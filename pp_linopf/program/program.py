@@ -25,6 +25,11 @@ Refiner = Callable[[Array | None], bool]
 """Adds the rows that a point makes relevant (all of them for None), and says if it breaks one."""
 
 
+def dot(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, list[Array]]:
+    """The law a b + c d."""
+    return a * b + c * d, [b, a, d, c]
+
+
 class Columns:
     """Equally long named arrays that grow block by block and are joined on demand."""
 
@@ -95,6 +100,8 @@ class Program:
         self.costs: list[Cost] = []
         self.refiners: list[Refiner] = []
         self.exclusive: list[tuple[Array, Array]] = []
+        self.curvature: list[tuple[Expr, Array]] = []
+        """Weighted squares of the step that stand in for the curvature of smooth rows that have none."""
         self.boxes: list[tuple[Expr, Any, Any]] = []
         self.implied: list[tuple[Sequence[Expr], Callable[..., Array]]] = []
         """For global solvers only: bounds on variables, and polynomials that vanish wherever the rows hold."""
@@ -162,9 +169,10 @@ class Program:
         lower: Any = 0.0,
         upper: Any = 0.0,
         give: Any = 0.0,
+        step: Any = None,
     ) -> None:
         """Require `lower <= law(*args) - expr <= upper`; by default `expr == law(*args)`."""
-        rows = self.constrain(name, -expr, lower, upper, give=give)
+        rows = self.constrain(name, -expr, lower, upper, give=give, step=step)
         if rows.size:
             self.smooth.append(Smooth(name, rows, args, law, curvature, polynomial))
 
@@ -188,6 +196,12 @@ class Program:
     def exclude(self, first: Expr, second: Expr) -> None:
         """Allow only one of two non-negative variables to be positive, entry by entry."""
         self.exclusive.append((first.index.ravel(), second.index.ravel()))
+
+    def lift_limits(self) -> None:
+        """Drop every limit that can give."""
+        soft = self.rows["give"] > 0
+        self.rows["lower"][soft], self.rows["upper"][soft] = -np.inf, np.inf
+        self.refiners.clear()
 
     def refine(self, x: Array | None) -> bool:
         broken = [refiner(x) for refiner in self.refiners]

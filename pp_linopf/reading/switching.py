@@ -25,13 +25,15 @@ class Switchgear:
     """The net with every candidate closed, and the operations behind each of its Grid's branches.
 
     `to_close` counts the operations that close a branch which is open now. One operation opens a branch:
-    that of the switch `opener`, or where that is -1, taking the line out of service.
+    that of the switch `opener`, or where that is -1, taking the line out of service. `stays_on` says which
+    of its two ends is still connected while it is open.
     """
 
     reading: Reading
     switchable: Array
     to_close: Array
     opener: Array
+    stays_on: Array
     closed: Array
     in_service: Array
 
@@ -82,5 +84,9 @@ def read_switchgear(net: Any) -> Switchgear:
     switchable, to_close = opener >= 0, np.bincount(on, ~closed & free_switch, count).astype(float)
     switchable[: line.size] |= free_line
     to_close[: line.size] += ~line.live & free_line
-    energised = reading.topology.energised
-    return Switchgear(reading, switchable[energised], to_close[energised], opener[energised], closed, line.live)
+    stays_on = np.ones((2, count), bool)
+    cutting = np.where(to_close[on] > 0, ~closed, opener[on] == np.arange(switch.size))
+    stays_on[topology.switch_at_end[cutting].astype(np.intp), on[cutting]] = False
+    stays_on[:, : line.size] &= line.live & ((opener >= 0)[: line.size])
+    used = reading.topology.energised
+    return Switchgear(reading, switchable[used], to_close[used], opener[used], stays_on[:, used], closed, line.live)

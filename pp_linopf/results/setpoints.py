@@ -8,12 +8,15 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.sites import extended
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
+from pp_linopf.results.replay_3ph import phase_voltages
 from pp_linopf.results.result import Record, Result
-from pp_linopf.results.tables import ELEMENTS
+from pp_linopf.results.tables import ELEMENTS, PHASES_KEY
+from pp_linopf.results.tables_3ph import ELEMENTS_3PH
 
 _TINY_MW = 1e-12
 
@@ -57,12 +60,14 @@ def record_of(net: Any, result: Result | None) -> Record:
 def _stored(net: Any) -> Record:
     if not (net.get("OPF_converged") or net.get("converged")):
         raise InvalidInput("the net holds no result: run a study first, or pass the result of one that has many points")
-    frames = {name: net[f"res_{name}"] for name in ELEMENTS if len(net.get(name, ())) and f"res_{name}" in net}
+    suffix = "_3ph" if net.get("OPF_converged") and net.get(PHASES_KEY) == 3 else ""
+    names = [name for name in (ELEMENTS_3PH if suffix else ELEMENTS) if len(net.get(name, ()))]
+    frames = {name: net[f"res_{name}{suffix}"] for name in names if f"res_{name}{suffix}" in net}
     columns = {
         name: {column: frame[column].to_numpy(dtype=float, na_value=np.nan)[None] for column in frame.columns}
         for name, frame in frames.items()
     }
-    return Record(pd.RangeIndex(1), {name: frame.index for name, frame in frames.items()}, columns)
+    return Record(pd.RangeIndex(1), {name: frame.index for name, frame in frames.items()}, columns, suffix=suffix)
 
 
 def apply_point(net: Any, record: Record, row: int) -> None:
@@ -76,7 +81,7 @@ def apply_point(net: Any, record: Record, row: int) -> None:
     res = {
         name: {column: values[row] for column, values in columns.items()} for name, columns in record.columns.items()
     }
-    vm = res["bus"]["vm_pu"]
+    vm = _apply_phases(tables, res) if record.suffix else res["bus"]["vm_pu"]
     for name in ("sgen", "storage", "load", "gen", "ext_grid"):
         if name in res:
             _apply_units(tables[name], res[name], vm[tables[name].rows_of("bus", "bus")])
@@ -118,6 +123,22 @@ def _apply_units(table: Table, res: dict[str, Array], vm: Array) -> None:
     assign(frame, "scaling", on & (table.numbers("scaling", 1.0) != 1), 1.0)
     if "soc_percent" in res:
         assign(frame, "soc_percent", ~np.isnan(res["soc_percent"]), np.clip(res["soc_percent"], 0.0, None))
+
+
+def _apply_phases(tables: Tables, res: dict[str, dict[str, Array]]) -> Array:
+    """Apply what only three phases have. Return the positive-sequence voltages, which is what units hold."""
+    vm = np.abs(phase_voltages(res["bus"]) @ TO_PHASES.conj()[:, 1]) / 3
+    if "gen" in res:
+        res["gen"]["p_mw"] = np.sum([res["gen"][f"p_{phase}_mw"] for phase in "abc"], axis=0)
+    table = tables["asymmetric_sgen"]
+    on = table.flags("controllable", False) & table.live & ~np.isnan(vm[table.rows_of("bus", "bus")])
+    for column, values in res.get("asymmetric_sgen", {}).items():
+        assign(table.frame, column, on, values)
+    assign(table.frame, "scaling", on, 1.0)
+    for name in ("load", "sgen", "asymmetric_load", "asymmetric_sgen"):
+        if (untyped := tables[name].words("type") == "").any():
+            tables[name].frame["type"] = np.where(untyped, "wye", tables[name].words("type"))
+    return vm
 
 
 def _apply_dclines(table: Table, res: dict[str, Array]) -> None:

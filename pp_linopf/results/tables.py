@@ -15,6 +15,9 @@ from pp_linopf.results.point import Points
 Columns = dict[str, dict[str, Array]]
 """For each element table, its result columns as points x rows arrays."""
 
+PHASES_KEY = "OPF_phases"
+"""Set to 3 in the net while its latest result is in the `res_*_3ph` tables."""
+
 ELEMENTS = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline", *UNSUPPORTED)))
 
 
@@ -42,7 +45,7 @@ def result_columns(reading: Reading, points: Points, optimised: bool) -> Columns
     return columns
 
 
-def write_tables(net: Any, columns: Columns, suffix: str = "", elements: tuple[str, ...] = ELEMENTS) -> None:
+def write_tables(net: Any, columns: Columns, suffix: str, elements: tuple[str, ...]) -> None:
     """Replace the net's result tables by the first point."""
     for name in elements:
         key = f"res_{name}{suffix}"

@@ -9,8 +9,10 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.errors import VIOLATION_COLUMNS
 from pp_linopf.reading.network import read_net
-from pp_linopf.results.breaches import find_breaches
+from pp_linopf.reading.phases import read_three_phase
+from pp_linopf.results.breaches import Breaches, find_breaches
 from pp_linopf.results.replay import private_copy, replay
+from pp_linopf.results.replay_3ph import find_breaches_3ph, replay_3ph
 from pp_linopf.results.result import Record, Result
 from pp_linopf.results.setpoints import apply_point, record_of
 
@@ -38,9 +40,9 @@ class Verification:
 
 
 def verify(net: Any, result: Result | None = None) -> Verification:
-    """Run `runpp` on a copy that carries the set points of each point, and compare. The net is not changed.
+    """Run `runpp` or `runpp_3ph` on a copy that carries the set points of each point, and compare.
 
-    Without `result`, the point in `net.res_*` is checked.
+    Without `result`, the point in the net's result tables is checked.
     """
     record = record_of(net, result)
     plain = private_copy(net)
@@ -52,15 +54,14 @@ def verify(net: Any, result: Result | None = None) -> Verification:
             continue
         twin = private_copy(plain) if len(record.points) > 1 else plain
         apply_point(twin, record, row)
-        reading = read_net(twin, quiet=True)
-        bus = record.columns["bus"]
-        if not replay(twin, bus["vm_pu"][row], bus["va_degree"][row]):
+        solved, breaches = (_check_3ph if record.suffix else _check)(twin, record, row)
+        if solved is None:
             rows.append(("net", None, "power_flow_converged", 1.0, 0.0, step))
             errors[:] = losses[:] = np.nan
             continue
-        rows += [(*breach, step) for breach in find_breaches(reading, twin).rows]
-        errors = np.maximum(errors, _errors(record, row, twin))
-        losses += _losses(record, row, twin)
+        rows += [(*breach, step) for breach in breaches.rows]
+        errors = np.maximum(errors, _errors(record, row, solved))
+        losses += _losses(record, row, solved)
     violations = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step"])
     loss_error = 100 * abs(losses[0] - losses[1]) / max(abs(losses[1]), 1e-9)
     return Verification(
@@ -68,6 +69,21 @@ def verify(net: Any, result: Result | None = None) -> Verification:
         violations if len(record.points) > 1 else violations[VIOLATION_COLUMNS],
         *map(float, (*errors, loss_error)),
     )
+
+
+def _check(twin: Any, record: Record, row: int) -> tuple[Any, Breaches]:
+    reading, bus = read_net(twin, quiet=True), record.columns["bus"]
+    if not replay(twin, bus["vm_pu"][row], bus["va_degree"][row]):
+        return None, Breaches()
+    return twin, find_breaches(reading, twin)
+
+
+def _check_3ph(twin: Any, record: Record, row: int) -> tuple[Any, Breaches]:
+    gens = record.columns.get("gen")
+    gen_q = np.empty(0) if gens is None else np.sum([gens[f"q_{phase}_mvar"][row] for phase in "abc"], axis=0)
+    reading = read_three_phase(twin, optimise=False, quiet=True)
+    solved = replay_3ph(twin, reading, gen_q)
+    return solved, Breaches() if solved is None else find_breaches_3ph(reading.tables, solved)
 
 
 def _errors(record: Record, row: int, solved: Any) -> list[float]:

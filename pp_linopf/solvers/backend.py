@@ -33,13 +33,14 @@ class Backend:
         self.deadline = math.inf if time_limit_s is None else time.time() + float(time_limit_s)
         self.used = name or ""
         self.calls = 0
+        self.closed_form = False
         self.tick: Callable[[], Any] = lambda: None
         """Called before each solve, for progress bars."""
 
     def fresh(self) -> "Backend":
         """The same choices and deadline, for a part of the work that is counted on its own."""
         twin = Backend(self.name, self.options)
-        twin.deadline = self.deadline
+        twin.deadline, twin.closed_form = self.deadline, self.closed_form
         return twin
 
     def absorb(self, used: str, calls: int) -> None:
@@ -61,6 +62,14 @@ class Backend:
         self.tick()
         if not standard.size:
             return Answer("optimal", np.empty(0), np.zeros(len(standard.row_lower)))
+        if self.closed_form:
+            self.used = "lu"
+            if (answer := lu_solver.stationary_point(standard)) is None:
+                raise InvalidInput(
+                    "model 'analytical' has no closed form with shedding, pwl_cost, storage over time, inequalities in "
+                    "extra_constraints, or this study: use 'quadratic'"
+                )
+            return answer
         if self.name is not None and self.name.startswith("pyomo:"):
             return self._through_pyomo(standard, self.name.removeprefix("pyomo:"))
         if standard.integer.any():

@@ -1,6 +1,7 @@
-"""Sparse LU, for a program whose equations leave nothing to choose."""
+"""Sparse LU, for programs that are one linear system."""
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pp_linopf.program.standard import Answer, Standard
@@ -30,3 +31,27 @@ def solve(standard: Standard) -> Answer | None:
     dual = np.zeros(len(equal))
     dual[equal] = -factors.solve(cost + hessian @ x + hessian.T @ x - hessian.diagonal() * x, "T")
     return Answer("optimal", x, dual)
+
+
+def stationary_point(standard: Standard) -> Answer | None:
+    """Minimise under equations alone, from the optimality conditions. None if the program has more than that."""
+    inequalities = (standard.row_lower != standard.row_upper).any() or np.isfinite(
+        [standard.lower, standard.upper]
+    ).any()
+    if inequalities or standard.cones or standard.integer.any():
+        return None
+    upper, cost = standard.quadratic()
+    rows, size = standard.matrix(), standard.size
+    # A trace of curvature shares power evenly among units that the objective cannot tell apart.
+    hessian = upper + upper.T - sparse.diags(upper.diagonal() - 1e-11)
+    try:
+        solution = splu(sparse.bmat([[hessian, rows.T], [rows, None]], format="csc")).solve(
+            np.append(-cost, standard.row_lower)
+        )
+    except RuntimeError:
+        return Answer("failed")
+    return (
+        Answer("optimal", solution[:size], solution[size:])
+        if np.abs(solution[:size]).max() < 1e6
+        else Answer("unbounded")
+    )

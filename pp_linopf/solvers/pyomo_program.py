@@ -114,7 +114,7 @@ class Written:
 
 def _bound_too(body: Any, low: float, high: float) -> None:
     """Repeat a row on one variable as its bounds. SCIP's presolve can otherwise return a point that breaks the row."""
-    if low < high and getattr(body, "linear_coefs", None) == [1.0] and body.nargs() == 1:
+    if low < high and list(getattr(body, "linear_coefs", ())) == [1.0] and body.constant == 0:
         variable = body.linear_vars[0]
         low, high = (
             max(low, -np.inf if variable.lb is None else variable.lb),
@@ -128,14 +128,20 @@ def _objects(items: Any) -> Array:
     return np.fromiter(items, object)
 
 
-def solve_globally(program: Program, backend: Backend, lower: Array, upper: Array) -> Solution:
-    """Let a global solver find the optimum, then take its point to full accuracy, which also gives multipliers."""
+def solve_globally(program: Program, backend: Backend, lower: Array, upper: Array, from_start: bool) -> Solution:
+    """Let a global solver find the optimum, then take its point to full accuracy, which also gives multipliers.
+
+    With `from_start`, the local optimum near the program's start is found first, and cuts off all that is worse.
+    """
     if backend.name is not None and not backend.name.startswith("pyomo:"):
         raise InvalidInput(f"solver {backend.name!r} cannot solve this non-convex model: use None or 'pyomo:NAME'")
     program.refine(None)
     model = pyo.ConcreteModel()
     written = Written(model, program, None, (lower, upper))
     model.objective = pyo.Objective(expr=written.objective() * (_COST_FACTOR / program.cost_scale))
+    if from_start and (local := driver.solve(program, Backend(), milp=True, bounds=(lower, upper))).status == "optimal":
+        known = local.cost(program) * _COST_FACTOR / program.cost_scale
+        model.cutoff = pyo.Constraint(expr=model.objective.expr <= known + GLOBAL_GAP * max(abs(known), 1.0))
     backend.used, backend.calls = backend.name or "pyomo:scip", backend.calls + 1
     name = backend.used.removeprefix("pyomo:")
     options = ({"limits/gap": GLOBAL_GAP, "limits/absgap": 1e-3} if "scip" in name else {}) | backend.options

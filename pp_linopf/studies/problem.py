@@ -63,7 +63,9 @@ class Problem:
         program.cost_scale = price * grid.sizes.total
         network = self.network = recipe.model.network(program, grid, price)
         network.optimises = bool(recipe.weights or recipe.extend)
-        build = self.build = Build(program, grid, network, recipe.model.exact, recipe.one_hot, recipe.limited)
+        build = self.build = Build(
+            program, grid, network, recipe.model.exact, recipe.one_hot, recipe.limited, not recipe.model.closed_form
+        )
         self.positions: dict[str, Positions] = {}
         self.shunts: dict[str, Expr] = {}
         self.share = program.variables("share", (grid.steps, 1), 0.0, 1.0, start=0.1) if recipe.loadability else None
@@ -91,6 +93,8 @@ class Problem:
         add_objective(build, recipe.weights, self.dispatches, recipe.priced)
         if recipe.extend is not None:
             recipe.extend(self)
+        if recipe.model.closed_form:
+            program.lift_limits()
         if recipe.extra_constraints is not None:
             from pp_linopf.devices.user import add_user_constraints
 
@@ -129,6 +133,7 @@ class Problem:
         arrays |= {name: power.p.value(x) + 1j * power.q.value(x) for name, power in self.dispatches.items()}
         for name, load in self.shunts.items():
             arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
+        arrays |= self.network.extras(x)
         if self.energy is not None:
             arrays["energy"] = self.energy.value(x)
         if self.recipe.extra_constraints is None:

@@ -223,4 +223,14 @@ class _Trees:
             position = np.array([chosen.get(key, now) for key, now in zip(keys, taps.position, strict=True)])
             ratio[taps.place] *= np.abs(taps.law(position) / taps.law(taps.position)) ** np.where(taps.at_end, -1, 1)
         gear = self.gear
-        return Choice(grid, gear.switchable, gear.to_close, self.recipe.weights, self.most, powers, ratio, impedance[0])
+        return Choice(
+            grid,
+            gear.switchable,
+            gear.to_close,
+            gear.stays_on,
+            self.recipe.weights,
+            self.most,
+            powers,
+            ratio,
+            impedance[0],
+        )

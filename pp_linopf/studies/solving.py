@@ -10,7 +10,8 @@ import pandas as pd
 from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, SolverFailed, listed
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import VM_RANGE
+from pp_linopf.models.base import VM_RANGE, Model, Startable
+from pp_linopf.models.quadratic import Analytical
 from pp_linopf.models.successive import Successive
 from pp_linopf.results.point import Points
 from pp_linopf.solvers import driver
@@ -54,6 +55,8 @@ def solve(grid: Grid, recipe: Recipe, backend: Backend) -> Outcome:
 
 def settle(grid: Grid, recipe: Recipe, backend: Backend, start: Solution | None = None) -> tuple[Problem, Solution]:
     """Build and solve, in as many rounds as the model asks for, without raising if there is no answer."""
+    if start is None and _starts_analytically(recipe.model):
+        grid = _at_closed_form(grid)
     problem = Problem(grid, recipe)
     solution = attempt(problem, backend, start)
     while solution.x is not None and (model := problem.network.refined(solution.x)) is not None:
@@ -65,6 +68,32 @@ def settle(grid: Grid, recipe: Recipe, backend: Backend, start: Solution | None 
     return problem, solution
 
 
+def _starts_analytically(model: Model) -> bool:
+    return isinstance(model, Startable) and model.start == "analytical"
+
+
+def _at_closed_form(grid: Grid) -> Grid:
+    """The grid with its controllable units' set points, which are only where the solve starts, at least losses."""
+    backend = Backend()
+    backend.closed_form = True
+    unshed = {
+        name: replace(units, shedding_cost=units.shedding_cost * np.nan, curves=())
+        for name, units in grid.units.items()
+    }
+    plain = replace(grid.with_positions_held(), units=unshed, batteries=None)
+    points = solve(plain, Recipe(Analytical(), {"losses": 1.0}), backend).points
+    moved = {}
+    for name, units in grid.units.items():
+        p, q = (
+            np.clip(points[name].real, units.p_min, units.p_max),
+            np.clip(points[name].imag, units.q_min, units.q_max),
+        )
+        moved[name] = replace(
+            units, p=np.where(units.controllable, p, units.p), q=np.where(units.controllable, q, units.q)
+        )
+    return replace(grid, units=moved)
+
+
 def attempt(
     problem: Problem, backend: Backend, start: Solution | None = None, bounds: tuple[Array, Array] | None = None
 ) -> Solution:
@@ -73,7 +102,8 @@ def attempt(
     if recipe.model.solved_globally:
         from pp_linopf.solvers.pyomo_program import solve_globally
 
-        return solve_globally(program, backend, *(bounds or (program.columns["lower"], program.columns["upper"])))
+        lower, upper = bounds or (program.columns["lower"], program.columns["upper"])
+        return solve_globally(program, backend, lower, upper, _starts_analytically(recipe.model))
     if start is not None and start.x is not None:
         program.refine(start.x)
     effort = replace(recipe.effort, nodes=recipe.effort.nodes // problem.grid.steps)
@@ -94,6 +124,10 @@ def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
             f"the objective drives voltages out of any physical range, so {_UNBOUNDED}, and buses their limits"
         )
     notes = (*solution.notes, *problem.network.doubts(solution.x))
+    if problem.recipe.model.closed_form and len(broken := violations(problem, solution.x, margin=False)):
+        notes += (
+            f"model {problem.recipe.model.name!r} ignores limits, and breaks these:{_described(broken, 'against')}",
+        )
     return Outcome(
         points, problem.program.objective(solution.x), solution.gap, notes, problem.network.figures(solution.x)
     )
@@ -118,20 +152,23 @@ def _explain(problem: Problem, solution: Solution, backend: Backend) -> NoReturn
     )
 
 
-def infeasible(table: pd.DataFrame) -> Infeasible:
+def _described(table: pd.DataFrame, verb: str) -> str:
     lines = [
-        f"{row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} would have to be {row['value']:.6g}"
+        f"\n- {row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} {verb} {row['value']:.6g}"
         + (f" at step {row['step']}" if "step" in row else "")
         for row in table.head(8).to_dict("records")
     ]
-    more = f"\n... and {len(table) - 8} more, in the exception's `violations`" if len(table) > 8 else ""
+    return "".join(lines) + (f"\n... and {len(table) - 8} more" if len(table) > 8 else "")
+
+
+def infeasible(table: pd.DataFrame) -> Infeasible:
     steps = f" at steps {listed(table['step'].dropna().drop_duplicates().sort_values())}" if "step" in table else ""
     return Infeasible(
-        f"no dispatch meets the limits{steps}. These would have to give:\n- " + "\n- ".join(lines) + more, table
+        f"no dispatch meets the limits{steps}. These would have to give:{_described(table, 'would have to be')}", table
     )
 
 
-def violations(problem: Problem, x: Array) -> pd.DataFrame:
+def violations(problem: Problem, x: Array, margin: bool = True) -> pd.DataFrame:
     """The limits that `x` breaks, the worst first."""
     rows: list[tuple[Any, ...]] = []
     steps = problem.recipe.steps
@@ -144,7 +181,7 @@ def violations(problem: Problem, x: Array) -> pd.DataFrame:
         sign = 1.0 if watch.is_upper else -1.0
         excess = sign * (value - bound) / unit
         for step, i in zip(*np.nonzero(excess > 0.1 * NEGLIGIBLE_SLACK), strict=True):
-            needed = value[step, i] + sign * (_MARGIN + extra * excess[step, i]) * unit[step, i]
+            needed = value[step, i] + margin * sign * (_MARGIN + extra * excess[step, i]) * unit[step, i]
             at = steps[step] if steps is not None and len(value) == len(steps) else None
             rows.append((element[i], watch.labels[i], limit[i], bound[step, i], needed, at, excess[step, i]))
     table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step", "excess"]).sort_values("excess", ascending=False)

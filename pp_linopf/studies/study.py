@@ -16,7 +16,8 @@ from pp_linopf.models.registry import model_from
 from pp_linopf.reading.network import Reading
 from pp_linopf.results.point import Points
 from pp_linopf.results.result import Record
-from pp_linopf.results.tables import result_columns, write_tables
+from pp_linopf.results.tables import ELEMENTS, PHASES_KEY, result_columns, write_tables
+from pp_linopf.results.tables_3ph import ELEMENTS_3PH
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.problem import Recipe
 from pp_linopf.studies.solving import Outcome
@@ -42,6 +43,9 @@ class Study:
         self._started = time.perf_counter()
         self.model = model_from(model)
         self.backend = Backend(solver, solver_options, time_limit_s)
+        self.backend.closed_form = self.model.closed_form
+        if self.model.closed_form and (solver or solver_options):
+            raise InvalidInput(f"model {self.model.name!r} is a closed form, and takes no solver or solver_options")
         if extra_constraints is not None and not callable(extra_constraints):
             raise InvalidInput(f"extra_constraints must be a function of the Pyomo model, not {extra_constraints!r}")
         one_hot = self.model.mixed_integer and self.backend.takes_integers
@@ -52,6 +56,9 @@ class Study:
     def recipe(self, reading: Reading, objective: Objective, **changes: Any) -> Recipe:
         tables, taps = reading.tables, reading.grid.taps
         has_costs = bool(tables["poly_cost"].size or tables["pwl_cost"].size)
+        if self.model.closed_form and objective is None and has_costs:
+            warn(f"model {self.model.name!r} minimises losses; the net's costs are ignored")
+            objective = "losses"
         weights = weights_from(objective, has_costs)
         other_costs = "shedding_cost_eur_per_mw" in tables["load"] or taps.move_cost.any()
         if "cost" in weights and not (has_costs or other_costs or self._recipe.extra_constraints):
@@ -102,5 +109,9 @@ def record(reading: Reading, points: Points, index: pd.Index | None = None, opti
 
 def publish(net: Any, point: Record, objective: float, optimised: bool = True) -> None:
     """Fill the net's result tables. `converged` marks a power flow, as it does after `runpp` and not after `runopp`."""
-    write_tables(net, point.columns)
+    write_tables(net, point.columns, point.suffix, ELEMENTS_3PH if point.suffix else ELEMENTS)
+    if point.suffix:
+        net[PHASES_KEY] = 3
+    else:
+        net.pop(PHASES_KEY, None)
     net["res_cost"], net["OPF_converged"], net["converged"] = objective, True, not optimised

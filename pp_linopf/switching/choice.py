@@ -38,6 +38,7 @@ class Choice:
     grid: Grid
     switchable: Array
     to_close: Array
+    stays_on: Array
     weights: Mapping[str, float]
     most_switching: float
     powers: Mapping[str, Array]
@@ -146,10 +147,14 @@ class Choice:
         gain = np.exp(tree.along(-np.log(self.ratio[None, which])))[0]
         inside = gain[tree.end] / data.ratio_end[0, which]
         z = data.z[:, which] / inside**2
+        # An open branch is charged from the end that stays connected, if any.
+        ends, own = np.array([data.start, data.end]), np.vstack((data.y_start, data.y_end))
+        shunts = np.where(closed, own, own.sum(axis=0) * self.stays_on)
+        admittance = self.impedance.conj() + scatter(ends.ravel(), (shunts - own).reshape(1, -1), grid.nodes)
         source = self.source_voltages[None]
         v = tree.along(np.zeros_like(z), source)
         for _ in range(_SWEEPS):
-            current = tree.below(np.conj(self.demand / v) + np.conj(self.impedance) * gain**2 * v)
+            current = tree.below(np.conj(self.demand / v) + admittance * gain**2 * v)
             v, before = tree.along(-z * current, source, signed=False), v
             v = np.where(np.abs(v) < 0.3, 0.3, v)
             if np.abs(v - before).max() < 1e-7:
@@ -157,7 +162,7 @@ class Choice:
         vm, hat = np.abs(v[0]) * gain, np.zeros(len(closed), complex)
         hat[which] = np.conj(current[0]) * np.exp(1j * np.angle(v[0, tree.start])) / inside
         hat[which[tree.branch]] *= tree.sign
-        iron = data.y_start[0].real @ vm[data.start] ** 2 + data.y_end[0].real @ vm[data.end] ** 2
+        iron = (shunts.real * vm[ends] ** 2).sum()
         terms = {
             "losses": data.z[0].real @ np.abs(hat) ** 2 + iron,
             "voltage_deviation": self.bus_count @ (vm - 1) ** 2,

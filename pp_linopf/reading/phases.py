@@ -1,0 +1,174 @@
+"""What a three-phase study needs beyond the balanced Grid: zero-sequence data and connections."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Phases, Units
+from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.units import SIGNS, make_units, node_of
+
+_BALANCED_ONLY = ("trafo3w", "impedance", "xward", "dcline")
+_FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_TYPED = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
+_VOLTAGE_FACTOR = 1.1
+_LEAK = 1e-9
+
+
+def read_three_phase(net: Any, optimise: bool = True, quiet: bool = False) -> Reading:
+    """Asymmetric units get three columns each, a to c, and voltage dependence moves from the loads to `Phases`."""
+    reading = read_net(net, optimise=optimise, quiet=True)
+    tables, topology, grid = reading.tables, reading.topology, reading.grid
+    tables.doubts[:] = [doubt for doubt in tables.doubts if not doubt.startswith(("asymmetric_sgen", "bus"))]
+    _check_scope(tables, optimise)
+    units, delta = dict(grid.units), {}
+    for name in (name for name in SIGNS if name in units and name != "ext_grid"):
+        table = tables[name]
+        node, kind = node_of(table, topology), table.words("type")
+        delta[name] = (kind == "delta")[node >= 0]
+        if name in _TYPED:
+            table.doubt(
+                (node >= 0) & (kind != "wye") & (kind != "delta"),
+                "type is not 'wye' or 'delta'. It counts as wye here, while runpp_3ph drops it",
+            )
+        elif name != "gen":
+            table.doubt(node >= 0, "it counts here and in verify, while runpp_3ph drops its power")
+        if name.startswith("asymmetric"):
+            units[name], delta[name] = _per_phase(table, node, optimise), np.repeat(delta[name], 3)
+    demand = units["load"].demand if "load" in units else None
+    if demand is not None:
+        loads = units["load"]
+        rows = np.isin(tables["load"].labels, loads.labels[demand.varies])
+        tables["load"].doubt(rows, "its voltage dependence counts here and in verify, while runpp_3ph ignores it")
+        if (loads.controllable | ~np.isnan(loads.shedding_cost[0])).any():
+            tables["load"].complain(
+                rows, "in three phases, voltage-dependent loads cannot be combined with controllable or sheddable ones"
+            )
+        units["load"] = replace(loads, demand=None)
+
+    count = len(topology.start)
+    z, y_start, y_end, conducts = (
+        np.ones(count, complex),
+        np.zeros(count, complex),
+        np.zeros(count, complex),
+        np.zeros(count, bool),
+    )
+    for name, read in (("line", _lines), ("trafo", _transformers)):
+        if tables[name].size:
+            span = topology.span[name]
+            z[span], y_start[span], y_end[span], conducts[span] = read(
+                reading, tables[name], topology.kv_start[span], topology.kv_end[span]
+            )
+    on = topology.energised
+    zero, negative = _sources(tables["ext_grid"], node_of(tables["ext_grid"], topology), grid.nodes)
+    # A part with no path to earth, such as an open delta winding, needs one to have a defined voltage.
+    zero[grid.branches.start[~conducts[on]]] += _LEAK
+    unbalance = tables["bus"].numbers("max_unbalance_percent", np.inf)
+    tables["bus"].complain(unbalance < 0, "max_unbalance_percent must be a number of zero or more")
+    tables.raise_findings()
+    if not quiet:
+        tables.issue_warnings()
+    most = unbalance[topology.bus_node >= 0] / 100 if optimise else np.full(len(grid.buses.node), np.inf)
+    phases = Phases(z[on], y_start[on], y_end[on], conducts[on], zero, negative, most, delta, demand)
+    return replace(reading, grid=replace(grid, units=units, phases=phases))
+
+
+def _check_scope(tables: Tables, optimise: bool) -> None:
+    for name in _BALANCED_ONLY:
+        tables[name].complain(tables[name].live, "it has no three-phase model: take it out of service")
+    tables["gen"].complain(tables["gen"].flags("slack", False), "a slack gen has no three-phase model: use an ext_grid")
+    switch = tables["switch"]
+    resistive = (switch.words("et") == "b") & switch.flags("closed", None) & (switch.numbers("z_ohm", 0.0) > 0)
+    switch.complain(resistive, "z_ohm has no three-phase model: set it to 0")
+    if tables.options.get("trafo_model", "t") != "t":
+        tables.findings.append("user_pf_options: three phases need trafo_model='t'")
+    for name in ("trafo", "shunt") if optimise else ():
+        tables[name].complain(
+            tables[name].flags("controllable", False),
+            "positions cannot be optimised in three phases: set controllable to False",
+        )
+    for name in ("line", "trafo") if optimise else ():
+        for column in _FLOW_LIMITS:
+            tables[name].complain(
+                np.isfinite(tables[name].numbers(column)), f"{column} is not supported in three phases"
+            )
+
+
+def _per_phase(table: Table, node: Array, optimise: bool) -> Units:
+    """A limit such as `max_p_mw` holds for each phase, unless `max_p_a_mw` and the like say otherwise."""
+
+    def interleaved(power: str, unit: str, prefix: str = "", default: Any = np.nan) -> Array:
+        return np.stack(
+            [table.numbers(f"{prefix}{power}_{phase}_{unit}", default) for phase in "abc"], axis=-1
+        ).reshape(1, -1)
+
+    scaling = np.repeat(table.numbers("scaling", 1.0), 3)
+    given = {"p": interleaved("p", "mw") * scaling, "q": interleaved("q", "mvar") * scaling}
+    if optimise and table.name == "asymmetric_sgen":
+        free = table.flags("controllable", False)
+        given["controllable"] = np.repeat(free, 3)
+        for power, unit in (("p", "mw"), ("q", "mvar")):
+            low = given[f"{power}_min"] = interleaved(
+                power, unit, "min_", table.numbers(f"min_{power}_{unit}", -np.inf)
+            )
+            high = given[f"{power}_max"] = interleaved(
+                power, unit, "max_", table.numbers(f"max_{power}_{unit}", np.inf)
+            )
+            table.complain(
+                (low > high).reshape(-1, 3).any(axis=1) & free,
+                f"min_{power}_{unit} is above max_{power}_{unit} in a phase",
+            )
+        given["s_max"] = np.repeat(np.where(free, table.numbers("max_s_mva", np.inf), np.inf), 3)
+        given["cos_phi_min"] = np.repeat(table.numbers("min_cos_phi", 0.0, "not negative").clip(max=1.0) * free, 3)
+    return make_units(table.name, SIGNS[table.name], np.repeat(table.labels, 3), np.repeat(node, 3), **given)
+
+
+def _lines(reading: Reading, table: Table, kv: Array, _: Array) -> tuple[Array, Array, Array, Array]:
+    r, x, c = (
+        table.numbers(column, must="not negative") for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
+    )
+    length, parallel = table.numbers("length_km"), table.numbers("parallel", 1.0)
+    y = 1j * np.pi * float(table.tables.net["f_hz"]) * c * 1e-9 * length * parallel * kv**2
+    return (r + 1j * x) * length / parallel / kv**2, y, y, np.ones(table.size, bool)
+
+
+def _transformers(reading: Reading, table: Table, kv_hv: Array, kv_lv: Array) -> tuple[Array, Array, Array, Array]:
+    """The zero-sequence T, as a pi on the lv side. The factors for Yzn are those of `runpp_3ph`."""
+    group = np.array([str(name).lower() for name in table.words("vector_group")])
+    table.complain(
+        ~np.isin(group, ("dyn", "ynyn", "yzn")),
+        "vector_group must be 'Dyn', 'YNyn' or 'Yzn', with its angle in shift_degree",
+    )
+    vk, vkr = (table.numbers(f"{name}0_percent", must="not negative") for name in ("vk", "vkr"))
+    vk, vkr = np.where(vk > 0, vk, table.numbers("vk_percent")), np.where(vkr > 0, vkr, table.numbers("vkr_percent"))
+    table.complain(vkr > vk, "vkr0_percent must not exceed vk0_percent")
+    magnetising, rx = table.numbers("mag0_percent", must="positive"), table.numbers("mag0_rx", must="not negative")
+    share = table.numbers("si0_hv_partial", must="not negative")
+    tapped = table.numbers("vn_lv_kv") * reading.all_branches.ratio_end[0, reading.topology.span["trafo"]]
+    base = (tapped / kv_lv) ** 2 / 100 / table.numbers("sn_mva") / table.numbers("parallel", 1.0)
+    earthing = (table.numbers("rn_ohm", 0.0) + 1j * table.numbers("xn_ohm", 0.0)) / np.where(
+        group == "ynyn", kv_hv, kv_lv
+    ) ** 2
+    leakage = (vkr + 1j * np.sqrt(np.maximum(vk**2 - vkr**2, 0.0))) * base + earthing
+    core = vk * base * magnetising / 100 * (rx + 1j) / np.hypot(rx, 1.0)
+    series = leakage + share * (1 - share) * leakage**2 / core
+    y_hv, y_lv = (1 - share) * leakage / core / series, share * leakage / core / series
+    zigzag = (y_hv / (1 + series * y_hv) + y_lv) * 1.1547 * float(table.tables.net["sn_mva"])
+    through = group == "ynyn"
+    return series, y_hv * through, np.where(through, y_lv, np.where(group == "dyn", 1 / series + y_lv, zigzag)), through
+
+
+def _sources(table: Table, node: Array, nodes: int) -> tuple[Array, Array]:
+    """Each node's admittance to earth through its ext_grids, in the zero and the negative sequence."""
+    power, rx = table.numbers("s_sc_max_mva", must="positive"), table.numbers("rx_max", must="not negative")
+    x = _VOLTAGE_FACTOR / power / np.hypot(rx, 1.0)
+    x_zero = x * table.numbers("x0x_max", must="positive")
+    totals = np.zeros((2, nodes), complex)
+    for total, z in zip(
+        totals, (x_zero * (table.numbers("r0x0_max", must="not negative") + 1j), x * (rx + 1j)), strict=True
+    ):
+        np.add.at(total, node[node >= 0], 1 / z[node >= 0])
+    return totals[0], totals[1]
