@@ -302,3 +302,12 @@ def european_with_pv() -> Net:
     )
     net.bus = net.bus.assign(min_vm_pu=0.9, max_vm_pu=1.1, max_unbalance_percent=1.5)
     return net
+
+
+def limited(source: str) -> Net:
+    """With 0.9 to 1.1 pu and 100 % loading as limits, and nothing controllable."""
+    net = get(source)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, 1.1
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    net.sgen["controllable"] = net.load["controllable"] = False
+    return net

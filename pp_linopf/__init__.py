@@ -15,6 +15,8 @@ from pp_linopf.reading.sites import Candidates
 from pp_linopf.results.setpoints import apply_setpoints
 from pp_linopf.results.verify import verify
 from pp_linopf.studies.capability import run_capability_area, run_capability_areas
+from pp_linopf.studies.envelopes import run_operating_envelopes
+from pp_linopf.studies.hosting import run_hosting_capacity
 from pp_linopf.studies.multiperiod import run_multiperiod
 from pp_linopf.studies.opf import build_model, run_opf, run_pf
 from pp_linopf.studies.reconfiguration import run_reconfiguration
@@ -48,7 +50,9 @@ __all__ = [
     "plotting",
     "run_capability_area",
     "run_capability_areas",
+    "run_hosting_capacity",
     "run_multiperiod",
+    "run_operating_envelopes",
     "run_opf",
     "run_opf_3ph",
     "run_pf",

@@ -40,8 +40,14 @@ def declare(model: Any, build: Build, steps: pd.Index | None) -> dict[int, tuple
 
 
 def add_user_constraints(build: Build, callback: Callable[[Any], Any], steps: pd.Index | None) -> None:
+    """Without `steps`, the variables have no time index, and the constraints hold at each step on its own."""
+    for first in range(build.grid.steps if steps is None else 1):
+        _add_once(build, callback, steps, first)
+
+
+def _add_once(build: Build, callback: Callable[[Any], Any], steps: pd.Index | None, first: int) -> None:
     model = pyo.ConcreteModel()
-    places = declare(model, build, steps)
+    places = {key: (name, first + step, column) for key, (name, step, column) in declare(model, build, steps).items()}
     callback(model)
     if any(True for _ in model.component_data_objects(pyo.Objective, active=True)):
         raise InvalidInput("extra_constraints must not add an Objective: add its terms to model.extra_cost")

@@ -251,6 +251,10 @@ class Grid:
         shunts = {name: replace(part, controllable=part.controllable & False) for name, part in self.shunts.items()}
         return replace(self, taps=taps, banks=banks, shunts=shunts, tap_impedances=())
 
+    def without_shedding(self) -> Grid:
+        units = {name: replace(part, shedding_cost=part.shedding_cost * np.nan) for name, part in self.units.items()}
+        return replace(self, units=units)
+
     def root_angles(self) -> Array:
         angles = np.zeros((self.steps, self.nodes))
         for units in reversed(self.units.values()):

@@ -126,3 +126,18 @@ def _tree_layout(start: Array, end: Array, size: int, sources: Array) -> Array:
         row += parent[bus] != before
         place[bus] = place[parent[bus]].real + 1 - 1j * row
     return place[:size]
+
+
+def plot_capacity_map(net: Any, result: Any, *, ax: Any = None) -> Any:
+    """The grid with each bus coloured by its hosting capacity."""
+    from matplotlib.colors import LogNorm
+
+    ax, place = _draw_grid(ax, net)
+    p_mw = result.capacity["p_mw"]
+    limited = p_mw[np.isfinite(p_mw)]
+    spots = place[net.bus.index.get_indexer(limited.index)]
+    wide = len(limited) and limited.min() > 0 and limited.max() > 30 * limited.min()
+    dots = ax.scatter(spots.real, spots.imag, c=limited, s=36, zorder=4, norm=LogNorm() if wide else None)
+    ax.figure.colorbar(dots, ax=ax, label="Hosting capacity (MW)", location="bottom", shrink=0.6)
+    legend(ax)
+    return ax

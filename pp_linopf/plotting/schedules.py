@@ -62,3 +62,15 @@ def draw_voltage_limits(ax: Any, net: Any) -> None:
     tightest = [limit for limit in (limits["min_vm_pu"].max(), limits["max_vm_pu"].min()) if 0 < limit < 2]
     for number, limit in enumerate(tightest):
         ax.axhline(limit, **LIMIT, label=None if number else "limits")
+
+
+def plot_envelopes(result: Any, *, buses: Any = None, ax: Any = None) -> Any:
+    """Each bus's export limit above zero, and its import limit below."""
+    ax, time = time_axis(ax, result.export_mw.index, "Export (+) and import (−) limit (MW)")
+    style = {"drawstyle": "steps-mid", "marker": "o" if len(time) == 1 else None}
+    for bus in result.export_mw.columns if buses is None else buses:
+        colour = ax.plot(time, result.export_mw[bus], label=f"bus {bus}", **style)[0].get_color()
+        ax.plot(time, -result.import_mw[bus], color=colour, **style)
+    ax.axhline(0.0, color="0.7", linewidth=0.8, zorder=0)
+    legend(ax)
+    return ax

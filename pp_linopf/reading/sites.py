@@ -1,6 +1,5 @@
 """Candidate sites for PV and storage, and the net with units added at some of them."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,8 +9,9 @@ import pandas as pd
 
 from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
+from pp_linopf.reading.additions import Additions, supplied_buses
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.profiles import Horizon, read_profiles
 
@@ -75,17 +75,9 @@ class Sites:
 
     def _read(self, buses: Sequence[Any], sizes: Array, free_pv: bool) -> tuple[Reading, dict[str, pd.DataFrame]]:
         pv, power, energy = sizes
-        shared = {
-            "bus": list(buses),
-            "q_mvar": 0.0,
-            "scaling": 1.0,
-            "in_service": True,
-            "min_q_mvar": 0.0,
-            "max_q_mvar": 0.0,
-        }
-        rows: dict[str, dict[str, Any]] = {}
+        new = Additions(self.net, self.horizon.overlay)
         if self.has_pv:
-            rows["sgen"] = {
+            plant = {
                 "name": "new PV",
                 "p_mw": pv,
                 "sn_mva": pv,
@@ -93,59 +85,18 @@ class Sites:
                 "min_p_mw": 0.0,
                 "max_p_mw": pv * max(self.sun.max(), 1.0),
             }
+            new.add("sgen", buses, plant, None if free_pv else np.outer(self.sun, pv))
         if self.has_storage:
-            rows["storage"] = {
-                "name": "new storage",
-                "p_mw": 0.0,
-                "controllable": True,
-                "min_p_mw": -power,
-                "max_p_mw": power,
+            rates = {"name": "new storage", "controllable": True, "min_p_mw": -power, "max_p_mw": power}
+            store = {
                 "min_e_mwh": 0.0,
                 "max_e_mwh": energy,
                 "soc_percent": 50.0,
                 "efficiency_percent": self.efficiency_percent,
             }
-        net, overlay, added = copy.copy(self.net), dict(self.horizon.overlay), {}
-        for name, columns in rows.items():
-            first = int(net[name].index.max()) + 1 if len(net[name]) else 0
-            added[name] = pd.DataFrame(shared | columns, pd.Index(np.arange(first, first + len(buses))))
-            net[name] = extended(net[name], added[name])
-            blank = np.full((len(self.sun), len(buses)), np.nan)
-            overlay |= {key: np.hstack((values, blank)) for key, values in overlay.items() if key[0] == name}
-        if self.has_pv and not free_pv:
-            output = overlay.get(("sgen", "p_mw"), np.full((len(self.sun), len(net["sgen"])), np.nan))
-            output[:, -len(buses) :] = np.outer(self.sun, pv)
-            overlay["sgen", "p_mw"] = output
+            new.add("storage", buses, rates | store)
         grid = self.base.grid
-        return read_net(net, overlay=overlay, step_h=grid.step_h, steps=grid.steps, quiet=True), added
-
-
-def extended(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
-    """The table with new rows. Flags that one of the two lacks are False there."""
-    flags = [name for frame in (table, rows) for name, dtype in frame.dtypes.items() if dtype.kind == "b"]
-    columns = table.columns.union(rows.columns, sort=False)
-    parts = [
-        frame.assign(**{name: False for name in flags if name not in frame}) for frame in (table, rows) if len(frame)
-    ]
-    return pd.concat([part.dropna(axis=1, how="all") for part in parts]).reindex(columns=columns)
-
-
-def supplied_buses(reading: Reading, buses: Any, name: str = "buses") -> tuple[Any, ...]:
-    """Check a list of bus labels."""
-    if isinstance(buses, str) or not np.iterable(buses):
-        raise InvalidInput(f"{name} must be a list of bus labels, not {buses!r}")
-    labels = pd.Index(list(buses))
-    known = labels.isin(reading.tables["bus"].index)
-    for bad, text in (
-        (~known, "not in net.bus"),
-        (labels.duplicated(), "listed twice"),
-        (~labels.isin(reading.grid.buses.labels), "not supplied"),
-    ):
-        if bad.any():
-            raise InvalidInput(f"{name}: bus {listed(labels[bad])} is {text}")
-    if not len(labels):
-        raise InvalidInput(f"{name} is empty")
-    return tuple(labels.tolist())
+        return read_net(new.net, overlay=new.overlay, step_h=grid.step_h, steps=grid.steps, quiet=True), new.rows
 
 
 def read_sites(net: Any, profiles: Any, candidates: Candidates, step_h: float | None) -> Sites:

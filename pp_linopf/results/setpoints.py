@@ -9,7 +9,7 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.models.three_phase import TO_PHASES
-from pp_linopf.reading.sites import extended
+from pp_linopf.reading.additions import extended
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
@@ -33,7 +33,9 @@ def apply_setpoints(net: Any, result: Result | None = None, step: Hashable | Non
         raise InvalidInput(
             f"this result has {len(record.points)} points: choose one with step=, from {listed(record.points, 3)}"
         )
-    row = 0 if step is None else int(record.points.get_indexer(pd.Index([step]))[0])
+    row = (
+        0 if step is None else int(record.points.to_flat_index().get_indexer(pd.Index([step], tupleize_cols=False))[0])
+    )
     if row < 0:
         raise InvalidInput(f"step {step!r} is not a point of this result, which has {listed(record.points, 3)}")
     apply_point(net, record, row)

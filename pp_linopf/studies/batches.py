@@ -1,4 +1,4 @@
-"""Failures among independent points: one error for all of them, or a table of those that were skipped."""
+"""Independent points: how they are grouped, and what happens to those that fail."""
 
 from collections.abc import Hashable, Mapping
 
@@ -6,9 +6,21 @@ import pandas as pd
 
 from pp_linopf.arguments import choice
 from pp_linopf.errors import Infeasible, SolverFailed, listed, warn
-from pp_linopf.studies.solving import infeasible
+from pp_linopf.grid.data import Grid
+from pp_linopf.studies.problem import Recipe
+from pp_linopf.studies.violations import infeasible
 
 Failure = Infeasible | SolverFailed
+
+
+_NODES_PER_PROGRAM = 600
+
+
+def step_groups(grid: Grid, recipe: Recipe) -> list[slice]:
+    """Steps are solved in groups, which spreads the cost of building a program; with whole positions, one by one."""
+    whole = len(grid.banks.place) or (len(grid.taps.place) and (recipe.whole_taps or grid.taps.law.tables))
+    size = 1 if whole or recipe.extra_constraints else max(_NODES_PER_PROGRAM // grid.nodes, 1)
+    return [slice(first, min(first + size, grid.steps)) for first in range(0, grid.steps, size)]
 
 
 def keeps_going(on_failure: str) -> bool:

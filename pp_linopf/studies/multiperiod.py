@@ -18,14 +18,11 @@ from pp_linopf.reading.profiles import read_profiles
 from pp_linopf.results.point import Points
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.batches import Failure, keeps_going, settle_failures
+from pp_linopf.studies.batches import Failure, keeps_going, settle_failures, step_groups
 from pp_linopf.studies.problem import Recipe
 from pp_linopf.studies.solving import Outcome, conclude, settle, solve
 from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure, record
 from pp_linopf.studies.workers import Workers, progress_bar
-
-_NODES_PER_PROGRAM = 600
-"""Independent steps are solved in groups of about this size, which spreads the cost of building a program."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -145,12 +142,12 @@ def _rolling(grid: Grid, recipe: Recipe, backend: Backend, window: int, overlap:
 
 def _apart(grid: Grid, recipe: Recipe, backend: Backend, workers: Workers, skip: bool) -> tuple[Outcome, pd.Series]:
     assert recipe.steps is not None
-    whole = len(grid.banks.place) or (len(grid.taps.place) and (recipe.whole_taps or grid.taps.law.tables))
-    size = 1 if whole else max(_NODES_PER_PROGRAM // grid.nodes, 1)
-    groups = [slice(first, min(first + size, grid.steps)) for first in range(0, grid.steps, size)]
+    groups = step_groups(grid, recipe)
     shared = replace(grid, batteries=None), recipe, backend.fresh()
     parts: list[Outcome | Failure] = []
-    for outcomes, used, calls in workers.map(_solve_steps, shared, groups, "group of steps" if size > 1 else "step"):
+    for outcomes, used, calls in workers.map(
+        _solve_steps, shared, groups, "step" if len(groups) == grid.steps else "group of steps"
+    ):
         parts += outcomes
         backend.absorb(used, calls)
     lengths = [len(part.points) if isinstance(part, Outcome) else 1 for part in parts]

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, SolverFailed, listed
+from pp_linopf.errors import Infeasible, SolverFailed, listed
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import VM_RANGE, Model, Startable
 from pp_linopf.models.quadratic import Analytical
@@ -17,14 +17,9 @@ from pp_linopf.results.point import Points
 from pp_linopf.solvers import driver
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.pairs import settle_pairs
-from pp_linopf.solvers.sequential import NEGLIGIBLE_SLACK, Solution
+from pp_linopf.solvers.sequential import Solution
 from pp_linopf.studies.problem import Problem, Recipe
-
-_MARGIN = 2e-4
-"""Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
-
-_MESHED_MARGIN = 0.01
-"""On meshed nets, where that relaxation is hard to find again, they also add this share of the excess."""
+from pp_linopf.studies.violations import described, infeasible, violations
 
 _UNBOUNDED = "the problem is unbounded: give every controllable element with a cost its min_p_mw and max_p_mw"
 
@@ -76,11 +71,7 @@ def _at_closed_form(grid: Grid) -> Grid:
     """The grid with its controllable units' set points, which are only where the solve starts, at least losses."""
     backend = Backend()
     backend.closed_form = True
-    unshed = {
-        name: replace(units, shedding_cost=units.shedding_cost * np.nan, curves=())
-        for name, units in grid.units.items()
-    }
-    plain = replace(grid.with_positions_held(), units=unshed, batteries=None)
+    plain = replace(grid.with_positions_held().without_shedding(), batteries=None)
     points = solve(plain, Recipe(Analytical(), {"losses": 1.0}), backend).points
     moved = {}
     for name, units in grid.units.items():
@@ -104,8 +95,7 @@ def attempt(
 
         lower, upper = bounds or (program.columns["lower"], program.columns["upper"])
         return solve_globally(program, backend, lower, upper, _starts_analytically(recipe.model))
-    if start is not None and start.x is not None:
-        program.refine(start.x)
+    program.refine(start.x if start is not None and start.x is not None else program.columns["start"])
     effort = replace(recipe.effort, nodes=recipe.effort.nodes // problem.grid.steps)
     return driver.solve(program, backend, milp=recipe.one_hot, start=start, effort=effort, bounds=bounds)
 
@@ -126,7 +116,7 @@ def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
     notes = (*solution.notes, *problem.network.doubts(solution.x))
     if problem.recipe.model.closed_form and len(broken := violations(problem, solution.x, margin=False)):
         notes += (
-            f"model {problem.recipe.model.name!r} ignores limits, and breaks these:{_described(broken, 'against')}",
+            f"model {problem.recipe.model.name!r} ignores limits, and breaks these:{described(broken, 'against')}",
         )
     return Outcome(
         points, problem.program.objective(solution.x), solution.gap, notes, problem.network.figures(solution.x)
@@ -150,43 +140,6 @@ def _explain(problem: Problem, solution: Solution, backend: Backend) -> NoReturn
         f"solver {backend.used!r} did not converge, although the net can carry its load. Check that controllable "
         "elements and buses have limits, or try another solver"
     )
-
-
-def _described(table: pd.DataFrame, verb: str) -> str:
-    lines = [
-        f"\n- {row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} {verb} {row['value']:.6g}"
-        + (f" at step {row['step']}" if "step" in row else "")
-        for row in table.head(8).to_dict("records")
-    ]
-    return "".join(lines) + (f"\n... and {len(table) - 8} more" if len(table) > 8 else "")
-
-
-def infeasible(table: pd.DataFrame) -> Infeasible:
-    steps = f" at steps {listed(table['step'].dropna().drop_duplicates().sort_values())}" if "step" in table else ""
-    return Infeasible(
-        f"no dispatch meets the limits{steps}. These would have to give:{_described(table, 'would have to be')}", table
-    )
-
-
-def violations(problem: Problem, x: Array, margin: bool = True) -> pd.DataFrame:
-    """The limits that `x` breaks, the worst first."""
-    rows: list[tuple[Any, ...]] = []
-    steps = problem.recipe.steps
-    free = any(units.controllable.any() for units in problem.grid.units.values())
-    extra = _MESHED_MARGIN if free and len(problem.grid.tree.chords) else 0.0
-    for watch in problem.build.watches:
-        value = watch.value(x)
-        bound, unit = (spread(part(x) if callable(part) else part, value.shape) for part in (watch.bound, watch.unit))
-        element, limit = (spread(part, watch.labels.shape, object) for part in (watch.element, watch.limit))
-        sign = 1.0 if watch.is_upper else -1.0
-        excess = sign * (value - bound) / unit
-        for step, i in zip(*np.nonzero(excess > 0.1 * NEGLIGIBLE_SLACK), strict=True):
-            needed = value[step, i] + margin * sign * (_MARGIN + extra * excess[step, i]) * unit[step, i]
-            at = steps[step] if steps is not None and len(value) == len(steps) else None
-            rows.append((element[i], watch.labels[i], limit[i], bound[step, i], needed, at, excess[step, i]))
-    table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step", "excess"]).sort_values("excess", ascending=False)
-    table = table.drop_duplicates(["element", "index", "limit", "step"]).reset_index(drop=True)
-    return table[VIOLATION_COLUMNS + ([] if steps is None else ["step"])]
 
 
 def _check_collapse(problem: Problem) -> None:

@@ -68,6 +68,10 @@ class Study:
             warn(f"{listed(names)}: a tabulated tap has no values between its positions, so it stays whole")
         return replace(self._recipe, weights=weights, **changes)
 
+    def plain_recipe(self, **changes: Any) -> Recipe:
+        """For studies that bring their own objective."""
+        return replace(self._recipe, **changes)
+
     def fields(self, outcome: Outcome, record: Record) -> dict[str, Any]:
         """The fields that every Result has. Issues the outcome's warnings."""
         for note in dict.fromkeys(outcome.notes):

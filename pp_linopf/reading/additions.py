@@ -1,0 +1,66 @@
+"""Units that a study adds to a net, without touching it."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.network import Reading
+from pp_linopf.reading.tables import Overlay
+
+_PLAIN = {"p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+_CONSTANT_POWER = {f"const_{kind}_{power}_percent": 0.0 for kind in "zi" for power in "pq"}
+
+
+class Additions:
+    """A shallow copy of a net and its overlay, with new rows at the end of some tables."""
+
+    def __init__(self, net: Any, overlay: Overlay) -> None:
+        self.net, self.overlay = copy.copy(net), dict(overlay)
+        self.rows: dict[str, pd.DataFrame] = {}
+
+    def add(self, name: str, buses: Sequence[Any], columns: Mapping[str, Any], p_mw: Array | None = None) -> None:
+        """Add a unit at each bus, at unity power factor, and with `p_mw` as its profile."""
+        table = self.net[name]
+        first = int(table.index.max()) + 1 if len(table) else 0
+        values = {"bus": list(buses), **_PLAIN, **(_CONSTANT_POWER if name == "load" else {}), **columns}
+        self.rows[name] = pd.DataFrame(values, pd.Index(np.arange(first, first + len(buses))))
+        self.net[name] = extended(table, self.rows[name])
+        for key, given in self.overlay.items():
+            if key[0] == name:
+                self.overlay[key] = np.hstack((given, np.full((len(given), len(buses)), np.nan)))
+        if p_mw is not None:
+            profile = self.overlay.setdefault((name, "p_mw"), np.full((len(p_mw), len(self.net[name])), np.nan))
+            profile[:, -len(buses) :] = p_mw
+
+
+def extended(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """The table with new rows. Flags that one of the two lacks are False there."""
+    flags = [name for frame in (table, rows) for name, dtype in frame.dtypes.items() if dtype.kind == "b"]
+    columns = table.columns.union(rows.columns, sort=False)
+    parts = [
+        frame.assign(**{name: False for name in flags if name not in frame}) for frame in (table, rows) if len(frame)
+    ]
+    return pd.concat([part.dropna(axis=1, how="all") for part in parts]).reindex(columns=columns)
+
+
+def supplied_buses(reading: Reading, buses: Any, name: str = "buses") -> tuple[Any, ...]:
+    """Check a list of bus labels."""
+    if isinstance(buses, str) or not np.iterable(buses):
+        raise InvalidInput(f"{name} must be a list of bus labels, not {buses!r}")
+    labels = pd.Index(list(buses))
+    known = labels.isin(reading.tables["bus"].index)
+    for bad, text in (
+        (~known, "not in net.bus"),
+        (labels.duplicated(), "listed twice"),
+        (~labels.isin(reading.grid.buses.labels), "not supplied"),
+    ):
+        if bad.any():
+            raise InvalidInput(f"{name}: bus {listed(labels[bad])} is {text}")
+    if not len(labels):
+        raise InvalidInput(f"{name} is empty")
+    return tuple(labels.tolist())

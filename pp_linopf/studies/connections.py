@@ -1,0 +1,121 @@
+"""New connections at some buses, which hosting capacity and operating envelopes share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.grid.data import Grid
+from pp_linopf.program.expr import Expr
+from pp_linopf.reading.additions import Additions, supplied_buses
+from pp_linopf.reading.network import read_net
+from pp_linopf.reading.profiles import Horizon, read_profiles
+from pp_linopf.results.point import Points
+from pp_linopf.results.result import Record
+from pp_linopf.studies.problem import Problem
+from pp_linopf.studies.study import record
+from pp_linopf.studies.violations import Standing, standings
+
+REACH = 1e3
+"""A connection is sought up to this multiple of its first estimate."""
+
+_SANE_VM = (0.7, 1.5)
+_BINDING = -2e-6
+_EQUIPMENT = ("max_s_mva", "min_cos_phi", "q_min_mvar", "q_max_mvar", "min_e_mwh", "max_e_mwh", "cyclic_e_mwh")
+
+
+@dataclass(frozen=True)
+class Connections:
+    """A grid whose last units of `table` are the connections, controllable and at unity power factor."""
+
+    grid: Grid
+    table: str
+    buses: tuple[Any, ...]
+
+    @cached_property
+    def estimate(self) -> Array:
+        """A rough capacity for each bus, from the weakest rating and the impedance on its path. It sets the scale."""
+        grid, data = self.grid, self.grid.branches
+        rating = np.minimum(data.rating_start, data.rating_end) * data.max_loading.min(axis=0)
+        weakest = np.maximum(
+            grid.tree.along(np.nan_to_num(rating, nan=np.inf)[None] ** -12.0, signed=False)[0], 1e-300
+        ) ** (-1 / 12)
+        stiffness = 0.1 / np.maximum(grid.tree.along(np.abs(data.z[:1]), signed=False)[0], 1e-12)
+        node = grid.units[self.table].node[-len(self.buses) :]
+        return np.minimum(np.minimum(weakest, stiffness)[node], 100 * grid.sizes.total)
+
+    def at(self, steps: Array, p_mw: Array, free: Any = False) -> Grid:
+        """The grid at some steps, with the connections at `p_mw`: fixed, or where `free` starting there."""
+        grid = self.grid.window(steps)
+        units, mine = grid.units[self.table], slice(-len(self.buses), None)
+        given = {"p": p_mw, "p_min": -np.inf, "p_max": np.inf, "q_min": 0.0, "q_max": 0.0, "controllable": free}
+        changed: dict[str, Any] = {}
+        for name, value in given.items():
+            old = getattr(units, name)
+            changed[name] = old.copy() if old.ndim == 1 else spread(old, (len(steps), len(units.node)))
+            changed[name][..., mine] = value
+        return replace(grid, units=grid.units | {self.table: replace(units, **changed)})
+
+    def power(self, problem: Problem) -> Expr:
+        """The connections' power. Buses without voltage limits get very wide ones, which end the search."""
+        buses = problem.grid.buses
+        low, high = (
+            np.where(buses.vm_min > 0, -np.inf, _SANE_VM[0]),
+            np.where(np.isfinite(buses.vm_max), np.inf, _SANE_VM[1]),
+        )
+        if np.isfinite(low).any() or np.isfinite(high).any():
+            problem.network.limit_voltage(buses.node, low, high, 0.1)
+        return problem.dispatches[self.table].p[:, -len(self.buses) :]
+
+
+def binding(problem: Problem, x: Array) -> list[Standing]:
+    """The grid's limits that `x` reaches, less those of voltages that are held there."""
+    grid = problem.grid
+    held = set(grid.buses.labels[~np.isnan(grid.held_voltages()[0, grid.buses.node])].tolist())
+    reached = standings(problem, x, _BINDING)
+    return [row for row in reached if row.limit not in _EQUIPMENT and not (row.element == "bus" and row.label in held)]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A net, its profiles, and the buses that are asked about."""
+
+    net: Any
+    horizon: Horizon
+    connections: Connections
+    has_profiles: bool
+
+    @staticmethod
+    def read(
+        net: Any, buses: Sequence[Any] | None, table: str, profiles: Any, step_h: float | None, stores: bool
+    ) -> "Request":
+        """With `stores`, controllable storage keeps its energy over the steps."""
+        horizon = Horizon(pd.RangeIndex(1), {}) if profiles is None else read_profiles(net, profiles)
+        base = read_net(net, overlay=horizon.overlay, steps=len(horizon.steps))
+        storage = base.grid.units.get("storage")
+        stores = stores and profiles is not None and storage is not None and bool(storage.controllable.any())
+        hours = horizon.hours(step_h) if stores or step_h is not None else None
+        labels = supplied_buses(base, base.grid.buses.labels if buses is None else buses)
+        new = Additions(net, horizon.overlay)
+        new.add(table, labels, {"controllable": False})
+        grid = read_net(
+            new.net, overlay=new.overlay, steps=len(horizon.steps), step_h=hours if stores else None, quiet=True
+        ).grid
+        return Request(net, horizon, Connections(grid.without_shedding(), table, labels), profiles is not None)
+
+    def record(self, points: Points, steps: Array, index: pd.Index) -> Record:
+        """Each point is at one of the steps, with the connections as fixed units."""
+        table, buses = self.connections.table, self.connections.buses
+        new = Additions(self.net, {key: values[steps] for key, values in self.horizon.overlay.items()})
+        new.add(
+            table,
+            buses,
+            {"name": "new connection", "controllable": False},
+            np.nan_to_num(points[table][:, -len(buses) :].real),
+        )
+        reading = read_net(new.net, overlay=new.overlay, steps=len(steps), quiet=True)
+        return replace(record(reading, points, index), added=new.rows)
