@@ -9,6 +9,7 @@ from benchmarks import cases
 from benchmarks.harness import seconds, table
 
 BEST_KNOWN_KW = {"case33bw": 139.55, "case70da": 301.65, "case118zh": 869.73, "case136ma": 280.19, "case533mt": 431.67}
+PEER_LIMIT_S = 90
 
 
 def plain_miqp(net: cases.Net) -> tuple[float, set[int]]:
@@ -18,6 +19,7 @@ def plain_miqp(net: cases.Net) -> tuple[float, set[int]]:
     model: Any = Model()
     model.hideOutput()
     model.setParam("limits/gap", 1e-4)
+    model.setParam("limits/time", PEER_LIMIT_S)
     demand = net.load.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(net.bus.index, fill_value=0.0)
     big = 1.2 * demand.sum().max()
     sources = dict(zip(net.ext_grid["bus"], net.ext_grid["vm_pu"], strict=True))
@@ -61,14 +63,23 @@ def section() -> str:
         plain_miqp(cases.get(name))
         plain = time.perf_counter() - start
         miqp, conic = (lo.run_reconfiguration(cases.get(name), method=method) for method in ("miqp", "misocp"))
-        proofs.append((name, f"{miqp.gap:.0e}", miqp.seconds, plain / miqp.seconds, conic.seconds))
+        proofs.append(
+            (
+                name,
+                f"{miqp.gap:.0e}",
+                miqp.seconds,
+                f"{'over ' * (plain >= PEER_LIMIT_S)}{plain / miqp.seconds:.0f}",
+                conic.seconds,
+            )
+        )
     large = lo.run_reconfiguration(cases.seven_feeders(), method="miqp", time_limit_s=600)
     proofs.append(("7 x case141", f"{large.gap:.0e}", large.seconds, "", ""))
     return "\n\n".join(
         [
             '## Reconfiguration\n\nLeast losses by `method="search"`. The best known values are not proven.',
             table(("Net", "Losses, kW", "Best known", "Seconds", "In `runpp` times"), searches),
-            "Proofs with HiGHS, the search included. The peer is the paper's MIQP as printed, in SCIP.",
+            "Proofs with HiGHS, the search included. The peer is the paper's MIQP as printed, in SCIP, stopped at "
+            f"{PEER_LIMIT_S} s.",
             table(("Net", "`miqp` gap", "`miqp` seconds", "Times faster than the peer", "`misocp` seconds"), proofs),
         ]
     )

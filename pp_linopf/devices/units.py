@@ -55,7 +55,13 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
     def free(name: str, columns: Array, low: Array, high: Array, start: Any) -> Expr:
         bounds = low[:, columns], high[:, columns]
         return program.variables(
-            f"{units.element}_{name}", (grid.steps, len(columns)), *bounds, scale=size[columns], start=start, grows=True
+            f"{units.element}_{name}",
+            (grid.steps, len(columns)),
+            *bounds,
+            scale=size[columns],
+            start=start,
+            grows=True,
+            decision=boxed[columns],
         )
 
     boxed = units.controllable & ~units.slack

@@ -150,6 +150,7 @@ class Step:
             offset,
             hints,
             program.accuracy,
+            None if elastic else program.columns["decision"][free],
         )
 
     def _forms(self, expr: Expr, factor: Any, value: Any) -> Forms:

@@ -90,7 +90,9 @@ class Program:
     """
 
     def __init__(self) -> None:
-        self.columns = Columns(lower=float, upper=float, scale=float, start=float, integer=bool, grows=bool)
+        self.columns = Columns(
+            lower=float, upper=float, scale=float, start=float, integer=bool, grows=bool, decision=bool
+        )
         self.rows = Columns(lower=float, upper=float, give=float, step=np.intp)
         self.terms = Columns(row=np.intp, column=np.intp, coef=float)
         self.variable_blocks: list[tuple[str, Array]] = []
@@ -123,10 +125,14 @@ class Program:
         start: Any = 0.0,
         integer: Any = False,
         grows: bool = False,
+        decision: Any = False,
     ) -> Expr:
-        """A block of variables. With `grows`, the scale follows a value that outgrows it."""
+        """A block of variables. With `grows`, the scale follows a value that outgrows it.
+
+        `decision` marks those that can be chosen freely, while equations then fix the rest. It is a hint for speed.
+        """
         ids = self.columns.append(
-            shape, lower=lower, upper=upper, scale=scale, start=start, integer=integer, grows=grows
+            shape, lower=lower, upper=upper, scale=scale, start=start, integer=integer, grows=grows, decision=decision
         )
         self.variable_blocks.append((name, ids))
         return Expr(ids[None], np.ones((1, *shape)))

@@ -52,6 +52,7 @@ class Standard:
     offset: float = 0.0
     hints: list[Array] = field(default_factory=list)
     accuracy: float = 1e-9
+    decision: Array | None = None
 
     @property
     def size(self) -> int:

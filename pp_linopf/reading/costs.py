@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.grid.data import Cost, Units
@@ -47,7 +46,7 @@ def with_costs(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
         key = "dcline_from" if name == "dcline" else name
         number = np.full(tables[name].size + 1, -1)
         if key in units:
-            number[tables[name].index.get_indexer(pd.Index(units[key].labels))] = np.arange(len(units[key].node))
+            number[tables[name].positions(units[key].labels)] = np.arange(len(units[key].node))
         costs: dict[str, Any] = {}
         for power in "pq":
             priced = np.any([(term != 0).any(axis=0) for term in terms[power]], axis=0) & in_poly

@@ -64,6 +64,7 @@ class Table:
         self.size = len(self.labels)
         self._columns = set(self.frame.columns.tolist()) if self.size else set()
         self._cache: dict[str, Array] = {}
+        self._rows: dict[tuple[str, str], Array] = {}
         self.live: Array = np.ones(self.size, bool)
         """The rows whose values matter, and so are checked."""
         if self.size and not self.index.is_unique:
@@ -142,6 +143,8 @@ class Table:
     def flags(self, column: str, default: Any) -> Array:
         """The column as booleans. With no default, a missing value is a finding."""
         raw = self.raw(column)
+        if raw.dtype.kind == "b" and (self.name, column) not in self.tables.overlay:
+            return raw.copy()
         if raw.dtype.kind in "fiub":
             values = raw.astype(float)
         else:
@@ -160,12 +163,20 @@ class Table:
         raw[pd.isna(raw)] = ""
         return raw
 
+    def positions(self, labels: Array) -> Array:
+        """The row of each label, or -1."""
+        if not self.size or labels.dtype.kind not in "iu" or self.labels.dtype.kind not in "iu":
+            return self.index.get_indexer(labels).astype(np.intp)
+        own, order = self.labels.astype(np.int64), np.argsort(self.labels)
+        rows = order[np.searchsorted(own, labels.astype(np.int64), sorter=order) % self.size]
+        return np.where(own[rows] == labels, rows, -1)
+
     def rows_of(self, column: str, target: str, where: Any = True) -> Array:
         """The row of `target` to which each entry refers, or -1."""
-        raw = self.raw(column)
         if not self.size:
             return np.empty(0, np.intp)
-        keys = raw.astype(np.int64) if raw.dtype.kind in "iu" else raw
-        rows = self.tables[target].index.get_indexer(keys).astype(np.intp)  # type: ignore[arg-type]
+        if (column, target) not in self._rows:
+            self._rows[column, target] = self.tables[target].positions(self.raw(column))
+        rows = self._rows[column, target]
         self.complain((rows < 0) & where, f"{column} refers to a {target} that does not exist")
         return rows

@@ -195,5 +195,5 @@ class _Writer:
         positions = spread(table.series(column), (self.count, table.size))
         mine = steppers.element == name
         if len(steppers.place) and mine.any():
-            positions[:, table.index.get_indexer(pd.Index(steppers.labels[mine]))] = chosen[:, mine]
+            positions[:, table.positions(steppers.labels[mine])] = chosen[:, mine]
         return positions

@@ -14,7 +14,11 @@ from pp_linopf.program.standard import Answer, Standard
 from pp_linopf.solvers import clarabel_solver, highs_solver, lu_solver, outer, piqp_solver
 
 _LARGEST_SIMPLEX = 5000
-_DIRECT = {"highs": highs_solver.solve, "piqp": piqp_solver.solve, "clarabel": clarabel_solver.solve}
+_DIRECT: dict[str, Callable[..., Answer]] = {
+    "highs": highs_solver.solve,
+    "piqp": piqp_solver.solve,
+    "clarabel": clarabel_solver.solve,
+}
 
 
 class Backend:
@@ -34,6 +38,7 @@ class Backend:
         self.used = name or ""
         self.calls = 0
         self.closed_form = False
+        self._memory: dict[str, Any] = {}
         self.tick: Callable[[], Any] = lambda: None
         """Called before each solve, for progress bars."""
 
@@ -94,7 +99,8 @@ class Backend:
             self.used = name
         if name == "highs" and self.name is None and not simplex:
             return _second_opinion(standard)
-        answer = _DIRECT[name](standard, self.options, max(self.seconds_left, 1e-3))
+        extra = (self._memory,) if name == "piqp" else ()
+        answer = _DIRECT[name](standard, self.options, max(self.seconds_left, 1e-3), *extra)
         doubtful = answer.status in ("failed", "unbounded") or (name, answer.status) == ("piqp", "infeasible")
         if doubtful and not self.options and name != "clarabel":
             return clarabel_solver.solve(standard, {}, max(self.seconds_left, 1e-3))

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import piqp
 
+from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
 from pp_linopf.program.standard import Answer, Standard, Status
+from pp_linopf.solvers import reduced
 
 _COST_FACTOR = 100.0
 """Lifts the cost of a small unit in a large net above PIQP's regularisation."""
@@ -18,6 +20,7 @@ _SETTINGS = {
     "eps_duality_gap_abs": 1e-9 * _COST_FACTOR,
     "eps_duality_gap_rel": 1e-9,
     "max_iter": 100,
+    "preconditioner_iter": 0,  # Programs arrive scaled.
 }
 _STATUS: dict[str, Status] = {
     "PIQP_SOLVED": "optimal",
@@ -26,19 +29,39 @@ _STATUS: dict[str, Status] = {
 }
 
 
-def solve(standard: Standard, options: Mapping[str, Any], seconds: float) -> Answer:
-    """Solve to the end: PIQP has no time limit, so `seconds` only counts between calls."""
-    solver = piqp.SparseSolver()
-    looser = {"eps_duality_gap_rel": standard.accuracy, "eps_abs": max(1e-2 * standard.accuracy, 1e-9)}
-    configure(solver.settings, {**_SETTINGS, **looser, **options}, "piqp")
+def solve(
+    standard: Standard, options: Mapping[str, Any], seconds: float, memory: dict[str, Any] | None = None
+) -> Answer:
+    """Solve to the end: PIQP has no time limit, so `seconds` only counts between calls.
+
+    `memory` keeps the solver, whose ordering and symbolic factors serve a next program with the same pattern.
+    """
+    if not options and (answer := reduced.solve(standard, _dense)) is not None:
+        return answer
     low, high = standard.row_lower, standard.row_upper
     equal = low == high
-    ranged = (None, None, None) if equal.all() else (standard.matrix(~equal), low[~equal], high[~equal])
     hessian, cost = standard.quadratic()
     hessian.data *= _COST_FACTOR
-    solver.setup(
-        hessian, cost * _COST_FACTOR, standard.matrix(equal), low[equal], *ranged, standard.lower, standard.upper
-    )
+    equations, others = standard.matrix(equal), None if equal.all() else standard.matrix(~equal)
+    ranged = (None, None, None) if others is None else (others, low[~equal], high[~equal])
+    data = (hessian, cost * _COST_FACTOR, equations, low[equal], *ranged, standard.lower, standard.upper)
+    pattern = [
+        part
+        for matrix in (hessian, equations, others)
+        if matrix is not None
+        for part in (matrix.indptr, matrix.indices)
+    ]
+    pattern += [equal, np.isfinite(low), np.isfinite(high), np.isfinite(standard.lower), np.isfinite(standard.upper)]
+    memory = {} if memory is None else memory
+    if len(memory.get("pattern", ())) == len(pattern) and all(map(np.array_equal, memory["pattern"], pattern)):
+        solver = memory["solver"]
+        solver.update(*data)
+    else:
+        solver = memory["solver"] = piqp.SparseSolver()
+        looser = {"eps_duality_gap_rel": standard.accuracy, "eps_abs": max(1e-2 * standard.accuracy, 1e-9)}
+        configure(solver.settings, {**_SETTINGS, **looser, **options}, "piqp")
+        solver.setup(*data)
+        memory["pattern"] = pattern
     status = _STATUS.get(solver.solve().name, "failed")
     result = solver.result
     info = result.info
@@ -55,6 +78,18 @@ def solve(standard: Standard, options: Mapping[str, Any], seconds: float) -> Ans
     dual = np.empty(len(low))
     dual[equal], dual[~equal] = result.y, result.z_u - result.z_l
     return Answer(status, np.array(result.x), dual / _COST_FACTOR)
+
+
+def _dense(
+    hessian: Array, cost: Array, rows: Array, low: Array, high: Array, lower: Array, upper: Array
+) -> tuple[Array, Array] | None:
+    solver = piqp.DenseSolver()
+    configure(solver.settings, _SETTINGS | {"max_iter": 50}, "piqp")
+    ranged = (np.asfortranarray(rows), low, high) if len(rows) else (None, None, None)
+    solver.setup(np.asfortranarray(hessian * _COST_FACTOR), cost * _COST_FACTOR, None, None, *ranged, lower, upper)
+    if solver.solve() != piqp.PIQP_SOLVED:
+        return None
+    return np.array(solver.result.x), (solver.result.z_u - solver.result.z_l) / _COST_FACTOR
 
 
 def configure(settings: Any, options: Mapping[str, Any], solver: str) -> None:
