@@ -10,10 +10,12 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import flexibility, horizon, reconfiguration, snapshot, unbalanced
+from benchmarks import flexibility, horizon, reconfiguration, scale, snapshot, unbalanced
 
 SECTIONS = {
     "opf": snapshot.opf,
+    "potpourri": snapshot.potpourri,
+    "closed_loops": snapshot.closed_loops,
     "positions": snapshot.positions,
     "reconfiguration": reconfiguration.section,
     "distflow": horizon.distflow,
@@ -24,6 +26,9 @@ SECTIONS = {
     "flexibility": flexibility.section,
     "random_feeders": unbalanced.random_feeders,
     "three_phase": unbalanced.three_phase,
+    "connections": scale.connections,
+    "workers": scale.workers,
+    "size": scale.size,
 }
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 

@@ -311,3 +311,16 @@ def limited(source: str) -> Net:
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
     net.sgen["controllable"] = net.load["controllable"] = False
     return net
+
+
+def side_by_side(copies: int) -> Net:
+    """Copies of the congested 533-bus feeder that share its source bus."""
+    net = OPF_SET["533 congested"]()
+    source = net.ext_grid["bus"].iloc[0]
+    others = net.bus.drop(source)
+    net.bus = pd.concat([net.bus, *(others.set_axis(others.index + 1000 * i) for i in range(1, copies))])
+    for name, columns in (("line", ["from_bus", "to_bus"]), ("load", ["bus"]), ("sgen", ["bus"])):
+        table = net[name]
+        moved = [table.assign(**(table[columns] + 1000 * i * (table[columns] != source))) for i in range(copies)]
+        net[name] = pd.concat(moved, ignore_index=True)
+    return net

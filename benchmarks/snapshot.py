@@ -1,6 +1,10 @@
 """One operating point: `run_opf` against `runopp`, and whole positions against continuous ones."""
 
 from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import pandas as pd
 
 import pp_linopf as lo
 from benchmarks import cases
@@ -55,3 +59,54 @@ def positions() -> str:
         f"losses are {chosen}. That takes {whole / continuous:.1f} times as long as with a continuous tap, and "
         f"{whole / plain:.1f} times as long as with a continuous tap and fixed banks."
     )
+
+
+def closed_loops() -> str:
+    errors, ratios = [], []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        net = cases.market("case141", (30, 52, 80, 87, 130, 141), 1.0)
+        ends = np.array([rng.choice(net.bus.index, 2, replace=False) for _ in range(rng.integers(1, 6))])
+        ties = net.line[net.line["r_ohm_per_km"] > 0.05].sample(len(ends), random_state=seed)
+        net.line = pd.concat([net.line, ties.assign(from_bus=ends[:, 0], to_bus=ends[:, 1])], ignore_index=True)
+        taken = seconds(partial(lo.run_opf, net, "lindistflow"))
+        check = lo.verify(net)
+        errors.append((check.max_vm_error_pu, check.max_va_error_degree))
+        if seed % 5 == 0:
+            ratios.append(seconds(partial(cases.runopp, cases.for_runopp(net)), 1) / taken)
+    rows = [
+        (name, float(np.median(found)), float(max(found)))
+        for name, found in zip(("Voltage, pu", "Angle, degrees"), np.array(errors).T, strict=True)
+    ]
+    return (
+        "## Closed loops\n\nRossi et al.'s test: `lindistflow` on 100 variants of the 141-bus feeder, each with "
+        "one to five "
+        f"random ties. It is {np.median(ratios):.0f} times faster than `runopp` in the median of every fifth; the "
+        "paper has "
+        f"9 against MATPOWER.\n\n{table(('Largest error of a net', 'Median', 'Worst'), rows)}"
+    )
+
+
+def potpourri() -> str:
+    """Both minimise the voltage deviation, which is the objective that they share."""
+    import pyomo.environ as pyo
+
+    title = "## opf-potpourri\n\n"
+    if not find_spec("potpourri") or not pyo.SolverFactory("ipopt").available(exception_flag=False):
+        return f"{title}Not measured: this section needs opf-potpourri and Ipopt."
+    from potpourri.models.ACOPF_base import ACOPF
+
+    def peer(net: cases.Net) -> None:
+        problem = ACOPF(net)
+        problem.add_OPF()
+        problem.add_voltage_deviation_objective()
+        problem.solve(solver="ipopt", print_solver_output=False)
+
+    rows: list[tuple[str, float | str]] = []
+    for name, make in cases.OPF_SET.items():
+        own = seconds(partial(lo.run_opf, make(), objective="voltage_deviation"), 9)
+        try:
+            rows.append((name, seconds(partial(peer, cases.for_runopp(make()))) / own))
+        except Exception as error:  # A failure of the peer is a result.
+            rows.append((name, type(error).__name__))
+    return f"{title}Least voltage deviation, end to end.\n\n{table(('Net', 'Times faster'), rows)}"

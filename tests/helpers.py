@@ -39,9 +39,9 @@ def assert_same_results(net, reference, tolerance=1e-6):
     assert compared
 
 
-def assert_reproduces_runpp(net):
+def assert_reproduces_runpp(net, tolerance_mva=1e-8):
     reference = copy.deepcopy(net)
-    pp.runpp(reference, max_iteration=30)
+    pp.runpp(reference, max_iteration=30, tolerance_mva=tolerance_mva)
     lo.run_opf(net)
     assert_same_results(net, reference)
 

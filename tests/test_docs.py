@@ -1,5 +1,6 @@
 """The code in the README, the docs and the tutorials runs."""
 
+import inspect
 import re
 import sys
 from pathlib import Path
@@ -8,12 +9,15 @@ import nbclient
 import nbformat
 import pytest
 
+import pp_linopf as lo
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:.*failed and are NaN")
 def test_page(page, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     text = page.read_text(encoding="utf-8")
@@ -33,3 +37,14 @@ def test_tutorial(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code"), "store it with its output"
     nbclient.NotebookClient(notebook, timeout=180, resources={"metadata": {"path": str(tmp_path)}}).execute()
+
+
+def test_reference_has_every_public_name_with_its_positional_arguments():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in (*lo.__all__, *lo.plotting.__all__, *lo.networks.__all__):
+        assert re.search(rf"`{name}[`(]", text), name
+    for name, shown in re.findall(r"`(\w+)(\(.*?\))`", text):
+        if name in lo.__all__:
+            parameters = inspect.signature(getattr(lo, name)).parameters.values()
+            positional = [p.replace(annotation=p.empty) for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+            assert str(inspect.Signature(positional)).replace("'", '"') == shown, name

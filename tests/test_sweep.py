@@ -9,7 +9,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_reproduces_runpp, relax, without_controls
+from tests.helpers import assert_exact, assert_reproduces_runpp, fails, relax, without_controls
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*grid equivalent")]
 
@@ -52,7 +52,11 @@ def holds_or_can_be_relaxed(net):
 @pytest.mark.parametrize("name", BUNDLED)
 def test_bundled(name):
     net = getattr(pn, name)()
-    assert_reproduces_runpp(without_controls(copy.deepcopy(net)))
+    # runpp applies its tolerance in per unit, which on a 100 MVA base is coarse for a low-voltage net.
+    assert_reproduces_runpp(without_controls(copy.deepcopy(net)), 1e-10 if net.bus.vn_kv.max() < 20 else 1e-8)
+    if name == "case145":  # The exception that docs/troubleshooting.md lists.
+        fails(net, lo.Infeasible, "max_loading_percent")
+        return
     if not len(net.poly_cost):
         net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
         net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0

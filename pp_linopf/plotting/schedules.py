@@ -16,7 +16,8 @@ def time_axis(ax: Any, steps: pd.Index, ylabel: str) -> tuple[Any, Any]:
     if timed:
         from matplotlib import dates
 
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(dates.AutoDateLocator(tz=steps.tz), tz=steps.tz))
+        locator = dates.AutoDateLocator(tz=steps.tz)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz, show_offset=False))
     return ax, steps if timed or pd.api.types.is_numeric_dtype(steps) else np.arange(len(steps))
 
 

@@ -112,7 +112,7 @@ class Program:
         self.cost_scale = 1.0
         self.accuracy = 1e-9
         """The relative gap at which an interior point method may stop."""
-        self.variables("one", (1,), 1.0, 1.0)
+        self.variables("one", (1,), 1.0, 1.0, start=1.0)
 
     def variables(
         self,

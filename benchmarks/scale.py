@@ -1,0 +1,100 @@
+"""Connection requests, workers, net size and import time."""
+
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pandapower as pp
+
+import pp_linopf as lo
+from benchmarks import cases
+from benchmarks.harness import peak_mb, seconds, table
+
+
+def _bisect(net: cases.Net, bus: int) -> float:
+    """The hosting capacity to 0.5 %, by doubling from 1 MW and then halving the interval."""
+    net.sgen.loc[net.sgen.index[-1], "bus"] = bus
+    low, high = 0.0, np.inf
+    while high - low > 0.005 * low:
+        net.sgen.loc[net.sgen.index[-1], "p_mw"] = trial = max(2 * low, 1.0) if np.isinf(high) else (low + high) / 2
+        try:
+            pp.runpp(net)
+            loading = max(net.res_line["loading_percent"].max(), net.res_trafo["loading_percent"].max())
+            holds = net.res_bus["vm_pu"].between(0.9, 1.1).all() and loading <= 100
+        except pp.LoadflowNotConverged:
+            holds = False
+        low, high = (trial, high) if holds else (low, trial)
+    return low
+
+
+def connections() -> str:
+    net, peer = cases.limited("oberrhein"), cases.limited("oberrhein")
+    taken = seconds(partial(lo.run_hosting_capacity, net, progress=False), 3, 10)
+    pp.create_sgen(peer, net.load["bus"].iloc[0], 0.0)
+    sample = net.load["bus"].iloc[::8]
+    bisection = seconds(lambda: [_bisect(peer, bus) for bus in sample], 3, 10) / len(sample) * len(net.bus)
+    buses = net.load["bus"].unique()[::8]
+    rows = [
+        (name, seconds(partial(lo.run_operating_envelopes, net, buses, fairness=name)))
+        for name in ("equal", "proportional", "total")
+    ]
+    return (
+        f"## Connection requests\n\nThe hosting capacity of all {len(net.bus)} buses of Oberrhein takes "
+        f"{taken:.1f} s on one "
+        f"worker: {bisection / taken:.1f} times faster than bisection with `runpp` to 0.5 %, which is timed on "
+        f"{len(sample)} "
+        f"buses. Envelopes for {len(buses)} of its buses, for one step:\n\n{table(('Fairness', 'Seconds'), rows)}"
+    )
+
+
+def workers() -> str:
+    import joblib
+    from distributed import Client, LocalCluster
+
+    net = cases.OPF_SET["Oberrhein"]()
+    profiles = cases.scaled_profiles(net, *(np.tile(shape, 35) for shape in cases.sunny_day()))
+
+    def run(n_jobs: int) -> float:
+        return seconds(partial(lo.run_multiperiod, net, profiles, 0.25, n_jobs=n_jobs, progress=False), 1)
+
+    one, two = run(1), run(2)
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        dask = run(2)
+    rows = [("1 worker", one, 1.0), ("2 workers", two, one / two), ("2 Dask workers", dask, one / dask)]
+    return (
+        "## Workers\n\nFive weeks of Oberrhein at 15 minutes, as 3,360 independent steps. The start of joblib's own "
+        f"workers is included.\n\n{table(('Run on', 'Seconds', 'Speed-up'), rows)}"
+    )
+
+
+def size() -> str:
+    rows = []
+    for copies in (1, 10):
+        net = cases.side_by_side(copies)
+        memory = peak_mb(f"net = cases.side_by_side({copies}); lo.run_opf(cases.OPF_SET['33']())", "lo.run_opf(net)")[1]
+        rows.append((len(net.bus), seconds(partial(lo.run_opf, net), 9), memory))
+    code = (
+        "import time; start = time.perf_counter(); import pandapower; middle = time.perf_counter(); import pp_linopf; "
+        "end = time.perf_counter(); pp_linopf.run_opf; print(middle - start, end - middle, time.perf_counter() - "
+        "middle)"
+    )
+    runs = [
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+        for _ in range(5)
+    ]
+    base, bare, loaded = np.array(runs, float).min(axis=0)
+    return (
+        "## Size and import\n\n`run_opf` on one and on ten copies of the congested 533-bus feeder, on a common "
+        "busbar. Time "
+        f"grows {rows[1][1] / rows[0][1]:.1f}-fold and the memory that the call adds "
+        f"{rows[1][2] / rows[0][2]:.1f}-fold.\n\n"
+        f"{table(('Buses', 'Seconds', 'MB'), rows)}\n\nImporting `pp_linopf` adds {bare / base:.1%} to importing "
+        "pandapower, "
+        f"and {loaded / base:.1%} once `run_opf` is loaded."
+    )
