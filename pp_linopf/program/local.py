@@ -189,8 +189,5 @@ class Step:
         """Each row's excess after an elastic step, as a multiple of its `give`."""
         return np.bincount(self._slack_rows, answer[np.count_nonzero(self._free) :], len(self._kept))
 
-    def unscaled(self, objective: float) -> float:
-        return objective / self._cost_factor
-
     def scaled(self, objective: float) -> float:
         return objective * self._cost_factor
