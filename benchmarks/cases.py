@@ -228,7 +228,7 @@ def flexible_33() -> Net:
 def small_flexible(seed: int = 0) -> Net:
     """Five buses in a row behind a tap changer, with two generators, a bank, and voltage-dependent load."""
     rng = np.random.default_rng(seed)
-    net = pp.create_empty_network()
+    net = get("create_empty_network")
     pp.create_buses(net, 5, 12.66, min_vm_pu=0.95, max_vm_pu=1.05)
     pp.create_ext_grid(net, 0)
     pp.create_lines_from_parameters(net, range(4), range(1, 5), rng.uniform(1, 3, 4), 0.4, 0.35, 10.0, 0.4)

@@ -1,6 +1,7 @@
 """One operating point: `run_opf` against `runopp`, and whole positions against continuous ones."""
 
 from functools import partial
+from importlib.metadata import version
 from importlib.util import find_spec
 
 import numpy as np
@@ -96,17 +97,20 @@ def potpourri() -> str:
         return f"{title}Not measured: this section needs opf-potpourri and Ipopt."
     from potpourri.models.ACOPF_base import ACOPF
 
-    def peer(net: cases.Net) -> None:
+    def peer(net: cases.Net, optimal: list[bool]) -> None:
         problem = ACOPF(net)
         problem.add_OPF()
         problem.add_voltage_deviation_objective()
-        problem.solve(solver="ipopt", print_solver_output=False)
+        optimal.append(pyo.check_optimal_termination(problem.solve(solver="ipopt", print_solver_output=False)))
 
-    rows: list[tuple[str, float | str]] = []
+    rows = []
     for name, make in cases.OPF_SET.items():
         own = seconds(partial(lo.run_opf, make(), objective="voltage_deviation"), 9)
-        try:
-            rows.append((name, seconds(partial(peer, cases.for_runopp(make()))) / own))
-        except Exception as error:  # A failure of the peer is a result.
-            rows.append((name, type(error).__name__))
-    return f"{title}Least voltage deviation, end to end.\n\n{table(('Net', 'Times faster'), rows)}"
+        optimal: list[bool] = []
+        slow = seconds(partial(peer, cases.for_runopp(make()), optimal))
+        rows.append((name, slow / own if all(optimal) else "It finds no optimum"))
+    ipopt = ".".join(map(str, pyo.SolverFactory("ipopt").version()[:3]))
+    return (
+        f"{title}Least voltage deviation, end to end, against opf-potpourri {version('opf-potpourri')} with Ipopt "
+        f"{ipopt}.\n\n{table(('Net', 'Times faster'), rows)}"
+    )

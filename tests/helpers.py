@@ -9,6 +9,14 @@ import pandas as pd
 import pytest
 
 import pp_linopf as lo
+from benchmarks import cases
+
+
+def empty_net(sn_mva=1.0):
+    """A copy is ten times faster than create_empty_network."""
+    net = cases.get("create_empty_network")
+    net.sn_mva = sn_mva
+    return net
 
 
 def solved(net, result=None, step=None):
@@ -111,7 +119,7 @@ def enumerate_positions(net, choices, objective=losses):
 
 
 def two_bus(load_mw=1.0, vm_pu=1.0, price=50.0, length_km=2.0):
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 2, 20.0)
     pp.create_ext_grid(net, 0, vm_pu=vm_pu)
     pp.create_line_from_parameters(net, 0, 1, length_km, 0.3, 0.2, 10.0, 0.2)
@@ -127,7 +135,7 @@ def flexible(**limits):
 
 def random_net(seed, buses=8, loops=0, sn_mva=1.0, sgens=2):
     rng = np.random.default_rng(seed)
-    net = pp.create_empty_network(sn_mva=sn_mva)
+    net = empty_net(sn_mva)
     pp.create_buses(net, buses, 20.0, min_vm_pu=0.9, max_vm_pu=1.04)
     pp.create_ext_grid(net, 0, vm_pu=rng.uniform(0.99, 1.03))
     pairs = [(rng.integers(bus), bus) for bus in range(1, buses)] + [

@@ -12,6 +12,7 @@ from benchmarks import cases
 from tests.helpers import (
     assert_exact,
     assert_reproduces_runpp,
+    empty_net,
     enumerate_positions,
     fails,
     losses,
@@ -95,7 +96,7 @@ def test_three_winding_tap(side, star):
 
 
 def three_winding(side, star):
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 3, [110.0, 20.0, 10.0], min_vm_pu=0.9, max_vm_pu=1.02)
     pp.create_ext_grid(net, 0)
     pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100.0)

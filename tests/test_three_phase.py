@@ -10,13 +10,13 @@ from scipy.optimize import minimize
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_unchanged, fails, flexible
+from tests.helpers import assert_unchanged, empty_net, fails, flexible
 
 VM = ["vm_a_pu", "vm_b_pu", "vm_c_pu"]
 
 
 def small(group="Dyn", sn_mva=1.0):
-    net = pp.create_empty_network(sn_mva=sn_mva)
+    net = empty_net(sn_mva)
     pp.create_buses(net, 4, [20.0, 0.4, 0.4, 0.4])
     pp.create_ext_grid(net, 0, 1.01, va_degree=10.0, s_sc_max_mva=50.0, rx_max=0.2, x0x_max=1.5, r0x0_max=0.3)
     pp.create_transformer_from_parameters(

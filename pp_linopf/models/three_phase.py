@@ -27,6 +27,7 @@ class ThreePhase(Circuit):
     ) -> None:
         super().__init__(program, grid, price, max_deviation)
         assert grid.phases is not None
+        program.few_decisions = 150  # Coupled phases fill the sparse factors.
         self.data, self.exact = grid.phases, exact
         self.powers: dict[str, tuple[Expr, Expr, Array, Demand | None]] = {}
 

@@ -135,6 +135,7 @@ class Step:
             low, high = np.append(low, np.zeros(len(slack))), np.append(high, np.full(len(slack), np.inf))
         cones = [[self._forms(part, 1.0, part.value(x)) for part in cone] for cone in program.cones]
         hints = [(hint - x)[free][integer[: len(scale)]] for hint in program.hints] if integers else []
+        decision = program.columns["decision"][free]
         self.standard = Standard(
             cost,
             low,
@@ -150,7 +151,7 @@ class Step:
             offset,
             hints,
             program.accuracy,
-            None if elastic else program.columns["decision"][free],
+            None if elastic or decision.sum() > program.few_decisions else decision,
         )
 
     def _forms(self, expr: Expr, factor: Any, value: Any) -> Forms:

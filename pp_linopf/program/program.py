@@ -112,6 +112,8 @@ class Program:
         self.cost_scale = 1.0
         self.accuracy = 1e-9
         """The relative gap at which an interior point method may stop."""
+        self.few_decisions = 20
+        """Up to this many decisions, a dense program in them alone is faster than the sparse one."""
         self.variables("one", (1,), 1.0, 1.0, start=1.0)
 
     def variables(

@@ -12,7 +12,6 @@ from scipy.sparse.linalg import splu
 from pp_linopf.arrays import Array
 from pp_linopf.program.standard import Answer, Standard
 
-_MOST_DECISIONS = 150
 _VARIABLES_PER_DECISION = 50
 
 Dense = Callable[[Array, Array, Array, Array, Array, Array, Array], tuple[Array, Array] | None]
@@ -23,7 +22,7 @@ def solve(standard: Standard, dense: Dense) -> Answer | None:
     """None if the program does not have this shape, or the small one is not solved."""
     equal = standard.row_lower == standard.row_upper
     count = standard.size - np.count_nonzero(equal)
-    if standard.decision is None or not 0 < count <= min(_MOST_DECISIONS, standard.size / _VARIABLES_PER_DECISION):
+    if standard.decision is None or not 0 < count <= standard.size / _VARIABLES_PER_DECISION:
         return None
     chosen, rest = np.flatnonzero(standard.decision), np.flatnonzero(~standard.decision)
     if len(chosen) != count:
