@@ -10,7 +10,9 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import flexibility, horizon, reconfiguration, scale, snapshot, unbalanced
+import pandapower as pp
+
+from benchmarks import cases, flexibility, horizon, reconfiguration, scale, snapshot, unbalanced
 
 SECTIONS = {
     "opf": snapshot.opf,
@@ -46,6 +48,15 @@ def introduction() -> str:
     )
 
 
+def warm_up() -> None:
+    """Let numba compile pandapower's kernels before the peers are timed."""
+    net = cases.for_runopp(cases.OPF_SET["CIGRE MV"]())
+    cases.runpp(net)
+    cases.runopp(net)
+    cases.runpp(cases.get("case33bw"))
+    pp.runpp_3ph(cases.get("ieee37"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
@@ -55,6 +66,7 @@ def main() -> None:
         parser.error(f"no section {unknown.pop()!r}")
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
+    warm_up()
     for name in options.sections or SECTIONS:
         text = SECTIONS[name]()
         print(text, end="\n\n", flush=True)

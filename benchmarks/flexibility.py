@@ -30,9 +30,9 @@ def section() -> str:
         ("33 buses, 6 generators", cases.flexible_33(), 20),
         ("542 buses, 9 taps, 8 banks", cases.large_flexible(), 4),
     ):
-        taken = seconds(partial(lo.run_capability_area, net, progress=False))
-        area = lo.run_capability_area(net, progress=False).area if taken < 3 else ""
-        rows.append((name, f"{area:.2f}" if area else "", taken, 20 * _runopp_in_directions(net, sample) / taken))
+        area = lo.run_capability_area(net, progress=False)
+        taken = area.seconds if area.seconds > 3 else seconds(partial(lo.run_capability_area, net, progress=False))
+        rows.append((name, f"{area.area:.2f}", taken, 20 * _runopp_in_directions(net, sample) / taken))
     errors: dict[str, list[float]] = {model: [] for model in ("exact_branch_flow", "successive", "socp")}
     times = dict.fromkeys(errors, 0.0)
     for seed in range(3):

@@ -126,7 +126,8 @@ class _Tracer:
             if normal is None or len(corners) >= wanted or len(self.probes) >= 2 * wanted:
                 break
             self._sweep([normal])
-        if len(corners) > 2:
+        # A short search for whole positions can stop well inside the area, which would pass for a dent.
+        if len(corners) > 2 and self.chart.recipe.effort != _NEARBY:
             diameter = float(np.abs(_places(corners)[:, None] - _places(corners)).max())
             edges = zip(corners, corners[1:] + corners[:1], strict=True)
             corners = [probe for start, end in edges for probe in (start, *self._dent(start, end, diameter))]
