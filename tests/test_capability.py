@@ -35,10 +35,13 @@ def test_socp_is_inexact_without_the_penalty_and_exact_with_it():
         lo.run_opf(net, lo.SOCP(penalty=max(tight.penalty - 0.1, 0)), "curtailment")
 
 
-@pytest.mark.parametrize("solver", [None, "clarabel", pytest.param("highs", marks=slow)])
-def test_socp_with_whole_positions_needs_no_scip(solver):
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"solver": "clarabel"}, {"solver": "highs"}, {"solver": "highs", "solver_options": {"mip_rel_gap": 1e-5}}],
+)
+def test_socp_with_whole_positions_needs_no_scip(options):
     net = cases.add_substation(cases.get("case33bw"), (14, 30))
-    assert lo.run_opf(net, "socp", solver=solver).objective == pytest.approx(0.130778, rel=2e-4)
+    assert lo.run_opf(net, "socp", **options).objective == pytest.approx(0.130778, rel=2e-4)
     assert (net.res_trafo.tap_pos[0], *net.res_shunt.step) == (-6, 2, 5)
 
 

@@ -37,7 +37,7 @@ class Backend:
         self.deadline = math.inf if time_limit_s is None else time.time() + float(time_limit_s)
         self.used = name or ""
         self.calls = 0
-        self.closed_form = False
+        self.closed_form = self._integers_solved = False
         self._memory: dict[str, Any] = {}
         self.tick: Callable[[], Any] = lambda: None
         """Called before each solve, for progress bars."""
@@ -78,7 +78,7 @@ class Backend:
         if self.name is not None and self.name.startswith("pyomo:"):
             return self._through_pyomo(standard, self.name.removeprefix("pyomo:"))
         if standard.integer.any():
-            self.used = "highs"
+            self.used, self._integers_solved = "highs", True
             if standard.squares or standard.cones:
                 return outer.solve(standard, self.options, self.seconds_left, _second_opinion)
             return highs_solver.solve(standard, self.options, self.seconds_left)
@@ -88,6 +88,9 @@ class Backend:
         return self._convex(standard)
 
     def _convex(self, standard: Standard) -> Answer:
+        if standard.cones and self._integers_solved:
+            # HiGHS chose the whole numbers, and any options are its own. It cannot solve the cones that remain.
+            return _second_opinion(standard)
         if standard.cones and self.name not in (None, "clarabel"):
             raise InvalidInput(f"solver {self.name!r} takes no cones, which this model has: use 'clarabel' or None")
         simplex = not standard.squares and standard.size <= _LARGEST_SIMPLEX
