@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
     from pp_linopf.models.quadratic import Analytical, Quadratic
     from pp_linopf.models.successive import Successive
+    from pp_linopf.preparing import add_limits, make_controllable
     from pp_linopf.reading.sites import Candidates
     from pp_linopf.results.setpoints import apply_setpoints
     from pp_linopf.results.verify import verify
@@ -46,8 +47,10 @@ __all__ = [
     "Rectangular",
     "SolverFailed",
     "Successive",
+    "add_limits",
     "apply_setpoints",
     "build_model",
+    "make_controllable",
     "networks",
     "plotting",
     "run_capability_area",
@@ -77,6 +80,7 @@ _HOMES = {
     "models.piecewise": ("IterativeLDF", "PiecewiseLDF"),
     "models.quadratic": ("Analytical", "Quadratic"),
     "models.successive": ("Successive",),
+    "preparing": ("add_limits", "make_controllable"),
     "reading.sites": ("Candidates",),
     "results.setpoints": ("apply_setpoints",),
     "results.verify": ("verify",),

@@ -1,7 +1,6 @@
 """`python -m pp_linopf [NET] [--model M] [-o OUT]`: optimise a saved net and check the result with `runpp`."""
 
 import argparse
-import json
 import logging
 import sys
 import warnings
@@ -11,8 +10,12 @@ from typing import Any
 import pandapower as pp
 
 from pp_linopf import Infeasible, InvalidInput, LinopfWarning, SolverFailed, run_opf, verify
+from pp_linopf.errors import collecting_warnings
 from pp_linopf.models.registry import MODELS
-from pp_linopf.results.replay import private_copy, replay
+from pp_linopf.net_files import read_net_file, write_net_file, writer_for
+from pp_linopf.reading.network import read_net
+from pp_linopf.results.replay import replay
+from pp_linopf.results.twin import drop_rows, private_copy
 
 _UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
 
@@ -32,27 +35,6 @@ def example() -> Any:
     return net
 
 
-def load(path: Path) -> Any:
-    """Read pandapower's Excel format, or its JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    try:
-        if path.suffix.lower() == ".xlsx":
-            net = pp.from_excel(str(path))
-        else:
-            content = path.read_bytes()
-            net = pp.from_json_string(content.decode(json.detect_encoding(content)), convert=True)
-    except UnicodeDecodeError as error:
-        raise InvalidInput(
-            f"{path} is not UTF-8 or UTF-16 text (byte {error.start}): save it with pandapower.to_json"
-        ) from error
-    except OSError as error:
-        raise InvalidInput(f"cannot read {path}: {error.strerror or error}") from error
-    except Exception as error:  # pandapower's readers raise whatever the damaged part happens to cause.
-        raise InvalidInput(f"{path} is not a pandapower net as to_json or to_excel write it: {error}") from error
-    if not isinstance(net, pp.pandapowerNet):
-        raise InvalidInput(f"{path} is JSON, but not a pandapower net as to_json writes it")
-    return net
-
-
 def figures(net: Any) -> dict[str, float]:
     branches = [net[f"res_{name}"] for name in ("line", "trafo", "trafo3w") if len(net[name])]
     return {
@@ -68,9 +50,10 @@ def figures(net: Any) -> dict[str, float]:
 def report(net: Any, model: str) -> bool:
     result = run_opf(net, model)
     given = private_copy(net)
-    before = (
-        figures(given) if replay(given, net.res_bus["vm_pu"].to_numpy(), net.res_bus["va_degree"].to_numpy()) else {}
-    )
+    drop_rows(given, read_net(given, optimise=False, quiet=True).tables.excused_rows())
+    with collecting_warnings():  # The net as given is only shown for comparison.
+        solved = replay(given, result._record.tables_at(0))
+    before = {} if solved is None else figures(solved)
     print(f"{net.name or 'net'}: {len(net.bus)} buses, solved by {result.model} in {result.seconds * 1e3:.0f} ms")
     print(f"objective: {result.objective:.6g}\n\n{'':24}{'as given':>12}{'optimised':>12}")
     for name, value in figures(net).items():
@@ -87,30 +70,38 @@ def report(net: Any, model: str) -> bool:
     return check.ok
 
 
+def check_output(out: Path, partly_read: Path | None) -> None:
+    writer_for(out)
+    if partly_read is not None and out.exists() and out.samefile(partly_read):
+        raise InvalidInput(f"writing over {out} would lose the objects that were skipped: choose another name")
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Exit with 0 if the result holds under `runpp`, 1 if it does not or there is none, and 2 for bad input."""
     parser = argparse.ArgumentParser(prog="python -m pp_linopf", description="Optimise a net and check it with runpp.")
     parser.add_argument("net", nargs="?", type=Path, metavar="NET", help="a .json or .xlsx net; default: an example")
     parser.add_argument("--model", default="successive", choices=list(MODELS))
-    parser.add_argument("-o", "--out", type=Path, help="write the net with its results here, as JSON")
+    parser.add_argument("-o", "--out", type=Path, help="write the net with its results: .json, .xlsx, .p or .sqlite")
     options = parser.parse_args(arguments)
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", LinopfWarning)
         try:
-            net = example() if options.net is None else load(options.net)
+            net, skipped = (example(), []) if options.net is None else read_net_file(options.net)
+            if options.out is not None:
+                check_output(options.out, options.net if skipped else None)
             status = 0 if report(net, options.model) else 1
             if options.out is not None:
-                options.out.write_text(pp.to_json(net), encoding="utf-8")
+                write_net_file(net, options.out)
         except (Infeasible, SolverFailed, InvalidInput, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             status = 1 if isinstance(error, Infeasible | SolverFailed) else 2
         except (KeyError, AttributeError, TypeError, ValueError, UserWarning) as error:
             print(f"error: the net cannot be processed ({type(error).__name__}: {error})", file=sys.stderr)
             status = 2
-    for warning in caught:
-        print(f"warning: {warning.message}", file=sys.stderr)
+    for message in dict.fromkeys(str(warning.message) for warning in caught if warning.category is LinopfWarning):
+        print(f"warning: {message}", file=sys.stderr)
     return status
 
 

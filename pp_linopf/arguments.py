@@ -4,6 +4,8 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from pp_linopf.errors import InvalidInput
 
 
@@ -13,10 +15,18 @@ def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
     return value
 
 
-def count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InvalidInput(f"{name} must be a whole number of {least} or more, not {value!r}")
+def count(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"from {least} to {most:,}" if most < math.inf else f"of {least} or more"
+        raise InvalidInput(f"{name} must be a whole number {span}, not {value!r}")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Text is refused, since "False" and "no" would count as True."""
+    if value is None or (isinstance(value, Real | np.bool_) and value == value):
+        return bool(value)
+    raise InvalidInput(f"{name} must be True or False, not {value!r}")
 
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:

@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -11,6 +14,7 @@ from pandapower.auxiliary import OPFNotConverged
 
 VIOLATION_COLUMNS = ["element", "index", "limit", "bound", "value"]
 _PACKAGE = str(Path(__file__).parent)
+_collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
 class InvalidInput(ValueError):
@@ -42,11 +46,28 @@ class LinopfWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `LinopfWarning` that points at the caller's own line."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LinopfWarning, stacklevel=level)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list, for a worker to hand back.
+
+    `warnings.catch_warnings` cannot do this: it swaps state that all threads share, and can lose it for good.
+    """
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def listed(labels: Any, most: int = 8) -> str:

@@ -11,6 +11,8 @@ import pytest
 import pp_linopf as lo
 from benchmarks import cases
 
+CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
+
 
 def empty_net(sn_mva=1.0):
     """A copy is ten times faster than create_empty_network."""
@@ -126,6 +128,31 @@ def two_bus(load_mw=1.0, vm_pu=1.0, price=50.0, length_km=2.0):
     pp.create_load(net, 1, load_mw, q_mvar=load_mw / 4)
     if price is not None:
         pp.create_poly_cost(net, 0, "ext_grid", price)
+    return net
+
+
+def feeder(vm_pu=(0.95, 1.05)):
+    """Three loaded cable sections in a row, with every limit set."""
+    net = empty_net()
+    pp.create_buses(net, 4, 20.0, name=["source", "mill", "school", "farm"])
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 1, 2], [1, 2, 3], 2.0, CABLE)
+    pp.create_loads(net, [1, 2, 3], 1.0, 0.3, name=["mill", "school", "farm"])
+    lo.add_limits(net, vm_pu)
+    return net
+
+
+def substation(**trafo):
+    """The feeder behind a transformer."""
+    net = feeder()
+    net.ext_grid["bus"] = pp.create_bus(net, 110.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_transformer(net, 4, 0, "25 MVA 110/20 kV", max_loading_percent=100.0, **trafo)
+    return net
+
+
+def with_pv(net, p_mw=3.0):
+    pp.create_sgen(net, 3, p_mw, **flexible(max_p_mw=p_mw))
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
     return net
 
 

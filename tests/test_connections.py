@@ -49,6 +49,7 @@ def test_capacity_holds_and_a_little_more_does_not(name, kind, sign):
     assert_exact(net, result)
 
 
+@pytest.mark.filterwarnings("ignore:the net has no trafo")
 def test_controls_buy_capacity():
     net = cases.add_substation(cases.get("case33bw"))
     net.trafo["controllable"], net.trafo["tap_pos"], net.load["scaling"] = False, -1, 0.3
@@ -100,6 +101,7 @@ def test_broken_net_gives_zero_and_the_limit():
 
 
 @pytest.mark.parametrize("kind", ["generation", "load"])
+@pytest.mark.filterwarnings("ignore:the net has no bus")
 def test_no_limit_in_reach(kind):
     net = cases.get("case33bw")
     capacity = lo.run_hosting_capacity(net, [1, 18], kind, simultaneous=True).capacity

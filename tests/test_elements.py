@@ -62,11 +62,13 @@ def test_further_elements(net):
 
 
 @pytest.mark.parametrize("table", ["line", "trafo", "trafo3w", "impedance", "xward", "gen", "shunt", "load", "sgen"])
+@pytest.mark.filterwarnings("ignore:.*not supplied")
 def test_out_of_service(net, table):
     net[table].loc[net[table].index[-1], "in_service"] = False
     assert_reproduces_runpp(net)
 
 
+@pytest.mark.filterwarnings("ignore:.*not supplied")
 def test_islands_dead_buses_and_open_ends(net):
     net.bus.loc[[net.line.to_bus.iloc[-1], 44], "in_service"] = False
     island = pp.create_buses(net, 2, 10.0)
@@ -79,6 +81,7 @@ def test_islands_dead_buses_and_open_ends(net):
     assert net.res_bus.loc[island, ["vm_pu", "lam_p"]].isna().all().all()
 
 
+@pytest.mark.filterwarnings("ignore:.*not supplied")
 def test_open_transformer_switch(net):
     pp.create_switch(net, net.trafo.lv_bus[1], 1, "t", closed=False)
     assert_reproduces_runpp(net)
@@ -202,6 +205,7 @@ def test_voltage_dependent_loads_that_are_shed_or_dispatched(model):
 
 
 @pytest.mark.parametrize("p_mw", [1.0, 0.0, -1.0])
+@pytest.mark.filterwarnings("ignore:.*holds its voltage set point")
 def test_dcline_is_dispatched_in_the_direction_it_has(p_mw):
     net = two_bus()
     far = pp.create_buses(net, 2, 20.0)
@@ -251,6 +255,7 @@ class TestNetsAsPeopleHaveThem:
         changed.ext_grid["controllable"] = np.nan
         self.check(net, changed)
 
+    @pytest.mark.filterwarnings("ignore:.*with no min_p_mw")
     def test_missing_limit_columns(self, net):
         net.bus, net.line = net.bus.drop(columns="min_vm_pu"), net.line.drop(columns="max_loading_percent")
         net.sgen = net.sgen.drop(columns="min_p_mw")

@@ -175,6 +175,7 @@ def test_voltage_collapse_is_told_apart():
 
 
 @pytest.mark.parametrize("model", ["successive", "lindistflow"])
+@pytest.mark.filterwarnings("ignore:.*with no max_p_mw")
 def test_unbounded(model):
     net = two_bus()
     pp.create_sgen(net, 0, 0.0, **flexible())

@@ -1,5 +1,6 @@
 """The wheel, the sdist and a git URL each work outside the checkout, with no extras."""
 
+import configparser
 import os
 import shutil
 import subprocess
@@ -48,3 +49,41 @@ def test_each_kind_of_install(home):
         assert "every limit holds" in run(python, "-m", "pp_linopf", cwd=home)
         run(python, "-c", USE, cwd=home)
         run(python, "-m", "pip", "uninstall", "--yes", "pp_linopf", cwd=home)
+
+
+STUDIES = """
+import warnings
+import pandapower as pp
+import pp_linopf as lo
+from pp_linopf.__main__ import main
+import store
+
+warnings.simplefilter("ignore")
+for name, study in store.STUDIES.items():
+    net = store.ring()
+    result = study(net)
+    for part in result.values() if isinstance(result, dict) else [result]:
+        check = lo.verify(net, part)
+        assert check.ok and check.max_vm_error_pu < 1e-6, (name, check)
+exact = lo.run_opf(store.held(store.ring())).objective
+for model, solver in [("lindistflow", "highs"), ("socp", None), ("successive", "pyomo:scip"), ("rectangular", None)]:
+    assert abs(lo.run_opf(store.held(store.ring()), model, solver=solver).objective / exact - 1) < 0.02, model
+lo.run_opf(store.ring(), "lindistflow", solver_options={"threads": 1})
+net = store.ring()
+pp.control.DiscreteTapControl(net, 0, 1.0, 1.05)
+pp.to_json(net, "net.json")
+assert main(["net.json", "-o", "out.json"]) == 0 and len(pp.from_json("out.json").controller) == 1
+"""
+
+
+def test_main_studies_at_the_lowest_declared_versions(tmp_path):
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    lowest = [line.split(",")[0].replace(">=", "==") for line in setup["options"]["install_requires"].split()]
+    assert "pandapower==3.2" in lowest
+    venv.create(tmp_path / "env", with_pip=True)
+    python = tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin") / "python"
+    run(python, "-m", "pip", "install", "pyscipopt", *lowest, cwd=tmp_path)
+    shutil.copytree(ROOT / "pp_linopf", tmp_path / "pp_linopf")
+    shutil.copy(ROOT / "tests" / "release" / "store.py", tmp_path)
+    assert "every limit holds" in run(python, "-c", STUDIES, cwd=tmp_path)

@@ -15,6 +15,7 @@ from pp_linopf.__main__ import main
 from tests.helpers import two_bus
 
 
+@pytest.mark.filterwarnings("ignore:net.controller")
 def test_run_timeseries_logs_prices():
     net = cases.OPF_SET["33 congested"]()
     available = pd.DataFrame({unit: [0.2, 3.0, 1.0] for unit in net.sgen.index})

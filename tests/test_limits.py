@@ -59,6 +59,7 @@ def test_tightest_limit_of_fused_buses_holds(net):
     assert net.res_bus.vm_pu[1] == pytest.approx(1.03)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no min_vm_pu")
 def test_controllable_ext_grid_floats(net):
     net.ext_grid["controllable"], net.bus["max_vm_pu"] = True, 1.08
     lo.run_opf(net)

@@ -190,6 +190,7 @@ def test_infeasible_horizon_names_steps_and_limits(make):
     assert sorted(error.violations.step) == ["b", "e"]
 
 
+@pytest.mark.filterwarnings("ignore:.*far beyond")
 def test_failed_steps_can_be_skipped():
     net = two_bus()
     net.ext_grid["max_p_mw"] = 3.0

@@ -113,6 +113,7 @@ def test_genetic_search_finds_the_exhaustive_optimum(buses, n_sites):
     assert_exact(net, genetic)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no columns")
 def test_infeasible_sites_rank_last():
     net = cases.get("case33bw")
     result = lo.run_siting(

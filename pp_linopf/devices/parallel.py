@@ -25,7 +25,10 @@ def tie_parallel_taps(build: Build, position: Expr, whole: bool) -> None:
         name = f"{taps.element[tap]} {taps.labels[tap]}"
         for (element, label), others in terminals.items():
             if len(nodes & others) > 1:
-                warn(f"{name} is controllable but the parallel {element} {label} is not: their taps may end apart")
+                warn(
+                    f"{name} is controllable but the parallel {element} {label} is not: their taps may end apart. "
+                    "Make both controllable, or neither"
+                )
         leader = next((other for other in range(tap) if len(nodes & own[other]) > 1), None)
         if leader is None:
             continue
@@ -37,7 +40,10 @@ def tie_parallel_taps(build: Build, position: Expr, whole: bool) -> None:
             branches.start[places[0]] == branches.start[places[1]] or branches.end[places[0]] == branches.end[places[1]]
         )
         if not alike or not np.abs(steps).min() > 1e-9:
-            warn(f"{name} is parallel to one with another kind of tap changer: their taps are not tied together")
+            warn(
+                f"{name} is parallel to one with another kind of tap changer: their taps are not tied together. Hold "
+                "one of them to silence this"
+            )
             continue
         steps, apart = steps / np.abs(steps).max(), (ends[0] - ends[1]) / np.abs(steps).max()
         leeway = 0.5 if whole else 0.0

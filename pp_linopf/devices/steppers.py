@@ -29,9 +29,10 @@ def set_taps(build: Build, whole: bool, additive: bool) -> tuple[Positions, TapS
     level = network.level[:, np.where(taps.at_end, branches.end[taps.place], branches.start[taps.place])]
     law = taps.law
     turns = law.turns
-    if additive and not whole and not turns:
+    tabulated = np.isin(np.arange(len(taps.place)), build.grid.tabulated_taps)
+    if additive and not whole and not turns and not tabulated.any():
         return _additive(build, taps, level)
-    choice = _Choice(build, taps, "tap", level, whole | np.isin(np.arange(len(taps.place)), list(law.tables)))
+    choice = _Choice(build, taps, "tap", level, whole | tabulated)
     inner = choice.times_level("tap_inner", lambda n: np.abs(law(n)) ** -network.exponent, network.exponent * VM_SCALE)
     rated = np.isfinite(branches.max_loading[:, taps.place]).any() and not network.additive_taps
     square = choice.value("tap_square", lambda n: np.abs(law(n)) ** 2) if rated else Expr.constant(1.0, level.shape)

@@ -12,13 +12,15 @@ _WEAR = 1e-5
 """A tie-break on throughput, as a share of the typical price. It keeps an idle battery from cycling."""
 
 _FIRMNESS = 1e-2
+_MISSED_TARGET = 100.0
+"""The price of missing an end target that may give, as a multiple of the typical price. No trade earns that much."""
 
 
-def store(build: Build, batteries: Batteries, power: Dispatch, final: Array | None) -> Expr:
+def store(build: Build, batteries: Batteries, power: Dispatch, final: Array | None, final_gives: bool) -> Expr:
     """Each unit's energy at the end of each step: E_t = retention E_(t-1) + h (eta charge - discharge / eta).
 
-    Controllable units end at `final`, if that is given. One whose `e_start` is NaN starts wherever it ends.
-    The others' energy only follows from their given power.
+    Controllable units end at `final`, if that is given; with `final_gives`, as nearly as they can. One whose `e_start`
+    is NaN starts wherever it ends. The others' energy only follows from their given power.
     """
     program, grid = build.program, build.grid
     units, hours, on = grid.units["storage"], grid.step_h, power.two_way
@@ -36,7 +38,10 @@ def store(build: Build, batteries: Batteries, power: Dispatch, final: Array | No
     program.constrain("energy_range", stored, low, high, give=_FIRMNESS * size)
     build.watch("storage", labels, "e_mwh", stored.value, low, high, size)
     program.minimise(power.forward + power.backward, _WEAR * build.network.price, tie_break=True)
-    if final is not None:
+    if final is not None and final_gives:
+        missed = program.magnitude("final_energy", stored[-1:] - final[on], size)
+        program.minimise(missed, _MISSED_TARGET * build.network.price / hours, tie_break=True)
+    elif final is not None:
         pinned = ~np.isnan(final[on])
         end, target = stored[-1:, pinned], final[on][pinned]
         program.constrain("final_energy", end, target, target, give=_FIRMNESS * size[pinned], step=grid.steps - 1)

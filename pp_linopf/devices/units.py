@@ -61,10 +61,11 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
             scale=size[columns],
             start=start,
             grows=True,
-            decision=boxed[columns],
+            decision=(q_boxed if name == "q" else boxed)[columns],
         )
 
     boxed = units.controllable & ~units.slack
+    q_boxed = boxed & ~units.holds_voltage
     if not build.boxes:
         units = _unboxed(units, boxed)
     stores = grid.batteries is not None and units.element == "storage"
@@ -84,9 +85,9 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
         p = p.replaced(two_way, forward - backward)
     columns = np.flatnonzero(units.controllable | units.regulates)
     if len(columns):
-        low, high = np.where(boxed, units.q_min, -np.inf), np.where(boxed, units.q_max, np.inf)
+        low, high = np.where(q_boxed, units.q_min, -np.inf), np.where(q_boxed, units.q_max, np.inf)
         q = q.replaced(columns, free("q", columns, low, high, units.q[:, columns]))
-        _limit_demands(build, units, p, q, boxed)
+        _limit_demands(build, units, p, q, q_boxed)
     if build.network.q_tie_break and boxed.any():
         effort = program.magnitude(f"{units.element}_q", q[:, boxed], size[boxed])
         program.minimise(effort, build.network.q_tie_break * build.network.price, tie_break=True)
@@ -155,12 +156,12 @@ def _follow_voltage(build: Build, demand: Demand, power: str, rated: Expr, w: Ex
     return drawn
 
 
-def _limit_demands(build: Build, units: Units, p: Expr, q: Expr, boxed: Array) -> None:
+def _limit_demands(build: Build, units: Units, p: Expr, q: Expr, q_boxed: Array) -> None:
     unit = build.grid.sizes.total
     if units.slack.any():
         on = units.slack
         build.limit(units.element, units.labels[on], "p_mw", p[:, on], units.p_min[:, on], units.p_max[:, on], unit)
-    on = units.regulates & ~boxed
+    on = units.regulates & ~q_boxed
     if not on.any():
         return
     low, high = units.q_min[:, on], units.q_max[:, on]

@@ -113,7 +113,7 @@ class Units:
     """The supplied elements of one table, which inject `sign * (p + jq)`. `idle` has the others' labels.
 
     A `slack` unit balances P and holds the angle `va`. One that `regulates` gives whatever Q its
-    voltage needs, and holds `vm` unless it is `controllable`.
+    voltage needs, and holds `vm` unless it is `controllable`. A controllable one that is `pinned` holds it too.
     """
 
     element: str
@@ -125,6 +125,7 @@ class Units:
     q: Array
     controllable: Array
     regulates: Array
+    pinned: Array
     slack: Array
     vm: Array
     va: Array
@@ -142,6 +143,10 @@ class Units:
     demand: Demand | None = None
     p_cost: Cost | None = None
     q_cost: Cost | None = None
+
+    @property
+    def holds_voltage(self) -> Array:
+        return self.regulates & (~self.controllable | self.pinned)
 
 
 @dataclass(frozen=True)
@@ -251,6 +256,11 @@ class Grid:
         shunts = {name: replace(part, controllable=part.controllable & False) for name, part in self.shunts.items()}
         return replace(self, taps=taps, banks=banks, shunts=shunts, tap_impedances=())
 
+    @property
+    def tabulated_taps(self) -> list[int]:
+        """The free taps whose ratio or impedance is known at whole positions only."""
+        return sorted({*self.taps.law.tables, *(table.tap for table in self.tap_impedances)})
+
     def without_shedding(self) -> Grid:
         units = {name: replace(part, shedding_cost=part.shedding_cost * np.nan) for name, part in self.units.items()}
         return replace(self, units=units)
@@ -266,7 +276,7 @@ class Grid:
         """The voltage set point at each node, or NaN."""
         held = np.full((self.steps, self.nodes), np.nan)
         for units in self.units.values():
-            holds = units.regulates & ~units.controllable
+            holds = units.holds_voltage
             if holds.any():
                 held[:, units.node[holds]] = units.vm[:, holds]
         return held

@@ -65,6 +65,11 @@ class Model(ABC):
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         """Start the formulation in `program`. `price` is the objective's typical worth of one MW."""
 
+    @property
+    def size_per_branch(self) -> int:
+        """How many variables, or as much memory in rows, each branch takes at each step."""
+        return 3
+
     def resumed(self, figures: dict[str, float]) -> Model:
         """The model for a like problem, started from the figures of one that is solved."""
         return self

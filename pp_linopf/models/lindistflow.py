@@ -19,6 +19,9 @@ from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
+_MOST_SIDES = 10_000
+"""This many match the circle to 5e-8, which is finer than the solvers resolve."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class LinDistFlow(Model):
@@ -38,7 +41,7 @@ class LinDistFlow(Model):
     tap_cost: float = 1e-5
 
     def __post_init__(self) -> None:
-        count("sides", self.sides, 4)
+        count("sides", self.sides, 4, _MOST_SIDES)
         number("q_cost", self.q_cost, 0.0)
         number("tap_cost", self.tap_cost, 0.0)
 

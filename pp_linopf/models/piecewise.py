@@ -22,6 +22,7 @@ _FLOOR = 1e-3
 """The least bound on a flow, as a share of the branch's typical one."""
 
 _LOSS_WEIGHT = 1e-3
+_MOST_SEGMENTS = 10_000
 _MOST_PASSES = 4
 _STOP_PERCENT = 1.0
 
@@ -47,8 +48,12 @@ class PiecewiseLDF(Model):
     bounds: str = "downstream"
 
     def __post_init__(self) -> None:
-        count("segments", self.segments, 1)
+        count("segments", self.segments, 1, _MOST_SEGMENTS)
         choice("bounds", self.bounds, ("downstream", "total"))
+
+    @property
+    def size_per_branch(self) -> int:
+        return max(self.segments, 3)
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Segmented(
@@ -68,8 +73,12 @@ class IterativeLDF(Model):
     _estimate: _Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        count("segments", self.segments, 1)
+        count("segments", self.segments, 1, _MOST_SEGMENTS)
         number("alpha", self.alpha, 1.0)
+
+    @property
+    def size_per_branch(self) -> int:
+        return max(self.segments, 3)
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Iterated(program, grid, price, self)

@@ -12,8 +12,8 @@ from pp_linopf.grid.tree import graph
 from pp_linopf.plotting.canvas import axis, legend
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Tables
-from pp_linopf.results.replay import private_copy
 from pp_linopf.results.setpoints import apply_setpoints
+from pp_linopf.results.twin import private_copy
 
 _ENDS = (
     ("line", "from_bus", "to_bus"),
@@ -130,9 +130,9 @@ def _tree_layout(start: Array, end: Array, size: int, sources: Array) -> Array:
 
 def plot_capacity_map(net: Any, result: Any, *, ax: Any = None) -> Any:
     """The grid with each bus coloured by its hosting capacity."""
+    ax, place = _draw_grid(ax, net)
     from matplotlib.colors import LogNorm
 
-    ax, place = _draw_grid(ax, net)
     p_mw = result.capacity["p_mw"]
     limited = p_mw[np.isfinite(p_mw)]
     spots = place[net.bus.index.get_indexer(limited.index)]

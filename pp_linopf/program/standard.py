@@ -10,7 +10,8 @@ from scipy import sparse
 
 from pp_linopf.arrays import Array
 
-Status = Literal["optimal", "infeasible", "unbounded", "time_limit", "failed"]
+Status = Literal["optimal", "infeasible", "unbounded", "infeasible_or_unbounded", "time_limit", "failed"]
+"""How a solve ended. "time_limit" also stands for any other limit that leaves an integer solution unproven."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,12 @@ class Standard:
         triplets = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         return sparse.csc_matrix(triplets, (self.size, self.size)), linear
 
+    def violation(self, x: Array) -> float:
+        """By how much `x` breaks the rows and the bounds, at most."""
+        rows = np.bincount(self.row, self.coef * x[self.column], len(self.row_lower))
+        excess = (self.row_lower - rows, rows - self.row_upper, self.lower - x, x - self.upper)
+        return float(np.concatenate(excess).max(initial=0.0))
+
     def objective(self, x: Array) -> float:
         return float(self.cost @ x + sum((form.value(x) ** 2).sum() for form in self.squares) + self.offset)
 
@@ -88,10 +95,13 @@ class Standard:
 class Answer:
     """A back end's reply. `dual` holds the multipliers y of the Lagrangian `objective + y . A x`.
 
-    `bound` is a proven lower bound on the objective of an integer program.
+    `bound` is a proven lower bound on the objective of an integer program. `reason` is the status in the solver's own
+    word, and `capped` says that a limit among the user's options ended the solve.
     """
 
     status: Status
     x: Array | None = None
     dual: Array | None = None
     bound: float | None = None
+    reason: str = ""
+    capped: bool = False

@@ -9,11 +9,12 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Overlay
 
 _PLAIN = {"p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
-_CONSTANT_POWER = {f"const_{kind}_{power}_percent": 0.0 for kind in "zi" for power in "pq"}
+_ZIP_COLUMNS = [f"const_{kind}{power}_percent" for kind in "zi" for power in ("_p", "_q", "")]
 
 
 class Additions:
@@ -27,7 +28,10 @@ class Additions:
         """Add a unit at each bus, at unity power factor, and with `p_mw` as its profile."""
         table = self.net[name]
         first = int(table.index.max()) + 1 if len(table) else 0
-        values = {"bus": list(buses), **_PLAIN, **(_CONSTANT_POWER if name == "load" else {}), **columns}
+        values = {"bus": list(buses), **_PLAIN, **columns}
+        if name == "load":
+            # A column that the table lacks must stay absent, or it would hide its older spelling.
+            values |= {column: 0.0 for column in _ZIP_COLUMNS if column in table}
         self.rows[name] = pd.DataFrame(values, pd.Index(np.arange(first, first + len(buses))))
         self.net[name] = extended(table, self.rows[name])
         for key, given in self.overlay.items():
@@ -49,16 +53,12 @@ def extended(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def supplied_buses(reading: Reading, buses: Any, name: str = "buses") -> tuple[Any, ...]:
-    """Check a list of bus labels."""
+    """The labels of some buses that are given by label or by name."""
     if isinstance(buses, str) or not np.iterable(buses):
-        raise InvalidInput(f"{name} must be a list of bus labels, not {buses!r}")
-    labels = pd.Index(list(buses))
-    known = labels.isin(reading.tables["bus"].index)
-    for bad, text in (
-        (~known, "not in net.bus"),
-        (labels.duplicated(), "listed twice"),
-        (~labels.isin(reading.grid.buses.labels), "not supplied"),
-    ):
+        raise InvalidInput(f"{name} must be a list of bus labels or names, not {buses!r}")
+    table = reading.tables["bus"]
+    labels = table.index[rows_meant(table, buses, name)]
+    for bad, text in ((labels.duplicated(), "listed twice"), (~labels.isin(reading.grid.buses.labels), "not supplied")):
         if bad.any():
             raise InvalidInput(f"{name}: bus {listed(labels[bad])} is {text}")
     if not len(labels):

@@ -8,7 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Branches, Steppers, TapImpedance
 from pp_linopf.grid.laws import StepLaw
-from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 from pp_linopf.reading.topology import BRANCH_TABLES, Topology
 from pp_linopf.reading.transformers import Windings, physical, read_windings
 
@@ -76,7 +76,7 @@ def _free_taps(windings: Windings, number: Array, first: int, impedances: list[T
     place = number[changers.winding * table.size + np.arange(table.size)]
     rows = np.flatnonzero(changers.free & (place >= 0))
     for tap, row in enumerate(rows, first):
-        if row in changers.lookups:
+        if (row in changers.lookups or row in windings.splined) and changers.high[row] >= changers.low[row]:
             whole = np.arange(np.ceil(changers.low[row]), np.floor(changers.high[row]) + 1)
             positions = spread(changers.position[0], (len(whole), table.size))
             positions[:, row] = whole
@@ -85,7 +85,7 @@ def _free_taps(windings: Windings, number: Array, first: int, impedances: list[T
             z, y_start, y_end = (
                 spread(part, (len(whole), len(number)), complex)[:, own] for part in windings.sections(positions)
             )
-            if not np.allclose(z, z[0], rtol=1e-12, atol=0):
+            if not np.allclose(z, windings.sections(changers.position)[0][0, own], rtol=1e-12, atol=0):
                 sections = {int(at): (z[i], y_start[i], y_end[i]) for i, at in enumerate(whole)}
                 impedances.append(TapImpedance(tap, number[own], sections))
     position = changers.position[0, rows]
@@ -101,11 +101,14 @@ def _limits(table: Table, values: dict[str, Array]) -> dict[str, Array]:
     if table.name not in ("line", "trafo"):
         unsupported = _FLOW_LIMITS if table.name == "trafo3w" else (*_FLOW_LIMITS, "max_loading_percent")
         for column in (column for column in unsupported if column in table):
-            table.doubt(np.isfinite(table.numbers(column)), f"{column} is not a limit of a {table.name} and is ignored")
+            table.doubt(
+                np.isfinite(table.numbers(column)),
+                f"{column} is not a limit of a {table.name} and is ignored: empty it to silence this",
+            )
         if table.name != "trafo3w":
             return {}
     elif any(column in table for column in _FLOW_LIMITS):
-        angle = table.series("max_angle_degree", np.inf)
+        angle = table.limit("max_angle_degree")
         table.complain(angle < 0, "max_angle_degree must be a number of zero or more")
         limits["max_angle"] = np.deg2rad(angle)
         limits["p_min"], limits["p_max"] = table.span("min_p_mw", "max_p_mw")
@@ -114,9 +117,12 @@ def _limits(table: Table, values: dict[str, Array]) -> dict[str, Array]:
     table.complain(loading < 0, "max_loading_percent must be a number of zero or more")
     if table.name == "line":
         unrated = ~(values["rating_start"] > 0)
-        table.doubt(unrated & (loading > 0), "max_i_ka is missing or zero, so max_loading_percent is ignored")
-        loading = loading * ~unrated
-    return limits | {"max_loading": np.where(loading > 0, loading / 100, np.inf)}
+        table.doubt(
+            unrated & (loading > 0),
+            "max_i_ka is missing or zero, so max_loading_percent is ignored: set the one or empty the other",
+        )
+        loading = np.where(unrated | (values["rating_start"] >= NO_LIMIT), 0.0, loading)
+    return limits | {"max_loading": np.where((loading > 0) & (loading < NO_LIMIT), loading / 100, np.inf)}
 
 
 def _lines(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
@@ -124,13 +130,13 @@ def _lines(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
     r, x = physical(table, "r_ohm_per_km", kv), physical(table, "x_ohm_per_km", kv)
     table.complain((r == 0) & (x == 0), "r_ohm_per_km and x_ohm_per_km are both zero: use a bus-bus switch instead")
     if tables.options.get("consider_line_temperature"):
-        alpha = table.numbers("alpha", 0.0 if "alpha" in table else 0.004)
+        alpha = table.numbers("alpha", 0.0 if "alpha" in table else 0.004, "finite")
         r = r * (1 + alpha * (table.numbers("temperature_degree_celsius", must="finite") - 20))
     charging = 2j * np.pi * float(tables.net["f_hz"]) * physical(table, "c_nf_per_km", kv) * 1e-9
     y = (physical(table, "g_us_per_km", kv, 0.0) * 1e-6 + charging) * length * parallel * kv**2 / 2
     max_i = table.numbers("max_i_ka")
     table.complain(max_i < 0, "max_i_ka must be a number of zero or more")
-    rating = np.sqrt(3) * max_i * table.numbers("df", 1.0, "positive") * parallel
+    rating = np.sqrt(3) * np.minimum(max_i, NO_LIMIT**2) * table.numbers("df", 1.0, "positive") * parallel
     kv_end = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("to_bus", "bus")]
     z = (r + 1j * x) * length / parallel / kv**2
     return {"z": z, "y_start": y, "y_end": y, "rating_start": rating * kv, "rating_end": rating * kv_end}
@@ -143,7 +149,9 @@ def _impedances(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
         for way in ("ft", "tf")
     )
     table.complain((forth == 0) | (back == 0), "rft_pu and xft_pu, or rtf_pu and xtf_pu, are both zero")
-    y_start, y_end = (table.numbers(f"g{end}_pu", 0.0) + 1j * table.numbers(f"b{end}_pu", 0.0) for end in "ft")
+    y_start, y_end = (
+        table.numbers(f"g{end}_pu", 0.0, "finite") + 1j * table.numbers(f"b{end}_pu", 0.0, "finite") for end in "ft"
+    )
     skew = np.conj(forth / np.where(back == 0, 1.0, back))
     return {"z": forth / sn, "y_start": y_start * sn, "y_end": y_end * sn, "skew": skew}
 
@@ -156,7 +164,7 @@ def _xwards(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
 
 def _switches(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
     direction = float(tables.options.get("switch_rx_ratio", 2)) + 1j
-    return {"z": table.numbers("z_ohm", 0.0) / kv**2 * direction / abs(direction)}
+    return {"z": table.numbers("z_ohm", 0.0, "finite", where=False) / kv**2 * direction / abs(direction)}
 
 
 _READERS = {"line": _lines, "impedance": _impedances, "xward": _xwards, "switch": _switches}

@@ -1,7 +1,7 @@
 """`poly_cost` and `pwl_cost`, attached to their Units."""
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,18 @@ _COLUMNS = {
 }
 
 
+_SLOPE_NOISE = 1e-4
+"""Slopes computed from rounded break points, as in MATPOWER's files, can fall by this share and still mean a line."""
+
+_CURVATURE_NOISE = 1e-10
+"""A negative quadratic coefficient up to this share of the linear one is what is left of a fit to a straight line."""
+
+_SIGN_HINT = (
+    ". runopp negates the quadratic and piecewise costs of loads and storage, and this package does not: flip the "
+    "sign if the row was written for runopp"
+)
+
+
 def with_costs(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
     """A cost is a function of the power as its result table reports it. Rows of idle elements are left out."""
     poly, pwl = tables["poly_cost"], tables["pwl_cost"]
@@ -25,16 +37,13 @@ def with_costs(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
         table.complain(
             np.array([name not in _PRICED for name in kind], bool), f"et must be one of {', '.join(_PRICED)}"
         )
+        table.matters = table.matters.copy()
     pwl.complain((pwl_power != "p") & (pwl_power != "q"), "power_type must be 'p' or 'q'")
     terms = {power: [poly.series(column, 0.0, "finite") for column in columns] for power, columns in _COLUMNS.items()}
-    for power, columns in _COLUMNS.items():
-        poly.complain(terms[power][2] < 0, f"{columns[2]} is negative, so the cost is not convex")
     lines = [_lines(points) for points in pwl.raw("points")]
     pwl.complain(
         np.array([found is None for found in lines], bool), "points must be adjoining [from, to, slope] triples"
     )
-    falling = np.array([found is not None and (np.diff(found[0]) < 0).any() for found in lines], bool)
-    pwl.complain(falling, "the slopes in points fall, so the cost is not convex")
 
     units = dict(units)
     for name in _PRICED:
@@ -47,23 +56,63 @@ def with_costs(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
         number = np.full(tables[name].size + 1, -1)
         if key in units:
             number[tables[name].positions(units[key].labels)] = np.arange(len(units[key].node))
+        for table, mine, rows in ((poly, in_poly, poly_rows), (pwl, in_pwl, pwl_rows)):
+            table.matters[mine & (rows >= 0) & (number[rows] < 0)] = False
         costs: dict[str, Any] = {}
-        for power in "pq":
+        for power in "pq" if key in units else "":
             priced = np.any([(term != 0).any(axis=0) for term in terms[power]], axis=0) & in_poly
             mine = in_pwl & (pwl_power == power)
             _refuse_twice(pwl, mine, pwl_rows, poly_rows[priced])
-            rows = np.flatnonzero(priced & (number[poly_rows] >= 0))
-            broken = [(number[pwl_rows[i]], lines[i]) for i in np.flatnonzero(mine & (number[pwl_rows] >= 0))]
-            parts = [(np.full(len(found[0]), unit), *found) for unit, found in broken if found is not None]
-            if len(rows) or parts:
-                c0, c1, c2 = (
-                    scatter(number[poly_rows[rows]], term[:, rows], len(units[key].node)) for term in terms[power]
-                )
-                unit, slope, intercept = (np.concatenate([np.empty(0), *(part[i] for part in parts)]) for i in range(3))
-                costs[f"{power}_cost"] = Cost(c0, c1, c2, unit.astype(np.intp), slope, intercept)
+            poly_unit, pwl_unit = np.where(priced, number[poly_rows], -1), np.where(mine, number[pwl_rows], -1)
+            if (poly_unit >= 0).any() or (pwl_unit >= 0).any():
+                polynomial = _polynomial(poly, units[key], power, poly_unit, terms[power])
+                costs[f"{power}_cost"] = _with_broken_lines(pwl, units[key], power, pwl_unit, lines, polynomial)
         if costs:
             units[key] = replace(units[key], **costs)
     return units
+
+
+def _varies(units: Units, power: str) -> Array:
+    """The units whose "p" or "q" is not known beforehand. The cost of any other is a constant, whatever its shape."""
+    follows_voltage = False if units.demand is None else units.demand.varies
+    sheddable = ~np.isnan(units.shedding_cost).all(axis=0)
+    return units.controllable | (units.slack if power == "p" else units.regulates) | sheddable | follows_voltage
+
+
+def _hint(units: Units) -> str:
+    return _SIGN_HINT if units.element in ("load", "storage") else ""
+
+
+def _polynomial(poly: Table, units: Units, power: str, unit_of_row: Array, terms: list[Array]) -> Cost:
+    rows = np.flatnonzero(unit_of_row >= 0)
+    c0, c1, c2 = (scatter(unit_of_row[rows], term[:, rows], len(units.node)) for term in terms)
+    if (c2 < 0).any():
+        varies = _varies(units, power)
+        concave = (c2 < -_CURVATURE_NOISE * np.maximum(np.abs(c1), 1.0)).any(axis=0) & varies
+        text = f"{_COLUMNS[power][2]} is negative, so the cost is not convex{_hint(units)}"
+        poly.complain((unit_of_row >= 0) & concave[unit_of_row], text)
+        c0, c2 = c0 + np.minimum(c2, 0.0) * getattr(units, power) ** 2 * ~varies, np.maximum(c2, 0.0)
+    return Cost(c0, c1, c2, np.empty(0, np.intp), np.empty(0), np.empty(0))
+
+
+def _with_broken_lines(
+    pwl: Table, units: Units, power: str, unit_of_row: Array, lines: list["_BrokenLine | None"], cost: Cost
+) -> Cost:
+    c0, convex = cost.c0, [(cost.line_unit, cost.slope, cost.intercept)]
+    concave = np.zeros(pwl.size, bool)
+    for row in np.flatnonzero(unit_of_row >= 0):
+        unit, line = unit_of_row[row], lines[row]
+        if line is None:
+            continue
+        if not (np.diff(line.slope) < 0).any():
+            convex.append((np.full(len(line.slope), unit), line.slope, line.intercept))
+        elif _varies(units, power)[unit]:
+            concave[row] = True
+        else:
+            c0 = c0 + line.value(getattr(units, power)[:, [unit]]) * (np.arange(len(units.node)) == unit)
+    pwl.complain(concave, f"the slopes in points fall, so the cost is not convex{_hint(units)}")
+    line_unit, slope, intercept = map(np.concatenate, zip(*convex, strict=True))
+    return replace(cost, c0=c0, line_unit=line_unit, slope=slope, intercept=intercept)
 
 
 def _refuse_twice(table: Table, mine: Array, rows: Array, taken: Array) -> None:
@@ -73,11 +122,24 @@ def _refuse_twice(table: Table, mine: Array, rows: Array, taken: Array) -> None:
         table.complain(known & (uses[rows + 1] > 1), "its element has more than one cost row: keep one")
 
 
-def _lines(points: Any) -> tuple[Array, Array] | None:
-    """The slopes and intercepts of a broken line, whose first line passes through the origin.
+@dataclass(frozen=True)
+class _BrokenLine:
+    """Segments that meet at `corners`. The first one's line passes through the origin."""
 
-    Excel files hold the points as text.
-    """
+    corners: Array
+    slope: Array
+
+    @property
+    def intercept(self) -> Array:
+        return np.append(0.0, np.cumsum(-np.diff(self.slope) * self.corners))
+
+    def value(self, power: Array) -> Array:
+        segment = np.searchsorted(self.corners, power)
+        return self.slope[segment] * power + self.intercept[segment]
+
+
+def _lines(points: Any) -> _BrokenLine | None:
+    """None if the points are no broken line. Excel files hold them as text."""
     try:
         points = json.loads(points.replace("(", "[").replace(")", "]")) if isinstance(points, str) else points
         start, end, slope = np.array(points, float).reshape(len(points), 3).T
@@ -90,4 +152,9 @@ def _lines(points: Any) -> tuple[Array, Array] | None:
         or not np.allclose(start[1:], end[:-1])
     ):
         return None
-    return slope, np.append(0.0, np.cumsum(-np.diff(slope) * start[1:]))
+    if not np.isfinite(start[1:]).all():
+        return None
+    if (end > start).any():
+        start, slope = start[end > start], slope[end > start]  # The slope of an empty segment means nothing.
+    rising = np.maximum.accumulate(slope)
+    return _BrokenLine(start[1:], rising if (rising - slope <= _SLOPE_NOISE * np.abs(rising)).all() else slope)

@@ -1,7 +1,7 @@
 """The whole net, read once."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,20 +11,29 @@ from pp_linopf.grid.data import Branches, Buses, Grid, Units, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.branches import read_branches
 from pp_linopf.reading.costs import with_costs
+from pp_linopf.reading.freedom import doubt_open_ranges, with_open_ranges_held, with_voltages_bounded
+from pp_linopf.reading.relevance import doubt_unsupplied_load, mark_rows_that_matter
+from pp_linopf.reading.settings import check_settings
 from pp_linopf.reading.shunts import read_shunts
 from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.reading.topology import Topology, read_topology
 from pp_linopf.reading.units import read_batteries, read_units
 
-UNSUPPORTED = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc", "load_dc", "source_dc")
-IGNORED_OPTIONS = {
-    "distributed_slack": False,
-    "tdpf": False,
-    "enforce_q_lims": False,
-    "enforce_p_lims": False,
-    "trafo_loading": "current",
-}
-"""Power flow options with no meaning here, and the value that is assumed for each."""
+UNSUPPORTED = (
+    "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc", "bus_dc", "line_dc", "load_dc",
+    "source_dc",
+)  # fmt: skip
+"""`b2b_vsc` and `bi_vsc` are the names that two of these tables have before pandapower 3.5."""
+
+OpenRanges = Literal["free", "held", "unused"]
+"""What a study makes of a controllable unit's missing limits: it leaves them open, closes them at the set point, or
+dispatches nothing."""
+
+MIXED_ZIP = (
+    "ZIP loads share the bus with other elements. Each is modelled on its own, while runpp applies their mean "
+    "percentages to the bus's net demand; verify is right, a plain runpp will differ. To silence this, give such "
+    "loads a bus of their own"
+)
 
 
 @dataclass(frozen=True)
@@ -41,33 +50,47 @@ def read_net(
     net: Any,
     *,
     optimise: bool = True,
+    costs: bool = False,
+    open_ranges: OpenRanges = "free",
     overlay: Overlay | None = None,
     step_h: float | None = None,
     steps: int = 1,
     unfused: Array | None = None,
     quiet: bool = False,
+    strict: bool = True,
 ) -> Reading:
-    """Read and check the net. Without `optimise` nothing is controllable; with `step_h` storage has energy."""
+    """Read and check the net.
+
+    Without `optimise` nothing is controllable or limited. Cost rows are read only with `costs`, and the energy of
+    storage only with `step_h`. `quiet` holds back the warnings, for a net that was read before. Without `strict`,
+    bad values pass as placeholders.
+    """
     tables = Tables(net, overlay)
-    _check_scope(tables)
+    check_settings(tables)
+    _refuse_unsupported(tables)
     topology = read_topology(tables, unfused)
+    mark_rows_that_matter(tables, topology)
+    doubt_unsupplied_load(tables, topology)
     branches, taps, tap_impedances = read_branches(tables, topology, optimise)
     units, links = read_units(tables, topology, optimise)
     shunts, banks = read_shunts(tables, topology, optimise)
-    bus = tables["bus"]
-    on = topology.bus_node >= 0
-    vm_min, vm_max = bus.span("min_vm_pu", "max_vm_pu", optimise)
-    bus.complain((vm_max <= 0) & optimise, "max_vm_pu must be a positive number")
-    if optimise and (tables["poly_cost"].size or tables["pwl_cost"].size):
+    buses = _read_buses(tables, topology, optimise)
+    if optimise and open_ranges != "unused":
+        buses, units = with_voltages_bounded(tables, topology, buses, units)
+        if open_ranges == "held":
+            units = with_open_ranges_held(tables, units)
+        else:
+            doubt_open_ranges(tables, units)
+    if costs and has_cost_rows(tables):
         units = with_costs(tables, units)
     batteries = read_batteries(tables["storage"], topology, step_h) if step_h and "storage" in units else None
     _check_setpoints(tables, units, topology.nodes)
     _check_mixed_demand(tables, units, topology)
-    tables.raise_findings()
+    if strict:
+        tables.raise_findings()
     if not quiet:
         tables.issue_warnings()
     energised = subset(branches, topology.energised)
-    buses = Buses(bus.labels[on], topology.bus_node[on], vm_min[:, on], vm_max[:, on])
     grid = Grid(
         steps, step_h or 1.0, topology.nodes, buses, energised, units, shunts, taps, banks,
         tap_impedances, links, batteries, Tree(energised.start, energised.end, topology.nodes, topology.roots),
@@ -75,18 +98,25 @@ def read_net(
     return Reading(tables, topology, branches, grid)
 
 
-def _check_scope(tables: Tables) -> None:
+def has_cost_rows(tables: Tables) -> bool:
+    return bool(tables["poly_cost"].size or tables["pwl_cost"].size)
+
+
+def _read_buses(tables: Tables, topology: Topology, optimise: bool) -> Buses:
+    bus, on = tables["bus"], topology.bus_node >= 0
+    if optimise:
+        vm_min, vm_max = bus.span("min_vm_pu", "max_vm_pu")
+        bus.complain(vm_max <= 0, "max_vm_pu must be a positive number")
+    else:
+        vm_min, vm_max = np.full((1, bus.size), -np.inf), np.full((1, bus.size), np.inf)
+    return Buses(bus.labels[on], topology.bus_node[on], vm_min[:, on], vm_max[:, on])
+
+
+def _refuse_unsupported(tables: Tables) -> None:
     for name in UNSUPPORTED:
-        if len(getattr(tables.net.get(name), "index", ())):
-            table = tables[name]
-            table.complain(table.live, "FACTS, converters and DC grids are not supported: take it out of service")
-    for option, assumed in IGNORED_OPTIONS.items():
-        if tables.options.get(option, assumed) != assumed:
-            tables.doubts.append(
-                f"user_pf_options: {option}={tables.options[option]!r} is ignored; {assumed!r} is used"
-            )
-    if tables.options.get("trafo3w_losses") == "star" and tables["trafo3w"].size:
-        tables.findings.append("user_pf_options: trafo3w_losses='star' is not supported: use 'hv', 'mv' or 'lv'")
+        if tables.has_rows(name):
+            text = "FACTS, converters and DC grids are not supported: take it out of service"
+            tables[name].complain(np.ones(tables[name].size, bool), text)
 
 
 def _check_setpoints(tables: Tables, units: dict[str, Units], nodes: int) -> None:
@@ -98,8 +128,7 @@ def _check_setpoints(tables: Tables, units: dict[str, Units], nodes: int) -> Non
         steps = max(len(getattr(group, field)) for group in holders)
         held = np.full((steps, nodes), np.nan)
         masks = [
-            group.regulates & ~group.controllable if field == "vm" else group.slack & (group.element == "ext_grid")
-            for group in holders
+            group.holds_voltage if field == "vm" else group.slack & (group.element == "ext_grid") for group in holders
         ]
         for group, mask in zip(holders, masks, strict=True):
             held[:, group.node[mask]] = getattr(group, field)[:, mask]
@@ -123,8 +152,4 @@ def _check_mixed_demand(tables: Tables, units: dict[str, Units], topology: Topol
     at_node[:, loads.node[zipped]] = shares[:, zipped]
     mixed = [loads.node[(at_node[:, loads.node] != shares).any(axis=0)]]
     mixed += [group.node[at_node[:, group.node].any(axis=0)] for name, group in units.items() if name != "load"]
-    tables["bus"].doubt(
-        np.isin(topology.bus_node, np.concatenate(mixed)),
-        "ZIP loads share the bus with other elements. Each is modelled on its own, while runpp applies their "
-        "mean percentages to the bus's net demand; verify is right, a plain runpp will differ",
-    )
+    tables["bus"].doubt(np.isin(topology.bus_node, np.concatenate(mixed)), MIXED_ZIP)

@@ -7,9 +7,10 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Phases, Units
-from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.reading.tables import Table, Tables
-from pp_linopf.reading.units import SIGNS, make_units, node_of
+from pp_linopf.reading.freedom import doubt_open_ranges
+from pp_linopf.reading.network import MIXED_ZIP, Reading, read_net
+from pp_linopf.reading.tables import NO_LIMIT, Remark, Table, Tables
+from pp_linopf.reading.units import NOT_DISPATCHED, SIGNS, make_units, node_of
 
 _BALANCED_ONLY = ("trafo3w", "impedance", "xward", "dcline")
 _FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
@@ -18,11 +19,11 @@ _VOLTAGE_FACTOR = 1.1
 _LEAK = 1e-9
 
 
-def read_three_phase(net: Any, optimise: bool = True, quiet: bool = False) -> Reading:
+def read_three_phase(net: Any, optimise: bool = True, costs: bool = False, quiet: bool = False) -> Reading:
     """Asymmetric units get three columns each, a to c, and voltage dependence moves from the loads to `Phases`."""
-    reading = read_net(net, optimise=optimise, quiet=True)
+    reading = read_net(net, optimise=optimise, costs=costs, quiet=True)
     tables, topology, grid = reading.tables, reading.topology, reading.grid
-    tables.doubts[:] = [doubt for doubt in tables.doubts if not doubt.startswith(("asymmetric_sgen", "bus"))]
+    tables.doubts[:] = [doubt for doubt in tables.doubts if not _only_if_balanced(doubt)]
     _check_scope(tables, optimise)
     units, delta = dict(grid.units), {}
     for name in (name for name in SIGNS if name in units and name != "ext_grid"):
@@ -32,17 +33,26 @@ def read_three_phase(net: Any, optimise: bool = True, quiet: bool = False) -> Re
         if name in _TYPED:
             table.doubt(
                 (node >= 0) & (kind != "wye") & (kind != "delta"),
-                "type is not 'wye' or 'delta'. It counts as wye here, while runpp_3ph drops it",
+                "type is not 'wye' or 'delta'. It counts as wye here, while runpp_3ph drops it: set type to silence "
+                "this",
             )
         elif name != "gen":
-            table.doubt(node >= 0, "it counts here and in verify, while runpp_3ph drops its power")
+            table.doubt(
+                node >= 0,
+                "it counts here and in verify, while runpp_3ph drops its power. Enter it as a load to silence this",
+            )
         if name.startswith("asymmetric"):
             units[name], delta[name] = _per_phase(table, node, optimise), np.repeat(delta[name], 3)
+    if "asymmetric_sgen" in units:
+        doubt_open_ranges(tables, {"asymmetric_sgen": units["asymmetric_sgen"]})
     demand = units["load"].demand if "load" in units else None
     if demand is not None:
         loads = units["load"]
         rows = np.isin(tables["load"].labels, loads.labels[demand.varies])
-        tables["load"].doubt(rows, "its voltage dependence counts here and in verify, while runpp_3ph ignores it")
+        tables["load"].doubt(
+            rows,
+            "its voltage dependence counts here and in verify, while runpp_3ph ignores it. Set it to 0 to silence this",
+        )
         if (loads.controllable | ~np.isnan(loads.shedding_cost[0])).any():
             tables["load"].complain(
                 rows, "in three phases, voltage-dependent loads cannot be combined with controllable or sheddable ones"
@@ -66,7 +76,7 @@ def read_three_phase(net: Any, optimise: bool = True, quiet: bool = False) -> Re
     zero, negative = _sources(tables["ext_grid"], node_of(tables["ext_grid"], topology), grid.nodes)
     # A part with no path to earth, such as an open delta winding, needs one to have a defined voltage.
     zero[grid.branches.start[~conducts[on]]] += _LEAK
-    unbalance = tables["bus"].numbers("max_unbalance_percent", np.inf)
+    unbalance = tables["bus"].limit("max_unbalance_percent")[0]
     tables["bus"].complain(unbalance < 0, "max_unbalance_percent must be a number of zero or more")
     tables.raise_findings()
     if not quiet:
@@ -74,6 +84,12 @@ def read_three_phase(net: Any, optimise: bool = True, quiet: bool = False) -> Re
     most = unbalance[topology.bus_node >= 0] / 100 if optimise else np.full(len(grid.buses.node), np.inf)
     phases = Phases(z[on], y_start[on], y_end[on], conducts[on], zero, negative, most, delta, demand)
     return replace(reading, grid=replace(grid, units=units, phases=phases))
+
+
+def _only_if_balanced(doubt: str | Remark) -> bool:
+    if isinstance(doubt, str):
+        return False
+    return doubt.text == MIXED_ZIP or (doubt.table.name, doubt.text) == ("asymmetric_sgen", NOT_DISPATCHED)
 
 
 def _check_scope(tables: Tables, optimise: bool) -> None:
@@ -93,7 +109,7 @@ def _check_scope(tables: Tables, optimise: bool) -> None:
     for name in ("line", "trafo") if optimise else ():
         for column in _FLOW_LIMITS:
             tables[name].complain(
-                np.isfinite(tables[name].numbers(column)), f"{column} is not supported in three phases"
+                np.abs(tables[name].numbers(column)) < NO_LIMIT, f"{column} is not supported in three phases"
             )
 
 
@@ -105,23 +121,23 @@ def _per_phase(table: Table, node: Array, optimise: bool) -> Units:
             [table.numbers(f"{prefix}{power}_{phase}_{unit}", default) for phase in "abc"], axis=-1
         ).reshape(1, -1)
 
+    def limit(prefix: str, power: str, unit: str, off: float) -> Array:
+        values = interleaved(power, unit, prefix, table.numbers(f"{prefix}{power}_{unit}", off))
+        return np.where(values * np.sign(off) >= NO_LIMIT, off, values)
+
     scaling = np.repeat(table.numbers("scaling", 1.0), 3)
     given = {"p": interleaved("p", "mw") * scaling, "q": interleaved("q", "mvar") * scaling}
     if optimise and table.name == "asymmetric_sgen":
         free = table.flags("controllable", False)
         given["controllable"] = np.repeat(free, 3)
         for power, unit in (("p", "mw"), ("q", "mvar")):
-            low = given[f"{power}_min"] = interleaved(
-                power, unit, "min_", table.numbers(f"min_{power}_{unit}", -np.inf)
-            )
-            high = given[f"{power}_max"] = interleaved(
-                power, unit, "max_", table.numbers(f"max_{power}_{unit}", np.inf)
-            )
+            low = given[f"{power}_min"] = limit("min_", power, unit, -np.inf)
+            high = given[f"{power}_max"] = limit("max_", power, unit, np.inf)
             table.complain(
                 (low > high).reshape(-1, 3).any(axis=1) & free,
                 f"min_{power}_{unit} is above max_{power}_{unit} in a phase",
             )
-        given["s_max"] = np.repeat(np.where(free, table.numbers("max_s_mva", np.inf), np.inf), 3)
+        given["s_max"] = np.repeat(np.where(free, table.limit("max_s_mva")[0], np.inf), 3)
         given["cos_phi_min"] = np.repeat(table.numbers("min_cos_phi", 0.0, "not negative").clip(max=1.0) * free, 3)
     return make_units(table.name, SIGNS[table.name], np.repeat(table.labels, 3), np.repeat(node, 3), **given)
 
@@ -130,6 +146,7 @@ def _lines(reading: Reading, table: Table, kv: Array, _: Array) -> tuple[Array, 
     r, x, c = (
         table.numbers(column, must="not negative") for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
     )
+    table.complain((r == 0) & (x == 0), "r0_ohm_per_km and x0_ohm_per_km are both zero")
     length, parallel = table.numbers("length_km"), table.numbers("parallel", 1.0)
     y = 1j * np.pi * float(table.tables.net["f_hz"]) * c * 1e-9 * length * parallel * kv**2
     return (r + 1j * x) * length / parallel / kv**2, y, y, np.ones(table.size, bool)
@@ -149,9 +166,13 @@ def _transformers(reading: Reading, table: Table, kv_hv: Array, kv_lv: Array) ->
     share = table.numbers("si0_hv_partial", must="not negative")
     tapped = table.numbers("vn_lv_kv") * reading.all_branches.ratio_end[0, reading.topology.span["trafo"]]
     base = (tapped / kv_lv) ** 2 / 100 / table.numbers("sn_mva") / table.numbers("parallel", 1.0)
-    earthing = (table.numbers("rn_ohm", 0.0) + 1j * table.numbers("xn_ohm", 0.0)) / np.where(
-        group == "ynyn", kv_hv, kv_lv
-    ) ** 2
+    neutral_ohm = table.numbers("rn_ohm", 0.0, "finite") + 1j * table.numbers("xn_ohm", 0.0, "finite")
+    table.doubt(
+        neutral_ohm != 0,
+        "rn_ohm and xn_ohm enter the zero sequence once, as in runpp_3ph, although a neutral impedance acts three "
+        "times there. Enter three times the real value, and filter this warning",
+    )
+    earthing = neutral_ohm / np.where(group == "ynyn", kv_hv, kv_lv) ** 2
     leakage = (vkr + 1j * np.sqrt(np.maximum(vk**2 - vkr**2, 0.0))) * base + earthing
     core = vk * base * magnetising / 100 * (rx + 1j) / np.hypot(rx, 1.0)
     series = leakage + share * (1 - share) * leakage**2 / core

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
-from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.names import rows_meant
+from pp_linopf.reading.plausibility import doubt_profile
+from pp_linopf.reading.tables import Overlay, Table, Tables, as_number
+from pp_linopf.reading.times import same_times, step_hours
 
 _RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _POWER = ("p_mw", "q_mvar", "scaling", *_RANGES)
@@ -44,111 +46,143 @@ class Horizon:
     overlay: Overlay
 
     def hours(self, step_h: float | None) -> float:
-        """The length of a step: from a time index, which must be even, or else from `step_h`."""
-        if step_h is not None and number("step_h", step_h, 0.0) == 0:
-            raise InvalidInput("step_h must be a positive number, not 0")
-        steps = self.steps
-        if steps.inferred_type == "datetime":
-            steps = pd.to_datetime(steps, utc=True)
-        if isinstance(steps, pd.PeriodIndex):
-            steps = steps.to_timestamp()
-        if not isinstance(steps, pd.DatetimeIndex | pd.TimedeltaIndex) or len(steps) < 2:
-            if step_h is None:
-                raise InvalidInput("step_h is required, since the profiles have no DatetimeIndex to take it from")
-            return float(step_h)
-        lengths = np.asarray((steps[1:] - steps[:-1]) / pd.Timedelta(hours=1))
-        uneven = ~(np.abs(lengths - lengths[0]) < 1e-9) | (lengths <= 0)
-        if uneven.any():
-            at = int(np.argmax(uneven))
-            raise InvalidInput(
-                f"profiles {listed(self.overlay, 3)}: steps must rise evenly, but {self.steps[at + 1]} comes "
-                f"{lengths[at]:g} h "
-                f"after the one before, and the first step is {lengths[0]:g} h. Across a clock change, give the "
-                "index its time zone"
-            )
-        if step_h is not None and abs(step_h - lengths[0]) > 1e-9:
-            raise InvalidInput(f"step_h = {step_h} contradicts the profiles' index, whose step is {lengths[0]:g} h")
-        return float(lengths[0])
+        return step_hours(self.steps, step_h, f"profiles {listed(self.overlay, 3)}")
 
 
 def read_profiles(net: Any, profiles: Any) -> Horizon:
-    """Elements without a column keep the value in their table."""
-    tables = Tables(net)
+    """Elements without a column keep the value in their table. Steps keep the labels that they came with."""
     if not isinstance(profiles, Mapping):
         raise InvalidInput(
             f"profiles must be a dict like {{('load', 'p_mw'): DataFrame}}, not {type(profiles).__name__}"
         )
-    overlay: dict[tuple[str, str], Array] = {}
-    steps, bare, first = None, None, None
+    reader, problems = _Reader(Tables(net)), []
     for key, frame in profiles.items():
-        problem = None
-        if not isinstance(frame, pd.DataFrame):
-            problem = f"must be a DataFrame with a row a step and a column an element, not {type(frame).__name__}"
-        elif frame.empty:
-            bare = frame.index if len(frame.index) else bare
-        elif not (isinstance(key, tuple) and len(key) == 2 and key[0] in VARYING):
-            problem = f"the key must be (table, column), with a table among {listed(VARYING, 20)}"
-        elif key[1] not in VARYING[key[0]]:
-            problem = f"this column cannot vary in time; these can: {listed(VARYING[key[0]], 20)}"
-        else:
-            steps, first = (frame.index, key) if steps is None else (steps, first)
-            problem = _index_problem(frame.index, steps, first) or _add(overlay, key, frame, tables[key[0]].index)
-        if problem:
-            tables.findings.append(f"profile {key!r}: {problem}")
-    tables.raise_findings()
-    steps = bare if steps is None else steps
-    if steps is None:
-        raise InvalidInput("profiles has no steps: give at least one DataFrame with rows")
+        try:
+            reader.add(key, frame)
+        except InvalidInput as error:
+            problems.append(str(error))
+    steps = reader.bare_steps if reader.steps is None else reader.steps
+    if steps is None and not problems:
+        problems.append("profiles has no steps: give at least one DataFrame with rows")
+    # What is wrong with the net itself is left to its own reading, which knows the rows that matter.
+    reader.tables.findings[:] = problems
+    reader.tables.raise_findings()
+    reader.tables.issue_warnings()
+    overlay = reader.overlay
     if ("sgen", "p_mw") in overlay:
         overlay |= _lowered_minimum(Tables(net, overlay))
     return Horizon(steps, overlay)
 
 
-def _index_problem(index: pd.Index, steps: pd.Index, first: Any) -> str | None:
-    if not index.is_unique:
-        return f"step {index[index.duplicated()][0]} occurs twice. Across a clock change, give the index its time zone"
-    if index.equals(steps):
-        return None
-    differing = [own for own, other in zip(index, steps, strict=False) if own != other]
-    longer = index if len(index) > len(steps) else steps
-    if not differing and len(index) == len(steps):
-        return None
-    return (
-        f"its index differs from that of {first!r}, first at step "
-        f"{(differing or longer[min(len(index), len(steps)) :])[0]}"
-    )
+class _Reader:
+    """Collects frame after frame. `steps` are those of the first frame with values, which is `first_key`."""
 
+    def __init__(self, tables: Tables) -> None:
+        self.tables = tables
+        self.overlay: dict[tuple[str, str], Array] = {}
+        self.steps: pd.Index | None = None
+        self.first_key: Any = None
+        self.bare_steps: pd.Index | None = None
+        """The steps of a frame without columns, which count if no frame has any."""
 
-def _add(
-    overlay: dict[tuple[str, str], Array], key: tuple[str, str], frame: pd.DataFrame, labels: pd.Index
-) -> str | None:
-    rows = labels.get_indexer(frame.columns)
-    if (rows < 0).any():
-        as_text = pd.Index(labels.astype(str)).get_indexer(frame.columns.astype(str).str.strip().str.removesuffix(".0"))
-        rows = np.where(rows < 0, as_text, rows)
-    if (rows < 0).any():
-        return f"net.{key[0]} has no label {listed(map(repr, frame.columns[rows < 0].tolist()))}"
-    if len(np.unique(rows)) < len(rows):
-        return f"label {labels[rows[pd.Index(rows).duplicated()]][0]} has two columns"
-    try:
-        values = frame.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError):
-        values = frame.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    bad = np.isnan(values) if key[1].startswith(("min_", "max_")) else ~np.isfinite(values)
-    if bad.any():
-        step, column = np.argwhere(bad)[0]
-        return (
-            f"{key[0]} {frame.columns[column]} at step {frame.index[step]} is NaN or no finite number: "
-            f"{frame.iat[step, column]}"
+    def add(self, key: Any, frame: Any) -> None:
+        what = f"profile {key!r}"
+        if not isinstance(frame, pd.DataFrame):
+            raise InvalidInput(
+                f"{what}: must be a DataFrame with a row a step and a column an element, not {type(frame).__name__}"
+            )
+        frame = self._without_empty_margins(what, frame)
+        known_table = isinstance(key, tuple) and len(key) == 2 and key[0] in VARYING
+        if frame.empty:
+            self.bare_steps = frame.index if len(frame.index) else self.bare_steps
+            if known_table and self.tables[key[0]].size:
+                self._doubt_empty(what, key[0], frame)
+            return
+        if not known_table:
+            raise InvalidInput(f"{what}: the key must be (table, column), with a table among {listed(VARYING, 20)}")
+        if key[1] not in VARYING[key[0]]:
+            raise InvalidInput(f"{what}: this column cannot vary in time; these can: {listed(VARYING[key[0]], 20)}")
+        if self.steps is None:
+            self.steps, self.first_key = frame.index, key
+        self._check_index(what, frame.index, self.steps)
+        self.overlay[key] = _values(what, self.tables[key[0]], key[1], frame)
+        doubt_profile(self.tables[key[0]], key[1], self.overlay[key])
+
+    def _without_empty_margins(self, what: str, frame: pd.DataFrame) -> pd.DataFrame:
+        """Spreadsheets leave empty rows below the data, and empty columns without a header beside it."""
+        if frame.empty or not (_is_blank(frame.iloc[-1]).all() or _is_blank(frame.iloc[:, -1]).all()):
+            return frame
+        filled = ~_is_blank(frame)
+        if not filled.any():
+            return frame
+        headless = np.array([str(column).startswith("Unnamed: ") for column in frame.columns]) | _is_blank(
+            frame.columns
         )
-    overlay[key] = np.full((len(frame), len(labels)), np.nan)
-    overlay[key][:, rows] = values
-    return None
+        rows = len(frame) - int(np.argmax(filled[::-1].any(axis=1)))
+        # A row with a label is a step whose values are missing. Only pandas' own row numbers are no labels, and
+        # they come with empty rows only where a file has several columns.
+        numbered = isinstance(frame.index, pd.RangeIndex) and frame.shape[1] > 1
+        if not numbered:
+            rows = max(rows, int(np.flatnonzero(~_is_blank(frame.index.to_flat_index())).max(initial=-1)) + 1)
+        return frame.iloc[:rows, ~headless | filled.any(axis=0)]
+
+    def _doubt_empty(self, what: str, name: str, frame: pd.DataFrame) -> None:
+        cause = "no columns. Was its file read with the wrong separator?" if len(frame.index) else "no rows."
+        self.tables.doubts.append(
+            f"{what} has {cause} Every {name} keeps the value in its table. Drop this profile to silence this"
+        )
+
+    def _check_index(self, what: str, index: pd.Index, steps: pd.Index) -> None:
+        if not index.is_unique:
+            raise InvalidInput(
+                f"{what}: step {index[index.duplicated()][0]} occurs twice. Across a clock change, give the index its "
+                "time zone"
+            )
+        if index.equals(steps):
+            return
+        differing = [own for own, other in zip(index, steps, strict=False) if own != other]
+        if (not differing and len(index) == len(steps)) or same_times(index, steps):
+            return
+        longer = index if len(index) > len(steps) else steps
+        first = (differing or longer[min(len(index), len(steps)) :])[0]
+        raise InvalidInput(f"{what}: its index differs from that of {self.first_key!r}, first at step {first}")
+
+
+def _is_blank(cells: pd.DataFrame | pd.Series | pd.Index) -> Array:
+    values = cells.to_numpy()
+    if values.dtype != object:
+        return pd.isna(values)
+    return pd.isna(values) | np.vectorize(lambda cell: isinstance(cell, str) and not cell.strip(), [bool])(values)
+
+
+def _values(what: str, table: Table, column: str, frame: pd.DataFrame) -> Array:
+    """The profile as steps x rows of its table, with NaN for the rows that it leaves out."""
+    rows = rows_meant(table, frame.columns, what)
+    if len(np.unique(rows)) < len(rows):
+        raise InvalidInput(f"{what}: label {table.labels[rows[pd.Index(rows).duplicated()]][0]} has two columns")
+    if all(dtype.kind in "fiub" for dtype in frame.dtypes):
+        values = frame.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values = np.vectorize(as_number, [float])(frame.astype(object).to_numpy())
+    bad = np.isnan(values) if column.startswith(("min_", "max_")) else ~np.isfinite(values)
+    bad &= table.live[rows]
+    if bad.any():
+        step, at = np.argwhere(bad)[0]
+        raise InvalidInput(
+            f"{what}: {table.name} {frame.columns[at]} at step {frame.index[step]} is NaN or no finite number: "
+            f"{frame.iat[step, at]}"
+        )
+    spread_out = np.full((len(frame), table.size), np.nan)
+    spread_out[:, rows] = values
+    return spread_out
 
 
 def _lowered_minimum(tables: Tables) -> dict[tuple[str, str], Array]:
     """A controllable sgen cannot be made to give more than is available."""
     sgen = tables["sgen"]
-    available, least = tables.overlay["sgen", "p_mw"] * sgen.series("scaling", 1.0), sgen.series("min_p_mw", 0.0)
+    available, least = (
+        tables.overlay["sgen", "p_mw"] * sgen.series("scaling", 1.0, "finite"),
+        sgen.series("min_p_mw", 0.0),
+    )
     short = (available < least) & sgen.flags("controllable", False)
     return {("sgen", "min_p_mw"): np.where(short, available, least)} if short.any() else {}

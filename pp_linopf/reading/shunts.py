@@ -6,7 +6,7 @@ from pp_linopf.grid.data import Shunts, Steppers
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.reading.branches import joined
 from pp_linopf.reading.tables import Tables
-from pp_linopf.reading.taps import lookup_rows
+from pp_linopf.reading.taps import MOST_POSITIONS, lookup_rows
 from pp_linopf.reading.topology import Topology
 from pp_linopf.reading.units import node_of
 
@@ -31,6 +31,7 @@ def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dic
     step = table.series("step", must="finite")
     table.complain(free & (step != step[0]), "a controllable shunt cannot have a profile of step: drop one of the two")
     high = table.numbers("max_step", must="not negative", where=free)
+    table.complain(free & (high > MOST_POSITIONS), f"max_step is more than {MOST_POSITIONS:,} positions")
     tabulated = table.flags("step_dependency_table", False) & table.live
     curves = {}
     if tabulated.any():

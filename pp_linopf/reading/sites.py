@@ -9,14 +9,19 @@ import pandas as pd
 
 from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.additions import Additions, supplied_buses
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.profiles import Horizon, read_profiles
+from pp_linopf.reading.tables import NO_LIMIT
+from pp_linopf.reading.times import same_times
 
 SIZES = ("pv_mw", "storage_mw", "storage_mwh")
 _PRICES = ("pv_eur_per_mw", "storage_eur_per_mw", "storage_eur_per_mwh")
+_MOST_SUN = 1.5
+"""Clouds' edges can lift PV above its rating for a moment, but not this far."""
+
 Size = float | tuple[float, float]
 
 
@@ -51,6 +56,7 @@ class Sites:
     high: Array
     prices: Array
     efficiency_percent: float
+    costs: bool
 
     @property
     def has_pv(self) -> bool:
@@ -96,19 +102,24 @@ class Sites:
             }
             new.add("storage", buses, rates | store)
         grid = self.base.grid
-        return read_net(new.net, overlay=new.overlay, step_h=grid.step_h, steps=grid.steps, quiet=True), new.rows
+        reading = read_net(
+            new.net, costs=self.costs, overlay=new.overlay, step_h=grid.step_h, steps=grid.steps, quiet=True
+        )
+        return reading, new.rows
 
 
-def read_sites(net: Any, profiles: Any, candidates: Candidates, step_h: float | None) -> Sites:
+def read_sites(net: Any, profiles: Any, candidates: Candidates, step_h: float | None, costs: bool) -> Sites:
     if not isinstance(candidates, Candidates):
         raise InvalidInput(f"candidates must be a Candidates, not {type(candidates).__name__}")
     horizon = read_profiles(net, profiles)
-    base = read_net(net, overlay=horizon.overlay, step_h=horizon.hours(step_h), steps=len(horizon.steps))
+    base = read_net(net, costs=costs, overlay=horizon.overlay, step_h=horizon.hours(step_h), steps=len(horizon.steps))
     ranges = []
     for name in SIZES:
         size = getattr(candidates, name)
         low, high = size if isinstance(size, tuple | list) and len(size) == 2 else (size, size)
-        ranges.append((number(f"candidates: {name}", low, 0.0), number(f"candidates: the most {name}", high, low)))
+        ranges.append(
+            (number(f"candidates: {name}", low, 0.0, NO_LIMIT), number(f"candidates: the most {name}", high, low))
+        )
     low, high = np.array(ranges).T
     if (high[1] > 0) != (high[2] > 0):
         raise InvalidInput("candidates: storage needs both storage_mw and storage_mwh")
@@ -122,7 +133,16 @@ def read_sites(net: Any, profiles: Any, candidates: Candidates, step_h: float | 
     efficiency = number("candidates: efficiency_percent", candidates.efficiency_percent, 1e-3, 100.0)
     sun = _sun(candidates.pv_profile, horizon.steps) if high[0] else np.zeros(len(horizon.steps))
     return Sites(
-        net, horizon, base, supplied_buses(base, candidates.buses, "candidates"), sun, low, high, prices, efficiency
+        net,
+        horizon,
+        base,
+        supplied_buses(base, candidates.buses, "candidates"),
+        sun,
+        low,
+        high,
+        prices,
+        efficiency,
+        costs,
     )
 
 
@@ -132,7 +152,7 @@ def _sun(profile: Any, steps: pd.Index) -> Array:
         sun = np.atleast_1d(np.asarray(profile, float).squeeze())
     except (TypeError, ValueError):
         sun = np.empty(0)
-    if profile is None or sun.shape != (len(steps),) or (indexed and not profile.index.equals(steps)):
+    if profile is None or sun.shape != (len(steps),) or (indexed and not _same_steps(profile.index, steps)):
         raise InvalidInput(
             f"candidates: pv_profile must have one number for each of the profiles' {len(steps)} steps, in their order"
         )
@@ -140,4 +160,13 @@ def _sun(profile: Any, steps: pd.Index) -> Array:
         raise InvalidInput(
             f"candidates: pv_profile must be a number of zero or more, but is {sun[bad][0]} at step {steps[bad][0]}"
         )
+    if sun.max() > _MOST_SUN:
+        warn(
+            f"candidates: pv_profile reaches {sun.max():.4g}, but it is the output of one MW of PV. Is it in percent "
+            "or in kW? Scale it to a peak of about 1"
+        )
     return sun
+
+
+def _same_steps(index: pd.Index, steps: pd.Index) -> bool:
+    return index.equals(steps) or same_times(index, steps)

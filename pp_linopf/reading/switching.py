@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.errors import warn
 from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.settings import check_settings
 from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.reading.topology import read_topology
 
@@ -57,22 +59,27 @@ def _overlay(closed: Array, in_service: Array) -> Overlay:
 
 
 def read_switchgear(net: Any) -> Switchgear:
-    """Candidates are the rows marked `controllable`; with no marks, all switches, or all lines if there is none."""
+    """Candidates are the rows marked `controllable`. With none marked so, they are all switches, or in a net without
+    switches all lines, except for those marked False."""
     tables = Tables(net)
+    check_settings(tables)
     switch, line = tables["switch"], tables["line"]
+    line.matters = np.ones(line.size, bool)  # A line that is out of service can be a candidate.
+    chosen = any(table.flags("controllable", False).any() for table in (switch, line))
+    free_switch = switch.flags("controllable", not chosen)
+    free_line = line.flags("controllable", not chosen and not switch.size)
+    tables.raise_findings()
     topology = read_topology(tables)
-    marked = any(
-        (table.flags("controllable", True) == table.flags("controllable", False)).any() for table in (switch, line)
-    )
-    free_switch = switch.flags("controllable", not marked)
-    free_line = line.flags("controllable", not marked and not switch.size)
     closed, on = switch.flags("closed", None), topology.switch_branch
     if tables.findings:
-        read_net(net)
+        # Some of them may be on rows that do not matter. A full reading tells, and lists all that is wrong.
+        read_net(net, quiet=True)
 
     count = len(topology.start)
     bus = tables["bus"]
-    blocked = np.bincount(on, ~closed & ~free_switch, count) > 0
+    # A switch that sits on no branch is on a dead part of the net, or the reading above would have refused it.
+    free_switch, placed, on = free_switch & (on >= 0), on >= 0, np.maximum(on, 0)
+    blocked = np.bincount(on, placed & ~closed & ~free_switch, count) > 0
     dead_end = ~bus.live[line.rows_of("from_bus", "bus")] | ~bus.live[line.rows_of("to_bus", "bus")]
     blocked[: line.size] |= ~line.live & ~free_line | dead_end
     free_switch, free_line = free_switch & ~blocked[on], free_line & ~blocked[: line.size]
@@ -85,8 +92,10 @@ def read_switchgear(net: Any) -> Switchgear:
     switchable[: line.size] |= free_line
     to_close[: line.size] += ~line.live & free_line
     stays_on = np.ones((2, count), bool)
-    cutting = np.where(to_close[on] > 0, ~closed, opener[on] == np.arange(switch.size))
+    cutting = placed & np.where(to_close[on] > 0, ~closed, opener[on] == np.arange(switch.size))
     stays_on[topology.switch_at_end[cutting].astype(np.intp), on[cutting]] = False
     stays_on[:, : line.size] &= line.live & ((opener >= 0)[: line.size])
     used = reading.topology.energised
+    if not switchable[used].any():
+        warn("no switch or line can be operated, so the topology stays as it is. Mark some of them controllable")
     return Switchgear(reading, switchable[used], to_close[used], opener[used], stays_on[:, used], closed, line.live)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,25 +15,54 @@ from pp_linopf.errors import InvalidInput, listed, warn
 Overlay = Mapping[tuple[str, str], Array]
 """Values that stand in for columns, as steps x rows arrays; NaN keeps the table's own value."""
 
+NO_LIMIT = 1e6
+"""Limits from this size on stand for "none", as in MATPOWER's files. Taken at their word, they would swamp a solver."""
+
+_ABSURD = 1e13
+"""No quantity of a grid is this large in pandapower's units, and products of such numbers would overflow."""
+
+_ROUNDING = 1e-9
 _TRUTH = {True: 1.0, False: 0.0, "true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0, "": np.nan}
 _RULES = {
-    "finite": (lambda values: ~np.isfinite(values), "must be a finite number"),
-    "positive": (lambda values: ~(np.isfinite(values) & (values > 0)), "must be a positive number"),
-    "not negative": (lambda values: ~(np.isfinite(values) & (values >= 0)), "must be a number of zero or more"),
+    "finite": (lambda values: ~(np.abs(values) < _ABSURD), "must be a finite number of a realistic size"),
+    "positive": (lambda values: ~((values > 1 / _ABSURD) & (values < _ABSURD)), "must be a positive number"),
+    "not negative": (lambda values: ~((values >= 0) & (values < _ABSURD)), "must be a number of zero or more"),
 }
 
 
+@dataclass(frozen=True)
+class Remark:
+    """What is wrong or doubtful about some rows. Only later is it known which of them matter."""
+
+    table: Table
+    rows: Array
+    text: str
+
+
+def _messages(remarks: list[str | Remark]) -> list[str]:
+    messages = []
+    for remark in remarks:
+        if isinstance(remark, str):
+            messages.append(remark)
+        elif (rows := remark.rows & remark.table.matters).any():
+            messages.append(f"{remark.table.name} {listed(remark.table.labels[rows])}: {remark.text}")
+    return list(dict.fromkeys(messages))
+
+
 class Tables:
-    """A net's tables with their overlay, and the findings so far."""
+    """A net's tables with their overlay. `findings` become one error, and each of `doubts` a warning."""
 
     def __init__(self, net: Any, overlay: Overlay | None = None) -> None:
         if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
             raise InvalidInput(f"net must be a pandapower net, not {type(net).__name__}")
+        options = net.get("user_pf_options")
+        if options is not None and not isinstance(options, Mapping):
+            raise InvalidInput(f"net.user_pf_options must be a dict, not {options!r}")
         self.net = net
         self.overlay = overlay or {}
-        self.options: Mapping[str, Any] = net.get("user_pf_options") or {}
-        self.findings: list[str] = []
-        self.doubts: list[str] = []
+        self.options: Mapping[str, Any] = options or {}
+        self.findings: list[str | Remark] = []
+        self.doubts: list[str | Remark] = []
         self._tables: dict[str, Table] = {}
 
     def __getitem__(self, name: str) -> Table:
@@ -40,16 +70,29 @@ class Tables:
             self._tables[name] = Table(self, name)
         return self._tables[name]
 
+    def has_rows(self, name: str) -> bool:
+        """Quicker than opening a table that most nets leave empty."""
+        frame = self.net.get(name)
+        return frame is not None and (not isinstance(frame, pd.DataFrame) or len(frame.index) > 0)
+
     def raise_findings(self) -> None:
-        findings = list(dict.fromkeys(self.findings))
+        findings = _messages(self.findings)
         if len(findings) == 1:
             raise InvalidInput(findings[0])
         if findings:
             raise InvalidInput(f"{len(findings)} problems in the input:\n- " + "\n- ".join(findings))
 
     def issue_warnings(self) -> None:
-        for doubt in dict.fromkeys(self.doubts):
+        for doubt in _messages(self.doubts):
             warn(doubt)
+
+    def excused_rows(self) -> dict[str, Array]:
+        """By table, the rows with a bad value that cannot matter."""
+        excused: dict[str, Array] = {}
+        for remark in self.findings:
+            if isinstance(remark, Remark) and (rows := remark.rows & ~remark.table.matters).any():
+                excused[remark.table.name] = rows | excused.get(remark.table.name, False)
+        return excused
 
 
 class Table:
@@ -58,6 +101,8 @@ class Table:
     def __init__(self, tables: Tables, name: str) -> None:
         self.tables, self.name = tables, name
         frame = tables.net.get(name)
+        if frame is not None and not isinstance(frame, pd.DataFrame):
+            raise InvalidInput(f"net.{name} must be a DataFrame, not {type(frame).__name__}")
         self.frame: pd.DataFrame = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame()
         self.index = self.frame.index
         self.labels: Array = self.index.to_numpy()
@@ -66,33 +111,33 @@ class Table:
         self._cache: dict[str, Array] = {}
         self._rows: dict[tuple[str, str], Array] = {}
         self.live: Array = np.ones(self.size, bool)
-        """The rows whose values matter, and so are checked."""
+        """The rows that are in service."""
+        self.matters = self.live
+        """The rows whose values can change the result. Remarks on the others are dropped."""
         if self.size and not self.index.is_unique:
-            self.complain(self.index.duplicated(), "the label is used twice: give each row its own")
-            tables.raise_findings()
+            twice = listed(self.labels[self.index.duplicated()])
+            raise InvalidInput(f"{name} {twice}: the label is used twice: give each row its own")
         if len(self._columns) < len(self.frame.columns) and self.size:
             raise InvalidInput(
                 f"{name}: columns {listed(self.frame.columns[self.frame.columns.duplicated()])} occur twice"
             )
         if "in_service" in self._columns:
-            self.live = self.flags("in_service", None)
+            known = len(tables.findings)
+            live = self.flags("in_service", None)
+            # A row that is neither in nor out of service always matters, so that finding is worded at once.
+            tables.findings[known:] = _messages(tables.findings[known:])
+            self.live = self.matters = live
 
     def __contains__(self, column: str) -> bool:
         return column in self._columns or (self.name, column) in self.tables.overlay
 
     def complain(self, rows: Any, text: str) -> None:
-        if (message := self._about(rows, text)) is not None:
-            self.tables.findings.append(message)
+        if rows.any():
+            self.tables.findings.append(Remark(self, rows if rows.ndim == 1 else rows.any(axis=0), text))
 
-    def doubt(self, rows: Array, text: str) -> None:
-        if (message := self._about(rows, text)) is not None:
-            self.tables.doubts.append(message)
-
-    def _about(self, rows: Array, text: str) -> str | None:
-        if not rows.any():
-            return None
-        rows = (rows if rows.ndim == 1 else rows.any(axis=0)) & self.live
-        return f"{self.name} {listed(self.labels[rows])}: {text}" if rows.any() else None
+    def doubt(self, rows: Any, text: str) -> None:
+        if rows.any():
+            self.tables.doubts.append(Remark(self, rows if rows.ndim == 1 else rows.any(axis=0), text))
 
     def raw(self, column: str) -> Array:
         if column not in self._columns:
@@ -110,7 +155,7 @@ class Table:
             missing = pd.isna(raw)
             values = np.full(self.size, np.nan)
             if not missing.all():
-                values[~missing] = pd.to_numeric(raw[~missing], errors="coerce")
+                values[~missing] = [as_number(cell) for cell in raw[~missing].astype(object)]
                 self.complain(np.isnan(values) & ~missing, f"{column} must be a number")
         return self._checked(column, np.where(np.isnan(values), default, values), must, where)
 
@@ -132,12 +177,20 @@ class Table:
         self.complain(bad & where, f"{column} {text}")
         return np.where(bad, 1.0, values)
 
+    def limit(self, column: str, off: float = np.inf) -> Array:
+        """A limit over time. It is `off`, plus or minus infinity, where it is missing or huge."""
+        values = self.series(column, off)
+        return np.where(values * np.sign(off) >= NO_LIMIT, off, values) if column in self else values
+
     def span(self, low: str, high: str, where: Any = True) -> tuple[Array, Array]:
         """A pair of limits over time, infinite where they are off."""
-        lower, upper = self.series(low, -np.inf), self.series(high, np.inf)
+        lower, upper = self.limit(low, -np.inf), self.limit(high)
         if low in self or high in self:
-            bad = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+            crossed = lower > upper
+            bad = (lower > upper + _ROUNDING) | (lower >= _ABSURD) | (upper <= -_ABSURD)
             self.complain(bad & where, f"{low} is above {high}: lower the one or raise the other")
+            if crossed.any():
+                lower = np.minimum(lower, upper)
         return lower, upper
 
     def flags(self, column: str, default: Any) -> Array:
@@ -148,8 +201,7 @@ class Table:
         if raw.dtype.kind in "fiub":
             values = raw.astype(float)
         else:
-            keys = ["" if gone else cell for cell, gone in zip(raw, pd.isna(raw), strict=True)]
-            values = np.array([_TRUTH.get(key.strip().lower() if isinstance(key, str) else key, 2.0) for key in keys])
+            values = np.array([np.nan if gone else _truth(cell) for cell, gone in zip(raw, pd.isna(raw), strict=True)])
         if (self.name, column) in self.tables.overlay:
             stand_in = self.tables.overlay[self.name, column][0]
             values = np.where(np.isnan(stand_in), values, stand_in)
@@ -165,6 +217,8 @@ class Table:
 
     def positions(self, labels: Array) -> Array:
         """The row of each label, or -1."""
+        if labels.dtype.kind not in "iuf":
+            labels = np.fromiter((cell if pd.api.types.is_scalar(cell) else None for cell in labels), object)
         if not self.size or labels.dtype.kind not in "iu" or self.labels.dtype.kind not in "iu":
             return self.index.get_indexer(labels).astype(np.intp)
         own, order = self.labels.astype(np.int64), np.argsort(self.labels)
@@ -180,3 +234,17 @@ class Table:
         rows = self._rows[column, target]
         self.complain((rows < 0) & where, f"{column} refers to a {target} that does not exist")
         return rows
+
+
+def as_number(cell: Any) -> float:
+    """A cell of any type as a number, or NaN."""
+    try:
+        return np.nan if isinstance(cell, complex) else float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def _truth(cell: Any) -> float:
+    """1 for true, 0 for false, NaN for empty text, and 2 for anything else."""
+    key = cell.strip().lower() if isinstance(cell, str) else cell
+    return _TRUTH.get(key, 2.0) if pd.api.types.is_scalar(key) else 2.0

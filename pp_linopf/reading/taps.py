@@ -10,6 +10,9 @@ from pp_linopf.reading.tables import Table, Tables
 
 _KINDS = ("Ratio", "Symmetrical", "Ideal")
 
+MOST_POSITIONS = 10_000
+"""Some models list every position of a tap changer or a bank. No real device comes near this many."""
+
 
 @dataclass(frozen=True)
 class Changers:
@@ -32,11 +35,15 @@ class Changers:
 def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap") -> Changers:
     """Read the `tap_*` or `tap2_*` columns. `free` marks the rows whose position is a decision."""
     three = table.name == "trafo3w"
-    side, kind = table.words(f"{prefix}_side"), table.words(f"{prefix}_changer_type")
+    side, kind = table.words(f"{prefix}_side"), changer_types(table, prefix)
     neutral, position = table.numbers(f"{prefix}_neutral"), table.series(f"{prefix}_pos")
     percent, degree = table.numbers(f"{prefix}_step_percent", 0.0), table.numbers(f"{prefix}_step_degree")
-    tabulated = table.flags(f"{prefix}_dependency_table", False) & table.live
-    star = table.flags("tap_at_star_point", False)
+    tabulated = _tabulated(table, prefix)
+    star = table.flags("tap_at_star_point", False) if three else np.zeros(table.size, bool)
+    for column, values in (("neutral", neutral), ("pos", position), ("step_percent", percent), ("step_degree", degree)):
+        absurd = np.abs(values) > MOST_POSITIONS
+        table.complain(absurd, f"{prefix}_{column} must be a finite number of a realistic size")
+        values[absurd] = 0.0
     ideal = kind == "Ideal"
     turn = np.deg2rad(np.nan_to_num(degree))
     has_step = (percent != 0) | ideal & (turn != 0)
@@ -83,6 +90,9 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
         table.complain(
             free & (np.ceil(low) > np.floor(high)), "tap_min is above tap_max: lower the one or raise the other"
         )
+        endless = high - low > MOST_POSITIONS
+        table.complain(free & endless, f"tap_min to tap_max are more than {MOST_POSITIONS:,} positions")
+        high = np.where(endless, low, high)
     lookups = {}
     if (tabulated & works).any():
         needed = np.where(free, low, position.min(axis=0)), np.where(free, high, position.max(axis=0))
@@ -113,8 +123,38 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
     if free.any():
         reach = np.maximum(np.abs(low - law.neutral), np.abs(high - law.neutral)) * np.abs(percent)
         table.complain(free & formula & (reach >= 100), "the tap range reaches 100 %: check tap_step_percent")
+    beyond = formula & (np.abs((position - law.neutral) * percent) >= 100)
+    table.complain(beyond, f"{prefix}_pos is 100 % or more from {prefix}_neutral: check it and {prefix}_step_percent")
+    position = np.where(beyond, law.neutral, position)
     winding = ((side == "mv") + 2 * (side == "lv")) * three
     return Changers(law, position, winding, (side != "hv") != star, free & works, low, high, lookups)
+
+
+def changer_types(table: Table, prefix: str) -> Array:
+    """Where the column of types is absent, `runpp` still reads pandapower 2's flag for ideal phase shifters."""
+    if f"{prefix}_changer_type" in table or f"{prefix}_phase_shifter" not in table:
+        return table.words(f"{prefix}_changer_type")
+    return np.where(table.flags(f"{prefix}_phase_shifter", False), "Ideal", "Ratio").astype(object)
+
+
+def _tabulated(table: Table, prefix: str) -> Array:
+    """The rows whose ratio comes from `trafo_characteristic_table`."""
+    if f"{prefix}_dependency_table" not in table:
+        return np.zeros(table.size, bool)
+    tabulated = table.flags("tap_dependency_table", False) & table.live
+    if prefix != "tap":
+        table.doubt(
+            table.flags(f"{prefix}_dependency_table", False) != tabulated,
+            f"runpp reads tap_dependency_table in place of {prefix}_dependency_table, and so does this: make the two "
+            f"agree, or drop the column {prefix}_dependency_table",
+        )
+        return tabulated & (table.words(f"{prefix}_side") != "") & ~np.isnan(table.numbers(f"{prefix}_pos"))
+    table.complain(
+        tabulated & ("tap_changer_type" not in table),
+        "runpp ignores the ratios of tap_dependency_table without the column tap_changer_type: "
+        f"set net.{table.name}['tap_changer_type'] = 'Tabular'",
+    )
+    return tabulated
 
 
 def lookup_rows(
@@ -128,6 +168,9 @@ def lookup_rows(
     for row in np.flatnonzero(tabulated):
         rows = np.flatnonzero((ids == wanted[row]) & ~np.isnan(steps))
         rows = rows[np.argsort(steps[rows])]
+        if high[row] - low[row] > MOST_POSITIONS:
+            incomplete[row] = True
+            continue
         needed = np.append(np.arange(np.ceil(low[row]), np.floor(high[row]) + 1), position[:, row])
         if np.isin(needed, steps[rows]).all() and np.diff(steps[rows]).all():
             lookups[int(row)] = rows

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.errors import listed
 from pp_linopf.grid.tree import components
 from pp_linopf.reading.tables import Tables
 
@@ -42,6 +43,7 @@ def read_topology(tables: Tables, unfused: Array | None = None) -> Topology:
     """
     bus, switch = tables["bus"], tables["switch"]
     kv = bus.numbers("vn_kv", must="positive")
+    unrated = np.flatnonzero(kv != bus.numbers("vn_kv"))
     kind, closed = switch.words("et"), switch.flags("closed", None)
     between = kind == "b"
     switch.complain(~between & (kind != "l") & (kind != "t") & (kind != "t3"), "et must be 'b', 'l', 't' or 't3'")
@@ -101,9 +103,15 @@ def read_topology(tables: Tables, unfused: Array | None = None) -> Topology:
     fed[island[slack]] = True
     supplied = fed[island]
     number = np.where(supplied, np.cumsum(supplied) - 1, -1)
+    energised = np.flatnonzero(live & supplied[tips[0]])
+    if len(unrated):
+        # An open-ended branch is still converted with the voltage of the dead bus at its end.
+        needed = np.intersect1d(unrated[~supplied[node[unrated]]], np.append(start[energised], end[energised]))
+        if len(needed):
+            tables.findings.append(f"bus {listed(bus.labels[needed])}: vn_kv must be a positive number")
     return Topology(
         int(supplied.sum()), number[node[: bus.size]], number[tips[0]], number[tips[1]], kv[start], kv[end],
-        np.flatnonzero(live & supplied[tips[0]]), span, switch_branch, switch_at_end, np.unique(number[slack]),
+        energised, span, switch_branch, switch_at_end, np.unique(number[slack]),
     )  # fmt: skip
 
 

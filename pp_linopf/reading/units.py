@@ -20,9 +20,20 @@ _TIMED = {
     "shedding_cost": np.nan,
 }  # fmt: skip
 _STATIC = {
-    "controllable": False, "regulates": False, "slack": False, "s_max": np.inf, "cos_phi_min": 0.0,
+    "controllable": False, "regulates": False, "pinned": False, "slack": False, "s_max": np.inf, "cos_phi_min": 0.0,
     "vm_min": -np.inf, "vm_max": np.inf, "slack_weight": 0.0,
 }  # fmt: skip
+
+
+NOT_DISPATCHED = "it cannot be dispatched in this study and stays fixed: set controllable to False to silence this"
+_PLAUSIBLE_VM = (0.3, 2.0)
+
+
+def voltage_setpoint(table: Table, column: str = "vm_pu") -> Array:
+    vm = table.series(column, must="positive")
+    low, high = _PLAUSIBLE_VM
+    table.complain((vm < low) | (vm > high), f"{column} must be in per unit, from {low:g} to {high:g}")
+    return vm
 
 
 def node_of(table: Table, topology: Topology, column: str = "bus") -> Array:
@@ -55,12 +66,12 @@ def read_units(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict
         if optimise and name in ("ext_grid", "gen", "sgen", "load", "storage"):
             given |= _controls(tables, table, node, given)
         elif optimise and "controllable" in table:
-            table.doubt(table.flags("controllable", False), "it cannot be dispatched in this study and stays fixed")
+            table.doubt(table.flags("controllable", False), NOT_DISPATCHED)
         units[name] = make_units(name, sign, table.labels, node, **given)
     xward = tables["xward"]
     if xward.size:
         node = np.where(node_of(xward, topology) >= 0, topology.end[topology.span["xward"]], -1)
-        source = {"regulates": xward.live, "vm": xward.series("vm_pu", must="positive")}
+        source = {"regulates": xward.live, "vm": voltage_setpoint(xward)}
         units["xward_source"] = make_units("xward_source", 1.0, xward.labels, node, **source)
     links = _dclines(tables["dcline"], topology, optimise, units) if tables["dcline"].size else None
     return {name: group for name, group in units.items() if len(group.node)}, links
@@ -76,20 +87,21 @@ def _ext_grids(table: Table) -> dict[str, Any]:
     return {
         "regulates": table.live,
         "slack": table.live,
-        "vm": table.series("vm_pu", must="positive"),
+        "vm": voltage_setpoint(table),
         "va": np.deg2rad(table.series("va_degree", must="finite")) * angles,
-        "slack_weight": table.numbers("slack_weight", 1.0),
+        "slack_weight": table.numbers("slack_weight", 1.0, "finite"),
     }
 
 
 def _gens(table: Table) -> dict[str, Any]:
-    q_min, q_max = table.span("min_q_mvar", "max_q_mvar")
+    """A power flow reads the Q limits only to share Q among the gens of one bus."""
+    q_min, q_max = table.span("min_q_mvar", "max_q_mvar", where=False)
     return {
         "p": table.series("p_mw", must="finite") * table.series("scaling", 1.0, "finite"),
         "regulates": table.live,
         "slack": table.flags("slack", False),
-        "vm": table.series("vm_pu", must="positive"),
-        "slack_weight": table.numbers("slack_weight", 0.0),
+        "vm": voltage_setpoint(table),
+        "slack_weight": table.numbers("slack_weight", 0.0, "finite"),
         "q_min": q_min,
         "q_max": q_max,
     }
@@ -129,7 +141,7 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
     controls: dict[str, Any] = {"controllable": controllable}
     if name == "load" and "shedding_cost_eur_per_mw" in table:
         cost = table.series("shedding_cost_eur_per_mw")
-        table.complain((cost < 0) | np.isinf(cost), "shedding_cost_eur_per_mw must be a number of zero or more")
+        table.series("shedding_cost_eur_per_mw", 0.0, "not negative")
         table.complain(controllable & ~np.isnan(cost), "set controllable or shedding_cost_eur_per_mw, not both")
         controls["shedding_cost"] = cost
     if not free_q.any():
@@ -145,21 +157,39 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
         table.doubt(profiled, "it is controllable, so its p_mw profile is ignored: profile its limits instead")
     controls["p_min"], controls["p_max"] = p_min, p_max
     if name == "storage":
-        table.doubt(controllable & (p_max <= 0).all(axis=0) & (p_min < 0), "max_p_mw is 0 or less, so it cannot charge")
+        table.doubt(
+            controllable & (p_max <= 0).all(axis=0) & (p_min < 0),
+            "max_p_mw is 0 or less, so it cannot charge. Raise it, as make_controllable(net, 'storage') does",
+        )
     if name in ("sgen", "gen", "storage"):
-        s_max, cos_phi = table.numbers("max_s_mva", np.inf), table.numbers("min_cos_phi", 0.0)
-        table.complain(s_max < 0, "max_s_mva must be a number of zero or more")
-        table.complain((cos_phi < 0) | (cos_phi > 1), "min_cos_phi must be between 0 and 1")
-        controls["s_max"], controls["cos_phi_min"] = np.where(free_q, s_max, np.inf), cos_phi * free_q
+        s_max, cos_phi = table.limit("max_s_mva")[0], table.numbers("min_cos_phi", 0.0)
+        table.complain(free_q & (s_max < 0), "max_s_mva must be a number of zero or more")
+        table.complain(free_q & ((cos_phi < 0) | (cos_phi > 1)), "min_cos_phi must be between 0 and 1")
+        controls["s_max"], controls["cos_phi_min"] = np.where(free_q, s_max, np.inf), np.where(free_q, cos_phi, 0.0)
     if name == "gen":
         controls["vm_min"], controls["vm_max"] = (limit[0] for limit in table.span("min_vm_pu", "max_vm_pu"))
     if name in ("sgen", "gen"):
-        curved = table.flags("reactive_capability_curve", False) & free_q & (node >= 0)
+        curved = _has_curve(tables, table, free_q & (node >= 0))
         if curved.any():
             controls["curves"] = _curves(tables, table, curved, np.cumsum(node >= 0) - 1)
             controls["q_min"] = np.where(curved, -np.inf, controls["q_min"])
             controls["q_max"] = np.where(curved, np.inf, controls["q_max"])
     return controls
+
+
+def _has_curve(tables: Tables, table: Table, needs_limits: Array) -> Array:
+    """A flag with no curve leaves the plain Q limits in force. `create_sgen` sets such flags on SimBench's nets."""
+    flagged = table.flags("reactive_capability_curve", False) & needs_limits
+    if not flagged.any():
+        return flagged
+    known = tables["q_capability_curve_table"].numbers("id_q_capability_curve")
+    curved = flagged & np.isin(table.numbers("id_q_capability_characteristic"), known)
+    table.doubt(
+        flagged & ~curved,
+        "reactive_capability_curve is set, but id_q_capability_characteristic names no rows of "
+        "net.q_capability_curve_table, so min_q_mvar and max_q_mvar apply. Add the curve, or set the flag to False",
+    )
+    return curved
 
 
 def _curves(tables: Tables, table: Table, curved: Array, number: Array) -> tuple[Curve, ...]:
@@ -169,12 +199,16 @@ def _curves(tables: Tables, table: Table, curved: Array, number: Array) -> tuple
     p, q_min, q_max = (source.numbers(name, must="finite", where=used) for name in ("p_mw", "q_min_mvar", "q_max_mvar"))
     source.complain(used & (q_min > q_max), "q_min_mvar is above q_max_mvar: lower the one or raise the other")
     stepped = table.words("curve_style") == "constantYValue"
-    table.doubt(curved & stepped, "curve_style 'constantYValue' is read as straight lines, as runpp reads it")
+    table.doubt(
+        curved & stepped,
+        "curve_style 'constantYValue' is read as straight lines, as runpp reads it: set it to 'straightLineYValues' "
+        "to silence this",
+    )
     curves, bad = [], np.zeros(table.size, bool)
     for row in np.flatnonzero(curved):
         rows = np.flatnonzero(ids == wanted[row])
         rows = rows[np.argsort(p[rows])]
-        bad[row] = not len(rows) or not np.diff(p[rows]).all()
+        bad[row] = not np.diff(p[rows]).all()
         curves.append(Curve(int(number[row]), p[rows], q_min[rows], q_max[rows]))
     table.complain(
         bad, "id_q_capability_characteristic must name rows of net.q_capability_curve_table with distinct p_mw"
@@ -185,13 +219,12 @@ def _curves(tables: Tables, table: Table, curved: Array, number: Array) -> tuple
 def read_demand(tables: Tables, table: Table) -> Demand:
     arrays: dict[str, Array] = {}
     for power in "pq":
-        z, i = (table.numbers(f"const_{kind}_{power}_percent", 0.0, "finite") / 100 for kind in "zi")
+        z, i = (_zip_share(table, kind, power) for kind in "zi")
         if not tables.options.get("voltage_depend_loads", True):
             z, i = z * 0, i * 0
         exponent = table.numbers(f"exponent_{power}", 0.0, "finite")
-        table.complain(
-            z + i > 1 + 1e-12, f"const_z_{power}_percent and const_i_{power}_percent add up to more than 100"
-        )
+        table.complain(z + i > 1 + 1e-6, f"const_z_{power}_percent and const_i_{power}_percent add up to more than 100")
+        table.complain(np.abs(exponent) > 100, f"exponent_{power} must be a finite number of a realistic size")
         table.complain(
             (exponent != 0) & ((z != 0) | (i != 0)), f"set exponent_{power} or its ZIP percentages, not both"
         )
@@ -199,14 +232,26 @@ def read_demand(tables: Tables, table: Table) -> Demand:
     return Demand(**arrays)
 
 
+def _zip_share(table: Table, kind: str, power: str) -> Array:
+    """Up to pandapower 3.1, one column held the percentage for both P and Q."""
+    column, older = f"const_{kind}_{power}_percent", f"const_{kind}_percent"
+    share = table.numbers(column if column in table else older, 0.0, "finite") / 100
+    if older in table and column in table:
+        table.doubt(
+            (table.numbers(older, 0.0) != 0) & (share == 0),
+            f"{older} is ignored, as in runpp: move it to const_{kind}_p_percent and const_{kind}_q_percent",
+        )
+    return share
+
+
 def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, Units]) -> Links:
     """Both ends count power into the line as positive, as `res_dcline` does."""
     start, end = node_of(table, topology, "from_bus"), node_of(table, topology, "to_bus")
     table.complain((start < 0) != (end < 0), "only one end is supplied: take the line out of service")
     both = (start >= 0) & (end >= 0)
-    p, most = table.series("p_mw", must="finite"), table.series("max_p_mw", np.inf)
-    table.complain(most < 0, "max_p_mw must be a number of zero or more")
-    controllable = table.flags("controllable", np.isfinite(most).all(axis=0)) & optimise
+    p, most = table.series("p_mw", must="finite"), table.limit("max_p_mw")
+    table.complain((most < 0) & optimise, "max_p_mw must be a number of zero or more")
+    controllable = table.flags("controllable", np.isfinite(table.series("max_p_mw")).all(axis=0)) & optimise
     loss = table.numbers("loss_mw", 0.0, "not negative")
     kept = 1 - table.numbers("loss_percent", 0.0, "not negative") / 100
     table.complain(kept <= 0, "loss_percent must be below 100")
@@ -216,10 +261,10 @@ def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, 
     p_from = np.where(forward, p, p * kept + loss)
     limits = {"p_min": np.where(forward, 0.0, loss - most * kept), "p_max": np.where(forward, most, loss)}
     for side, node, power, given in (("from", start, p_from, limits), ("to", end, offset - gain * p_from, {})):
-        q_min, q_max = table.span(f"min_q_{side}_mvar", f"max_q_{side}_mvar")
+        q_min, q_max = table.span(f"min_q_{side}_mvar", f"max_q_{side}_mvar", optimise)
         units[f"dcline_{side}"] = make_units(
             f"dcline_{side}", -1.0, table.labels, np.where(both, node, -1), p=power, controllable=controllable,
-            regulates=both, vm=table.series(f"vm_{side}_pu", must="positive"), q_min=-q_max, q_max=-q_min, **given,
+            regulates=both, vm=voltage_setpoint(table, f"vm_{side}_pu"), q_min=-q_max, q_max=-q_min, **given,
         )  # fmt: skip
     return Links(gain[:, both], offset[:, both])
 
@@ -230,7 +275,8 @@ def read_batteries(table: Table, topology: Topology, step_h: float) -> Batteries
     free = table.flags("controllable", False)
     table.numbers("max_e_mwh", must="not negative", where=free)
     capacity, floor = table.numbers("max_e_mwh"), table.numbers("min_e_mwh", 0.0, "not negative")
-    energy = table.numbers("soc_percent") / 100 * capacity
+    soc = table.numbers("soc_percent")
+    energy = np.where(np.isfinite(soc), soc, np.nan) / 100 * np.where(np.isfinite(capacity), capacity, np.nan)
     table.complain(free & (floor > capacity), "min_e_mwh is above max_e_mwh: lower the one or raise the other")
     table.complain(
         free & np.isfinite(capacity) & ~((energy >= floor - 1e-9) & (energy <= capacity + 1e-9)),

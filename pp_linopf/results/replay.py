@@ -1,6 +1,10 @@
-"""`runpp` on a private copy of a net."""
+"""`runpp` on a private copy of a net, from as many starts as it takes to find the solution that a result means."""
 
 import copy
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -9,47 +13,81 @@ import pandapower as pp
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.reading.network import IGNORED_OPTIONS
+from pp_linopf.errors import warn
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.units import read_demand
 
+Point = dict[str, pd.DataFrame]
+"""The result tables of one operating point, by element."""
+
 _ZIP = [f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"]
-_FLAGS = ("in_service", "closed", "slack", "tap_at_star_point", "tap_dependency_table", "step_dependency_table")
-_DEFAULTS = {"scaling": 1.0, "df": 1.0, "parallel": 1.0, "g_us_per_km": 0.0, "z_ohm": 0.0}
 _MOST_ROUNDS = 100
+_RELAXATION = 0.8
+"""The share of each change of voltage that the next round of voltage-dependent loads takes over."""
+
+SAME_SOLUTION_PU = 0.02
+"""Two solutions of one power flow lie further apart than this, except at the very edge of voltage collapse."""
+
+_one_at_a_time = threading.RLock()
 
 
-def private_copy(net: Any) -> Any:
-    """A copy with its own tables, in the plain dtypes and with the defaults that `runpp` needs."""
-    twin = copy.copy(net)
-    tables = Tables(net)
-    for name, frame in net.items():
-        if not isinstance(frame, pd.DataFrame) or name.startswith(("_", "res_")):
-            continue
-        own = twin[name] = frame.copy()
-        if not len(frame):
-            continue
-        for column, dtype in frame.dtypes.items():
-            if column in _FLAGS and not (isinstance(dtype, np.dtype) and dtype.kind == "b"):
-                own[column] = tables[name].flags(str(column), False)
-            elif column in _DEFAULTS:
-                own[column] = tables[name].numbers(str(column), _DEFAULTS[str(column)])
-            elif not isinstance(dtype, np.dtype) and not str(column).startswith("id_"):
-                numeric, gaps = pd.api.types.is_numeric_dtype(dtype), frame[column].hasnans
-                if numeric:
-                    own[column] = (
-                        frame[column].to_numpy(float, na_value=np.nan) if gaps else frame[column].to_numpy(dtype.type)
-                    )
-                else:
-                    own[column] = frame[column].astype(object).where(frame[column].notna(), None)
-    options = {key: value for key, value in tables.options.items() if key not in IGNORED_OPTIONS}
-    twin["user_pf_options"] = options
-    twin["_pd2ppc_lookups"] = dict(net.get("_pd2ppc_lookups") or {})
-    return twin
+def replay(twin: Any, point: Point) -> Any | None:
+    """The solved net, or None if no start converges. `point` is the result that is being checked.
+
+    A power flow can have several solutions. Of those found, the one nearest to the result is returned.
+    """
+    claimed = point["bus"]["vm_pu"].to_numpy()
+    found: list[tuple[float, Any]] = []
+    for start in _STARTS:
+        trial = copy.copy(twin)
+        trial["_pd2ppc_lookups"] = dict(twin["_pd2ppc_lookups"])
+        options = start(trial, point)
+        if _settles(trial, claimed, options):
+            found.append((float(np.nanmax(np.abs(trial.res_bus["vm_pu"].to_numpy() - claimed), initial=0.0)), trial))
+            if found[-1][0] < SAME_SOLUTION_PU:
+                break
+    if not found:
+        return None
+    nearest = min(found, key=lambda pair: pair[0])[1]
+    usual, lowest = (net.res_bus["vm_pu"].min() for net in (found[0][1], nearest))
+    if usual > lowest + SAME_SOLUTION_PU:
+        warn(
+            f"the result is a low-voltage solution of the power flow, down to {lowest:.3f} pu, while a plain runpp "
+            f"finds another one with {usual:.3f} pu. Give the buses a min_vm_pu"
+        )
+    return nearest
 
 
-def replay(twin: Any, vm: Array, va: Array) -> bool:
-    """Run the power flow and say if it converged. The model's voltages are the start of last resort.
+def _default_start(twin: Any, point: Point) -> dict[str, Any]:
+    return {}
+
+
+def _looser_tolerance(twin: Any, point: Point) -> dict[str, Any]:
+    """Rounding errors in very short branches can keep `runpp` above its default tolerance."""
+    return {"tolerance_mva": 1e-6}
+
+
+def _result_as_start(twin: Any, point: Point) -> dict[str, Any]:
+    """Through the result tables, which also start the star points and the ends behind open switches."""
+    for name, table in point.items():
+        twin[f"res_{name}"] = table.loc[twin[name].index].fillna(1.0)
+    return {"tolerance_mva": 1e-6, "init": "results"}
+
+
+def _flat_start(twin: Any, point: Point) -> dict[str, Any]:
+    return {"tolerance_mva": 1e-6, "init": "flat"}
+
+
+_STARTS: tuple[Callable[[Any, Point], dict[str, Any]], ...] = (
+    _default_start,
+    _looser_tolerance,
+    _result_as_start,
+    _flat_start,
+)
+
+
+def _settles(twin: Any, vm: Array, options: dict[str, Any]) -> bool:
+    """Run the power flow and say if it converged.
 
     Voltage-dependent loads are iterated to a fixed point as constant powers, because `runpp` has no
     exponential loads and misplaces the ZIP shares of a bus with several elements.
@@ -59,28 +97,44 @@ def replay(twin: Any, vm: Array, va: Array) -> bool:
     demand = read_demand(tables, loads)
     twin["load"] = twin.load.assign(**dict.fromkeys(_ZIP, 0.0))
     if not demand.varies.any():
-        return _converges(twin, vm, va)
+        return converges(pp.runpp, twin, max_iteration=30, **options)
     bus, rated = loads.rows_of("bus", "bus"), {"p": loads.numbers("p_mw"), "q": loads.numbers("q_mvar")}
     assumed = np.nan_to_num(vm[bus], nan=1.0)
     for _ in range(_MOST_ROUNDS):
         for power, column in (("p", "p_mw"), ("q", "q_mvar")):
             twin.load[column] = rated[power] * demand.factor(power, assumed**2)[0]
-        if not _converges(twin, vm, va):
+        if not converges(pp.runpp, twin, max_iteration=30, **options):
             return False
         found = np.nan_to_num(twin.res_bus.vm_pu.to_numpy()[bus], nan=1.0)
         if np.abs(found - assumed).max() < 1e-9:
             return True
-        assumed = assumed + 0.8 * (found - assumed)
+        assumed = assumed + _RELAXATION * (found - assumed)
     return False
 
 
-def _converges(twin: Any, vm: Array, va: Array) -> bool:
-    start = {"init_vm_pu": np.nan_to_num(vm, nan=1.0), "init_va_degree": np.nan_to_num(va)}
-    attempts: list[dict[str, Any]] = [{}, {"tolerance_mva": 1e-6}, {"tolerance_mva": 1e-6, **start}]
-    for options in attempts:
-        try:
-            pp.runpp(twin, max_iteration=30, numba=find_spec("numba") is not None, **options)
-        except pp.LoadflowNotConverged:
-            continue
-        return True
-    return False
+def converges(power_flow: Callable[..., None], net: Any, **options: Any) -> bool:
+    """Whether one of pandapower's power flows solves the net. Whatever it raises becomes a no."""
+    gens = net["gen"]
+    net["gen"] = gens.copy()  # A failed run leaves the gens behind that stand in for DC lines.
+    try:
+        with _quietly():
+            power_flow(net, numba=find_spec("numba") is not None, **options)
+    except pp.LoadflowNotConverged:
+        return False
+    except Exception as error:  # pandapower raises whatever a singular matrix or odd data happens to cause.
+        warn(f"{power_flow.__name__} cannot check this result: it raises {type(error).__name__}: {error}")
+        return False
+    finally:
+        net["gen"] = gens
+    return True
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide pandapower's warnings, which speak of the private copy and of starts that the user never asked for.
+
+    The filters are shared among threads, hence the lock.
+    """
+    with _one_at_a_time, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield

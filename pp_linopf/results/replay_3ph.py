@@ -1,7 +1,6 @@
 """`runpp_3ph` on an equivalent net, from which it drops nothing."""
 
 import copy
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,12 @@ from pp_linopf.grid.data import subset
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.breaches import LOADING_TOLERANCE, VM_TOLERANCE, Breaches
+from pp_linopf.results.replay import converges
 
 _MOST_ROUNDS = 50
 
 
-def replay_3ph(twin: Any, reading: Reading, gen_q: Array) -> Any | None:
+def replay_3ph(twin: Any, reading: Reading, gen_q: pd.Series) -> Any | None:
     """The solved equivalent of a net with its set points applied, or None if the power flow does not converge.
 
     Every unit becomes an asymmetric load. Gens, which `runpp_3ph` cannot make hold a voltage, give `gen_q`.
@@ -30,7 +30,7 @@ def replay_3ph(twin: Any, reading: Reading, gen_q: Array) -> Any | None:
     for units in groups:
         name, each = units.element, slice(None, None, 3 if units.element.startswith("asymmetric") else 1)
         rows = twin[name].index.get_indexer(units.labels[each])
-        power = -units.sign * (units.p[0] + 1j * (gen_q[rows] if name == "gen" else units.q[0]))
+        power = -units.sign * (units.p[0] + 1j * (gen_q.loc[units.labels].to_numpy() if name == "gen" else units.q[0]))
         powers[name] = power.reshape(-1, 3) if each.step == 3 else np.repeat(power[:, None] / 3, 3, axis=1)
         buses.append(twin[name]["bus"].to_numpy(np.int64)[rows])
         delta.append(phases.delta[name][each])
@@ -64,9 +64,7 @@ def replay_3ph(twin: Any, reading: Reading, gen_q: Array) -> Any | None:
             for i, phase in enumerate("abc")
         }
         net["asymmetric_load"] = pd.DataFrame(fixed | split)
-        try:
-            pp.runpp_3ph(net, max_iteration=100, numba=find_spec("numba") is not None)
-        except pp.LoadflowNotConverged:
+        if not converges(pp.runpp_3ph, net, max_iteration=100):
             return None
         if phases.demand is None or rated is None:
             return net if np.isfinite(net.res_bus_3ph["vm_a_pu"]).any() else None

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pp_linopf.errors import listed
@@ -14,7 +15,8 @@ from pp_linopf.results.tables import Columns
 class Record:
     """The result tables of some points, with the inputs that differed from the net's at each.
 
-    `added` holds the rows of units that the study placed, by table.
+    `added` holds the rows of units that the study placed, by table. `options` are the power flow options that the
+    call itself gave. Records of earlier releases lack newer fields, so these need plain defaults.
     """
 
     points: pd.Index
@@ -23,6 +25,20 @@ class Record:
     inputs: Overlay = field(default_factory=dict)
     added: dict[str, pd.DataFrame] = field(default_factory=dict)
     suffix: str = ""
+    options: dict[str, Any] | None = None
+
+    def solved(self, row: int) -> bool:
+        """A point that failed and was skipped is NaN throughout."""
+        return not np.isnan(next(iter(self.columns["bus"].values()))[row]).all()
+
+    def tables_at(self, row: int) -> dict[str, pd.DataFrame]:
+        """The result tables of one point, by element."""
+        return {
+            name: pd.DataFrame(
+                {column: values[row] for column, values in columns.items()}, self.labels[name], dtype=float
+            )
+            for name, columns in self.columns.items()
+        }
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

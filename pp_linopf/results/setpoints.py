@@ -1,5 +1,6 @@
 """Writing one operating point into a net's input tables."""
 
+import json
 from collections.abc import Hashable
 from typing import Any
 
@@ -15,7 +16,7 @@ from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
 from pp_linopf.results.replay_3ph import phase_voltages
 from pp_linopf.results.result import Record, Result
-from pp_linopf.results.tables import ELEMENTS, PHASES_KEY
+from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH
 
 _TINY_MW = 1e-12
@@ -33,11 +34,15 @@ def apply_setpoints(net: Any, result: Result | None = None, step: Hashable | Non
         raise InvalidInput(
             f"this result has {len(record.points)} points: choose one with step=, from {listed(record.points, 3)}"
         )
+    if not isinstance(step, Hashable):
+        raise InvalidInput(f"step must be one point of this result, not {step!r}")
     row = (
         0 if step is None else int(record.points.to_flat_index().get_indexer(pd.Index([step], tupleize_cols=False))[0])
     )
     if row < 0:
         raise InvalidInput(f"step {step!r} is not a point of this result, which has {listed(record.points, 3)}")
+    if not record.solved(row):
+        raise InvalidInput(f"step {step!r} has no set points, since it failed: see the result's `failed`")
     apply_point(net, record, row)
 
 
@@ -69,7 +74,11 @@ def _stored(net: Any) -> Record:
         name: {column: frame[column].to_numpy(dtype=float, na_value=np.nan)[None] for column in frame.columns}
         for name, frame in frames.items()
     }
-    return Record(pd.RangeIndex(1), {name: frame.index for name, frame in frames.items()}, columns, suffix=suffix)
+    if not columns.get("bus"):
+        raise InvalidInput(f"the net holds no result in res_bus{suffix}: run a study first")
+    options = json.loads(net[OPTIONS_KEY]) if net.get("OPF_converged") and OPTIONS_KEY in net else None
+    labels = {name: frame.index for name, frame in frames.items()}
+    return Record(pd.RangeIndex(1), labels, columns, suffix=suffix, options=options)
 
 
 def apply_point(net: Any, record: Record, row: int) -> None:
@@ -104,8 +113,15 @@ def assign(frame: pd.DataFrame, column: str, where: Array, values: Any) -> None:
     if not where.any():
         return
     old = frame[column] if column in frame else pd.Series(np.nan, frame.index)
-    new = np.where(where, values, pd.to_numeric(old).to_numpy(dtype=float, na_value=np.nan))
-    whole = pd.api.types.is_integer_dtype(old.dtype) and (new == np.round(new)).all() and (new >= 0).all()
+    new = np.where(
+        where, values, pd.to_numeric(old.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    )
+    whole = (
+        pd.api.types.is_integer_dtype(old.dtype)
+        and (new == np.round(new)).all()
+        and (new >= 0).all()
+        and new.max() <= np.iinfo(old.dtype.type).max
+    )
     frame[column] = pd.Series(new, frame.index).astype(old.dtype) if whole else new
 
 

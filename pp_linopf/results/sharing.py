@@ -8,11 +8,11 @@ from pp_linopf.grid.data import Grid
 _UNLIMITED = 1e9
 
 
-def share_as_runpp(grid: Grid, powers: dict[str, Array]) -> None:
+def share_as_runpp(grid: Grid, powers: dict[str, Array], limited: bool) -> None:
     """Share Q in proportion to the units' ranges, and slack P by weight, as `runpp` does.
 
-    Nodes with a controllable or priced unit among their holders, or where the shares would break a limit,
-    keep the solver's split.
+    Nodes with a controllable or priced unit among their holders keep the solver's split. So do those where the shares
+    would break a limit, if the problem is `limited`.
     """
     groups = [units for units in grid.units.values() if units.regulates.any()]
     node = np.concatenate([units.node for units in groups])
@@ -42,7 +42,7 @@ def share_as_runpp(grid: Grid, powers: dict[str, Array]) -> None:
     span = np.where(at_node(span) > 0, span, 1.0)
     q = middle + at_node(power.imag - middle) * span / at_node(span)
     priced = joined([np.array(units.q_cost is not None) for units in groups])
-    q = np.where(at_node(decided + priced + (q < q_min) + (q > q_max)) > 0, power.imag, q)
+    q = np.where(at_node(decided + priced + limited * ((q < q_min) | (q > q_max))) > 0, power.imag, q)
 
     slack, given = joined([units.slack for units in groups]), joined([units.p for units in groups])
     weight = joined([units.slack_weight for units in groups]) * slack
@@ -51,7 +51,7 @@ def share_as_runpp(grid: Grid, powers: dict[str, Array]) -> None:
     p = given + at_node((power.real - given) * slack) * weight / np.maximum(at_node(weight), 1e-300)
     outside = (p < joined([units.p_min for units in groups])) | (p > joined([units.p_max for units in groups]))
     priced = joined([np.array(units.p_cost is not None) for units in groups])
-    p = np.where((slack > 0) & (at_node((decided + priced + outside) * slack) == 0), p, power.real)
+    p = np.where((slack > 0) & (at_node((decided + priced + limited * outside) * slack) == 0), p, power.real)
 
     parts = np.split(p + 1j * q, np.cumsum([len(units.node) for units in groups])[:-1], axis=1)
     for units, part in zip(groups, parts, strict=True):

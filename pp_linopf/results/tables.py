@@ -18,6 +18,12 @@ Columns = dict[str, dict[str, Array]]
 PHASES_KEY = "OPF_phases"
 """Set to 3 in the net while its latest result is in the `res_*_3ph` tables."""
 
+OPTIONS_KEY = "OPF_options"
+"""In the net while its latest result came from a call with power flow options of its own: those, as JSON text."""
+
+MODEL_KEY = "model"
+"""Under this key, the `attrs` of `res_bus` name the model that filled it."""
+
 ELEMENTS = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline", *UNSUPPORTED)))
 
 

@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import VIOLATION_COLUMNS
-from pp_linopf.reading.network import read_net
+from pp_linopf.errors import VIOLATION_COLUMNS, InvalidInput, collecting_warnings, warn
+from pp_linopf.models.registry import MODELS
+from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.phases import read_three_phase
-from pp_linopf.results.breaches import Breaches, find_breaches
-from pp_linopf.results.replay import private_copy, replay
+from pp_linopf.reading.settings import with_options
+from pp_linopf.results.breaches import VM_TOLERANCE, Breaches, find_breaches
+from pp_linopf.results.replay import replay
 from pp_linopf.results.replay_3ph import find_breaches_3ph, replay_3ph
 from pp_linopf.results.result import Record, Result
 from pp_linopf.results.setpoints import apply_point, record_of
+from pp_linopf.results.tables import MODEL_KEY
+from pp_linopf.results.twin import drop_rows, private_copy, restore_rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,7 +26,8 @@ class Verification:
     """How a result fares under `runpp`. Errors are the largest over all elements and points.
 
     `ok` says that the power flow converged and that every limit holds within 1e-4 pu and 0.1 loading
-    points. `violations` lists those that do not; with many points it has a column `step`.
+    points. `violations` lists those that do not; with many points it has a column `step`. The object itself is
+    true only if `ok` is, so that `if verify(net):` and `assert verify(net)` mean what they say.
     """
 
     ok: bool
@@ -32,6 +37,9 @@ class Verification:
     max_loading_error_percent: float
     loss_error_percent: float
 
+    def __bool__(self) -> bool:
+        return self.ok
+
     def __repr__(self) -> str:
         return (
             f"Verification(ok={self.ok}, violations={len(self.violations)}, "
@@ -40,28 +48,57 @@ class Verification:
 
 
 def verify(net: Any, result: Result | None = None) -> Verification:
-    """Run `runpp` or `runpp_3ph` on a copy that carries the set points of each point, and compare.
+    """Check a result with pandapower's own AC power flow.
 
-    Without `result`, the point in the net's result tables is checked.
+    Each point's set points go into a copy of the net, on which `runpp` or `runpp_3ph` runs. Options that would make
+    that anything but a full AC power flow are set aside. If it fails, or finds another solution, other starts are
+    tried. A power flow that cannot be had is a verdict too, and never an exception.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net that was studied. It is not changed.
+    result : Result, optional
+        What a study returned. By default the point in the net's result tables is checked.
+
+    Returns
+    -------
+    Verification
+        `ok`, the `violations`, and the result's largest errors. It is false if `ok` is.
+
+    Raises
+    ------
+    InvalidInput
+        If there is no result, or it does not belong to this net.
+
+    Warns
+    -----
+    LinopfWarning
+        If a model that should be exact disagrees with the power flow.
     """
     record = record_of(net, result)
-    plain = private_copy(net)
+    plain = private_copy(with_options(net, record.options or {}))
     rows: list[tuple[Any, ...]] = []
     errors, losses = np.zeros(3), np.zeros(2)
-    for row, step in enumerate(record.points):
-        if np.isnan(record.columns["bus"][next(iter(record.columns["bus"]))][row]).all():
-            rows.append(("net", None, "solved", 1.0, 0.0, step))
-            continue
-        twin = private_copy(plain) if len(record.points) > 1 else plain
-        apply_point(twin, record, row)
-        solved, breaches = (_check_3ph if record.suffix else _check)(twin, record, row)
-        if solved is None:
-            rows.append(("net", None, "power_flow_converged", 1.0, 0.0, step))
-            errors[:] = losses[:] = np.nan
-            continue
-        rows += [(*breach, step) for breach in breaches.rows]
-        errors = np.maximum(errors, _errors(record, row, solved))
-        losses += _losses(record, row, solved)
+    with collecting_warnings() as doubts:
+        for row, step in enumerate(record.points):
+            if not record.solved(row):
+                rows.append(("net", None, "solved", 1.0, 0.0, step))
+                continue
+            twin = private_copy(plain) if len(record.points) > 1 else plain
+            apply_point(twin, record, row)
+            solved, breaches = (_check_3ph if record.suffix else _check)(twin, record, row)
+            if solved is None:
+                rows.append(("net", None, "power_flow_converged", 1.0, 0.0, step))
+                errors[:] = losses[:] = np.nan
+                continue
+            rows += [(*breach, step) for breach in breaches.rows]
+            errors = np.maximum(errors, _errors(record, row, solved))
+            losses += _losses(record, row, solved)
+    for doubt in list(dict.fromkeys(doubts))[:3]:
+        warn(doubt)
+    model = net[f"res_bus{record.suffix}"].attrs.get(MODEL_KEY) if result is None else result.model
+    _warn_if_exact_model_disagrees(model, errors[0])
     violations = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step"])
     loss_error = 100 * abs(losses[0] - losses[1]) / max(abs(losses[1]), 1e-9)
     return Verification(
@@ -71,19 +108,42 @@ def verify(net: Any, result: Result | None = None) -> Verification:
     )
 
 
+def _warn_if_exact_model_disagrees(name: str | None, vm_error: float) -> None:
+    model = MODELS.get(name or "")
+    if model is not None and (model.exact or model.solved_globally) and not vm_error <= VM_TOLERANCE:
+        outcome = "finds no solution" if np.isnan(vm_error) else f"differs from it by {vm_error:.2g} pu"
+        warn(
+            f"model {name!r} is exact, but runpp {outcome}. Either the net was changed after the study, or it holds "
+            "something that the two read differently: do not rely on this result"
+        )
+
+
+def _read_limits(twin: Any) -> Reading:
+    """A power flow takes nets whose limits or controls are faulty, and its result must still get a verdict."""
+    try:
+        return read_net(twin, open_ranges="unused", quiet=True)
+    except InvalidInput:
+        read_net(twin, optimise=False, quiet=True)
+        return read_net(twin, open_ranges="unused", quiet=True, strict=False)
+
+
 def _check(twin: Any, record: Record, row: int) -> tuple[Any, Breaches]:
-    reading, bus = read_net(twin, quiet=True), record.columns["bus"]
-    if not replay(twin, bus["vm_pu"][row], bus["va_degree"][row]):
+    reading = _read_limits(twin)
+    drop_rows(twin, reading.tables.excused_rows())
+    if (solved := replay(twin, record.tables_at(row))) is None:
         return None, Breaches()
-    return twin, find_breaches(reading, twin)
+    restore_rows(solved, record.labels, "")
+    return solved, find_breaches(reading, solved)
 
 
 def _check_3ph(twin: Any, record: Record, row: int) -> tuple[Any, Breaches]:
-    gens = record.columns.get("gen")
-    gen_q = np.empty(0) if gens is None else np.sum([gens[f"q_{phase}_mvar"][row] for phase in "abc"], axis=0)
+    gens = record.tables_at(row).get("gen", pd.DataFrame())
     reading = read_three_phase(twin, optimise=False, quiet=True)
-    solved = replay_3ph(twin, reading, gen_q)
-    return solved, Breaches() if solved is None else find_breaches_3ph(reading.tables, solved)
+    drop_rows(twin, reading.tables.excused_rows())
+    if (solved := replay_3ph(twin, reading, gens.filter(regex="^q_").sum(axis=1))) is None:
+        return None, Breaches()
+    restore_rows(solved, record.labels, "_3ph")
+    return solved, find_breaches_3ph(reading.tables, solved)
 
 
 def _errors(record: Record, row: int, solved: Any) -> list[float]:
@@ -99,7 +159,13 @@ def _errors(record: Record, row: int, solved: Any) -> list[float]:
 
     angle = (differences(("bus",), "va_") + 180) % 360 - 180
     loading = differences(("line", "trafo", "trafo3w"), "loading_")
-    return [float(np.abs(error).max()) for error in (differences(("bus",), "vm_"), angle, loading)]
+    # A bus that only one of the two supplies counts with its whole voltage.
+    voltage = [
+        np.nan_to_num(values[row]) - np.nan_to_num(solved[f"res_bus{record.suffix}"][column].to_numpy())
+        for column, values in record.columns["bus"].items()
+        if column.startswith("vm_")
+    ]
+    return [float(np.abs(error).max()) for error in (voltage, angle, loading)]
 
 
 def _losses(record: Record, row: int, solved: Any) -> Array:

@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -14,11 +16,39 @@ from pp_linopf.program.standard import Answer, Standard
 from pp_linopf.solvers import clarabel_solver, highs_solver, lu_solver, outer, piqp_solver
 
 _LARGEST_SIMPLEX = 5000
+"""Up to this many variables HiGHS's simplex is faster on a linear program than PIQP."""
+
+_OVERTIME_S = 0.6
+"""After the time limit, this much is allowed for turning the best point of a search into a full answer."""
+
+_LOOSEST = 1e-4
+"""A point that breaks the scaled program by more than this is no solution, whatever its solver says."""
+
 _DIRECT: dict[str, Callable[..., Answer]] = {
     "highs": highs_solver.solve,
     "piqp": piqp_solver.solve,
     "clarabel": clarabel_solver.solve,
 }
+
+
+@dataclass
+class Tally:
+    """The calls that were made, and how many of the answers that were used each solver gave."""
+
+    calls: int = 0
+    answers: Counter[str] = field(default_factory=Counter)
+
+    def credit(self, solver: str) -> None:
+        self.answers[solver] += 1
+
+    def add(self, other: "Tally") -> None:
+        self.calls += other.calls
+        self.answers.update(other.answers)
+
+    @property
+    def name(self) -> str:
+        """The solver that gave most answers. Power flows by LU accompany most studies, and count only on their own."""
+        return max(self.answers, key=lambda solver: (solver != "lu", self.answers[solver]), default="")
 
 
 class Backend:
@@ -29,15 +59,19 @@ class Backend:
     ) -> None:
         if name is not None and not (isinstance(name, str) and (name in _DIRECT or name.startswith("pyomo:"))):
             raise InvalidInput(f"solver must be None, 'highs', 'piqp', 'clarabel' or 'pyomo:NAME', not {name!r}")
-        if options is not None and not isinstance(options, Mapping):
-            raise InvalidInput(f"solver_options must be a dict, not {options!r}")
+        if options is not None and not (isinstance(options, Mapping) and all(isinstance(key, str) for key in options)):
+            raise InvalidInput(f"solver_options must be a dict of option names and values, not {options!r}")
         if time_limit_s is not None and not (isinstance(time_limit_s, Real) and time_limit_s > 0):
             raise InvalidInput(f"time_limit_s must be a positive number, not {time_limit_s!r}")
         self.name, self.options = name, dict(options or {})
+        self.options_owner = name
+        """The solver that `options` are for: the one that was named, or else the first that is chosen."""
         self.deadline = math.inf if time_limit_s is None else time.time() + float(time_limit_s)
-        self.used = name or ""
-        self.calls = 0
+        self.tally = Tally()
+        self.last_failure = ""
+        """How the latest solve ended, if it gave no point."""
         self.closed_form = self._integers_solved = False
+        self._overtime_s = 0.0
         self._memory: dict[str, Any] = {}
         self.tick: Callable[[], Any] = lambda: None
         """Called before each solve, for progress bars."""
@@ -48,13 +82,30 @@ class Backend:
         twin.deadline, twin.closed_form = self.deadline, self.closed_form
         return twin
 
-    def absorb(self, used: str, calls: int) -> None:
-        self.used = used if self.used in ("", "lu") and used else self.used
-        self.calls += calls
+    def with_defaults(self) -> "Backend":
+        """The same deadline with the default solvers, for programs that the user's choice was not meant for."""
+        twin = Backend()
+        twin.deadline, twin._overtime_s = self.deadline, self._overtime_s
+        return twin
+
+    @property
+    def out_of_time(self) -> bool:
+        """Whether searches must stop."""
+        return time.time() >= self.deadline
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.time()
+        """How long a solver may still run."""
+        return self.deadline + self._overtime_s - time.time()
+
+    @contextmanager
+    def overtime(self) -> Iterator[None]:
+        """Let solvers run a little beyond the time limit, so that what a search has found is not lost."""
+        before, self._overtime_s = self._overtime_s, _OVERTIME_S
+        try:
+            yield
+        finally:
+            self._overtime_s = before
 
     @property
     def takes_integers(self) -> bool:
@@ -63,64 +114,89 @@ class Backend:
     def solve(self, standard: Standard) -> Answer:
         if self.seconds_left <= 0:
             return Answer("time_limit")
-        self.calls += 1
+        self.tally.calls += 1
         self.tick()
         if not standard.size:
             return Answer("optimal", np.empty(0), np.zeros(len(standard.row_lower)))
         if self.closed_form:
-            self.used = "lu"
-            if (answer := lu_solver.stationary_point(standard)) is None:
-                raise InvalidInput(
-                    "model 'analytical' has no closed form with shedding, pwl_cost, storage over time, inequalities in "
-                    "extra_constraints, or this study: use 'quadratic'"
-                )
-            return answer
-        if self.name is not None and self.name.startswith("pyomo:"):
-            return self._through_pyomo(standard, self.name.removeprefix("pyomo:"))
-        if standard.integer.any():
-            self.used, self._integers_solved = "highs", True
-            if standard.squares or standard.cones:
-                return outer.solve(standard, self.options, self.seconds_left, _second_opinion)
-            return highs_solver.solve(standard, self.options, self.seconds_left)
+            return self._stationary_point(standard)
         if self.name is None and not self.options and (answer := lu_solver.solve(standard)) is not None:
-            self.used = self.used or "lu"
+            self.tally.credit("lu")
             return answer
-        return self._convex(standard)
+        if standard.integer.any():
+            return self._mixed_integer(standard)
+        return self._continuous(standard)
 
-    def _convex(self, standard: Standard) -> Answer:
-        if standard.cones and self._integers_solved:
-            # HiGHS chose the whole numbers, and any options are its own. It cannot solve the cones that remain.
-            return _second_opinion(standard)
-        if standard.cones and self.name not in (None, "clarabel"):
-            raise InvalidInput(f"solver {self.name!r} takes no cones, which this model has: use 'clarabel' or None")
-        simplex = not standard.squares and standard.size <= _LARGEST_SIMPLEX
-        if self.options and self.used:
-            name = self.used
-        else:
-            name = self.name or ("clarabel" if standard.cones else "highs" if simplex else "piqp")
-        if self.used in ("", "lu"):
-            self.used = name
-        if name == "highs" and self.name is None and not simplex:
-            return _second_opinion(standard)
-        extra = (self._memory,) if name == "piqp" else ()
-        answer = _DIRECT[name](standard, self.options, max(self.seconds_left, 1e-3), *extra)
-        doubtful = answer.status in ("failed", "unbounded") or (name, answer.status) == ("piqp", "infeasible")
-        if doubtful and not self.options and name != "clarabel":
-            return clarabel_solver.solve(standard, {}, max(self.seconds_left, 1e-3))
+    def _stationary_point(self, standard: Standard) -> Answer:
+        self.tally.credit("lu")
+        if (answer := lu_solver.stationary_point(standard)) is None:
+            raise InvalidInput(
+                "model 'analytical' has no closed form with shedding, pwl_cost, storage over time, inequalities in "
+                "extra_constraints, or this study: use 'quadratic'"
+            )
         return answer
 
-    def _through_pyomo(self, standard: Standard, name: str) -> Answer:
-        from pp_linopf.solvers import pyomo_solver
+    def _mixed_integer(self, standard: Standard) -> Answer:
+        solver = self.name if self.name is not None and self.name.startswith("pyomo:") else "highs"
+        self._integers_solved = solver == "highs"
+        self.tally.credit(solver)
+        answer = self._call(solver, standard)
+        if answer.status == "infeasible_or_unbounded":
+            # Without an objective a program cannot be unbounded, so this tells the two apart.
+            check = self._call(solver, replace(standard, cost=0 * standard.cost, squares=[]))
+            return replace(answer, status="infeasible" if check.x is None else "unbounded")
+        return answer
 
-        answer = pyomo_solver.solve(standard, name, self.options, self.seconds_left)
-        if answer.status == "failed" and not standard.integer.any() and not self.options:
-            return _second_opinion(standard)
-        if answer.x is not None and not standard.integer.any():
+    def _continuous(self, standard: Standard) -> Answer:
+        """Ask the chosen solver. Where it breaks down, or its verdict is not to be trusted, ask another."""
+        solver = self._choose(standard)
+        answer = self._call(solver, standard)
+        doubtful = answer.status in ("failed", "unbounded", "infeasible_or_unbounded")
+        doubtful |= (solver, answer.status) == ("piqp", "infeasible")
+        if doubtful and not answer.capped and solver != "clarabel":
+            solver, answer = "clarabel", self._call("clarabel", standard)
+        if answer.x is not None and solver.startswith("pyomo:"):
             # Pyomo's interfaces differ in whether they return multipliers, and in their sign.
-            return replace(answer, dual=_second_opinion(standard).dual)
+            answer = replace(answer, dual=self.with_defaults().solve(standard).dual)
+        # Once HiGHS has chosen the whole numbers, the result is its own, whoever computes the rest.
+        if answer.x is not None and not self._integers_solved:
+            self.tally.credit(solver)
         return answer
 
+    def _choose(self, standard: Standard) -> str:
+        if self.name is not None and self.name.startswith("pyomo:"):
+            return self.name
+        if standard.cones:
+            if self.name not in (None, "clarabel") and not self._integers_solved:
+                raise InvalidInput(f"solver {self.name!r} takes no cones, which this model has: use 'clarabel' or None")
+            return "clarabel"
+        if self.name is not None:
+            return self.name
+        if self.options and self.options_owner in ("piqp", "clarabel"):
+            return self.options_owner
+        return "highs" if not standard.squares and standard.size <= _LARGEST_SIMPLEX else "piqp"
 
-def _second_opinion(standard: Standard) -> Answer:
-    """Solve a continuous program with the default solvers, whatever the user chose."""
-    return Backend().solve(standard)
+    def _call(self, solver: str, standard: Standard) -> Answer:
+        self.options_owner = self.options_owner or solver
+        options = self.options if solver == self.options_owner else {}
+        seconds = max(self.seconds_left, 1e-3)
+        if solver.startswith("pyomo:"):
+            from pp_linopf.solvers import pyomo_solver
+
+            answer = pyomo_solver.solve(standard, solver.removeprefix("pyomo:"), options, seconds)
+        elif standard.integer.any() and (standard.squares or standard.cones):
+            answer = outer.solve(standard, options, seconds, lambda convex: self.with_defaults().solve(convex))
+        else:
+            answer = _DIRECT[solver](standard, options, seconds, *([self._memory] if solver == "piqp" else []))
+        # Options can loosen a solver's tolerances until it calls anything solved.
+        unchecked = bool(options) or solver.startswith("pyomo:")
+        if unchecked and answer.x is not None and not standard.violation(answer.x) <= _LOOSEST:
+            answer = Answer("failed", reason="a point that breaks the constraints")
+        self.note_ending(solver, answer)
+        return answer
+
+    def note_ending(self, solver: str, answer: Answer) -> None:
+        limit = ", at a limit in solver_options" if answer.capped else ""
+        self.last_failure = (
+            "" if answer.x is not None else f"{solver!r} ended with {answer.reason or answer.status}{limit}"
+        )

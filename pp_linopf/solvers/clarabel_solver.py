@@ -7,6 +7,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from pp_linopf.errors import InvalidInput
 from pp_linopf.program.standard import Answer, Standard, Status
 from pp_linopf.solvers.piqp_solver import configure
 
@@ -21,15 +22,24 @@ _SETTINGS = {
 }
 _STATUS: dict[str, Status] = {
     "Solved": "optimal",
+    "AlmostSolved": "optimal",  # Within the reduced tolerances above.
     "PrimalInfeasible": "infeasible",
+    "AlmostPrimalInfeasible": "infeasible",
     "DualInfeasible": "unbounded",
+    "AlmostDualInfeasible": "unbounded",
     "MaxTime": "time_limit",
+    "MaxIterations": "failed",
+    "NumericalError": "failed",
+    "InsufficientProgress": "failed",
+    "CallbackTerminated": "failed",
+    "Unsolved": "failed",
 }
 
 
 def solve(standard: Standard, options: Mapping[str, Any], seconds: float) -> Answer:
     settings = clarabel.DefaultSettings()
-    configure(settings, {**_SETTINGS, "time_limit": seconds, **options}, "clarabel")
+    configure(settings, {**_SETTINGS, **options}, "clarabel")
+    settings.time_limit = min(settings.time_limit, seconds)
     rows = sparse.vstack((standard.matrix(), sparse.identity(standard.size)), format="csr")
     low, high = np.append(standard.row_lower, standard.lower), np.append(standard.row_upper, standard.upper)
     equal = low == high
@@ -43,10 +53,17 @@ def solve(standard: Standard, options: Mapping[str, Any], seconds: float) -> Ans
         sides.append(np.concatenate([form.offset for form in forms])[by_cone])
         cones += [clarabel.SecondOrderConeT(len(forms))] * count
     matrix = sparse.vstack(blocks, format="csc")
-    result = clarabel.DefaultSolver(*standard.quadratic(), matrix, np.concatenate(sides), cones, settings).solve()
-    status = _STATUS.get(str(result.status).removeprefix("Almost"), "failed")
+    try:
+        solver = clarabel.DefaultSolver(*standard.quadratic(), matrix, np.concatenate(sides), cones, settings)
+    except Exception as error:  # Clarabel raises a bare Exception for a setting that it does not know.
+        if not options:
+            raise
+        raise InvalidInput(f"solver_options: clarabel rejects {dict(options)}: {error}") from error
+    result = solver.solve()
+    reason = str(result.status)
+    status = _STATUS.get(reason, "failed")
     if status != "optimal":
-        return Answer(status)
+        return Answer(status, reason=reason, capped=reason == "MaxIterations" and "max_iter" in options)
     on_equal, on_above, on_below, _ = np.split(np.array(result.z), np.cumsum([equal.sum(), above.sum(), below.sum()]))
     dual = np.zeros(len(low))
     dual[equal] = on_equal

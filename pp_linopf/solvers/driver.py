@@ -45,7 +45,8 @@ def _integer_step(local: Local, backend: Backend, lower: Array, upper: Array, el
     if answer.x is None:
         return Solution(answer.status)
     found = step.standard.objective(answer.x)
-    gap = max(found - (found if answer.bound is None else answer.bound), 0.0) / max(abs(found), 1e-9)
+    bound = answer.bound if answer.bound is not None else found if answer.status == "optimal" else -np.inf
+    gap = max(found - bound, 0.0) / max(abs(found), 1e-9)
     return Solution("optimal", step.point(answer.x), gap=gap, notes=unproven(answer.status, gap))
 
 
@@ -79,10 +80,11 @@ def _mixed_integer(program: Program, backend: Backend, lower: Array, upper: Arra
         x = chosen.x
         if program.refine(x) and not chosen.notes:
             continue
-        backend.deadline, deadline = np.inf, backend.deadline
         fixed = np.where(integer, np.round(x), lower), np.where(integer, np.round(x), upper)
-        solution = sequential.solve(program, backend, *fixed, chosen)
-        backend.deadline = deadline
+        with backend.overtime():
+            solution = sequential.solve(program, backend, *fixed, chosen)
+        if solution.status == "time_limit" and not (elastic or program.smooth or program.refine(x)):
+            return chosen  # It is a solution as it stands, and only lacks its prices.
         if solution.status == "optimal":
             return replace(solution, gap=chosen.gap, notes=solution.notes + chosen.notes)
         if elastic or solution.x is None:

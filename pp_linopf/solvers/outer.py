@@ -98,6 +98,7 @@ def solve(
     integer = standard.integer
     relaxation = replace(standard, integer=np.zeros(standard.size, bool))
     relaxed = convex(relaxation)
+    highs_solver.configured(options)  # A bad option is an error even if no MILP turns out to be needed.
     if relaxed.x is None:
         return relaxed
     master = _Master(standard, relaxed.x)
@@ -137,4 +138,6 @@ def solve(
         refined = [try_integers(np.round(x[integer]), 1e-4), master.cut_at(x, 1e-4)]
         if not any(refined) and answer.status == "optimal" and best is not None:
             return Answer("optimal", best, None, bound)
+        if answer.status != "optimal":  # A limit stopped HiGHS, and would stop it again.
+            break
     return Answer("time_limit", best, None, bound)

@@ -48,7 +48,8 @@ def settle_pairs(
         active = best.x[first] + best.x[second] > 1e-3 * scale[first]
         closed = both | active & (rounds > 0) | (rounds > 1)
         upper[np.where(best.x[first] < best.x[second], first, second)[closed]] = 0.0
-        best, rounds = within(upper, best, floor), rounds + 1
+        with backend.overtime():
+            best, rounds = within(upper, best, floor), rounds + 1
     if best is root or root.status != "optimal":
         return best
     order = itertools.count()
@@ -58,7 +59,7 @@ def settle_pairs(
         queue
         and rounding.gap(program, best, queue[0][0]) > rounding.THOROUGH.gap
         and budget > 1
-        and backend.seconds_left > 0
+        and not backend.out_of_time
     ):
         _, _, parent, upper = heapq.heappop(queue)
         assert parent.x is not None
@@ -66,9 +67,14 @@ def settle_pairs(
         for closed in (first[worst], second[worst]):
             bound = np.where(np.arange(len(upper)) == closed, 0.0, upper)
             child, budget = within(bound, parent), budget - 1
-            if child.x is not None and child.cost(program) < best.cost(program):
+            if child.status == "time_limit":  # That choice is still open, and counts for the gap.
+                heapq.heappush(queue, (parent.cost(program), next(order), parent, bound))
+            elif child.x is not None and child.cost(program) < best.cost(program):
                 if overlap(child.x).max() > _OVERLAP:
                     heapq.heappush(queue, (child.cost(program), next(order), child, bound))
                 else:
                     best = child
-    return replace(best, gap=max(best.gap, rounding.gap(program, best, queue[0][0]) if queue else 0.0))
+    left = rounding.gap(program, best, queue[0][0]) if queue else 0.0
+    stopped = backend.out_of_time and left > rounding.THOROUGH.gap
+    notes = (f"time_limit_s ended the search for charging directions, at a gap of {left:.2%}",) if stopped else ()
+    return replace(best, gap=max(best.gap, left), notes=best.notes + notes)

@@ -26,6 +26,9 @@ _STATUS: dict[str, Status] = {
     "PIQP_SOLVED": "optimal",
     "PIQP_PRIMAL_INFEASIBLE": "infeasible",
     "PIQP_DUAL_INFEASIBLE": "unbounded",
+    "PIQP_MAX_ITER_REACHED": "failed",
+    "PIQP_NUMERICS": "failed",
+    "PIQP_UNSOLVED": "failed",
 }
 
 
@@ -62,7 +65,10 @@ def solve(
         configure(solver.settings, {**_SETTINGS, **looser, **options}, "piqp")
         solver.setup(*data)
         memory["pattern"] = pattern
-    status = _STATUS.get(solver.solve().name, "failed")
+    reason = solver.solve().name
+    if reason == "PIQP_INVALID_SETTINGS":
+        raise InvalidInput(f"solver_options: piqp rejects the values in {dict(options)}")
+    status = _STATUS.get(reason, "failed")
     result = solver.result
     info = result.info
     # With large multipliers PIQP stalls just short of its tolerances, at a point that serves.
@@ -71,10 +77,10 @@ def solve(
         and info.dual_res_rel < 1e-6
         and info.duality_gap < 1e-6 * max(_COST_FACTOR, abs(info.primal_obj))
     )
-    if status == "failed" and stalled:
+    if reason in ("PIQP_MAX_ITER_REACHED", "PIQP_NUMERICS") and info.iter > 0 and stalled:
         status = "optimal"
     if status != "optimal":
-        return Answer(status)
+        return Answer(status, reason=reason, capped=reason == "PIQP_MAX_ITER_REACHED" and "max_iter" in options)
     dual = np.empty(len(low))
     dual[equal], dual[~equal] = result.y, result.z_u - result.z_l
     return Answer(status, np.array(result.x), dual / _COST_FACTOR)
@@ -97,5 +103,5 @@ def configure(settings: Any, options: Mapping[str, Any], solver: str) -> None:
     for name, value in options.items():
         try:
             setattr(settings, name, value)
-        except (AttributeError, TypeError) as error:
+        except (AttributeError, TypeError, ValueError, OverflowError) as error:
             raise InvalidInput(f"solver_options: {solver} does not take {name}={value!r}") from error

@@ -1,6 +1,7 @@
 """A whole program as Pyomo components in natural units, and its global solution."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -139,22 +140,33 @@ def solve_globally(program: Program, backend: Backend, lower: Array, upper: Arra
     model = pyo.ConcreteModel()
     written = Written(model, program, None, (lower, upper))
     model.objective = pyo.Objective(expr=written.objective() * (_COST_FACTOR / program.cost_scale))
-    if from_start and (local := driver.solve(program, Backend(), milp=True, bounds=(lower, upper))).status == "optimal":
+    if from_start and (local := _local_optimum(program, backend, lower, upper)).status == "optimal":
         known = local.cost(program) * _COST_FACTOR / program.cost_scale
         model.cutoff = pyo.Constraint(expr=model.objective.expr <= known + GLOBAL_GAP * max(abs(known), 1.0))
-    backend.used, backend.calls = backend.name or "pyomo:scip", backend.calls + 1
-    name = backend.used.removeprefix("pyomo:")
-    options = ({"limits/gap": GLOBAL_GAP, "limits/absgap": 1e-3} if "scip" in name else {}) | backend.options
-    status, found, bound = run(model, name, options, backend.seconds_left)
+    if backend.seconds_left <= 0:
+        return Solution("time_limit")
+    solver = backend.name or "pyomo:scip"
+    backend.tally.calls += 1
+    backend.tally.credit(solver)
+    options = ({"limits/gap": GLOBAL_GAP, "limits/absgap": 1e-3} if "scip" in solver else {}) | backend.options
+    ending, found = run(model, solver.removeprefix("pyomo:"), options, backend.seconds_left)
     if not found:
-        if status != "infeasible":
-            return Solution(status)
-        nearest = driver.solve(program, Backend(), milp=True, bounds=(lower, upper))
-        return nearest if nearest.status == "infeasible" else Solution("infeasible")
+        backend.note_ending(solver, ending)
+        if ending.status not in ("infeasible", "infeasible_or_unbounded"):
+            return Solution(ending.status)
+        nearest = _local_optimum(program, backend, lower, upper)
+        return nearest if nearest.status in ("infeasible", "unbounded") else Solution("infeasible")
     x = np.array([variable.value or 0.0 for variable in written.variables])
     integer = program.columns["integer"]
     fixed = np.where(integer, np.round(x), lower), np.where(integer, np.round(x), upper)
-    polished = sequential.solve(program, Backend(), *fixed, Solution("optimal", x))
+    with backend.overtime():
+        polished = sequential.solve(program, backend.with_defaults(), *fixed, Solution("optimal", x))
+    if polished.status == "time_limit":
+        polished = Solution("optimal", x)  # It holds to the global solver's tolerance, and only lacks its prices.
     value = pyo.value(model.objective)
-    gap = np.inf if bound is None else max(value - bound, 0.0) / max(abs(value), 1.0)
-    return Solution(polished.status, polished.x, polished.dual, polished.slack, gap, driver.unproven(status, gap))
+    gap = np.inf if ending.bound is None else max(value - ending.bound, 0.0) / max(abs(value), 1.0)
+    return replace(polished, gap=gap, notes=driver.unproven(ending.status, gap))
+
+
+def _local_optimum(program: Program, backend: Backend, lower: Array, upper: Array) -> Solution:
+    return driver.solve(program, backend.with_defaults(), milp=True, bounds=(lower, upper))

@@ -1,11 +1,14 @@
 """Any solver that Pyomo drives."""
 
 import math
+import subprocess
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr import LinearExpression
 from scipy import sparse
@@ -13,6 +16,7 @@ from scipy import sparse
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
 from pp_linopf.program.standard import Answer, Forms, Standard, Status
+from pp_linopf.solvers import highs_solver
 
 _ALIASES = {"scip": "scip_direct", "highs": "highs", "appsi_highs": "highs"}
 # SCIP must be silent: a long log fills the pipe through which Pyomo reads it, and both then wait for ever.
@@ -20,14 +24,26 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "scip_direct": {"limits/gap": 1e-6, "limits/absgap": 1e-3, "display/verblevel": 0}
 }
 _COST_FACTOR = 1e3
+_NEVER_S = 1e6
+"""A longer time limit is not passed on: GLPK counts milliseconds in 32 bits."""
+
+_STOPPED_EARLY = (
+    "maxIterations", "maxEvaluations", "minFunctionValue", "minStepLength", "feasible", "resourceInterrupt", "other",
+    "unknown",
+)  # fmt: skip
+"""After these a solver may hold a point that is feasible, but not proven optimal."""
+
+_BROKE_DOWN = (
+    "invalidProblem", "intermediateNonInteger", "noSolution", "solverFailure", "internalSolverError", "error",
+    "licensingProblems", "userInterrupt",
+)  # fmt: skip
 _STATUS: dict[str, Status] = {
-    "optimal": "optimal",
-    "locallyOptimal": "optimal",
-    "globallyOptimal": "optimal",
+    **dict.fromkeys(("optimal", "locallyOptimal", "globallyOptimal"), "optimal"),
     "infeasible": "infeasible",
-    "infeasibleOrUnbounded": "infeasible",
+    "infeasibleOrUnbounded": "infeasible_or_unbounded",
     "unbounded": "unbounded",
     "maxTimeLimit": "time_limit",
+    **dict.fromkeys((*_STOPPED_EARLY, *_BROKE_DOWN), "failed"),
 }
 
 
@@ -95,33 +111,45 @@ def solve(standard: Standard, name: str, options: Mapping[str, Any], seconds: fl
         linear_rows(sparse.csr_matrix(standard.cost * _COST_FACTOR), np.array([standard.offset * _COST_FACTOR]), x)
     )
     model.objective = pyo.Objective(expr=linear + pyo.quicksum(squares))
-    status, found, least = run(model, name, options, seconds)
-    if not found or (status != "optimal" and not standard.integer.any()):
-        return Answer(status)
+    ending, found = run(model, name, options, seconds)
+    if not found or (ending.status != "optimal" and not standard.integer.any()):
+        return replace(ending, status="failed") if found and ending.capped else ending
     values = np.clip([variable.value or 0.0 for variable in x], standard.lower, standard.upper)
-    rows = standard.matrix() @ values
-    if np.maximum(standard.row_lower - rows, rows - standard.row_upper).max(initial=0.0) > 1e-4:
-        return Answer("failed")
-    return Answer(status, values, None, None if least is None else least / _COST_FACTOR)
+    return replace(ending, x=values, bound=None if ending.bound is None else ending.bound / _COST_FACTOR)
 
 
-def run(model: Any, name: str, options: Mapping[str, Any], seconds: float) -> tuple[Status, bool, float | None]:
-    """Solve, and load the solution if there is one. Return the status, whether there is, and the proven bound."""
+def run(model: Any, name: str, options: Mapping[str, Any], seconds: float) -> tuple[Answer, bool]:
+    """Solve, and load the solution into the model. Return how the solve ended, and whether there is a solution."""
     name, solver = open_solver(name)
-    limit = {"timelimit": max(seconds, 1e-3)} if math.isfinite(seconds) else {}
+    if name == "highs":
+        highs_solver.configured(options)  # Pyomo would drop an option that HiGHS rejects.
     try:
         with LoggingIntercept():
-            results = solver.solve(model, load_solutions=False, options={**_SETTINGS.get(name, {}), **options}, **limit)
-    except (KeyError, ValueError, TypeError) as error:
+            settings = {**_SETTINGS.get(name, {}), **options}
+            results = solver.solve(model, load_solutions=False, options=settings, **_time_limit(name, seconds))
+    except subprocess.TimeoutExpired:
+        return Answer("time_limit", reason="killed at its time limit"), False
+    except (LookupError, ValueError, TypeError, RuntimeError, ApplicationError, PyomoException) as error:
         raise InvalidInput(
             f"solver 'pyomo:{name}' does not take this program or these solver_options: {error}"
         ) from error
-    status = _STATUS.get(results.solver.termination_condition.name, "failed")
-    if status == "failed" and len(results.solution) and results.solver.status.name == "ok":
-        status = "optimal"
+    reason = results.solver.termination_condition.name
+    if reason == "userInterrupt" or (reason == "resourceInterrupt" and name.startswith(("scip", "highs"))):
+        raise KeyboardInterrupt  # These solvers catch Ctrl-C themselves, and only report it.
+    status, capped = _STATUS.get(reason, "failed"), bool(options) and reason in _STOPPED_EARLY
+    if len(results.solution) and reason in _STOPPED_EARLY:
+        status = "time_limit"
     if not len(results.solution) or status not in ("optimal", "time_limit"):
-        return status, False, None
+        return Answer("failed" if status == "optimal" else status, reason=reason, capped=capped), False
     with LoggingIntercept():
+        results.solver.status = pyo.SolverStatus.ok  # Pyomo loads no point from a solve that it counts as aborted.
         model.solutions.load_from(results)
     bound = results.problem.lower_bound
-    return status, True, bound if isinstance(bound, float) and math.isfinite(bound) else None
+    proven = bound if isinstance(bound, float) and math.isfinite(bound) else None
+    return Answer(status, bound=proven, reason=reason, capped=capped), True
+
+
+def _time_limit(name: str, seconds: float) -> dict[str, float]:
+    if not seconds < _NEVER_S:
+        return {}
+    return {"timelimit": max(math.ceil(seconds), 1) if name == "glpk" else max(seconds, 1e-3)}  # GLPK: whole seconds

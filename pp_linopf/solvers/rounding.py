@@ -34,11 +34,12 @@ def solve(
     relaxed = sequential.solve(program, backend, lower, upper, start, tolerance=_SCOUTING)
     if relaxed.x is None:
         return relaxed
-    best = search.fixed(relaxed, relax=relaxed.status != "optimal" or not effort.nodes)
-    if relaxed.status != "optimal":
-        return best
-    if best.status != "optimal":
-        best = search.dive(relaxed)
+    with backend.overtime():
+        best = search.fixed(relaxed, relax=relaxed.status != "optimal" or not effort.nodes)
+        if relaxed.status != "optimal":
+            return best
+        if best.status != "optimal":
+            best = search.dive(relaxed)
     return search.branch(relaxed, best, effort)
 
 
@@ -106,14 +107,18 @@ class _Search:
             queue
             and gap(self.program, best, queue[0][0]) > effort.gap
             and nodes < effort.nodes
-            and self.backend.seconds_left > 0
+            and not self.backend.out_of_time
         ):
-            _, _, parent, low, high = heapq.heappop(queue)
+            node = heapq.heappop(queue)
+            _, _, parent, low, high = node
             assert parent.x is not None
             value = parent.x[self.whole]
             distance = np.abs(value - np.round(value))
             if distance.max() < _WHOLE:
-                leaf = self.fixed(parent, relax=False)
+                with self.backend.overtime():
+                    leaf = self.fixed(parent, relax=False)
+                if leaf.status == "time_limit":
+                    heapq.heappush(queue, node)
                 best = leaf if leaf.cost(self.program) < best.cost(self.program) else best
                 continue
             split = np.arange(len(value)) == np.argmax(distance)
@@ -122,9 +127,11 @@ class _Search:
                 nodes += 1
                 if child.status == "optimal":
                     heapq.heappush(queue, (child.cost(self.program), next(order), child, *bounds))
+                elif child.status == "time_limit":  # That range is still open, and counts for the gap.
+                    heapq.heappush(queue, (node[0], next(order), parent, *bounds))
         if best.status != "optimal":
-            return best if self.backend.seconds_left > 0 else Solution("time_limit")
+            return Solution("time_limit") if self.backend.out_of_time else best
         left = gap(self.program, best, queue[0][0]) if queue else 0.0
-        stopped = left > effort.gap and self.backend.seconds_left <= 0
+        stopped = left > effort.gap and self.backend.out_of_time
         notes = (f"time_limit_s ended the search for whole positions, at a gap of {left:.2%}",) if stopped else ()
         return replace(best, gap=left, notes=best.notes + notes)

@@ -26,6 +26,7 @@ _MOST_REJECTIONS = 8
 _MOST_RETREATS = 8
 _FINAL_DAMPING = 1e-4
 _ELASTIC_DAMPING = 1e-6
+_CUT_SHORT = "time_limit_s ended the passes: the result is feasible, but may not be optimal"
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def solve(
     local = Local(program, x)
     leeway: Any = 0.0
     damping, elastic, rejections, residual = 0.0, False, 0, np.inf
-    before, retreats, finishing = None, 0, 0.0
+    before, retreats, finishing, feasible = None, 0, 0.0, None
     steps = program.rows["step"].max(initial=0) + 1
     for passes in range(_MOST_PASSES):
         curvature = local.curvature(dual)
@@ -84,6 +85,8 @@ def solve(
                 damping = max(100 * damping, 1e-4)
             elif answer.status != "time_limit" and before is not None and retreats < _MOST_RETREATS and relax:
                 local, retreats = Local(program, (before + local.x) / 2), retreats + 1
+            elif answer.status == "time_limit" and feasible is not None:
+                return feasible
             else:
                 return Solution(answer.status)
             continue
@@ -117,7 +120,9 @@ def solve(
             residual = 0.0
         dual = new_dual
         # Passes by LU cost next to nothing, so a plain power flow is taken as far as runpp takes it.
-        settled = residual <= tolerance * (1e-3 if backend.used == "lu" else 1.0) and not gain and not broken
+        settled = residual <= tolerance * (1e-3 if backend.tally.name == "lu" else 1.0) and not gain and not broken
+        if residual <= tolerance and not broken and not elastic:
+            feasible = Solution("optimal", x, dual, notes=(_CUT_SHORT,))
         if elastic and slack.max(initial=0.0) <= NEGLIGIBLE_SLACK:
             elastic, dual, damping, finishing = False, None, 0.0, 0.0
             leeway = np.append(slack, np.zeros(program.rows.size - rows)) + (0.1 * NEGLIGIBLE_SLACK if settled else 0.0)

@@ -12,12 +12,12 @@ from pp_linopf.models.base import Model
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.profiles import read_profiles
 from pp_linopf.results.result import Result
-from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.backend import Backend, Tally
 from pp_linopf.studies import outline
-from pp_linopf.studies.batches import Failure, keeps_going, settle_failures
-from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure, record
+from pp_linopf.studies.batches import keeps_going, settle_failures
+from pp_linopf.studies.study import ExtraConstraints, Study, check_result_size, record, studying
 from pp_linopf.studies.tracing import Area, Chart, Probe
-from pp_linopf.studies.workers import Workers, progress_bar
+from pp_linopf.studies.workers import Failure, Workers, progress_bar
 
 _STEPS_IN_A_ROW = 8
 """Penalties and start points are carried through runs of this many steps, whatever the number of workers."""
@@ -62,8 +62,7 @@ def run_capability_area(
     `directions` is "adaptive" or "rays", and `method` "direct", "two_step" or "auto". Each vertex is a point of
     the result, with the dispatch that reaches it. `net.res_*` is left alone.
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
         reading = read_net(net)
         chart = Chart.of(study, reading, n_points, ext_grid, directions, method)
         with progress_bar(progress, None, "pass") as bar:
@@ -94,20 +93,24 @@ def run_capability_areas(
 
     Each step is a snapshot, so `step_h` is not needed; if given, it is checked against the index.
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
         workers, skip, horizon = Workers(n_jobs, progress), keeps_going(on_failure), read_profiles(net, profiles)
         if step_h is not None:
             horizon.hours(step_h)
         steps = len(horizon.steps)
         reading = read_net(net, overlay=horizon.overlay, steps=steps)
-        shared = reading.grid, Chart.of(study, reading, n_points, ext_grid, directions, method), study.backend.fresh()
+        chart = Chart.of(study, reading, n_points, ext_grid, directions, method)
+        check_result_size(reading, steps * n_points, "profiles and n_points")
         runs = [range(first, min(first + _STEPS_IN_A_ROW, steps)) for first in range(0, steps, _STEPS_IN_A_ROW)]
-        traced = [part for run in workers.map(_trace_steps, shared, runs, "run of steps") for part in run]
+        traced: list[tuple[Area | Failure, Tally]] = []
+        for run, done in zip(
+            runs, workers.map(_trace_steps, (reading.grid, chart), runs, study.backend, "run of steps"), strict=True
+        ):
+            traced += done if isinstance(done, list) else [(done, Tally())] * len(run)
         areas, failures = CapabilityAreas(), {}
-        for row, (step, (found, used, calls)) in enumerate(zip(horizon.steps, traced, strict=True)):
+        for row, (step, (found, tally)) in enumerate(zip(horizon.steps, traced, strict=True)):
             if isinstance(found, Area):
-                study.backend.used, study.backend.calls = used, calls
+                study.backend.tally = tally
                 at_step = read_net(
                     net, overlay={key: values[[row]] for key, values in horizon.overlay.items()}, quiet=True
                 )
@@ -128,8 +131,8 @@ def _result(found: Area, study: Study, reading: Reading) -> CapabilityResult:
     )
 
 
-def _trace_steps(shared: tuple[Grid, Chart, Backend], steps: range) -> list[tuple[Area | Failure, str, int]]:
-    grid, chart, clock = shared
+def _trace_steps(shared: tuple[Grid, Chart], steps: range, clock: Backend) -> list[tuple[Area | Failure, Tally]]:
+    grid, chart = shared
     earlier: list[Probe] = []
     traced = []
     for step in steps:
@@ -139,5 +142,5 @@ def _trace_steps(shared: tuple[Grid, Chart, Backend], steps: range) -> list[tupl
             found = chart.trace(grid.window(slice(step, step + 1)), backend, earlier)
         except (Infeasible, SolverFailed) as error:
             found = error
-        traced.append((found, backend.used, backend.calls))
+        traced.append((found, backend.tally))
     return traced

@@ -12,18 +12,20 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.additions import Additions, supplied_buses
-from pp_linopf.reading.network import read_net
+from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM, warn_of_missing_limits
+from pp_linopf.reading.network import OpenRanges, read_net
 from pp_linopf.reading.profiles import Horizon, read_profiles
 from pp_linopf.results.point import Points
 from pp_linopf.results.result import Record
 from pp_linopf.studies.problem import Problem
-from pp_linopf.studies.study import record
+from pp_linopf.studies.study import check_result_size, record
 from pp_linopf.studies.violations import Standing, standings
 
 REACH = 1e3
 """A connection is sought up to this multiple of its first estimate."""
 
 _SANE_VM = (0.7, 1.5)
+_VOLTAGE_LIMITS = {"generation": ("max_vm_pu",), "load": ("min_vm_pu",), "envelope": ("min_vm_pu", "max_vm_pu")}
 _BINDING = -2e-6
 _EQUIPMENT = ("max_s_mva", "min_cos_phi", "q_min_mvar", "q_max_mvar", "min_e_mwh", "max_e_mwh", "cyclic_e_mwh")
 
@@ -65,7 +67,7 @@ class Connections:
         buses = problem.grid.buses
         low, high = (
             np.where(buses.vm_min > 0, -np.inf, _SANE_VM[0]),
-            np.where(np.isfinite(buses.vm_max), np.inf, _SANE_VM[1]),
+            np.where(buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1]),
         )
         if np.isfinite(low).any() or np.isfinite(high).any():
             problem.network.limit_voltage(buses.node, low, high, 0.1)
@@ -90,20 +92,28 @@ class Request:
     has_profiles: bool
 
     @staticmethod
-    def read(
-        net: Any, buses: Sequence[Any] | None, table: str, profiles: Any, step_h: float | None, stores: bool
-    ) -> "Request":
-        """With `stores`, controllable storage keeps its energy over the steps."""
+    def read(net: Any, buses: Sequence[Any] | None, kind: str, profiles: Any, step_h: float | None) -> "Request":
+        """`kind` is "generation" or "load", with the controls in use, or "envelope", with everything at rest."""
+        table, at_rest = "load" if kind == "load" else "sgen", kind == "envelope"
+        open_ranges: OpenRanges = "unused" if at_rest else "held"
         horizon = Horizon(pd.RangeIndex(1), {}) if profiles is None else read_profiles(net, profiles)
-        base = read_net(net, overlay=horizon.overlay, steps=len(horizon.steps))
+        steps = len(horizon.steps)
+        base = read_net(net, open_ranges=open_ranges, overlay=horizon.overlay, steps=steps)
         storage = base.grid.units.get("storage")
-        stores = stores and profiles is not None and storage is not None and bool(storage.controllable.any())
+        stores = not at_rest and profiles is not None and storage is not None and bool(storage.controllable.any())
         hours = horizon.hours(step_h) if stores or step_h is not None else None
         labels = supplied_buses(base, base.grid.buses.labels if buses is None else buses)
+        check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")
+        warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
         new = Additions(net, horizon.overlay)
         new.add(table, labels, {"controllable": False})
         grid = read_net(
-            new.net, overlay=new.overlay, steps=len(horizon.steps), step_h=hours if stores else None, quiet=True
+            new.net,
+            open_ranges=open_ranges,
+            overlay=new.overlay,
+            steps=steps,
+            step_h=hours if stores else None,
+            quiet=True,
         ).grid
         return Request(net, horizon, Connections(grid.without_shedding(), table, labels), profiles is not None)
 
@@ -117,5 +127,7 @@ class Request:
             {"name": "new connection", "controllable": False},
             np.nan_to_num(points[table][:, -len(buses) :].real),
         )
-        reading = read_net(new.net, overlay=new.overlay, steps=len(steps), quiet=True)
+        reading = read_net(new.net, open_ranges="unused", overlay=new.overlay, steps=len(steps), quiet=True)
+        grid = self.connections.grid
+        reading = replace(reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks))
         return replace(record(reading, points, index), added=new.rows)

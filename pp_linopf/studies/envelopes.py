@@ -10,16 +10,16 @@ import pandas as pd
 
 from pp_linopf.arguments import choice
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, SolverFailed, listed, warn
+from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.batches import Failure, keeps_going, settle_failures
+from pp_linopf.studies.batches import keeps_going, settle_failures
 from pp_linopf.studies.connections import REACH, Connections, Request, binding
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.solving import Outcome, conclude, settle, solve
-from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure
+from pp_linopf.studies.study import ExtraConstraints, studying
 from pp_linopf.studies.violations import measured
 from pp_linopf.studies.workers import Workers
 
@@ -59,26 +59,19 @@ def run_operating_envelopes(
     `fairness` is "proportional" (the largest product), "equal" or "total" (the largest sum). Everything else in
     the net stays at its set point. The result's points are (step, "export") and (step, "import").
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints) as study:
         workers, skip = Workers(n_jobs, progress), keeps_going(on_failure)
         fairness = choice("fairness", fairness, ("proportional", "equal", "total"))
-        request = Request.read(net, buses, "sgen", profiles, step_h, stores=False)
-        connections, steps = (
-            replace(request.connections, grid=_at_setpoints(request.connections.grid)),
-            request.horizon.steps,
-        )
-        shared = connections, study.plain_recipe(price=1.0, priced=False), fairness, study.backend.fresh()
-        answers = workers.map(_envelope, shared, range(len(steps)), "step")
-        failures = {
-            step: found for step, (found, _, _) in zip(steps, answers, strict=True) if not isinstance(found, tuple)
-        }
+        request = Request.read(net, buses, "envelope", profiles, step_h)
+        connections = replace(request.connections, grid=_at_setpoints(request.connections.grid))
+        request, steps = replace(request, connections=connections), request.horizon.steps
+        shared = connections, study.plain_recipe(price=1.0, priced=False), fairness
+        answers = workers.map(_envelope, shared, range(len(steps)), study.backend, "step")
+        failures = {step: found for step, found in zip(steps, answers, strict=True) if not isinstance(found, tuple)}
         failed = settle_failures(failures, len(steps), skip, "step")
-        widths, corners = next(found for found, _, _ in answers if isinstance(found, tuple))
+        widths, corners = next(found for found in answers if isinstance(found, tuple))
         blank = widths * np.nan, Outcome.joined([Outcome(corners.points.blank(), 0.0, 0.0, ())] * 2)
-        solved = [found if isinstance(found, tuple) else blank for found, _, _ in answers]
-        for _, used, calls in answers:
-            study.backend.absorb(used, calls)
+        solved = [found if isinstance(found, tuple) else blank for found in answers]
         widths = np.array([found[0] for found in solved])
         outcome = replace(Outcome.joined([found[1] for found in solved]), objective=float(np.nansum(widths)))
         index = pd.MultiIndex.from_product([steps, ["export", "import"]])
@@ -95,7 +88,7 @@ def _at_setpoints(grid: Grid) -> Grid:
     if movable:
         warn(
             f"envelopes must hold with no one at the controls, so {listed(movable)} stay at their set points "
-            "although controllable"
+            "although controllable. Set controllable to False to silence this"
         )
     units = {
         name: replace(
@@ -110,14 +103,9 @@ def _at_setpoints(grid: Grid) -> Grid:
     return replace(grid.with_positions_held(), units=units)
 
 
-def _envelope(
-    shared: tuple[Connections, Recipe, str, Backend], step: int
-) -> tuple[tuple[Array, Outcome] | Failure, str, int]:
-    connections, recipe, fairness, backend = *shared[:3], shared[3].fresh()
-    try:
-        return _Envelope(connections, recipe, step, backend).widest(fairness), backend.used, backend.calls
-    except (Infeasible, SolverFailed) as error:
-        return error, backend.used, backend.calls
+def _envelope(shared: tuple[Connections, Recipe, str], step: int, backend: Backend) -> tuple[Array, Outcome]:
+    connections, recipe, fairness = shared
+    return _Envelope(connections, recipe, step, backend).widest(fairness)
 
 
 def _powers(patterns: Array, widths: Array) -> Array:

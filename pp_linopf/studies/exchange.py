@@ -4,14 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
-from pp_linopf.grid.data import Grid
 from pp_linopf.program.expr import Expr
+from pp_linopf.reading.names import rows_meant
+from pp_linopf.reading.network import Reading
 from pp_linopf.results.point import Points
 from pp_linopf.studies.problem import Problem
+
+_FULL_SWING_PU = 0.3
+"""A voltage that moves this far counts as much as the net's whole power moved."""
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,11 @@ class Interface:
     columns: Array
 
     @staticmethod
-    def of(grid: Grid, ext_grid: Any) -> "Interface":
-        known = pd.Index(grid.units["ext_grid"].labels if "ext_grid" in grid.units else [])
-        wanted = (
-            known if ext_grid is None else pd.Index(list(ext_grid) if np.iterable(ext_grid) else [ext_grid]).unique()
-        )
+    def of(reading: Reading, ext_grid: Any) -> "Interface":
+        table, units = reading.tables["ext_grid"], reading.grid.units.get("ext_grid")
+        known = table.index[:0] if units is None else table.index[table.positions(units.labels)]
+        keys = ext_grid if np.iterable(ext_grid) and not isinstance(ext_grid, str) else [ext_grid]
+        wanted = known if ext_grid is None else table.index[rows_meant(table, keys, "ext_grid")].unique()
         columns = known.get_indexer(wanted)
         if not len(columns) or (columns < 0).any():
             raise InvalidInput(
@@ -69,3 +72,29 @@ class Approach:
         miss = self.interface.power(problem) - self.target
         problem.program.minimise(miss.real, squared=True)
         problem.program.minimise(miss.imag, squared=True)
+
+
+@dataclass(frozen=True)
+class Hold:
+    """Keep the exchange within `play_mva` of `point`, and charge for every unit's departure from its set point."""
+
+    interface: Interface
+    point: complex
+    play_mva: float
+    movement_weight: float
+
+    def __call__(self, problem: Problem) -> None:
+        program, grid = problem.program, problem.grid
+        size = grid.sizes.total
+        miss = self.interface.power(problem) - self.point
+        for part in (miss.real, miss.imag):
+            program.constrain("exchange", part, -self.play_mva, self.play_mva, give=1e-2 * size)
+        for name, units in grid.units.items():
+            power, weight = problem.dispatches[name], self.movement_weight / size
+            moves = units.controllable & ~units.slack | ~np.isnan(units.shedding_cost[0])
+            program.minimise((power.p - units.p)[:, moves], weight, squared=True, tie_break=True)
+            program.minimise((power.q - units.q)[:, moves & ~units.regulates], weight, squared=True, tie_break=True)
+            # A unit that regulates has a set point for its voltage, and none for Q.
+            if (floats := units.regulates & ~units.holds_voltage).any():
+                away = problem.network.magnitude(units.node[floats], problem.build.exact) - units.vm[:, floats]
+                program.minimise(away * (size / _FULL_SWING_PU), weight, squared=True, tie_break=True)

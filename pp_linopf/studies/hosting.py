@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arguments import choice
+from pp_linopf.arguments import choice, flag
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.models.base import Model
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.sequential import NEGLIGIBLE_SLACK
-from pp_linopf.studies.batches import Failure, keeps_going, settle_failures, step_groups
+from pp_linopf.studies.batches import keeps_going, settle_failures, step_groups
 from pp_linopf.studies.connections import REACH, Connections, Request, binding
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.solving import Outcome, conclude, settle
-from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure
+from pp_linopf.studies.study import ExtraConstraints, studying
 from pp_linopf.studies.violations import Standing, standings
-from pp_linopf.studies.workers import Workers
+from pp_linopf.studies.workers import Failure, Workers
 
 NO_LIMIT = "no limit in reach"
 
@@ -56,23 +55,22 @@ def run_hosting_capacity(
     """The most "generation" or "load" that each bus can take on top of what it has, and the limit that stops it.
 
     Buses are taken alone, or `simultaneous`ly for the largest sum. Whatever is controllable helps. With
-    `profiles` the capacity holds at every step. A bus with no limit in reach has an infinite `p_mw`.
+    `profiles` the capacity holds at every step. A unit's missing limit is taken to be its set point.
+    A bus with no limit in reach has an infinite `p_mw`.
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
         workers, skip = Workers(n_jobs, progress), keeps_going(on_failure)
-        table = "sgen" if choice("kind", kind, ("generation", "load")) == "generation" else "load"
-        request = Request.read(net, buses, table, profiles, step_h, stores=True)
+        simultaneous = flag("simultaneous", simultaneous)
+        request = Request.read(net, buses, choice("kind", kind, ("generation", "load")), profiles, step_h)
         connections, labels = request.connections, pd.Index(request.connections.buses, name="bus")
-        host = _Host(connections, study.plain_recipe(price=1.0, priced=False), study.backend.fresh())
+        host = _Host(connections, study.plain_recipe(price=1.0, priced=False))
         broken, idle = host.check(np.zeros(len(labels)), study.backend)
         groups = [np.arange(len(labels))] if simultaneous else list(np.arange(len(labels))[:, None])
-        answers: list[_Answer | Failure] = []
+        answers: list[_Answer | Failure]
         if broken:
             answers = [replace(idle, p_mw=np.zeros(len(group)), stops=[broken[0]] * len(group)) for group in groups]
-        for answer, used, calls in [] if broken else workers.map(_answer, (host, idle), groups, "bus"):
-            answers.append(answer)
-            study.backend.absorb(used, calls)
+        else:
+            answers = workers.map(_answer, (host, idle), groups, study.backend, "bus")
         names = pd.RangeIndex(1) if simultaneous else labels
         failures = {
             name: answer for name, answer in zip(names, answers, strict=True) if not isinstance(answer, _Answer)
@@ -110,19 +108,15 @@ def _capacity(answers: list[_Answer], labels: pd.Index, steps: pd.Index | None) 
     return table.drop(columns="step") if steps is None else table
 
 
-def _answer(shared: tuple["_Host", _Answer], group: Array) -> tuple[_Answer | Failure, str, int]:
-    (host, idle), backend = shared, shared[0].clock.fresh()
-    try:
-        return host.most(group, idle, backend), backend.used, backend.calls
-    except (Infeasible, SolverFailed) as error:
-        return error, backend.used, backend.calls
+def _answer(shared: tuple["_Host", _Answer], group: Array, backend: Backend) -> _Answer:
+    host, idle = shared
+    return host.most(group, idle, backend)
 
 
 @dataclass(frozen=True)
 class _Host:
     connections: Connections
     recipe: Recipe
-    clock: Backend
 
     def _recipe(self, **changes: Any) -> Recipe:
         batteries = self.connections.grid.batteries

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arguments import count
+from pp_linopf.arguments import count, flag
 from pp_linopf.devices.objective import Objective
 from pp_linopf.devices.storage import given_energy
 from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, listed, warn
@@ -18,11 +18,11 @@ from pp_linopf.reading.profiles import read_profiles
 from pp_linopf.results.point import Points
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.batches import Failure, keeps_going, settle_failures, step_groups
+from pp_linopf.studies.batches import keeps_going, settle_failures, step_groups
 from pp_linopf.studies.problem import Recipe
 from pp_linopf.studies.solving import Outcome, conclude, settle, solve
-from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure, record
-from pp_linopf.studies.workers import Workers, progress_bar
+from pp_linopf.studies.study import ExtraConstraints, check_result_size, record, studying
+from pp_linopf.studies.workers import Failure, Workers, progress_bar
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -59,15 +59,15 @@ def run_multiperiod(
     last `overlap` only look ahead. Steps that nothing couples are solved apart, on `n_jobs` workers; with
     `on_failure="skip"`, those that fail are marked in `failed` and the rest are kept.
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
         workers, skip = Workers(n_jobs, progress), keeps_going(on_failure)
         overlap = count("overlap", overlap, 0)
         if overlap >= (1 if window is None else count("window", window, 1)):
             raise InvalidInput(f"overlap must be shorter than window, but they are {overlap} and {window}")
-        reading, steps = read_horizon(net, profiles, step_h)
+        reading, steps = read_horizon(net, profiles, step_h, study.uses_costs(objective))
+        check_result_size(reading, len(steps), "profiles")
         grid = reading.grid
-        final = grid.batteries.e_start if cyclic and grid.batteries is not None else None
+        final = grid.batteries.e_start if flag("cyclic", cyclic) and grid.batteries is not None else None
         recipe = study.recipe(reading, objective, steps=steps, final_energy=final)
         failed = pd.Series(dtype=object)
         if not _coupled(grid, recipe):
@@ -85,9 +85,12 @@ def run_multiperiod(
         )
 
 
-def read_horizon(net: Any, profiles: Any, step_h: float | None) -> tuple[Reading, pd.Index]:
+def read_horizon(net: Any, profiles: Any, step_h: float | None, costs: bool) -> tuple[Reading, pd.Index]:
     horizon = read_profiles(net, profiles)
-    return read_net(net, overlay=horizon.overlay, step_h=horizon.hours(step_h), steps=len(horizon.steps)), horizon.steps
+    reading = read_net(
+        net, costs=costs, overlay=horizon.overlay, step_h=horizon.hours(step_h), steps=len(horizon.steps)
+    )
+    return reading, horizon.steps
 
 
 def lost_energy(grid: Grid, points: Points) -> float:
@@ -126,6 +129,9 @@ def _rolling(grid: Grid, recipe: Recipe, backend: Backend, window: int, overlap:
                 taps, banks = replace(part.taps, before=last["taps"][-1]), replace(part.banks, before=last["banks"][-1])
                 part = replace(part, batteries=batteries, taps=taps, banks=banks)
             problem, solution = settle(part, its_recipe, backend)
+            if first != firsts[-1] and recipe.final_energy is not None and solution.status in ("infeasible", "failed"):
+                # An inner window's end target only stands in for the future. The user's limits come first.
+                problem, solution = settle(part, replace(its_recipe, final_energy_gives=True), backend)
             outcome = conclude(problem, solution, backend)
             assert solution.x is not None
             if first != firsts[-1]:
@@ -143,17 +149,17 @@ def _rolling(grid: Grid, recipe: Recipe, backend: Backend, window: int, overlap:
 def _apart(grid: Grid, recipe: Recipe, backend: Backend, workers: Workers, skip: bool) -> tuple[Outcome, pd.Series]:
     assert recipe.steps is not None
     groups = step_groups(grid, recipe)
-    shared = replace(grid, batteries=None), recipe, backend.fresh()
+    unit = "step" if len(groups) == grid.steps else "group of steps"
     parts: list[Outcome | Failure] = []
-    for outcomes, used, calls in workers.map(
-        _solve_steps, shared, groups, "step" if len(groups) == grid.steps else "group of steps"
+    for group, found in zip(
+        groups, workers.map(_solve_steps, (replace(grid, batteries=None), recipe), groups, backend, unit), strict=True
     ):
-        parts += outcomes
-        backend.absorb(used, calls)
+        parts += found if isinstance(found, list) else [found] * (group.stop - group.start)
     lengths = [len(part.points) if isinstance(part, Outcome) else 1 for part in parts]
     starts = np.cumsum([0, *lengths])
+    labels = recipe.steps.tolist()
     failures: dict[Hashable, Failure] = {
-        recipe.steps[first]: part for first, part in zip(starts, parts, strict=False) if not isinstance(part, Outcome)
+        labels[first]: part for first, part in zip(starts, parts, strict=False) if not isinstance(part, Outcome)
     }
     failed = settle_failures(failures, grid.steps, skip, "step")
     solved = next(part for part in parts if isinstance(part, Outcome))
@@ -164,11 +170,13 @@ def _apart(grid: Grid, recipe: Recipe, backend: Backend, workers: Workers, skip:
     return outcome, failed
 
 
-def _solve_steps(shared: tuple[Grid, Recipe, Backend], steps: slice) -> tuple[list[Outcome | Failure], str, int]:
+def _solve_steps(shared: tuple[Grid, Recipe], steps: slice, backend: Backend) -> list[Outcome | Failure]:
     """A group that fails is solved again step by step, to tell the bad steps from the good."""
-    grid, recipe, backend = shared[0], shared[1], shared[2].fresh()
+    grid, recipe = shared
 
     def tried(part: slice) -> Outcome | Failure:
+        if backend.out_of_time:
+            return SolverFailed("time_limit_s ran out before it was solved")
         try:
             return solve(*_part(grid, recipe, part), backend)
         except (Infeasible, SolverFailed) as error:
@@ -177,7 +185,7 @@ def _solve_steps(shared: tuple[Grid, Recipe, Backend], steps: slice) -> tuple[li
     outcomes = [tried(steps)]
     if not isinstance(outcomes[0], Outcome) and steps.stop - steps.start > 1:
         outcomes = [tried(slice(step, step + 1)) for step in range(steps.start, steps.stop)]
-    return outcomes, backend.used, backend.calls
+    return outcomes
 
 
 def _doubt_fixed_storage(grid: Grid, points: Points) -> None:
@@ -189,5 +197,5 @@ def _doubt_fixed_storage(grid: Grid, points: Points) -> None:
         if outside.any():
             warn(
                 f"storage {listed(units.labels[outside])}: not controllable, and its given power takes soc_percent "
-                "out of range"
+                "out of range. Correct its power or its energy, or empty its soc_percent"
             )

@@ -35,7 +35,7 @@ class Recipe:
     `one_hot` asks for whole positions as a MILP; else `effort` bounds their search. Without `limited`,
     the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. `loadability`
     scales all fixed powers by one variable a step, `Problem.share`. `steps` labels the steps of a horizon, at whose
-    end storage holds `final_energy`.
+    end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
     """
 
     model: Model
@@ -49,6 +49,7 @@ class Recipe:
     price: float | None = None
     steps: pd.Index | None = None
     final_energy: Array | None = None
+    final_energy_gives: bool = False
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
 
@@ -56,7 +57,7 @@ class Recipe:
 class Problem:
     def __init__(self, grid: Grid, recipe: Recipe) -> None:
         recipe.model.check(grid)
-        check_size(grid)
+        check_size(grid, recipe.model)
         self.grid, self.recipe = grid, recipe
         program = self.program = Program()
         price = (recipe.price or typical_price(grid, recipe.weights)) * grid.step_h
@@ -85,7 +86,9 @@ class Problem:
             limit_capability(build, units, self.dispatches[name])
         self.energy: Expr | None = None
         if grid.batteries is not None:
-            self.energy = store(build, grid.batteries, self.dispatches["storage"], recipe.final_energy)
+            self.energy = store(
+                build, grid.batteries, self.dispatches["storage"], recipe.final_energy, recipe.final_energy_gives
+            )
         if grid.links is not None and "dcline_from" in grid.units:
             link(build, grid.links, self.dispatches["dcline_from"], self.dispatches["dcline_to"])
         if recipe.limited:
@@ -137,15 +140,15 @@ class Problem:
         if self.energy is not None:
             arrays["energy"] = self.energy.value(x)
         if self.recipe.extra_constraints is None:
-            share_as_runpp(grid, arrays)
+            share_as_runpp(grid, arrays, self.recipe.limited)
         return Points(arrays)
 
 
-def check_size(grid: Grid) -> None:
+def check_size(grid: Grid, model: Model) -> None:
     free = sum(np.count_nonzero(units.controllable | units.regulates) for units in grid.units.values())
-    variables = grid.steps * (grid.nodes + 3 * len(grid.branches.start) + 3 * free)
+    variables = grid.steps * (grid.nodes + model.size_per_branch * len(grid.branches.start) + 3 * free)
     if variables > MOST_VARIABLES:
         raise InvalidInput(
             f"the program would have about {variables:,} variables, and {MOST_VARIABLES:,} is the most that is "
-            "built: use fewer steps, or a rolling window"
+            "built: use fewer steps, buses or segments, or a rolling window"
         )

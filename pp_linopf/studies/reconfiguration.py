@@ -10,7 +10,7 @@ import pandas as pd
 from pp_linopf.arguments import choice, count
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.devices.objective import Objective
-from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, InvalidInput, listed
+from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, InvalidInput, SolverFailed, listed
 from pp_linopf.models.base import Model
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.switching import Switchgear, read_switchgear, switched_off
@@ -18,10 +18,11 @@ from pp_linopf.results.point import Points
 from pp_linopf.results.result import Result
 from pp_linopf.solvers import driver
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.rounding import Effort
 from pp_linopf.solvers.sequential import Solution
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.solving import conclude, settle
-from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure, publish, record
+from pp_linopf.studies.study import ExtraConstraints, publish, record, studying
 from pp_linopf.switching.choice import Choice, Flow
 from pp_linopf.switching.formulation import Formulation
 from pp_linopf.switching.search import search
@@ -60,22 +61,23 @@ def run_reconfiguration(
     `method` is "search" (branch exchange, no proof), "miqp" or "misocp" (which prove a `gap`). `model`
     finishes the set points. `max_switching` caps the number of switches or lines that change state.
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
         method = choice("method", method, ("search", "miqp", "misocp"))
         most = np.inf if max_switching is None else count("max_switching", max_switching, 0)
-        rng = np.random.default_rng(count("seed", seed, 0))
+        seed = count("seed", seed, 0)
         gear = read_switchgear(net)
         recipe = study.recipe(gear.reading, "losses" if objective is None else objective)
         if others := [term for term in recipe.weights if term not in _TERMS]:
             raise InvalidInput(f"objective: reconfiguration takes {listed(_TERMS)}, and not {listed(others)}")
-        finishing = Backend(solver, solver_options) if method == "search" else Backend()
-        trees = _Trees(net, gear, recipe, finishing, most)
-        known = trees.search(rng, study.backend)
+        # With a proof, the user's solver is for the mixed-integer program, and may not take the trees' own.
+        finishing = study.backend.fresh() if method == "search" else study.backend.with_defaults()
+        trees, known = _search(net, gear, recipe, finishing, most, seed)
         gap, notes = (np.nan, ()) if method == "search" else trees.prove(known, method == "misocp", study.backend)
-        if method == "search" and study.backend.seconds_left <= 0:
+        if method == "search" and study.backend.out_of_time:
             notes = ("time_limit_s cut the search short",)
         best = trees.best()
+        if trees.cut_short and best.solution.status != "optimal":
+            raise SolverFailed("time_limit_s ran out before a topology was found that meets the limits")
         outcome = conclude(best.problem, best.solution, finishing)
         outcome = replace(outcome, objective=best.cost, gap=gap, notes=outcome.notes + notes)
         point = replace(record(best.reading, outcome.points), inputs={})
@@ -87,10 +89,11 @@ def run_reconfiguration(
                 point.columns[name]["closed"] = (
                     after if name == "switch" else after & ~switched_off(best.reading.tables)
                 )[None]
-        study.backend.absorb(finishing.used, finishing.calls)
+        tally = study.backend.tally
+        tally.calls, tally.answers = tally.calls + finishing.tally.calls, tally.answers or finishing.tally.answers
         table = pd.DataFrame(changes, columns=["element", "index", "closed"])
         result = ReconfigurationResult(**study.fields(outcome, point), changes=table)
-    publish(net, point, result.objective)
+    publish(net, result)
     return result
 
 
@@ -110,24 +113,46 @@ class _Finished:
         return np.inf if self.solution.slack is None else float(self.solution.slack.sum()), 0.0
 
 
+def _search(
+    net: Any, gear: Switchgear, recipe: Recipe, backend: Backend, most: float, seed: int
+) -> tuple["_Trees", list[Flow]]:
+    """Under a time limit, a first search only rounds taps and banks, or the first tree could use up all the time."""
+    grid, recipes = gear.reading.grid, [recipe]
+    if backend.deadline < np.inf and len(grid.taps.place) + len(grid.banks.place):
+        recipes.insert(0, replace(recipe, effort=Effort(nodes=0), one_hot=recipe.model.solved_globally))
+    searches: list[tuple[_Trees, list[Flow]]] = []
+    for each in recipes:
+        if not searches or not backend.out_of_time:
+            trees = _Trees(net, gear, each, backend, most)
+            searches.append((trees, trees.search(np.random.default_rng(seed))))
+            trees.cut_short = backend.out_of_time
+    if not searches[-1][0].cut_short:
+        return searches[-1]
+    return min(searches, key=lambda found: found[0].best().rank())
+
+
 class _Trees:
     def __init__(self, net: Any, gear: Switchgear, recipe: Recipe, backend: Backend, most: float) -> None:
         self.net, self.gear, self.recipe, self.backend, self.most = net, gear, recipe, backend, most
         self.finished: dict[bytes, _Finished] = {}
         self.choice = self._choice(None)
+        self.cut_short = False
 
     def best(self) -> _Finished:
         return min(self.finished.values(), key=_Finished.rank)
 
     def finish(self, closed: Array) -> None:
-        if closed.tobytes() not in self.finished:
+        with self.backend.overtime():
+            too_late = self.backend.seconds_left <= 0
+        if closed.tobytes() not in self.finished and not (too_late and self.finished):
             reading = read_net(self.net, overlay=self.gear.overlay(closed), quiet=True)
-            problem, solution = settle(reading.grid, self.recipe, self.backend)
+            with self.backend.overtime():
+                problem, solution = settle(reading.grid, self.recipe, self.backend)
             cost = np.inf if solution.x is None else problem.program.objective(solution.x)
             cost += self.recipe.weights.get("switching", 0.0) * self.choice.operations(closed)
             self.finished[closed.tobytes()] = _Finished(closed, reading, problem, solution, cost)
 
-    def search(self, rng: np.random.Generator, clock: Backend) -> list[Flow]:
+    def search(self, rng: np.random.Generator) -> list[Flow]:
         """Alternate between the best trees for a dispatch and the best dispatch for those trees."""
         grid, start = self.gear.reading.grid, self.choice.first_tree()
         if (needed := self.choice.operations(start)) > self.most:
@@ -143,8 +168,8 @@ class _Trees:
             for units in grid.units.values()
         )
         self.finish(start)
-        known = self._explore(self.choice, rng, clock, flexible)
-        if not flexible:
+        known = self._explore(self.choice, rng, flexible)
+        if not flexible or self.backend.out_of_time:
             return known
         # The best tree can depend on which way the reactive sources push, so both ways get a turn.
         for limit in ("q_min", "q_max"):
@@ -153,20 +178,20 @@ class _Trees:
                 on = units.controllable & np.isfinite(getattr(units, limit))
                 powers[name] = powers[name].real + 1j * np.where(on, getattr(units, limit), powers[name].imag)
             if any((powers[name] != self.choice.powers[name]).any() for name in grid.units):
-                self._explore(replace(self.choice, powers=powers), rng, clock, flexible)
+                self._explore(replace(self.choice, powers=powers), rng, flexible)
         for _ in range(_DISPATCH_ROUNDS):
             leader = self.best()
             self.choice = self._choice(leader)
-            known = self._explore(self.choice, rng, clock, flexible)
-            if self.best() is leader:
+            known = self._explore(self.choice, rng, flexible)
+            if self.best() is leader or self.backend.out_of_time:
                 break
         return known
 
-    def _explore(self, at: Choice, rng: np.random.Generator, clock: Backend, flexible: bool) -> list[Flow]:
+    def _explore(self, at: Choice, rng: np.random.Generator, flexible: bool) -> list[Flow]:
         """Search at one dispatch and finish the best trees. Another dispatch may mend one that breaks a limit."""
 
         def has_time() -> bool:
-            return clock.seconds_left > 0
+            return not self.backend.out_of_time
 
         known = search(at, self.best().closed, rng, False, has_time)
         finalists = known[:_FINALISTS] if flexible or not known[0].excess else []
@@ -183,6 +208,8 @@ class _Trees:
             self.choice = self._choice(leader)
         if not len(self.choice.grid.tree.chords):
             return 0.0, ()
+        if backend.out_of_time:
+            return np.inf, ("time_limit_s ran out: the result is the search's, and is not proven optimal",)
         formulation = Formulation(
             self.choice,
             [self.choice.flow(leader.closed), *known[: min(16, _HINT_WORK // self.choice.grid.nodes)]],

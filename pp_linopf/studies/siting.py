@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arguments import choice, count
-from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, warn
+from pp_linopf.errors import InvalidInput, SolverFailed, warn
 from pp_linopf.models.base import Model
 from pp_linopf.reading.sites import Candidates, read_sites
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.batches import Failure
 from pp_linopf.studies.sizing import Plan, Planner, SizingResult
-from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure
-from pp_linopf.studies.workers import Workers
+from pp_linopf.studies.study import ExtraConstraints, studying
+from pp_linopf.studies.workers import Failure, Workers
 
 _MOST_EXHAUSTIVE = 200
+_MOST_SETS = 1_000_000
+"""An exhaustive search lists its sets. This many take a gigabyte, and a day even on a small net."""
+
 _CLUSTERS, _PER_CLUSTER = 3, 10
 _POPULATION, _PATIENCE = 12, 4
 _FIGURES = ["objective", "investment_eur", "losses_mwh", "self_sufficiency"]
@@ -61,11 +63,15 @@ def run_siting(
     `method` is "exhaustive", "genetic", or "auto", which is exhaustive up to 200 sets. The result is that of
     the best set, and its `ranking` lists all sets tried.
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
         method = choice("method", method, ("auto", "exhaustive", "genetic"))
         rng, workers = np.random.default_rng(count("seed", seed, 0)), Workers(n_jobs, progress)
-        planner = Planner.of(study, read_sites(net, profiles, candidates, step_h), loss_weight, self_sufficiency)
+        planner = Planner.of(
+            study,
+            read_sites(net, profiles, candidates, step_h, costs=loss_weight is None),
+            loss_weight,
+            self_sufficiency,
+        )
         total = len(planner.sites.buses)
         if count("n_sites", n_sites, 1) > total:
             raise InvalidInput(f"n_sites is {n_sites}, but there are only {total} candidate buses")
@@ -73,6 +79,11 @@ def run_siting(
         exhaustive = method == "exhaustive" or (
             method == "auto" and (n_sites == 1 or math.comb(total, n_sites) <= _MOST_EXHAUSTIVE)
         )
+        if exhaustive and (sets := math.comb(total, n_sites)) > _MOST_SETS:
+            raise InvalidInput(
+                f"n_sites = {n_sites} of {total} candidates gives {sets:,} sets, and method='exhaustive' takes "
+                f"{_MOST_SETS:,} at most: use 'genetic'"
+            )
         if exhaustive:
             trials.run(itertools.combinations(range(total), n_sites))
         else:
@@ -97,9 +108,7 @@ class _Trials:
 
     def run(self, sets: Iterable[_Set]) -> None:
         new = [chosen for chosen in dict.fromkeys(sets) if chosen not in self.figures]
-        shared = self.planner, self.backend.fresh()
-        for chosen, (plan, used, calls) in zip(new, self.workers.map(_size, shared, new, "set"), strict=True):
-            self.backend.absorb(used, calls)
+        for chosen, plan in zip(new, self.workers.map(_size, self.planner, new, self.backend, "set"), strict=True):
             if isinstance(plan, Plan):
                 self.figures[chosen] = [
                     plan.outcome.objective,
@@ -120,12 +129,13 @@ class _Trials:
     def best(self) -> Plan:
         assert self.leader is not None
         if not isinstance(self.leader, Plan):
+            if self.unsolved and self.backend.out_of_time:
+                raise SolverFailed("time_limit_s ran out before any set of sites was found to work")
             self.leader.args = (f"none of the {len(self.figures)} sets of sites works. For the first, {self.leader}",)
             raise self.leader
         if self.unsolved:
-            warn(
-                f"{self.unsolved} sets of sites were not solved, for lack of time or by a solver failure, and rank last"
-            )
+            cause = "time_limit_s ran out" if self.backend.out_of_time else "the solver failed"
+            warn(f"{self.unsolved} sets of sites were not solved, because {cause}, and rank last")
         return self.leader
 
     def ranking(self) -> pd.DataFrame:
@@ -136,14 +146,8 @@ class _Trials:
         return table.sort_values("objective", kind="stable", ignore_index=True)
 
 
-def _size(shared: tuple[Planner, Backend], chosen: _Set) -> tuple[Plan | Failure, str, int]:
-    planner, backend = shared[0], shared[1].fresh()
-    plan: Plan | Failure
-    try:
-        plan = planner.size([planner.sites.buses[i] for i in chosen], backend)
-    except (Infeasible, SolverFailed) as error:
-        plan = error
-    return plan, backend.used, backend.calls
+def _size(planner: Planner, chosen: _Set, backend: Backend) -> Plan:
+    return planner.size([planner.sites.buses[i] for i in chosen], backend)
 
 
 def _shortlist(trials: _Trials) -> list[int]:
@@ -178,12 +182,12 @@ def _evolve(trials: _Trials, pool: list[int], size: int, rng: np.random.Generato
 
     trials.run([drawn(pool) for _ in range(_POPULATION)])
     stalled = 0
-    while stalled < _PATIENCE and trials.backend.seconds_left > 0:
+    while stalled < _PATIENCE and not trials.backend.out_of_time:
         population = fittest(_POPULATION)
         parents = rng.integers(len(population), size=(_POPULATION, 2, 2)).min(axis=2)
         trials.run([drawn([*population[a], *population[b], *rng.choice(pool, rng.integers(3))]) for a, b in parents])
         stalled = stalled + 1 if fittest(1) == population[:1] else 0
     best: list[_Set] = []
-    while best != fittest(1) and trials.backend.seconds_left > 0:
+    while best != fittest(1) and not trials.backend.out_of_time:
         best = fittest(1)
         trials.run(tuple(sorted({*best[0], new} - {old})) for old in best[0] for new in pool if new not in best[0])

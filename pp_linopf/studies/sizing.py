@@ -23,7 +23,7 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.multiperiod import lost_energy
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.solving import Outcome, conclude, settle, solve
-from pp_linopf.studies.study import ExtraConstraints, Study, marking_failure, record
+from pp_linopf.studies.study import ExtraConstraints, Study, record, studying
 from pp_linopf.studies.workers import progress_bar
 
 _LEAST_LOSS_WEIGHT = 1e-4
@@ -62,9 +62,13 @@ def run_sizing(
     With `loss_weight` w, the objective is w losses / base losses + (1 - w) investment / largest investment;
     without, energy cost plus investment. `self_sufficiency` caps imports at that much less than consumption.
     """
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints, taps)
-        planner = Planner.of(study, read_sites(net, profiles, candidates, step_h), loss_weight, self_sufficiency)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
+        planner = Planner.of(
+            study,
+            read_sites(net, profiles, candidates, step_h, costs=loss_weight is None),
+            loss_weight,
+            self_sufficiency,
+        )
         with progress_bar(progress, None, "pass") as bar:
             study.backend.tick = bar.update
             plan = planner.size(planner.sites.buses, study.backend)
@@ -104,7 +108,9 @@ class Planner:
             as_given = read_net(
                 sites.net, optimise=False, overlay=sites.horizon.overlay, steps=base.grid.steps, quiet=True
             ).grid
-            flow = solve(as_given, Recipe(Successive(), limited=False, steps=sites.horizon.steps), Backend())
+            flow = solve(
+                as_given, Recipe(Successive(), limited=False, steps=sites.horizon.steps), study.backend.with_defaults()
+            )
             losses = lost_energy(base.grid, flow.points)
             if losses <= 0:
                 raise InvalidInput("loss_weight weighs losses against those of the net as it is, but it has none")

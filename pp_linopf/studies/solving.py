@@ -21,7 +21,10 @@ from pp_linopf.solvers.sequential import Solution
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.violations import described, infeasible, violations
 
-_UNBOUNDED = "the problem is unbounded: give every controllable element with a cost its min_p_mw and max_p_mw"
+_NO_POWER_FLOW = (
+    "the net has no power flow even without load: check the ratios, shifts and impedances of its branches, its "
+    "shunts, and the units of its powers"
+)
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,16 @@ def solve(grid: Grid, recipe: Recipe, backend: Backend) -> Outcome:
 def settle(grid: Grid, recipe: Recipe, backend: Backend, start: Solution | None = None) -> tuple[Problem, Solution]:
     """Build and solve, in as many rounds as the model asks for, without raising if there is no answer."""
     if start is None and _starts_analytically(recipe.model):
-        grid = _at_closed_form(grid)
+        grid = _at_closed_form(grid, backend)
     problem = Problem(grid, recipe)
     solution = attempt(problem, backend, start)
     while solution.x is not None and (model := problem.network.refined(solution.x)) is not None:
-        problem = Problem(grid, replace(recipe, model=model))
-        solution = attempt(problem, backend)
+        refined = Problem(grid, replace(recipe, model=model))
+        found = attempt(refined, backend)
+        if found.status == "time_limit" and solution.status == "optimal":
+            solution = replace(solution, notes=(*solution.notes, "time_limit_s ended the model's rounds early"))
+            break
+        problem, solution = refined, found
     solution = _without_overlap(problem, backend, solution)
     if grid.tap_impedances and solution.x is not None:
         return _with_true_impedances(problem, solution, backend)
@@ -67,9 +74,9 @@ def _starts_analytically(model: Model) -> bool:
     return isinstance(model, Startable) and model.start == "analytical"
 
 
-def _at_closed_form(grid: Grid) -> Grid:
+def _at_closed_form(grid: Grid, clock: Backend) -> Grid:
     """The grid with its controllable units' set points, which are only where the solve starts, at least losses."""
-    backend = Backend()
+    backend = clock.with_defaults()
     backend.closed_form = True
     plain = replace(grid.with_positions_held().without_shedding(), batteries=None)
     points = solve(plain, Recipe(Analytical(), {"losses": 1.0}), backend).points
@@ -110,9 +117,7 @@ def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
         _explain(problem, solution, backend)
     points = problem.points(solution.x, solution.dual)
     if points["vm"].min() < VM_RANGE[0] * 1.001 or points["vm"].max() > VM_RANGE[1] * 0.999:
-        raise SolverFailed(
-            f"the objective drives voltages out of any physical range, so {_UNBOUNDED}, and buses their limits"
-        )
+        _refuse_unphysical_voltages(problem, points["vm"])
     notes = (*solution.notes, *problem.network.doubts(solution.x))
     if problem.recipe.model.closed_form and len(broken := violations(problem, solution.x, margin=False)):
         notes += (
@@ -123,27 +128,70 @@ def conclude(problem: Problem, solution: Solution, backend: Backend) -> Outcome:
     )
 
 
+def _refuse_unphysical_voltages(problem: Problem, vm: Array) -> NoReturn:
+    buses = problem.grid.buses
+    at_buses = vm[:, buses.node]
+    step, bus = np.unravel_index(np.abs(np.log(at_buses)).argmax(), at_buses.shape)
+    raise SolverFailed(
+        f"voltages leave any physical range, to {at_buses[step, bus]:.2f} pu at bus {buses.labels[bus]}, so the "
+        "problem "
+        f"is as good as unbounded. Give the buses their limits, as add_limits(net) does{_unlimited_units(problem.grid)}"
+    )
+
+
+def _unlimited_units(grid: Grid) -> str:
+    """The end of a sentence, which names the units whose P has no limit."""
+    names = [
+        f"{name} {label}"
+        for name, units in grid.units.items()
+        for label in units.labels[
+            (units.controllable | units.slack) & (np.isinf(units.p_min) | np.isinf(units.p_max)).any(axis=0)
+        ]
+    ]
+    return f"; and these have no min_p_mw or no max_p_mw: {listed(names)}" if len(names) > 1 else ""
+
+
 def _explain(problem: Problem, solution: Solution, backend: Backend) -> NoReturn:
+    ending = backend.last_failure and f" ({backend.last_failure})"
     if solution.status == "time_limit":
-        raise SolverFailed("time_limit_s ran out before a solution was found")
+        limit = (
+            "time_limit_s ran out"
+            if backend.out_of_time or not backend.options
+            else "a limit in solver_options was reached"
+        )
+        raise SolverFailed(f"{limit} before a solution was found")
     if solution.status == "unbounded":
-        raise SolverFailed(_UNBOUNDED)
+        raise SolverFailed(
+            f"the problem is unbounded: something with a cost, or in extra_constraints, lacks a limit"
+            f"{_unlimited_units(problem.grid)}"
+        )
     if solution.x is not None and len(table := violations(problem, solution.x)):
         raise infeasible(table)
-    _check_collapse(problem)
+    carries_load = _check_collapse(problem, backend)
+    if backend.out_of_time and solution.status != "infeasible":
+        raise SolverFailed("time_limit_s ran out before a solution was found")
     if solution.status == "infeasible":
         raise Infeasible(
             "no dispatch exists even with the grid's limits lifted: the limits of the controllable elements, "
             "or voltages held at nearby buses, contradict each other"
+            + ("" if carries_load else f", or {_NO_POWER_FLOW}")
         )
+    solver = backend.tally.name or backend.options_owner or "lu"
+    if not carries_load:
+        raise SolverFailed(f"solver {solver!r} did not converge{ending}. It may be that {_NO_POWER_FLOW}")
     raise SolverFailed(
-        f"solver {backend.used!r} did not converge, although the net can carry its load. Check that controllable "
+        f"solver {solver!r} did not converge, although the net can carry its load{ending}. Check that controllable "
         "elements and buses have limits, or try another solver"
     )
 
 
-def _check_collapse(problem: Problem) -> None:
-    """Find the largest share of the fixed powers for which a power flow exists, limits aside."""
+def _check_collapse(problem: Problem, clock: Backend) -> bool:
+    """Find the largest share of the fixed powers for which a power flow exists, limits aside.
+
+    Raise if it is short of all. Otherwise return whether the net was shown to carry them.
+    """
+    if clock.out_of_time:
+        return False
 
     def most_load(loaded: Problem) -> None:
         assert loaded.share is not None
@@ -153,13 +201,13 @@ def _check_collapse(problem: Problem) -> None:
     recipe = Recipe(Successive(), whole_taps=False, limited=False, loadability=True, extend=most_load)
     loaded = Problem(replace(problem.grid, batteries=None), recipe)
     loaded.program.columns["integer"][:] = False
-    solution = driver.solve(loaded.program, Backend())
-    if solution.status != "optimal" or solution.x is None or loaded.share is None:
-        return
+    solution = driver.solve(loaded.program, clock.with_defaults())
+    if solution.status != "optimal" or solution.x is None or loaded.share is None or solution.notes:
+        return False
     share = loaded.share.value(solution.x)[:, 0]
     short = np.flatnonzero(share < 1 - 1e-6)
     if not len(short):
-        return
+        return True
     buses = problem.grid.buses
     weakest = buses.labels[loaded.network.voltages(solution.x)[:, buses.node].argmin(axis=1)]
     table = pd.DataFrame(
@@ -195,11 +243,12 @@ def _with_true_impedances(problem: Problem, solution: Solution, backend: Backend
         return trial, found, found.cost(trial.program)
 
     tabulated = [table.tap for table in grid.tap_impedances]
-    best, tried = at(taps), {taps.tobytes()}
+    with backend.overtime():
+        best, tried = at(taps), {taps.tobytes()}
     groups = [*([tap] for tap in tabulated), tabulated]
     moves = [np.isin(np.arange(taps.shape[1]), moved) * sign for moved in groups for sign in (1, -1)]
     improved = grid.steps == 1
-    while improved and backend.seconds_left > 0:
+    while improved and not backend.out_of_time:
         improved = False
         for move in moves:
             trial = taps + move

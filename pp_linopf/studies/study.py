@@ -1,5 +1,6 @@
 """What every study does before and after its solve."""
 
+import json
 import time
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
@@ -10,13 +11,14 @@ import pandas as pd
 
 from pp_linopf.arguments import choice
 from pp_linopf.devices.objective import Objective, weights_from
-from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, listed, warn
 from pp_linopf.models.base import Model
 from pp_linopf.models.registry import model_from
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.freedom import warn_if_unlimited
+from pp_linopf.reading.network import Reading, has_cost_rows
 from pp_linopf.results.point import Points
-from pp_linopf.results.result import Record
-from pp_linopf.results.tables import ELEMENTS, PHASES_KEY, result_columns, write_tables
+from pp_linopf.results.result import Record, Result
+from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, result_columns, write_tables
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.problem import Recipe
@@ -24,8 +26,11 @@ from pp_linopf.studies.solving import Outcome
 
 ExtraConstraints = Callable[[Any], Any] | None
 
-_LOOP_KEYWORDS = ("run", "recycle", "only_v_results", "continue_on_divergence", "check_each_level", "verbose")
-"""What pandapower's `run_timeseries` and `run_control` pass to their `run` function for their own use."""
+MOST_RESULT_VALUES = 2_000_000_000
+"""As many numbers as fill 16 GB."""
+
+_COLUMNS_PER_ROW = 8
+"""Roughly how many result columns a bus, a branch or a unit has, on average."""
 
 
 class Study:
@@ -53,20 +58,41 @@ class Study:
         whole = choice("taps", taps, ("discrete", "continuous")) == "discrete"
         self._recipe = Recipe(self.model, whole_taps=whole, one_hot=one_hot, extra_constraints=extra_constraints)
 
+    def uses_costs(self, objective: Objective) -> bool:
+        """Whether the net's cost rows matter, and so are read."""
+        if objective is None:
+            return not self.model.closed_form
+        return "cost" in weights_from(objective, True)
+
     def recipe(self, reading: Reading, objective: Objective, **changes: Any) -> Recipe:
         tables, taps = reading.tables, reading.grid.taps
-        has_costs = bool(tables["poly_cost"].size or tables["pwl_cost"].size)
+        has_costs = has_cost_rows(tables)
         if self.model.closed_form and objective is None and has_costs:
-            warn(f"model {self.model.name!r} minimises losses; the net's costs are ignored")
+            warn(
+                f"model {self.model.name!r} minimises losses; the net's costs are ignored. Pass objective='losses' to "
+                "silence this"
+            )
             objective = "losses"
         weights = weights_from(objective, has_costs)
         other_costs = "shedding_cost_eur_per_mw" in tables["load"] or taps.move_cost.any()
         if "cost" in weights and not (has_costs or other_costs or self._recipe.extra_constraints):
-            warn("the objective has 'cost', but the net has no poly_cost or pwl_cost rows: that term is zero")
-        if taps.law.tables and not self._recipe.whole_taps:
-            names = [f"{taps.element[i]} {taps.labels[i]}" for i in taps.law.tables]
-            warn(f"{listed(names)}: a tabulated tap has no values between its positions, so it stays whole")
+            warn(
+                "the objective has 'cost', but the net has no poly_cost or pwl_cost rows: that term is zero. Add cost "
+                "rows, or drop the term"
+            )
+        if reading.grid.tabulated_taps and not self._recipe.whole_taps:
+            names = [f"{taps.element[i]} {taps.labels[i]}" for i in reading.grid.tabulated_taps]
+            warn(
+                f"{listed(names)}: a tabulated tap has no values between its positions, so it stays whole. "
+                "Pass taps='discrete' to silence this"
+            )
+        if "curtailment" in weights:
+            self.warn_if_unlimited(reading)
         return replace(self._recipe, weights=weights, **changes)
+
+    def warn_if_unlimited(self, reading: Reading) -> None:
+        if self._recipe.extra_constraints is None:
+            warn_if_unlimited(reading.tables, reading.grid)
 
     def plain_recipe(self, **changes: Any) -> Recipe:
         """For studies that bring their own objective."""
@@ -79,8 +105,8 @@ class Study:
         return {
             "objective": outcome.objective,
             "model": self.model.name,
-            "solver": self.backend.used,
-            "iterations": self.backend.calls,
+            "solver": self.backend.tally.name,
+            "iterations": self.backend.tally.calls,
             "gap": outcome.gap,
             "seconds": time.perf_counter() - self._started,
             "_record": record,
@@ -88,21 +114,32 @@ class Study:
         }
 
 
-def accept_loop_keywords(function: str, keywords: Mapping[str, Any]) -> None:
-    unknown = [name for name in keywords if name not in _LOOP_KEYWORDS]
-    if unknown:
-        raise TypeError(f"{function}() got an unexpected keyword argument {unknown[0]!r}")
-
-
 @contextmanager
-def marking_failure(net: Any) -> Iterator[None]:
-    """Clear `OPF_converged` if the study raises."""
+def studying(net: Any, *arguments: Any) -> Iterator[Study]:
+    """Start a `Study`. If it fails, mark the net as unsolved, and say so if time had run out."""
+    study = None
     try:
-        yield
-    except BaseException:
-        if isinstance(net, MutableMapping) and "OPF_converged" in net:
-            net["OPF_converged"] = False
+        yield (study := Study(*arguments))
+    except BaseException as error:
+        # pandapower's loops count a step as solved if either flag is set.
+        for flag in ("OPF_converged", "converged"):
+            if isinstance(net, MutableMapping) and flag in net:
+                net[flag] = False
+        late = study is not None and study.backend.out_of_time
+        if late and isinstance(error, Infeasible | SolverFailed) and "time_limit_s" not in str(error):
+            error.args = (f"time_limit_s ran out, so this may not be the whole story: {error}",)
         raise
+
+
+def check_result_size(reading: Reading, points: int, what: str) -> None:
+    """Refuse at once what would end in a result too large for the memory."""
+    grid = reading.grid
+    rows = grid.nodes + len(grid.branches.start) + sum(len(units.node) for units in grid.units.values())
+    if (values := points * rows * _COLUMNS_PER_ROW) > MOST_RESULT_VALUES:
+        raise InvalidInput(
+            f"{what}: {points:,} operating points of this net would take about {8 * values / 1e9:,.0f} GB. "
+            "Ask for fewer at a time"
+        )
 
 
 def record(reading: Reading, points: Points, index: pd.Index | None = None, optimised: bool = True) -> Record:
@@ -111,11 +148,15 @@ def record(reading: Reading, points: Points, index: pd.Index | None = None, opti
     return Record(pd.RangeIndex(len(points)) if index is None else index, labels, columns, reading.tables.overlay)
 
 
-def publish(net: Any, point: Record, objective: float, optimised: bool = True) -> None:
+def publish(net: Any, result: Result, optimised: bool = True) -> None:
     """Fill the net's result tables. `converged` marks a power flow, as it does after `runpp` and not after `runopp`."""
+    point = result._record
     write_tables(net, point.columns, point.suffix, ELEMENTS_3PH if point.suffix else ELEMENTS)
-    if point.suffix:
-        net[PHASES_KEY] = 3
-    else:
-        net.pop(PHASES_KEY, None)
-    net["res_cost"], net["OPF_converged"], net["converged"] = objective, True, not optimised
+    net[f"res_bus{point.suffix}"].attrs[MODEL_KEY] = result.model
+    notes = {PHASES_KEY: point.suffix and 3, OPTIONS_KEY: point.options and json.dumps(point.options, default=bool)}
+    for key, note in notes.items():
+        if note:
+            net[key] = note
+        else:
+            net.pop(key, None)
+    net["res_cost"], net["OPF_converged"], net["converged"] = result.objective, True, not optimised

@@ -15,18 +15,19 @@ from pp_linopf.reading.network import Reading
 from pp_linopf.reading.phases import read_three_phase
 from pp_linopf.results.result import Record, Result
 from pp_linopf.results.tables_3ph import columns_3ph
+from pp_linopf.studies.keywords import Keywords
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.solving import solve
-from pp_linopf.studies.study import ExtraConstraints, Study, accept_loop_keywords, marking_failure, publish
+from pp_linopf.studies.study import ExtraConstraints, Study, publish, studying
 
 
-def run_pf_3ph(net: Any, model: str | Model = "quadratic", **loop_keywords: Any) -> Result:
+def run_pf_3ph(net: Any, model: str | Model = "quadratic", **keywords: Any) -> Result:
     """Solve the unbalanced power flow of `model` and fill `net.res_*_3ph`."""
-    accept_loop_keywords("run_pf_3ph", loop_keywords)
-    with marking_failure(net):
-        study = Study(model)
-        result = _solved(study, read_three_phase(net, optimise=False), Recipe(study.model, limited=False), False)
-    publish(net, result._record, result.objective, optimised=False)
+    given = Keywords.read("run_pf_3ph", keywords)
+    with studying(net, model) as study:
+        reading = read_three_phase(given.applied_to(net), optimise=False)
+        result = _solved(study, reading, Recipe(study.model, limited=False), given)
+    publish(net, result, optimised=False)
     return result
 
 
@@ -39,23 +40,23 @@ def run_opf_3ph(
     solver_options: Mapping[str, Any] | None = None,
     extra_constraints: ExtraConstraints = None,
     time_limit_s: float | None = None,
-    **loop_keywords: Any,
+    **keywords: Any,
 ) -> Result:
     """Optimise an unbalanced net, with limits in each phase and on unbalance, and fill `net.res_*_3ph`."""
-    accept_loop_keywords("run_opf_3ph", loop_keywords)
-    with marking_failure(net):
-        study = Study(model, solver, solver_options, time_limit_s, extra_constraints)
-        reading = read_three_phase(net)
-        result = _solved(study, reading, replace(study.recipe(reading, objective), extend=_name_phases), True)
-    publish(net, result._record, result.objective)
+    given = Keywords.read("run_opf_3ph", keywords)
+    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints) as study:
+        reading = read_three_phase(given.applied_to(net), costs=study.uses_costs(objective))
+        result = _solved(study, reading, replace(study.recipe(reading, objective), extend=_name_phases), given)
+    publish(net, result)
     return result
 
 
-def _solved(study: Study, reading: Reading, recipe: Recipe, optimised: bool) -> Result:
+def _solved(study: Study, reading: Reading, recipe: Recipe, given: Keywords) -> Result:
     outcome = solve(reading.grid, recipe, study.backend)
-    columns = columns_3ph(reading, outcome.points, optimised)
+    columns = columns_3ph(reading, outcome.points, optimised=recipe.limited)
     labels = {name: reading.tables[name].index for name in columns}
-    return Result(**study.fields(outcome, Record(pd.RangeIndex(1), labels, columns, suffix="_3ph")))
+    point = Record(pd.RangeIndex(1), labels, columns, suffix="_3ph", options=given.for_verify)
+    return Result(**study.fields(outcome, point))
 
 
 def _name_phases(problem: Problem) -> None:

@@ -17,13 +17,16 @@ from pp_linopf.studies import outline
 from pp_linopf.studies.exchange import Interface, Push
 from pp_linopf.studies.problem import Problem, Recipe
 from pp_linopf.studies.solving import Outcome, conclude, settle
-from pp_linopf.studies.study import Study
+from pp_linopf.studies.study import Study, check_result_size
 
 _MOST_DIRECT = 1000
 """`method="auto"` solves the integer problem directly up to this product of nodes and whole positions."""
 
 _NEARBY = Effort(nodes=20, gap=1e-2)
 """Algorithm 2: any whole point within 1 % of the relaxed one will do."""
+
+_MOST_POINTS = 100_000
+"""Each point keeps a whole solution, and is compared with every other."""
 
 _SAME_POINT = 1e-5
 _LONG_EDGE, _DENT = 0.2, 3e-3
@@ -62,7 +65,10 @@ class Chart:
         if method == "two_step" or (method == "auto" and grid.nodes * wholes > _MOST_DIRECT):
             recipe = replace(recipe, one_hot=recipe.model.solved_globally, effort=_NEARBY)
         on_rays = choice("directions", directions, ("adaptive", "rays")) == "rays"
-        return Chart(Interface.of(grid, ext_grid), recipe, count("n_points", n_points, 3), on_rays)
+        n_points = count("n_points", n_points, 3, _MOST_POINTS)
+        check_result_size(reading, n_points, "n_points")
+        study.warn_if_unlimited(reading)
+        return Chart(Interface.of(reading, ext_grid), recipe, n_points, on_rays)
 
     def trace(self, grid: Grid, backend: Backend, earlier: list[Probe]) -> Area:
         """`earlier` has the probes of the step before, and is renewed for the next."""
@@ -97,13 +103,24 @@ class _Tracer:
         recipe = replace(chart.recipe, weights={}, price=1.0, priced=False, extend=extend, model=model)
         for start in (near, self.centre):
             problem, found = settle(self.grid, recipe, self.backend, Solution("optimal", start.solution.x))
+            if found.status == "time_limit" and self._has_outline():
+                self.notes.append(
+                    f"time_limit_s ran out after {len(self.probes)} directions: the area may be too small"
+                )
+                return None
             if found.status in ("optimal", "time_limit", "unbounded"):
                 return self._probe(direction, problem, found)
         return None
 
+    def _has_outline(self) -> bool:
+        """Whether time has run out, but enough directions are known to return an area."""
+        return self.backend.out_of_time and len(self.probes) >= min(4, self.chart.n_points - 1)
+
     def _sweep(self, directions: Iterable[complex]) -> None:
         for direction in directions:
             probe = self._push(self.centre.place, complex(direction), self.chart.on_rays)
+            if probe is None and self._has_outline():
+                return
             if probe is None:
                 self.notes.append(
                     "some directions found no dispatch beyond the base point, so the area may be too small"
@@ -111,7 +128,12 @@ class _Tracer:
             self.probes.append(probe or replace(self.centre, direction=complex(direction)))
 
     def rays(self) -> list[Probe]:
-        self._sweep(np.exp(2j * np.pi * np.arange(self.chart.n_points) / self.chart.n_points))
+        turns = np.arange(self.chart.n_points) / self.chart.n_points
+        if self.backend.deadline < np.inf:
+            # Far apart at first, so that the rays which there is time for still go all the way round.
+            turns = turns[sorted(range(len(turns)), key=lambda ray: f"{ray:020b}"[::-1])]
+        self._sweep(np.exp(2j * np.pi * turns))
+        self.probes = [self.probes[ray] for ray in np.argsort(turns[: len(self.probes)])]
         moved = np.abs(_places(self.probes) - self.centre.place).max() > self.tolerance
         return self.probes if moved else [self.centre]
 
@@ -123,9 +145,11 @@ class _Tracer:
             corners = [known[i] for i in outline.hull(_places(known), self.tolerance)]
             directions = np.array([probe.direction for probe in self.probes])
             normal = outline.most_promising(_places(corners), directions, self.tolerance)
-            if normal is None or len(corners) >= wanted or len(self.probes) >= 2 * wanted:
+            if normal is None or len(corners) >= wanted or (tried := len(self.probes)) >= 2 * wanted:
                 break
             self._sweep([normal])
+            if len(self.probes) == tried:  # Time has run out.
+                break
         # A short search for whole positions can stop well inside the area, which would pass for a dent.
         if len(corners) > 2 and self.chart.recipe.effort != _NEARBY:
             diameter = float(np.abs(_places(corners)[:, None] - _places(corners)).max())

@@ -177,7 +177,7 @@ def search(
             if trial.score < current.score + 2e-3 * abs(min(found.values())) * rng.exponential():
                 current = trial
         best, before = judge([np.frombuffer(key, bool) for key in sorted(found, key=found.__getitem__)[:_JUDGED]]), None
-        while best is not before:
+        while best is not before and has_time():
             around = _Exchanges(choice, best, penalty, limited)
             loop, branch = around.moves()
             nearest = np.argsort(around.changes(loop, branch), kind="stable")[:_JUDGED]
@@ -186,4 +186,6 @@ def search(
                 judge([around.closed(np.where(rows == loop[i], branch[i], around.ties)) for i in nearest]),
                 best,
             )
+        if not has_time():
+            break
     return sorted(judged.values(), key=score)

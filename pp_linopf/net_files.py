@@ -1,0 +1,156 @@
+"""Reading and writing net files for the command line, without trusting them and without losing them."""
+
+import json
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import Enum
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower import io_utils
+
+from pp_linopf.errors import InvalidInput, listed, warn
+
+_BUILTINS = ("complex", "tuple", "set", "frozenset")
+_GEOMETRY_AND_GRAPHS = {("networkx", "MultiGraph"), ("geopandas.geodataframe", "GeoDataFrame")}
+_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".csv", ".mat", ".m", ".parquet", ".h5", ".zip", ".gz")
+
+
+def read_net_file(path: Path) -> tuple[Any, list[str]]:
+    """The net in an Excel file, or in JSON in any Unicode encoding, and the names of the objects that were skipped."""
+    excel = path.suffix.lower() == ".xlsx"
+    if excel:
+        _require("openpyxl", f"reading {path}")
+    try:
+        with _skipping_foreign_objects() as skipped:
+            net = _read_excel(path) if excel else _read_json(path)
+        if isinstance(net, pp.pandapowerNet):
+            if len(net.get("controller", ())):
+                net["controller"] = net.controller[net.controller["object"].notna()]
+            pp.convert_format(net)
+    except UnicodeDecodeError as error:
+        raise InvalidInput(
+            f"{path} is not UTF-8 or UTF-16 text (byte {error.start}): save it with pandapower.to_json"
+        ) from error
+    except OSError as error:
+        raise InvalidInput(f"cannot read {path}: {error.strerror or error}") from error
+    except Exception as error:  # pandapower's readers raise whatever the damaged part happens to cause.
+        raise InvalidInput(f"{path} is not a pandapower net as to_json or to_excel write it: {error}") from error
+    if not isinstance(net, pp.pandapowerNet):
+        raise InvalidInput(f"{path} is JSON, but not a pandapower net as to_json writes it")
+    if skipped:
+        warn(
+            f"{path}: skipped {listed(dict.fromkeys(skipped), 20)}, since reading would run code from outside "
+            "pandapower. The results and the output are without them. If you trust the file, load it with "
+            "pandapower and call run_opf yourself"
+        )
+    return net, skipped
+
+
+def _read_json(path: Path) -> Any:
+    content = path.read_bytes()
+    return pp.from_json_string(content.decode(json.detect_encoding(content)), convert=False)
+
+
+def _read_excel(path: Path) -> Any:
+    with path.open("rb"):  # So that a missing or locked file is reported as such.
+        return pp.from_excel(str(path), convert=False)
+
+
+@contextmanager
+def _skipping_foreign_objects() -> Iterator[list[str]]:
+    """pandapower imports and calls what a file names, always through one hook. Put a check in front of that.
+
+    Checking the text beforehand would not do: objects also sit in JSON within JSON, and in the cells of a workbook.
+    """
+    skipped: list[str] = []
+    own_hook = io_utils.pp_hook
+
+    def checked_hook(item: Any, *arguments: Any, **keywords: Any) -> Any:
+        if isinstance(item, dict) and "_module" in item and "_class" in item:
+            module, name = str(item["_module"]), str(item["_class"])
+            if not _is_known(module, name):
+                skipped.append(f"{module}.{item.get('_object') if name == 'function' else name}")
+                return None
+        return own_hook(item, *arguments, **keywords)
+
+    io_utils.pp_hook = checked_hook
+    try:
+        yield skipped
+    finally:
+        io_utils.pp_hook = own_hook
+
+
+def _is_known(module: str, name: str) -> bool:
+    """Whether this is one of the kinds of data that `to_json` writes for pandapower's own objects."""
+    if module == "builtins":
+        return name in _BUILTINS
+    if (module, name) in _GEOMETRY_AND_GRAPHS or (module, name) == ("numpy", "array"):
+        return True
+    if module == "shapely":
+        return name not in ("function", "method")
+    package, *parts = module.split(".")
+    if package == "pandapower" and not any(part == "test" or part.startswith("_") for part in parts):
+        try:
+            import_module(module)
+        except ImportError:
+            return False
+    if package not in ("pandapower", "pandas", "numpy") or module not in sys.modules:
+        return False
+    kinds = (io_utils.JSONSerializableClass, pp.pandapowerNet, Enum, pd.DataFrame, pd.Series, pd.Index, np.generic)
+    found = getattr(sys.modules[module], name, None)
+    return isinstance(found, type) and issubclass(found, kinds)
+
+
+def writer_for(path: Path) -> Callable[[Any, str], Any]:
+    """pandapower's writer for the format that the suffix names. Called before the study, to fail early."""
+    suffix = path.suffix.lower()
+    if suffix in _OTHER_FORMATS:
+        raise InvalidInput(f"cannot write a net as {suffix}: name the output .json, .xlsx, .p or .sqlite")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InvalidInput(f"cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}")
+    if suffix == ".xlsx":
+        _require("xlsxwriter", f"writing {path}")
+        return pp.to_excel
+    if suffix in (".p", ".pkl", ".pickle"):
+        return _write_pickle
+    if suffix in (".sqlite", ".db"):
+        return lambda net, name: pp.to_sqlite(net, name, include_results=True)
+    return lambda net, name: Path(name).write_text(pp.to_json(net), encoding="utf-8")
+
+
+def _write_pickle(net: Any, name: str) -> None:
+    with open(name, "wb") as stream:  # Given a name, pandapower takes the suffix .p only.
+        pp.to_pickle(net, stream)
+
+
+def write_net_file(net: Any, path: Path) -> None:
+    """Write beside the target and then move it there, so that a failed write leaves the old file whole."""
+    write = writer_for(path)
+    try:
+        if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+            write(net, str(path))
+            return
+        target = path.resolve()
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".pp_linopf-") as folder:
+            draft = Path(folder) / f"net{path.suffix.lower()}"
+            write(net, str(draft))
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+    except Exception as error:  # The writers of workbooks and databases have errors of their own.
+        raise InvalidInput(f"cannot write {path}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def _require(module: str, purpose: str) -> None:
+    if find_spec(module) is None:
+        raise InvalidInput(f"{purpose} needs {module}: install pp_linopf with the extra 'excel'")

@@ -1,0 +1,70 @@
+"""Profiles that are valid numbers, but probably in another unit or with the other sign."""
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import listed
+from pp_linopf.reading.tables import NO_LIMIT, Table
+
+_FAR_BEYOND = 20.0
+"""Real profiles reach a few times a table's value. Kilowatts pass this mark from 2 % of the nameplate on."""
+
+_STRONGEST_KA = 4.0
+"""For a unit whose table gives no size: more current than any connection carries."""
+
+_NOTICEABLE = 0.05
+"""A plant's own consumption at a standstill stays below this share of its nameplate."""
+
+_NAMEPLATE = ("p_mw", "q_mvar", "sn_mva", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "pn_mech_mw", "ps_mw")
+_ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
+
+
+def doubt_profile(table: Table, column: str, values: Array) -> None:
+    """`values` is steps x rows, with NaN for the rows that have no profile."""
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    peak = np.fmax(-lowest, highest)
+    if column.startswith(("min_", "max_")):
+        peak = np.where(peak < NO_LIMIT, peak, 0.0)
+    if column == "scaling":
+        size = np.fmax(np.abs(table.numbers("scaling", 1.0)), 1.0)
+        advice = "It is a factor, not a percentage or a power. If the values are right, raise scaling in the table"
+    elif column.endswith(("_mw", "_mvar")) and "eur" not in column and "bus" in table:
+        size = _nameplate(table, column)
+        advice = "Profiles are in MW and Mvar: is this one in kW? If the values are right, set sn_mva to the real size"
+    else:
+        return
+    _doubt(
+        table, column, peak > _FAR_BEYOND * size, f"it reaches {{:.4g}}, far beyond the table's values. {advice}", peak
+    )
+    if table.name in _ONE_WAY and (column == "scaling" or column.startswith(("p_", "pn_"))):
+        known_size = size if column == "scaling" else _given_size(table, column)
+        reversed_ = (-lowest > _NOTICEABLE * known_size) & (highest < -_NOTICEABLE * lowest)
+        direction = "generation" if table.name.endswith("gen") else "consumption"
+        _doubt(
+            table,
+            column,
+            reversed_ & (table.numbers(column, 0.0) >= 0),
+            f"it is negative throughout, down to {{:.4g}}, while {direction} has a positive sign. Flip the sign; if it "
+            f"is right, make {column} in the table negative too",
+            lowest,
+        )
+
+
+def _given_size(table: Table, column: str) -> Array:
+    """The largest power that the table gives for each unit."""
+    given = np.abs([table.numbers(name) for name in (column, *_NAMEPLATE)])
+    return np.where(given < NO_LIMIT, given, 0.0).max(axis=0)
+
+
+def _nameplate(table: Table, column: str) -> Array:
+    """A unit's given size, or else a share of what its voltage level can carry."""
+    size = _given_size(table, column)
+    kv = np.append(table.tables["bus"].numbers("vn_kv"), np.nan)[table.rows_of("bus", "bus")]
+    return np.where(size > 0, size, np.sqrt(3) * kv * _STRONGEST_KA / _FAR_BEYOND)
+
+
+def _doubt(table: Table, column: str, rows: Array, text: str, shown: Array) -> None:
+    if (rows := rows & table.live).any():
+        extreme = shown[rows][np.argmax(np.abs(shown[rows]))]
+        about = f"profile {(table.name, column)!r}, {table.name} {listed(table.labels[rows])}"
+        table.tables.doubts.append(f"{about}: {text.format(extreme)}")

@@ -1,0 +1,96 @@
+"""The command line's files: their formats, failed writes, and objects from outside pandapower."""
+
+import json
+import sys
+
+import pandapower as pp
+import pandas as pd
+import pytest
+from pandapower import control
+from pandapower.timeseries import DFData
+
+from pp_linopf import net_files
+from pp_linopf.__main__ import main
+from tests.helpers import assert_exact, feeder, substation
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    pp.to_json(feeder(), str(tmp_path / "net.json"))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [("out.XLSX", pp.from_excel), ("out.p", pp.from_pickle), ("out.sqlite", pp.from_sqlite), ("out", pp.from_json)],
+)
+def test_output_has_the_format_of_its_suffix(folder, name, read):
+    assert main(["net.json", "-o", name]) == 0
+    assert_exact(read(name))
+    assert {path.name for path in folder.iterdir()} == {"net.json", name}
+
+
+@pytest.mark.parametrize(("name", "text"), [("out.csv", ".xlsx"), ("nowhere/out.json", "folder")])
+def test_an_output_that_cannot_be_written_fails_early(folder, capsys, name, text):
+    assert main(["net.json", "-o", name]) == 2
+    out, error = capsys.readouterr()
+    assert text in error and not out
+
+
+def test_a_failed_write_keeps_the_old_file(folder, monkeypatch, capsys):
+    def full_disk(net, name):
+        (folder / name).write_text("half")
+        raise OSError(28, "No space left on device")
+
+    (folder / "old.xlsx").write_text("precious")
+    monkeypatch.setattr(pp, "to_excel", full_disk)
+    assert main(["net.json", "-o", "old.xlsx"]) == 2
+    assert "No space left" in capsys.readouterr().err
+    assert (folder / "old.xlsx").read_text() == "precious" and len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize("arguments", [["net.xlsx"], ["net.json", "-o", "out.xlsx"]])
+def test_a_missing_extra_is_named(folder, monkeypatch, capsys, arguments):
+    monkeypatch.setattr(net_files, "find_spec", lambda module: None)
+    assert main(arguments) == 2
+    assert "extra 'excel'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("suffix", ["json", "xlsx"])
+def test_an_unknown_controller_is_skipped_by_name(folder, capsys, suffix):
+    source = "from pandapower.control import DiscreteTapControl\nclass HouseRule(DiscreteTapControl): pass\n"
+    (folder / "house.py").write_text(source)
+    net = substation()
+    __import__("house").HouseRule(net, 0, 1.0, 1.05)
+    control.ConstControl(net, "load", "p_mw", [0], [0], DFData(pd.DataFrame({0: [1.0]})))
+    control.SplineCharacteristic(net, [0, 1, 2], [1, 2, 4])
+    getattr(pp, "to_excel" if suffix == "xlsx" else "to_json")(net, name := f"own.{suffix}")
+    del sys.modules["house"]
+    assert main([name, "-o", "out.json"]) == 0
+    error = capsys.readouterr().err
+    assert "skipped house.HouseRule, since" in error and "1 ConstControl" in error and "house" not in sys.modules
+    assert [type(item) for item in pp.from_json("out.json").controller.object] == [control.ConstControl]
+    assert main([name, "-o", name]) == 2
+    assert "would lose" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("marker", "function"),
+        ("marker", "Marker"),
+        ("pandas_marker", "Index"),
+        ("pandas", "read_csv"),
+        ("builtins", "open"),
+    ],
+)
+def test_a_file_names_no_code_to_run(folder, capsys, module, name):
+    for stand_in in ("marker", "pandas_marker"):
+        (folder / f"{stand_in}.py").write_text("raise SystemExit('imported')")
+    content = json.loads(pp.to_json(feeder()))
+    content["_object"]["note"] = {"_module": module, "_class": name, "_object": "missing.txt"}
+    (folder / "net.json").write_text(json.dumps(content))
+    assert main(["net.json"]) == 0
+    assert f"skipped {module}." in capsys.readouterr().err
