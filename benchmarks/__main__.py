@@ -30,6 +30,7 @@ SECTIONS = {
     "three_phase": unbalanced.three_phase,
     "connections": scale.connections,
     "workers": scale.workers,
+    "time_limits": scale.time_limits,
     "size": scale.size,
 }
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"

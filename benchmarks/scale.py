@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from functools import partial
 
 import numpy as np
@@ -97,4 +98,37 @@ def size() -> str:
         f"{table(('Buses', 'Seconds', 'MB'), rows)}\n\nImporting `pp_linopf` adds {bare / base:.1%} to importing "
         "pandapower, "
         f"and {loaded / base:.1%} once `run_opf` is loaded."
+    )
+
+
+def time_limits() -> str:
+    """How far each study overruns a limit that is much too short for it."""
+    limit = 0.5
+    banks = cases.add_substation(cases.limited("case33bw"), (8, 14, 18, 24, 30, 33))
+    oberrhein, flexible = cases.limited("oberrhein"), cases.flexible_33()
+    year = cases.scaled_profiles(flexible, *cases.sunny_day(8760))
+    day = cases.scaled_profiles(flexible, *cases.sunny_day(6))
+    sites = lo.Candidates(range(2, 34), cases.sunny_day(6)[1], (0, 2))
+    battery, week = cases.storage_69(168)
+    calls = {
+        "Reconfiguration with a tap changer and six banks": partial(lo.run_reconfiguration, banks),
+        "Proof of a reconfiguration, 136 buses": partial(lo.run_reconfiguration, cases.get("case136ma"), method="miqp"),
+        "8,760 independent steps": partial(lo.run_multiperiod, flexible, year, 1.0, on_failure="skip"),
+        "The same on two workers": partial(lo.run_multiperiod, flexible, year, 1.0, n_jobs=2, on_failure="skip"),
+        "A week with 30 batteries": partial(lo.run_multiperiod, battery, week, 1.0),
+        "Siting three of 32 buses": partial(lo.run_siting, flexible, day, sites, 3, step_h=4.0, loss_weight=1.0),
+        "Capability area, 500 rays": partial(lo.run_capability_area, flexible, 500, directions="rays"),
+        "Hosting capacity of 179 buses": partial(lo.run_hosting_capacity, oberrhein, on_failure="skip"),
+    }
+    rows = []
+    for name, call in calls.items():
+        start = time.perf_counter()
+        try:
+            call(time_limit_s=limit)
+            outcome = "A result"
+        except lo.SolverFailed:
+            outcome = "`SolverFailed`"
+        rows.append((name, f"{time.perf_counter() - start - limit:.2f}", outcome))
+    return f"## Time limits\n\nEach call has `time_limit_s={limit}`.\n\n" + table(
+        ("Study", "Seconds over the limit", "Ends with"), rows
     )

@@ -110,6 +110,8 @@ def test_the_undisturbed_case_solves():
             assert lo.verify(net, study(net, profiles)), name
 
 
-@pytest.mark.parametrize("seed", [*range(27), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(27, 360))])
+@pytest.mark.parametrize(
+    "seed", [*range(27), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(27, 360)), 523, 581]
+)
 def test_one_disturbance(seed):
     check(seed)

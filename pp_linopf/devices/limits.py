@@ -55,7 +55,8 @@ def _voltages(build: Build, element: str, labels: Array, node: Array, low: Array
 def _currents(build: Build) -> None:
     network, branches = build.network, build.grid.branches
     ratings = np.array([branches.rating_start, branches.rating_end])[:, None]
-    limits = spread(ratings * branches.max_loading, (2, *network.shape))
+    ratings = np.where(ratings > 0, ratings, np.inf)
+    limits = spread(branches.max_current, (2, *network.shape))
     waiting = np.isfinite(limits)
 
     def refine(x: Array | None) -> bool:

@@ -60,6 +60,13 @@ class Branches:
     q_min: Array
     q_max: Array
 
+    @property
+    def max_current(self) -> Array:
+        """The current limits as power at 1 pu: [start or end, step, branch]."""
+        ratings = np.array([self.rating_start, self.rating_end])[:, None]
+        limited = np.isfinite(self.max_loading)
+        return np.where(limited, ratings * np.where(limited, self.max_loading, 1.0), np.inf)
+
     def names(self, branches: Array) -> list[str]:
         return list(dict.fromkeys(f"{self.element[i]} {self.labels[i]}" for i in branches))
 

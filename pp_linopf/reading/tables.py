@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -218,7 +219,7 @@ class Table:
     def positions(self, labels: Array) -> Array:
         """The row of each label, or -1."""
         if labels.dtype.kind not in "iuf":
-            labels = np.fromiter((cell if pd.api.types.is_scalar(cell) else None for cell in labels), object)
+            labels = np.fromiter((cell if isinstance(cell, Real | str) else None for cell in labels), object)
         if not self.size or labels.dtype.kind not in "iu" or self.labels.dtype.kind not in "iu":
             return self.index.get_indexer(labels).astype(np.intp)
         own, order = self.labels.astype(np.int64), np.argsort(self.labels)

@@ -28,6 +28,8 @@ _RELAXATION = 0.8
 SAME_SOLUTION_PU = 0.02
 """Two solutions of one power flow lie further apart than this, except at the very edge of voltage collapse."""
 
+_PU_PER_DEGREE = SAME_SOLUTION_PU / 10
+
 _one_at_a_time = threading.RLock()
 
 
@@ -36,14 +38,15 @@ def replay(twin: Any, point: Point) -> Any | None:
 
     A power flow can have several solutions. Of those found, the one nearest to the result is returned.
     """
-    claimed = point["bus"]["vm_pu"].to_numpy()
     found: list[tuple[float, Any]] = []
     for start in _STARTS:
+        if found and start is _looser_tolerance:
+            continue
         trial = copy.copy(twin)
         trial["_pd2ppc_lookups"] = dict(twin["_pd2ppc_lookups"])
         options = start(trial, point)
-        if _settles(trial, claimed, options):
-            found.append((float(np.nanmax(np.abs(trial.res_bus["vm_pu"].to_numpy() - claimed), initial=0.0)), trial))
+        if _settles(trial, point["bus"]["vm_pu"].to_numpy(), options):
+            found.append((_distance(trial.res_bus, point["bus"]), trial))
             if found[-1][0] < SAME_SOLUTION_PU:
                 break
     if not found:
@@ -56,6 +59,13 @@ def replay(twin: Any, point: Point) -> Any | None:
             f"finds another one with {usual:.3f} pu. Give the buses a min_vm_pu"
         )
     return nearest
+
+
+def _distance(solved: pd.DataFrame, claimed: pd.DataFrame) -> float:
+    """Where gens hold the magnitudes, two solutions differ only in their angles."""
+    vm, va = (solved[column].to_numpy() - claimed[column].to_numpy() for column in ("vm_pu", "va_degree"))
+    turned = np.abs((va + 180) % 360 - 180) * _PU_PER_DEGREE
+    return float(np.nan_to_num(np.append(np.abs(vm), turned)).max())
 
 
 def _default_start(twin: Any, point: Point) -> dict[str, Any]:
@@ -78,11 +88,18 @@ def _flat_start(twin: Any, point: Point) -> dict[str, Any]:
     return {"tolerance_mva": 1e-6, "init": "flat"}
 
 
+def _without_dark_buses(twin: Any, point: Point) -> dict[str, Any]:
+    """`runpp` takes a bus behind an impedance for supplied even if a dead bus lies between, and then diverges."""
+    twin["bus"] = twin.bus.assign(in_service=twin.bus["in_service"] & point["bus"]["vm_pu"].notna())
+    return _result_as_start(twin, point)
+
+
 _STARTS: tuple[Callable[[Any, Point], dict[str, Any]], ...] = (
     _default_start,
     _looser_tolerance,
     _result_as_start,
     _flat_start,
+    _without_dark_buses,
 )
 
 

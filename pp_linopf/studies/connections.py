@@ -42,10 +42,10 @@ class Connections:
     def estimate(self) -> Array:
         """A rough capacity for each bus, from the weakest rating and the impedance on its path. It sets the scale."""
         grid, data = self.grid, self.grid.branches
-        rating = np.minimum(data.rating_start, data.rating_end) * data.max_loading.min(axis=0)
-        weakest = np.maximum(
-            grid.tree.along(np.nan_to_num(rating, nan=np.inf)[None] ** -12.0, signed=False)[0], 1e-300
-        ) ** (-1 / 12)
+        rating = data.max_current.min(axis=(0, 1))
+        weakest = np.maximum(grid.tree.along(np.maximum(rating, 1e-12)[None] ** -12.0, signed=False)[0], 1e-300) ** (
+            -1 / 12
+        )
         stiffness = 0.1 / np.maximum(grid.tree.along(np.abs(data.z[:1]), signed=False)[0], 1e-12)
         node = grid.units[self.table].node[-len(self.buses) :]
         return np.minimum(np.minimum(weakest, stiffness)[node], 100 * grid.sizes.total)

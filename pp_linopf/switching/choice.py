@@ -156,7 +156,8 @@ class Choice:
         for _ in range(_SWEEPS):
             current = tree.below(np.conj(self.demand / v) + admittance * gain**2 * v)
             v, before = tree.along(-z * current, source, signed=False), v
-            v = np.where(np.abs(v) < 0.3, 0.3, v)
+            # A tree that cannot carry its load makes the sweeps diverge. It only has to rank last.
+            v = np.where(np.abs(v) < 0.3, 0.3, np.where(np.abs(v) > 3.0, 3.0, v))
             if np.abs(v - before).max() < 1e-7:
                 break
         vm, hat = np.abs(v[0]) * gain, np.zeros(len(closed), complex)
