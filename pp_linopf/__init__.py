@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pp_linopf import networks, plotting
+    from pp_linopf.checking.verify import verify
     from pp_linopf.errors import Infeasible, InvalidInput, LinopfWarning, SolverFailed
     from pp_linopf.models.conic import SOCP, QuadraticDistFlow
     from pp_linopf.models.lindistflow import LinDistFlow
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from pp_linopf.preparing import add_limits, make_controllable
     from pp_linopf.reading.sites import Candidates
     from pp_linopf.results.setpoints import apply_setpoints
-    from pp_linopf.results.verify import verify
     from pp_linopf.studies.capability import run_capability_area, run_capability_areas
     from pp_linopf.studies.envelopes import run_operating_envelopes
     from pp_linopf.studies.hosting import run_hosting_capacity
@@ -83,7 +83,7 @@ _HOMES = {
     "preparing": ("add_limits", "make_controllable"),
     "reading.sites": ("Candidates",),
     "results.setpoints": ("apply_setpoints",),
-    "results.verify": ("verify",),
+    "checking.verify": ("verify",),
     "studies.capability": ("run_capability_area", "run_capability_areas"),
     "studies.envelopes": ("run_operating_envelopes",),
     "studies.hosting": ("run_hosting_capacity",),

@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import pandapower as pp
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf import Infeasible, InvalidInput, LinopfWarning, SolverFailed, run_opf, verify
+from pp_linopf.checking.replay import replay
+from pp_linopf.checking.twin import drop_rows, private_copy
 from pp_linopf.errors import collecting_warnings
 from pp_linopf.models.registry import MODELS
 from pp_linopf.net_files import read_net_file, write_net_file, writer_for
 from pp_linopf.reading.network import read_net
-from pp_linopf.results.replay import replay
-from pp_linopf.results.twin import drop_rows, private_copy
 
 _UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
 
@@ -35,7 +36,7 @@ def example() -> Any:
     return net
 
 
-def figures(net: Any) -> dict[str, float]:
+def figures(net: pandapowerNet) -> dict[str, float]:
     branches = [net[f"res_{name}"] for name in ("line", "trafo", "trafo3w") if len(net[name])]
     return {
         "lowest voltage, pu": net.res_bus["vm_pu"].min(),
@@ -47,7 +48,7 @@ def figures(net: Any) -> dict[str, float]:
     }  # fmt: skip
 
 
-def report(net: Any, model: str) -> bool:
+def report(net: pandapowerNet, model: str) -> bool:
     result = run_opf(net, model)
     given = private_copy(net)
     drop_rows(given, read_net(given, optimise=False, quiet=True).tables.excused_rows())

@@ -17,6 +17,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower import io_utils
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput, listed, warn
 
@@ -128,12 +129,12 @@ def writer_for(path: Path) -> Callable[[Any, str], Any]:
     return lambda net, name: Path(name).write_text(pp.to_json(net), encoding="utf-8")
 
 
-def _write_pickle(net: Any, name: str) -> None:
+def _write_pickle(net: pandapowerNet, name: str) -> None:
     with open(name, "wb") as stream:  # Given a name, pandapower takes the suffix .p only.
         pp.to_pickle(net, stream)
 
 
-def write_net_file(net: Any, path: Path) -> None:
+def write_net_file(net: pandapowerNet, path: Path) -> None:
     """Write beside the target and then move it there, so that a failed write leaves the old file whole."""
     write = writer_for(path)
     try:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arguments import choice, number
 from pp_linopf.arrays import Array
@@ -16,7 +17,9 @@ Ranges = dict[str, Array]
 """By column, the value that each row of a table gets if it has none. NaN leaves a row as it is."""
 
 
-def add_limits(net: Any, vm_pu: tuple[float, float] | None = (0.9, 1.1), loading_percent: float | None = 100.0) -> None:
+def add_limits(
+    net: pandapowerNet, vm_pu: tuple[float, float] | None = (0.9, 1.1), loading_percent: float | None = 100.0
+) -> None:
     """Give buses voltage limits, and lines and transformers a loading limit, wherever they have none.
 
     Only a missing column or NaN is filled. Lines without a `max_i_ka` are left out.
@@ -58,12 +61,12 @@ def add_limits(net: Any, vm_pu: tuple[float, float] | None = (0.9, 1.1), loading
         limits["line"] = {"max_loading_percent": np.where(tables["line"].numbers("max_i_ka") > 0, most, np.nan)}
         limits["trafo"] = limits["trafo3w"] = {"max_loading_percent": np.array(most)}
     filled = {name: _filled(tables[name], ranges, np.True_) for name, ranges in limits.items() if tables[name].size}
-    tables.raise_findings()
+    tables.raise_errors()
     for name, columns in filled.items():
         _write(net[name], columns)
 
 
-def make_controllable(net: Any, element: str, index: Any = None, cos_phi: float = 1.0) -> None:
+def make_controllable(net: pandapowerNet, element: str, index: Any = None, cos_phi: float = 1.0) -> None:
     """Mark elements as controllable, and give them the ranges that their nameplate suggests.
 
     Only a missing column or NaN is filled, so limits that you have set stay.
@@ -120,7 +123,7 @@ def make_controllable(net: Any, element: str, index: Any = None, cos_phi: float 
         columns["tap_changer_type"] = np.where(untyped, np.where(chosen, "Ratio", np.array(None)), kind)
     default = np.isfinite(table.numbers("max_p_mw")) if element == "dcline" else element == "gen"
     columns["controllable"] = chosen | table.flags("controllable", default)
-    tables.raise_findings()
+    tables.raise_errors()
     if chosen.any():
         _write(net[element], columns)
 
@@ -201,7 +204,7 @@ def _storage(table: Table, tan_phi: float) -> Ranges:
         given = np.abs(_given_limit(table, column, np.array(0.0)))
         rating = np.where(given > 0, given, rating)
     needed = np.isnan(table.numbers("min_p_mw")) | np.isnan(table.numbers("max_p_mw"))
-    table.complain(needed & (rating == 0), "its power is not known: set sn_mva, or min_p_mw and max_p_mw")
+    table.refuse(needed & (rating == 0), "its power is not known: set sn_mva, or min_p_mw and max_p_mw")
     reach = tan_phi * rating
     return {"min_p_mw": -rating, "max_p_mw": rating, "min_q_mvar": 0.0 - reach, "max_q_mvar": reach}
 
@@ -213,7 +216,7 @@ def _has_tap_changer(table: Table) -> Array:
 
 
 def _transformer(table: Table, _: float) -> Ranges:
-    table.complain(
+    table.refuse(
         ~_has_tap_changer(table),
         "it has no tap changer: set tap_side, tap_neutral, tap_min, tap_max and tap_step_percent",
     )

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.build import Build, Watch
+from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.data import Curve, Units
-from pp_linopf.models.base import Polygon
+from pp_linopf.models.circle import Polygon
 from pp_linopf.program.expr import Expr
 
 _SIDES = 32
@@ -16,40 +16,53 @@ _FIRMNESS = 1e-3
 """These limits are the equipment's own, so a report of what must give turns to the grid's limits first."""
 
 
-def limit_capability(build: Build, units: Units, power: Dispatch) -> None:
+def limit_capability(builder: ProgramBuilder, units: Units, power: Dispatch) -> None:
     if np.isfinite(units.s_max).any():
-        _apparent_power(build, units, power)
+        _apparent_power(builder, units, power)
     if units.cos_phi_min.any():
-        _power_factor(build, units, power)
+        _power_factor(builder, units, power)
     for curve in units.curves:
-        _curve(build, units, power, curve)
+        _curve(builder, units, power, curve)
 
 
-def _apparent_power(build: Build, units: Units, power: Dispatch) -> None:
+def _apparent_power(builder: ProgramBuilder, units: Units, power: Dispatch) -> None:
     """P^2 + Q^2 <= S^2. Linear models get the inscribed polygon; exact ones the circle, within an octagon."""
     on = np.isfinite(units.s_max)
     p, q, most, size = power.p[:, on], power.q[:, on], units.s_max[on], power.size[on]
-    give = _FIRMNESS * size
-    shape = Polygon(8, inscribed=False) if build.exact else Polygon(_SIDES)
+    violation_unit = _FIRMNESS * size
+    shape = Polygon(8, inscribed=False) if builder.exact else Polygon(_SIDES)
     sides = ((p + q * 1j)[..., None] * shape.sides[: len(shape.sides) // 2]).real
-    build.program.constrain("apparent_power", sides, -most[:, None], most[:, None], give=give[:, None])
-    if build.exact:
+    builder.program.constrain(
+        "apparent_power", sides, -most[:, None], most[:, None], violation_unit=violation_unit[:, None]
+    )
+    if builder.exact:
 
         def curvature(y: Array | None, p: Array, q: Array) -> list[tuple[Array, list[Any]]]:
             return [] if y is None else [(np.maximum(y, 0.0), [1.0, None]), (np.maximum(y, 0.0), [None, 1.0])]
 
-        build.program.relate(
+        builder.program.relate(
             "apparent_circle", Expr.constant(most**2, p.shape), lambda p, q: (p * p + q * q, [2 * p, 2 * q]), [p, q],
-            curvature=curvature, lower=-np.inf, give=2 * size * give,
+            curvature=curvature, least_size=np.maximum(most, size) * size, lower=-np.inf,
+            violation_unit=2 * size * violation_unit,
         )  # fmt: skip
 
     def reached(x: Array) -> Array:
         return np.maximum(np.abs(sides.value(x)).max(axis=-1), np.hypot(p.value(x), q.value(x)))
 
-    build.watches.append(Watch(units.element, units.labels[on], "max_s_mva", most, True, reached, size))
+    builder.monitored.append(
+        MonitoredLimit(
+            element=units.element,
+            labels=units.labels[on],
+            limit="max_s_mva",
+            bound=most,
+            is_upper=True,
+            value=reached,
+            unit=size,
+        )
+    )
 
 
-def _power_factor(build: Build, units: Units, power: Dispatch) -> None:
+def _power_factor(builder: ProgramBuilder, units: Units, power: Dispatch) -> None:
     """|Q| <= tan(phi) |P|."""
     active = power.p * np.where(units.p_max > 0, 1.0, -1.0)
     if power.forward is not None and power.backward is not None:
@@ -58,22 +71,34 @@ def _power_factor(build: Build, units: Units, power: Dispatch) -> None:
     cos_phi, p, q = units.cos_phi_min[on], power.p[:, on], power.q[:, on]
     room = active[:, on] * np.sqrt(1 / cos_phi**2 - 1)
     for sign in (1.0, -1.0):
-        build.program.constrain("power_factor", q * sign - room, -np.inf, 0.0, give=_FIRMNESS * power.size[on])
+        builder.program.constrain(
+            "power_factor", q * sign - room, -np.inf, 0.0, violation_unit=_FIRMNESS * power.size[on]
+        )
 
     def reached(x: Array) -> Array:
         apparent = np.hypot(p.value(x), q.value(x))
         return np.where(apparent > 1e-6 * power.size[on], np.abs(p.value(x)) / np.maximum(apparent, 1e-300), 1.0)
 
-    build.watches.append(Watch(units.element, units.labels[on], "min_cos_phi", cos_phi, False, reached, 1.0))
+    builder.monitored.append(
+        MonitoredLimit(
+            element=units.element,
+            labels=units.labels[on],
+            limit="min_cos_phi",
+            bound=cos_phi,
+            is_upper=False,
+            value=reached,
+            unit=1.0,
+        )
+    )
 
 
-def _curve(build: Build, units: Units, power: Dispatch, curve: Curve) -> None:
+def _curve(builder: ProgramBuilder, units: Units, power: Dispatch, curve: Curve) -> None:
     """Keep Q between two broken lines at the optimised P.
 
     Each is the sum of a part that bends inward, which is a set of linear rows, and a part that bends
     outward, whose tangent lies inside the true region and is renewed at each pass.
     """
-    program, unit = build.program, [curve.unit]
+    program, unit = builder.program, [curve.unit]
     p, q, size = power.p[:, unit], power.q[:, unit], power.size[unit]
     low, high = (
         (units.p_min[:, unit].min(), units.p_max[:, unit].max()) if units.controllable[unit] else (-np.inf, np.inf)
@@ -99,7 +124,17 @@ def _curve(build: Build, units: Units, power: Dispatch, curve: Curve) -> None:
             rest = rest - allowance
         lines = rest * np.ones(np.count_nonzero(reachable)) - p * inner_slopes[reachable]
         program.constrain(
-            "q_curve", lines, -np.inf, (at_anchors - inner_slopes * anchors)[reachable], give=_FIRMNESS * size
+            "q_curve", lines, -np.inf, (at_anchors - inner_slopes * anchors)[reachable], violation_unit=_FIRMNESS * size
         )
         bound = lambda x, limit=limit: np.interp(p.value(x), curve.p, limit)  # noqa: E731
-        build.watches.append(Watch(units.element, units.labels[unit], name, bound, sign > 0, q.value, size))
+        builder.monitored.append(
+            MonitoredLimit(
+                element=units.element,
+                labels=units.labels[unit],
+                limit=name,
+                bound=bound,
+                is_upper=sign > 0,
+                value=q.value,
+                unit=size,
+            )
+        )

@@ -3,31 +3,35 @@
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.build import Build, Export, Watch
+from pp_linopf.devices.builder import MonitoredLimit, NamedQuantity, ProgramBuilder
 from pp_linopf.program.expr import Expr
 
 _VM_UNIT = 0.1
 """In a least relaxation, this many per unit weigh as much as doubling a rating."""
 
 _NEAR = 0.9
-"""A current limit enters the program once a pass loads the branch to this share of it."""
+"""A rating enters the program once a pass loads the branch to this share of it."""
 
 
-def limit_grid(build: Build) -> None:
-    buses = build.grid.buses
-    _voltages(build, "bus", buses.labels, buses.node, buses.vm_min, buses.vm_max)
-    gens = build.grid.units.get("gen")
+def limit_grid(builder: ProgramBuilder) -> None:
+    buses = builder.grid.buses
+    _voltages(builder, "bus", buses.labels, buses.node, buses.vm_min, buses.vm_max)
+    gens = builder.grid.units.get("gen")
     if gens is not None:
-        _voltages(build, "gen", gens.labels, gens.node, gens.vm_min[None], gens.vm_max[None])
-    if np.isfinite(build.grid.branches.max_loading).any():
-        _currents(build)
-    _flows(build)
+        _voltages(builder, "gen", gens.labels, gens.node, gens.vm_min[None], gens.vm_max[None])
+    if np.isfinite(builder.grid.branches.max_loading).any():
+        _currents(builder)
+    if np.isfinite(builder.grid.branches.s_max).any():
+        _apparent_flows(builder)
+    _flows(builder)
 
 
-def export_grid(build: Build) -> None:
+def name_grid_quantities(builder: ProgramBuilder) -> None:
     """Offer bus voltages and branch flows to users' constraints."""
-    network, buses, branches = build.network, build.grid.buses, build.grid.branches
-    build.exports["bus_vm_pu"] = Export(buses.labels, lambda columns: network.magnitude(buses.node[columns], True))
+    network, buses, branches = builder.network, builder.grid.buses, builder.grid.branches
+    builder.named["bus_vm_pu"] = NamedQuantity(
+        buses.labels, lambda columns: network.magnitude(buses.node[columns], True)
+    )
     for table, sides in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
         mine = np.flatnonzero(branches.element == table)
         for at_end, side in enumerate(sides):
@@ -36,24 +40,40 @@ def export_grid(build: Build) -> None:
                 def make(columns: Array, mine: Array = mine, at_end: int = at_end, part: complex = part) -> Expr:
                     return (network.terminal(bool(at_end), mine[columns]) * part).real
 
-                build.exports[f"{table}_{name}"] = Export(branches.labels[mine], make)
+                builder.named[f"{table}_{name}"] = NamedQuantity(branches.labels[mine], make)
 
 
-def _voltages(build: Build, element: str, labels: Array, node: Array, low: Array, high: Array) -> None:
+def _voltages(builder: ProgramBuilder, element: str, labels: Array, node: Array, low: Array, high: Array) -> None:
     if not (np.isfinite(low).any() or np.isfinite(high).any()):
         return
-    network = build.network
+    network = builder.network
     network.limit_voltage(node, low, high, _VM_UNIT)
-    build.watches.append(
-        Watch(element, labels, "min_vm_pu", low, False, lambda x: network.voltage_range(x)[0][:, node], _VM_UNIT)
+    builder.monitored.append(
+        MonitoredLimit(
+            element=element,
+            labels=labels,
+            limit="min_vm_pu",
+            bound=low,
+            is_upper=False,
+            value=lambda x: network.voltage_range(x)[0][:, node],
+            unit=_VM_UNIT,
+        )
     )
-    build.watches.append(
-        Watch(element, labels, "max_vm_pu", high, True, lambda x: network.voltage_range(x)[1][:, node], _VM_UNIT)
+    builder.monitored.append(
+        MonitoredLimit(
+            element=element,
+            labels=labels,
+            limit="max_vm_pu",
+            bound=high,
+            is_upper=True,
+            value=lambda x: network.voltage_range(x)[1][:, node],
+            unit=_VM_UNIT,
+        )
     )
 
 
-def _currents(build: Build) -> None:
-    network, branches = build.network, build.grid.branches
+def _currents(builder: ProgramBuilder) -> None:
+    network, branches = builder.network, builder.grid.branches
     ratings = np.array([branches.rating_start, branches.rating_end])[:, None]
     ratings = np.where(ratings > 0, ratings, np.inf)
     limits = spread(branches.max_current, (2, *network.shape))
@@ -74,14 +94,58 @@ def _currents(build: Build) -> None:
     def loading(x: Array) -> Array:
         return 100 * (np.array(network.currents(x)) / ratings).max(axis=0)
 
-    build.program.refiners.append(refine)
+    builder.program.lazy_rows.append(refine)
     bound = 100 * branches.max_loading
-    build.watches.append(Watch(branches.element, branches.labels, "max_loading_percent", bound, True, loading, 100.0))
+    builder.monitored.append(
+        MonitoredLimit(
+            element=branches.element,
+            labels=branches.labels,
+            limit="max_loading_percent",
+            bound=bound,
+            is_upper=True,
+            value=loading,
+            unit=100.0,
+        )
+    )
 
 
-def _flows(build: Build) -> None:
-    network, branches = build.network, build.grid.branches
-    size = build.grid.sizes.branch
+def _apparent_flows(builder: ProgramBuilder) -> None:
+    network, branches = builder.network, builder.grid.branches
+    rated = np.flatnonzero(np.isfinite(branches.s_max).any(axis=0))
+    limits = spread(branches.s_max[:, rated], (builder.grid.steps, len(rated)))
+    ends = [network.terminal(at_end, rated) for at_end in (False, True)]
+    waiting = np.array([np.isfinite(limits)] * 2)
+
+    def carried(x: Array) -> Array:
+        return np.array([network.apparent_power(flow[:, rated]) for flow in network.flows(x)])
+
+    def add_rows(x: Array | None) -> bool:
+        share = np.inf if x is None else carried(x) / limits
+        new = waiting & (share > _NEAR)
+        for power, new_here in zip(ends, new, strict=True):
+            if new_here.any():
+                steps, which = np.nonzero(new_here)
+                network.limit_apparent_power(power[steps, which], limits[steps, which], steps)
+        waiting[new] = False
+        return bool((new & (share > 1)).any())
+
+    builder.program.lazy_rows.append(add_rows)
+    builder.monitored.append(
+        MonitoredLimit(
+            element=branches.element[rated],
+            labels=branches.labels[rated],
+            limit="max_s_mva",
+            bound=limits,
+            is_upper=True,
+            value=lambda x: carried(x).max(axis=0),
+            unit=np.where(np.isfinite(limits), limits, 1.0),
+        )
+    )
+
+
+def _flows(builder: ProgramBuilder) -> None:
+    network, branches = builder.network, builder.grid.branches
+    size = builder.grid.sizes.branch
     for column, part, low, high in (
         ("p_mw", 1.0, branches.p_min, branches.p_max),
         ("q_mvar", -1j, branches.q_min, branches.q_max),
@@ -89,14 +153,19 @@ def _flows(build: Build) -> None:
         on = np.flatnonzero((np.isfinite(low) | np.isfinite(high)).any(axis=0))
         if len(on):
             flow = (network.terminal(False, on) * part).real
-            build.limit(branches.element[on], branches.labels[on], column, flow, low[:, on], high[:, on], size[on])
+            builder.limit(branches.element[on], branches.labels[on], column, flow, low[:, on], high[:, on], size[on])
     on = np.flatnonzero(np.isfinite(branches.max_angle).any(axis=0))
     if len(on):
         angle, most = network.angle(on), branches.max_angle[:, on]
-        build.program.constrain("angle_limit", angle, -most, most, give=_VM_UNIT)
-        build.watches.append(
-            Watch(
-                branches.element[on], branches.labels[on], "max_angle_degree", np.rad2deg(most), True,
-                lambda x: np.rad2deg(np.abs(angle.value(x))), np.rad2deg(_VM_UNIT),
+        builder.program.constrain("angle_limit", angle, -most, most, violation_unit=_VM_UNIT)
+        builder.monitored.append(
+            MonitoredLimit(
+                element=branches.element[on],
+                labels=branches.labels[on],
+                limit="max_angle_degree",
+                bound=np.rad2deg(most),
+                is_upper=True,
+                value=lambda x: np.rad2deg(np.abs(angle.value(x))),
+                unit=np.rad2deg(_VM_UNIT),
             )
-        )  # fmt: skip
+        )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pp_linopf.arguments import number
-from pp_linopf.devices.build import Build
+from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Cost, Grid
@@ -51,15 +51,17 @@ def typical_price(grid: Grid, weights: Mapping[str, float]) -> float:
     return sum(weight * worth[term] for term, weight in weights.items()) or 1.0
 
 
-def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mapping[str, Dispatch], priced: bool) -> None:
+def add_objective(
+    builder: ProgramBuilder, weights: Mapping[str, float], dispatches: Mapping[str, Dispatch], priced: bool
+) -> None:
     """Every term is a rate, multiplied by the step's length. If `priced`, shedding costs under any objective."""
-    grid, program, hours = build.grid, build.program, build.grid.step_h
+    grid, program, hours = builder.grid, builder.program, builder.grid.step_h
     for name, power in dispatches.items():
         units = grid.units[name]
         if "cost" in weights:
             for cost, expr in ((units.p_cost, power.p), (units.q_cost, power.q)):
                 if cost is not None:
-                    _add_cost(build, cost, expr, power, weights["cost"] * hours)
+                    _add_cost(builder, cost, expr, power, weights["cost"] * hours)
         if power.shed is not None and priced:
             program.minimise(
                 power.shed, weights.get("cost", 1.0) * hours * np.nan_to_num(units.shedding_cost) * units.p
@@ -72,15 +74,15 @@ def add_objective(build: Build, weights: Mapping[str, float], dispatches: Mappin
                 )
             program.minimise(units.p_max[:, on] - power.p[:, on], weights["curtailment"] * hours)
     if "losses" in weights:
-        build.network.minimise_losses(weights["losses"] * hours)
+        builder.network.minimise_losses(weights["losses"] * hours)
     if "voltage_deviation" in weights:
         nodes, count = np.unique(grid.buses.node, return_counts=True)
-        vm = build.network.phase_magnitudes(nodes, build.exact)
+        vm = builder.network.phase_magnitudes(nodes, builder.exact)
         program.minimise(vm - 1.0, weights["voltage_deviation"] * hours * count[:, None] / vm.shape[-1], squared=True)
 
 
-def _add_cost(build: Build, cost: Cost, expr: Expr, power: Dispatch, weight: float) -> None:
-    program = build.program
+def _add_cost(builder: ProgramBuilder, cost: Cost, expr: Expr, power: Dispatch, weight: float) -> None:
+    program = builder.program
     program.minimise(expr * cost.c1 + cost.c0, weight)
     squared = np.flatnonzero(cost.c2.any(axis=0))
     program.minimise(expr[:, squared], weight * cost.c2[:, squared], squared=True)
@@ -88,6 +90,6 @@ def _add_cost(build: Build, cost: Cost, expr: Expr, power: Dispatch, weight: flo
         units, owner = np.unique(cost.line_unit, return_inverse=True)
         steepest = np.full(len(units), 1e-9)
         np.maximum.at(steepest, owner, np.abs(cost.slope))
-        highest = program.variables("pwl_cost", (build.grid.steps, len(units)), scale=steepest * power.size[units])
+        highest = program.variables("pwl_cost", (builder.grid.steps, len(units)), scale=steepest * power.size[units])
         program.constrain("pwl_cost", highest[:, owner] - expr[:, cost.line_unit] * cost.slope, cost.intercept, np.inf)
         program.minimise(highest, weight)

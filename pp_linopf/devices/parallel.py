@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from pp_linopf.devices.build import Build
+from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.errors import warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.program.expr import Expr
 
 
-def tie_parallel_taps(build: Build, position: Expr, whole: bool) -> None:
+def tie_parallel_taps(builder: ProgramBuilder, position: Expr, whole: bool) -> None:
     """Keep each tap's ratio, or its angle if it has no other effect, equal to that of the first in its group.
 
     With whole positions and unequal steps, equal means within half of the larger step.
     """
-    taps, branches = build.grid.taps, build.grid.branches
-    terminals = _terminals(build.grid)
+    taps, branches = builder.grid.taps, builder.grid.branches
+    terminals = _terminals(builder.grid)
     own = [terminals.pop((element, label)) for element, label in zip(taps.element, taps.labels, strict=True)]
     sign = np.where(taps.at_end, -1.0, 1.0)
     present = np.log(branches.ratio_start / branches.ratio_end)[0, taps.place] + 1j * branches.tap_shift[0, taps.place]
@@ -46,13 +46,13 @@ def tie_parallel_taps(build: Build, position: Expr, whole: bool) -> None:
             )
             continue
         steps, apart = steps / np.abs(steps).max(), (ends[0] - ends[1]) / np.abs(steps).max()
-        leeway = 0.5 if whole else 0.0
+        tolerance = 0.5 if whole else 0.0
         if np.abs(steps).min() > 1 - 1e-9:
-            steps, leeway = np.sign(steps), 0.0
+            steps, tolerance = np.sign(steps), 0.0
         target = steps @ (middle[pair] * [1, -1]) - apart
-        target = np.round(target) if whole and not leeway else target
+        target = np.round(target) if whole and not tolerance else target
         difference = position[:, [leader]] * steps[0] - position[:, [tap]] * steps[1]
-        build.program.constrain("parallel_taps", difference, target - leeway, target + leeway)
+        builder.program.constrain("parallel_taps", difference, target - tolerance, target + tolerance)
 
 
 def _terminals(grid: Grid) -> dict[tuple[str, object], set[int]]:

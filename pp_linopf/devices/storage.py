@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.build import Build, Watch
+from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.data import Batteries, Grid
 from pp_linopf.program.expr import Expr
@@ -16,13 +16,15 @@ _MISSED_TARGET = 100.0
 """The price of missing an end target that may give, as a multiple of the typical price. No trade earns that much."""
 
 
-def store(build: Build, batteries: Batteries, power: Dispatch, final: Array | None, final_gives: bool) -> Expr:
+def store(
+    builder: ProgramBuilder, batteries: Batteries, power: Dispatch, final: Array | None, final_gives: bool
+) -> Expr:
     """Each unit's energy at the end of each step: E_t = retention E_(t-1) + h (eta charge - discharge / eta).
 
     Controllable units end at `final`, if that is given; with `final_gives`, as nearly as they can. One whose `e_start`
     is NaN starts wherever it ends. The others' energy only follows from their given power.
     """
-    program, grid = build.program, build.grid
+    program, grid = builder.program, builder.grid
     units, hours, on = grid.units["storage"], grid.step_h, power.two_way
     energy = Expr.constant(given_energy(grid, batteries), power.p.shape)
     if power.forward is None or power.backward is None:
@@ -35,21 +37,31 @@ def store(build: Build, batteries: Batteries, power: Dispatch, final: Array | No
     before = stored[np.arange(grid.steps) - 1] * ~fresh + np.nan_to_num(start) * fresh
     charged = (power.forward * efficiency - power.backward / efficiency) * hours
     program.constrain("energy", stored - before * batteries.retention[on] - charged)
-    program.constrain("energy_range", stored, low, high, give=_FIRMNESS * size)
-    build.watch("storage", labels, "e_mwh", stored.value, low, high, size)
-    program.minimise(power.forward + power.backward, _WEAR * build.network.price, tie_break=True)
+    program.constrain("energy_range", stored, low, high, violation_unit=_FIRMNESS * size)
+    builder.monitor("storage", labels, "e_mwh", stored.value, low, high, size)
+    program.minimise(power.forward + power.backward, _WEAR * builder.network.price, tie_break=True)
     if final is not None and final_gives:
         missed = program.magnitude("final_energy", stored[-1:] - final[on], size)
-        program.minimise(missed, _MISSED_TARGET * build.network.price / hours, tie_break=True)
+        program.minimise(missed, _MISSED_TARGET * builder.network.price / hours, tie_break=True)
     elif final is not None:
         pinned = ~np.isnan(final[on])
         end, target = stored[-1:, pinned], final[on][pinned]
-        program.constrain("final_energy", end, target, target, give=_FIRMNESS * size[pinned], step=grid.steps - 1)
+        program.constrain(
+            "final_energy", end, target, target, violation_unit=_FIRMNESS * size[pinned], step=grid.steps - 1
+        )
         for is_upper in (False, True):
-            build.watches.append(
-                Watch("storage", labels[pinned], "cyclic_e_mwh", target, is_upper, end.value, size[pinned])
+            builder.monitored.append(
+                MonitoredLimit(
+                    element="storage",
+                    labels=labels[pinned],
+                    limit="cyclic_e_mwh",
+                    bound=target,
+                    is_upper=is_upper,
+                    value=end.value,
+                    unit=size[pinned],
+                )
             )
-    build.export("storage_e_mwh", labels, stored)
+    builder.name_quantity("storage_e_mwh", labels, stored)
     return energy.replaced(on, stored)
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.build import Build
+from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.grid.data import Demand, Links, Units, subset
 from pp_linopf.program.expr import Expr
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Dispatch:
     """The power of one table's units, in that table's sign.
 
@@ -28,15 +28,15 @@ class Dispatch:
     shed: Expr | None
 
 
-def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
+def dispatch(builder: ProgramBuilder, units: Units, share: Expr | None = None) -> Dispatch:
     """Connect a table's units. `share` scales all fixed powers, for the search for the point of collapse.
 
     A controllable unit's box is a hard bound. What the network demands of a slack or of a unit that
     holds a voltage is a limit, which can be reported as one that must give.
     """
-    program, grid = build.program, build.grid
+    program, grid = builder.program, builder.grid
     shape = (grid.steps, len(units.node))
-    size = _sizes(build, units)
+    size = _sizes(builder, units)
     served = Expr.constant(1.0, shape) if share is None else share * np.ones(shape)
     shed = None
     sheddable = ~np.isnan(units.shedding_cost) & (units.p > 0)
@@ -47,10 +47,10 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
     p, q = served * units.p, served * units.q
     if units.demand is not None:
         columns = np.flatnonzero(units.demand.varies & ~units.controllable)
-        exact = build.exact or share is not None or bool(sheddable[:, columns].any())
-        demand, w = subset(units.demand, columns), build.network.w[:, units.node[columns]]
-        p = p.replaced(columns, _follow_voltage(build, demand, "p", p[:, columns], w, size[columns], exact))
-        q = q.replaced(columns, _follow_voltage(build, demand, "q", q[:, columns], w, size[columns], exact))
+        exact = builder.exact or share is not None or bool(sheddable[:, columns].any())
+        demand, w = subset(units.demand, columns), builder.network.w[:, units.node[columns]]
+        p = p.replaced(columns, _follow_voltage(builder, demand, "p", p[:, columns], w, size[columns], exact))
+        q = q.replaced(columns, _follow_voltage(builder, demand, "q", q[:, columns], w, size[columns], exact))
 
     def free(name: str, columns: Array, low: Array, high: Array, start: Any) -> Expr:
         bounds = low[:, columns], high[:, columns]
@@ -66,7 +66,7 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
 
     boxed = units.controllable & ~units.slack
     q_boxed = boxed & ~units.holds_voltage
-    if not build.boxes:
+    if not builder.boxes:
         units = _unboxed(units, boxed)
     stores = grid.batteries is not None and units.element == "storage"
     splits = boxed & (stores | (units.cos_phi_min > 0) & (units.p_min < 0).any(axis=0) & (units.p_max > 0).any(axis=0))
@@ -87,15 +87,15 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
     if len(columns):
         low, high = np.where(q_boxed, units.q_min, -np.inf), np.where(q_boxed, units.q_max, np.inf)
         q = q.replaced(columns, free("q", columns, low, high, units.q[:, columns]))
-        _limit_demands(build, units, p, q, q_boxed)
-    if build.network.q_tie_break and boxed.any():
-        effort = program.magnitude(f"{units.element}_q", q[:, boxed], size[boxed])
-        program.minimise(effort, build.network.q_tie_break * build.network.price, tie_break=True)
+        _limit_demands(builder, units, p, q, q_boxed)
+    if builder.network.q_tie_break and boxed.any():
+        reactive = program.magnitude(f"{units.element}_q", q[:, boxed], size[boxed])
+        program.minimise(reactive, builder.network.q_tie_break * builder.network.price, tie_break=True)
 
-    if not build.boxes:
-        given = build.grid.units[units.element]
+    if not builder.boxes:
+        given = builder.grid.units[units.element]
         for column, expr, low, high in (("p_mw", p, given.p_min, given.p_max), ("q_mvar", q, given.q_min, given.q_max)):
-            build.watch(
+            builder.monitor(
                 units.element,
                 units.labels[boxed],
                 column,
@@ -104,18 +104,18 @@ def dispatch(build: Build, units: Units, share: Expr | None = None) -> Dispatch:
                 high[:, boxed],
                 size[boxed],
             )
-    build.network.connect_units(units, (p + q * 1j) * units.sign)
+    builder.network.connect_units(units, (p + q * 1j) * units.sign)
     table, _, side = units.element.partition("_") if units.element.startswith("dcline") else (units.element, "", "")
     if table in ("ext_grid", "gen", "sgen", "load", "storage", "dcline"):
         side = side and f"_{side}"
-        build.export(f"{table}_p{side}_mw", units.labels, p, units.idle)
-        build.export(f"{table}_q{side}_mvar", units.labels, q, units.idle)
-    return Dispatch(p, q, size, two_way, forward, backward, shed)
+        builder.name_quantity(f"{table}_p{side}_mw", units.labels, p, units.idle)
+        builder.name_quantity(f"{table}_q{side}_mvar", units.labels, q, units.idle)
+    return Dispatch(p=p, q=q, size=size, two_way=two_way, forward=forward, backward=backward, shed=shed)
 
 
-def link(build: Build, links: Links, start: Dispatch, end: Dispatch) -> None:
-    free = build.grid.units["dcline_from"].controllable
-    build.program.constrain("dcline_losses", (end.p + start.p * links.gain - links.loss)[:, free])
+def link(builder: ProgramBuilder, links: Links, start: Dispatch, end: Dispatch) -> None:
+    free = builder.grid.units["dcline_from"].controllable
+    builder.program.constrain("dcline_losses", (end.p + start.p * links.gain - links.loss)[:, free])
 
 
 def _unboxed(units: Units, boxed: Array) -> Units:
@@ -131,8 +131,8 @@ def _unboxed(units: Units, boxed: Array) -> Units:
     )
 
 
-def _sizes(build: Build, units: Units) -> Array:
-    at_node = build.grid.sizes.node[units.node]
+def _sizes(builder: ProgramBuilder, units: Units) -> Array:
+    at_node = builder.grid.sizes.node[units.node]
     own = np.hypot(units.p, units.q).max(axis=0)
     if units.controllable.any():
         reach = np.maximum(np.maximum(-units.p_min, units.p_max), np.maximum(-units.q_min, units.q_max)).max(axis=0)
@@ -142,7 +142,9 @@ def _sizes(build: Build, units: Units) -> Array:
     )
 
 
-def _follow_voltage(build: Build, demand: Demand, power: str, rated: Expr, w: Expr, size: Array, exact: bool) -> Expr:
+def _follow_voltage(
+    builder: ProgramBuilder, demand: Demand, power: str, rated: Expr, w: Expr, size: Array, exact: bool
+) -> Expr:
     """The power of ZIP and exponential loads; unless `exact`, by its tangent in V^2 at 1 pu."""
     if not exact:
         return rated + (w - 1.0) * (rated.coef.sum(axis=0) * demand.factor(power, np.ones(len(size)))[1])
@@ -151,22 +153,22 @@ def _follow_voltage(build: Build, demand: Demand, power: str, rated: Expr, w: Ex
         factor, slope = demand.factor(power, np.maximum(w, 1e-2))
         return rated * factor, [factor, rated * slope]
 
-    drawn = build.program.variables(f"load_{power}", w.shape, scale=size)
-    build.program.relate(f"load_{power}", drawn, law, [rated, w])
+    drawn = builder.program.variables(f"load_{power}", w.shape, scale=size)
+    builder.program.relate(f"load_{power}", drawn, law, [rated, w])
     return drawn
 
 
-def _limit_demands(build: Build, units: Units, p: Expr, q: Expr, q_boxed: Array) -> None:
-    unit = build.grid.sizes.total
+def _limit_demands(builder: ProgramBuilder, units: Units, p: Expr, q: Expr, q_boxed: Array) -> None:
+    unit = builder.grid.sizes.total
     if units.slack.any():
         on = units.slack
-        build.limit(units.element, units.labels[on], "p_mw", p[:, on], units.p_min[:, on], units.p_max[:, on], unit)
+        builder.limit(units.element, units.labels[on], "p_mw", p[:, on], units.p_min[:, on], units.p_max[:, on], unit)
     on = units.regulates & ~q_boxed
     if not on.any():
         return
     low, high = units.q_min[:, on], units.q_max[:, on]
     if units.element.startswith("dcline"):
         column = f"q_{units.element.removeprefix('dcline_')}_mvar"
-        build.limit("dcline", units.labels[on], column, q[:, on], -high, -low, unit, factor=-1.0)
+        builder.limit("dcline", units.labels[on], column, q[:, on], -high, -low, unit, factor=-1.0)
     else:
-        build.limit(units.element, units.labels[on], "q_mvar", q[:, on], low, high, unit)
+        builder.limit(units.element, units.labels[on], "q_mvar", q[:, on], low, high, unit)

@@ -1,5 +1,6 @@
 """Users' own variables, constraints and costs: written in Pyomo, compiled back into the program."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.build import Build, Watch
+from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
+from pp_linopf.devices.user_quadratic import QuadraticRow, Squares, add_quadratic_rows, as_squares
 from pp_linopf.errors import InvalidInput
 from pp_linopf.program.expr import Expr
 
@@ -19,19 +21,19 @@ _FIRMNESS = 1e-3
 """A report of what must give turns to the grid's limits before it turns to the user's constraints."""
 
 
-def declare(model: Any, build: Build, steps: pd.Index | None) -> dict[int, tuple[str, int, int]]:
+def declare(model: Any, builder: ProgramBuilder, steps: pd.Index | None) -> dict[int, tuple[str, int, int]]:
     """Give `model` the public variables. Return each one's export, step and column, by its id."""
     places = {}
     times = [None] if steps is None else steps.tolist()
     if steps is not None:
         model.steps = pyo.Set(initialize=times)
-    for name, export in build.exports.items():
-        labels = [*export.labels.tolist(), *np.asarray(export.idle).tolist()]
+    for name, name_quantity in builder.named.items():
+        labels = [*name_quantity.labels.tolist(), *np.asarray(name_quantity.idle).tolist()]
         variable = pyo.Var(labels) if steps is None else pyo.Var(labels, model.steps)
         model.add_component(name, variable)
         for number, entry in enumerate(variable.values()):
             column, step = divmod(number, len(times))
-            if column < len(export.labels):
+            if column < len(name_quantity.labels):
                 places[id(entry)] = name, step, column
             else:
                 entry.fix(0.0)
@@ -39,15 +41,15 @@ def declare(model: Any, build: Build, steps: pd.Index | None) -> dict[int, tuple
     return places
 
 
-def add_user_constraints(build: Build, callback: Callable[[Any], Any], steps: pd.Index | None) -> None:
+def add_user_constraints(builder: ProgramBuilder, callback: Callable[[Any], Any], steps: pd.Index | None) -> None:
     """Without `steps`, the variables have no time index, and the constraints hold at each step on its own."""
-    for first in range(build.grid.steps if steps is None else 1):
-        _add_once(build, callback, steps, first)
+    for first in range(builder.grid.steps if steps is None else 1):
+        _add_once(builder, callback, steps, first)
 
 
-def _add_once(build: Build, callback: Callable[[Any], Any], steps: pd.Index | None, first: int) -> None:
+def _add_once(builder: ProgramBuilder, callback: Callable[[Any], Any], steps: pd.Index | None, first: int) -> None:
     model = pyo.ConcreteModel()
-    places = {key: (name, first + step, column) for key, (name, step, column) in declare(model, build, steps).items()}
+    places = {key: (name, first + step, column) for key, (name, step, column) in declare(model, builder, steps).items()}
     callback(model)
     if any(True for _ in model.component_data_objects(pyo.Objective, active=True)):
         raise InvalidInput("extra_constraints must not add an Objective: add its terms to model.extra_cost")
@@ -65,14 +67,14 @@ def _add_once(build: Build, callback: Callable[[Any], Any], steps: pd.Index | No
             variable.fixed or variable.has_lb() or variable.has_ub() or variable.is_integer()
         ):
             used[id(variable)] = variable
-    compiler = _Compiler(build, list(used.values()), places)
+    compiler = _Compiler(builder, list(used.values()), places)
     compiler.add_constraints(constraints)
     compiler.add_cost(cost)
 
 
 class _Compiler:
-    def __init__(self, build: Build, variables: list[Any], places: dict[int, tuple[str, int, int]]) -> None:
-        self.build, self.program = build, build.program
+    def __init__(self, builder: ProgramBuilder, variables: list[Any], places: dict[int, tuple[str, int, int]]) -> None:
+        self.builder, self.program = builder, builder.program
         self.number = {id(variable): i for i, variable in enumerate(variables)}
         self.steps = np.array([places.get(id(variable), ("", 0, 0))[1] for variable in variables], np.intp)
         low = np.array([v.value if v.fixed else -np.inf if v.lb is None else v.lb for v in variables], float)
@@ -80,11 +82,11 @@ class _Compiler:
         public = np.array([id(variable) in places for variable in variables], bool)
         self.scale, start = np.ones(len(variables)), np.array([variable.value or 0.0 for variable in variables], float)
         ties = []
-        for name, export in build.exports.items():
+        for name, name_quantity in builder.named.items():
             mine = np.array([i for i in np.flatnonzero(public) if places[id(variables[i])][0] == name], np.intp)
             if len(mine):
                 columns, which = np.unique([places[id(variables[i])][2] for i in mine], return_inverse=True)
-                expr = export.make(columns)[self.steps[mine], which]
+                expr = name_quantity.make(columns)[self.steps[mine], which]
                 size = np.abs(expr.coef * self.program.columns["scale"][expr.index]).max(axis=0)
                 self.scale[mine], start[mine] = np.where(size > 0, size, 1.0), expr.value(self.program.columns["start"])
                 ties.append((mine, expr))
@@ -102,35 +104,66 @@ class _Compiler:
             expr,
             low[bounded],
             high[bounded],
-            give=_FIRMNESS * self.scale[bounded],
+            violation_unit=_FIRMNESS * self.scale[bounded],
             step=self.steps[bounded],
         )
-        self._watch(names, expr.value, low[bounded], high[bounded], self.scale[bounded])
+        self._monitor(names, expr.value, low[bounded], high[bounded], self.scale[bounded])
 
-    def _watch(self, names: Array, value: Callable[[Array], Array], low: Any, high: Any, unit: Any) -> None:
+    def _monitor(self, names: Array, value: Callable[[Array], Array], low: Any, high: Any, unit: Any) -> None:
         for limit, bound in (("lower", low), ("upper", high)):
-            self.build.watches.append(
-                Watch("constraint", names, limit, bound, limit == "upper", lambda x: value(x)[None], unit)
+            self.builder.monitored.append(
+                MonitoredLimit(
+                    element="constraint",
+                    labels=names,
+                    limit=limit,
+                    bound=bound,
+                    is_upper=limit == "upper",
+                    value=lambda x: value(x)[None],
+                    unit=unit,
+                )
             )
 
     def _columns(self, variables: Any) -> list[int]:
         return [self.number[id(variable)] for variable in variables]
 
     def add_constraints(self, constraints: list[Any]) -> None:
-        lists: list[list[Any]] = [[] for _ in range(6)]
-        names, bounds, rows, columns, coefs, constants = lists
+        linear, quadratic = [], defaultdict(list)
         for row in constraints:
-            limits = -np.inf if row.lb is None else row.lb, np.inf if row.ub is None else row.ub
-            form = generate_standard_repn(row.body, quadratic=False)
-            if not form.is_linear():
-                self._add_smooth(row, *limits)
-                continue
-            rows += [len(names)] * len(form.linear_vars)
-            columns += self._columns(form.linear_vars)
-            coefs += form.linear_coefs
-            names.append(row.name)
-            bounds.append(limits)
-            constants.append(form.constant)
+            low, high = -np.inf if row.lb is None else row.lb, np.inf if row.ub is None else row.ub
+            form = generate_standard_repn(row.body)
+            if form.is_linear():
+                linear.append((row.name, (low, high), form))
+            elif form.is_quadratic():
+                as_row = QuadraticRow(
+                    name=row.name,
+                    low=low,
+                    high=high,
+                    constant=form.constant,
+                    linear_columns=np.array(self._columns(form.linear_vars), np.intp),
+                    linear_coefs=np.array(form.linear_coefs, float),
+                    squares=self._squares(form),
+                )
+                quadratic[as_row.form].append(as_row)
+            else:
+                self._add_smooth(row, low, high)
+        for alike in quadratic.values():
+            value, size = add_quadratic_rows(self.program, self.x, alike, self.steps, _FIRMNESS)
+            names = np.array([row.name for row in alike], object)
+            self._monitor(
+                names, value, np.array([row.low for row in alike]), np.array([row.high for row in alike]), size
+            )
+        self._add_linear(linear)
+
+    def _squares(self, form: Any) -> list[Squares]:
+        pairs = np.array([self._columns(pair) for pair in form.quadratic_vars])
+        return as_squares(pairs, np.array(form.quadratic_coefs, float))
+
+    def _add_linear(self, linear: list[tuple[str, tuple[float, float], Any]]) -> None:
+        names, bounds, forms = zip(*linear, strict=True) if linear else ((), (), ())
+        rows = [row for row, form in enumerate(forms) for _ in form.linear_vars]
+        columns = [column for form in forms for column in self._columns(form.linear_vars)]
+        coefs = [coef for form in forms for coef in form.linear_coefs]
+        constants = [form.constant for form in forms]
         if not names:
             return
         (low, high), constant = np.array(bounds, float).T, np.array(constants, float)
@@ -141,7 +174,7 @@ class _Compiler:
         steps[at] = self.steps[columns]
         ids = self.program.open_rows("user", (len(names),), low - constant, high - constant, _FIRMNESS * size, steps)
         self.program.add(ids[at], terms)
-        self._watch(
+        self._monitor(
             np.array(names, object), lambda x: np.bincount(at, terms.value(x), len(names)) + constant, low, high, size
         )
 
@@ -165,8 +198,17 @@ class _Compiler:
     def _add_smooth(self, row: Any, low: float, high: float) -> None:
         law, args = self._law(row.body)
         size = max(abs(bound) for bound in (low, high, 1e-3) if np.isfinite(bound))
-        self.program.relate("user", Expr.constant(0.0, (1,)), law, args, lower=low, upper=high, give=_FIRMNESS * size)
-        self._watch(np.array([row.name], object), lambda x: law(*(arg.value(x) for arg in args))[0], low, high, size)
+        self.program.relate(
+            "user",
+            Expr.constant(0.0, (1,)),
+            law,
+            args,
+            least_size=size,
+            lower=low,
+            upper=high,
+            violation_unit=_FIRMNESS * size,
+        )
+        self._monitor(np.array([row.name], object), lambda x: law(*(arg.value(x) for arg in args))[0], low, high, size)
 
     def add_cost(self, cost: Any) -> None:
         form = generate_standard_repn(cost)
@@ -178,21 +220,7 @@ class _Compiler:
         self.program.minimise(
             self.x[np.array(self._columns(form.linear_vars), np.intp)], np.array(form.linear_coefs, float)
         )
-        if not form.quadratic_vars:
-            return
-        pairs, coefs = (
-            np.array([self._columns(pair) for pair in form.quadratic_vars]),
-            np.array(form.quadratic_coefs, float),
-        )
-        alone = ~np.isin(pairs[:, 0], pairs[pairs[:, 0] != pairs[:, 1]])
-        involved, position = np.unique(pairs[~alone], return_inverse=True)
-        matrix = np.zeros((len(involved), len(involved)))
-        np.add.at(matrix, tuple(position.reshape(-1, 2).T), coefs[~alone] / 2)
-        weights, directions = np.linalg.eigh(matrix + matrix.T)
-        if np.append(weights, coefs[alone]).min() < -1e-9 * np.abs(coefs).max():
-            raise InvalidInput("extra_cost is not convex")
-        self.program.minimise(self.x[pairs[alone, 0]], np.maximum(coefs[alone], 0.0), squared=True)
-        if len(involved):
-            self.program.minimise(
-                (self.x[involved[None]] * directions.T).total(), np.maximum(weights, 0.0), squared=True
-            )
+        for squares in self._squares(form) if form.quadratic_vars else ():
+            if squares.weights.min() < -1e-9 * np.abs(form.quadratic_coefs).max():
+                raise InvalidInput("extra_cost is not convex")
+            self.program.minimise(squares.roots(self.x), np.maximum(squares.weights, 0.0), squared=True)

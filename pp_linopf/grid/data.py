@@ -20,7 +20,7 @@ from pp_linopf.grid.tree import Tree
 _Record = TypeVar("_Record")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Buses:
     """The net's supplied buses. Those fused by closed switches share a node."""
 
@@ -30,13 +30,14 @@ class Buses:
     vm_max: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Branches:
     """A pi section between two ideal transformers.
 
     The section sees `V_start / ratio_start`, turned back by `shift + tap_shift`, and `V_end / ratio_end`.
     Its series current arrives at the end multiplied by `conj(skew)`, which is 1 except for
-    asymmetric impedances. `rating_*` is the power that 100 % loading carries at 1 pu.
+    asymmetric impedances. `rating_*` is the power that 100 % loading carries at 1 pu. `s_max` limits the
+    apparent power at both ends.
     """
 
     element: Array
@@ -54,6 +55,7 @@ class Branches:
     rating_start: Array
     rating_end: Array
     max_loading: Array
+    s_max: Array
     max_angle: Array
     p_min: Array
     p_max: Array
@@ -71,7 +73,7 @@ class Branches:
         return list(dict.fromkeys(f"{self.element[i]} {self.labels[i]}" for i in branches))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Cost:
     """`c0 + c1 x + c2 x^2` for each unit, plus the highest of the unit's lines `slope x + intercept`."""
 
@@ -83,7 +85,7 @@ class Cost:
     intercept: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Curve:
     """One unit's reactive limits as broken lines over P, constant beyond the ends."""
 
@@ -93,7 +95,7 @@ class Curve:
     q_max: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Demand:
     """How loads follow voltage: `P = p (z_p V^2 + i_p V + (1 - z_p - i_p) V^exponent_p)`, and Q likewise."""
 
@@ -115,7 +117,7 @@ class Demand:
         return z * w + i * vm + rest, z + i / (2 * vm) + rest * exponent / (2 * w)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Units:
     """The supplied elements of one table, which inject `sign * (p + jq)`. `idle` has the others' labels.
 
@@ -164,7 +166,7 @@ class Links:
     loss: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Batteries:
     """The energy side of the units "storage". `retention` is the share that is left after one step."""
 
@@ -175,8 +177,8 @@ class Batteries:
     retention: Array
 
 
-@dataclass(frozen=True)
-class Steppers:
+@dataclass(frozen=True, kw_only=True)
+class DiscreteControls:
     """Devices with a position to choose: tap changers, on branch `place`, or shunts, at node `place`.
 
     A tap's law is the complex factor on its side's voltage; a shunt's is its consumption at 1 pu.
@@ -204,7 +206,7 @@ class TapImpedance:
     by_position: dict[int, tuple[Array, Array, Array]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Shunts:
     """Constant impedances, which consume `power * V^2`."""
 
@@ -215,7 +217,7 @@ class Shunts:
     controllable: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Phases:
     """What three phases add to a balanced grid.
 
@@ -235,7 +237,7 @@ class Phases:
     demand: Demand | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Grid:
     steps: int
     step_h: float
@@ -244,8 +246,8 @@ class Grid:
     branches: Branches
     units: dict[str, Units]
     shunts: dict[str, Shunts]
-    taps: Steppers
-    banks: Steppers
+    taps: DiscreteControls
+    banks: DiscreteControls
     tap_impedances: tuple[TapImpedance, ...]
     links: Links | None
     batteries: Batteries | None

@@ -10,7 +10,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StepLaw:
     """A complex value as a function of position n, for several devices at once.
 
@@ -30,7 +30,7 @@ class StepLaw:
     @staticmethod
     def proportional(step: Array, tables: dict[int, tuple[Array, Array]]) -> StepLaw:
         zero = np.zeros(len(step))
-        return StepLaw(zero, zero, step, zero, zero, zero > 0, tables)
+        return StepLaw(neutral=zero, base=zero, step=step, turn=zero, chord=zero, inverted=zero > 0, tables=tables)
 
     @staticmethod
     def joined(laws: list[StepLaw]) -> StepLaw:

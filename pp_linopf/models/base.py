@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pp_linopf.arguments import choice
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
-from pp_linopf.grid.data import Grid, Units
+from pp_linopf.grid.data import DiscreteControls, Grid, Units
+from pp_linopf.models.circle import Polygon, modulus, modulus_curvature
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers import dispatcher
+from pp_linopf.solvers.drivers.dispatcher import SolveRequest
+from pp_linopf.solvers.solution import Solution
 
 VM_RANGE = (0.2, 3.0)
 """Voltages in per unit beyond which no model has a meaning. They keep every pass well defined."""
@@ -22,7 +28,7 @@ VM_SCALE = 0.05
 """A typical change of voltage."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class State:
     """Node voltages, and the complex power that enters each branch at its two ends."""
 
@@ -47,42 +53,34 @@ class TapSetting:
 
 @dataclass(frozen=True)
 class Model(ABC):
-    """A formulation and its options."""
+    """A formulation and its options. It answers for what it can represent, and for how it is solved."""
 
     name: ClassVar[str]
     exact: ClassVar[bool] = False
-    """Whether the non-linear laws of devices are kept."""
-    mixed_integer: ClassVar[bool] = False
-    """Whether whole positions go to a mixed-integer solver, and are not found by rounding."""
+    """Whether devices keep their non-linear laws, and are not replaced by tangents and polygons."""
+    matches_runpp: ClassVar[bool] = False
+    """Whether every result is an AC power flow."""
+    enforces_limits: ClassVar[bool] = True
     radial: ClassVar[bool] = False
-    cones: ClassVar[bool] = False
-    solved_globally: ClassVar[bool] = False
-    closed_form: ClassVar[bool] = False
     unbalanced: ClassVar[bool] = False
-    moves_taps: ClassVar[bool] = True
+    """Whether it has a three-phase form."""
 
     @abstractmethod
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         """Start the formulation in `program`. `price` is the objective's typical worth of one MW."""
 
-    @property
-    def size_per_branch(self) -> int:
-        """How many variables, or as much memory in rows, each branch takes at each step."""
-        return 3
-
-    def resumed(self, figures: dict[str, float]) -> Model:
-        """The model for a like problem, started from the figures of one that is solved."""
-        return self
-
     def check(self, grid: Grid) -> None:
+        """Refuse a grid that this model cannot represent."""
         if grid.phases is not None and not self.unbalanced:
             raise InvalidInput(
                 f"model {self.name!r} has no three-phase form: use 'successive', 'quadratic' or 'analytical'"
             )
-        steppers = [grid.taps] * (not self.moves_taps) + [grid.banks] * self.closed_form
-        if stuck := [
-            f"{name} {label}" for part in steppers for name, label in zip(part.element, part.labels, strict=True)
-        ]:
+        stuck = [
+            f"{name} {label}"
+            for controls in self.immovable(grid)
+            for name, label in zip(controls.element, controls.labels, strict=True)
+        ]
+        if stuck:
             raise InvalidInput(
                 f"model {self.name!r} cannot move {listed(stuck)}: set controllable to False, or use 'successive'"
             )
@@ -94,6 +92,53 @@ class Model(ABC):
                 f"loop{others}: {loop}. Open one of them, or use 'successive'"
             )
 
+    def immovable(self, grid: Grid) -> list[DiscreteControls]:
+        """The grid's taps or banks, if this model cannot move them."""
+        return []
+
+    @property
+    def size_per_branch(self) -> int:
+        """How many variables, or as much memory in rows, each branch takes at each step."""
+        return 3
+
+    @property
+    def default_objective(self) -> str | None:
+        """The objective that the model is made for. With None it is cost, or losses where the net has no costs."""
+        return None
+
+    def backend(self, solver: str | None, options: Mapping[str, Any] | None, time_limit_s: float | None) -> Backend:
+        return Backend(solver, options, time_limit_s)
+
+    def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
+        """Whether whole positions go to a mixed-integer solver. Otherwise they are relaxed and rounded."""
+        return False
+
+    @property
+    def starts_at_closed_form(self) -> bool:
+        """Whether the solve starts at the dispatch of `Analytical`, and not at the net's set points."""
+        return False
+
+    def solve(self, program: Program, backend: Backend, request: SolveRequest) -> Solution:
+        program.refine(request.start_point(program))
+        return dispatcher.solve(program, backend, request)
+
+    @property
+    def linearised_for_pyomo(self) -> bool:
+        """Whether `build_model` writes non-linear rows as their tangents at the optimum."""
+        return True
+
+    def resumed(self, figures: dict[str, float]) -> Model:
+        """The model for a like problem, started from the figures of one that is solved."""
+        return self
+
+
+@dataclass(frozen=True)
+class LinearModel(Model):
+    """A model whose rows are linear, so that a mixed-integer solver can prove its whole positions."""
+
+    def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
+        return backend.takes_integers and not in_a_hurry
+
 
 @dataclass(frozen=True, kw_only=True)
 class Startable(Model):
@@ -103,6 +148,10 @@ class Startable(Model):
 
     def __post_init__(self) -> None:
         choice("start", self.start, ("setpoints", "analytical"))
+
+    @property
+    def starts_at_closed_form(self) -> bool:
+        return self.start == "analytical"
 
 
 class Network(ABC):
@@ -120,6 +169,8 @@ class Network(ABC):
     """False in a plain power flow, where the model's own terms are the whole objective."""
     q_tie_break = 0.0
     tap_tie_break = 1e-7
+    rating_polygon: Polygon | None = None
+    """In a model that must stay linear, what stands in for the circle of a rating."""
 
     def __init__(self, program: Program, grid: Grid, price: float, per_node: tuple[int, ...] = ()) -> None:
         self.program, self.grid, self.price = program, grid, price
@@ -152,6 +203,29 @@ class Network(ABC):
     @abstractmethod
     def angles(self, x: Array) -> Array: ...
 
+    def limit_apparent_power(self, power: Expr, limit: Array, steps: Array) -> None:
+        """Keep complex powers, which are at the given steps, within their ratings."""
+        if self.rating_polygon is not None:
+            sides, most = (power[:, None] * self.rating_polygon.sides).real, limit[:, None]
+            self.program.constrain("apparent_flow", sides, -np.inf, most, violation_unit=most, step=steps[:, None])
+            return
+        self.program.relate(
+            "apparent_flow",
+            Expr.constant(0.0, power.shape),
+            modulus,
+            [power.real, power.imag],
+            curvature=modulus_curvature,
+            polynomial=lambda _, p, q: (p * p + q * q) / limit,
+            lower=-np.inf,
+            upper=limit,
+            violation_unit=limit,
+            step=steps,
+        )
+
+    def apparent_power(self, power: Array) -> Array:
+        """What `limit_apparent_power` limits."""
+        return np.abs(power) if self.rating_polygon is None else self.rating_polygon.gauge(power)
+
     def inject(self, node: Array, power: Expr) -> None:
         self.program.add(self.balance_p[:, node], power.real)
         self.program.add(self.balance_q[:, node], power.imag)
@@ -161,7 +235,9 @@ class Network(ABC):
 
     def limit_voltage(self, node: Array, low: Array, high: Array, unit: float) -> None:
         least = np.where(low > 0, np.maximum(low, 0.0) ** self.exponent, -np.inf)
-        self.program.constrain("voltage", self.level[:, node], least, high**self.exponent, give=self.exponent * unit)
+        self.program.constrain(
+            "voltage", self.level[:, node], least, high**self.exponent, violation_unit=self.exponent * unit
+        )
 
     def voltage_range(self, x: Array) -> tuple[Array, Array]:
         """Each node's lowest and highest phase voltage."""
@@ -208,7 +284,8 @@ class Network(ABC):
         return vm
 
     def state(self, x: Array) -> State:
-        return State(self.voltages(x), self.angles(x), *self.flows(x))
+        s_start, s_end = self.flows(x)
+        return State(vm=self.voltages(x), va=self.angles(x), s_start=s_start, s_end=s_end)
 
     def prices(self, x: Array, dual: Array) -> Array:
         """What one more MW of demand costs at each node, plus j times the same for one more Mvar."""
@@ -222,7 +299,7 @@ class Network(ABC):
         """The model's own fields of the result."""
         return {}
 
-    def doubts(self, x: Array) -> list[str]:
+    def warnings(self, x: Array) -> list[str]:
         """Reasons to warn about a solution."""
         return []
 
@@ -265,21 +342,3 @@ class Network(ABC):
     def _angles_from(self, across: Array) -> Array:
         """Node angles from the angles across the branches of the spanning tree."""
         return self.grid.tree.along(-(across + self.grid.branches.shift), self.grid.root_angles())
-
-
-class Polygon:
-    """A regular polygon in the complex plane that stands in for the unit circle.
-
-    Inscribed, it has corners on the real axis; otherwise its sides touch the circle there. A point z is
-    inside if `Re(z * side) <= 1` for all `sides`.
-    """
-
-    def __init__(self, sides: int, inscribed: bool = True) -> None:
-        self._sector = 2 * np.pi / sides
-        self._first = self._sector / 2 if inscribed else 0.0
-        self.sides = np.exp(-1j * (self._first + self._sector * np.arange(sides))) / np.cos(self._first)
-
-    def gauge(self, points: Array) -> Array:
-        """The factor by which the polygon must grow to reach each point."""
-        off_normal = (np.angle(points) - self._first + self._sector / 2) % self._sector - self._sector / 2
-        return np.abs(points) * np.cos(off_normal) / np.cos(self._first)

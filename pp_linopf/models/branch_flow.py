@@ -112,7 +112,7 @@ class BranchFlow(Network):
         skew = np.abs(data.skew[branches]) ** 2 if at_end else 1.0
         squared = self.l[at] * skew + w[at] * np.abs(y) ** 2 + (series[at] * (2 * y)).real
         room = self._ratio_squared(at_end, self.taps)[at] * limit**2
-        self.program.constrain("current", squared - room, -np.inf, 0.0, give=2 * limit**2, step=steps)
+        self.program.constrain("current", squared - room, -np.inf, 0.0, violation_unit=2 * limit**2, step=steps)
 
     def fictitious_power(self, x: Array, true_l: Array) -> float:
         """The power that l loses beyond `true_l`, at the worst step, as a share of the net's total."""

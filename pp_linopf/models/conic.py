@@ -16,6 +16,7 @@ from pp_linopf.models.base import Model, Network
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
+from pp_linopf.solvers.backend import Backend
 
 _RAISE, _WIDTH, _HIGHEST = 0.5, 0.1, 100.0
 _RESIDUAL = 1e-3
@@ -24,13 +25,19 @@ _TIE_BREAK = 1e-4
 
 
 @dataclass(frozen=True)
-class QuadraticDistFlow(Model):
+class _ConicModel(Model):
+    radial: ClassVar[bool] = True
+
+    def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
+        """Cones with integers take outer approximation, which is slow. So only a named solver gets them."""
+        return backend.name is not None and backend.takes_integers and not in_a_hurry
+
+
+@dataclass(frozen=True)
+class QuadraticDistFlow(_ConicModel):
     """DistFlow with l = P^2 + Q^2, that is with losses at nominal voltage: one convex quadratic program."""
 
     name: ClassVar[str] = "quadratic_distflow"
-    radial: ClassVar[bool] = True
-    mixed_integer: ClassVar[bool] = True
-    cones: ClassVar[bool] = True
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Conic(program, grid, price)
@@ -46,16 +53,13 @@ class _Bracket:
 
 
 @dataclass(frozen=True)
-class SOCP(Model):
+class SOCP(_ConicModel):
     """The second-order cone relaxation, with `penalty` times Σ x l added to make it exact.
 
     The penalty is relative to the objective's typical price of a MW. `"bisect"` finds the least that works.
     """
 
     name: ClassVar[str] = "socp"
-    radial: ClassVar[bool] = True
-    mixed_integer: ClassVar[bool] = True
-    cones: ClassVar[bool] = True
     penalty: float | str = "bisect"
     _bracket: _Bracket = field(default=_Bracket(), repr=False, compare=False, kw_only=True)
 
@@ -99,7 +103,7 @@ class _Conic(BranchFlow):
     def figures(self, x: Array) -> dict[str, float]:
         return {"cone_residual": self.residual(x), "penalty": self.penalty}
 
-    def doubts(self, x: Array) -> list[str]:
+    def warnings(self, x: Array) -> list[str]:
         if self.is_exact(x):
             return []
         return [

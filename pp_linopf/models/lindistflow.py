@@ -14,8 +14,9 @@ import numpy as np
 from pp_linopf.arguments import count, number
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Model, Network, Polygon
+from pp_linopf.models.base import LinearModel, Network
 from pp_linopf.models.branch_flow import BranchFlow
+from pp_linopf.models.circle import Polygon
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
@@ -24,7 +25,7 @@ _MOST_SIDES = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinDistFlow(Model):
+class LinDistFlow(LinearModel):
     """One lossless linear program, for any topology.
 
     A rating is a polygon with `sides` sides: `inscribed` in its circle, or drawn around it like the
@@ -34,7 +35,6 @@ class LinDistFlow(Model):
     """
 
     name: ClassVar[str] = "lindistflow"
-    mixed_integer: ClassVar[bool] = True
     sides: int = 24
     inscribed: bool = True
     q_cost: float = 1e-5
@@ -55,7 +55,7 @@ class _Lossless(BranchFlow):
     def __init__(self, program: Program, grid: Grid, price: float, options: LinDistFlow) -> None:
         super().__init__(program, grid, price)
         self.q_tie_break, self.tap_tie_break = options.q_cost, options.tap_cost
-        self._rating = Polygon(options.sides, options.inscribed)
+        self.rating_polygon = self._rating = Polygon(options.sides, options.inscribed)
 
     def squared_current(self) -> Expr:
         return Expr.constant(0.0, self.shape)
@@ -75,7 +75,7 @@ class _Lossless(BranchFlow):
         power = (self.s_end if at_end else self.s_start)[steps, branches]
         room = (self.w[steps, (data.end if at_end else data.start)[branches]] + 1.0) * (limit / 2)
         sides = (power * self._rating.sides).real - room * np.ones(len(self._rating.sides))
-        self.program.constrain("rating", sides, -np.inf, 0.0, give=limit, step=steps)
+        self.program.constrain("rating", sides, -np.inf, 0.0, violation_unit=limit, step=steps)
 
     def currents(self, x: Array) -> tuple[Array, Array]:
         vm, data, (start, end) = (1 + self.w.value(x)) / 2, self.grid.branches, self.flows(x)

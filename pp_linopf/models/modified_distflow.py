@@ -12,7 +12,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Model, Network, Polygon, TapSetting
+from pp_linopf.models.base import Model, Network, TapSetting
+from pp_linopf.models.circle import Polygon
 from pp_linopf.program.expr import ONE, Expr
 from pp_linopf.program.program import Law, Program
 
@@ -119,7 +120,9 @@ class _Modified(Network):
     def limit_current(self, at_end: bool, steps: Array, branches: Array, limit: Array) -> None:
         """(63), as an inscribed polygon."""
         sides = (self.hats[at_end][steps[:, None], branches[:, None]] * _RATING.sides).real
-        self.program.constrain("current", sides, -np.inf, limit[:, None], give=limit[:, None], step=steps[:, None])
+        self.program.constrain(
+            "current", sides, -np.inf, limit[:, None], violation_unit=limit[:, None], step=steps[:, None]
+        )
 
     def currents(self, x: Array) -> tuple[Array, Array]:
         return _RATING.gauge(self.hats[0].value(x)), _RATING.gauge(self.hats[1].value(x))

@@ -12,6 +12,9 @@ from pp_linopf.models.base import VM_SCALE, Model, Network, Startable, TapSettin
 from pp_linopf.models.successive import ExactFlow
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program, dot
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers.dispatcher import SolveRequest
+from pp_linopf.solvers.solution import Solution
 
 _VM_BOX = (0.5, 1.5)
 _FLOW_BOX = 4.0
@@ -19,25 +22,40 @@ _FLOW_BOX = 4.0
 
 
 @dataclass(frozen=True)
-class ExactBranchFlow(Model):
+class _GlobalModel(Model):
+    """A non-convex model that goes to a global solver as it is, whole positions and all."""
+
+    matches_runpp: ClassVar[bool] = True
+
+    def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
+        return True
+
+    def solve(self, program: Program, backend: Backend, request: SolveRequest) -> Solution:
+        from pp_linopf.solvers.drivers.global_optimum import solve_globally
+
+        return solve_globally(program, backend, *request.bounds_in(program), self.starts_at_closed_form)
+
+    @property
+    def linearised_for_pyomo(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class ExactBranchFlow(_GlobalModel):
     """Branch flow with l u = P^2 + Q^2 (22-32), solved to a proven optimum by SCIP. For small radial nets."""
 
     name: ClassVar[str] = "exact_branch_flow"
     radial: ClassVar[bool] = True
-    mixed_integer: ClassVar[bool] = True
-    solved_globally: ClassVar[bool] = True
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Boxed(program, grid, price)
 
 
 @dataclass(frozen=True)
-class Rectangular(Startable):
+class Rectangular(_GlobalModel, Startable):
     """The AC equations in V = e + jf (5-18), solved to a proven optimum by SCIP. For small nets of any topology."""
 
     name: ClassVar[str] = "rectangular"
-    mixed_integer: ClassVar[bool] = True
-    solved_globally: ClassVar[bool] = True
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Phasors(program, grid, price)

@@ -13,6 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import VM_SCALE, Network, TapSetting
+from pp_linopf.models.circle import modulus, modulus_curvature
 from pp_linopf.program.expr import ONE, Expr
 from pp_linopf.program.program import Program, dot
 
@@ -22,16 +23,6 @@ _NEAR = 0.01
 
 def given_part(expr: Expr) -> Array:
     return (expr.coef * (expr.index == ONE)).sum(axis=0)
-
-
-def _modulus(real: Array, imag: Array) -> tuple[Array, list[Array]]:
-    length = np.maximum(np.hypot(real, imag), 1e-12)
-    return length, [real / length, imag / length]
-
-
-def modulus_curvature(y: Array | None, real: Array, imag: Array) -> list[tuple[Array, list[Any]]]:
-    length = np.maximum(np.hypot(real, imag), 1e-9)
-    return [] if y is None else [(np.maximum(y, 0.0) / (2 * length), [-imag / length, real / length])]
 
 
 class Circuit(Network):
@@ -97,7 +88,7 @@ class Circuit(Network):
         self.feed(data.end, -self.entering[1])
         if self.max_deviation is not None:
             away = self.deviation[..., None, :] * self.phases
-            self.bound_modulus("deviation", away.total(), -np.inf, self.max_deviation, give=0.1)
+            self.bound_modulus("deviation", away.total(), -np.inf, self.max_deviation, violation_unit=0.1)
 
     def feed(self, node: Array, current: Expr) -> None:
         """Kirchhoff's current law, for currents in all sequences."""
@@ -117,13 +108,28 @@ class Circuit(Network):
         self.feed(node, self.tangent_current(power, voltage, idle)[..., None])
 
     def bound_modulus(
-        self, name: str, phasor: Expr, low: Any, high: Any, give: Any = 0.0, step: Any = None, less: Expr | None = None
+        self,
+        name: str,
+        phasor: Expr,
+        low: Any,
+        high: Any,
+        violation_unit: Any = 0.0,
+        step: Any = None,
+        less: Expr | None = None,
     ) -> None:
         """Keep `|phasor| - less` between two bounds."""
         less = Expr.constant(0.0, phasor.shape) if less is None else less
         parts = [phasor.real, phasor.imag]
         self.program.relate(
-            name, less, _modulus, parts, curvature=modulus_curvature, lower=low, upper=high, give=give, step=step
+            name,
+            less,
+            modulus,
+            parts,
+            curvature=modulus_curvature,
+            lower=low,
+            upper=high,
+            violation_unit=violation_unit,
+            step=step,
         )
 
     def in_phases(self, expr: Expr) -> Expr:
@@ -140,7 +146,7 @@ class Circuit(Network):
             waiting[new] = False
             return bool((new & broken).any())
 
-        self.program.refiners.append(refine)
+        self.program.lazy_rows.append(refine)
 
     def limit_voltage(self, node: Array, low: Array, high: Array, unit: float) -> None:
         shape = (self.grid.steps, len(node), self.count)

@@ -12,8 +12,9 @@ import numpy as np
 from pp_linopf.arguments import choice, count, number
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Model, Network
+from pp_linopf.models.base import LinearModel, Model, Network
 from pp_linopf.models.branch_flow import BranchFlow
+from pp_linopf.models.circle import Polygon
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
@@ -27,7 +28,7 @@ _MOST_PASSES = 4
 _STOP_PERCENT = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Estimate:
     """The bounds on P and Q that the segments span, and the squared voltage, for each step and branch."""
 
@@ -38,12 +39,11 @@ class _Estimate:
 
 
 @dataclass(frozen=True)
-class PiecewiseLDF(Model):
+class PiecewiseLDF(LinearModel):
     """One linear program. Segments span the load `"downstream"` of each branch, or the net's `"total"` load."""
 
     name: ClassVar[str] = "piecewise_ldf"
     radial: ClassVar[bool] = True
-    mixed_integer: ClassVar[bool] = True
     segments: int = 3
     bounds: str = "downstream"
 
@@ -62,12 +62,11 @@ class PiecewiseLDF(Model):
 
 
 @dataclass(frozen=True)
-class IterativeLDF(Model):
+class IterativeLDF(LinearModel):
     """A few linear programs, whose segments span `alpha` times the flows of the pass before."""
 
     name: ClassVar[str] = "iterative_ldf"
     radial: ClassVar[bool] = True
-    mixed_integer: ClassVar[bool] = True
     segments: int = 3
     alpha: float = 1.5
     _estimate: _Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
@@ -114,10 +113,12 @@ def _from_load(grid: Grid, alpha: float, whole_net: bool) -> _Estimate:
         for part in _reach(grid)
     )
     floor = _FLOOR * grid.sizes.branch
-    return _Estimate(np.maximum(p, floor), np.maximum(q, floor), np.ones(shape))
+    return _Estimate(p=np.maximum(p, floor), q=np.maximum(q, floor), w=np.ones(shape))
 
 
 class _Segmented(BranchFlow):
+    rating_polygon = Polygon(48)  # At most 0.2 % inside the circle.
+
     def __init__(self, program: Program, grid: Grid, price: float, segments: int, estimate: _Estimate) -> None:
         super().__init__(program, grid, price)
         self.segments, self.estimate = segments, estimate
@@ -152,7 +153,7 @@ class _Segmented(BranchFlow):
         program.minimise(current, weight * (np.abs(z.real) + np.abs(z.imag)), tie_break=True)
         return current
 
-    def doubts(self, x: Array) -> list[str]:
+    def warnings(self, x: Array) -> list[str]:
         ordered = 0.0
         for flow, bound in ((self.p, self.estimate.p), (self.q, self.estimate.q)):
             slopes, intercepts = self._chords(bound)
@@ -171,7 +172,7 @@ class _Iterated(_Segmented):
         """(15), and by how many percent that differs from this pass (16). Flows here include the losses downstream."""
         before, floor = self.estimate, _FLOOR * self.grid.sizes.branch
         p, q = (np.maximum(self.model.alpha * np.abs(flow.value(x)), floor) for flow in (self.p, self.q))
-        after = _Estimate(p, q, self.u.value(x), before.passes + 1)
+        after = _Estimate(p=p, q=q, w=self.u.value(x), passes=before.passes + 1)
         pairs = ((after.p, before.p), (after.q, before.q), (after.w, before.w))
         return after, max(
             (100 * float(np.sqrt(np.mean((new - old) ** 2)) / new.mean()) for new, old in pairs if new.size),
@@ -186,12 +187,12 @@ class _Iterated(_Segmented):
             else replace(self.model, _estimate=estimate)
         )
 
-    def doubts(self, x: Array) -> list[str]:
+    def warnings(self, x: Array) -> list[str]:
         z = np.abs(self.grid.branches.z)
         true = z * np.abs(self.series.value(x)) ** 2 / self.u.value(x)
         error = np.abs(z * self.l.value(x) - true).sum() / max(true.sum(), 1e-6 * self.grid.sizes.total)
         if self.estimate.passes < _MOST_PASSES or error < 0.05:
-            return super().doubts(x)
-        return super().doubts(x) or [
+            return super().warnings(x)
+        return super().warnings(x) or [
             f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are {error:.0%} off"
         ]

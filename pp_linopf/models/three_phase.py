@@ -5,7 +5,8 @@ import numpy as np
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Demand, Grid, Units, subset
 from pp_linopf.models.base import TapSetting
-from pp_linopf.models.phasor import Circuit, given_part, modulus_curvature
+from pp_linopf.models.circle import modulus_curvature
+from pp_linopf.models.phasor import Circuit, given_part
 from pp_linopf.program.expr import ONE, Expr
 from pp_linopf.program.program import Program
 
@@ -164,7 +165,9 @@ class ThreePhase(Circuit):
                 return [(weight, [*factors, None, None]) for weight, factors in modulus_curvature(y, a, b)]
 
             none = Expr.constant(0.0, limit.shape)
-            self.program.relate("unbalance", none, law, parts, curvature=curvature, lower=-np.inf, give=0.1, step=steps)
+            self.program.relate(
+                "unbalance", none, law, parts, curvature=curvature, lower=-np.inf, violation_unit=0.1, step=steps
+            )
 
         self.when_near(near, np.isfinite(most), add)
 

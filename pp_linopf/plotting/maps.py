@@ -5,15 +5,16 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 from scipy.sparse import csgraph
 
 from pp_linopf.arrays import Array
+from pp_linopf.checking.twin import private_copy
 from pp_linopf.grid.tree import graph
 from pp_linopf.plotting.canvas import axis, legend
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.setpoints import apply_setpoints
-from pp_linopf.results.twin import private_copy
 
 _ENDS = (
     ("line", "from_bus", "to_bus"),
@@ -24,7 +25,7 @@ _ENDS = (
 )
 
 
-def plot_switching(net: Any, result: Any, *, ax: Any = None) -> Any:
+def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     """The grid after a reconfiguration, with what was opened and closed marked."""
     after = private_copy(net)
     apply_setpoints(after, result)
@@ -42,7 +43,7 @@ def plot_switching(net: Any, result: Any, *, ax: Any = None) -> Any:
 
 
 def _spot(tables: Tables, place: Array, name: str, label: Any) -> complex:
-    net: Any = tables.net
+    net: pandapowerNet = tables.net
     if name == "switch":
         kind, element, bus = (net.switch.at[label, column] for column in ("et", "element", "bus"))
         ends = {
@@ -56,7 +57,7 @@ def _spot(tables: Tables, place: Array, name: str, label: Any) -> complex:
     return complex(place[net.bus.index.get_indexer(buses)].mean())
 
 
-def _draw_grid(ax: Any, net: Any) -> tuple[Any, Array]:
+def _draw_grid(ax: Any, net: pandapowerNet) -> tuple[Any, Array]:
     """Draw branches and sources. Return the axis and each bus's place, as x + jy."""
     tables = Tables(net)
     switch = tables["switch"]
@@ -128,7 +129,7 @@ def _tree_layout(start: Array, end: Array, size: int, sources: Array) -> Array:
     return place[:size]
 
 
-def plot_capacity_map(net: Any, result: Any, *, ax: Any = None) -> Any:
+def plot_capacity_map(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     """The grid with each bus coloured by its hosting capacity."""
     ax, place = _draw_grid(ax, net)
     from matplotlib.colors import LogNorm

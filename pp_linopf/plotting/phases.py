@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.plotting.canvas import axis, legend
 from pp_linopf.plotting.schedules import draw_voltage_limits
 from pp_linopf.reading.network import read_net
 
 
-def plot_phase_voltages(net: Any, *, ax: Any = None) -> Any:
+def plot_phase_voltages(net: pandapowerNet, *, ax: Any = None) -> Any:
     """Each phase's voltage in `net.res_bus_3ph`, over the length of line from the source."""
     grid = read_net(net, optimise=False, quiet=True).grid
     is_line = grid.branches.element == "line"

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.plotting.canvas import LIMIT, axis, legend
 
@@ -47,7 +48,7 @@ def plot_soc(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_voltage_band(net: Any, result: Any, *, ax: Any = None) -> Any:
+def plot_voltage_band(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     """The range and the median of the bus voltages, with the tightest limits."""
     vm = result["res_bus", "vm_pu"]
     ax, time = time_axis(ax, vm.index, "Voltage (pu)")
@@ -58,7 +59,7 @@ def plot_voltage_band(net: Any, result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def draw_voltage_limits(ax: Any, net: Any) -> None:
+def draw_voltage_limits(ax: Any, net: pandapowerNet) -> None:
     limits = net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float)
     tightest = [limit for limit in (limits["min_vm_pu"].max(), limits["max_vm_pu"].min()) if 0 < limit < 2]
     for number, limit in enumerate(tightest):

@@ -21,7 +21,7 @@ Curvature = Callable[..., Sequence[tuple[Any, Sequence[Any]]]]
 Each pair adds `weight * (coefficients . step of the arguments)^2` to the next quadratic program.
 """
 
-Refiner = Callable[[Array | None], bool]
+LazyRows = Callable[[Array | None], bool]
 """Adds the rows that a point makes relevant (all of them for None), and says if it breaks one."""
 
 
@@ -52,11 +52,12 @@ class Columns:
         return parts[0]
 
 
-@dataclass(frozen=True)
-class Smooth:
+@dataclass(frozen=True, kw_only=True)
+class NonlinearRows:
     """The term `law(*args)` in each of `rows`.
 
     For global solvers, `polynomial(linear part, *args)` is the whole row without fractions, on arrays of symbols.
+    A row is scaled by the size of its tangent's terms. That of a square vanishes at zero, so `least_size` is a floor.
     """
 
     name: str
@@ -65,10 +66,11 @@ class Smooth:
     law: Law
     curvature: Curvature | None
     polynomial: Callable[..., Array] | None
+    least_size: Any
 
 
-@dataclass(frozen=True)
-class Cost:
+@dataclass(frozen=True, kw_only=True)
+class CostTerm:
     """The sum of `weight * expr`, or of `weight * expr^2`. A tie-break is left out of the reported objective."""
 
     expr: Expr
@@ -93,14 +95,14 @@ class Program:
         self.columns = Columns(
             lower=float, upper=float, scale=float, start=float, integer=bool, grows=bool, decision=bool
         )
-        self.rows = Columns(lower=float, upper=float, give=float, step=np.intp)
+        self.rows = Columns(lower=float, upper=float, violation_unit=float, step=np.intp)
         self.terms = Columns(row=np.intp, column=np.intp, coef=float)
         self.variable_blocks: list[tuple[str, Array]] = []
         self.row_blocks: list[tuple[str, Array]] = []
-        self.smooth: list[Smooth] = []
+        self.smooth: list[NonlinearRows] = []
         self.cones: list[Sequence[Expr]] = []
-        self.costs: list[Cost] = []
-        self.refiners: list[Refiner] = []
+        self.costs: list[CostTerm] = []
+        self.lazy_rows: list[LazyRows] = []
         self.exclusive: list[tuple[Array, Array]] = []
         self.curvature: list[tuple[Expr, Array]] = []
         """Weighted squares of the step that stand in for the curvature of smooth rows that have none."""
@@ -140,12 +142,18 @@ class Program:
         return Expr(ids[None], np.ones((1, *shape)))
 
     def open_rows(
-        self, name: str, shape: tuple[int, ...], lower: Any = 0.0, upper: Any = 0.0, give: Any = 0.0, step: Any = None
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        lower: Any = 0.0,
+        upper: Any = 0.0,
+        violation_unit: Any = 0.0,
+        step: Any = None,
     ) -> Array:
         """Reserve rows for `add` to fill. The first axis is time, unless `step` says otherwise."""
         if step is None:
             step = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 1))
-        ids = self.rows.append(shape, lower=lower, upper=upper, give=give, step=step)
+        ids = self.rows.append(shape, lower=lower, upper=upper, violation_unit=violation_unit, step=step)
         self.row_blocks.append((name, ids))
         return ids
 
@@ -154,14 +162,14 @@ class Program:
         self.terms.append(expr.index.shape, row=rows, column=expr.index, coef=expr.coef)
 
     def constrain(
-        self, name: str, expr: Expr, lower: Any = 0.0, upper: Any = 0.0, *, give: Any = 0.0, step: Any = None
+        self, name: str, expr: Expr, lower: Any = 0.0, upper: Any = 0.0, *, violation_unit: Any = 0.0, step: Any = None
     ) -> Array:
         """Require `lower <= expr <= upper`; by default `expr == 0`.
 
-        Rows with `give > 0` are limits. If nothing meets them all, the solver returns the point with
-        the least sum of `excess / give`.
+        Rows with `violation_unit > 0` are soft limits. If nothing meets them all, the solver returns the point with
+        the least sum of `excess / violation_unit`. So a limit with a small unit is the last to be broken.
         """
-        rows = self.open_rows(name, expr.shape, lower, upper, give, step)
+        rows = self.open_rows(name, expr.shape, lower, upper, violation_unit, step)
         self.add(rows, expr)
         return rows
 
@@ -174,15 +182,26 @@ class Program:
         *,
         curvature: Curvature | None = None,
         polynomial: Callable[..., Array] | None = None,
+        least_size: Any = 0.0,
         lower: Any = 0.0,
         upper: Any = 0.0,
-        give: Any = 0.0,
+        violation_unit: Any = 0.0,
         step: Any = None,
     ) -> None:
         """Require `lower <= law(*args) - expr <= upper`; by default `expr == law(*args)`."""
-        rows = self.constrain(name, -expr, lower, upper, give=give, step=step)
+        rows = self.constrain(name, -expr, lower, upper, violation_unit=violation_unit, step=step)
         if rows.size:
-            self.smooth.append(Smooth(name, rows, args, law, curvature, polynomial))
+            self.smooth.append(
+                NonlinearRows(
+                    name=name,
+                    rows=rows,
+                    args=args,
+                    law=law,
+                    curvature=curvature,
+                    polynomial=polynomial,
+                    least_size=least_size,
+                )
+            )
 
     def cone(self, bound: Expr, *parts: Expr) -> None:
         """Require `sqrt(sum(part^2)) <= bound`, entry by entry."""
@@ -192,7 +211,7 @@ class Program:
     def minimise(self, expr: Expr, weight: Any = 1.0, *, squared: bool = False, tie_break: bool = False) -> None:
         weight = spread(weight, expr.shape)
         if weight.any():
-            self.costs.append(Cost(expr, weight, squared, tie_break))
+            self.costs.append(CostTerm(expr=expr, weight=weight, squared=squared, tie_break=tie_break))
 
     def magnitude(self, name: str, expr: Expr, scale: Any) -> Expr:
         """An expression that equals `|expr|` as long as it has a positive cost."""
@@ -207,12 +226,12 @@ class Program:
 
     def lift_limits(self) -> None:
         """Drop every limit that can give."""
-        soft = self.rows["give"] > 0
+        soft = self.rows["violation_unit"] > 0
         self.rows["lower"][soft], self.rows["upper"][soft] = -np.inf, np.inf
-        self.refiners.clear()
+        self.lazy_rows.clear()
 
     def refine(self, x: Array | None) -> bool:
-        broken = [refiner(x) for refiner in self.refiners]
+        broken = [add_rows(x) for add_rows in self.lazy_rows]
         return any(broken)
 
     def objective(self, x: Array, *, tie_breaks: bool = False, steps: slice = slice(None)) -> float:

@@ -30,8 +30,8 @@ class Forms:
         return sparse.csr_matrix((self.coef[term, row], (row, self.column[term, row])), (len(self.offset), size))
 
 
-@dataclass(frozen=True)
-class Standard:
+@dataclass(frozen=True, kw_only=True)
+class StandardForm:
     """Minimise `cost . x + sum(squares^2)` over `row_lower <= A x <= row_upper`, bounds and cones.
 
     A is given by the triplets `row`, `column`, `coef`, which may repeat. A cone's first form bounds
@@ -91,8 +91,8 @@ class Standard:
         return float(self.cost @ x + sum((form.value(x) ** 2).sum() for form in self.squares) + self.offset)
 
 
-@dataclass(frozen=True)
-class Answer:
+@dataclass(frozen=True, kw_only=True)
+class SolverOutput:
     """A back end's reply. `dual` holds the multipliers y of the Lagrangian `objective + y . A x`.
 
     `bound` is a proven lower bound on the objective of an integer program. `reason` is the status in the solver's own

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
@@ -20,7 +21,7 @@ _ZIP_COLUMNS = [f"const_{kind}{power}_percent" for kind in "zi" for power in ("_
 class Additions:
     """A shallow copy of a net and its overlay, with new rows at the end of some tables."""
 
-    def __init__(self, net: Any, overlay: Overlay) -> None:
+    def __init__(self, net: pandapowerNet, overlay: Overlay) -> None:
         self.net, self.overlay = copy.copy(net), dict(overlay)
         self.rows: dict[str, pd.DataFrame] = {}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.grid.data import Branches, Steppers, TapImpedance
+from pp_linopf.grid.data import Branches, DiscreteControls, TapImpedance
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 from pp_linopf.reading.topology import BRANCH_TABLES, Topology
@@ -14,15 +14,17 @@ from pp_linopf.reading.transformers import Windings, physical, read_windings
 
 _TIMED = {
     "z": 0j, "y_start": 0j, "y_end": 0j, "ratio_start": 1.0, "ratio_end": 1.0, "tap_shift": 0.0,
-    "max_loading": np.inf, "max_angle": np.inf, "p_min": -np.inf, "p_max": np.inf, "q_min": -np.inf, "q_max": np.inf,
+    "max_loading": np.inf, "s_max": np.inf, "max_angle": np.inf,
+    "p_min": -np.inf, "p_max": np.inf, "q_min": -np.inf, "q_max": np.inf,
 }  # fmt: skip
 _STATIC = {"skew": 1 + 0j, "shift": 0.0, "rating_start": np.inf, "rating_end": np.inf}
+RATED_IN_MVA = ("line", "trafo", "impedance")
 _FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 
 
 def read_branches(
     tables: Tables, topology: Topology, optimise: bool
-) -> tuple[Branches, Steppers, tuple[TapImpedance, ...]]:
+) -> tuple[Branches, DiscreteControls, tuple[TapImpedance, ...]]:
     """All branches, energised or not, and the free taps, whose `place` counts energised branches."""
     count = len(topology.start)
     arrays: dict[str, Array] = {name: np.full((1, count), value) for name, value in _TIMED.items()}
@@ -30,7 +32,7 @@ def read_branches(
     element, labels = np.empty(count, object), np.empty(count, object)
     number = np.full(count, -1)
     number[topology.energised] = np.arange(len(topology.energised))
-    taps: list[Steppers] = []
+    taps: list[DiscreteControls] = []
     impedances: list[TapImpedance] = []
     for name in BRANCH_TABLES:
         table, span = tables[name], topology.span[name]
@@ -53,25 +55,40 @@ def read_branches(
             if value.ndim == 2 and len(value) > len(arrays[key]):
                 arrays[key] = spread(arrays[key], (len(value), count), arrays[key].dtype)
             arrays[key][..., span] = value
-    return Branches(element, labels, topology.start, topology.end, **arrays), joined(taps), tuple(impedances)
+    return (
+        Branches(element=element, labels=labels, start=topology.start, end=topology.end, **arrays),
+        joined(taps),
+        tuple(impedances),
+    )
 
 
-def joined(parts: list[Steppers]) -> Steppers:
+def joined(parts: list[DiscreteControls]) -> DiscreteControls:
     if not parts:
         none, no_place = np.empty(0), np.empty(0, np.intp)
         law = StepLaw.proportional(none, {})
-        return Steppers(none, none, no_place, none > 0, none, none, none, none, none[None], law)
+        return DiscreteControls(
+            element=none,
+            labels=none,
+            place=no_place,
+            at_end=none > 0,
+            position=none,
+            before=none,
+            low=none,
+            high=none,
+            move_cost=none[None],
+            law=law,
+        )
     steps = max(len(part.move_cost) for part in parts)
     arrays: dict[str, Any] = {
         field.name: np.concatenate([getattr(part, field.name) for part in parts])
-        for field in fields(Steppers)
+        for field in fields(DiscreteControls)
         if field.name not in ("law", "move_cost")
     }
     cost = np.hstack([spread(part.move_cost, (steps, len(part.place))) for part in parts])
-    return Steppers(**arrays, move_cost=cost, law=StepLaw.joined([part.law for part in parts]))
+    return DiscreteControls(**arrays, move_cost=cost, law=StepLaw.joined([part.law for part in parts]))
 
 
-def _free_taps(windings: Windings, number: Array, first: int, impedances: list[TapImpedance]) -> Steppers:
+def _free_taps(windings: Windings, number: Array, first: int, impedances: list[TapImpedance]) -> DiscreteControls:
     table, changers = windings.table, windings.changers
     place = number[changers.winding * table.size + np.arange(table.size)]
     rows = np.flatnonzero(changers.free & (place >= 0))
@@ -90,34 +107,47 @@ def _free_taps(windings: Windings, number: Array, first: int, impedances: list[T
                 impedances.append(TapImpedance(tap, number[own], sections))
     position = changers.position[0, rows]
     cost = table.series("tap_cost_eur", 0.0, "not negative", changers.free)[:, rows]
-    return Steppers(
-        np.full(len(rows), table.name, object), table.labels[rows], place[rows], changers.at_end[rows], position,
-        position, changers.low[rows], changers.high[rows], cost, changers.law.take(rows),
-    )  # fmt: skip
+    return DiscreteControls(
+        element=np.full(len(rows), table.name, object),
+        labels=table.labels[rows],
+        place=place[rows],
+        at_end=changers.at_end[rows],
+        position=position,
+        before=position,
+        low=changers.low[rows],
+        high=changers.high[rows],
+        move_cost=cost,
+        law=changers.law.take(rows),
+    )
 
 
 def _limits(table: Table, values: dict[str, Array]) -> dict[str, Array]:
     limits = {}
+    if "max_s_mva" in table and table.name in RATED_IN_MVA:
+        rating = table.limit("max_s_mva")
+        table.refuse(rating < 0, "max_s_mva must be a number of zero or more")
+        limits["s_max"] = np.where(rating > 0, rating, np.inf)  # As in MATPOWER, a rating of 0 is none.
     if table.name not in ("line", "trafo"):
-        unsupported = _FLOW_LIMITS if table.name == "trafo3w" else (*_FLOW_LIMITS, "max_loading_percent")
+        unsupported = [*_FLOW_LIMITS, *["max_loading_percent"] * (table.name != "trafo3w")]
+        unsupported += ["max_s_mva"] * (table.name not in RATED_IN_MVA)
         for column in (column for column in unsupported if column in table):
-            table.doubt(
+            table.warn(
                 np.isfinite(table.numbers(column)),
                 f"{column} is not a limit of a {table.name} and is ignored: empty it to silence this",
             )
         if table.name != "trafo3w":
-            return {}
+            return limits
     elif any(column in table for column in _FLOW_LIMITS):
         angle = table.limit("max_angle_degree")
-        table.complain(angle < 0, "max_angle_degree must be a number of zero or more")
+        table.refuse(angle < 0, "max_angle_degree must be a number of zero or more")
         limits["max_angle"] = np.deg2rad(angle)
         limits["p_min"], limits["p_max"] = table.span("min_p_mw", "max_p_mw")
         limits["q_min"], limits["q_max"] = table.span("min_q_mvar", "max_q_mvar")
     loading = table.series("max_loading_percent", 0.0)
-    table.complain(loading < 0, "max_loading_percent must be a number of zero or more")
+    table.refuse(loading < 0, "max_loading_percent must be a number of zero or more")
     if table.name == "line":
         unrated = ~(values["rating_start"] > 0)
-        table.doubt(
+        table.warn(
             unrated & (loading > 0),
             "max_i_ka is missing or zero, so max_loading_percent is ignored: set the one or empty the other",
         )
@@ -128,14 +158,14 @@ def _limits(table: Table, values: dict[str, Array]) -> dict[str, Array]:
 def _lines(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
     length, parallel = table.numbers("length_km", must="positive"), table.numbers("parallel", 1.0, "positive")
     r, x = physical(table, "r_ohm_per_km", kv), physical(table, "x_ohm_per_km", kv)
-    table.complain((r == 0) & (x == 0), "r_ohm_per_km and x_ohm_per_km are both zero: use a bus-bus switch instead")
+    table.refuse((r == 0) & (x == 0), "r_ohm_per_km and x_ohm_per_km are both zero: use a bus-bus switch instead")
     if tables.options.get("consider_line_temperature"):
         alpha = table.numbers("alpha", 0.0 if "alpha" in table else 0.004, "finite")
         r = r * (1 + alpha * (table.numbers("temperature_degree_celsius", must="finite") - 20))
     charging = 2j * np.pi * float(tables.net["f_hz"]) * physical(table, "c_nf_per_km", kv) * 1e-9
     y = (physical(table, "g_us_per_km", kv, 0.0) * 1e-6 + charging) * length * parallel * kv**2 / 2
     max_i = table.numbers("max_i_ka")
-    table.complain(max_i < 0, "max_i_ka must be a number of zero or more")
+    table.refuse(max_i < 0, "max_i_ka must be a number of zero or more")
     rating = np.sqrt(3) * np.minimum(max_i, NO_LIMIT**2) * table.numbers("df", 1.0, "positive") * parallel
     kv_end = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("to_bus", "bus")]
     z = (r + 1j * x) * length / parallel / kv**2
@@ -148,7 +178,7 @@ def _impedances(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
         table.numbers(f"r{way}_pu", must="finite") + 1j * table.numbers(f"x{way}_pu", must="finite")
         for way in ("ft", "tf")
     )
-    table.complain((forth == 0) | (back == 0), "rft_pu and xft_pu, or rtf_pu and xtf_pu, are both zero")
+    table.refuse((forth == 0) | (back == 0), "rft_pu and xft_pu, or rtf_pu and xtf_pu, are both zero")
     y_start, y_end = (
         table.numbers(f"g{end}_pu", 0.0, "finite") + 1j * table.numbers(f"b{end}_pu", 0.0, "finite") for end in "ft"
     )
@@ -158,7 +188,7 @@ def _impedances(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
 
 def _xwards(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
     z = table.numbers("r_ohm", must="finite") + 1j * table.numbers("x_ohm", must="finite")
-    table.complain(z == 0, "r_ohm and x_ohm are both zero")
+    table.refuse(z == 0, "r_ohm and x_ohm are both zero")
     return {"z": z / kv**2}
 
 

@@ -34,16 +34,12 @@ def with_costs(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
     poly, pwl = tables["poly_cost"], tables["pwl_cost"]
     poly_kind, pwl_kind, pwl_power = poly.words("et"), pwl.words("et"), pwl.words("power_type")
     for table, kind in ((poly, poly_kind), (pwl, pwl_kind)):
-        table.complain(
-            np.array([name not in _PRICED for name in kind], bool), f"et must be one of {', '.join(_PRICED)}"
-        )
+        table.refuse(np.array([name not in _PRICED for name in kind], bool), f"et must be one of {', '.join(_PRICED)}")
         table.matters = table.matters.copy()
-    pwl.complain((pwl_power != "p") & (pwl_power != "q"), "power_type must be 'p' or 'q'")
+    pwl.refuse((pwl_power != "p") & (pwl_power != "q"), "power_type must be 'p' or 'q'")
     terms = {power: [poly.series(column, 0.0, "finite") for column in columns] for power, columns in _COLUMNS.items()}
     lines = [_lines(points) for points in pwl.raw("points")]
-    pwl.complain(
-        np.array([found is None for found in lines], bool), "points must be adjoining [from, to, slope] triples"
-    )
+    pwl.refuse(np.array([found is None for found in lines], bool), "points must be adjoining [from, to, slope] triples")
 
     units = dict(units)
     for name in _PRICED:
@@ -90,9 +86,9 @@ def _polynomial(poly: Table, units: Units, power: str, unit_of_row: Array, terms
         varies = _varies(units, power)
         concave = (c2 < -_CURVATURE_NOISE * np.maximum(np.abs(c1), 1.0)).any(axis=0) & varies
         text = f"{_COLUMNS[power][2]} is negative, so the cost is not convex{_hint(units)}"
-        poly.complain((unit_of_row >= 0) & concave[unit_of_row], text)
+        poly.refuse((unit_of_row >= 0) & concave[unit_of_row], text)
         c0, c2 = c0 + np.minimum(c2, 0.0) * getattr(units, power) ** 2 * ~varies, np.maximum(c2, 0.0)
-    return Cost(c0, c1, c2, np.empty(0, np.intp), np.empty(0), np.empty(0))
+    return Cost(c0=c0, c1=c1, c2=c2, line_unit=np.empty(0, np.intp), slope=np.empty(0), intercept=np.empty(0))
 
 
 def _with_broken_lines(
@@ -110,7 +106,7 @@ def _with_broken_lines(
             concave[row] = True
         else:
             c0 = c0 + line.value(getattr(units, power)[:, [unit]]) * (np.arange(len(units.node)) == unit)
-    pwl.complain(concave, f"the slopes in points fall, so the cost is not convex{_hint(units)}")
+    pwl.refuse(concave, f"the slopes in points fall, so the cost is not convex{_hint(units)}")
     line_unit, slope, intercept = map(np.concatenate, zip(*convex, strict=True))
     return replace(cost, c0=c0, line_unit=line_unit, slope=slope, intercept=intercept)
 
@@ -119,7 +115,7 @@ def _refuse_twice(table: Table, mine: Array, rows: Array, taken: Array) -> None:
     known = mine & (rows >= 0)
     if known.any():
         uses = np.bincount(np.append(rows[known], taken[taken >= 0]) + 1, minlength=rows.max() + 2)
-        table.complain(known & (uses[rows + 1] > 1), "its element has more than one cost row: keep one")
+        table.refuse(known & (uses[rows + 1] > 1), "its element has more than one cost row: keep one")
 
 
 @dataclass(frozen=True)

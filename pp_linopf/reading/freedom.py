@@ -39,7 +39,7 @@ def open_ends(units: Units) -> dict[str, Array]:
     }
 
 
-def doubt_open_ranges(tables: Tables, units: dict[str, Units]) -> None:
+def warn_of_open_ranges(tables: Tables, units: dict[str, Units]) -> None:
     """A limit that is given as infinite or huge was meant, and passes."""
     for group in (units[name] for name in _DISPATCHED if name in units and units[name].controllable.any()):
         table = tables[table_of(group)]
@@ -48,7 +48,7 @@ def doubt_open_ranges(tables: Tables, units: dict[str, Units]) -> None:
             for field, ends in open_ends(group).items()
             if ends.any()
         }
-        _doubt_ranges(tables, group, missing, "it may give or take any amount")
+        _warn_of_ranges(tables, group, missing, "it may give or take any amount")
 
 
 def with_open_ranges_held(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
@@ -62,7 +62,7 @@ def with_open_ranges_held(tables: Tables, units: dict[str, Units]) -> dict[str, 
             setpoint = np.clip(getattr(group, power), getattr(group, f"{power}_min"), getattr(group, f"{power}_max"))
             limits[field] = np.where(open_end & np.isinf(getattr(group, field)), setpoint, getattr(group, field))
         held[group.element] = replace(group, **limits)
-        _doubt_ranges(tables, group, ends, "its set point is taken as that limit")
+        _warn_of_ranges(tables, group, ends, "its set point is taken as that limit")
     return held
 
 
@@ -71,11 +71,11 @@ def _column(units: Units, field: str) -> str:
     return "max_p_mw" if table_of(units) == "dcline" else _RANGE_COLUMNS[field]
 
 
-def _doubt_ranges(tables: Tables, units: Units, missing: dict[str, Array], consequence: str) -> None:
+def _warn_of_ranges(tables: Tables, units: Units, missing: dict[str, Array], consequence: str) -> None:
     columns = dict.fromkeys(_column(units, field) for field, rows in missing.items() if rows.any())
     if columns:
         name, labels = table_of(units), dict.fromkeys(units.labels[np.any(list(missing.values()), axis=0)])
-        tables.doubts.append(
+        tables.warnings.append(
             f"{name} {listed(labels)}: controllable, but with no {listed(columns)}, so {consequence}. Set the limits, "
             f"for example with make_controllable(net, {name!r}, index), or set controllable to False"
         )
@@ -98,7 +98,7 @@ def with_voltages_bounded(
         pinned = group.regulates & group.controllable & ~(has_floor | has_ceiling)[group.node]
         if pinned.any():
             units[group.element] = replace(group, pinned=pinned)
-            _doubt_voltage(tables, group, pinned, "min_vm_pu or max_vm_pu", "holds its voltage set point")
+            _warn_of_voltage(tables, group, pinned, "min_vm_pu or max_vm_pu", "holds its voltage set point")
     has_floor, has_ceiling = _bounded_nodes(topology.nodes, buses, units)
     if all((has_floor & has_ceiling)[group.node].all() for group in choosers):
         return buses, units
@@ -113,7 +113,7 @@ def with_voltages_bounded(
                 highest = min(buses.vm_max[:, at].min(), group.vm_max[unit])
                 limit[:, at] = np.clip(group.vm[0, unit], lowest, highest)
             if adrift.any():
-                _doubt_voltage(tables, group, adrift, column, "takes its voltage set point as that limit")
+                _warn_of_voltage(tables, group, adrift, column, "takes its voltage set point as that limit")
     return replace(buses, vm_min=vm_min, vm_max=vm_max), units
 
 
@@ -128,8 +128,8 @@ def _bounded_nodes(nodes: int, buses: Buses, units: dict[str, Units]) -> tuple[A
     return has_floor, has_ceiling
 
 
-def _doubt_voltage(tables: Tables, units: Units, rows: Array, columns: str, consequence: str) -> None:
-    tables.doubts.append(
+def _warn_of_voltage(tables: Tables, units: Units, rows: Array, columns: str, consequence: str) -> None:
+    tables.warnings.append(
         f"{table_of(units)} {listed(units.labels[rows])}: controllable, but its bus has no {columns}, so it "
         f"{consequence}. Set voltage limits, for example with add_limits(net), or set controllable to False"
     )
@@ -146,7 +146,7 @@ def warn_of_missing_limits(tables: Tables, grid: Grid, voltage_columns: tuple[st
 def warn_if_unlimited(tables: Tables, grid: Grid) -> None:
     """For a study whose units have ranges of their own: warn only if the grid has no limit of any kind."""
     branches = grid.branches
-    limits = [branches.p_min, branches.p_max, branches.q_min, branches.q_max, branches.max_angle]
+    limits = [branches.p_min, branches.p_max, branches.q_min, branches.q_max, branches.max_angle, branches.s_max]
     limits += [limit[:, units.slack] for units in grid.units.values() for limit in (units.p_min, units.p_max)]
     has_voltage, has_loading = _voltage_limits(tables, grid), _loading_limits(tables)
     if not (any(has_voltage.values()) or any(has_loading.values()) or any(np.isfinite(x).any() for x in limits)):
@@ -162,7 +162,7 @@ def _voltage_limits(tables: Tables, grid: Grid) -> dict[str, bool]:
 
 
 def _loading_limits(tables: Tables) -> dict[str, bool]:
-    """For each table with energised, rated branches: whether any of them has a loading limit."""
+    """For each table with energised, rated branches: whether any of them has a limit on current or power."""
     found = {}
     for name in ("line", "trafo", "trafo3w"):
         table = tables[name]
@@ -170,7 +170,8 @@ def _loading_limits(tables: Tables) -> dict[str, bool]:
         if name == "line":
             rated = rated & (table.numbers("max_i_ka") > 0) & (table.numbers("max_i_ka") < _PLACEHOLDER_KA)
         if rated.any():
-            found[name] = bool((rated & (table.series("max_loading_percent") > 0)).any())
+            limited = (table.series("max_loading_percent") > 0) | (table.series("max_s_mva") > 0)
+            found[name] = bool((rated & limited).any())
     return found
 
 

@@ -1,9 +1,10 @@
 """The whole net, read once."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed
@@ -11,8 +12,8 @@ from pp_linopf.grid.data import Branches, Buses, Grid, Units, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.branches import read_branches
 from pp_linopf.reading.costs import with_costs
-from pp_linopf.reading.freedom import doubt_open_ranges, with_open_ranges_held, with_voltages_bounded
-from pp_linopf.reading.relevance import doubt_unsupplied_load, mark_rows_that_matter
+from pp_linopf.reading.freedom import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
+from pp_linopf.reading.relevance import mark_rows_that_matter, warn_of_unsupplied_load
 from pp_linopf.reading.settings import check_settings
 from pp_linopf.reading.shunts import read_shunts
 from pp_linopf.reading.tables import Overlay, Tables
@@ -36,7 +37,7 @@ MIXED_ZIP = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reading:
     """The Grid, and what is needed to map its results back to every row of the net."""
 
@@ -47,7 +48,7 @@ class Reading:
 
 
 def read_net(
-    net: Any,
+    net: pandapowerNet,
     *,
     optimise: bool = True,
     costs: bool = False,
@@ -70,7 +71,7 @@ def read_net(
     _refuse_unsupported(tables)
     topology = read_topology(tables, unfused)
     mark_rows_that_matter(tables, topology)
-    doubt_unsupplied_load(tables, topology)
+    warn_of_unsupplied_load(tables, topology)
     branches, taps, tap_impedances = read_branches(tables, topology, optimise)
     units, links = read_units(tables, topology, optimise)
     shunts, banks = read_shunts(tables, topology, optimise)
@@ -80,22 +81,33 @@ def read_net(
         if open_ranges == "held":
             units = with_open_ranges_held(tables, units)
         else:
-            doubt_open_ranges(tables, units)
+            warn_of_open_ranges(tables, units)
     if costs and has_cost_rows(tables):
         units = with_costs(tables, units)
     batteries = read_batteries(tables["storage"], topology, step_h) if step_h and "storage" in units else None
     _check_setpoints(tables, units, topology.nodes)
     _check_mixed_demand(tables, units, topology)
     if strict:
-        tables.raise_findings()
+        tables.raise_errors()
     if not quiet:
         tables.issue_warnings()
     energised = subset(branches, topology.energised)
     grid = Grid(
-        steps, step_h or 1.0, topology.nodes, buses, energised, units, shunts, taps, banks,
-        tap_impedances, links, batteries, Tree(energised.start, energised.end, topology.nodes, topology.roots),
-    )  # fmt: skip
-    return Reading(tables, topology, branches, grid)
+        steps=steps,
+        step_h=step_h or 1.0,
+        nodes=topology.nodes,
+        buses=buses,
+        branches=energised,
+        units=units,
+        shunts=shunts,
+        taps=taps,
+        banks=banks,
+        tap_impedances=tap_impedances,
+        links=links,
+        batteries=batteries,
+        tree=Tree(energised.start, energised.end, topology.nodes, topology.roots),
+    )
+    return Reading(tables=tables, topology=topology, all_branches=branches, grid=grid)
 
 
 def has_cost_rows(tables: Tables) -> bool:
@@ -106,17 +118,17 @@ def _read_buses(tables: Tables, topology: Topology, optimise: bool) -> Buses:
     bus, on = tables["bus"], topology.bus_node >= 0
     if optimise:
         vm_min, vm_max = bus.span("min_vm_pu", "max_vm_pu")
-        bus.complain(vm_max <= 0, "max_vm_pu must be a positive number")
+        bus.refuse(vm_max <= 0, "max_vm_pu must be a positive number")
     else:
         vm_min, vm_max = np.full((1, bus.size), -np.inf), np.full((1, bus.size), np.inf)
-    return Buses(bus.labels[on], topology.bus_node[on], vm_min[:, on], vm_max[:, on])
+    return Buses(labels=bus.labels[on], node=topology.bus_node[on], vm_min=vm_min[:, on], vm_max=vm_max[:, on])
 
 
 def _refuse_unsupported(tables: Tables) -> None:
     for name in UNSUPPORTED:
         if tables.has_rows(name):
             text = "FACTS, converters and DC grids are not supported: take it out of service"
-            tables[name].complain(np.ones(tables[name].size, bool), text)
+            tables[name].refuse(np.ones(tables[name].size, bool), text)
 
 
 def _check_setpoints(tables: Tables, units: dict[str, Units], nodes: int) -> None:
@@ -135,7 +147,7 @@ def _check_setpoints(tables: Tables, units: dict[str, Units], nodes: int) -> Non
         for group, mask in zip(holders, masks, strict=True):
             clash = mask & (np.abs(held[:, group.node] - getattr(group, field)) > 1e-8).any(axis=0)
             if clash.any():
-                tables.findings.append(
+                tables.errors.append(
                     f"{group.element} {listed(group.labels[clash])}: {column} differs from that of another element "
                     "at the same bus: give them one set point"
                 )
@@ -152,4 +164,4 @@ def _check_mixed_demand(tables: Tables, units: dict[str, Units], topology: Topol
     at_node[:, loads.node[zipped]] = shares[:, zipped]
     mixed = [loads.node[(at_node[:, loads.node] != shares).any(axis=0)]]
     mixed += [group.node[at_node[:, group.node].any(axis=0)] for name, group in units.items() if name != "load"]
-    tables["bus"].doubt(np.isin(topology.bus_node, np.concatenate(mixed)), MIXED_ZIP)
+    tables["bus"].warn(np.isin(topology.bus_node, np.concatenate(mixed)), MIXED_ZIP)

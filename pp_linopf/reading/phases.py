@@ -4,26 +4,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Phases, Units
-from pp_linopf.reading.freedom import doubt_open_ranges
+from pp_linopf.reading.freedom import warn_of_open_ranges
 from pp_linopf.reading.network import MIXED_ZIP, Reading, read_net
 from pp_linopf.reading.tables import NO_LIMIT, Remark, Table, Tables
 from pp_linopf.reading.units import NOT_DISPATCHED, SIGNS, make_units, node_of
 
 _BALANCED_ONLY = ("trafo3w", "impedance", "xward", "dcline")
-_FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_FLOW_LIMITS = ("max_s_mva", "max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _TYPED = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
 _VOLTAGE_FACTOR = 1.1
 _LEAK = 1e-9
 
 
-def read_three_phase(net: Any, optimise: bool = True, costs: bool = False, quiet: bool = False) -> Reading:
+def read_three_phase(net: pandapowerNet, optimise: bool = True, costs: bool = False, quiet: bool = False) -> Reading:
     """Asymmetric units get three columns each, a to c, and voltage dependence moves from the loads to `Phases`."""
     reading = read_net(net, optimise=optimise, costs=costs, quiet=True)
     tables, topology, grid = reading.tables, reading.topology, reading.grid
-    tables.doubts[:] = [doubt for doubt in tables.doubts if not _only_if_balanced(doubt)]
+    tables.warnings[:] = [remark for remark in tables.warnings if not _only_if_balanced(remark)]
     _check_scope(tables, optimise)
     units, delta = dict(grid.units), {}
     for name in (name for name in SIGNS if name in units and name != "ext_grid"):
@@ -31,30 +32,30 @@ def read_three_phase(net: Any, optimise: bool = True, costs: bool = False, quiet
         node, kind = node_of(table, topology), table.words("type")
         delta[name] = (kind == "delta")[node >= 0]
         if name in _TYPED:
-            table.doubt(
+            table.warn(
                 (node >= 0) & (kind != "wye") & (kind != "delta"),
                 "type is not 'wye' or 'delta'. It counts as wye here, while runpp_3ph drops it: set type to silence "
                 "this",
             )
         elif name != "gen":
-            table.doubt(
+            table.warn(
                 node >= 0,
                 "it counts here and in verify, while runpp_3ph drops its power. Enter it as a load to silence this",
             )
         if name.startswith("asymmetric"):
             units[name], delta[name] = _per_phase(table, node, optimise), np.repeat(delta[name], 3)
     if "asymmetric_sgen" in units:
-        doubt_open_ranges(tables, {"asymmetric_sgen": units["asymmetric_sgen"]})
+        warn_of_open_ranges(tables, {"asymmetric_sgen": units["asymmetric_sgen"]})
     demand = units["load"].demand if "load" in units else None
     if demand is not None:
         loads = units["load"]
         rows = np.isin(tables["load"].labels, loads.labels[demand.varies])
-        tables["load"].doubt(
+        tables["load"].warn(
             rows,
             "its voltage dependence counts here and in verify, while runpp_3ph ignores it. Set it to 0 to silence this",
         )
         if (loads.controllable | ~np.isnan(loads.shedding_cost[0])).any():
-            tables["load"].complain(
+            tables["load"].refuse(
                 rows, "in three phases, voltage-dependent loads cannot be combined with controllable or sheddable ones"
             )
         units["load"] = replace(loads, demand=None)
@@ -77,38 +78,48 @@ def read_three_phase(net: Any, optimise: bool = True, costs: bool = False, quiet
     # A part with no path to earth, such as an open delta winding, needs one to have a defined voltage.
     zero[grid.branches.start[~conducts[on]]] += _LEAK
     unbalance = tables["bus"].limit("max_unbalance_percent")[0]
-    tables["bus"].complain(unbalance < 0, "max_unbalance_percent must be a number of zero or more")
-    tables.raise_findings()
+    tables["bus"].refuse(unbalance < 0, "max_unbalance_percent must be a number of zero or more")
+    tables.raise_errors()
     if not quiet:
         tables.issue_warnings()
     most = unbalance[topology.bus_node >= 0] / 100 if optimise else np.full(len(grid.buses.node), np.inf)
-    phases = Phases(z[on], y_start[on], y_end[on], conducts[on], zero, negative, most, delta, demand)
+    phases = Phases(
+        z=z[on],
+        y_start=y_start[on],
+        y_end=y_end[on],
+        conducts=conducts[on],
+        source_zero=zero,
+        source_negative=negative,
+        max_unbalance=most,
+        delta=delta,
+        demand=demand,
+    )
     return replace(reading, grid=replace(grid, units=units, phases=phases))
 
 
-def _only_if_balanced(doubt: str | Remark) -> bool:
-    if isinstance(doubt, str):
+def _only_if_balanced(remark: str | Remark) -> bool:
+    if isinstance(remark, str):
         return False
-    return doubt.text == MIXED_ZIP or (doubt.table.name, doubt.text) == ("asymmetric_sgen", NOT_DISPATCHED)
+    return remark.text == MIXED_ZIP or (remark.table.name, remark.text) == ("asymmetric_sgen", NOT_DISPATCHED)
 
 
 def _check_scope(tables: Tables, optimise: bool) -> None:
     for name in _BALANCED_ONLY:
-        tables[name].complain(tables[name].live, "it has no three-phase model: take it out of service")
-    tables["gen"].complain(tables["gen"].flags("slack", False), "a slack gen has no three-phase model: use an ext_grid")
+        tables[name].refuse(tables[name].live, "it has no three-phase model: take it out of service")
+    tables["gen"].refuse(tables["gen"].flags("slack", False), "a slack gen has no three-phase model: use an ext_grid")
     switch = tables["switch"]
     resistive = (switch.words("et") == "b") & switch.flags("closed", None) & (switch.numbers("z_ohm", 0.0) > 0)
-    switch.complain(resistive, "z_ohm has no three-phase model: set it to 0")
+    switch.refuse(resistive, "z_ohm has no three-phase model: set it to 0")
     if tables.options.get("trafo_model", "t") != "t":
-        tables.findings.append("user_pf_options: three phases need trafo_model='t'")
+        tables.errors.append("user_pf_options: three phases need trafo_model='t'")
     for name in ("trafo", "shunt") if optimise else ():
-        tables[name].complain(
+        tables[name].refuse(
             tables[name].flags("controllable", False),
             "positions cannot be optimised in three phases: set controllable to False",
         )
     for name in ("line", "trafo") if optimise else ():
         for column in _FLOW_LIMITS:
-            tables[name].complain(
+            tables[name].refuse(
                 np.abs(tables[name].numbers(column)) < NO_LIMIT, f"{column} is not supported in three phases"
             )
 
@@ -133,7 +144,7 @@ def _per_phase(table: Table, node: Array, optimise: bool) -> Units:
         for power, unit in (("p", "mw"), ("q", "mvar")):
             low = given[f"{power}_min"] = limit("min_", power, unit, -np.inf)
             high = given[f"{power}_max"] = limit("max_", power, unit, np.inf)
-            table.complain(
+            table.refuse(
                 (low > high).reshape(-1, 3).any(axis=1) & free,
                 f"min_{power}_{unit} is above max_{power}_{unit} in a phase",
             )
@@ -146,7 +157,7 @@ def _lines(reading: Reading, table: Table, kv: Array, _: Array) -> tuple[Array, 
     r, x, c = (
         table.numbers(column, must="not negative") for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
     )
-    table.complain((r == 0) & (x == 0), "r0_ohm_per_km and x0_ohm_per_km are both zero")
+    table.refuse((r == 0) & (x == 0), "r0_ohm_per_km and x0_ohm_per_km are both zero")
     length, parallel = table.numbers("length_km"), table.numbers("parallel", 1.0)
     y = 1j * np.pi * float(table.tables.net["f_hz"]) * c * 1e-9 * length * parallel * kv**2
     return (r + 1j * x) * length / parallel / kv**2, y, y, np.ones(table.size, bool)
@@ -155,19 +166,19 @@ def _lines(reading: Reading, table: Table, kv: Array, _: Array) -> tuple[Array, 
 def _transformers(reading: Reading, table: Table, kv_hv: Array, kv_lv: Array) -> tuple[Array, Array, Array, Array]:
     """The zero-sequence T, as a pi on the lv side. The factors for Yzn are those of `runpp_3ph`."""
     group = np.array([str(name).lower() for name in table.words("vector_group")])
-    table.complain(
+    table.refuse(
         ~np.isin(group, ("dyn", "ynyn", "yzn")),
         "vector_group must be 'Dyn', 'YNyn' or 'Yzn', with its angle in shift_degree",
     )
     vk, vkr = (table.numbers(f"{name}0_percent", must="not negative") for name in ("vk", "vkr"))
     vk, vkr = np.where(vk > 0, vk, table.numbers("vk_percent")), np.where(vkr > 0, vkr, table.numbers("vkr_percent"))
-    table.complain(vkr > vk, "vkr0_percent must not exceed vk0_percent")
+    table.refuse(vkr > vk, "vkr0_percent must not exceed vk0_percent")
     magnetising, rx = table.numbers("mag0_percent", must="positive"), table.numbers("mag0_rx", must="not negative")
     share = table.numbers("si0_hv_partial", must="not negative")
     tapped = table.numbers("vn_lv_kv") * reading.all_branches.ratio_end[0, reading.topology.span["trafo"]]
     base = (tapped / kv_lv) ** 2 / 100 / table.numbers("sn_mva") / table.numbers("parallel", 1.0)
     neutral_ohm = table.numbers("rn_ohm", 0.0, "finite") + 1j * table.numbers("xn_ohm", 0.0, "finite")
-    table.doubt(
+    table.warn(
         neutral_ohm != 0,
         "rn_ohm and xn_ohm enter the zero sequence once, as in runpp_3ph, although a neutral impedance acts three "
         "times there. Enter three times the real value, and filter this warning",

@@ -19,7 +19,7 @@ _NAMEPLATE = ("p_mw", "q_mvar", "sn_mva", "min_p_mw", "max_p_mw", "min_q_mvar", 
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
 
 
-def doubt_profile(table: Table, column: str, values: Array) -> None:
+def warn_if_implausible(table: Table, column: str, values: Array) -> None:
     """`values` is steps x rows, with NaN for the rows that have no profile."""
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
     peak = np.fmax(-lowest, highest)
@@ -33,14 +33,14 @@ def doubt_profile(table: Table, column: str, values: Array) -> None:
         advice = "Profiles are in MW and Mvar: is this one in kW? If the values are right, set sn_mva to the real size"
     else:
         return
-    _doubt(
+    _warn(
         table, column, peak > _FAR_BEYOND * size, f"it reaches {{:.4g}}, far beyond the table's values. {advice}", peak
     )
     if table.name in _ONE_WAY and (column == "scaling" or column.startswith(("p_", "pn_"))):
         known_size = size if column == "scaling" else _given_size(table, column)
         reversed_ = (-lowest > _NOTICEABLE * known_size) & (highest < -_NOTICEABLE * lowest)
         direction = "generation" if table.name.endswith("gen") else "consumption"
-        _doubt(
+        _warn(
             table,
             column,
             reversed_ & (table.numbers(column, 0.0) >= 0),
@@ -63,8 +63,8 @@ def _nameplate(table: Table, column: str) -> Array:
     return np.where(size > 0, size, np.sqrt(3) * kv * _STRONGEST_KA / _FAR_BEYOND)
 
 
-def _doubt(table: Table, column: str, rows: Array, text: str, shown: Array) -> None:
+def _warn(table: Table, column: str, rows: Array, text: str, shown: Array) -> None:
     if (rows := rows & table.live).any():
         extreme = shown[rows][np.argmax(np.abs(shown[rows]))]
         about = f"profile {(table.name, column)!r}, {table.name} {listed(table.labels[rows])}"
-        table.tables.doubts.append(f"{about}: {text.format(extreme)}")
+        table.tables.warnings.append(f"{about}: {text.format(extreme)}")

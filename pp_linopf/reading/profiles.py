@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.plausibility import doubt_profile
+from pp_linopf.reading.plausibility import warn_if_implausible
 from pp_linopf.reading.tables import Overlay, Table, Tables, as_number
 from pp_linopf.reading.times import same_times, step_hours
 
 _RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _POWER = ("p_mw", "q_mvar", "scaling", *_RANGES)
-_BRANCH = ("max_loading_percent", "max_angle_degree", *_RANGES)
+_BRANCH = ("max_loading_percent", "max_s_mva", "max_angle_degree", *_RANGES)
 _PHASES = ("scaling", *(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc"))
 _WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
 VARYING = {
@@ -29,6 +30,7 @@ VARYING = {
     "line": _BRANCH,
     "trafo": (*_BRANCH, "tap_pos", "tap_cost_eur"),
     "trafo3w": ("max_loading_percent", "tap_pos", "tap_cost_eur"),
+    "impedance": ("max_s_mva",),
     "shunt": ("step",),
     "motor": ("pn_mech_mw", "loading_percent", "scaling"),
     "ward": _WARD,
@@ -49,7 +51,7 @@ class Horizon:
         return step_hours(self.steps, step_h, f"profiles {listed(self.overlay, 3)}")
 
 
-def read_profiles(net: Any, profiles: Any) -> Horizon:
+def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     """Elements without a column keep the value in their table. Steps keep the labels that they came with."""
     if not isinstance(profiles, Mapping):
         raise InvalidInput(
@@ -65,8 +67,8 @@ def read_profiles(net: Any, profiles: Any) -> Horizon:
     if steps is None and not problems:
         problems.append("profiles has no steps: give at least one DataFrame with rows")
     # What is wrong with the net itself is left to its own reading, which knows the rows that matter.
-    reader.tables.findings[:] = problems
-    reader.tables.raise_findings()
+    reader.tables.errors[:] = problems
+    reader.tables.raise_errors()
     reader.tables.issue_warnings()
     overlay = reader.overlay
     if ("sgen", "p_mw") in overlay:
@@ -96,7 +98,7 @@ class _Reader:
         if frame.empty:
             self.bare_steps = frame.index if len(frame.index) else self.bare_steps
             if known_table and self.tables[key[0]].size:
-                self._doubt_empty(what, key[0], frame)
+                self._warn_of_empty(what, key[0], frame)
             return
         if not known_table:
             raise InvalidInput(f"{what}: the key must be (table, column), with a table among {listed(VARYING, 20)}")
@@ -106,7 +108,7 @@ class _Reader:
             self.steps, self.first_key = frame.index, key
         self._check_index(what, frame.index, self.steps)
         self.overlay[key] = _values(what, self.tables[key[0]], key[1], frame)
-        doubt_profile(self.tables[key[0]], key[1], self.overlay[key])
+        warn_if_implausible(self.tables[key[0]], key[1], self.overlay[key])
 
     def _without_empty_margins(self, what: str, frame: pd.DataFrame) -> pd.DataFrame:
         """Spreadsheets leave empty rows below the data, and empty columns without a header beside it."""
@@ -126,9 +128,9 @@ class _Reader:
             rows = max(rows, int(np.flatnonzero(~_is_blank(frame.index.to_flat_index())).max(initial=-1)) + 1)
         return frame.iloc[:rows, ~headless | filled.any(axis=0)]
 
-    def _doubt_empty(self, what: str, name: str, frame: pd.DataFrame) -> None:
+    def _warn_of_empty(self, what: str, name: str, frame: pd.DataFrame) -> None:
         cause = "no columns. Was its file read with the wrong separator?" if len(frame.index) else "no rows."
-        self.tables.doubts.append(
+        self.tables.warnings.append(
             f"{what} has {cause} Every {name} keeps the value in its table. Drop this profile to silence this"
         )
 

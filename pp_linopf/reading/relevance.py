@@ -42,7 +42,7 @@ def mark_rows_that_matter(tables: Tables, topology: Topology) -> None:
     tables["bus"].matters = topology.bus_node >= 0
 
 
-def doubt_unsupplied_load(tables: Tables, topology: Topology) -> None:
+def warn_of_unsupplied_load(tables: Tables, topology: Topology) -> None:
     """Load that is in service at a live bus, but has no path to a slack, is in no result."""
     cut_off = np.append(tables["bus"].live & (topology.bus_node < 0), False)
     if not cut_off.any() or not topology.nodes:
@@ -54,7 +54,7 @@ def doubt_unsupplied_load(tables: Tables, topology: Topology) -> None:
         power: Array = np.sum([np.abs(table.series(column, 0.0)).max(axis=0) for column in columns], axis=0)
         dark = table.live & cut_off[table.rows_of("bus", "bus")] & (power > 0)
         if dark.any():
-            tables.doubts.append(
+            tables.warnings.append(
                 f"{name} {listed(table.labels[dark])}: not supplied, since no path leads to a slack, and so left out "
                 f"of the result ({power[dark].sum():.4g} MW before scaling). Connect it, or take it out of service"
             )

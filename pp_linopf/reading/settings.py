@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import listed
 from pp_linopf.reading.tables import Tables, as_number
@@ -29,7 +30,7 @@ IGNORED_OPTIONS = {
 _SIDES_OF_IRON_LOSSES = ("hv", "mv", "lv", "star")
 
 
-def with_options(net: Any, options: Mapping[str, Any]) -> Any:
+def with_options(net: pandapowerNet, options: Mapping[str, Any]) -> Any:
     """A view of the net, with the same tables, whose `user_pf_options` are overruled by `options`."""
     if not options:
         return net
@@ -43,28 +44,28 @@ def check_settings(tables: Tables) -> None:
     """Refuse bad settings at once, since every branch would be computed from them."""
     net, options = tables.net, tables.options
     if not 0 <= as_number(net.get("f_hz")) < 1e6:
-        tables.findings.append(f"net.f_hz must be a frequency such as 50, not {net.get('f_hz')!r}")
+        tables.errors.append(f"net.f_hz must be a frequency such as 50, not {net.get('f_hz')!r}")
     if not 0 < as_number(net.get("sn_mva")) < np.inf:
-        tables.findings.append(f"net.sn_mva must be a positive number, not {net.get('sn_mva')!r}")
+        tables.errors.append(f"net.sn_mva must be a positive number, not {net.get('sn_mva')!r}")
     for option in (*HONOURED_OPTIONS, *IGNORED_OPTIONS):
         if np.ndim(options.get(option, 0)):
-            tables.findings.append(f"user_pf_options: {option} must be a single value, not {options[option]!r}")
-    tables.raise_findings()
+            tables.errors.append(f"user_pf_options: {option} must be a single value, not {options[option]!r}")
+    tables.raise_errors()
     for option, valid, expected in (
         ("trafo_model", options.get("trafo_model", "t") in ("t", "pi"), "'t' or 'pi'"),
         ("trafo3w_losses", iron_loss_side(tables) in _SIDES_OF_IRON_LOSSES, "'hv', 'mv', 'lv' or 'star'"),
         ("switch_rx_ratio", 0 <= as_number(options.get("switch_rx_ratio", 2)) < np.inf, "a number of zero or more"),
     ):
         if not valid:
-            tables.findings.append(f"user_pf_options: {option} must be {expected}, not {options[option]!r}")
-    tables.raise_findings()
+            tables.errors.append(f"user_pf_options: {option} must be {expected}, not {options[option]!r}")
+    tables.raise_errors()
     for option, assumed in IGNORED_OPTIONS.items():
         if options.get(option, assumed) != assumed:
-            tables.doubts.append(
+            tables.warnings.append(
                 f"user_pf_options: {option}={options[option]!r} is ignored; {assumed!r} is used. "
                 "Drop the option to silence this"
             )
-    _doubt_controllers(tables)
+    _warn_of_controllers(tables)
 
 
 def iron_loss_side(tables: Tables) -> str:
@@ -72,7 +73,7 @@ def iron_loss_side(tables: Tables) -> str:
     return str(tables.options.get("trafo3w_losses", "hv")).lower()
 
 
-def _doubt_controllers(tables: Tables) -> None:
+def _warn_of_controllers(tables: Tables) -> None:
     asked = tables.options.get("run_control")
     if (asked is not None and not asked) or not tables.has_rows("controller"):
         return
@@ -80,7 +81,7 @@ def _doubt_controllers(tables: Tables) -> None:
     kinds = Counter(type(controller).__name__ for controller in table.raw("object")[table.live])
     if kinds:
         named = listed((f"{count} {kind}" for kind, count in kinds.items()), most=20)
-        tables.doubts.append(
+        tables.warnings.append(
             f"net.controller: {named} not followed, so what they control stays at its present value, as in a plain "
             "runpp. The grid as operated can behave very differently. To silence this, take them out of service or "
             "call pandapower.set_user_pf_options(net, run_control=False)"

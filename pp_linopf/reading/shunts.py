@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_linopf.grid.data import Shunts, Steppers
+from pp_linopf.grid.data import DiscreteControls, Shunts
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.reading.branches import joined
 from pp_linopf.reading.tables import Tables
@@ -11,7 +11,7 @@ from pp_linopf.reading.topology import Topology
 from pp_linopf.reading.units import node_of
 
 
-def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict[str, Shunts], Steppers]:
+def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict[str, Shunts], DiscreteControls]:
     shunts = {}
     for name in ("ward", "xward"):
         table = tables[name]
@@ -19,7 +19,9 @@ def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dic
             node = node_of(table, topology)
             on = node >= 0
             power = table.series("pz_mw", must="finite") + 1j * table.series("qz_mvar", must="finite")
-            shunts[name] = Shunts(name, table.labels[on], node[on], power[:, on], ~on[on])
+            shunts[name] = Shunts(
+                element=name, labels=table.labels[on], node=node[on], power=power[:, on], controllable=~on[on]
+            )
     table = tables["shunt"]
     if not table.size:
         return shunts, joined([])
@@ -29,9 +31,9 @@ def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dic
     kv = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("bus", "bus")]
     factor = (kv / table.numbers("vn_kv", np.nan_to_num(kv, nan=1.0), "positive")) ** 2
     step = table.series("step", must="finite")
-    table.complain(free & (step != step[0]), "a controllable shunt cannot have a profile of step: drop one of the two")
+    table.refuse(free & (step != step[0]), "a controllable shunt cannot have a profile of step: drop one of the two")
     high = table.numbers("max_step", must="not negative", where=free)
-    table.complain(free & (high > MOST_POSITIONS), f"max_step is more than {MOST_POSITIONS:,} positions")
+    table.refuse(free & (high > MOST_POSITIONS), f"max_step is more than {MOST_POSITIONS:,} positions")
     tabulated = table.flags("step_dependency_table", False) & table.live
     curves = {}
     if tabulated.any():
@@ -43,11 +45,21 @@ def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dic
             curves[row] = source.numbers("step")[rows], power[rows] * factor[row]
     p, q = (table.numbers(column, must="finite", where=~tabulated) for column in ("p_mw", "q_mvar"))
     law = StepLaw.proportional((p + 1j * q) * factor, curves)
-    shunts["shunt"] = Shunts("shunt", table.labels[on], node[on], law(step)[:, on], free[on])
+    shunts["shunt"] = Shunts(
+        element="shunt", labels=table.labels[on], node=node[on], power=law(step)[:, on], controllable=free[on]
+    )
     rows = np.flatnonzero(free)
     zero = np.zeros(len(rows))
-    banks = Steppers(
-        np.full(len(rows), "shunt", object), table.labels[rows], node[rows], zero > 0, step[0, rows], step[0, rows],
-        zero, high[rows], zero[None], law.take(rows),
-    )  # fmt: skip
+    banks = DiscreteControls(
+        element=np.full(len(rows), "shunt", object),
+        labels=table.labels[rows],
+        place=node[rows],
+        at_end=zero > 0,
+        position=step[0, rows],
+        before=step[0, rows],
+        low=zero,
+        high=high[rows],
+        move_cost=zero[None],
+        law=law.take(rows),
+    )
     return shunts, banks

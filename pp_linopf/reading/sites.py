@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
@@ -13,7 +14,7 @@ from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.additions import Additions, supplied_buses
 from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.reading.profiles import Horizon, read_profiles
+from pp_linopf.reading.profiles import Horizon, read_horizon
 from pp_linopf.reading.tables import NO_LIMIT
 from pp_linopf.reading.times import same_times
 
@@ -43,11 +44,11 @@ class Candidates:
     efficiency_percent: float = field(default=95.0, kw_only=True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sites:
     """Checked candidates. `low`, `high` and `prices` follow `SIZES`; `base` is the net without new units."""
 
-    net: Any
+    net: pandapowerNet
     horizon: Horizon
     base: Reading
     buses: tuple[Any, ...]
@@ -108,10 +109,10 @@ class Sites:
         return reading, new.rows
 
 
-def read_sites(net: Any, profiles: Any, candidates: Candidates, step_h: float | None, costs: bool) -> Sites:
+def read_sites(net: pandapowerNet, profiles: Any, candidates: Candidates, step_h: float | None, costs: bool) -> Sites:
     if not isinstance(candidates, Candidates):
         raise InvalidInput(f"candidates must be a Candidates, not {type(candidates).__name__}")
-    horizon = read_profiles(net, profiles)
+    horizon = read_horizon(net, profiles)
     base = read_net(net, costs=costs, overlay=horizon.overlay, step_h=horizon.hours(step_h), steps=len(horizon.steps))
     ranges = []
     for name in SIZES:
@@ -133,16 +134,16 @@ def read_sites(net: Any, profiles: Any, candidates: Candidates, step_h: float | 
     efficiency = number("candidates: efficiency_percent", candidates.efficiency_percent, 1e-3, 100.0)
     sun = _sun(candidates.pv_profile, horizon.steps) if high[0] else np.zeros(len(horizon.steps))
     return Sites(
-        net,
-        horizon,
-        base,
-        supplied_buses(base, candidates.buses, "candidates"),
-        sun,
-        low,
-        high,
-        prices,
-        efficiency,
-        costs,
+        net=net,
+        horizon=horizon,
+        base=base,
+        buses=supplied_buses(base, candidates.buses, "candidates"),
+        sun=sun,
+        low=low,
+        high=high,
+        prices=prices,
+        efficiency_percent=efficiency,
+        costs=costs,
     )
 
 

@@ -1,9 +1,9 @@
 """Which branches a reconfiguration may open or close, and by which switch."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import warn
@@ -22,7 +22,7 @@ def switched_off(tables: Tables) -> Array:
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Switchgear:
     """The net with every candidate closed, and the operations behind each of its Grid's branches.
 
@@ -58,7 +58,7 @@ def _overlay(closed: Array, in_service: Array) -> Overlay:
     return {("switch", "closed"): closed[None].astype(float), ("line", "in_service"): in_service[None].astype(float)}
 
 
-def read_switchgear(net: Any) -> Switchgear:
+def read_switchgear(net: pandapowerNet) -> Switchgear:
     """Candidates are the rows marked `controllable`. With none marked so, they are all switches, or in a net without
     switches all lines, except for those marked False."""
     tables = Tables(net)
@@ -68,10 +68,10 @@ def read_switchgear(net: Any) -> Switchgear:
     chosen = any(table.flags("controllable", False).any() for table in (switch, line))
     free_switch = switch.flags("controllable", not chosen)
     free_line = line.flags("controllable", not chosen and not switch.size)
-    tables.raise_findings()
+    tables.raise_errors()
     topology = read_topology(tables)
     closed, on = switch.flags("closed", None), topology.switch_branch
-    if tables.findings:
+    if tables.errors:
         # Some of them may be on rows that do not matter. A full reading tells, and lists all that is wrong.
         read_net(net, quiet=True)
 
@@ -98,4 +98,12 @@ def read_switchgear(net: Any) -> Switchgear:
     used = reading.topology.energised
     if not switchable[used].any():
         warn("no switch or line can be operated, so the topology stays as it is. Mark some of them controllable")
-    return Switchgear(reading, switchable[used], to_close[used], opener[used], stays_on[:, used], closed, line.live)
+    return Switchgear(
+        reading=reading,
+        switchable=switchable[used],
+        to_close=to_close[used],
+        opener=opener[used],
+        stays_on=stays_on[:, used],
+        closed=closed,
+        in_service=line.live,
+    )

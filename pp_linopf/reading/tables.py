@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, warn
@@ -51,9 +52,9 @@ def _messages(remarks: list[str | Remark]) -> list[str]:
 
 
 class Tables:
-    """A net's tables with their overlay. `findings` become one error, and each of `doubts` a warning."""
+    """A net's tables with their overlay. `errors` become one error, and each of `warnings` a warning."""
 
-    def __init__(self, net: Any, overlay: Overlay | None = None) -> None:
+    def __init__(self, net: pandapowerNet, overlay: Overlay | None = None) -> None:
         if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
             raise InvalidInput(f"net must be a pandapower net, not {type(net).__name__}")
         options = net.get("user_pf_options")
@@ -62,8 +63,8 @@ class Tables:
         self.net = net
         self.overlay = overlay or {}
         self.options: Mapping[str, Any] = options or {}
-        self.findings: list[str | Remark] = []
-        self.doubts: list[str | Remark] = []
+        self.errors: list[str | Remark] = []
+        self.warnings: list[str | Remark] = []
         self._tables: dict[str, Table] = {}
 
     def __getitem__(self, name: str) -> Table:
@@ -76,21 +77,21 @@ class Tables:
         frame = self.net.get(name)
         return frame is not None and (not isinstance(frame, pd.DataFrame) or len(frame.index) > 0)
 
-    def raise_findings(self) -> None:
-        findings = _messages(self.findings)
-        if len(findings) == 1:
-            raise InvalidInput(findings[0])
-        if findings:
-            raise InvalidInput(f"{len(findings)} problems in the input:\n- " + "\n- ".join(findings))
+    def raise_errors(self) -> None:
+        errors = _messages(self.errors)
+        if len(errors) == 1:
+            raise InvalidInput(errors[0])
+        if errors:
+            raise InvalidInput(f"{len(errors)} problems in the input:\n- " + "\n- ".join(errors))
 
     def issue_warnings(self) -> None:
-        for doubt in _messages(self.doubts):
-            warn(doubt)
+        for message in _messages(self.warnings):
+            warn(message)
 
     def excused_rows(self) -> dict[str, Array]:
         """By table, the rows with a bad value that cannot matter."""
         excused: dict[str, Array] = {}
-        for remark in self.findings:
+        for remark in self.errors:
             if isinstance(remark, Remark) and (rows := remark.rows & ~remark.table.matters).any():
                 excused[remark.table.name] = rows | excused.get(remark.table.name, False)
         return excused
@@ -123,22 +124,22 @@ class Table:
                 f"{name}: columns {listed(self.frame.columns[self.frame.columns.duplicated()])} occur twice"
             )
         if "in_service" in self._columns:
-            known = len(tables.findings)
+            known = len(tables.errors)
             live = self.flags("in_service", None)
             # A row that is neither in nor out of service always matters, so that finding is worded at once.
-            tables.findings[known:] = _messages(tables.findings[known:])
+            tables.errors[known:] = _messages(tables.errors[known:])
             self.live = self.matters = live
 
     def __contains__(self, column: str) -> bool:
         return column in self._columns or (self.name, column) in self.tables.overlay
 
-    def complain(self, rows: Any, text: str) -> None:
+    def refuse(self, rows: Any, text: str) -> None:
         if rows.any():
-            self.tables.findings.append(Remark(self, rows if rows.ndim == 1 else rows.any(axis=0), text))
+            self.tables.errors.append(Remark(self, rows if rows.ndim == 1 else rows.any(axis=0), text))
 
-    def doubt(self, rows: Any, text: str) -> None:
+    def warn(self, rows: Any, text: str) -> None:
         if rows.any():
-            self.tables.doubts.append(Remark(self, rows if rows.ndim == 1 else rows.any(axis=0), text))
+            self.tables.warnings.append(Remark(self, rows if rows.ndim == 1 else rows.any(axis=0), text))
 
     def raw(self, column: str) -> Array:
         if column not in self._columns:
@@ -157,7 +158,7 @@ class Table:
             values = np.full(self.size, np.nan)
             if not missing.all():
                 values[~missing] = [as_number(cell) for cell in raw[~missing].astype(object)]
-                self.complain(np.isnan(values) & ~missing, f"{column} must be a number")
+                self.refuse(np.isnan(values) & ~missing, f"{column} must be a number")
         return self._checked(column, np.where(np.isnan(values), default, values), must, where)
 
     def series(self, column: str, default: Any = np.nan, must: str | None = None, where: Any = True) -> Array:
@@ -175,7 +176,7 @@ class Table:
         bad = breaks(values)
         if not bad.any():
             return values
-        self.complain(bad & where, f"{column} {text}")
+        self.refuse(bad & where, f"{column} {text}")
         return np.where(bad, 1.0, values)
 
     def limit(self, column: str, off: float = np.inf) -> Array:
@@ -189,7 +190,7 @@ class Table:
         if low in self or high in self:
             crossed = lower > upper
             bad = (lower > upper + _ROUNDING) | (lower >= _ABSURD) | (upper <= -_ABSURD)
-            self.complain(bad & where, f"{low} is above {high}: lower the one or raise the other")
+            self.refuse(bad & where, f"{low} is above {high}: lower the one or raise the other")
             if crossed.any():
                 lower = np.minimum(lower, upper)
         return lower, upper
@@ -207,7 +208,7 @@ class Table:
             stand_in = self.tables.overlay[self.name, column][0]
             values = np.where(np.isnan(stand_in), values, stand_in)
         missing = np.isnan(values)
-        self.complain((values != 0) & (values != 1) & (~missing | (default is None)), f"{column} must be True or False")
+        self.refuse((values != 0) & (values != 1) & (~missing | (default is None)), f"{column} must be True or False")
         return np.where(missing, False if default is None else default, values == 1)
 
     def words(self, column: str) -> Array:
@@ -233,7 +234,7 @@ class Table:
         if (column, target) not in self._rows:
             self._rows[column, target] = self.tables[target].positions(self.raw(column))
         rows = self._rows[column, target]
-        self.complain((rows < 0) & where, f"{column} refers to a {target} that does not exist")
+        self.refuse((rows < 0) & where, f"{column} refers to a {target} that does not exist")
         return rows
 
 

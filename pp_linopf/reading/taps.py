@@ -14,7 +14,7 @@ MOST_POSITIONS = 10_000
 """Some models list every position of a tap changer or a bank. No real device comes near this many."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Changers:
     """One tap changer for each row of a transformer table; the law is 1 where `runpp` ignores it.
 
@@ -42,7 +42,7 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
     star = table.flags("tap_at_star_point", False) if three else np.zeros(table.size, bool)
     for column, values in (("neutral", neutral), ("pos", position), ("step_percent", percent), ("step_degree", degree)):
         absurd = np.abs(values) > MOST_POSITIONS
-        table.complain(absurd, f"{prefix}_{column} must be a finite number of a realistic size")
+        table.refuse(absurd, f"{prefix}_{column} must be a finite number of a realistic size")
         values[absurd] = 0.0
     ideal = kind == "Ideal"
     turn = np.deg2rad(np.nan_to_num(degree))
@@ -68,30 +68,30 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
         ),
     ]
     for gap, text in gaps:
-        table.complain(gap & free, f"controllable, but {text}")
+        table.refuse(gap & free, f"controllable, but {text}")
     works = ~np.any([gap for gap, _ in gaps], axis=0)
     if (table.name, f"{prefix}_pos") in tables.overlay:
         profiled = ~np.isnan(tables.overlay[table.name, f"{prefix}_pos"]).all(axis=0)
         for gap, text in gaps:
-            table.complain(gap & profiled, f"it has a profile of {prefix}_pos, but {text}")
-        table.complain(profiled & free, "a controllable tap cannot have a profile of tap_pos: drop one of the two")
-    table.complain(tabulated & ~works, "tap_dependency_table needs tap_side and tap_pos")
+            table.refuse(gap & profiled, f"it has a profile of {prefix}_pos, but {text}")
+        table.refuse(profiled & free, "a controllable tap cannot have a profile of tap_pos: drop one of the two")
+    table.refuse(tabulated & ~works, "tap_dependency_table needs tap_side and tap_pos")
     formula = works & ~tabulated
-    table.complain(
+    table.refuse(
         formula & ideal & (percent != 0) & (turn != 0),
         f"an Ideal tap takes {prefix}_step_percent or {prefix}_step_degree, not both",
     )
-    table.complain(formula & ideal & star, "runpp has no Ideal tap at the star point: set tap_at_star_point to False")
+    table.refuse(formula & ideal & star, "runpp has no Ideal tap at the star point: set tap_at_star_point to False")
 
     position = np.where(works, position, 0.0)
     low, high = position[0], position[0]
     if free.any():
         low, high = (table.numbers(f"tap_{end}", must="finite", where=free) for end in ("min", "max"))
-        table.complain(
+        table.refuse(
             free & (np.ceil(low) > np.floor(high)), "tap_min is above tap_max: lower the one or raise the other"
         )
         endless = high - low > MOST_POSITIONS
-        table.complain(free & endless, f"tap_min to tap_max are more than {MOST_POSITIONS:,} positions")
+        table.refuse(free & endless, f"tap_min to tap_max are more than {MOST_POSITIONS:,} positions")
         high = np.where(endless, low, high)
     lookups = {}
     if (tabulated & works).any():
@@ -99,7 +99,7 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
         lookups = lookup_rows(tables, table, "trafo_characteristic_table", tabulated & works, position, *needed)
         ids = table.numbers("id_characteristic_table")
         shared = (ids[:, None] == ids) & tabulated & ~np.eye(table.size, dtype=bool)
-        table.doubt(
+        table.warn(
             tabulated & (shared & (free | (position[0][:, None] != position[0]))).any(axis=1),
             "runpp mixes up transformers that share an id_characteristic_table and stand at different "
             "positions: give each its own",
@@ -112,22 +112,31 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
         angle = source.numbers("angle_deg", must="finite", where=used)[rows]
         curves[row] = source.numbers("step")[rows], ratio * np.exp(1j * np.deg2rad(angle))
     law = StepLaw(
-        np.where(formula, neutral, 0.0),
-        np.ones(table.size),
-        np.where(formula & ~ideal, percent / 100 * np.exp(1j * turn), 0.0),
-        np.where(formula & ideal, turn, 0.0),
-        np.where(formula & ideal, percent / 100, 0.0),
-        star & works,
-        curves,
+        neutral=np.where(formula, neutral, 0.0),
+        base=np.ones(table.size),
+        step=np.where(formula & ~ideal, percent / 100 * np.exp(1j * turn), 0.0),
+        turn=np.where(formula & ideal, turn, 0.0),
+        chord=np.where(formula & ideal, percent / 100, 0.0),
+        inverted=star & works,
+        tables=curves,
     )
     if free.any():
         reach = np.maximum(np.abs(low - law.neutral), np.abs(high - law.neutral)) * np.abs(percent)
-        table.complain(free & formula & (reach >= 100), "the tap range reaches 100 %: check tap_step_percent")
+        table.refuse(free & formula & (reach >= 100), "the tap range reaches 100 %: check tap_step_percent")
     beyond = formula & (np.abs((position - law.neutral) * percent) >= 100)
-    table.complain(beyond, f"{prefix}_pos is 100 % or more from {prefix}_neutral: check it and {prefix}_step_percent")
+    table.refuse(beyond, f"{prefix}_pos is 100 % or more from {prefix}_neutral: check it and {prefix}_step_percent")
     position = np.where(beyond, law.neutral, position)
     winding = ((side == "mv") + 2 * (side == "lv")) * three
-    return Changers(law, position, winding, (side != "hv") != star, free & works, low, high, lookups)
+    return Changers(
+        law=law,
+        position=position,
+        winding=winding,
+        at_end=(side != "hv") != star,
+        free=free & works,
+        low=low,
+        high=high,
+        lookups=lookups,
+    )
 
 
 def changer_types(table: Table, prefix: str) -> Array:
@@ -143,13 +152,13 @@ def _tabulated(table: Table, prefix: str) -> Array:
         return np.zeros(table.size, bool)
     tabulated = table.flags("tap_dependency_table", False) & table.live
     if prefix != "tap":
-        table.doubt(
+        table.warn(
             table.flags(f"{prefix}_dependency_table", False) != tabulated,
             f"runpp reads tap_dependency_table in place of {prefix}_dependency_table, and so does this: make the two "
             f"agree, or drop the column {prefix}_dependency_table",
         )
         return tabulated & (table.words(f"{prefix}_side") != "") & ~np.isnan(table.numbers(f"{prefix}_pos"))
-    table.complain(
+    table.refuse(
         tabulated & ("tap_changer_type" not in table),
         "runpp ignores the ratios of tap_dependency_table without the column tap_changer_type: "
         f"set net.{table.name}['tap_changer_type'] = 'Tabular'",
@@ -176,7 +185,7 @@ def lookup_rows(
             lookups[int(row)] = rows
         else:
             incomplete[row] = True
-    table.complain(
+    table.refuse(
         incomplete,
         f"net.{source_name} needs exactly one row for each of its positions under its id_characteristic_table",
     )

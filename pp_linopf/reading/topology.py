@@ -13,7 +13,7 @@ BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward", "switch")
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Topology:
     """Nodes and branches, with -1 for a node that is not supplied.
 
@@ -46,7 +46,7 @@ def read_topology(tables: Tables, unfused: Array | None = None) -> Topology:
     unrated = np.flatnonzero(kv != bus.numbers("vn_kv"))
     kind, closed = switch.words("et"), switch.flags("closed", None)
     between = kind == "b"
-    switch.complain(~between & (kind != "l") & (kind != "t") & (kind != "t3"), "et must be 'b', 'l', 't' or 't3'")
+    switch.refuse(~between & (kind != "l") & (kind != "t") & (kind != "t3"), "et must be 'b', 'l', 't' or 't3'")
     at = switch.rows_of("bus", "bus")
     other = np.where(between, switch.rows_of("element", "bus", between), at)
     star = bus.size + np.arange(tables["trafo3w"].size)
@@ -75,7 +75,7 @@ def read_topology(tables: Tables, unfused: Array | None = None) -> Topology:
     resistive = switch.numbers("z_ohm", 0.0, "not negative", joins) > 0
     as_branch = joins & (resistive if unfused is None else resistive | unfused)
     fused = joins & ~as_branch
-    switch.complain(joins & (np.abs(kv[at] / kv[other] - 1) > 1e-6), "it joins buses of different vn_kv")
+    switch.refuse(joins & (np.abs(kv[at] / kv[other] - 1) > 1e-6), "it joins buses of different vn_kv")
     node = components(at[fused], other[fused], len(alive))
     live = np.concatenate([np.tile(tables[name].live, 3 if name == "trafo3w" else 1) for name in BRANCH_TABLES])
     live[span["switch"]] = as_branch
@@ -97,7 +97,7 @@ def read_topology(tables: Tables, unfused: Array | None = None) -> Topology:
     slack = np.concatenate(sources)
     slack = node[slack[alive[slack]]]
     if not len(slack):
-        tables.findings.append("the net has no slack: put an ext_grid, or a gen with slack=True, in service")
+        tables.errors.append("the net has no slack: put an ext_grid, or a gen with slack=True, in service")
     island = components(tips[0, live], tips[1, live], count)
     fed = np.zeros(count, bool)
     fed[island[slack]] = True
@@ -108,11 +108,20 @@ def read_topology(tables: Tables, unfused: Array | None = None) -> Topology:
         # An open-ended branch is still converted with the voltage of the dead bus at its end.
         needed = np.intersect1d(unrated[~supplied[node[unrated]]], np.append(start[energised], end[energised]))
         if len(needed):
-            tables.findings.append(f"bus {listed(bus.labels[needed])}: vn_kv must be a positive number")
+            tables.errors.append(f"bus {listed(bus.labels[needed])}: vn_kv must be a positive number")
     return Topology(
-        int(supplied.sum()), number[node[: bus.size]], number[tips[0]], number[tips[1]], kv[start], kv[end],
-        energised, span, switch_branch, switch_at_end, np.unique(number[slack]),
-    )  # fmt: skip
+        nodes=int(supplied.sum()),
+        bus_node=number[node[: bus.size]],
+        start=number[tips[0]],
+        end=number[tips[1]],
+        kv_start=kv[start],
+        kv_end=kv[end],
+        energised=energised,
+        span=span,
+        switch_branch=switch_branch,
+        switch_at_end=switch_at_end,
+        roots=np.unique(number[slack]),
+    )
 
 
 def _locate_switches(
@@ -133,5 +142,5 @@ def _locate_switches(
             touches = (start[candidate] == at[known]) | (end[candidate] == at[known])
             branch[known[touches]] = candidate[touches]
         at_end[known] = end[branch[known]] == at[known]
-        switch.complain(mine & (rows >= 0) & (at >= 0) & (branch < 0), f"bus is not an end of its {name}")
+        switch.refuse(mine & (rows >= 0) & (at >= 0) & (branch < 0), f"bus is not an end of its {name}")
     return branch, at_end

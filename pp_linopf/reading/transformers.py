@@ -23,8 +23,8 @@ def physical(table: Table, column: str, kv: Array, default: float = np.nan) -> A
     negative = values < 0
     if negative.any():
         imported = (kv >= _EQUIVALENT_KV) & (table.words("std_type") == "")
-        table.complain(negative & ~imported, f"{column} must be a number of zero or more")
-        table.doubt(
+        table.refuse(negative & ~imported, f"{column} must be a number of zero or more")
+        table.warn(
             negative & imported,
             f"{column} is negative, which is taken as part of a grid equivalent. Correct it if it is not one, or "
             "else filter this warning",
@@ -32,7 +32,7 @@ def physical(table: Table, column: str, kv: Array, default: float = np.nan) -> A
     return values
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Windings:
     """A transformer table as two-winding branches: one for each trafo, three for each trafo3w."""
 
@@ -85,7 +85,7 @@ class Windings:
         table = self.table
         kv = self.kv_start[: table.size]
         pfe, i0 = physical(table, "pfe_kw", kv), table.numbers("i0_percent", must="finite")
-        table.complain((i0 < 0) & (table.words("std_type") != ""), "i0_percent must be a number of zero or more")
+        table.refuse((i0 < 0) & (table.words("std_type") != ""), "i0_percent must be a number of zero or more")
         if self.count == 1:
             at_star = np.zeros((2, table.size))
             parallel = table.numbers("parallel", 1.0, "positive")
@@ -145,11 +145,11 @@ class Windings:
                     # runpp reads these curves at tap_pos even where it ignores the tap's ratio.
                     at = position[:, row] if self.changers.free[row] else table.series("tap_pos")[:, row]
                     values[:, row] = _read_curve(curves[column], at)
-                    table.complain(~np.isfinite(values), f"{column}_characteristic has no value at its tap positions")
+                    table.refuse(~np.isfinite(values), f"{column}_characteristic has no value at its tap positions")
             parts.append(values)
         vk, vkr = parts
-        table.complain(vk == 0, f"vk{side}_percent must not be zero")
-        table.complain(np.abs(vkr) > np.abs(vk), f"vkr{side}_percent must not exceed vk{side}_percent")
+        table.refuse(vk == 0, f"vk{side}_percent must not be zero")
+        table.refuse(np.abs(vkr) > np.abs(vk), f"vkr{side}_percent must not exceed vk{side}_percent")
         return vkr + 1j * np.sign(vk) * np.sqrt(np.maximum(vk**2 - vkr**2, 0.0))
 
 
@@ -173,7 +173,7 @@ def _splined_impedances(tables: Tables, table: Table) -> dict[int, dict[str, Cal
         return {}
     flagged = table.flags("tap_dependent_impedance", False) & table.live
     if "tap_dependency_table" in table:
-        table.doubt(
+        table.warn(
             flagged & ~table.flags("tap_dependency_table", False),
             "tap_dependent_impedance is ignored, as in runpp, while the column tap_dependency_table exists: drop "
             "that column to use the curves, or set tap_dependent_impedance to False",
@@ -185,10 +185,10 @@ def _splined_impedances(tables: Tables, table: Table) -> dict[int, dict[str, Cal
     for column in (f"{part}{side}_percent" for side in sides for part in ("vk", "vkr")):
         given = flagged & ~np.isnan(table.numbers(f"{column}_characteristic"))
         found = source.positions(table.numbers(f"{column}_characteristic"))
-        table.complain(given & (found < 0), f"{column}_characteristic refers to no row of net.characteristic")
+        table.refuse(given & (found < 0), f"{column}_characteristic refers to no row of net.characteristic")
         for row in np.flatnonzero(given & (found >= 0)):
             splined.setdefault(int(row), {})[column] = source.raw("object")[found[row]]
-    table.complain(
+    table.refuse(
         flagged & ~np.isin(np.arange(table.size), list(splined)),
         f"tap_dependent_impedance needs a curve in vk{sides[0]}_percent_characteristic or a column like it",
     )
@@ -200,7 +200,27 @@ def read_windings(tables: Tables, table: Table, kv_start: Array, kv_end: Array, 
     vn_hv = table.numbers("vn_hv_kv", must="positive")
     if table.name == "trafo":
         vn_lv, sn = table.numbers("vn_lv_kv", must="positive"), table.numbers("sn_mva", must="positive")
-        return Windings(tables, table, kv_start, kv_end, changers, vn_hv, vn_lv, sn, splined)
+        return Windings(
+            tables=tables,
+            table=table,
+            kv_start=kv_start,
+            kv_end=kv_end,
+            changers=changers,
+            vn_start=vn_hv,
+            vn_end=vn_lv,
+            sn=sn,
+            splined=splined,
+        )
     vn_end = np.concatenate([table.numbers(f"vn_{side}_kv", must="positive") for side in SIDES])
     sn = np.concatenate([table.numbers(f"sn_{side}_mva", must="positive") for side in SIDES])
-    return Windings(tables, table, kv_start, kv_end, changers, np.tile(vn_hv, 3), vn_end, sn, splined)
+    return Windings(
+        tables=tables,
+        table=table,
+        kv_start=kv_start,
+        kv_end=kv_end,
+        changers=changers,
+        vn_start=np.tile(vn_hv, 3),
+        vn_end=vn_end,
+        sn=sn,
+        splined=splined,
+    )

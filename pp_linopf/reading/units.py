@@ -32,7 +32,7 @@ _PLAUSIBLE_VM = (0.3, 2.0)
 def voltage_setpoint(table: Table, column: str = "vm_pu") -> Array:
     vm = table.series(column, must="positive")
     low, high = _PLAUSIBLE_VM
-    table.complain((vm < low) | (vm > high), f"{column} must be in per unit, from {low:g} to {high:g}")
+    table.refuse((vm < low) | (vm > high), f"{column} must be in per unit, from {low:g} to {high:g}")
     return vm
 
 
@@ -49,7 +49,7 @@ def make_units(element: str, sign: float, labels: Array, node: Array, **given: A
     }
     arrays |= {name: np.full(len(rows), value) for name, value in _STATIC.items() if name not in given}
     arrays |= {name: value[..., rows] if isinstance(value, np.ndarray) else value for name, value in given.items()}
-    return Units(element, sign, labels[rows], labels[node < 0], node[rows], **arrays)
+    return Units(element=element, sign=sign, labels=labels[rows], idle=labels[node < 0], node=node[rows], **arrays)
 
 
 def read_units(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict[str, Units], Links | None]:
@@ -66,7 +66,7 @@ def read_units(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict
         if optimise and name in ("ext_grid", "gen", "sgen", "load", "storage"):
             given |= _controls(tables, table, node, given)
         elif optimise and "controllable" in table:
-            table.doubt(table.flags("controllable", False), NOT_DISPATCHED)
+            table.warn(table.flags("controllable", False), NOT_DISPATCHED)
         units[name] = make_units(name, sign, table.labels, node, **given)
     xward = tables["xward"]
     if xward.size:
@@ -111,7 +111,7 @@ def _motors(table: Table) -> dict[str, Any]:
     shaft = table.series("pn_mech_mw", must="finite") * table.series("loading_percent", must="finite")
     p = shaft * table.series("scaling", 1.0, "finite") / table.numbers("efficiency_percent", must="positive")
     cos_phi = table.numbers("cos_phi", must="positive")
-    table.complain(cos_phi > 1, "cos_phi must not exceed 1")
+    table.refuse(cos_phi > 1, "cos_phi must not exceed 1")
     return {"p": p, "q": np.abs(p) * np.sqrt(np.maximum(1 / cos_phi**2 - 1, 0.0))}
 
 
@@ -142,7 +142,7 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
     if name == "load" and "shedding_cost_eur_per_mw" in table:
         cost = table.series("shedding_cost_eur_per_mw")
         table.series("shedding_cost_eur_per_mw", 0.0, "not negative")
-        table.complain(controllable & ~np.isnan(cost), "set controllable or shedding_cost_eur_per_mw, not both")
+        table.refuse(controllable & ~np.isnan(cost), "set controllable or shedding_cost_eur_per_mw, not both")
         controls["shedding_cost"] = cost
     if not free_q.any():
         return controls
@@ -154,17 +154,17 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
         p_min = np.where(profiled, np.minimum(np.where(np.isfinite(p_min), p_min, 0.0), p_max), p_min)
     elif (name, "p_mw") in tables.overlay:
         profiled = ~np.isnan(tables.overlay[name, "p_mw"]) & controllable
-        table.doubt(profiled, "it is controllable, so its p_mw profile is ignored: profile its limits instead")
+        table.warn(profiled, "it is controllable, so its p_mw profile is ignored: profile its limits instead")
     controls["p_min"], controls["p_max"] = p_min, p_max
     if name == "storage":
-        table.doubt(
+        table.warn(
             controllable & (p_max <= 0).all(axis=0) & (p_min < 0),
             "max_p_mw is 0 or less, so it cannot charge. Raise it, as make_controllable(net, 'storage') does",
         )
     if name in ("sgen", "gen", "storage"):
         s_max, cos_phi = table.limit("max_s_mva")[0], table.numbers("min_cos_phi", 0.0)
-        table.complain(free_q & (s_max < 0), "max_s_mva must be a number of zero or more")
-        table.complain(free_q & ((cos_phi < 0) | (cos_phi > 1)), "min_cos_phi must be between 0 and 1")
+        table.refuse(free_q & (s_max < 0), "max_s_mva must be a number of zero or more")
+        table.refuse(free_q & ((cos_phi < 0) | (cos_phi > 1)), "min_cos_phi must be between 0 and 1")
         controls["s_max"], controls["cos_phi_min"] = np.where(free_q, s_max, np.inf), np.where(free_q, cos_phi, 0.0)
     if name == "gen":
         controls["vm_min"], controls["vm_max"] = (limit[0] for limit in table.span("min_vm_pu", "max_vm_pu"))
@@ -184,7 +184,7 @@ def _has_curve(tables: Tables, table: Table, needs_limits: Array) -> Array:
         return flagged
     known = tables["q_capability_curve_table"].numbers("id_q_capability_curve")
     curved = flagged & np.isin(table.numbers("id_q_capability_characteristic"), known)
-    table.doubt(
+    table.warn(
         flagged & ~curved,
         "reactive_capability_curve is set, but id_q_capability_characteristic names no rows of "
         "net.q_capability_curve_table, so min_q_mvar and max_q_mvar apply. Add the curve, or set the flag to False",
@@ -197,9 +197,9 @@ def _curves(tables: Tables, table: Table, curved: Array, number: Array) -> tuple
     ids, wanted = source.numbers("id_q_capability_curve"), table.numbers("id_q_capability_characteristic")
     used = np.isin(ids, wanted[curved])
     p, q_min, q_max = (source.numbers(name, must="finite", where=used) for name in ("p_mw", "q_min_mvar", "q_max_mvar"))
-    source.complain(used & (q_min > q_max), "q_min_mvar is above q_max_mvar: lower the one or raise the other")
+    source.refuse(used & (q_min > q_max), "q_min_mvar is above q_max_mvar: lower the one or raise the other")
     stepped = table.words("curve_style") == "constantYValue"
-    table.doubt(
+    table.warn(
         curved & stepped,
         "curve_style 'constantYValue' is read as straight lines, as runpp reads it: set it to 'straightLineYValues' "
         "to silence this",
@@ -209,8 +209,8 @@ def _curves(tables: Tables, table: Table, curved: Array, number: Array) -> tuple
         rows = np.flatnonzero(ids == wanted[row])
         rows = rows[np.argsort(p[rows])]
         bad[row] = not np.diff(p[rows]).all()
-        curves.append(Curve(int(number[row]), p[rows], q_min[rows], q_max[rows]))
-    table.complain(
+        curves.append(Curve(unit=int(number[row]), p=p[rows], q_min=q_min[rows], q_max=q_max[rows]))
+    table.refuse(
         bad, "id_q_capability_characteristic must name rows of net.q_capability_curve_table with distinct p_mw"
     )
     return tuple(curves)
@@ -223,11 +223,9 @@ def read_demand(tables: Tables, table: Table) -> Demand:
         if not tables.options.get("voltage_depend_loads", True):
             z, i = z * 0, i * 0
         exponent = table.numbers(f"exponent_{power}", 0.0, "finite")
-        table.complain(z + i > 1 + 1e-6, f"const_z_{power}_percent and const_i_{power}_percent add up to more than 100")
-        table.complain(np.abs(exponent) > 100, f"exponent_{power} must be a finite number of a realistic size")
-        table.complain(
-            (exponent != 0) & ((z != 0) | (i != 0)), f"set exponent_{power} or its ZIP percentages, not both"
-        )
+        table.refuse(z + i > 1 + 1e-6, f"const_z_{power}_percent and const_i_{power}_percent add up to more than 100")
+        table.refuse(np.abs(exponent) > 100, f"exponent_{power} must be a finite number of a realistic size")
+        table.refuse((exponent != 0) & ((z != 0) | (i != 0)), f"set exponent_{power} or its ZIP percentages, not both")
         arrays |= {f"z_{power}": z, f"i_{power}": i, f"exponent_{power}": exponent}
     return Demand(**arrays)
 
@@ -237,7 +235,7 @@ def _zip_share(table: Table, kind: str, power: str) -> Array:
     column, older = f"const_{kind}_{power}_percent", f"const_{kind}_percent"
     share = table.numbers(column if column in table else older, 0.0, "finite") / 100
     if older in table and column in table:
-        table.doubt(
+        table.warn(
             (table.numbers(older, 0.0) != 0) & (share == 0),
             f"{older} is ignored, as in runpp: move it to const_{kind}_p_percent and const_{kind}_q_percent",
         )
@@ -247,14 +245,14 @@ def _zip_share(table: Table, kind: str, power: str) -> Array:
 def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, Units]) -> Links:
     """Both ends count power into the line as positive, as `res_dcline` does."""
     start, end = node_of(table, topology, "from_bus"), node_of(table, topology, "to_bus")
-    table.complain((start < 0) != (end < 0), "only one end is supplied: take the line out of service")
+    table.refuse((start < 0) != (end < 0), "only one end is supplied: take the line out of service")
     both = (start >= 0) & (end >= 0)
     p, most = table.series("p_mw", must="finite"), table.limit("max_p_mw")
-    table.complain((most < 0) & optimise, "max_p_mw must be a number of zero or more")
+    table.refuse((most < 0) & optimise, "max_p_mw must be a number of zero or more")
     controllable = table.flags("controllable", np.isfinite(table.series("max_p_mw")).all(axis=0)) & optimise
     loss = table.numbers("loss_mw", 0.0, "not negative")
     kept = 1 - table.numbers("loss_percent", 0.0, "not negative") / 100
-    table.complain(kept <= 0, "loss_percent must be below 100")
+    table.refuse(kept <= 0, "loss_percent must be below 100")
     kept = np.where(kept > 0, kept, 1.0)
     forward = (p > 0) | (p == 0) & controllable
     gain, offset = np.where(forward, kept, 1 / kept), np.where(forward, loss, loss / kept)
@@ -277,16 +275,23 @@ def read_batteries(table: Table, topology: Topology, step_h: float) -> Batteries
     capacity, floor = table.numbers("max_e_mwh"), table.numbers("min_e_mwh", 0.0, "not negative")
     soc = table.numbers("soc_percent")
     energy = np.where(np.isfinite(soc), soc, np.nan) / 100 * np.where(np.isfinite(capacity), capacity, np.nan)
-    table.complain(free & (floor > capacity), "min_e_mwh is above max_e_mwh: lower the one or raise the other")
-    table.complain(
+    table.refuse(free & (floor > capacity), "min_e_mwh is above max_e_mwh: lower the one or raise the other")
+    table.refuse(
         free & np.isfinite(capacity) & ~((energy >= floor - 1e-9) & (energy <= capacity + 1e-9)),
         "soc_percent must put the stored energy between min_e_mwh and max_e_mwh",
     )
     efficiency = table.numbers("efficiency_percent", 100.0, "positive")
-    table.complain(efficiency > 100, "efficiency_percent must not exceed 100")
+    table.refuse(efficiency > 100, "efficiency_percent must not exceed 100")
     leak = table.numbers("self-discharge_percent_per_day", 0.0, "not negative")
-    table.complain(leak >= 100, "self-discharge_percent_per_day must be below 100")
+    table.refuse(leak >= 100, "self-discharge_percent_per_day must be below 100")
     retention = np.maximum(1 - leak / 100, 0.0) ** (step_h / 24)
     return subset(
-        Batteries(floor, capacity, energy, np.where(efficiency > 1, efficiency / 100, efficiency), retention), rows
+        Batteries(
+            e_min=floor,
+            e_max=capacity,
+            e_start=energy,
+            efficiency=np.where(efficiency > 1, efficiency / 100, efficiency),
+            retention=retention,
+        ),
+        rows,
     )

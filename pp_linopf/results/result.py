@@ -11,12 +11,12 @@ from pp_linopf.reading.tables import Overlay
 from pp_linopf.results.tables import Columns
 
 
-@dataclass(frozen=True)
-class Record:
+@dataclass(frozen=True, kw_only=True)
+class ResultTables:
     """The result tables of some points, with the inputs that differed from the net's at each.
 
     `added` holds the rows of units that the study placed, by table. `options` are the power flow options that the
-    call itself gave. Records of earlier releases lack newer fields, so these need plain defaults.
+    call itself gave. Stored tables of earlier releases lack newer fields, so these need plain defaults.
     """
 
     points: pd.Index
@@ -41,9 +41,13 @@ class Record:
         }
 
 
+Record = ResultTables
+"""The name under which pickled results of format version 1 look for that class."""
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
-    """The outcome of a study. `result["res_bus", "vm_pu"]` has a row a point and a column an element."""
+    """What a study found. `result["res_bus", "vm_pu"]` has a row a point and a column an element."""
 
     objective: float
     model: str
@@ -51,22 +55,23 @@ class Result:
     iterations: int
     gap: float
     seconds: float
-    _record: Record
+    _record: ResultTables
+    """Pickled results hold their tables under this name."""
     cone_residual: float | None = None
     penalty: float | None = None
 
     def __getitem__(self, key: tuple[str, str]) -> pd.DataFrame:
-        record = self._record
+        res_tables = self._record
         if not (isinstance(key, tuple) and len(key) == 2):
             raise KeyError(f"index a result by table and column, as in result['res_bus', 'vm_pu'], not by {key!r}")
         table, column = key
-        names = {f"res_{name}{record.suffix}": name for name in record.columns}
+        names = {f"res_{name}{res_tables.suffix}": name for name in res_tables.columns}
         if table not in names:
             raise KeyError(f"no table {table!r} in this result, which has {listed(names, 30)}")
-        columns = record.columns[names[table]]
+        columns = res_tables.columns[names[table]]
         if column not in columns:
             raise KeyError(f"no column {column!r} in {table}, which has {listed(columns, 40)}")
-        return pd.DataFrame(columns[column], record.points, record.labels[names[table]], copy=True)
+        return pd.DataFrame(columns[column], res_tables.points, res_tables.labels[names[table]], copy=True)
 
     def _summary(self) -> dict[str, Any]:
         return {"objective": self.objective}

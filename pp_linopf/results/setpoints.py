@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
@@ -14,57 +15,61 @@ from pp_linopf.reading.additions import extended
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
-from pp_linopf.results.replay_3ph import phase_voltages
-from pp_linopf.results.result import Record, Result
+from pp_linopf.results.result import Result, ResultTables
 from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY
-from pp_linopf.results.tables_3ph import ELEMENTS_3PH
+from pp_linopf.results.tables_3ph import ELEMENTS_3PH, phase_voltages
 
 _TINY_MW = 1e-12
 
 
-def apply_setpoints(net: Any, result: Result | None = None, step: Hashable | None = None) -> None:
+def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hashable | None = None) -> None:
     """Write one operating point into the input tables, so that `runpp` reproduces it.
 
     That is its profile values, dispatch, taps, steps, switches and any new units. Without `result` the
     point is read from `net.res_*`. `step` is a row label of a result with many points. Dispatched
     elements get `scaling` 1.
     """
-    record = record_of(net, result)
-    if step is None and len(record.points) > 1:
+    res_tables = result_tables_of(net, result)
+    if step is None and len(res_tables.points) > 1:
         raise InvalidInput(
-            f"this result has {len(record.points)} points: choose one with step=, from {listed(record.points, 3)}"
+            f"this result has {len(res_tables.points)} points: choose one with step=, from "
+            f"{listed(res_tables.points, 3)}"
         )
     if not isinstance(step, Hashable):
         raise InvalidInput(f"step must be one point of this result, not {step!r}")
     row = (
-        0 if step is None else int(record.points.to_flat_index().get_indexer(pd.Index([step], tupleize_cols=False))[0])
+        0
+        if step is None
+        else int(res_tables.points.to_flat_index().get_indexer(pd.Index([step], tupleize_cols=False))[0])
     )
     if row < 0:
-        raise InvalidInput(f"step {step!r} is not a point of this result, which has {listed(record.points, 3)}")
-    if not record.solved(row):
+        raise InvalidInput(f"step {step!r} is not a point of this result, which has {listed(res_tables.points, 3)}")
+    if not res_tables.solved(row):
         raise InvalidInput(f"step {step!r} has no set points, since it failed: see the result's `failed`")
-    apply_point(net, record, row)
+    apply_point(net, res_tables, row)
 
 
-def record_of(net: Any, result: Result | None) -> Record:
+def result_tables_of(net: pandapowerNet, result: Result | None) -> ResultTables:
     """The result's points, or the one in the net's tables, after checking that they belong to this net."""
     Tables(net)
     if result is None:
-        record = _stored(net)
+        res_tables = _stored(net)
     elif isinstance(result, Result):
-        record = result._record
+        res_tables = result._record
     else:
         raise InvalidInput(f"result must be what a run_* function returned, not {type(result).__name__}")
-    for name, labels in record.labels.items():
+    for name, labels in res_tables.labels.items():
         expected = (
-            net[name].index.union(record.added[name].index, sort=False) if name in record.added else net[name].index
+            net[name].index.union(res_tables.added[name].index, sort=False)
+            if name in res_tables.added
+            else net[name].index
         )
         if not labels.equals(expected):
             raise InvalidInput(f"the result does not match net.{name}, whose rows have changed: run the study again")
-    return record
+    return res_tables
 
 
-def _stored(net: Any) -> Record:
+def _stored(net: pandapowerNet) -> ResultTables:
     if not (net.get("OPF_converged") or net.get("converged")):
         raise InvalidInput("the net holds no result: run a study first, or pass the result of one that has many points")
     suffix = "_3ph" if net.get("OPF_converged") and net.get(PHASES_KEY) == 3 else ""
@@ -78,21 +83,22 @@ def _stored(net: Any) -> Record:
         raise InvalidInput(f"the net holds no result in res_bus{suffix}: run a study first")
     options = json.loads(net[OPTIONS_KEY]) if net.get("OPF_converged") and OPTIONS_KEY in net else None
     labels = {name: frame.index for name, frame in frames.items()}
-    return Record(pd.RangeIndex(1), labels, columns, suffix=suffix, options=options)
+    return ResultTables(points=pd.RangeIndex(1), labels=labels, columns=columns, suffix=suffix, options=options)
 
 
-def apply_point(net: Any, record: Record, row: int) -> None:
-    for name, rows in record.added.items():
+def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
+    for name, rows in res_tables.added.items():
         if len(fresh := rows[~rows.index.isin(net[name].index)]):
             net[name] = extended(net[name], fresh)
-    for (name, column), values in record.inputs.items():
+    for (name, column), values in res_tables.inputs.items():
         point = values[min(row, len(values) - 1)]
         assign(net[name], column, ~np.isnan(point), point)
     tables = Tables(net)
     res = {
-        name: {column: values[row] for column, values in columns.items()} for name, columns in record.columns.items()
+        name: {column: values[row] for column, values in columns.items()}
+        for name, columns in res_tables.columns.items()
     }
-    vm = _apply_phases(tables, res) if record.suffix else res["bus"]["vm_pu"]
+    vm = _apply_phases(tables, res) if res_tables.suffix else res["bus"]["vm_pu"]
     for name in ("sgen", "storage", "load", "gen", "ext_grid"):
         if name in res:
             _apply_units(tables[name], res[name], vm[tables[name].rows_of("bus", "bus")])

@@ -1,16 +1,15 @@
 """Operating points as the columns of pandapower's result tables, with `runpp`'s conventions for idle rows."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array, scatter, spread
-from pp_linopf.grid.data import Steppers
+from pp_linopf.grid.data import DiscreteControls
 from pp_linopf.reading.network import UNSUPPORTED, Reading
 from pp_linopf.reading.topology import BRANCH_TABLES
 from pp_linopf.reading.units import SIGNS, node_of
-from pp_linopf.results.point import Points
+from pp_linopf.results.points import OperatingPoints
 
 Columns = dict[str, dict[str, Array]]
 """For each element table, its result columns as points x rows arrays."""
@@ -27,7 +26,7 @@ MODEL_KEY = "model"
 ELEMENTS = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline", *UNSUPPORTED)))
 
 
-def result_columns(reading: Reading, points: Points, optimised: bool) -> Columns:
+def result_columns(reading: Reading, points: OperatingPoints, optimised: bool) -> Columns:
     """With `optimised`, prices and positions are added to the columns that `runpp` fills."""
     writer = _Writer(reading, points)
     writer.branches()
@@ -46,12 +45,12 @@ def result_columns(reading: Reading, points: Points, optimised: bool) -> Columns
         columns["bus"] |= {"lam_p": price.real, "lam_q": price.imag}
         for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
             if tables[name].size:
-                steppers, key = (reading.grid.banks, "banks") if name == "shunt" else (reading.grid.taps, "taps")
-                columns[name][column] = writer.positions(name, column, steppers, points[key])
+                controls, key = (reading.grid.banks, "banks") if name == "shunt" else (reading.grid.taps, "taps")
+                columns[name][column] = writer.positions(name, column, controls, points[key])
     return columns
 
 
-def write_tables(net: Any, columns: Columns, suffix: str, elements: tuple[str, ...]) -> None:
+def write_tables(net: pandapowerNet, columns: Columns, suffix: str, elements: tuple[str, ...]) -> None:
     """Replace the net's result tables by the first point."""
     for name in elements:
         key = f"res_{name}{suffix}"
@@ -82,7 +81,7 @@ def _with_nan(values: Array) -> Array:
 
 
 class _Writer:
-    def __init__(self, reading: Reading, points: Points) -> None:
+    def __init__(self, reading: Reading, points: OperatingPoints) -> None:
         self.reading, self.points, self.tables, self.topology = reading, points, reading.tables, reading.topology
         self.count = len(points)
         self.columns: Columns = {}
@@ -196,10 +195,10 @@ class _Writer:
             "p_from_mw": start.real, "q_from_mvar": start.imag, "p_to_mw": end.real, "q_to_mvar": end.imag,
         }  # fmt: skip
 
-    def positions(self, name: str, column: str, steppers: Steppers, chosen: Array) -> Array:
+    def positions(self, name: str, column: str, controls: DiscreteControls, chosen: Array) -> Array:
         table = self.tables[name]
         positions = spread(table.series(column), (self.count, table.size))
-        mine = steppers.element == name
-        if len(steppers.place) and mine.any():
-            positions[:, table.positions(steppers.labels[mine])] = chosen[:, mine]
+        mine = controls.element == name
+        if len(controls.place) and mine.any():
+            positions[:, table.positions(controls.labels[mine])] = chosen[:, mine]
         return positions

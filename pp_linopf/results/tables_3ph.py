@@ -1,12 +1,14 @@
 """A three-phase operating point as the columns of the `res_*_3ph` tables."""
 
+from typing import Any
+
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.units import SIGNS, node_of
-from pp_linopf.results.point import Points
+from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.tables import Columns
 
 ELEMENTS_3PH = ("bus", "line", "trafo", "shunt", *(name for name in SIGNS if name != "xward"))
@@ -21,7 +23,7 @@ def _powers(power: Array, side: str = "") -> dict[str, Array]:
     return _by_phase({f"p_{{}}{side}_mw": power.real, f"q_{{}}{side}_mvar": power.imag})
 
 
-def columns_3ph(reading: Reading, points: Points, optimised: bool) -> Columns:
+def columns_3ph(reading: Reading, points: OperatingPoints, optimised: bool) -> Columns:
     tables, topology = reading.tables, reading.topology
     voltage = np.append(points["v_abc"][0], np.full((1, 3), np.nan), axis=0)
     columns = _branches(reading, points, voltage)
@@ -57,7 +59,7 @@ def _voltages(voltage: Array) -> dict[str, Array]:
     return _by_phase({"vm_{}_pu": np.abs(voltage), "va_{}_degree": np.angle(voltage, deg=True)})
 
 
-def _branches(reading: Reading, points: Points, voltage: Array) -> Columns:
+def _branches(reading: Reading, points: OperatingPoints, voltage: Array) -> Columns:
     topology, data = reading.topology, reading.all_branches
     current = np.zeros((2, len(topology.start), 3), complex)
     current[:, topology.energised] = points["i_start_abc"][0], points["i_end_abc"][0]
@@ -80,3 +82,13 @@ def _branches(reading: Reading, points: Points, voltage: Array) -> Columns:
             own |= {"i_n_from_ka": neutral[:1], "i_n_to_ka": neutral[1:], "i_n_ka": neutral.max(axis=0)[None]}
         own |= _by_phase({"loading_{}_percent": loading[span]}) | {"loading_percent": loading[span].max(axis=1)[None]}
     return columns
+
+
+def phase_voltages(columns: Any) -> Array:
+    return np.stack(
+        [
+            np.asarray(columns[f"vm_{phase}_pu"]) * np.exp(1j * np.deg2rad(np.asarray(columns[f"va_{phase}_degree"])))
+            for phase in "abc"
+        ],
+        axis=-1,
+    )

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.errors import InvalidInput
-from pp_linopf.program.standard import Answer, Standard
-from pp_linopf.solvers import clarabel_solver, highs_solver, lu_solver, outer, piqp_solver
+from pp_linopf.program.standard import SolverOutput, StandardForm
+from pp_linopf.solvers.backends import clarabel_solver, highs_solver, lu_solver, outer, piqp_solver
 
 _LARGEST_SIMPLEX = 5000
 """Up to this many variables HiGHS's simplex is faster on a linear program than PIQP."""
@@ -24,7 +24,7 @@ _OVERTIME_S = 0.6
 _LOOSEST = 1e-4
 """A point that breaks the scaled program by more than this is no solution, whatever its solver says."""
 
-_DIRECT: dict[str, Callable[..., Answer]] = {
+_DIRECT: dict[str, Callable[..., SolverOutput]] = {
     "highs": highs_solver.solve,
     "piqp": piqp_solver.solve,
     "clarabel": clarabel_solver.solve,
@@ -70,7 +70,7 @@ class Backend:
         self.tally = Tally()
         self.last_failure = ""
         """How the latest solve ended, if it gave no point."""
-        self.closed_form = self._integers_solved = False
+        self._integers_solved = False
         self._overtime_s = 0.0
         self._memory: dict[str, Any] = {}
         self.tick: Callable[[], Any] = lambda: None
@@ -78,15 +78,15 @@ class Backend:
 
     def fresh(self) -> "Backend":
         """The same choices and deadline, for a part of the work that is counted on its own."""
-        twin = Backend(self.name, self.options)
-        twin.deadline, twin.closed_form = self.deadline, self.closed_form
-        return twin
+        return type(self)(self.name, self.options).on_clock_of(self)
 
     def with_defaults(self) -> "Backend":
         """The same deadline with the default solvers, for programs that the user's choice was not meant for."""
-        twin = Backend()
-        twin.deadline, twin._overtime_s = self.deadline, self._overtime_s
-        return twin
+        return Backend().on_clock_of(self)
+
+    def on_clock_of(self, other: "Backend") -> "Backend":
+        self.deadline, self._overtime_s = other.deadline, other._overtime_s
+        return self
 
     @property
     def out_of_time(self) -> bool:
@@ -111,59 +111,51 @@ class Backend:
     def takes_integers(self) -> bool:
         return self.name not in ("piqp", "clarabel")
 
-    def solve(self, standard: Standard) -> Answer:
+    def solve(self, standard: StandardForm) -> SolverOutput:
         if self.seconds_left <= 0:
-            return Answer("time_limit")
+            return SolverOutput(status="time_limit")
         self.tally.calls += 1
         self.tick()
         if not standard.size:
-            return Answer("optimal", np.empty(0), np.zeros(len(standard.row_lower)))
-        if self.closed_form:
-            return self._stationary_point(standard)
-        if self.name is None and not self.options and (answer := lu_solver.solve(standard)) is not None:
+            return SolverOutput(status="optimal", x=np.empty(0), dual=np.zeros(len(standard.row_lower)))
+        return self._solve(standard)
+
+    def _solve(self, standard: StandardForm) -> SolverOutput:
+        if self.name is None and not self.options and (output := lu_solver.solve(standard)) is not None:
             self.tally.credit("lu")
-            return answer
+            return output
         if standard.integer.any():
             return self._mixed_integer(standard)
         return self._continuous(standard)
 
-    def _stationary_point(self, standard: Standard) -> Answer:
-        self.tally.credit("lu")
-        if (answer := lu_solver.stationary_point(standard)) is None:
-            raise InvalidInput(
-                "model 'analytical' has no closed form with shedding, pwl_cost, storage over time, inequalities in "
-                "extra_constraints, or this study: use 'quadratic'"
-            )
-        return answer
-
-    def _mixed_integer(self, standard: Standard) -> Answer:
+    def _mixed_integer(self, standard: StandardForm) -> SolverOutput:
         solver = self.name if self.name is not None and self.name.startswith("pyomo:") else "highs"
         self._integers_solved = solver == "highs"
         self.tally.credit(solver)
-        answer = self._call(solver, standard)
-        if answer.status == "infeasible_or_unbounded":
+        output = self._call(solver, standard)
+        if output.status == "infeasible_or_unbounded":
             # Without an objective a program cannot be unbounded, so this tells the two apart.
             check = self._call(solver, replace(standard, cost=0 * standard.cost, squares=[]))
-            return replace(answer, status="infeasible" if check.x is None else "unbounded")
-        return answer
+            return replace(output, status="infeasible" if check.x is None else "unbounded")
+        return output
 
-    def _continuous(self, standard: Standard) -> Answer:
+    def _continuous(self, standard: StandardForm) -> SolverOutput:
         """Ask the chosen solver. Where it breaks down, or its verdict is not to be trusted, ask another."""
         solver = self._choose(standard)
-        answer = self._call(solver, standard)
-        doubtful = answer.status in ("failed", "unbounded", "infeasible_or_unbounded")
-        doubtful |= (solver, answer.status) == ("piqp", "infeasible")
-        if doubtful and not answer.capped and solver != "clarabel":
-            solver, answer = "clarabel", self._call("clarabel", standard)
-        if answer.x is not None and solver.startswith("pyomo:"):
+        output = self._call(solver, standard)
+        doubtful = output.status in ("failed", "unbounded", "infeasible_or_unbounded")
+        doubtful |= (solver, output.status) == ("piqp", "infeasible")
+        if doubtful and not output.capped and solver != "clarabel":
+            solver, output = "clarabel", self._call("clarabel", standard)
+        if output.x is not None and solver.startswith("pyomo:"):
             # Pyomo's interfaces differ in whether they return multipliers, and in their sign.
-            answer = replace(answer, dual=self.with_defaults().solve(standard).dual)
+            output = replace(output, dual=self.with_defaults().solve(standard).dual)
         # Once HiGHS has chosen the whole numbers, the result is its own, whoever computes the rest.
-        if answer.x is not None and not self._integers_solved:
+        if output.x is not None and not self._integers_solved:
             self.tally.credit(solver)
-        return answer
+        return output
 
-    def _choose(self, standard: Standard) -> str:
+    def _choose(self, standard: StandardForm) -> str:
         if self.name is not None and self.name.startswith("pyomo:"):
             return self.name
         if standard.cones:
@@ -176,27 +168,40 @@ class Backend:
             return self.options_owner
         return "highs" if not standard.squares and standard.size <= _LARGEST_SIMPLEX else "piqp"
 
-    def _call(self, solver: str, standard: Standard) -> Answer:
+    def _call(self, solver: str, standard: StandardForm) -> SolverOutput:
         self.options_owner = self.options_owner or solver
         options = self.options if solver == self.options_owner else {}
         seconds = max(self.seconds_left, 1e-3)
         if solver.startswith("pyomo:"):
-            from pp_linopf.solvers import pyomo_solver
+            from pp_linopf.solvers.backends import pyomo_solver
 
-            answer = pyomo_solver.solve(standard, solver.removeprefix("pyomo:"), options, seconds)
+            output = pyomo_solver.solve(standard, solver.removeprefix("pyomo:"), options, seconds)
         elif standard.integer.any() and (standard.squares or standard.cones):
-            answer = outer.solve(standard, options, seconds, lambda convex: self.with_defaults().solve(convex))
+            output = outer.solve(standard, options, seconds, lambda convex: self.with_defaults().solve(convex))
         else:
-            answer = _DIRECT[solver](standard, options, seconds, *([self._memory] if solver == "piqp" else []))
+            output = _DIRECT[solver](standard, options, seconds, *([self._memory] if solver == "piqp" else []))
         # Options can loosen a solver's tolerances until it calls anything solved.
         unchecked = bool(options) or solver.startswith("pyomo:")
-        if unchecked and answer.x is not None and not standard.violation(answer.x) <= _LOOSEST:
-            answer = Answer("failed", reason="a point that breaks the constraints")
-        self.note_ending(solver, answer)
-        return answer
+        if unchecked and output.x is not None and not standard.violation(output.x) <= _LOOSEST:
+            output = SolverOutput(status="failed", reason="a point that breaks the constraints")
+        self.note_ending(solver, output)
+        return output
 
-    def note_ending(self, solver: str, answer: Answer) -> None:
-        limit = ", at a limit in solver_options" if answer.capped else ""
+    def note_ending(self, solver: str, output: SolverOutput) -> None:
+        limit = ", at a limit in solver_options" if output.capped else ""
         self.last_failure = (
-            "" if answer.x is not None else f"{solver!r} ended with {answer.reason or answer.status}{limit}"
+            "" if output.x is not None else f"{solver!r} ended with {output.reason or output.status}{limit}"
         )
+
+
+class ClosedFormBackend(Backend):
+    """Solves a program that has equations only, from its optimality conditions."""
+
+    def _solve(self, standard: StandardForm) -> SolverOutput:
+        self.tally.credit("lu")
+        if (output := lu_solver.stationary_point(standard)) is None:
+            raise InvalidInput(
+                "model 'analytical' has no closed form with shedding, pwl_cost, storage over time, inequalities in "
+                "extra_constraints, or this study: use 'quadratic'"
+            )
+        return output

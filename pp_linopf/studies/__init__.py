@@ -1,1 +1,1 @@
-"""One short recipe for each `run_*`, and the assembly and solving that they share."""
+"""One file for each family of `run_*`, with its result class."""

@@ -5,19 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
 
-from pp_linopf.errors import Infeasible, SolverFailed
-from pp_linopf.grid.data import Grid
+from pp_linopf.algorithms import outline
+from pp_linopf.algorithms.tracing import Area, AreaSpec, trace_steps
+from pp_linopf.engine.batches import report_failures
+from pp_linopf.engine.keywords import BatchKeywords, LongStudyKeywords, takes
+from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.study import Study, studying
+from pp_linopf.engine.workers import Failure
 from pp_linopf.models.base import Model
 from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.reading.profiles import read_profiles
+from pp_linopf.reading.profiles import read_horizon
 from pp_linopf.results.result import Result
-from pp_linopf.solvers.backend import Backend, Tally
-from pp_linopf.studies import outline
-from pp_linopf.studies.batches import keeps_going, settle_failures
-from pp_linopf.studies.study import ExtraConstraints, Study, check_result_size, record, studying
-from pp_linopf.studies.tracing import Area, Chart, Probe
-from pp_linopf.studies.workers import Failure, Workers, progress_bar
+from pp_linopf.solvers.backend import Tally
 
 _STEPS_IN_A_ROW = 8
 """Penalties and start points are carried through runs of this many steps, whatever the number of workers."""
@@ -42,36 +44,32 @@ class CapabilityAreas(dict[Hashable, CapabilityResult]):
         return f"CapabilityAreas(steps={len(self)}, failed={len(self.failed)})"
 
 
+@takes(LongStudyKeywords)
 def run_capability_area(
-    net: Any,
+    net: pandapowerNet,
     n_points: int = 20,
     ext_grid: Any = None,
     directions: str = "adaptive",
     method: str = "auto",
     model: str | Model = "successive",
     taps: str = "discrete",
-    *,
-    progress: bool | None = None,
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    extra_constraints: ExtraConstraints = None,
-    time_limit_s: float | None = None,
+    **keywords: Unpack[LongStudyKeywords],
 ) -> CapabilityResult:
     """The polygon of the P and Q that can be imported at one or several ext_grids; by default at all of them.
 
     `directions` is "adaptive" or "rays", and `method` "direct", "two_step" or "auto". Each vertex is a point of
     the result, with the dispatch that reaches it. `net.res_*` is left alone.
     """
-    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
+    with studying(net, model, taps, **keywords) as study:
         reading = read_net(net)
-        chart = Chart.of(study, reading, n_points, ext_grid, directions, method)
-        with progress_bar(progress, None, "pass") as bar:
-            study.backend.tick = bar.update
-            return _result(chart.trace(reading.grid, study.backend, []), study, reading)
+        area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
+        with study.counting_passes():
+            return _result(area_spec.trace(reading.grid, study.backend, []), study, reading)
 
 
+@takes(BatchKeywords)
 def run_capability_areas(
-    net: Any,
+    net: pandapowerNet,
     profiles: Mapping[tuple[str, str], pd.DataFrame],
     n_jobs: int = 1,
     *,
@@ -82,29 +80,26 @@ def run_capability_areas(
     model: str | Model = "successive",
     taps: str = "discrete",
     step_h: float | None = None,
-    on_failure: str = "raise",
-    progress: bool | None = None,
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    extra_constraints: ExtraConstraints = None,
-    time_limit_s: float | None = None,
+    **keywords: Unpack[BatchKeywords],
 ) -> CapabilityAreas:
     """`run_capability_area` for each step of `profiles`, as a mapping from step to result.
 
     Each step is a snapshot, so `step_h` is not needed; if given, it is checked against the index.
     """
-    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
-        workers, skip, horizon = Workers(n_jobs, progress), keeps_going(on_failure), read_profiles(net, profiles)
+    with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
+        horizon = read_horizon(net, profiles)
         if step_h is not None:
             horizon.hours(step_h)
         steps = len(horizon.steps)
         reading = read_net(net, overlay=horizon.overlay, steps=steps)
-        chart = Chart.of(study, reading, n_points, ext_grid, directions, method)
+        area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
         check_result_size(reading, steps * n_points, "profiles and n_points")
         runs = [range(first, min(first + _STEPS_IN_A_ROW, steps)) for first in range(0, steps, _STEPS_IN_A_ROW)]
         traced: list[tuple[Area | Failure, Tally]] = []
         for run, done in zip(
-            runs, workers.map(_trace_steps, (reading.grid, chart), runs, study.backend, "run of steps"), strict=True
+            runs,
+            study.workers.map(trace_steps, (reading.grid, area_spec), runs, study.backend, "run of steps"),
+            strict=True,
         ):
             traced += done if isinstance(done, list) else [(done, Tally())] * len(run)
         areas, failures = CapabilityAreas(), {}
@@ -117,30 +112,15 @@ def run_capability_areas(
                 areas[step] = _result(found, study, at_step)
             else:
                 failures[step] = found
-        areas.failed = settle_failures(failures, steps, skip, "step")
+        areas.failed = report_failures(failures, steps, study.skips_failures, "step")
         return areas
 
 
 def _result(found: Area, study: Study, reading: Reading) -> CapabilityResult:
     corners = found.interface.reached(found.vertices.points)
     area = outline.area(corners)
-    fields = study.fields(replace(found.vertices, objective=area), record(reading, found.vertices.points))
+    fields = study.fields(replace(found.vertices, objective=area), tabulate(reading, found.vertices.points))
     points = pd.DataFrame({"p_mw": corners.real, "q_mvar": corners.imag})
     return CapabilityResult(
         **fields, points=points, base=pd.Series({"p_mw": found.base.real, "q_mvar": found.base.imag}), area=area
     )
-
-
-def _trace_steps(shared: tuple[Grid, Chart], steps: range, clock: Backend) -> list[tuple[Area | Failure, Tally]]:
-    grid, chart = shared
-    earlier: list[Probe] = []
-    traced = []
-    for step in steps:
-        backend = clock.fresh()
-        found: Area | Failure
-        try:
-            found = chart.trace(grid.window(slice(step, step + 1)), backend, earlier)
-        except (Infeasible, SolverFailed) as error:
-            found = error
-        traced.append((found, backend.tally))
-    return traced

@@ -2,30 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
 
+from pp_linopf.algorithms.connections import Request
+from pp_linopf.algorithms.envelopes import at_setpoints, widest_envelopes
 from pp_linopf.arguments import choice
-from pp_linopf.arrays import Array
-from pp_linopf.errors import listed, warn
-from pp_linopf.grid.data import Grid
+from pp_linopf.engine.batches import report_failures
+from pp_linopf.engine.keywords import BatchKeywords, takes
+from pp_linopf.engine.solving import Optimum
+from pp_linopf.engine.study import studying
 from pp_linopf.models.base import Model
 from pp_linopf.results.result import Result
-from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.batches import keeps_going, settle_failures
-from pp_linopf.studies.connections import REACH, Connections, Request, binding
-from pp_linopf.studies.problem import Problem, Recipe
-from pp_linopf.studies.solving import Outcome, conclude, settle, solve
-from pp_linopf.studies.study import ExtraConstraints, studying
-from pp_linopf.studies.violations import measured
-from pp_linopf.studies.workers import Workers
-
-_MOST_ROUNDS = 20
-_SUSPECTS, _ADDED = 16, 4
-_BROKEN = 2e-5
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -38,8 +30,9 @@ class EnvelopeResult(Result):
         return {"steps": len(self.export_mw), "buses": self.export_mw.shape[1]}
 
 
+@takes(BatchKeywords)
 def run_operating_envelopes(
-    net: Any,
+    net: pandapowerNet,
     buses: Sequence[Any],
     profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     fairness: str = "proportional",
@@ -47,191 +40,33 @@ def run_operating_envelopes(
     *,
     step_h: float | None = None,
     model: str | Model = "successive",
-    on_failure: str = "raise",
-    progress: bool | None = None,
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    extra_constraints: ExtraConstraints = None,
-    time_limit_s: float | None = None,
+    **keywords: Unpack[BatchKeywords],
 ) -> EnvelopeResult:
     """How much each bus may export and import at each step, on top of what it has, whatever the others do.
 
     `fairness` is "proportional" (the largest product), "equal" or "total" (the largest sum). Everything else in
     the net stays at its set point. The result's points are (step, "export") and (step, "import").
     """
-    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints) as study:
-        workers, skip = Workers(n_jobs, progress), keeps_going(on_failure)
+    with studying(net, model, n_jobs=n_jobs, **keywords) as study:
         fairness = choice("fairness", fairness, ("proportional", "equal", "total"))
         request = Request.read(net, buses, "envelope", profiles, step_h)
-        connections = replace(request.connections, grid=_at_setpoints(request.connections.grid))
+        connections = replace(request.connections, grid=at_setpoints(request.connections.grid))
         request, steps = replace(request, connections=connections), request.horizon.steps
-        shared = connections, study.plain_recipe(price=1.0, priced=False), fairness
-        answers = workers.map(_envelope, shared, range(len(steps)), study.backend, "step")
-        failures = {step: found for step, found in zip(steps, answers, strict=True) if not isinstance(found, tuple)}
-        failed = settle_failures(failures, len(steps), skip, "step")
-        widths, corners = next(found for found in answers if isinstance(found, tuple))
-        blank = widths * np.nan, Outcome.joined([Outcome(corners.points.blank(), 0.0, 0.0, ())] * 2)
-        solved = [found if isinstance(found, tuple) else blank for found in answers]
+        shared = connections, study.plain_spec(price=1.0, priced=False), fairness
+        by_step = study.workers.map(widest_envelopes, shared, range(len(steps)), study.backend, "step")
+        failures = {step: found for step, found in zip(steps, by_step, strict=True) if not isinstance(found, tuple)}
+        failed = report_failures(failures, len(steps), study.skips_failures, "step")
+        widths, corners = next(found for found in by_step if isinstance(found, tuple))
+        blank = (
+            widths * np.nan,
+            Optimum.joined([corners.blank()] * 2),
+        )
+        solved = [found if isinstance(found, tuple) else blank for found in by_step]
         widths = np.array([found[0] for found in solved])
-        outcome = replace(Outcome.joined([found[1] for found in solved]), objective=float(np.nansum(widths)))
+        optimum = replace(Optimum.joined([found[1] for found in solved]), objective=float(np.nansum(widths)))
         index = pd.MultiIndex.from_product([steps, ["export", "import"]])
-        points = request.record(outcome.points, np.repeat(np.arange(len(steps)), 2), index)
+        points = request.tabulate(optimum.points, np.repeat(np.arange(len(steps)), 2), index)
         export_mw, import_mw = (
             pd.DataFrame(widths[:, way], steps, pd.Index(connections.buses, name="bus")) for way in (0, 1)
         )
-        return EnvelopeResult(**study.fields(outcome, points), export_mw=export_mw, import_mw=import_mw, failed=failed)
-
-
-def _at_setpoints(grid: Grid) -> Grid:
-    movable = [name for name, units in grid.units.items() if units.controllable.any()]
-    movable += list(dict.fromkeys([*grid.taps.element, *grid.banks.element]))
-    if movable:
-        warn(
-            f"envelopes must hold with no one at the controls, so {listed(movable)} stay at their set points "
-            "although controllable. Set controllable to False to silence this"
-        )
-    units = {
-        name: replace(
-            part,
-            controllable=part.controllable & False,
-            s_max=np.where(part.regulates, part.s_max, np.inf),
-            cos_phi_min=part.cos_phi_min * part.regulates,
-            curves=tuple(curve for curve in part.curves if part.regulates[curve.unit]),
-        )
-        for name, part in grid.units.items()
-    }
-    return replace(grid.with_positions_held(), units=units)
-
-
-def _envelope(shared: tuple[Connections, Recipe, str], step: int, backend: Backend) -> tuple[Array, Outcome]:
-    connections, recipe, fairness = shared
-    return _Envelope(connections, recipe, step, backend).widest(fairness)
-
-
-def _powers(patterns: Array, widths: Array) -> Array:
-    return np.maximum(patterns, 0.0) * widths[0] + np.minimum(patterns, 0.0) * widths[1]
-
-
-class _Envelope:
-    """One step. A pattern gives each bus's place in its envelope, from -1 (full import) to 1 (full export).
-
-    Widths are export and import by bus. They are optimised over a few patterns, starting with the two corners where
-    all do the same; any other that then breaks a limit is added.
-    """
-
-    def __init__(self, connections: Connections, recipe: Recipe, step: int, backend: Backend) -> None:
-        self.connections, self.recipe, self.step, self.backend = connections, recipe, step, backend
-        self.count = len(connections.buses)
-        self.patterns = np.array([[1.0], [-1.0]]) * np.ones(self.count)
-        self.finite = np.ones((2, self.count), bool)
-
-    def _grid(self, p_mw: Array, free: bool = False) -> Grid:
-        return self.connections.at(np.full(len(p_mw), self.step), p_mw, free)
-
-    def widest(self, fairness: str) -> tuple[Array, Outcome]:
-        solve(self._grid(np.zeros((1, self.count))), self.recipe, self.backend)
-        widths, outcome = self._solve("equal", np.full((2, self.count), self.connections.estimate.min() / self.count))
-        for _ in range(_MOST_ROUNDS):
-            if fairness != "equal":
-                widths, outcome = self._solve(fairness, widths)
-            if not len(broken := self._broken_patterns(widths)):
-                break
-            self.patterns = np.vstack((self.patterns, broken))
-            widths, outcome = self._solve("equal", widths)
-        else:
-            outcome = replace(
-                outcome,
-                notes=(
-                    "the search for points inside the envelopes that break a limit did not end: they are not "
-                    "guaranteed",
-                ),
-            )
-        return np.where(self.finite, widths, np.inf), replace(outcome, points=outcome.points.rows(slice(2)))
-
-    def _solve(self, fairness: str, start: Array) -> tuple[Array, Outcome]:
-        """What no limit stops is set aside as endless, and the rest solved again."""
-        while True:
-            recipe = replace(self.recipe, extend=partial(self._widen, fairness, start * self.finite))
-            problem, solution = settle(
-                self._grid(_powers(self.patterns, start * self.finite), True), recipe, self.backend
-            )
-            outcome = conclude(problem, solution, self.backend)
-            assert solution.x is not None
-            widths = np.maximum(outcome.points["sgen"][:2, -self.count :].real * [[1], [-1]], 0.0)
-            stopped = self.patterns[[row.step or 0 for row in binding(problem, solution.x)]]
-            unstopped = np.array([[not (way * stopped > 0).any()] for way in (1, -1)])
-            endless = self.finite & ((widths > 0.999 * REACH * self.connections.estimate) | unstopped)
-            if not endless.any():
-                return widths, outcome
-            self.finite &= ~endless
-
-    def _widen(self, fairness: str, start: Array, problem: Problem) -> None:
-        program, estimate = problem.program, self.connections.estimate
-        # Proportional fairness gives everyone at least the equal share over the number of buses.
-        floor = start / (4 * self.count) if fairness == "proportional" else 0.0
-        widths = program.variables(
-            "widths", start.shape, floor, REACH * estimate * self.finite, scale=estimate, start=start
-        )
-        exports, imports = np.maximum(self.patterns, 0.0), np.minimum(self.patterns, 0.0)
-        program.constrain("envelope", self.connections.power(problem) - widths[[0]] * exports - widths[[1]] * imports)
-        if fairness == "equal":
-            common = program.variables(
-                "common",
-                (2, 1),
-                0.0,
-                REACH * estimate.max(),
-                scale=estimate.min(),
-                start=start.max(axis=1, keepdims=True),
-            )
-            program.constrain("equal", (widths - common * np.ones(self.count))[self.finite], step=0)
-        fair = self.finite & (start > 1e-6 * estimate) & (fairness == "proportional")
-        program.minimise(widths[self.finite & ~fair], -1.0)
-        if fair.any():
-            weight = float(start[fair].mean())
-            utility = program.variables("utility", (int(fair.sum()),), start=np.log(start[fair]))
-            program.relate(
-                "utility", utility, lambda width: (np.log(width), [1 / width]), [widths[fair]],
-                curvature=lambda _, width: [(weight / (2 * width**2), [1.0])], step=0,
-            )  # fmt: skip
-            program.minimise(utility, -weight)
-
-    def _excesses(self, p_mw: Array) -> tuple[Array, Array]:
-        """For each row of powers, by how much each limit is broken; and each limit's distance from its mirror image."""
-        recipe = replace(self.recipe, extra_constraints=None, extend=lambda problem: problem.program.lift_limits())
-        problem, solution = settle(self._grid(p_mw), recipe, self.backend)
-        conclude(problem, solution, self.backend)
-        assert solution.x is not None
-        excesses, mirrors = [np.empty((len(p_mw), 0))], [np.empty(0)]
-        for watch, value, bound, unit in measured(problem, solution.x):
-            on = np.isfinite(bound[0])
-            excesses.append(((value - bound) / unit)[:, on])
-            two_sided = isinstance(watch.limit, str) and watch.limit in ("max_loading_percent", "max_angle_degree")
-            mirrors.append((2 * bound[0] / unit[0] + (0.0 if two_sided else np.inf))[on])
-        return np.hstack(excesses), np.concatenate(mirrors)
-
-    def _broken_patterns(self, widths: Array) -> Array:
-        """From both corners and the centre, each limit's sensitivities point to the corner that is worst for it.
-
-        The likeliest of those, and the points half-way to them, are tried by power flow.
-        """
-        bases = np.array([[1.0], [0.0], [-1.0]]) * np.ones(self.count)
-        nudge = 1e-4 * self.connections.estimate
-        nudged = _powers(bases, widths)[:, None] + np.vstack((np.zeros(self.count), np.diag(nudge)))
-        excess, mirror = self._excesses(nudged.reshape(-1, self.count))
-        excess = excess.reshape(3, self.count + 1, -1)
-        slopes = ((excess[:, 1:] - excess[:, :1]) / nudge[:, None]).transpose(0, 2, 1)
-        slopes = np.where(np.abs(slopes) * widths.sum(axis=0) > 0.1 * _BROKEN, slopes, 0.0)
-        suspects, likely = [], []
-        for way in (1.0, -1.0):
-            corner = np.where(slopes == 0, bases[:, None], way * np.sign(slopes))
-            linear = excess[:, 0] + (slopes * (_powers(corner, widths) - nudged[:, :1])).sum(axis=-1)
-            suspects.append(np.stack((corner, (corner + bases[:, None]) / 2), axis=2).reshape(-1, 2, self.count))
-            likely.append((linear if way > 0 else -linear - mirror).ravel())
-        pairs, score = np.concatenate(suspects), np.concatenate(likely)
-        order = np.argsort(-score, kind="stable")[: np.count_nonzero(score > -0.2)]
-        first = np.sort(np.unique(pairs[order, 0], axis=0, return_index=True)[1])
-        tried = np.unique(pairs[order[first[:_SUSPECTS]]].reshape(-1, self.count), axis=0)
-        if not len(tried):
-            return tried
-        worst = self._excesses(_powers(tried, widths))[0].max(axis=1)
-        return tried[np.argsort(-worst)[: min(_ADDED, int(np.count_nonzero(worst > _BROKEN)))]]
+        return EnvelopeResult(**study.fields(optimum, points), export_mw=export_mw, import_mw=import_mw, failed=failed)

@@ -1,41 +1,40 @@
 """One operating point: power flow and optimal power flow."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from pandapower.auxiliary import pandapowerNet
+
 from pp_linopf.devices.objective import Objective
+from pp_linopf.engine.keywords import ExtraConstraints, SolverKeywords, takes
+from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
+from pp_linopf.engine.problem import ProblemSpec
+from pp_linopf.engine.publishing import publish, tabulate
+from pp_linopf.engine.solving import solve
+from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
 from pp_linopf.reading.network import read_net
 from pp_linopf.results.result import Result
-from pp_linopf.studies.keywords import Keywords
-from pp_linopf.studies.problem import Recipe
-from pp_linopf.studies.solving import solve
-from pp_linopf.studies.study import ExtraConstraints, Study, publish, record, studying
 
 
-def run_pf(net: Any, model: str | Model = "lindistflow", **keywords: Any) -> Result:
+def run_pf(net: pandapowerNet, model: str | Model = "lindistflow", **keywords: Any) -> Result:
     """Solve the power flow of `model` and fill `net.res_*`. Nothing is optimised and no limit is enforced."""
-    given = Keywords.read("run_pf", keywords)
+    given = PandapowerKeywords.read("run_pf", keywords, optimises=False)
     with studying(net, model) as study:
         reading = read_net(given.applied_to(net), optimise=False)
-        outcome = solve(reading.grid, Recipe(study.model, limited=False), study.backend)
-        point = replace(record(reading, outcome.points, optimised=False), options=given.for_verify)
-        result = Result(**study.fields(outcome, point))
+        optimum = solve(reading.grid, ProblemSpec(model=study.model, limited=False), study.backend)
+        point = replace(tabulate(reading, optimum.points, optimised=False), options=given.for_verify)
+        result = Result(**study.fields(optimum, point))
     publish(net, result, optimised=False)
     return result
 
 
+@takes(SolverKeywords)
 def run_opf(
-    net: Any,
+    net: pandapowerNet,
     model: str | Model = "successive",
     objective: Objective = None,
     taps: str = "discrete",
-    *,
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    extra_constraints: ExtraConstraints = None,
-    time_limit_s: float | None = None,
     **keywords: Any,
 ) -> Result:
     """Optimise what is controllable, within the net's limits, and fill `net.res_*` and `net.res_cost`.
@@ -47,17 +46,17 @@ def run_opf(
     `runopp`'s keywords are taken: power flow options such as `trafo3w_losses` are honoured, and a warning lists
     those that only steer its solver.
     """
-    given = Keywords.read("run_opf", keywords)
-    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
+    given = PandapowerKeywords.read("run_opf", keywords, optimises=True)
+    with studying(net, model, taps, **given.shared) as study:
         reading = read_net(given.applied_to(net), costs=study.uses_costs(objective))
-        outcome = solve(reading.grid, study.recipe(reading, objective), study.backend)
-        result = Result(**study.fields(outcome, replace(record(reading, outcome.points), options=given.for_verify)))
+        optimum = solve(reading.grid, study.spec(reading, objective), study.backend)
+        result = Result(**study.fields(optimum, replace(tabulate(reading, optimum.points), options=given.for_verify)))
     publish(net, result)
     return result
 
 
 def build_model(
-    net: Any,
+    net: pandapowerNet,
     model: str | Model = "successive",
     objective: Objective = None,
     taps: str = "discrete",
@@ -69,8 +68,8 @@ def build_model(
     Non-linear rows are linearised at `run_opf`'s optimum, so for "successive" this is its last
     quadratic program.
     """
-    from pp_linopf.studies.pyomo_model import pyomo_model
+    from pp_linopf.engine.pyomo_model import pyomo_model
 
-    study = Study(model, extra_constraints=extra_constraints, taps=taps)
+    study = Study(model, taps, extra_constraints=extra_constraints)
     reading = read_net(net, costs=study.uses_costs(objective))
-    return pyomo_model(reading.grid, study.recipe(reading, objective))
+    return pyomo_model(reading.grid, study.spec(reading, objective))

@@ -2,32 +2,28 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
 
+from pp_linopf.algorithms.site_search import Trials, evolve, shortlist
+from pp_linopf.algorithms.sizing import Planner
 from pp_linopf.arguments import choice, count
-from pp_linopf.errors import InvalidInput, SolverFailed, warn
+from pp_linopf.engine.keywords import LongStudyKeywords, takes
+from pp_linopf.engine.study import studying
+from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
 from pp_linopf.reading.sites import Candidates, read_sites
-from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.sizing import Plan, Planner, SizingResult
-from pp_linopf.studies.study import ExtraConstraints, studying
-from pp_linopf.studies.workers import Failure, Workers
+from pp_linopf.studies.sizing import SizingResult
 
 _MOST_EXHAUSTIVE = 200
 _MOST_SETS = 1_000_000
 """An exhaustive search lists its sets. This many take a gigabyte, and a day even on a small net."""
-
-_CLUSTERS, _PER_CLUSTER = 3, 10
-_POPULATION, _PATIENCE = 12, 4
-_FIGURES = ["objective", "investment_eur", "losses_mwh", "self_sufficiency"]
-
-_Set = tuple[int, ...]
-"""Positions among the candidate buses, in rising order."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -38,8 +34,9 @@ class SitingResult(SizingResult):
         return {"buses": self.sizes.index.tolist()} | super()._summary()
 
 
+@takes(LongStudyKeywords)
 def run_siting(
-    net: Any,
+    net: pandapowerNet,
     profiles: Mapping[tuple[str, str], pd.DataFrame],
     candidates: Candidates,
     n_sites: int = 1,
@@ -52,20 +49,16 @@ def run_siting(
     self_sufficiency: float | None = None,
     model: str | Model = "successive",
     taps: str = "discrete",
-    progress: bool | None = None,
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    extra_constraints: ExtraConstraints = None,
-    time_limit_s: float | None = None,
+    **keywords: Unpack[LongStudyKeywords],
 ) -> SitingResult:
     """Choose the `n_sites` candidate buses for which `run_sizing` does best.
 
     `method` is "exhaustive", "genetic", or "auto", which is exhaustive up to 200 sets. The result is that of
     the best set, and its `ranking` lists all sets tried.
     """
-    with studying(net, model, solver, solver_options, time_limit_s, extra_constraints, taps) as study:
+    with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         method = choice("method", method, ("auto", "exhaustive", "genetic"))
-        rng, workers = np.random.default_rng(count("seed", seed, 0)), Workers(n_jobs, progress)
+        rng = np.random.default_rng(count("seed", seed, 0))
         planner = Planner.of(
             study,
             read_sites(net, profiles, candidates, step_h, costs=loss_weight is None),
@@ -75,7 +68,7 @@ def run_siting(
         total = len(planner.sites.buses)
         if count("n_sites", n_sites, 1) > total:
             raise InvalidInput(f"n_sites is {n_sites}, but there are only {total} candidate buses")
-        trials = _Trials(planner, study.backend, workers)
+        trials = Trials(planner, study.backend, study.workers)
         exhaustive = method == "exhaustive" or (
             method == "auto" and (n_sites == 1 or math.comb(total, n_sites) <= _MOST_EXHAUSTIVE)
         )
@@ -87,7 +80,7 @@ def run_siting(
         if exhaustive:
             trials.run(itertools.combinations(range(total), n_sites))
         else:
-            _evolve(trials, _shortlist(trials) if n_sites > 1 else list(range(total)), n_sites, rng)
+            evolve(trials, shortlist(trials) if n_sites > 1 else list(range(total)), n_sites, rng)
         best = trials.best()
         fields = planner.fields(study, best)
         fields["gap"] = fields["gap"] if exhaustive and not trials.unsolved else np.nan
@@ -95,99 +88,3 @@ def run_siting(
             **fields,
             ranking=trials.ranking(),
         )
-
-
-class _Trials:
-    """The sets that were tried. Only the best keeps its schedules."""
-
-    def __init__(self, planner: Planner, backend: Backend, workers: Workers) -> None:
-        self.planner, self.backend, self.workers = planner, backend, workers
-        self.figures: dict[_Set, list[float]] = {}
-        self.leader: Plan | Failure | None = None
-        self.unsolved = 0
-
-    def run(self, sets: Iterable[_Set]) -> None:
-        new = [chosen for chosen in dict.fromkeys(sets) if chosen not in self.figures]
-        for chosen, plan in zip(new, self.workers.map(_size, self.planner, new, self.backend, "set"), strict=True):
-            if isinstance(plan, Plan):
-                self.figures[chosen] = [
-                    plan.outcome.objective,
-                    plan.investment_eur,
-                    plan.losses_mwh,
-                    plan.self_sufficiency,
-                ]
-                if not isinstance(self.leader, Plan) or plan.outcome.objective < self.leader.outcome.objective:
-                    self.leader = plan
-            else:
-                self.figures[chosen] = [np.inf, np.nan, np.nan, np.nan]
-                self.unsolved += isinstance(plan, SolverFailed)
-                self.leader = self.leader or plan
-
-    def score(self, chosen: _Set) -> float:
-        return self.figures[chosen][0]
-
-    def best(self) -> Plan:
-        assert self.leader is not None
-        if not isinstance(self.leader, Plan):
-            if self.unsolved and self.backend.out_of_time:
-                raise SolverFailed("time_limit_s ran out before any set of sites was found to work")
-            self.leader.args = (f"none of the {len(self.figures)} sets of sites works. For the first, {self.leader}",)
-            raise self.leader
-        if self.unsolved:
-            cause = "time_limit_s ran out" if self.backend.out_of_time else "the solver failed"
-            warn(f"{self.unsolved} sets of sites were not solved, because {cause}, and rank last")
-        return self.leader
-
-    def ranking(self) -> pd.DataFrame:
-        table = pd.DataFrame(list(self.figures.values()), columns=_FIGURES)
-        table.insert(0, "buses", [tuple(self.planner.sites.buses[i] for i in chosen) for chosen in self.figures])
-        by_cost = table.sort_values(["investment_eur", "losses_mwh"])["losses_mwh"]
-        table["on_front"] = by_cost < by_cost.cummin().shift(fill_value=np.inf)
-        return table.sort_values("objective", kind="stable", ignore_index=True)
-
-
-def _size(planner: Planner, chosen: _Set, backend: Backend) -> Plan:
-    return planner.size([planner.sites.buses[i] for i in chosen], backend)
-
-
-def _shortlist(trials: _Trials) -> list[int]:
-    """The paper's shortlist: try each bus alone, split the buses into three ranges of merit, and keep ten of each."""
-    total, length = len(trials.planner.sites.buses), _CLUSTERS * _PER_CLUSTER
-    if total <= length:
-        return list(range(total))
-    planner = replace(
-        trials.planner,
-        self_sufficiency=None,
-        recipe=replace(trials.planner.recipe, limited=False, extra_constraints=None),
-    )
-    alone = _Trials(planner, trials.backend, trials.workers)
-    alone.run((i,) for i in range(total))
-    scores = pd.Series([alone.score((i,)) for i in range(total)]).sort_values(kind="stable")
-    finite = scores[np.isfinite(scores)]
-    kept = (
-        finite.groupby(pd.cut(finite, _CLUSTERS, labels=False)).head(_PER_CLUSTER).index.tolist() if len(finite) else []
-    )
-    return sorted(list(dict.fromkeys([*kept, *scores.index]))[:length])
-
-
-def _evolve(trials: _Trials, pool: list[int], size: int, rng: np.random.Generator) -> None:
-    """A genetic search, whose winner is then improved by swapping one site at a time."""
-    pool = pool if len(pool) >= size else list(range(len(trials.planner.sites.buses)))
-
-    def drawn(genes: Iterable[int]) -> _Set:
-        return tuple(sorted(rng.choice(sorted(set(genes)), size, replace=False).tolist()))
-
-    def fittest(number: int) -> list[_Set]:
-        return sorted(trials.figures, key=trials.score)[:number]
-
-    trials.run([drawn(pool) for _ in range(_POPULATION)])
-    stalled = 0
-    while stalled < _PATIENCE and not trials.backend.out_of_time:
-        population = fittest(_POPULATION)
-        parents = rng.integers(len(population), size=(_POPULATION, 2, 2)).min(axis=2)
-        trials.run([drawn([*population[a], *population[b], *rng.choice(pool, rng.integers(3))]) for a, b in parents])
-        stalled = stalled + 1 if fittest(1) == population[:1] else 0
-    best: list[_Set] = []
-    while best != fittest(1) and not trials.backend.out_of_time:
-        best = fittest(1)
-        trials.run(tuple(sorted({*best[0], new} - {old})) for old in best[0] for new in pool if new not in best[0])

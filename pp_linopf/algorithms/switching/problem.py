@@ -1,0 +1,190 @@
+"""The reconfiguration problem at a fixed dispatch, and the power flow of one of its trees."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pp_linopf.arrays import Array, scatter
+from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.tree import Tree, components
+
+_SWEEPS = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeFlow:
+    """One tree's power flow. `hat` is each branch's P/V + jQ/V, from its start to its end."""
+
+    closed: Array
+    tree: Tree
+    vm: Array
+    hat: Array
+    objective: float
+    excess: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwitchingProblem:
+    """`grid` has every candidate closed. `powers` is each group of units' dispatch, in its own sign.
+
+    `ratio` is each branch's V_start / V_end at no load, and `impedance` each node's shunt power at 1 pu.
+    """
+
+    grid: Grid
+    switchable: Array
+    to_close: Array
+    stays_on: Array
+    weights: Mapping[str, float]
+    most_switching: float
+    powers: Mapping[str, Array]
+    ratio: Array
+    impedance: Array
+
+    @cached_property
+    def demand(self) -> Array:
+        total = np.zeros(self.grid.nodes, complex)
+        for name, units in self.grid.units.items():
+            total -= scatter(units.node, self.powers[name] * units.sign, self.grid.nodes)[0]
+        total[self.grid.tree.roots] = 0.0
+        return total
+
+    @cached_property
+    def voltage_band(self) -> tuple[Array, Array]:
+        buses = self.grid.buses
+        low, high = np.zeros(self.grid.nodes), np.full(self.grid.nodes, np.inf)
+        np.maximum.at(low, buses.node, buses.vm_min[0])
+        np.minimum.at(high, buses.node, buses.vm_max[0])
+        return low, high
+
+    @cached_property
+    def bus_count(self) -> Array:
+        return np.bincount(self.grid.buses.node, minlength=self.grid.nodes)
+
+    @cached_property
+    def most_current(self) -> Array:
+        """Each branch's limit on its series current."""
+        data = self.grid.branches
+        most = np.minimum(data.rating_start * self.ratio / data.ratio_end[0], data.rating_end * data.ratio_end[0])
+        return np.where(
+            np.isfinite(data.max_loading[0]),
+            np.nan_to_num(most, nan=1.0, posinf=1e9).clip(1e-9) * data.max_loading[0],
+            np.inf,
+        )
+
+    @cached_property
+    def closing_cost(self) -> Array:
+        """By how much the count of operations is higher with a branch closed than with it open."""
+        return np.where(self.to_close > 0, self.to_close, -1.0)
+
+    def operations(self, closed: Array) -> float:
+        return float(self.to_close[closed].sum() + np.count_nonzero(~closed & (self.to_close == 0)))
+
+    def voltage_excess(self, vm: Array) -> Array:
+        low, high = self.voltage_band
+        return 10 * (np.maximum(low - vm, 0.0) + np.maximum(vm - high, 0.0)).sum(axis=-1)
+
+    def flow_excess(self, hat: Array, vm: Array, which: Array, closed: Array) -> Array:
+        """By how much the branches `which` exceed their limits, summed over the last axis."""
+        data, size = self.grid.branches, self.grid.sizes.branch[which]
+        excess = np.maximum(np.abs(hat) / self.most_current[which] - 1, 0.0)
+        power = hat * vm[data.start[which]]
+        for value, low, high in ((power.real, data.p_min, data.p_max), (power.imag, data.q_min, data.q_max)):
+            if np.isfinite(low).any() or np.isfinite(high).any():
+                excess += np.maximum(np.maximum(low[0, which] - value, value - high[0, which]), 0.0) / size
+        if np.isfinite(data.s_max).any():
+            larger_end = np.abs(hat) * np.maximum(vm[data.start[which]], vm[data.end[which]])
+            excess += np.maximum(larger_end / data.s_max[0, which] - 1, 0.0)
+        if np.isfinite(data.max_angle).any():
+            angle = (data.z[0, which] * hat.conj()).imag / vm[data.end[which]] + data.tap_shift[0, which]
+            excess += 10 * np.maximum(np.abs(angle) - data.max_angle[0, which], 0.0)
+        return (excess * closed).sum(axis=-1)
+
+    def first_tree(self) -> Array:
+        """A tree that takes the fewest operations, and among those the least resistance."""
+        data, size, roots = self.grid.branches, self.grid.nodes, self.grid.tree.roots
+        self._refuse_fixed_loops()
+        resistance = np.abs(data.z[0].real)
+        cost = np.where(self.switchable, 3 + self.closing_cost + resistance / (resistance.sum() + 1e-12), 1.0)
+        # A midpoint in every branch keeps parallel ones apart.
+        middle = size + 1 + np.arange(len(cost))
+        tails, heads = (
+            np.concatenate((data.start, data.end, roots)),
+            np.concatenate((middle, middle, np.full(len(roots), size))),
+        )
+        weights = np.concatenate((np.full(len(cost), 0.5), cost, np.full(len(roots), 0.5)))
+        second_half = size + 1 + len(cost) + np.arange(len(cost))
+        heads[len(cost) : 2 * len(cost)] = second_half
+        tails, heads, weights = (
+            np.append(tails, middle),
+            np.append(heads, second_half),
+            np.append(weights, np.full(len(cost), 0.5)),
+        )
+        total = size + 1 + 2 * len(cost)
+        chosen = csgraph.minimum_spanning_tree(sparse.csr_matrix((weights, (tails, heads)), (total, total)))
+        return np.asarray((chosen + chosen.T)[data.end, second_half]).ravel() > 0
+
+    def _refuse_fixed_loops(self) -> None:
+        data, roots = self.grid.branches, self.grid.tree.roots
+        fixed = np.flatnonzero(~self.switchable)
+        part = components(data.start[fixed], data.end[fixed], self.grid.nodes)
+        labels, first = np.unique(part, return_index=True)
+        tree = Tree(
+            data.start[fixed], data.end[fixed], self.grid.nodes, np.append(roots, first[~np.isin(labels, part[roots])])
+        )
+        if len(tree.chords):
+            loop = data.names(fixed[tree.loop(tree.chords[0])])
+            raise InvalidInput(
+                "the net cannot be made radial, because none of these branches of a loop can be switched: "
+                f"{listed(loop, 40)}. Give one a switch, or mark it controllable"
+            )
+
+    def flow(self, closed: Array) -> TreeFlow:
+        """The AC power flow of a tree by backward and forward sweeps, referred to its sources' voltage level."""
+        grid, data, which = self.grid, self.grid.branches, np.flatnonzero(closed)
+        tree = Tree(data.start[which], data.end[which], grid.nodes, grid.tree.roots)
+        gain = np.exp(tree.along(-np.log(self.ratio[None, which])))[0]
+        inside = gain[tree.end] / data.ratio_end[0, which]
+        z = data.z[:, which] / inside**2
+        # An open branch is charged from the end that stays connected, if any.
+        ends, own = np.array([data.start, data.end]), np.vstack((data.y_start, data.y_end))
+        shunts = np.where(closed, own, own.sum(axis=0) * self.stays_on)
+        admittance = self.impedance.conj() + scatter(ends.ravel(), (shunts - own).reshape(1, -1), grid.nodes)
+        source = self.source_voltages[None]
+        v = tree.along(np.zeros_like(z), source)
+        for _ in range(_SWEEPS):
+            current = tree.below(np.conj(self.demand / v) + admittance * gain**2 * v)
+            v, before = tree.along(-z * current, source, signed=False), v
+            # A tree that cannot carry its load makes the sweeps diverge. It only has to rank last.
+            v = np.where(np.abs(v) < 0.3, 0.3, np.where(np.abs(v) > 3.0, 3.0, v))
+            if np.abs(v - before).max() < 1e-7:
+                break
+        vm, hat = np.abs(v[0]) * gain, np.zeros(len(closed), complex)
+        hat[which] = np.conj(current[0]) * np.exp(1j * np.angle(v[0, tree.start])) / inside
+        hat[which[tree.branch]] *= tree.sign
+        iron = (shunts.real * vm[ends] ** 2).sum()
+        terms = {
+            "losses": data.z[0].real @ np.abs(hat) ** 2 + iron,
+            "voltage_deviation": self.bus_count @ (vm - 1) ** 2,
+            "switching": self.operations(closed),
+        }
+        excess = self.voltage_excess(vm) + self.flow_excess(hat, vm, np.arange(len(hat)), closed)
+        return TreeFlow(
+            closed=closed,
+            tree=tree,
+            vm=vm,
+            hat=hat,
+            objective=sum(weight * terms[name] for name, weight in self.weights.items()),
+            excess=float(excess),
+        )
+
+    @cached_property
+    def source_voltages(self) -> Array:
+        vm = np.ones(self.grid.nodes)
+        for name, units in self.grid.units.items():
+            vm[units.node[units.slack]] = self.powers.get(f"vm:{name}", units.vm)[0, units.slack]
+        return vm[self.grid.tree.roots]

@@ -1,0 +1,1 @@
+"""Checking a result against pandapower's own power flow."""

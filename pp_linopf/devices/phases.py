@@ -1,0 +1,33 @@
+"""What a three-phase study adds to the limits that are reported, and to the quantities that users can name."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
+from pp_linopf.devices.units import Dispatch
+from pp_linopf.models.three_phase import ThreePhase
+
+_UNBALANCE_RANGE_PERCENT = 10.0
+
+
+def name_phase_quantities(builder: ProgramBuilder, dispatches: Mapping[str, Dispatch]) -> None:
+    network, buses = builder.network, builder.grid.buses
+    assert isinstance(network, ThreePhase)
+    bound = 100 * network.data.max_unbalance
+    if np.isfinite(bound).any():
+        unbalance = MonitoredLimit(
+            element="bus",
+            labels=buses.labels,
+            limit="max_unbalance_percent",
+            bound=bound,
+            is_upper=True,
+            value=lambda x: 100 * network.unbalance(x)[:, buses.node],
+            unit=_UNBALANCE_RANGE_PERCENT,
+        )
+        builder.monitored.append(unbalance)
+    if (power := dispatches.get("asymmetric_sgen")) is not None:
+        units = builder.grid.units["asymmetric_sgen"]
+        for i, phase in enumerate("abc"):
+            for name, expr in ((f"p_{phase}_mw", power.p), (f"q_{phase}_mvar", power.q)):
+                builder.name_quantity(f"asymmetric_sgen_{name}", units.labels[::3], expr[:, i::3], units.idle[::3])

@@ -1,0 +1,116 @@
+"""Saying why a problem has no answer."""
+
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.engine.problem import Problem, ProblemSpec
+from pp_linopf.engine.violations import infeasible, violations
+from pp_linopf.errors import Infeasible, SolverFailed, listed
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.successive import Successive
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers import dispatcher
+from pp_linopf.solvers.drivers.dispatcher import SolveRequest
+from pp_linopf.solvers.solution import Solution
+
+_NO_POWER_FLOW = (
+    "the net has no power flow even without load: check the ratios, shifts and impedances of its branches, its "
+    "shunts, and the units of its powers"
+)
+
+
+def refuse_unphysical_voltages(problem: Problem, vm: Array) -> NoReturn:
+    buses = problem.grid.buses
+    at_buses = vm[:, buses.node]
+    step, bus = np.unravel_index(np.abs(np.log(at_buses)).argmax(), at_buses.shape)
+    raise SolverFailed(
+        f"voltages leave any physical range, to {at_buses[step, bus]:.2f} pu at bus {buses.labels[bus]}, so the "
+        "problem "
+        f"is as good as unbounded. Give the buses their limits, as add_limits(net) does{_unlimited_units(problem.grid)}"
+    )
+
+
+def _unlimited_units(grid: Grid) -> str:
+    """The end of a sentence, which names the units whose P has no limit."""
+    names = [
+        f"{name} {label}"
+        for name, units in grid.units.items()
+        for label in units.labels[
+            (units.controllable | units.slack) & (np.isinf(units.p_min) | np.isinf(units.p_max)).any(axis=0)
+        ]
+    ]
+    return f"; and these have no min_p_mw or no max_p_mw: {listed(names)}" if len(names) > 1 else ""
+
+
+def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> NoReturn:
+    ending = backend.last_failure and f" ({backend.last_failure})"
+    if solution.status == "time_limit":
+        limit = (
+            "time_limit_s ran out"
+            if backend.out_of_time or not backend.options
+            else "a limit in solver_options was reached"
+        )
+        raise SolverFailed(f"{limit} before a solution was found")
+    if solution.status == "unbounded":
+        raise SolverFailed(
+            f"the problem is unbounded: something with a cost, or in extra_constraints, lacks a limit"
+            f"{_unlimited_units(problem.grid)}"
+        )
+    if solution.x is not None and len(table := violations(problem, solution.x)):
+        raise infeasible(table)
+    carries_load = _check_collapse(problem, backend)
+    if backend.out_of_time and solution.status != "infeasible":
+        raise SolverFailed("time_limit_s ran out before a solution was found")
+    if solution.status == "infeasible":
+        raise Infeasible(
+            "no dispatch exists even with the grid's limits lifted: the limits of the controllable elements, "
+            "or voltages held at nearby buses, contradict each other"
+            + ("" if carries_load else f", or {_NO_POWER_FLOW}")
+        )
+    solver = backend.tally.name or backend.options_owner or "lu"
+    if not carries_load:
+        raise SolverFailed(f"solver {solver!r} did not converge{ending}. It may be that {_NO_POWER_FLOW}")
+    raise SolverFailed(
+        f"solver {solver!r} did not converge, although the net can carry its load{ending}. Check that controllable "
+        "elements and buses have limits, or try another solver"
+    )
+
+
+def _check_collapse(problem: Problem, clock: Backend) -> bool:
+    """Find the largest share of the fixed powers for which a power flow exists, limits aside.
+
+    Raise if it is short of all. Otherwise return whether the net was shown to carry them.
+    """
+    if clock.out_of_time:
+        return False
+
+    def most_load(loaded: Problem) -> None:
+        assert loaded.share is not None
+        loaded.program.minimise(loaded.share, -loaded.program.cost_scale)
+
+    steps = problem.spec.steps
+    spec = ProblemSpec(model=Successive(), whole_taps=False, limited=False, loadability=True, extend=most_load)
+    loaded = Problem(replace(problem.grid, batteries=None), spec)
+    loaded.program.columns["integer"][:] = False
+    solution = dispatcher.solve(loaded.program, clock.with_defaults(), SolveRequest())
+    if solution.status != "optimal" or solution.x is None or loaded.share is None or solution.warnings:
+        return False
+    share = loaded.share.value(solution.x)[:, 0]
+    short = np.flatnonzero(share < 1 - 1e-6)
+    if not len(short):
+        return True
+    buses = problem.grid.buses
+    weakest = buses.labels[loaded.network.voltages(solution.x)[:, buses.node].argmin(axis=1)]
+    table = pd.DataFrame(
+        {"element": "bus", "index": weakest[short], "limit": "voltage_collapse", "bound": 1.0, "value": share[short]}
+    )
+    at = "" if steps is None else f" at steps {listed(steps[short])}"
+    raise Infeasible(
+        f"the load is beyond voltage collapse{at}: no power flow exists. The net carries at most {share.min():.1%} of "
+        f"its fixed loads and generation, and bus {weakest[share.argmin()]} is the weakest",
+        table if steps is None else table.assign(step=steps[short]),
+    )

@@ -1,0 +1,63 @@
+"""The further keywords of one-point studies: those of pandapower's loops, of `runpp` and of `runopp`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.engine.keywords import SolverKeywords
+from pp_linopf.errors import listed, warn
+from pp_linopf.reading.settings import HONOURED_OPTIONS, IGNORED_OPTIONS, with_options
+
+_LOOP_MARKS = ("run", "recycle", "only_v_results")
+"""`run_timeseries` and `run_control` add these to every call of their `run` function."""
+
+_LOOP_KEYWORDS = (
+    *_LOOP_MARKS, "continue_on_divergence", "check_each_level", "verbose", "progress_function", "output_writer",
+)  # fmt: skip
+_WITHOUT_EFFECT = (
+    "init", "init_vm_pu", "init_va_degree", "delta", "delta_q", "numba", "suppress_warnings", "check_connectivity",
+    "algorithm", "max_iteration", "tolerance_mva", "use_umfpack", "permc_spec", "lightsim2grid", "v_debug",
+)  # fmt: skip
+"""These only steer pandapower's own solvers."""
+
+_PYPOWER_PREFIXES = ("PDIPM_", "SCPDIPM_", "OPF_", "PF_", "OUT_", "RETURN_RAW_DER")
+
+
+@dataclass(frozen=True)
+class PandapowerKeywords:
+    """`options` overrule the net's power flow options for one call. `shared` are this package's own keywords."""
+
+    options: dict[str, Any]
+    shared: dict[str, Any]
+
+    @staticmethod
+    def read(function: str, keywords: Mapping[str, Any], optimises: bool) -> "PandapowerKeywords":
+        options, shared, idle = {}, {}, []
+        for name, value in keywords.items():
+            if name in (*HONOURED_OPTIONS, *IGNORED_OPTIONS, "run_control"):
+                options[name] = value.item() if isinstance(value, np.generic) else value
+            elif optimises and name in SolverKeywords.__annotations__:
+                shared[name] = value
+            elif name in _WITHOUT_EFFECT or name.startswith(_PYPOWER_PREFIXES):
+                idle.append(name)
+            elif name not in _LOOP_KEYWORDS:
+                raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+        if idle:
+            warn(
+                f"{function}: {listed(idle, 30)}: without effect, since pandapower's own solvers are not used. "
+                "Leave them out to silence this"
+            )
+        if any(name in keywords for name in _LOOP_MARKS):
+            options["run_control"] = False  # The loop itself drives the controllers.
+        return PandapowerKeywords(options, shared)
+
+    def applied_to(self, net: pandapowerNet) -> Any:
+        return with_options(net, self.options)
+
+    @property
+    def for_verify(self) -> dict[str, Any] | None:
+        """The options that a check of the result must use too."""
+        return {name: value for name, value in self.options.items() if name in HONOURED_OPTIONS} or None

@@ -1,0 +1,188 @@
+"""A Grid, its devices, a model and an objective, assembled into one program."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.devices.builder import ProgramBuilder
+from pp_linopf.devices.capability import limit_capability
+from pp_linopf.devices.controls import Positions, charge_moves, set_taps, switch_banks
+from pp_linopf.devices.limits import limit_grid, name_grid_quantities
+from pp_linopf.devices.objective import add_objective, typical_price
+from pp_linopf.devices.parallel import tie_parallel_taps
+from pp_linopf.devices.phases import name_phase_quantities
+from pp_linopf.devices.storage import store
+from pp_linopf.devices.units import Dispatch, dispatch, link
+from pp_linopf.errors import InvalidInput
+from pp_linopf.grid.data import DiscreteControls, Grid
+from pp_linopf.models.base import Model, TapSetting
+from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.sharing import share_as_runpp
+from pp_linopf.solvers.drivers.rounding import THOROUGH, SearchLimits
+
+MOST_VARIABLES = 10_000_000
+
+_LIGHT_LOAD = 0.1
+"""The search for the point of collapse starts at this share of the load, where a power flow is sure to exist."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemSpec:
+    """How a problem is posed. `extend` lets a study add its own variables, rows and costs.
+
+    `as_milp` asks for whole positions as a MILP; else `search_limits` bounds their search. Without `limited`,
+    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. `loadability`
+    scales all fixed powers by one variable a step, `Problem.share`. `steps` labels the steps of a horizon, at whose
+    end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
+    """
+
+    model: Model
+    weights: Mapping[str, float] = field(default_factory=dict)
+    whole_taps: bool = True
+    as_milp: bool = False
+    search_limits: SearchLimits = THOROUGH
+    limited: bool = True
+    priced: bool = True
+    loadability: bool = False
+    price: float | None = None
+    steps: pd.Index | None = None
+    final_energy: Array | None = None
+    final_energy_gives: bool = False
+    extra_constraints: Callable[[Any], Any] | None = None
+    extend: Callable[["Problem"], None] | None = None
+
+
+class Problem:
+    """The program for one grid, and the expressions from which its operating points are read."""
+
+    def __init__(self, grid: Grid, spec: ProblemSpec) -> None:
+        spec.model.check(grid)
+        check_size(grid, spec.model)
+        self.grid, self.spec, self.program = grid, spec, Program()
+        self.positions: dict[str, Positions] = {}
+        self.shunts: dict[str, Expr] = {}
+        self.dispatches: dict[str, Dispatch] = {}
+        self.energy: Expr | None = None
+        self.share: Expr | None = None
+
+        self.builder = self._start_network()
+        self.network = self.builder.network
+        self.network.connect(self._add_taps())
+        self._add_shunts()
+        self._add_units()
+        self._add_grid_limits()
+        add_objective(self.builder, spec.weights, self.dispatches, spec.priced)
+        if spec.extend is not None:
+            spec.extend(self)
+        if not spec.model.enforces_limits:
+            self.program.lift_limits()
+        self._add_user_constraints()
+
+    def _start_network(self) -> ProgramBuilder:
+        grid, spec = self.grid, self.spec
+        price = (spec.price or typical_price(grid, spec.weights)) * grid.step_h
+        self.program.cost_scale = price * grid.sizes.total
+        network = spec.model.network(self.program, grid, price)
+        network.optimises = bool(spec.weights or spec.extend)
+        if spec.loadability:
+            self.share = self.program.variables("share", (grid.steps, 1), 0.0, 1.0, start=_LIGHT_LOAD)
+        return ProgramBuilder(
+            program=self.program,
+            grid=grid,
+            network=network,
+            exact=spec.model.exact,
+            as_milp=spec.as_milp,
+            limited=spec.limited,
+            boxes=spec.model.enforces_limits,
+        )
+
+    def _add_taps(self) -> TapSetting | None:
+        taps, spec = self.grid.taps, self.spec
+        if not len(taps.place):
+            return None
+        # Costs and users' constraints need the position itself, which the additive form only approximates.
+        may_be_additive = spec.extra_constraints is None and not taps.move_cost.any()
+        self.positions["taps"], setting = set_taps(self.builder, spec.whole_taps, may_be_additive)
+        tie_parallel_taps(self.builder, self.positions["taps"].expr, spec.whole_taps)
+        self._use_positions(taps, "taps", "tap_pos")
+        return setting
+
+    def _add_units(self) -> None:
+        builder, grid, spec = self.builder, self.grid, self.spec
+        self.dispatches = {name: dispatch(builder, units, self.share) for name, units in grid.units.items()}
+        for name, units in grid.units.items():
+            limit_capability(builder, units, self.dispatches[name])
+        if grid.batteries is not None:
+            storage = self.dispatches["storage"]
+            self.energy = store(builder, grid.batteries, storage, spec.final_energy, spec.final_energy_gives)
+        if grid.links is not None and "dcline_from" in grid.units:
+            link(builder, grid.links, self.dispatches["dcline_from"], self.dispatches["dcline_to"])
+
+    def _add_grid_limits(self) -> None:
+        if self.spec.limited:
+            limit_grid(self.builder)
+            if self.grid.phases is not None:
+                name_phase_quantities(self.builder, self.dispatches)
+
+    def _add_user_constraints(self) -> None:
+        """These come last, so that the other variables keep their places with or without them."""
+        if self.spec.extra_constraints is not None:
+            from pp_linopf.devices.user import add_user_constraints  # Pyomo is slow to import.
+
+            name_grid_quantities(self.builder)
+            add_user_constraints(self.builder, self.spec.extra_constraints, self.spec.steps)
+
+    def _use_positions(self, controls: DiscreteControls, key: str, column: str) -> None:
+        weights, position = self.spec.weights, self.positions[key].expr
+        charge_moves(
+            self.builder,
+            controls,
+            position,
+            controls.move_cost * weights.get("cost", float(self.spec.priced)) + weights.get("switching", 0.0),
+        )
+        for name in np.unique(controls.element):
+            mine = controls.element == name
+            self.builder.name_quantity(f"{name}_{column}", controls.labels[mine], position[:, mine])
+
+    def _add_shunts(self) -> None:
+        for name, shunts in self.grid.shunts.items():
+            load = self.network.level[:, shunts.node] * shunts.power
+            if shunts.controllable.any():
+                self.positions["banks"], switched = switch_banks(self.builder)
+                load = load.replaced(np.flatnonzero(shunts.controllable), switched)
+                self._use_positions(self.grid.banks, "banks", "step")
+            self.network.draw(shunts.node, load)
+            self.shunts[name] = load
+
+    def points(self, x: Array, dual: Array | None) -> OperatingPoints:
+        grid, state = self.grid, self.network.state(x)
+        arrays = {"vm": state.vm, "va": state.va, "s_start": state.s_start, "s_end": state.s_end}
+        unknown = spread(complex(np.nan, np.nan), state.vm.shape, complex)
+        arrays["price"] = unknown if dual is None else self.network.prices(x, dual) / grid.step_h
+        for key in ("taps", "banks"):
+            arrays[key] = self.positions[key].read(x) + 0.0 if key in self.positions else np.empty((grid.steps, 0))
+        arrays |= {name: power.p.value(x) + 1j * power.q.value(x) for name, power in self.dispatches.items()}
+        for name, load in self.shunts.items():
+            arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
+        arrays |= self.network.extras(x)
+        if self.energy is not None:
+            arrays["energy"] = self.energy.value(x)
+        if self.spec.extra_constraints is None:
+            share_as_runpp(grid, arrays, self.spec.limited)
+        return OperatingPoints(arrays)
+
+
+def check_size(grid: Grid, model: Model) -> None:
+    free = sum(np.count_nonzero(units.controllable | units.regulates) for units in grid.units.values())
+    variables = grid.steps * (grid.nodes + model.size_per_branch * len(grid.branches.start) + 3 * free)
+    if variables > MOST_VARIABLES:
+        raise InvalidInput(
+            f"the program would have about {variables:,} variables, and {MOST_VARIABLES:,} is the most that is "
+            "built: use fewer steps, buses or segments, or a rolling window"
+        )

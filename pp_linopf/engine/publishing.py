@@ -1,0 +1,57 @@
+"""From operating points to result tables, and from those into the net."""
+
+import json
+
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.network import Reading
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.result import Result, ResultTables
+from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, result_columns, write_tables
+from pp_linopf.results.tables_3ph import ELEMENTS_3PH
+
+MOST_RESULT_VALUES = 2_000_000_000
+"""As many numbers as fill 16 GB."""
+
+_COLUMNS_PER_ROW = 8
+"""Roughly how many result columns a bus, a branch or a unit has, on average."""
+
+
+def check_result_size(reading: Reading, points: int, what: str) -> None:
+    """Refuse at once what would end in a result too large for the memory."""
+    grid = reading.grid
+    rows = grid.nodes + len(grid.branches.start) + sum(len(units.node) for units in grid.units.values())
+    if (values := points * rows * _COLUMNS_PER_ROW) > MOST_RESULT_VALUES:
+        raise InvalidInput(
+            f"{what}: {points:,} operating points of this net would take about {8 * values / 1e9:,.0f} GB. "
+            "Ask for fewer at a time"
+        )
+
+
+def tabulate(
+    reading: Reading, points: OperatingPoints, index: pd.Index | None = None, optimised: bool = True
+) -> ResultTables:
+    columns = result_columns(reading, points, optimised)
+    labels = {name: reading.tables[name].index for name in columns}
+    return ResultTables(
+        points=pd.RangeIndex(len(points)) if index is None else index,
+        labels=labels,
+        columns=columns,
+        inputs=reading.tables.overlay,
+    )
+
+
+def publish(net: pandapowerNet, result: Result, optimised: bool = True) -> None:
+    """Fill the net's result tables. `converged` marks a power flow, as it does after `runpp` and not after `runopp`."""
+    point = result._record
+    write_tables(net, point.columns, point.suffix, ELEMENTS_3PH if point.suffix else ELEMENTS)
+    net[f"res_bus{point.suffix}"].attrs[MODEL_KEY] = result.model
+    warnings = {PHASES_KEY: point.suffix and 3, OPTIONS_KEY: point.options and json.dumps(point.options, default=bool)}
+    for key, note in warnings.items():
+        if note:
+            net[key] = note
+        else:
+            net.pop(key, None)
+    net["res_cost"], net["OPF_converged"], net["converged"] = result.objective, True, not optimised

@@ -1,0 +1,163 @@
+"""Building a problem and solving it, in as many rounds as its model and its devices need."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.engine.explaining import explain_failure, refuse_unphysical_voltages
+from pp_linopf.engine.problem import Problem, ProblemSpec
+from pp_linopf.engine.violations import described, violations
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import VM_RANGE
+from pp_linopf.models.quadratic import Analytical
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend, ClosedFormBackend
+from pp_linopf.solvers.drivers.dispatcher import SolveRequest
+from pp_linopf.solvers.drivers.pairs import resolve_pairs
+from pp_linopf.solvers.solution import Solution
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimum:
+    """A solved problem in the grid's terms. `figures` are the model's own fields of the result."""
+
+    points: OperatingPoints
+    objective: float = 0.0
+    gap: float = 0.0
+    warnings: tuple[str, ...] = ()
+    figures: dict[str, float] = field(default_factory=dict)
+
+    def blank(self) -> "Optimum":
+        """One point of NaN, in place of a step or a bus that failed."""
+        return Optimum(points=self.points.blank())
+
+    @staticmethod
+    def joined(parts: list["Optimum"]) -> "Optimum":
+        """Parts of one horizon, as one. Figures and the gap are the worst part's."""
+        return Optimum(
+            points=OperatingPoints.stacked([part.points for part in parts]),
+            objective=sum(part.objective for part in parts),
+            gap=max(part.gap for part in parts),
+            warnings=tuple(dict.fromkeys(message for part in parts for message in part.warnings)),
+            figures={
+                name: max(part.figures.get(name, 0.0) for part in parts) for part in parts for name in part.figures
+            },
+        )
+
+
+def solve(grid: Grid, spec: ProblemSpec, backend: Backend) -> Optimum:
+    return optimum_or_error(*build_and_solve(grid, spec, backend), backend)
+
+
+def build_and_solve(
+    grid: Grid, spec: ProblemSpec, backend: Backend, start: Solution | None = None
+) -> tuple[Problem, Solution]:
+    """Build and solve, in as many rounds as the model asks for, without raising if there is no answer."""
+    if start is None and spec.model.starts_at_closed_form:
+        grid = _at_closed_form(grid, backend)
+    problem = Problem(grid, spec)
+    solution = solve_program(problem, backend, start)
+    while solution.x is not None and (model := problem.network.refined(solution.x)) is not None:
+        refined = Problem(grid, replace(spec, model=model))
+        found = solve_program(refined, backend)
+        if found.status == "time_limit" and solution.status == "optimal":
+            solution = replace(solution, warnings=(*solution.warnings, "time_limit_s ended the model's rounds early"))
+            break
+        problem, solution = refined, found
+    solution = _without_overlap(problem, backend, solution)
+    if grid.tap_impedances and solution.x is not None:
+        return _with_true_impedances(problem, solution, backend)
+    return problem, solution
+
+
+def _at_closed_form(grid: Grid, clock: Backend) -> Grid:
+    """The grid with its controllable units' set points, which are only where the solve starts, at least losses."""
+    backend = ClosedFormBackend().on_clock_of(clock)
+    plain = replace(grid.with_positions_held().without_shedding(), batteries=None)
+    points = solve(plain, ProblemSpec(model=Analytical(), weights={"losses": 1.0}), backend).points
+    moved = {}
+    for name, units in grid.units.items():
+        p, q = (
+            np.clip(points[name].real, units.p_min, units.p_max),
+            np.clip(points[name].imag, units.q_min, units.q_max),
+        )
+        moved[name] = replace(
+            units, p=np.where(units.controllable, p, units.p), q=np.where(units.controllable, q, units.q)
+        )
+    return replace(grid, units=moved)
+
+
+def solve_program(
+    problem: Problem, backend: Backend, start: Solution | None = None, bounds: tuple[Array, Array] | None = None
+) -> Solution:
+    """Solve, with either-or pairs left as they come."""
+    spec = problem.spec
+    # A branch over many steps costs as much as that many branches of a snapshot.
+    search_limits = replace(spec.search_limits, nodes=spec.search_limits.nodes // problem.grid.steps)
+    request = SolveRequest(as_milp=spec.as_milp, search_limits=search_limits, start=start, bounds=bounds)
+    return spec.model.solve(problem.program, backend, request)
+
+
+def _without_overlap(problem: Problem, backend: Backend, solution: Solution) -> Solution:
+    return resolve_pairs(problem.program, backend, solution, partial(solve_program, problem, backend))
+
+
+def optimum_or_error(problem: Problem, solution: Solution, backend: Backend) -> Optimum:
+    """The optimum of a solved problem, or the exception that explains an unsolved one."""
+    if solution.status != "optimal" or solution.x is None:
+        explain_failure(problem, solution, backend)
+    points = problem.points(solution.x, solution.dual)
+    if points["vm"].min() < VM_RANGE[0] * 1.001 or points["vm"].max() > VM_RANGE[1] * 0.999:
+        refuse_unphysical_voltages(problem, points["vm"])
+    warnings = (*solution.warnings, *problem.network.warnings(solution.x))
+    if not problem.spec.model.enforces_limits and len(broken := violations(problem, solution.x, margin=False)):
+        warnings += (
+            f"model {problem.spec.model.name!r} ignores limits, and breaks these:{described(broken, 'against')}",
+        )
+    return Optimum(
+        points=points,
+        objective=problem.program.objective(solution.x),
+        gap=solution.gap,
+        warnings=warnings,
+        figures=problem.network.figures(solution.x),
+    )
+
+
+def _with_true_impedances(problem: Problem, solution: Solution, backend: Backend) -> tuple[Problem, Solution]:
+    """Taps were chosen with the impedances of their present positions. Use the tabulated ones, and look around."""
+    assert solution.x is not None
+    grid, spec = problem.grid, problem.spec
+    taps = problem.positions["taps"].read(solution.x)
+
+    def at(positions: Array) -> tuple[Problem, Solution, float]:
+        sections = [
+            spread(getattr(grid.branches, name), problem.network.shape, complex) for name in ("z", "y_start", "y_end")
+        ]
+        for table in grid.tap_impedances:
+            for step, position in enumerate(positions[:, table.tap]):
+                for section, values in zip(sections, table.by_position[round(position)], strict=True):
+                    section[step, table.branches] = values
+        branches = replace(grid.branches, z=sections[0], y_start=sections[1], y_end=sections[2])
+        trial = Problem(replace(grid, branches=branches), spec)
+        held = trial.positions["taps"].expr.index[0][:, tabulated]
+        trial.program.columns["lower"][held] = trial.program.columns["upper"][held] = positions[:, tabulated]
+        found = _without_overlap(trial, backend, solve_program(trial, backend))
+        return trial, found, found.cost(trial.program)
+
+    tabulated = [table.tap for table in grid.tap_impedances]
+    with backend.overtime():
+        best, tried = at(taps), {taps.tobytes()}
+    groups = [*([tap] for tap in tabulated), tabulated]
+    moves = [np.isin(np.arange(taps.shape[1]), moved) * sign for moved in groups for sign in (1, -1)]
+    improved = grid.steps == 1
+    while improved and not backend.out_of_time:
+        improved = False
+        for move in moves:
+            trial = taps + move
+            if trial.tobytes() not in tried and ((trial >= grid.taps.low) & (trial <= grid.taps.high)).all():
+                tried.add(trial.tobytes())
+                if (found := at(trial))[2] < best[2]:
+                    best, taps, improved = found, trial, True
+    return best[:2]

@@ -1,0 +1,99 @@
+"""How a point stands to the limits, in the user's terms."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.engine.problem import Problem
+from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, listed
+from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
+
+_MARGIN = 2e-4
+"""Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
+
+_MESHED_MARGIN = 0.01
+"""On meshed nets, where that relaxation is hard to find again, they also add this share of the excess."""
+
+
+class LimitState(NamedTuple):
+    """One limit at one step. `excess` is how far it is broken, as a share of `unit`, which is signed outward."""
+
+    element: str
+    label: Any
+    limit: str
+    bound: float
+    value: float
+    step: int | None
+    excess: float
+    unit: float
+
+
+def measured(problem: Problem, x: Array) -> Iterator[tuple[MonitoredLimit, Array, Array, Array]]:
+    """Each watch with its values, bounds and outward units, as steps x items."""
+    for monitor in problem.builder.monitored:
+        value = monitor.value(x)
+        bound, unit = (
+            spread(part(x) if callable(part) else part, value.shape) for part in (monitor.bound, monitor.unit)
+        )
+        yield monitor, value, bound, unit if monitor.is_upper else -unit
+
+
+def limit_states(problem: Problem, x: Array, beyond: float = 0.1 * NEGLIGIBLE_SLACK) -> list[LimitState]:
+    """The limits whose excess is above `beyond`, the worst first."""
+    found = []
+    for monitor, value, bound, unit in measured(problem, x):
+        excess = (value - bound) / unit
+        element, limit = (spread(part, monitor.labels.shape, object) for part in (monitor.element, monitor.limit))
+        for step, i in zip(*np.nonzero(excess > beyond), strict=True):
+            at = int(step) if len(value) == problem.grid.steps else None
+            found.append(
+                LimitState(
+                    element[i],
+                    monitor.labels[i],
+                    limit[i],
+                    bound[step, i],
+                    value[step, i],
+                    at,
+                    excess[step, i],
+                    unit[step, i],
+                )
+            )
+    return sorted(found, key=lambda state: -state.excess)
+
+
+def violations(problem: Problem, x: Array, margin: bool = True) -> pd.DataFrame:
+    """The limits that `x` breaks, the worst first."""
+    steps = problem.spec.steps
+    free = any(units.controllable.any() for units in problem.grid.units.values())
+    extra = _MESHED_MARGIN if free and len(problem.grid.tree.chords) else 0.0
+    rows = [
+        (
+            *row[:4],
+            row.value + margin * (_MARGIN + extra * row.excess) * row.unit,
+            None if steps is None or row.step is None else steps[row.step],
+        )
+        for row in limit_states(problem, x)
+    ]
+    table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step"])
+    table = table.drop_duplicates(["element", "index", "limit", "step"], ignore_index=True)
+    return table[VIOLATION_COLUMNS + ([] if steps is None else ["step"])]
+
+
+def described(table: pd.DataFrame, verb: str) -> str:
+    lines = [
+        f"\n- {row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} {verb} {row['value']:.6g}"
+        + (f" at step {row['step']}" if "step" in row else "")
+        for row in table.head(8).to_dict("records")
+    ]
+    return "".join(lines) + (f"\n... and {len(table) - 8} more" if len(table) > 8 else "")
+
+
+def infeasible(table: pd.DataFrame) -> Infeasible:
+    steps = f" at steps {listed(table['step'].dropna().drop_duplicates().sort_values())}" if "step" in table else ""
+    return Infeasible(
+        f"no dispatch meets the limits{steps}. These would have to give:{described(table, 'would have to be')}", table
+    )

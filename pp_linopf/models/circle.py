@@ -1,0 +1,39 @@
+"""A limit on the length of a complex quantity: exactly, or by a polygon."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+
+
+class Polygon:
+    """A regular polygon in the complex plane that stands in for the unit circle.
+
+    Inscribed, it has corners on the real axis; otherwise its sides touch the circle there. A point z is
+    inside if `Re(z * side) <= 1` for all `sides`.
+    """
+
+    def __init__(self, sides: int, inscribed: bool = True) -> None:
+        self._sector = 2 * np.pi / sides
+        self._first = self._sector / 2 if inscribed else 0.0
+        self.sides = np.exp(-1j * (self._first + self._sector * np.arange(sides))) / np.cos(self._first)
+
+    def gauge(self, points: Array) -> Array:
+        """The factor by which the polygon must grow to reach each point."""
+        off_normal = (np.angle(points) - self._first + self._sector / 2) % self._sector - self._sector / 2
+        return np.abs(points) * np.cos(off_normal) / np.cos(self._first)
+
+
+def modulus(real: Array, imag: Array) -> tuple[Array, list[Array]]:
+    """The law |real + j imag|. Unlike its square, it has a slope of 1 however small the quantity is."""
+    length = np.maximum(np.hypot(real, imag), 1e-12)
+    return length, [real / length, imag / length]
+
+
+def modulus_curvature(y: Array | None, real: Array, imag: Array) -> list[tuple[Array, list[Any]]]:
+    """It bends only across its own direction."""
+    length = np.maximum(np.hypot(real, imag), 1e-9)
+    return [] if y is None else [(np.maximum(y, 0.0) / (2 * length), [-imag / length, real / length])]

@@ -1,0 +1,37 @@
+"""The physical outcome of a solve, free of the program that found it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+
+
+@dataclass(frozen=True)
+class OperatingPoints:
+    """Operating points of one Grid. Every array has a row for each point.
+
+    `arrays` holds "vm", "va", "s_start", "s_end", "price", "taps" and "banks", the complex power of each
+    group of units under its name, that of shunts under "shunt:<name>", and "energy" over time.
+    """
+
+    arrays: dict[str, Array]
+
+    def __getitem__(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def __len__(self) -> int:
+        return len(self.arrays["vm"])
+
+    def rows(self, rows: slice | Array) -> OperatingPoints:
+        return OperatingPoints({name: values[rows] for name, values in self.arrays.items()})
+
+    def blank(self) -> OperatingPoints:
+        """One point of NaN, in place of one that failed."""
+        return OperatingPoints({name: values[:1] * np.nan for name, values in self.arrays.items()})
+
+    @staticmethod
+    def stacked(parts: list[OperatingPoints]) -> OperatingPoints:
+        return OperatingPoints({name: np.concatenate([part[name] for part in parts]) for name in parts[0].arrays})

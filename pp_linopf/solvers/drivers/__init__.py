@@ -1,0 +1,1 @@
+"""Drivers solve a whole `Program` by asking the back ends again and again."""
