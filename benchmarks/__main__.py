@@ -12,11 +12,12 @@ from pathlib import Path
 
 import pandapower as pp
 
-from benchmarks import cases, flexibility, horizon, reconfiguration, scale, snapshot, unbalanced
+from benchmarks import cases, flexibility, horizon, pglib, reconfiguration, scale, snapshot, unbalanced
 
 SECTIONS = {
     "opf": snapshot.opf,
     "potpourri": snapshot.potpourri,
+    "pglib": pglib.section,
     "closed_loops": snapshot.closed_loops,
     "positions": snapshot.positions,
     "reconfiguration": reconfiguration.section,
@@ -62,14 +63,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--write", action="store_true")
+    parser.add_argument("--pglib", type=Path, metavar="FOLDER", help="the cases for the section pglib")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}")
+    if "pglib" in options.sections and options.pglib is None:
+        parser.error("the section pglib needs --pglib FOLDER")
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     warm_up()
-    for name in options.sections or SECTIONS:
-        text = SECTIONS[name]()
+    for name in options.sections or [name for name in SECTIONS if name != "pglib" or options.pglib]:
+        text = pglib.section(options.pglib) if name == "pglib" else SECTIONS[name]()
         print(text, end="\n\n", flush=True)
         if options.write:
             parts = re.split(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8")) if PAGE.exists() else [""]

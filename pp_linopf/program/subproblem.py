@@ -12,17 +12,26 @@ from pp_linopf.program.expr import Expr
 from pp_linopf.program.linearisation import Linearisation
 from pp_linopf.program.standard import Forms, StandardForm
 
-ELASTIC_COST_WEIGHT = 1e-5
-"""The share of the objective that stays during restoration. It only chooses among equal relaxations."""
+LEAST_COST_WEIGHT = 1e-5
+"""The weight of the objective beside the violations that defines a least relaxation. It only chooses among equals."""
 
 _ROUNDING = 1e-9
+
+_FAR = 1e8
+"""A bound this many typical sizes away cannot bind, but an interior point method would still scale itself by it."""
+
+
+def _unless_far(bounds: Array, side: float) -> Array:
+    """`side` is -1 for lower bounds and 1 for upper ones."""
+    return np.where(bounds * side > _FAR, side * np.inf, bounds)
 
 
 class Subproblem:
     """The scaled convex program for the step from a point, and the way back from its solver's output.
 
     Fixed variables and rows without bounds are left out, and limits on one variable become its
-    bounds. With `elastic`, limits may be exceeded and the least excess is sought.
+    bounds. With `elastic`, soft limits may be broken, and their violations are added to `cost_weight` times the
+    objective.
     """
 
     def __init__(
@@ -34,6 +43,7 @@ class Subproblem:
         curvature: list[tuple[Expr, Array]] | None = None,
         damping: float = 0.0,
         elastic: bool = False,
+        cost_weight: float = 1.0,
         integers: bool = False,
         allowed_violation: Any = 0.0,
     ) -> None:
@@ -43,7 +53,7 @@ class Subproblem:
         integer = program.columns["integer"] & integers
         self._scale = np.where(integer, 1.0, linearisation.scale) * free
         self._position = np.maximum(np.cumsum(free) - 1, 0)
-        self._cost_factor = (ELASTIC_COST_WEIGHT if elastic else 1.0) / program.cost_scale
+        self._cost_factor = cost_weight / program.cost_scale
         self.consistent = True
         """False if the limits contradict each other so plainly that no solver need be asked."""
 
@@ -94,13 +104,13 @@ class Subproblem:
         self._row_size = size = np.where(terms > 0, at.row_size, unit)[kept]
         row = (np.cumsum(kept) - 1)[row]
         return {
-            "lower": low,
-            "upper": high,
+            "lower": _unless_far(low, -1),
+            "upper": _unless_far(high, 1),
             "row": row,
             "column": column,
             "coef": coef / size[row],
-            "row_lower": row_low[kept] / size,
-            "row_upper": row_high[kept] / size,
+            "row_lower": _unless_far(row_low[kept] / size, -1),
+            "row_upper": _unless_far(row_high[kept] / size, 1),
         }
 
     def _add_slacks(self) -> None:

@@ -18,6 +18,9 @@ from pp_linopf.solvers.backends import clarabel_solver, highs_solver, lu_solver,
 _LARGEST_SIMPLEX = 5000
 """Up to this many variables HiGHS's simplex is faster on a linear program than PIQP."""
 
+_BREAKDOWNS_TO_SWITCH = 2
+"""A breakdown costs PIQP all its iterations. After this many in a row, large programs go to Clarabel first."""
+
 _OVERTIME_S = 0.6
 """After the time limit, this much is allowed for turning the best point of a search into a full answer."""
 
@@ -71,6 +74,8 @@ class Backend:
         self.last_failure = ""
         """How the latest solve ended, if it gave no point."""
         self._integers_solved = False
+        self._piqp_breakdowns = 0
+        """How often in a row Clarabel has solved what PIQP could not."""
         self._overtime_s = 0.0
         self._memory: dict[str, Any] = {}
         self.tick: Callable[[], Any] = lambda: None
@@ -141,12 +146,18 @@ class Backend:
 
     def _continuous(self, standard: StandardForm) -> SolverOutput:
         """Ask the chosen solver. Where it breaks down, or its verdict is not to be trusted, ask another."""
-        solver = self._choose(standard)
+        solver = first = self._choose(standard)
         output = self._call(solver, standard)
-        doubtful = output.status in ("failed", "unbounded", "infeasible_or_unbounded")
+        broke_down = output.status == "failed"
+        doubtful = broke_down or output.status in ("unbounded", "infeasible_or_unbounded")
         doubtful |= (solver, output.status) == ("piqp", "infeasible")
         if doubtful and not output.capped and solver != "clarabel":
             solver, output = "clarabel", self._call("clarabel", standard)
+        if first == "piqp" and (output.x is not None or not broke_down):
+            self._piqp_breakdowns = self._piqp_breakdowns + 1 if broke_down else 0
+        elif first == "clarabel" and broke_down and self._piqp_breakdowns:
+            self._piqp_breakdowns = 0
+            return self._continuous(standard) if self._choose(standard) == "piqp" else output
         if output.x is not None and solver.startswith("pyomo:"):
             # Pyomo's interfaces differ in whether they return multipliers, and in their sign.
             output = replace(output, dual=self.with_defaults().solve(standard).dual)
@@ -164,6 +175,8 @@ class Backend:
             return "clarabel"
         if self.name is not None:
             return self.name
+        if self._piqp_breakdowns >= _BREAKDOWNS_TO_SWITCH and standard.size > _LARGEST_SIMPLEX:
+            return "clarabel"
         if self.options and self.options_owner in ("piqp", "clarabel"):
             return self.options_owner
         return "highs" if not standard.squares and standard.size <= _LARGEST_SIMPLEX else "piqp"

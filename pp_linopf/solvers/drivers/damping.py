@@ -34,6 +34,7 @@ class Damping:
         self._least = _RESTORING if restoring else 0.0
         self.value = self._least
         self._finishing = 0.0
+        self._forced = False
 
     def after_overshoot(self) -> None:
         self.value = max(_GROWTH * self.value, _AFTER_OVERSHOOT)
@@ -50,8 +51,13 @@ class Damping:
         self._finishing = max(_GROWTH * self._finishing, _SLIGHT)
         self.value = max(self.value, min(self._finishing, 1.0))
 
+    def resume(self) -> None:
+        """The objective has changed, so there may be something to gain again."""
+        if self._finishing:
+            self.value, self._finishing = self._least, 0.0
+
     def force(self, passes_too_many: int) -> None:
-        self.value = max(self.value, _SLIGHT * 2.0**passes_too_many)
+        self.value, self._forced = max(self.value, _SLIGHT * 2.0**passes_too_many), True
 
     def adapt(
         self,
@@ -78,9 +84,12 @@ class Damping:
         true = subproblem.scaled(float(dual[old.smooth_rows] @ old.departure(new)[old.smooth_rows]))
         squared_costs = [cost for cost in old.program.costs if cost.squared]
         own = subproblem.scaled(sum(float((cost.weight * cost.expr.value(move) ** 2).sum()) for cost in squared_costs))
+        # A step that needless damping kept short would have been worth that much more without it.
+        needed = max(true, modelled) + own + _SLIGHT * length
+        understated = 1.0 if self._finishing or self._forced else max((damped + own) / needed, 1.0)
         lacking = (true - modelled) / length
         if true + own > _TOO_FLAT * (damped + own):
             self.value = max(lacking, self._least)
         elif true + own < _TOO_CURVED * (damped + own):
             self.value = max(lacking, self.value / _FASTEST_DECAY, self._least)
-        return max(damped, abs(true))
+        return max(damped * understated, abs(true))

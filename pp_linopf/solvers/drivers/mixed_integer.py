@@ -8,7 +8,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.program.linearisation import Linearisation
 from pp_linopf.program.program import Program
 from pp_linopf.program.standard import SolverOutput, Status
-from pp_linopf.program.subproblem import Subproblem
+from pp_linopf.program.subproblem import LEAST_COST_WEIGHT, Subproblem
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers import sequential
 from pp_linopf.solvers.solution import Solution
@@ -27,7 +27,8 @@ def solve_integers(program: Program, backend: Backend) -> Solution:
 def _integer_step(
     linearisation: Linearisation, backend: Backend, lower: Array, upper: Array, elastic: bool
 ) -> Solution:
-    subproblem = Subproblem(linearisation, lower, upper, elastic=elastic, integers=True)
+    weight = LEAST_COST_WEIGHT if elastic else 1.0
+    subproblem = Subproblem(linearisation, lower, upper, elastic=elastic, cost_weight=weight, integers=True)
     output = backend.solve(subproblem.standard) if subproblem.consistent else SolverOutput(status="infeasible")
     if output.x is None:
         return Solution(status=output.status)

@@ -19,7 +19,7 @@ from pp_linopf.program.expr import Expr
 from pp_linopf.program.linearisation import Linearisation
 from pp_linopf.program.program import Program
 from pp_linopf.program.standard import SolverOutput, Status
-from pp_linopf.program.subproblem import Subproblem
+from pp_linopf.program.subproblem import LEAST_COST_WEIGHT, Subproblem
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.damping import Damping
 from pp_linopf.solvers.solution import Solution
@@ -36,6 +36,9 @@ _POWER_FLOW_SHARPNESS = 1e-3
 
 _SETTLED_VIOLATION = 1e-4
 """Restoration ends when a step is worth less than this share of the violation that is left."""
+
+_FADING = 0.03
+"""The factor on the objective's weight in each pass of restoration. Four passes take it to its least."""
 
 _OVERSHOOT = 10.0
 """A step is rejected if it makes the residual this many times worse, and as large as the rows' own terms."""
@@ -109,6 +112,7 @@ class _Optimisation:
     """The phase in which limits are hard, and the objective is minimised."""
 
     elastic = False
+    cost_weight = 1.0
 
     def conclude(self, state: _State, trial: _Trial) -> Solution | None:
         if trial.residual <= state.tolerance and not trial.breaks_new_limit:
@@ -120,18 +124,36 @@ class _Optimisation:
 
 
 class _Restoration:
-    """The phase in which soft limits may be broken, and the sum of their violations is minimised."""
+    """The phase in which soft limits may be broken, and the sum of their violations is minimised.
+
+    From a cold start, the objective first counts in full, and fades from pass to pass. Early tangents are often
+    infeasible by accident, and a first step that ignored the objective could land near a poor local optimum.
+    """
 
     elastic = True
+
+    def __init__(self, gradual: bool) -> None:
+        self.cost_weight = 1.0 if gradual else LEAST_COST_WEIGHT
 
     def conclude(self, state: _State, trial: _Trial) -> Solution | None:
         converged = state.has_converged(trial)
         if trial.slack.max(initial=0.0) > NEGLIGIBLE_SLACK:
-            return Solution(status="infeasible", x=trial.x, slack=trial.slack) if converged else None
+            if self.cost_weight > LEAST_COST_WEIGHT:
+                self._fade_objective(state, at_once=converged)
+            elif converged:
+                return Solution(status="infeasible", x=trial.x, slack=trial.slack)
+            return None
         # What is left of the violation stays allowed, or the next subproblem would be infeasible by just that much.
         state.enter(_Optimisation(), allowed_violation=trial.slack + converged * NEGLIGIBLE_SLACK / 10)
         state.dual = None  # Those multipliers priced the violation, and not the objective.
         return None
+
+    def _fade_objective(self, state: _State, at_once: bool) -> None:
+        weight = LEAST_COST_WEIGHT if at_once else max(self.cost_weight * _FADING, LEAST_COST_WEIGHT)
+        if state.dual is not None:  # Multipliers are in the objective's units, and mostly price the violations.
+            state.dual = state.dual * (self.cost_weight / weight)
+        self.cost_weight = weight
+        state.damping.resume()
 
 
 class _State:
@@ -186,6 +208,7 @@ class _State:
             curvature=self.curvature,
             damping=self.damping.value,
             elastic=self.phase.elastic,
+            cost_weight=self.phase.cost_weight,
             allowed_violation=self.allowed_violation(self.program.rows.size),
         )
 
@@ -193,10 +216,13 @@ class _State:
         """Change something after a subproblem without a solution. Say whether there was anything left to try."""
         if status == "unbounded" and self._add_all_lazy_limits():
             return True
+        if status == "unbounded" and self.phase.elastic and self.phase.cost_weight > LEAST_COST_WEIGHT:
+            self.enter(_Restoration(gradual=False))  # Breaking a limit earned more than it cost.
+            return True
         if not self.relax or status == "time_limit":
             return False
         if status in ("infeasible", "failed") and not self.phase.elastic:
-            self.enter(_Restoration())
+            self.enter(_Restoration(gradual=bool(self.program.smooth) and not self.warm))
             return True
         if status in ("unbounded", "failed") and self.program.smooth and self.damping.stiffen():
             return True
