@@ -50,7 +50,7 @@ def read_case(path: Path) -> Net:
     pp.create_buses(net, len(buses), _KV, index=buses.index, min_vm_pu=buses.vmin.array, max_vm_pu=buses.vmax.array)
     pp.create_loads(net, buses.index, buses.pd.array, buses.qd.array)
     charging = _add_branches(net, data["branch"].query("status > 0").astype({"f": int, "t": int}))
-    susceptance = buses.bs.add(charging, fill_value=0.0)
+    susceptance = buses.bs + charging.reindex(buses.index, fill_value=0.0)
     shunted = buses.index[(buses.gs != 0) | (susceptance != 0)]
     if len(shunted):
         pp.create_shunts(net, shunted, -susceptance[shunted].array, buses.gs[shunted].array)

@@ -1,5 +1,6 @@
 """Reading and writing net files for the command line, without trusting them and without losing them."""
 
+import copy
 import json
 import os
 import shutil
@@ -125,13 +126,24 @@ def writer_for(path: Path) -> Callable[[Any, str], Any]:
     if suffix in (".p", ".pkl", ".pickle"):
         return _write_pickle
     if suffix in (".sqlite", ".db"):
-        return lambda net, name: pp.to_sqlite(net, name, include_results=True)
+        return _write_sqlite
     return lambda net, name: Path(name).write_text(pp.to_json(net), encoding="utf-8")
 
 
 def _write_pickle(net: pandapowerNet, name: str) -> None:
     with open(name, "wb") as stream:  # Given a name, pandapower takes the suffix .p only.
         pp.to_pickle(net, stream)
+
+
+def _write_sqlite(net: pandapowerNet, name: str) -> None:
+    """SQLite takes no lists, so the points of piecewise costs go as text, which the studies read as well."""
+    flat = copy.copy(net)
+    if "points" in net.get("pwl_cost", ()):
+        text = [
+            points if isinstance(points, str) else json.dumps(points, default=list) for points in net.pwl_cost.points
+        ]
+        flat["pwl_cost"] = net.pwl_cost.assign(points=text)
+    pp.to_sqlite(flat, name, include_results=True)
 
 
 def write_net_file(net: pandapowerNet, path: Path) -> None:

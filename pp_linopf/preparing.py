@@ -146,7 +146,10 @@ def _write(frame: pd.DataFrame, columns: dict[str, Array]) -> None:
 
 
 def _present(table: Table, column: str) -> Array:
-    return table.numbers(column, must="finite") * table.numbers("scaling", 1.0, "finite")
+    """NaN for a row that is out of service and has no power, which then gets no range."""
+    power = table.numbers(column) * table.numbers("scaling", 1.0)
+    table.refuse(table.live & ~np.isfinite(power), f"{column} and scaling must be finite numbers")
+    return power
 
 
 def _given_limit(table: Table, column: str, otherwise: Array) -> Array:
@@ -204,7 +207,7 @@ def _storage(table: Table, tan_phi: float) -> Ranges:
         given = np.abs(_given_limit(table, column, np.array(0.0)))
         rating = np.where(given > 0, given, rating)
     needed = np.isnan(table.numbers("min_p_mw")) | np.isnan(table.numbers("max_p_mw"))
-    table.refuse(needed & (rating == 0), "its power is not known: set sn_mva, or min_p_mw and max_p_mw")
+    table.refuse(table.live & needed & (rating == 0), "its power is not known: set sn_mva, or min_p_mw and max_p_mw")
     reach = tan_phi * rating
     return {"min_p_mw": -rating, "max_p_mw": rating, "min_q_mvar": 0.0 - reach, "max_q_mvar": reach}
 
@@ -232,7 +235,7 @@ def _shunt(table: Table, _: float) -> Ranges:
 
 
 def _dcline(table: Table, _: float) -> Ranges:
-    return {"max_p_mw": np.abs(table.numbers("p_mw", must="finite"))}
+    return {"max_p_mw": np.abs(_present(table, "p_mw"))}
 
 
 _RANGES: dict[str, Callable[[Table, float], Ranges]] = {

@@ -12,6 +12,7 @@ from pp_linopf.engine.batches import step_groups
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
 from pp_linopf.engine.violations import LimitState, limit_states
+from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
 
@@ -117,4 +118,7 @@ class HostingSearch:
         if len({(row.limit, row.step, round(row.value, 12)) for row in reached}) == 1:
             return reached[0]
         more = p_mw + (np.arange(len(p_mw)) == bus) * 4e-3 * max(p_mw[bus], 0.1 * self.connections.estimate[bus])
-        return next(iter(self.check(more, backend, steps)[0]), reached[0])
+        try:
+            return next(iter(self.check(more, backend, steps)[0]), reached[0])
+        except (Infeasible, SolverFailed):  # Beyond collapse, or out of time. The capacity itself stands.
+            return reached[0]

@@ -30,6 +30,9 @@ from pp_linopf.solvers.backend import Backend
 _LEAST_LOSS_WEIGHT = 1e-4
 """Losses keep this weight at `loss_weight=0`, so that operation stays well defined."""
 
+_NOTHING = 1e-7
+"""An interior point method leaves this share of a typical size where it means to build nothing."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
@@ -87,7 +90,11 @@ class Planner:
         sizer = _Sizer(sites=sites, count=len(buses), weight=weight, self_sufficiency=self.self_sufficiency)
         price = max(
             typical_price(grid, self.spec.weights),
-            0.1 * weight * largest / (grid.sizes.total * grid.steps * grid.step_h),
+            0.1
+            * weight
+            * float(sites.prices @ sites.typical)
+            * len(buses)
+            / (grid.sizes.total * grid.steps * grid.step_h),
         )
         final = None if grid.batteries is None else grid.batteries.e_start
         problem, solution = build_and_solve(
@@ -96,7 +103,7 @@ class Planner:
         optimum = optimum_or_error(problem, solution, backend)
         assert solution.x is not None
         sizes = sizer.variables[0].value(solution.x)
-        sizes = np.where(sizes - sites.low[:, None] < 1e-7 * sites.high[:, None], sites.low[:, None], sizes)
+        sizes = np.where(sizes - sites.low[:, None] < _NOTHING * sites.typical[:, None], sites.low[:, None], sizes)
         investment, losses = float(sites.prices @ sizes.sum(axis=1)), lost_energy(grid, optimum.points)
         if self.loss_weight is not None:
             optimum = replace(optimum, objective=self.loss_weight * losses / self.base_losses + weight * investment)
@@ -152,10 +159,8 @@ class _Sizer:
 
     def __call__(self, problem: Problem) -> None:
         program, sites, steps = problem.program, self.sites, np.ones((problem.grid.steps, 1))
-        low, high = sites.low[:, None], sites.high[:, None]
-        sizes = program.variables(
-            "size", (3, self.count), low, high, scale=np.where(high > 0, high, 1.0), start=(low + high) / 2
-        )
+        low, high, typical = sites.low[:, None], sites.high[:, None], sites.typical[:, None]
+        sizes = program.variables("size", (3, self.count), low, high, scale=np.where(high > 0, typical, 1.0), start=low)
         self.variables[:] = [sizes]
         program.minimise(sizes, self.weight * sites.prices[:, None])
         pv, power, energy = (sizes[[row]] * steps for row in range(3))

@@ -40,17 +40,19 @@ def replay(twin: pandapowerNet, point: Point) -> Any | None:
     A power flow can have several solutions. Of those found, the one nearest to the result is returned.
     """
     found: list[tuple[float, Any]] = []
+    crashes: list[str] = []
     for start in _STARTS:
         if found and start is _looser_tolerance:
             continue
         trial = copy.copy(twin)
         trial["_pd2ppc_lookups"] = dict(twin["_pd2ppc_lookups"])
         options = start(trial, point)
-        if _settles(trial, point["bus"]["vm_pu"].to_numpy(), options):
+        if _settles(trial, point["bus"]["vm_pu"].to_numpy(), options, crashes):
             found.append((_distance(trial.res_bus, point["bus"]), trial))
             if found[-1][0] < SAME_SOLUTION_PU:
                 break
     if not found:
+        warn_of_crash(crashes)
         return None
     nearest = min(found, key=lambda pair: pair[0])[1]
     usual, lowest = (net.res_bus["vm_pu"].min() for net in (found[0][1], nearest))
@@ -104,7 +106,7 @@ _STARTS: tuple[Callable[[Any, Point], dict[str, Any]], ...] = (
 )
 
 
-def _settles(twin: pandapowerNet, vm: Array, options: dict[str, Any]) -> bool:
+def _settles(twin: pandapowerNet, vm: Array, options: dict[str, Any], crashes: list[str]) -> bool:
     """Run the power flow and say if it converged.
 
     Voltage-dependent loads are iterated to a fixed point as constant powers, because `runpp` has no
@@ -115,13 +117,13 @@ def _settles(twin: pandapowerNet, vm: Array, options: dict[str, Any]) -> bool:
     demand = read_demand(tables, loads)
     twin["load"] = twin.load.assign(**dict.fromkeys(_ZIP, 0.0))
     if not demand.varies.any():
-        return converges(pp.runpp, twin, max_iteration=30, **options)
+        return converges(pp.runpp, twin, crashes, max_iteration=30, **options)
     bus, rated = loads.rows_of("bus", "bus"), {"p": loads.numbers("p_mw"), "q": loads.numbers("q_mvar")}
     assumed = np.nan_to_num(vm[bus], nan=1.0)
     for _ in range(_MOST_ROUNDS):
         for power, column in (("p", "p_mw"), ("q", "q_mvar")):
             twin.load[column] = rated[power] * demand.factor(power, assumed**2)[0]
-        if not converges(pp.runpp, twin, max_iteration=30, **options):
+        if not converges(pp.runpp, twin, crashes, max_iteration=30, **options):
             return False
         found = np.nan_to_num(twin.res_bus.vm_pu.to_numpy()[bus], nan=1.0)
         if np.abs(found - assumed).max() < 1e-9:
@@ -130,8 +132,8 @@ def _settles(twin: pandapowerNet, vm: Array, options: dict[str, Any]) -> bool:
     return False
 
 
-def converges(power_flow: Callable[..., None], net: pandapowerNet, **options: Any) -> bool:
-    """Whether one of pandapower's power flows solves the net. Whatever it raises becomes a no."""
+def converges(power_flow: Callable[..., None], net: pandapowerNet, crashes: list[str], **options: Any) -> bool:
+    """Whether one of pandapower's power flows solves the net. Whatever it raises becomes a no, noted in `crashes`."""
     gens = net["gen"]
     net["gen"] = gens.copy()  # A failed run leaves the gens behind that stand in for DC lines.
     try:
@@ -140,11 +142,17 @@ def converges(power_flow: Callable[..., None], net: pandapowerNet, **options: An
     except pp.LoadflowNotConverged:
         return False
     except Exception as error:  # pandapower raises whatever a singular matrix or odd data happens to cause.
-        warn(f"{power_flow.__name__} cannot check this result: it raises {type(error).__name__}: {error}")
+        crashes.append(f"{power_flow.__name__} cannot check this result: it raises {type(error).__name__}: {error}")
         return False
     finally:
         net["gen"] = gens
     return True
+
+
+def warn_of_crash(crashes: list[str]) -> None:
+    """Only for a result that stays unchecked: a start that crashes is of no interest if another one succeeds."""
+    if crashes:
+        warn(crashes[0])
 
 
 @contextmanager

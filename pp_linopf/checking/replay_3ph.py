@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.checking.broken_limits import LOADING_TOLERANCE, VM_TOLERANCE, BrokenLimits
-from pp_linopf.checking.replay import converges
+from pp_linopf.checking.replay import converges, warn_of_crash
 from pp_linopf.grid.data import subset
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Tables
@@ -65,7 +65,9 @@ def replay_3ph(twin: pandapowerNet, reading: Reading, gen_q: pd.Series) -> Any |
             for i, phase in enumerate("abc")
         }
         net["asymmetric_load"] = pd.DataFrame(fixed | split)
-        if not converges(pp.runpp_3ph, net, max_iteration=100):
+        crashes: list[str] = []
+        if not converges(pp.runpp_3ph, net, crashes, max_iteration=100):
+            warn_of_crash(crashes)
             return None
         if phases.demand is None or rated is None:
             return net if np.isfinite(net.res_bus_3ph["vm_a_pu"]).any() else None

@@ -22,6 +22,9 @@ _NO_POWER_FLOW = (
     "shunts, and the units of its powers"
 )
 
+_LIGHTENINGS = (1.0, 1e-2, 1e-4)
+"""Powers that were given in kW, or in W, are too far beyond collapse to start a search from."""
+
 
 def refuse_unphysical_voltages(problem: Problem, vm: Array) -> NoReturn:
     buses = problem.grid.buses
@@ -80,37 +83,44 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
     )
 
 
-def _check_collapse(problem: Problem, clock: Backend) -> bool:
-    """Find the largest share of the fixed powers for which a power flow exists, limits aside.
-
-    Raise if it is short of all. Otherwise return whether the net was shown to carry them.
-    """
-    if clock.out_of_time:
-        return False
+def _largest_share(grid: Grid, factor: float, clock: Backend) -> tuple[Array, Array] | None:
+    """The share of the fixed powers at each step, and the voltages there. The search starts from `factor` of them."""
 
     def most_load(loaded: Problem) -> None:
         assert loaded.share is not None
         loaded.program.minimise(loaded.share, -loaded.program.cost_scale)
 
-    steps = problem.spec.steps
-    spec = ProblemSpec(model=Successive(), whole_taps=False, limited=False, loadability=True, extend=most_load)
-    loaded = Problem(replace(problem.grid, batteries=None), spec)
+    lighter = {name: replace(units, p=units.p * factor, q=units.q * factor) for name, units in grid.units.items()}
+    spec = ProblemSpec(model=Successive(), whole_taps=False, limited=False, largest_share=1 / factor, extend=most_load)
+    loaded = Problem(replace(grid, units=lighter, batteries=None), spec)
     loaded.program.columns["integer"][:] = False
     solution = dispatcher.solve(loaded.program, clock.with_defaults(), SolveRequest())
     if solution.status != "optimal" or solution.x is None or loaded.share is None or solution.warnings:
+        return None
+    return factor * loaded.share.value(solution.x)[:, 0], loaded.network.voltages(solution.x)
+
+
+def _check_collapse(problem: Problem, clock: Backend) -> bool:
+    """Find the largest share of the fixed powers for which a power flow exists, limits aside.
+
+    Raise if it is short of all. Otherwise return whether the net was shown to carry them.
+    """
+    steps, buses = problem.spec.steps, problem.grid.buses
+    attempts = (_largest_share(problem.grid, factor, clock) for factor in _LIGHTENINGS if not clock.out_of_time)
+    if (found := next(filter(None, attempts), None)) is None:
         return False
-    share = loaded.share.value(solution.x)[:, 0]
+    share, vm = found
     short = np.flatnonzero(share < 1 - 1e-6)
     if not len(short):
         return True
-    buses = problem.grid.buses
-    weakest = buses.labels[loaded.network.voltages(solution.x)[:, buses.node].argmin(axis=1)]
+    weakest = buses.labels[vm[:, buses.node].argmin(axis=1)]
     table = pd.DataFrame(
         {"element": "bus", "index": weakest[short], "limit": "voltage_collapse", "bound": 1.0, "value": share[short]}
     )
     at = "" if steps is None else f" at steps {listed(steps[short])}"
     raise Infeasible(
-        f"the load is beyond voltage collapse{at}: no power flow exists. The net carries at most {share.min():.1%} of "
+        f"the load is beyond voltage collapse{at}: no power flow exists. The net carries at most "
+        f"{100 * share.min():.3g}% of "
         f"its fixed loads and generation, and bus {weakest[share.argmin()]} is the weakest",
         table if steps is None else table.assign(step=steps[short]),
     )

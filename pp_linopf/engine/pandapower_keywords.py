@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.engine.keywords import SolverKeywords
 from pp_linopf.errors import listed, warn
-from pp_linopf.reading.settings import HONOURED_OPTIONS, IGNORED_OPTIONS, with_options
+from pp_linopf.reading.settings import HONOURED_OPTIONS, IGNORED_OPTIONS, has_high_voltage_lines, with_options
 
 _LOOP_MARKS = ("run", "recycle", "only_v_results")
 """`run_timeseries` and `run_control` add these to every call of their `run` function."""
@@ -34,7 +34,7 @@ class PandapowerKeywords:
     shared: dict[str, Any]
 
     @staticmethod
-    def read(function: str, keywords: Mapping[str, Any], optimises: bool) -> "PandapowerKeywords":
+    def read(function: str, net: pandapowerNet, keywords: Mapping[str, Any], optimises: bool) -> "PandapowerKeywords":
         options, shared, idle = {}, {}, []
         for name, value in keywords.items():
             if name in (*HONOURED_OPTIONS, *IGNORED_OPTIONS, "run_control"):
@@ -50,6 +50,8 @@ class PandapowerKeywords:
                 f"{function}: {listed(idle, 30)}: without effect, since pandapower's own solvers are not used. "
                 "Leave them out to silence this"
             )
+        if isinstance(angles := options.get("calculate_voltage_angles"), str) and angles == "auto":
+            options["calculate_voltage_angles"] = has_high_voltage_lines(net)
         if any(name in keywords for name in _LOOP_MARKS):
             options["run_control"] = False  # The loop itself drives the controllers.
         return PandapowerKeywords(options, shared)

@@ -37,9 +37,10 @@ class ProblemSpec:
     """How a problem is posed. `extend` lets a study add its own variables, rows and costs.
 
     `as_milp` asks for whole positions as a MILP; else `search_limits` bounds their search. Without `limited`,
-    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. `loadability`
-    scales all fixed powers by one variable a step, `Problem.share`. `steps` labels the steps of a horizon, at whose
-    end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
+    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. With a
+    `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of a
+    horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits
+    allow.
     """
 
     model: Model
@@ -49,7 +50,7 @@ class ProblemSpec:
     search_limits: SearchLimits = THOROUGH
     limited: bool = True
     priced: bool = True
-    loadability: bool = False
+    largest_share: float | None = None
     price: float | None = None
     steps: pd.Index | None = None
     final_energy: Array | None = None
@@ -90,8 +91,8 @@ class Problem:
         self.program.cost_scale = price * grid.sizes.total
         network = spec.model.network(self.program, grid, price)
         network.optimises = bool(spec.weights or spec.extend)
-        if spec.loadability:
-            self.share = self.program.variables("share", (grid.steps, 1), 0.0, 1.0, start=_LIGHT_LOAD)
+        if spec.largest_share is not None:
+            self.share = self.program.variables("share", (grid.steps, 1), 0.0, spec.largest_share, start=_LIGHT_LOAD)
         return ProgramBuilder(
             program=self.program,
             grid=grid,

@@ -33,7 +33,7 @@ class LimitState(NamedTuple):
 
 
 def measured(problem: Problem, x: Array) -> Iterator[tuple[MonitoredLimit, Array, Array, Array]]:
-    """Each watch with its values, bounds and outward units, as steps x items."""
+    """Each monitored limit with its values, bounds and outward units, as steps x items."""
     for monitor in problem.builder.monitored:
         value = monitor.value(x)
         bound, unit = (
@@ -85,15 +85,25 @@ def violations(problem: Problem, x: Array, margin: bool = True) -> pd.DataFrame:
 
 def described(table: pd.DataFrame, verb: str) -> str:
     lines = [
-        f"\n- {row['element']} {row['index']}: {row['limit']} = {row['bound']:.6g} {verb} {row['value']:.6g}"
-        + (f" at step {row['step']}" if "step" in row else "")
+        f"\n- {_place(row)}: {row['limit']} = {row['bound']:.6g} {verb} {row['value']:.6g}"
+        + ("" if _is_missing(row.get("step")) else f" at step {row['step']}")
         for row in table.head(8).to_dict("records")
     ]
     return "".join(lines) + (f"\n... and {len(table) - 8} more" if len(table) > 8 else "")
 
 
+def _place(row: dict[Any, Any]) -> str:
+    return row["element"] if _is_missing(row["index"]) else f"{row['element']} {row['index']}"
+
+
+def _is_missing(label: Any) -> bool:
+    """A limit on the whole net has no index, and one on the whole horizon no step."""
+    return pd.isna(label) is True
+
+
 def infeasible(table: pd.DataFrame) -> Infeasible:
-    steps = f" at steps {listed(table['step'].dropna().drop_duplicates().sort_values())}" if "step" in table else ""
+    steps = table["step"].dropna().drop_duplicates().sort_values() if "step" in table else []
+    at = f" at steps {listed(steps)}" if len(steps) else ""
     return Infeasible(
-        f"no dispatch meets the limits{steps}. These would have to give:{described(table, 'would have to be')}", table
+        f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}", table
     )

@@ -160,8 +160,7 @@ def _lines(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
     r, x = physical(table, "r_ohm_per_km", kv), physical(table, "x_ohm_per_km", kv)
     table.refuse((r == 0) & (x == 0), "r_ohm_per_km and x_ohm_per_km are both zero: use a bus-bus switch instead")
     if tables.options.get("consider_line_temperature"):
-        alpha = table.numbers("alpha", 0.0 if "alpha" in table else 0.004, "finite")
-        r = r * (1 + alpha * (table.numbers("temperature_degree_celsius", must="finite") - 20))
+        r = r * _warming(table)
     charging = 2j * np.pi * float(tables.net["f_hz"]) * physical(table, "c_nf_per_km", kv) * 1e-9
     y = (physical(table, "g_us_per_km", kv, 0.0) * 1e-6 + charging) * length * parallel * kv**2 / 2
     max_i = table.numbers("max_i_ka")
@@ -170,6 +169,17 @@ def _lines(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:
     kv_end = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("to_bus", "bus")]
     z = (r + 1j * x) * length / parallel / kv**2
     return {"z": z, "y_start": y, "y_end": y, "rating_start": rating * kv, "rating_end": rating * kv_end}
+
+
+def _warming(line: Table) -> Array:
+    """The factor on the resistance at 20 °C. Without a column `alpha`, `runpp` takes that of aluminium and copper."""
+    alpha = line.numbers("alpha", 0.0 if "alpha" in line else 0.004, "finite")
+    return 1 + alpha * (line.numbers("temperature_degree_celsius", must="finite") - 20)
+
+
+def line_resistance(line: Table) -> Array:
+    """In ohm per km, at each line's temperature."""
+    return line.numbers("r_ohm_per_km") * _warming(line)
 
 
 def _impedances(tables: Tables, table: Table, kv: Array) -> dict[str, Array]:

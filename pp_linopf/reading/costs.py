@@ -20,6 +20,9 @@ _COLUMNS = {
 _SLOPE_NOISE = 1e-4
 """Slopes computed from rounded break points, as in MATPOWER's files, can fall by this share and still mean a line."""
 
+_ZERO_SLOPE = 1e-9
+"""In EUR/MWh. Around a slope of zero, rounding noise is no share of anything."""
+
 _CURVATURE_NOISE = 1e-10
 """A negative quadratic coefficient up to this share of the linear one is what is left of a fit to a straight line."""
 
@@ -153,4 +156,5 @@ def _lines(points: Any) -> _BrokenLine | None:
     if (end > start).any():
         start, slope = start[end > start], slope[end > start]  # The slope of an empty segment means nothing.
     rising = np.maximum.accumulate(slope)
-    return _BrokenLine(start[1:], rising if (rising - slope <= _SLOPE_NOISE * np.abs(rising)).all() else slope)
+    noise = _SLOPE_NOISE * np.abs(rising) + _ZERO_SLOPE
+    return _BrokenLine(start[1:], rising if (rising - slope <= noise).all() else slope)

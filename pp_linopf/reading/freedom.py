@@ -62,7 +62,7 @@ def with_open_ranges_held(tables: Tables, units: dict[str, Units]) -> dict[str, 
             setpoint = np.clip(getattr(group, power), getattr(group, f"{power}_min"), getattr(group, f"{power}_max"))
             limits[field] = np.where(open_end & np.isinf(getattr(group, field)), setpoint, getattr(group, field))
         held[group.element] = replace(group, **limits)
-        _warn_of_ranges(tables, group, ends, "its set point is taken as that limit")
+        _warn_of_ranges(tables, group, ends, f"its set point is taken as that limit ({NO_LIMIT:g} or more is none)")
     return held
 
 

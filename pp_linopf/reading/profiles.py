@@ -12,8 +12,10 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.plausibility import warn_if_implausible
+from pp_linopf.reading.relevance import mark_rows_that_matter
 from pp_linopf.reading.tables import Overlay, Table, Tables, as_number
 from pp_linopf.reading.times import same_times, step_hours
+from pp_linopf.reading.topology import read_topology
 
 _RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _POWER = ("p_mw", "q_mvar", "scaling", *_RANGES)
@@ -167,7 +169,8 @@ def _values(what: str, table: Table, column: str, frame: pd.DataFrame) -> Array:
     else:
         values = np.vectorize(as_number, [float])(frame.astype(object).to_numpy())
     bad = np.isnan(values) if column.startswith(("min_", "max_")) else ~np.isfinite(values)
-    bad &= table.live[rows]
+    if bad.any():
+        bad &= _rows_that_matter(table)[rows]
     if bad.any():
         step, at = np.argwhere(bad)[0]
         raise InvalidInput(
@@ -177,6 +180,13 @@ def _values(what: str, table: Table, column: str, frame: pd.DataFrame) -> Array:
     spread_out = np.full((len(frame), table.size), np.nan)
     spread_out[:, rows] = values
     return spread_out
+
+
+def _rows_that_matter(table: Table) -> Array:
+    """A meter that is cut off delivers no values, and the net as it is switched needs none."""
+    tables = Tables(table.tables.net)
+    mark_rows_that_matter(tables, read_topology(tables, None))
+    return tables[table.name].matters
 
 
 def _lowered_minimum(tables: Tables) -> dict[tuple[str, str], Array]:

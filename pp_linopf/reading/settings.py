@@ -47,7 +47,7 @@ def check_settings(tables: Tables) -> None:
         tables.errors.append(f"net.f_hz must be a frequency such as 50, not {net.get('f_hz')!r}")
     if not 0 < as_number(net.get("sn_mva")) < np.inf:
         tables.errors.append(f"net.sn_mva must be a positive number, not {net.get('sn_mva')!r}")
-    for option in (*HONOURED_OPTIONS, *IGNORED_OPTIONS):
+    for option in (*HONOURED_OPTIONS, *IGNORED_OPTIONS, "run_control"):
         if np.ndim(options.get(option, 0)):
             tables.errors.append(f"user_pf_options: {option} must be a single value, not {options[option]!r}")
     tables.raise_errors()
@@ -66,6 +66,13 @@ def check_settings(tables: Tables) -> None:
                 "Drop the option to silence this"
             )
     _warn_of_controllers(tables)
+
+
+def has_high_voltage_lines(net: pandapowerNet) -> bool:
+    """`runpp`'s test for its keyword `calculate_voltage_angles="auto"`: a line starts and another ends above 70 kV."""
+    tables = Tables(net)
+    passed = np.intersect1d(tables["line"].rows_of("from_bus", "bus"), tables["line"].rows_of("to_bus", "bus"))
+    return bool((tables["bus"].numbers("vn_kv")[passed[passed >= 0]] > 70).any())
 
 
 def iron_loss_side(tables: Tables) -> str:

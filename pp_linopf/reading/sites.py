@@ -23,6 +23,9 @@ _PRICES = ("pv_eur_per_mw", "storage_eur_per_mw", "storage_eur_per_mwh")
 _MOST_SUN = 1.5
 """Clouds' edges can lift PV above its rating for a moment, but not this far."""
 
+_ROOM_TO_GROW = 10.0
+"""New units are seldom larger than this many times all that the net already has."""
+
 Size = float | tuple[float, float]
 
 
@@ -67,6 +70,13 @@ class Sites:
     def has_storage(self) -> bool:
         return bool(self.high[1:].min() > 0)
 
+    @property
+    def typical(self) -> Array:
+        """The largest sizes, or less if those only stand for "as much as pays". They set the scale."""
+        grid = self.base.grid
+        hours = np.array([1.0, 1.0, max(grid.steps * grid.step_h, 1.0)])
+        return np.clip(_ROOM_TO_GROW * grid.sizes.total * hours, self.low, self.high)
+
     def grid_with(self, buses: Sequence[Any]) -> Grid:
         """The grid with controllable units of the largest sizes. Their storage may start at any energy."""
         grid = self._read(buses, np.outer(self.high, np.ones(len(buses))), True)[0].grid
@@ -86,7 +96,7 @@ class Sites:
         if self.has_pv:
             plant = {
                 "name": "new PV",
-                "p_mw": pv,
+                "p_mw": self.low[0] if free_pv else pv,
                 "sn_mva": pv,
                 "controllable": free_pv,
                 "min_p_mw": 0.0,

@@ -18,6 +18,7 @@ _DATE = r"(?P<first>\d{1,4})(?P<mark>[./ -])\s?(?P<middle>\d{1,2}|[A-Za-z]{3,9})
 _STAMP = re.compile(rf"^\s*(?:{_DATE})?(?:(?:[T_]|,?\s*){_CLOCK}{_ZONE})?\s*$")
 _MONTH_FIRST = re.compile(r"^\s*([A-Za-z]{3,9})\.? (\d{1,2}),? (\d{4})")
 _COMPACT = re.compile(r"^\s*((?:19|20)\d\d)(\d\d)(\d\d)[T :_]?(\d\d):?(\d\d)(?::?(\d\d))?")
+_INTERVAL = re.compile(r"^(?P<start>.*?\d:\d\d(?::\d\d)?)\s*(?:-|\u2013|to|bis)\s*(?P<end>.*\d:\d\d.*?)\s*$")
 _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTHS = {name: str(number) for number, name in enumerate(_MONTH_NAMES, 1)}
 _ZONE_HOURS = {"CET": 1.0, "MEZ": 1.0, "CEST": 2.0, "MESZ": 2.0}
@@ -74,7 +75,8 @@ def possible_times(steps: pd.Index) -> list[Array]:
 
 
 def _read_text(steps: pd.Index) -> list[Array]:
-    text = pd.Series(steps.to_flat_index().astype(str)).str.replace(_MONTH_FIRST, r"\2 \1 \3", regex=True)
+    text = _starts_of_intervals(pd.Series(steps.to_flat_index().astype(str)))
+    text = text.str.replace(_MONTH_FIRST, r"\2 \1 \3", regex=True)
     text = text.str.replace(_COMPACT, lambda at: f"{at[1]}-{at[2]}-{at[3]} {at[4]}:{at[5]}:{at[6] or '00'}", regex=True)
     parts = text.str.extract(_STAMP)
     dated, timed = parts["first"].notna().to_numpy(), parts["hour"].notna().to_numpy()
@@ -93,6 +95,17 @@ def _read_text(steps: pd.Index) -> list[Array]:
         nearest = min(readings, key=lambda seconds: np.isnan(seconds).sum())
         raise InvalidInput(f"profiles: step {steps[np.argmax(np.isnan(nearest))]!r} is no date in the calendar")
     return valid
+
+
+def _starts_of_intervals(text: pd.Series) -> pd.Series:
+    """Exchanges and meters label a step "00:00-01:00", which could also be a time with an offset from UTC.
+
+    An offset takes two values at most, for summer and winter, while each interval ends where the next one starts.
+    """
+    parts = text.str.extract(_INTERVAL).dropna()
+    if len(parts) < 2 or not (parts["end"].nunique() > 2 or parts["start"].iloc[1].endswith(parts["end"].iloc[0])):
+        return text
+    return parts["start"].reindex(text.index).fillna(text)
 
 
 def _seconds_of_day(parts: pd.DataFrame) -> Array:

@@ -6,6 +6,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import DiscreteControls
+from pp_linopf.reading.branches import line_resistance
 from pp_linopf.reading.network import UNSUPPORTED, Reading
 from pp_linopf.reading.topology import BRANCH_TABLES
 from pp_linopf.reading.units import SIGNS, node_of
@@ -122,6 +123,8 @@ class _Writer:
             return
         if name == "line":
             columns["i_ka"] = np.maximum(columns["i_from_ka"], columns["i_to_ka"])
+            if self.tables.options.get("consider_line_temperature"):
+                columns["r_ohm_per_km"] = np.tile(line_resistance(self.tables["line"]), (self.count, 1))
         for side, (end, span) in ends.items():
             node = self.node[end, span]
             columns[f"vm_{side}_pu"], columns[f"va_{side}_degree"] = self.vm[:, node], self.va[:, node]

@@ -19,7 +19,7 @@ from pp_linopf.results.result import Result
 
 def run_pf(net: pandapowerNet, model: str | Model = "lindistflow", **keywords: Any) -> Result:
     """Solve the power flow of `model` and fill `net.res_*`. Nothing is optimised and no limit is enforced."""
-    given = PandapowerKeywords.read("run_pf", keywords, optimises=False)
+    given = PandapowerKeywords.read("run_pf", net, keywords, optimises=False)
     with studying(net, model) as study:
         reading = read_net(given.applied_to(net), optimise=False)
         optimum = solve(reading.grid, ProblemSpec(model=study.model, limited=False), study.backend)
@@ -46,7 +46,7 @@ def run_opf(
     `runopp`'s keywords are taken: power flow options such as `trafo3w_losses` are honoured, and a warning lists
     those that only steer its solver.
     """
-    given = PandapowerKeywords.read("run_opf", keywords, optimises=True)
+    given = PandapowerKeywords.read("run_opf", net, keywords, optimises=True)
     with studying(net, model, taps, **given.shared) as study:
         reading = read_net(given.applied_to(net), costs=study.uses_costs(objective))
         optimum = solve(reading.grid, study.spec(reading, objective), study.backend)

@@ -21,7 +21,7 @@ from pp_linopf.results.tables_3ph import columns_3ph
 
 def run_pf_3ph(net: pandapowerNet, model: str | Model = "quadratic", **keywords: Any) -> Result:
     """Solve the unbalanced power flow of `model` and fill `net.res_*_3ph`."""
-    given = PandapowerKeywords.read("run_pf_3ph", keywords, optimises=False)
+    given = PandapowerKeywords.read("run_pf_3ph", net, keywords, optimises=False)
     with studying(net, model) as study:
         reading = read_three_phase(given.applied_to(net), optimise=False)
         result = _solved(study, reading, ProblemSpec(model=study.model, limited=False), given)
@@ -37,7 +37,7 @@ def run_opf_3ph(
     **keywords: Any,
 ) -> Result:
     """Optimise an unbalanced net, with limits in each phase and on unbalance, and fill `net.res_*_3ph`."""
-    given = PandapowerKeywords.read("run_opf_3ph", keywords, optimises=True)
+    given = PandapowerKeywords.read("run_opf_3ph", net, keywords, optimises=True)
     with studying(net, model, **given.shared) as study:
         reading = read_three_phase(given.applied_to(net), costs=study.uses_costs(objective))
         result = _solved(study, reading, study.spec(reading, objective), given)

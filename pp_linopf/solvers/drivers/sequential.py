@@ -37,8 +37,10 @@ _POWER_FLOW_SHARPNESS = 1e-3
 _SETTLED_VIOLATION = 1e-4
 """Restoration ends when a step is worth less than this share of the violation that is left."""
 
+_FIRST_COST_WEIGHT = 30.0
 _FADING = 0.03
-"""The factor on the objective's weight in each pass of restoration. Four passes take it to its least."""
+"""The objective's weight against the violations when restoration starts, and the factor on it in each pass. So the
+first step follows the objective, the second weighs both alike, and by the sixth only the violations count."""
 
 _OVERSHOOT = 10.0
 """A step is rejected if it makes the residual this many times worse, and as large as the rows' own terms."""
@@ -73,7 +75,26 @@ def solve(
     Without `relax` there is no restoration and no second try: a search that only asks "is this branch any good?"
     gets its no at once.
     """
-    state = _State(program, backend, lower, upper, start, tolerance, relax)
+    solution = _passes(_State(program, backend, lower, upper, start, tolerance, relax))
+    if solution.status not in ("infeasible", "failed") or not relax or not _starts_loaded(program, lower, upper):
+        return solution
+    # Set points near or beyond voltage collapse can lead the passes astray, although curtailing them is feasible.
+    # If a least violation is known, the second try only looks for a feasible point, and so ends at once without one.
+    state = _State(program, backend, lower, upper, None, tolerance, relax=solution.x is None)
+    state.start_without_power()
+    second = _passes(state)
+    return second if second.x is not None else solution
+
+
+def _starts_loaded(program: Program, lower: Array, upper: Array) -> bool:
+    """Whether a non-linear program starts with power in a unit that could give less."""
+    columns = program.columns
+    reducible = np.clip(columns["start"], lower, upper) != np.clip(0.0, lower, upper)
+    return bool(program.smooth) and bool((columns["decision"] & columns["grows"] & reducible).any())
+
+
+def _passes(state: _State) -> Solution:
+    backend = state.backend
     while state.next_pass():
         subproblem = state.subproblem()
         output = backend.solve(subproblem.standard) if subproblem.consistent else SolverOutput(status="infeasible")
@@ -126,14 +147,14 @@ class _Optimisation:
 class _Restoration:
     """The phase in which soft limits may be broken, and the sum of their violations is minimised.
 
-    From a cold start, the objective first counts in full, and fades from pass to pass. Early tangents are often
+    From a cold start, the objective first outweighs them, and fades from pass to pass. Early tangents are often
     infeasible by accident, and a first step that ignored the objective could land near a poor local optimum.
     """
 
     elastic = True
 
     def __init__(self, gradual: bool) -> None:
-        self.cost_weight = 1.0 if gradual else LEAST_COST_WEIGHT
+        self.cost_weight = _FIRST_COST_WEIGHT if gradual else LEAST_COST_WEIGHT
 
     def conclude(self, state: _State, trial: _Trial) -> Solution | None:
         converged = state.has_converged(trial)
@@ -185,6 +206,11 @@ class _State:
         self.damping = Damping()
         self._allowed_violation = np.empty(0)
         self.passes = self.rejections = self.retreats = 0
+
+    def start_without_power(self) -> None:
+        """A flat start: the first pass then sees a lossless grid."""
+        idle = np.where(self.program.columns["grows"], 0.0, self.iterate.x)
+        self.iterate = Linearisation(self.program, np.clip(idle, self.lower, self.upper))
 
     def next_pass(self) -> bool:
         self.passes += 1
