@@ -9,6 +9,7 @@ import pytest
 from pandapower import control
 from pandapower.timeseries import DFData
 
+import pp_linopf as lo
 from pp_linopf import net_files
 from pp_linopf.__main__ import main
 from tests.helpers import assert_exact, feeder, substation
@@ -94,3 +95,11 @@ def test_a_file_names_no_code_to_run(folder, capsys, module, name):
     (folder / "net.json").write_text(json.dumps(content))
     assert main(["net.json"]) == 0
     assert f"skipped {module}." in capsys.readouterr().err
+
+
+def test_piecewise_costs_survive_a_database(folder):
+    net = feeder()
+    pp.create_pwl_cost(net, 0, "ext_grid", [[0, 1, 10.0], [1, 9, 20.0]])
+    pp.to_json(net, "net.json")
+    assert main(["net.json", "-o", "out.db"]) == 0
+    assert lo.run_opf(pp.from_sqlite("out.db")).objective == pytest.approx(lo.run_opf(net).objective)

@@ -39,7 +39,7 @@ class NamedQuantity:
 class ProgramBuilder:
     """`exact` keeps devices' non-linear laws; `as_milp` makes whole positions binaries for a MILP.
 
-    Without `boxes`, units' ranges are watched but not enforced.
+    Without `boxes`, units' ranges are monitored but not enforced.
     """
 
     program: Program

@@ -22,8 +22,11 @@ _NO_POWER_FLOW = (
     "shunts, and the units of its powers"
 )
 
-_LIGHTENINGS = (1.0, 1e-2, 1e-4)
+_LIGHTENINGS = (1.0, 1e-2, 1e-4, 1e-6)
 """Powers that were given in kW, or in W, are too far beyond collapse to start a search from."""
+
+_RESOLVED = 1e-2
+"""A share far below the one that the search started from is lost in its tolerances."""
 
 
 def refuse_unphysical_voltages(problem: Problem, vm: Array) -> NoReturn:
@@ -106,8 +109,12 @@ def _check_collapse(problem: Problem, clock: Backend) -> bool:
     Raise if it is short of all. Otherwise return whether the net was shown to carry them.
     """
     steps, buses = problem.spec.steps, problem.grid.buses
-    attempts = (_largest_share(problem.grid, factor, clock) for factor in _LIGHTENINGS if not clock.out_of_time)
-    if (found := next(filter(None, attempts), None)) is None:
+    found = None
+    for factor in _LIGHTENINGS:
+        found = (None if clock.out_of_time else _largest_share(problem.grid, factor, clock)) or found
+        if found and found[0].min() >= _RESOLVED * factor:
+            break
+    if found is None:
         return False
     share, vm = found
     short = np.flatnonzero(share < 1 - 1e-6)

@@ -96,6 +96,8 @@ def with_voltages_bounded(
     units = dict(units)
     for group in choosers:
         pinned = group.regulates & group.controllable & ~(has_floor | has_ceiling)[group.node]
+        if table_of(group) == "dcline":  # A converter never is the slack, so its Q range bounds what it can do.
+            pinned &= (np.isinf(group.q_min) | np.isinf(group.q_max)).any(axis=0)
         if pinned.any():
             units[group.element] = replace(group, pinned=pinned)
             _warn_of_voltage(tables, group, pinned, "min_vm_pu or max_vm_pu", "holds its voltage set point")

@@ -126,7 +126,7 @@ class Table:
         if "in_service" in self._columns:
             known = len(tables.errors)
             live = self.flags("in_service", None)
-            # A row that is neither in nor out of service always matters, so that finding is worded at once.
+            # A row that is neither in nor out of service always matters, so that error is worded at once.
             tables.errors[known:] = _messages(tables.errors[known:])
             self.live = self.matters = live
 
@@ -196,7 +196,7 @@ class Table:
         return lower, upper
 
     def flags(self, column: str, default: Any) -> Array:
-        """The column as booleans. With no default, a missing value is a finding."""
+        """The column as booleans. With no default, a missing value is an error."""
         raw = self.raw(column)
         if raw.dtype.kind == "b" and (self.name, column) not in self.tables.overlay:
             return raw.copy()

@@ -123,14 +123,14 @@ class _Writer:
             return
         if name == "line":
             columns["i_ka"] = np.maximum(columns["i_from_ka"], columns["i_to_ka"])
-            if self.tables.options.get("consider_line_temperature"):
-                columns["r_ohm_per_km"] = np.tile(line_resistance(self.tables["line"]), (self.count, 1))
         for side, (end, span) in ends.items():
             node = self.node[end, span]
             columns[f"vm_{side}_pu"], columns[f"va_{side}_degree"] = self.vm[:, node], self.va[:, node]
         if star is not None:
             columns["va_internal_degree"], columns["vm_internal_pu"] = self.va[:, star], self.vm[:, star]
         columns["loading_percent"] = np.max([self.loading[end, :, span] for end, span in ends.values()], axis=0)
+        if name == "line" and self.tables.options.get("consider_line_temperature"):
+            columns["r_ohm_per_km"] = np.tile(line_resistance(self.tables["line"]), (self.count, 1))
 
     def _of_rows(self, key: str, on: Array) -> Array:
         power = np.zeros((self.count, len(on)), complex)

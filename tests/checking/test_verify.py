@@ -72,3 +72,10 @@ def test_an_exact_model_that_disagrees_is_named(passed):
         lo.verify(net, result if passed else None)
     lo.run_opf(net, "lindistflow")
     assert lo.verify(net).max_vm_error_pu > 1e-6
+
+
+def test_a_start_that_crashes_is_no_warning_if_another_succeeds():
+    net = feeder()
+    net.line.loc[1, "x_ohm_per_km"] = 0.0
+    lo.run_opf(net)
+    assert lo.verify(net).max_vm_error_pu < 1e-6

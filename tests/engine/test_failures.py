@@ -11,7 +11,7 @@ from pandapower.auxiliary import OPFNotConverged
 import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.engine import problem
-from tests.helpers import assert_exact, fails, flexible, relax, two_bus
+from tests.helpers import assert_exact, fails, feeder, flexible, relax, two_bus
 
 
 @pytest.fixture
@@ -196,3 +196,11 @@ def test_checking_needs_a_matching_result(net):
         lo.apply_setpoints(net)
     with pytest.raises(lo.InvalidInput, match="pandapower net"):
         lo.run_opf("net.json")
+
+
+def test_a_limit_on_the_whole_horizon_names_no_step():
+    profiles = {("load", "scaling"): pd.DataFrame({0: [1.0, 0.5]})}
+    candidates = lo.Candidates([3], [0.0, 1.0], pv_mw=(0, 1.0), pv_eur_per_mw=1.0)
+    study = {"profiles": profiles, "candidates": candidates, "step_h": 1.0, "loss_weight": 0.5, "self_sufficiency": 0.9}
+    error = fails(feeder(), lo.Infeasible, r"limits\. These.*\n- net: self_sufficiency = 0.9", lo.run_sizing, **study)
+    assert "step" not in str(error)

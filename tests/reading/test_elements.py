@@ -205,7 +205,6 @@ def test_voltage_dependent_loads_that_are_shed_or_dispatched(model):
 
 
 @pytest.mark.parametrize("p_mw", [1.0, 0.0, -1.0])
-@pytest.mark.filterwarnings("ignore:.*holds its voltage set point")
 def test_dcline_is_dispatched_in_the_direction_it_has(p_mw):
     net = two_bus()
     far = pp.create_buses(net, 2, 20.0)

@@ -121,3 +121,45 @@ def test_an_inner_window_gives_up_its_end_target(window, overlap):
     result = lo.run_multiperiod(net, {("load", "p_mw"): demand}, 1.0, window=window, overlap=overlap)
     assert result["res_storage", "soc_percent"].iloc[-1, 0] == pytest.approx(100.0, abs=1e-3)
     assert_exact(net, result)
+
+
+def test_rounding_noise_around_a_slope_of_zero():
+    net = with_pv(feeder())
+    pp.create_pwl_cost(net, 0, "sgen", [[0, 1, 0.0], [1, 3, -1e-12]])
+    lo.run_opf(net)
+    assert net.res_sgen.p_mw[0] == pytest.approx(3.0)
+
+
+def test_a_unit_out_of_service_needs_no_power_to_be_made_controllable():
+    net = feeder()
+    pp.create_sgens(net, [2, 3], [np.nan, 1.0], in_service=[False, True])
+    lo.make_controllable(net, "sgen")
+    lo.run_opf(net, objective="curtailment")
+    assert net.res_sgen.p_mw.tolist() == pytest.approx([0.0, 1.0])
+
+
+@pytest.mark.parametrize("huge", [1e3, 1e9])
+@pytest.mark.parametrize("kinds", [["pv_mw"], ["storage_mw", "storage_mwh"]])
+def test_a_huge_largest_size_leaves_the_plan_to_the_costs(huge, kinds):
+    net = feeder()
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    profiles = {("poly_cost", "cp1_eur_per_mw"): pd.DataFrame({0: [10.0, 100.0, 50.0]})}
+    prices = {"pv_eur_per_mw": 10.0, "storage_eur_per_mw": 5.0, "storage_eur_per_mwh": 5.0}
+    plans = [
+        lo.run_sizing(
+            net, profiles, lo.Candidates([3], [0, 0.5, 0.8], **prices, **dict.fromkeys(kinds, (0, most))), 1.0
+        )
+        for most in (30.0, huge)
+    ]
+    assert 1.0 < plans[0].sizes.max(axis=None) < 29.0
+    np.testing.assert_allclose(plans[1].sizes, plans[0].sizes, atol=1e-4)
+
+
+def test_hosting_capacity_beside_a_unit_that_is_limited_only_in_name():
+    found = []
+    for most in (50.0, 999_999.0):
+        net = lo.networks.case33bw()
+        lo.add_limits(net, (0.9, 1.05))
+        pp.create_sgen(net, 18, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=most, min_q_mvar=-most, max_q_mvar=most)
+        found.append(lo.run_hosting_capacity(net, [33], "load").capacity.p_mw[33])
+    assert found[1] == pytest.approx(found[0], rel=1e-5)

@@ -29,17 +29,26 @@ def sun(index=TIMES, values=SUN):
 
 
 SPELLINGS = [
-    "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M+02:00", "%Y-%m-%dT%H:%M:%S.000Z", "%Y/%m/%d %H:%M", "%d.%m.%Y %H:%M",
+    "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M+02:00", "%Y-%m-%dT%H:%M-05:00",
+    "%Y-%m-%dT%H:%M:%S.000Z", "%Y/%m/%d %H:%M", "%d.%m.%Y %H:%M",
     "%d.%m.%y, %H:%M", "%m/%d/%Y %I:%M %p", "%d/%m/%Y %H:%M", "%d-%b-%Y %H:%M:%S", "%B %d, %Y %H:%M", "%Y%m%d%H%M",
     "%H:%M",
 ]  # fmt: skip
+INTERVALS = [
+    ("%H:%M", "-%H:%M", "3h"),
+    ("%d.%m.%Y %H:%M", "-%H:%M", "3h"),
+    ("%Y-%m-%d %H:%M", "-%H:%M", "179min"),
+    ("%d.%m.%Y %H:%M", " - %d.%m.%Y %H:%M", "3h"),
+]
 INDEXES = [
     *(TIMES.strftime(spelling) for spelling in SPELLINGS),
     ["1.6.2026 18:00", "1.6.2026 21:00", "2.6.2026", "2.6.2026 3:00"],
     ["01.06.2026 18:00", "01.06.2026 21:00", "01.06.2026 24:00", "02.06.2026 03:00"],
     pd.date_range("2026-03-28 21:00", periods=4, freq="3h", tz="Europe/Berlin").astype(str),
+    pd.date_range("2026-03-07 21:00", periods=4, freq="3h", tz="America/Chicago").astype(str),
     TIMES + pd.to_timedelta([0, -1, 1, -1], "ms"),
     TIMES.time,
+    *(TIMES.strftime(start) + (TIMES + pd.Timedelta(length)).strftime(end) for start, end, length in INTERVALS),
 ]
 
 
@@ -145,3 +154,12 @@ class TestNames:
             assert demand(["1", "2"]) == [1.0, 0.1, 0.2]
         with pytest.raises(lo.InvalidInput, match="label of one load and the name of another"):
             demand(["0", "1", "3"])
+
+
+def test_a_load_that_is_cut_off_needs_no_values():
+    net = feeder()
+    net.bus.loc[3, "in_service"] = False
+    profiles = {("load", "p_mw"): pd.DataFrame({0: [0.5, 1.5], 2: np.nan})}
+    result = lo.run_multiperiod(net, profiles, 1.0)
+    assert result["res_load", "p_mw"].to_numpy().tolist() == [[0.5, 1.0, 0.0], [1.5, 1.0, 0.0]]
+    assert lo.verify(net, result).ok
