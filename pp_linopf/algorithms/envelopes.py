@@ -15,8 +15,11 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
 
 _MOST_ROUNDS = 20
+"""Each round adds the corners that break a limit. This many end a search that keeps finding more."""
+
 _SUSPECTS, _ADDED = 16, 4
 _BROKEN = 2e-5
+"""An excess of this share of a limit's typical range is more than the solver's noise."""
 
 
 def at_setpoints(grid: Grid) -> Grid:

@@ -16,6 +16,7 @@ from pp_linopf.reading.tables import Tables
 from pp_linopf.results.tables_3ph import phase_voltages
 
 _MOST_ROUNDS = 50
+"""Of the fixed-point iteration for voltage-dependent loads. If it needs more, it does not converge."""
 
 
 def replay_3ph(twin: pandapowerNet, reading: Reading, gen_q: pd.Series) -> Any | None:

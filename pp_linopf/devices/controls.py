@@ -13,6 +13,7 @@ from pp_linopf.program.expr import Expr
 
 _ONE_HOT_VM = (0.5, 1.5)
 _DIFFERENCE = 1e-3
+"""In positions: the step of the central difference that gives a law's slope."""
 
 
 @dataclass(frozen=True)

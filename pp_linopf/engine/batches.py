@@ -11,6 +11,8 @@ from pp_linopf.errors import Infeasible, listed, warn
 from pp_linopf.grid.data import Grid
 
 _NODES_PER_PROGRAM = 600
+"""Steps of a small net are solved together up to this size, since building a program would cost more than
+solving it."""
 
 
 def step_groups(grid: Grid, spec: ProblemSpec) -> list[slice]:

@@ -27,6 +27,7 @@ from pp_linopf.results.sharing import share_as_runpp
 from pp_linopf.solvers.drivers.rounding import THOROUGH, SearchLimits
 
 MOST_VARIABLES = 10_000_000
+"""A larger program would exhaust the memory of an ordinary machine, so it is refused before it is built."""
 
 _LIGHT_LOAD = 0.1
 """The search for the point of collapse starts at this share of the load, where a power flow is sure to exist."""

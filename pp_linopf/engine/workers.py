@@ -27,7 +27,11 @@ _WAIT_S = 0.8
 """How long after the time limit workers are still waited for."""
 
 _BATCHES_PER_WORKER = 8
+"""Enough to even out pieces of unequal length, and few enough that sending them costs little."""
+
 _TRIES = 3
+"""The pieces that a lost worker took with it are sent again, but not for ever."""
+
 _LOST_WORKER = ("KilledWorker", "TerminatedWorkerError", "FutureCancelledError", "CommClosedError", "CancelledError")
 _unpacked: dict[str, Any] = {}
 

@@ -21,7 +21,10 @@ from pp_linopf.solvers.backend import Backend
 _RAISE, _WIDTH, _HIGHEST = 0.5, 0.1, 100.0
 _RESIDUAL = 1e-3
 _FICTITIOUS = 1e-5
+"""The relaxation counts as exact while the cone's residual, and the power that it hides, stay below these."""
+
 _TIE_BREAK = 1e-4
+"""A slight price on losses keeps the current on the cone where the objective does not care."""
 
 
 @dataclass(frozen=True)

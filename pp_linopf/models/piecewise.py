@@ -23,9 +23,14 @@ _FLOOR = 1e-3
 """The least bound on a flow, as a share of the branch's typical one."""
 
 _LOSS_WEIGHT = 1e-3
+"""A slight price on losses keeps the squared current on its chords where the objective does not care."""
+
 _MOST_SEGMENTS = 10_000
+"""More would only exhaust the memory."""
+
 _MOST_PASSES = 4
 _STOP_PERCENT = 1.0
+"""The iteration ends after so many passes, or when the flows change by less than this."""
 
 
 @dataclass(frozen=True, kw_only=True)

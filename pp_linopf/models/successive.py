@@ -14,6 +14,7 @@ from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
 _LEAST_CURVATURE = 1e-3
+"""As a share of a branch's priced impedance. It keeps the step unique where losses are free or earn money."""
 
 
 @dataclass(frozen=True)

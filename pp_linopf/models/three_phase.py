@@ -15,6 +15,7 @@ _TO_LINES = TO_PHASES - np.roll(TO_PHASES, -1, axis=0)
 """The paper's J: the voltages ab, bc and ca."""
 
 _LEAST_CURVATURE = 1e-3
+"""As a share of a branch's priced impedance. It keeps the step unique on branches without resistance."""
 
 
 class ThreePhase(Circuit):

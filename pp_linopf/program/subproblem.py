@@ -16,6 +16,7 @@ LEAST_COST_WEIGHT = 1e-5
 """The weight of the objective beside the violations that defines a least relaxation. It only chooses among equals."""
 
 _ROUNDING = 1e-9
+"""Limits that cross by no more than this still count as consistent."""
 
 _FAR = 1e8
 """A bound this many typical sizes away cannot bind, but an interior point method would still scale itself by it."""

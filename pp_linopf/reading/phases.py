@@ -17,7 +17,10 @@ _BALANCED_ONLY = ("trafo3w", "impedance", "xward", "dcline")
 _FLOW_LIMITS = ("max_s_mva", "max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _TYPED = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
 _VOLTAGE_FACTOR = 1.1
+"""IEC 60909's factor c, with which `runpp_3ph` turns a short-circuit power into an impedance."""
+
 _LEAK = 1e-9
+"""An admittance to earth that defines a floating voltage, and is too small to show in any result."""
 
 
 def read_three_phase(net: pandapowerNet, optimise: bool = True, costs: bool = False, quiet: bool = False) -> Reading:

@@ -24,6 +24,8 @@ _ABSURD = 1e13
 """No quantity of a grid is this large in pandapower's units, and products of such numbers would overflow."""
 
 _ROUNDING = 1e-9
+"""A lower limit may pass the upper one by this much, as when both were computed from one number."""
+
 _TRUTH = {True: 1.0, False: 0.0, "true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0, "": np.nan}
 _RULES = {
     "finite": (lambda values: ~(np.abs(values) < _ABSURD), "must be a finite number of a realistic size"),

@@ -12,6 +12,7 @@ from pp_linopf.reading.taps import Changers, read_changers
 
 SIDES = ("hv", "mv", "lv")
 _EQUIVALENT_KV = 60.0
+"""From this level up, a negative value is taken for part of a grid equivalent, and not for a typing error."""
 
 
 def physical(table: Table, column: str, kv: Array, default: float = np.nan) -> Array:

@@ -20,6 +20,7 @@ from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH, phase_voltages
 
 _TINY_MW = 1e-12
+"""An idle DC line keeps this much, since the sign of `p_mw` is all that gives its direction."""
 
 
 def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hashable | None = None) -> None:

@@ -6,6 +6,7 @@ from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Grid
 
 _UNLIMITED = 1e9
+"""Stands in for a missing Q limit, so that shares in proportion to the ranges stay finite."""
 
 
 def share_as_runpp(grid: Grid, powers: dict[str, Array], limited: bool) -> None:

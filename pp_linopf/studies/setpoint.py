@@ -21,6 +21,7 @@ from pp_linopf.reading.network import read_net
 from pp_linopf.results.result import Result
 
 _FARTHEST = 1e13
+"""In MW or Mvar. The squared distance to a farther point would lose all its digits."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -14,6 +14,7 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.tree import Tree, components
 
 _SWEEPS = 30
+"""The most backward-forward sweeps for one tree. Only a tree near voltage collapse needs them all."""
 
 
 @dataclass(frozen=True, kw_only=True)

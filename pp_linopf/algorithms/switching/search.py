@@ -18,8 +18,13 @@ _WORK = 3e7
 """With voltages or limits in view, restarts end once about this many numbers per loop have been computed."""
 
 _ROUNDS = 2
+"""Of branch exchange with restarts. The second begins at the best tree of the first."""
+
 _JUDGED = 12
+"""Of the trees that a quick estimate likes best, this many are judged in full."""
+
 _PENALTY = 1e3
+"""A broken limit weighs this many times the first tree's objective, so any feasible tree is better."""
 
 
 class _Exchanges:

@@ -32,6 +32,7 @@ _QUICK_SIZE = 2000
 """A linear program of up to this many variables ends before anyone could press Ctrl-C."""
 
 _PATIENCE_S = 1.0
+"""After Ctrl-C, HiGHS gets this long to notice it before the interrupt is passed on."""
 
 
 def solve(

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 from pp_linopf.program.standard import SolverOutput, StandardForm
 
 _TOLERANCE = 1e-9
+"""In scaled units. A factorisation that leaves a larger residual was as good as singular."""
 
 
 def solve(standard: StandardForm) -> SolverOutput | None:

@@ -13,6 +13,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.program.standard import SolverOutput, StandardForm
 
 _VARIABLES_PER_DECISION = 50
+"""With fewer variables than this to each decision, the dense program is no cheaper than the sparse one."""
 
 Dense = Callable[[Array, Array, Array, Array, Array, Array, Array], tuple[Array, Array] | None]
 """Takes H, c, G with its two bounds, and the decisions' bounds. Returns the decisions and G's multipliers."""

@@ -17,7 +17,10 @@ from pp_linopf.solvers.drivers.mixed_integer import unproven
 from pp_linopf.solvers.solution import Solution
 
 GLOBAL_GAP = 1e-4
+"""The relative gap at which an optimum counts as proven. Closing it further is what takes a global solver longest."""
+
 _COST_FACTOR = 1e3
+"""Lifts the scaled objective well above a global solver's absolute tolerances."""
 
 
 def solve_globally(program: Program, backend: Backend, lower: Array, upper: Array, from_start: bool) -> Solution:
@@ -31,8 +34,8 @@ def solve_globally(program: Program, backend: Backend, lower: Array, upper: Arra
     model = pyo.ConcreteModel()
     written = PyomoProgram(model, program, None, (lower, upper))
     model.objective = pyo.Objective(expr=written.objective() * (_COST_FACTOR / program.cost_scale))
-    if from_start and (linearisation := _local_optimum(program, backend, lower, upper)).status == "optimal":
-        known = linearisation.cost(program) * _COST_FACTOR / program.cost_scale
+    if from_start and (local := _local_optimum(program, backend, lower, upper)).status == "optimal":
+        known = local.cost(program) * _COST_FACTOR / program.cost_scale
         model.cutoff = pyo.Constraint(expr=model.objective.expr <= known + GLOBAL_GAP * max(abs(known), 1.0))
     if backend.seconds_left <= 0:
         return Solution(status="time_limit")

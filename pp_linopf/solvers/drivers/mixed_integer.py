@@ -14,6 +14,7 @@ from pp_linopf.solvers.drivers import sequential
 from pp_linopf.solvers.solution import Solution
 
 _MOST_ROUNDS = 20
+"""Each round solves one mixed-integer program at new tangents. This many end a search that goes in circles."""
 
 
 def solve_integers(program: Program, backend: Backend) -> Solution:
