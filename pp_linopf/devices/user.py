@@ -27,13 +27,13 @@ def declare(model: Any, builder: ProgramBuilder, steps: pd.Index | None) -> dict
     times = [None] if steps is None else steps.tolist()
     if steps is not None:
         model.steps = pyo.Set(initialize=times)
-    for name, name_quantity in builder.named.items():
-        labels = [*name_quantity.labels.tolist(), *np.asarray(name_quantity.idle).tolist()]
+    for name, quantity in builder.named.items():
+        labels = [*quantity.labels.tolist(), *np.asarray(quantity.idle).tolist()]
         variable = pyo.Var(labels) if steps is None else pyo.Var(labels, model.steps)
         model.add_component(name, variable)
         for number, entry in enumerate(variable.values()):
             column, step = divmod(number, len(times))
-            if column < len(name_quantity.labels):
+            if column < len(quantity.labels):
                 places[id(entry)] = name, step, column
             else:
                 entry.fix(0.0)
@@ -67,14 +67,29 @@ def _add_once(builder: ProgramBuilder, callback: Callable[[Any], Any], steps: pd
             variable.fixed or variable.has_lb() or variable.has_ub() or variable.is_integer()
         ):
             used[id(variable)] = variable
+    _start_off_zero(constraints, places)
     compiler = _Compiler(builder, list(used.values()), places)
     compiler.add_constraints(constraints)
     compiler.add_cost(cost)
 
 
+def _start_off_zero(constraints: list[Any], places: dict[int, tuple[str, int, int]]) -> None:
+    """Give the user's own variables in non-linear rows a start. At 0 the tangent of `s**2` is flat, so s would stay."""
+    for row in constraints:
+        if row.body.polynomial_degree() in (0, 1):
+            continue
+        for variable in identify_variables(row.body, include_fixed=False):
+            if id(variable) not in places and variable.value is None:
+                low = -np.inf if variable.lb is None else variable.lb
+                high = np.inf if variable.ub is None else variable.ub
+                start = np.clip(1.0, low, high) or np.clip(-1.0, low, high)
+                variable.set_value(float(start), skip_validation=True)
+
+
 class _Compiler:
     def __init__(self, builder: ProgramBuilder, variables: list[Any], places: dict[int, tuple[str, int, int]]) -> None:
         self.builder, self.program = builder, builder.program
+        self.variables = variables
         self.number = {id(variable): i for i, variable in enumerate(variables)}
         self.steps = np.array([places.get(id(variable), ("", 0, 0))[1] for variable in variables], np.intp)
         low = np.array([v.value if v.fixed else -np.inf if v.lb is None else v.lb for v in variables], float)
@@ -82,11 +97,11 @@ class _Compiler:
         public = np.array([id(variable) in places for variable in variables], bool)
         self.scale, start = np.ones(len(variables)), np.array([variable.value or 0.0 for variable in variables], float)
         ties = []
-        for name, name_quantity in builder.named.items():
+        for name, quantity in builder.named.items():
             mine = np.array([i for i in np.flatnonzero(public) if places[id(variables[i])][0] == name], np.intp)
             if len(mine):
                 columns, which = np.unique([places[id(variables[i])][2] for i in mine], return_inverse=True)
-                expr = name_quantity.make(columns)[self.steps[mine], which]
+                expr = quantity.make(columns)[self.steps[mine], which]
                 size = np.abs(expr.coef * self.program.columns["scale"][expr.index]).max(axis=0)
                 self.scale[mine], start[mine] = np.where(size > 0, size, 1.0), expr.value(self.program.columns["start"])
                 ties.append((mine, expr))
@@ -143,7 +158,10 @@ class _Compiler:
                     linear_coefs=np.array(form.linear_coefs, float),
                     squares=self._squares(form),
                 )
-                quadratic[as_row.form].append(as_row)
+                if as_row.pins_its_roots:
+                    linear += [(row.name, (0.0, 0.0), root) for root in self._roots(as_row.squares)]
+                else:
+                    quadratic[as_row.form].append(as_row)
             else:
                 self._add_smooth(row, low, high)
         for alike in quadratic.values():
@@ -157,6 +175,14 @@ class _Compiler:
     def _squares(self, form: Any) -> list[Squares]:
         pairs = np.array([self._columns(pair) for pair in form.quadratic_vars])
         return as_squares(pairs, np.array(form.quadratic_coefs, float))
+
+    def _roots(self, squares: list[Squares]) -> list[Any]:
+        """What is squared, as Pyomo's linear forms."""
+        return [
+            generate_standard_repn(sum(coef * self.variables[i] for i, coef in zip(columns, coefs, strict=True)))
+            for part in squares
+            for columns, coefs in zip(part.columns, part.coefs.tolist(), strict=True)
+        ]
 
     def _add_linear(self, linear: list[tuple[str, tuple[float, float], Any]]) -> None:
         names, bounds, forms = zip(*linear, strict=True) if linear else ((), (), ())

@@ -10,6 +10,12 @@ from pp_linopf.arrays import Array
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
+_ROUNDING = 1e-12
+"""An eigenvalue below this share of the largest is zero."""
+
+_NEAR_THE_TIP = 1e-3
+"""A cone is curved without bound at its tip. Within this share of its typical size, the curvature is held."""
+
 
 @dataclass(frozen=True)
 class Squares:
@@ -35,7 +41,9 @@ def as_squares(pairs: Array, coefs: Array) -> list[Squares]:
         matrix = np.zeros((len(involved), len(involved)))
         np.add.at(matrix, tuple(position.reshape(-1, 2).T), coefs[~alone] / 2)
         weights, axes = np.linalg.eigh(matrix + matrix.T)
-        parts.append(Squares(weights, np.tile(involved, (len(involved), 1)), axes.T))
+        bends = np.abs(weights) > _ROUNDING * np.abs(weights).max()
+        weights, axes = weights[bends], axes[:, bends]
+        parts.append(Squares(weights, np.tile(involved, (len(weights), 1)), axes.T))
     return [part for part in parts if len(part.weights)]
 
 
@@ -52,9 +60,27 @@ class QuadraticRow:
     squares: list[Squares]
 
     @property
+    def weights(self) -> Array:
+        return np.concatenate([part.weights for part in self.squares])
+
+    @property
+    def pins_its_roots(self) -> bool:
+        """Whether it says that a sum of squares is zero. Such a row has no tangent where it holds."""
+        from_above = (self.weights > 0).all() and self.high == self.constant
+        from_below = (self.weights < 0).all() and self.low == self.constant
+        return bool(from_above or from_below) and not len(self.linear_columns)
+
+    @property
+    def cone_axis(self) -> int | None:
+        """If the row is like `p**2 + q**2 <= s**2`, the position of s among its squares."""
+        negative = np.flatnonzero(self.weights < 0)
+        plain = self.high == self.constant and self.low == -np.inf and not len(self.linear_columns)
+        return int(negative[0]) if plain and len(negative) == 1 < len(self.weights) else None
+
+    @property
     def form(self) -> tuple[Any, ...]:
         """Rows of one form, as those of one indexed constraint mostly are, make one block of arrays."""
-        return len(self.linear_columns), *(part.columns.shape for part in self.squares)
+        return self.cone_axis, len(self.linear_columns), *(part.columns.shape for part in self.squares)
 
 
 def add_quadratic_rows(
@@ -93,17 +119,57 @@ def add_quadratic_rows(
     natural = np.max([np.abs(weight) * scale**2 for weight, scale in zip(weights, scales, strict=True)], axis=0)
     bound = np.nan_to_num(np.abs([low - constant, high - constant]), posinf=0.0).max(axis=0)
     size = np.where(bound > 0, bound, natural)
+    step = steps[[row.squares[0].columns[0, 0] for row in rows]]
+    if (axis := rows[0].cone_axis) is not None:
+        legs = [root * np.sqrt(np.abs(weight)) for weight, root in zip(weights, roots, strict=True)]
+        _add_cones(program, legs.pop(axis), legs, np.sqrt(size), firmness, step)
+    else:
+        program.relate(
+            "user",
+            -linear,
+            law,
+            roots,
+            curvature=curvature,
+            polynomial=lambda rest, *values: law(*values)[0] + rest,
+            least_size=size,
+            lower=low,
+            upper=high,
+            violation_unit=firmness * size,
+            step=step,
+        )
+    return lambda point: linear.value(point) + law(*(root.value(point) for root in roots))[0], size
+
+
+def _add_cones(program: Program, axis: Expr, legs: list[Expr], size: Array, firmness: float, step: Array) -> None:
+    """Keep the length of `legs` within `|axis|`. Unlike their squares, lengths have a slope at the cone's tip."""
+
+    def law(height: Array, *values: Array) -> tuple[Array, list[Array]]:
+        length = np.maximum(np.linalg.norm(values, axis=0), _ROUNDING * size)
+        return length - np.abs(height), [np.where(height < 0, 1.0, -1.0), *(value / length for value in values)]
+
+    def curvature(y: Array | None, _: Array, *values: Array) -> list[tuple[Array, list[Any]]]:
+        """A length bends only across its own direction."""
+        if y is None:
+            return []
+        length = np.maximum(np.linalg.norm(values, axis=0), _NEAR_THE_TIP * size)
+        along = [value / length for value in values]
+        across = [[(j == k) - along[j] * along[k] for j in range(len(legs))] for k in range(len(legs))]
+        return [(np.maximum(y, 0.0) / (2 * length), [None, *factors]) for factors in across]
+
+    limits: dict[str, Any] = {"lower": -np.inf, "upper": 0.0, "violation_unit": firmness * size, "step": step}
     program.relate(
         "user",
-        -linear,
+        Expr.constant(0.0, size.shape),
         law,
-        roots,
+        [axis, *legs],
         curvature=curvature,
-        polynomial=lambda rest, *values: law(*values)[0] + rest,
+        polynomial=lambda _, height, *values: sum(value * value for value in values) - height * height,
         least_size=size,
-        lower=low,
-        upper=high,
-        violation_unit=firmness * size,
-        step=steps[[row.squares[0].columns[0, 0] for row in rows]],
+        **limits,
     )
-    return lambda point: linear.value(point) + law(*(root.value(point) for root in roots))[0], size
+    # One tangent cannot hold a point at the tip. Where the axis is never negative, a pyramid around the cone does.
+    upright = ((axis.coef == 0) | (axis.coef > 0) & (program.columns["lower"][axis.index] >= 0)).all(axis=0)
+    limits["upper"] = np.where(upright, 0.0, np.inf)
+    for leg in legs:
+        for side in (leg, -leg):
+            program.constrain("user_pyramid", side - axis, **limits)

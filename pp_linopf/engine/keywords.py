@@ -44,6 +44,17 @@ _HELP = {
         'How the grid is represented. "successive" is exact on any topology. The others, such as "lindistflow" or '
         '"socp", are approximations or relaxations; an instance such as `LinDistFlow(sides=8)` sets their options.',
     ),
+    "objective": (
+        "str, dict or None",
+        '"cost", "losses", "voltage_deviation", "curtailment", "switching", or a dict of their weights.',
+    ),
+    "profiles": (
+        "dict",
+        'A DataFrame for each (table, column), such as ("load", "p_mw"), with a row a step and a column an element.',
+    ),
+    "ext_grid": ("label, list of them or None", "The ext_grids whose summed import counts. None takes all."),
+    "n_points": ("int", "The number of boundary points that are sought."),
+    "seed": ("int", "Of the search's random choices. The same seed gives the same answer."),
     "taps": ('{"discrete", "continuous"}', "Whether controllable taps take whole positions only."),
     "step_h": ("float or None", "The length of a step in hours. By default it comes from the times in `profiles`."),
     "n_jobs": ("int", "The number of workers for independent parts; -1 takes every core."),

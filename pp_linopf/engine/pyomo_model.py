@@ -29,10 +29,7 @@ def pyomo_model(grid: Grid, spec: ProblemSpec) -> Any:
     def expose(problem: Problem) -> None:
         name_grid_quantities(problem.builder)
         public.update(
-            {
-                name: name_quantity.make(np.arange(len(name_quantity.labels)))
-                for name, name_quantity in problem.builder.named.items()
-            }
+            {name: quantity.make(np.arange(len(quantity.labels))) for name, quantity in problem.builder.named.items()}
         )
 
     callback, spec, solution = spec.extra_constraints, replace(spec, extend=expose), Solution(status="failed")

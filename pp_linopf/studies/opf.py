@@ -66,7 +66,7 @@ def build_model(
     """The problem of `run_opf` as an unsolved Pyomo `ConcreteModel`. The net is not changed.
 
     Non-linear rows are linearised at `run_opf`'s optimum, so for "successive" this is its last
-    quadratic program.
+    quadratic program. `model`, `objective`, `taps` and `extra_constraints` are as for `run_opf`.
     """
     from pp_linopf.engine.pyomo_model import pyomo_model
 

@@ -173,3 +173,37 @@ def test_a_quadratic_row_with_cross_terms():
         return lo.run_opf(net, extra_constraints=add).objective
 
     assert bound(2) == pytest.approx(bound(1), rel=1e-6)
+
+
+def test_a_sum_of_squares_of_zero_switches_a_unit_off():
+    net = feeder()
+    pp.create_sgens(net, [2, 3], 0.0, **flexible(max_p_mw=3.0, min_q_mvar=-1.0, max_q_mvar=1.0))
+
+    def off(model):
+        model.off = pyo.Constraint(expr=model.sgen_p_mw[1] ** 2 + model.sgen_q_mvar[1] ** 2 <= 0)
+
+    written = lo.run_opf(net, extra_constraints=off)
+    net.sgen.loc[1, "in_service"] = False
+    assert written.objective == pytest.approx(lo.run_opf(net).objective, rel=1e-6)
+    assert written.iterations < 6
+
+
+@pytest.mark.parametrize("price", [0.004, 0.1], ids=["pays", "too dear"])
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers], ids=str)
+def test_an_inverter_is_sized_by_a_variable_of_the_users(domain, price):
+    """In modules of 0.2 MVA, against trying each whole number of them."""
+    net = lo.networks.case33bw()
+    pp.create_sgens(net, [18, 33], 0.0, **flexible(max_p_mw=2.0, min_q_mvar=-1.0, max_q_mvar=1.0))
+
+    def sized(model):
+        model.modules = pyo.Var(bounds=(0, 10), domain=domain)
+        apparent = model.sgen_p_mw[0] ** 2 + model.sgen_q_mvar[0] ** 2
+        model.inverter = pyo.Constraint(expr=apparent <= (0.2 * model.modules) ** 2)
+        model.extra_cost += price * model.modules
+
+    found = lo.run_opf(net, objective="losses", extra_constraints=sized).objective
+    tried = []
+    for modules in range(7):
+        net.sgen = net.sgen.assign(max_s_mva=[0.2 * modules, np.nan], in_service=[modules > 0, True])
+        tried.append(lo.run_opf(net, objective="losses").objective + price * modules)
+    assert min(tried) * (0.995 if domain is pyo.Reals else 1) - 1e-7 <= found <= min(tried) + 1e-7
