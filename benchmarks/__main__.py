@@ -37,17 +37,33 @@ SECTIONS = {
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
 
-def introduction() -> str:
+INTRODUCTION = (
+    "# Speed and accuracy\n\n`python -m benchmarks --write` regenerates this page; name sections to run only "
+    "those. Each time is the best of several runs, or a single run where that takes seconds. Peers are timed "
+    "in the same run, so read the ratios. Errors are against `runpp`. The nets are in `benchmarks/cases.py`.\n\n"
+)
+
+
+def machine() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     libraries = ", ".join(f"{name} {version(name)}" for name in ("pandapower", "piqp", "highspy", "clarabel"))
     return (
-        "# Speed and accuracy\n\n`python -m benchmarks --write` regenerates this page; name sections to run only "
-        "those. Each time is the best of several runs, or a single run where that takes seconds. Peers are timed "
-        "in the same run, so read the ratios. Errors are against `runpp`. The nets are in `benchmarks/cases.py`.\n\n"
         f"Measured on {named[1] if named else platform.machine()}, {os.cpu_count()} cores, {platform.system()}, "
         f"Python {platform.python_version()}, {libraries}, {'with' if find_spec('numba') else 'without'} numba."
     )
+
+
+def write(name: str, text: str, whole_page: bool) -> None:
+    """A section that is measured on its own names its machine, if that is not the one at the top of the page."""
+    head, *parts = re.split(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8") if PAGE.exists() else "")
+    if whole_page or not head:
+        head = INTRODUCTION + machine()
+    elif machine() not in head:
+        text += f"\n\n{machine()}"
+    texts = dict(zip(parts[::2], parts[1::2], strict=True)) | {name: text}
+    body = [f"<!-- {key} -->\n{texts[key].strip()}" for key in SECTIONS if key in texts]
+    PAGE.write_text("\n\n".join([head.strip(), *body]) + "\n", encoding="utf-8")
 
 
 def warm_up() -> None:
@@ -76,10 +92,7 @@ def main() -> None:
         text = pglib.section(options.pglib) if name == "pglib" else SECTIONS[name]()
         print(text, end="\n\n", flush=True)
         if options.write:
-            parts = re.split(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8")) if PAGE.exists() else [""]
-            texts = dict(zip(parts[1::2], parts[2::2], strict=True)) | {name: text}
-            body = [f"<!-- {key} -->\n{texts[key].strip()}" for key in SECTIONS if key in texts]
-            PAGE.write_text("\n\n".join([introduction(), *body]) + "\n", encoding="utf-8")
+            write(name, text, whole_page=not options.sections)
 
 
 if __name__ == "__main__":

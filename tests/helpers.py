@@ -1,7 +1,9 @@
 """Nets and comparisons that several test files share."""
 
 import copy
+import functools
 import itertools
+import pickle
 
 import numpy as np
 import pandapower as pp
@@ -14,8 +16,20 @@ from benchmarks import cases
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
 
 
+def built_once(build):
+    """Unpickling a net is several times faster than pandapower's create functions."""
+    pickled = functools.cache(lambda *arguments, **keywords: pickle.dumps(build(*arguments, **keywords)))
+    return functools.wraps(build)(lambda *arguments, **keywords: pickle.loads(pickled(*arguments, **keywords)))
+
+
+def slow_but(quick, cases):
+    """Parameters of which only those in `quick` are in the README's test run."""
+    listed = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*case, marks=[] if case[0] in quick else pytest.mark.slow) for case in listed]
+
+
+@built_once
 def empty_net(sn_mva=1.0):
-    """A copy is ten times faster than create_empty_network."""
     net = cases.get("create_empty_network")
     net.sn_mva = sn_mva
     return net
@@ -63,10 +77,19 @@ def assert_exact(net, result=None):
     assert check.max_va_error_degree < 1e-4
 
 
+def identical(frame, other):
+    """Stricter than assert_frame_equal and much faster, but without its report."""
+    return frame.index.identical(other.index) and frame.columns.identical(other.columns) and frame.equals(other)
+
+
 def assert_unchanged(net, before, results=True):
     assert set(net) - {"res_cost"} == set(before) - {"res_cost"}
     for key, table in before.items():
-        if isinstance(table, pd.DataFrame) and (results or not key.startswith("res_")):
+        if (
+            isinstance(table, pd.DataFrame)
+            and (results or not key.startswith("res_"))
+            and not identical(net[key], table)
+        ):
             pd.testing.assert_frame_equal(net[key], table, obj=key)
 
 
@@ -120,6 +143,7 @@ def enumerate_positions(net, choices, objective=losses):
     return best
 
 
+@built_once
 def two_bus(load_mw=1.0, vm_pu=1.0, price=50.0, length_km=2.0):
     net = empty_net()
     pp.create_buses(net, 2, 20.0)
@@ -131,6 +155,7 @@ def two_bus(load_mw=1.0, vm_pu=1.0, price=50.0, length_km=2.0):
     return net
 
 
+@built_once
 def feeder(vm_pu=(0.95, 1.05)):
     """Three loaded cable sections in a row, with every limit set."""
     net = empty_net()
@@ -142,6 +167,7 @@ def feeder(vm_pu=(0.95, 1.05)):
     return net
 
 
+@built_once
 def substation(**trafo):
     """The feeder behind a transformer."""
     net = feeder()

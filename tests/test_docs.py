@@ -26,11 +26,8 @@ def test_page(page, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize(
-    "path",
-    [path if i < 1 else pytest.param(path, marks=pytest.mark.slow) for i, path in enumerate(NOTEBOOKS)],
-    ids=lambda path: path.stem,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_tutorial(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=";" if sys.platform == "win32" else ":")
     monkeypatch.delenv("MPLBACKEND", raising=False)

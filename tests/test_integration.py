@@ -35,6 +35,7 @@ def test_run_control_with_the_linear_power_flow():
     assert net.trafo.tap_pos[0] < 0 and 1.02 < net.res_bus.vm_pu[1] < 1.04
 
 
+@pytest.mark.slow
 def test_example_on_the_command_line():
     done = subprocess.run([sys.executable, "-m", "pp_linopf"], capture_output=True, text=True, check=True)
     assert "every limit holds" in done.stdout and "tap_pos" in done.stdout
@@ -42,6 +43,7 @@ def test_example_on_the_command_line():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.slow
 def test_files_in_any_unicode(tmp_path, encoding, capsys):
     net = two_bus()
     net.name = "Süd"

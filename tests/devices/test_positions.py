@@ -48,9 +48,8 @@ def test_reference_case():
     assert_exact(net)
 
 
-@pytest.mark.parametrize(
-    "seed", [seed if seed < 3 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(24)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(24))
 def test_random_cases(seed):
     rng = np.random.default_rng(seed)
     net = small(seed, rng.choice(["hv", "lv"]))
@@ -90,6 +89,7 @@ def test_lindistflow_milp_moves_as_little_as_it_must():
 
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])
 @pytest.mark.parametrize("star", [False, True])
+@pytest.mark.slow
 def test_three_winding_tap(side, star):
     net = three_winding(side, star)
     assert_optimal(net, {("trafo3w", 0, "tap_pos"): range(-4, 5)})
@@ -162,6 +162,7 @@ def test_tabulated_shunt():
 @pytest.mark.parametrize(
     ("kind", "percent", "degree"), [("Ideal", np.nan, 0.2), ("Ideal", 0.4, np.nan), ("Symmetrical", 0.4, 80.0)]
 )
+@pytest.mark.slow
 def test_phase_shifter_relieves_a_loop(kind, percent, degree):
     net = two_bus(load_mw=8.0, price=None, length_km=5.0)
     middle = pp.create_bus(net, 20.0)
@@ -211,6 +212,7 @@ def test_parallel_transformers_do_not_fight(model, second_step):
         lo.run_opf(net, model)
 
 
+@pytest.mark.slow
 def test_tap_cost_and_switching():
     net = small()
     net.trafo["tap_pos"] = 2
@@ -246,6 +248,7 @@ def test_loading_limit_of_a_tapped_transformer():
     assert solved(net).res_trafo.loading_percent[0] == pytest.approx(70, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_simbench_tap_marked_controllable_gets_the_fix():
     net = cases.market("1-MV-rural--0-sw")
     net.trafo["controllable"] = True

@@ -52,6 +52,7 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(mine, other)
 
 
+@pytest.mark.slow
 def test_two_workers(expected):
     assert_same(studies(2), expected)
 

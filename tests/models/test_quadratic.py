@@ -108,6 +108,7 @@ def test_what_cannot_be_carried_is_named():
     assert net.res_shunt.step[0] == 6
 
 
+@pytest.mark.slow
 def test_sample_of_random_feeders():
     loss, voltage, saved = np.array([random_feeder_errors(seed) for seed in range(15)]).T
     assert ((loss < 5) & (voltage < 2)).mean() >= 0.8 and (saved > 0).all()

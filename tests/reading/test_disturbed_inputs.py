@@ -111,7 +111,7 @@ def test_the_undisturbed_case_solves():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(27), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(27, 360)), 523, 581]
+    "seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(14, 360)), 523, 581]
 )
 def test_one_disturbance(seed):
     check(seed)

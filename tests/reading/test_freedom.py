@@ -179,6 +179,7 @@ class TestPreparing:
         lo.run_opf(net)
         assert_exact(net)
 
+    @pytest.mark.slow
     def test_a_prepared_simbench_net_gets_no_warning(self):
         import simbench
 

@@ -155,6 +155,7 @@ def test_a_huge_largest_size_leaves_the_plan_to_the_costs(huge, kinds):
     np.testing.assert_allclose(plans[1].sizes, plans[0].sizes, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_hosting_capacity_beside_a_unit_that_is_limited_only_in_name():
     found = []
     for most in (50.0, 999_999.0):

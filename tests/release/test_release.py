@@ -70,6 +70,7 @@ def test_pickled_results_open_whole(name):
 
 @pytest.mark.filterwarnings("ignore:envelopes must hold")
 @pytest.mark.parametrize("name", store.STUDIES)
+@pytest.mark.slow
 def test_new_results_have_all_that_released_ones_had(name):
     old, new = parts(unpickled(name))[0], parts(store.STUDIES[name](store.ring()))[0]
     released, present = stored(name)["contents"][0], store.contents(new)

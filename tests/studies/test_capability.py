@@ -10,7 +10,7 @@ from matplotlib.path import Path
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_unchanged, fails, random_net, solved
+from tests.helpers import assert_exact, assert_unchanged, fails, random_net, slow_but, solved
 
 slow = pytest.mark.slow
 
@@ -47,6 +47,7 @@ def test_socp_with_whole_positions_needs_no_scip(options):
 
 @pytest.mark.parametrize("model", ["exact_branch_flow", "rectangular"])
 @pytest.mark.parametrize("taps", ["discrete", "continuous"])
+@slow
 def test_global_models_confirm_the_local_optimum(model, taps):
     net = cases.small_flexible()
     net.load[["exponent_p", "exponent_q"]] = np.nan
@@ -70,6 +71,7 @@ def test_global_model_reports_infeasibility():
     fails(net, lo.Infeasible, "max_loading_percent", model="exact_branch_flow")
 
 
+@slow
 def test_missing_scip_says_how_to_install_it():
     import subprocess
 
@@ -109,7 +111,8 @@ def test_setpoints_inside_are_met_and_one_outside_is_nearest(area):
     fails(net, lo.Infeasible, "tolerance_mva", study=lo.run_setpoint, p_mw=-4.0, q_mvar=1.0, tolerance_mva=0.1)
 
 
-@pytest.mark.parametrize(("seed", "rays"), [(0, 6), *(pytest.param(seed, 20, marks=slow) for seed in range(3))])
+@pytest.mark.parametrize(("seed", "rays"), [(0, 6), *((seed, 20) for seed in range(3))])
+@slow
 def test_rays_against_the_global_optimum(seed, rays):
     net = cases.small_flexible(seed)
     exact, local, conic = (
@@ -124,6 +127,7 @@ def test_rays_against_the_global_optimum(seed, rays):
     assert_exact(net, local)
 
 
+@slow
 def test_two_step_is_near_direct():
     net = cases.small_flexible()
     direct, rounded = (lo.run_capability_area(net, method=method) for method in ("direct", "two_step"))
@@ -132,7 +136,7 @@ def test_two_step_is_near_direct():
     assert_exact(net, rounded)
 
 
-@pytest.mark.parametrize("name", ["Oberrhein", "1-MV-rural--0-sw", "33 meshed"])
+@pytest.mark.parametrize("name", slow_but(["33 meshed"], ["Oberrhein", "1-MV-rural--0-sw", "33 meshed"]))
 def test_real_and_meshed_nets(name):
     net = cases.OPF_SET[name]()
     net.trafo["max_loading_percent"] = 25.0
@@ -166,6 +170,7 @@ def test_loads_and_storage_are_flexibility():
 
 
 @pytest.mark.parametrize("model", ["successive", "socp"])
+@slow
 def test_a_day_equals_its_steps(model):
     net = cases.flexible_33()
     profiles = cases.scaled_profiles(net, np.array([0.5, 0.55, 0.9]), np.array([4.0, 5.0, 10.0]))

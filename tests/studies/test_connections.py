@@ -11,7 +11,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_unchanged, fails, flexible, within_limits
+from tests.helpers import assert_exact, assert_unchanged, fails, flexible, slow_but, within_limits
 
 slow = pytest.mark.slow
 
@@ -30,7 +30,7 @@ class Probe:
 
 
 @pytest.mark.parametrize(("kind", "sign"), [("generation", 1), ("load", -1)])
-@pytest.mark.parametrize("name", ["case141", "oberrhein", "1-LV-urban6--0-sw"])
+@pytest.mark.parametrize("name", slow_but(["case141"], ["case141", "oberrhein", "1-LV-urban6--0-sw"]))
 def test_capacity_holds_and_a_little_more_does_not(name, kind, sign):
     net = cases.limited(name)
     before, buses = copy.deepcopy(net), net.load.bus.unique()[::12]
@@ -141,7 +141,7 @@ def envelope_case(name):
     ("name", "samples"),
     [
         ("radial", 0),
-        ("meshed", 0),
+        pytest.param("meshed", 0, marks=slow),
         *(pytest.param(name, 1000, marks=slow) for name in ("radial", "meshed", "oberrhein")),
     ],
 )

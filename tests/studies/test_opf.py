@@ -9,13 +9,25 @@ from scipy.optimize import minimize_scalar
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_same_results, assert_unchanged, flexible, losses, solved, two_bus
+from tests.helpers import (
+    assert_exact,
+    assert_same_results,
+    assert_unchanged,
+    flexible,
+    losses,
+    slow_but,
+    solved,
+    two_bus,
+)
 
 # runopp's costs. On the HV net its dispatch breaks a voltage limit under runpp, so the figure is one that holds.
 COSTS = [-11.265, -335.627, -310.896, -701.472, 1654.489, 2159.117, -566.227, 19.599, -405.836, 1481.110, -43847.474]
 
 
-@pytest.mark.parametrize(("name", "cost"), list(zip(cases.OPF_SET, COSTS, strict=True)))
+@pytest.mark.parametrize(
+    ("name", "cost"),
+    slow_but([name for name in cases.OPF_SET if not name.startswith("1-")], zip(cases.OPF_SET, COSTS, strict=True)),
+)
 def test_reference_nets_solve_as_they_come(name, cost):
     net = cases.OPF_SET[name]()
     before = copy.deepcopy(net)
@@ -28,6 +40,7 @@ def test_reference_nets_solve_as_they_come(name, cost):
 
 
 @pytest.mark.parametrize("name", ["case9", "case14", "case30", "case39", "case118"])
+@pytest.mark.slow
 def test_transmission_cases_cost_what_runopp_says(name):
     net, peer = cases.get(name), cases.get(name)
     pp.runopp(peer, init="pf")

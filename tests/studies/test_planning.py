@@ -27,6 +27,7 @@ def size(net, bus=5, loss_weight=None, self_sufficiency=None, **sizes):
     return lo.run_sizing(net, cases.scaled_profiles(net, DEMAND, SUN), candidates, 2.0, loss_weight, self_sufficiency)
 
 
+@pytest.mark.slow
 def test_pv_against_a_grid_search_over_runpp(net):
     before = copy.deepcopy(net)
     result = size(net, pv_mw=(0, 6), loss_weight=0.7)
@@ -47,6 +48,7 @@ def test_pv_against_a_grid_search_over_runpp(net):
     assert min(values) - 2e-3 < result.objective <= min(values) + 1e-9
 
 
+@pytest.mark.slow
 def test_storage_against_a_grid_search(net):
     result = size(net, pv_mw=4.0, storage_mw=(0, 3), storage_mwh=(0, 8))
     power, energy = result.sizes.loc[5, ["storage_mw", "storage_mwh"]]
@@ -88,9 +90,8 @@ def test_existing_units_keep_their_labels_and_profiles(net):
     assert_exact(net, result)
 
 
-@pytest.mark.parametrize(
-    ("buses", "n_sites"), [(range(4, 34, 3), 3), pytest.param(range(2, 34), 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("buses", "n_sites"), [(range(4, 34, 3), 3), (range(2, 34), 2)])
+@pytest.mark.slow
 def test_genetic_search_finds_the_exhaustive_optimum(buses, n_sites):
     net = cases.get("case33bw")
     arguments = (

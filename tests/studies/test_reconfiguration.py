@@ -74,6 +74,7 @@ SCENARIOS = [
 
 @pytest.mark.parametrize("method", ["search", pytest.param("miqp", marks=slow)])
 @pytest.mark.parametrize(("objective", "case", "load", "optimum"), SCENARIOS)
+@slow
 def test_scenarios_reach_the_enumerated_optimum(objective, case, load, optimum, method):
     net = cases.yang_33(case, load)
     before = copy.deepcopy(net)
@@ -101,6 +102,7 @@ def test_same_seed_same_answer_and_results_survive_json():
 
 
 @pytest.mark.parametrize("method", ["miqp", "misocp"])
+@slow
 def test_proof_on_the_33_bus_feeder(method):
     result = lo.run_reconfiguration(cases.close_ties(cases.get("case33bw")), method=method)
     assert result.objective == pytest.approx(0.13955, rel=1e-4)
@@ -133,7 +135,8 @@ def enumerated(net, most=np.inf):
     return best
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=slow) for seed in range(2, 8))])
+@pytest.mark.parametrize("seed", range(8))
+@slow
 def test_zero_load_and_generator_buses_against_enumeration(seed):
     net = random_net(seed, buses=8, loops=3, sgens=0)
     net.line.loc[7:, "in_service"] = False
@@ -148,6 +151,7 @@ def test_zero_load_and_generator_buses_against_enumeration(seed):
 
 
 @pytest.mark.parametrize("column", ["max_loading_percent", "max_p_mw", "max_angle_degree"])
+@slow
 def test_branch_limits_change_the_tree(column):
     net = random_net(5, buses=7, loops=3, sgens=0)
     free = lo.run_reconfiguration(net).objective
@@ -175,6 +179,7 @@ def test_voltage_limit_changes_the_tree_or_is_named():
 
 
 @pytest.mark.parametrize("name", ["mv_oberrhein", "create_cigre_network_mv", "1-MV-rural--0-sw"])
+@slow
 def test_real_switches(name):
     net = cases.get(name)
     pp.runpp(net)

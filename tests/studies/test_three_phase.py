@@ -138,6 +138,7 @@ def test_zip_loads_gens_loops_and_open_ends(model, tolerance):
     assert net.res_load_3ph.p_mw[1] < 0.0199
 
 
+@pytest.mark.slow
 def test_small_optimum_against_a_direct_search():
     net = small()
     pp.create_asymmetric_sgen(net, 3, type="wye")
@@ -163,6 +164,7 @@ def test_small_optimum_against_a_direct_search():
 
 
 @pytest.mark.parametrize(("model", "error"), [("successive", 1e-5), ("quadratic", 1e-2)])
+@pytest.mark.slow
 def test_opf_removes_overvoltage_and_unbalance(model, error):
     net = cases.european_with_pv()
     lo.run_pf_3ph(net, "successive")
