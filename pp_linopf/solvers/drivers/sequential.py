@@ -42,6 +42,9 @@ _FADING = 0.03
 """The objective's weight against the violations when restoration starts, and the factor on it in each pass. So the
 first step follows the objective, the second weighs both alike, and by the sixth only the violations count."""
 
+_NEAR_MISS = 0.02
+"""Passes that went astray end far outside the limits. A violation below this many `violation_unit` is believed."""
+
 _OVERSHOOT = 10.0
 """A step is rejected if it makes the residual this many times worse, and as large as the rows' own terms."""
 
@@ -76,7 +79,9 @@ def solve(
     gets its no at once.
     """
     solution = _passes(_State(program, backend, lower, upper, start, tolerance, relax))
-    if solution.status not in ("infeasible", "failed") or not relax or not _starts_loaded(program, lower, upper):
+    near_miss = solution.slack is not None and solution.slack.max(initial=0.0) < _NEAR_MISS
+    doubtful = relax and solution.status in ("infeasible", "failed") and not near_miss
+    if not doubtful or not _starts_loaded(program, lower, upper):
         return solution
     # Set points near or beyond voltage collapse can lead the passes astray, although curtailing them is feasible.
     # If a least violation is known, the second try only looks for a feasible point, and so ends at once without one.
