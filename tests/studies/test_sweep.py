@@ -50,6 +50,7 @@ def holds_or_can_be_relaxed(net):
 
 
 @pytest.mark.parametrize("name", BUNDLED)
+@pytest.mark.filterwarnings("ignore:gen .*with no min_p_mw")
 def test_bundled(name):
     net = getattr(pn, name)()
     # runpp applies its tolerance in per unit, which on a 100 MVA base is coarse for a low-voltage net.
