@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pp_linopf.models.quadratic import Analytical, Quadratic
     from pp_linopf.models.successive import Successive
     from pp_linopf.preparing import add_limits, make_controllable
+    from pp_linopf.reading.const_controls import profiles_from_controllers
     from pp_linopf.reading.sites import Candidates
     from pp_linopf.results.setpoints import apply_setpoints
     from pp_linopf.studies.capability import run_capability_area, run_capability_areas
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from pp_linopf.studies.hosting import run_hosting_capacity
     from pp_linopf.studies.multiperiod import run_multiperiod
     from pp_linopf.studies.opf import build_model, run_opf, run_pf
+    from pp_linopf.studies.pf_series import run_pf_series
     from pp_linopf.studies.reconfiguration import run_reconfiguration
     from pp_linopf.studies.setpoint import run_setpoint
     from pp_linopf.studies.siting import run_siting
@@ -53,6 +55,7 @@ __all__ = [
     "make_controllable",
     "networks",
     "plotting",
+    "profiles_from_controllers",
     "run_capability_area",
     "run_capability_areas",
     "run_hosting_capacity",
@@ -62,6 +65,7 @@ __all__ = [
     "run_opf_3ph",
     "run_pf",
     "run_pf_3ph",
+    "run_pf_series",
     "run_reconfiguration",
     "run_setpoint",
     "run_siting",
@@ -81,6 +85,7 @@ _HOMES = {
     "models.quadratic": ("Analytical", "Quadratic"),
     "models.successive": ("Successive",),
     "preparing": ("add_limits", "make_controllable"),
+    "reading.const_controls": ("profiles_from_controllers",),
     "reading.sites": ("Candidates",),
     "results.setpoints": ("apply_setpoints",),
     "checking.verify": ("verify",),
@@ -89,6 +94,7 @@ _HOMES = {
     "studies.hosting": ("run_hosting_capacity",),
     "studies.multiperiod": ("run_multiperiod",),
     "studies.opf": ("build_model", "run_opf", "run_pf"),
+    "studies.pf_series": ("run_pf_series",),
     "studies.reconfiguration": ("run_reconfiguration",),
     "studies.setpoint": ("run_setpoint",),
     "studies.siting": ("run_siting",),

@@ -1,5 +1,6 @@
-"""The array type and two array helpers that every layer shares."""
+"""The array type, and the array helpers that every layer shares."""
 
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
@@ -22,3 +23,34 @@ def scatter(index: Array, values: Array, size: int) -> Array:
     steps = len(values)
     bins = index if steps == 1 else (index + size * np.arange(steps)[:, None]).ravel()
     return np.bincount(bins, values.ravel(), steps * size).astype(float, copy=False).reshape(steps, size)
+
+
+class Deferred(MutableMapping[str, Array]):
+    """Named arrays, each computed when it is first read. A copy or a pickle is a plain dict of them all."""
+
+    def __init__(self, entries: Mapping[str, Array | Callable[[], Array]]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Array:
+        entry = self._entries[name]
+        if callable(entry):
+            entry = self._entries[name] = entry()
+        return entry
+
+    def __setitem__(self, name: str, entry: Array | Callable[[], Array]) -> None:
+        self._entries[name] = entry
+
+    def __delitem__(self, name: str) -> None:
+        del self._entries[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)

@@ -64,13 +64,23 @@ class Connections:
             changed[name][..., mine] = value
         return replace(grid, units=grid.units | {self.table: replace(units, **changed)})
 
+    def fixed(self, steps: Array, p_mw: Array) -> Grid:
+        """For power flows: the grid at some steps, with the connections at `p_mw`, a row for each step or for all."""
+        grid = self.grid.window(steps)
+        units = grid.units[self.table]
+        power = spread(units.p, (max(len(units.p), len(p_mw)), len(units.node)))
+        power[:, -len(self.buses) :] = p_mw
+        return replace(grid, units=grid.units | {self.table: replace(units, p=power)})
+
+    @staticmethod
+    def sane_voltages(grid: Grid) -> tuple[Array, Array]:
+        """Buses without voltage limits get very wide ones, which end the search."""
+        low = np.where(grid.buses.vm_min > 0, -np.inf, _SANE_VM[0])
+        return low, np.where(grid.buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1])
+
     def power(self, problem: Problem) -> Expr:
-        """The connections' power. Buses without voltage limits get very wide ones, which end the search."""
-        buses = problem.grid.buses
-        low, high = (
-            np.where(buses.vm_min > 0, -np.inf, _SANE_VM[0]),
-            np.where(buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1]),
-        )
+        """The connections' power, which from now on must keep the voltages sane."""
+        buses, (low, high) = problem.grid.buses, self.sane_voltages(problem.grid)
         if np.isfinite(low).any() or np.isfinite(high).any():
             problem.network.limit_voltage(buses.node, low, high, 0.1)
         return problem.dispatches[self.table].p[:, -len(self.buses) :]

@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pp_linopf.algorithms.connections import REACH, Connections, binding
 from pp_linopf.arrays import Array
+from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.engine import power_flows
+from pp_linopf.engine.flow_limits import flow_limits
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error, solve
 from pp_linopf.engine.violations import measured
@@ -137,14 +141,22 @@ class _Envelope:
             )  # fmt: skip
             program.minimise(utility, -weight)
 
+    def _power_flows(self, grid: Grid) -> tuple[list[MonitoredLimit], Any]:
+        """The limits, and what they are measured on: exact power flows, or else the model's own."""
+        spec = replace(self.spec, extra_constraints=None)
+        if power_flows.can_stand_in(grid, spec, self.backend):
+            flows = power_flows.quick_flows(grid, self.backend)
+            if flows.solved.all():
+                return flow_limits(grid), flows.points
+        spec = replace(spec, extend=lambda problem: problem.program.lift_limits())
+        problem, solution = build_and_solve(grid, spec, self.backend)
+        optimum_or_error(problem, solution, self.backend)
+        return problem.builder.monitored, solution.x
+
     def _excesses(self, p_mw: Array) -> tuple[Array, Array]:
         """For each row of powers, by how much each limit is broken; and each limit's distance from its mirror image."""
-        spec = replace(self.spec, extra_constraints=None, extend=lambda problem: problem.program.lift_limits())
-        problem, solution = build_and_solve(self._grid(p_mw), spec, self.backend)
-        optimum_or_error(problem, solution, self.backend)
-        assert solution.x is not None
         excesses, mirrors = [np.empty((len(p_mw), 0))], [np.empty(0)]
-        for monitor, value, bound, unit in measured(problem, solution.x):
+        for monitor, value, bound, unit in measured(*self._power_flows(self._grid(p_mw))):
             on = np.isfinite(bound[0])
             excesses.append(((value - bound) / unit)[:, on])
             two_sided = isinstance(monitor.limit, str) and monitor.limit in (

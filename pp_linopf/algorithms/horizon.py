@@ -1,24 +1,26 @@
-"""Solving the steps of a horizon: together, in rolling windows, or apart."""
+"""Solving the coupled steps of a horizon: together, or in rolling windows."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from pp_linopf.devices.storage import given_energy
-from pp_linopf.engine.batches import report_failures, step_groups
-from pp_linopf.engine.problem import ProblemSpec
-from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error, solve
-from pp_linopf.engine.workers import Failure, Workers, progress_bar
-from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed
+from pp_linopf.algorithms.positions.coupled import solve_with_positions
+from pp_linopf.algorithms.positions.devices import can_be_searched
+from pp_linopf.engine import together
+from pp_linopf.engine.batches import part_of
+from pp_linopf.engine.problem import Problem, ProblemSpec
+from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
+from pp_linopf.engine.workers import progress_bar
+from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.solution import Solution
 
 
 def lost_energy(grid: Grid, points: OperatingPoints) -> float:
-    return float(np.nansum((points["s_start"] + points["s_end"]).real) * grid.step_h)
+    lost = points["losses"] if "losses" in points.arrays else points["s_start"].real + points["s_end"].real
+    return float(np.nansum(lost) * grid.step_h)
 
 
 def steps_are_coupled(grid: Grid, spec: ProblemSpec) -> bool:
@@ -27,9 +29,10 @@ def steps_are_coupled(grid: Grid, spec: ProblemSpec) -> bool:
     return bool(stores or moves or spec.extra_constraints)
 
 
-def _part(grid: Grid, spec: ProblemSpec, steps: slice) -> tuple[Grid, ProblemSpec]:
-    assert spec.steps is not None
-    return grid.window(steps), replace(spec, steps=spec.steps[steps])
+def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution]:
+    """Where the search for a path of positions finds none, rounding has a try, and explains a failure."""
+    searched = can_be_searched(grid, spec) and grid.steps > 1 and together.kernels_ready(backend)
+    return (solve_with_positions(grid, spec, backend) if searched else None) or build_and_solve(grid, spec, backend)
 
 
 def solve_in_windows(
@@ -46,13 +49,13 @@ def solve_in_windows(
         if len(firsts) == 1:
             backend.tick = bar.update
         for first in firsts:
-            part, its_spec = _part(grid, spec, slice(first, first + window))
+            part, its_spec = part_of(grid, spec, slice(first, first + window))
             if parts:
                 last = parts[-1].points
                 batteries = None if part.batteries is None else replace(part.batteries, e_start=last["energy"][-1])
                 taps, banks = replace(part.taps, before=last["taps"][-1]), replace(part.banks, before=last["banks"][-1])
                 part = replace(part, batteries=batteries, taps=taps, banks=banks)
-            problem, solution = build_and_solve(part, its_spec, backend)
+            problem, solution = _solve_window(part, its_spec, backend)
             if first != firsts[-1] and spec.final_energy is not None and solution.status in ("infeasible", "failed"):
                 # An inner window's end target only stands in for the future. The user's limits come first.
                 problem, solution = build_and_solve(part, replace(its_spec, final_energy_gives=True), backend)
@@ -67,48 +70,4 @@ def solve_in_windows(
                 )
             parts.append(optimum)
             bar.update(len(firsts) > 1)
-    return Optimum.joined(parts)
-
-
-def solve_apart(
-    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
-) -> tuple[Optimum, pd.Series]:
-    assert spec.steps is not None
-    groups = step_groups(grid, spec)
-    unit = "step" if len(groups) == grid.steps else "group of steps"
-    parts: list[Optimum | Failure] = []
-    for group, found in zip(
-        groups, workers.map(_solve_steps, (replace(grid, batteries=None), spec), groups, backend, unit), strict=True
-    ):
-        parts += found if isinstance(found, list) else [found] * (group.stop - group.start)
-    lengths = [len(part.points) if isinstance(part, Optimum) else 1 for part in parts]
-    starts = np.cumsum([0, *lengths])
-    labels = spec.steps.tolist()
-    failures: dict[Hashable, Failure] = {
-        labels[first]: part for first, part in zip(starts, parts, strict=False) if not isinstance(part, Optimum)
-    }
-    failed = report_failures(failures, grid.steps, skip, "step")
-    solved = next(part for part in parts if isinstance(part, Optimum))
-    blank = solved.blank()
-    optimum = Optimum.joined([part if isinstance(part, Optimum) else blank for part in parts])
-    if grid.batteries is not None:
-        optimum.points.arrays["energy"] = given_energy(grid, grid.batteries)
-    return optimum, failed
-
-
-def _solve_steps(shared: tuple[Grid, ProblemSpec], steps: slice, backend: Backend) -> list[Optimum | Failure]:
-    """A group that fails is solved again step by step, to tell the bad steps from the good."""
-    grid, spec = shared
-
-    def tried(part: slice) -> Optimum | Failure:
-        if backend.out_of_time:
-            return SolverFailed("time_limit_s ran out before it was solved")
-        try:
-            return solve(*_part(grid, spec, part), backend)
-        except (Infeasible, SolverFailed) as error:
-            return error
-
-    optima = [tried(steps)]
-    if not isinstance(optima[0], Optimum) and steps.stop - steps.start > 1:
-        optima = [tried(slice(step, step + 1)) for step in range(steps.start, steps.stop)]
-    return optima
+    return Optimum.in_sequence(parts)

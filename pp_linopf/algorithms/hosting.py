@@ -1,5 +1,6 @@
 """The largest new connection that some buses can take, over the steps that are critical for it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,14 +8,25 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.algorithms.connections import REACH, Connections, binding
+from pp_linopf.algorithms.first_limit import FirstLimits, first_limits, worst_states
 from pp_linopf.arrays import Array
 from pp_linopf.engine.batches import step_groups
+from pp_linopf.engine.power_flows import can_stand_in, quick_flows
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
 from pp_linopf.engine.violations import LimitState, limit_states
-from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.engine.workers import Failure, Workers
+from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.results.points import CURRENTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
+
+
+_BROKEN = 10 * NEGLIGIBLE_SLACK
+"""A limit that the solver has met may seem broken by less than this share of its typical range."""
+
+_BUSES_AT_ONCE, _BUSES_AT_ONCE_OVER_TIME = 256, 16
+"""Over time, each bus takes a power flow of every step, so workers get smaller groups."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,11 +37,74 @@ class Capacity:
     stops: list[LimitState | None]
     step: int
     optimum: Optimum
+    has_prices: bool = True
 
 
 def largest_capacity(shared: tuple["HostingSearch", Capacity], group: Array, backend: Backend) -> Capacity:
     host, idle = shared
     return host.most(group, idle, backend)
+
+
+def each_alone(host: "HostingSearch", idle: Capacity, backend: Backend, workers: Workers) -> list[Capacity | Failure]:
+    """The capacity of every connection on its own."""
+    buses = np.arange(len(host.connections.buses))
+    capacities: list[Capacity | Failure | None] = [None] * len(buses)
+    if host.by_power_flows(backend):
+        size = _BUSES_AT_ONCE if host.connections.grid.steps == 1 else _BUSES_AT_ONCE_OVER_TIME
+        groups = [buses[first : first + size] for first in range(0, len(buses), size)]
+        for group, found in zip(groups, workers.map(_by_power_flows, (host, idle), groups, backend, "group of buses"), strict=True):
+            capacities[group[0] : group[-1] + 1] = found if isinstance(found, list) else [found] * len(group)
+    left = [bus for bus in buses if capacities[bus] is None]
+    optimised = iter(workers.map(largest_capacity, (host, idle), np.array(left)[:, None], backend, "bus") if left else ())
+    return [next(optimised) if capacity is None else capacity for capacity in capacities]
+
+
+def _by_power_flows(shared: tuple["HostingSearch", Capacity], group: Array, backend: Backend) -> list[Capacity | None]:
+    """A step that is critical for one bus is tried for all that follow. None leaves a bus to the optimisation."""
+    host, idle = shared
+    connections, steps = host.connections, host.likely_steps()
+    least: dict[int, tuple[FirstLimits, int]] = {}
+
+    def try_steps(buses: Array, new: Array) -> None:
+        found = first_limits(connections, np.repeat(buses, len(new)), np.tile(new, len(buses)), backend)
+        for trial, (bus, p_mw) in enumerate(zip(np.repeat(buses, len(new)).tolist(), found.p_mw, strict=True)):
+            if bus not in least or np.isnan(p_mw) or p_mw < least[bus][0].p_mw[least[bus][1]]:
+                least[bus] = found, trial
+
+    def capacity_of(bus: int) -> Capacity | None:
+        nonlocal steps
+        while not np.isnan(p_mw := least[bus][0].p_mw[least[bus][1]]) and not backend.out_of_time:
+            if np.isinf(p_mw):
+                return replace(idle, p_mw=np.array([np.inf]), stops=[None])
+            alone = (np.arange(len(connections.buses)) == bus) * p_mw
+            others = np.delete(np.arange(connections.grid.steps), steps)
+            if (broken := worst_states(connections, alone, others, _BROKEN, backend)) is None:
+                break
+            if not broken:
+                (found, trial), stop = least[bus], least[bus][0].stops[least[bus][1]]
+                assert stop is not None and stop.step is not None
+                optimum = Optimum(points=_as_optimised(found.points.rows(slice(trial, trial + 1))))
+                return Capacity(p_mw=np.array([p_mw]), stops=[stop], step=stop.step, optimum=optimum, has_prices=False)
+            steps = np.append(steps, broken[0].step or 0)
+            try_steps(group[group >= bus], steps[-1:])
+        return None
+
+    try_steps(group, steps)
+    return [capacity_of(bus) for bus in group.tolist()]
+
+
+def _as_optimised(points: OperatingPoints) -> OperatingPoints:
+    """With the arrays that a program's points have, so that the two can be stacked."""
+    return OperatingPoints({name: points[name] for name in points.arrays if name not in (*CURRENTS, "losses")})
+
+
+def prices_at(host: "HostingSearch", idle: Capacity, capacities: list[Capacity], known: Array) -> Array:
+    """A power flow has no multipliers. The optimisation finds them, when they are first read."""
+    with collecting_warnings():
+        for bus in (bus for bus, capacity in enumerate(capacities) if not capacity.has_prices):
+            with suppress(Infeasible, SolverFailed):
+                known[bus] = host.most(np.array([bus]), idle, Backend()).optimum.points["price"][0]
+    return known
 
 
 @dataclass(frozen=True)
@@ -40,6 +115,15 @@ class HostingSearch:
     def _spec(self, **changes: Any) -> ProblemSpec:
         batteries = self.connections.grid.batteries
         return replace(self.spec, final_energy=None if batteries is None else batteries.e_start, **changes)
+
+    def by_power_flows(self, backend: Backend) -> bool:
+        return can_stand_in(self.connections.grid, self.spec, backend)
+
+    def likely_steps(self) -> Array:
+        """Those of the least and the most demand. Storage ties all steps together."""
+        grid = self.connections.grid
+        demand = grid.given_demand().real.sum(axis=1)
+        return np.arange(grid.steps) if grid.batteries is not None else np.unique([demand.argmin(), demand.argmax()])
 
     def _capacity_at(
         self, problem: Problem, x: Array, steps: Array, step: int, optimum: Optimum | None = None
@@ -56,6 +140,13 @@ class HostingSearch:
         """The limits that fixed connections break, the worst first, and the operating point at the worst step."""
         grid = self.connections.grid
         every = np.arange(grid.steps)
+        if self.by_power_flows(backend):
+            checked = every if steps is None else steps
+            if (states := worst_states(self.connections, p_mw, checked, _BROKEN, backend)) is not None:
+                step = states[0].step or 0 if states else int(checked[0])
+                flows = quick_flows(self.connections.fixed(np.array([step]), p_mw[None]), backend)
+                optimum = Optimum(points=_as_optimised(flows.points))
+                return states, Capacity(p_mw=np.empty(0), stops=[], step=step, optimum=optimum)
         parts = [every] if grid.batteries is not None else [every[part] for part in step_groups(grid, self.spec)]
         broken: list[LimitState] = []
         worst = None
@@ -63,7 +154,7 @@ class HostingSearch:
             problem, solution = build_and_solve(
                 self.connections.at(part, p_mw), self._spec(weights={"losses": 1.0}), backend
             )
-            found = [] if solution.x is None else limit_states(problem, solution.x, 10 * NEGLIGIBLE_SLACK)
+            found = [] if solution.x is None else limit_states(problem, solution.x, _BROKEN)
             if solution.x is None:
                 optimum_or_error(problem, solution, backend)
             assert solution.x is not None
@@ -78,8 +169,7 @@ class HostingSearch:
         """Solve over the steps that are likely to be critical, check all the others, and add the worst of those."""
         connections, grid = self.connections, self.connections.grid
         free = np.isin(np.arange(len(connections.buses)), group)
-        demand = grid.given_demand().real.sum(axis=1)
-        steps = np.arange(grid.steps) if grid.batteries is not None else np.unique([demand.argmin(), demand.argmax()])
+        steps = self.likely_steps()
         while free.any():
             start = connections.estimate * free / free.sum()
             problem, solution = build_and_solve(

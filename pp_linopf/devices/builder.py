@@ -15,14 +15,17 @@ from pp_linopf.program.program import Program
 
 @dataclass(frozen=True, kw_only=True)
 class MonitoredLimit:
-    """A limit in the user's terms, for the report of what must give. `unit` is its typical range."""
+    """A limit in the user's terms, for the report of what must give. `unit` is its typical range.
+
+    `value` takes the program's variables, or the operating points of a power flow, and gives steps x items.
+    """
 
     element: Any
     labels: Array
     limit: Any
     bound: Any
     is_upper: bool
-    value: Callable[[Array], Array]
+    value: Callable[[Any], Array]
     unit: Any
 
 

@@ -60,7 +60,12 @@ def charge_moves(builder: ProgramBuilder, controls: DiscreteControls, position: 
         position = position[:, on]
         first = np.arange(builder.grid.steps)[:, None] == 0
         before = position[np.arange(builder.grid.steps) - 1] * ~first + controls.before[on] * first
-        builder.program.minimise(builder.program.magnitude("moves", position - before, 1.0), price[:, on])
+        moves = builder.program.magnitude("moves", position - before, 1.0, _beyond_any_move(controls)[on])
+        builder.program.minimise(moves, price[:, on])
+
+
+def _beyond_any_move(controls: DiscreteControls) -> Array:
+    return np.ptp([controls.low, controls.high, controls.position, controls.before], axis=0) + 1
 
 
 class _Choice:
@@ -81,7 +86,8 @@ class _Choice:
         self.n = program.variables(f"{name}_position", shape, low, high, scale=3.0, start=self.start, integer=whole)
         self.positions = Positions(self.n, self.n.value)
         rest = builder.network.tap_tie_break * program.cost_scale
-        program.minimise(program.magnitude(f"{name}_offset", self.n - controls.position, 1.0), rest, tie_break=True)
+        offset = program.magnitude(f"{name}_offset", self.n - controls.position, 1.0, _beyond_any_move(controls))
+        program.minimise(offset, rest, tie_break=True)
         self.as_milp = builder.as_milp and bool(whole.all())
         if not self.as_milp:
             return

@@ -5,12 +5,24 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import MonitoredLimit, NamedQuantity, ProgramBuilder
 from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
 
-_VM_UNIT = 0.1
+VM_UNIT = 0.1
 """In a least relaxation, this many per unit weigh as much as doubling a rating."""
 
 _NEAR = 0.9
 """A rating enters the program once a pass loads the branch to this share of it."""
+
+
+_NEAR_FOR_ALL = 0.6
+"""The same where all steps are solved at once. A rating that comes in late costs a second solve there."""
+
+
+def _due(program: Program, share: Array | float, waiting: Array, on_loop: Array) -> Array:
+    """The ratings, by end, step and branch, that enter the program now. A start knows no flows on loops."""
+    if not program.uniform_steps:
+        return waiting & (share > _NEAR)
+    return waiting & (waiting & (share > _NEAR_FOR_ALL) | on_loop).any(axis=1, keepdims=True)
 
 
 def limit_grid(builder: ProgramBuilder) -> None:
@@ -47,29 +59,17 @@ def _voltages(builder: ProgramBuilder, element: str, labels: Array, node: Array,
     if not (np.isfinite(low).any() or np.isfinite(high).any()):
         return
     network = builder.network
-    network.limit_voltage(node, low, high, _VM_UNIT)
-    builder.monitored.append(
-        MonitoredLimit(
-            element=element,
-            labels=labels,
-            limit="min_vm_pu",
-            bound=low,
-            is_upper=False,
-            value=lambda x: network.voltage_range(x)[0][:, node],
-            unit=_VM_UNIT,
+    network.limit_voltage(node, low, high, VM_UNIT)
+    for side, (column, bound) in enumerate((("min_vm_pu", low), ("max_vm_pu", high))):
+
+        def value(x: Array, side: int = side) -> Array:
+            return network.voltage_range(x)[side][:, node]
+
+        builder.monitored.append(
+            MonitoredLimit(
+                element=element, labels=labels, limit=column, bound=bound, is_upper=bool(side), value=value, unit=VM_UNIT
+            )
         )
-    )
-    builder.monitored.append(
-        MonitoredLimit(
-            element=element,
-            labels=labels,
-            limit="max_vm_pu",
-            bound=high,
-            is_upper=True,
-            value=lambda x: network.voltage_range(x)[1][:, node],
-            unit=_VM_UNIT,
-        )
-    )
 
 
 def _currents(builder: ProgramBuilder) -> None:
@@ -81,7 +81,7 @@ def _currents(builder: ProgramBuilder) -> None:
 
     def refine(x: Array | None) -> bool:
         share = np.inf if x is None else np.array(network.currents(x)) / limits
-        new = waiting & (share > _NEAR)
+        new = _due(builder.program, share, waiting, builder.grid.tree.on_loop)
         if not new.any():
             return False
         for at_end in (0, 1):
@@ -121,7 +121,7 @@ def _apparent_flows(builder: ProgramBuilder) -> None:
 
     def add_rows(x: Array | None) -> bool:
         share = np.inf if x is None else carried(x) / limits
-        new = waiting & (share > _NEAR)
+        new = _due(builder.program, share, waiting, builder.grid.tree.on_loop[rated])
         for power, new_here in zip(ends, new, strict=True):
             if new_here.any():
                 steps, which = np.nonzero(new_here)
@@ -157,7 +157,7 @@ def _flows(builder: ProgramBuilder) -> None:
     on = np.flatnonzero(np.isfinite(branches.max_angle).any(axis=0))
     if len(on):
         angle, most = network.angle(on), branches.max_angle[:, on]
-        builder.program.constrain("angle_limit", angle, -most, most, violation_unit=_VM_UNIT)
+        builder.program.constrain("angle_limit", angle, -most, most, violation_unit=VM_UNIT)
         builder.monitored.append(
             MonitoredLimit(
                 element=branches.element[on],
@@ -166,6 +166,6 @@ def _flows(builder: ProgramBuilder) -> None:
                 bound=np.rad2deg(most),
                 is_upper=True,
                 value=lambda x: np.rad2deg(np.abs(angle.value(x))),
-                unit=np.rad2deg(_VM_UNIT),
+                unit=np.rad2deg(VM_UNIT),
             )
         )

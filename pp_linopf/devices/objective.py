@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pp_linopf.arguments import number
+from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.errors import InvalidInput
@@ -79,6 +80,26 @@ def add_objective(
         nodes, count = np.unique(grid.buses.node, return_counts=True)
         vm = builder.network.phase_magnitudes(nodes, builder.exact)
         program.minimise(vm - 1.0, weights["voltage_deviation"] * hours * count[:, None] / vm.shape[-1], squared=True)
+
+
+def objective_of_flows(grid: Grid, weights: Mapping[str, float], points: Mapping[str, Array]) -> Array:
+    """The same terms at each step, for power flows. With nothing to decide, nothing is curtailed, shed or switched."""
+    rate = weights.get("losses", 0.0) * points["losses"]
+    if "voltage_deviation" in weights:
+        rate += weights["voltage_deviation"] * ((points["vm"][:, grid.buses.node] - 1) ** 2).sum(axis=1)
+    for name, units in grid.units.items():
+        for cost, part in ((units.p_cost, np.real), (units.q_cost, np.imag)):
+            if cost is not None and "cost" in weights:
+                rate += weights["cost"] * _cost_at(cost, part(points[name]))
+    return rate * grid.step_h
+
+
+def _cost_at(cost: Cost, power: Array) -> Array:
+    total = (cost.c0 + (cost.c1 + cost.c2 * power) * power).sum(axis=1)
+    lines = power[:, cost.line_unit] * cost.slope + cost.intercept
+    for unit in np.unique(cost.line_unit):
+        total += lines[:, cost.line_unit == unit].max(axis=1)
+    return total
 
 
 def _add_cost(builder: ProgramBuilder, cost: Cost, expr: Expr, power: Dispatch, weight: float) -> None:

@@ -1,20 +1,40 @@
 """Transformers in parallel move together, so that no current circulates between them."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
+from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.errors import warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.program.expr import Expr
 
 
+@dataclass(frozen=True)
+class Tie:
+    """For two taps: `low <= weights . positions <= high`."""
+
+    taps: list[int]
+    weights: Array
+    low: float
+    high: float
+
+
 def tie_parallel_taps(builder: ProgramBuilder, position: Expr, whole: bool) -> None:
+    for tie in parallel_ties(builder.grid, whole):
+        difference = (position[:, None, tie.taps] * tie.weights).total()
+        builder.program.constrain("parallel_taps", difference, tie.low, tie.high)
+
+
+def parallel_ties(grid: Grid, whole: bool) -> Iterator[Tie]:
     """Keep each tap's ratio, or its angle if it has no other effect, equal to that of the first in its group.
 
     With whole positions and unequal steps, equal means within half of the larger step.
     """
-    taps, branches = builder.grid.taps, builder.grid.branches
-    terminals = _terminals(builder.grid)
+    taps, branches = grid.taps, grid.branches
+    terminals = _terminals(grid)
     own = [terminals.pop((element, label)) for element, label in zip(taps.element, taps.labels, strict=True)]
     sign = np.where(taps.at_end, -1.0, 1.0)
     present = np.log(branches.ratio_start / branches.ratio_end)[0, taps.place] + 1j * branches.tap_shift[0, taps.place]
@@ -51,8 +71,7 @@ def tie_parallel_taps(builder: ProgramBuilder, position: Expr, whole: bool) -> N
             steps, tolerance = np.sign(steps), 0.0
         target = steps @ (middle[pair] * [1, -1]) - apart
         target = np.round(target) if whole and not tolerance else target
-        difference = position[:, [leader]] * steps[0] - position[:, [tap]] * steps[1]
-        builder.program.constrain("parallel_taps", difference, target - tolerance, target + tolerance)
+        yield Tie(pair, steps * [1, -1], target - tolerance, target + tolerance)
 
 
 def _terminals(grid: Grid) -> dict[tuple[str, object], set[int]]:

@@ -30,16 +30,18 @@ def store(
     if power.forward is None or power.backward is None:
         return energy
     low, high, start = batteries.e_min[on], batteries.e_max[on], batteries.e_start[on]
-    efficiency, labels = batteries.efficiency[on], units.labels[on]
+    labels, charged = units.labels[on], energy_added(grid, power)
+    program.minimise(power.forward + power.backward, _WEAR * builder.network.price, tie_break=True)
+    if batteries.energy_price is not None:
+        program.minimise(charged, -batteries.energy_price)
+        return energy
     size = np.minimum(np.where(high > 0, high, np.inf), 10 * power.size[on] * max(hours, 1.0))
     stored = program.variables("energy", (grid.steps, len(on)), scale=size, start=np.nan_to_num(start))
     fresh = (np.arange(grid.steps)[:, None] == 0) & ~np.isnan(start)
     before = stored[np.arange(grid.steps) - 1] * ~fresh + np.nan_to_num(start) * fresh
-    charged = (power.forward * efficiency - power.backward / efficiency) * hours
     program.constrain("energy", stored - before * batteries.retention[on] - charged)
     program.constrain("energy_range", stored, low, high, violation_unit=_FIRMNESS * size)
     builder.monitor("storage", labels, "e_mwh", stored.value, low, high, size)
-    program.minimise(power.forward + power.backward, _WEAR * builder.network.price, tie_break=True)
     if final is not None and final_gives:
         missed = program.magnitude("final_energy", stored[-1:] - final[on], size)
         program.minimise(missed, _MISSED_TARGET * builder.network.price / hours, tie_break=True)
@@ -63,6 +65,13 @@ def store(
             )
     builder.name_quantity("storage_e_mwh", labels, stored)
     return energy.replaced(on, stored)
+
+
+def energy_added(grid: Grid, power: Dispatch) -> Expr:
+    """What each step adds to the energy of the controllable units."""
+    assert grid.batteries is not None and power.forward is not None and power.backward is not None
+    efficiency = grid.batteries.efficiency[power.two_way]
+    return (power.forward * efficiency - power.backward / efficiency) * grid.step_h
 
 
 def given_energy(grid: Grid, batteries: Batteries) -> Array:

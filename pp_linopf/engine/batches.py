@@ -1,9 +1,11 @@
 """Independent points: how they are grouped, and what happens to those that fail."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import pandas as pd
 
+from pp_linopf.arrays import Array
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.violations import infeasible
 from pp_linopf.engine.workers import Failure
@@ -15,10 +17,18 @@ _NODES_PER_PROGRAM = 600
 solving it."""
 
 
+def has_whole_positions(grid: Grid, spec: ProblemSpec) -> bool:
+    return bool(len(grid.banks.place) or (len(grid.taps.place) and (spec.whole_taps or grid.tabulated_taps)))
+
+
+def part_of(grid: Grid, spec: ProblemSpec, steps: slice | Array) -> tuple[Grid, ProblemSpec]:
+    assert spec.steps is not None
+    return grid.window(steps), replace(spec, steps=spec.steps[steps])
+
+
 def step_groups(grid: Grid, spec: ProblemSpec) -> list[slice]:
     """Steps are solved in groups, which spreads the cost of building a program; with whole positions, one by one."""
-    whole = len(grid.banks.place) or (len(grid.taps.place) and (spec.whole_taps or grid.tabulated_taps))
-    size = 1 if whole or spec.extra_constraints else max(_NODES_PER_PROGRAM // grid.nodes, 1)
+    size = 1 if has_whole_positions(grid, spec) or spec.extra_constraints else max(_NODES_PER_PROGRAM // grid.nodes, 1)
     return [slice(first, min(first + size, grid.steps)) for first in range(0, grid.steps, size)]
 
 

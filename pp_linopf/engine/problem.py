@@ -59,6 +59,10 @@ class ProblemSpec:
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
 
+    def move_prices(self, controls: DiscreteControls) -> Array:
+        """What moving a tap or a bank by one position adds to the objective."""
+        return controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
+
 
 class Problem:
     """The program for one grid, and the expressions from which its operating points are read."""
@@ -85,6 +89,23 @@ class Problem:
         if not spec.model.enforces_limits:
             self.program.lift_limits()
         self._add_user_constraints()
+
+    @staticmethod
+    def within(grid: Grid, spec: ProblemSpec, low: Array, high: Array) -> "Problem":
+        """With narrower ranges for `position_variables`, or NaN. Fixed taps get their tabulated impedances."""
+        if grid.tap_impedances and (low == high)[:, [table.tap for table in grid.tap_impedances]].all():
+            grid = grid.with_impedances_at(low)
+        problem = Problem(grid, spec)
+        variables, columns = problem.position_variables, problem.program.columns
+        columns["lower"][variables] = np.fmax(columns["lower"][variables], low)
+        columns["upper"][variables] = np.fmin(columns["upper"][variables], high)
+        return problem
+
+    @property
+    def position_variables(self) -> Array:
+        """The variables of the taps' and then the banks' positions, as steps x devices."""
+        none = np.empty((self.grid.steps, 0), np.intp)
+        return np.hstack([none, *(positions.expr.index[0] for positions in self.positions.values())])
 
     def _start_network(self) -> ProgramBuilder:
         grid, spec = self.grid, self.spec
@@ -141,13 +162,8 @@ class Problem:
             add_user_constraints(self.builder, self.spec.extra_constraints, self.spec.steps)
 
     def _use_positions(self, controls: DiscreteControls, key: str, column: str) -> None:
-        weights, position = self.spec.weights, self.positions[key].expr
-        charge_moves(
-            self.builder,
-            controls,
-            position,
-            controls.move_cost * weights.get("cost", float(self.spec.priced)) + weights.get("switching", 0.0),
-        )
+        position = self.positions[key].expr
+        charge_moves(self.builder, controls, position, self.spec.move_prices(controls))
         for name in np.unique(controls.element):
             mine = controls.element == name
             self.builder.name_quantity(f"{name}_{column}", controls.labels[mine], position[:, mine])

@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from pp_linopf.arrays import Array, spread
+from pp_linopf.arrays import Array
+from pp_linopf.engine import together
+from pp_linopf.engine.directions import advisers_on_directions
 from pp_linopf.engine.explaining import explain_failure, refuse_unphysical_voltages
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.violations import described, violations
@@ -16,16 +18,21 @@ from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend, ClosedFormBackend
 from pp_linopf.solvers.drivers.dispatcher import SolveRequest
 from pp_linopf.solvers.drivers.pairs import resolve_pairs
+from pp_linopf.solvers.drivers.rounding import gap_base
 from pp_linopf.solvers.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
 class Optimum:
-    """A solved problem in the grid's terms. `figures` are the model's own fields of the result."""
+    """A solved problem in the grid's terms. `figures` are the model's own fields of the result.
+
+    `gap` is a share of `gap_base`, which is about the size of the objective.
+    """
 
     points: OperatingPoints
     objective: float = 0.0
     gap: float = 0.0
+    gap_base: float = 0.0
     warnings: tuple[str, ...] = ()
     figures: dict[str, float] = field(default_factory=dict)
 
@@ -35,7 +42,7 @@ class Optimum:
 
     @staticmethod
     def joined(parts: list["Optimum"]) -> "Optimum":
-        """Parts of one horizon, as one. Figures and the gap are the worst part's."""
+        """Several optima as one. Figures and the gap are the worst part's."""
         return Optimum(
             points=OperatingPoints.stacked([part.points for part in parts]),
             objective=sum(part.objective for part in parts),
@@ -45,6 +52,14 @@ class Optimum:
                 name: max(part.figures.get(name, 0.0) for part in parts) for part in parts for name in part.figures
             },
         )
+
+    @staticmethod
+    def in_sequence(parts: list["Optimum"]) -> "Optimum":
+        """Parts of one horizon, as one. A step whose objective is next to zero must not inflate the gap."""
+        whole = Optimum.joined(parts)
+        shortfall = sum(part.gap * part.gap_base for part in parts)
+        base = max(abs(whole.objective), min((part.gap_base for part in parts if part.gap), default=1.0))
+        return replace(whole, gap=shortfall / base, gap_base=base)
 
 
 def solve(grid: Grid, spec: ProblemSpec, backend: Backend) -> Optimum:
@@ -66,7 +81,7 @@ def build_and_solve(
             solution = replace(solution, warnings=(*solution.warnings, "time_limit_s ended the model's rounds early"))
             break
         problem, solution = refined, found
-    solution = _without_overlap(problem, backend, solution)
+    solution = without_overlap(problem, backend, solution)
     if grid.tap_impedances and solution.x is not None:
         return _with_true_impedances(problem, solution, backend)
     return problem, solution
@@ -90,18 +105,34 @@ def _at_closed_form(grid: Grid, clock: Backend) -> Grid:
 
 
 def solve_program(
-    problem: Problem, backend: Backend, start: Solution | None = None, bounds: tuple[Array, Array] | None = None
+    problem: Problem,
+    backend: Backend,
+    start: Solution | None = None,
+    bounds: tuple[Array, Array] | None = None,
+    *,
+    explain: bool = True,
 ) -> Solution:
-    """Solve, with either-or pairs left as they come."""
-    spec = problem.spec
-    # A branch over many steps costs as much as that many branches of a snapshot.
-    search_limits = replace(spec.search_limits, nodes=spec.search_limits.nodes // problem.grid.steps)
-    request = SolveRequest(as_milp=spec.as_milp, search_limits=search_limits, start=start, bounds=bounds)
+    """Solve, with either-or pairs left as they come. Without `explain`, no least violation is sought."""
+    grid, spec = problem.grid, problem.spec
+    lower, upper = bounds or (problem.program.columns["lower"], problem.program.columns["upper"])
+    continuous = not (problem.program.columns["integer"] & (lower < upper)).any()
+    request = SolveRequest(
+        as_milp=spec.as_milp,
+        # A branch over many steps costs as much as that many branches of a snapshot.
+        search_limits=replace(spec.search_limits, nodes=spec.search_limits.nodes // grid.steps),
+        start=start,
+        bounds=bounds,
+        steps_together=grid.steps * (continuous and together.pays(grid, spec, backend)),
+        explain=explain,
+        never_worse=spec.steps is not None,
+    )
     return spec.model.solve(problem.program, backend, request)
 
 
-def _without_overlap(problem: Problem, backend: Backend, solution: Solution) -> Solution:
-    return resolve_pairs(problem.program, backend, solution, partial(solve_program, problem, backend))
+def without_overlap(problem: Problem, backend: Backend, solution: Solution) -> Solution:
+    """No battery charges and discharges at once."""
+    solve = partial(solve_program, problem, backend)
+    return resolve_pairs(problem.program, backend, solution, solve, advisers_on_directions(problem, backend))
 
 
 def optimum_or_error(problem: Problem, solution: Solution, backend: Backend) -> Optimum:
@@ -116,10 +147,12 @@ def optimum_or_error(problem: Problem, solution: Solution, backend: Backend) -> 
         warnings += (
             f"model {problem.spec.model.name!r} ignores limits, and breaks these:{described(broken, 'against')}",
         )
+    objective = problem.program.objective(solution.x)
     return Optimum(
         points=points,
-        objective=problem.program.objective(solution.x),
+        objective=objective,
         gap=solution.gap,
+        gap_base=gap_base(objective, problem.program.cost_scale),
         warnings=warnings,
         figures=problem.network.figures(solution.x),
     )
@@ -132,18 +165,10 @@ def _with_true_impedances(problem: Problem, solution: Solution, backend: Backend
     taps = problem.positions["taps"].read(solution.x)
 
     def at(positions: Array) -> tuple[Problem, Solution, float]:
-        sections = [
-            spread(getattr(grid.branches, name), problem.network.shape, complex) for name in ("z", "y_start", "y_end")
-        ]
-        for table in grid.tap_impedances:
-            for step, position in enumerate(positions[:, table.tap]):
-                for section, values in zip(sections, table.by_position[round(position)], strict=True):
-                    section[step, table.branches] = values
-        branches = replace(grid.branches, z=sections[0], y_start=sections[1], y_end=sections[2])
-        trial = Problem(replace(grid, branches=branches), spec)
-        held = trial.positions["taps"].expr.index[0][:, tabulated]
-        trial.program.columns["lower"][held] = trial.program.columns["upper"][held] = positions[:, tabulated]
-        found = _without_overlap(trial, backend, solve_program(trial, backend))
+        held = np.full(problem.position_variables.shape, np.nan)
+        held[:, tabulated] = positions[:, tabulated]
+        trial = Problem.within(grid, spec, held, held)
+        found = without_overlap(trial, backend, solve_program(trial, backend))
         return trial, found, found.cost(trial.program)
 
     tabulated = [table.tap for table in grid.tap_impedances]

@@ -1,6 +1,6 @@
 """How a point stands to the limits, in the user's terms."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,9 @@ from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.engine.problem import Problem
 from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, listed
 from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
+
+BROKEN = 0.1 * NEGLIGIBLE_SLACK
+"""A limit is broken when it is passed by more than this share of its typical range."""
 
 _MARGIN = 2e-4
 """Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
@@ -32,51 +35,49 @@ class LimitState(NamedTuple):
     unit: float
 
 
-def measured(problem: Problem, x: Array) -> Iterator[tuple[MonitoredLimit, Array, Array, Array]]:
+def measured(monitors: Iterable[MonitoredLimit], at: Any) -> Iterator[tuple[MonitoredLimit, Array, Array, Array]]:
     """Each monitored limit with its values, bounds and outward units, as steps x items."""
-    for monitor in problem.builder.monitored:
-        value = monitor.value(x)
-        bound, unit = (
-            spread(part(x) if callable(part) else part, value.shape) for part in (monitor.bound, monitor.unit)
-        )
-        yield monitor, value, bound, unit if monitor.is_upper else -unit
+    for monitor in monitors:
+        value = monitor.value(at)
+        bound, unit = monitor.bound(at) if callable(monitor.bound) else monitor.bound, monitor.unit
+        outward = unit if monitor.is_upper else -unit
+        yield monitor, value, np.broadcast_to(bound, value.shape), np.broadcast_to(outward, value.shape)
 
 
-def limit_states(problem: Problem, x: Array, beyond: float = 0.1 * NEGLIGIBLE_SLACK) -> list[LimitState]:
+def limit_states(problem: Problem, x: Array, beyond: float = BROKEN) -> list[LimitState]:
+    return states_beyond(problem.builder.monitored, x, problem.grid.steps, beyond)
+
+
+def states_beyond(monitors: Iterable[MonitoredLimit], at: Any, steps: int, beyond: float = BROKEN) -> list[LimitState]:
     """The limits whose excess is above `beyond`, the worst first."""
     found = []
-    for monitor, value, bound, unit in measured(problem, x):
+    for monitor, value, bound, unit in measured(monitors, at):
         excess = (value - bound) / unit
-        element, limit = (spread(part, monitor.labels.shape, object) for part in (monitor.element, monitor.limit))
-        for step, i in zip(*np.nonzero(excess > beyond), strict=True):
-            at = int(step) if len(value) == problem.grid.steps else None
-            found.append(
-                LimitState(
-                    element[i],
-                    monitor.labels[i],
-                    limit[i],
-                    bound[step, i],
-                    value[step, i],
-                    at,
-                    excess[step, i],
-                    unit[step, i],
-                )
-            )
+        step, item = broken = np.nonzero(excess > beyond)
+        element, limit = (spread(part, monitor.labels.shape, object)[item] for part in (monitor.element, monitor.limit))
+        when = step.tolist() if len(value) == steps else [None] * len(step)
+        columns = element, monitor.labels[item], limit, bound[broken], value[broken], when, excess[broken], unit[broken]
+        found += map(LimitState._make, zip(*columns, strict=True))
     return sorted(found, key=lambda state: -state.excess)
 
 
 def violations(problem: Problem, x: Array, margin: bool = True) -> pd.DataFrame:
     """The limits that `x` breaks, the worst first."""
-    steps = problem.spec.steps
     free = any(units.controllable.any() for units in problem.grid.units.values())
     extra = _MESHED_MARGIN if free and len(problem.grid.tree.chords) else 0.0
+    return violation_table(limit_states(problem, x), problem.spec.steps, margin, extra)
+
+
+def violation_table(
+    states: list[LimitState], steps: pd.Index | None, margin: bool = True, extra: float = 0.0
+) -> pd.DataFrame:
     rows = [
         (
             *row[:4],
             row.value + margin * (_MARGIN + extra * row.excess) * row.unit,
             None if steps is None or row.step is None else steps[row.step],
         )
-        for row in limit_states(problem, x)
+        for row in states
     ]
     table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step"])
     table = table.drop_duplicates(["element", "index", "limit", "step"], ignore_index=True)

@@ -13,11 +13,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pp_linopf.arrays import Array, scatter
+from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.grid.tree import Tree
 
 _Record = TypeVar("_Record")
+
+_HOLDING_SHARE = 0.1
+"""A unit that holds a voltage gives whatever Q that takes. This share of what its node can bear is a fair guess."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,13 +171,18 @@ class Links:
 
 @dataclass(frozen=True, kw_only=True)
 class Batteries:
-    """The energy side of the units "storage". `retention` is the share that is left after one step."""
+    """The energy side of the units "storage". `retention` is the share that is left after one step.
+
+    With an `energy_price` for each step and controllable unit, stored energy is sold at that price and not carried
+    on, so that the steps are independent.
+    """
 
     e_min: Array
     e_max: Array
     e_start: Array
     efficiency: Array
     retention: Array
+    energy_price: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -265,6 +273,18 @@ class Grid:
         shunts = {name: replace(part, controllable=part.controllable & False) for name, part in self.shunts.items()}
         return replace(self, taps=taps, banks=banks, shunts=shunts, tap_impedances=())
 
+    def with_impedances_at(self, taps: Array) -> Grid:
+        """The grid with the tabulated impedances of the taps' whole positions, which are given for each step."""
+        if not self.tap_impedances:
+            return self
+        shape = (self.steps, len(self.branches.start))
+        sections = [spread(getattr(self.branches, name), shape, complex) for name in ("z", "y_start", "y_end")]
+        for table in self.tap_impedances:
+            for step, position in enumerate(taps[:, table.tap]):
+                for section, values in zip(sections, table.by_position[round(position)], strict=True):
+                    section[step, table.branches] = values
+        return replace(self, branches=replace(self.branches, z=sections[0], y_start=sections[1], y_end=sections[2]))
+
     @property
     def tabulated_taps(self) -> list[int]:
         """The free taps whose ratio or impedance is known at whole positions only."""
@@ -330,6 +350,8 @@ def _sizes(grid: Grid) -> Sizes:
             reach = np.where(np.isfinite(reach), reach, 0.0).max(axis=0) * (units.controllable & ~units.slack)
             size = np.maximum(size, np.minimum(reach, strength[units.node]))
             unlimited[units.node[units.controllable & ~units.slack & (size == 0)]] = 1.0
+        holding = units.node[units.regulates & ~units.controllable & ~units.slack]
+        unlimited[holding] = np.maximum(unlimited[holding], _HOLDING_SHARE)
         own += np.bincount(units.node, size, grid.nodes)
     for shunts in grid.shunts.values():
         own += np.bincount(shunts.node, np.abs(shunts.power).max(axis=0), grid.nodes)

@@ -60,6 +60,8 @@ class Model(ABC):
     """Whether devices keep their non-linear laws, and are not replaced by tangents and polygons."""
     matches_runpp: ClassVar[bool] = False
     """Whether every result is an AC power flow."""
+    solves_steps_together: ClassVar[bool] = False
+    """Whether long horizons may go to the interior point driver, and plain power flows to their own kernels."""
     enforces_limits: ClassVar[bool] = True
     radial: ClassVar[bool] = False
     unbalanced: ClassVar[bool] = False
@@ -119,7 +121,7 @@ class Model(ABC):
         return False
 
     def solve(self, program: Program, backend: Backend, request: SolveRequest) -> Solution:
-        program.refine(request.start_point(program))
+        program.refine(None if request.steps_together else request.start_point(program))
         return dispatcher.solve(program, backend, request)
 
     @property

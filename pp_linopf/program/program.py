@@ -78,10 +78,12 @@ class CostTerm:
     squared: bool
     tie_break: bool
 
-    def value(self, x: Array, steps: slice = slice(None)) -> float:
+    def terms(self, x: Array) -> Array:
         values = self.expr.value(x)
-        terms = self.weight * (values * values if self.squared else values)
-        return float(np.atleast_1d(terms)[steps].sum())
+        return np.atleast_1d(self.weight * (values * values if self.squared else values))
+
+    def value(self, x: Array, steps: slice = slice(None)) -> float:
+        return float(self.terms(x)[steps].sum())
 
 
 class Program:
@@ -109,6 +111,8 @@ class Program:
         self.boxes: list[tuple[Expr, Any, Any]] = []
         self.implied: list[tuple[Sequence[Expr], Callable[..., Array]]] = []
         """For global solvers only: bounds on variables, and polynomials that vanish wherever the rows hold."""
+        self.uniform_steps = False
+        """Whether a lazy limit that one step needs is added at all steps, so that they keep one pattern."""
         self.hints: list[Array] = []
         """Points whose integer values are worth trying first, the best one first."""
         self.cost_scale = 1.0
@@ -213,16 +217,23 @@ class Program:
         if weight.any():
             self.costs.append(CostTerm(expr=expr, weight=weight, squared=squared, tie_break=tie_break))
 
-    def magnitude(self, name: str, expr: Expr, scale: Any) -> Expr:
-        """An expression that equals `|expr|` as long as it has a positive cost."""
-        up = self.variables(f"{name}_up", expr.shape, 0.0, scale=scale)
-        down = self.variables(f"{name}_down", expr.shape, 0.0, scale=scale)
+    def magnitude(self, name: str, expr: Expr, scale: Any, most: Any = np.inf) -> Expr:
+        """An expression that equals `|expr|` as long as it has a positive cost.
+
+        If that cost is tiny, give a `most` that it never reaches: a barrier would push both its parts far out.
+        """
+        up = self.variables(f"{name}_up", expr.shape, 0.0, most, scale=scale)
+        down = self.variables(f"{name}_down", expr.shape, 0.0, most, scale=scale)
         self.constrain(name, expr - up + down)
         return up + down
 
     def exclude(self, first: Expr, second: Expr) -> None:
         """Allow only one of two non-negative variables to be positive, entry by entry."""
         self.exclusive.append((first.index.ravel(), second.index.ravel()))
+
+    def rows_named(self, name: str) -> Array:
+        """The rows of the first block with that name."""
+        return next(rows for known, rows in self.row_blocks if known == name)
 
     def lift_limits(self) -> None:
         """Drop every limit that can give."""
@@ -236,3 +247,16 @@ class Program:
 
     def objective(self, x: Array, *, tie_breaks: bool = False, steps: slice = slice(None)) -> float:
         return float(sum(cost.value(x, steps) for cost in self.costs if tie_breaks or not cost.tie_break))
+
+    def objective_by_step(self, x: Array, steps: int, *, tie_breaks: bool = False) -> Array:
+        """For a program in which every cost belongs to a step."""
+        counted = [cost for cost in self.costs if tie_breaks or not cost.tie_break]
+        return sum((cost.terms(x).reshape(steps, -1).sum(axis=1) for cost in counted), np.zeros(steps))
+
+    def slope(self, x: Array) -> Array:
+        """The gradient of the objective with its tie-breaks."""
+        slope = np.zeros(self.columns.size)
+        for cost in self.costs:
+            weight = 2 * cost.weight * cost.expr.value(x) if cost.squared else cost.weight
+            slope += np.bincount(cost.expr.index.ravel(), (cost.expr.coef * weight).ravel(), len(slope))
+        return slope

@@ -132,6 +132,30 @@ class Subproblem:
             coef=np.append(hard.coef, sign * rows["violation_unit"][self._slack_rows] / self._row_size[row]),
         )
 
+    def with_either_or(self, first: Array, second: Array) -> StandardForm:
+        """As a MILP, with squared costs as their tangents, and a binary that closes one variable of each pair.
+
+        The rows are `first <= its upper bound * binary` and `second <= its upper bound * (1 - binary)`.
+        """
+        plain, count = self.standard, len(first)
+        both, rows = np.concatenate((first, second)), len(plain.row_lower) + np.arange(2 * count)
+        most, sign = self._bounds[1][both], np.repeat([-1.0, 1.0], count)
+        return replace(
+            plain,
+            cost=np.append(plain.quadratic()[1], np.zeros(count)),
+            squares=[],
+            offset=plain.objective(np.zeros(plain.size)),
+            decision=None,
+            lower=np.append(plain.lower, np.zeros(count)),
+            upper=np.append(plain.upper, np.ones(count)),
+            integer=np.append(plain.integer, np.ones(count, bool)),
+            row=np.concatenate((plain.row, rows, rows)),
+            column=np.concatenate((plain.column, self._position[both], plain.size + np.tile(np.arange(count), 2))),
+            coef=np.concatenate((plain.coef, self._scale[both] / most, sign)),
+            row_lower=np.append(plain.row_lower, np.full(2 * count, -np.inf)),
+            row_upper=np.append(plain.row_upper, (sign > 0) - self._linearisation.x[both] / most),
+        )
+
     def _forms(self, expr: Expr, factor: Any, value: Any) -> Forms:
         terms = len(expr.index)
         coef = expr.coef * self._scale[expr.index] * factor

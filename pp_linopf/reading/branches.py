@@ -1,6 +1,6 @@
 """Lines, transformers, impedances and switches as Branches, with the taps that can move."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ _TIMED = {
     "p_min": -np.inf, "p_max": np.inf, "q_min": -np.inf, "q_max": np.inf,
 }  # fmt: skip
 _STATIC = {"skew": 1 + 0j, "shift": 0.0, "rating_start": np.inf, "rating_end": np.inf}
+_LIMITS = ("max_loading", "s_max", "max_angle", "p_min", "p_max", "q_min", "q_max")
 RATED_IN_MVA = ("line", "trafo", "impedance")
 _FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 
@@ -49,17 +50,27 @@ def read_branches(
                 taps.append(_free_taps(windings, number[span], sum(len(t.place) for t in taps), impedances))
         else:
             values = _READERS[name](tables, table, topology.kv_start[span])
-        if optimise:
-            values |= {key: np.tile(limit, copies) for key, limit in _limits(table, values).items()}
-        for key, value in values.items():
-            if value.ndim == 2 and len(value) > len(arrays[key]):
-                arrays[key] = spread(arrays[key], (len(value), count), arrays[key].dtype)
-            arrays[key][..., span] = value
-    return (
-        Branches(element=element, labels=labels, start=topology.start, end=topology.end, **arrays),
-        joined(taps),
-        tuple(impedances),
-    )
+        _fill(arrays, span, values)
+    branches = Branches(element=element, labels=labels, start=topology.start, end=topology.end, **arrays)
+    return with_branch_limits(tables, topology, branches) if optimise else branches, joined(taps), tuple(impedances)
+
+
+def with_branch_limits(tables: Tables, topology: Topology, branches: Branches) -> Branches:
+    arrays = {name: getattr(branches, name).copy() for name in _LIMITS}
+    for name in BRANCH_TABLES:
+        table, span = tables[name], topology.span[name]
+        if table.size:
+            limits = _limits(table, branches.rating_start[span])
+            _fill(arrays, span, {key: np.tile(limit, 3 if name == "trafo3w" else 1) for key, limit in limits.items()})
+    return replace(branches, **arrays)
+
+
+def _fill(arrays: dict[str, Any], span: slice, values: dict[str, Array]) -> None:
+    """Write one table's values. An array gets its time axis when the first table needs it."""
+    for key, value in values.items():
+        if value.ndim == 2 and len(value) > len(arrays[key]):
+            arrays[key] = spread(arrays[key], (len(value), arrays[key].shape[1]), arrays[key].dtype)
+        arrays[key][..., span] = value
 
 
 def joined(parts: list[DiscreteControls]) -> DiscreteControls:
@@ -121,7 +132,7 @@ def _free_taps(windings: Windings, number: Array, first: int, impedances: list[T
     )
 
 
-def _limits(table: Table, values: dict[str, Array]) -> dict[str, Array]:
+def _limits(table: Table, rating_start: Array) -> dict[str, Array]:
     limits = {}
     if "max_s_mva" in table and table.name in RATED_IN_MVA:
         rating = table.limit("max_s_mva")
@@ -146,12 +157,12 @@ def _limits(table: Table, values: dict[str, Array]) -> dict[str, Array]:
     loading = table.series("max_loading_percent", 0.0)
     table.refuse(loading < 0, "max_loading_percent must be a number of zero or more")
     if table.name == "line":
-        unrated = ~(values["rating_start"] > 0)
+        unrated = ~(rating_start > 0)
         table.warn(
             unrated & (loading > 0),
             "max_i_ka is missing or zero, so max_loading_percent is ignored: set the one or empty the other",
         )
-        loading = np.where(unrated | (values["rating_start"] >= NO_LIMIT), 0.0, loading)
+        loading = np.where(unrated | (rating_start >= NO_LIMIT), 0.0, loading)
     return limits | {"max_loading": np.where((loading > 0) & (loading < NO_LIMIT), loading / 100, np.inf)}
 
 

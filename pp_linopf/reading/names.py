@@ -18,6 +18,8 @@ def rows_meant(table: Table, keys: Iterable[Any], what: str) -> Array:
 
     Keys that are all labels are read as labels. `what` opens the messages.
     """
+    if isinstance(keys, pd.Index) and keys.dtype.kind == "i" and (rows := table.positions(keys.to_numpy())).min(initial=0) >= 0:
+        return rows  # The usual profile, which is worth a short cut.
     given = np.fromiter(keys, object)
     text = np.array([_as_text(key) for key in given], object)
     by_label = _find(np.array([_as_text(label) for label in table.labels], object), text)

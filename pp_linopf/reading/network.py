@@ -63,7 +63,7 @@ def read_net(
     """Read and check the net.
 
     Without `optimise` nothing is controllable or limited. Cost rows are read only with `costs`, and the energy of
-    storage only with `step_h`. `quiet` holds back the warnings, for a net that was read before. Without `strict`,
+    storage only with `optimise` and `step_h`. `quiet` holds back the warnings, for a net that was read before. Without `strict`,
     bad values pass as placeholders.
     """
     tables = Tables(net, overlay)
@@ -75,7 +75,7 @@ def read_net(
     branches, taps, tap_impedances = read_branches(tables, topology, optimise)
     units, links = read_units(tables, topology, optimise)
     shunts, banks = read_shunts(tables, topology, optimise)
-    buses = _read_buses(tables, topology, optimise)
+    buses = read_buses(tables, topology, optimise)
     if optimise and open_ranges != "unused":
         buses, units = with_voltages_bounded(tables, topology, buses, units)
         if open_ranges == "held":
@@ -84,7 +84,8 @@ def read_net(
             warn_of_open_ranges(tables, units)
     if costs and has_cost_rows(tables):
         units = with_costs(tables, units)
-    batteries = read_batteries(tables["storage"], topology, step_h) if step_h and "storage" in units else None
+    stores = optimise and "storage" in units
+    batteries = read_batteries(tables["storage"], topology, step_h) if stores and step_h else None
     _check_setpoints(tables, units, topology.nodes)
     _check_mixed_demand(tables, units, topology)
     if strict:
@@ -114,9 +115,9 @@ def has_cost_rows(tables: Tables) -> bool:
     return bool(tables["poly_cost"].size or tables["pwl_cost"].size)
 
 
-def _read_buses(tables: Tables, topology: Topology, optimise: bool) -> Buses:
+def read_buses(tables: Tables, topology: Topology, limited: bool) -> Buses:
     bus, on = tables["bus"], topology.bus_node >= 0
-    if optimise:
+    if limited:
         vm_min, vm_max = bus.span("min_vm_pu", "max_vm_pu")
         bus.refuse(vm_max <= 0, "max_vm_pu must be a positive number")
     else:

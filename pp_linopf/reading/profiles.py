@@ -1,7 +1,8 @@
 """Profiles in SimBench's format, as an overlay on the net's columns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,7 @@ class _Reader:
 
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
+        self._relevant = cache(partial(_with_rows_that_matter, tables.net))
         self.overlay: dict[tuple[str, str], Array] = {}
         self.steps: pd.Index | None = None
         self.first_key: Any = None
@@ -109,7 +111,7 @@ class _Reader:
         if self.steps is None:
             self.steps, self.first_key = frame.index, key
         self._check_index(what, frame.index, self.steps)
-        self.overlay[key] = _values(what, self.tables[key[0]], key[1], frame)
+        self.overlay[key] = _values(what, self.tables[key[0]], key[1], frame, self._relevant)
         warn_if_implausible(self.tables[key[0]], key[1], self.overlay[key])
 
     def _without_empty_margins(self, what: str, frame: pd.DataFrame) -> pd.DataFrame:
@@ -159,7 +161,7 @@ def _is_blank(cells: pd.DataFrame | pd.Series | pd.Index) -> Array:
     return pd.isna(values) | np.vectorize(lambda cell: isinstance(cell, str) and not cell.strip(), [bool])(values)
 
 
-def _values(what: str, table: Table, column: str, frame: pd.DataFrame) -> Array:
+def _values(what: str, table: Table, column: str, frame: pd.DataFrame, relevant: Callable[[], Tables]) -> Array:
     """The profile as steps x rows of its table, with NaN for the rows that it leaves out."""
     rows = rows_meant(table, frame.columns, what)
     if len(np.unique(rows)) < len(rows):
@@ -168,30 +170,32 @@ def _values(what: str, table: Table, column: str, frame: pd.DataFrame) -> Array:
         values = frame.to_numpy(dtype=float, na_value=np.nan)
     else:
         values = np.vectorize(as_number, [float])(frame.astype(object).to_numpy())
-    bad = np.isnan(values) if column.startswith(("min_", "max_")) else ~np.isfinite(values)
-    if bad.any():
-        bad &= _rows_that_matter(table)[rows]
-    if bad.any():
+    good = ~np.isnan(values) if column.startswith(("min_", "max_")) else np.isfinite(values)
+    if not good.all() and (bad := ~good & relevant()[table.name].matters[rows]).any():
         step, at = np.argwhere(bad)[0]
         raise InvalidInput(
             f"{what}: {table.name} {frame.columns[at]} at step {frame.index[step]} is NaN or no finite number: "
             f"{frame.iat[step, at]}"
         )
+    if np.array_equal(rows, np.arange(table.size)):
+        return np.array(values, order="C")
     spread_out = np.full((len(frame), table.size), np.nan)
     spread_out[:, rows] = values
     return spread_out
 
 
-def _rows_that_matter(table: Table) -> Array:
+def _with_rows_that_matter(net: pandapowerNet) -> Tables:
     """A meter that is cut off delivers no values, and the net as it is switched needs none."""
-    tables = Tables(table.tables.net)
+    tables = Tables(net)
     mark_rows_that_matter(tables, read_topology(tables, None))
-    return tables[table.name].matters
+    return tables
 
 
 def _lowered_minimum(tables: Tables) -> dict[tuple[str, str], Array]:
     """A controllable sgen cannot be made to give more than is available."""
     sgen = tables["sgen"]
+    if not sgen.flags("controllable", False).any():
+        return {}
     available, least = (
         tables.overlay["sgen", "p_mw"] * sgen.series("scaling", 1.0, "finite"),
         sgen.series("min_p_mw", 0.0),

@@ -43,14 +43,14 @@ class Remark:
     text: str
 
 
-def _messages(remarks: list[str | Remark]) -> list[str]:
-    messages = []
+def messages(remarks: list[str | Remark]) -> list[str]:
+    texts = []
     for remark in remarks:
         if isinstance(remark, str):
-            messages.append(remark)
+            texts.append(remark)
         elif (rows := remark.rows & remark.table.matters).any():
-            messages.append(f"{remark.table.name} {listed(remark.table.labels[rows])}: {remark.text}")
-    return list(dict.fromkeys(messages))
+            texts.append(f"{remark.table.name} {listed(remark.table.labels[rows])}: {remark.text}")
+    return list(dict.fromkeys(texts))
 
 
 class Tables:
@@ -80,14 +80,14 @@ class Tables:
         return frame is not None and (not isinstance(frame, pd.DataFrame) or len(frame.index) > 0)
 
     def raise_errors(self) -> None:
-        errors = _messages(self.errors)
+        errors = messages(self.errors)
         if len(errors) == 1:
             raise InvalidInput(errors[0])
         if errors:
             raise InvalidInput(f"{len(errors)} problems in the input:\n- " + "\n- ".join(errors))
 
     def issue_warnings(self) -> None:
-        for message in _messages(self.warnings):
+        for message in messages(self.warnings):
             warn(message)
 
     def excused_rows(self) -> dict[str, Array]:
@@ -129,7 +129,7 @@ class Table:
             known = len(tables.errors)
             live = self.flags("in_service", None)
             # A row that is neither in nor out of service always matters, so that error is worded at once.
-            tables.errors[known:] = _messages(tables.errors[known:])
+            tables.errors[known:] = messages(tables.errors[known:])
             self.live = self.matters = live
 
     def __contains__(self, column: str) -> bool:
@@ -168,6 +168,10 @@ class Table:
         values = self.numbers(column, default)[None]
         profile = self.tables.overlay.get((self.name, column))
         if profile is not None:
+            extremes = np.array([profile.min(initial=np.inf), profile.max(initial=-np.inf)])
+            if not np.isnan(extremes).any() and (must is None or not _RULES[must][0](extremes).any()):
+                # A year's profile that is whole and valid is not copied, so nobody may write to it.
+                return np.broadcast_to(profile, profile.shape)
             values = np.where(np.isnan(profile), values, profile)
         return self._checked(column, values, must, where)
 

@@ -48,7 +48,8 @@ def make_units(element: str, sign: float, labels: Array, node: Array, **given: A
         name: np.full((1, len(rows)), value) for name, value in _TIMED.items() if name not in given
     }
     arrays |= {name: np.full(len(rows), value) for name, value in _STATIC.items() if name not in given}
-    arrays |= {name: value[..., rows] if isinstance(value, np.ndarray) else value for name, value in given.items()}
+    taken = slice(None) if len(rows) == len(node) else rows
+    arrays |= {name: value[..., taken] if isinstance(value, np.ndarray) else value for name, value in given.items()}
     return Units(element=element, sign=sign, labels=labels[rows], idle=labels[node < 0], node=node[rows], **arrays)
 
 
@@ -79,7 +80,8 @@ def read_units(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict
 
 def _scaled(table: Table) -> dict[str, Any]:
     scaling = table.series("scaling", 1.0, "finite")
-    return {"p": table.series("p_mw", must="finite") * scaling, "q": table.series("q_mvar", must="finite") * scaling}
+    powers = {"p": table.series("p_mw", must="finite"), "q": table.series("q_mvar", must="finite")}
+    return powers if (scaling == 1).all() else {name: power * scaling for name, power in powers.items()}
 
 
 def _ext_grids(table: Table) -> dict[str, Any]:
@@ -175,6 +177,14 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
             controls["q_min"] = np.where(curved, -np.inf, controls["q_min"])
             controls["q_max"] = np.where(curved, np.inf, controls["q_max"])
     return controls
+
+
+def holder_limits(tables: Tables, table: Table, node: Array) -> dict[str, Any]:
+    """The limits of ext_grids or gens, for a study in which they are not dispatched."""
+    slack = table.live if table.name == "ext_grid" else table.flags("slack", False)
+    limits = _controls(tables, table, node, {"slack": slack, "regulates": table.live})
+    del limits["controllable"]
+    return limits
 
 
 def _has_curve(tables: Tables, table: Table, needs_limits: Array) -> Array:

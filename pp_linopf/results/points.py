@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import MutableMapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pp_linopf.arrays import Array
+
+CURRENTS = ("current_start", "current_end")
+"""Points may hold the currents into the branches under these names, as MVA at 1 pu. They save computing the flows."""
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,7 @@ class OperatingPoints:
     group of units under its name, that of shunts under "shunt:<name>", and "energy" over time.
     """
 
-    arrays: dict[str, Array]
+    arrays: MutableMapping[str, Array]
 
     def __getitem__(self, name: str) -> Array:
         return self.arrays[name]

@@ -1,18 +1,25 @@
-"""Operating points as the columns of pandapower's result tables, with `runpp`'s conventions for idle rows."""
+"""Operating points as the columns of pandapower's result tables, with `runpp`'s conventions for idle rows.
+
+A year has gigabytes of columns, of which a user reads a few. So each is computed when it is first read. By then the net
+may have changed: whatever a column needs from the net's tables is taken at once.
+"""
+
+from collections.abc import Callable, MutableMapping
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.arrays import Array, Deferred, scatter, spread
 from pp_linopf.grid.data import DiscreteControls
 from pp_linopf.reading.branches import line_resistance
 from pp_linopf.reading.network import UNSUPPORTED, Reading
 from pp_linopf.reading.topology import BRANCH_TABLES
 from pp_linopf.reading.units import SIGNS, node_of
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.points import CURRENTS, OperatingPoints
 
-Columns = dict[str, dict[str, Array]]
+Columns = dict[str, MutableMapping[str, Array]]
 """For each element table, its result columns as points x rows arrays."""
 
 PHASES_KEY = "OPF_phases"
@@ -33,22 +40,10 @@ def result_columns(reading: Reading, points: OperatingPoints, optimised: bool) -
     writer.branches()
     writer.units()
     writer.switches()
-    columns, tables, bus_node = writer.columns, reading.tables, reading.topology.bus_node
-    demand = np.where(tables["bus"].live, writer.demand, complex(np.nan, np.nan))
-    columns["bus"] = {
-        "vm_pu": writer.vm[:, bus_node],
-        "va_degree": writer.va[:, bus_node],
-        "p_mw": demand.real,
-        "q_mvar": demand.imag,
-    }
+    writer.buses()
     if optimised:
-        price = _with_nan(points["price"])[:, bus_node]
-        columns["bus"] |= {"lam_p": price.real, "lam_q": price.imag}
-        for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
-            if tables[name].size:
-                controls, key = (reading.grid.banks, "banks") if name == "shunt" else (reading.grid.taps, "taps")
-                columns[name][column] = writer.positions(name, column, controls, points[key])
-    return columns
+        writer.decisions()
+    return {name: Deferred(columns) for name, columns in writer.columns.items()}
 
 
 def write_tables(net: pandapowerNet, columns: Columns, suffix: str, elements: tuple[str, ...]) -> None:
@@ -76,27 +71,84 @@ def _header(names: tuple[str, ...]) -> pd.Index:
     return _HEADERS[names].view()
 
 
-def _with_nan(values: Array) -> Array:
-    """Append the column that node -1 reads."""
-    return np.append(values, np.full((len(values), 1), np.nan * values.dtype.type(1)), axis=1)
+_Column = Callable[[], Array]
+
+
+def _at_nodes(values: Array, node: Array) -> Array:
+    """Node -1 is not supplied, and reads NaN."""
+    taken = values.take(node, axis=1)
+    taken[:, node < 0] = complex(np.nan, np.nan) if values.dtype.kind == "c" else np.nan
+    return taken
+
+
+def _once(compute: _Column) -> _Column:
+    return partial(Deferred({"": compute}).__getitem__, "")
+
+
+def _parts(active: str, reactive: str, power: _Column) -> dict[str, _Column]:
+    return {active: lambda: power().real, reactive: lambda: power().imag}
 
 
 class _Writer:
+    """`columns` has a function for each column. A branch's `end` is 0 or 1, and `span` a table's branches."""
+
     def __init__(self, reading: Reading, points: OperatingPoints) -> None:
         self.reading, self.points, self.tables, self.topology = reading, points, reading.tables, reading.topology
         self.count = len(points)
-        self.columns: Columns = {}
-        self.vm = _with_nan(points["vm"])
-        self.va = _with_nan(np.rad2deg(np.angle(np.exp(1j * points["va"]))))
-        self.demand = np.zeros((self.count, self.tables["bus"].size), complex)
-        topology = self.topology
-        self.node = np.array([topology.start, topology.end])
-        self.power = np.zeros((2, self.count, len(topology.start)), complex)
-        self.power[:, :, topology.energised] = points["s_start"], points["s_end"]
-        carried = np.abs(self.power) / self.vm[:, self.node].transpose(1, 0, 2)
-        self.current = carried / (np.sqrt(3) * np.array([topology.kv_start, topology.kv_end]))[:, None]
-        ratings = np.array([reading.all_branches.rating_start, reading.all_branches.rating_end])[:, None]
-        self.loading = np.divide(100 * carried, ratings, out=np.full(carried.shape, np.inf), where=ratings != 0)
+        self.columns: dict[str, dict[str, _Column]] = {}
+        self.node = np.array([self.topology.start, self.topology.end])
+        self.injections: list[tuple[Array, float, _Column]] = []
+        """For each table of units: their buses, their sign and their power."""
+        self.place = np.full(len(self.topology.start), -1)
+        self.place[self.topology.energised] = np.arange(len(self.topology.energised))
+
+    @cached_property
+    def degrees(self) -> Array:
+        return np.rad2deg(np.angle(np.exp(1j * self.points["va"])))
+
+    def vm(self, node: Array) -> Array:
+        return _at_nodes(self.points["vm"], node)
+
+    def va(self, node: Array) -> Array:
+        return _at_nodes(self.degrees, node)
+
+    def _voltages(self, suffix: str, node: Array, *, idle_is_zero: bool = False) -> dict[str, _Column]:
+        shown = np.nan_to_num if idle_is_zero else np.asarray
+        return {f"vm{suffix}_pu": lambda: shown(self.vm(node)), f"va{suffix}_degree": lambda: shown(self.va(node))}
+
+    def _of_branches(self, key: str, span: slice | Array) -> Array:
+        """Zero for those that are not energised."""
+        place, values = self.place[span], self.points[key]
+        if not values.shape[1]:
+            return np.zeros((self.count, len(place)), values.dtype)
+        taken = values.take(place, axis=1)
+        taken[:, place < 0] = 0.0
+        return taken
+
+    def power(self, end: int, span: slice | Array) -> Array:
+        return self._of_branches(("s_start", "s_end")[end], span)
+
+    def carried(self, end: int, span: slice | Array) -> Array:
+        """The current, as MVA at 1 pu."""
+        node = self.node[end, span]
+        if CURRENTS[end] not in self.points.arrays:
+            return np.abs(self.power(end, span)) / self.vm(node)
+        carried, idle = self._of_branches(CURRENTS[end], span), self.place[span] < 0
+        carried[:, idle] = 0.0 * self.vm(node[idle])
+        return carried
+
+    def current(self, end: int, span: slice | Array) -> Array:
+        return self.carried(end, span) / (np.sqrt(3) * (self.topology.kv_start, self.topology.kv_end)[end][span])
+
+    def loading(self, ends: list[tuple[int, slice]]) -> Array:
+        branches, highest = self.reading.all_branches, None
+        for end, span in ends:
+            rating, loading = (branches.rating_start, branches.rating_end)[end][span], self.carried(end, span)
+            loading *= 100 / np.where(rating != 0, rating, 1.0)
+            loading[:, rating == 0] = np.inf
+            highest = loading if highest is None else np.maximum(highest, loading, out=highest)
+        assert highest is not None
+        return highest
 
     def branches(self) -> None:
         for name, sides in (("line", ("from", "to")), ("trafo", ("hv", "lv")), ("impedance", ("from", "to"))):
@@ -110,95 +162,113 @@ class _Writer:
 
     def _branch(self, name: str, ends: dict[str, tuple[int, slice]], star: Array | None = None) -> None:
         columns = self.columns[name] = {}
-        for side, (end, span) in ends.items():
-            columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"] = (
-                self.power[end, :, span].real,
-                self.power[end, :, span].imag,
-            )
-        lost = np.sum([self.power[end, :, span] for end, span in ends.values()], axis=0)
-        columns["pl_mw"], columns["ql_mvar"] = lost.real, lost.imag
-        for side, (end, span) in ends.items():
-            columns[f"i_{side}_ka"] = self.current[end, :, span]
+        powers = {side: _once(partial(self.power, *end)) for side, end in ends.items()}
+        for side, power in powers.items():
+            columns |= _parts(f"p_{side}_mw", f"q_{side}_mvar", power)
+        columns |= _parts("pl_mw", "ql_mvar", _once(lambda: np.sum([power() for power in powers.values()], axis=0)))
+        columns |= {f"i_{side}_ka": _once(partial(self.current, *end)) for side, end in ends.items()}
         if name == "impedance":
             return
         if name == "line":
-            columns["i_ka"] = np.maximum(columns["i_from_ka"], columns["i_to_ka"])
+            columns["i_ka"] = lambda: np.maximum(columns["i_from_ka"](), columns["i_to_ka"]())
         for side, (end, span) in ends.items():
-            node = self.node[end, span]
-            columns[f"vm_{side}_pu"], columns[f"va_{side}_degree"] = self.vm[:, node], self.va[:, node]
+            columns |= self._voltages(f"_{side}", self.node[end, span])
         if star is not None:
-            columns["va_internal_degree"], columns["vm_internal_pu"] = self.va[:, star], self.vm[:, star]
-        columns["loading_percent"] = np.max([self.loading[end, :, span] for end, span in ends.values()], axis=0)
+            columns |= reversed(self._voltages("_internal", star).items())
+        columns["loading_percent"] = partial(self.loading, list(ends.values()))
         if name == "line" and self.tables.options.get("consider_line_temperature"):
-            columns["r_ohm_per_km"] = np.tile(line_resistance(self.tables["line"]), (self.count, 1))
+            columns["r_ohm_per_km"] = partial(np.tile, line_resistance(self.tables["line"]), (self.count, 1))
 
-    def _of_rows(self, key: str, on: Array) -> Array:
+    def _unit_power(self, name: str, on: Array) -> Array:
         power = np.zeros((self.count, len(on)), complex)
-        if key in self.points.arrays:
-            power[:, on] = self.points[key]
-        return power
+        for key in (name, f"shunt:{name}"):
+            if key in self.points.arrays:
+                power[:, on] += self.points[key]
+        return power + self.power(0, self.topology.span[name]) if name == "xward" else power
 
     def units(self) -> None:
         for name, sign in (SIGNS | {"shunt": -1.0}).items():
             table = self.tables[name]
             if not table.size:
                 continue
-            node = node_of(table, self.topology)
-            on = node >= 0
-            power = self._of_rows(name, on) + self._of_rows(f"shunt:{name}", on)
-            if name == "xward":
-                power += self.power[0, :, self.topology.span[name]]
-            bus = table.rows_of("bus", "bus")
-            self.demand -= sign * scatter(bus, power, self.demand.shape[1])
-            columns = self.columns[name] = {"p_mw": power.real, "q_mvar": power.imag}
+            node, bus = node_of(table, self.topology), table.rows_of("bus", "bus")
+            power = _once(partial(self._unit_power, name, node >= 0))
+            self.injections.append((bus, sign, power))
+            columns = self.columns[name] = _parts("p_mw", "q_mvar", power)
             if name == "gen":
-                columns |= {"va_degree": np.nan_to_num(self.va[:, node]), "vm_pu": np.nan_to_num(self.vm[:, node])}
+                columns |= reversed(self._voltages("", node, idle_is_zero=True).items())
             elif name in ("shunt", "ward", "xward"):
-                columns["vm_pu"] = np.nan_to_num(self.vm[:, self.topology.bus_node[bus]])
+                columns["vm_pu"] = self._voltages("", self.topology.bus_node[bus], idle_is_zero=True)["vm_pu"]
             if name == "xward":
-                inner = self.node[1, self.topology.span[name]]
-                columns |= {"va_internal_degree": self.va[:, inner], "vm_internal_pu": self.vm[:, inner]}
+                columns |= reversed(self._voltages("_internal", self.node[1, self.topology.span[name]]).items())
             if name == "storage" and "energy" in self.points.arrays:
-                capacity = table.numbers("max_e_mwh")[on]
-                columns["soc_percent"] = spread(table.numbers("soc_percent"), power.shape)
-                columns["soc_percent"][:, on] = 100 * self.points["energy"] / np.where(capacity > 0, capacity, np.inf)
+                given = table.numbers("soc_percent"), table.numbers("max_e_mwh")
+                columns["soc_percent"] = partial(self._state_of_charge, node >= 0, *given)
         if self.tables["dcline"].size:
             self._dclines()
+
+    def _state_of_charge(self, on: Array, at_rest: Array, capacity: Array) -> Array:
+        percent = spread(at_rest, (self.count, len(on)))
+        percent[:, on] = 100 * self.points["energy"] / np.where(capacity > 0, capacity, np.inf)[on]
+        return percent
 
     def _dclines(self) -> None:
         columns = self.columns["dcline"] = {}
         nodes = {side: node_of(self.tables["dcline"], self.topology, f"{side}_bus") for side in ("from", "to")}
         for side, node in nodes.items():
-            power = self._of_rows(f"dcline_{side}", node >= 0)
-            columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"] = power.real, power.imag
-        columns["pl_mw"] = columns["p_from_mw"] + columns["p_to_mw"]
+            columns |= _parts(f"p_{side}_mw", f"q_{side}_mvar", partial(self._unit_power, f"dcline_{side}", node >= 0))
+        columns["pl_mw"] = lambda: columns["p_from_mw"]() + columns["p_to_mw"]()
         for side, node in nodes.items():
-            columns[f"vm_{side}_pu"], columns[f"va_{side}_degree"] = (
-                np.nan_to_num(self.vm[:, node]),
-                np.nan_to_num(self.va[:, node]),
-            )
+            columns |= self._voltages(f"_{side}", node, idle_is_zero=True)
 
     def switches(self) -> None:
-        table, topology = self.tables["switch"], self.topology
+        table, branch = self.tables["switch"], self.topology.switch_branch
         if not table.size:
             return
-        kind, branch = table.words("et"), topology.switch_branch
-        is_branch = (kind == "b") & table.flags("closed", None) & (table.numbers("z_ohm", 0.0) > 0)
+        kind, closed, rating = table.words("et"), table.flags("closed", None), table.numbers("in_ka")
+        is_branch = (kind == "b") & closed & (table.numbers("z_ohm", 0.0) > 0)
         is_branch &= self.tables["bus"].live[table.rows_of("bus", "bus")]
-        own_end = self.current[topology.switch_at_end.astype(np.intp), :, branch].T
-        current = np.where(
-            kind == "t", own_end, np.where((kind == "l") | is_branch, self.current[:, :, branch].max(axis=0), np.nan)
-        )
-        current = np.where(table.flags("closed", None), current, 0.0)
-        start, end = np.where(is_branch, self.power[:, :, branch], complex(np.nan, np.nan))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            loading = 100 * current / table.numbers("in_ka")
-        self.columns["switch"] = {
-            "i_ka": current, "loading_percent": loading,
-            "p_from_mw": start.real, "q_from_mvar": start.imag, "p_to_mw": end.real, "q_to_mvar": end.imag,
-        }  # fmt: skip
 
-    def positions(self, name: str, column: str, controls: DiscreteControls, chosen: Array) -> Array:
+        @_once
+        def current() -> Array:
+            start, end = self.current(0, branch), self.current(1, branch)
+            of_branch = np.where((kind == "l") | is_branch, np.maximum(start, end), np.nan)
+            own_end = np.where(self.topology.switch_at_end, end, start)
+            return np.where(closed, np.where(kind == "t", own_end, of_branch), 0.0)
+
+        def loading() -> Array:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return 100 * current() / rating
+
+        def power(end: int) -> Array:
+            return np.where(is_branch, self.power(end, branch), complex(np.nan, np.nan))
+
+        self.columns["switch"] = {"i_ka": current, "loading_percent": loading}
+        for end, side in enumerate(("from", "to")):
+            self.columns["switch"] |= _parts(f"p_{side}_mw", f"q_{side}_mvar", _once(partial(power, end)))
+
+    def buses(self) -> None:
+        live = self.tables["bus"].live
+
+        @_once
+        def demand() -> Array:
+            total = np.zeros((self.count, len(live)), complex)
+            for bus, sign, power in self.injections:
+                total -= sign * scatter(bus, power(), len(live))
+            return np.where(live, total, complex(np.nan, np.nan))
+
+        self.columns["bus"] = self._voltages("", self.topology.bus_node) | _parts("p_mw", "q_mvar", demand)
+
+    def decisions(self) -> None:
+        grid = self.reading.grid
+        price = _once(lambda: _at_nodes(self.points["price"], self.topology.bus_node))
+        self.columns["bus"] |= _parts("lam_p", "lam_q", price)
+        for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
+            if self.tables[name].size:
+                controls, key = (grid.banks, "banks") if name == "shunt" else (grid.taps, "taps")
+                self.columns[name][column] = self._positions(name, column, controls, self.points[key]).view
+
+    def _positions(self, name: str, column: str, controls: DiscreteControls, chosen: Array) -> Array:
         table = self.tables[name]
         positions = spread(table.series(column), (self.count, table.size))
         mine = controls.element == name

@@ -113,6 +113,11 @@ class Backend:
             self._overtime_s = before
 
     @property
+    def is_default(self) -> bool:
+        """Whether the user has left the choice of solver to us. Options are meant for one of the back ends."""
+        return self.name is None and not self.options
+
+    @property
     def takes_integers(self) -> bool:
         return self.name not in ("piqp", "clarabel")
 
@@ -126,7 +131,7 @@ class Backend:
         return self._solve(standard)
 
     def _solve(self, standard: StandardForm) -> SolverOutput:
-        if self.name is None and not self.options and (output := lu_solver.solve(standard)) is not None:
+        if self.is_default and (output := lu_solver.solve(standard)) is not None:
             self.tally.credit("lu")
             return output
         if standard.integer.any():

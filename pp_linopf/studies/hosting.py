@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
 from pp_linopf.algorithms.connections import Request
-from pp_linopf.algorithms.hosting import Capacity, HostingSearch, largest_capacity
+from pp_linopf.algorithms.hosting import Capacity, HostingSearch, each_alone, largest_capacity, prices_at
 from pp_linopf.arguments import choice, flag
+from pp_linopf.arrays import Deferred
 from pp_linopf.engine.batches import report_failures
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.study import studying
 from pp_linopf.engine.workers import Failure
 from pp_linopf.models.base import Model
+from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result
 
 NO_LIMIT = "no limit in reach"
@@ -62,8 +65,10 @@ def run_hosting_capacity(
         capacities: list[Capacity | Failure]
         if broken:
             capacities = [replace(idle, p_mw=np.zeros(len(group)), stops=[broken[0]] * len(group)) for group in groups]
-        else:
+        elif simultaneous:
             capacities = study.workers.map(largest_capacity, (host, idle), groups, study.backend, "bus")
+        else:
+            capacities = each_alone(host, idle, study.backend, study.workers)
         names = pd.RangeIndex(1) if simultaneous else labels
         failures = {
             name: capacity
@@ -82,7 +87,8 @@ def run_hosting_capacity(
         optimum = replace(
             Optimum.joined([capacity.optimum for capacity in solved]), objective=float(table["p_mw"].sum())
         )
-        points = request.tabulate(optimum.points, np.array([capacity.step for capacity in solved]), names)
+        arrays = Deferred({**optimum.points.arrays, "price": partial(prices_at, host, idle, solved, optimum.points["price"])})
+        points = request.tabulate(OperatingPoints(arrays), np.array([capacity.step for capacity in solved]), names)
         return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
 
 

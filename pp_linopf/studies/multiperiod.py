@@ -8,7 +8,8 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.algorithms.horizon import lost_energy, solve_apart, solve_in_windows, steps_are_coupled
+from pp_linopf.algorithms.apart import solve_apart
+from pp_linopf.algorithms.horizon import lost_energy, solve_in_windows, steps_are_coupled
 from pp_linopf.arguments import count, flag
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import BatchKeywords, takes

@@ -1,4 +1,4 @@
-"""Solve any program: choose the driver for its integers."""
+"""Solve any program: choose its driver."""
 
 from dataclasses import dataclass
 
@@ -13,13 +13,18 @@ from pp_linopf.solvers.solution import Solution
 class SolveRequest:
     """With `as_milp`, integers go to a mixed-integer solver; without, they are rounded within `search_limits`.
 
-    `start` is a solution to begin from, and `bounds` stand in for the variables' own.
+    `start` is a solution to begin from, and `bounds` stand in for the variables' own. With `steps_together`, the
+    number of steps, the interior point driver has the first try. Without `explain`, a plain no will do for an answer.
+    With `never_worse`, the whole numbers that the program starts from are tried too.
     """
 
     as_milp: bool = False
     search_limits: rounding.SearchLimits = rounding.THOROUGH
     start: Solution | None = None
     bounds: tuple[Array, Array] | None = None
+    steps_together: int = 0
+    explain: bool = True
+    never_worse: bool = False
 
     def bounds_in(self, program: Program) -> tuple[Array, Array]:
         return self.bounds or (program.columns["lower"], program.columns["upper"])
@@ -31,7 +36,21 @@ class SolveRequest:
 def solve(program: Program, backend: Backend, request: SolveRequest) -> Solution:
     lower, upper = request.bounds_in(program)
     if not (program.columns["integer"] & (lower < upper)).any():
-        return sequential.solve(program, backend, lower, upper, request.start)
+        return _continuous(program, backend, lower, upper, request)
     if request.as_milp:
         return mixed_integer.solve(program, backend, lower, upper)
-    return rounding.solve(program, backend, lower, upper, request.start, request.search_limits)
+    return rounding.solve(program, backend, lower, upper, request.start, request.search_limits, request.never_worse)
+
+
+def _continuous(program: Program, backend: Backend, lower: Array, upper: Array, request: SolveRequest) -> Solution:
+    if request.steps_together:
+        from pp_linopf.solvers.drivers.interior_point import iteration
+
+        found = iteration.solve(program, request.steps_together, backend, lower, upper)
+        if found is not None and found.solved.all():
+            return Solution(status="optimal", x=found.x, dual=found.dual)
+        if backend.seconds_left <= 0:
+            return Solution(status="time_limit")
+        if found is not None and not request.explain:
+            return Solution(status="failed")
+    return sequential.solve(program, backend, lower, upper, request.start, relax=request.explain)

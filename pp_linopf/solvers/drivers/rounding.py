@@ -28,8 +28,10 @@ _SCOUTING = 1e-4
 
 
 def solve(
-    program: Program, backend: Backend, lower: Array, upper: Array, start: Solution | None, search_limits: SearchLimits
+    program: Program, backend: Backend, lower: Array, upper: Array, start: Solution | None, search_limits: SearchLimits,
+    never_worse: bool = False,
 ) -> Solution:
+    """With `never_worse`, the result is at least as good as the whole numbers that the program starts from."""
     search = _Search(program, backend, lower, upper)
     relaxed = sequential.solve(program, backend, lower, upper, start, tolerance=_SCOUTING)
     if relaxed.x is None:
@@ -40,12 +42,20 @@ def solve(
             return best
         if best.status != "optimal":
             best = search.dive(relaxed)
+    if never_worse and gap(program, best, relaxed.cost(program)) > 0:
+        present = search.fixed(relaxed, relax=False, at=program.columns["start"])
+        best = present if present.cost(program) < best.cost(program) else best
     return search.branch(relaxed, best, search_limits)
+
+
+def gap_base(objective: float, cost_scale: float) -> float:
+    """What a gap is a share of. An objective may be zero by chance, so a trifle of its typical size is the floor."""
+    return max(abs(objective), 1e-4 * cost_scale)
 
 
 def gap(program: Program, best: Solution, bound: float) -> float:
     cost = best.cost(program)
-    return np.inf if np.isinf(cost) else max(cost - bound, 0.0) / max(abs(cost), 1e-4 * program.cost_scale)
+    return np.inf if np.isinf(cost) else max(cost - bound, 0.0) / gap_base(cost, program.cost_scale)
 
 
 class _Search:
@@ -58,10 +68,10 @@ class _Search:
         lower[self.whole], upper[self.whole] = low, high
         return sequential.solve(self.program, self.backend, lower, upper, start, tolerance=tolerance, relax=relax)
 
-    def fixed(self, near: Solution, relax: bool) -> Solution:
-        """Solve in full at the whole numbers nearest to `near`."""
+    def fixed(self, near: Solution, relax: bool, at: Array | None = None) -> Solution:
+        """Solve in full, from `near`, at the whole numbers nearest to it or to `at`."""
         assert near.x is not None
-        nearest = np.round(near.x[self.whole])
+        nearest = np.round((near.x if at is None else at)[self.whole])
         return self.within(nearest, nearest, near, sequential.TOLERANCE, relax)
 
     def dive(self, current: Solution) -> Solution:

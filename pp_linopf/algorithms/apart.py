@@ -1,0 +1,145 @@
+"""Steps that nothing couples: as power flows, in batches of the interior point driver, or a few at a time."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.algorithms.flow_series import by_label, flows_over_time, infeasible_steps
+from pp_linopf.algorithms.positions.branching import own_optima
+from pp_linopf.algorithms.positions.devices import Devices, can_be_searched
+from pp_linopf.arrays import Array
+from pp_linopf.devices.objective import objective_of_flows
+from pp_linopf.devices.storage import given_energy
+from pp_linopf.engine import power_flows, together
+from pp_linopf.engine.batches import has_whole_positions, part_of, report_failures, step_groups
+from pp_linopf.engine.problem import ProblemSpec
+from pp_linopf.engine.solving import Optimum, solve
+from pp_linopf.engine.workers import Failure, Workers
+from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.grid.data import Grid
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers.rounding import THOROUGH, gap_base
+
+_SOLVES_PER_SEARCH = 8
+"""About as many as a step's search for whole positions takes."""
+
+_BATCHES_PER_SEARCH = 4
+"""The last rounds of a search have few branches left, so it takes more steps at a time."""
+
+
+def solve_apart(
+    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
+) -> tuple[Optimum, pd.Series]:
+    """The optimum, and the message of each step that failed."""
+    plain = replace(grid, batteries=None)
+    as_flows = together.is_large(grid) and power_flows.can_stand_in(plain, spec, backend)
+    optimum, failed = (_as_power_flows if as_flows else _optimised)(plain, spec, backend, workers, skip)
+    if grid.batteries is not None:
+        optimum.points.arrays["energy"] = given_energy(grid, grid.batteries)
+    return optimum, failed
+
+
+def _as_power_flows(
+    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
+) -> tuple[Optimum, pd.Series]:
+    assert spec.steps is not None
+    flows, failures = flows_over_time(grid, spec, backend, workers)
+    broken = infeasible_steps(grid, flows.points, spec.steps)
+    failed = report_failures(by_label(failures | broken, spec.steps), grid.steps, skip, "step")
+    flows = flows.with_steps(np.array(list(broken), np.intp), None)
+    flows.points.arrays["price"] = partial(_prices, grid, spec, flows.solved)  # type: ignore[assignment]
+    objective = objective_of_flows(grid, spec.weights, flows.points.arrays)[flows.solved].sum()
+    return Optimum(points=flows.points, objective=float(objective)), failed
+
+
+def _prices(grid: Grid, spec: ProblemSpec, solved: Array) -> Array:
+    """A power flow has no multipliers. They take ten times as long, and so are found only when they are read."""
+    prices = np.full((grid.steps, grid.nodes), complex(np.nan, np.nan))
+    part, its_spec = part_of(grid, replace(spec, limited=False), np.flatnonzero(solved))
+    with collecting_warnings():
+        prices[solved] = _optimised(part, its_spec, Backend(), Workers(1, False), skip=True)[0].points["price"]
+    return prices
+
+
+def _optimised(
+    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
+) -> tuple[Optimum, pd.Series]:
+    assert spec.steps is not None
+    whole = has_whole_positions(grid, spec)
+    # A branch of the search has the impedances of the present positions, so tabulated ones go step by step.
+    suited = not whole or (can_be_searched(grid, spec) and not grid.tap_impedances)
+    if suited and together.pays(grid, spec, backend, _SOLVES_PER_SEARCH if whole else 1):
+        length = together.batch_length(grid) * (_BATCHES_PER_SEARCH if whole else 1)
+        work, groups = _solve_batch, [slice(at, min(at + length, grid.steps)) for at in range(0, grid.steps, length)]
+    else:
+        work, groups = _solve_group, step_groups(grid, spec)
+    unit = "step" if len(groups) == grid.steps else "group of steps"
+    parts: list[Optimum | Failure] = []
+    for group, found in zip(groups, workers.map(work, (grid, spec), groups, backend, unit), strict=True):
+        parts += found if isinstance(found, list) else [found] * (group.stop - group.start)
+    starts = np.cumsum([0, *(len(part.points) if isinstance(part, Optimum) else 1 for part in parts)])
+    labels = spec.steps.tolist()
+    failures: dict[Hashable, Failure] = {
+        labels[first]: part for first, part in zip(starts, parts, strict=False) if not isinstance(part, Optimum)
+    }
+    failed = report_failures(failures, grid.steps, skip, "step")
+    blank = next(part for part in parts if isinstance(part, Optimum)).blank()
+    return Optimum.in_sequence([part if isinstance(part, Optimum) else blank for part in parts]), failed
+
+
+def _solve_sequentially(grid: Grid, spec: ProblemSpec, steps: slice, backend: Backend) -> Optimum | Failure:
+    if backend.out_of_time:
+        return SolverFailed("time_limit_s ran out before it was solved")
+    try:
+        return solve(*part_of(grid, spec, steps), backend)
+    except (Infeasible, SolverFailed) as error:
+        return error
+
+
+def _solve_group(shared: tuple[Grid, ProblemSpec], steps: slice, backend: Backend) -> list[Optimum | Failure]:
+    """A group that fails is solved again step by step, to tell the bad steps from the good."""
+    optimum = _solve_sequentially(*shared, steps, backend)
+    if isinstance(optimum, Optimum) or steps.stop - steps.start == 1:
+        return [optimum]
+    return [_solve_sequentially(*shared, slice(step, step + 1), backend) for step in range(steps.start, steps.stop)]
+
+
+def _solve_batch(shared: tuple[Grid, ProblemSpec], steps: slice, backend: Backend) -> list[Optimum | Failure]:
+    """A step that the interior point driver leaves goes to the sequential one, which also says why it fails."""
+    grid, spec = part_of(*shared, steps)
+    if not together.kernels_ready(backend):  # A worker on another machine has a cache of its own.
+        return [_solve_sequentially(grid, spec, slice(step, step + 1), backend) for step in range(grid.steps)]
+    if has_whole_positions(grid, spec):
+        found, shortfall = _with_whole_positions(grid, spec, backend)
+    else:
+        found, shortfall = together.solve_together(grid, spec, backend), np.zeros(grid.steps)
+    assert found.points is not None
+    solved = found.solved & ~found.overlaps & np.isfinite(shortfall)
+    parts: list[Optimum | Failure] = []
+    for run in np.split(np.arange(grid.steps), np.flatnonzero(~solved[1:] | ~solved[:-1]) + 1):
+        rows = slice(run[0], run[-1] + 1)
+        if not solved[run[0]]:
+            parts.append(_solve_sequentially(grid, spec, rows, backend))
+            continue
+        objective = float(found.objective[rows].sum())
+        base = gap_base(objective, found.cost_scale)
+        gap = float(shortfall[rows].sum()) / base
+        cut_short = backend.out_of_time and gap > THOROUGH.gap
+        warnings = ("time_limit_s ended the search for whole positions",) if cut_short else ()
+        parts.append(
+            Optimum(points=found.points.rows(rows), objective=objective, gap=gap, gap_base=base, warnings=warnings)
+        )
+    return parts
+
+
+def _with_whole_positions(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[together.StepOptima, Array]:
+    """With how much better each step could at most be. That is not finite where no positions were found."""
+    devices, steps = Devices(grid, spec), np.arange(grid.steps)
+    if not devices.combinations:
+        return together.solve_together(grid, spec, backend), np.full(grid.steps, np.inf)
+    own = own_optima(grid, devices, steps, backend)
+    with backend.overtime(), np.errstate(invalid="ignore"):
+        return devices.solve(grid, backend, steps, own.positions, own.positions, with_points=True), own.cost - own.bound

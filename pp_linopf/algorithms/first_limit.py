@@ -1,0 +1,161 @@
+"""Hosting capacity where nothing can be controlled: the power at which a limit is first reached, by power flows alone.
+
+A trial is one bus at one step. All trials raise their powers together, by the secant method on every limit, and fall
+back on bisection where that leaves the bracket.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_linopf.algorithms.connections import REACH, Connections
+from pp_linopf.arrays import Array, spread
+from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.engine.flow_limits import flow_limits, voltage_limits
+from pp_linopf.engine.power_flows import PowerFlows, quick_flows
+from pp_linopf.engine.violations import LimitState, measured, states_beyond
+from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+
+_REACHED = 1e-8
+"""A limit is reached when it is met to this share of its typical range."""
+
+_AS_GOOD_AS_REACHED = 2e-6
+"""Of the limits that come this close, the one that more power would break fastest is named."""
+
+_GROWTH = 6.0
+"""With no limit in sight, the power rises by this factor."""
+
+_MOST_ROUNDS = 40
+_STEPS_AT_ONCE = 4096
+"""Bounds the memory of a check over a long horizon."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstLimits:
+    """For each trial: the power, infinite with no limit in reach and NaN if the search failed, and what stops it.
+
+    `points` are the power flows at the finite powers, a row for each trial.
+    """
+
+    p_mw: Array
+    stops: list[LimitState | None]
+    points: OperatingPoints
+
+
+def worst_states(
+    connections: Connections, p_mw: Array, steps: Array, beyond: float, backend: Backend
+) -> list[LimitState] | None:
+    """Broken limits, the worst of all first. None if some step has no power flow."""
+    found: list[LimitState] = []
+    for first in range(0, len(steps), _STEPS_AT_ONCE):
+        part = steps[first : first + _STEPS_AT_ONCE]
+        grid = connections.fixed(part, p_mw[None])
+        flows = quick_flows(grid, backend)
+        if not flows.solved.all():
+            return None
+        limits = flow_limits(grid)
+        excess = [((value - bound) / unit).max(axis=1) for _, value, bound, unit in measured(limits, flows.points)]
+        worst = np.max([np.full(len(part), -np.inf), *excess], axis=0)
+        if worst.max() > beyond:
+            step = part[[worst.argmax()]]
+            states = states_beyond(flow_limits(connections.fixed(step, p_mw[None])), _row(flows, worst.argmax()), 1, beyond)
+            found += [state._replace(step=int(step[0])) for state in states]
+    return sorted(found, key=lambda state: -state.excess)
+
+
+def _row(flows: PowerFlows, row: int) -> OperatingPoints:
+    return flows.points.rows(slice(row, row + 1))
+
+
+def first_limits(connections: Connections, buses: Array, steps: Array, backend: Backend) -> FirstLimits:
+    """`buses` numbers the connections. No limit may be broken without them."""
+    trials = _Trials(connections, buses, steps, backend)
+    for _ in range(_MOST_ROUNDS):
+        if not trials.open.any() or backend.out_of_time:
+            break
+        trials.probe()
+    return trials.conclude()
+
+
+class _Trials:
+    def __init__(self, connections: Connections, buses: Array, steps: Array, backend: Backend) -> None:
+        self.connections, self.buses, self.steps, self.backend = connections, buses, steps, backend
+        self.every = np.arange(len(buses))
+        self.estimate = connections.estimate[buses]
+        self.low, self.high = np.zeros(len(buses)), np.full(len(buses), np.inf)
+        self.last, self.next = self.low.copy(), self.estimate / 2
+        idle = self._excesses(*self._flows(self.every, self.low))
+        self.tolerated = np.maximum(idle, 0.0)
+        """A limit that holds only within rounding, such as that of a held voltage, counts from where it stands."""
+        self.excess, self.slope = idle - self.tolerated, np.zeros(idle.shape)
+        self.found, self.open = np.full(len(buses), np.nan), np.ones(len(buses), bool)
+
+    def _flows(self, trials: Array, p_mw: Array) -> tuple[Grid, PowerFlows]:
+        powers = np.zeros((len(trials), len(self.connections.buses)))
+        powers[np.arange(len(trials)), self.buses[trials]] = p_mw
+        grid = self.connections.fixed(self.steps[trials], powers)
+        return grid, quick_flows(grid, self.backend)
+
+    def _limits(self, grid: Grid) -> list[MonitoredLimit]:
+        """The same list for any of the steps. The last two end a search that nothing else would."""
+        buses = grid.buses
+        own = flow_limits(grid, like=self.connections.grid)
+        return own + voltage_limits("", buses.labels, buses.node, *self.connections.sane_voltages(grid))
+
+    def _excesses(self, grid: Grid, flows: PowerFlows) -> Array:
+        """Trials x limits. A limit that is off is a whole range away."""
+        parts = [(value - bound) / unit for _, value, bound, unit in measured(self._limits(grid), flows.points)]
+        excess = np.hstack(parts)
+        return np.where(excess == -np.inf, -1.0, excess)
+
+    def probe(self) -> None:
+        trials = np.flatnonzero(self.open)
+        power = self.next[trials]
+        grid, flows = self._flows(trials, power)
+        excess = self._excesses(grid, flows) - self.tolerated[trials]
+        holds = flows.solved & (excess.max(axis=1) <= _REACHED)
+        self.low[trials[holds]], self.high[trials[~holds]] = power[holds], power[~holds]
+
+        solved, power, excess = trials[flows.solved], power[flows.solved], excess[flows.solved]
+        self.slope[solved] = (excess - self.excess[solved]) / (power - self.last[solved])[:, None]
+        self.last[solved], self.excess[solved] = power, excess
+        self._choose_next(trials)
+
+    def _rising(self, trials: Array) -> Array:
+        """The limits that the connection moves towards, beyond rounding."""
+        return self.slope[trials] * self.estimate[trials, None] > 10 * _REACHED
+
+    def _choose_next(self, trials: Array) -> None:
+        low, high, last, excess = self.low[trials], self.high[trials], self.last[trials], self.excess[trials]
+        rising, reach = self._rising(trials), REACH * self.estimate[trials]
+        ahead = np.divide(-excess, self.slope[trials], out=np.full(excess.shape, np.inf), where=rising).min(axis=1)
+        guess = np.minimum(last + ahead, np.minimum(_GROWTH * np.where(low > 0, low, np.inf), reach))
+        self.next[trials] = np.where((guess > low) & (guess < high), guess, np.where(np.isinf(high), np.minimum(2 * low, reach), (low + high) / 2))
+
+        reached = (last == low) & (np.where(rising, excess, -np.inf).max(axis=1) >= -_REACHED)
+        at_once = (low == 0) & (last + ahead <= _REACHED * self.estimate[trials])
+        self.found[trials] = np.select([reached, at_once, low >= reach], [low, 0.0, np.inf], np.nan)
+        # A bracket that closes with no limit reached has found voltage collapse, which power flows cannot pin down.
+        self.open[trials] = np.isnan(self.found[trials]) & (high - low > _REACHED * self.estimate[trials])
+
+    def conclude(self) -> FirstLimits:
+        finite = np.isfinite(self.found)
+        grid, flows = self._flows(self.every, np.where(finite, self.found, 0.0))
+        excess = self._excesses(grid, flows) - self.tolerated
+        near = self._rising(self.every) & (excess > -_AS_GOOD_AS_REACHED)
+        named = np.where(near, self.slope, -np.inf).argmax(axis=1)
+        p_mw = np.where(finite & ~near.any(axis=1), np.nan, self.found)
+        stops: list[LimitState | None] = [None] * len(p_mw)
+        for monitor, value, bound, unit in measured(self._limits(grid), flows.points):
+            elements = spread(monitor.element, monitor.labels.shape, object)
+            for trial in np.flatnonzero(np.isfinite(p_mw) & (named >= 0) & (named < len(elements))):
+                at = trial, named[trial]
+                if not elements[at[1]]:
+                    p_mw[trial] = np.inf
+                    continue
+                limit = elements[at[1]], monitor.labels[at[1]], monitor.limit, bound[at], value[at]
+                stops[trial] = LimitState(*limit, int(self.steps[trial]), 0.0, unit[at])
+            named -= len(elements)
+        return FirstLimits(p_mw=p_mw, stops=stops, points=flows.points)

@@ -1,0 +1,128 @@
+"""Many steps in one call of the interior point driver: when that pays, and steps that nothing couples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.engine.problem import Problem, ProblemSpec
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import VM_RANGE
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers.pairs import overlapping_steps
+
+LEAST_NODE_STEPS = 2_000
+"""Below this many nodes times steps, the sequential driver is done before the kernels have been loaded."""
+
+_LEAST_STEPS = 8
+"""Fewer would leave lanes of the kernels idle."""
+
+_NODE_STEPS = 8_000
+"""The size of a batch. Smaller ones spend their time in Python, and larger ones in waiting for memory."""
+
+
+def is_plain(grid: Grid, spec: ProblemSpec) -> bool:
+    """Whether the problem is the exact, balanced one, with no rows but those of the devices."""
+    return spec.model.solves_steps_together and grid.phases is None and not (spec.extend or spec.extra_constraints)
+
+
+def is_large(grid: Grid, solves_per_step: int = 1) -> bool:
+    return grid.steps * solves_per_step >= max(_LEAST_STEPS, LEAST_NODE_STEPS / grid.nodes)
+
+
+def kernels_ready(backend: Backend) -> bool:
+    from pp_linopf.solvers.drivers.interior_point import iteration
+
+    return iteration.is_ready(backend)
+
+
+def pays(grid: Grid, spec: ProblemSpec, backend: Backend, solves_per_step: int = 1) -> bool:
+    """Whether a horizon goes to the interior point driver."""
+    wanted = spec.steps is not None and backend.is_default and is_plain(grid, spec)
+    return wanted and is_large(grid, solves_per_step) and kernels_ready(backend)
+
+
+def batch_length(grid: Grid) -> int:
+    return _LEAST_STEPS * max(round(_NODE_STEPS / grid.nodes / _LEAST_STEPS), 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepOptima:
+    """Each step's own optimum. `cost` has the tie-breaks, and is infinite where the driver found no solution.
+
+    `positions` are those of the taps and then the banks, and `cost_scale` is the objective's typical size at a step.
+    `overlaps` marks the steps at which both variables of an either-or pair are positive, which is no solution yet.
+    """
+
+    cost: Array
+    objective: Array
+    positions: Array
+    overlaps: Array
+    cost_scale: float
+    points: OperatingPoints | None
+
+    @property
+    def solved(self) -> Array:
+        return np.isfinite(self.cost)
+
+    def unsolved(self, count: int) -> "StepOptima":
+        """That many more steps, for which there was no time."""
+        same = np.zeros(count, np.intp)
+        return StepOptima(
+            cost=np.full(count, np.inf),
+            objective=np.zeros(count),
+            positions=self.positions[same],
+            overlaps=np.zeros(count, bool),
+            cost_scale=self.cost_scale,
+            points=None if self.points is None else self.points.rows(same),
+        )
+
+
+def solve_together(
+    grid: Grid,
+    spec: ProblemSpec,
+    backend: Backend,
+    steps: Array | None = None,
+    ranges: tuple[Array, Array] | None = None,
+    *,
+    with_points: bool = True,
+) -> StepOptima:
+    """Solve some `steps`, which may repeat, with positions as continuous as their `ranges` allow. NaN keeps a range."""
+    steps = np.arange(grid.steps) if steps is None else steps
+    parts, length = [], batch_length(grid)
+    for batch in (slice(first, first + length) for first in range(0, len(steps), length)):
+        if backend.seconds_left <= 0 and parts:
+            parts.append(parts[0].unsolved(len(steps) - batch.start))
+            break
+        narrowed = None if ranges is None else (ranges[0][batch], ranges[1][batch])
+        parts.append(_solve_batch(grid.window(steps[batch]), spec, backend, narrowed, with_points))
+    return StepOptima(
+        cost=np.concatenate([part.cost for part in parts]),
+        objective=np.concatenate([part.objective for part in parts]),
+        positions=np.concatenate([part.positions for part in parts]),
+        overlaps=np.concatenate([part.overlaps for part in parts]),
+        cost_scale=max(part.cost_scale for part in parts),
+        points=OperatingPoints.stacked([part.points for part in parts if part.points is not None]) if with_points else None,
+    )
+
+
+def _solve_batch(
+    grid: Grid, spec: ProblemSpec, backend: Backend, ranges: tuple[Array, Array] | None, with_points: bool
+) -> StepOptima:
+    from pp_linopf.solvers.drivers.interior_point import iteration
+
+    problem = Problem(grid, spec) if ranges is None else Problem.within(grid, spec, *ranges)
+    program, steps = problem.program, grid.steps
+    found = iteration.solve(program, steps, backend, program.columns["lower"], program.columns["upper"])
+    x, dual = (program.columns["start"], None) if found is None else (found.x, found.dual)
+    vm = problem.network.voltages(x)
+    solved = (found is not None and found.solved) & (vm > VM_RANGE[0] * 1.001).all(1) & (vm < VM_RANGE[1] * 0.999).all(1)
+    return StepOptima(
+        cost=np.where(solved, program.objective_by_step(x, steps, tie_breaks=True), np.inf),
+        objective=program.objective_by_step(x, steps),
+        positions=x[problem.position_variables],
+        overlaps=overlapping_steps(program, x, steps),
+        cost_scale=program.cost_scale,
+        points=problem.points(x, dual) if with_points else None,
+    )

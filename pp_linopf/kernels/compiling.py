@@ -1,0 +1,108 @@
+"""Compiling the kernels once, and keeping them on disk for later processes."""
+
+import logging
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Annotated, Any, get_args, get_type_hints
+
+import numba
+from numba import types
+from numba.core import event
+
+from pp_linopf.arrays import Array
+
+# A kernel's annotations are its one signature. So it is compiled at a known moment, and never a second time.
+Table = Annotated[Array, types.float64[:, :, ::1]]
+Numbers = Annotated[Array, types.float64[::1]]
+Matrix = Annotated[Array, types.float64[:, ::1]]
+AnyMatrix = Annotated[Array, types.Array(types.float64, 2, "A", readonly=True)]
+Indices = Annotated[Array, types.uint32[::1]]
+IndexRows = Annotated[Array, types.uint32[:, ::1]]
+
+_SCALARS = {int: types.intp, float: types.float64}
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+COMPILING_S = 15.0
+"""A study with less time left than this does not start the compiler, which nothing can interrupt."""
+
+_lock = threading.RLock()
+_by_module: defaultdict[str, list["Kernel"]] = defaultdict(list)
+
+
+class _NoTimeToCompile(BaseException):
+    """Not an `Exception`, so that numba lets it through."""
+
+
+class _Announcer(event.Listener):
+    """numba reports here only what it has not found in its cache."""
+
+    announced = False
+
+    def __init__(self, may_compile: bool, cached: bool) -> None:
+        self.may_compile, self.cached, self.thread = may_compile, cached, threading.get_ident()
+
+    def on_start(self, _: Any) -> None:
+        if threading.get_ident() != self.thread:
+            return
+        if not self.may_compile:
+            raise _NoTimeToCompile
+        if not _Announcer.announced:
+            _Announcer.announced = True
+            later = (
+                "Later runs load them from disk"
+                if self.cached
+                else "They cannot be kept on disk: set NUMBA_CACHE_DIR to a folder that can be written"
+            )
+            logging.getLogger("pp_linopf").warning(
+                "pp_linopf is compiling its kernels for many steps, which takes some seconds. %s.", later
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+class Kernel:
+    """A function that is compiled, or loaded from the cache, when it is first called."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._compiled: Callable[..., Any] | None = None
+        _by_module[function.__module__].append(self)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self.load())(*arguments)
+
+    def load(self, may_compile: bool = True) -> Callable[..., Any]:
+        with _lock:
+            if self._compiled is None:
+                try:
+                    self._compiled = self._build(may_compile, cached=True)
+                except (RuntimeError, OSError):  # numba found no folder to write to, or the disk is full.
+                    self._compiled = self._build(may_compile, cached=False)
+            return self._compiled
+
+    def _build(self, may_compile: bool, cached: bool) -> Callable[..., Any]:
+        hints = get_type_hints(self._function, include_extras=True)
+        del hints["return"]
+        signature = tuple(_SCALARS.get(hint) or get_args(hint)[1] for hint in hints.values())
+        with event.install_listener("numba:compile", _Announcer(may_compile, cached)):
+            return numba.njit([signature], cache=cached, **_OPTIONS)(self._function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that kernels call. It is compiled into them."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def ready(*modules: Any, seconds_left: float) -> bool:
+    """Load the kernels of some modules. Say no if that would take the compiler, and there is no time for it."""
+    if numba.config.DISABLE_JIT:
+        return False
+    try:
+        for module in modules:
+            for kernel in _by_module[module.__name__]:
+                kernel.load(may_compile=seconds_left >= COMPILING_S)
+    except _NoTimeToCompile:
+        return False
+    return True

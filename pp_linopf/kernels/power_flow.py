@@ -1,0 +1,182 @@
+"""The power flow as a fixed point, V = Y^-1 conj(S / V), with one factorisation of Y for all passes.
+
+A complex number takes two entries of a table. Nodes are numbered in the order of their elimination. The row of a node
+whose voltage is given is that of the identity, so its right-hand side is that voltage.
+"""
+
+from typing import Any
+
+from pp_linopf.kernels.compiling import AnyMatrix, IndexRows, Indices, Kernel, Matrix, Numbers, Table, helper
+from pp_linopf.kernels.lanes import LANES, chunk_of, everywhere, square_root
+
+CHANGE, MISMATCH, THROUGHPUT, LOSSES = range(4)
+"""The entries of `totals`. The first three are sums of squares: over the last pass's changes of voltage, over the
+nodes' power balances, and over their demands."""
+
+Complex = tuple[Any, Any]
+
+
+@helper
+def _read(chunk: Any, entry: int) -> Complex:
+    return chunk[2 * entry], chunk[2 * entry + 1]
+
+
+@helper
+def _write(chunk: Any, entry: int, value: Complex) -> None:
+    chunk[2 * entry], chunk[2 * entry + 1] = value
+
+
+@helper
+def _times(first: Complex, second: Complex) -> Complex:
+    return first[0] * second[0] - first[1] * second[1], first[0] * second[1] + first[1] * second[0]
+
+
+@helper
+def _take_off(chunk: Any, entry: int, value: Complex) -> None:
+    chunk[2 * entry] -= value[0]
+    chunk[2 * entry + 1] -= value[1]
+
+
+@helper
+def _demand(demand: Any, node: int, nodes: int, parts: int, square: Any) -> Complex:
+    """With three parts, the second follows the voltage and the third its square."""
+    p, q = demand[2 * node], demand[2 * node + 1]
+    if parts > 1:
+        vm, linear, quadratic = square_root(square), 2 * (nodes + node), 2 * (2 * nodes + node)
+        p += demand[linear] * vm + demand[quadratic] * square
+        q += demand[linear + 1] * vm + demand[quadratic + 1] * square
+    return p, q
+
+
+@Kernel
+def add_steps(table: Table, values: AnyMatrix, first: int, entries: Indices, factors: Numbers) -> None:
+    """Add the rows of `values` from `first` on, times `factors`, to `entries`. The last row fills the spare lanes."""
+    for chunk in range(len(table)):
+        for lane in range(LANES):
+            step = min(first + chunk * LANES + lane, len(values) - 1)
+            for item in range(len(entries)):
+                table[chunk, entries[item], lane] += values[step, item] * factors[item]
+
+
+@Kernel
+def copy_steps(table: Table, entries: Indices, values: Matrix) -> None:
+    """The way back: some entries as steps x items."""
+    for step in range(len(values)):
+        chunk, lane = step // LANES, step % LANES
+        for item in range(len(entries)):
+            values[step, item] = table[chunk, entries[item], lane]
+
+
+@Kernel
+def factorise_admittance(starts: Indices, targets: Indices, matrices: Table) -> None:
+    """L U in place, with the inverse of each pivot. Entry e of the plan is 2 e in L, and 2 e + 1 mirrored in U."""
+    for chunk in range(len(matrices)):
+        matrix, update = chunk_of(matrices, chunk), 0
+        for column in range(len(starts) - 1):
+            diagonal, end = int(starts[column]), int(starts[column + 1])
+            real, imag = _read(matrix, 2 * diagonal)
+            square = real * real + imag * imag
+            inverse = real / square, -imag / square
+            _write(matrix, 2 * diagonal, inverse)
+            for entry in range(diagonal + 1, end):
+                _write(matrix, 2 * entry, _times(_read(matrix, 2 * entry), inverse))
+            for entry in range(diagonal + 1, end):
+                for partner in range(entry, end):
+                    target = 2 * targets[update]
+                    _take_off(matrix, target, _times(_read(matrix, 2 * partner), _read(matrix, 2 * entry + 1)))
+                    _take_off(matrix, target + 1, _times(_read(matrix, 2 * entry), _read(matrix, 2 * partner + 1)))
+                    update += 1
+
+
+@Kernel
+def iterate(
+    starts: Indices,
+    rows: Indices,
+    sources: Indices,
+    most_passes: int,
+    tolerance: float,
+    matrices: Table,
+    demands: Table,
+    given: Table,
+    sides: Table,
+    voltages: Table,
+    totals: Table,
+) -> None:
+    """Pass after pass, until the voltages of a chunk's steps all rest. The first pass is that of the idle grid."""
+    nodes = len(starts) - 1
+    parts = demands.shape[1] // (2 * nodes)
+    for chunk in range(len(voltages)):
+        matrix, demand, held = chunk_of(matrices, chunk), chunk_of(demands, chunk), chunk_of(given, chunk)
+        side, voltage = chunk_of(sides, chunk), chunk_of(voltages, chunk)
+        for entry in range(2 * nodes):
+            side[entry] = voltage[entry] = 0.0
+        for _ in range(most_passes):
+            for source in range(len(sources)):
+                _write(side, int(sources[source]), _read(held, source))
+            for column in range(nodes):
+                known = _read(side, column)
+                for entry in range(starts[column] + 1, starts[column + 1]):
+                    _take_off(side, int(rows[entry]), _times(_read(matrix, 2 * entry), known))
+            change = everywhere(0.0)
+            for column in range(nodes - 1, -1, -1):
+                for entry in range(starts[column] + 1, starts[column + 1]):
+                    _take_off(side, column, _times(_read(matrix, 2 * entry + 1), _read(voltage, int(rows[entry]))))
+                e, f = _times(_read(side, column), _read(matrix, 2 * starts[column]))
+                old_e, old_f = _read(voltage, column)
+                change += (e - old_e) * (e - old_e) + (f - old_f) * (f - old_f)
+                _write(voltage, column, (e, f))
+                square = e * e + f * f
+                p, q = _demand(demand, column, nodes, parts, square)
+                inverse = -1.0 / square
+                _write(side, column, _times((p, -q), (e * inverse, f * inverse)))
+            chunk_of(totals, chunk)[CHANGE] = change
+            moving = False
+            for lane in range(LANES):
+                moving |= totals[chunk, CHANGE, lane] > tolerance * tolerance
+            if not moving:
+                break
+
+
+@Kernel
+def measure(
+    ends: IndexRows,
+    is_source: Indices,
+    two_ports: Table,
+    demands: Table,
+    voltages: Table,
+    magnitudes: Table,
+    currents: Table,
+    balances: Table,
+    totals: Table,
+) -> None:
+    """Each node's voltage, each branch end's current, and the power that each node still needs.
+
+    That power is what a source supplies. At any other node it is an error, whatever the passes have said.
+    """
+    nodes = len(is_source)
+    parts = demands.shape[1] // (2 * nodes)
+    for chunk in range(len(voltages)):
+        port, demand, voltage = chunk_of(two_ports, chunk), chunk_of(demands, chunk), chunk_of(voltages, chunk)
+        vm, current, balance = chunk_of(magnitudes, chunk), chunk_of(currents, chunk), chunk_of(balances, chunk)
+        mismatch = throughput = losses = everywhere(0.0)
+        for node in range(nodes):
+            e, f = _read(voltage, node)
+            vm[node] = square_root(e * e + f * f)
+            p, q = _demand(demand, node, nodes, parts, e * e + f * f)
+            _write(balance, node, (p, q))
+            throughput += p * p + q * q
+        for end in range(len(ends)):
+            here, there = int(ends[end, 0]), int(ends[end, 1])
+            own = _times(_read(port, 2 * end), _read(voltage, here))
+            other = _times(_read(port, 2 * end + 1), _read(voltage, there))
+            real, imag = own[0] + other[0], own[1] + other[1]
+            current[end] = square_root(real * real + imag * imag)
+            leaving = _times(_read(voltage, here), (-real, imag))
+            _take_off(balance, here, leaving)
+            losses -= leaving[0]
+        for node in range(nodes):
+            if not is_source[node]:
+                p, q = _read(balance, node)
+                mismatch += p * p + q * q
+        total = chunk_of(totals, chunk)
+        total[MISMATCH], total[THROUGHPUT], total[LOSSES] = mismatch, throughput, losses

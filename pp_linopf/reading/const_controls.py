@@ -1,0 +1,95 @@
+"""The time series in a net's `ConstControl`s, as profiles."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.tables import Tables
+
+
+def profiles_from_controllers(net: pandapowerNet) -> dict[tuple[str, str], pd.DataFrame]:
+    """The data of the net's `ConstControl`s, as the profiles that studies over time take.
+
+    Controllers that are out of service or have no data source count for nothing. Where two write to one element, the
+    later one by `level` and `order` holds, as in `run_timeseries`.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        It is not changed.
+
+    Returns
+    -------
+    dict
+        A DataFrame for each (table, column), with a row a step and a column an element, after `scale_factor`.
+
+    Raises
+    ------
+    InvalidInput
+        If a controller's data is not a `DFData`, lacks its profile, or has other steps than the rest.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from pandapower.control import ConstControl
+    >>> from pandapower.timeseries import DFData
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> _ = ConstControl(net, "load", "p_mw", 3, "farm", DFData(pd.DataFrame({"farm": [0.1, 0.3]})))
+    >>> lo.profiles_from_controllers(net)["load", "p_mw"][3].tolist()
+    [0.1, 0.3]
+    """
+    frames: dict[tuple[str, str], list[pd.DataFrame]] = {}
+    steps = None
+    for label, controller in _const_controls(net).items():
+        if controller.data_source is None:
+            continue
+        frame = _frame_of(controller, f"controller {label}")
+        steps = frame.index if steps is None else steps
+        if not frame.index.equals(steps):
+            raise InvalidInput(f"controller {label}: its data has other steps than that of the controllers before it")
+        frames.setdefault((controller.element, controller.variable), []).append(frame)
+    joined = {key: pd.concat(parts, axis=1) for key, parts in frames.items()}
+    return {key: frame.loc[:, ~frame.columns.duplicated(keep="last")] for key, frame in joined.items()}
+
+
+def without_const_controls(net: pandapowerNet) -> pandapowerNet:
+    """A view of the net, with the same tables, for a study that follows those controllers as its profiles."""
+    view = copy.copy(net)
+    view["controller"] = net["controller"].drop(list(_const_controls(net)))
+    return view
+
+
+def _const_controls(net: pandapowerNet) -> dict[Any, Any]:
+    """In the order in which they write. A subclass may do anything, so it is none of them."""
+    from pandapower.control import ConstControl
+
+    table = Tables(net)["controller"]
+    rows = [row for row in np.flatnonzero(table.live) if type(table.raw("object")[row]) is ConstControl]
+    rows.sort(key=lambda row: [np.max(table.raw(column)[row]) for column in ("level", "order")])
+    return {table.labels[row]: table.raw("object")[row] for row in rows}
+
+
+def _frame_of(controller: Any, what: str) -> pd.DataFrame:
+    from pandapower.timeseries import DFData
+
+    source = controller.data_source
+    if type(source) is not DFData:
+        raise InvalidInput(f"{what}: its data_source is a {type(source).__name__}, and only DFData can be read")
+    elements, names = (
+        list(given) if pd.api.types.is_list_like(given) else [given]
+        for given in (controller.element_index, controller.profile_name)
+    )
+    if missing := [name for name in names if name not in source.df.columns]:
+        raise InvalidInput(f"{what}: its data has no column {listed(map(repr, missing))}: correct its profile_name")
+    frame = source.df[names * len(elements) if len(names) == 1 else names]
+    if frame.shape[1] != len(elements):
+        raise InvalidInput(f"{what}: it has {len(elements)} elements, but {frame.shape[1]} profiles")
+    frame = frame.set_axis(elements, axis=1)
+    if not all(dtype.kind in "fiu" for dtype in frame.dtypes):  # DFData scales numbers only.
+        return frame
+    return frame * controller.scale_factor

@@ -1,0 +1,130 @@
+"""The main loop: Mehrotra's predictor and corrector on the exact equations, for all steps at once.
+
+The Hessian is the convex curvature that the laws give. With a little regularisation the Newton matrix is then
+quasi-definite, and by Vanderbei's theorem can be factorised in any order. So one order serves all steps.
+
+Steps that no row links are programs of their own, each with its own barrier and step lengths. There is no line search
+and no restoration: what does not converge is reported as unsolved, and is left to the sequential driver.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.kernels import barrier, compiling, newton
+from pp_linopf.program.program import Program
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers.interior_point.iterate import Iterate
+from pp_linopf.solvers.drivers.interior_point.layout import NotStepwise, layout_of
+from pp_linopf.solvers.drivers.interior_point.tables import StepTables
+
+NAME = "interior_point"
+
+_FEASIBLE = 1e-8
+"""The rows' residual, relative to the typical size of their terms."""
+
+_GAP = 1e-8
+"""What the barrier may still cost a step, as a share of the objective's typical size."""
+
+_STATIONARY, _NEARLY_STATIONARY = 3e-8, 1e-5
+"""The slope that may be left, in the same terms. A law without curvature converges only linearly, so the first mark
+doubles with each iteration after the barrier has gone, up to the second."""
+
+_PATIENCE = 8
+"""A step whose barrier has been gone for this many iterations is going in circles, and is damped."""
+
+_DIVERGING = 1e4
+"""Multipliers this far beyond the steepest cost mean that no point meets the limits."""
+
+_TO_BOUNDARY = 0.995
+"""The share of the way to the nearest bound that an iteration may go."""
+
+_MOST_ITERATIONS = 60
+"""Independent steps take 5 to 20. Linked ones take about twice as many, and are allowed twice as many."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepSolutions:
+    """The variables and multipliers of all steps. They mean something at those that are `solved`."""
+
+    x: Array
+    dual: Array
+    solved: Array
+
+
+def is_ready(backend: Backend) -> bool:
+    return compiling.ready(newton, barrier, seconds_left=backend.seconds_left)
+
+
+def solve(program: Program, steps: int, backend: Backend, lower: Array, upper: Array) -> StepSolutions | None:
+    """None if the program is not made of steps that each touch their neighbours only.
+
+    The lazy limits that are near at the start are included. If the solution breaks another, all of them are.
+    """
+    program.uniform_steps = True
+    program.refine(program.columns["start"])
+    found = _solve(program, steps, backend, lower, upper)
+    if found is not None and found.solved.any() and program.refine(found.x):
+        program.refine(None)
+        found = _solve(program, steps, backend, lower, upper)
+    return found
+
+
+def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: Array) -> StepSolutions | None:
+    try:
+        layout = layout_of(program, steps)
+        tables = StepTables(program, layout, lower, upper)
+    except NotStepwise:
+        return None
+    with np.errstate(all="ignore"):  # A step that diverges must not disturb the others.
+        iterate = Iterate(layout, tables)
+        solved = _iterations(iterate, backend).ravel()[:steps]
+    backend.tally.calls += 1
+    if solved.any():
+        backend.tally.credit(NAME)
+    return StepSolutions(
+        x=np.where(solved[layout.variable_step], tables.variables(iterate.point), program.columns["start"]),
+        dual=np.where(solved[layout.row_step], tables.multipliers(iterate.point), 0.0),
+        solved=solved,
+    )
+
+
+def _iterations(iterate: Iterate, backend: Backend) -> Array:
+    """Which lanes were solved."""
+    solved, polishing = np.zeros_like(iterate.running), np.zeros(iterate.running.shape)
+    for number in range(_MOST_ITERATIONS * (2 if iterate.links else 1)):
+        if not iterate.running.any() or backend.seconds_left <= 0:
+            break
+        backend.tick()
+        if number.bit_count() == 1:  # Sizes change most in the first iterations.
+            iterate.rescale()
+        errors = iterate.linearise(moved=number > 0)
+
+        centred = errors.gap <= _GAP
+        optimal = centred & (errors.slope <= np.minimum(_STATIONARY * 2**polishing, _NEARLY_STATIONARY))
+        done = optimal & (errors.residual <= _FEASIBLE)
+        solved |= iterate.running & done
+        iterate.stop(done | ~(errors.multipliers < _DIVERGING) | ~np.isfinite(errors.gap + errors.slope))
+        # Drift in a direction that the objective does not see would keep the non-linear rows from ever holding.
+        polishing += centred
+        iterate.damp(optimal & (polishing > 1) | centred & (polishing > _PATIENCE))
+
+        if not iterate.running.any() or not iterate.factorise():
+            break
+        aim, trust = _predict(iterate, errors.gap)
+        iterate.find_direction(aim, trust)
+        iterate.advance(*iterate.lengths(_TO_BOUNDARY))
+    return solved
+
+
+def _predict(iterate: Iterate, gap: Array) -> tuple[Array, Array]:
+    """Try a step without any barrier. The further it gets, the lower the gap that is aimed at.
+
+    Return that gap, and the weight of the step's second-order term: of a step that is cut short, little can be trusted.
+    """
+    iterate.find_direction(0.0, 0.0)
+    primal, dual = iterate.lengths(1.0)
+    left = gap + iterate.change_of_gap(primal, dual)
+    centring = np.clip(left / np.maximum(gap, 1e-300), 0.0, 1.0) ** 3
+    return np.maximum(centring * gap, 0.1 * _GAP), np.minimum(primal, dual)

@@ -1,0 +1,109 @@
+"""Power flows over time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.algorithms.flow_series import by_label, flows_over_time, worst_violations
+from pp_linopf.engine.batches import report_failures
+from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.solving import Optimum
+from pp_linopf.engine.study import studying
+from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.const_controls import profiles_from_controllers, without_const_controls
+from pp_linopf.reading.limits import with_limits
+from pp_linopf.reading.network import read_net
+from pp_linopf.reading.profiles import read_horizon
+from pp_linopf.results.result import Result
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SeriesResult(Result):
+    losses_mwh: float
+    failed: pd.Series
+    violations: pd.DataFrame
+
+    def _summary(self) -> dict[str, Any]:
+        return {"steps": len(self._record.points), "losses_mwh": self.losses_mwh, "violations": len(self.violations)}
+
+
+def run_pf_series(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    step_h: float | None = None,
+    n_jobs: int = 1,
+    *,
+    time_limit_s: float | None = None,
+    progress: bool | None = None,
+    on_failure: str = "raise",
+) -> SeriesResult:
+    """Solve the exact power flow of every step. Nothing is optimised, and `net.res_*` is left alone.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Any net that `run_pf` takes. Controllable elements stay at their set points, or follow their profiles.
+    profiles : dict, optional
+        A DataFrame for each (table, column), such as ("load", "p_mw"), with a row a step and a column an element.
+        By default, the data of the net's `ConstControl`s.
+    step_h : float, optional
+        The length of a step in hours. By default it comes from the times in `profiles`.
+    n_jobs : int, default 1
+        The number of workers; -1 takes every core. They pay only where gens hold voltages.
+    time_limit_s : float, optional
+        Seconds for the whole call. Steps that are not solved by then fail.
+    progress : bool, optional
+        Whether to show a bar. With None, long runs show one on a terminal or in a notebook.
+    on_failure : {"raise", "skip"}, default "raise"
+        With "skip", a step that has no power flow is NaN in the result and listed in its `failed`.
+
+    Returns
+    -------
+    SeriesResult
+        `result["res_bus", "vm_pu"]` has a row a step; each column is computed when it is first read. `losses_mwh` is
+        the energy lost in branches. `violations` has a row for each limit that is ever broken, with its worst `value`,
+        the `step` of that, and the `hours` for which it is broken.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong.
+    Infeasible
+        If a step is beyond voltage collapse. A broken limit is no error.
+    SolverFailed
+        If a step cannot be solved for another reason, or time runs out.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> scaling = pd.DataFrame({load: [0.5, 1.0, 1.3] for load in net.load.index})
+    >>> result = lo.run_pf_series(net, {("load", "scaling"): scaling}, step_h=1.0)
+    >>> result["res_bus", "vm_pu"].min(axis=1).round(3).tolist()
+    [0.958, 0.913, 0.884]
+    """
+    keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
+    with studying(net, "successive", n_jobs=n_jobs, **keywords) as study:
+        studied = net
+        if profiles is None:
+            if not (profiles := profiles_from_controllers(net)):
+                raise InvalidInput("profiles are required, since the net has no ConstControl with a data source")
+            studied = without_const_controls(net)
+        horizon = read_horizon(studied, profiles)
+        steps, hours = horizon.steps, horizon.hours(step_h)
+        reading = read_net(studied, optimise=False, overlay=horizon.overlay, step_h=hours, steps=len(steps))
+        check_result_size(reading, len(steps), "profiles")
+        limited = with_limits(reading)
+        flows, failures = flows_over_time(reading.grid, study.plain_spec(steps=steps), study.backend, study.workers)
+        failed = report_failures(by_label(failures, steps), len(steps), study.skips_failures, "step")
+        return SeriesResult(
+            **study.fields(Optimum(points=flows.points), tabulate(reading, flows.points, steps, optimised=False)),
+            losses_mwh=float(np.nansum(flows.points["losses"]) * hours),
+            failed=failed,
+            violations=worst_violations(limited, flows.points, steps),
+        )
