@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandapower as pp
 
-from benchmarks import cases, flexibility, horizon, pglib, reconfiguration, scale, snapshot, unbalanced
+from benchmarks import cases, flexibility, horizon, many_steps, pglib, reconfiguration, scale, snapshot, unbalanced
 
 SECTIONS = {
     "opf": snapshot.opf,
@@ -22,9 +22,12 @@ SECTIONS = {
     "positions": snapshot.positions,
     "reconfiguration": reconfiguration.section,
     "distflow": horizon.distflow,
+    "series": many_steps.power_flows,
+    "steps": many_steps.independent_steps,
+    "coupled": many_steps.coupled_steps,
+    "compiling": many_steps.compiling,
     "storage": horizon.storage,
     "long_runs": horizon.long_runs,
-    "steps": horizon.independent_steps,
     "planning": horizon.planning,
     "flexibility": flexibility.section,
     "random_feeders": unbalanced.random_feeders,

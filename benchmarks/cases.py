@@ -185,19 +185,40 @@ def storage_69(hours: int) -> tuple[Net, Profiles]:
     return net, scaled_profiles(net, 0.6 - 0.25 * np.sin(np.pi * t / 12) + 0.05 * np.sin(1.7 * t), daylight * clouds)
 
 
-def simbench_week(days: int = 7) -> tuple[Net, Profiles]:
-    """Early summer in `1-MV-rural--2-sw` at 15 minutes, with curtailment, both taps and all storage free."""
+@cache
+def _year(code: str) -> Profiles:
     import simbench
 
-    code = "1-MV-rural--2-sw"
-    year = simbench.get_absolute_values(get(code), profiles_instead_of_study_cases=True)
-    net = market(code, max_vm_pu=1.05)
+    year = simbench.get_absolute_values(_built(code), profiles_instead_of_study_cases=True)
+    return {key: frame for key, frame in year.items() if frame.shape[1]}
+
+
+def simbench_profiles(code: str, days: int, first_day: int = 145) -> Profiles:
+    """Quarter hours, by default from early summer on. SimBench's year has 366 days."""
+    first = 96 * min(first_day, 366 - days)
+    return {key: frame.iloc[first : first + 96 * days] for key, frame in _year(code).items()}
+
+
+def simbench_market(
+    code: str, days: int, first_day: int = 145, *, storage: bool = False, max_vm_pu: float | None = None
+) -> tuple[Net, Profiles]:
+    """With curtailment and Q. Storage follows its profile, or with `storage` is free."""
+    net = market(code, max_vm_pu=max_vm_pu or (1.1 if "HV" in code else 1.05))
+    profiles = simbench_profiles(code, days, first_day)
+    if storage:
+        power = net.storage["sn_mva"]
+        net.storage = net.storage.assign(
+            controllable=True, min_p_mw=-power, max_p_mw=power, min_q_mvar=0.0, max_q_mvar=0.0, soc_percent=50.0
+        )
+        del profiles["storage", "p_mw"]
+    return net, profiles
+
+
+def simbench_week(days: int = 7) -> tuple[Net, Profiles]:
+    """Early summer in `1-MV-rural--2-sw` at 15 minutes, with curtailment, both taps and all storage free."""
+    net, profiles = simbench_market("1-MV-rural--2-sw", days, storage=True)
     net.trafo = net.trafo.assign(controllable=True, tap_changer_type="Ratio", tap_cost_eur=0.5)
-    power = net.storage["sn_mva"]
-    net.storage = net.storage.assign(
-        controllable=True, min_p_mw=-power, max_p_mw=power, min_q_mvar=0.0, max_q_mvar=0.0, soc_percent=50.0
-    )
-    return net, {key: frame.iloc[96 * 145 : 96 * (145 + days)] for key, frame in year.items() if key[0] != "storage"}
+    return net, profiles
 
 
 def loss_errors(name: str, model: Any) -> tuple[float, float, float, int]:

@@ -19,6 +19,16 @@ def seconds(call: Callable[[], Any], repeats: int = 3, budget: float = 3.0) -> f
     return min(times)
 
 
+def cpu_seconds(call: Callable[[], Any], repeats: int = 3, *, warm: bool = True) -> float:
+    """The least CPU time of some runs, by default after one that is not counted."""
+    times = []
+    for _ in range(repeats + warm):
+        start = time.process_time()
+        call()
+        times.append(time.process_time() - start)
+    return min(times[warm:])
+
+
 def peak_mb(setup: str, statement: str) -> tuple[float, float]:
     """In a process of its own: the peak resident memory, and how much of it the statement added. NaN on Windows."""
     if sys.platform == "win32":

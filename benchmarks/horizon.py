@@ -1,4 +1,4 @@
-"""Over time: the linear DistFlow models, storage, independent steps, and planning."""
+"""Over time: the linear DistFlow models, storage, and planning."""
 
 import copy
 from functools import partial
@@ -7,7 +7,7 @@ import pandapower as pp
 
 import pp_linopf as lo
 from benchmarks import cases
-from benchmarks.harness import geometric_mean, peak_mb, seconds, table
+from benchmarks.harness import peak_mb, seconds, table
 
 BOUND_KWH = {24: 1432.07, 168: 10275.83, 720: 44344.02}
 
@@ -51,6 +51,7 @@ def distflow() -> str:
 def storage() -> str:
     peer = runopp_per_step(*cases.storage_69(24), range(1, 24, 3))
     rows, times = [], {}
+    lo.run_multiperiod(*cases.storage_69(72), 1.0, progress=False)  # Loads the kernels.
     for model, hours in [
         *(("successive", hours) for hours in (24, 72, 168, 720)),
         *(("iterative_ldf", hours) for hours in (24, 168, 720)),
@@ -102,33 +103,12 @@ def storage() -> str:
 
 
 def long_runs() -> str:
-    net, profiles = cases.simbench_week()
-    week = lo.run_multiperiod(net, profiles, 0.25, progress=False)
     year = "lo.run_multiperiod(net, profiles, 1.0, window=96, overlap=12)"
     memory: list[float] = []
     taken = seconds(lambda: memory.extend(peak_mb("net, profiles = cases.storage_69(8760)", year)), 1)
     return (
         f"## Long horizons\n\nA year of the storage case, in windows of 96 hours, takes {taken:.0f} s and "
-        f"{memory[0]:.0f} MB. "
-        f"A week of `1-MV-rural--2-sw` at 15 minutes, with curtailment, taps and {len(net.storage)} batteries in "
-        "one program, "
-        f"takes {week.seconds:.0f} s."
-    )
-
-
-def independent_steps() -> str:
-    rows = []
-    for name, make in cases.OPF_SET.items():
-        net = make()
-        profiles = cases.scaled_profiles(net, *cases.sunny_day())
-        peer = runopp_per_step(net, profiles, range(36, 64, 12))
-        taken = seconds(partial(lo.run_multiperiod, net, profiles, 0.25, progress=False))
-        rows.append((name, taken, 96 * peer / taken))
-    rows.append(("**Geometric mean**", "", geometric_mean(row[2] for row in rows)))
-    return (
-        "## Independent steps\n\nA sunny day of 96 steps through `run_multiperiod`, on one worker. `runopp` is "
-        "timed on three "
-        f"steps.\n\n{table(('Net', 'Seconds', 'Times faster than 96 `runopp` calls'), rows)}"
+        f"{memory[0]:.0f} MB."
     )
 
 

@@ -45,7 +45,8 @@ class PowerGridModel:
                 theta=data.shift + data.tap_shift[0], sn=1e6 * np.minimum(data.rating_start, 1e6),
             ),
             "source": self._table(
-                "source", len(slack.node), node=slack.node, status=1, u_ref=slack.vm[0], u_ref_angle=slack.va[0], sk=1e22
+                "source", len(slack.node), node=slack.node, status=1, u_ref=slack.vm[0], u_ref_angle=slack.va[0],
+                sk=1e22,
             ),
             "sym_load": self._table(
                 "sym_load", len(power), node=np.concatenate([units.node for units in self.units]), status=1, type=0,
@@ -124,7 +125,9 @@ def ipopt_schedule(grid: Grid) -> tuple[float, float]:
 
     def variable(items: int, low: Any = -np.inf, high: Any = np.inf, start: Any = 0.0) -> Any:
         new = opti.variable(steps, items)
-        opti.subject_to(opti.bounded(over_time(low, items).ravel("F"), casadi.vec(new), over_time(high, items).ravel("F")))
+        opti.subject_to(
+            opti.bounded(over_time(low, items).ravel("F"), casadi.vec(new), over_time(high, items).ravel("F"))
+        )
         opti.set_initial(new, over_time(start, items))
         return new
 
@@ -141,30 +144,49 @@ def ipopt_schedule(grid: Grid) -> tuple[float, float]:
     p, q = variable(count), variable(count)
     squared = variable(count, 0.0, data.max_current.min(axis=0) ** 2)
     r, x = over_time(data.z.real, count), over_time(data.z.imag, count)
-    u, v = (w[:, node.tolist()] / over_time(ratio**2, count) for node, ratio in ((data.start, data.ratio_start), (data.end, data.ratio_end)))
+    u, v = (
+        w[:, node.tolist()] / over_time(ratio**2, count)
+        for node, ratio in ((data.start, data.ratio_start), (data.end, data.ratio_end))
+    )
     opti.subject_to(casadi.vec(squared * u - p * p - q * q) == 0)
     opti.subject_to(casadi.vec(u - v - 2 * (r * p + x * q) + (r * r + x * x) * squared) == 0)
     balances, cost = [], 0
     for flow, lost, part in ((p, r, np.real), (q, x, np.imag)):
         leaving = at_nodes(flow + over_time(part(data.y_start.conj()), count) * u, data.start)
-        balances.append(-leaving - at_nodes(lost * squared - flow + over_time(part(data.y_end.conj()), count) * v, data.end))
+        balances.append(
+            -leaving - at_nodes(lost * squared - flow + over_time(part(data.y_end.conj()), count) * v, data.end)
+        )
     for name, units in grid.units.items():
         items, free = len(units.node), units.controllable | units.slack
-        ranges = [(np.where(free, getattr(units, f"{power}_min"), given), np.where(free, getattr(units, f"{power}_max"), given)) for power, given in (("p", units.p), ("q", units.q))]
+        ranges = [
+            (
+                np.where(free, getattr(units, f"{power}_min"), given),
+                np.where(free, getattr(units, f"{power}_max"), given),
+            )
+            for power, given in (("p", units.p), ("q", units.q))
+        ]
         powers = [variable(items, *limits) if free.any() else over_time(limits[0], items) for limits in ranges]
         if name == "storage":
             charge, discharge = variable(items, 0.0, units.p_max), variable(items, 0.0, -units.p_min)
             energy = variable(items, batteries.e_min, batteries.e_max, batteries.e_start)
             efficiency, kept = over_time(batteries.efficiency, items), over_time(batteries.retention, items)
             before = casadi.vertcat(batteries.e_start[None], energy[:-1, :])
-            opti.subject_to(casadi.vec(energy - kept * before - grid.step_h * (efficiency * charge - discharge / efficiency)) == 0)
+            opti.subject_to(
+                casadi.vec(energy - kept * before - grid.step_h * (efficiency * charge - discharge / efficiency)) == 0
+            )
             opti.subject_to(casadi.vec(powers[0] - charge + discharge) == 0)
             opti.subject_to(energy[-1, :] == batteries.e_start[None])
-        balances = [balance + units.sign * at_nodes(power, units.node) for balance, power in zip(balances, powers, strict=True)]
+        balances = [
+            balance + units.sign * at_nodes(power, units.node) for balance, power in zip(balances, powers, strict=True)
+        ]
         if units.p_cost is not None:
             cost += grid.step_h * casadi.dot(over_time(units.p_cost.c1, items), powers[0])
     opti.subject_to(casadi.vec(casadi.horzcat(*balances)) == 0)
     opti.minimize(cost)
-    opti.solver("ipopt", {"print_time": False, "record_time": True, "detect_simple_bounds": True, "expand": True}, {"print_level": 0, "sb": "yes"})
+    opti.solver(
+        "ipopt",
+        {"print_time": False, "record_time": True, "detect_simple_bounds": True, "expand": True},
+        {"print_level": 0, "sb": "yes"},
+    )
     solution = opti.solve()
     return float(solution.value(cost)), float(solution.stats()["t_proc_total"])

@@ -1,4 +1,4 @@
-"""Connection requests, workers, net size and import time."""
+"""Envelopes, workers, net size and import time."""
 
 import subprocess
 import sys
@@ -6,46 +6,22 @@ import time
 from functools import partial
 
 import numpy as np
-import pandapower as pp
 
 import pp_linopf as lo
 from benchmarks import cases
 from benchmarks.harness import peak_mb, seconds, table
 
 
-def _bisect(net: cases.Net, bus: int) -> float:
-    """The hosting capacity to 0.5 %, by doubling from 1 MW and then halving the interval."""
-    net.sgen.loc[net.sgen.index[-1], "bus"] = bus
-    low, high = 0.0, np.inf
-    while high - low > 0.005 * low:
-        net.sgen.loc[net.sgen.index[-1], "p_mw"] = trial = max(2 * low, 1.0) if np.isinf(high) else (low + high) / 2
-        try:
-            pp.runpp(net)
-            loading = max(net.res_line["loading_percent"].max(), net.res_trafo["loading_percent"].max())
-            holds = net.res_bus["vm_pu"].between(0.9, 1.1).all() and loading <= 100
-        except pp.LoadflowNotConverged:
-            holds = False
-        low, high = (trial, high) if holds else (low, trial)
-    return low
-
-
 def connections() -> str:
-    net, peer = cases.limited("oberrhein"), cases.limited("oberrhein")
-    taken = seconds(partial(lo.run_hosting_capacity, net, progress=False), 3, 10)
-    pp.create_sgen(peer, net.load["bus"].iloc[0], 0.0)
-    sample = net.load["bus"].iloc[::8]
-    bisection = seconds(lambda: [_bisect(peer, bus) for bus in sample], 3, 10) / len(sample) * len(net.bus)
+    net = cases.limited("oberrhein")
     buses = net.load["bus"].unique()[::8]
     rows = [
         (name, seconds(partial(lo.run_operating_envelopes, net, buses, fairness=name)))
         for name in ("equal", "proportional", "total")
     ]
     return (
-        f"## Connection requests\n\nThe hosting capacity of all {len(net.bus)} buses of Oberrhein takes "
-        f"{taken:.1f} s on one "
-        f"worker: {bisection / taken:.1f} times faster than bisection with `runpp` to 0.5 %, which is timed on "
-        f"{len(sample)} "
-        f"buses. Envelopes for {len(buses)} of its buses, for one step:\n\n{table(('Fairness', 'Seconds'), rows)}"
+        f"## Operating envelopes\n\nFor {len(buses)} buses of Oberrhein and one step.\n\n"
+        f"{table(('Fairness', 'Seconds'), rows)}"
     )
 
 
@@ -54,7 +30,7 @@ def workers() -> str:
     from distributed import Client, LocalCluster
 
     net = cases.OPF_SET["Oberrhein"]()
-    profiles = cases.scaled_profiles(net, *(np.tile(shape, 35) for shape in cases.sunny_day()))
+    profiles = cases.scaled_profiles(net, *(np.tile(shape, 182) for shape in cases.sunny_day()))
 
     def run(n_jobs: int) -> float:
         return seconds(partial(lo.run_multiperiod, net, profiles, 0.25, n_jobs=n_jobs, progress=False), 1)
@@ -69,7 +45,7 @@ def workers() -> str:
         dask = run(2)
     rows = [("1 worker", one, 1.0), ("2 workers", two, one / two), ("2 Dask workers", dask, one / dask)]
     return (
-        "## Workers\n\nFive weeks of Oberrhein at 15 minutes, as 3,360 independent steps. The start of joblib's own "
+        "## Workers\n\nHalf a year of Oberrhein at 15 minutes, as independent steps. The start of joblib's own "
         f"workers is included.\n\n{table(('Run on', 'Seconds', 'Speed-up'), rows)}"
     )
 
@@ -120,6 +96,8 @@ def time_limits() -> str:
         "Capability area, 500 rays": partial(lo.run_capability_area, flexible, 500, directions="rays"),
         "Hosting capacity of 179 buses": partial(lo.run_hosting_capacity, oberrhein, on_failure="skip"),
     }
+    for warm_up in (partial(lo.run_multiperiod, battery, week, 1.0), partial(lo.run_hosting_capacity, oberrhein)):
+        warm_up()  # A limit this short would not start the compiler.
     rows = []
     for name, call in calls.items():
         start = time.perf_counter()

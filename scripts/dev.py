@@ -44,6 +44,6 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
         sys.exit(__doc__)
     task = sys.argv[1]
-    install("" if task == "demo" else "[test]")
+    install({"demo": "", "bench": "[test,bench]"}.get(task, "[test]"))
     for command in TASKS[task]:
         run(*command, *sys.argv[2:], folder=Path.cwd() if task == "demo" else ROOT)

@@ -53,7 +53,9 @@ def test_each_kind_of_install(home):
 
 STUDIES = """
 import warnings
+import numpy as np
 import pandapower as pp
+import pandas as pd
 import pp_linopf as lo
 from pp_linopf.__main__ import main
 import store
@@ -69,6 +71,12 @@ exact = lo.run_opf(store.held(store.ring())).objective
 for model, solver in [("lindistflow", "highs"), ("socp", None), ("successive", "pyomo:scip"), ("rectangular", None)]:
     assert abs(lo.run_opf(store.held(store.ring()), model, solver=solver).objective / exact - 1) < 0.02, model
 lo.run_opf(store.ring(), "lindistflow", solver_options={"threads": 1})
+net = lo.networks.case33bw()
+day = {("load", "scaling"): pd.DataFrame({load: np.linspace(0.5, 1.0, 96) for load in net.load.index})}
+assert abs(lo.run_pf_series(net, day, 0.25)["res_line", "pl_mw"].iloc[-1].sum() - 0.20268) < 1e-5
+pp.create_storage(net, 18, 0.0, 1.0, soc_percent=50.0, controllable=True, min_p_mw=-0.2, max_p_mw=0.2)
+fast, sequential = (lo.run_multiperiod(net, day, 0.25, solver=solver) for solver in (None, "piqp"))
+assert fast.solver == "interior_point" and abs(fast.objective / sequential.objective - 1) < 1e-4
 net = store.ring()
 pp.control.DiscreteTapControl(net, 0, 1.0, 1.05)
 pp.to_json(net, "net.json")

@@ -99,30 +99,30 @@ def _solve_sequentially(grid: Grid, spec: ProblemSpec, steps: slice, backend: Ba
         return error
 
 
-def _solve_group(shared: tuple[Grid, ProblemSpec], steps: slice, backend: Backend) -> list[Optimum | Failure]:
+def _solve_group(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backend) -> list[Optimum | Failure]:
     """A group that fails is solved again step by step, to tell the bad steps from the good."""
-    optimum = _solve_sequentially(*shared, steps, backend)
-    if isinstance(optimum, Optimum) or steps.stop - steps.start == 1:
+    optimum = _solve_sequentially(*shared, batch, backend)
+    if isinstance(optimum, Optimum) or batch.stop - batch.start == 1:
         return [optimum]
-    return [_solve_sequentially(*shared, slice(step, step + 1), backend) for step in range(steps.start, steps.stop)]
+    return [_solve_sequentially(*shared, slice(step, step + 1), backend) for step in range(batch.start, batch.stop)]
 
 
-def _solve_batch(shared: tuple[Grid, ProblemSpec], steps: slice, backend: Backend) -> list[Optimum | Failure]:
+def _solve_batch(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backend) -> list[Optimum | Failure]:
     """A step that the interior point driver leaves goes to the sequential one, which also says why it fails."""
-    grid, spec = part_of(*shared, steps)
+    (grid, spec), steps = shared, np.arange(batch.start, batch.stop)
     if not together.kernels_ready(backend):  # A worker on another machine has a cache of its own.
-        return [_solve_sequentially(grid, spec, slice(step, step + 1), backend) for step in range(grid.steps)]
+        return [_solve_sequentially(grid, spec, slice(step, step + 1), backend) for step in steps]
     if has_whole_positions(grid, spec):
-        found, shortfall = _with_whole_positions(grid, spec, backend)
+        found, shortfall = _with_whole_positions(grid, spec, steps, backend)
     else:
-        found, shortfall = together.solve_together(grid, spec, backend), np.zeros(grid.steps)
+        found, shortfall = together.solve_together(grid, spec, backend, steps), np.zeros(len(steps))
     assert found.points is not None
     solved = found.solved & ~found.overlaps & np.isfinite(shortfall)
     parts: list[Optimum | Failure] = []
-    for run in np.split(np.arange(grid.steps), np.flatnonzero(~solved[1:] | ~solved[:-1]) + 1):
+    for run in np.split(np.arange(len(steps)), np.flatnonzero(~solved[1:] | ~solved[:-1]) + 1):
         rows = slice(run[0], run[-1] + 1)
         if not solved[run[0]]:
-            parts.append(_solve_sequentially(grid, spec, rows, backend))
+            parts.append(_solve_sequentially(grid, spec, slice(steps[run[0]], steps[run[0]] + 1), backend))
             continue
         objective = float(found.objective[rows].sum())
         base = gap_base(objective, found.cost_scale)
@@ -135,11 +135,13 @@ def _solve_batch(shared: tuple[Grid, ProblemSpec], steps: slice, backend: Backen
     return parts
 
 
-def _with_whole_positions(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[together.StepOptima, Array]:
+def _with_whole_positions(
+    grid: Grid, spec: ProblemSpec, steps: Array, backend: Backend
+) -> tuple[together.StepOptima, Array]:
     """With how much better each step could at most be. That is not finite where no positions were found."""
-    devices, steps = Devices(grid, spec), np.arange(grid.steps)
+    devices = Devices(grid, spec)
     if not devices.combinations:
-        return together.solve_together(grid, spec, backend), np.full(grid.steps, np.inf)
+        return together.solve_together(grid, spec, backend, steps), np.full(len(steps), np.inf)
     own = own_optima(grid, devices, steps, backend)
     with backend.overtime(), np.errstate(invalid="ignore"):
         return devices.solve(grid, backend, steps, own.positions, own.positions, with_points=True), own.cost - own.bound

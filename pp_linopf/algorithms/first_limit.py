@@ -4,7 +4,7 @@ A trial is one bus at one step. All trials raise their powers together, by the s
 back on bisection where that leaves the bracket.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -60,7 +60,9 @@ def worst_states(
         worst = np.max([np.full(len(part), -np.inf), *excess], axis=0)
         if worst.max() > beyond:
             step = part[[worst.argmax()]]
-            states = states_beyond(flow_limits(connections.fixed(step, p_mw[None])), _row(flows, worst.argmax()), 1, beyond)
+            states = states_beyond(
+                flow_limits(connections.fixed(step, p_mw[None])), _row(flows, worst.argmax()), 1, beyond
+            )
             found += [state._replace(step=int(step[0])) for state in states]
     return sorted(found, key=lambda state: -state.excess)
 
@@ -132,7 +134,11 @@ class _Trials:
         rising, reach = self._rising(trials), REACH * self.estimate[trials]
         ahead = np.divide(-excess, self.slope[trials], out=np.full(excess.shape, np.inf), where=rising).min(axis=1)
         guess = np.minimum(last + ahead, np.minimum(_GROWTH * np.where(low > 0, low, np.inf), reach))
-        self.next[trials] = np.where((guess > low) & (guess < high), guess, np.where(np.isinf(high), np.minimum(2 * low, reach), (low + high) / 2))
+        self.next[trials] = np.where(
+            (guess > low) & (guess < high),
+            guess,
+            np.where(np.isinf(high), np.minimum(2 * low, reach), (low + high) / 2),
+        )
 
         reached = (last == low) & (np.where(rising, excess, -np.inf).max(axis=1) >= -_REACHED)
         at_once = (low == 0) & (last + ahead <= _REACHED * self.estimate[trials])

@@ -30,7 +30,8 @@ def flows_over_time(
     if workers.n_jobs == 1 and backend.seconds_left == np.inf and fixed_point.applies(grid) and not workers.progress:
         return all_flows(grid, spec, backend)  # This is over before pieces could be joined.
     pieces = [slice(first, first + _STEPS_PER_PIECE) for first in range(0, grid.steps, _STEPS_PER_PIECE)]
-    parts, failures = [], {}
+    parts: list[PowerFlows] = []
+    failures: dict[int, Failure] = {}
     for piece, found in zip(pieces, workers.map(_solve_piece, (grid, spec), pieces, backend, "block"), strict=True):
         if not isinstance(found, tuple):
             part = grid.window(piece)
@@ -81,7 +82,9 @@ def _one_row_each(rows: list[tuple], steps: pd.Index, step_h: float) -> pd.DataF
     for row in sorted(rows, key=lambda row: -row[-2]):
         worst, broken = merged.get(row[:3], (row[:6], False))
         merged[row[:3]] = worst, broken | row[-1]
-    element, index, limit, bound, value, step = zip(*(row for row, _ in merged.values()), strict=True) if rows else [()] * 6
+    element, index, limit, bound, value, step = (
+        zip(*(row for row, _ in merged.values()), strict=True) if rows else [()] * 6
+    )
     columns = {
         "element": np.array(element, object),
         "index": np.array(index, object),

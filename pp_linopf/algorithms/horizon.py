@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_linopf.algorithms.apart import solve_apart
 from pp_linopf.algorithms.positions.coupled import solve_with_positions
 from pp_linopf.algorithms.positions.devices import can_be_searched
 from pp_linopf.engine import together
 from pp_linopf.engine.batches import part_of
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
-from pp_linopf.engine.workers import progress_bar
+from pp_linopf.engine.workers import Workers, progress_bar
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
@@ -24,15 +25,19 @@ def lost_energy(grid: Grid, points: OperatingPoints) -> float:
 
 
 def steps_are_coupled(grid: Grid, spec: ProblemSpec) -> bool:
-    stores = "storage" in grid.units and grid.units["storage"].controllable.any()
     moves = grid.taps.move_cost.any() or ("switching" in spec.weights and len(grid.taps.place) + len(grid.banks.place))
-    return bool(stores or moves or spec.extra_constraints)
+    return bool(grid.has_free_storage or moves or spec.extra_constraints)
 
 
 def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution]:
     """Where the search for a path of positions finds none, rounding has a try, and explains a failure."""
-    searched = can_be_searched(grid, spec) and grid.steps > 1 and together.kernels_ready(backend)
-    return (solve_with_positions(grid, spec, backend) if searched else None) or build_and_solve(grid, spec, backend)
+    if can_be_searched(grid, spec) and grid.steps > 1 and together.kernels_ready(backend):
+        if (found := solve_with_positions(grid, spec, backend)) is not None:
+            return found
+        if not grid.has_free_storage:
+            # Moves cost money but forbid nothing, so the steps that fail on their own are the whole reason.
+            solve_apart(grid, replace(spec, moves_are_free=True), backend, Workers(1, False), skip=False)
+    return build_and_solve(grid, spec, backend)
 
 
 def solve_in_windows(

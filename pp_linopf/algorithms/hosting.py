@@ -21,7 +21,6 @@ from pp_linopf.results.points import CURRENTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
 
-
 _BROKEN = 10 * NEGLIGIBLE_SLACK
 """A limit that the solver has met may seem broken by less than this share of its typical range."""
 
@@ -52,10 +51,12 @@ def each_alone(host: "HostingSearch", idle: Capacity, backend: Backend, workers:
     if host.by_power_flows(backend):
         size = _BUSES_AT_ONCE if host.connections.grid.steps == 1 else _BUSES_AT_ONCE_OVER_TIME
         groups = [buses[first : first + size] for first in range(0, len(buses), size)]
-        for group, found in zip(groups, workers.map(_by_power_flows, (host, idle), groups, backend, "group of buses"), strict=True):
+        for group, found in zip(
+            groups, workers.map(_by_power_flows, (host, idle), groups, backend, "group of buses"), strict=True
+        ):
             capacities[group[0] : group[-1] + 1] = found if isinstance(found, list) else [found] * len(group)
-    left = [bus for bus in buses if capacities[bus] is None]
-    optimised = iter(workers.map(largest_capacity, (host, idle), np.array(left)[:, None], backend, "bus") if left else ())
+    left = [buses[[bus]] for bus in buses if capacities[bus] is None]
+    optimised = iter(workers.map(largest_capacity, (host, idle), left, backend, "bus") if left else ())
     return [next(optimised) if capacity is None else capacity for capacity in capacities]
 
 
@@ -74,11 +75,12 @@ def _by_power_flows(shared: tuple["HostingSearch", Capacity], group: Array, back
     def capacity_of(bus: int) -> Capacity | None:
         nonlocal steps
         while not np.isnan(p_mw := least[bus][0].p_mw[least[bus][1]]) and not backend.out_of_time:
-            if np.isinf(p_mw):
-                return replace(idle, p_mw=np.array([np.inf]), stops=[None])
-            alone = (np.arange(len(connections.buses)) == bus) * p_mw
+            alone = (np.arange(len(connections.buses)) == bus) * np.minimum(p_mw, REACH * connections.estimate)
             others = np.delete(np.arange(connections.grid.steps), steps)
-            if (broken := worst_states(connections, alone, others, _BROKEN, backend)) is None:
+            broken = worst_states(connections, alone, others, _BROKEN, backend)
+            if np.isinf(p_mw) and not broken:
+                return replace(idle, p_mw=np.array([np.inf]), stops=[None])
+            if broken is None:
                 break
             if not broken:
                 (found, trial), stop = least[bus], least[bus][0].stops[least[bus][1]]

@@ -5,7 +5,6 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import MonitoredLimit, NamedQuantity, ProgramBuilder
 from pp_linopf.program.expr import Expr
-from pp_linopf.program.program import Program
 
 VM_UNIT = 0.1
 """In a least relaxation, this many per unit weigh as much as doubling a rating."""
@@ -14,15 +13,21 @@ _NEAR = 0.9
 """A rating enters the program once a pass loads the branch to this share of it."""
 
 
-_NEAR_FOR_ALL = 0.6
-"""The same where all steps are solved at once. A rating that comes in late costs a second solve there."""
+_IN_REACH = 0.7
+"""Where all steps are solved at once, a rating that comes in late costs a second solve. So it is there from the start
+if the peaks of all that its branch feeds add up to this share of it."""
 
 
-def _due(program: Program, share: Array | float, waiting: Array, on_loop: Array) -> Array:
-    """The ratings, by end, step and branch, that enter the program now. A start knows no flows on loops."""
-    if not program.uniform_steps:
-        return waiting & (share > _NEAR)
-    return waiting & (waiting & (share > _NEAR_FOR_ALL) | on_loop).any(axis=1, keepdims=True)
+def _due(
+    builder: ProgramBuilder, branches: Array | slice, limits: Array, share: Array | float, waiting: Array
+) -> Array:
+    """The ratings of some branches, by end, step and branch, that enter the program now."""
+    near = waiting & (share > _NEAR)
+    if not builder.program.uniform_steps:
+        return near
+    grid = builder.grid
+    in_reach = grid.tree.on_loop[branches] | (grid.sizes.branch[branches] > _IN_REACH * limits)
+    return waiting & (near | in_reach).any(axis=1, keepdims=True)
 
 
 def limit_grid(builder: ProgramBuilder) -> None:
@@ -67,7 +72,13 @@ def _voltages(builder: ProgramBuilder, element: str, labels: Array, node: Array,
 
         builder.monitored.append(
             MonitoredLimit(
-                element=element, labels=labels, limit=column, bound=bound, is_upper=bool(side), value=value, unit=VM_UNIT
+                element=element,
+                labels=labels,
+                limit=column,
+                bound=bound,
+                is_upper=bool(side),
+                value=value,
+                unit=VM_UNIT,
             )
         )
 
@@ -81,7 +92,7 @@ def _currents(builder: ProgramBuilder) -> None:
 
     def refine(x: Array | None) -> bool:
         share = np.inf if x is None else np.array(network.currents(x)) / limits
-        new = _due(builder.program, share, waiting, builder.grid.tree.on_loop)
+        new = _due(builder, slice(None), limits, share, waiting)
         if not new.any():
             return False
         for at_end in (0, 1):
@@ -121,7 +132,7 @@ def _apparent_flows(builder: ProgramBuilder) -> None:
 
     def add_rows(x: Array | None) -> bool:
         share = np.inf if x is None else carried(x) / limits
-        new = _due(builder.program, share, waiting, builder.grid.tree.on_loop[rated])
+        new = _due(builder, rated, limits, share, waiting)
         for power, new_here in zip(ends, new, strict=True):
             if new_here.any():
                 steps, which = np.nonzero(new_here)

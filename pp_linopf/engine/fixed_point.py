@@ -1,4 +1,4 @@
-"""Power flows of many steps by the fixed point iteration of `kernels/power_flow.py`: a grid in, operating points out."""
+"""Power flows of many steps by the fixed point iteration in `kernels/power_flow.py`."""
 
 from dataclasses import fields
 from functools import cache, partial
@@ -188,10 +188,12 @@ class FixedPoint:
                 power_flow.factorise_admittance(plan.starts, plan.targets, matrix)
             drawn = demand.at(first)
             power_flow.iterate(
-                plan.starts, plan.rows, sources, _MOST_PASSES, _TOLERANCE, matrix, drawn, given.at(first), side, voltage,
-                totals,
+                plan.starts, plan.rows, sources, _MOST_PASSES, _TOLERANCE, matrix, drawn, given.at(first), side,
+                voltage, totals,
             )  # fmt: skip
-            power_flow.measure(self._ends, self._is_source, ports.at(first), drawn, voltage, vm, current, balance, totals)
+            power_flow.measure(
+                self._ends, self._is_source, ports.at(first), drawn, voltage, vm, current, balance, totals
+            )
             steps = slice(first, first + chunks * LANES)
             for table, entries, values in copies:
                 power_flow.copy_steps(table, entries, values[steps])
@@ -238,7 +240,9 @@ class FixedPoint:
         for name, units in self.grid.units.items():
             if units.regulates.any():
                 power = powers[name] = spread(units.p * ~units.slack, (self.grid.steps, len(units.node)), complex)
-                for unit, root in zip(np.flatnonzero(units.slack), self._roots_of(units.node[units.slack]), strict=True):
+                for unit, root in zip(
+                    np.flatnonzero(units.slack), self._roots_of(units.node[units.slack]), strict=True
+                ):
                     power[:, unit] += self.supplied[:, root] * units.sign * ~served[root]
                     served[root] = True
         with np.errstate(all="ignore"):

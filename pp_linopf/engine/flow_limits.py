@@ -79,8 +79,13 @@ def _of_branches(grid: Grid) -> Iterator[MonitoredLimit]:
     mine = partial(_limit, data.element, data.labels)
     yield mine("max_loading_percent", loading, 100 * data.max_loading, 100.0)
     yield mine("max_s_mva", apparent, data.s_max, np.where(np.isfinite(data.s_max), data.s_max, 1.0))
-    for column, part, low, high in (("p_mw", np.real, data.p_min, data.p_max), ("q_mvar", np.imag, data.q_min, data.q_max)):
-        yield from _between(data.element, data.labels, column, partial(_part_of, "s_start", part, slice(None)), low, high)
+    for column, part, low, high in (
+        ("p_mw", np.real, data.p_min, data.p_max),
+        ("q_mvar", np.imag, data.q_min, data.q_max),
+    ):
+        yield from _between(
+            data.element, data.labels, column, partial(_part_of, "s_start", part, slice(None)), low, high
+        )
     yield mine("max_angle_degree", angle, np.rad2deg(data.max_angle), np.rad2deg(VM_UNIT))
 
 
@@ -93,7 +98,10 @@ def _of_holders(units: Units) -> Iterator[MonitoredLimit]:
     name, on = units.element, units.regulates
     if not on.any():
         return
-    ranges = [("p_mw", np.real, units.slack, units.p_min, units.p_max), ("q_mvar", np.imag, on, units.q_min, units.q_max)]
+    ranges = [
+        ("p_mw", np.real, units.slack, units.p_min, units.p_max),
+        ("q_mvar", np.imag, on, units.q_min, units.q_max),
+    ]
     if name.startswith("dcline"):  # Its limits count Q as fed into the grid.
         ranges = [(f"q{name.removeprefix('dcline')}_mvar", lambda power: -power.imag, on, -units.q_max, -units.q_min)]
     table = "dcline" if name.startswith("dcline") else name

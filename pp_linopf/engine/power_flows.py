@@ -34,7 +34,14 @@ class PowerFlows:
     @staticmethod
     def unsolved(grid: Grid) -> "PowerFlows":
         nodes, branches = (grid.nodes,), (len(grid.branches.start),)
-        real = {"vm": nodes, "va": nodes, **dict.fromkeys(CURRENTS, branches), "losses": (), "taps": (0,), "banks": (0,)}
+        real = {
+            "vm": nodes,
+            "va": nodes,
+            **dict.fromkeys(CURRENTS, branches),
+            "losses": (),
+            "taps": (0,),
+            "banks": (0,),
+        }
         powers = {"price": nodes, "s_start": branches, "s_end": branches}
         powers |= {name: units.node.shape for name, units in grid.units.items()}
         powers |= {f"shunt:{name}": shunts.node.shape for name, shunts in grid.shunts.items()}
@@ -139,9 +146,8 @@ def _without_limits(grid: Grid) -> Grid:
 
 
 def _completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:
-    """A program's points, with the arrays that the fixed point iteration gives besides."""
+    """A program's points, with the arrays that the fixed point iteration gives besides, and without prices."""
     ends = (points["s_start"], grid.branches.start), (points["s_end"], grid.branches.end)
     currents = {name: np.abs(s) / points["vm"][:, node] for name, (s, node) in zip(CURRENTS, ends, strict=True)}
-    return OperatingPoints({**points.arrays, **currents, "losses": (ends[0][0] + ends[1][0]).real.sum(axis=1)})
-
-
+    losses, no_price = (ends[0][0] + ends[1][0]).real.sum(axis=1), points["price"] * np.nan
+    return OperatingPoints({**points.arrays, **currents, "losses": losses, "price": no_price})

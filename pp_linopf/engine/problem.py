@@ -38,10 +38,10 @@ class ProblemSpec:
     """How a problem is posed. `extend` lets a study add its own variables, rows and costs.
 
     `as_milp` asks for whole positions as a MILP; else `search_limits` bounds their search. Without `limited`,
-    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. With a
-    `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of a
-    horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits
-    allow.
+    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. `moves_are_free` is
+    for a step on its own, whose moves a search accounts for. With a `largest_share`, one variable a step,
+    `Problem.share`, scales all fixed powers. `steps` labels the steps of a horizon, at whose end storage holds
+    `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
     """
 
     model: Model
@@ -51,6 +51,7 @@ class ProblemSpec:
     search_limits: SearchLimits = THOROUGH
     limited: bool = True
     priced: bool = True
+    moves_are_free: bool = False
     largest_share: float | None = None
     price: float | None = None
     steps: pd.Index | None = None
@@ -61,7 +62,8 @@ class ProblemSpec:
 
     def move_prices(self, controls: DiscreteControls) -> Array:
         """What moving a tap or a bank by one position adds to the objective."""
-        return controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
+        price = controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
+        return 0 * price if self.moves_are_free else price
 
 
 class Problem:

@@ -90,20 +90,23 @@ def solve_together(
 ) -> StepOptima:
     """Solve some `steps`, which may repeat, with positions as continuous as their `ranges` allow. NaN keeps a range."""
     steps = np.arange(grid.steps) if steps is None else steps
-    parts, length = [], batch_length(grid)
+    parts: list[StepOptima] = []
+    length = batch_length(grid)
     for batch in (slice(first, first + length) for first in range(0, len(steps), length)):
         if backend.seconds_left <= 0 and parts:
             parts.append(parts[0].unsolved(len(steps) - batch.start))
             break
         narrowed = None if ranges is None else (ranges[0][batch], ranges[1][batch])
-        parts.append(_solve_batch(grid.window(steps[batch]), spec, backend, narrowed, with_points))
+        parts.append(_solve_batch(grid.sample(steps[batch]), spec, backend, narrowed, with_points))
     return StepOptima(
         cost=np.concatenate([part.cost for part in parts]),
         objective=np.concatenate([part.objective for part in parts]),
         positions=np.concatenate([part.positions for part in parts]),
         overlaps=np.concatenate([part.overlaps for part in parts]),
         cost_scale=max(part.cost_scale for part in parts),
-        points=OperatingPoints.stacked([part.points for part in parts if part.points is not None]) if with_points else None,
+        points=OperatingPoints.stacked([part.points for part in parts if part.points is not None])
+        if with_points
+        else None,
     )
 
 
@@ -117,7 +120,9 @@ def _solve_batch(
     found = iteration.solve(program, steps, backend, program.columns["lower"], program.columns["upper"])
     x, dual = (program.columns["start"], None) if found is None else (found.x, found.dual)
     vm = problem.network.voltages(x)
-    solved = (found is not None and found.solved) & (vm > VM_RANGE[0] * 1.001).all(1) & (vm < VM_RANGE[1] * 0.999).all(1)
+    solved = (
+        (found is not None and found.solved) & (vm > VM_RANGE[0] * 1.001).all(1) & (vm < VM_RANGE[1] * 0.999).all(1)
+    )
     return StepOptima(
         cost=np.where(solved, program.objective_by_step(x, steps, tie_breaks=True), np.inf),
         objective=program.objective_by_step(x, steps),

@@ -50,7 +50,7 @@ def limit_states(problem: Problem, x: Array, beyond: float = BROKEN) -> list[Lim
 
 def states_beyond(monitors: Iterable[MonitoredLimit], at: Any, steps: int, beyond: float = BROKEN) -> list[LimitState]:
     """The limits whose excess is above `beyond`, the worst first."""
-    found = []
+    found: list[LimitState] = []
     for monitor, value, bound, unit in measured(monitors, at):
         excess = (value - bound) / unit
         step, item = broken = np.nonzero(excess > beyond)

@@ -15,12 +15,10 @@ import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.laws import StepLaw
+from pp_linopf.grid.sizes import Sizes, sizes_of
 from pp_linopf.grid.tree import Tree
 
 _Record = TypeVar("_Record")
-
-_HOLDING_SHARE = 0.1
-"""A unit that holds a voltage gives whatever Q that takes. This share of what its node can bear is a fair guess."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -266,6 +264,12 @@ class Grid:
         """The same grid over some of its steps."""
         return replace(_cut(self, steps), steps=len(np.arange(self.steps)[steps]))
 
+    def sample(self, steps: Array) -> Grid:
+        """A window that keeps the typical sizes of the whole horizon, so that all its windows are posed alike."""
+        part = self.window(steps)
+        vars(part)["sizes"] = self.sizes
+        return part
+
     def with_positions_held(self) -> Grid:
         """The same grid with its taps and banks where they stand."""
         none = np.empty(0, np.intp)
@@ -286,6 +290,10 @@ class Grid:
         return replace(self, branches=replace(self.branches, z=sections[0], y_start=sections[1], y_end=sections[2]))
 
     @property
+    def has_free_storage(self) -> bool:
+        return self.batteries is not None and bool(self.units["storage"].controllable.any())
+
+    @property
     def tabulated_taps(self) -> list[int]:
         """The free taps whose ratio or impedance is known at whole positions only."""
         return sorted({*self.taps.law.tables, *(table.tap for table in self.tap_impedances)})
@@ -295,10 +303,11 @@ class Grid:
         return replace(self, units=units)
 
     def root_angles(self) -> Array:
-        angles = np.zeros((self.steps, self.nodes))
-        for units in reversed(self.units.values()):
-            if units.slack.any():
-                angles[:, units.node[units.slack]] = units.va[:, units.slack]
+        """A single row, unless they vary."""
+        slacks = [units for units in self.units.values() if units.slack.any()]
+        angles = np.zeros((max(len(units.va) for units in slacks), self.nodes))
+        for units in reversed(slacks):
+            angles[:, units.node[units.slack]] = units.va[:, units.slack]
         return angles[:, self.tree.roots]
 
     def held_voltages(self) -> Array:
@@ -314,8 +323,11 @@ class Grid:
         """The complex power drawn at each node at 1 pu, with every unit at its set point."""
         demand = np.zeros((self.steps, self.nodes), complex)
         for units in self.units.values():
-            p = np.where(units.controllable, np.clip(units.p, units.p_min, units.p_max), units.p)
-            demand -= scatter(units.node, units.sign * (p + 1j * units.q) * ~units.slack, self.nodes)
+            p, factor = units.p, units.sign * ~units.slack
+            if units.controllable.any():
+                p = np.where(units.controllable, np.clip(p, units.p_min, units.p_max), p)
+            demand.real -= scatter(units.node, p * factor, self.nodes)
+            demand.imag -= scatter(units.node, units.q * factor, self.nodes)
         for shunts in self.shunts.values():
             demand += scatter(shunts.node, shunts.power, self.nodes)
         branches = self.branches
@@ -324,56 +336,7 @@ class Grid:
 
     @cached_property
     def sizes(self) -> Sizes:
-        return _sizes(self)
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """Typical powers, by which programs are scaled, so that 400 V and 400 kV parts are solved equally well."""
-
-    branch: Array
-    node: Array
-    total: float
-
-
-def _sizes(grid: Grid) -> Sizes:
-    branches, tree = grid.branches, grid.tree
-    z = np.abs(branches.z[:1])
-    strength = 0.1 / np.maximum(tree.along(z, signed=False)[0], 1e-12)
-    own, unlimited = np.zeros(grid.nodes), np.zeros(grid.nodes)
-    for units in grid.units.values():
-        size = np.hypot(units.p, units.q).max(axis=0)
-        if units.controllable.any():
-            reach = np.abs(
-                [limit.max(axis=0) for limit in map(np.abs, (units.p_min, units.p_max, units.q_min, units.q_max))]
-            )
-            reach = np.where(np.isfinite(reach), reach, 0.0).max(axis=0) * (units.controllable & ~units.slack)
-            size = np.maximum(size, np.minimum(reach, strength[units.node]))
-            unlimited[units.node[units.controllable & ~units.slack & (size == 0)]] = 1.0
-        holding = units.node[units.regulates & ~units.controllable & ~units.slack]
-        unlimited[holding] = np.maximum(unlimited[holding], _HOLDING_SHARE)
-        own += np.bincount(units.node, size, grid.nodes)
-    for shunts in grid.shunts.values():
-        own += np.bincount(shunts.node, np.abs(shunts.power).max(axis=0), grid.nodes)
-    if len(grid.banks.place):
-        own += np.bincount(grid.banks.place, np.abs(grid.banks.law(grid.banks.high)), grid.nodes)
-    own += np.bincount(branches.start, np.abs(branches.y_start[0]), grid.nodes)
-    own += np.bincount(branches.end, np.abs(branches.y_end[0]), grid.nodes)
-    total = float(own.sum()) or 1.0
-    own += unlimited * np.minimum(strength, total)
-    flow = tree.below(own[None])[0]
-    # Losses and shifted flows reach even branches that feed nothing.
-    level = np.minimum(np.minimum(strength[branches.start], strength[branches.end]), total)
-    flow = np.maximum(
-        flow, np.where(tree.on_loop, np.minimum(0.02 / np.maximum(z[0], 1e-12), 0.05 * total), 1e-3 * level)
-    )
-    if len(tree.chords):
-        flow = np.where(tree.on_loop, np.maximum(flow, np.median(flow[tree.on_loop])), flow)
-    flow = np.minimum(flow, 0.3 / np.maximum(z[0], 1e-12))
-    node = (
-        own + (scatter(branches.start, flow[None], grid.nodes) + scatter(branches.end, flow[None], grid.nodes))[0] / 2
-    )
-    return Sizes(flow, np.where(node > 0, node, total), total)
+        return sizes_of(self)
 
 
 def _cut(value: _Record, steps: slice | Array) -> _Record:

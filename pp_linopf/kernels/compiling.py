@@ -1,6 +1,7 @@
 """Compiling the kernels once, and keeping them on disk for later processes."""
 
 import logging
+import pickle
 import threading
 from collections import defaultdict
 from collections.abc import Callable
@@ -22,6 +23,9 @@ IndexRows = Annotated[Array, types.uint32[:, ::1]]
 
 _SCALARS = {int: types.intp, float: types.float64}
 _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+_CACHE_FAULTS = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
+"""numba found no folder to write to, the disk is full, or a stored file is damaged."""
 
 COMPILING_S = 15.0
 """A study with less time left than this does not start the compiler, which nothing can interrupt."""
@@ -52,7 +56,7 @@ class _Announcer(event.Listener):
             later = (
                 "Later runs load them from disk"
                 if self.cached
-                else "They cannot be kept on disk: set NUMBA_CACHE_DIR to a folder that can be written"
+                else "Their cache is damaged or cannot be written: set NUMBA_CACHE_DIR to a new folder"
             )
             logging.getLogger("pp_linopf").warning(
                 "pp_linopf is compiling its kernels for many steps, which takes some seconds. %s.", later
@@ -78,7 +82,7 @@ class Kernel:
             if self._compiled is None:
                 try:
                     self._compiled = self._build(may_compile, cached=True)
-                except (RuntimeError, OSError):  # numba found no folder to write to, or the disk is full.
+                except _CACHE_FAULTS:
                     self._compiled = self._build(may_compile, cached=False)
             return self._compiled
 

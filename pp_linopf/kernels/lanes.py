@@ -52,7 +52,8 @@ def by_step(table: Array) -> Array:
 
 def places(step: Array, entry: Array, entries: int) -> Array:
     """Where pairs of step and entry lie in a flattened table with that many entries."""
-    return (step // LANES * entries + entry) * LANES + step % LANES
+    of_step = np.arange(int(step.max(initial=0)) + 1)
+    return (of_step // LANES * entries * LANES + of_step % LANES)[step] + entry * LANES
 
 
 # What follows teaches numba the two types. The functions exist for kernels only, and have no Python body.
@@ -127,7 +128,9 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
 
 def _root(builder: Any, value: Any) -> Any:
     name = f"llvm.sqrt.v{LANES}f64"
-    function = builder.module.globals.get(name) or ir.Function(builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), name)
+    function = builder.module.globals.get(name) or ir.Function(
+        builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), name
+    )
     return builder.call(function, [value])
 
 
@@ -136,7 +139,9 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
     _define(getattr(operator, f"i{_name}"), 2, _arithmetic(_instruction))
 _define(operator.neg, 1, lambda builder, value: builder.fneg(value))
 _define(square_root, 1, _root)
-_define(larger, 2, lambda builder, first, second: builder.select(builder.fcmp_ordered(">", first, second), first, second))
+_define(
+    larger, 2, lambda builder, first, second: builder.select(builder.fcmp_ordered(">", first, second), first, second)
+)
 _define(
     if_positive,
     3,

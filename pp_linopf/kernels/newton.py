@@ -8,14 +8,13 @@ from pp_linopf.kernels.lanes import LANES, chunk_of, everywhere, larger
 
 
 @Kernel
-def evaluate_arguments(active: Indices, terms: IndexRows, coefs: Table, points: Table, laws: Table, count: int) -> None:
-    """The first `count` entries of `laws` are linear in the variables. A term is (argument, variable)."""
+def evaluate_arguments(active: Indices, terms: IndexRows, coefs: Table, points: Table, laws: Table) -> None:
+    """The arguments of laws are linear in the variables. A term is (argument, variable), and they come in order."""
     for chunk in active:
         coef, point, law = chunk_of(coefs, chunk), chunk_of(points, chunk), chunk_of(laws, chunk)
-        for argument in range(count):
-            law[argument] = 0.0
         for term in range(len(terms)):
-            law[terms[term, 0]] += coef[term] * point[terms[term, 1]]
+            argument, value = terms[term, 0], coef[term] * point[terms[term, 1]]
+            law[argument] = law[argument] + value if term and terms[term - 1, 0] == argument else value
 
 
 @Kernel

@@ -121,7 +121,8 @@ class Model(ABC):
         return False
 
     def solve(self, program: Program, backend: Backend, request: SolveRequest) -> Solution:
-        program.refine(None if request.steps_together else request.start_point(program))
+        program.uniform_steps |= bool(request.steps_together)
+        program.refine(request.start_point(program))
         return dispatcher.solve(program, backend, request)
 
     @property

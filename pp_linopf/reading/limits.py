@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pp_linopf.errors import warn
 from pp_linopf.grid.data import Grid, subset
 from pp_linopf.reading.branches import with_branch_limits

@@ -18,7 +18,11 @@ def rows_meant(table: Table, keys: Iterable[Any], what: str) -> Array:
 
     Keys that are all labels are read as labels. `what` opens the messages.
     """
-    if isinstance(keys, pd.Index) and keys.dtype.kind == "i" and (rows := table.positions(keys.to_numpy())).min(initial=0) >= 0:
+    if (
+        isinstance(keys, pd.Index)
+        and keys.dtype.kind == "i"
+        and (rows := table.positions(keys.to_numpy())).min(initial=0) >= 0
+    ):
         return rows  # The usual profile, which is worth a short cut.
     given = np.fromiter(keys, object)
     text = np.array([_as_text(key) for key in given], object)

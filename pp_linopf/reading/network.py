@@ -62,9 +62,9 @@ def read_net(
 ) -> Reading:
     """Read and check the net.
 
-    Without `optimise` nothing is controllable or limited. Cost rows are read only with `costs`, and the energy of
-    storage only with `optimise` and `step_h`. `quiet` holds back the warnings, for a net that was read before. Without `strict`,
-    bad values pass as placeholders.
+    Without `optimise` nothing is controllable or limited, and storage has no energy. Cost rows are read only with
+    `costs`, and the energy of storage only with `step_h`. `quiet` holds back the warnings, for a net that was read
+    before. Without `strict`, bad values pass as placeholders.
     """
     tables = Tables(net, overlay)
     check_settings(tables)

@@ -168,10 +168,8 @@ class Table:
         values = self.numbers(column, default)[None]
         profile = self.tables.overlay.get((self.name, column))
         if profile is not None:
-            extremes = np.array([profile.min(initial=np.inf), profile.max(initial=-np.inf)])
-            if not np.isnan(extremes).any() and (must is None or not _RULES[must][0](extremes).any()):
-                # A year's profile that is whole and valid is not copied, so nobody may write to it.
-                return np.broadcast_to(profile, profile.shape)
+            if column in ("p_mw", "q_mvar") and _is_whole_and_valid(profile, must):
+                return np.broadcast_to(profile, profile.shape)  # Read-only, to save copying a year of it.
             values = np.where(np.isnan(profile), values, profile)
         return self._checked(column, values, must, where)
 
@@ -242,6 +240,11 @@ class Table:
         rows = self._rows[column, target]
         self.refuse((rows < 0) & where, f"{column} refers to a {target} that does not exist")
         return rows
+
+
+def _is_whole_and_valid(profile: Array, must: str | None) -> bool:
+    extremes = np.array([profile.min(initial=np.inf), profile.max(initial=-np.inf)])
+    return not np.isnan(extremes).any() and (must is None or not _RULES[must][0](extremes).any())
 
 
 def as_number(cell: Any) -> float:

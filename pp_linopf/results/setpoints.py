@@ -16,7 +16,7 @@ from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
 from pp_linopf.results.result import Result, ResultTables
-from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY
+from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY, Columns
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH, phase_voltages
 
 _TINY_MW = 1e-12
@@ -76,7 +76,7 @@ def _stored(net: pandapowerNet) -> ResultTables:
     suffix = "_3ph" if net.get("OPF_converged") and net.get(PHASES_KEY) == 3 else ""
     names = [name for name in (ELEMENTS_3PH if suffix else ELEMENTS) if len(net.get(name, ()))]
     frames = {name: net[f"res_{name}{suffix}"] for name in names if f"res_{name}{suffix}" in net}
-    columns = {
+    columns: Columns = {
         name: {column: frame[column].to_numpy(dtype=float, na_value=np.nan)[None] for column in frame.columns}
         for name, frame in frames.items()
     }

@@ -51,7 +51,8 @@ def columns_3ph(reading: Reading, points: OperatingPoints, optimised: bool) -> C
     if optimised:
         on_bus |= {"lam_p": points["price"].real, "lam_q": points["price"].imag}
     columns["bus"] = _voltages(voltage[topology.bus_node]) | _powers(demand)
-    columns["bus"] |= {name: np.append(values[0], np.nan)[None, topology.bus_node] for name, values in on_bus.items()}
+    for name, values in on_bus.items():
+        columns["bus"][name] = np.append(values[0], np.nan)[None, topology.bus_node]
     return columns
 
 

@@ -41,8 +41,8 @@ class Tally:
     calls: int = 0
     answers: Counter[str] = field(default_factory=Counter)
 
-    def credit(self, solver: str) -> None:
-        self.answers[solver] += 1
+    def credit(self, solver: str, answers: int = 1) -> None:
+        self.answers[solver] += answers
 
     def add(self, other: "Tally") -> None:
         self.calls += other.calls

@@ -87,7 +87,9 @@ def run_hosting_capacity(
         optimum = replace(
             Optimum.joined([capacity.optimum for capacity in solved]), objective=float(table["p_mw"].sum())
         )
-        arrays = Deferred({**optimum.points.arrays, "price": partial(prices_at, host, idle, solved, optimum.points["price"])})
+        arrays = Deferred(
+            {**optimum.points.arrays, "price": partial(prices_at, host, idle, solved, optimum.points["price"])}
+        )
         points = request.tabulate(OperatingPoints(arrays), np.array([capacity.step for capacity in solved]), names)
         return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
 

@@ -14,7 +14,9 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
+from pp_linopf.engine import fixed_point, together
 from pp_linopf.solvers import backend
+from pp_linopf.solvers.drivers.interior_point.iterate import Iterate
 from tests.helpers import assert_exact, fails, feeder, flexible, substation, with_pv
 
 TICK_S = 0.05
@@ -30,6 +32,17 @@ def clock(monkeypatch):
         clock.now += 0.0 if answer.status == "time_limit" else TICK_S
         return answer
 
+    def ticking_too(method):
+        def call(*arguments, **keywords):
+            clock.now += TICK_S
+            return method(*arguments, **keywords)
+
+        return call
+
+    # Without time to compile them, a study would leave the kernels aside.
+    assert fixed_point.is_ready(np.inf) and together.kernels_ready(backend.Backend())
+    monkeypatch.setattr(Iterate, "factorise", ticking_too(Iterate.factorise))
+    monkeypatch.setattr(fixed_point.FixedPoint, "_solve", ticking_too(fixed_point.FixedPoint._solve))
     monkeypatch.setattr(backend, "time", clock)
     monkeypatch.setattr(backend.Backend, "solve", ticking)
     return clock
@@ -63,8 +76,17 @@ WITH_AN_ANSWER_SO_FAR = {
     ),
 }
 IN_PARTS = {
-    "steps": (lambda: cases.limited("case141"), lambda net, **more: lo.run_multiperiod(net, steps(400), 1.0, **more)),
-    "hosting": (lambda: cases.limited("case33bw"), lo.run_hosting_capacity),
+    "steps": (
+        lambda: cases.limited("case141"),
+        lambda net, **more: lo.run_multiperiod(net, steps(400), 1.0, solver="piqp", **more),
+    ),
+    "batches": (cases.OPF_SET["141 congested"], lambda net, **more: lo.run_multiperiod(net, steps(800), 1.0, **more)),
+    "power flows": (feeder, lambda net, **more: lo.run_pf_series(net, steps(100_000), 1.0, **more)),
+    "hosting": (lambda: cases.add_flexibility(cases.limited("case33bw"), [7]), lo.run_hosting_capacity),
+    "hosting by power flows": (
+        lambda: cases.limited("case69"),
+        lambda net, **more: lo.run_hosting_capacity(net, profiles=steps(3), **more),
+    ),
     "envelopes": (feeder, lambda net, **more: lo.run_operating_envelopes(net, [2, 3], steps(50), **more)),
     "areas": (with_battery, lambda net, **more: lo.run_capability_areas(net, steps(50), n_points=4, **more)),
 }
@@ -91,6 +113,18 @@ def test_studies_in_parts_stop_and_can_keep_what_is_done(clock, name):
     with pytest.warns(lo.LinopfWarning, match="time_limit_s"):
         result = study(make(), time_limit_s=2.0, on_failure="skip")
     assert clock.now < 6 and result.failed.str.contains("time_limit_s").all()
+
+
+@pytest.mark.parametrize("storage", [False, True])
+def test_a_search_for_positions_over_time_returns_the_best_so_far(clock, storage):
+    net = with_banks()
+    net.trafo["tap_cost_eur"], net.trafo["tap_pos"] = 1e-4, -3
+    if storage:
+        pp.create_storage(net, 7, 0.0, 2.0, soc_percent=50.0, **flexible(min_p_mw=-1.0, max_p_mw=1.0))
+    with pytest.warns(lo.LinopfWarning, match="time_limit_s ended the search for whole positions"):
+        result = lo.run_multiperiod(net, steps(4), 1.0, time_limit_s=2.5)
+    assert clock.now < 3.5 and result.gap > 0
+    assert_exact(net, result)
 
 
 @pytest.mark.parametrize("ticks", [1, 3, 5])

@@ -60,7 +60,7 @@ def test_storage_69(hours, bound, idle):
     before = copy.deepcopy(net)
     result = lo.run_multiperiod(net, profiles, 1.0)
     assert_unchanged(net, before)
-    assert bound < result.losses_mwh * 1e3 * (1 - result.gap) < bound * 1.004
+    assert bound < result.losses_mwh * 1e3 * (1 - result.gap) < result.losses_mwh * 1e3 < bound * 1.0071
     assert result.losses_mwh == pytest.approx(result.objective) and result.gap < 0.004
     assert_energy_adds_up(net, result, 1.0)
     assert_exact(net, result)

@@ -48,8 +48,7 @@ def solve_with_positions(grid: Grid, spec: ProblemSpec, backend: Backend) -> tup
     search = _Search(grid, spec, backend)
     if not search.devices.combinations:
         return None
-    stores = grid.batteries is not None and grid.units["storage"].controllable.any()
-    if stores:
+    if grid.has_free_storage:
         search.with_storage()
     else:
         search.without_storage()

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.objective import typical_price
+from pp_linopf.arrays import Array
 from pp_linopf.devices.parallel import Tie, parallel_ties
 from pp_linopf.engine import together
 from pp_linopf.engine.problem import ProblemSpec
@@ -39,18 +38,12 @@ class Devices:
             return np.concatenate([getattr(controls, name) for controls in both])[self.whole]
 
         self.low, self.high, self.before = np.ceil(joined("low")), np.floor(joined("high")), joined("before")
-        prices = [spread(spec.move_prices(controls), (grid.steps, len(controls.place))) for controls in both]
+        prices = [np.broadcast_to(spec.move_prices(controls), (grid.steps, len(controls.place))) for controls in both]
         self.move_prices = np.hstack(prices)[:, self.whole]
         self.settings = self._groups(list(parallel_ties(grid, True)) if taps and spec.whole_taps else [])
         self.present = self.nearest(joined("position")[None])[0] if self.combinations else joined("position")
 
-        # A step on its own pays for no moves, but keeps the scale of the whole objective.
-        self._spec = replace(
-            spec,
-            weights={term: weight for term, weight in spec.weights.items() if term != "switching"},
-            price=spec.price or typical_price(grid, spec.weights),
-            final_energy=None,
-        )
+        self._spec = replace(spec, moves_are_free=True, final_energy=None)
 
     def _groups(self, ties: list[Tie]) -> list[tuple[list[int], Array]]:
         groups: list[tuple[list[int], Array]] = []
@@ -106,6 +99,5 @@ class Devices:
         self, grid: Grid, backend: Backend, steps: Array, low: Array, high: Array, *, with_points: bool = False
     ) -> together.StepOptima:
         """Some steps, each on its own, with positions anywhere from `low` to `high`."""
-        free_moves = replace(grid, taps=replace(grid.taps, move_cost=0 * grid.taps.move_cost[:1]))
         ranges = self.padded(low), self.padded(high)
-        return together.solve_together(free_moves, self._spec, backend, steps, ranges, with_points=with_points)
+        return together.solve_together(grid, self._spec, backend, steps, ranges, with_points=with_points)

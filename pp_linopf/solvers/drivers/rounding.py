@@ -28,7 +28,12 @@ _SCOUTING = 1e-4
 
 
 def solve(
-    program: Program, backend: Backend, lower: Array, upper: Array, start: Solution | None, search_limits: SearchLimits,
+    program: Program,
+    backend: Backend,
+    lower: Array,
+    upper: Array,
+    start: Solution | None,
+    search_limits: SearchLimits,
     never_worse: bool = False,
 ) -> Solution:
     """With `never_worse`, the result is at least as good as the whole numbers that the program starts from."""

@@ -22,17 +22,18 @@ Their product must stay well above the rounding error, 1e-16, or the factorisati
 _MOST_DAMPING = 1e7
 """As a factor on `_PROXIMAL`. With this much, a step in a flat direction is as good as stopped."""
 
-_INSIDE = 0.1
-"""The start keeps this share of a range, or of a typical size, away from each bound."""
+_FIRST_GAP, _INSIDE = 0.005, 0.05
+"""What the barrier costs a step at the start, as a share of the objective's typical size; and the share of a range,
+or of a typical size, that the start keeps away from each bound."""
 
-_FIRST_GAP = 0.03
-"""What the barrier costs a step at the start, as a share of the objective's typical size."""
+_FIRST_GAP_LINKED, _INSIDE_LINKED = 0.03, 0.15
+"""Set points say nothing of a battery's schedule, so linked steps start further inside."""
 
 _FAR = 1e8
 """A bound this many typical sizes away cannot bind."""
 
-_OUTGROWN = 3.0
-"""Sizes are taken anew when a flow has become this many times larger than was thought."""
+_OUTGROWN, _SAMPLED_STEPS = 3.0, 8
+"""Sizes are taken anew when a flow is this many times larger than was thought, in the mean of a few steps."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +53,7 @@ class Iterate:
         self.layout, self.tables, self.cost_scale = layout, tables, tables.program.cost_scale
         self.links = Links(layout) if layout.links else None
         chunks, nodes = layout.chunks, layout.nodes
+        self.first_gap, self.inside = (_FIRST_GAP_LINKED, _INSIDE_LINKED) if self.links else (_FIRST_GAP, _INSIDE)
         self.is_row = layout.is_row > 0
         self.real = (np.arange(chunks * LANES) < layout.steps).reshape(chunks, LANES)
         self.running, self.active = self.real.copy(), np.arange(chunks, dtype=np.uint32)
@@ -65,14 +67,15 @@ class Iterate:
         self.size = np.zeros(nodes)
         self.rescale()
         self._start_bounds()
-        slopes = np.abs(tables.offsets[:, :-1]).max(axis=0).max(axis=1) * self.size
-        self.steepest = max(self.cost_scale, slopes[~self.is_row].max())
+        self.steepest = max(self.cost_scale, tables.steepest_cost)
         self.stop(np.pad(tables.contradictory, (0, self.real.size - layout.steps)).reshape(self.real.shape))
 
     def _start_variables(self) -> None:
         tables, columns = self.tables, self.tables.program.columns
-        margin = _INSIDE * np.minimum(columns["scale"], tables.upper - tables.lower)
-        self.point = tables.over_nodes(np.clip(columns["start"], tables.lower + margin, tables.upper - margin), 0.0, 0.0)
+        margin = self.inside * np.minimum(columns["scale"], tables.upper - tables.lower)
+        self.point = tables.over_nodes(
+            np.clip(columns["start"], tables.lower + margin, tables.upper - margin), 0.0, 0.0
+        )
         self.point[:, -1] = 1.0
         tables.evaluate_laws(self.active, self.point, has_multipliers=False)
         self._assemble()
@@ -84,13 +87,11 @@ class Iterate:
 
     def rescale(self) -> None:
         """The method itself does not depend on scales, so only its tolerances and its regularisation take them."""
-        growing = np.flatnonzero(self.grows)
-        reached = (np.abs(self.point[:, growing]) * self.running[:, None]).sum(axis=0).sum(axis=1)
-        typical = self.least_size.copy()
-        typical[growing] = np.fmax(typical[growing], reached / max(self.running.sum(), 1))
+        chunk, lane = (where[:: max(len(where) // _SAMPLED_STEPS, 1)] for where in np.nonzero(self.running))
+        typical = np.fmax(self.least_size, np.abs(self.point[chunk, :-1, lane]).mean(axis=0) * self.grows)
         if self.size.any() and (typical <= _OUTGROWN * self.size).all():
             return
-        self.size = size = self.tables.with_row_sizes(typical, self.active)
+        self.size = size = self.tables.with_row_sizes(typical, self.running)
         self.weight = np.where(self.is_row, 1 / size, size / self.cost_scale)
         relative = size**2 / self.cost_scale
         self.regularisation = np.where(self.is_row, -_YIELDING * relative, _PROXIMAL / relative)
@@ -99,39 +100,48 @@ class Iterate:
 
     def _start_bounds(self) -> None:
         """Each bound starts with the same `slack * dual`, and a variable's dual also bears that variable's cost."""
-        low, high = self._find_held()
-        value = np.where(self.is_row[:, None], self.sums[:, :-1], self.point[:, :-1])
-        far = _FAR * self.size[:, None]
-        on = np.array([value - low < far, high - value < far]) & (self.held == 0)
-        owner, side = np.nonzero(on.any(axis=1).any(axis=-1).T)
+        owner, side, limit = self._find_bounds()
         self.owner, self.sign = owner.astype(np.uint32), 1.0 - 2.0 * side
         self.on, self.limit, self.slack, self.dual, self.miss, self.slack_step, self.dual_step = (
             new_table(self.layout.chunks, len(owner)) for _ in range(7)
         )
-        sign, of_row = self.sign[:, None], self.is_row[owner, None]
-        used = np.where(sign > 0, on[0][:, owner], on[1][:, owner])
-        self.on[...], self.limit[...] = used, np.where(used, np.where(sign > 0, low[:, owner], high[:, owner]), 0.0)
-        room = np.maximum(sign * (value[:, owner] - self.limit), _INSIDE * self.size[owner, None] * of_row)
-        self.slack[...] = np.where(used, room, 1.0)
+        sign, of_row, size = self.sign[:, None], self.is_row[owner, None], self.size[owner, None]
+        room = self.point.take(owner, axis=1)
+        room[:, of_row[:, 0]] = self.sums[:, owner[of_row[:, 0]]]
+        room = (room - limit) * sign
+        used = (room < _FAR * size) & (self.held.take(owner, axis=1) == 0)
+        self.on[...], self.slack[...] = used, 1.0
+        np.copyto(self.limit, limit, where=used)
+        np.maximum(room, self.inside * size * of_row, out=self.slack, where=used)
         self.bounds = np.maximum(self._pooled(self.on.sum(axis=1)), 1.0)
-        borne = np.maximum(sign * self.tables.offsets[:, owner] * ~of_row, 0.0)
-        self.dual[...] = self.on * ((_FIRST_GAP * self.cost_scale / self.bounds)[:, None] / self.slack + borne)
+        borne = np.maximum(sign * self.tables.offsets.take(owner, axis=1) * ~of_row, 0.0)
+        self.dual[...] = self.on * ((self.first_gap * self.cost_scale / self.bounds)[:, None] / self.slack + borne)
         for mine in (of_row[:, 0] & (side == 0), of_row[:, 0] & (side == 1)):
             self.point[:, owner[mine]] -= sign[mine] * self.dual[:, mine]
         if self.links:
             self.links.share(self.point, self.links.gather(self.point))
 
-    def _find_held(self) -> tuple[Array, Array]:
-        """Mark the fixed variables and the equations, and return the nodes' bounds."""
-        tables, rows = self.tables, self.tables.program.rows
-        low = tables.over_nodes(tables.lower, rows["lower"], -np.inf)[:, :-1]
-        high = tables.over_nodes(tables.upper, rows["upper"], np.inf)[:, :-1]
-        self.held = new_table(*low.shape[:2])
-        self.held[...] = low == high
+    def _find_bounds(self) -> tuple[Array, Array, Array]:
+        """Mark what is held. Return the node and side of every bound that some step has, and a table of limits."""
+        tables, layout, rows = self.tables, self.layout, self.tables.program.rows
+        low = tables.over_nodes(tables.lower, rows["lower"], -np.inf)
+        high = tables.over_nodes(tables.upper, rows["upper"], np.inf)
+        self.held = new_table(layout.chunks, layout.nodes)
+        np.equal(low[:, :-1], high[:, :-1], out=self.held, casting="unsafe")
         self.held[-1, ~self.is_row] += ~self.real[-1]
         if self.links:
             self.held[:, self.links.next] = 1.0
-        return low, high
+        bounded = np.zeros((layout.nodes + 1, 2), bool)
+        for node, lower, upper in (
+            (layout.variable_node, tables.lower, tables.upper),
+            (layout.row_node, rows["lower"], rows["upper"]),
+        ):
+            is_range = lower < upper
+            bounded[node[is_range & (lower > -np.inf)], 0] = bounded[node[is_range & (upper < np.inf)], 1] = True
+        owner, side = np.nonzero(bounded[:-1])
+        limit = high.take(owner, axis=1)
+        limit[:, side == 0] = low[:, owner[side == 0]]
+        return owner, side, limit
 
     def _pooled(self, values: Array, how: Callable[[Array], float] = np.mean) -> Array:
         return np.full(values.shape, how(values[self.real])) if self.links else values

@@ -21,11 +21,18 @@ from pp_linopf.solvers.drivers.interior_point.tables import StepTables
 
 NAME = "interior_point"
 
-_FEASIBLE = 1e-8
-"""The rows' residual, relative to the typical size of their terms."""
+_PASSES_PER_STEP = 10
+"""A result names the solver that gave most answers. The sequential driver needs about this many for a hard step."""
+
+_FEASIBLE, _FEASIBLE_POWER_FLOW = 1e-7, 1e-10
+"""The rows' residual, relative to the typical size of their terms. A program without costs converges so fast that it
+is taken as far as `runpp` takes it."""
 
 _GAP = 1e-8
 """What the barrier may still cost a step, as a share of the objective's typical size."""
+
+_LEAST_GAP = 0.1 * _GAP
+"""Aiming lower would gain nothing, and would worsen the matrix's condition."""
 
 _STATIONARY, _NEARLY_STATIONARY = 3e-8, 1e-5
 """The slope that may be left, in the same terms. A law without curvature converges only linearly, so the first mark
@@ -82,7 +89,7 @@ def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: 
         solved = _iterations(iterate, backend).ravel()[:steps]
     backend.tally.calls += 1
     if solved.any():
-        backend.tally.credit(NAME)
+        backend.tally.credit(NAME, _PASSES_PER_STEP * int(solved.sum()))
     return StepSolutions(
         x=np.where(solved[layout.variable_step], tables.variables(iterate.point), program.columns["start"]),
         dual=np.where(solved[layout.row_step], tables.multipliers(iterate.point), 0.0),
@@ -93,6 +100,7 @@ def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: 
 def _iterations(iterate: Iterate, backend: Backend) -> Array:
     """Which lanes were solved."""
     solved, polishing = np.zeros_like(iterate.running), np.zeros(iterate.running.shape)
+    feasible = _FEASIBLE if iterate.tables.program.costs else _FEASIBLE_POWER_FLOW
     for number in range(_MOST_ITERATIONS * (2 if iterate.links else 1)):
         if not iterate.running.any() or backend.seconds_left <= 0:
             break
@@ -103,16 +111,16 @@ def _iterations(iterate: Iterate, backend: Backend) -> Array:
 
         centred = errors.gap <= _GAP
         optimal = centred & (errors.slope <= np.minimum(_STATIONARY * 2**polishing, _NEARLY_STATIONARY))
-        done = optimal & (errors.residual <= _FEASIBLE)
+        done = optimal & (errors.residual <= feasible)
         solved |= iterate.running & done
         iterate.stop(done | ~(errors.multipliers < _DIVERGING) | ~np.isfinite(errors.gap + errors.slope))
         # Drift in a direction that the objective does not see would keep the non-linear rows from ever holding.
         polishing += centred
-        iterate.damp(optimal & (polishing > 1) | centred & (polishing > _PATIENCE))
+        iterate.damp(optimal | centred & (polishing > _PATIENCE))
 
         if not iterate.running.any() or not iterate.factorise():
             break
-        aim, trust = _predict(iterate, errors.gap)
+        aim, trust = (_LEAST_GAP, 0.0) if centred[iterate.running].all() else _predict(iterate, errors.gap)
         iterate.find_direction(aim, trust)
         iterate.advance(*iterate.lengths(_TO_BOUNDARY))
     return solved
@@ -127,4 +135,4 @@ def _predict(iterate: Iterate, gap: Array) -> tuple[Array, Array]:
     primal, dual = iterate.lengths(1.0)
     left = gap + iterate.change_of_gap(primal, dual)
     centring = np.clip(left / np.maximum(gap, 1e-300), 0.0, 1.0) ** 3
-    return np.maximum(centring * gap, 0.1 * _GAP), np.minimum(primal, dual)
+    return np.maximum(centring * gap, _LEAST_GAP), np.minimum(primal, dual)

@@ -42,11 +42,13 @@ class Smooth:
 class Channels:
     """Where a `Smooth` block's numbers lie in the table of laws.
 
-    Each quantity has a channel of `width` entries, and `place` is the position of every item within its channel.
-    A square has a channel for its weight, and one for each factor that it uses.
+    That table is entries x steps, so that a law can work on it in place. Each quantity has a channel of `width`
+    entries. A square has a channel for its weight, and one for each factor that it uses. A block that is not
+    steps x items has the `place` of each of its items.
     """
 
-    place: Array
+    shape: tuple[int, ...]
+    place: tuple[Array, Array] | None
     width: int
     args: list[int]
     result: int
@@ -212,7 +214,6 @@ class Layout:
             return self.law_entries - width
 
         args = [[channel(width) for _ in block.args] for block, width in zip(blocks, widths, strict=True)]
-        self.argument_count = self.law_entries
         quantities = [
             {
                 "result": channel(width),
@@ -225,7 +226,7 @@ class Layout:
             for block, width in zip(blocks, widths, strict=True)
         ]
         self.channels = [
-            Channels(place=places(step, slot, self.law_entries), width=width, args=own, **rest)  # type: ignore[arg-type]
+            Channels(shape=slot.shape, place=self._place(step, slot, width), width=width, args=own, **rest)  # type: ignore[arg-type]
             for (step, slot, _), width, own, rest in zip(located, widths, args, quantities, strict=True)
         ]
         self._law_rows = [rows for _, _, rows in located]
@@ -240,6 +241,10 @@ class Layout:
         step, argument, variable = np.concatenate(terms, axis=1)
         number, self._argument, self._argument_variable = _distinct(argument, variable)
         self.argument_places = places(step, number, len(self._argument) + 1)
+
+    def _place(self, step: Array, slot: Array, width: int) -> tuple[Array, Array] | None:
+        in_order = np.array_equal((step * width + slot).ravel(), np.arange(self.steps * width))
+        return None if in_order else (step, slot)
 
     def _locate(self, block: Smooth) -> tuple[Array, Array, Array]:
         """The step of each item of a block and its slot within the block, and the node of each such slot's row."""
@@ -298,17 +303,23 @@ class Layout:
             return np.where(np.maximum(first, second) < self.nodes, plan.entry(node[first], node[second]), spare)
 
         self.linear = _listed(node[row], node[variable], entry(row, variable))
-        self.arguments = _listed(self._argument, node[self._variable_node[self._argument_variable]])
-        self.slopes = _listed(node[slopes[0]], node[slopes[1]], entry(*slopes[:2]), *slopes[2:])
-        self.bends = _listed(entry(*bends[:2]), *bends[2:])
+        # For the kernels, the table of laws is a row of single entries, among which each chunk has its own start.
+        apart = self.chunks
+        self.arguments = _listed(apart * self._argument, node[self._variable_node[self._argument_variable]])
+        self.slopes = _listed(node[slopes[0]], node[slopes[1]], entry(*slopes[:2]), apart * slopes[2], slopes[3])
+        self.bends = _listed(
+            entry(*bends[:2]), apart * bends[2], apart * bends[3], bends[4], apart * bends[5], bends[6]
+        )
         results = [
-            (node[rows], channels.result + np.arange(channels.width))
+            (node[rows], apart * (channels.result + np.arange(channels.width)))
             for channels, rows in zip(self.channels, self._law_rows, strict=True)
         ]
         self.results = _listed(*np.concatenate([np.empty((2, 0), np.intp), *results], axis=1))
         self.is_row = (np.argsort(plan.position) >= self._variables).astype(np.uint32)
-        self.variable_places = places(self.variable_step, node[self._variable_node[self._variable_slot]], self.nodes + 1)
-        self.row_places = places(self.row_step, node[self._row_node[self._row_slot]], self.nodes + 1)
+        self.variable_node = node[self._variable_node[self._variable_slot]]
+        self.row_node = node[self._row_node[self._row_slot]]
+        self.variable_places = places(self.variable_step, self.variable_node, self.nodes + 1)
+        self.row_places = places(self.row_step, self.row_node, self.nodes + 1)
 
         left = np.arange(plan.starts[plan.pivots], spare)
         column = plan.keys[left] // self.nodes

@@ -1,5 +1,7 @@
 """A program's numbers in the kernels' tables, and its laws evaluated at the iterate."""
 
+from typing import Any
+
 import numpy as np
 
 from pp_linopf.arrays import Array
@@ -7,7 +9,7 @@ from pp_linopf.kernels import newton
 from pp_linopf.kernels.lanes import LANES, new_table
 from pp_linopf.program.expr import ONE
 from pp_linopf.program.program import Program
-from pp_linopf.solvers.drivers.interior_point.layout import Layout, NotStepwise, smooth_blocks
+from pp_linopf.solvers.drivers.interior_point.layout import Channels, Layout, NotStepwise, smooth_blocks
 
 _NARROW = 1e-10
 """A range of less than this share of a variable's typical size has no interior worth the name, and is fixed."""
@@ -27,13 +29,17 @@ class StepTables:
         self.linear_coefs = self._summed(layout.term_places, coef, len(layout.linear))
         coefs = [np.empty(0), *(arg.coef.ravel() for block in self.blocks for arg in block.args)]
         self.argument_coefs = self._summed(layout.argument_places, np.concatenate(coefs), len(layout.arguments))
-        self.laws = new_table(layout.chunks, layout.law_entries)
-        self._multipliers = [None if block.rows is None else layout.row_places[block.rows] for block in self.blocks]
+        self.laws = new_table(layout.law_entries * layout.chunks, 1)
+        self._by_entry = self.laws.reshape(layout.law_entries, layout.chunks * LANES)
+        self._multipliers = [
+            None if block.rows is None else np.asfortranarray(layout.row_places[block.rows]) for block in self.blocks
+        ]
 
         gradient = np.zeros(program.columns.size)
         for cost in program.costs:
             if not cost.squared:
                 gradient += np.bincount(cost.expr.index.ravel(), (cost.expr.coef * cost.weight).ravel(), len(gradient))
+        self.steepest_cost = float(np.abs(gradient * program.columns["scale"])[1:].max())
         self.lower, self.upper, self.contradictory = self._with_limits_as_bounds(lower, upper)
         self.offsets = self.over_nodes(gradient, self._constants(), 0.0)
         """The slope of the linear costs for each variable, and the constant of each row, less an equation's bound."""
@@ -88,21 +94,39 @@ class StepTables:
 
     def evaluate_laws(self, active: Array, point: Array, has_multipliers: bool) -> None:
         """The devices' own laws do this, on arrays of steps x items."""
-        layout, flat = self.layout, self.laws.ravel()
-        newton.evaluate_arguments(active, layout.arguments, self.argument_coefs, point, self.laws, layout.argument_count)
+        layout = self.layout
+        newton.evaluate_arguments(active, layout.arguments, self.argument_coefs, point, self.laws)
         for block, channels, multiplier in zip(self.blocks, layout.channels, self._multipliers, strict=True):
-            place = channels.place
-            values = [flat[first * LANES :][place] for first in channels.args]
+            values = [self._read(channels, first) for first in channels.args]
             result, slopes = block.law(*values)
-            found = [(channels.result, result), *zip(channels.slopes, slopes, strict=True)]
+            found: list[tuple[int | None, Any]] = [
+                (channels.result, result),
+                *zip(channels.slopes, slopes, strict=True),
+            ]
             if block.curvature is not None:
-                y = point.ravel()[multiplier] if has_multipliers and multiplier is not None else None
+                y = point.take(multiplier.T).T if has_multipliers and multiplier is not None else None
                 # Without multipliers a law may leave its squares out.
                 for (weight, factors), square in zip(channels.squares, block.curvature(y, *values), strict=False):
                     found += [(weight, square[0]), *zip(factors, square[1], strict=True)]
             for first, numbers in found:
                 if first is not None:
-                    flat[first * LANES :][place] = numbers
+                    self._write(channels, first, numbers)
+
+    def _channel(self, channels: Channels, first: int) -> Array:
+        return self._by_entry[first : first + channels.width, : self.layout.steps].T
+
+    def _read(self, channels: Channels, first: int) -> Array:
+        channel = self._channel(channels, first)
+        return channel.reshape(channels.shape) if channels.place is None else channel[channels.place]
+
+    def _write(self, channels: Channels, first: int, numbers: Array | float) -> None:
+        channel = self._channel(channels, first)
+        if channels.place is not None:
+            channel[channels.place] = numbers
+        elif channels.shape == channel.shape:
+            channel[...] = numbers
+        else:
+            channel[...] = np.broadcast_to(numbers, channels.shape).reshape(channel.shape)
 
     def assemble(self, active: Array, point: Array, sums: Array, matrix: Array) -> None:
         layout = self.layout
@@ -113,20 +137,20 @@ class StepTables:
 
     def least_sizes(self) -> tuple[Array, Array]:
         """For each node: the scale that the program gives it, and whether that follows a value which outgrows it."""
-        columns, least = self.program.columns, np.zeros(self.program.rows.size)
+        layout, columns = self.layout, self.program.columns
+        size, grows = np.zeros(layout.nodes + 1), np.zeros(layout.nodes + 1, bool)
+        size[layout.variable_node], grows[layout.variable_node] = columns["scale"], columns["grows"]
         for block in self.program.smooth:
-            least[block.rows] = block.least_size
-        size, grows = np.zeros(self.layout.nodes + 1), np.zeros(self.layout.nodes + 1, bool)
-        variables, rows = (where // LANES % len(size) for where in (self.layout.variable_places, self.layout.row_places))
-        np.maximum.at(size, rows, least)
-        np.maximum.at(size, variables, columns["scale"])
-        grows[variables] = columns["grows"]
+            size[layout.row_node[block.rows]] = block.least_size
         return size[:-1], grows[:-1]
 
-    def with_row_sizes(self, size: Array, active: Array) -> Array:
+    def with_row_sizes(self, size: Array, running: Array) -> Array:
         """A row is as large as its largest term, at the laws as they were last evaluated."""
         layout, size = self.layout, np.append(size, 0.0)
-        slopes = np.nan_to_num(_largest(self.laws[active]))[layout.slopes[:, 3]] * _largest(self.argument_coefs)[layout.slopes[:, 4]]
+        slopes = np.abs(self._by_entry[layout.slopes[:, 3] // layout.chunks]).max(
+            axis=1, where=running.ravel(), initial=0.0
+        )
+        slopes = np.nan_to_num(slopes) * _largest(self.argument_coefs)[layout.slopes[:, 4]]
         for terms, coef in ((layout.linear, _largest(self.linear_coefs)[:-1]), (layout.slopes, slopes)):
             np.maximum.at(size, terms[:, 0], coef * size[terms[:, 1]])
             size[-1] = 0.0

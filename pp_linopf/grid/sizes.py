@@ -1,0 +1,65 @@
+"""The typical powers in a grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pp_linopf.arrays import Array, scatter
+
+if TYPE_CHECKING:
+    from pp_linopf.grid.data import Grid
+
+_HOLDING_SHARE = 0.1
+"""A unit that holds a voltage gives whatever Q that takes. This share of what its node can bear is a fair guess."""
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Typical powers, by which programs are scaled, so that 400 V and 400 kV parts are solved equally well."""
+
+    branch: Array
+    node: Array
+    total: float
+
+
+def sizes_of(grid: Grid) -> Sizes:
+    branches, tree = grid.branches, grid.tree
+    z = np.abs(branches.z[:1])
+    strength = 0.1 / np.maximum(tree.along(z, signed=False)[0], 1e-12)
+    own, unlimited = np.zeros(grid.nodes), np.zeros(grid.nodes)
+    for units in grid.units.values():
+        size = np.hypot(units.p, units.q).max(axis=0)
+        if units.controllable.any():
+            reach = np.abs(
+                [limit.max(axis=0) for limit in map(np.abs, (units.p_min, units.p_max, units.q_min, units.q_max))]
+            )
+            reach = np.where(np.isfinite(reach), reach, 0.0).max(axis=0) * (units.controllable & ~units.slack)
+            size = np.maximum(size, np.minimum(reach, strength[units.node]))
+            unlimited[units.node[units.controllable & ~units.slack & (size == 0)]] = 1.0
+        holding = units.node[units.regulates & ~units.controllable & ~units.slack]
+        unlimited[holding] = np.maximum(unlimited[holding], _HOLDING_SHARE)
+        own += np.bincount(units.node, size, grid.nodes)
+    for shunts in grid.shunts.values():
+        own += np.bincount(shunts.node, np.abs(shunts.power).max(axis=0), grid.nodes)
+    if len(grid.banks.place):
+        own += np.bincount(grid.banks.place, np.abs(grid.banks.law(grid.banks.high)), grid.nodes)
+    own += np.bincount(branches.start, np.abs(branches.y_start[0]), grid.nodes)
+    own += np.bincount(branches.end, np.abs(branches.y_end[0]), grid.nodes)
+    total = float(own.sum()) or 1.0
+    own += unlimited * np.minimum(strength, total)
+    flow = tree.below(own[None])[0]
+    # Losses and shifted flows reach even branches that feed nothing.
+    level = np.minimum(np.minimum(strength[branches.start], strength[branches.end]), total)
+    flow = np.maximum(
+        flow, np.where(tree.on_loop, np.minimum(0.02 / np.maximum(z[0], 1e-12), 0.05 * total), 1e-3 * level)
+    )
+    if len(tree.chords):
+        flow = np.where(tree.on_loop, np.maximum(flow, np.median(flow[tree.on_loop])), flow)
+    flow = np.minimum(flow, 0.3 / np.maximum(z[0], 1e-12))
+    node = (
+        own + (scatter(branches.start, flow[None], grid.nodes) + scatter(branches.end, flow[None], grid.nodes))[0] / 2
+    )
+    return Sizes(flow, np.where(node > 0, node, total), total)

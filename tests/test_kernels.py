@@ -1,0 +1,90 @@
+"""Compiling and caching the kernels, each time in a new process; and the order of elimination."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pp_linopf
+from pp_linopf.kernels import elimination
+
+STUDY = """
+import sys, pandas as pd, pp_linopf as lo
+net = lo.networks.case33bw()
+lo.run_opf(net)
+assert not [name for name in sys.modules if name.startswith("pp_linopf.kernels")]
+result = lo.run_pf_series(net, {("load", "scaling"): pd.DataFrame({0: [1.0, 1.0]})}, 1.0, %s)
+assert abs(result.losses_mwh - 2 * 0.20268) < 1e-4
+print(result.iterations)
+"""
+
+
+def run(folder, limit="", **environment):
+    """On a copy of the package, which has no cache yet."""
+    if not (folder / "pp_linopf").exists():
+        shutil.copytree(Path(pp_linopf.__file__).parent, folder / "pp_linopf", ignore=shutil.ignore_patterns("__py*"))
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")}
+    done = subprocess.run(
+        [sys.executable, "-c", STUDY % limit], cwd=folder, env=inherited | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return "pp_linopf is compiling" in done.stderr, done.stderr, int(done.stdout)
+
+
+@pytest.mark.slow
+def test_the_first_process_compiles_and_says_so_unless_it_has_no_time(tmp_path):
+    compiled, _, calls = run(tmp_path, "time_limit_s=5.0")
+    assert not compiled and calls > 1
+    assert run(tmp_path)[::2] == (True, 1)
+    assert run(tmp_path, "time_limit_s=5.0")[::2] == (False, 1)
+
+
+@pytest.mark.slow
+def test_where_no_cache_can_be_written(tmp_path):
+    """A file stands where each folder would be, which stops even a user who may write anywhere."""
+    shutil.copytree(Path(pp_linopf.__file__).parent, tmp_path / "pp_linopf", ignore=shutil.ignore_patterns("__py*"))
+    blocked = tmp_path / "pp_linopf" / "kernels" / "__pycache__"
+    blocked.touch()
+    compiled, said, calls = run(tmp_path, XDG_CACHE_HOME=str(blocked), LOCALAPPDATA=str(blocked))
+    assert compiled and calls == 1 and (sys.platform != "linux" or "NUMBA_CACHE_DIR" in said)
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_is_compiled_anew(tmp_path):
+    run(tmp_path)
+    for stored in (tmp_path / "pp_linopf" / "kernels" / "__pycache__").glob("*.nb[ic]"):
+        stored.write_bytes(stored.read_bytes()[:50])
+    assert run(tmp_path)[::2] == (True, 1)
+
+
+@pytest.mark.slow
+def test_without_a_compiler_the_sequential_driver_does_the_work(tmp_path):
+    compiled, _, calls = run(tmp_path, NUMBA_DISABLE_JIT="1")
+    assert not compiled and calls > 1
+
+
+def test_a_tree_is_eliminated_without_new_entries():
+    child = np.arange(1, 200)
+    plan = elimination.plan(200, child, np.random.default_rng(0).integers(child))
+    assert len(plan.rows) == 200 + 199 and len(plan.targets) == 199
+
+
+def test_the_plan_factorises_a_meshed_matrix():
+    rng = np.random.default_rng(1)
+    first, second = rng.integers(30, size=(2, 70))
+    plan, matrix = elimination.plan(30, first, second, kept=4), np.zeros((30, 30))
+    matrix[plan.position[first], plan.position[second]] = rng.uniform(-1, 1, 70)
+    matrix += matrix.T + 20 * np.eye(30)
+    columns = np.repeat(np.arange(30), np.diff(plan.starts))
+    values, targets = matrix[plan.rows, columns], iter(plan.targets)
+    for diagonal, end in zip(plan.starts[: plan.pivots], plan.starts[1:], strict=False):
+        for entry in range(diagonal + 1, end):
+            for partner in range(entry, end):
+                values[next(targets)] -= values[entry] * values[partner] / values[diagonal]
+    schur = matrix[26:, 26:] - matrix[26:, :26] @ np.linalg.solve(matrix[:26, :26], matrix[:26, 26:])
+    left = columns >= 26
+    np.testing.assert_allclose(values[left], schur[plan.rows[left] - 26, columns[left] - 26])
