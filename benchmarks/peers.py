@@ -1,5 +1,6 @@
 """Outside solvers on the same problems: power-grid-model for power flows, and Ipopt for storage."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import sparse
 
 from benchmarks import cases
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Grid
+from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.profiles import read_horizon
 
@@ -109,84 +110,94 @@ class PowerGridModel:
         return low
 
 
-def ipopt_schedule(grid: Grid) -> tuple[float, float]:
-    """The least cost of a horizon with storage and held taps, and the CPU seconds of Ipopt's solve alone.
+class IpoptSchedule:
+    """The least cost of a horizon with storage and held taps, in the same branch flow model.
 
-    The model is the same branch flow one, for grids whose only loops are equal transformers in parallel. A battery
-    may charge and discharge at once here, which saves Ipopt the choice.
+    It has no angles, so the grid's only loops must be equal transformers in parallel. A battery may charge and
+    discharge at once, which saves Ipopt the choice. Arrays are steps x items.
     """
-    import casadi
 
-    opti, data, steps, batteries = casadi.Opti(), grid.branches, grid.steps, grid.batteries
-    assert batteries is not None
+    def __init__(self, grid: Grid) -> None:
+        import casadi
 
-    def over_time(values: Any, items: int) -> Array:
-        return np.broadcast_to(values, (steps, items)).copy()
+        self.casadi, self.grid = casadi, grid
+        self.variables: list[tuple[Any, Array, Array, Array]] = []
+        self.equations: list[Any] = []
+        self.cost = 0.0
+        self.balances = self._network()
+        for units in grid.units.values():
+            self._connect(units)
 
-    def variable(items: int, low: Any = -np.inf, high: Any = np.inf, start: Any = 0.0) -> Any:
-        new = opti.variable(steps, items)
-        opti.subject_to(
-            opti.bounded(over_time(low, items).ravel("F"), casadi.vec(new), over_time(high, items).ravel("F"))
+    def _full(self, values: Any, items: int) -> Array:
+        return np.broadcast_to(values, (self.grid.steps, items)).astype(float)
+
+    def _variable(self, items: int, low: Any = -np.inf, high: Any = np.inf, start: Any = 0.0) -> Any:
+        new = self.casadi.SX.sym("x", self.grid.steps, items)
+        self.variables.append(
+            (self.casadi.vec(new), *(self._full(part, items).ravel("F") for part in (low, high, start)))
         )
-        opti.set_initial(new, over_time(start, items))
         return new
 
-    def at_nodes(values: Any, node: Array) -> Any:
-        incidence = sparse.csc_matrix((np.ones(len(node)), (np.arange(len(node)), node)), (len(node), grid.nodes))
-        return values @ casadi.DM(incidence)
+    def _at_nodes(self, values: Any, node: Array) -> Any:
+        incidence = sparse.csc_matrix((np.ones(len(node)), (np.arange(len(node)), node)), (len(node), self.grid.nodes))
+        return self.casadi.mtimes(values, self.casadi.DM(incidence))
 
-    low, high = np.zeros(grid.nodes), np.full(grid.nodes, np.inf)
-    np.maximum.at(low, grid.buses.node, grid.buses.vm_min[0])
-    np.minimum.at(high, grid.buses.node, grid.buses.vm_max[0])
-    held = grid.held_voltages()
-    w = variable(grid.nodes, *(np.where(np.isnan(held), limit, held) ** 2 for limit in (low, high)), start=1.0)
-    count = len(data.start)
-    p, q = variable(count), variable(count)
-    squared = variable(count, 0.0, data.max_current.min(axis=0) ** 2)
-    r, x = over_time(data.z.real, count), over_time(data.z.imag, count)
-    u, v = (
-        w[:, node.tolist()] / over_time(ratio**2, count)
-        for node, ratio in ((data.start, data.ratio_start), (data.end, data.ratio_end))
-    )
-    opti.subject_to(casadi.vec(squared * u - p * p - q * q) == 0)
-    opti.subject_to(casadi.vec(u - v - 2 * (r * p + x * q) + (r * r + x * x) * squared) == 0)
-    balances, cost = [], 0
-    for flow, lost, part in ((p, r, np.real), (q, x, np.imag)):
-        leaving = at_nodes(flow + over_time(part(data.y_start.conj()), count) * u, data.start)
-        balances.append(
-            -leaving - at_nodes(lost * squared - flow + over_time(part(data.y_end.conj()), count) * v, data.end)
-        )
-    for name, units in grid.units.items():
+    def _network(self) -> list[Any]:
+        """Returns the balances of P and Q."""
+        grid, data, count = self.grid, self.grid.branches, len(self.grid.branches.start)
+        low, high, held = np.zeros(grid.nodes), np.full(grid.nodes, np.inf), grid.held_voltages()
+        np.maximum.at(low, grid.buses.node, grid.buses.vm_min[0])
+        np.minimum.at(high, grid.buses.node, grid.buses.vm_max[0])
+        w = self._variable(grid.nodes, *(np.where(np.isnan(held), limit, held) ** 2 for limit in (low, high)), 1.0)
+        p, q = self._variable(count), self._variable(count)
+        squared = self._variable(count, high=data.max_current.min(axis=0) ** 2)
+        r, x = self._full(data.z.real, count), self._full(data.z.imag, count)
+        u = w[:, data.start.tolist()] / self._full(data.ratio_start**2, count)
+        v = w[:, data.end.tolist()] / self._full(data.ratio_end**2, count)
+        self.equations += [squared - (p * p + q * q) / u, u - v - 2 * (p * r + q * x) + squared * (r * r + x * x)]
+        return [
+            -self._at_nodes(flow + u * self._full(part(data.y_start.conj()), count), data.start)
+            - self._at_nodes(squared * lost - flow + v * self._full(part(data.y_end.conj()), count), data.end)
+            for flow, lost, part in ((p, r, np.real), (q, x, np.imag))
+        ]
+
+    def _connect(self, units: Units) -> None:
         items, free = len(units.node), units.controllable | units.slack
-        ranges = [
-            (
-                np.where(free, getattr(units, f"{power}_min"), given),
-                np.where(free, getattr(units, f"{power}_max"), given),
-            )
-            for power, given in (("p", units.p), ("q", units.q))
+        ranges = (units.p, units.p_min, units.p_max), (units.q, units.q_min, units.q_max)
+        powers = [
+            self._variable(items, np.where(free, low, given), np.where(free, high, given), given)
+            if free.any()
+            else self._full(given, items)
+            for given, low, high in ranges
         ]
-        powers = [variable(items, *limits) if free.any() else over_time(limits[0], items) for limits in ranges]
-        if name == "storage":
-            charge, discharge = variable(items, 0.0, units.p_max), variable(items, 0.0, -units.p_min)
-            energy = variable(items, batteries.e_min, batteries.e_max, batteries.e_start)
-            efficiency, kept = over_time(batteries.efficiency, items), over_time(batteries.retention, items)
-            before = casadi.vertcat(batteries.e_start[None], energy[:-1, :])
-            opti.subject_to(
-                casadi.vec(energy - kept * before - grid.step_h * (efficiency * charge - discharge / efficiency)) == 0
-            )
-            opti.subject_to(casadi.vec(powers[0] - charge + discharge) == 0)
-            opti.subject_to(energy[-1, :] == batteries.e_start[None])
-        balances = [
-            balance + units.sign * at_nodes(power, units.node) for balance, power in zip(balances, powers, strict=True)
-        ]
+        if units.element == "storage":
+            self.equations.append(powers[0] - self._stored(units))
+        for number, power in enumerate(powers):
+            self.balances[number] += units.sign * self._at_nodes(power, units.node)
         if units.p_cost is not None:
-            cost += grid.step_h * casadi.dot(over_time(units.p_cost.c1, items), powers[0])
-    opti.subject_to(casadi.vec(casadi.horzcat(*balances)) == 0)
-    opti.minimize(cost)
-    opti.solver(
-        "ipopt",
-        {"print_time": False, "record_time": True, "detect_simple_bounds": True, "expand": True},
-        {"print_level": 0, "sb": "yes"},
-    )
-    solution = opti.solve()
-    return float(solution.value(cost)), float(solution.stats()["t_proc_total"])
+            self.cost += self.grid.step_h * self.casadi.dot(self._full(units.p_cost.c1, items), powers[0])
+
+    def _stored(self, units: Units) -> Any:
+        """Returns the power that the batteries take."""
+        batteries, items, steps = self.grid.batteries, len(units.node), self.grid.steps
+        assert batteries is not None
+        charge, discharge = self._variable(items, 0.0, units.p_max), self._variable(items, 0.0, -units.p_min)
+        last = np.arange(steps)[:, None] == steps - 1
+        ends = (np.where(last, batteries.e_start, limit) for limit in (batteries.e_min, batteries.e_max))
+        energy = self._variable(items, *ends, batteries.e_start)
+        before = self.casadi.vertcat(batteries.e_start[None], energy[:-1, :]) * self._full(batteries.retention, items)
+        efficiency = self._full(batteries.efficiency, items)
+        self.equations.append(energy - before - self.grid.step_h * (charge * efficiency - discharge / efficiency))
+        return charge - discharge
+
+    def solve(self) -> tuple[float, float]:
+        """The cost, and the CPU seconds of the solve alone."""
+        casadi = self.casadi
+        symbols, low, high, start = zip(*self.variables, strict=True)
+        rows = casadi.vertcat(*map(casadi.vec, self.equations + self.balances))
+        options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "mu_strategy": "adaptive"}}
+        ipopt = casadi.nlpsol("ipopt", "ipopt", {"x": casadi.vertcat(*symbols), "f": self.cost, "g": rows}, options)
+        began = time.process_time()
+        found = ipopt(x0=np.concatenate(start), lbx=np.concatenate(low), ubx=np.concatenate(high), lbg=0.0, ubg=0.0)
+        assert ipopt.stats()["success"], ipopt.stats()["return_status"]
+        return float(found["f"]), time.process_time() - began

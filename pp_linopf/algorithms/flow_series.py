@@ -22,17 +22,19 @@ _STEPS_PER_PIECE = 2048
 
 
 def flows_over_time(
-    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers
+    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, most_failures: float = np.inf
 ) -> tuple[PowerFlows, dict[int, Failure]]:
     """The power flows, and by its number the reason for each step that has none."""
     from pp_linopf.engine import fixed_point
 
     if workers.n_jobs == 1 and backend.seconds_left == np.inf and fixed_point.applies(grid) and not workers.progress:
-        return all_flows(grid, spec, backend)  # This is over before pieces could be joined.
+        return all_flows(grid, spec, backend, most_failures)  # This is over before pieces could be joined.
     pieces = [slice(first, first + _STEPS_PER_PIECE) for first in range(0, grid.steps, _STEPS_PER_PIECE)]
     parts: list[PowerFlows] = []
     failures: dict[int, Failure] = {}
-    for piece, found in zip(pieces, workers.map(_solve_piece, (grid, spec), pieces, backend, "block"), strict=True):
+    for piece, found in zip(
+        pieces, workers.map(_solve_piece, (grid, spec, most_failures), pieces, backend, "block"), strict=True
+    ):
         if not isinstance(found, tuple):
             part = grid.window(piece)
             found = PowerFlows.unsolved(part), dict.fromkeys(range(part.steps), SolverFailed(str(found)))
@@ -42,11 +44,11 @@ def flows_over_time(
 
 
 def _solve_piece(
-    shared: tuple[Grid, ProblemSpec], steps: slice, backend: Backend
+    shared: tuple[Grid, ProblemSpec, float], steps: slice, backend: Backend
 ) -> tuple[PowerFlows, dict[int, Failure]]:
-    grid, spec = shared
+    grid, spec, most_failures = shared
     assert spec.steps is not None
-    return all_flows(grid.window(steps), replace(spec, steps=spec.steps[steps]), backend)
+    return all_flows(grid.window(steps), replace(spec, steps=spec.steps[steps]), backend, most_failures)
 
 
 def by_label(failures: dict[int, Failure], steps: pd.Index) -> dict[Hashable, Failure]:

@@ -125,19 +125,21 @@ def _errors(res_tables: ResultTables, row: int, solved: pandapowerNet) -> list[f
     def differences(names: tuple[str, ...], prefix: str) -> Array:
         parts = [np.zeros(1)]
         for name in (name for name in names if name in res_tables.columns):
-            for column, values in res_tables.columns[name].items():
+            point = res_tables.row_of(name, row)
+            for column in point:
                 if column.startswith(prefix):
                     with np.errstate(invalid="ignore"):
-                        parts.append(values[row] - solved[f"res_{name}{res_tables.suffix}"][column].to_numpy())
+                        parts.append(point[column] - solved[f"res_{name}{res_tables.suffix}"][column].to_numpy())
         joined = np.concatenate(parts)
         return joined[np.isfinite(joined)]
 
     angle = (differences(("bus",), "va_") + 180) % 360 - 180
     loading = differences(("line", "trafo", "trafo3w"), "loading_")
     # A bus that only one of the two supplies counts with its whole voltage.
+    at_buses, solved_buses = res_tables.row_of("bus", row), solved[f"res_bus{res_tables.suffix}"]
     voltage = [
-        np.nan_to_num(values[row]) - np.nan_to_num(solved[f"res_bus{res_tables.suffix}"][column].to_numpy())
-        for column, values in res_tables.columns["bus"].items()
+        np.nan_to_num(at_buses[column]) - np.nan_to_num(solved_buses[column].to_numpy())
+        for column in at_buses
         if column.startswith("vm_")
     ]
     return [float(np.abs(error).max()) for error in (voltage, angle, loading)]

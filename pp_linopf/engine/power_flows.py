@@ -118,12 +118,22 @@ def quick_flows(grid: Grid, backend: Backend) -> PowerFlows:
     return flows
 
 
-def all_flows(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[PowerFlows, dict[int, Failure]]:
-    """With the reason for each step that has no power flow. `spec` gives the steps their labels."""
+def all_flows(
+    grid: Grid, spec: ProblemSpec, backend: Backend, most_failures: float = np.inf
+) -> tuple[PowerFlows, dict[int, Failure]]:
+    """With the reason for each step that has no power flow. `spec` gives the steps their labels.
+
+    Finding a reason takes as long as thousands of power flows, so the work ends after `most_failures`.
+    """
     flows, plain = quick_flows(grid, backend), _without_limits(grid)
     failures: dict[int, Failure] = {}
     found: dict[int, OperatingPoints] = {}
     for step in np.flatnonzero(~flows.solved).tolist():
+        if backend.out_of_time:
+            failures[step] = SolverFailed("time_limit_s ran out before it was solved")
+            continue
+        if len(failures) >= most_failures:
+            break
         labels = None if spec.steps is None else spec.steps[[step]]
         try:
             found[step] = solve(plain.window(np.array([step])), replace(_POWER_FLOW, steps=labels), backend).points

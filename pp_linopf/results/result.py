@@ -1,11 +1,13 @@
 """What a study returns."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pp_linopf.arrays import Deferred
 from pp_linopf.errors import listed
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.results.tables import Columns
@@ -31,11 +33,18 @@ class ResultTables:
         """A point that failed and was skipped is NaN throughout."""
         return not np.isnan(next(iter(self.columns["bus"].values()))[row]).all()
 
+    def row_of(self, name: str, row: int) -> Deferred:
+        """One table's columns at one point. Those that are not read are not computed."""
+        columns = self.columns[name]
+        return Deferred({column: partial(lambda column: columns[column][row], column) for column in columns})
+
     def tables_at(self, row: int) -> dict[str, pd.DataFrame]:
-        """The result tables of one point, by element."""
+        """The result tables of one point, by element. Prices are left out: after power flows they take long to find."""
         return {
             name: pd.DataFrame(
-                {column: values[row] for column, values in columns.items()}, self.labels[name], dtype=float
+                {column: columns[column][row] for column in columns if not column.startswith("lam_")},
+                self.labels[name],
+                dtype=float,
             )
             for name, columns in self.columns.items()
         }

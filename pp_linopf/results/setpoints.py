@@ -1,14 +1,14 @@
 """Writing one operating point into a net's input tables."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, Deferred
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.additions import extended
@@ -95,10 +95,7 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
         point = values[min(row, len(values) - 1)]
         assign(net[name], column, ~np.isnan(point), point)
     tables = Tables(net)
-    res = {
-        name: {column: values[row] for column, values in columns.items()}
-        for name, columns in res_tables.columns.items()
-    }
+    res = {name: res_tables.row_of(name, row) for name in res_tables.columns}
     vm = _apply_phases(tables, res) if res_tables.suffix else res["bus"]["vm_pu"]
     for name in ("sgen", "storage", "load", "gen", "ext_grid"):
         if name in res:
@@ -132,7 +129,7 @@ def assign(frame: pd.DataFrame, column: str, where: Array, values: Any) -> None:
     frame[column] = pd.Series(new, frame.index).astype(old.dtype) if whole else new
 
 
-def _apply_units(table: Table, res: dict[str, Array], vm: Array) -> None:
+def _apply_units(table: Table, res: Mapping[str, Array], vm: Array) -> None:
     name, frame = table.name, table.frame
     on = table.flags("controllable", name == "gen")
     if name == "load":
@@ -150,7 +147,7 @@ def _apply_units(table: Table, res: dict[str, Array], vm: Array) -> None:
         assign(frame, "soc_percent", ~np.isnan(res["soc_percent"]), np.clip(res["soc_percent"], 0.0, None))
 
 
-def _apply_phases(tables: Tables, res: dict[str, dict[str, Array]]) -> Array:
+def _apply_phases(tables: Tables, res: dict[str, Deferred]) -> Array:
     """Apply what only three phases have. Return the positive-sequence voltages, which is what units hold."""
     vm = np.abs(phase_voltages(res["bus"]) @ TO_PHASES.conj()[:, 1]) / 3
     if "gen" in res:
@@ -166,7 +163,7 @@ def _apply_phases(tables: Tables, res: dict[str, dict[str, Array]]) -> Array:
     return vm
 
 
-def _apply_dclines(table: Table, res: dict[str, Array]) -> None:
+def _apply_dclines(table: Table, res: Mapping[str, Array]) -> None:
     on = table.flags("controllable", np.isfinite(table.numbers("max_p_mw"))) & (res["vm_from_pu"] > 0)
     # runpp takes the direction of the losses from the sign of p_mw, and counts zero as reversed.
     sent = np.where(

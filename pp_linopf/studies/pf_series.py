@@ -73,7 +73,7 @@ def run_pf_series(
     InvalidInput
         If the net, a profile or an argument is wrong.
     Infeasible
-        If a step is beyond voltage collapse. A broken limit is no error.
+        At the first step that is beyond voltage collapse. A broken limit is no error.
     SolverFailed
         If a step cannot be solved for another reason, or time runs out.
 
@@ -99,7 +99,8 @@ def run_pf_series(
         reading = read_net(studied, optimise=False, overlay=horizon.overlay, step_h=hours, steps=len(steps))
         check_result_size(reading, len(steps), "profiles")
         limited = with_limits(reading)
-        flows, failures = flows_over_time(reading.grid, study.plain_spec(steps=steps), study.backend, study.workers)
+        spec, most_failures = study.plain_spec(steps=steps), np.inf if study.skips_failures else 1
+        flows, failures = flows_over_time(reading.grid, spec, study.backend, study.workers, most_failures)
         failed = report_failures(by_label(failures, steps), len(steps), study.skips_failures, "step")
         return SeriesResult(
             **study.fields(Optimum(points=flows.points), tabulate(reading, flows.points, steps, optimised=False)),

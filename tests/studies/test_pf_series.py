@@ -14,6 +14,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.algorithms import flow_series
+from pp_linopf.algorithms.hosting import HostingSearch
 from pp_linopf.engine import fixed_point, together
 from tests.helpers import assert_exact, assert_unchanged, fails, feeder, slow_but, substation, without_controls
 from tests.random_horizons import horizon
@@ -280,4 +281,20 @@ def test_a_limit_that_only_an_unlikely_step_has_ends_an_endless_capacity():
     profiles = scaled(net, [0.5, 1.0, 1.5]) | {("ext_grid", "min_p_mw"): pd.DataFrame({0: [-np.inf, -2.0, -np.inf]})}
     capacity = lo.run_hosting_capacity(net, [0], profiles=profiles).capacity
     assert capacity.loc[0].tolist()[1:] == ["ext_grid", 0, "min_p_mw", 1]
-    assert capacity.p_mw[0] == pytest.approx(2.0 + at_step(net, profiles, 1).res_ext_grid.p_mw[0])
+    assert capacity.p_mw[0] == pytest.approx(2.0 + at_step(net, scaled(net, [1.0]), 0).res_ext_grid.p_mw[0])
+
+
+def test_a_year_beyond_collapse_is_refused_at_its_first_step():
+    net = feeder()
+    profiles = scaled(net, [19.0] * 900) | {("load", "p_mw"): pd.DataFrame({2: [19.0] * 900})}
+    error = fails(net, lo.Infeasible, "at steps 0:", lo.run_pf_series, profiles=profiles, step_h=1.0)
+    assert len(error.violations) == 1
+
+
+def test_checking_and_applying_a_result_do_not_wait_for_its_prices(monkeypatch):
+    net = feeder()
+    result = lo.run_hosting_capacity(net, [2, 3])
+    monkeypatch.setattr(HostingSearch, "most", lambda *_: pytest.fail("the prices were sought"))
+    assert_exact(net, result)
+    lo.apply_setpoints(net, result, 3)
+    assert net.sgen.p_mw.tolist() == [0.0, result.capacity.p_mw[3]]
