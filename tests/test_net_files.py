@@ -27,6 +27,7 @@ def folder(tmp_path, monkeypatch):
     ("name", "read"),
     [("out.XLSX", pp.from_excel), ("out.p", pp.from_pickle), ("out.sqlite", pp.from_sqlite), ("out", pp.from_json)],
 )
+@pytest.mark.slow
 def test_output_has_the_format_of_its_suffix(folder, name, read):
     assert main(["net.json", "-o", name]) == 0
     assert_exact(read(name))
@@ -60,6 +61,7 @@ def test_a_missing_extra_is_named(folder, monkeypatch, capsys, arguments):
 
 
 @pytest.mark.parametrize("suffix", ["json", "xlsx"])
+@pytest.mark.slow
 def test_an_unknown_controller_is_skipped_by_name(folder, capsys, suffix):
     source = "from pandapower.control import DiscreteTapControl\nclass HouseRule(DiscreteTapControl): pass\n"
     (folder / "house.py").write_text(source)
@@ -97,6 +99,7 @@ def test_a_file_names_no_code_to_run(folder, capsys, module, name):
     assert f"skipped {module}." in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_piecewise_costs_survive_a_database(folder):
     net = feeder()
     pp.create_pwl_cost(net, 0, "ext_grid", [[0, 1, 10.0], [1, 9, 20.0]])

@@ -1,6 +1,6 @@
 """New connections at some buses, which hosting capacity and operating envelopes share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,8 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array, spread
+from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.devices.limits import VM_UNIT
 from pp_linopf.engine.problem import Problem
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.violations import LimitState, limit_states
@@ -25,6 +27,10 @@ from pp_linopf.results.result import ResultTables
 
 REACH = 1e3
 """A connection is sought up to this multiple of its first estimate."""
+
+ASSUMED = ("assumed_min_vm_pu", "assumed_max_vm_pu")
+COLLAPSE = "voltage_collapse"
+"""What stops a connection where no limit of the net does."""
 
 _SANE_VM = (0.7, 1.5)
 _VOLTAGE_LIMITS = {"generation": ("max_vm_pu",), "load": ("min_vm_pu",), "envelope": ("min_vm_pu", "max_vm_pu")}
@@ -72,18 +78,27 @@ class Connections:
         power[:, -len(self.buses) :] = p_mw
         return replace(grid, units=grid.units | {self.table: replace(units, p=power)})
 
-    @staticmethod
-    def sane_voltages(grid: Grid) -> tuple[Array, Array]:
-        """Buses without voltage limits get very wide ones, which end the search."""
-        low = np.where(grid.buses.vm_min > 0, -np.inf, _SANE_VM[0])
-        return low, np.where(grid.buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1])
-
     def power(self, problem: Problem) -> Expr:
         """The connections' power, which from now on must keep the voltages sane."""
-        buses, (low, high) = problem.grid.buses, self.sane_voltages(problem.grid)
-        if np.isfinite(low).any() or np.isfinite(high).any():
-            problem.network.limit_voltage(buses.node, low, high, 0.1)
+        buses, network = problem.grid.buses, problem.network
+        sane = assumed_limits(problem.grid, lambda x: network.voltages(x)[:, buses.node])
+        if any(np.isfinite(limit.bound).any() for limit in sane):
+            network.limit_voltage(buses.node, sane[0].bound, sane[1].bound, VM_UNIT)
+            problem.builder.monitored += sane
         return problem.dispatches[self.table].p[:, -len(self.buses) :]
+
+
+def assumed_limits(grid: Grid, voltages: Callable[[Any], Array]) -> list[MonitoredLimit]:
+    """Buses without voltage limits get very wide ones, which end the search."""
+    buses = grid.buses
+    low = np.where(buses.vm_min > 0, -np.inf, _SANE_VM[0])
+    high = np.where(buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1])
+    return [
+        MonitoredLimit(
+            element="bus", labels=buses.labels, limit=name, bound=bound, is_upper=is_upper, value=voltages, unit=VM_UNIT
+        )
+        for name, bound, is_upper in zip(ASSUMED, (low, high), (False, True), strict=True)
+    ]
 
 
 def binding(problem: Problem, x: Array) -> list[LimitState]:

@@ -102,11 +102,17 @@ class _Envelope:
                 self._grid(_powers(self.patterns, start * self.finite), True), spec, self.backend
             )
             optimum = optimum_or_error(problem, solution, self.backend)
-            assert solution.x is not None
             widths = np.maximum(optimum.points["sgen"][:2, -self.count :].real * [[1], [-1]], 0.0)
+            assert solution.x is not None
+            endless = self.finite & (widths > 0.999 * REACH * self.connections.estimate)
             stopped = self.patterns[[row.step or 0 for row in binding(problem, solution.x)]]
-            unstopped = np.array([[not (way * stopped > 0).any()] for way in (1, -1)])
-            endless = self.finite & ((widths > 0.999 * REACH * self.connections.estimate) | unstopped)
+            for side, (way, name) in enumerate(((1, "export"), (-1, "import"))):
+                if self.finite[side].any() and not endless[side].any() and not (way * stopped > 0).any():
+                    warn(
+                        f"no limit stops the {name} envelopes, so they are inf, although the voltages collapse. Set "
+                        "voltage and loading limits, as add_limits(net) does"
+                    )
+                    endless[side] = self.finite[side]
             if not endless.any():
                 return widths, optimum
             self.finite &= ~endless

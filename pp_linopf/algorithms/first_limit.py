@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import REACH, Connections
+from pp_linopf.algorithms.connections import REACH, Connections, assumed_limits
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import MonitoredLimit
-from pp_linopf.engine.flow_limits import flow_limits, voltage_limits
+from pp_linopf.engine.flow_limits import flow_limits
 from pp_linopf.engine.power_flows import PowerFlows, quick_flows
 from pp_linopf.engine.violations import LimitState, measured, states_beyond
 from pp_linopf.grid.data import Grid
@@ -101,10 +101,9 @@ class _Trials:
         return grid, quick_flows(grid, self.backend)
 
     def _limits(self, grid: Grid) -> list[MonitoredLimit]:
-        """The same list for any of the steps. The last two end a search that nothing else would."""
-        buses = grid.buses
-        own = flow_limits(grid, like=self.connections.grid)
-        return own + voltage_limits("", buses.labels, buses.node, *self.connections.sane_voltages(grid))
+        """The same list for any of the steps."""
+        assumed = assumed_limits(grid, lambda points: points["vm"][:, grid.buses.node])
+        return flow_limits(grid, like=self.connections.grid) + assumed
 
     def _excesses(self, grid: Grid, flows: PowerFlows) -> Array:
         """Trials x limits. A limit that is off is a whole range away."""
@@ -158,9 +157,6 @@ class _Trials:
             elements = spread(monitor.element, monitor.labels.shape, object)
             for trial in np.flatnonzero(np.isfinite(p_mw) & (named >= 0) & (named < len(elements))):
                 at = trial, named[trial]
-                if not elements[at[1]]:
-                    p_mw[trial] = np.inf
-                    continue
                 limit = elements[at[1]], monitor.labels[at[1]], monitor.limit, bound[at], value[at]
                 stops[trial] = LimitState(*limit, int(self.steps[trial]), 0.0, unit[at])
             named -= len(elements)

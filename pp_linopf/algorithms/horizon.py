@@ -36,7 +36,7 @@ def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Prob
             return found
         if not grid.has_free_storage:
             # Moves cost money but forbid nothing, so the steps that fail on their own are the whole reason.
-            solve_apart(grid, replace(spec, moves_are_free=True), backend, Workers(1, False), skip=False)
+            solve_apart(grid, replace(spec, moves="free"), backend, Workers(1, False), skip=False)
     return build_and_solve(grid, spec, backend)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import REACH, Connections, binding
+from pp_linopf.algorithms.connections import COLLAPSE, REACH, Connections, binding
 from pp_linopf.algorithms.first_limit import FirstLimits, first_limits, worst_states
 from pp_linopf.arrays import Array
 from pp_linopf.engine.batches import step_groups
@@ -181,7 +181,8 @@ class HostingSearch:
             assert solution.x is not None
             p_mw = np.maximum(optimum.points[connections.table][0, -len(free) :].real, 0.0)
             reached = [row._replace(step=int(steps[row.step or 0])) for row in binding(problem, solution.x)]
-            endless = free & ((p_mw > 0.999 * REACH * connections.estimate) | (not reached))
+            reached = reached or [self._collapse(optimum.points, steps)]
+            endless = free & (p_mw > 0.999 * REACH * connections.estimate)
             broken = [] if len(steps) == grid.steps or endless.any() else self.check(p_mw, backend)[0]
             missed = [row.step or 0 for row in broken if row.step not in steps]
             if endless.any():
@@ -194,6 +195,14 @@ class HostingSearch:
                 capacity = self._capacity_at(problem, solution.x, steps, step, optimum)
                 return replace(capacity, p_mw=np.where(free, p_mw, np.inf)[group], stops=stops)
         return replace(idle, p_mw=np.full(len(group), np.inf), stops=[None] * len(group))
+
+    def _collapse(self, points: OperatingPoints, steps: Array) -> LimitState:
+        """A largest power that reaches no limit is the largest that has a power flow. The weakest bus is named."""
+        buses, branches = self.connections.grid.buses, self.connections.grid.branches
+        drop = np.abs(points["s_start"] * branches.z) / points["vm"][:, branches.start] ** 2
+        step = int(drop.sum(axis=1).argmax())
+        bus = points["vm"][step, buses.node].argmin()
+        return LimitState("bus", buses.labels[bus], COLLAPSE, 1.0, 1.0, int(steps[step]), 0.0, 1.0)
 
     def _maximise(self, free: Array, problem: Problem) -> None:
         program, estimate = problem.program, self.connections.estimate[free]

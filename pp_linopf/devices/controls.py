@@ -53,14 +53,17 @@ def switch_banks(builder: ProgramBuilder) -> tuple[Positions, Expr]:
     return choice.positions, power
 
 
-def charge_moves(builder: ProgramBuilder, controls: DiscreteControls, position: Expr, price: Array) -> None:
-    """Pay `price` for each step moved, from the position before the horizon and from step to step."""
+def charge_moves(
+    builder: ProgramBuilder, controls: DiscreteControls, position: Expr, price: Array, direct: bool
+) -> None:
+    """Pay `price` for each position moved since the step before, or with `direct`, since before the horizon."""
     on = np.flatnonzero((price > 0).any(axis=0))
     if len(on):
         position = position[:, on]
         first = np.arange(builder.grid.steps)[:, None] == 0
         before = position[np.arange(builder.grid.steps) - 1] * ~first + controls.before[on] * first
-        moves = builder.program.magnitude("moves", position - before, 1.0, _beyond_any_move(controls)[on])
+        moved = position - (controls.before[on] if direct else before)
+        moves = builder.program.magnitude("moves", moved, 1.0, _beyond_any_move(controls)[on])
         builder.program.minimise(moves, price[:, on])
 
 

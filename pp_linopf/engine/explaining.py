@@ -124,10 +124,4 @@ def _check_collapse(problem: Problem, clock: Backend) -> bool:
     table = pd.DataFrame(
         {"element": "bus", "index": weakest[short], "limit": "voltage_collapse", "bound": 1.0, "value": share[short]}
     )
-    at = "" if steps is None else f" at steps {listed(steps[short])}"
-    raise Infeasible(
-        f"the load is beyond voltage collapse{at}: no power flow exists. The net carries at most "
-        f"{100 * share.min():.3g}% of "
-        f"its fixed loads and generation, and bus {weakest[share.argmin()]} is the weakest",
-        table if steps is None else table.assign(step=steps[short]),
-    )
+    raise infeasible(table if steps is None else table.assign(step=steps[short]))

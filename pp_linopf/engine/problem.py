@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -38,10 +38,10 @@ class ProblemSpec:
     """How a problem is posed. `extend` lets a study add its own variables, rows and costs.
 
     `as_milp` asks for whole positions as a MILP; else `search_limits` bounds their search. Without `limited`,
-    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. `moves_are_free` is
-    for a step on its own, whose moves a search accounts for. With a `largest_share`, one variable a step,
-    `Problem.share`, scales all fixed powers. `steps` labels the steps of a horizon, at whose end storage holds
-    `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
+    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. A search that takes
+    steps one by one has their `moves` "free", or "direct" from the present position, at the lowest price of any step.
+    With a `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of
+    a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
     """
 
     model: Model
@@ -51,7 +51,7 @@ class ProblemSpec:
     search_limits: SearchLimits = THOROUGH
     limited: bool = True
     priced: bool = True
-    moves_are_free: bool = False
+    moves: Literal["in_turn", "free", "direct"] = "in_turn"
     largest_share: float | None = None
     price: float | None = None
     steps: pd.Index | None = None
@@ -63,7 +63,7 @@ class ProblemSpec:
     def move_prices(self, controls: DiscreteControls) -> Array:
         """What moving a tap or a bank by one position adds to the objective."""
         price = controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
-        return 0 * price if self.moves_are_free else price
+        return {"in_turn": price, "free": 0 * price[:1], "direct": price.min(axis=0, keepdims=True)}[self.moves]
 
 
 class Problem:
@@ -165,7 +165,7 @@ class Problem:
 
     def _use_positions(self, controls: DiscreteControls, key: str, column: str) -> None:
         position = self.positions[key].expr
-        charge_moves(self.builder, controls, position, self.spec.move_prices(controls))
+        charge_moves(self.builder, controls, position, self.spec.move_prices(controls), self.spec.moves == "direct")
         for name in np.unique(controls.element):
             mine = controls.element == name
             self.builder.name_quantity(f"{name}_{column}", controls.labels[mine], position[:, mine])

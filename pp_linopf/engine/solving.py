@@ -112,7 +112,7 @@ def solve_program(
     *,
     explain: bool = True,
 ) -> Solution:
-    """Solve, with either-or pairs left as they come. Without `explain`, no least violation is sought."""
+    """Solve, with either-or pairs left as they come. Without `explain`, a large program fails at once."""
     grid, spec = problem.grid, problem.spec
     lower, upper = bounds or (problem.program.columns["lower"], problem.program.columns["upper"])
     continuous = not (problem.program.columns["integer"] & (lower < upper)).any()

@@ -102,9 +102,20 @@ def _is_missing(label: Any) -> bool:
     return pd.isna(label) is True
 
 
+def _collapsed(table: pd.DataFrame, at: str) -> Infeasible:
+    worst = table.loc[table["value"].idxmin()]
+    return Infeasible(
+        f"the load is beyond voltage collapse{at}: no power flow exists. The net carries at most "
+        f"{100 * worst['value']:.3g}% of its fixed loads and generation, and bus {worst['index']} is the weakest",
+        table,
+    )
+
+
 def infeasible(table: pd.DataFrame) -> Infeasible:
     steps = table["step"].dropna().drop_duplicates().sort_values() if "step" in table else []
     at = f" at steps {listed(steps)}" if len(steps) else ""
+    if (table["limit"] == "voltage_collapse").all():
+        return _collapsed(table, at)
     return Infeasible(
         f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}", table
     )

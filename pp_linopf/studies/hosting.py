@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.algorithms.connections import Request
+from pp_linopf.algorithms.connections import ASSUMED, COLLAPSE, Request
 from pp_linopf.algorithms.hosting import Capacity, HostingSearch, each_alone, largest_capacity, prices_at
 from pp_linopf.arguments import choice, flag
 from pp_linopf.arrays import Deferred
@@ -19,7 +19,10 @@ from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.study import studying
 from pp_linopf.engine.workers import Failure
+from pp_linopf.errors import listed, warn
+from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
+from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result
 
@@ -84,6 +87,8 @@ def run_hosting_capacity(
         )
         solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in capacities]
         table = _capacity(solved, labels, request.horizon.steps if request.has_profiles else None)
+        if _has_no_voltage_limit(connections.grid):
+            table = _as_unlimited(table)
         optimum = replace(
             Optimum.joined([capacity.optimum for capacity in solved]), objective=float(table["p_mw"].sum())
         )
@@ -92,6 +97,24 @@ def run_hosting_capacity(
         )
         points = request.tabulate(OperatingPoints(arrays), np.array([capacity.step for capacity in solved]), names)
         return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
+
+
+def _has_no_voltage_limit(grid: Grid) -> bool:
+    return not ((grid.buses.vm_min > 0).any() or (grid.buses.vm_max < PLACEHOLDER_MAX_VM).any())
+
+
+def _as_unlimited(table: pd.DataFrame) -> pd.DataFrame:
+    """Such a net is studied for its ratings alone, so what no rating stops is reported as unlimited."""
+    unstopped = table["limit"].isin([*ASSUMED, COLLAPSE])
+    if unstopped.any():
+        ends = listed(f"bus {bus} at {p_mw:.4g} MW" for bus, p_mw in table["p_mw"][unstopped].items())
+        warn(
+            f"the net has no bus voltage limits, so a capacity that no other limit stops is inf. The voltages give "
+            f"way long before: {ends}. Set voltage limits, as add_limits(net) does"
+        )
+        table.loc[unstopped, table.columns.drop("p_mw")] = None
+        table.loc[unstopped, ["p_mw", "limit"]] = np.inf, NO_LIMIT
+    return table
 
 
 def _capacity(capacities: list[Capacity], labels: pd.Index, steps: pd.Index | None) -> pd.DataFrame:

@@ -139,6 +139,7 @@ def congested_mesh():
 
 
 @pytest.mark.parametrize("make", [congested_transmission, congested_mesh])
+@pytest.mark.slow
 def test_users_quadratic_rows_match_the_column_in_as_few_passes(make):
     net, ratings = make()
     net.line["max_loading_percent"] = np.nan

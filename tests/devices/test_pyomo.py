@@ -41,6 +41,7 @@ def share(model):
     ("model", "solver"), [("lindistflow", "highs"), ("lindistflow", "scip_direct"), ("successive", "scip_direct")]
 )
 @pytest.mark.parametrize("extra", [None, share])
+@pytest.mark.slow
 def test_built_model_solves_to_the_same_optimum(net, model, solver, extra):
     built = lo.build_model(net, model, extra_constraints=extra)
     assert isinstance(built, pyo.ConcreteModel) and built.sgen_p_mw[0].value is None and net.res_bus.empty

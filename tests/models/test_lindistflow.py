@@ -65,6 +65,7 @@ def test_angles_follow_through_shifts_and_loops():
     assert net.res_bus.va_degree[18] == pytest.approx(-151.7, abs=0.2)
 
 
+@pytest.mark.slow
 def test_tap_rests_until_midday_and_then_moves_just_enough():
     net = cases.add_substation(cases.get("case33bw"))
     pp.create_sgens(net, cases.PV_33, 1.6)

@@ -110,6 +110,7 @@ def test_a_curve_flag_without_a_curve_leaves_the_plain_limits():
 
 
 @pytest.mark.parametrize(("window", "overlap"), [(6, 2), (4, 0), (5, 3)])
+@pytest.mark.slow
 def test_an_inner_window_gives_up_its_end_target(window, overlap):
     net = empty_net()
     pp.create_buses(net, 2, 20.0)

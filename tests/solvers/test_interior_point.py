@@ -44,7 +44,7 @@ def assert_holds_at(net, result, steps):
         np.testing.assert_allclose(twin.res_bus.vm_pu, result["res_bus", "vm_pu"].loc[step], atol=1e-6)
 
 
-@pytest.mark.parametrize("device", slow_but({"gen", "inverter", "dc_line", "tap", "piecewise_cost"}, DEVICES))
+@pytest.mark.parametrize("device", slow_but({"inverter", "tap"}, DEVICES))
 def test_each_device(device):
     net, profiles = horizon(2, steps=13, devices=(device,))
     fast, sequential = both_drivers(net, profiles, taps="continuous")

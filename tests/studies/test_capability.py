@@ -39,6 +39,7 @@ def test_socp_is_inexact_without_the_penalty_and_exact_with_it():
     "options",
     [{}, {"solver": "clarabel"}, {"solver": "highs"}, {"solver": "highs", "solver_options": {"mip_rel_gap": 1e-5}}],
 )
+@slow
 def test_socp_with_whole_positions_needs_no_scip(options):
     net = cases.add_substation(cases.get("case33bw"), (14, 30))
     assert lo.run_opf(net, "socp", **options).objective == pytest.approx(0.130778, rel=2e-4)

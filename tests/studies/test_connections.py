@@ -11,7 +11,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_unchanged, fails, flexible, slow_but, within_limits
+from tests.helpers import assert_exact, assert_unchanged, empty_net, fails, flexible, slow_but, within_limits
 
 slow = pytest.mark.slow
 
@@ -145,6 +145,7 @@ def envelope_case(name):
         *(pytest.param(name, 1000, marks=slow) for name in ("radial", "meshed", "oberrhein")),
     ],
 )
+@slow
 def test_envelopes_hold_inside_and_are_tight(name, samples, fairness):
     net, buses = envelope_case(name)
     result = lo.run_operating_envelopes(net, buses, fairness=fairness)
@@ -189,3 +190,42 @@ def test_envelopes_hold_controllable_elements_and_say_so():
     pp.create_sgen(net, 18, 0.0, **flexible(max_p_mw=1.0, min_q_mvar=-1.0))
     with pytest.warns(lo.LinopfWarning, match="sgen stay at their set points"):
         assert lo.run_operating_envelopes(net, buses).export_mw.to_numpy() == pytest.approx(fixed.to_numpy(), rel=1e-4)
+
+
+def solves_with(net, bus, load_mw):
+    twin = copy.deepcopy(net)
+    pp.create_load(twin, bus, load_mw)
+    try:
+        pp.runpp(twin, max_iteration=30)
+    except pp.LoadflowNotConverged:
+        return None
+    return twin
+
+
+@pytest.mark.parametrize("solver", [None, "piqp"])
+def test_a_bus_without_voltage_limits_has_a_finite_capacity(solver):
+    net = cases.get("case33bw")
+    net.bus.loc[3:, "min_vm_pu"] = np.nan
+    p_mw, *stop = lo.run_hosting_capacity(net, [18], "load", solver=solver).capacity.loc[18]
+    assert stop == ["bus", 18, "assumed_min_vm_pu"]
+    assert solves_with(net, 18, p_mw).res_bus.vm_pu[18] == pytest.approx(0.7, abs=1e-6)
+    assert lo.run_operating_envelopes(net, [18], solver=solver).import_mw.iloc[0, 0] == pytest.approx(p_mw, rel=1e-4)
+    net.bus = net.bus.drop(columns=["min_vm_pu", "max_vm_pu"])
+    with pytest.warns(lo.LinopfWarning, match="the net has no bus") as caught:
+        assert lo.run_hosting_capacity(net, [18], "load", solver=solver).capacity.p_mw[18] == np.inf
+    assert f"bus 18 at {p_mw:.4g} MW" in str(caught[-1].message)
+
+
+def test_voltage_collapse_ends_a_capacity_that_no_limit_does():
+    net = empty_net()
+    pp.create_buses(net, 2, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 150.0, 0.2, 0.4, 0.0, 0.6)
+    pp.create_gen(net, 1, 0.0, 1.0, controllable=False)
+    lo.add_limits(net)
+    capacity = lo.run_hosting_capacity(net, [1], "load").capacity
+    # With both voltages held, a line delivers at most V^2 (|z| - r) / |z|^2.
+    assert capacity.limit[1] == "voltage_collapse"
+    assert capacity.p_mw[1] == pytest.approx(400 * (np.hypot(30, 60) - 30) / (30**2 + 60**2), rel=1e-3)
+    with pytest.warns(lo.LinopfWarning, match="no limit stops the (im|ex)port envelopes"):
+        assert lo.run_operating_envelopes(net, [1]).import_mw.iloc[0, 0] == np.inf

@@ -55,6 +55,7 @@ def assert_energy_adds_up(net, result, step_h, cyclic=True):
 @pytest.mark.parametrize(
     ("hours", "bound", "idle"), [(24, 1432.07, 1763.87), pytest.param(168, 10275.83, 12084.15, marks=slow)]
 )
+@slow
 def test_storage_69(hours, bound, idle):
     net, profiles = cases.storage_69(hours)
     before = copy.deepcopy(net)
@@ -132,6 +133,7 @@ def test_independent_steps_equal_snapshots():
 
 
 @pytest.mark.parametrize("model", ["successive", "lindistflow"])
+@slow
 def test_tap_cost_against_dynamic_programming(model):
     net = cases.add_substation(cases.market("case33bw", (18,), 2.0, 1.04))
     net.bus["min_vm_pu"], net.sgen["controllable"] = 0.95, False

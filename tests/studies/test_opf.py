@@ -50,6 +50,7 @@ def test_transmission_cases_cost_what_runopp_says(name):
 
 @pytest.mark.parametrize("model", ["successive", "lindistflow"])
 @pytest.mark.parametrize("name", ["33", "33 congested", "33 meshed", "533 congested", "CIGRE MV"])
+@pytest.mark.slow
 def test_prices_are_the_derivative_of_the_cost(name, model):
     net = cases.OPF_SET[name]()
     lo.run_opf(net, model)

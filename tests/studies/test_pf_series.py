@@ -51,7 +51,7 @@ def assert_like_runpp(net, profiles, steps=(-1,)):
 NETS = ["case141", "oberrhein", "example_multivoltage", "case24_ieee_rts", "create_cigre_network_hv", "case533mt"]
 
 
-@pytest.mark.parametrize("name", slow_but({"case141", "example_multivoltage"}, NETS))
+@pytest.mark.parametrize("name", slow_but({"example_multivoltage"}, NETS))
 def test_bundled_nets(name):
     net = without_controls(cases.get(name))
     before = copy.deepcopy(net)
@@ -298,3 +298,9 @@ def test_checking_and_applying_a_result_do_not_wait_for_its_prices(monkeypatch):
     assert_exact(net, result)
     lo.apply_setpoints(net, result, 3)
     assert net.sgen.p_mw.tolist() == [0.0, result.capacity.p_mw[3]]
+
+
+def test_several_steps_beyond_collapse_are_called_that():
+    net = cases.get("case33bw")
+    message = "^the load is beyond voltage collapse at steps 0, 1: .* at most 40.2%"
+    fails(net, lo.Infeasible, message, lo.run_pf_series, profiles=scaled(net, [5, 9]), step_h=1.0, on_failure="skip")

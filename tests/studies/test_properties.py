@@ -17,6 +17,7 @@ quick = settings(max_examples=20, deadline=None, derandomize=True, database=None
 
 @quick
 @given(nets, st.sampled_from(["cost", "losses", "voltage_deviation", "curtailment"]))
+@pytest.mark.slow
 def test_result_holds_and_inputs_stay(net, objective):
     before = copy.deepcopy(net)
     lo.run_opf(net, objective=objective)
@@ -26,6 +27,7 @@ def test_result_holds_and_inputs_stay(net, objective):
 
 @quick
 @given(nets, st.sampled_from([1e-3, 100.0]), st.sampled_from(["successive", "lindistflow"]))
+@pytest.mark.slow
 def test_order_labels_and_base_do_not_matter(net, sn_mva, model):
     other = copy.deepcopy(net)
     labels = dict(zip(net.bus.index, np.random.default_rng(0).permutation(500) * 7, strict=False))

@@ -87,6 +87,7 @@ def test_scenarios_reach_the_enumerated_optimum(objective, case, load, optimum, 
 
 @pytest.mark.parametrize("order", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 8))])
 @pytest.mark.parametrize("name", BEST_KNOWN_KW)
+@slow
 def test_search_finds_the_best_known_in_any_order(name, order):
     net = cases.get(name)
     net.line = net.line.sample(frac=1, random_state=order)
@@ -94,6 +95,7 @@ def test_search_finds_the_best_known_in_any_order(name, order):
     assert is_radial(solved(net))
 
 
+@slow
 def test_same_seed_same_answer_and_results_survive_json():
     net = cases.get("case118zh")
     first, second = (lo.run_reconfiguration(net, seed=3) for _ in range(2))

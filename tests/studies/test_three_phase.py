@@ -91,6 +91,7 @@ def test_every_table_matches_runpp_3ph(group, sn_mva):
 
 
 @pytest.mark.parametrize("name", ["ieee37", "on_peak_566", "off_peak_1", "off_peak_1440"])
+@pytest.mark.slow
 def test_published_feeders(name):
     net = cases.get(name) if name == "ieee37" else cases.european(name)
     expected = reference(net).res_bus_3ph[VM]

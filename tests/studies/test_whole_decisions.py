@@ -86,6 +86,17 @@ def test_independent_steps_get_their_own_best_positions(seed, monkeypatch):
     assert_exact(net, result)
 
 
+def test_the_gap_of_a_single_move_where_a_fraction_would_do(monkeypatch):
+    monkeypatch.setattr(paths, "_MOST_COMBINATIONS", 0)
+    net, profiles = regulated(1, steps=3)
+    net.trafo["tap_cost_eur"] = 0.0
+    profiles = {("ext_grid", "vm_pu"): column([1.0, 1.0, 1.0])}
+    highest = lo.run_pf_series(net, profiles, 1.0)["res_bus", "vm_pu"].iloc[0, :6].max()
+    profiles["ext_grid", "vm_pu"].iloc[1] = 1.043 / highest
+    result = lo.run_multiperiod(net, profiles, 1.0, objective="switching")
+    assert result.objective == pytest.approx(1.0, abs=1e-5) and result.gap < 1e-3
+
+
 def held_and_free(net, profiles, **options):
     free = lo.run_multiperiod(net, profiles, **options)
     net.trafo["controllable"] = net.shunt["controllable"] = False

@@ -54,6 +54,16 @@ class _Branches:
         return np.tile(self.step, 2), low, np.vstack((np.where(split, np.floor(self.optimum), self.high), self.high))
 
 
+def bound_by_hardest_step(grid: Grid, devices: Devices, backend: Backend) -> float:
+    """No path costs less than all steps at their own best, plus what it takes to get to any one of them.
+
+    Continuous positions give a poor bound where a fraction of a move would do. This one counts whole moves.
+    """
+    steps = np.arange(grid.steps)
+    free, direct = (own_optima(grid, each, steps, backend).bound for each in (devices, devices.moving_directly()))
+    return float(free.sum() + (direct - free).max()) if np.isfinite(free + direct).all() else -np.inf
+
+
 def own_optima(grid: Grid, devices: Devices, steps: Array, backend: Backend) -> OwnOptima:
     """The present positions are tried too, so no step ends worse than with those."""
     shape = (len(steps), len(devices.low))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_linopf.algorithms.positions.branching import bound_by_hardest_step
 from pp_linopf.algorithms.positions.devices import Devices
 from pp_linopf.algorithms.positions.paths import shortest_path
 from pp_linopf.arrays import Array, spread
@@ -17,6 +18,9 @@ from pp_linopf.solvers.solution import Solution
 
 _CLOSE_ENOUGH = 1e-4
 """The search ends when no path can gain more than this share of the objective."""
+
+_WIDE_GAP = 0.01
+"""Beyond this, a better bound is worth two more searches of every step."""
 
 _MOST_ROUNDS = 6
 """The first round gains nearly all. Later ones move a few steps each."""
@@ -93,9 +97,13 @@ class _Search:
     def without_storage(self) -> None:
         relaxed = self.relaxed() if len(self.devices.settings) > 1 else None
         seeds = [self.present] if relaxed is None else [self.present, relaxed.path]
-        if (path := shortest_path(replace(self.grid, batteries=None), self.devices, seeds, self.pricing)) is not None:
+        grid = replace(self.grid, batteries=None)
+        if (path := shortest_path(grid, self.devices, seeds, self.pricing)) is not None:
             self.bound = max(self.bound, path.bound)
             self.attempt(path.positions)
+        wide = self.best is not None and self.gap(self.best) > _WIDE_GAP
+        if wide and not (grid.tap_impedances or self.backend.out_of_time):
+            self.bound = max(self.bound, bound_by_hardest_step(grid, self.devices, self.pricing))
 
     def with_storage(self) -> None:
         """Each round takes one path with storage free at its marginal value, and if that fails, one with it held.

@@ -1,5 +1,6 @@
 """The taps and banks that take whole positions, and the combinations that are open to them."""
 
+import copy
 import itertools
 import math
 from dataclasses import replace
@@ -43,7 +44,13 @@ class Devices:
         self.settings = self._groups(list(parallel_ties(grid, True)) if taps and spec.whole_taps else [])
         self.present = self.nearest(joined("position")[None])[0] if self.combinations else joined("position")
 
-        self._spec = replace(spec, moves_are_free=True, final_energy=None)
+        self._spec = replace(spec, moves="free", final_energy=None)
+
+    def moving_directly(self) -> "Devices":
+        """The same, but each step pays for reaching its positions straight from those before the horizon."""
+        other = copy.copy(self)
+        other._spec = replace(self._spec, moves="direct")
+        return other
 
     def _groups(self, ties: list[Tie]) -> list[tuple[list[int], Array]]:
         groups: list[tuple[list[int], Array]] = []

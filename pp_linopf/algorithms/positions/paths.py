@@ -44,7 +44,7 @@ def shortest_path(grid: Grid, devices: Devices, seeds: list[Array], backend: Bac
     if len(searched):
         own = own_optima(grid, devices, searched, backend)
         graph.price(searched, own.positions[:, None])
-        bound = bound if alone else float(own.bound.sum())
+        bound = bound if alone or grid.tap_impedances or backend.out_of_time else float(own.bound.sum())
     while (found := graph.best()) is not None and not backend.out_of_time:
         if not graph.price(steps, devices.around(found[0])):
             return Path(*found, bound=found[1] if alone else bound)

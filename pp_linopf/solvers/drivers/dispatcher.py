@@ -14,7 +14,7 @@ class SolveRequest:
     """With `as_milp`, integers go to a mixed-integer solver; without, they are rounded within `search_limits`.
 
     `start` is a solution to begin from, and `bounds` stand in for the variables' own. With `steps_together`, the
-    number of steps, the interior point driver has the first try. Without `explain`, a plain no will do for an answer.
+    number of steps, the interior point driver has the first try. Without `explain`, its no is final.
     With `never_worse`, the whole numbers that the program starts from are tried too.
     """
 
@@ -53,4 +53,4 @@ def _continuous(program: Program, backend: Backend, lower: Array, upper: Array, 
             return Solution(status="time_limit")
         if found is not None and not request.explain:
             return Solution(status="failed")
-    return sequential.solve(program, backend, lower, upper, request.start, relax=request.explain)
+    return sequential.solve(program, backend, lower, upper, request.start)
