@@ -67,6 +67,9 @@ def test_dask(expected, cluster):
 @pytest.mark.parametrize("victim", [0, 1])
 def test_killed_dask_worker_loses_nothing(cluster, victim):
     net = cases.limited("oberrhein")
+    # With nothing to decide, one batch of power flows would answer, and no worker would be busy.
+    net.trafo["controllable"] = True
+    buses = net.bus.index[::5]
     cluster.wait_for_workers(2)
     pid = sorted(cluster.run(os.getpid).values())[victim]
     killed = []
@@ -83,8 +86,8 @@ def test_killed_dask_worker_loses_nothing(cluster, victim):
     killer = threading.Thread(target=kill_once_busy)
     killer.start()
     with joblib.parallel_config(backend="dask"):
-        found = lo.run_hosting_capacity(net, n_jobs=2).capacity
+        found = lo.run_hosting_capacity(net, buses, n_jobs=2, taps="continuous").capacity
     finished = time.time()
     killer.join()
     assert killed and killed[0] < finished
-    assert found.equals(lo.run_hosting_capacity(net).capacity)
+    assert found.equals(lo.run_hosting_capacity(net, buses, taps="continuous").capacity)
