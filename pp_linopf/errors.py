@@ -10,7 +10,7 @@ from types import FrameType
 from typing import Any
 
 import pandas as pd
-from pandapower.auxiliary import OPFNotConverged
+from pandapower.auxiliary import ControllerNotConverged, OPFNotConverged
 
 VIOLATION_COLUMNS = ["element", "index", "limit", "bound", "value"]
 _PACKAGE = str(Path(__file__).parent)
@@ -38,6 +38,10 @@ class Infeasible(OPFNotConverged):
 
 class SolverFailed(OPFNotConverged):
     """The solver ran out of time with no solution, found the problem unbounded, or broke down."""
+
+
+class Unsettled(SolverFailed, ControllerNotConverged):
+    """A controller hunts or never comes to rest. Code written for `runpp` catches it as pandapower's own error."""
 
 
 class LinopfWarning(UserWarning):

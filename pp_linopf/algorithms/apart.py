@@ -1,6 +1,6 @@
 """Steps that nothing couples: as power flows, in batches of the interior point driver, or a few at a time."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 
@@ -15,11 +15,15 @@ from pp_linopf.devices.objective import objective_of_flows
 from pp_linopf.devices.storage import given_energy
 from pp_linopf.engine import power_flows, together
 from pp_linopf.engine.batches import has_whole_positions, part_of, report_failures, step_groups
+from pp_linopf.engine.control.flows import started_from
+from pp_linopf.engine.control.regimes import Replay, in_regime
+from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.solving import Optimum, solve
 from pp_linopf.engine.workers import Failure, Workers
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OUTPUTS_BEFORE
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.rounding import THOROUGH, gap_base
 
@@ -31,12 +35,17 @@ _BATCHES_PER_SEARCH = 4
 
 
 def solve_apart(
-    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
+    grid: Grid,
+    spec: ProblemSpec,
+    backend: Backend,
+    workers: Workers,
+    skip: bool,
+    optimise: Callable[..., tuple[Optimum, pd.Series]] | None = None,
 ) -> tuple[Optimum, pd.Series]:
-    """The optimum, and the message of each step that failed."""
+    """The optimum, and the message of each step that failed. `optimise` takes the steps if anything is to decide."""
     plain = replace(grid, batteries=None)
     as_flows = together.is_large(grid) and power_flows.can_stand_in(plain, spec, backend)
-    optimum, failed = (_as_power_flows if as_flows else _optimised)(plain, spec, backend, workers, skip)
+    optimum, failed = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
     if grid.batteries is not None:
         optimum.points.arrays["energy"] = given_energy(grid, grid.batteries)
     return optimum, failed
@@ -50,15 +59,19 @@ def _as_power_flows(
     broken = infeasible_steps(grid, flows.points, spec.steps)
     failed = report_failures(by_label(failures | broken, spec.steps), grid.steps, skip, "step")
     flows = flows.with_steps(np.array(list(broken), np.intp), None)
-    flows.points.arrays["price"] = partial(_prices, grid, spec, flows.solved)  # type: ignore[assignment]
+    flows.points.arrays["price"] = partial(_prices, grid, spec, flows)  # type: ignore[assignment]
     objective = objective_of_flows(grid, spec.weights, flows.points.arrays)[flows.solved].sum()
     return Optimum(points=flows.points, objective=float(objective)), failed
 
 
-def _prices(grid: Grid, spec: ProblemSpec, solved: Array) -> Array:
+def _prices(grid: Grid, spec: ProblemSpec, flows: PowerFlows) -> Array:
     """A power flow has no multipliers. They take ten times as long, and so are found only when they are read."""
     prices = np.full((grid.steps, grid.nodes), complex(np.nan, np.nan))
+    solved = flows.solved
     part, its_spec = part_of(grid, replace(spec, limited=False), np.flatnonzero(solved))
+    if part.controllers is not None:
+        started = started_from(part, flows.points[OUTPUTS_BEFORE][solved], chained=False)
+        part = in_regime(part, Replay.of(started, None, Backend()).regime(banded=False))
     with collecting_warnings():
         prices[solved] = _optimised(part, its_spec, Backend(), Workers(1, False), skip=True)[0].points["price"]
     return prices
@@ -67,7 +80,11 @@ def _prices(grid: Grid, spec: ProblemSpec, solved: Array) -> Array:
 def _optimised(
     grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
 ) -> tuple[Optimum, pd.Series]:
-    assert spec.steps is not None
+    return joined_or_reported(optimised_parts(grid, spec, backend, workers), spec, skip)
+
+
+def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers) -> list[Optimum | Failure]:
+    """In order: an optimum for each run of steps, and a failure for each single step that has none."""
     whole = has_whole_positions(grid, spec)
     # A branch of the search has the impedances of the present positions, so tabulated ones go step by step.
     suited = not whole or (can_be_searched(grid, spec) and not grid.tap_impedances)
@@ -80,12 +97,17 @@ def _optimised(
     parts: list[Optimum | Failure] = []
     for group, found in zip(groups, workers.map(work, (grid, spec), groups, backend, unit), strict=True):
         parts += found if isinstance(found, list) else [found] * (group.stop - group.start)
+    return parts
+
+
+def joined_or_reported(parts: list[Optimum | Failure], spec: ProblemSpec, skip: bool) -> tuple[Optimum, pd.Series]:
+    assert spec.steps is not None
     starts = np.cumsum([0, *(len(part.points) if isinstance(part, Optimum) else 1 for part in parts)])
     labels = spec.steps.tolist()
     failures: dict[Hashable, Failure] = {
         labels[first]: part for first, part in zip(starts, parts, strict=False) if not isinstance(part, Optimum)
     }
-    failed = report_failures(failures, grid.steps, skip, "step")
+    failed = report_failures(failures, len(labels), skip, "step")
     blank = next(part for part in parts if isinstance(part, Optimum)).blank()
     return Optimum.in_sequence([part if isinstance(part, Optimum) else blank for part in parts]), failed
 

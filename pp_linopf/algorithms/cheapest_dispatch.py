@@ -7,8 +7,9 @@ import numpy as np
 
 from pp_linopf.algorithms.exchange import Hold, Interface
 from pp_linopf.devices.objective import typical_price
+from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem
-from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
+from pp_linopf.engine.solving import Optimum, optimum_or_error
 from pp_linopf.engine.study import Study
 from pp_linopf.grid.data import Grid
 
@@ -45,7 +46,7 @@ def at_least_cost(study: Study, grid: Grid, interface: Interface, nearest: Optim
             # Rounding can miss the few whole positions that reach the point. Those of `nearest` are known to.
             attempts.append(replace(attempts[-1], extend=partial(_at_known_positions, hold, nearest)))
     for spec in attempts:
-        problem, solution = build_and_solve(grid, spec, study.backend)
+        problem, solution = build_as_operated(grid, spec, study.backend, near=nearest.points)
         if solution.status == "optimal":
             cheapest = optimum_or_error(problem, solution, study.backend)
             return replace(cheapest, gap=nearest.gap, warnings=(*nearest.warnings, *cheapest.warnings))

@@ -12,6 +12,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.devices.limits import VM_UNIT
+from pp_linopf.engine.control.flows import started_from
 from pp_linopf.engine.problem import Problem
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.violations import LimitState, limit_states
@@ -128,7 +129,7 @@ class Request:
         open_ranges: OpenRanges = "unused" if at_rest else "held"
         horizon = Horizon(pd.RangeIndex(1), {}) if profiles is None else read_horizon(net, profiles)
         steps = len(horizon.steps)
-        base = read_net(net, open_ranges=open_ranges, overlay=horizon.overlay, steps=steps)
+        base = read_net(net, open_ranges=open_ranges, overlay=horizon.overlay, steps=steps, can_follow=True)
         storage = base.grid.units.get("storage")
         stores = not at_rest and profiles is not None and storage is not None and bool(storage.controllable.any())
         hours = horizon.hours(step_h) if stores or step_h is not None else None
@@ -144,7 +145,10 @@ class Request:
             steps=steps,
             step_h=hours if stores else None,
             quiet=True,
+            can_follow=True,
         ).grid
+        if not at_rest and grid.has_memory:
+            grid = started_from(grid, chained=True)
         return Request(
             net=net,
             horizon=horizon,
@@ -164,5 +168,7 @@ class Request:
         )
         reading = read_net(new.net, open_ranges="unused", overlay=new.overlay, steps=len(steps), quiet=True)
         grid = self.connections.grid
-        reading = replace(reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks))
+        reading = replace(
+            reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers)
+        )
         return replace(tabulate(reading, points, index), added=new.rows)

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.algorithms.connections import REACH, Connections, binding
+from pp_linopf.algorithms.envelope_moves import powers_at, safe_across_moves
+from pp_linopf.algorithms.first_break import Operated
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.engine import power_flows
+from pp_linopf.engine.control.flows import quick_operated_flows
+from pp_linopf.engine.control.regimes import Replay, in_regime
+from pp_linopf.engine.control.search import build_as_operated, solve_as_operated
 from pp_linopf.engine.flow_limits import flow_limits
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error, solve
+from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
 from pp_linopf.engine.violations import measured
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
@@ -24,6 +29,8 @@ _MOST_ROUNDS = 20
 _SUSPECTS, _ADDED = 16, 4
 _BROKEN = 2e-5
 """An excess of this share of a limit's typical range is more than the solver's noise."""
+
+_UNFINISHED = "the search for points inside the envelopes that break a limit did not end: they are not guaranteed"
 
 
 def at_setpoints(grid: Grid) -> Grid:
@@ -54,10 +61,6 @@ def widest_envelopes(
     return _Envelope(connections, spec, step, backend).widest(fairness)
 
 
-def _powers(patterns: Array, widths: Array) -> Array:
-    return np.maximum(patterns, 0.0) * widths[0] + np.minimum(patterns, 0.0) * widths[1]
-
-
 class _Envelope:
     """One step. A pattern gives each bus's place in its envelope, from -1 (full import) to 1 (full export).
 
@@ -75,7 +78,7 @@ class _Envelope:
         return self.connections.at(np.full(len(p_mw), self.step), p_mw, free)
 
     def widest(self, fairness: str) -> tuple[Array, Optimum]:
-        solve(self._grid(np.zeros((1, self.count))), self.spec, self.backend)
+        solve_as_operated(self._grid(np.zeros((1, self.count))), self.spec, self.backend)
         widths, optimum = self._solve("equal", np.full((2, self.count), self.connections.estimate.min() / self.count))
         for _ in range(_MOST_ROUNDS):
             if fairness != "equal":
@@ -85,21 +88,26 @@ class _Envelope:
             self.patterns = np.vstack((self.patterns, broken))
             widths, optimum = self._solve("equal", widths)
         else:
-            optimum = replace(
-                optimum,
-                warnings=(
-                    "the search for points inside the envelopes that break a limit did not end: they are not "
-                    "guaranteed",
-                ),
-            )
+            optimum = replace(optimum, warnings=(_UNFINISHED,))
+        if self.connections.grid.has_memory:
+            widths, optimum = self._across_moves(widths, optimum)
         return np.where(self.finite, widths, np.inf), replace(optimum, points=optimum.points.rows(slice(2)))
+
+    def _across_moves(self, widths: Array, optimum: Optimum) -> tuple[Array, Optimum]:
+        operated = Operated(self.connections, np.array([self.step]), self.backend.with_defaults())
+        safe = safe_across_moves(operated, np.sign(self.patterns), widths)
+        if safe is None:
+            return widths, replace(optimum, warnings=(*optimum.warnings, _UNFINISHED))
+        if (safe == widths).all():
+            return widths, optimum
+        return safe, solve_as_operated(self._grid(powers_at(self.patterns[:2], safe)), self.spec, self.backend)
 
     def _solve(self, fairness: str, start: Array) -> tuple[Array, Optimum]:
         """What no limit stops is set aside as endless, and the rest solved again."""
         while True:
             spec = replace(self.spec, extend=partial(self._widen, fairness, start * self.finite))
-            problem, solution = build_and_solve(
-                self._grid(_powers(self.patterns, start * self.finite), True), spec, self.backend
+            problem, solution = build_as_operated(
+                self._grid(powers_at(self.patterns, start * self.finite), True), spec, self.backend
             )
             optimum = optimum_or_error(problem, solution, self.backend)
             widths = np.maximum(optimum.points["sgen"][:2, -self.count :].real * [[1], [-1]], 0.0)
@@ -151,9 +159,11 @@ class _Envelope:
         """The limits, and what they are measured on: exact power flows, or else the model's own."""
         spec = replace(self.spec, extra_constraints=None)
         if power_flows.can_stand_in(grid, spec, self.backend):
-            flows = power_flows.quick_flows(grid, self.backend)
+            flows = quick_operated_flows(grid, self.backend)
             if flows.solved.all():
                 return flow_limits(grid), flows.points
+        if grid.controllers is not None:
+            grid = in_regime(grid, Replay.of(grid, None, self.backend).regime(banded=False))
         spec = replace(spec, extend=lambda problem: problem.program.lift_limits())
         problem, solution = build_and_solve(grid, spec, self.backend)
         optimum_or_error(problem, solution, self.backend)
@@ -180,7 +190,7 @@ class _Envelope:
         """
         bases = np.array([[1.0], [0.0], [-1.0]]) * np.ones(self.count)
         nudge = 1e-4 * self.connections.estimate
-        nudged = _powers(bases, widths)[:, None] + np.vstack((np.zeros(self.count), np.diag(nudge)))
+        nudged = powers_at(bases, widths)[:, None] + np.vstack((np.zeros(self.count), np.diag(nudge)))
         excess, mirror = self._excesses(nudged.reshape(-1, self.count))
         excess = excess.reshape(3, self.count + 1, -1)
         slopes = ((excess[:, 1:] - excess[:, :1]) / nudge[:, None]).transpose(0, 2, 1)
@@ -188,7 +198,7 @@ class _Envelope:
         suspects, likely = [], []
         for way in (1.0, -1.0):
             corner = np.where(slopes == 0, bases[:, None], way * np.sign(slopes))
-            linear = excess[:, 0] + (slopes * (_powers(corner, widths) - nudged[:, :1])).sum(axis=-1)
+            linear = excess[:, 0] + (slopes * (powers_at(corner, widths) - nudged[:, :1])).sum(axis=-1)
             suspects.append(np.stack((corner, (corner + bases[:, None]) / 2), axis=2).reshape(-1, 2, self.count))
             likely.append((linear if way > 0 else -linear - mirror).ravel())
         pairs, score = np.concatenate(suspects), np.concatenate(likely)
@@ -197,5 +207,5 @@ class _Envelope:
         tried = np.unique(pairs[order[first[:_SUSPECTS]]].reshape(-1, self.count), axis=0)
         if not len(tried):
             return tried
-        worst = self._excesses(_powers(tried, widths))[0].max(axis=1)
+        worst = self._excesses(powers_at(tried, widths))[0].max(axis=1)
         return tried[np.argsort(-worst)[: min(_ADDED, int(np.count_nonzero(worst > _BROKEN)))]]

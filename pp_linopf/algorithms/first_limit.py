@@ -11,8 +11,9 @@ import numpy as np
 from pp_linopf.algorithms.connections import REACH, Connections, assumed_limits
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.engine.control.flows import quick_operated_flows
 from pp_linopf.engine.flow_limits import flow_limits
-from pp_linopf.engine.power_flows import PowerFlows, quick_flows
+from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.violations import LimitState, measured, states_beyond
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
@@ -52,7 +53,7 @@ def worst_states(
     for first in range(0, len(steps), _STEPS_AT_ONCE):
         part = steps[first : first + _STEPS_AT_ONCE]
         grid = connections.fixed(part, p_mw[None])
-        flows = quick_flows(grid, backend)
+        flows = quick_operated_flows(grid, backend)
         if not flows.solved.all():
             return None
         limits = flow_limits(grid)
@@ -61,14 +62,27 @@ def worst_states(
         if worst.max() > beyond:
             step = part[[worst.argmax()]]
             states = states_beyond(
-                flow_limits(connections.fixed(step, p_mw[None])), _row(flows, worst.argmax()), 1, beyond
+                flow_limits(connections.fixed(step, p_mw[None])), row_of(flows, worst.argmax()), 1, beyond
             )
             found += [state._replace(step=int(step[0])) for state in states]
     return sorted(found, key=lambda state: -state.excess)
 
 
-def _row(flows: PowerFlows, row: int) -> OperatingPoints:
+def row_of(flows: PowerFlows, row: int) -> OperatingPoints:
     return flows.points.rows(slice(row, row + 1))
+
+
+def limits_with_assumed(connections: Connections, grid: Grid) -> list[MonitoredLimit]:
+    """The same list for any of the steps."""
+    assumed = assumed_limits(grid, lambda points: points["vm"][:, grid.buses.node])
+    return flow_limits(grid, like=connections.grid) + assumed
+
+
+def excesses(connections: Connections, grid: Grid, flows: PowerFlows) -> Array:
+    """Power flows x limits. A limit that is off is a whole range away."""
+    limits = limits_with_assumed(connections, grid)
+    excess = np.hstack([(value - bound) / unit for _, value, bound, unit in measured(limits, flows.points)])
+    return np.where(excess == -np.inf, -1.0, excess)
 
 
 def first_limits(connections: Connections, buses: Array, steps: Array, backend: Backend) -> FirstLimits:
@@ -88,7 +102,7 @@ class _Trials:
         self.estimate = connections.estimate[buses]
         self.low, self.high = np.zeros(len(buses)), np.full(len(buses), np.inf)
         self.last, self.next = self.low.copy(), self.estimate / 2
-        idle = self._excesses(*self._flows(self.every, self.low))
+        idle = excesses(connections, *self._flows(self.every, self.low))
         self.tolerated = np.maximum(idle, 0.0)
         """A limit that holds only within rounding, such as that of a held voltage, counts from where it stands."""
         self.excess, self.slope = idle - self.tolerated, np.zeros(idle.shape)
@@ -98,24 +112,13 @@ class _Trials:
         powers = np.zeros((len(trials), len(self.connections.buses)))
         powers[np.arange(len(trials)), self.buses[trials]] = p_mw
         grid = self.connections.fixed(self.steps[trials], powers)
-        return grid, quick_flows(grid, self.backend)
-
-    def _limits(self, grid: Grid) -> list[MonitoredLimit]:
-        """The same list for any of the steps."""
-        assumed = assumed_limits(grid, lambda points: points["vm"][:, grid.buses.node])
-        return flow_limits(grid, like=self.connections.grid) + assumed
-
-    def _excesses(self, grid: Grid, flows: PowerFlows) -> Array:
-        """Trials x limits. A limit that is off is a whole range away."""
-        parts = [(value - bound) / unit for _, value, bound, unit in measured(self._limits(grid), flows.points)]
-        excess = np.hstack(parts)
-        return np.where(excess == -np.inf, -1.0, excess)
+        return grid, quick_operated_flows(grid, self.backend)
 
     def probe(self) -> None:
         trials = np.flatnonzero(self.open)
         power = self.next[trials]
         grid, flows = self._flows(trials, power)
-        excess = self._excesses(grid, flows) - self.tolerated[trials]
+        excess = excesses(self.connections, grid, flows) - self.tolerated[trials]
         holds = flows.solved & (excess.max(axis=1) <= _REACHED)
         self.low[trials[holds]], self.high[trials[~holds]] = power[holds], power[~holds]
 
@@ -148,12 +151,12 @@ class _Trials:
     def conclude(self) -> FirstLimits:
         finite = np.isfinite(self.found)
         grid, flows = self._flows(self.every, np.where(finite, self.found, 0.0))
-        excess = self._excesses(grid, flows) - self.tolerated
+        excess = excesses(self.connections, grid, flows) - self.tolerated
         near = self._rising(self.every) & (excess > -_AS_GOOD_AS_REACHED)
         named = np.where(near, self.slope, -np.inf).argmax(axis=1)
         p_mw = np.where(finite & ~near.any(axis=1), np.nan, self.found)
         stops: list[LimitState | None] = [None] * len(p_mw)
-        for monitor, value, bound, unit in measured(self._limits(grid), flows.points):
+        for monitor, value, bound, unit in measured(limits_with_assumed(self.connections, grid), flows.points):
             elements = spread(monitor.element, monitor.labels.shape, object)
             for trial in np.flatnonzero(np.isfinite(p_mw) & (named >= 0) & (named < len(elements))):
                 at = trial, named[trial]

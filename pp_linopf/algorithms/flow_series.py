@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array, spread
+from pp_linopf.engine.control.flows import operated_horizon
 from pp_linopf.engine.flow_limits import flow_limits
 from pp_linopf.engine.power_flows import PowerFlows, all_flows
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.violations import BROKEN, LimitState, infeasible, measured, states_beyond, violation_table
-from pp_linopf.engine.workers import Failure, Workers
+from pp_linopf.engine.workers import Failure, Workers, progress_bar
 from pp_linopf.errors import SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
@@ -27,6 +28,9 @@ def flows_over_time(
     """The power flows, and by its number the reason for each step that has none."""
     from pp_linopf.engine import fixed_point
 
+    if grid.controllers is not None:  # Each step needs the one before, so workers cannot share them.
+        with progress_bar(workers.progress, grid.steps, "step") as bar:
+            return operated_horizon(grid, spec, backend, most_failures, bar.update)
     if workers.n_jobs == 1 and backend.seconds_left == np.inf and fixed_point.applies(grid) and not workers.progress:
         return all_flows(grid, spec, backend, most_failures)  # This is over before pieces could be joined.
     pieces = [slice(first, first + _STEPS_PER_PIECE) for first in range(0, grid.steps, _STEPS_PER_PIECE)]

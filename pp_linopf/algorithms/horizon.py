@@ -9,12 +9,14 @@ from pp_linopf.algorithms.positions.coupled import solve_with_positions
 from pp_linopf.algorithms.positions.devices import can_be_searched
 from pp_linopf.engine import together
 from pp_linopf.engine.batches import part_of
+from pp_linopf.engine.control.flows import started_from
+from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
+from pp_linopf.engine.solving import Optimum, optimum_or_error
 from pp_linopf.engine.workers import Workers, progress_bar
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
 
@@ -31,13 +33,13 @@ def steps_are_coupled(grid: Grid, spec: ProblemSpec) -> bool:
 
 def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution]:
     """Where the search for a path of positions finds none, rounding has a try, and explains a failure."""
-    if can_be_searched(grid, spec) and grid.steps > 1 and together.kernels_ready(backend):
+    if grid.controllers is None and can_be_searched(grid, spec) and grid.steps > 1 and together.kernels_ready(backend):
         if (found := solve_with_positions(grid, spec, backend)) is not None:
             return found
         if not grid.has_free_storage:
             # Moves cost money but forbid nothing, so the steps that fail on their own are the whole reason.
             solve_apart(grid, replace(spec, moves="free"), backend, Workers(1, False), skip=False)
-    return build_and_solve(grid, spec, backend)
+    return build_as_operated(grid, spec, backend)
 
 
 def solve_in_windows(
@@ -60,10 +62,12 @@ def solve_in_windows(
                 batteries = None if part.batteries is None else replace(part.batteries, e_start=last["energy"][-1])
                 taps, banks = replace(part.taps, before=last["taps"][-1]), replace(part.banks, before=last["banks"][-1])
                 part = replace(part, batteries=batteries, taps=taps, banks=banks)
+                if part.controllers is not None:
+                    part = started_from(part, last[OUTPUTS][-1:], chained=True)
             problem, solution = _solve_window(part, its_spec, backend)
             if first != firsts[-1] and spec.final_energy is not None and solution.status in ("infeasible", "failed"):
                 # An inner window's end target only stands in for the future. The user's limits come first.
-                problem, solution = build_and_solve(part, replace(its_spec, final_energy_gives=True), backend)
+                problem, solution = build_as_operated(part, replace(its_spec, final_energy_gives=True), backend)
             optimum = optimum_or_error(problem, solution, backend)
             assert solution.x is not None
             if first != firsts[-1]:

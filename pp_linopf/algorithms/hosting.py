@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.algorithms.connections import COLLAPSE, REACH, Connections, binding
+from pp_linopf.algorithms.first_break import UNSETTLED, Operated, Paths, first_breaks
 from pp_linopf.algorithms.first_limit import FirstLimits, first_limits, worst_states
 from pp_linopf.arrays import Array
 from pp_linopf.engine.batches import step_groups
-from pp_linopf.engine.power_flows import can_stand_in, quick_flows
+from pp_linopf.engine.control.flows import quick_operated_flows
+from pp_linopf.engine.control.search import build_as_operated
+from pp_linopf.engine.power_flows import can_stand_in
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
+from pp_linopf.engine.solving import Optimum, optimum_or_error
 from pp_linopf.engine.violations import LimitState, limit_states
 from pp_linopf.engine.workers import Failure, Workers
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
@@ -26,6 +29,11 @@ _BROKEN = 10 * NEGLIGIBLE_SLACK
 
 _BUSES_AT_ONCE, _BUSES_AT_ONCE_OVER_TIME = 256, 16
 """Over time, each bus takes a power flow of every step, so workers get smaller groups."""
+
+_FLOWS_AT_ONCE = 2048
+
+_BEYOND = 2e-3
+"""A tap's move counts as passable if a connection that is larger by this share still has a dispatch."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,9 +58,12 @@ def each_alone(host: "HostingSearch", idle: Capacity, backend: Backend, workers:
     capacities: list[Capacity | Failure | None] = [None] * len(buses)
     if host.by_power_flows(backend):
         size = _BUSES_AT_ONCE if host.connections.grid.steps == 1 else _BUSES_AT_ONCE_OVER_TIME
+        search = _by_power_flows
+        if host.connections.grid.has_memory:  # Every probe then runs through all the steps.
+            search, size = _as_operated, int(np.clip(_FLOWS_AT_ONCE // host.connections.grid.steps, 1, _BUSES_AT_ONCE))
         groups = [buses[first : first + size] for first in range(0, len(buses), size)]
         for group, found in zip(
-            groups, workers.map(_by_power_flows, (host, idle), groups, backend, "group of buses"), strict=True
+            groups, workers.map(search, (host, idle), groups, backend, "group of buses"), strict=True
         ):
             capacities[group[0] : group[-1] + 1] = found if isinstance(found, list) else [found] * len(group)
     left = [buses[[bus]] for bus in buses if capacities[bus] is None]
@@ -95,6 +106,29 @@ def _by_power_flows(shared: tuple["HostingSearch", Capacity], group: Array, back
     return [capacity_of(bus) for bus in group.tolist()]
 
 
+def _as_operated(shared: tuple["HostingSearch", Capacity], group: Array, backend: Backend) -> list[Capacity | None]:
+    host, idle = shared
+    connections, estimate = host.connections, host.connections.estimate[group]
+    operated = Operated(connections, np.arange(connections.grid.steps), backend)
+    alone = (np.arange(len(connections.buses)) == group[:, None]) * 1.0
+    paths = Paths(origin=0 * alone, direction=alone, first_guess=estimate / 4, reach=REACH * estimate)
+    low, high = first_breaks(operated, paths)
+    capacities: list[Capacity | None] = [
+        replace(idle, p_mw=np.array([np.inf]), stops=[None]) if np.isinf(size) else None for size in high
+    ]
+    if len(found := np.flatnonzero(np.isfinite(high))):
+        stops = [states[0] for states in operated.worst_states(alone[found] * high[found, None], 0.0)[0]]
+        points = operated.run(alone[found] * low[found, None])[2].points
+        for number, (trial, stop) in enumerate(zip(found, stops, strict=True)):
+            point = _as_optimised(points.rows(np.array([number * connections.grid.steps + (stop.step or 0)])))
+            if stop.limit == COLLAPSE:
+                stop = host.collapse(point, np.array([stop.step]))
+            capacities[trial] = Capacity(
+                p_mw=low[[trial]], stops=[stop], step=stop.step or 0, optimum=Optimum(points=point), has_prices=False
+            )
+    return capacities
+
+
 def _as_optimised(points: OperatingPoints) -> OperatingPoints:
     """With the arrays that a program's points have, so that the two can be stacked."""
     return OperatingPoints({name: points[name] for name in points.arrays if name not in (*CURRENTS, "losses")})
@@ -121,11 +155,15 @@ class HostingSearch:
     def by_power_flows(self, backend: Backend) -> bool:
         return can_stand_in(self.connections.grid, self.spec, backend)
 
+    @property
+    def steps_are_tied(self) -> bool:
+        return self.connections.grid.batteries is not None or self.connections.grid.has_memory
+
     def likely_steps(self) -> Array:
-        """Those of the least and the most demand. Storage ties all steps together."""
+        """Those of the least and the most demand. Storage ties all steps together, and so do controllers' taps."""
         grid = self.connections.grid
         demand = grid.given_demand().real.sum(axis=1)
-        return np.arange(grid.steps) if grid.batteries is not None else np.unique([demand.argmin(), demand.argmax()])
+        return np.arange(grid.steps) if self.steps_are_tied else np.unique([demand.argmin(), demand.argmax()])
 
     def _capacity_at(
         self, problem: Problem, x: Array, steps: Array, step: int, optimum: Optimum | None = None
@@ -142,18 +180,25 @@ class HostingSearch:
         """The limits that fixed connections break, the worst first, and the operating point at the worst step."""
         grid = self.connections.grid
         every = np.arange(grid.steps)
-        if self.by_power_flows(backend):
+        if self.by_power_flows(backend) and grid.has_memory:
+            (found,), points = Operated(self.connections, every, backend).worst_states(p_mw[None], _BROKEN)
+            # Without any connection, a step that has no rest is the net's own fault, which the optimisation explains.
+            if p_mw.any() or not (found and found[0].limit in (COLLAPSE, UNSETTLED)):
+                step = found[0].step or 0 if found else 0
+                optimum = Optimum(points=_as_optimised(points.rows(np.array([step]))))
+                return found, Capacity(p_mw=np.empty(0), stops=[], step=step, optimum=optimum)
+        elif self.by_power_flows(backend):
             checked = every if steps is None else steps
             if (states := worst_states(self.connections, p_mw, checked, _BROKEN, backend)) is not None:
                 step = states[0].step or 0 if states else int(checked[0])
-                flows = quick_flows(self.connections.fixed(np.array([step]), p_mw[None]), backend)
+                flows = quick_operated_flows(self.connections.fixed(np.array([step]), p_mw[None]), backend)
                 optimum = Optimum(points=_as_optimised(flows.points))
                 return states, Capacity(p_mw=np.empty(0), stops=[], step=step, optimum=optimum)
-        parts = [every] if grid.batteries is not None else [every[part] for part in step_groups(grid, self.spec)]
+        parts = [every] if self.steps_are_tied else [every[part] for part in step_groups(grid, self.spec)]
         broken: list[LimitState] = []
         worst = None
         for part in parts if steps is None else [steps]:
-            problem, solution = build_and_solve(
+            problem, solution = build_as_operated(
                 self.connections.at(part, p_mw), self._spec(weights={"losses": 1.0}), backend
             )
             found = [] if solution.x is None else limit_states(problem, solution.x, _BROKEN)
@@ -173,15 +218,15 @@ class HostingSearch:
         free = np.isin(np.arange(len(connections.buses)), group)
         steps = self.likely_steps()
         while free.any():
-            start = connections.estimate * free / free.sum()
-            problem, solution = build_and_solve(
-                connections.at(steps, start, free), self._spec(extend=partial(self._maximise, free)), backend
-            )
+            # Controllers are followed upwards from no power, since a limit beyond the first that is reached is void.
+            start = connections.estimate * free / free.sum() * (grid.controllers is None)
+            spec = self._spec(extend=partial(self._maximise, free), may_pass=partial(self._holds_beyond, free, backend))
+            problem, solution = build_as_operated(connections.at(steps, start, free), spec, backend)
             optimum = optimum_or_error(problem, solution, backend)
             assert solution.x is not None
             p_mw = np.maximum(optimum.points[connections.table][0, -len(free) :].real, 0.0)
             reached = [row._replace(step=int(steps[row.step or 0])) for row in binding(problem, solution.x)]
-            reached = reached or [self._collapse(optimum.points, steps)]
+            reached = reached or [self.collapse(optimum.points, steps)]
             endless = free & (p_mw > 0.999 * REACH * connections.estimate)
             broken = [] if len(steps) == grid.steps or endless.any() else self.check(p_mw, backend)[0]
             missed = [row.step or 0 for row in broken if row.step not in steps]
@@ -196,7 +241,15 @@ class HostingSearch:
                 return replace(capacity, p_mw=np.where(free, p_mw, np.inf)[group], stops=stops)
         return replace(idle, p_mw=np.full(len(group), np.inf), stops=[None] * len(group))
 
-    def _collapse(self, points: OperatingPoints, steps: Array) -> LimitState:
+    def _holds_beyond(self, free: Array, backend: Backend, points: OperatingPoints) -> bool:
+        p_mw = np.maximum(points[self.connections.table][0, -len(free) :].real, 0.0)
+        least = _BEYOND * 1e-2 * self.connections.estimate * free / free.sum()
+        try:
+            return not self.check(p_mw + np.maximum(_BEYOND * p_mw, least), backend)[0]
+        except (Infeasible, SolverFailed):
+            return False
+
+    def collapse(self, points: OperatingPoints, steps: Array) -> LimitState:
         """A largest power that reaches no limit is the largest that has a power flow. The weakest bus is named."""
         buses, branches = self.connections.grid.buses, self.connections.grid.branches
         drop = np.abs(points["s_start"] * branches.z) / points["vm"][:, branches.start] ** 2
@@ -216,7 +269,10 @@ class HostingSearch:
 
     def _stop(self, p_mw: Array, bus: int, steps: Array, reached: list[LimitState], backend: Backend) -> LimitState:
         """Of several limits that are reached, the one that a little more power at this bus breaks."""
-        if len({(row.limit, row.step, round(row.value, 12)) for row in reached}) == 1:
+        if (
+            len({(row.limit, row.step, round(row.value, 12)) for row in reached}) == 1
+            and reached[0].element != "controller"
+        ):
             return reached[0]
         more = p_mw + (np.arange(len(p_mw)) == bus) * 4e-3 * max(p_mw[bus], 0.1 * self.connections.estimate[bus])
         try:

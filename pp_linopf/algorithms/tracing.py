@@ -10,9 +10,10 @@ from pp_linopf.algorithms import outline
 from pp_linopf.algorithms.exchange import Interface, Push
 from pp_linopf.arguments import choice, count
 from pp_linopf.arrays import Array
+from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.publishing import check_result_size
-from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
+from pp_linopf.engine.solving import Optimum, optimum_or_error
 from pp_linopf.engine.study import Study
 from pp_linopf.engine.workers import Failure
 from pp_linopf.errors import Infeasible, SolverFailed
@@ -87,7 +88,7 @@ class _Tracer:
 
     def __init__(self, area_spec: AreaSpec, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> None:
         self.area_spec, self.grid, self.backend, self.earlier = area_spec, grid, backend, earlier
-        self.centre = self._boundary_point(0j, *build_and_solve(grid, area_spec.spec, backend))
+        self.centre = self._boundary_point(0j, *build_as_operated(grid, area_spec.spec, backend))
         self.points: list[BoundaryPoint] = []
         self.warnings: list[str] = []
         self.tolerance = _SAME_POINT * grid.sizes.total
@@ -110,8 +111,8 @@ class _Tracer:
         )
         spec = replace(area_spec.spec, weights={}, price=1.0, priced=False, extend=extend, model=model)
         for start in (near, self.centre):
-            problem, found = build_and_solve(
-                self.grid, spec, self.backend, Solution(status="optimal", x=start.solution.x)
+            problem, found = build_as_operated(
+                self.grid, spec, self.backend, Solution(status="optimal", x=start.solution.x), start.optimum.points
             )
             if found.status == "time_limit" and self._has_outline():
                 self.warnings.append(

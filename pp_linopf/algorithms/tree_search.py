@@ -10,12 +10,14 @@ from pp_linopf.algorithms.switching.formulation import Formulation
 from pp_linopf.algorithms.switching.problem import SwitchingProblem, TreeFlow
 from pp_linopf.algorithms.switching.search import search
 from pp_linopf.arrays import Array, scatter
+from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import build_and_solve
-from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible
+from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, Unsettled
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.settings import with_outputs
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.switching import Switchgear
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.mixed_integer import solve_integers
 from pp_linopf.solvers.drivers.rounding import SearchLimits
@@ -62,6 +64,14 @@ def search_trees(
     return min(searches, key=lambda found: found[0].best().rank())
 
 
+def _with_positions_of(grid: Grid, tree: Grid, outputs: Array) -> Grid:
+    """The grid with all switches closed, in which the controllers' outputs stand as they do in one of its trees."""
+    assert grid.controllers is not None and tree.controllers is not None
+    known = dict(zip(tree.controllers.wiring.outputs, outputs[0], strict=True))
+    own = zip(grid.controllers.wiring.outputs, grid.controllers.given[0], strict=True)
+    return with_outputs(grid, np.array([[known.get(output, given) for output, given in own]]))
+
+
 class Trees:
     def __init__(self, net: pandapowerNet, gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float) -> None:
         self.net, self.gear, self.spec, self.backend, self.most = net, gear, spec, backend, most
@@ -76,9 +86,14 @@ class Trees:
         with self.backend.overtime():
             too_late = self.backend.seconds_left <= 0
         if closed.tobytes() not in self.finished and not (too_late and self.finished):
-            reading = read_net(self.net, overlay=self.gear.overlay(closed), quiet=True)
-            with self.backend.overtime():
-                problem, solution = build_and_solve(reading.grid, self.spec, self.backend)
+            reading = read_net(self.net, overlay=self.gear.overlay(closed), quiet=True, can_follow=True)
+            try:
+                with self.backend.overtime():
+                    problem, solution = build_as_operated(reading.grid, self.spec, self.backend)
+            except Unsettled:
+                if not self.finished:
+                    raise
+                return  # A tree in which the controllers hunt is no candidate.
             cost = np.inf if solution.x is None else problem.program.objective(solution.x)
             cost += self.spec.weights.get("switching", 0.0) * self.switching.operations(closed)
             self.finished[closed.tobytes()] = FinishedTree(
@@ -100,6 +115,7 @@ class Trees:
             or not np.isnan(units.shedding_cost).all()
             for units in grid.units.values()
         )
+        flexible |= grid.controllers is not None
         self.finish(start)
         known = self._explore(self.switching, rng, flexible)
         if not flexible or self.backend.out_of_time:
@@ -171,6 +187,9 @@ class Trees:
         powers = {
             name: units.p + 1j * units.q if points is None else points[name] for name, units in grid.units.items()
         }
+        if at is not None and points is not None and at.reading.grid.controllers is not None:
+            grid = _with_positions_of(grid, at.reading.grid, points[OUTPUTS])
+            ratio = (grid.branches.ratio_start / grid.branches.ratio_end)[0]
         for shunts in grid.shunts.values():
             power = shunts.power.copy()
             if points is not None and shunts.controllable.any():

@@ -64,6 +64,18 @@ def replay(twin: pandapowerNet, point: Point) -> Any | None:
     return nearest
 
 
+def replay_roughly(twin: pandapowerNet, point: Point) -> bool:
+    """For the rounds of a control loop: fill the result tables from the first start that converges."""
+    for start in _STARTS:
+        trial = copy.copy(twin)
+        trial["_pd2ppc_lookups"] = dict(twin["_pd2ppc_lookups"])
+        if _settles(trial, point["bus"]["vm_pu"].to_numpy(), start(trial, point), []):
+            twin.update({name: value for name, value in trial.items() if name.startswith(("res_", "_options"))})
+            twin["converged"] = True
+            return True
+    return False
+
+
 def _distance(solved: pd.DataFrame, claimed: pd.DataFrame) -> float:
     """Where gens hold the magnitudes, two solutions differ only in their angles."""
     vm, va = (solved[column].to_numpy() - claimed[column].to_numpy() for column in ("vm_pu", "va_degree"))
@@ -137,7 +149,7 @@ def converges(power_flow: Callable[..., None], net: pandapowerNet, crashes: list
     gens = net["gen"]
     net["gen"] = gens.copy()  # A failed run leaves the gens behind that stand in for DC lines.
     try:
-        with _quietly():
+        with quietly():
             power_flow(net, numba=find_spec("numba") is not None, **options)
     except pp.LoadflowNotConverged:
         return False
@@ -156,7 +168,7 @@ def warn_of_crash(crashes: list[str]) -> None:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """Hide pandapower's warnings, which speak of the private copy and of starts that the user never asked for.
 
     The filters are shared among threads, hence the lock.

@@ -10,6 +10,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.checking.broken_limits import VM_TOLERANCE, BrokenLimits, find_broken_limits
 from pp_linopf.checking.replay import replay
 from pp_linopf.checking.replay_3ph import find_broken_limits_3ph, replay_3ph
+from pp_linopf.checking.replay_controllers import bring_to_rest
 from pp_linopf.checking.twin import drop_rows, private_copy, restore_rows
 from pp_linopf.errors import VIOLATION_COLUMNS, InvalidInput, collecting_warnings, warn
 from pp_linopf.models.registry import MODELS
@@ -27,7 +28,8 @@ def verify(net: pandapowerNet, result: Result | None = None) -> Verification:
 
     Each point's set points go into a copy of the net, on which `runpp` or `runpp_3ph` runs. Options that would make
     that anything but a full AC power flow are set aside. If it fails, or finds another solution, other starts are
-    tried. A power flow that cannot be had is a verdict too, and never an exception.
+    tried. A power flow that cannot be had is a verdict too, and never an exception. The controllers that the study
+    followed are run by pandapower's own loop, from where the study started them.
 
     Parameters
     ----------
@@ -64,7 +66,7 @@ def verify(net: pandapowerNet, result: Result | None = None) -> Verification:
             apply_point(twin, res_tables, row)
             solved, broken = (_check_3ph if res_tables.suffix else _check)(twin, res_tables, row)
             if solved is None:
-                rows.append(("net", None, "power_flow_converged", 1.0, 0.0, step))
+                rows += [(*limit, step) for limit in broken.rows or [("net", None, "power_flow_converged", 1.0, 0.0)]]
                 errors[:] = losses[:] = np.nan
                 continue
             rows += [(*limit, step) for limit in broken.rows]
@@ -105,7 +107,12 @@ def _read_limits(twin: pandapowerNet) -> Reading:
 def _check(twin: pandapowerNet, res_tables: ResultTables, row: int) -> tuple[Any, BrokenLimits]:
     reading = _read_limits(twin)
     drop_rows(twin, reading.tables.excused_rows())
-    if (solved := replay(twin, res_tables.tables_at(row))) is None:
+    point = res_tables.tables_at(row)
+    if res_tables.controlled is not None and not bring_to_rest(twin, res_tables.controlled, row, point):
+        unsettled = BrokenLimits()
+        unsettled.rows.append(("net", None, "controllers_converged", 1.0, 0.0))
+        return None, unsettled
+    if (solved := replay(twin, point)) is None:
         return None, BrokenLimits()
     restore_rows(solved, res_tables.labels, "")
     return solved, find_broken_limits(reading, solved)

@@ -12,6 +12,7 @@ from pp_linopf.models.base import VM_SCALE, TapSetting
 from pp_linopf.program.expr import Expr
 
 _ONE_HOT_VM = (0.5, 1.5)
+_VALUE_SCALE = 0.1
 _DIFFERENCE = 1e-3
 """In positions: the step of the central difference that gives a law's slope."""
 
@@ -26,19 +27,33 @@ class Positions:
 
 def set_taps(builder: ProgramBuilder, whole: bool, may_be_additive: bool) -> tuple[Positions, TapSetting]:
     """A lossless network may get the linear continuous tap of Rossi et al., for plain ratio taps."""
-    taps, branches, network = builder.grid.taps, builder.grid.branches, builder.network
-    level = network.level[:, np.where(taps.at_end, branches.end[taps.place], branches.start[taps.place])]
-    law = taps.law
-    turns = law.turns
+    taps, network = builder.grid.taps, builder.network
+    level, turns = _tapped_level(builder, taps), taps.law.turns
     tabulated = np.isin(np.arange(len(taps.place)), builder.grid.tabulated_taps)
     if may_be_additive and network.additive_taps and not whole and not turns and not tabulated.any():
         return _additive(builder, taps, level)
     choice = _Choice(builder, taps, "tap", level, whole | tabulated)
+    return choice.positions, _setting(builder, choice)
+
+
+def move_followed_taps(builder: ProgramBuilder, taps: DiscreteControls, position: Expr, start: Array) -> TapSetting:
+    """For taps whose `position` is the output of a controller, and no decision."""
+    return _setting(builder, _Position(builder, taps, _tapped_level(builder, taps), position, start))
+
+
+def _tapped_level(builder: ProgramBuilder, taps: DiscreteControls) -> Expr:
+    branches = builder.grid.branches
+    return builder.network.level[:, np.where(taps.at_end, branches.end[taps.place], branches.start[taps.place])]
+
+
+def _setting(builder: ProgramBuilder, choice: "_Position") -> TapSetting:
+    taps, branches, network, level = choice.controls, builder.grid.branches, builder.network, choice.level
+    law, turns = taps.law, taps.law.turns
     inner = choice.times_level("tap_inner", lambda n: np.abs(law(n)) ** -network.exponent, network.exponent * VM_SCALE)
     rated = np.isfinite(branches.max_loading[:, taps.place]).any() and not network.additive_taps
     square = choice.value("tap_square", lambda n: np.abs(law(n)) ** 2) if rated else Expr.constant(1.0, level.shape)
     turn = choice.value("tap_turn", lambda n: np.angle(law(n))) if turns else Expr.constant(0.0, level.shape)
-    return choice.positions, TapSetting(inner, square, turn)
+    return TapSetting(inner, square, turn)
 
 
 def switch_banks(builder: ProgramBuilder) -> tuple[Positions, Expr]:
@@ -71,8 +86,51 @@ def _beyond_any_move(controls: DiscreteControls) -> Array:
     return np.ptp([controls.low, controls.high, controls.position, controls.before], axis=0) + 1
 
 
-class _Choice:
-    """Positions for some devices, and exact functions of them.
+class _Position:
+    """The positions `n` of some devices, and exact functions of them as smooth rows."""
+
+    def __init__(self, builder: ProgramBuilder, controls: DiscreteControls, level: Expr, n: Expr, start: Array) -> None:
+        self.program, self.controls, self.level, self.n, self.start = builder.program, controls, level, n, start
+
+    def times_level(self, name: str, function: Callable[[Array], Array], scale: Array | float) -> Expr:
+        result = self.program.variables(name, self.level.shape, scale=scale, start=function(self.start))
+
+        def law(level: Array, n: Array) -> tuple[Array, list[Array]]:
+            value, slope = _with_slope(function, n)
+            return level * value, [value, level * slope]
+
+        self.program.relate(
+            name,
+            result,
+            law,
+            [self.level, self.n],
+            polynomial=lambda row, level, n: level * self._fitted(function, n) + row,
+        )
+        return result
+
+    def value(self, name: str, function: Callable[[Array], Array]) -> Expr:
+        result = self.program.variables(name, self.level.shape, scale=_VALUE_SCALE, start=function(self.start))
+
+        def law(n: Array) -> tuple[Array, list[Array]]:
+            value, slope = _with_slope(function, n)
+            return value, [slope]
+
+        self.program.relate(name, result, law, [self.n], polynomial=lambda row, n: self._fitted(function, n) + row)
+        return result
+
+    def _fitted(self, function: Callable[[Array], Array], n: Array) -> Array:
+        """`function(n)` for symbols, as a polynomial through five points of the range."""
+        nodes = np.cos(np.pi * (np.arange(5) + 0.5) / 5)
+        middle, half = (
+            (self.controls.high + self.controls.low) / 2,
+            np.maximum(self.controls.high - self.controls.low, 1.0) / 2,
+        )
+        coefs = np.polynomial.polynomial.polyfit(nodes, function(middle + half * nodes[:, None]), 4)
+        return np.sum([((n - middle) / half) ** power * coef for power, coef in enumerate(coefs)], axis=0)
+
+
+class _Choice(_Position):
+    """Positions that are decisions.
 
     For a MILP, binaries a_k pick the position and z_k = a_k * level holds by its convex hull. Otherwise
     the position is one variable, and functions of it are smooth rows.
@@ -81,12 +139,12 @@ class _Choice:
     def __init__(
         self, builder: ProgramBuilder, controls: DiscreteControls, name: str, level: Expr, whole: Array
     ) -> None:
-        self.program, self.level, self.controls = builder.program, level, controls
         program, shape = builder.program, level.shape
         low = np.where(whole, np.ceil(controls.low), controls.low)
         high = np.where(whole, np.floor(controls.high), controls.high)
-        self.start = np.clip(controls.position, low, high)
-        self.n = program.variables(f"{name}_position", shape, low, high, scale=3.0, start=self.start, integer=whole)
+        start = np.clip(controls.position, low, high)
+        n = program.variables(f"{name}_position", shape, low, high, scale=3.0, start=start, integer=whole)
+        super().__init__(builder, controls, level, n, start)
         self.positions = Positions(self.n, self.n.value)
         rest = builder.network.tap_tie_break * program.cost_scale
         offset = program.magnitude(f"{name}_offset", self.n - controls.position, 1.0, _beyond_any_move(controls))
@@ -107,46 +165,19 @@ class _Choice:
         program.constrain(f"{name}_most", self.share - self.picked * most, -np.inf, 0.0)
 
     def times_level(self, name: str, function: Callable[[Array], Array], scale: Array | float) -> Expr:
-        result = self.program.variables(name, self.level.shape, scale=scale, start=function(self.start))
-        if self.as_milp:
-            self.program.constrain(name, (self.share * function(self.options).T).total() - result)
-            return result
-
-        def law(level: Array, n: Array) -> tuple[Array, list[Array]]:
-            value, slope = _with_slope(function, n)
-            return level * value, [value, level * slope]
-
-        self.program.relate(
-            name,
-            result,
-            law,
-            [self.level, self.n],
-            polynomial=lambda row, level, n: level * self._fitted(function, n) + row,
-        )
-        return result
+        if not self.as_milp:
+            return super().times_level(name, function, scale)
+        return self._picked(name, function, scale, self.share)
 
     def value(self, name: str, function: Callable[[Array], Array]) -> Expr:
-        result = self.program.variables(name, self.level.shape, scale=0.1, start=function(self.start))
-        if self.as_milp:
-            self.program.constrain(name, (self.picked * function(self.options).T).total() - result)
-            return result
-
-        def law(n: Array) -> tuple[Array, list[Array]]:
-            value, slope = _with_slope(function, n)
-            return value, [slope]
-
-        self.program.relate(name, result, law, [self.n], polynomial=lambda row, n: self._fitted(function, n) + row)
-        return result
-
-    def _fitted(self, function: Callable[[Array], Array], n: Array) -> Array:
-        """`function(n)` for symbols, as a polynomial through five points of the range."""
-        nodes = np.cos(np.pi * (np.arange(5) + 0.5) / 5)
-        middle, half = (
-            (self.controls.high + self.controls.low) / 2,
-            np.maximum(self.controls.high - self.controls.low, 1.0) / 2,
+        return (
+            self._picked(name, function, _VALUE_SCALE, self.picked) if self.as_milp else super().value(name, function)
         )
-        coefs = np.polynomial.polynomial.polyfit(nodes, function(middle + half * nodes[:, None]), 4)
-        return np.sum([((n - middle) / half) ** power * coef for power, coef in enumerate(coefs)], axis=0)
+
+    def _picked(self, name: str, function: Callable[[Array], Array], scale: Array | float, weights: Expr) -> Expr:
+        result = self.program.variables(name, self.level.shape, scale=scale, start=function(self.start))
+        self.program.constrain(name, (weights * function(self.options).T).total() - result)
+        return result
 
 
 def _with_slope(function: Callable[[Array], Array], n: Array) -> tuple[Array, Array]:

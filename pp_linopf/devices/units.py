@@ -1,5 +1,6 @@
 """Generators, loads, storage and DC line ends: their power, fixed or free."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,8 +29,12 @@ class Dispatch:
     shed: Expr | None
 
 
-def dispatch(builder: ProgramBuilder, units: Units, share: Expr | None = None) -> Dispatch:
+def dispatch(
+    builder: ProgramBuilder, units: Units, share: Expr | None, followed: Mapping[str, tuple[Array, Expr]]
+) -> Dispatch:
     """Connect a table's units. `share` scales all fixed powers, for the search for the point of collapse.
+
+    `followed` has, under "p" or "q", some units and the power that their controllers set.
 
     A controllable unit's box is a hard bound. What the network demands of a slack or of a unit that
     holds a voltage is a limit, which can be reported as one that must give.
@@ -44,10 +49,10 @@ def dispatch(builder: ProgramBuilder, units: Units, share: Expr | None = None) -
         columns = np.flatnonzero(sheddable.any(axis=0))
         cut = program.variables("shed", (grid.steps, len(columns)), 0.0, sheddable[:, columns])
         served, shed = served.replaced(columns, 1.0 - cut), Expr.constant(0.0, shape).replaced(columns, cut)
-    p, q = served * units.p, served * units.q
+    p, q = (_unless_followed(served * getattr(units, power), followed.get(power)) for power in "pq")
     if units.demand is not None:
         columns = np.flatnonzero(units.demand.varies & ~units.controllable)
-        exact = builder.exact or share is not None or bool(sheddable[:, columns].any())
+        exact = builder.exact or share is not None or bool(followed) or bool(sheddable[:, columns].any())
         demand, w = subset(units.demand, columns), builder.network.w[:, units.node[columns]]
         p = p.replaced(columns, _follow_voltage(builder, demand, "p", p[:, columns], w, size[columns], exact))
         q = q.replaced(columns, _follow_voltage(builder, demand, "q", q[:, columns], w, size[columns], exact))
@@ -111,6 +116,10 @@ def dispatch(builder: ProgramBuilder, units: Units, share: Expr | None = None) -
         builder.name_quantity(f"{table}_p{side}_mw", units.labels, p, units.idle)
         builder.name_quantity(f"{table}_q{side}_mvar", units.labels, q, units.idle)
     return Dispatch(p=p, q=q, size=size, two_way=two_way, forward=forward, backward=backward, shed=shed)
+
+
+def _unless_followed(given: Expr, followed: tuple[Array, Expr] | None) -> Expr:
+    return given if followed is None else given.replaced(*followed)
 
 
 def link(builder: ProgramBuilder, links: Links, start: Dispatch, end: Dispatch) -> None:

@@ -11,6 +11,7 @@ from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.violations import infeasible, violations
 from pp_linopf.errors import Infeasible, SolverFailed, listed
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.settings import with_taps_at
 from pp_linopf.models.successive import Successive
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers import dispatcher
@@ -93,6 +94,9 @@ def _largest_share(grid: Grid, factor: float, clock: Backend) -> tuple[Array, Ar
         assert loaded.share is not None
         loaded.program.minimise(loaded.share, -loaded.program.cost_scale)
 
+    if grid.controllers is not None and grid.controllers.regime is not None:
+        taps, outputs = grid.controllers.wiring.continuous_taps, grid.controllers.regime.outputs
+        grid = replace(with_taps_at(grid, taps.devices, (), outputs[:, taps.slots]), controllers=None)
     lighter = {name: replace(units, p=units.p * factor, q=units.q * factor) for name, units in grid.units.items()}
     spec = ProblemSpec(model=Successive(), whole_taps=False, limited=False, largest_share=1 / factor, extend=most_load)
     loaded = Problem(replace(grid, units=lighter, batteries=None), spec)

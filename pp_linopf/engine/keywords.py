@@ -22,6 +22,7 @@ class SolverKeywords(TypedDict, total=False):
     solver_options: Mapping[str, Any] | None
     extra_constraints: ExtraConstraints
     time_limit_s: float | None
+    run_control: bool | None
 
 
 class LongStudyKeywords(SolverKeywords, total=False):
@@ -68,6 +69,11 @@ _HELP = {
         "Gets a Pyomo model with variables such as `sgen_p_mw`, and may add constraints, variables and costs to it.",
     ),
     "time_limit_s": ("float or None", "Seconds for the whole call. A search then returns the best that it has found."),
+    "run_control": (
+        "bool or None",
+        "True follows `net.controller`, and False ignores it. None takes `run_control` from the net's "
+        "`user_pf_options`, and else ignores the controllers with a warning.",
+    ),
     "progress": ("bool or None", "Whether to show a bar. With None it shows on a terminal or in a notebook."),
     "on_failure": (
         '{"raise", "skip"}',

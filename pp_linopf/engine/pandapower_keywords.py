@@ -45,6 +45,8 @@ class PandapowerKeywords:
                 idle.append(name)
             elif name not in _LOOP_KEYWORDS:
                 raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+        if options.get("run_control", True) is None:
+            del options["run_control"]
         if idle:
             warn(
                 f"{function}: {listed(idle, 30)}: without effect, since pandapower's own solvers are not used. "

@@ -13,7 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.engine import together
 from pp_linopf.engine.problem import ProblemSpec
-from pp_linopf.engine.solving import solve
+from pp_linopf.engine.solving import build_and_solve, solve
 from pp_linopf.engine.workers import Failure
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
@@ -101,8 +101,8 @@ def quick_flows(grid: Grid, backend: Backend) -> PowerFlows:
     """By the compiled methods alone. Near voltage collapse they may miss a solution."""
     from pp_linopf.engine import fixed_point
 
-    grid = _without_limits(grid)
-    if fixed_point.applies(grid) and fixed_point.is_ready(backend.seconds_left):
+    assert grid.controllers is None
+    if _has_fixed_point(grid, backend):
         found = fixed_point.FixedPoint(grid)
         backend.tally.calls += 1
         backend.tally.credit("lu")
@@ -112,10 +112,31 @@ def quick_flows(grid: Grid, backend: Backend) -> PowerFlows:
     left = np.flatnonzero(~flows.solved)
     flows = flows.with_steps(left, None)
     if len(left) and backend.seconds_left > 0 and together.kernels_ready(backend):
-        newton = together.solve_together(grid, _POWER_FLOW, backend, left)
+        newton = together.solve_together(_without_limits(grid), _POWER_FLOW, backend, left)
         assert newton.points is not None
         flows = flows.with_steps(left[newton.solved], _completed(grid, newton.points.rows(newton.solved)))
     return flows
+
+
+def sure_flows(grid: Grid, backend: Backend) -> PowerFlows:
+    """Where there is no time to compile the kernels, or none is left, by the sequential driver."""
+    if _has_fixed_point(grid, backend) or together.kernels_ready(backend):
+        flows = quick_flows(grid, backend)
+        if flows.solved.all() or backend.seconds_left > 0:
+            return flows
+    flows = PowerFlows.unsolved(grid)
+    for step in range(grid.steps):
+        with backend.overtime():
+            problem, solution = build_and_solve(_without_limits(grid.window(np.array([step]))), _POWER_FLOW, backend)
+        if solution.status == "optimal" and solution.x is not None:
+            flows = flows.with_steps(np.array([step]), _completed(grid, problem.points(solution.x, None)))
+    return flows
+
+
+def _has_fixed_point(grid: Grid, backend: Backend) -> bool:
+    from pp_linopf.engine import fixed_point
+
+    return fixed_point.applies(grid) and fixed_point.is_ready(backend.seconds_left)
 
 
 def all_flows(

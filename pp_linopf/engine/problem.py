@@ -10,6 +10,7 @@ import pandas as pd
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.capability import limit_capability
+from pp_linopf.devices.controllers import Followed, as_network_sees_it
 from pp_linopf.devices.controls import Positions, charge_moves, set_taps, switch_banks
 from pp_linopf.devices.limits import limit_grid, name_grid_quantities
 from pp_linopf.devices.objective import add_objective, typical_price
@@ -22,7 +23,7 @@ from pp_linopf.grid.data import DiscreteControls, Grid
 from pp_linopf.models.base import Model, TapSetting
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
 from pp_linopf.results.sharing import share_as_runpp
 from pp_linopf.solvers.drivers.rounding import THOROUGH, SearchLimits
 
@@ -42,6 +43,7 @@ class ProblemSpec:
     steps one by one has their `moves` "free", or "direct" from the present position, at the lowest price of any step.
     With a `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of
     a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
+    With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
     """
 
     model: Model
@@ -59,6 +61,7 @@ class ProblemSpec:
     final_energy_gives: bool = False
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
+    may_pass: Callable[[OperatingPoints], bool] | None = None
 
     def move_prices(self, controls: DiscreteControls) -> Array:
         """What moving a tap or a bank by one position adds to the objective."""
@@ -81,10 +84,13 @@ class Problem:
 
         self.builder = self._start_network()
         self.network = self.builder.network
-        self.network.connect(self._add_taps())
+        self.followed = None if grid.controllers is None else Followed(self.builder, spec.model.name)
+        self.network.connect(self._add_all_taps())
         self._add_shunts()
         self._add_units()
         self._add_grid_limits()
+        if self.followed is not None:
+            self.followed.obey(self.dispatches)
         add_objective(self.builder, spec.weights, self.dispatches, spec.priced)
         if spec.extend is not None:
             spec.extend(self)
@@ -113,7 +119,7 @@ class Problem:
         grid, spec = self.grid, self.spec
         price = (spec.price or typical_price(grid, spec.weights)) * grid.step_h
         self.program.cost_scale = price * grid.sizes.total
-        network = spec.model.network(self.program, grid, price)
+        network = spec.model.network(self.program, as_network_sees_it(grid), price)
         network.optimises = bool(spec.weights or spec.extend)
         if spec.largest_share is not None:
             self.share = self.program.variables("share", (grid.steps, 1), 0.0, spec.largest_share, start=_LIGHT_LOAD)
@@ -126,6 +132,10 @@ class Problem:
             limited=spec.limited,
             boxes=spec.model.enforces_limits,
         )
+
+    def _add_all_taps(self) -> TapSetting | None:
+        free, followed = self._add_taps(), None if self.followed is None else self.followed.tap_setting()
+        return free.followed_by(followed) if free and followed else free or followed
 
     def _add_taps(self) -> TapSetting | None:
         taps, spec = self.grid.taps, self.spec
@@ -140,7 +150,9 @@ class Problem:
 
     def _add_units(self) -> None:
         builder, grid, spec = self.builder, self.grid, self.spec
-        self.dispatches = {name: dispatch(builder, units, self.share) for name, units in grid.units.items()}
+        for name, units in grid.units.items():
+            followed = {} if self.followed is None else self.followed.powers_of(name)
+            self.dispatches[name] = dispatch(builder, units, self.share, followed)
         for name, units in grid.units.items():
             limit_capability(builder, units, self.dispatches[name])
         if grid.batteries is not None:
@@ -193,6 +205,10 @@ class Problem:
         arrays |= self.network.extras(x)
         if self.energy is not None:
             arrays["energy"] = self.energy.value(x)
+        if self.followed is not None:
+            arrays[OUTPUTS], arrays[OUTPUTS_BEFORE] = self.followed.outputs.value(x), self.followed.regime.before
+            if self.spec.steps is not None and grid.batteries is None and self.spec.extra_constraints is None:
+                arrays[OBJECTIVE] = self.program.objective_by_step(x, grid.steps)
         if self.spec.extra_constraints is None:
             share_as_runpp(grid, arrays, self.spec.limited)
         return OperatingPoints(arrays)

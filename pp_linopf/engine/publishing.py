@@ -7,6 +7,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput
 from pp_linopf.reading.network import Reading
+from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result, ResultTables
 from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, result_columns, write_tables
@@ -40,6 +41,7 @@ def tabulate(
         labels=labels,
         columns=columns,
         inputs=reading.tables.overlay,
+        controlled=ControlRecord.of(reading.grid, points),
     )
 
 
@@ -48,8 +50,12 @@ def publish(net: pandapowerNet, result: Result, optimised: bool = True) -> None:
     point = result._record
     write_tables(net, point.columns, point.suffix, ELEMENTS_3PH if point.suffix else ELEMENTS)
     net[f"res_bus{point.suffix}"].attrs[MODEL_KEY] = result.model
-    warnings = {PHASES_KEY: point.suffix and 3, OPTIONS_KEY: point.options and json.dumps(point.options, default=bool)}
-    for key, note in warnings.items():
+    notes = {
+        PHASES_KEY: 3 if point.suffix else None,
+        OPTIONS_KEY: json.dumps(point.options, default=bool) if point.options else None,
+        CONTROLLERS_KEY: point.controlled.as_text() if point.controlled else None,
+    }
+    for key, note in notes.items():
         if note:
             net[key] = note
         else:

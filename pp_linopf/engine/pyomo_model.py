@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 
 from pp_linopf.devices.limits import name_grid_quantities
 from pp_linopf.devices.user import declare
+from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import build_and_solve
 from pp_linopf.errors import warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.program.expr import Expr
@@ -33,9 +33,9 @@ def pyomo_model(grid: Grid, spec: ProblemSpec) -> Any:
         )
 
     callback, spec, solution = spec.extra_constraints, replace(spec, extend=expose), Solution(status="failed")
-    if spec.model.linearised_for_pyomo:
-        solved, solution = build_and_solve(grid, spec, Backend())
-        spec = solved.spec
+    if spec.model.linearised_for_pyomo or grid.controllers is not None:
+        solved, solution = build_as_operated(grid, spec, Backend())
+        grid, spec = grid if grid.controllers is None else solved.grid, solved.spec
     # With a callback that adds nothing, the variables are those of the solved problem, less the user's at the end.
     problem = Problem(grid, replace(spec, extra_constraints=None if callback is None else lambda model: None))
     program = problem.program

@@ -9,7 +9,7 @@ from typing import Any
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.arguments import choice
+from pp_linopf.arguments import choice, flag
 from pp_linopf.devices.objective import Objective, weights_from
 from pp_linopf.engine.keywords import DEFAULTS, BatchKeywords
 from pp_linopf.engine.problem import ProblemSpec
@@ -20,6 +20,7 @@ from pp_linopf.models.base import Model
 from pp_linopf.models.registry import model_from
 from pp_linopf.reading.freedom import warn_if_unlimited
 from pp_linopf.reading.network import Reading, has_cost_rows
+from pp_linopf.reading.settings import with_options
 from pp_linopf.results.result import ResultTables
 
 
@@ -33,6 +34,7 @@ class Study:
         given: dict[str, Any] = DEFAULTS | keywords
         self.model = model_from(model)
         self.backend = self.model.backend(given["solver"], given["solver_options"], given["time_limit_s"])
+        self.run_control = None if given["run_control"] is None else flag("run_control", given["run_control"])
         self.workers = Workers(n_jobs, given["progress"])
         self.skips_failures = choice("on_failure", given["on_failure"], ("raise", "skip")) == "skip"
         if (constraints := given["extra_constraints"]) is not None and not callable(constraints):
@@ -43,6 +45,10 @@ class Study:
             as_milp=self.model.uses_milp(self.backend),
             extra_constraints=constraints,
         )
+
+    def view_of(self, net: pandapowerNet) -> pandapowerNet:
+        """The net to read: with the same tables, and with the call's `run_control` among its options."""
+        return with_options(net, {} if self.run_control is None else {"run_control": self.run_control})
 
     def uses_costs(self, objective: Objective) -> bool:
         """Whether the net's cost rows matter, and so are read."""
@@ -112,9 +118,9 @@ def studying(net: pandapowerNet, *arguments: Any, **keywords: Any) -> Iterator[S
         yield (study := Study(*arguments, **keywords))
     except BaseException as error:
         # pandapower's loops count a step as solved if either flag is set.
-        for flag in ("OPF_converged", "converged"):
-            if isinstance(net, MutableMapping) and flag in net:
-                net[flag] = False
+        for mark in ("OPF_converged", "converged"):
+            if isinstance(net, MutableMapping) and mark in net:
+                net[mark] = False
         late = study is not None and study.backend.out_of_time
         if late and isinstance(error, Infeasible | SolverFailed) and "time_limit_s" not in str(error):
             error.args = (f"time_limit_s ran out, so this may not be the whole story: {error}",)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.grid.controllers.wiring import Controllers
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.grid.sizes import Sizes, sizes_of
 from pp_linopf.grid.tree import Tree
@@ -259,6 +260,7 @@ class Grid:
     batteries: Batteries | None
     tree: Tree
     phases: Phases | None = None
+    controllers: Controllers | None = None
 
     def window(self, steps: slice | Array) -> Grid:
         """The same grid over some of its steps."""
@@ -294,9 +296,27 @@ class Grid:
         return self.batteries is not None and bool(self.units["storage"].controllable.any())
 
     @property
+    def has_memory(self) -> bool:
+        """Whether its controllers can end elsewhere for having started elsewhere."""
+        return self.controllers is not None and self.controllers.wiring.has_memory
+
+    @property
     def tabulated_taps(self) -> list[int]:
         """The free taps whose ratio or impedance is known at whole positions only."""
         return sorted({*self.taps.law.tables, *(table.tap for table in self.tap_impedances)})
+
+    def at_set_points(self) -> Grid:
+        """The same grid with nothing to decide. A set point outside its unit's range moves to the nearer end."""
+        units = {
+            name: replace(
+                part,
+                p=np.where(part.controllable, np.clip(part.p, part.p_min, part.p_max), part.p),
+                q=np.where(part.controllable, np.clip(part.q, part.q_min, part.q_max), part.q),
+                controllable=part.controllable & False,
+            )
+            for name, part in self.units.items()
+        }
+        return replace(self.with_positions_held(), units=units, batteries=None).without_shedding()
 
     def without_shedding(self) -> Grid:
         units = {name: replace(part, shedding_cost=part.shedding_cost * np.nan) for name, part in self.units.items()}

@@ -50,6 +50,10 @@ class TapSetting:
     square: Expr
     turn: Expr
 
+    def followed_by(self, other: TapSetting) -> TapSetting:
+        pairs = (self.inner, other.inner), (self.square, other.square), (self.turn, other.turn)
+        return TapSetting(*(first.beside(second) for first, second in pairs))
+
 
 @dataclass(frozen=True)
 class Model(ABC):
@@ -76,6 +80,12 @@ class Model(ABC):
         if grid.phases is not None and not self.unbalanced:
             raise InvalidInput(
                 f"model {self.name!r} has no three-phase form: use 'successive', 'quadratic' or 'analytical'"
+            )
+        if grid.controllers is not None and not self.enforces_limits:
+            wiring = grid.controllers.wiring
+            raise InvalidInput(
+                f"model {self.name!r} cannot optimise around {wiring.names(wiring.written)}: use 'successive', or pass "
+                "run_control=False"
             )
         stuck = [
             f"{name} {label}"

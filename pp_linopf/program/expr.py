@@ -63,6 +63,12 @@ class Expr:
         coef[: len(other.index), ..., columns] = other.coef
         return Expr(index, coef)
 
+    def beside(self, other: Expr) -> Expr:
+        """Joined along the last axis."""
+        own, count = self.shape[-1], self.shape[-1] + other.shape[-1]
+        blank = Expr.constant(0.0, (*self.shape[:-1], count))
+        return blank.replaced(np.arange(own), self).replaced(np.arange(own, count), other)
+
     def total(self) -> Expr:
         """The sum over the last axis."""
         shape = (len(self.index) * self.shape[-1], *self.shape[:-1])

@@ -1,13 +1,13 @@
 """Lines, transformers, impedances and switches as Branches, with the taps that can move."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Branches, DiscreteControls, TapImpedance
-from pp_linopf.grid.laws import StepLaw
+from pp_linopf.grid.settings import joined_controls
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 from pp_linopf.reading.topology import BRANCH_TABLES, Topology
 from pp_linopf.reading.transformers import Windings, physical, read_windings
@@ -24,9 +24,12 @@ _FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q
 
 
 def read_branches(
-    tables: Tables, topology: Topology, optimise: bool
+    tables: Tables, topology: Topology, optimise: bool, moved: dict[str, Array]
 ) -> tuple[Branches, DiscreteControls, tuple[TapImpedance, ...]]:
-    """All branches, energised or not, and the free taps, whose `place` counts energised branches."""
+    """All branches, energised or not, and the free taps, whose `place` counts energised branches.
+
+    The rows that are `moved` by controllers count as free too.
+    """
     count = len(topology.start)
     arrays: dict[str, Array] = {name: np.full((1, count), value) for name, value in _TIMED.items()}
     arrays |= {name: np.full(count, value) for name, value in _STATIC.items()}
@@ -42,7 +45,8 @@ def read_branches(
         copies = 3 if name == "trafo3w" else 1
         element[span], labels[span] = name, np.tile(table.labels, copies)
         if name.startswith("trafo"):
-            free = table.flags("controllable", False) & (number[span] >= 0).reshape(copies, -1).any(axis=0) & optimise
+            free = table.flags("controllable", False) & optimise | moved.get(name, False)
+            free &= (number[span] >= 0).reshape(copies, -1).any(axis=0)
             windings = read_windings(tables, table, topology.kv_start[span], topology.kv_end[span], free)
             sections = windings.sections(windings.changers.position)
             values = windings.ratios() | dict(zip(("z", "y_start", "y_end"), sections, strict=True))
@@ -52,7 +56,11 @@ def read_branches(
             values = _READERS[name](tables, table, topology.kv_start[span])
         _fill(arrays, span, values)
     branches = Branches(element=element, labels=labels, start=topology.start, end=topology.end, **arrays)
-    return with_branch_limits(tables, topology, branches) if optimise else branches, joined(taps), tuple(impedances)
+    return (
+        with_branch_limits(tables, topology, branches) if optimise else branches,
+        joined_controls(taps),
+        tuple(impedances),
+    )
 
 
 def with_branch_limits(tables: Tables, topology: Topology, branches: Branches) -> Branches:
@@ -71,32 +79,6 @@ def _fill(arrays: dict[str, Any], span: slice, values: dict[str, Array]) -> None
         if value.ndim == 2 and len(value) > len(arrays[key]):
             arrays[key] = spread(arrays[key], (len(value), arrays[key].shape[1]), arrays[key].dtype)
         arrays[key][..., span] = value
-
-
-def joined(parts: list[DiscreteControls]) -> DiscreteControls:
-    if not parts:
-        none, no_place = np.empty(0), np.empty(0, np.intp)
-        law = StepLaw.proportional(none, {})
-        return DiscreteControls(
-            element=none,
-            labels=none,
-            place=no_place,
-            at_end=none > 0,
-            position=none,
-            before=none,
-            low=none,
-            high=none,
-            move_cost=none[None],
-            law=law,
-        )
-    steps = max(len(part.move_cost) for part in parts)
-    arrays: dict[str, Any] = {
-        field.name: np.concatenate([getattr(part, field.name) for part in parts])
-        for field in fields(DiscreteControls)
-        if field.name not in ("law", "move_cost")
-    }
-    cost = np.hstack([spread(part.move_cost, (steps, len(part.place))) for part in parts])
-    return DiscreteControls(**arrays, move_cost=cost, law=StepLaw.joined([part.law for part in parts]))
 
 
 def _free_taps(windings: Windings, number: Array, first: int, impedances: list[TapImpedance]) -> DiscreteControls:

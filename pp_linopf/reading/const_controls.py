@@ -8,14 +8,15 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.controllers.listing import pandapower_class
 from pp_linopf.reading.tables import Tables
 
 
 def profiles_from_controllers(net: pandapowerNet) -> dict[tuple[str, str], pd.DataFrame]:
     """The data of the net's `ConstControl`s, as the profiles that studies over time take.
 
-    Controllers that are out of service or have no data source count for nothing. Where two write to one element, the
-    later one by `level` and `order` holds, as in `run_timeseries`.
+    The `p_profile` of a `DERController` is among them. Controllers that are out of service or have no data source count
+    for nothing. Where two write to one element, the later one by `level` and `order` holds, as in `run_timeseries`.
 
     Parameters
     ----------
@@ -45,9 +46,7 @@ def profiles_from_controllers(net: pandapowerNet) -> dict[tuple[str, str], pd.Da
     """
     frames: dict[tuple[str, str], list[pd.DataFrame]] = {}
     steps = None
-    for label, controller in _const_controls(net).items():
-        if controller.data_source is None:
-            continue
+    for label, controller in _with_data(Tables(net)).items():
         frame = _frame_of(controller, f"controller {label}")
         steps = frame.index if steps is None else steps
         if not frame.index.equals(steps):
@@ -60,16 +59,38 @@ def profiles_from_controllers(net: pandapowerNet) -> dict[tuple[str, str], pd.Da
 def without_const_controls(net: pandapowerNet) -> pandapowerNet:
     """A view of the net, with the same tables, for a study that follows those controllers as its profiles."""
     view = copy.copy(net)
-    view["controller"] = net["controller"].drop(list(_const_controls(net)))
+    view["controller"] = net["controller"].drop(list(_in_order(Tables(net), ("ConstControl",))))
     return view
 
 
-def _const_controls(net: pandapowerNet) -> dict[Any, Any]:
-    """In the order in which they write. A subclass may do anything, so it is none of them."""
-    from pandapower.control import ConstControl
+def warn_of_unused_data(tables: Tables) -> None:
+    """For a study over time that follows the controllers: their data counts only as far as it is in `profiles`."""
+    unused = []
+    for label, controller in _with_data(tables).items():
+        profile = tables.overlay.get((controller.element, controller.variable))
+        rows = tables[controller.element].positions(np.atleast_1d(controller.element_index))
+        if profile is None or np.isnan(profile[0, rows]).any():
+            unused.append(label)
+    if unused:
+        tables.warnings.append(
+            f"controller {listed(unused)}: its data_source is not among the profiles, and so is not used. Add "
+            "profiles_from_controllers(net) to them, or take the data away to silence this"
+        )
 
-    table = Tables(net)["controller"]
-    rows = [row for row in np.flatnonzero(table.live) if type(table.raw("object")[row]) is ConstControl]
+
+def _with_data(tables: Tables) -> dict[Any, Any]:
+    """A DERController writes after the plain ones, whatever its level: it only acts once they are done."""
+    ders = _in_order(tables, ("DERController",))
+    every = _in_order(tables, ("ConstControl",)) | {
+        label: der for label, der in ders.items() if der.p_profile is not None
+    }
+    return {label: controller for label, controller in every.items() if controller.data_source is not None}
+
+
+def _in_order(tables: Tables, kinds: tuple[str, ...]) -> dict[Any, Any]:
+    """In the order in which they write."""
+    table = tables["controller"]
+    rows = [row for row in np.flatnonzero(table.live) if pandapower_class(table.raw("object")[row]) in kinds]
     rows.sort(key=lambda row: [np.max(table.raw(column)[row]) for column in ("level", "order")])
     return {table.labels[row]: table.raw("object")[row] for row in rows}
 
@@ -77,12 +98,12 @@ def _const_controls(net: pandapowerNet) -> dict[Any, Any]:
 def _frame_of(controller: Any, what: str) -> pd.DataFrame:
     from pandapower.timeseries import DFData
 
-    source = controller.data_source
+    source, is_der = controller.data_source, pandapower_class(controller) == "DERController"
     if type(source) is not DFData:
         raise InvalidInput(f"{what}: its data_source is a {type(source).__name__}, and only DFData can be read")
     elements, names = (
         list(given) if pd.api.types.is_list_like(given) else [given]
-        for given in (controller.element_index, controller.profile_name)
+        for given in (controller.element_index, controller.p_profile if is_der else controller.profile_name)
     )
     if missing := [name for name in names if name not in source.df.columns]:
         raise InvalidInput(f"{what}: its data has no column {listed(map(repr, missing))}: correct its profile_name")
@@ -92,4 +113,7 @@ def _frame_of(controller: Any, what: str) -> pd.DataFrame:
     frame = frame.set_axis(elements, axis=1)
     if not all(dtype.kind in "fiu" for dtype in frame.dtypes):  # DFData scales numbers only.
         return frame
-    return frame * controller.scale_factor
+    if not is_der:
+        return frame * controller.scale_factor
+    per_unit = 1.0 if controller.ts_absolute else np.asarray(controller.sn_mva)
+    return frame * (controller.profile_scale * controller.pq_simultaneity_factor * per_unit)

@@ -11,6 +11,9 @@ from pp_linopf.errors import listed
 from pp_linopf.grid.data import Branches, Buses, Grid, Units, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.branches import read_branches
+from pp_linopf.reading.const_controls import warn_of_unused_data
+from pp_linopf.reading.controllers.assembling import ControllerReader
+from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
 from pp_linopf.reading.costs import with_costs
 from pp_linopf.reading.freedom import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
 from pp_linopf.reading.relevance import mark_rows_that_matter, warn_of_unsupplied_load
@@ -59,12 +62,14 @@ def read_net(
     unfused: Array | None = None,
     quiet: bool = False,
     strict: bool = True,
+    can_follow: bool = False,
 ) -> Reading:
     """Read and check the net.
 
     Without `optimise` nothing is controllable or limited, and storage has no energy. Cost rows are read only with
     `costs`, and the energy of storage only with `step_h`. `quiet` holds back the warnings, for a net that was read
-    before. Without `strict`, bad values pass as placeholders.
+    before. Without `strict`, bad values pass as placeholders. A study that `can_follow` controllers gets them in the
+    grid, if the net's options ask for that.
     """
     tables = Tables(net, overlay)
     check_settings(tables)
@@ -72,9 +77,15 @@ def read_net(
     topology = read_topology(tables, unfused)
     mark_rows_that_matter(tables, topology)
     warn_of_unsupplied_load(tables, topology)
-    branches, taps, tap_impedances = read_branches(tables, topology, optimise)
+    controllers = None
+    if can_follow and is_asked_for(tables) and tables.has_rows("controller") and topology.nodes:
+        controllers = ControllerReader(tables, topology, dispatched=optimise and open_ranges != "unused")
+    else:
+        warn_of_ignored(tables, can_follow)
+    moved = {} if controllers is None else controllers.moved
+    branches, taps, tap_impedances = read_branches(tables, topology, optimise, moved)
     units, links = read_units(tables, topology, optimise)
-    shunts, banks = read_shunts(tables, topology, optimise)
+    shunts, banks = read_shunts(tables, topology, optimise, moved.get("shunt", False))
     buses = read_buses(tables, topology, optimise)
     if optimise and open_ranges != "unused":
         buses, units = with_voltages_bounded(tables, topology, buses, units)
@@ -88,6 +99,10 @@ def read_net(
     batteries = read_batteries(tables["storage"], topology, step_h) if stores and step_h else None
     _check_setpoints(tables, units, topology.nodes)
     _check_mixed_demand(tables, units, topology)
+    if controllers is not None:
+        controllers.read_units(branches)
+        if steps > 1:
+            warn_of_unused_data(tables)
     if strict:
         tables.raise_errors()
     if not quiet:
@@ -108,6 +123,8 @@ def read_net(
         batteries=batteries,
         tree=Tree(energised.start, energised.end, topology.nodes, topology.roots),
     )
+    if controllers is not None:
+        grid = controllers.wired_to(grid)
     return Reading(tables=tables, topology=topology, all_branches=branches, grid=grid)
 
 

@@ -1,14 +1,12 @@
-"""What a net says beside its element tables: its frequency and base, its power flow options, and its controllers."""
+"""What a net says beside its element tables: its frequency and base, and its power flow options."""
 
 import copy
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.errors import listed
 from pp_linopf.reading.tables import Tables, as_number
 
 HONOURED_OPTIONS = (
@@ -52,6 +50,7 @@ def check_settings(tables: Tables) -> None:
             tables.errors.append(f"user_pf_options: {option} must be a single value, not {options[option]!r}")
     tables.raise_errors()
     for option, valid, expected in (
+        ("run_control", options.get("run_control") in (None, True, False), "True, False or None"),
         ("trafo_model", options.get("trafo_model", "t") in ("t", "pi"), "'t' or 'pi'"),
         ("trafo3w_losses", iron_loss_side(tables) in _SIDES_OF_IRON_LOSSES, "'hv', 'mv', 'lv' or 'star'"),
         ("switch_rx_ratio", 0 <= as_number(options.get("switch_rx_ratio", 2)) < np.inf, "a number of zero or more"),
@@ -65,7 +64,6 @@ def check_settings(tables: Tables) -> None:
                 f"user_pf_options: {option}={options[option]!r} is ignored; {assumed!r} is used. "
                 "Drop the option to silence this"
             )
-    _warn_of_controllers(tables)
 
 
 def has_high_voltage_lines(net: pandapowerNet) -> bool:
@@ -78,18 +76,3 @@ def has_high_voltage_lines(net: pandapowerNet) -> bool:
 def iron_loss_side(tables: Tables) -> str:
     """`runpp` takes this option in any letter case."""
     return str(tables.options.get("trafo3w_losses", "hv")).lower()
-
-
-def _warn_of_controllers(tables: Tables) -> None:
-    asked = tables.options.get("run_control")
-    if (asked is not None and not asked) or not tables.has_rows("controller"):
-        return
-    table = tables["controller"]
-    kinds = Counter(type(controller).__name__ for controller in table.raw("object")[table.live])
-    if kinds:
-        named = listed((f"{count} {kind}" for kind, count in kinds.items()), most=20)
-        tables.warnings.append(
-            f"net.controller: {named} not followed, so what they control stays at its present value, as in a plain "
-            "runpp. The grid as operated can behave very differently. To silence this, take them out of service or "
-            "call pandapower.set_user_pf_options(net, run_control=False)"
-        )

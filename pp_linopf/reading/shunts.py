@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from pp_linopf.arrays import Array
 from pp_linopf.grid.data import DiscreteControls, Shunts
 from pp_linopf.grid.laws import StepLaw
-from pp_linopf.reading.branches import joined
+from pp_linopf.grid.settings import joined_controls
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.taps import MOST_POSITIONS, lookup_rows
 from pp_linopf.reading.topology import Topology
 from pp_linopf.reading.units import node_of
 
 
-def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict[str, Shunts], DiscreteControls]:
+def read_shunts(
+    tables: Tables, topology: Topology, optimise: bool, moved: Array | bool
+) -> tuple[dict[str, Shunts], DiscreteControls]:
+    """The rows that are `moved` by controllers count as banks too."""
     shunts = {}
     for name in ("ward", "xward"):
         table = tables[name]
@@ -24,14 +28,17 @@ def read_shunts(tables: Tables, topology: Topology, optimise: bool) -> tuple[dic
             )
     table = tables["shunt"]
     if not table.size:
-        return shunts, joined([])
+        return shunts, joined_controls([])
     node = node_of(table, topology)
     on = node >= 0
-    free = table.flags("controllable", False) & on & optimise
+    free = (table.flags("controllable", False) & optimise | moved) & on
     kv = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("bus", "bus")]
     factor = (kv / table.numbers("vn_kv", np.nan_to_num(kv, nan=1.0), "positive")) ** 2
     step = table.series("step", must="finite")
-    table.refuse(free & (step != step[0]), "a controllable shunt cannot have a profile of step: drop one of the two")
+    table.refuse(
+        free & (step != step[0]),
+        "a controllable shunt cannot have a profile of step, nor can one with a controller: drop one of the two",
+    )
     high = table.numbers("max_step", must="not negative", where=free)
     table.refuse(free & (high > MOST_POSITIONS), f"max_step is more than {MOST_POSITIONS:,} positions")
     tabulated = table.flags("step_dependency_table", False) & table.live

@@ -84,7 +84,7 @@ def read_switchgear(net: pandapowerNet) -> Switchgear:
     blocked[: line.size] |= ~line.live & ~free_line | dead_end
     free_switch, free_line = free_switch & ~blocked[on], free_line & ~blocked[: line.size]
     overlay = _overlay(closed | free_switch, line.live | free_line)
-    reading = read_net(net, overlay=overlay, unfused=free_switch)
+    reading = read_net(net, overlay=overlay, unfused=free_switch, can_follow=True)
 
     opener = np.full(count, -1)
     opener[on[free_switch][::-1]] = np.flatnonzero(free_switch)[::-1]

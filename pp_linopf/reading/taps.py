@@ -33,7 +33,7 @@ class Changers:
 
 
 def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap") -> Changers:
-    """Read the `tap_*` or `tap2_*` columns. `free` marks the rows whose position is a decision."""
+    """Read the `tap_*` or `tap2_*` columns. `free` marks the rows whose position can change."""
     three = table.name == "trafo3w"
     side, kind = table.words(f"{prefix}_side"), changer_types(table, prefix)
     neutral, position = table.numbers(f"{prefix}_neutral"), table.series(f"{prefix}_pos")
@@ -67,14 +67,19 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
             "runpp ignores a tap at the star point without tap_step_degree: set net.trafo3w['tap_step_degree'] = 0",
         ),
     ]
+    controllable = table.flags("controllable", False) if free.any() else free
     for gap, text in gaps:
-        table.refuse(gap & free, f"controllable, but {text}")
+        table.refuse(gap & free & controllable, f"controllable, but {text}")
+        table.refuse(gap & free & ~controllable, f"it has a controller, but {text}")
     works = ~np.any([gap for gap, _ in gaps], axis=0)
     if (table.name, f"{prefix}_pos") in tables.overlay:
         profiled = ~np.isnan(tables.overlay[table.name, f"{prefix}_pos"]).all(axis=0)
         for gap, text in gaps:
             table.refuse(gap & profiled, f"it has a profile of {prefix}_pos, but {text}")
-        table.refuse(profiled & free, "a controllable tap cannot have a profile of tap_pos: drop one of the two")
+        table.refuse(
+            profiled & free,
+            "a controllable tap cannot have a profile of tap_pos, nor can one with a controller: drop one of the two",
+        )
     table.refuse(tabulated & ~works, "tap_dependency_table needs tap_side and tap_pos")
     formula = works & ~tabulated
     table.refuse(

@@ -12,6 +12,12 @@ from pp_linopf.arrays import Array
 CURRENTS = ("current_start", "current_end")
 """Points may hold the currents into the branches under these names, as MVA at 1 pu. They save computing the flows."""
 
+OUTPUTS, OUTPUTS_BEFORE = "outputs", "outputs_before"
+"""Where controllers are followed: their outputs at rest, and those from which they started."""
+
+OBJECTIVE = "objective"
+"""Each step's share of the objective, where only some of a program's steps may be kept."""
+
 
 @dataclass(frozen=True)
 class OperatingPoints:

@@ -10,6 +10,7 @@ import pandas as pd
 from pp_linopf.arrays import Deferred
 from pp_linopf.errors import listed
 from pp_linopf.reading.tables import Overlay
+from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.tables import Columns
 
 
@@ -18,7 +19,8 @@ class ResultTables:
     """The result tables of some points, with the inputs that differed from the net's at each.
 
     `added` holds the rows of units that the study placed, by table. `options` are the power flow options that the
-    call itself gave. Stored tables of earlier releases lack newer fields, so these need plain defaults.
+    call itself gave, and `controlled` is what the controllers did that it followed. Stored tables of earlier releases
+    lack newer fields, so these need plain defaults.
     """
 
     points: pd.Index
@@ -28,6 +30,7 @@ class ResultTables:
     added: dict[str, pd.DataFrame] = field(default_factory=dict)
     suffix: str = ""
     options: dict[str, Any] | None = None
+    controlled: ControlRecord | None = None
 
     def solved(self, row: int) -> bool:
         """A point that failed and was skipped is NaN throughout."""

@@ -15,6 +15,7 @@ from pp_linopf.reading.additions import extended
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
+from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.result import Result, ResultTables
 from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY, Columns
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH, phase_voltages
@@ -26,7 +27,8 @@ _TINY_MW = 1e-12
 def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hashable | None = None) -> None:
     """Write one operating point into the input tables, so that `runpp` reproduces it.
 
-    That is its profile values, dispatch, taps, steps, switches and any new units. Without `result` the
+    That is its profile values, dispatch, taps, steps, switches, any new units, and the outputs of
+    the controllers that were followed. Without `result` the
     point is read from `net.res_*`. `step` is a row label of a result with many points. Dispatched
     elements get `scaling` 1.
     """
@@ -48,6 +50,8 @@ def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hash
     if not res_tables.solved(row):
         raise InvalidInput(f"step {step!r} has no set points, since it failed: see the result's `failed`")
     apply_point(net, res_tables, row)
+    if res_tables.controlled is not None:
+        apply_outputs(net, res_tables.controlled, res_tables.controlled.after[row])
 
 
 def result_tables_of(net: pandapowerNet, result: Result | None) -> ResultTables:
@@ -84,10 +88,33 @@ def _stored(net: pandapowerNet) -> ResultTables:
         raise InvalidInput(f"the net holds no result in res_bus{suffix}: run a study first")
     options = json.loads(net[OPTIONS_KEY]) if net.get("OPF_converged") and OPTIONS_KEY in net else None
     labels = {name: frame.index for name, frame in frames.items()}
-    return ResultTables(points=pd.RangeIndex(1), labels=labels, columns=columns, suffix=suffix, options=options)
+    followed = net.get("OPF_converged") and CONTROLLERS_KEY in net
+    return ResultTables(
+        points=pd.RangeIndex(1),
+        labels=labels,
+        columns=columns,
+        suffix=suffix,
+        options=options,
+        controlled=ControlRecord.from_text(net[CONTROLLERS_KEY]) if followed else None,
+    )
+
+
+def apply_outputs(net: pandapowerNet, record: ControlRecord, values: Array) -> None:
+    """Into the tables. The set points of tap controllers are in no table, and NaN keeps a cell."""
+    for (name, column), (labels, places) in record.by_column().items():
+        if column in net[name]:
+            given = pd.Series(values[places], labels).reindex(net[name].index).to_numpy()
+            assign(net[name], column, ~np.isnan(given), given)
+
+
+def _followed(res_tables: ResultTables, table: Table) -> Array:
+    """The rows under a controller. They may be controllable, if the study optimised nothing."""
+    cells = [] if res_tables.controlled is None else res_tables.controlled.cells
+    return table.index.isin([label for _, name, _, label in cells if name == table.name])
 
 
 def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
+    """All but the outputs of controllers."""
     for name, rows in res_tables.added.items():
         if len(fresh := rows[~rows.index.isin(net[name].index)]):
             net[name] = extended(net[name], fresh)
@@ -99,10 +126,11 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
     vm = _apply_phases(tables, res) if res_tables.suffix else res["bus"]["vm_pu"]
     for name in ("sgen", "storage", "load", "gen", "ext_grid"):
         if name in res:
-            _apply_units(tables[name], res[name], vm[tables[name].rows_of("bus", "bus")])
+            at_bus = vm[tables[name].rows_of("bus", "bus")]
+            _apply_units(tables[name], res[name], np.where(_followed(res_tables, tables[name]), np.nan, at_bus))
     for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
         if column in res.get(name, ()):
-            chosen = res[name][column]
+            chosen = np.where(_followed(res_tables, tables[name]), np.nan, res[name][column])
             assign(net[name], column, tables[name].flags("controllable", False) & ~np.isnan(chosen), chosen)
     if "closed" in res.get("switch", ()):
         net["switch"]["closed"] = res["switch"]["closed"].astype(bool)

@@ -17,7 +17,7 @@ from pp_linopf.reading.branches import line_resistance
 from pp_linopf.reading.network import UNSUPPORTED, Reading
 from pp_linopf.reading.topology import BRANCH_TABLES
 from pp_linopf.reading.units import SIGNS, node_of
-from pp_linopf.results.points import CURRENTS, OperatingPoints
+from pp_linopf.results.points import CURRENTS, OUTPUTS, OperatingPoints
 
 Columns = dict[str, MutableMapping[str, Array]]
 """For each element table, its result columns as points x rows arrays."""
@@ -35,14 +35,19 @@ ELEMENTS = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline"
 
 
 def result_columns(reading: Reading, points: OperatingPoints, optimised: bool) -> Columns:
-    """With `optimised`, prices and positions are added to the columns that `runpp` fills."""
+    """With `optimised`, prices and positions are added to the columns that `runpp` fills.
+
+    Positions are also added where controllers are followed.
+    """
     writer = _Writer(reading, points)
     writer.branches()
     writer.units()
     writer.switches()
     writer.buses()
     if optimised:
-        writer.decisions()
+        writer.prices()
+    if optimised or reading.grid.controllers is not None:
+        writer.positions()
     return {name: Deferred(columns) for name, columns in writer.columns.items()}
 
 
@@ -259,10 +264,12 @@ class _Writer:
 
         self.columns["bus"] = self._voltages("", self.topology.bus_node) | _parts("p_mw", "q_mvar", demand)
 
-    def decisions(self) -> None:
-        grid = self.reading.grid
+    def prices(self) -> None:
         price = _once(lambda: _at_nodes(self.points["price"], self.topology.bus_node))
         self.columns["bus"] |= _parts("lam_p", "lam_q", price)
+
+    def positions(self) -> None:
+        grid = self.reading.grid
         for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
             if self.tables[name].size:
                 controls, key = (grid.banks, "banks") if name == "shunt" else (grid.taps, "taps")
@@ -274,4 +281,8 @@ class _Writer:
         mine = controls.element == name
         if len(controls.place) and mine.any():
             positions[:, table.positions(controls.labels[mine])] = chosen[:, mine]
+        if (controllers := self.reading.grid.controllers) is not None:
+            for slot, output in enumerate(controllers.wiring.outputs):
+                if (output.table, output.column) == (name, column):
+                    positions[:, table.index.get_loc(output.label)] = self.points[OUTPUTS][:, slot]
         return positions

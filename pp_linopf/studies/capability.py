@@ -11,6 +11,7 @@ from typing_extensions import Unpack
 from pp_linopf.algorithms import outline
 from pp_linopf.algorithms.tracing import Area, AreaSpec, trace_steps
 from pp_linopf.engine.batches import report_failures
+from pp_linopf.engine.control.flows import with_starts_of_horizon
 from pp_linopf.engine.keywords import BatchKeywords, LongStudyKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import Study, studying
@@ -61,7 +62,7 @@ def run_capability_area(
     the result, with the dispatch that reaches it. `net.res_*` is left alone.
     """
     with studying(net, model, taps, **keywords) as study:
-        reading = read_net(net)
+        reading = read_net(study.view_of(net), can_follow=True)
         area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
         with study.counting_passes():
             return _result(area_spec.trace(reading.grid, study.backend, []), study, reading)
@@ -91,14 +92,15 @@ def run_capability_areas(
         if step_h is not None:
             horizon.hours(step_h)
         steps = len(horizon.steps)
-        reading = read_net(net, overlay=horizon.overlay, steps=steps)
+        reading = read_net(study.view_of(net), overlay=horizon.overlay, steps=steps, can_follow=True)
         area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
         check_result_size(reading, steps * n_points, "profiles and n_points")
+        grid = with_starts_of_horizon(reading.grid, study.backend)
         runs = [range(first, min(first + _STEPS_IN_A_ROW, steps)) for first in range(0, steps, _STEPS_IN_A_ROW)]
         traced: list[tuple[Area | Failure, Tally]] = []
         for run, done in zip(
             runs,
-            study.workers.map(trace_steps, (reading.grid, area_spec), runs, study.backend, "run of steps"),
+            study.workers.map(trace_steps, (grid, area_spec), runs, study.backend, "run of steps"),
             strict=True,
         ):
             traced += done if isinstance(done, list) else [(done, Tally())] * len(run)
@@ -109,6 +111,7 @@ def run_capability_areas(
                 at_step = read_net(
                     net, overlay={key: values[[row]] for key, values in horizon.overlay.items()}, quiet=True
                 )
+                at_step = replace(at_step, grid=replace(at_step.grid, controllers=grid.controllers))
                 areas[step] = _result(found, study, at_step)
             else:
                 failures[step] = found

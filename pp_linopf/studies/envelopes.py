@@ -13,6 +13,7 @@ from pp_linopf.algorithms.connections import Request
 from pp_linopf.algorithms.envelopes import at_setpoints, widest_envelopes
 from pp_linopf.arguments import choice
 from pp_linopf.engine.batches import report_failures
+from pp_linopf.engine.control.flows import with_starts_of_horizon
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.study import studying
@@ -49,8 +50,9 @@ def run_operating_envelopes(
     """
     with studying(net, model, n_jobs=n_jobs, **keywords) as study:
         fairness = choice("fairness", fairness, ("proportional", "equal", "total"))
-        request = Request.read(net, buses, "envelope", profiles, step_h)
-        connections = replace(request.connections, grid=at_setpoints(request.connections.grid))
+        request = Request.read(study.view_of(net), buses, "envelope", profiles, step_h)
+        grid = with_starts_of_horizon(at_setpoints(request.connections.grid), study.backend)
+        connections = replace(request.connections, grid=grid)
         request, steps = replace(request, connections=connections), request.horizon.steps
         shared = connections, study.plain_spec(price=1.0, priced=False), fairness
         by_step = study.workers.map(widest_envelopes, shared, range(len(steps)), study.backend, "step")

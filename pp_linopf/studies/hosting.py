@@ -60,7 +60,9 @@ def run_hosting_capacity(
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         simultaneous = flag("simultaneous", simultaneous)
-        request = Request.read(net, buses, choice("kind", kind, ("generation", "load")), profiles, step_h)
+        request = Request.read(
+            study.view_of(net), buses, choice("kind", kind, ("generation", "load")), profiles, step_h
+        )
         connections, labels = request.connections, pd.Index(request.connections.buses, name="bus")
         host = HostingSearch(connections, study.plain_spec(price=1.0, priced=False))
         broken, idle = host.check(np.zeros(len(labels)), study.backend)

@@ -10,8 +10,10 @@ from typing_extensions import Unpack
 
 from pp_linopf.algorithms.apart import solve_apart
 from pp_linopf.algorithms.horizon import lost_energy, solve_in_windows, steps_are_coupled
+from pp_linopf.algorithms.in_turn import optimise_in_turn
 from pp_linopf.arguments import count, flag
 from pp_linopf.devices.objective import Objective
+from pp_linopf.engine.control.flows import started_from
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import studying
@@ -57,14 +59,15 @@ def run_multiperiod(
         overlap = count("overlap", overlap, 0)
         if overlap >= (1 if window is None else count("window", window, 1)):
             raise InvalidInput(f"overlap must be shorter than window, but they are {overlap} and {window}")
-        reading, steps = _read_net_over_time(net, profiles, step_h, study.uses_costs(objective))
+        reading, steps = _read_net_over_time(study.view_of(net), profiles, step_h, study.uses_costs(objective))
         check_result_size(reading, len(steps), "profiles")
-        grid = reading.grid
+        grid = started_from(reading.grid, chained=True)
         final = grid.batteries.e_start if flag("cyclic", cyclic) and grid.batteries is not None else None
         spec = study.spec(reading, objective, steps=steps, final_energy=final)
         failed = pd.Series(dtype=object)
         if not steps_are_coupled(grid, spec):
-            optimum, failed = solve_apart(grid, spec, study.backend, study.workers, study.skips_failures)
+            optimise = None if grid.controllers is None else optimise_in_turn
+            optimum, failed = solve_apart(grid, spec, study.backend, study.workers, study.skips_failures, optimise)
         elif study.skips_failures:
             raise InvalidInput(
                 "on_failure='skip' needs independent steps, but storage, tap costs or extra_constraints couple these"
@@ -83,7 +86,12 @@ def _read_net_over_time(
 ) -> tuple[Reading, pd.Index]:
     horizon = read_horizon(net, profiles)
     reading = read_net(
-        net, costs=costs, overlay=horizon.overlay, step_h=horizon.hours(step_h), steps=len(horizon.steps)
+        net,
+        costs=costs,
+        overlay=horizon.overlay,
+        step_h=horizon.hours(step_h),
+        steps=len(horizon.steps),
+        can_follow=True,
     )
     return reading, horizon.steps
 

@@ -40,6 +40,7 @@ def run_pf_series(
     time_limit_s: float | None = None,
     progress: bool | None = None,
     on_failure: str = "raise",
+    run_control: bool | None = True,
 ) -> SeriesResult:
     """Solve the exact power flow of every step. Nothing is optimised, and `net.res_*` is left alone.
 
@@ -49,17 +50,20 @@ def run_pf_series(
         Any net that `run_pf` takes. Controllable elements stay at their set points, or follow their profiles.
     profiles : dict, optional
         A DataFrame for each (table, column), such as ("load", "p_mw"), with a row a step and a column an element.
-        By default, the data of the net's `ConstControl`s.
+        By default, what `profiles_from_controllers` gives.
     step_h : float, optional
         The length of a step in hours. By default it comes from the times in `profiles`.
     n_jobs : int, default 1
-        The number of workers; -1 takes every core. They pay only where gens hold voltages.
+        The number of workers; -1 takes every core. They pay only where gens hold voltages, and no controller acts.
     time_limit_s : float, optional
         Seconds for the whole call. Steps that are not solved by then fail.
     progress : bool, optional
         Whether to show a bar. With None, long runs show one on a terminal or in a notebook.
     on_failure : {"raise", "skip"}, default "raise"
         With "skip", a step that has no power flow is NaN in the result and listed in its `failed`.
+    run_control : bool or None, default True
+        Whether the net's controllers act, as in `run_timeseries`: each step starts from where the one before ended.
+        None takes it from the net's `user_pf_options`.
 
     Returns
     -------
@@ -75,7 +79,7 @@ def run_pf_series(
     Infeasible
         At the first step that is beyond voltage collapse. A broken limit is no error.
     SolverFailed
-        If a step cannot be solved for another reason, or time runs out.
+        If a controller never settles, a step cannot be solved for another reason, or time runs out.
 
     Examples
     --------
@@ -88,15 +92,17 @@ def run_pf_series(
     [0.958, 0.913, 0.884]
     """
     keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
-    with studying(net, "successive", n_jobs=n_jobs, **keywords) as study:
-        studied = net
+    with studying(net, "successive", n_jobs=n_jobs, run_control=run_control, **keywords) as study:
+        studied = study.view_of(net)
         if profiles is None:
             if not (profiles := profiles_from_controllers(net)):
                 raise InvalidInput("profiles are required, since the net has no ConstControl with a data source")
-            studied = without_const_controls(net)
+            studied = without_const_controls(studied)
         horizon = read_horizon(studied, profiles)
         steps, hours = horizon.steps, horizon.hours(step_h)
-        reading = read_net(studied, optimise=False, overlay=horizon.overlay, step_h=hours, steps=len(steps))
+        reading = read_net(
+            studied, optimise=False, overlay=horizon.overlay, step_h=hours, steps=len(steps), can_follow=True
+        )
         check_result_size(reading, len(steps), "profiles")
         limited = with_limits(reading)
         spec, most_failures = study.plain_spec(steps=steps), np.inf if study.skips_failures else 1

@@ -52,13 +52,13 @@ def run_reconfiguration(
         method = choice("method", method, ("search", "miqp", "misocp"))
         most = np.inf if max_switching is None else count("max_switching", max_switching, 0)
         seed = count("seed", seed, 0)
-        gear = read_switchgear(net)
+        gear = read_switchgear(studied := study.view_of(net))
         spec = study.spec(gear.reading, "losses" if objective is None else objective)
         if others := [term for term in spec.weights if term not in _TERMS]:
             raise InvalidInput(f"objective: reconfiguration takes {listed(_TERMS)}, and not {listed(others)}")
         # With a proof, the user's solver is for the mixed-integer program, and may not take the trees' own.
         finishing = study.backend.fresh() if method == "search" else study.backend.with_defaults()
-        trees, known = search_trees(net, gear, spec, finishing, most, seed)
+        trees, known = search_trees(studied, gear, spec, finishing, most, seed)
         gap, warnings = (np.nan, ()) if method == "search" else trees.prove(known, method == "misocp", study.backend)
         if method == "search" and study.backend.out_of_time:
             warnings = ("time_limit_s cut the search short",)

@@ -61,7 +61,7 @@ def run_siting(
         rng = np.random.default_rng(count("seed", seed, 0))
         planner = Planner.of(
             study,
-            read_sites(net, profiles, candidates, step_h, costs=loss_weight is None),
+            read_sites(study.view_of(net), profiles, candidates, step_h, costs=loss_weight is None),
             loss_weight,
             self_sufficiency,
         )

@@ -48,7 +48,7 @@ def run_sizing(
     with studying(net, model, taps, **keywords) as study:
         planner = Planner.of(
             study,
-            read_sites(net, profiles, candidates, step_h, costs=loss_weight is None),
+            read_sites(study.view_of(net), profiles, candidates, step_h, costs=loss_weight is None),
             loss_weight,
             self_sufficiency,
         )

@@ -1,0 +1,154 @@
+"""The net's own controllers in a program: their laws as equations, around a known rest."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.devices.builder import ProgramBuilder
+from pp_linopf.devices.controls import move_followed_taps
+from pp_linopf.devices.units import Dispatch
+from pp_linopf.errors import InvalidInput
+from pp_linopf.grid.controllers.inverters import Inverters
+from pp_linopf.grid.controllers.laws import ContinuousLaw
+from pp_linopf.grid.controllers.regulators import ContinuousTaps
+from pp_linopf.grid.controllers.wiring import Wiring
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.settings import joined_controls
+from pp_linopf.models.base import TapSetting
+from pp_linopf.program.expr import Expr
+
+DEAD_BAND = "dead_band"
+"""The name of the limit at which a controller would move its tap or its bank."""
+
+_BAND_UNIT = 1e-3
+"""A controller cannot be asked to give, so in a search for the least violation its band weighs a hundred times as much
+as a bus's limit."""
+
+
+def as_network_sees_it(grid: Grid) -> Grid:
+    """Continuous taps under a controller move like free ones, and a voltage that a controller sets is not held."""
+    if grid.controllers is None:
+        return grid
+    wiring, units = grid.controllers.wiring, dict(grid.units)
+    for table, field, which, _ in wiring.units:
+        if field == "vm":
+            vm = units[table].vm.copy()
+            vm[:, which] = np.nan
+            units[table] = replace(units[table], vm=vm)
+    taps = joined_controls([part for part in (grid.taps, wiring.continuous_taps.devices) if len(part.place)])
+    return replace(grid, units=units, taps=taps)
+
+
+def varying_slots(wiring: Wiring) -> Array:
+    """The outputs that depend on the state of the grid. The rest stay as the regime has them."""
+    slots = [law.reacting if isinstance(law, Inverters) else law.slots for law in wiring.continuous]
+    return np.concatenate([np.empty(0, np.intp), *slots])
+
+
+class Followed:
+    """Builds the controllers into a program, and serves their laws as `Gauges`."""
+
+    in_loop = False
+
+    def __init__(self, builder: ProgramBuilder, model_name: str) -> None:
+        controllers = builder.grid.controllers
+        assert controllers is not None and controllers.regime is not None
+        self.builder, self.model_name, self.controllers = builder, model_name, controllers
+        self.wiring, self.regime = controllers.wiring, controllers.regime
+        self.given, self.settled = controllers.given, self.regime.outputs
+        self._dispatches: Mapping[str, Dispatch] = {}
+        self._law: ContinuousLaw | None = None
+        self.deviation = Expr.constant(0.0, (builder.grid.steps, 0))
+        """Of each stepper's voltage from the middle of its band."""
+
+        slots, shape = varying_slots(self.wiring), (builder.grid.steps, len(self.wiring.outputs))
+        self.outputs = Expr.constant(self.settled, shape)
+        if len(slots):
+            variables = builder.program.variables(
+                "controller_output", (shape[0], len(slots)), scale=self.wiring.size[slots], start=self.settled[:, slots]
+            )
+            self.outputs = self.outputs.replaced(slots, variables)
+
+    def tap_setting(self) -> TapSetting | None:
+        taps = self.wiring.continuous_taps
+        if not len(taps.slots):
+            return None
+        self._refuse_unless_exact(taps.slots)
+        return move_followed_taps(self.builder, taps.devices, self.outputs[:, taps.slots], self.settled[:, taps.slots])
+
+    def powers_of(self, table: str) -> dict[str, tuple[Array, Expr]]:
+        """For "p" and "q": some units of a table, and the power that their controllers set."""
+        return {
+            part.field: (part.units, self.outputs[:, part.slots] * self.controllers.scaling[:, part.slots])
+            for part in self.wiring.units
+            if part.table == table and part.field != "vm"
+        }
+
+    def obey(self, dispatches: Mapping[str, Dispatch]) -> None:
+        """Add the laws, once all that they can measure exists."""
+        program, grid, self._dispatches = self.builder.program, self.builder.grid, dispatches
+        for table, field, units, slots in self.wiring.units:
+            if field == "vm":
+                program.constrain("set_voltage", self.voltage(grid.units[table].node[units]) - self.outputs[:, slots])
+        for law in self.wiring.continuous:
+            self._law = law
+            for slots, target in law.targets(self):
+                program.constrain("controller_law", target - self.outputs[:, slots] - self.regime.offsets[:, slots])
+        if self.wiring.stepping:
+            self._keep_positions()
+
+    def _keep_positions(self) -> None:
+        """The dispatch must be one for which the taps and banks end where the regime has them."""
+        for law in self.wiring.stepping:
+            self.deviation = self.deviation.beside(law.deviation(self))
+        labels = np.array([self.wiring.outputs[slot].controller for slot in self.wiring.steppers], object)
+        self.builder.limit(
+            "controller", labels, DEAD_BAND, self.deviation, self.regime.low, self.regime.high, _BAND_UNIT
+        )
+
+    def _refuse_unless_exact(self, slots: Array) -> None:
+        if not self.builder.exact:
+            raise InvalidInput(
+                f"model {self.model_name!r} cannot optimise around {self.wiring.names(slots)}, whose law is not "
+                "linear: use 'successive', or take the controller out of service"
+            )
+
+    def voltage(self, nodes: Array) -> Expr:
+        distinct, which = np.unique(nodes, return_inverse=True)
+        return self.builder.network.magnitude(distinct, self.builder.exact)[:, which]
+
+    def power(self, key: str, items: Array) -> Expr:
+        if key in self._dispatches:
+            return self._dispatches[key].p[:, items] + self._dispatches[key].q[:, items] * 1j
+        return self.builder.network.terminal(key == "s_end", items)
+
+    def constant(self, values: Array | float) -> Expr:
+        return Expr.constant(values, (self.builder.grid.steps, 1))
+
+    def total(self, values: Expr) -> Expr:
+        return values.total()[:, None]
+
+    def through(self, function: Callable[..., Array], arguments: Sequence[Expr], windows: Sequence[Any]) -> Expr:
+        """The value is exact and the slopes are averaged. So the passes end on the law, and do not stick at a kink."""
+        assert self._law is not None
+        self._refuse_unless_exact(self._law.slots)
+        program, shape = self.builder.program, arguments[0].shape
+
+        def law(*values: Array) -> tuple[Array, list[Array]]:
+            slopes = []
+            for moved, window in enumerate(windows):
+                above, below = (
+                    [*values[:moved], values[moved] + way * window, *values[moved + 1 :]] for way in (1, -1)
+                )
+                slopes.append(spread((function(*above) - function(*below)) / (2 * window), shape))
+            return spread(function(*values), shape), slopes
+
+        start = spread(function(*(argument.value(program.columns["start"]) for argument in arguments)), shape)
+        size = self.wiring.size[self._law.slots]
+        scale = size[: shape[1]] if isinstance(self._law, Inverters | ContinuousTaps) else size.max()
+        result = program.variables("controller_curve", shape, scale=scale, start=start, grows=True)
+        program.relate("controller_curve", result, law, arguments)
+        return result

@@ -1,0 +1,1 @@
+"""The net's own controllers: what each measures, and what it makes of that."""

@@ -1,0 +1,140 @@
+"""`BinarySearchControl`, with the droop controller that moves its set point."""
+
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.grid.controllers.laws import Law
+from pp_linopf.grid.controllers.meters import Meter, SumMeter
+from pp_linopf.grid.controllers.stations import DeadBandDroop, Station
+from pp_linopf.reading.controllers.listing import Entry
+from pp_linopf.reading.controllers.meters import Meters
+from pp_linopf.reading.controllers.outputs import UNIT_COLUMNS, OutputList
+
+_LEAST_COS_PHI = 0.012
+"""pandapower raises a smaller set point to this."""
+
+_VM_SIZE = 0.1
+
+_Terms = list[tuple[float, Meter]]
+
+
+def _mode(entry: Entry) -> str:
+    """Older controllers have a flag for voltage control in place of a mode."""
+    mode = entry.get("control_modus", entry.get("voltage_ctrl", False))
+    return ("Q_ctrl", "V_ctrl")[int(mode)] if isinstance(mode, bool | np.bool_) else str(getattr(mode, "value", mode))
+
+
+def read_station(entry: Entry, outputs: OutputList, meters: Meters, droops: list[Entry]) -> list[Law]:
+    name, column = entry.get("output_element"), entry.get("output_variable")
+    if (name, column) not in (("sgen", "q_mvar"), ("gen", "vm_pu")):
+        raise entry.refusal(f"it sets {name}.{column}, and only sgen.q_mvar and gen.vm_pu can be followed")
+    if len(droops) > 1:
+        raise entry.refusal(f"controllers {droops[0].label} and {droops[1].label} both move its set point")
+    rows = entry.rows(name, "output_element_index")
+    on, supplied = outputs.are_followed(entry, name, rows), entry.tables[name].matters[rows]
+    shares = entry.numbers("output_values_distribution", len(rows))[on]
+    inputs = _Inputs(entry, meters)
+    # One unit that is optimised would spoil the shares of all, so the whole controller is set aside with it.
+    if (on != supplied).any() or not shares.sum() or not inputs.live.any():
+        return []
+    if (found := _error(entry, inputs, droops[0] if droops else None)) is None:
+        return []
+    terms, set_point, dead_band = found
+    size = _VM_SIZE if UNIT_COLUMNS[name, column] == "vm" else _typical_mvar(outputs, rows[on])
+    return [
+        Station(
+            **entry.timing,
+            slots=outputs.add(entry, name, column, rows[on], size),
+            meter=SumMeter(tuple(terms)),
+            set_point=set_point,
+            droop=dead_band,
+            shares=shares / shares.sum(),
+            tolerance=min(each.number("tol") for each in (entry, *droops)),
+        )
+    ]
+
+
+def _typical_mvar(outputs: OutputList, rows: Any) -> float:
+    sizes = [np.abs(outputs.series("sgen", column, 0.0)[:, rows]).max() for column in ("sn_mva", "p_mw", "q_mvar")]
+    return float(max(sizes)) or 1.0
+
+
+class _Inputs:
+    """The branches, or the bus, at which a station measures."""
+
+    def __init__(self, entry: Entry, meters: Meters) -> None:
+        self.entry, self.meters, self.table = entry, meters, str(entry.get("input_element"))
+        table = entry.tables[self.table.removeprefix("res_")]
+        self.rows = entry.rows(table.name, "input_element_index")
+        self.live = (table.flags("closed", True) if table.name == "switch" else table.live)[self.rows]
+        self.signs = entry.numbers("input_sign", len(self.rows), 1.0)
+        self.columns = np.broadcast_to(np.atleast_1d(entry.get("input_variable")), self.rows.shape).tolist()
+
+    def terms(self, weight: float, columns: list[str] | None = None) -> _Terms:
+        each = zip(
+            self.rows[self.live], self.signs[self.live], np.array(columns or self.columns)[self.live], strict=True
+        )
+        read = [(weight * sign, self.meters.of(self.entry, self.table, str(column), row)) for row, sign, column in each]
+        return [(factor, meter) for factor, meter in read if meter is not None]
+
+    def voltage(self) -> Meter | None:
+        on_bus = self.table == "res_bus" or self.entry.get("bus_idx", None) is None
+        return self.meters.voltage(self.entry.rows("bus", "input_element_index" if on_bus else "bus_idx")[0])
+
+
+def _error(entry: Entry, inputs: _Inputs, droop: Entry | None) -> tuple[_Terms, float, DeadBandDroop | None] | None:
+    """What is measured, and what that should be. None if the bus whose voltage counts is not supplied."""
+    mode = _mode(entry)
+    if mode.startswith("V_ctrl"):
+        return (
+            None if (voltage := inputs.voltage()) is None else (*_voltage_control(entry, inputs, voltage, droop), None)
+        )
+    if inputs.table == "res_bus":
+        raise entry.refusal(f"mode {mode} needs the flow of a branch, but its input_element is res_bus")
+    if mode.startswith("Q_ctrl"):
+        return _q_control(entry, inputs, droop)
+    if droop is not None or not mode.startswith(("PF_ctrl", "tan_phi_ctrl")):
+        raise entry.refusal(f"mode {mode!r}{' with droop' * (droop is not None)} is not known")
+    tan_phi = entry.number("set_point")
+    if mode.startswith("PF_ctrl"):
+        cos_phi = np.copysign(np.clip(abs(tan_phi), _LEAST_COS_PHI, 1.0), tan_phi)
+        tan_phi = np.tan(np.arccos(cos_phi)) * (1.0 if mode == "PF_ctrl_ind" else -1.0)
+    active = [column.replace("q", "p").replace("var", "w") for column in inputs.columns]
+    mean = 1 / inputs.live.sum()
+    return [*inputs.terms(mean), *inputs.terms(-tan_phi * mean, active)], 0.0, None
+
+
+def _slope(droop: Entry) -> float:
+    if not (slope := droop.number("q_droop_mvar")):
+        raise droop.refusal("q_droop_mvar must not be zero")
+    return slope
+
+
+def _voltage_control(entry: Entry, inputs: _Inputs, voltage: Meter, droop: Entry | None) -> tuple[_Terms, float]:
+    """The two droops differ in sign. Both read every input by the column of the first, as pandapower does."""
+    if droop is None:
+        return [(1.0, voltage)], entry.number("set_point")
+    columns, slope = inputs.columns[:1] * len(inputs.rows), _slope(droop)
+    if droop.kind == "DroopControl":
+        set_point = droop.number("vm_set_pu", droop.get("vm_set_pu_bsc", None))
+        return [(1.0, voltage), *inputs.terms(-1 / slope, columns)], set_point
+    set_point = droop.number("vm_set_pu_bsc") + droop.number("q_set_mvar") / slope
+    return [(1.0, voltage), *inputs.terms(1 / slope, columns)], set_point
+
+
+def _q_control(entry: Entry, inputs: _Inputs, droop: Entry | None) -> tuple[_Terms, float, DeadBandDroop | None] | None:
+    if droop is None:
+        return inputs.terms(1.0), entry.number("set_point"), None
+    if droop.kind != "DroopControl" or droop.get("lb_voltage") is None or droop.get("ub_voltage") is None:
+        raise droop.refusal("Q control with droop needs a DroopControl with vm_set_lb and vm_set_ub")
+    if (voltage := inputs.meters.voltage(droop.rows("bus", "bus_idx")[0])) is None:
+        return None
+    band = DeadBandDroop(
+        voltage=voltage,
+        low=droop.number("lb_voltage"),
+        high=droop.number("ub_voltage"),
+        slope=droop.number("q_droop_mvar"),
+    )
+    own = droop.get("q_set_mvar_bsc", None) is not None
+    return inputs.terms(1.0), droop.number("q_set_mvar_bsc") if own else entry.number("set_point"), band

@@ -1,0 +1,64 @@
+"""What the followed controllers did, as a result keeps it."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
+
+CONTROLLERS_KEY = "OPF_controllers"
+"""In the net while its latest result followed controllers: the `ControlRecord`, as JSON text."""
+
+Cell = tuple[Any, str, str, Any]
+"""A controller's label, and the table, column and label of what it writes."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlRecord:
+    """For each point and cell, its value `before` the controllers acted and `after`.
+
+    `before` is NaN where the table's own value is the start. A controller without any cell was not followed.
+    """
+
+    cells: list[Cell]
+    before: Array
+    after: Array
+
+    @staticmethod
+    def of(grid: Grid, points: OperatingPoints) -> "ControlRecord | None":
+        if grid.controllers is None:
+            return None
+        wiring = grid.controllers.wiring
+        outputs, slots = [wiring.outputs[slot] for slot in wiring.written], wiring.written
+        return ControlRecord(
+            cells=[(_plain(output.controller), output.table, output.column, output.label) for output in outputs],
+            before=np.where(wiring.resets[slots], np.nan, points[OUTPUTS_BEFORE][:, slots]),
+            after=points[OUTPUTS][:, slots],
+        )
+
+    def by_column(self) -> dict[tuple[str, str], tuple[list[Any], list[int]]]:
+        """The labels in each column of a table, and their places among the cells."""
+        columns: dict[tuple[str, str], tuple[list[Any], list[int]]] = {}
+        for place, (_, table, column, label) in enumerate(self.cells):
+            labels, places = columns.setdefault((table, column), ([], []))
+            labels.append(label)
+            places.append(place)
+        return columns
+
+    def as_text(self) -> str:
+        before = [None if np.isnan(value) else value for value in self.before[0].tolist()]
+        return json.dumps({"cells": self.cells, "before": before, "after": self.after[0].tolist()})
+
+    @staticmethod
+    def from_text(text: str | dict[str, Any]) -> "ControlRecord":
+        stored = json.loads(text) if isinstance(text, str) else text
+        before, after = (np.array([stored[name]], float) for name in ("before", "after"))
+        return ControlRecord(cells=[tuple(cell) for cell in stored["cells"]], before=before, after=after)
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if isinstance(label, np.generic) else label
