@@ -121,7 +121,11 @@ def _fresh(original: Any) -> Any:
     stale = ("data_source", "p_series_mw", "q_series_mvar", "target_p_mw", "target_q_mvar")
     controller = object.__new__(type(original))
     vars(controller).update(copy.deepcopy({name: value for name, value in vars(original).items() if name not in stale}))
-    vars(controller).update({"converged": False} if "converged" in vars(controller) else {})
+    idle = {"converged": False, "data_source": None}
+    vars(controller).update({name: value for name, value in idle.items() if name in vars(original)})
+    if pandapower_class(controller) == "DiscreteTapControl" and controller.vm_set_pu is None:
+        # A curve that moves the band starts by comparing it with this. The setter would move the band.
+        vars(controller)["_vm_set_pu"] = (np.asarray(controller.vm_lower_pu) + controller.vm_upper_pu) / 2
     return controller
 
 

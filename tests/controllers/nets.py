@@ -9,7 +9,7 @@ from pandapower.control.controller.DERController import PQVAreas as areas
 from pandapower.control.controller.DERController import QModels as models
 
 import pp_linopf as lo
-from tests.helpers import empty_net
+from tests.helpers import built_once, empty_net
 
 CURVE = {"vm_points_pu": (0.92, 0.98, 1.02, 1.08), "q_points_pu": (0.44, 0.0, 0.0, -0.44)}
 """IEEE 1547's category B."""
@@ -21,6 +21,7 @@ def q_of_v():
     return models.QModelQVCurve(dict(CURVE))
 
 
+@built_once
 def substation_with_feeder(seed, windings=2, parallel=1, sun=None):
     """Bus 1 is the busbar, and `FEEDER` a random tree with three sgens. A third winding feeds bus 8."""
     rng, net = np.random.default_rng(seed), empty_net()
@@ -78,7 +79,7 @@ def bank(net, q_mvar=-0.8, vm_pu=1.02, **options):
     return net
 
 
-def station(net, mode, set_point, table="res_line", column="q_from_mvar", inputs=(1,), sgens=(1, 2), **options):
+def station(net, mode, set_point, table="res_trafo", column="q_hv_mvar", inputs=(0,), sgens=(1, 2), **options):
     on, shares = [True] * len(sgens), [1.0, 3.0][: len(sgens)]
     columns = [column] * len(inputs)
     return control.BinarySearchControl(
@@ -93,13 +94,13 @@ def voltage_droop(net):
 
 
 def reactive_droop(net):
-    search = station(net, "Q_ctrl_V_droop", 0.5, inputs=[0], bus_idx=5)
+    search = station(net, "Q_ctrl_V_droop", 0.5, bus_idx=5)
     band = {"vm_set_lb": 1.0, "vm_set_ub": 1.01, "q_set_mvar_bsc": 0.5}
     control.DroopControl(net, 10.0, search.index, "Q_ctrl_V_droop", bus_idx=5, tol=1e-8, **band)
 
 
 def gen_with_droop(net):
-    gen, mode = pp.create_gen(net, 5, 1.0, 1.02, controllable=False), "V_ctrl_Q_droop_local"
+    gen, mode = pp.create_gen(net, 5, 1.0, 1.01, controllable=False), "V_ctrl_Q_droop_local"
     search = control.BinarySearchControl(
         net, True, "gen", "vm_pu", [gen], [True], [1], "res_gen", "q_mvar", [gen], 1.02, mode, tol=1e-8, bus_idx=5
     )
@@ -130,8 +131,8 @@ LAWS = {
     "continuous tap": continuous_tap,
     "continuous tap at its stop": lambda net: continuous_tap(net, 0.88),
     "continuous tap without stops": lambda net: continuous_tap(net, 0.93, check_tap_bounds=False),
-    "compounded discrete tap": lambda net: compounded(discrete_tap(net)),
-    "compounded discrete tap, set first": lambda net: compounded(discrete_tap(net), order=-1),
+    "compounded discrete tap": lambda net: compounded(discrete_tap(net, vm_set_pu=1.01)),
+    "compounded discrete tap, set first": lambda net: compounded(discrete_tap(net, vm_set_pu=1.01), order=-1),
     "compounded continuous tap": lambda net: compounded(continuous_tap(net)),
     "compounded by current": lambda net: compounded(continuous_tap(net), "loading_percent", ((0, 60), (1.0, 1.04))),
     "capacitor": bank,
@@ -153,8 +154,8 @@ LAWS = {
     "saturated at a power factor": lambda net: at_rating(net, q_model=models.QModelCosphiPQ(-0.9)),
     "remote voltage": lambda net: station(net, "V_ctrl", 1.02, "res_bus", "vm_pu", [5]),
     "remote q": lambda net: station(net, "Q_ctrl", 0.7, "res_trafo", "q_lv_mvar", [0], input_inverted=[True]),
-    "remote cos phi": lambda net: station(net, "PF_ctrl_cap", 0.95, inputs=[0]),
-    "remote tan phi": lambda net: station(net, "tan_phi_ctrl", 0.2, inputs=[0]),
+    "remote cos phi": lambda net: station(net, "PF_ctrl_cap", 0.95),
+    "remote tan phi": lambda net: station(net, "tan_phi_ctrl", 0.2),
     "voltage with droop": voltage_droop,
     "q with droop": reactive_droop,
     "gen with droop": gen_with_droop,
@@ -166,7 +167,7 @@ LAWS = {
     "discrete tap and q of v": lambda net: inverters(discrete_tap(net)),
     "continuous tap and q of v": lambda net: inverters(continuous_tap(net)),
     "tap, capacitor and saturation": lambda net: at_rating(bank(discrete_tap(net))),
-    "tap and remote q": lambda net: station(discrete_tap(net), "Q_ctrl", 0.5, inputs=[0]),
+    "tap and remote q": lambda net: station(discrete_tap(net), "Q_ctrl", 0.5),
     "two levels": on_two_levels,
 }
 

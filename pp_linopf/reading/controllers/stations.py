@@ -1,9 +1,8 @@
 """`BinarySearchControl`, with the droop controller that moves its set point."""
 
-from typing import Any
-
 import numpy as np
 
+from pp_linopf.arrays import Array
 from pp_linopf.grid.controllers.laws import Law
 from pp_linopf.grid.controllers.meters import Meter, SumMeter
 from pp_linopf.grid.controllers.stations import DeadBandDroop, Station
@@ -38,6 +37,8 @@ def read_station(entry: Entry, outputs: OutputList, meters: Meters, droops: list
     # One unit that is optimised would spoil the shares of all, so the whole controller is set aside with it.
     if (on != supplied).any() or not shares.sum() or not inputs.live.any():
         return []
+    if droops and name == "gen" and _never_starts(entry, rows[on]):
+        return []
     if (found := _error(entry, inputs, droops[0] if droops else None)) is None:
         return []
     terms, set_point, dead_band = found
@@ -55,7 +56,19 @@ def read_station(entry: Entry, outputs: OutputList, meters: Meters, droops: list
     ]
 
 
-def _typical_mvar(outputs: OutputList, rows: Any) -> float:
+def _never_starts(entry: Entry, rows: Array) -> bool:
+    """A gen that already holds the controller's voltage looks settled to pandapower, whatever the droop says."""
+    gens = entry.tables["gen"]
+    at_bus = gens.raw("bus")[rows] == entry.get("bus_idx", None)
+    if stuck := bool((at_bus & (np.abs(gens.numbers("vm_pu")[rows] - entry.number("set_point")) < entry.number("tol"))).any()):
+        entry.tables.warnings.append(
+            f"{entry.name}: its gen's vm_pu equals its set point, so runpp takes it for settled and never applies the "
+            "droop, and neither does this. Change vm_pu a little to let the droop act"
+        )
+    return stuck
+
+
+def _typical_mvar(outputs: OutputList, rows: Array) -> float:
     sizes = [np.abs(outputs.series("sgen", column, 0.0)[:, rows]).max() for column in ("sn_mva", "p_mw", "q_mvar")]
     return float(max(sizes)) or 1.0
 
