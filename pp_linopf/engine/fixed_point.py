@@ -33,10 +33,10 @@ def is_ready(seconds_left: float) -> bool:
 
 def applies(grid: Grid) -> bool:
     """Whether only slacks hold a voltage, and no load follows it by an exponent."""
-    holders = np.concatenate([units.node[units.regulates] for units in grid.units.values()])
+    holders = {node for units in grid.units.values() for node in units.node[units.regulates].tolist()}
     demands = [units.demand for units in grid.units.values() if units.demand is not None]
     exponents = any(demand.exponent_p.any() or demand.exponent_q.any() for demand in demands)
-    return bool(np.isin(holders, grid.tree.roots).all()) and not exponents
+    return holders.issubset(grid.tree.roots.tolist()) and not exponents
 
 
 def _two_ports(branches: Branches) -> Array:

@@ -34,6 +34,8 @@ TOLERANCE = 1e-7
 _MOST_ROUNDS = 200
 """pandapower gives up after 30 unless it is told otherwise, which is too few for a strongly damped controller."""
 
+_ROUGH_ROUNDS = 4
+
 _MOST_REVERSALS = 12
 """A tap may turn back while other controllers settle. One that does so this often will never stop."""
 
@@ -94,14 +96,25 @@ class Rest:
         )
 
 
-def settle(grid: Grid, before: Array, flow: Flow, *, tolerance: float = TOLERANCE, rounds: int = _MOST_ROUNDS) -> Rest:
+def settle(grid: Grid, before: Array, flow: Flow, *, tolerance: float = TOLERANCE) -> Rest:
     """Each step starts at its own row of `before`. As in pandapower, a level is not visited again after the next."""
     assert grid.controllers is not None
+    wiring = grid.controllers.wiring
+    rest = _unmoved(wiring, before)
+    for level in wiring.levels:
+        _Level(grid, rest, flow, [law for law in wiring.laws if level in law.levels]).run(tolerance, _MOST_ROUNDS)
+    return rest
+
+
+def settle_roughly(grid: Grid, before: Array, flow: Flow) -> Rest:
+    """A few rounds towards the rest of the continuous laws, with the positions held. No step counts as finished."""
+    assert grid.controllers is not None
     rest = _unmoved(grid.controllers.wiring, before)
-    for level in grid.controllers.wiring.levels:
-        _Level(grid, rest, flow, [law for law in grid.controllers.wiring.laws if level in law.levels]).run(
-            tolerance, rounds
-        )
+    level = _Level(grid, rest, flow, list(grid.controllers.wiring.laws))
+    level.acting[:] = False
+    level.run(TOLERANCE, _ROUGH_ROUNDS)
+    failed = ~np.isin(rest.status, (AT_REST, UNFINISHED))
+    rest.outputs[failed], rest.deviation[failed], rest.status[:] = before[failed], 0.0, UNFINISHED
     return rest
 
 
@@ -131,7 +144,7 @@ class _Level:
     def __init__(self, grid: Grid, rest: Rest, flow: Flow, laws: list[Law]) -> None:
         assert grid.controllers is not None
         self.wiring, self.rest, self.flow = grid.controllers.wiring, rest, flow
-        self.rows = np.flatnonzero(np.isin(rest.status, (AT_REST, UNFINISHED)))
+        self.rows = np.flatnonzero(rest.status == AT_REST)
         self.grid = grid if len(self.rows) == grid.steps else grid.window(self.rows)
         self.outputs, self.laws = rest.outputs[self.rows], laws
         self.slots = np.concatenate([np.empty(0, np.intp), *(law.slots for law in self.continuous)])

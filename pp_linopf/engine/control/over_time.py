@@ -8,12 +8,12 @@ dead band forgets its start whenever it moves, a few sweeps finish them all.
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.engine.control.loop import AT_REST, TOLERANCE, UNFINISHED, Flow, Rest, settle
+from pp_linopf.engine.control.loop import AT_REST, TOLERANCE, UNFINISHED, Flow, Rest, settle, settle_roughly
 from pp_linopf.grid.controllers.wiring import Controllers, Wiring
 from pp_linopf.grid.data import Grid
 
-_ROUGH_ROUNDS = 3
-"""The first sweep only serves to guess the starts."""
+_EFFECT_RANGE = (0.3, 1.5)
+"""As a share of the nominal effect of a move on the voltage. Beyond it, what was measured is another device's doing."""
 
 _FEW_STEPS = 2
 """Up to this many, a rough sweep saves nothing."""
@@ -30,14 +30,36 @@ def settle_as_started(grid: Grid, flow: Flow, run_length: int | None = None) -> 
     if not controllers.wiring.has_memory:
         return settle(grid, first, flow)
     starts_afresh = np.arange(grid.steps) % length == 0
-    rest = settle(grid, first, flow, **({} if length <= _FEW_STEPS else {"rounds": _ROUGH_ROUNDS}))
+    rest = (settle if length <= _FEW_STEPS else settle_roughly)(grid, first, flow)
+    effects = _Effects(controllers.wiring, grid.steps)
     while True:
-        wanted = _starts(controllers, rest, first, starts_afresh)
+        wanted = _starts(controllers, rest, effects.known, first, starts_afresh)
         stale = np.flatnonzero(_differ(controllers.wiring, rest, wanted) | (rest.status == UNFINISHED))
         if not len(stale):
             rest.before = wanted
             return rest
-        rest.overwrite(stale, settle(grid if len(stale) == grid.steps else grid.window(stale), wanted[stale], flow))
+        again = settle(grid if len(stale) == grid.steps else grid.window(stale), wanted[stale], flow)
+        effects.learn(stale, rest.rows(stale), again)
+        rest.overwrite(stale, again)
+
+
+class _Effects:
+    """What one move of each stepper does to its voltage at each step. Q(V) curves take back a part of the nominal."""
+
+    def __init__(self, wiring: Wiring, steps: int) -> None:
+        self._steppers = wiring.steppers
+        self._nominal = np.concatenate([np.empty(0), *(law.vm_per_move for law in wiring.stepping)])
+        self._measured = np.full((steps, len(self._steppers)), np.nan)
+
+    @property
+    def known(self) -> Array:
+        return np.where(np.isnan(self._measured), self._nominal, self._measured)
+
+    def learn(self, steps: Array, earlier: Rest, later: Rest) -> None:
+        with np.errstate(all="ignore"):
+            effect = np.abs((later.deviation - earlier.deviation) / (later.outputs - earlier.outputs)[:, self._steppers])
+        plausible = (effect > _EFFECT_RANGE[0] * self._nominal) & (effect < _EFFECT_RANGE[1] * self._nominal)
+        self._measured[steps] = np.where(plausible, effect, self._measured[steps])
 
 
 def _differ(wiring: Wiring, rest: Rest, wanted: Array) -> Array:
@@ -49,20 +71,20 @@ def _differ(wiring: Wiring, rest: Rest, wanted: Array) -> Array:
     return change[:, wiring.steppers].any(axis=1) | matters & (change > 10 * TOLERANCE * wiring.size).any(axis=1)
 
 
-def _starts(controllers: Controllers, rest: Rest, first: Array, starts_afresh: Array) -> Array:
+def _starts(controllers: Controllers, rest: Rest, effects: Array, first: Array, starts_afresh: Array) -> Array:
     """Each step's start, if the steps before it end as their last runs suggest. A step that fails passes its own on."""
     wiring, every = controllers.wiring, np.arange(len(first))
     usable = np.isin(rest.status, (AT_REST, UNFINISHED))
     source = np.maximum.accumulate(np.where(usable | starts_afresh, every, 0))
     ends = np.where(usable[source, None], rest.outputs[source], first[source])
-    ends[:, wiring.steppers] = _positions(wiring, rest, usable, first, starts_afresh)
+    ends[:, wiring.steppers] = _positions(wiring, _ranges(wiring, rest, effects), usable, first, starts_afresh)
     earlier = np.where(starts_afresh[:, None], first, np.roll(ends, 1, axis=0))
     return controllers.starting_from(earlier, len(first))
 
 
-def _positions(wiring: Wiring, rest: Rest, usable: Array, first: Array, starts_afresh: Array) -> Array:
+def _positions(wiring: Wiring, ranges: tuple[Array, Array], usable: Array, first: Array, starts_afresh: Array) -> Array:
     """Each step clips a stepper's position to a range. Such clips are chained by doubling, and not in a loop."""
-    least, most = _ranges(wiring, rest)
+    least, most = ranges
     least[~usable], most[~usable] = -np.inf, np.inf
     fresh = starts_afresh[:, None] | wiring.resets[wiring.steppers]
     from_first = np.clip(first[:, wiring.steppers], least, most)
@@ -73,7 +95,7 @@ def _positions(wiring: Wiring, rest: Rest, usable: Array, first: Array, starts_a
     return least
 
 
-def _ranges(wiring: Wiring, rest: Rest) -> tuple[Array, Array]:
+def _ranges(wiring: Wiring, rest: Rest, effects: Array) -> tuple[Array, Array]:
     """The positions at which each stepper would stay. From the start that was tried, they give the end seen."""
     start, end = rest.before[:, wiring.steppers], rest.outputs[:, wiring.steppers]
     least, most = spread(-np.inf, end.shape), spread(np.inf, end.shape)
@@ -82,8 +104,10 @@ def _ranges(wiring: Wiring, rest: Rest) -> tuple[Array, Array]:
         # Counted in the direction that lowers the voltage: the moves that are left to each edge of the band.
         towards = np.sign(law.increment) * rest.deviation[:, mine]
         with np.errstate(divide="ignore", invalid="ignore"):
-            back, on = (
-                np.nan_to_num(np.floor((half + way * towards) / law.vm_per_move), nan=np.inf) for way in (-1, 1)
-            )
-        least[:, mine], most[:, mine] = end[:, mine] - np.maximum(back, 0), end[:, mine] + np.maximum(on, 0)
+            back, on = (np.nan_to_num(np.floor((half + way * towards) / effects[:, mine]), nan=np.inf) for way in (-1, 1))
+        # A rough sweep has held the positions, so they may have to move. After any other, they have done so.
+        due = np.where((rest.status == UNFINISHED)[:, None] & (law.vm_per_move > 0), -np.inf, 0.0)
+        lowest, highest = np.minimum(law.low, end[:, mine]), np.maximum(law.high, end[:, mine])
+        least[:, mine] = np.minimum(end[:, mine] - np.maximum(back, due), highest)
+        most[:, mine] = np.maximum(end[:, mine] + np.maximum(on, due), lowest)
     return np.where(end > start, end, least), np.where(end < start, end, most)
