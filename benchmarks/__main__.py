@@ -12,7 +12,18 @@ from pathlib import Path
 
 import pandapower as pp
 
-from benchmarks import cases, flexibility, horizon, many_steps, pglib, reconfiguration, scale, snapshot, unbalanced
+from benchmarks import (
+    cases,
+    controllers,
+    flexibility,
+    horizon,
+    many_steps,
+    pglib,
+    reconfiguration,
+    scale,
+    snapshot,
+    unbalanced,
+)
 
 SECTIONS = {
     "opf": snapshot.opf,
@@ -25,6 +36,7 @@ SECTIONS = {
     "series": many_steps.power_flows,
     "steps": many_steps.independent_steps,
     "coupled": many_steps.coupled_steps,
+    "controllers": controllers.section,
     "compiling": many_steps.compiling,
     "storage": horizon.storage,
     "long_runs": horizon.long_runs,

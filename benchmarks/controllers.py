@@ -70,9 +70,10 @@ def section() -> str:
         ("`run_pf`", (one := cpu_seconds(partial(lo.run_pf, noon, run_control=True))), "`runpp`", loop / one),
         (f"`run_hosting_capacity`, {len(noon.bus)} buses", scan, "One `runpp` a bus", len(noon.bus) * loop / scan),
     ]
+    header = ("Study", "Seconds", "Peer", "The peer's time / ours")
     return (
         f"## Controllers\n\n`{MV}` with a tap controller on both transformers and Q(V) on all {len(net.sgen)} sgens, "
         "in CPU seconds. The peers run with `run_control=True`. `run_timeseries` is timed on the first day, where it "
         f"reaches the same tap positions, and voltages within {apart:.0e} pu. The taps make {moves} moves in the "
-        f"week.\n\n{table(('Study', 'Seconds', 'Peer', 'Peer’s time / ours'.replace('’', chr(39))), rows)}"
+        f"week.\n\n{table(header, rows)}"
     )

@@ -11,6 +11,7 @@ from pandapower.auxiliary import ControllerNotConverged, pandapowerNet
 from pp_linopf.arrays import Array
 from pp_linopf.checking.replay import Point, quietly, replay_roughly
 from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.reading.controllers.inverters import refuse_lost_parts
 from pp_linopf.reading.controllers.listing import CHARACTERISTICS, DROOPS, TAP_CONTROLS, pandapower_class
 from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.setpoints import apply_outputs
@@ -97,6 +98,8 @@ def _copies(twin: pandapowerNet, record: ControlRecord, row: int) -> pd.DataFram
         if pandapower_class(controller) in DROOPS and controller.controller_idx in elements
     ]
     originals = table.loc[table.index.isin([*elements, *droops])]
+    for label, controller in originals["object"].items():
+        refuse_lost_parts(f"controller {label} ({type(controller).__name__})", controller)
     copies = {label: _fresh(controller) for label, controller in originals["object"].items()}
     for label in sorted(elements, key=lambda label: pandapower_class(copies[label]) in TAP_CONTROLS):
         _keep_only(copies, label, elements[label])

@@ -28,7 +28,12 @@ def substation_with_feeder(seed, windings=2, parallel=1, sun=None):
     pp.create_bus(net, 110.0)
     pp.create_buses(net, 7, 20.0)
     pp.create_ext_grid(net, 0, rng.uniform(0.98, 1.05))
-    tap = {"tap_side": rng.choice(["hv", "lv" if windings == 2 else "mv"]), "tap_neutral": 0, "tap_min": -4, "tap_max": 4}
+    tap = {
+        "tap_side": rng.choice(["hv", "lv" if windings == 2 else "mv"]),
+        "tap_neutral": 0,
+        "tap_min": -4,
+        "tap_max": 4,
+    }
     tap |= {"tap_step_percent": 1.5, "tap_pos": rng.integers(-2, 3), "tap_changer_type": "Ratio"}
     for _ in range(parallel * (windings == 2)):
         pp.create_transformer_from_parameters(net, 0, 1, 16.0 / parallel, 110, 20, 0.4, 12.0, 10, 0.1, 150, **tap)
@@ -178,11 +183,11 @@ def controlled(law, seed, **shape):
     return net
 
 
-def operated(net):
+def operated(net, rounds=200):
     """A copy after pandapower's own loop, or None if that does not converge."""
     net = copy.deepcopy(net)
     try:
-        pp.runpp(net, run_control=True, max_iter=200, numba=False)
+        pp.runpp(net, run_control=True, max_iter=rounds, numba=False)
     except (pp.ControllerNotConverged, pp.LoadflowNotConverged):
         return None
     return net

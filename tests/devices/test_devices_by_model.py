@@ -7,6 +7,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower import control
+from pandapower.control.controller.DERController.QModels import QModelQVCurve
 
 import pp_linopf as lo
 from benchmarks import cases
@@ -75,6 +77,20 @@ def loops(net, model):
     return np.allclose(net.res_line.p_from_mw, 1.0, atol=0.02)
 
 
+def stepping_controller(net, model):
+    control.DiscreteTapControl(cases.add_substation(net), 0, 1.02, 1.04)
+    net.trafo["controllable"] = False
+    lo.run_opf(net, model, run_control=True)
+    return net.res_trafo.tap_pos[0] == -2
+
+
+def curve_controller(net, model):
+    curve = QModelQVCurve({"vm_points_pu": (0.9, 1.0), "q_points_pu": (1.0, 0.0)})
+    control.DERController(net, pp.create_sgen(net, 1, 0.1, sn_mva=2.0, controllable=False), q_model=curve)
+    lo.run_opf(net, model, run_control=True)
+    return net.res_sgen.q_mvar[0] == pytest.approx(20 * (1 - net.res_bus.vm_pu[1]), abs=1e-4)
+
+
 def three_phases(net, model):
     net = cases.get("ieee37")
     lo.run_opf_3ph(net, model)
@@ -91,6 +107,8 @@ DEVICES = {
     "Storage": storage,
     "Loops": loops,
     "Three phases": three_phases,
+    "Stepping controllers": stepping_controller,
+    "Curves": curve_controller,
 }
 
 

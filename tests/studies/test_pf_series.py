@@ -210,11 +210,13 @@ def test_const_controls_give_what_run_timeseries_gives():
     np.testing.assert_allclose(result["res_bus", "vm_pu"], log.output["res_bus.vm_pu"], rtol=0, atol=1e-8)
 
 
-def test_other_controllers_are_named():
+def test_tap_cannot_have_both_a_profile_and_a_controller():
     net = with_const_controls()
     DiscreteTapControl(net, 0, 1.0, 1.03)
-    with pytest.warns(lo.LinopfWarning, match="net.controller: 1 DiscreteTapControl not followed"):
+    with pytest.raises(lo.InvalidInput, match="trafo 0: .*profile of tap_pos, nor can one with a controller"):
         lo.run_pf_series(net, step_h=1.0)
+    ignored, without = (lo.run_pf_series(one, step_h=1.0, run_control=False) for one in (net, with_const_controls()))
+    assert ignored["res_bus", "vm_pu"].equals(without["res_bus", "vm_pu"])
 
 
 @pytest.mark.parametrize(

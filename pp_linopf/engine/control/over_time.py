@@ -57,7 +57,9 @@ class _Effects:
 
     def learn(self, steps: Array, earlier: Rest, later: Rest) -> None:
         with np.errstate(all="ignore"):
-            effect = np.abs((later.deviation - earlier.deviation) / (later.outputs - earlier.outputs)[:, self._steppers])
+            effect = np.abs(
+                (later.deviation - earlier.deviation) / (later.outputs - earlier.outputs)[:, self._steppers]
+            )
         plausible = (effect > _EFFECT_RANGE[0] * self._nominal) & (effect < _EFFECT_RANGE[1] * self._nominal)
         self._measured[steps] = np.where(plausible, effect, self._measured[steps])
 
@@ -104,7 +106,9 @@ def _ranges(wiring: Wiring, rest: Rest, effects: Array) -> tuple[Array, Array]:
         # Counted in the direction that lowers the voltage: the moves that are left to each edge of the band.
         towards = np.sign(law.increment) * rest.deviation[:, mine]
         with np.errstate(divide="ignore", invalid="ignore"):
-            back, on = (np.nan_to_num(np.floor((half + way * towards) / effects[:, mine]), nan=np.inf) for way in (-1, 1))
+            back, on = (
+                np.nan_to_num(np.floor((half + way * towards) / effects[:, mine]), nan=np.inf) for way in (-1, 1)
+            )
         # A rough sweep has held the positions, so they may have to move. After any other, they have done so.
         due = np.where((rest.status == UNFINISHED)[:, None] & (law.vm_per_move > 0), -np.inf, 0.0)
         lowest, highest = np.minimum(law.low, end[:, mine]), np.maximum(law.high, end[:, mine])

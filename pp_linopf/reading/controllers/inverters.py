@@ -120,7 +120,18 @@ def read_area(area: Any) -> Area:
     raise ValueError(f"{type(area).__name__} is none of pandapower's areas, so its shape is not known")
 
 
+def refuse_lost_parts(name: str, controller: Any) -> None:
+    """pandapower's files keep only the names of a Q model and of an area, so that `runpp` fails on them too."""
+    for attribute in ("q_model", "pqv_area"):
+        if isinstance(text := vars(controller).get(attribute), str):
+            raise InvalidInput(
+                f"{name}: its {attribute} is only the text {text!r}, which is all that to_json keeps of one. Set the "
+                f"controller's {attribute} again after loading, or save the net with to_pickle"
+            )
+
+
 def _part(entry: Entry, attribute: str, read: Callable[[Any], Any]) -> Any:
+    refuse_lost_parts(entry.name, entry.controller)
     try:
         return read(entry.get(attribute))
     except (ValueError, TypeError, AttributeError, ZeroDivisionError) as error:

@@ -60,7 +60,9 @@ def _never_starts(entry: Entry, rows: Array) -> bool:
     """A gen that already holds the controller's voltage looks settled to pandapower, whatever the droop says."""
     gens = entry.tables["gen"]
     at_bus = gens.raw("bus")[rows] == entry.get("bus_idx", None)
-    if stuck := bool((at_bus & (np.abs(gens.numbers("vm_pu")[rows] - entry.number("set_point")) < entry.number("tol"))).any()):
+    if stuck := bool(
+        (at_bus & (np.abs(gens.numbers("vm_pu")[rows] - entry.number("set_point")) < entry.number("tol"))).any()
+    ):
         entry.tables.warnings.append(
             f"{entry.name}: its gen's vm_pu equals its set point, so runpp takes it for settled and never applies the "
             "droop, and neither does this. Change vm_pu a little to let the droop act"
