@@ -16,18 +16,26 @@ if TYPE_CHECKING:
     from pp_linopf.models.successive import Successive
     from pp_linopf.preparing import add_limits, make_controllable
     from pp_linopf.reading.const_controls import profiles_from_controllers
+    from pp_linopf.reading.profile_files.collecting import read_profiles
     from pp_linopf.reading.sites import Candidates
+    from pp_linopf.results.result import Result
     from pp_linopf.results.setpoints import apply_setpoints
-    from pp_linopf.studies.capability import run_capability_area, run_capability_areas
-    from pp_linopf.studies.envelopes import run_operating_envelopes
-    from pp_linopf.studies.hosting import run_hosting_capacity
-    from pp_linopf.studies.multiperiod import run_multiperiod
+    from pp_linopf.studies.capability import (
+        CapabilityAreas,
+        CapabilityResult,
+        run_capability_area,
+        run_capability_areas,
+    )
+    from pp_linopf.studies.envelopes import EnvelopeResult, run_operating_envelopes
+    from pp_linopf.studies.hosting import HostingResult, run_hosting_capacity
+    from pp_linopf.studies.multiperiod import MultiperiodResult, run_multiperiod
     from pp_linopf.studies.opf import build_model, run_opf, run_pf
-    from pp_linopf.studies.pf_series import run_pf_series
-    from pp_linopf.studies.reconfiguration import run_reconfiguration
-    from pp_linopf.studies.setpoint import run_setpoint
-    from pp_linopf.studies.siting import run_siting
-    from pp_linopf.studies.sizing import run_sizing
+    from pp_linopf.studies.pf_series import SeriesResult, run_pf_series
+    from pp_linopf.studies.reconfiguration import ReconfigurationResult, run_reconfiguration
+    from pp_linopf.studies.saved import load_result
+    from pp_linopf.studies.setpoint import SetpointResult, run_setpoint
+    from pp_linopf.studies.siting import SitingResult, run_siting
+    from pp_linopf.studies.sizing import SizingResult, run_sizing
     from pp_linopf.studies.three_phase import run_opf_3ph, run_pf_3ph
 
 __version__ = "0.1.0"
@@ -36,26 +44,39 @@ __all__ = [
     "SOCP",
     "Analytical",
     "Candidates",
+    "CapabilityAreas",
+    "CapabilityResult",
+    "EnvelopeResult",
     "ExactBranchFlow",
+    "HostingResult",
     "Infeasible",
     "InvalidInput",
     "IterativeLDF",
     "LinDistFlow",
     "LinopfWarning",
     "ModifiedDistFlow",
+    "MultiperiodResult",
     "PiecewiseLDF",
     "Quadratic",
     "QuadraticDistFlow",
+    "ReconfigurationResult",
     "Rectangular",
+    "Result",
+    "SeriesResult",
+    "SetpointResult",
+    "SitingResult",
+    "SizingResult",
     "SolverFailed",
     "Successive",
     "add_limits",
     "apply_setpoints",
     "build_model",
+    "load_result",
     "make_controllable",
     "networks",
     "plotting",
     "profiles_from_controllers",
+    "read_profiles",
     "run_capability_area",
     "run_capability_areas",
     "run_hosting_capacity",
@@ -76,6 +97,7 @@ __all__ = [
 
 # Modules load on first use, so that a program pays only for the studies that it runs.
 _HOMES = {
+    "checking.verify": ("verify",),
     "errors": ("Infeasible", "InvalidInput", "LinopfWarning", "SolverFailed"),
     "models.conic": ("SOCP", "QuadraticDistFlow"),
     "models.lindistflow": ("LinDistFlow",),
@@ -86,19 +108,21 @@ _HOMES = {
     "models.successive": ("Successive",),
     "preparing": ("add_limits", "make_controllable"),
     "reading.const_controls": ("profiles_from_controllers",),
+    "reading.profile_files.collecting": ("read_profiles",),
     "reading.sites": ("Candidates",),
+    "results.result": ("Result",),
     "results.setpoints": ("apply_setpoints",),
-    "checking.verify": ("verify",),
-    "studies.capability": ("run_capability_area", "run_capability_areas"),
-    "studies.envelopes": ("run_operating_envelopes",),
-    "studies.hosting": ("run_hosting_capacity",),
-    "studies.multiperiod": ("run_multiperiod",),
+    "studies.capability": ("CapabilityAreas", "CapabilityResult", "run_capability_area", "run_capability_areas"),
+    "studies.envelopes": ("EnvelopeResult", "run_operating_envelopes"),
+    "studies.hosting": ("HostingResult", "run_hosting_capacity"),
+    "studies.multiperiod": ("MultiperiodResult", "run_multiperiod"),
     "studies.opf": ("build_model", "run_opf", "run_pf"),
-    "studies.pf_series": ("run_pf_series",),
-    "studies.reconfiguration": ("run_reconfiguration",),
-    "studies.setpoint": ("run_setpoint",),
-    "studies.siting": ("run_siting",),
-    "studies.sizing": ("run_sizing",),
+    "studies.pf_series": ("SeriesResult", "run_pf_series"),
+    "studies.reconfiguration": ("ReconfigurationResult", "run_reconfiguration"),
+    "studies.saved": ("load_result",),
+    "studies.setpoint": ("SetpointResult", "run_setpoint"),
+    "studies.siting": ("SitingResult", "run_siting"),
+    "studies.sizing": ("SizingResult", "run_sizing"),
     "studies.three_phase": ("run_opf_3ph", "run_pf_3ph"),
 }
 

@@ -1,24 +1,42 @@
-"""`python -m pp_linopf [NET] [--model M] [-o OUT]`: optimise a saved net and check the result with `runpp`."""
+"""`pp-linopf [NET] [--profiles P] [-o OUT]`: optimise a saved net, and check the result with `runpp`."""
 
 import argparse
+import io
 import logging
+import os
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf import Infeasible, InvalidInput, LinopfWarning, SolverFailed, run_opf, verify
+from pp_linopf import (
+    Infeasible,
+    InvalidInput,
+    LinopfWarning,
+    Result,
+    SolverFailed,
+    read_profiles,
+    run_multiperiod,
+    run_opf,
+    verify,
+)
 from pp_linopf.checking.replay import replay
 from pp_linopf.checking.twin import drop_rows, private_copy
 from pp_linopf.errors import collecting_warnings
 from pp_linopf.models.registry import MODELS
 from pp_linopf.net_files import read_net_file, write_net_file, writer_for
 from pp_linopf.reading.network import read_net
+from pp_linopf.results.exports import check_workbook_path
+from pp_linopf.writing import check_writable
 
 _UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
+
+_SAMPLE = 96
+"""A day of quarter hours is checked whole."""
 
 
 def example() -> Any:
@@ -48,8 +66,8 @@ def figures(net: pandapowerNet) -> dict[str, float]:
     }  # fmt: skip
 
 
-def report(net: pandapowerNet, model: str) -> bool:
-    result = run_opf(net, model)
+def report_moment(net: pandapowerNet, options: argparse.Namespace) -> Result:
+    result = run_opf(net, options.model, run_control=options.run_control)
     given = private_copy(net)
     drop_rows(given, read_net(given, optimise=False, quiet=True).tables.excused_rows())
     with collecting_warnings():  # The net as given is only shown for comparison.
@@ -63,38 +81,107 @@ def report(net: pandapowerNet, model: str) -> bool:
         for label, chosen in net[f"res_{name}"].get(column, {}).items():
             if chosen == chosen and chosen != (position := net[name].at[label, column]):
                 print(f"{f'{name} {label} {column}':24}{position:12g}{chosen:12g}")
-    check = verify(net)
+    return result
+
+
+def report_horizon(net: pandapowerNet, options: argparse.Namespace) -> Result:
+    profiles: dict[tuple[str, str], Any] = {}
+    for path in options.profiles:
+        found = read_profiles(path, net, options.table, options.column, unit=options.unit, tz=options.tz)
+        if twice := [".".join(key) for key in found if key in profiles]:
+            raise InvalidInput(f"{path}: an earlier --profiles has {twice[0]} too")
+        profiles |= found
+    result = run_multiperiod(net, profiles, options.step_h, options.model, run_control=options.run_control)
+    print(f"{net.name or 'net'}: {len(net.bus)} buses, solved by {result.model} in {result.seconds:.1f} s")
+    return result
+
+
+def report_summary(net: pandapowerNet, result: Result, sample: int | None) -> bool:
+    print()
+    for name, value in result.summary().items():
+        text = f"{value:.6g}" if isinstance(value, float) else str(value)
+        print(f"{name:24}{''.join(filter(str.isprintable, text))}")  # A name must not steer the terminal.
+    check = verify(net, result, sample=sample)
     verdict = "every limit holds" if check.ok else "limits are broken"
-    print(f"\nUnder runpp: {verdict}; voltages agree within {check.max_vm_error_pu:.1e} pu")
+    part = "" if check.points == 1 else f", at {check.checked} of {check.points} steps"
+    print(f"\nUnder runpp{part}: {verdict}; voltages agree within {check.max_vm_error_pu:.1e} pu")
     if not check.ok:
         print(check.violations.to_string(index=False))
     return check.ok
 
 
-def check_output(out: Path, partly_read: Path | None) -> None:
+def writer(options: argparse.Namespace, partly_read: bool) -> Callable[[pandapowerNet, Result], None]:
+    """Chosen before the study, so that a wrong name fails early. A net's tables hold only one step."""
+    if options.out is None:
+        return lambda net, result: None
+    out, over_time = Path(options.out), bool(options.profiles)
+    suffix = out.suffix.lower()
+    if out.exists() and any(out.samefile(path) for path in options.profiles or () if path.exists()):
+        raise InvalidInput(f"writing to {out} would overwrite the profiles: choose another name")
+    if suffix == ".csv" or options.out.endswith(("/", os.sep)) or (not suffix and (over_time or out.is_dir())):
+        check_writable(out, folder=True)
+        return lambda net, result: result.to_csv(out, options.keys)
+    is_input = options.net is not None and out.exists() and out.samefile(options.net)
+    if is_input and (partly_read or over_time or suffix == ".zip"):
+        raise InvalidInput(
+            f"writing over {out} would lose the {'objects that were skipped' if partly_read else 'net'}: choose "
+            "another name"
+        )
+    check_writable(out)
+    if over_time and suffix == ".xlsx":
+        check_workbook_path(out)
+        return lambda net, result: result.to_excel(out, options.keys)
+    if options.keys:
+        raise InvalidInput("--keys picks the columns of a CSV folder, or with --profiles of a workbook")
+    if suffix == ".zip":
+        return lambda net, result: result.save(out)
+    if over_time:
+        raise InvalidInput(f"cannot write a result over time as {suffix}: name the output .xlsx, .zip or .csv")
     writer_for(out)
-    if partly_read is not None and out.exists() and out.samefile(partly_read):
-        raise InvalidInput(f"writing over {out} would lose the objects that were skipped: choose another name")
+    return lambda net, result: write_net_file(net, out)
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="pp-linopf", description="Optimise a net and check it with runpp.")
+    add = parser.add_argument
+    add("net", nargs="?", type=Path, metavar="NET", help="a .json or .xlsx net; default: an example")
+    add("--model", default="successive", choices=list(MODELS))
+    add("--run-control", action="store_true", default=None, help="follow the net's controllers")
+    add("-o", "--out", help=".zip saves the result, and .csv is a folder of its tables. .xlsx is a workbook: of the "
+        "result with --profiles, and else of the net with its results, as are .json, .p and .sqlite")  # fmt: skip
+    add("--keys", nargs="+", metavar="KEY", help="the columns or tables to write, such as res_bus.vm_pu")
+    add = parser.add_argument_group("over time").add_argument
+    add("--profiles", type=Path, action="append", metavar="P", help="a CSV file, workbook or folder; may be repeated")
+    add("--table", help="what a file holds that is not named like load.p_mw, such as load")
+    add("--column", help="and its column, such as p_mw")
+    add("--unit", help="such as kW, if the files do not state it")
+    add("--tz", help="the time zone, such as Europe/Berlin")
+    add("--step-h", type=float, help="hours in a step, if the files have no times")
+    add("--sample", type=int, help=f"how many of the most stressed steps runpp checks; default: {_SAMPLE}")
+    options = parser.parse_args(arguments)
+    for name in ("table", "column", "unit", "tz", "step_h", "sample"):
+        if getattr(options, name) is not None and not options.profiles:
+            parser.error(f"--{name.replace('_', '-')} needs --profiles")
+    if options.sample is not None and options.sample < 1:
+        parser.error("--sample must be 1 or more")
+    return options
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Exit with 0 if the result holds under `runpp`, 1 if it does not or there is none, and 2 for bad input."""
-    parser = argparse.ArgumentParser(prog="python -m pp_linopf", description="Optimise a net and check it with runpp.")
-    parser.add_argument("net", nargs="?", type=Path, metavar="NET", help="a .json or .xlsx net; default: an example")
-    parser.add_argument("--model", default="successive", choices=list(MODELS))
-    parser.add_argument("-o", "--out", type=Path, help="write the net with its results: .json, .xlsx, .p or .sqlite")
-    options = parser.parse_args(arguments)
+    options = parse(arguments)
     logging.getLogger("pandapower").setLevel(logging.ERROR)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # The console may lack the letters of a name.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", LinopfWarning)
         try:
             net, skipped = (example(), []) if options.net is None else read_net_file(options.net)
-            if options.out is not None:
-                check_output(options.out, options.net if skipped else None)
-            status = 0 if report(net, options.model) else 1
-            if options.out is not None:
-                write_net_file(net, options.out)
+            write = writer(options, partly_read=bool(skipped))
+            result = (report_horizon if options.profiles else report_moment)(net, options)
+            status = 0 if report_summary(net, result, options.sample or _SAMPLE) else 1
+            write(net, result)
         except (Infeasible, SolverFailed, InvalidInput, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             status = 1 if isinstance(error, Infeasible | SolverFailed) else 2

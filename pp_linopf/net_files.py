@@ -2,15 +2,11 @@
 
 import copy
 import json
-import os
-import shutil
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -21,17 +17,18 @@ from pandapower import io_utils
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.writing import check_writable, drafting, require
 
 _BUILTINS = ("complex", "tuple", "set", "frozenset")
 _GEOMETRY_AND_GRAPHS = {("networkx", "MultiGraph"), ("geopandas.geodataframe", "GeoDataFrame")}
-_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".csv", ".mat", ".m", ".parquet", ".h5", ".zip", ".gz")
+_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".mat", ".m", ".parquet", ".h5", ".gz")
 
 
 def read_net_file(path: Path) -> tuple[Any, list[str]]:
     """The net in an Excel file, or in JSON in any Unicode encoding, and the names of the objects that were skipped."""
     excel = path.suffix.lower() == ".xlsx"
     if excel:
-        _require("openpyxl", f"reading {path}")
+        require("openpyxl", f"reading {path}")
     try:
         with _skipping_foreign_objects() as skipped:
             net = _read_excel(path) if excel else _read_json(path)
@@ -117,11 +114,13 @@ def writer_for(path: Path) -> Callable[[Any, str], Any]:
     """pandapower's writer for the format that the suffix names. Called before the study, to fail early."""
     suffix = path.suffix.lower()
     if suffix in _OTHER_FORMATS:
-        raise InvalidInput(f"cannot write a net as {suffix}: name the output .json, .xlsx, .p or .sqlite")
-    if path.is_dir() or not path.parent.is_dir():
-        raise InvalidInput(f"cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}")
+        raise InvalidInput(
+            f"cannot write a net as {suffix}: name the output .json, .xlsx, .p or .sqlite, or for the result "
+            "alone .zip or .csv"
+        )
+    check_writable(path)
     if suffix == ".xlsx":
-        _require("xlsxwriter", f"writing {path}")
+        require("xlsxwriter", f"writing {path}")
         return pp.to_excel
     if suffix in (".p", ".pkl", ".pickle"):
         return _write_pickle
@@ -147,23 +146,6 @@ def _write_sqlite(net: pandapowerNet, name: str) -> None:
 
 
 def write_net_file(net: pandapowerNet, path: Path) -> None:
-    """Write beside the target and then move it there, so that a failed write leaves the old file whole."""
     write = writer_for(path)
-    try:
-        if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
-            write(net, str(path))
-            return
-        target = path.resolve()
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".pp_linopf-") as folder:
-            draft = Path(folder) / f"net{path.suffix.lower()}"
-            write(net, str(draft))
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-    except Exception as error:  # The writers of workbooks and databases have errors of their own.
-        raise InvalidInput(f"cannot write {path}: {getattr(error, 'strerror', None) or error}") from error
-
-
-def _require(module: str, purpose: str) -> None:
-    if find_spec(module) is None:
-        raise InvalidInput(f"{purpose} needs {module}: install pp_linopf with the extra 'excel'")
+    with drafting(path) as draft:
+        write(net, str(draft))

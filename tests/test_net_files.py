@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
@@ -10,7 +11,7 @@ from pandapower import control
 from pandapower.timeseries import DFData
 
 import pp_linopf as lo
-from pp_linopf import net_files
+from pp_linopf import writing
 from pp_linopf.__main__ import main
 from tests.helpers import assert_exact, feeder, substation
 
@@ -34,7 +35,7 @@ def test_output_has_the_format_of_its_suffix(folder, name, read):
     assert {path.name for path in folder.iterdir()} == {"net.json", name}
 
 
-@pytest.mark.parametrize(("name", "text"), [("out.csv", ".xlsx"), ("nowhere/out.json", "folder")])
+@pytest.mark.parametrize(("name", "text"), [("out.mat", ".xlsx"), ("nowhere/out.json", "folder")])
 def test_an_output_that_cannot_be_written_fails_early(folder, capsys, name, text):
     assert main(["net.json", "-o", name]) == 2
     out, error = capsys.readouterr()
@@ -55,7 +56,7 @@ def test_a_failed_write_keeps_the_old_file(folder, monkeypatch, capsys):
 
 @pytest.mark.parametrize("arguments", [["net.xlsx"], ["net.json", "-o", "out.xlsx"]])
 def test_a_missing_extra_is_named(folder, monkeypatch, capsys, arguments):
-    monkeypatch.setattr(net_files, "find_spec", lambda module: None)
+    monkeypatch.setattr(writing, "find_spec", lambda module: None)
     assert main(arguments) == 2
     assert "extra 'excel'" in capsys.readouterr().err
 
@@ -106,3 +107,30 @@ def test_piecewise_costs_survive_a_database(folder):
     pp.to_json(net, "net.json")
     assert main(["net.json", "-o", "out.db"]) == 0
     assert lo.run_opf(pp.from_sqlite("out.db")).objective == pytest.approx(lo.run_opf(net).objective)
+
+
+@pytest.fixture
+def meters(folder):
+    Path("meters.csv").write_text("Zeit;0 [kW]\n13.06.2026 12:00;800,5\n13.06.2026 12:30;1200\n13.06.2026 13:00;400\n")
+    return ["net.json", "--profiles", "meters.csv", "--table", "load", "--column", "p_mw"]
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("out.zip", lambda name: lo.load_result(name).res_load.p_mw),
+        ("out.xlsx", lambda name: pd.read_excel(name, "res_load.p_mw", index_col=0)),
+        ("out", lambda name: pd.read_csv(f"{name}/res_load.p_mw.csv", index_col=0)),
+    ],
+)
+def test_profiles_in_and_results_out(meters, capsys, name, read):
+    assert main([*meters, "--sample", "2", "-o", name]) == 0
+    assert read(name).iloc[:, 0].tolist() == pytest.approx([0.8005, 1.2, 0.4])
+    printed = capsys.readouterr().out
+    assert "losses_mwh" in printed and "at 2 of 3 steps: every limit holds" in printed
+
+
+@pytest.mark.parametrize(("name", "text"), [("out.json", "result over time"), ("meters.csv", "overwrite the profiles")])
+def test_output_that_does_not_suit_profiles(meters, capsys, name, text):
+    assert main([*meters, "-o", name]) == 2
+    assert text in capsys.readouterr().err

@@ -24,7 +24,7 @@ from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM, warn_of_missing_limits
 from pp_linopf.reading.network import OpenRanges, read_net
 from pp_linopf.reading.profiles import Horizon, read_horizon
 from pp_linopf.results.points import OperatingPoints
-from pp_linopf.results.result import ResultTables
+from pp_linopf.results.record import ResultTables
 
 REACH = 1e3
 """A connection is sought up to this multiple of its first estimate."""

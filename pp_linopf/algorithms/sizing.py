@@ -119,7 +119,7 @@ class Planner:
 
     def fields(self, study: Study, plan: Plan) -> dict[str, Any]:
         reading, added = self.sites.built(plan.buses, plan.sizes)
-        points = replace(tabulate(reading, plan.optimum.points, self.sites.horizon.steps), added=added)
+        points = replace(tabulate(reading, plan.optimum.points, self.sites.horizon.steps, over_time=True), added=added)
         return study.fields(plan.optimum, points) | {
             "sizes": pd.DataFrame(plan.sizes.T, pd.Index(plan.buses, name="bus"), list(SIZES)),
             "investment_eur": plan.investment_eur,

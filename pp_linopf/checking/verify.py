@@ -1,29 +1,43 @@
 """Checking a result against pandapower's own power flow."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.arguments import count
 from pp_linopf.arrays import Array
 from pp_linopf.checking.broken_limits import VM_TOLERANCE, BrokenLimits, find_broken_limits
 from pp_linopf.checking.replay import replay
 from pp_linopf.checking.replay_3ph import find_broken_limits_3ph, replay_3ph
 from pp_linopf.checking.replay_controllers import bring_to_rest
+from pp_linopf.checking.sampling import most_stressed
 from pp_linopf.checking.twin import drop_rows, private_copy, restore_rows
+from pp_linopf.engine.workers import Workers
 from pp_linopf.errors import VIOLATION_COLUMNS, InvalidInput, collecting_warnings, warn
 from pp_linopf.models.registry import MODELS
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.phases import read_three_phase
 from pp_linopf.reading.settings import with_options
-from pp_linopf.results.result import Result, ResultTables
+from pp_linopf.reading.tables import Tables
+from pp_linopf.results.record import ResultTables
+from pp_linopf.results.result import Result
 from pp_linopf.results.setpoints import apply_point, result_tables_of
 from pp_linopf.results.tables import MODEL_KEY
 from pp_linopf.results.verify import Verification
+from pp_linopf.solvers.backend import Backend
 
 
-def verify(net: pandapowerNet, result: Result | None = None) -> Verification:
+def verify(
+    net: pandapowerNet,
+    result: Result | None = None,
+    *,
+    sample: int | None = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> Verification:
     """Check a result with pandapower's own AC power flow.
 
     Each point's set points go into a copy of the net, on which `runpp` or `runpp_3ph` runs. Options that would make
@@ -37,11 +51,19 @@ def verify(net: pandapowerNet, result: Result | None = None) -> Verification:
         The net that was studied. It is not changed.
     result : Result, optional
         What a study returned. By default the point in the net's result tables is checked.
+    sample : int, optional
+        Check only this many points: those nearest to their voltage and loading limits, or furthest beyond. By default
+        all. A point that failed in the study always counts against `ok`.
+    n_jobs : int, default 1
+        The number of workers; -1 takes every core.
+    progress : bool, optional
+        Whether to show a bar. With None, long runs show one on a terminal or in a notebook.
 
     Returns
     -------
     Verification
-        `ok`, the `violations`, and the result's largest errors. It is false if `ok` is.
+        `ok`, the `violations`, and the result's largest errors, over the number of points that it has `checked`.
+        It is false if `ok` is.
 
     Raises
     ------
@@ -53,36 +75,68 @@ def verify(net: pandapowerNet, result: Result | None = None) -> Verification:
     LinopfWarning
         If a model that should be exact disagrees with the power flow.
     """
-    res_tables = result_tables_of(net, result)
-    plain = private_copy(with_options(net, res_tables.options or {}))
-    rows: list[tuple[Any, ...]] = []
-    errors, losses = np.zeros(3), np.zeros(2)
+    workers, res_tables = Workers(n_jobs, progress), result_tables_of(net, result)
+    plain, points = private_copy(with_options(net, res_tables.options or {})), res_tables.points
+    rows = np.flatnonzero(solved := res_tables.solved_rows())
+    if sample is not None and count("sample", sample, 1) < len(rows):
+        rows = most_stressed(Tables(plain, res_tables.inputs), res_tables, rows)[:sample]
     with collecting_warnings() as warnings:
-        for row, step in enumerate(res_tables.points):
-            if not res_tables.solved(row):
-                rows.append(("net", None, "solved", 1.0, 0.0, step))
-                continue
-            twin = private_copy(plain) if len(res_tables.points) > 1 else plain
-            apply_point(twin, res_tables, row)
-            solved, broken = (_check_3ph if res_tables.suffix else _check)(twin, res_tables, row)
-            if solved is None:
-                rows += [(*limit, step) for limit in broken.rows or [("net", None, "power_flow_converged", 1.0, 0.0)]]
-                errors[:] = losses[:] = np.nan
-                continue
-            rows += [(*limit, step) for limit in broken.rows]
-            errors = np.maximum(errors, _errors(res_tables, row, solved))
-            losses += _losses(res_tables, row, solved)
+        checks = workers.map(
+            _check_point, plain, [_Point(res_tables, row) for row in rows.tolist()], Backend(), "point"
+        )
     for message in list(dict.fromkeys(warnings))[:3]:
         warn(message)
+    broken = {row: [("net", None, "solved", 1.0, 0.0)] for row in np.flatnonzero(~solved).tolist()}
+    errors, losses = np.zeros(3), np.zeros(2)
+    for row, check in zip(rows.tolist(), checks, strict=True):
+        if not isinstance(check, _Check):
+            raise check
+        broken[row], errors, losses = check.broken, np.maximum(errors, check.errors), losses + check.losses
     model = net[f"res_bus{res_tables.suffix}"].attrs.get(MODEL_KEY) if result is None else result.model
     _warn_if_exact_model_disagrees(model, errors[0])
-    violations = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step"])
+    found = [(*limit, points[row]) for row in sorted(broken) for limit in broken[row]]
+    violations = pd.DataFrame(found, columns=[*VIOLATION_COLUMNS, "step"])
     loss_error = 100 * abs(losses[0] - losses[1]) / max(abs(losses[1]), 1e-9)
     return Verification(
-        not rows,
-        violations if len(res_tables.points) > 1 else violations[VIOLATION_COLUMNS],
-        *map(float, (*errors, loss_error)),
+        not found,
+        violations if len(points) > 1 else violations[VIOLATION_COLUMNS],
+        max_vm_error_pu=float(errors[0]),
+        max_va_error_degree=float(errors[1]),
+        max_loading_error_percent=float(errors[2]),
+        loss_error_percent=float(loss_error),
+        checked=len(rows),
+        points=len(points),
     )
+
+
+@dataclass(frozen=True)
+class _Point:
+    """One row of a result. A worker is sent no more than that row."""
+
+    res_tables: ResultTables
+    row: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Point, (self.res_tables.alone(self.row), 0)
+
+
+@dataclass(frozen=True)
+class _Check:
+    """`errors` are in voltage, angle and loading; `losses` are the result's and the power flow's."""
+
+    broken: list[tuple[Any, ...]]
+    errors: Array
+    losses: Array
+
+
+def _check_point(plain: pandapowerNet, point: _Point, _: Backend) -> _Check:
+    res_tables, row, twin = point.res_tables, point.row, private_copy(plain)
+    apply_point(twin, res_tables, row)
+    solved, broken = (_check_3ph if res_tables.suffix else _check)(twin, res_tables, row)
+    if solved is None:
+        rows = broken.rows or [("net", None, "power_flow_converged", 1.0, 0.0)]
+        return _Check(rows, np.full(3, np.nan), np.full(2, np.nan))
+    return _Check(broken.rows, np.array(_errors(res_tables, row, solved)), _losses(res_tables, row, solved))
 
 
 def _warn_if_exact_model_disagrees(name: str | None, vm_error: float) -> None:

@@ -87,11 +87,19 @@ def objective_of_flows(grid: Grid, weights: Mapping[str, float], points: Mapping
     rate = weights.get("losses", 0.0) * points["losses"]
     if "voltage_deviation" in weights:
         rate += weights["voltage_deviation"] * ((points["vm"][:, grid.buses.node] - 1) ** 2).sum(axis=1)
+    if "cost" in weights:
+        rate += weights["cost"] * cost_rate(grid, points)
+    return rate * grid.step_h
+
+
+def cost_rate(grid: Grid, points: Mapping[str, Array]) -> Array:
+    """What each point costs in an hour, by the net's cost rows."""
+    rate = np.zeros(len(points["vm"]))
     for name, units in grid.units.items():
         for cost, part in ((units.p_cost, np.real), (units.q_cost, np.imag)):
-            if cost is not None and "cost" in weights:
-                rate += weights["cost"] * _cost_at(cost, part(points[name]))
-    return rate * grid.step_h
+            if cost is not None:
+                rate += _cost_at(cost, part(points[name]))
+    return rate
 
 
 def _cost_at(cost: Cost, power: Array) -> Array:

@@ -1,6 +1,7 @@
 """From operating points to result tables, and from those into the net."""
 
 import json
+from dataclasses import replace
 
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
@@ -8,9 +9,12 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.errors import InvalidInput
 from pp_linopf.reading.network import Reading
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
+from pp_linopf.results.facts import facts_of
+from pp_linopf.results.naming import names_in
 from pp_linopf.results.points import OperatingPoints
-from pp_linopf.results.result import Result, ResultTables
-from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, result_columns, write_tables
+from pp_linopf.results.record import ResultTables
+from pp_linopf.results.result import Result
+from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, Columns, result_columns, write_tables
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH
 
 MOST_RESULT_VALUES = 2_000_000_000
@@ -32,16 +36,28 @@ def check_result_size(reading: Reading, points: int, what: str) -> None:
 
 
 def tabulate(
-    reading: Reading, points: OperatingPoints, index: pd.Index | None = None, optimised: bool = True
+    reading: Reading,
+    points: OperatingPoints,
+    index: pd.Index | None = None,
+    optimised: bool = True,
+    *,
+    over_time: bool = False,
 ) -> ResultTables:
-    columns = result_columns(reading, points, optimised)
-    labels = {name: reading.tables[name].index for name in columns}
+    record = record_of(reading, points, result_columns(reading, points, optimised))
+    return replace(
+        record, points=record.points if index is None else index, step_h=reading.grid.step_h if over_time else None
+    )
+
+
+def record_of(reading: Reading, points: OperatingPoints, columns: Columns) -> ResultTables:
     return ResultTables(
-        points=pd.RangeIndex(len(points)) if index is None else index,
-        labels=labels,
+        points=pd.RangeIndex(len(points)),
+        labels={name: reading.tables[name].index for name in columns},
         columns=columns,
         inputs=reading.tables.overlay,
         controlled=ControlRecord.of(reading.grid, points),
+        names=names_in(reading.tables, columns),
+        facts=facts_of(reading, points),
     )
 
 

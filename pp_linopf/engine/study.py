@@ -21,7 +21,7 @@ from pp_linopf.models.registry import model_from
 from pp_linopf.reading.freedom import warn_if_unlimited
 from pp_linopf.reading.network import Reading, has_cost_rows
 from pp_linopf.reading.settings import with_options
-from pp_linopf.results.result import ResultTables
+from pp_linopf.results.record import ResultTables
 
 
 class Study:

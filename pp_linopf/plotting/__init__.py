@@ -5,13 +5,16 @@ from pp_linopf.plotting.maps import plot_capacity_map, plot_switching
 from pp_linopf.plotting.phases import plot_phase_voltages
 from pp_linopf.plotting.planning import plot_front, plot_ranking
 from pp_linopf.plotting.schedules import plot_envelopes, plot_schedule, plot_soc, plot_voltage_band
+from pp_linopf.plotting.year import plot_duration_curve, plot_heat_map
 
 __all__ = [
     "plot_capability_area",
     "plot_capability_areas",
     "plot_capacity_map",
+    "plot_duration_curve",
     "plot_envelopes",
     "plot_front",
+    "plot_heat_map",
     "plot_phase_voltages",
     "plot_ranking",
     "plot_schedule",

@@ -5,15 +5,20 @@ from typing import Any
 LIMIT = {"color": "tab:red", "linestyle": "--", "linewidth": 1.0}
 
 
-def axis(ax: Any, **labels: str) -> Any:
+def axis(ax: Any, size: tuple[float, float] = (7.5, 4.2), **labels: Any) -> Any:
     if ax is None:
         try:
             from matplotlib import pyplot
         except ImportError as error:
             raise ImportError("plots need matplotlib: install pp_linopf with the extra 'plot'") from error
-        ax = pyplot.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     ax.set(**labels)
     return ax
+
+
+def literal(text: str) -> str:
+    """A name as it is. Between two dollar signs matplotlib would read mathematics."""
+    return text.replace("$", r"\$")
 
 
 def legend(ax: Any) -> None:

@@ -6,7 +6,13 @@ import numpy as np
 
 from pp_linopf.plotting.canvas import axis, legend
 
-_LABELS = {"xlabel": "Imported active power (MW)", "ylabel": "Imported reactive power (Mvar)"}
+_LABELS: dict[str, Any] = {"xlabel": "Imported active power (MW)", "ylabel": "Imported reactive power (Mvar)"}
+
+
+_FEW = 6
+"""More outlines than this make a tangle."""
+
+_PIXELS = 240
 
 
 def _closed(result: Any) -> Any:
@@ -25,8 +31,10 @@ def plot_capability_area(result: Any, *, label: str = "area", ax: Any = None) ->
 
 
 def plot_capability_areas(areas: Any, *, ax: Any = None) -> Any:
-    """Each step's polygon, coloured by step."""
+    """Each step's polygon, coloured by step. Of many steps, in how many of them each exchange can be reached."""
     ax = axis(ax, **_LABELS)
+    if len(areas) > _FEW:
+        return _draw_shares(ax, [_closed(result) for result in areas.values()])
     from matplotlib import cm, colors
 
     steps = list(areas)
@@ -35,4 +43,23 @@ def plot_capability_areas(areas: Any, *, ax: Any = None) -> Any:
         ax.plot(*_closed(areas[step]), color=shades.to_rgba(np.array(number)), linewidth=1.0)
     ticks = np.unique(np.linspace(0, len(steps) - 1, 5).round().astype(int))
     ax.figure.colorbar(shades, ax=ax, label="Step").set_ticks(ticks, labels=[str(steps[tick]) for tick in ticks])
+    return ax
+
+
+def _draw_shares(ax: Any, outlines: list[Any]) -> Any:
+    from matplotlib.path import Path
+
+    corners = np.hstack(outlines)
+    margins = 0.03 * np.maximum(np.ptp(corners, axis=1), 1e-6)
+    p, q = np.linspace(corners.min(axis=1) - margins, corners.max(axis=1) + margins, _PIXELS, axis=1)
+    pixels = np.column_stack([values.ravel() for values in np.meshgrid(p, q)])
+    count = np.sum([Path(outline.T).contains_points(pixels) for outline in outlines], axis=0).reshape(_PIXELS, -1)
+    share = np.where(count > 0, 100 * count / len(outlines), np.nan)
+    mesh = ax.pcolormesh(p, q, share, cmap="YlGnBu", vmin=0.0, vmax=100.0, rasterized=True)
+    if not count.any():  # The areas are lines or points.
+        ax.plot(*corners, ".", markersize=3)
+    if (always := count == len(outlines)).any():
+        ax.contour(p, q, always, [0.5], colors="tab:red", linewidths=1.5)
+    note = " (red: in every one)" * bool(always.any())
+    ax.figure.colorbar(mesh, ax=ax, label=f"Reachable in % of {len(outlines)} steps{note}")
     return ax

@@ -10,11 +10,19 @@ from scipy.sparse import csgraph
 
 from pp_linopf.arrays import Array
 from pp_linopf.checking.twin import private_copy
+from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.tree import graph
 from pp_linopf.plotting.canvas import axis, legend
+from pp_linopf.plotting.tags import tag
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Tables
+from pp_linopf.results.naming import as_name, described
 from pp_linopf.results.setpoints import apply_setpoints
+
+_OPENED, _CLOSED = "tab:red", "tab:green"
+_MAP_INCHES = (8.5, 6.0)
+
+_MOST_TAGS = 12
 
 _ENDS = (
     ("line", "from_bus", "to_bus"),
@@ -26,20 +34,31 @@ _ENDS = (
 
 
 def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
-    """The grid after a reconfiguration, with what was opened and closed marked."""
+    """The grid after a reconfiguration, with what was opened and closed marked and named."""
     after = private_copy(net)
     apply_setpoints(after, result)
     ax, place = _draw_grid(ax, after)
-    tables = Tables(after)
-    for closed, style in ((False, {"marker": "X", "color": "tab:red"}), (True, {"marker": "o", "color": "tab:green"})):
-        changes = result.changes[result.changes["closed"] == closed]
-        spots = [
-            _spot(tables, place, name, label) for name, label in zip(changes["element"], changes["index"], strict=True)
-        ]
-        if spots:
-            ax.scatter(np.real(spots), np.imag(spots), s=70, zorder=4, label="closed" if closed else "opened", **style)
+    tables, changes = Tables(after), result.changes
+    changed = list(zip(changes["element"], changes["index"], strict=True))
+    spots, closed = (
+        np.array([_spot(tables, place, *each) for each in changed], complex),
+        changes["closed"].to_numpy(bool),
+    )
+    for these, label, marker, colour in ((~closed, "opened", "X", _OPENED), (closed, "closed", "o", _CLOSED)):
+        if these.any():
+            ax.scatter(spots[these].real, spots[these].imag, s=70, zorder=4, label=label, marker=marker, color=colour)
     legend(ax)
+    colours = [_CLOSED if own else _OPENED for own in closed]
+    tag(ax, spots.tolist(), [_described(net, *each) + _ends_of(net, *each) for each in changed], colours)
     return ax
+
+
+def _ends_of(net: pandapowerNet, element: str, label: Any) -> str:
+    return ", buses {} and {}".format(*net.line.loc[label, ["from_bus", "to_bus"]]) if element == "line" else ""
+
+
+def _described(net: pandapowerNet, element: str, label: Any) -> str:
+    return described(element, label, as_name(net[element].at[label, "name"]) if "name" in net[element] else None)
 
 
 def _spot(tables: Tables, place: Array, name: str, label: Any) -> complex:
@@ -83,7 +102,7 @@ def _draw_grid(ax: Any, net: pandapowerNet) -> tuple[Any, Array]:
     place = _geodata(tables)
     geographic = place is not None
     place = _tree_layout(start[closed], end[closed], tables["bus"].size, sources) if place is None else place
-    ax = axis(ax)
+    ax = axis(ax, size=_MAP_INCHES)
     for on, style in (
         (~closed, {"linestyle": ":", "color": "0.6", "label": "open"}),
         (closed, {"color": "0.25", "label": "in use"}),
@@ -129,8 +148,12 @@ def _tree_layout(start: Array, end: Array, size: int, sources: Array) -> Array:
     return place[:size]
 
 
-def plot_capacity_map(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
-    """The grid with each bus coloured by its hosting capacity."""
+def plot_capacity_map(net: pandapowerNet, result: Any, *, buses: Any = None, ax: Any = None) -> Any:
+    """The grid with each bus coloured by its hosting capacity.
+
+    `buses` are labelled with their names and values. By default those are all of a few, and of many some across the
+    range, from the weakest to the strongest.
+    """
     ax, place = _draw_grid(ax, net)
     from matplotlib.colors import LogNorm
 
@@ -141,4 +164,15 @@ def plot_capacity_map(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any
     dots = ax.scatter(spots.real, spots.imag, c=limited, s=36, zorder=4, norm=LogNorm() if wide else None)
     ax.figure.colorbar(dots, ax=ax, label="Hosting capacity (MW)", location="bottom", shrink=0.6)
     legend(ax)
+    named = _across_range(p_mw) if buses is None else list(buses)
+    if unknown := [bus for bus in named if bus not in p_mw.index]:
+        raise InvalidInput(f"buses: the result has no capacity for bus {unknown[0]!r}")
+    texts = [f"{_described(net, 'bus', bus)}: {p_mw[bus]:.3g}" for bus in named]
+    tag(ax, place[net.bus.index.get_indexer(named)].tolist(), texts)
     return ax
+
+
+def _across_range(p_mw: Any) -> list[Any]:
+    known = p_mw.dropna()
+    rising = (known if len(known) <= _MOST_TAGS else known[np.isfinite(known)]).sort_values(kind="stable").index
+    return rising[np.linspace(0, len(rising) - 1, min(len(rising), _MOST_TAGS)).round().astype(int)].tolist()

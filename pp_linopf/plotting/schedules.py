@@ -1,4 +1,4 @@
-"""Results over time."""
+"""Results over time. A step's value is drawn from its start to its end."""
 
 from typing import Any
 
@@ -6,44 +6,89 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.plotting.canvas import LIMIT, axis, legend
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput
+from pp_linopf.plotting.canvas import LIMIT, axis, legend, literal
+from pp_linopf.results.naming import Names
 
 _SUPPLY = {"ext_grid": "import", "gen": "gen", "sgen": "sgen", "load": "load", "storage": "storage, charging"}
 
+_FEW = 6
+"""More lines than this make a tangle, and are drawn as their range."""
 
-def time_axis(ax: Any, steps: pd.Index, ylabel: str) -> tuple[Any, Any]:
-    timed = isinstance(steps, pd.DatetimeIndex)
-    ax = axis(ax, xlabel="Time" if timed else "Step", ylabel=ylabel)
-    if timed:
+
+def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tuple[Any, Any]:
+    """With the steps' edges: the start of each, and the end of the last."""
+    steps = steps.to_timestamp() if isinstance(steps, pd.PeriodIndex) else steps
+    if isinstance(steps, pd.DatetimeIndex):
+        ax = axis(ax, xlabel="Time", ylabel=ylabel)
         from matplotlib import dates
 
-        locator = dates.AutoDateLocator(tz=steps.tz)
+        locator = dates.AutoDateLocator(tz=steps.tz, minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz, show_offset=False))
-    return ax, steps if timed or pd.api.types.is_numeric_dtype(steps) else np.arange(len(steps))
+        length = steps[-1] - steps[-2] if len(steps) > 1 else pd.Timedelta(hours=step_h or 1.0)
+        return ax, steps.append(steps[-1:] + length)
+    in_hours = isinstance(steps, pd.TimedeltaIndex)
+    steps = steps / pd.Timedelta(hours=1) if in_hours else steps
+    rising = pd.api.types.is_numeric_dtype(steps) and steps.is_monotonic_increasing
+    starts = steps.to_numpy(float) if rising else np.arange(len(steps), dtype=float)
+    edges = np.append(starts, starts[-1] + (starts[-1] - starts[-2] if len(starts) > 1 else 1.0))
+    return axis(ax, xlabel="Hour" if in_hours else "Step", ylabel=ylabel), edges
+
+
+def _held(values: Any) -> Array:
+    return np.append(values, np.asarray(values)[-1])
+
+
+def _stairs(ax: Any, edges: Any, values: Any, **style: Any) -> Any:
+    return ax.plot(edges, _held(values), drawstyle="steps-post", **style)[0]
+
+
+def _band(ax: Any, edges: Any, table: pd.DataFrame, label: str | None, colour: str = "tab:blue") -> None:
+    """The range of the columns, and their median."""
+    low, high = _held(table.min(axis=1)), _held(table.max(axis=1))
+    ax.fill_between(edges, low, high, step="post", color=colour, alpha=0.3, linewidth=0, label=label)
+    _stairs(ax, edges, table.median(axis=1), color=colour, label=label and "median")
 
 
 def plot_schedule(result: Any, *, ax: Any = None) -> Any:
     """The total active power of each kind of element."""
-    ax, time = time_axis(ax, result["res_bus", "vm_pu"].index, "Active power (MW)")
+    record = result._record
+    ax, edges = time_axis(ax, record.points, "Active power (MW)", record.step_h)
     for name, label in _SUPPLY.items():
-        if name in result._record.columns:
-            ax.plot(time, result[f"res_{name}", "p_mw"].sum(axis=1, min_count=1), label=label, drawstyle="steps-mid")
+        if name in record.columns:
+            _stairs(ax, edges, result[f"res_{name}", "p_mw"].sum(axis=1, min_count=1), label=label)
     ax.axhline(0.0, color="0.7", linewidth=0.8, zorder=0)
     legend(ax)
     return ax
 
 
 def plot_soc(result: Any, *, ax: Any = None) -> Any:
-    """Each storage unit's state of charge at the end of each step."""
-    soc = result["res_storage", "soc_percent"]
-    ax, time = time_axis(ax, soc.index, "State of charge (%)")
-    few = soc.shape[1] <= 8
-    for label, values in soc.items():
-        ax.plot(time, values, **({"label": f"storage {label}"} if few else {"color": "0.75", "linewidth": 0.7}))
-    if not few:
-        ax.plot(time, soc.mean(axis=1), label=f"mean of {soc.shape[1]}")
-    ax.axhline(0.0, **LIMIT, label="limits")
-    ax.axhline(100.0, **LIMIT)
+    """Each storage unit's state of charge: from its start, and then at the end of each step. With its limits."""
+    record, soc = result._record, result["res_storage", "soc_percent"]
+    ax, edges = time_axis(ax, soc.index, "State of charge (%)", record.step_h)
+    # Results that earlier releases stored know neither the start nor the floor.
+    start, floor = (record.fact(f"storage.{name}_soc_percent") for name in ("start", "min"))
+    states = pd.DataFrame(np.vstack((soc.iloc[:1] * np.nan if start is None else start, soc)), columns=soc.columns)
+    known = states.notna().any().to_numpy()
+    states, floors = states.loc[:, known], np.empty(0) if floor is None else floor[0, known]
+    if states.shape[1] <= _FEW:
+        colours = [
+            ax.plot(edges, values, label=literal(Names(record).described("storage", label)))[0].get_color()
+            for label, values in states.items()
+        ]
+    else:
+        ax.fill_between(edges, states.min(axis=1), states.max(axis=1), alpha=0.3, label=f"all {states.shape[1]}")
+        colours = [ax.plot(edges, states.mean(axis=1), label="mean")[0].get_color()]
+    ax.axhline(100.0, **LIMIT, label="limits")
+    if len(np.unique(floors.round(6))) == 1:
+        ax.axhline(floors[0], **LIMIT)
+    elif len(floors) > _FEW:
+        ax.axhspan(floors.min(), floors.max(), color=LIMIT["color"], alpha=0.12, linewidth=0, label="range of floors")
+    else:
+        for own, colour in zip(floors, colours, strict=False):
+            ax.axhline(own, **LIMIT | {"color": colour})
     legend(ax)
     return ax
 
@@ -51,9 +96,8 @@ def plot_soc(result: Any, *, ax: Any = None) -> Any:
 def plot_voltage_band(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     """The range and the median of the bus voltages, with the tightest limits."""
     vm = result["res_bus", "vm_pu"]
-    ax, time = time_axis(ax, vm.index, "Voltage (pu)")
-    ax.fill_between(time, vm.min(axis=1), vm.max(axis=1), alpha=0.3, label="all buses")
-    ax.plot(time, vm.median(axis=1), label="median")
+    ax, edges = time_axis(ax, vm.index, "Voltage (pu)", result._record.step_h)
+    _band(ax, edges, vm, "all buses")
     draw_voltage_limits(ax, net)
     legend(ax)
     return ax
@@ -67,12 +111,19 @@ def draw_voltage_limits(ax: Any, net: pandapowerNet) -> None:
 
 
 def plot_envelopes(result: Any, *, buses: Any = None, ax: Any = None) -> Any:
-    """Each bus's export limit above zero, and its import limit below."""
-    ax, time = time_axis(ax, result.export_mw.index, "Export (+) and import (−) limit (MW)")
-    style = {"drawstyle": "steps-mid", "marker": "o" if len(time) == 1 else None}
-    for bus in result.export_mw.columns if buses is None else buses:
-        colour = ax.plot(time, result.export_mw[bus], label=f"bus {bus}", **style)[0].get_color()
-        ax.plot(time, -result.import_mw[bus], color=colour, **style)
+    """Export limits above zero, and import limits below: of each of `buses`, or of many buses their range."""
+    chosen = result.export_mw.columns.tolist() if buses is None else list(buses)
+    if unknown := [bus for bus in chosen if bus not in result.export_mw]:
+        raise InvalidInput(f"buses: the result has no envelope for bus {unknown[0]!r}")
+    export, imported = (table[chosen].replace(np.inf, np.nan) for table in (result.export_mw, result.import_mw))
+    ax, edges = time_axis(ax, export.index, "Export (+) and import (−) limit (MW)", None)
+    if buses is None and len(chosen) > _FEW:
+        _band(ax, edges, export, f"all {len(chosen)} buses")
+        _band(ax, edges, -imported, None)
+    else:
+        for bus in chosen:
+            line = _stairs(ax, edges, export[bus], label=literal(Names(result._record).described("bus", bus)))
+            _stairs(ax, edges, -imported[bus], color=line.get_color())
     ax.axhline(0.0, color="0.7", linewidth=0.8, zorder=0)
     legend(ax)
     return ax

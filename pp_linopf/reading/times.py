@@ -14,13 +14,16 @@ _DRIFT_S = 0.5
 
 _CLOCK = r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[AaPp][Mm])?"
 _ZONE = r"\s*(?P<zone>Z|UTC|GMT|CES?T|MES?Z|[+-]\d\d(?::?\d\d)?)?"
-_DATE = r"(?P<first>\d{1,4})(?P<mark>[./ -])\s?(?P<middle>\d{1,2}|[A-Za-z]{3,9})[./ -]\s?(?P<last>\d{1,4})"
+_DATE = r"(?P<first>\d{1,4})(?P<mark>[./ -])\s?(?P<middle>\d{1,2}|[A-Za-zäÄ]{3,9})[./ -]\s?(?P<last>\d{1,4})"
 _STAMP = re.compile(rf"^\s*(?:{_DATE})?(?:(?:[T_]|,?\s*){_CLOCK}{_ZONE})?\s*$")
+_START = re.compile(rf"^\s*(?:{_DATE}(?![\d.,]\d)|\d{{1,2}}:\d\d|(?:19|20)\d{{6}}[T _]\d\d)")
+_WEEKDAY = re.compile(r"^\s*(?:Mo|Tu|We|Th|Fr|Sa|Su|Di|Mi|Do|So)[a-z]*\.?,? +")
 _MONTH_FIRST = re.compile(r"^\s*([A-Za-z]{3,9})\.? (\d{1,2}),? (\d{4})")
 _COMPACT = re.compile(r"^\s*((?:19|20)\d\d)(\d\d)(\d\d)[T :_]?(\d\d):?(\d\d)(?::?(\d\d))?")
 _INTERVAL = re.compile(r"^(?P<start>.*?\d:\d\d(?::\d\d)?)\s*(?:-|\u2013|to|bis)\s*(?P<end>.*\d:\d\d.*?)\s*$")
 _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTHS = {name: str(number) for number, name in enumerate(_MONTH_NAMES, 1)}
+_MONTHS |= {"mär": "3", "mrz": "3", "mai": "5", "okt": "10", "dez": "12"}
 _ZONE_HOURS = {"CET": 1.0, "MEZ": 1.0, "CEST": 2.0, "MESZ": 2.0}
 _DAY_S = 86_400.0
 
@@ -74,22 +77,31 @@ def possible_times(steps: pd.Index) -> list[Array]:
     return []
 
 
-def _read_text(steps: pd.Index) -> list[Array]:
-    text = _starts_of_intervals(pd.Series(steps.to_flat_index().astype(str)))
+def stamp_parts(text: pd.Series) -> pd.DataFrame:
+    """The parts of each time stamp, as the groups of `_STAMP` name them. All are NaN for other text."""
+    text = _starts_of_intervals(text).str.replace(_WEEKDAY, "", regex=True)
     text = text.str.replace(_MONTH_FIRST, r"\2 \1 \3", regex=True)
     text = text.str.replace(_COMPACT, lambda at: f"{at[1]}-{at[2]}-{at[3]} {at[4]}:{at[5]}:{at[6] or '00'}", regex=True)
-    parts = text.str.extract(_STAMP)
+    return text.str.extract(_STAMP)
+
+
+def looks_like_time(text: str) -> bool:
+    """For one cell: whether it starts as a date or a time of day does."""
+    return bool(_START.match(_WEEKDAY.sub("", text)) or _MONTH_FIRST.match(_WEEKDAY.sub("", text)))
+
+
+def _read_text(steps: pd.Index) -> list[Array]:
+    parts = stamp_parts(pd.Series(steps.to_flat_index().astype(str)))
     dated, timed = parts["first"].notna().to_numpy(), parts["hour"].notna().to_numpy()
     understood = dated if dated.any() else timed
     if understood.mean() < 0.5:
         return []
     if not understood.all():
         raise InvalidInput(f"profiles: step {steps[np.argmin(understood)]!r} is no time like the others: drop that row")
-    clock = _seconds_of_day(parts)
+    clock = seconds_of_day(parts) - zone_seconds(parts)
     if not dated.any():
-        # Times of day alone run on through midnight.
-        return [clock + _DAY_S * np.append(0, np.cumsum(np.diff(clock) < -_DAY_S / 2))]
-    readings = [days + clock for days in _possible_days(parts)]
+        return [through_midnight(clock)]
+    readings = [days + clock for days in possible_days(parts)]
     valid = [seconds for seconds in readings if np.isfinite(seconds).all()]
     if not valid and any(np.isfinite(seconds).any() for seconds in readings):
         nearest = min(readings, key=lambda seconds: np.isnan(seconds).sum())
@@ -108,16 +120,25 @@ def _starts_of_intervals(text: pd.Series) -> pd.Series:
     return parts["start"].reindex(text.index).fillna(text)
 
 
-def _seconds_of_day(parts: pd.DataFrame) -> Array:
+def through_midnight(clock: Array) -> Array:
+    """Times of day alone run on into the next day."""
+    return clock + _DAY_S * np.append(0, np.cumsum(np.diff(clock) < -_DAY_S / 2))
+
+
+def seconds_of_day(parts: pd.DataFrame) -> Array:
     """A missing time is midnight, as spreadsheets write it, and 24:00 is the day's end, as meters write it."""
     hour, minute, second = (
         parts[name].fillna("0").str.replace(",", ".").to_numpy(float) for name in ("hour", "minute", "second")
     )
     half = parts["half"].fillna("").str.lower().to_numpy()
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
+    return 3600 * hour + 60 * minute + second
+
+
+def zone_seconds(parts: pd.DataFrame) -> Array:
+    """Ahead of UTC, and 0 where no zone is given."""
     zones = parts["zone"].fillna("")
-    offset = zones.map({zone: _offset_hours(zone) for zone in zones.unique()}).to_numpy(float)
-    return 3600 * (hour - offset) + 60 * minute + second
+    return 3600 * zones.map({zone: _offset_hours(zone) for zone in zones.unique()}).to_numpy(float)
 
 
 def _offset_hours(zone: str) -> float:
@@ -127,7 +148,7 @@ def _offset_hours(zone: str) -> float:
     return (int(digits[:2]) + int(digits[2:] or 0) / 60) * (-1 if zone[0] == "-" else 1)
 
 
-def _possible_days(parts: pd.DataFrame) -> list[Array]:
+def possible_days(parts: pd.DataFrame) -> list[Array]:
     """Each step's midnight in seconds, for each order that the spelling allows. NaN where that gives no date."""
     named = parts["middle"].str.isalpha().to_numpy()
     months = parts["middle"].str[:3].str.lower().map(_MONTHS).where(named, parts["middle"])

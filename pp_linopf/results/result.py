@@ -1,65 +1,123 @@
 """What a study returns."""
 
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import Deferred
-from pp_linopf.errors import listed
-from pp_linopf.reading.tables import Overlay
-from pp_linopf.results.controlled import ControlRecord
-from pp_linopf.results.tables import Columns
-
-
-@dataclass(frozen=True, kw_only=True)
-class ResultTables:
-    """The result tables of some points, with the inputs that differed from the net's at each.
-
-    `added` holds the rows of units that the study placed, by table. `options` are the power flow options that the
-    call itself gave, and `controlled` is what the controllers did that it followed. Stored tables of earlier releases
-    lack newer fields, so these need plain defaults.
-    """
-
-    points: pd.Index
-    labels: dict[str, pd.Index]
-    columns: Columns
-    inputs: Overlay = field(default_factory=dict)
-    added: dict[str, pd.DataFrame] = field(default_factory=dict)
-    suffix: str = ""
-    options: dict[str, Any] | None = None
-    controlled: ControlRecord | None = None
-
-    def solved(self, row: int) -> bool:
-        """A point that failed and was skipped is NaN throughout."""
-        return not np.isnan(next(iter(self.columns["bus"].values()))[row]).all()
-
-    def row_of(self, name: str, row: int) -> Deferred:
-        """One table's columns at one point. Those that are not read are not computed."""
-        columns = self.columns[name]
-        return Deferred({column: partial(lambda column: columns[column][row], column) for column in columns})
-
-    def tables_at(self, row: int) -> dict[str, pd.DataFrame]:
-        """The result tables of one point, by element. Prices are left out: after power flows they take long to find."""
-        return {
-            name: pd.DataFrame(
-                {column: columns[column][row] for column in columns if not column.startswith("lam_")},
-                self.labels[name],
-                dtype=float,
-            )
-            for name, columns in self.columns.items()
-        }
-
+from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.results.exports import Sheets, write_csv_files, write_workbook
+from pp_linopf.results.naming import Names
+from pp_linopf.results.record import Key, ResultTables
+from pp_linopf.results.summary import general_figures
+from pp_linopf.results.views import TableView, as_html
+from pp_linopf.writing import PathLike
 
 Record = ResultTables
 """The name under which pickled results of format version 1 look for that class."""
 
 
+class Shareable:
+    """The files and the notebook view of anything that a study returns."""
+
+    def summary(self) -> pd.Series:
+        raise NotImplementedError
+
+    def _own_tables(self) -> dict[str, pd.DataFrame]:
+        raise NotImplementedError
+
+    def _sheets(self, keys: Iterable[Key | str] | None) -> Sheets:
+        raise NotImplementedError
+
+    def _overview(self) -> dict[str, pd.DataFrame]:
+        return {"summary": self.summary().rename_axis("figure").to_frame("value"), **self._own_tables()}
+
+    def to_excel(self, path: PathLike, keys: Iterable[Key | str] | None = None) -> None:
+        """Write a workbook: the summary, the study's own tables, the elements' names, and a sheet for each column.
+
+        Parameters
+        ----------
+        path : str or Path
+            An .xlsx file. An old one stays whole until the new one is complete.
+        keys : list, optional
+            The columns to write, as (table, column) pairs, or tables by their names. By default all.
+
+        Raises
+        ------
+        InvalidInput
+            If a table is too large for Excel, a key is unknown, the file cannot be written, or the extra "excel" is
+            not installed.
+        """
+        write_workbook(self._sheets(keys), path)
+
+    def to_csv(self, folder: PathLike, keys: Iterable[Key | str] | None = None) -> None:
+        """Write the tables of `to_excel` as CSV files, such as `res_bus.vm_pu.csv`.
+
+        Parameters
+        ----------
+        folder : str or Path
+            It is made if it does not exist. Files of the same names are replaced once all new ones are complete.
+        keys : list, optional
+            The columns to write, as (table, column) pairs, or tables by their names. By default all.
+
+        Raises
+        ------
+        InvalidInput
+            If a key is unknown, or the files cannot be written.
+        """
+        write_csv_files(self._sheets(keys), folder)
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole result as one file for `load_result`: a zip archive of Parquet tables.
+
+        Parameters
+        ----------
+        path : str or Path
+            Best named .zip. An old file stays whole until the new one is complete.
+
+        Raises
+        ------
+        InvalidInput
+            If the file cannot be written.
+        """
+        from pp_linopf.results.archive.saving import save
+
+        save(self, path)
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), self._overview(), [name for name in dir(self) if name.startswith("res_")])
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
-    """What a study found. `result["res_bus", "vm_pu"]` has a row a point and a column an element."""
+class Result(Shareable):
+    """What a study found.
+
+    `result.res_bus.vm_pu`, or `result["res_bus", "vm_pu"]`, has a row a point and a column an element.
+
+    Attributes
+    ----------
+    objective : float
+        The objective's value.
+    model, solver : str
+        Their names.
+    iterations : int
+        Calls to the solver.
+    gap : float
+        How much better other whole-number decisions could at most be, as a share of the objective. NaN if unknown.
+    seconds : float
+        The time of the call.
+    cone_residual, penalty : float or None
+        For the conic models.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> result = lo.run_opf(lo.networks.case33bw())
+    >>> round(result.summary()["losses_mw"], 4), result.res_bus.vm_pu.shape
+    (0.2027, (1, 33))
+    """
 
     objective: float
     model: str
@@ -72,20 +130,86 @@ class Result:
     cone_residual: float | None = None
     penalty: float | None = None
 
-    def __getitem__(self, key: tuple[str, str]) -> pd.DataFrame:
-        res_tables = self._record
+    def _elements(self) -> dict[str, str]:
+        """By the name of its result table. There are none while a pickle is being loaded."""
+        record = vars(self).get("_record")
+        return {record.table_of(element): element for element in record.columns} if record else {}
+
+    def keys(self) -> list[Key]:
+        """The (table, column) pairs by which the result can be indexed."""
+        return [(table, column) for table, own in self._elements().items() for column in self._record.columns[own]]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.keys()
+
+    def __getitem__(self, key: Key) -> pd.DataFrame:
+        record, elements = self._record, self._elements()
         if not (isinstance(key, tuple) and len(key) == 2):
             raise KeyError(f"index a result by table and column, as in result['res_bus', 'vm_pu'], not by {key!r}")
         table, column = key
-        names = {f"res_{name}{res_tables.suffix}": name for name in res_tables.columns}
-        if table not in names:
-            raise KeyError(f"no table {table!r} in this result, which has {listed(names, 30)}")
-        columns = res_tables.columns[names[table]]
+        if table not in elements:
+            raise KeyError(f"no table {table!r} in this result, which has {listed(elements, 30)}")
+        columns = record.columns[elements[table]]
         if column not in columns:
             raise KeyError(f"no column {column!r} in {table}, which has {listed(columns, 40)}")
-        return pd.DataFrame(columns[column], res_tables.points, res_tables.labels[names[table]], copy=True)
+        return pd.DataFrame(columns[column], record.points, record.labels[elements[table]], copy=True)
+
+    def __getattr__(self, table: str) -> TableView:
+        if table not in (elements := self._elements()):
+            tables = f"; its tables are {listed(elements, 30)}" * table.startswith("res_")
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {table!r}{tables}")
+        return TableView(table, list(self._record.columns[elements[table]]), self.__getitem__)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._elements()]
+
+    def summary(self) -> pd.Series:
+        """The figures by which to judge the result, with their units in their names.
+
+        Returns
+        -------
+        Series
+            The study's own figures; load, generation, exchange, losses, curtailment and cost, over time as energies;
+            and the voltage range and the highest loading, with where and when. What does not apply is left out.
+        """
+        return pd.Series({"objective": self.objective} | general_figures(self._record) | self._figures(), dtype=object)
+
+    def _figures(self) -> dict[str, Any]:
+        """The study's own, for the summary."""
+        return {name: value for name, value in self._added_fields().items() if isinstance(value, float | np.floating)}
+
+    def _added_fields(self) -> dict[str, Any]:
+        shared = {field.name for field in fields(Result)}
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in shared}
+
+    def _own_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {name: value for name, value in self._added_fields().items() if isinstance(value, pd.DataFrame)}
+        return tables | failures_table(self._added_fields().get("failed"))
+
+    def _chosen(self, keys: Iterable[Key | str] | None) -> list[Key]:
+        known = self.keys()
+        if keys is None:
+            return known
+        if not isinstance(keys, Iterable):
+            raise InvalidInput(f"keys must be a list of (table, column) pairs, not {keys!r}")
+        chosen: list[Key] = []
+        for key in [keys] if isinstance(keys, str) or (isinstance(keys, tuple) and keys in known) else keys:
+            wanted = tuple(key) if isinstance(key, list) else key
+            if not (found := [own for own in known if wanted in (own, own[0], ".".join(own))]):
+                raise InvalidInput(f"keys: {key!r} is not in this result. result.keys() lists what is")
+            chosen += found
+        return list(dict.fromkeys(chosen))
+
+    def _sheets(self, keys: Iterable[Key | str] | None) -> Sheets:
+        record, elements = self._record, self._elements()
+        sheets = Sheets.of(self._overview() | names_table(record))
+        for table, column in self._chosen(keys):
+            shape = len(record.points), len(record.labels[elements[table]])
+            sheets.add(f"{table}.{column}", shape, lambda key=(table, column): self[key])  # type: ignore[misc]
+        return sheets
 
     def _summary(self) -> dict[str, Any]:
+        """For the repr."""
         return {"objective": self.objective}
 
     def __repr__(self) -> str:
@@ -94,3 +218,11 @@ class Result:
             f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}" for name, value in shown.items()
         ]
         return f"{type(self).__name__}({', '.join(parts)}, seconds={self.seconds:.3f})"
+
+
+def failures_table(failed: pd.Series | None) -> dict[str, pd.DataFrame]:
+    return {"failed": failed.to_frame("reason")} if failed is not None and len(failed) else {}
+
+
+def names_table(record: ResultTables) -> dict[str, pd.DataFrame]:
+    return {"names": names} if len(names := Names(record).table()) else {}

@@ -16,7 +16,8 @@ from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
-from pp_linopf.results.result import Result, ResultTables
+from pp_linopf.results.record import ResultTables
+from pp_linopf.results.result import Result, Shareable
 from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY, Columns
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH, phase_voltages
 
@@ -61,6 +62,8 @@ def result_tables_of(net: pandapowerNet, result: Result | None) -> ResultTables:
         res_tables = _stored(net)
     elif isinstance(result, Result):
         res_tables = result._record
+    elif isinstance(result, Shareable):
+        raise InvalidInput("this holds a result for each step: pass one of them, as in areas[step]")
     else:
         raise InvalidInput(f"result must be what a run_* function returned, not {type(result).__name__}")
     for name, labels in res_tables.labels.items():

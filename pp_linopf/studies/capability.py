@@ -1,7 +1,9 @@
 """The P-Q area that a grid can offer at its ext_grids."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import pandas as pd
@@ -19,7 +21,9 @@ from pp_linopf.engine.workers import Failure
 from pp_linopf.models.base import Model
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.profiles import read_horizon
-from pp_linopf.results.result import Result
+from pp_linopf.results.exports import Sheets
+from pp_linopf.results.record import Key
+from pp_linopf.results.result import Result, Shareable, failures_table, names_table
 from pp_linopf.solvers.backend import Tally
 
 _STEPS_IN_A_ROW = 8
@@ -28,18 +32,50 @@ _STEPS_IN_A_ROW = 8
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CapabilityResult(Result):
+    """Of `run_capability_area`: the polygon's `points`, its `area` in MW x Mvar, and the `base` of least losses."""
+
     points: pd.DataFrame
     base: pd.Series
     area: float
+
+    def _figures(self) -> dict[str, Any]:
+        figures = {"area_mw_mvar": self.area}
+        for column, values in self.points.items():
+            figures |= {
+                f"min_{column}": values.min(),
+                f"max_{column}": values.max(),
+                f"base_{column}": self.base[column],
+            }
+        return {name: float(value) for name, value in figures.items()}
 
     def _summary(self) -> dict[str, Any]:
         return {"area": self.area, "points": len(self.points)}
 
 
-class CapabilityAreas(dict[Hashable, CapabilityResult]):
+class CapabilityAreas(dict[Hashable, CapabilityResult], Shareable):
     """The area of each step. `failed` has the message of each step that was skipped."""
 
     failed: pd.Series
+
+    def summary(self) -> pd.Series:
+        """The numbers of steps, and the smallest and the largest area."""
+        areas = [result.area for result in self.values()]
+        counts = {"steps": len(self) + len(self.failed), "failed_steps": len(self.failed)}
+        return pd.Series(counts | {"min_area_mw_mvar": min(areas), "max_area_mw_mvar": max(areas)}, dtype=object)
+
+    def _stacked(self, read: Callable[[CapabilityResult], pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat([read(result) for result in self.values()], keys=list(self)).rename_axis(["step", "point"])
+
+    def _own_tables(self) -> dict[str, pd.DataFrame]:
+        areas = pd.DataFrame([result._figures() for result in self.values()], pd.Index(list(self), name="step"))
+        return {"areas": areas, "points": self._stacked(lambda result: result.points)} | failures_table(self.failed)
+
+    def _sheets(self, keys: Iterable[Key | str] | None) -> Sheets:
+        first, rows = next(iter(self.values())), sum(len(result.points) for result in self.values())
+        sheets = Sheets.of(self._overview() | names_table(first._record))
+        for key in first._chosen(keys):
+            sheets.add(".".join(key), (rows, first[key].shape[1]), partial(self._stacked, itemgetter(key)))
+        return sheets
 
     def __repr__(self) -> str:
         return f"CapabilityAreas(steps={len(self)}, failed={len(self.failed)})"

@@ -23,9 +23,15 @@ from pp_linopf.results.result import Result
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class EnvelopeResult(Result):
+    """Of `run_operating_envelopes`: `export_mw` and `import_mw` as steps x buses, and the steps that `failed`."""
+
     export_mw: pd.DataFrame
     import_mw: pd.DataFrame
     failed: pd.Series
+
+    def _figures(self) -> dict[str, Any]:
+        widths = {"export": self.export_mw, "import": self.import_mw}
+        return self._summary() | {f"min_{way}_mw": float(table.min().min()) for way, table in widths.items()}
 
     def _summary(self) -> dict[str, Any]:
         return {"steps": len(self.export_mw), "buses": self.export_mw.shape[1]}

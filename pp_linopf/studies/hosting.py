@@ -23,6 +23,7 @@ from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM
+from pp_linopf.results.naming import Names
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result
 
@@ -31,8 +32,15 @@ NO_LIMIT = "no limit in reach"
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class HostingResult(Result):
+    """Of `run_hosting_capacity`: each bus's `capacity` with the limit that stops it, and the buses that `failed`."""
+
     capacity: pd.DataFrame
     failed: pd.Series
+
+    def _figures(self) -> dict[str, Any]:
+        p_mw = self.capacity["p_mw"]
+        least = {"min_capacity_at": Names(self._record).described("bus", p_mw.idxmin())} if p_mw.notna().any() else {}
+        return {"buses": len(p_mw), "min_capacity_mw": float(p_mw.min()), **least, "max_capacity_mw": float(p_mw.max())}
 
     def _summary(self) -> dict[str, Any]:
         return {"buses": len(self.capacity), "least_mw": float(self.capacity["p_mw"].min())}
@@ -98,6 +106,8 @@ def run_hosting_capacity(
             {**optimum.points.arrays, "price": partial(prices_at, host, idle, solved, optimum.points["price"])}
         )
         points = request.tabulate(OperatingPoints(arrays), np.array([capacity.step for capacity in solved]), names)
+        named = Names(points)
+        table = named.beside_limits(named.beside(table, "name", "bus", labels), "element_name")
         return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
 
 

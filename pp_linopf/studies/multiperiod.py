@@ -28,6 +28,8 @@ from pp_linopf.results.result import Result
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MultiperiodResult(Result):
+    """Of `run_multiperiod`: with the `losses_mwh` in branches, and the reason for each step that `failed`."""
+
     losses_mwh: float
     failed: pd.Series
 
@@ -74,7 +76,7 @@ def run_multiperiod(
             )
         else:
             optimum = solve_in_windows(grid, spec, study.backend, window or grid.steps, overlap, study.workers.progress)
-        result = tabulate(reading, optimum.points, steps)
+        result = tabulate(reading, optimum.points, steps, over_time=True)
         _warn_of_fixed_storage(grid, optimum.points)
         return MultiperiodResult(
             **study.fields(optimum, result), losses_mwh=lost_energy(grid, optimum.points), failed=failed

@@ -18,14 +18,23 @@ from pp_linopf.reading.const_controls import profiles_from_controllers, without_
 from pp_linopf.reading.limits import with_limits
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.profiles import read_horizon
+from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SeriesResult(Result):
+    """Of `run_pf_series`: with the `losses_mwh`, the steps that `failed`, and the `violations` of limits."""
+
     losses_mwh: float
     failed: pd.Series
     violations: pd.DataFrame
+
+    def summary(self) -> pd.Series:
+        return super().summary().drop("objective")
+
+    def _figures(self) -> dict[str, Any]:
+        return {"broken_limits": len(self.violations)}
 
     def _summary(self) -> dict[str, Any]:
         return {"steps": len(self._record.points), "losses_mwh": self.losses_mwh, "violations": len(self.violations)}
@@ -108,9 +117,10 @@ def run_pf_series(
         spec, most_failures = study.plain_spec(steps=steps), np.inf if study.skips_failures else 1
         flows, failures = flows_over_time(reading.grid, spec, study.backend, study.workers, most_failures)
         failed = report_failures(by_label(failures, steps), len(steps), study.skips_failures, "step")
+        record = tabulate(reading, flows.points, steps, optimised=False, over_time=True)
         return SeriesResult(
-            **study.fields(Optimum(points=flows.points), tabulate(reading, flows.points, steps, optimised=False)),
+            **study.fields(Optimum(points=flows.points), record),
             losses_mwh=float(np.nansum(flows.points["losses"]) * hours),
             failed=failed,
-            violations=worst_violations(limited, flows.points, steps),
+            violations=Names(record).beside_limits(worst_violations(limited, flows.points, steps)),
         )

@@ -18,6 +18,7 @@ from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput, SolverFailed, listed
 from pp_linopf.models.base import Model
 from pp_linopf.reading.switching import read_switchgear, switched_off
+from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 
 _TERMS = ("losses", "switching", "voltage_deviation")
@@ -25,7 +26,12 @@ _TERMS = ("losses", "switching", "voltage_deviation")
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ReconfigurationResult(Result):
+    """Of `run_reconfiguration`: `changes` has a row for each switch or line that is opened or closed."""
+
     changes: pd.DataFrame
+
+    def _figures(self) -> dict[str, Any]:
+        return {"operations": len(self.changes)}
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() | {"changes": len(self.changes), "gap": self.gap}
@@ -78,7 +84,7 @@ def run_reconfiguration(
                 )[None]
         tally = study.backend.tally
         tally.calls, tally.answers = tally.calls + finishing.tally.calls, tally.answers or finishing.tally.answers
-        table = pd.DataFrame(changes, columns=["element", "index", "closed"])
+        table = Names(point).beside_limits(pd.DataFrame(changes, columns=["element", "index", "closed"]))
         result = ReconfigurationResult(**study.fields(optimum, point), changes=table)
     publish(net, result)
     return result

@@ -26,6 +26,8 @@ _FARTHEST = 1e13
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SetpointResult(Result):
+    """Of `run_setpoint`: `distance_mva` is how far the exchange misses the request."""
+
     distance_mva: float
 
     def _summary(self) -> dict[str, Any]:

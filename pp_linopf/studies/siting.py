@@ -19,6 +19,7 @@ from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
 from pp_linopf.reading.sites import Candidates, read_sites
+from pp_linopf.results.naming import Names
 from pp_linopf.studies.sizing import SizingResult
 
 _MOST_EXHAUSTIVE = 200
@@ -28,6 +29,8 @@ _MOST_SETS = 1_000_000
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SitingResult(SizingResult):
+    """Of `run_siting`: the sizing of the best set of buses, and the `ranking` of all sets that were tried."""
+
     ranking: pd.DataFrame
 
     def _summary(self) -> dict[str, Any]:
@@ -84,7 +87,7 @@ def run_siting(
         best = trials.best()
         fields = planner.fields(study, best)
         fields["gap"] = fields["gap"] if exhaustive and not trials.unsolved else np.nan
-        return SitingResult(
-            **fields,
-            ranking=trials.ranking(),
-        )
+        ranking, names = trials.ranking(), Names(fields["_record"]).in_table("bus")
+        if names:
+            ranking["names"] = [tuple(names.get(bus) for bus in buses) for buses in ranking["buses"]]
+        return SitingResult(**fields, ranking=ranking)

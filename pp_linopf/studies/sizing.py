@@ -13,15 +13,24 @@ from pp_linopf.engine.keywords import LongStudyKeywords, takes
 from pp_linopf.engine.study import studying
 from pp_linopf.models.base import Model
 from pp_linopf.reading.sites import Candidates, read_sites
+from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SizingResult(Result):
+    """Of `run_sizing`: the `sizes` at each bus, and their `investment_eur`, `losses_mwh` and `self_sufficiency`."""
+
     sizes: pd.DataFrame
     investment_eur: float
     losses_mwh: float
     self_sufficiency: float
+
+    def _own_tables(self) -> dict[str, pd.DataFrame]:
+        """`sizes` itself holds numbers only, since programs compute with it as a whole."""
+        return super()._own_tables() | {
+            "sizes": Names(self._record).beside(self.sizes, "name", "bus", self.sizes.index)
+        }
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() | {"investment_eur": self.investment_eur, "losses_mwh": self.losses_mwh}

@@ -1,21 +1,21 @@
 """One unbalanced operating point."""
 
+from dataclasses import replace
 from typing import Any
 
-import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import SolverKeywords, takes
 from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
 from pp_linopf.engine.problem import ProblemSpec
-from pp_linopf.engine.publishing import publish
+from pp_linopf.engine.publishing import publish, record_of
 from pp_linopf.engine.solving import solve
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.phases import read_three_phase
-from pp_linopf.results.result import Result, ResultTables
+from pp_linopf.results.result import Result
 from pp_linopf.results.tables_3ph import columns_3ph
 
 
@@ -48,8 +48,5 @@ def run_opf_3ph(
 def _solved(study: Study, reading: Reading, spec: ProblemSpec, given: PandapowerKeywords) -> Result:
     optimum = solve(reading.grid, spec, study.backend)
     columns = columns_3ph(reading, optimum.points, optimised=spec.limited)
-    labels = {name: reading.tables[name].index for name in columns}
-    point = ResultTables(
-        points=pd.RangeIndex(1), labels=labels, columns=columns, suffix="_3ph", options=given.for_verify
-    )
+    point = replace(record_of(reading, optimum.points, columns), suffix="_3ph", options=given.for_verify)
     return Result(**study.fields(optimum, point))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pp_linopf as lo
@@ -79,3 +80,30 @@ def test_a_start_that_crashes_is_no_warning_if_another_succeeds():
     net.line.loc[1, "x_ohm_per_km"] = 0.0
     lo.run_opf(net)
     assert lo.verify(net).max_vm_error_pu < 1e-6
+
+
+def stressed_day():
+    """Of 40 steps, one has a low voltage and one a high one."""
+    demand = np.full(40, 1.0)
+    demand[[7, 31]] = 14.0, -30.0
+    net = feeder()
+    with pytest.warns(lo.LinopfWarning, match="far beyond"):
+        return net, lo.run_pf_series(net, {("load", "p_mw"): pd.DataFrame({2: demand})}, 1.0)
+
+
+def test_sample_takes_the_most_stressed_steps_and_says_so():
+    net, result = stressed_day()
+    check = lo.verify(net, result, sample=2)
+    assert (check.checked, check.points) == (2, 40) and "checked=2 of 40" in repr(check)
+    assert set(check.violations.step) == {7, 31}
+    assert check.violations.equals(lo.verify(net, result).violations)
+    with pytest.raises(lo.InvalidInput, match="sample must be"):
+        lo.verify(net, result, sample=0)
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_verdict(capsys):
+    net, result = stressed_day()
+    alone, shared = lo.verify(net, result), lo.verify(net, result, n_jobs=2, progress=True)
+    assert shared.violations.equals(alone.violations) and repr(shared) == repr(alone)
+    assert "40/40" in capsys.readouterr().err

@@ -1,0 +1,111 @@
+"""A long horizon at a glance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arguments import choice
+from pp_linopf.errors import InvalidInput
+from pp_linopf.plotting.canvas import axis, legend, literal
+from pp_linopf.results.naming import Names
+
+_ACROSS = {"max": "highest", "min": "lowest", "sum": "total", "mean": "mean"}
+_VOLTAGE = ("res_bus", "vm_pu")
+
+
+def _values(result: Any, key: tuple[str, str], elements: Any) -> pd.DataFrame:
+    if getattr(getattr(result, "_record", None), "step_h", None) is None:
+        raise InvalidInput("this plot needs a result over time, such as that of run_pf_series or run_multiperiod")
+    table = result[key].replace([np.inf, -np.inf], np.nan)
+    chosen = table.columns.tolist() if elements is None else np.atleast_1d(elements).tolist()
+    if unknown := [label for label in chosen if label not in table]:
+        raise InvalidInput(f"elements: {key[0]} has no label {unknown[0]!r}")
+    return table[chosen]
+
+
+def _usual(key: tuple[str, str]) -> str:
+    return "sum" if key[1].endswith(("_mw", "_mvar")) else "max"
+
+
+def plot_duration_curve(result: Any, key: tuple[str, str] = _VOLTAGE, *, elements: Any = None, ax: Any = None) -> Any:
+    """For how many hours a value is exceeded.
+
+    Parameters
+    ----------
+    result : Result
+        Of a study over time.
+    key : tuple, default ("res_bus", "vm_pu")
+        The table and the column.
+    elements : list, optional
+        Labels that each get a curve. By default one curve is for all: the total of a power, and else the highest value
+        at each step. Voltages also get the lowest.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    table, names = _values(result, key, elements), Names(result._record)
+    if elements is None:
+        ways = [_usual(key), "min"] if key[1].startswith("vm_") else [_usual(key)]
+        curves = {_ACROSS[way]: table.dropna(how="all").agg(way, axis=1) for way in ways}
+    else:
+        curves = {literal(names.described(key[0].removeprefix("res_"), label)): own for label, own in table.items()}
+    ax = axis(ax, xlabel="Hours at or above", ylabel=".".join(key))
+    for label, values in curves.items():
+        falling = np.sort(values.dropna().to_numpy())[::-1]
+        hours = np.arange(len(falling) + 1) * result._record.step_h
+        if len(falling):
+            ax.plot(hours, np.append(falling, falling[-1]), drawstyle="steps-post", label=label)
+    ax.grid(color="0.9")
+    legend(ax)
+    return ax
+
+
+def plot_heat_map(
+    result: Any, key: tuple[str, str] = _VOLTAGE, *, elements: Any = None, across: str | None = None, ax: Any = None
+) -> Any:
+    """A value by day and by hour.
+
+    Parameters
+    ----------
+    result : Result
+        Of a study over time. Steps without times are counted from midnight.
+    key : tuple, default ("res_bus", "vm_pu")
+        The table and the column.
+    elements : list, optional
+        The labels to take; by default all.
+    across : {"max", "min", "sum", "mean"}, optional
+        How they make one value. By default the sum of a power, and else the highest.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    table, step_h = _values(result, key, elements), result._record.step_h
+    across = _usual(key) if across is None else choice("across", across, tuple(_ACROSS))
+    if step_h > 24:
+        raise InvalidInput(f"a map by day and hour needs steps of a day or less, and these have {step_h:g} h")
+    dated = isinstance(table.index, pd.DatetimeIndex)
+    # By the local clock, so that noon stays at noon. The hour that autumn repeats shows the more extreme of its two.
+    clock = table.index.tz_localize(None) if dated else pd.to_datetime(np.arange(len(table)) * step_h, unit="h")
+    day = (clock.normalize() - clock[0].normalize()).days
+    slot = np.floor((clock - clock.normalize()) / pd.Timedelta(hours=step_h) + 1e-6).astype(int)
+    values = table.agg(across, axis=1).where(table.notna().any(axis=1))
+    cells = values.groupby([slot, day]).agg("min" if across == "min" else "max").unstack()
+    slots, days = np.arange(np.ceil(24 / step_h - 1e-6) + 1), np.arange(day.max() + 2)
+    cells = cells.reindex(index=slots[:-1].astype(int), columns=days[:-1])
+
+    ax = axis(ax, xlabel="Day", ylabel="Hour", yticks=range(0, 25, 6))
+    edges = clock[0].normalize() + pd.to_timedelta(days, unit="D") if dated else days
+    mesh = ax.pcolormesh(edges, np.minimum(slots * step_h, 24), cells.to_numpy(), rasterized=True)
+    if dated:
+        from matplotlib import dates
+
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), show_offset=False))
+    ax.figure.colorbar(mesh, ax=ax, label=".".join(key) + f", {_ACROSS[across]}" * (table.shape[1] > 1))
+    return ax

@@ -1,0 +1,1 @@
+"""Profiles from CSV files and workbooks, as people save them."""

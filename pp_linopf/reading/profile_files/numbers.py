@@ -1,0 +1,95 @@
+"""Numbers as text: with a decimal point or a decimal comma, and perhaps with their thousands grouped."""
+
+import re
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput
+
+_GAPS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u2009\u202f](?=\d{3}(?!\d))")
+_MISSING = frozenset(("", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "#n/a", "#nv", "n.a.", "null", "none"))
+_INFINITE = ("inf", "+inf", "-inf")
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    mark, group = re.escape(mark), re.escape(group)
+    return re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?")
+
+
+_WITH_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_OTHER = {".": ",", ",": "."}
+
+
+def _tidied(text: str) -> str:
+    return _GAPS.sub("", text.strip().removeprefix("'").replace("\u2212", "-"))
+
+
+def _marks(text: str) -> str:
+    """The decimal marks with which a tidied cell is a number."""
+    return "".join(mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text))
+
+
+def looks_like_number(text: str) -> bool:
+    return bool(_marks(_tidied(text))) or text.lower() in _INFINITE
+
+
+def usual_mark(separator: str) -> str | None:
+    """Files have commas between their cells because their decimal mark is the point, and semicolons likewise."""
+    return {",": ".", ";": ","}.get(separator)
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """By the first cell that can be read in one way only."""
+    return next((marks for cell in cells if len(marks := _marks(_tidied(cell))) == 1), None)
+
+
+def could_be_grouped(values: Array) -> bool:
+    """Whether every number with decimals might be a whole one with a separator of thousands, as 1.234 might."""
+    fractions = np.abs(values[np.isfinite(values) & (values != np.round(values))])
+    thousandths = np.abs(1000 * fractions - np.round(1000 * fractions)) < 1e-6
+    return bool(((fractions >= 1) & (fractions < 1000) & thousandths).all())
+
+
+def as_numbers(cells: Array, separator: str, place: Callable[[int, int], str]) -> Array:
+    """A table of numbers, text and gaps as floats. `place` words a row and a column for a message."""
+    codes, distinct = pd.factorize(cells.ravel())
+    texts = {number: _tidied(cell) for number, cell in enumerate(distinct) if isinstance(cell, str)}
+    texts = {number: text for number, text in texts.items() if text.lower() not in _MISSING}
+    marks = {number: _marks(text) for number, text in texts.items() if text.lower() not in _INFINITE}
+
+    def shown(number: int) -> str:
+        return f"{distinct[number]!r} in {place(*np.unravel_index((codes == number).argmax(), cells.shape))}"
+
+    if (bad := next((number for number, own in marks.items() if not own), None)) is not None:
+        raise InvalidInput(f"{shown(bad)} is no number. Correct it or empty it; a unit belongs in the header")
+    mark = _decimal_mark(texts, marks, separator, shown)
+    values = [
+        float(texts[number].replace(_OTHER[mark], "").replace(mark, "."))
+        if number in texts
+        else np.nan
+        if isinstance(cell, str)
+        else float(cell)
+        for number, cell in enumerate(distinct)
+    ]
+    return np.append(values, np.nan)[codes].reshape(cells.shape)
+
+
+def _decimal_mark(texts: dict[int, str], marks: dict[int, str], separator: str, shown: Callable[[int], str]) -> str:
+    evidence = {own: number for number, own in reversed(marks.items()) if len(own) == 1}
+    if len(evidence) > 1:
+        raise InvalidInput(
+            f"{shown(evidence['.'])} has a decimal point, but {shown(evidence[','])} a decimal comma. Use one of them"
+        )
+    if evidence:
+        return next(iter(evidence))
+    usual = usual_mark(separator)
+    for number in marks:
+        if any(mark != usual and mark in texts[number] for mark in _OTHER):
+            raise InvalidInput(
+                f"{shown(number)} is ambiguous: its mark could start the decimals or group the thousands, and no other "
+                "cell tells. Save the numbers without a thousands separator, and with four decimals"
+            )
+    return usual or "."

@@ -1,0 +1,162 @@
+"""A CSV file or a sheet of a workbook, as its layout and the cells below its header."""
+
+import codecs
+import csv
+import datetime
+import io
+import json
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.profile_files.headers import Headers
+from pp_linopf.reading.profile_files.layout import HEAD_ROWS, Layout, Row, find_layout
+from pp_linopf.reading.profile_files.numbers import could_be_grouped, evident_mark, usual_mark
+from pp_linopf.reading.times import looks_like_time
+
+_SEPARATORS = (";", "\t", ",", "|")
+_CODE_PAGES = (
+    "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp850", "mac_roman", "cp932",
+    "gbk", "cp949", "cp950",
+)  # fmt: skip
+"""A file does not say which of these it has. They differ only in the names, so the net's own names decide."""
+
+_HEAD_BYTES = 4_000_000
+_BINARY = re.compile("[\x00-\x08\x0e-\x19]")
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_EXCEL_DAY_ZERO = datetime.datetime(1899, 12, 31)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sheet:
+    """`cells` has the rows from the first values on, by their numbers as an editor shows them.
+
+    A column has floats, or else text, numbers and gaps as objects. A workbook has no `separator`.
+    """
+
+    layout: Layout
+    cells: pd.DataFrame
+    separator: str = ""
+
+
+def read_text_file(path: Path, headers: Headers) -> Sheet:
+    with path.open("rb") as stream:
+        head = stream.read(_HEAD_BYTES)
+    encoding, separator, rows, layout = _best_reading(head, headers)
+    layout.check()
+
+    def read(**options: Any) -> pd.DataFrame:
+        with path.open(encoding=encoding, errors="replace") as text:
+            for _ in islice(_records(text, separator), layout.first):
+                pass
+            return _parsed(text, separator, layout, options)
+
+    first_rows = [cell for row in rows[layout.first :] for cell in row]
+    evident = evident_mark(first_rows)
+    mark = evident or usual_mark(separator)
+    timed = {n for row in rows[layout.first :][:3] for n, cell in enumerate(row) if looks_like_time(cell)}
+    # pandas' own conversion is many times faster, and serves where it converts all and leaves no doubt.
+    cells = read(decimal=mark if mark and mark != separator else ".", dtype=dict.fromkeys(timed, str))
+    numbers = cells.drop(columns=list(timed))
+    converted = all(dtype.kind in "iuf" for dtype in numbers.dtypes)
+    if not converted or (mark is None and could_be_grouped(numbers.to_numpy(float))):
+        cells = read(dtype=str)
+    return Sheet(layout=layout, cells=cells.set_axis(cells.index + layout.first + 1), separator=separator)
+
+
+def _records(text: TextIO, separator: str) -> Iterator[Row]:
+    """Line by line, so that the rest of the stream is left for pandas."""
+    return csv.reader(iter(text.readline, ""), delimiter=separator, skipinitialspace=separator != "\t")
+
+
+def _parsed(text: TextIO, separator: str, layout: Layout, options: dict[str, Any]) -> pd.DataFrame:
+    try:
+        return pd.read_csv(
+            text, sep=separator, header=None, names=range(layout.width), skip_blank_lines=False, low_memory=False,
+            skipinitialspace=separator != "\t", **options,
+        )  # fmt: skip
+    except pd.errors.EmptyDataError:
+        return pd.DataFrame(columns=range(layout.width))
+    except pd.errors.ParserError as error:
+        if not (line := re.search(r"fields in line (\d+)", str(error))):
+            raise InvalidInput(f"it cannot be split into cells. Is a quote left open? ({str(error).strip()})") from None
+        raise InvalidInput(
+            f"row {int(line[1]) + layout.first} has more cells than the header. A {separator!r} inside a cell "
+            "needs quotes"
+        ) from None
+
+
+def _encodings(head: bytes) -> tuple[str, ...]:
+    """JSON's rule knows the byte-order marks, and UTF-16 and UTF-32 without one."""
+    marked = json.detect_encoding(head)
+    if marked != "utf-8" or head.isascii():
+        return (marked,)
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return _CODE_PAGES
+    return ("utf-8",)
+
+
+def _best_reading(head: bytes, headers: Headers) -> tuple[str, str, list[Row], Layout]:
+    """The encoding and the separator under which the header names most elements."""
+    readings = []
+    for encoding in _encodings(head):
+        text = head.decode(encoding, errors="replace")
+        if _BINARY.search(text, 0, 10_000):
+            raise InvalidInput("it is neither text nor an .xlsx workbook. Save it as CSV or .xlsx")
+        stated = _SEPARATOR_LINE.fullmatch(text[:20].splitlines()[0]) if text else None
+        for separator in [stated[1]] if stated else [mark for mark in _SEPARATORS if mark in text or mark == ";"]:
+            try:
+                rows = list(islice(_records(io.StringIO(text, newline=None), separator), HEAD_ROWS))
+            except csv.Error:  # With the wrong separator, a whole long row is one cell.
+                continue
+            rows = [[] if stated and not number else row for number, row in enumerate(rows)]
+            readings.append((encoding, separator, rows, find_layout(rows, headers)))
+    if not readings:
+        raise InvalidInput("it cannot be split into cells. Is a quote left open?")
+    return max(readings, key=_merit)
+
+
+def _merit(reading: tuple[str, str, list[Row], Layout]) -> tuple[int, int]:
+    """Where no element is named, the widest table gives the best message."""
+    layout = reading[-1]
+    return layout.known, 0 if layout.known else layout.width
+
+
+def read_worksheet(rows: Callable[[], Iterator[tuple[Any, ...]]], headers: Headers) -> Sheet:
+    plain = [[cell if type(cell) in (float, int) else _as_cell(cell) for cell in _trimmed(row)] for row in rows()]
+    head = [["" if cell is None else str(cell) for cell in row] for row in plain[:HEAD_ROWS]]
+    layout = find_layout(head, headers)
+    layout.check()
+    numbered = {number: row for number, row in enumerate(plain[layout.first :], layout.first + 1) if row}
+    if (wide := next((number for number, row in numbered.items() if len(row) > layout.width), None)) is not None:
+        raise InvalidInput(f"row {wide} has a value in a column without a header: name the column, or clear it")
+    cells = pd.DataFrame(list(numbered.values()), np.array(list(numbered), int))
+    return Sheet(layout=layout, cells=cells.reindex(columns=range(layout.width)))
+
+
+def _trimmed(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    end = len(row)
+    while end and row[end - 1] is None:
+        end -= 1
+    return row[:end]
+
+
+def _as_cell(value: Any) -> str | None:
+    """Times become text, and so go the way of those in a CSV file. To Excel, 24:00 is a day in 1900."""
+    if isinstance(value, datetime.datetime) and value.year <= 1900:
+        value = value - _EXCEL_DAY_ZERO
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, datetime.datetime):
+        return str(pd.Timestamp(value).round("s"))
+    return None if value is None else str(value)

@@ -1,0 +1,85 @@
+"""The units that a header, a title or `unit=` can state, and their factors to a column's own."""
+
+import re
+from typing import NamedTuple
+
+from pp_linopf.errors import InvalidInput
+
+
+class Unit(NamedTuple):
+    """An energy is that of one step, and `factor` takes it to MWh or Mvarh."""
+
+    text: str
+    kind: str
+    factor: float
+    is_energy: bool = False
+
+
+def _known_units() -> dict[str, Unit]:
+    units = [Unit("%", "ratio", 0.01), Unit("percent", "ratio", 0.01), Unit("pu", "ratio", 1.0)]
+    units += [Unit("p.u.", "ratio", 1.0), *(Unit(text, "angle", 1.0) for text in ("°", "deg", "degree"))]
+    for prefix, factor in (("", 1e-6), ("k", 1e-3), ("M", 1.0), ("G", 1e3)):
+        units.append(Unit(f"{prefix}VA", "apparent power", factor))
+        for base, kind in (("W", "active power"), ("var", "reactive power")):
+            units += [Unit(prefix + base, kind, factor), Unit(f"{prefix}{base}h", kind, factor, is_energy=True)]
+        for money, euros in (("EUR", 1.0), ("€", 1.0), ("ct", 0.01), ("cent", 0.01)):
+            units += [Unit(f"{money}/{prefix}{base}", "price", euros / factor) for base in ("W", "Wh")]
+    return {unit.text.casefold(): unit for unit in units}
+
+
+_UNITS = _known_units()
+_POWERS = ("active power", "reactive power", "apparent power")
+_KINDS = (
+    ("eur_per_mw", "price"), ("_mw", "active power"), ("_mvar", "reactive power"), ("_mva", "apparent power"),
+    ("_pu", "ratio"), ("_percent", "ratio"), ("scaling", "ratio"), ("_degree", "angle"),
+)  # fmt: skip
+_AT_END = re.compile(
+    r"(?:\s*[\[({]\s*(?:in\s+)?([^\[\](){}]+?)\s*[\])}]|(?:\s+in\s+|\s*[_,:]\s*|\s+/\s*|\s+)(\S+)|/(\w+))$"
+)
+_IN_TEXT = re.compile(
+    r"(?:^|\b(?:in|en|units?|einheit)\b:?\s*|[\[(,:]\s*)([^\s\[\](),;:]+)(?=$|[\s\]),;])", re.IGNORECASE
+)
+
+
+def unit_named(text: str) -> Unit | None:
+    return _UNITS.get(re.sub(r"^in\s+|[\s\[\]()]", "", text.strip()).casefold())
+
+
+def given_unit(unit: object) -> Unit | None:
+    if unit is not None and (not isinstance(unit, str) or unit_named(unit) is None):
+        raise InvalidInput(f"unit must be one like 'W', 'kW', 'MW', 'kvar', 'kWh', '%' or 'ct/kWh', not {unit!r}")
+    return None if unit is None else unit_named(str(unit))
+
+
+def without_unit(header: str) -> tuple[str, Unit] | None:
+    """A header such as "school [kW]" or "school in kW" as its two parts."""
+    for start in range(1, len(header)):
+        if (match := _AT_END.match(header, start)) and (unit := unit_named(match[match.lastindex or 0])):
+            return header[:start], unit
+    return None
+
+
+def units_in(text: str) -> set[Unit]:
+    """Those that a title states, as in "Loads in kW". A plant's size, as in "5 MW park", states none."""
+    found = (unit_named(match[1].rstrip(".")) for match in _IN_TEXT.finditer(text))
+    return {unit for unit in found if unit is not None}
+
+
+def kind_of(column: str) -> str:
+    if "eur" in column and not column.endswith("eur_per_mw"):
+        return ""
+    return next((kind for ending, kind in _KINDS if column.endswith(ending)), "")
+
+
+def fits(unit: Unit, column: str) -> bool:
+    return unit.kind == kind_of(column)
+
+
+def for_column(unit: Unit, column: str) -> Unit | None:
+    """A unit that is stated for a whole file: kW also says that the reactive powers are in kvar."""
+    kind = kind_of(column)
+    return unit._replace(kind=kind) if unit.kind == kind or (unit.kind in _POWERS and kind in _POWERS) else None
+
+
+def factor_to(column: str, unit: Unit) -> float:
+    return unit.factor * (100.0 if column.endswith("_percent") else 1.0)

@@ -1,0 +1,1 @@
+"""The saved file, format version 2. docs/files.md describes it."""

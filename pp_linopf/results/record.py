@@ -1,0 +1,92 @@
+"""The tables behind a result."""
+
+from collections.abc import Mapping, MutableMapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array, Deferred
+from pp_linopf.reading.tables import Overlay
+from pp_linopf.results.controlled import ControlRecord
+from pp_linopf.results.tables import Columns
+
+Key = tuple[str, str]
+"""A result table and one of its columns, such as ("res_bus", "vm_pu")."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResultTables:
+    """The result tables of some points, with the inputs that differed from the net's at each.
+
+    `added` holds the rows of units that the study placed, by table. `options` are the power flow options that the
+    call itself gave, and `controlled` is what the controllers did that it followed. `names` has the `name` column of
+    each table, and `facts` what else a summary or a plot needs without the net: see `results/facts.py`. `step_h` is
+    given if the points are steps in time.
+
+    Stored tables of earlier releases lack newer fields, so these need plain defaults.
+    """
+
+    points: pd.Index
+    labels: dict[str, pd.Index]
+    columns: Columns
+    inputs: Overlay = field(default_factory=dict)
+    added: dict[str, pd.DataFrame] = field(default_factory=dict)
+    suffix: str = ""
+    options: dict[str, Any] | None = None
+    controlled: ControlRecord | None = None
+    names: dict[str, Array] | None = None
+    facts: MutableMapping[str, Array] | None = None
+    step_h: float | None = None
+
+    def table_of(self, element: str) -> str:
+        return f"res_{element}{self.suffix}"
+
+    def fact(self, name: str) -> Array | None:
+        return None if self.facts is None else self.facts.get(name)
+
+    def solved(self, row: int) -> bool:
+        """A point that failed and was skipped is NaN throughout."""
+        return not np.isnan(next(iter(self.columns["bus"].values()))[row]).all()
+
+    def solved_rows(self) -> Array:
+        return np.asarray(~np.isnan(next(iter(self.columns["bus"].values()))).all(axis=1))
+
+    def starting_with(self, element: str, prefix: str) -> list[Array]:
+        """Such as "vm_", which is one column in a balanced result and three in one with phases."""
+        columns = self.columns.get(element, {})
+        return [columns[column] for column in columns if column.startswith(prefix)]
+
+    def row_of(self, name: str, row: int) -> Deferred:
+        """One table's columns at one point. Those that are not read are not computed."""
+        columns = self.columns[name]
+        return Deferred({column: partial(lambda column: columns[column][row], column) for column in columns})
+
+    def tables_at(self, row: int) -> dict[str, pd.DataFrame]:
+        """The result tables of one point, by element."""
+        return {
+            name: pd.DataFrame(
+                {column: columns[column][row] for column in _but_prices(columns)}, self.labels[name], dtype=float
+            )
+            for name, columns in self.columns.items()
+        }
+
+    def alone(self, row: int) -> "ResultTables":
+        """One point, with no more than a check of it needs."""
+        one, controlled = slice(row, row + 1), self.controlled
+        return replace(
+            self,
+            points=self.points[one],
+            columns={name: {key: own[key][one] for key in _but_prices(own)} for name, own in self.columns.items()},
+            inputs={key: values[one] if len(values) > 1 else values for key, values in self.inputs.items()},
+            controlled=controlled and replace(controlled, before=controlled.before[one], after=controlled.after[one]),
+            names=None,
+            facts=None,
+        )
+
+
+def _but_prices(columns: Mapping[str, Array]) -> list[str]:
+    """After power flows, prices take long to find."""
+    return [column for column in columns if not column.startswith("lam_")]

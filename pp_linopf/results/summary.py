@@ -1,0 +1,80 @@
+"""The few figures by which a result is first judged."""
+
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.results.facts import COST
+from pp_linopf.results.naming import Names
+from pp_linopf.results.record import ResultTables
+
+_TOTALS = {"load": ("load", "motor", "asymmetric_load"), "generation": ("sgen", "gen", "asymmetric_sgen")}
+_BRANCHES = ("line", "trafo", "trafo3w", "impedance")
+
+
+def general_figures(record: ResultTables) -> dict[str, Any]:
+    """Points that are alternatives, such as the corners of an area, cannot be added up."""
+    solved = record.solved_rows()
+    figures: dict[str, Any] = {}
+    if record.step_h is not None:
+        figures |= {"steps": len(solved), "hours": float(solved.sum() * record.step_h)}
+    if not solved.all():
+        figures["failed_points" if record.step_h is None else "failed_steps"] = int((~solved).sum())
+    if record.step_h is not None or len(solved) == 1:
+        hours, unit = (1.0, "mw") if record.step_h is None else (record.step_h, "mwh")
+        figures |= {f"{name}_{unit}": float(power[solved].sum() * hours) for name, power in _powers(record).items()}
+        if (cost := record.fact(COST)) is not None:
+            figures["cost_eur"] = float(cost[solved].sum() * hours)
+    return figures | _extremes(record)
+
+
+def _active(record: ResultTables, element: str, prefix: str = "p_") -> Array:
+    """Points x rows, over all phases."""
+    return sum(record.starting_with(element, prefix), np.zeros((len(record.points), 1)))
+
+
+def _powers(record: ResultTables) -> dict[str, Array]:
+    """At each point. Each ext_grid imports or exports on its own."""
+
+    def total(elements: tuple[str, ...], prefix: str) -> Array:
+        return np.sum([np.nansum(_active(record, element, prefix), axis=1) for element in elements], axis=0)
+
+    powers = {name: total(elements, "p_") for name, elements in _TOTALS.items()}
+    two_way = {"ext_grid": ("import", "export"), "storage": ("charged", "discharged")}
+    for element in (element for element in two_way if element in record.columns):
+        for name, sign in zip(two_way[element], (1.0, -1.0), strict=True):
+            powers[name] = np.fmax(sign * _active(record, element), 0.0).sum(axis=1)
+    powers["losses"] = total(_BRANCHES, "pl_")
+    curtailed = [
+        np.fmax(available - _active(record, element), 0.0).sum(axis=1)
+        for element in ("sgen", "asymmetric_sgen")
+        if (available := record.fact(f"{element}.available_mw")) is not None
+    ]
+    return powers | ({"curtailed": np.sum(curtailed, axis=0)} if curtailed else {})
+
+
+def _extremes(record: ResultTables) -> dict[str, Any]:
+    voltages = [("bus", values) for values in record.starting_with("bus", "vm_")]
+    loadings = [(name, values) for name in _BRANCHES for values in record.starting_with(name, "loading_percent")]
+    figures: dict[str, Any] = {}
+    for name, unit, sign, parts in (
+        ("min_vm", "pu", -1.0, voltages),
+        ("max_vm", "pu", 1.0, voltages),
+        ("max_loading", "percent", 1.0, loadings),
+    ):
+        found = [(*_highest(sign * values), element) for element, values in parts]
+        if found and (best := max(found, key=lambda each: each[0]))[0] > -np.inf:
+            value, row, item, element = best
+            figures[f"{name}_{unit}"] = sign * value
+            figures[f"{name}_at"] = Names(record).described(element, record.labels[element][item])
+            if len(record.points) > 1:
+                figures[f"{name}_{'point' if record.step_h is None else 'step'}"] = record.points[[row]].tolist()[0]
+    return figures
+
+
+def _highest(values: Array) -> tuple[float, int, int]:
+    """With its row and its column. An element without a rating has an infinite loading, which says nothing."""
+    known = np.where(np.isfinite(values), values, -np.inf)
+    row, item = np.unravel_index(known.argmax(), known.shape)
+    return float(known[row, item]), int(row), int(item)

@@ -1,0 +1,235 @@
+"""However a profile file was saved, it gives the clean result, or a message that names the cause."""
+
+import datetime
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pp_linopf as lo
+from tests.helpers import feeder
+
+NAMES = ["Mühle", "school", "farm; east"]
+TIMES = pd.date_range("2026-06-02 22:00", periods=6, freq="30min")
+KW = np.array([[12.5, 0, 1250.75], [13, 0.25, 1300], [9.125, 1, 980.5], [8, 2.5, 1010], [7.5, 3, 1100], [7, 3.5, 999]])
+CLEAN = pd.DataFrame(KW / 1000, TIMES, [0, 1, 2])
+
+
+@pytest.fixture(scope="module")
+def net():
+    net = feeder()
+    net.load["name"] = NAMES
+    return net
+
+
+@pytest.fixture
+def read(net, tmp_path):
+    def read(content, column="p_mw", table="load", encoding="utf-8", **options):
+        file = tmp_path / "meters.csv"
+        file.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
+        return lo.read_profiles(file, net, table, column, **options)[table, column]
+
+    return read
+
+
+def text(sep=",", decimal=".", dates="%Y-%m-%d %H:%M", names=NAMES, values=KW / 1000, times=TIMES):
+    frame = pd.DataFrame(values, times.strftime(dates), names[: np.shape(values)[1]]).rename_axis("time")
+    return frame.to_csv(sep=sep, decimal=decimal, lineterminator="\n")
+
+
+def assert_clean(frame, clean=CLEAN):
+    pd.testing.assert_frame_equal(frame, clean, rtol=1e-13, atol=0)
+
+
+DATES = [
+    "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M", "%Y/%m/%d %H:%M", "%d.%m.%Y %H:%M", "%d.%m.%y %H:%M:%S", "%m/%d/%Y %I:%M %p",
+    "%d/%m/%Y %H:%M", "%d-%b-%Y %H:%M", "%b %d, %Y %H:%M", "%a %d.%m.%Y %H:%M", "%Y%m%d %H%M", "%Y%m%d%H%M",
+    "%y-%m-%d %H:%M",
+]  # fmt: skip
+
+
+@settings(max_examples=120, derandomize=True, deadline=None)
+@given(
+    marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", ",,", "|."]),
+    dates=st.sampled_from(DATES),
+    encoding=st.sampled_from(
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp850", "mac_roman"]
+    ),
+    title=st.sampled_from(["", "Meter data, June\n", "Export;01.07.2026\nGrid: Süd\n\n", "# 5 MW feeder\n"]),
+    spelling=st.sampled_from([str, str.upper, " {} ".format, NAMES.index]),
+    unit=st.sampled_from([("", 1e-3), (" [kW]", 1), (" (W)", 1e3), (" in kW", 1), ("_kw", 1), (" [kWh]", 0.5)]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    end=st.sampled_from(["", "\n\n", "End of report\n"]),
+)
+def test_any_way_of_saving(net, tmp_path_factory, marks, dates, encoding, title, spelling, unit, newline, end):
+    content = text(*marks, dates, [f"{spelling(name)}{unit[0]}" for name in NAMES], KW * unit[1])
+    file = tmp_path_factory.mktemp("csv") / "Load.P_MW.csv"
+    file.write_bytes((title + content + end).replace("\n", newline).encode(encoding))
+    assert_clean(lo.read_profiles(file, net)["load", "p_mw"])
+
+
+def in_two_columns(sep=";"):
+    return text(sep, ",", "%d.%m.%Y@%H:%M").replace("time", "Datum@Uhrzeit").replace("@", sep)
+
+
+def with_second_row(content, row):
+    header, rest = content.split("\n", 1)
+    return f"{header}\n{row}\n{rest}"
+
+
+SAME = {
+    "date and time apart": in_two_columns(),
+    "a row of units": with_second_row(text(values=KW), ",kW,kW,kW"),
+    "a row of codes": with_second_row(text(), "code,a,b,c"),
+    "unit in the title": "Load profiles in kW\n" + text(values=KW),
+    "Excel's separator line": "sep=;\n" + text(";", ","),
+    "empty rows and columns": text(";", ",").replace("\n", ";;\n;;;;;\n"),
+    "spaces": text(";", ",", names=[0, 1, 2]).replace(";", " ; "),
+    "grouped thousands": "In kW\n" + text(";", ",", values=KW).replace("1250,", "1.250,").replace("1300,0", "1 300"),
+    "newest first": text(values=KW[::-1] / 1000, times=TIMES[::-1]),
+    "columns in another order": text(values=KW[:, ::-1] / 1000, names=NAMES[::-1]),
+    "two files in one": text(values=KW[:3] / 1000, times=TIMES[:3]) + text(values=KW[3:] / 1000, times=TIMES[3:]),
+    "row numbers too": CLEAN.rename_axis("time").reset_index().to_csv(),
+    "Excel's serial days": CLEAN.set_axis(pd.Index(46175 + (44 + np.arange(6)) / 48, name="Date")).to_csv(),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", SAME)
+def test_layout(read, case):
+    assert_clean(read(SAME[case]))
+
+
+def test_unit_as_an_argument(read):
+    assert_clean(read(text(values=KW), unit="kW"))
+    assert_clean(read(text(values=KW), "q_mvar", unit="kW"))
+    assert_clean(read(text(values=KW / 10), "scaling", unit="%"))
+
+
+def test_names_decide_the_code_page(tmp_path):
+    net = feeder()
+    net.load["name"] = ["Школа", "Ферма", "Мельница"]
+    (tmp_path / "load.p_mw.csv").write_bytes(text(names=net.load.name.tolist()).encode("cp1251"))
+    assert_clean(lo.read_profiles(tmp_path, net)["load", "p_mw"])
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_without_times(read, index):
+    plain = CLEAN.reset_index(drop=True)
+    assert_clean(read("My loads\n" + plain.to_csv(index=index)), plain)
+    assert_clean(read("school\n0,5\n1\n"), pd.DataFrame({1: [0.5, 1.0]}))
+
+
+def test_totals_and_missing_values_are_named(read):
+    with pytest.warns(lo.LinopfWarning, match="row 8, 'Total', is left out"):
+        assert_clean(read(text() + "Total,1,2,3\n"))
+    with pytest.warns(lo.LinopfWarning, match="1 values are missing, the first in row 3, column 'Mühle'"):
+        assert read(text().replace("0.013,", "n/a,")).isna().to_numpy().nonzero() == ([1], [0])
+
+
+@pytest.mark.parametrize("start", ["2026-03-29", "2026-10-25"])
+@pytest.mark.parametrize("step", ["15min", "h"])
+def test_clock_change(read, start, step):
+    times = pd.date_range(start, periods=20, freq=step, tz="Europe/Berlin")
+    clean = pd.DataFrame({0: np.arange(20) / 8}, times)
+    local = text(";", ",", "%d.%m.%Y %H:%M", values=clean.to_numpy(), times=times)
+    assert_clean(read(local, tz="Europe/Berlin"), clean)
+    assert_clean(read(clean.to_csv(), tz="Europe/Berlin"), clean)
+    assert_clean(read(clean.to_csv()), clean.tz_convert("UTC"))
+    in_utc = clean.tz_convert(None).rename_axis("Time (UTC)").to_csv()
+    assert_clean(read(in_utc, tz="Europe/Berlin"), clean)
+    with pytest.raises(lo.InvalidInput, match="change of the clocks.*tz='Europe/Berlin'"):
+        read(local)
+    with pytest.raises(lo.InvalidInput, match="in Europe/Berlin.*standard time all year"):
+        read(clean.tz_convert(None).set_axis(pd.date_range(start, periods=20, freq=step)).to_csv(), tz="Europe/Berlin")
+
+
+REFUSED = {
+    "day or month": ("time,0\n02/06/2026 08:00,1\n02/06/2026 09:00,2\n", "ambiguous.*2026-06-02 or 2026-02-06"),
+    "days or months": ("time,0\n01/01/2026,1\n01/02/2026,2\n01/03/2026,3\n", "ambiguous.*year first"),
+    "thousands or decimals": ("time;0\n00:00;1.250\n01:00;980\n", "'1.250' in row 2, column '0' is ambiguous"),
+    "both marks": ("time;0\n00:00;1.25\n01:00;9,8\n", "decimal point, but '9,8' in row 3"),
+    "commas twice": ("time,0,1\n00:00,1,5,2,5\n01:00,1,5,2,5\n", "column 4 has values but no header.*semicolons"),
+    "a late long row": ("0\n" + "1\n" * 200 + "1;2\n", "row 202 has more cells"),
+    "unknown name": (text().replace("school", "skool"), "no element with the name or label 'skool'"),
+    "unknown first name": ("mil,school\n0,1\n1,2\n", "label 'mil'"),
+    "unknown unit": (text().replace("school", "school [A]"), r"'school \[A\]'"),
+    "unit of another column": (text(names=["0 [kvar]", "1 [kvar]", "2 [kvar]"]), "in kvar, which is no unit of p_mw"),
+    "unit of some": (text(names=["0 [kW]", "1", "2"]), "state a unit, but not '1', '2'"),
+    "two units": ("All in MW\n" + text(names=["0 [kW]", "1", "2"]), "given as MW and as kW"),
+    "energy without times": ("0 [kWh]\n1\n2\n", "no times from which"),
+    "one element twice": (text(names=["school", "SCHOOL", "0"]), "load 1 has two columns"),
+    "no header": (text().split("\n", 1)[1], "no header"),
+    "no values": ("time,0,1\n", "no rows of values"),
+    "empty": ("", "it is empty"),
+    "text in a cell": (text().replace("0.013,", "approx. 3,"), "'approx. 3' in row 3, column 'Mühle' is no number"),
+    "no date": (text().replace("06-03 00:30", "06-31 00:30"), "row 7 is no date"),
+    "a step twice": (text().replace("22:30", "22:00"), "row 3 repeats the step"),
+    "a step without a time": (text() + ",1,2,3\n", "row 8 has no time"),
+    "gap in a lone column": ("school\n1\n2\n\n3\n", "row 4 is empty"),
+    "binary": (b"\x89PNG" + bytes(range(256)), "neither text nor"),
+    "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls"),
+    "broken workbook": (b"PK\x03\x04" + bytes(100), "damaged"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refused_with_its_cause(read, case):
+    content, message = REFUSED[case]
+    with pytest.raises(lo.InvalidInput, match=f"meters.csv: .*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"unit": "horses"}, "unit must be"),
+        ({"unit": "%"}, "no unit of load.p_mw"),
+        ({"tz": "Mars/Olympus"}, "tz must be"),
+        ({"table": "loads"}, "table must be"),
+        ({"column": "bus"}, "column must be"),
+        ({"table": None, "column": None}, "pass both"),
+    ],
+)
+def test_bad_argument(read, options, message):
+    with pytest.raises(lo.InvalidInput, match=message):
+        read(text(), **options)
+
+
+def test_workbook_and_folder(net, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title, book.active["A1"] = "Notes", "From the meters"
+    active, reactive = book.create_sheet("Load.p_kW"), book.create_sheet("load q_mvar")
+    for row in (["Active power"], [], [None, "Time", *NAMES]):
+        active.append(row)
+    reactive.append(["Day", "Time", 0, 1, 2])
+    for time, row in zip(TIMES.to_pydatetime(), KW, strict=True):
+        active.append([None, time + datetime.timedelta(milliseconds=3), *row])
+        reactive.append([time.date(), time.time(), row[0] / 1000, str(row[1] / 1000).replace(".", ","), row[2] / 1000])
+    book.save(tmp_path / "meters.xlsx")
+    (tmp_path / "load_scaling.csv").write_text(text(), encoding="utf-8")
+    with pytest.warns(lo.LinopfWarning, match="sheet 'Notes': left out"):
+        profiles = lo.read_profiles(tmp_path, net)
+    assert set(profiles) == {("load", "p_mw"), ("load", "q_mvar"), ("load", "scaling")}
+    for frame in profiles.values():
+        assert_clean(frame)
+    assert list(lo.read_profiles(tmp_path / "meters.xlsx", net, "load", "q_mvar")) == [("load", "q_mvar")]
+    assert lo.run_pf_series(net, profiles).summary()["hours"] == 3.0
+
+
+def test_too_large_is_refused_at_once(net, tmp_path, monkeypatch):
+    monkeypatch.setattr("pp_linopf.reading.profile_files.collecting.MOST_BYTES", 10**6)
+    (tmp_path / "load.p_mw.csv").write_bytes(bytes(2 * 10**6))
+    with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("sheet.xml", bytes(2 * 10**6))
+    for name in ("load.p_mw.csv", "packed.xlsx"):
+        with pytest.raises(lo.InvalidInput, match="too large"):
+            lo.read_profiles(tmp_path / name, net)
+
+
+def test_missing_file(net, tmp_path):
+    with pytest.raises(lo.InvalidInput, match="cannot read .*nothing.csv"):
+        lo.read_profiles(tmp_path / "nothing.csv", net, "load", "p_mw")
