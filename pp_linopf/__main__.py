@@ -30,10 +30,13 @@ from pp_linopf.errors import collecting_warnings
 from pp_linopf.models.registry import MODELS
 from pp_linopf.net_files import read_net_file, write_net_file, writer_for
 from pp_linopf.reading.network import read_net
+from pp_linopf.reading.profile_files.collecting import side_by_side
 from pp_linopf.results.exports import check_workbook_path
 from pp_linopf.writing import check_writable
 
 _UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
+
+_ADDED_COLUMNS = ("lam_p", "lam_q", "tap_pos", "step", "soc_percent", "r_ohm_per_km")
 
 _SAMPLE = 96
 """A day of quarter hours is checked whole."""
@@ -85,12 +88,12 @@ def report_moment(net: pandapowerNet, options: argparse.Namespace) -> Result:
 
 
 def report_horizon(net: pandapowerNet, options: argparse.Namespace) -> Result:
-    profiles: dict[tuple[str, str], Any] = {}
+    parts: dict[tuple[str, str], dict[str, Any]] = {}
     for path in options.profiles:
         found = read_profiles(path, net, options.table, options.column, unit=options.unit, tz=options.tz)
-        if twice := [".".join(key) for key in found if key in profiles]:
-            raise InvalidInput(f"{path}: an earlier --profiles has {twice[0]} too")
-        profiles |= found
+        for key, frame in found.items():
+            parts.setdefault(key, {})[str(path)] = frame
+    profiles = {key: side_by_side(key, frames) for key, frames in parts.items()}
     result = run_multiperiod(net, profiles, options.step_h, options.model, run_control=options.run_control)
     print(f"{net.name or 'net'}: {len(net.bus)} buses, solved by {result.model} in {result.seconds:.1f} s")
     return result
@@ -108,6 +111,14 @@ def report_summary(net: pandapowerNet, result: Result, sample: int | None) -> bo
     if not check.ok:
         print(check.violations.to_string(index=False))
     return check.ok
+
+
+def check_keys(net: pandapowerNet, keys: list[str]) -> None:
+    """Before the study, as far as that can be done."""
+    for table, _, column in (key.partition(".") for key in keys):
+        known = [*getattr(net.get(f"_empty_{table}", net.get(table)), "columns", ()), *_ADDED_COLUMNS]
+        if not (table.startswith("res_") and len(net.get(table.removeprefix("res_"), ())) and column in ("", *known)):
+            raise InvalidInput(f"--keys: the result will have no {table}{'.' * bool(column)}{column}")
 
 
 def writer(options: argparse.Namespace, partly_read: bool) -> Callable[[pandapowerNet, Result], None]:
@@ -155,7 +166,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--table", help="what a file holds that is not named like load.p_mw, such as load")
     add("--column", help="and its column, such as p_mw")
     add("--unit", help="such as kW, if the files do not state it")
-    add("--tz", help="the time zone, such as Europe/Berlin")
+    add("--tz", help="the time zone, such as Europe/Berlin; an offset as --tz=-05:00")
     add("--step-h", type=float, help="hours in a step, if the files have no times")
     add("--sample", type=int, help=f"how many of the most stressed steps runpp checks; default: {_SAMPLE}")
     options = parser.parse_args(arguments)
@@ -178,6 +189,7 @@ def main(arguments: list[str] | None = None) -> int:
         warnings.simplefilter("always", LinopfWarning)
         try:
             net, skipped = (example(), []) if options.net is None else read_net_file(options.net)
+            check_keys(net, options.keys or [])
             write = writer(options, partly_read=bool(skipped))
             result = (report_horizon if options.profiles else report_moment)(net, options)
             status = 0 if report_summary(net, result, options.sample or _SAMPLE) else 1

@@ -47,7 +47,8 @@ def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool
                 f"time_limit_s ran out at {what} {label}, with {total - len(failures)} of {total} solved. "
                 "on_failure='skip' keeps those"
             )
-        first.args = (f"{what} {label}: {first}",) if f"{what}s {label}" not in str(first) else first.args
+        if f"{what}s {label}" not in str(first) and not str(first).startswith(f"{what} {label}: "):
+            first.args = (f"{what} {label}: {first}",)
         raise first
     if failures:
         late = ". time_limit_s ran out" if any("time_limit_s" in str(error) for error in failures.values()) else ""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.arguments import flag
 from pp_linopf.engine.keywords import SolverKeywords
 from pp_linopf.errors import listed, warn
 from pp_linopf.reading.settings import HONOURED_OPTIONS, IGNORED_OPTIONS, has_high_voltage_lines, with_options
@@ -59,6 +60,7 @@ class PandapowerKeywords:
         return PandapowerKeywords(options, shared)
 
     def applied_to(self, net: pandapowerNet) -> Any:
+        flag("run_control", self.options.get("run_control"))
         return with_options(net, self.options)
 
     @property

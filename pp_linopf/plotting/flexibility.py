@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_linopf.plotting.canvas import axis, legend
+from pp_linopf.plotting.canvas import axis, legend, require_of
 
 _LABELS: dict[str, Any] = {"xlabel": "Imported active power (MW)", "ylabel": "Imported reactive power (Mvar)"}
 
@@ -22,6 +22,7 @@ def _closed(result: Any) -> Any:
 
 def plot_capability_area(result: Any, *, label: str = "area", ax: Any = None) -> Any:
     """The polygon and its least-loss point."""
+    require_of(result, "base", "run_capability_area")
     ax = axis(ax, **_LABELS)
     colour = ax.plot(*_closed(result), ".-", label=label)[0].get_color()
     ax.fill(*_closed(result), color=colour, alpha=0.12)
@@ -32,6 +33,7 @@ def plot_capability_area(result: Any, *, label: str = "area", ax: Any = None) ->
 
 def plot_capability_areas(areas: Any, *, ax: Any = None) -> Any:
     """Each step's polygon, coloured by step. Of many steps, in how many of them each exchange can be reached."""
+    require_of(areas, "values", "run_capability_areas")
     ax = axis(ax, **_LABELS)
     if len(areas) > _FEW:
         return _draw_shares(ax, [_closed(result) for result in areas.values()])

@@ -10,9 +10,8 @@ from scipy.sparse import csgraph
 
 from pp_linopf.arrays import Array
 from pp_linopf.checking.twin import private_copy
-from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.tree import graph
-from pp_linopf.plotting.canvas import axis, legend
+from pp_linopf.plotting.canvas import axis, labels_meant, legend, require_of
 from pp_linopf.plotting.tags import tag
 from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Tables
@@ -35,6 +34,7 @@ _ENDS = (
 
 def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     """The grid after a reconfiguration, with what was opened and closed marked and named."""
+    require_of(result, "changes", "run_reconfiguration")
     after = private_copy(net)
     apply_setpoints(after, result)
     ax, place = _draw_grid(ax, after)
@@ -49,7 +49,7 @@ def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
             ax.scatter(spots[these].real, spots[these].imag, s=70, zorder=4, label=label, marker=marker, color=colour)
     legend(ax)
     colours = [_CLOSED if own else _OPENED for own in closed]
-    tag(ax, spots.tolist(), [_described(net, *each) + _ends_of(net, *each) for each in changed], colours)
+    tag(ax, spots.tolist(), [_described(net, *each) + _ends_of(net, *each) for each in changed], place, colours)
     return ax
 
 
@@ -154,6 +154,7 @@ def plot_capacity_map(net: pandapowerNet, result: Any, *, buses: Any = None, ax:
     `buses` are labelled with their names and values. By default those are all of a few, and of many some across the
     range, from the weakest to the strongest.
     """
+    require_of(result, "capacity", "run_hosting_capacity")
     ax, place = _draw_grid(ax, net)
     from matplotlib.colors import LogNorm
 
@@ -164,11 +165,9 @@ def plot_capacity_map(net: pandapowerNet, result: Any, *, buses: Any = None, ax:
     dots = ax.scatter(spots.real, spots.imag, c=limited, s=36, zorder=4, norm=LogNorm() if wide else None)
     ax.figure.colorbar(dots, ax=ax, label="Hosting capacity (MW)", location="bottom", shrink=0.6)
     legend(ax)
-    named = _across_range(p_mw) if buses is None else list(buses)
-    if unknown := [bus for bus in named if bus not in p_mw.index]:
-        raise InvalidInput(f"buses: the result has no capacity for bus {unknown[0]!r}")
+    named = _across_range(p_mw) if buses is None else labels_meant(result, "bus", buses, p_mw.index, "buses")
     texts = [f"{_described(net, 'bus', bus)}: {p_mw[bus]:.3g}" for bus in named]
-    tag(ax, place[net.bus.index.get_indexer(named)].tolist(), texts)
+    tag(ax, place[net.bus.index.get_indexer(named)].tolist(), texts, place)
     return ax
 
 

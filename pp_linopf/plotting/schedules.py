@@ -8,8 +8,9 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
-from pp_linopf.plotting.canvas import LIMIT, axis, legend, literal
+from pp_linopf.plotting.canvas import LIMIT, axis, labels_meant, legend, literal, require_of
 from pp_linopf.results.naming import Names
+from pp_linopf.results.result import Result
 
 _SUPPLY = {"ext_grid": "import", "gen": "gen", "sgen": "sgen", "load": "load", "storage": "storage, charging"}
 
@@ -26,7 +27,7 @@ def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tu
 
         locator = dates.AutoDateLocator(tz=steps.tz, minticks=3, maxticks=7)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz, show_offset=False))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz))
         length = steps[-1] - steps[-2] if len(steps) > 1 else pd.Timedelta(hours=step_h or 1.0)
         return ax, steps.append(steps[-1:] + length)
     in_hours = isinstance(steps, pd.TimedeltaIndex)
@@ -54,6 +55,7 @@ def _band(ax: Any, edges: Any, table: pd.DataFrame, label: str | None, colour: s
 
 def plot_schedule(result: Any, *, ax: Any = None) -> Any:
     """The total active power of each kind of element."""
+    require_of(result, "res_bus", "a study over time")
     record = result._record
     ax, edges = time_axis(ax, record.points, "Active power (MW)", record.step_h)
     for name, label in _SUPPLY.items():
@@ -66,6 +68,8 @@ def plot_schedule(result: Any, *, ax: Any = None) -> Any:
 
 def plot_soc(result: Any, *, ax: Any = None) -> Any:
     """Each storage unit's state of charge: from its start, and then at the end of each step. With its limits."""
+    if not isinstance(result, Result) or ("res_storage", "soc_percent") not in result:
+        raise InvalidInput("this plot needs a state of charge, as run_multiperiod gives it for a net with storage")
     record, soc = result._record, result["res_storage", "soc_percent"]
     ax, edges = time_axis(ax, soc.index, "State of charge (%)", record.step_h)
     # Results that earlier releases stored know neither the start nor the floor.
@@ -95,6 +99,7 @@ def plot_soc(result: Any, *, ax: Any = None) -> Any:
 
 def plot_voltage_band(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     """The range and the median of the bus voltages, with the tightest limits."""
+    require_of(result, "res_bus", "a study over time")
     vm = result["res_bus", "vm_pu"]
     ax, edges = time_axis(ax, vm.index, "Voltage (pu)", result._record.step_h)
     _band(ax, edges, vm, "all buses")
@@ -112,9 +117,9 @@ def draw_voltage_limits(ax: Any, net: pandapowerNet) -> None:
 
 def plot_envelopes(result: Any, *, buses: Any = None, ax: Any = None) -> Any:
     """Export limits above zero, and import limits below: of each of `buses`, or of many buses their range."""
-    chosen = result.export_mw.columns.tolist() if buses is None else list(buses)
-    if unknown := [bus for bus in chosen if bus not in result.export_mw]:
-        raise InvalidInput(f"buses: the result has no envelope for bus {unknown[0]!r}")
+    require_of(result, "export_mw", "run_operating_envelopes")
+    known = result.export_mw.columns
+    chosen = known.tolist() if buses is None else labels_meant(result, "bus", buses, known, "buses")
     export, imported = (table[chosen].replace(np.inf, np.nan) for table in (result.export_mw, result.import_mw))
     ax, edges = time_axis(ax, export.index, "Export (+) and import (−) limit (MW)", None)
     if buses is None and len(chosen) > _FEW:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_linopf.arrays import Array
 from pp_linopf.plotting.canvas import literal
 
 _FONT_PT = 7.5
@@ -13,19 +14,20 @@ _LETTER_WIDTH = 0.58
 _LONGEST = 60
 _OFFSETS_PT = [
     distance * np.exp(1j * np.deg2rad(angle))
-    for distance in (8, 20, 34, 50, 70)
+    for distance in (14, 26, 40, 58, 80)
     for angle in (45, -45, 135, -135, 15, -15, 165, -165, 80, -80, 100, -100)
 ]
 
 
-def tag(ax: Any, spots: list[complex], texts: list[str], colours: list[str] | None = None) -> None:
-    """The first have the first choice. Call it last, when the axis has its final size."""
+def tag(ax: Any, spots: list[complex], texts: list[str], buses: Array, colours: list[str] | None = None) -> None:
+    """Clear of the `buses`, if there is room. The first have the first choice. Call it when the axis has its size."""
     ax.margins(0.08)
     ax.figure.draw_without_rendering()
     to_points = 72 / ax.figure.dpi
     frame = ax.get_window_extent().get_points().ravel() * to_points
     at = ax.transData.transform([(spot.real, spot.imag) for spot in spots] or np.empty((0, 2))) * to_points
-    taken = np.hstack((at - 4, at + 4))
+    others = ax.transData.transform(np.column_stack((buses.real, buses.imag))) * to_points
+    taken = np.vstack((np.hstack((at - 5, at + 5)), np.hstack((others - 2, others + 2))))
     for spot, (x, y), text, colour in zip(spots, at, texts, colours or ["black"] * len(spots), strict=True):
         short = text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"
         boxes = np.array([_box(x + offset.real, y + offset.imag, offset, short) for offset in _OFFSETS_PT])
@@ -46,7 +48,7 @@ def tag(ax: Any, spots: list[complex], texts: list[str], colours: list[str] | No
             color=colour,
             zorder=5,
             bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8},
-            arrowprops={"arrowstyle": "-", "color": "0.4", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2},
+            arrowprops={"arrowstyle": "-", "color": "0.15", "linewidth": 0.8, "shrinkA": 0, "shrinkB": 1},
         ).set_in_layout(False)
 
 

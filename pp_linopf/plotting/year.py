@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_linopf.arguments import choice
 from pp_linopf.errors import InvalidInput
-from pp_linopf.plotting.canvas import axis, legend, literal
+from pp_linopf.plotting.canvas import axis, labels_meant, legend, literal
 from pp_linopf.results.naming import Names
 
 _ACROSS = {"max": "highest", "min": "lowest", "sum": "total", "mean": "mean"}
@@ -17,11 +17,10 @@ _VOLTAGE = ("res_bus", "vm_pu")
 def _values(result: Any, key: tuple[str, str], elements: Any) -> pd.DataFrame:
     if getattr(getattr(result, "_record", None), "step_h", None) is None:
         raise InvalidInput("this plot needs a result over time, such as that of run_pf_series or run_multiperiod")
-    table = result[key].replace([np.inf, -np.inf], np.nan)
-    chosen = table.columns.tolist() if elements is None else np.atleast_1d(elements).tolist()
-    if unknown := [label for label in chosen if label not in table]:
-        raise InvalidInput(f"elements: {key[0]} has no label {unknown[0]!r}")
-    return table[chosen]
+    if key not in result:
+        raise InvalidInput(f"key {key!r} is not in this result. result.keys() lists what is")
+    table, element = result[key].replace([np.inf, -np.inf], np.nan), key[0].removeprefix("res_")
+    return table if elements is None else table[labels_meant(result, element, elements, table.columns, "elements")]
 
 
 def _usual(key: tuple[str, str]) -> str:
@@ -78,7 +77,8 @@ def plot_heat_map(
     elements : list, optional
         The labels to take; by default all.
     across : {"max", "min", "sum", "mean"}, optional
-        How they make one value. By default the sum of a power, and else the highest.
+        How they make one value. By default the sum of a power, the voltage that is furthest from 1 pu, and else the
+        highest.
     ax : Axes, optional
         Where to draw.
 
@@ -87,6 +87,7 @@ def plot_heat_map(
     Axes
     """
     table, step_h = _values(result, key, elements), result._record.step_h
+    is_spread = across is None and key[1].startswith("vm_")
     across = _usual(key) if across is None else choice("across", across, tuple(_ACROSS))
     if step_h > 24:
         raise InvalidInput(f"a map by day and hour needs steps of a day or less, and these have {step_h:g} h")
@@ -95,17 +96,27 @@ def plot_heat_map(
     clock = table.index.tz_localize(None) if dated else pd.to_datetime(np.arange(len(table)) * step_h, unit="h")
     day = (clock.normalize() - clock[0].normalize()).days
     slot = np.floor((clock - clock.normalize()) / pd.Timedelta(hours=step_h) + 1e-6).astype(int)
-    values = table.agg(across, axis=1).where(table.notna().any(axis=1))
-    cells = values.groupby([slot, day]).agg("min" if across == "min" else "max").unstack()
+    cells = _by_cell(table, across, slot, day)
+    if is_spread:
+        lowest = _by_cell(table, "min", slot, day)
+        cells = cells.where(cells - 1 > 1 - lowest, lowest)
     slots, days = np.arange(np.ceil(24 / step_h - 1e-6) + 1), np.arange(day.max() + 2)
     cells = cells.reindex(index=slots[:-1].astype(int), columns=days[:-1])
 
     ax = axis(ax, xlabel="Day", ylabel="Hour", yticks=range(0, 25, 6))
     edges = clock[0].normalize() + pd.to_timedelta(days, unit="D") if dated else days
-    mesh = ax.pcolormesh(edges, np.minimum(slots * step_h, 24), cells.to_numpy(), rasterized=True)
-    if dated:
-        from matplotlib import dates
+    from matplotlib import colors, dates
 
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), show_offset=False))
-    ax.figure.colorbar(mesh, ax=ax, label=".".join(key) + f", {_ACROSS[across]}" * (table.shape[1] > 1))
+    style = {"cmap": "RdBu_r", "norm": colors.CenteredNorm(1.0)} if is_spread else {}
+    mesh = ax.pcolormesh(edges, np.minimum(slots * step_h, 24), cells.to_numpy(), rasterized=True, **style)
+    if dated:
+        ax.xaxis.set_major_locator(dates.DayLocator() if len(days) <= 10 else dates.AutoDateLocator())
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    how = "furthest from 1" if is_spread else _ACROSS[across]
+    ax.figure.colorbar(mesh, ax=ax, label=".".join(key) + f", {how}" * (table.shape[1] > 1))
     return ax
+
+
+def _by_cell(table: pd.DataFrame, across: str, slot: Any, day: Any) -> pd.DataFrame:
+    values = table.agg(across, axis=1).where(table.notna().any(axis=1))
+    return values.groupby([slot, day]).agg("min" if across == "min" else "max").unstack()

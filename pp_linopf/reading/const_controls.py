@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.reading.controllers.listing import pandapower_class
+from pp_linopf.reading.profiles import VARYING
 from pp_linopf.reading.tables import Tables
 
 
@@ -99,6 +100,11 @@ def _frame_of(controller: Any, what: str) -> pd.DataFrame:
     from pandapower.timeseries import DFData
 
     source, is_der = controller.data_source, pandapower_class(controller) == "DERController"
+    if not is_der and controller.variable not in VARYING.get(controller.element, ()):
+        raise InvalidInput(
+            f"{what}: it sets {controller.element}.{controller.variable}, which cannot be a profile here. Take it out "
+            "of service"
+        )
     if type(source) is not DFData:
         raise InvalidInput(f"{what}: its data_source is a {type(source).__name__}, and only DFData can be read")
     elements, names = (

@@ -14,9 +14,12 @@ _DRIFT_S = 0.5
 
 _CLOCK = r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[AaPp][Mm])?"
 _ZONE = r"\s*(?P<zone>Z|UTC|GMT|CES?T|MES?Z|[+-]\d\d(?::?\d\d)?)?"
-_DATE = r"(?P<first>\d{1,4})(?P<mark>[./ -])\s?(?P<middle>\d{1,2}|[A-Za-zäÄ]{3,9})[./ -]\s?(?P<last>\d{1,4})"
+_DATE = r"(?P<first>\d{1,4})(?P<mark>[./ -])\s?(?P<middle>\d{1,2}|[A-Za-zäÄ]{3,9})[./ -]\s?(?P<last>\d{1,4})(?![\d:])"
 _STAMP = re.compile(rf"^\s*(?:{_DATE})?(?:(?:[T_]|,?\s*){_CLOCK}{_ZONE})?\s*$")
-_START = re.compile(rf"^\s*(?:{_DATE}(?![\d.,]\d)|\d{{1,2}}:\d\d|(?:19|20)\d{{6}}[T _]\d\d)")
+_ANY_TIME = re.compile(
+    rf"\s*(?:{_DATE}(?![.,]\d)|\d\d?\.\d\d?\.(?!\d)|\d\d?/\d\d?(?![\d/])|\d\d?-[A-Za-z]{{3}}\b|\d\d?:\d\d"
+    r"|[A-Za-z]{3} \d\d? \d\d?:\d\d|(?:19|20)\d{6}[T :_]\d\d)"
+)
 _WEEKDAY = re.compile(r"^\s*(?:Mo|Tu|We|Th|Fr|Sa|Su|Di|Mi|Do|So)[a-z]*\.?,? +")
 _MONTH_FIRST = re.compile(r"^\s*([A-Za-z]{3,9})\.? (\d{1,2}),? (\d{4})")
 _COMPACT = re.compile(r"^\s*((?:19|20)\d\d)(\d\d)(\d\d)[T :_]?(\d\d):?(\d\d)(?::?(\d\d))?")
@@ -86,8 +89,8 @@ def stamp_parts(text: pd.Series) -> pd.DataFrame:
 
 
 def looks_like_time(text: str) -> bool:
-    """For one cell: whether it starts as a date or a time of day does."""
-    return bool(_START.match(_WEEKDAY.sub("", text)) or _MONTH_FIRST.match(_WEEKDAY.sub("", text)))
+    """For one cell: whether it starts as a date or a time of day does, even one that cannot be read."""
+    return bool(_ANY_TIME.match(_WEEKDAY.sub("", text)) or _MONTH_FIRST.match(_WEEKDAY.sub("", text)))
 
 
 def _read_text(steps: pd.Index) -> list[Array]:

@@ -1,6 +1,8 @@
 """Tables as a workbook or as CSV files, in which text stays text."""
 
+import csv
 import datetime
+import re
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from pathlib import Path
@@ -18,7 +20,9 @@ _FIRST_EXCEL_YEAR = 1901
 _MOST_CELLS = 20_000_000
 """A workbook of this many takes minutes to write, and Excel hardly opens a larger one."""
 
-_STARTS_FORMULA = ("=", "+", "-", "@")
+_STARTS_FORMULA = re.compile(r"(?:^|[;\t\r\n])(?=\s*[=+\-@])")
+"""Also behind what another country's Excel takes for the end of a cell."""
+
 _ALTERNATIVES = "Use to_csv or save, or choose fewer columns with keys="
 
 
@@ -47,14 +51,14 @@ def write_csv_files(sheets: Sheets, folder: PathLike) -> None:
     """With a byte-order mark, without which Excel garbles names that are not ASCII."""
     with drafting_folder(as_path("folder", folder)) as drafts:
         for name, table in sheets:
-            _defused(table).to_csv(drafts / f"{name}.csv", encoding="utf-8-sig")
+            has_text = any(dtype.kind == "O" for dtype in (table.index.dtype, table.columns.dtype, *table.dtypes))
+            quoting = csv.QUOTE_NONNUMERIC if has_text else csv.QUOTE_MINIMAL
+            _defused(table).to_csv(drafts / f"{name}.csv", encoding="utf-8-sig", quoting=quoting)
 
 
 def _as_text(cell: Any) -> Any:
     """A spreadsheet would run a cell that starts like a formula. After an apostrophe it shows it."""
-    if isinstance(cell, str) and (cell.lstrip().startswith(_STARTS_FORMULA) or cell.startswith(("\t", "\r"))):
-        return f"'{cell}"
-    return cell
+    return _STARTS_FORMULA.sub(r"\g<0>'", cell) if isinstance(cell, str) else cell
 
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:

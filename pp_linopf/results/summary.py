@@ -69,7 +69,9 @@ def _extremes(record: ResultTables) -> dict[str, Any]:
             figures[f"{name}_{unit}"] = sign * value
             figures[f"{name}_at"] = Names(record).described(element, record.labels[element][item])
             if len(record.points) > 1:
-                figures[f"{name}_{'point' if record.step_h is None else 'step'}"] = record.points[[row]].tolist()[0]
+                point = record.points[[row]].tolist()[0]
+                shown = ", ".join(map(str, point)) if isinstance(point, tuple) else point
+                figures[f"{name}_{'point' if record.step_h is None else 'step'}"] = shown
     return figures
 
 

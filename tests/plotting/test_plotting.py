@@ -102,6 +102,12 @@ def test_maps_name_what_to_act_on(net):
     assert texts[0] == rf"bus 18 (\$5 to \$6): {result.capacity.p_mw[18]:.3g}"
 
 
+@pytest.mark.parametrize("name", ["soc", "ranking", "front", "capability_area", "capability_areas", "envelopes"])
+def test_result_of_another_study_is_refused(net, name):
+    with pytest.raises(lo.InvalidInput, match="this plot needs"):
+        getattr(lo.plotting, f"plot_{name}")(lo.run_pf(net))
+
+
 def test_siting(net, profiles):
     candidates = lo.Candidates([6, 25, 33], [1.0, 0.5, 0.0], pv_mw=(0, 1), pv_eur_per_mw=10.0)
     result = lo.run_siting(net, profiles, candidates, step_h=1.0, loss_weight=0.9)

@@ -84,8 +84,14 @@ def with_second_row(content, row):
 SAME = {
     "date and time apart": in_two_columns(),
     "a row of units": with_second_row(text(values=KW), ",kW,kW,kW"),
-    "a row of codes": with_second_row(text(), "code,a,b,c"),
+    "a row of codes": with_second_row(text(), "code,x,y,z"),
     "unit in the title": "Load profiles in kW\n" + text(values=KW),
+    "unit in a note": text(values=KW) + "Alle Werte in Kilowatt\n",
+    "units among words": with_second_row(text(values=KW / 2), ",1-1:1.29.0 kWh,kWh/15min,Energy (kWh)"),
+    "an initial in the title": "Export Halle (W)\n" + text(),
+    "meter numbers below the names": with_second_row(text(), "meter,2,1,0"),
+    "end before start": CLEAN.assign(End=TIMES + TIMES.freq, Start=TIMES)[["End", "Start", 0, 1, 2]].to_csv(),
+    "o'clock": text(";", ",", "%d.%m.%Y %H.%M Uhr"),
     "Excel's separator line": "sep=;\n" + text(";", ","),
     "empty rows and columns": text(";", ",").replace("\n", ";;\n;;;;;\n"),
     "spaces": text(";", ",", names=[0, 1, 2]).replace(";", " ; "),
@@ -121,6 +127,41 @@ def test_without_times(read, index):
     plain = CLEAN.reset_index(drop=True)
     assert_clean(read("My loads\n" + plain.to_csv(index=index)), plain)
     assert_clean(read("school\n0,5\n1\n"), pd.DataFrame({1: [0.5, 1.0]}))
+
+
+def test_first_values_are_not_taken_for_labels(read):
+    assert_clean(read("school [kW]\n1,2\n0,5\n"), pd.DataFrame({1: [0.0012, 0.0005]}))
+    for content in ("Mühle;school\n1;\n0;2\n", "Mühle;school\nn/a;n/a\n0;2\n", ",Mühle,school\n0,,\n1,0,2\n"):
+        with pytest.warns(lo.LinopfWarning, match="missing"):
+            assert read(content).loc[1].to_dict() == {0: 0.0, 1: 2.0}
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["Date,Time (UTC),0\n", "Date,Time,0\n,UTC,MW\n", "All times in UTC\nDate,Time,0\n", "Zone,UTC\nDate,Time,0\n"],
+)
+def test_utc_wherever_it_is_stated(read, head):
+    assert read(head + "2026-06-13,11:00,1\n2026-06-13,12:00,2\n", tz="Europe/Berlin").index.hour.tolist() == [13, 14]
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_hours_by_number(read, first):
+    frame = read("Date,Hour,0\n" + "".join(f"6/13/2026,{hour + first},{hour}\n" for hour in range(24)))
+    assert frame.index.hour.tolist() == frame[0].tolist() == list(range(24))
+
+
+def test_a_file_for_each_meter_and_percent_cells(net, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["step", "school [%]"], [0, 0.5]):
+        book.active.append(row)
+    book.active["B2"].number_format, book.create_sheet("Info")["A1"] = "0%", "Our meters"
+    book.save(tmp_path / "school.xlsx")
+    (tmp_path / "first.csv").write_text("step,0 [%]\n0,25\n")
+    with pytest.warns(lo.LinopfWarning, match="'Info': left out"):
+        assert lo.read_profiles(tmp_path, net, "load", "scaling")["load", "scaling"].loc[0].to_dict() == {
+            0: 0.25,
+            1: 0.5,
+        }
 
 
 def test_totals_and_missing_values_are_named(read):
@@ -170,6 +211,15 @@ REFUSED = {
     "a step twice": (text().replace("22:30", "22:00"), "row 3 repeats the step"),
     "a step without a time": (text() + ",1,2,3\n", "row 8 has no time"),
     "gap in a lone column": ("school\n1\n2\n\n3\n", "row 4 is empty"),
+    "gap without times": ("0,1\n0.5,2\n,\n3,4\n", "row 3 is empty"),
+    "totals set apart": ("0;1\n1;2\n3;4\n\n4;6\n", "row 4 is empty"),
+    "decimal commas below a misspelt name": ("skool\n1,2\n0,5\n", "one number with a decimal comma"),
+    "thousands in a lone column": ('school\n980\n"1,250"\n', "'1,250' in row 3.* is ambiguous"),
+    "thousands beside American dates": ("time;0\n6/13/2026 1:00 PM;1,250\n", "'1,250' in row 2.* is ambiguous"),
+    "no year": ("Zeit;0\n13.06. 10:00;1\n13.06. 11:00;2\n", "row 2 cannot be read as a time.*with its year"),
+    "no year in two columns": ("Tag;Zeit;0\n13.06.;10:00;1\n20.06.;11:00;2\n", "with its year"),
+    "midnight at the end": ("t;0\n13.6.2026 12:00;1\n13.6.2026 18:00;2\n13.6.2026 00:00;3\n", "row 4 follows the end"),
+    "currents": (with_second_row(text(), ",A,A,A"), "in A, which is no unit of p_mw"),
     "binary": (b"\x89PNG" + bytes(range(256)), "neither text nor"),
     "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls"),
     "broken workbook": (b"PK\x03\x04" + bytes(100), "damaged"),
@@ -179,7 +229,7 @@ REFUSED = {
 @pytest.mark.parametrize("case", REFUSED)
 def test_refused_with_its_cause(read, case):
     content, message = REFUSED[case]
-    with pytest.raises(lo.InvalidInput, match=f"meters.csv: .*{message}"):
+    with pytest.raises(lo.InvalidInput, match=f"meters.csv.*{message}"):
         read(content)
 
 

@@ -95,12 +95,14 @@ def test_workbook(day, tmp_path):
 
 
 def test_csv_files(day, tmp_path):
-    result = lo.run_hosting_capacity(day[0], [0, 3])
+    net = copy.deepcopy(day[0])
+    net.bus.loc[3, "name"] = "@farm\r=1;+2"
+    result = lo.run_hosting_capacity(net, [0, 3])
     result.to_csv(tmp_path / "out", keys=[("res_bus", "vm_pu"), "res_load"])
     names = {"summary", "capacity", "names", "res_bus.vm_pu", "res_load.p_mw", "res_load.q_mvar"}
     assert {file.stem for file in (tmp_path / "out").iterdir()} == names
     capacity = pd.read_csv(tmp_path / "out" / "capacity.csv", index_col="bus")
-    assert capacity["name"].tolist() == [f"'{HOSTILE[0]}", "'@farm"]
+    assert capacity["name"].tolist() == [f"'{HOSTILE[0]}", "'@farm\r'=1;'+2"]
     np.testing.assert_allclose(capacity.p_mw, result.capacity.p_mw)
     with pytest.raises(lo.InvalidInput, match="'res_bus.vm' is not in this result"):
         result.to_csv(tmp_path / "out", keys=["res_bus.vm"])

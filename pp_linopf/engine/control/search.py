@@ -14,6 +14,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.loop import AT_REST, COLLAPSED
 from pp_linopf.engine.control.regimes import CLEARANCE, Replay, in_regime
+from pp_linopf.engine.power_flows import has_nothing_to_decide
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
 from pp_linopf.errors import Unsettled
@@ -103,13 +104,19 @@ class _Search:
                 waiting += self._neighbours(found)
         assert best is not None
         if (best.solution.x is not None and not best.confirmed) or (best.solution.status == "failed" and self.trouble):
-            raise self.trouble or Unsettled(
-                f"no dispatch was found under which {self.wiring.names(self.wiring.written)} come to rest as planned"
-            )
+            raise self._gave_up()
         if waiting and best.is_feasible and self.backend.out_of_time:
             warnings = (*best.solution.warnings, "time_limit_s ended the search among the controllers' positions")
             return replace(best, solution=replace(best.solution, warnings=warnings))
         return best
+
+    def _gave_up(self) -> Unsettled:
+        if self.trouble is None:
+            names = self.wiring.names(self.wiring.written)
+            return Unsettled(f"no dispatch was found under which {names} come to rest as planned")
+        if has_nothing_to_decide(self.grid):
+            return self.trouble
+        return Unsettled(f"{self.trouble}. The search found no dispatch that avoids this, though there may be one")
 
     def _noted(self, replay: Replay) -> Replay:
         restless = np.flatnonzero(~np.isin(replay.rest.status, (AT_REST, COLLAPSED)))

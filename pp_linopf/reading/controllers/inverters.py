@@ -162,7 +162,7 @@ def read_der_control(entry: Entry, outputs: OutputList) -> list[Law]:
     p_slots = outputs.add(entry, name, "p_mw", rows, sn_mva, resets=True)
     for slot in p_slots if has_series else ():
         outputs.resets[slot] = False  # The controller itself takes P from the last step's value to the new one.
-    q_slots = outputs.add(entry, name, "q_mvar", rows, sn_mva, resets=q_model.kind == "given")
+    q_slots = outputs.add(entry, name, "q_mvar", rows, sn_mva)
     return [
         Inverters(
             **entry.timing,

@@ -16,6 +16,9 @@ _WIDEST_RANGE_PERCENT = 60.0
 
 _VM_SIZE = 0.1
 
+_ANY_VM = (0.0, 3.0)
+"""A band that is open on one side ends here, so that it has a middle."""
+
 
 def read_tap_control(entry: Entry, outputs: OutputList) -> list[Law]:
     name, side = entry.get("element"), entry.get("side")
@@ -43,9 +46,10 @@ def _per_vm(entry: Entry, table: Table, rows: Array) -> Array:
 
 
 def _stepping_taps(entry: Entry, outputs: OutputList, table: Table, rows: Array, on: Array, nodes: Array) -> list[Law]:
-    lower, upper = (entry.numbers(f"vm_{edge}_pu", len(rows))[on] for edge in ("lower", "upper"))
-    if (lower >= upper).any():
-        raise entry.refusal("vm_lower_pu must be below vm_upper_pu")
+    edges = [entry.numbers(f"vm_{edge}_pu", len(rows), may_be_nan=True)[on] for edge in ("lower", "upper")]
+    lower, upper = np.clip(edges, *_ANY_VM)
+    if not (lower < upper).all():
+        raise entry.refusal("vm_lower_pu must be a number below vm_upper_pu")
     rows = rows[on]
     per_vm = _per_vm(entry, table, rows)
     return [

@@ -17,7 +17,7 @@ from pp_linopf.reading.profile_files.frames import Wanted, profile_from
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.sheets import Sheet, read_text_file, read_worksheet
 from pp_linopf.reading.profile_files.stamps import given_zone
-from pp_linopf.reading.profile_files.units import Unit, fits, for_column, given_unit, unit_named, without_unit
+from pp_linopf.reading.profile_files.units import Unit, fits, for_column, given_unit, unit_named, units_in, without_unit
 from pp_linopf.reading.profiles import VARYING
 from pp_linopf.reading.tables import Tables
 from pp_linopf.writing import PathLike, as_path, require
@@ -61,7 +61,7 @@ def read_profiles(
     net : pandapowerNet
         The net whose elements the headers name: by label, or by name in any letter case. It is not changed.
     table, column : str, optional
-        What a single file or sheet holds, such as "load" and "p_mw". Among named ones, they pick some.
+        What the files or sheets hold, such as "load" and "p_mw", if they are not named so. Else they pick some.
     unit : str, optional
         Such as "kW", "kWh", "%" or "ct/kWh", if the file does not state it. "kW" also means kvar for reactive power.
         By default the column's own unit.
@@ -101,12 +101,36 @@ def read_profiles(
         chosen = _chosen(list(_sources(as_path("path", path), stack)), table, column, Path(path))
         if stated is not None and not any(for_column(stated, key[1]) for key in chosen):
             raise InvalidInput(f"unit={unit!r} is no unit of {listed('.'.join(key) for key in chosen)}")
-        for key, (source, named) in chosen.items():
-            units = tuple(filter(None, (for_column(each, key[1]) for each in (stated, named) if each)))
-            wanted = Wanted(source=source.title, headers=Headers(tables[key[0]]), column=key[1], units=units, tz=zone)
-            with _about(source.title):
-                profiles[key] = profile_from(source.read(wanted.headers), wanted)
+        for key, sources in chosen.items():
+            headers, frames = Headers(tables[key[0]]), {}
+            for source, named in sources:
+                units = tuple(filter(None, (for_column(each, key[1]) for each in (stated, named) if each)))
+                with _about(source.title):
+                    sheet = source.read(headers)
+                    if sheet.layout.known or len(sources) == 1:
+                        sheet.layout.check(headers)
+                        wanted = Wanted(source=source.title, headers=headers, column=key[1], units=units, tz=zone)
+                        frames[source.title] = profile_from(sheet, wanted)
+            if not frames:
+                raise InvalidInput(f"{path}: none of its tables has a header that names a {key[0]}")
+            if others := [source.title for source, _ in sources if source.title not in frames]:
+                warn(f"{listed(others)}: left out, since no header names a {key[0]}")
+            profiles[key] = side_by_side(key, frames)
     return profiles
+
+
+def side_by_side(key: Key, frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """The parts of one profile, by their files. They must have the same steps, and other elements."""
+    (first, joined), *others = frames.items()
+    for title, frame in others:
+        if len(twice := frame.columns.intersection(joined.columns)):
+            raise InvalidInput(
+                f"{title} holds {key[1]} of {key[0]} {twice[0]}, and so does a table before it: keep one"
+            )
+        if not frame.index.equals(joined.index):
+            raise InvalidInput(f"{title} and {first} both hold {'.'.join(key)}, but their steps differ")
+        joined = pd.concat((joined, frame), axis=1)
+    return joined
 
 
 def _check_key(table: Any, column: Any) -> None:
@@ -186,7 +210,9 @@ def _sheets_of(file: Path, stack: ExitStack) -> list[_Source]:
     with _damage_named():
         book = openpyxl.load_workbook(stack.enter_context(file.open("rb")), read_only=True, data_only=True)
         sheets = [
-            sheet for sheet in book.worksheets if any(any(cell is not None for cell in row) for row in _rows(sheet))
+            sheet
+            for sheet in book.worksheets
+            if any(any(cell is not None for cell in row) for row in _rows(sheet, values_only=True))
         ]
     # The only sheet of a workbook that is named like a profile is that profile.
     by_file = len(sheets) == 1 and _key_named(file.stem) and not _key_named(sheets[0].title)
@@ -200,10 +226,10 @@ def _sheets_of(file: Path, stack: ExitStack) -> list[_Source]:
     ]
 
 
-def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _rows(sheet: Any, **options: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # The size that a sheet states can be wrong, either way.
     with _damage_named():
-        yield from sheet.iter_rows(values_only=True)
+        yield from sheet.iter_rows(**options)
 
 
 def _key_named(name: str) -> tuple[Key, Unit | None] | None:
@@ -221,27 +247,28 @@ def _key_named(name: str) -> tuple[Key, Unit | None] | None:
 
 def _chosen(
     sources: list[_Source], table: str | None, column: str | None, path: Path
-) -> dict[Key, tuple[_Source, Unit | None]]:
-    """The source of each profile, with the unit in its name."""
+) -> dict[Key, list[tuple[_Source, Unit | None]]]:
+    """The sources of each profile, with the units in their names."""
     named = [(source, *found) for source in sources if (found := _key_named(source.name))]
-    if table is not None and column is not None and len(sources) == 1:
-        if not named:
-            parts = without_unit(sources[0].name)
-            return {(table, column): (sources[0], parts and parts[1])}
-        if named[0][1] != (table, column):
-            raise InvalidInput(f"{sources[0].title} is named as {'.'.join(named[0][1])}, but read as {table}.{column}")
-    chosen: dict[Key, tuple[_Source, Unit | None]] = {}
+    if table is not None and column is not None and sources and not named:
+        return {(table, column): [(source, _unit_in(source.name)) for source in sources]}
+    chosen: dict[Key, list[tuple[_Source, Unit | None]]] = {}
     for source, key, unit in named:
         if table in (None, key[0]) and column in (None, key[1]):
-            if key in chosen:
-                raise InvalidInput(f"{chosen[key][0].title} and {source.title} both hold {'.'.join(key)}: keep one")
-            chosen[key] = source, unit
+            chosen.setdefault(key, []).append((source, unit))
     if not chosen:
         present = listed(repr(source.name) for source in sources) or "no table"
+        cure = ", or pass both, as in table='load', column='p_mw'" * (column is None)
         raise InvalidInput(
             f"{path} has {present}, and nothing named like '{table or 'load'}.{column or 'p_mw'}'. Name each file or "
-            "sheet by its table and column, or for a single one pass both, as in table='load', column='p_mw'"
+            f"sheet by its table and column{cure}"
         )
     if column is None and (others := [source.title for source in sources if not _key_named(source.name)]):
         warn(f"{listed(others)}: left out, since the name is not a table and a column that can vary, like 'load.p_mw'")
     return chosen
+
+
+def _unit_in(name: str) -> Unit | None:
+    """As in "meters_kW". A letter or two at the end of a name may be anything."""
+    units = [unit for unit in units_in(name) if unit.text[0] in "kM"]
+    return units[0] if len(units) == 1 else None

@@ -3,6 +3,7 @@
 import datetime
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,26 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.profile_files.headers import Header, Headers
-from pp_linopf.reading.profile_files.numbers import as_numbers, looks_like_number
+from pp_linopf.reading.profile_files.numbers import as_numbers, is_missing, looks_like_number
 from pp_linopf.reading.profile_files.sheets import Sheet
-from pp_linopf.reading.profile_files.stamps import joined_stamps, numbers_as_stamps, read_stamps
-from pp_linopf.reading.profile_files.units import Unit, factor_to, fits, for_column, unit_named, units_in
+from pp_linopf.reading.profile_files.stamps import (
+    joined_stamps,
+    numbers_as_stamps,
+    read_stamps,
+    stated_zone,
+    with_hours,
+)
+from pp_linopf.reading.profile_files.units import Unit, factor_to, fits, for_column, kind_of, unit_named, units_in
 from pp_linopf.reading.times import looks_like_time, step_hours
 
 _TIME_WORD = re.compile(r"(?<![a-z])(time|date|zeit|datum|uhrzeit|stamp|epoch|unix|utc)", re.IGNORECASE)
+_HOUR_WORD = re.compile(r"hour|stunde|time|zeit", re.IGNORECASE)
 _STEP_WORD = re.compile(
     r"|#|t|i|n|nr\.?|no\.?|id|unnamed: 0|(time.?|zeit)?(steps?|schritt)|index|hour|stunde|period|row|interval",
     re.IGNORECASE,
+)
+_REMARKS = re.compile(
+    r"remarks?|notes?|comments?|status|bemerkung(en)?|kommentar|total|sum|summe|gesamt", re.IGNORECASE
 )
 _TOTAL = re.compile(r"(grand )?total|sum|summe|gesamt|mean|average|mittel|min|max", re.IGNORECASE)
 
@@ -41,7 +52,10 @@ def profile_from(sheet: Sheet, wanted: Wanted) -> pd.DataFrame:
     steps, values = reader.steps(), reader.values()
     if not steps.is_unique:
         row = int(steps.duplicated().argmax())
-        raise InvalidInput(f"row {reader.cells.index[row]} repeats the step {steps[row]}: drop one of the two")
+        cure = (
+            "drop one of the two" if len(reader.times + reader.counters) < 2 else "write each time as 2026-06-13 12:00"
+        )
+        raise InvalidInput(f"row {reader.cells.index[row]} repeats the step {steps[row]}: {cure}")
     if isinstance(steps, pd.DatetimeIndex) and not steps.is_monotonic_increasing:
         values, steps = values[steps.argsort()], steps.sort_values()
     if isinstance(steps, pd.DatetimeIndex | pd.TimedeltaIndex) and len(steps) > 2:
@@ -66,6 +80,8 @@ class _Reader:
         self.elements: dict[int, Header] = {}
         self.times: list[int] = []
         self.counters: list[int] = []
+        self.notes: list[str] = []
+        """The text below the table."""
         blank = np.column_stack([_is_blank(column) for _, column in sheet.cells.items()])
         self._sort_columns(blank)
         self.cells = self._rows_of_steps(blank)
@@ -82,6 +98,8 @@ class _Reader:
                 self.times.append(number)
             elif not text and blank[:, number].all():
                 continue
+            elif _REMARKS.fullmatch(text):
+                warn(f"{self.wanted.source}: column {text!r} is left out. Delete it to silence this")
             elif (_STEP_WORD.fullmatch(text) or _TIME_WORD.search(text)) and (text or not self.elements):
                 self.counters.append(number)
             else:
@@ -89,19 +107,11 @@ class _Reader:
         self._refuse_columns(unknown)
 
     def _refuse_columns(self, unknown: list[int]) -> None:
-        table = self.wanted.headers.table
-        if named := [repr(self.header[number]) for number in unknown if self.header[number]]:
-            some = listed((repr(name) for name in table.words("name") if name != ""), 3)
-            raise InvalidInput(
-                f"net.{table.name} has no element with the name or label {listed(named)}. Each column holds one "
-                f"{table.name}, under its label{f' or its name, such as {some}' * bool(some)}, perhaps with a unit "
-                "such as [kW]. Correct the header, or drop the column"
-            )
+        if named := [self.header[number] for number in unknown if self.header[number]]:
+            raise self.wanted.headers.unknown(named)
         if unknown:
             hint = ". If its commas are decimal commas, save it with semicolons" * (self.sheet.separator == ",")
             raise InvalidInput(f"column {unknown[0] + 1} has values but no header{hint}")
-        if not self.elements:
-            raise InvalidInput(f"its header names no {table.name}: put their names or labels above their columns")
         for number, header in self.elements.items():
             if len(header.keys) > 1:
                 raise InvalidInput(
@@ -111,8 +121,6 @@ class _Reader:
     def _rows_of_steps(self, blank: Array) -> pd.DataFrame:
         """Without empty rows, repeats of the header, and notes or totals below the table."""
         cells, kept = self.sheet.cells, np.asarray(~blank.all(axis=1))
-        if len(self.elements) == 1 and not (self.times or self.counters):
-            self._refuse_lone_gaps(cells.index[kept])
         for row in np.flatnonzero(
             (cells[next(iter(self.elements))] == self.header[next(iter(self.elements))]).to_numpy()
         ):
@@ -122,19 +130,23 @@ class _Reader:
             if not self._is_footer([str(cell).strip() for cell in cells.iloc[row][~blank[row]]], cells.index[row]):
                 break
             kept[row] = False
+            self.notes += cells.iloc[row][~blank[row]].astype(str).tolist()
         if not kept.any():
             raise InvalidInput("it has no rows of values below its header")
+        if not (self.times or self.counters):
+            self._refuse_empty_rows(np.append(self.sheet.layout.first, cells.index[kept]))
         return cells if kept.all() else cells[kept]
 
-    def _refuse_lone_gaps(self, rows: pd.Index) -> None:
+    def _refuse_empty_rows(self, rows: Array) -> None:
+        """Unless one follows every row, as a file's line ends can cause."""
         if len(set(gaps := np.diff(rows))) > 1:
             raise InvalidInput(
-                f"row {rows[(gaps > gaps.min()).argmax()] + 1} is empty. With one column and no times, that could be a "
-                "missing value or just a blank line: fill it or delete it"
+                f"row {rows[(gaps > gaps.min()).argmax()] + 1} is empty. Without a column of times or steps, that "
+                "could be a step with missing values or just a blank line: fill it or delete it"
             )
 
     def _is_footer(self, cells: list[str], row: int) -> bool:
-        if looks_like_time(cells[0]) or looks_like_number(cells[0]):
+        if looks_like_time(cells[0]) or looks_like_number(cells[0]) or is_missing(cells[0]):
             return False
         if (self.times or self.counters) and _TOTAL.match(cells[0]):
             warn(f"{self.wanted.source}: row {row}, {cells[0]!r}, is left out as no step. Delete it to silence this")
@@ -150,7 +162,7 @@ class _Reader:
         def place(row: int, column: int) -> str:
             return f"row {part.index[row]}, column {self.header[columns[column]] or columns[column] + 1!r}"
 
-        return as_numbers(part.to_numpy(object), self.sheet.separator, place)
+        return as_numbers(part.to_numpy(object), self.sheet.usual_mark, place)
 
     def _refuse_gaps(self, column: int) -> None:
         if (blank := _is_blank(self.cells[column])).any():
@@ -161,13 +173,15 @@ class _Reader:
     def steps(self) -> pd.Index:
         for column in self.times or self.counters[:1]:
             self._refuse_gaps(column)
-        header = " ".join(self.header[column] for column in self.times[:1] or self.counters[:1])
+        layout, labelling = self.sheet.layout, self.times + self.counters
+        notes = [" ".join(filter(None, row)) for row in layout.titles] + self.notes
+        zone = stated_zone([row[number] for row in (self.header, *layout.subtitles) for number in labelling], notes)
         if self.times:
-            stamps = [self.cells[column].astype(str).str.strip() for column in self.times]
-            return read_stamps(joined_stamps(stamps), header, self.wanted.tz)
+            return read_stamps(self._stamps(), zone, self.wanted.tz)
+        header = "".join(self.header[column] for column in self.counters[:1])
         numbers = self._numbers(self.counters[:1])[:, 0] if self.counters else np.arange(len(self.cells))
         if _TIME_WORD.search(header) and (text := numbers_as_stamps(numbers)) is not None:
-            return read_stamps(text.set_axis(self.cells.index), header, self.wanted.tz)
+            return read_stamps(text.set_axis(self.cells.index), zone, self.wanted.tz)
         if self.counters and not header and not (np.diff(numbers) > 0).all():
             raise InvalidInput(f"column {self.counters[0] + 1} has no header, and holds neither times nor rising steps")
         if self.wanted.tz is not None:
@@ -175,6 +189,13 @@ class _Reader:
         if np.array_equal(numbers, np.arange(len(numbers))):
             return pd.RangeIndex(len(numbers))
         return pd.Index(numbers.astype(np.int64) if (numbers == np.round(numbers)).all() else numbers)
+
+    def _stamps(self) -> pd.Series:
+        text = joined_stamps({number: self.cells[number].astype(str).str.strip() for number in self.times}, self.header)
+        hours = [number for number in self.counters if _HOUR_WORD.search(self.header[number])]
+        if hours and not text.is_unique and not text.str.contains("[1-9]\\d?:\\d|:[1-9]").any():
+            return with_hours(text, self._numbers(hours[:1])[:, 0], self.header[hours[0]])
+        return text
 
     def values(self) -> Array:
         columns = list(self.elements)
@@ -185,6 +206,8 @@ class _Reader:
                 f"{self.wanted.source}: {gaps.sum():,} values are missing, the first in row {self.cells.index[row]}, "
                 f"column {self.header[columns[column]]!r}. They are NaN, which a study refuses for an element in use. "
                 "Fill them in the file, or with the frame's interpolate()"
+                + ". A formula has no value until a spreadsheet program has saved it"
+                * (not self.sheet.separator)
             )
         return values
 
@@ -211,13 +234,14 @@ class _Reader:
                     f"the unit of {self.header[number]!r} is given as {stated}, by the file or by unit=: drop one"
                 )
             unit = next(iter((*units, *overall)), None)
+            if number in self.sheet.fractions and (unit is None or unit.kind == "ratio") and kind_of(column) == "ratio":
+                unit = unit_named("pu")  # The cell that shows 50 % holds 0.5.
             factors.append((1.0, False) if unit is None else (factor_to(column, unit), unit.is_energy))
         factor, is_energy = np.array(factors).T
         return factor / np.where(is_energy, _hours(steps) if is_energy.any() else 1.0, 1.0)
 
     def _own_units(self, number: int) -> list[Unit]:
-        layout = self.sheet.layout
-        beside = [unit_named(row[number]) for row in (*layout.titles, *layout.subtitles) if sum(map(bool, row)) > 1]
+        beside = [unit for row in self._unit_rows for unit in units_in(row[number])]
         units = [unit for unit in (self.elements[number].unit, *beside) if unit is not None]
         if wrong := [unit for unit in units if not fits(unit, self.wanted.column)]:
             raise InvalidInput(
@@ -226,18 +250,26 @@ class _Reader:
             )
         return units
 
+    @cached_property
+    def _unit_rows(self) -> list[list[str]]:
+        """Those with a cell for each element. Any other row speaks of the whole table."""
+        layout = self.sheet.layout
+        above = [
+            row for row in layout.titles if sum(map(bool, row)) > 1 and all(units_in(row[n]) for n in self.elements)
+        ]
+        return above + [row for row in layout.subtitles if all(row[number] for number in self.elements)]
+
     def _overall_units(self) -> list[Unit]:
-        """Also from a title, and from the header of the time column. A row with a unit for each column is not one."""
+        """Also from titles and notes, and from the header of the time column."""
         layout, column = self.sheet.layout, self.wanted.column
-        rows = [row for row in (*layout.titles, *layout.subtitles) if not self._has_cell_for_each(row)]
-        texts = [cell for row in rows for cell in row] + [self.header[number] for number in self.times + self.counters]
+        texts = [cell for row in (*layout.titles, *layout.subtitles) if row not in self._unit_rows for cell in row]
+        texts += self.notes + [self.header[number] for number in self.times + self.counters]
         stated = {unit for text in texts if text for unit in units_in(text)}
         fitting = [unit for unit in stated if fits(unit, column)]
         akin = [own for unit in stated if (own := for_column(unit, column))]
+        if not (fitting or akin) and (other := [unit.text for unit in stated if unit.kind == "current or voltage"]):
+            raise InvalidInput(f"it states its values in {other[0]}, which is no unit of {column}")
         return [*(fitting or akin), *self.wanted.units]
-
-    def _has_cell_for_each(self, row: list[str]) -> bool:
-        return sum(map(bool, row)) > 1 and all(row[number] for number in self.elements)
 
 
 def _hours(steps: pd.Index) -> float:

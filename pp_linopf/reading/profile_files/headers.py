@@ -6,6 +6,7 @@ from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
 
+from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.reading.profile_files.units import Unit, without_unit
 from pp_linopf.reading.tables import Table
 
@@ -36,6 +37,15 @@ class Headers:
         for key in sorted(self._exact):
             self._by_folded[_folded(key)].append(key)
         self.read = cache(self._read)
+
+    def unknown(self, texts: list[str]) -> InvalidInput:
+        table = self.table
+        some = listed((repr(name) for name in table.words("name") if name != ""), 3)
+        return InvalidInput(
+            f"net.{table.name} has no element with the name or label {listed(map(repr, texts))}. Each column holds one "
+            f"{table.name}, under its label{f' or its name, such as {some}' * bool(some)}, perhaps with a unit such as "
+            "[kW]. Correct the header, or drop the column"
+        )
 
     def _keys(self, text: str) -> tuple[str, ...]:
         if text in self._exact:

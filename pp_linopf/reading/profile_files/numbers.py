@@ -36,9 +36,17 @@ def looks_like_number(text: str) -> bool:
     return bool(_marks(_tidied(text))) or text.lower() in _INFINITE
 
 
-def usual_mark(separator: str) -> str | None:
-    """Files have commas between their cells because their decimal mark is the point, and semicolons likewise."""
-    return {",": ".", ";": ","}.get(separator)
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def usual_mark(separator: str, dates: str) -> str | None:
+    """Commas part the cells where the decimal mark is a point, and semicolons where it is a comma.
+
+    That is no clue if the `dates` are written as in the other kind of country.
+    """
+    foreign = {",": r"\d\.\d\d?\.\d", ";": r"\d/\d"}
+    return None if separator not in foreign or re.search(foreign[separator], dates) else {",": ".", ";": ","}[separator]
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
@@ -53,8 +61,11 @@ def could_be_grouped(values: Array) -> bool:
     return bool(((fractions >= 1) & (fractions < 1000) & thousandths).all())
 
 
-def as_numbers(cells: Array, separator: str, place: Callable[[int, int], str]) -> Array:
-    """A table of numbers, text and gaps as floats. `place` words a row and a column for a message."""
+def as_numbers(cells: Array, usual: str | None, place: Callable[[int, int], str]) -> Array:
+    """A table of numbers, text and gaps as floats.
+
+    The `usual` decimal mark counts if no cell tells. `place` words a row and a column for a message.
+    """
     codes, distinct = pd.factorize(cells.ravel())
     texts = {number: _tidied(cell) for number, cell in enumerate(distinct) if isinstance(cell, str)}
     texts = {number: text for number, text in texts.items() if text.lower() not in _MISSING}
@@ -65,7 +76,7 @@ def as_numbers(cells: Array, separator: str, place: Callable[[int, int], str]) -
 
     if (bad := next((number for number, own in marks.items() if not own), None)) is not None:
         raise InvalidInput(f"{shown(bad)} is no number. Correct it or empty it; a unit belongs in the header")
-    mark = _decimal_mark(texts, marks, separator, shown)
+    mark = _decimal_mark(texts, marks, usual, shown)
     values = [
         float(texts[number].replace(_OTHER[mark], "").replace(mark, "."))
         if number in texts
@@ -77,7 +88,7 @@ def as_numbers(cells: Array, separator: str, place: Callable[[int, int], str]) -
     return np.append(values, np.nan)[codes].reshape(cells.shape)
 
 
-def _decimal_mark(texts: dict[int, str], marks: dict[int, str], separator: str, shown: Callable[[int], str]) -> str:
+def _decimal_mark(texts: dict[int, str], marks: dict[int, str], usual: str | None, shown: Callable[[int], str]) -> str:
     evidence = {own: number for number, own in reversed(marks.items()) if len(own) == 1}
     if len(evidence) > 1:
         raise InvalidInput(
@@ -85,7 +96,6 @@ def _decimal_mark(texts: dict[int, str], marks: dict[int, str], separator: str, 
         )
     if evidence:
         return next(iter(evidence))
-    usual = usual_mark(separator)
     for number in marks:
         if any(mark != usual and mark in texts[number] for mark in _OTHER):
             raise InvalidInput(

@@ -38,19 +38,23 @@ _EXCEL_DAY_ZERO = datetime.datetime(1899, 12, 31)
 class Sheet:
     """`cells` has the rows from the first values on, by their numbers as an editor shows them.
 
-    A column has floats, or else text, numbers and gaps as objects. A workbook has no `separator`.
+    A column has floats, or else text, numbers and gaps as objects. A workbook has no `separator`, but may have
+    columns of `fractions`, which Excel shows as percentages.
     """
 
     layout: Layout
     cells: pd.DataFrame
     separator: str = ""
+    usual_mark: str | None = None
+    fractions: frozenset[int] = frozenset()
 
 
 def read_text_file(path: Path, headers: Headers) -> Sheet:
     with path.open("rb") as stream:
         head = stream.read(_HEAD_BYTES)
     encoding, separator, rows, layout = _best_reading(head, headers)
-    layout.check()
+    if not layout.known:
+        return _without_cells(layout, separator)
 
     def read(**options: Any) -> pd.DataFrame:
         with path.open(encoding=encoding, errors="replace") as text:
@@ -58,17 +62,23 @@ def read_text_file(path: Path, headers: Headers) -> Sheet:
                 pass
             return _parsed(text, separator, layout, options)
 
-    first_rows = [cell for row in rows[layout.first :] for cell in row]
-    evident = evident_mark(first_rows)
-    mark = evident or usual_mark(separator)
-    timed = {n for row in rows[layout.first :][:3] for n, cell in enumerate(row) if looks_like_time(cell)}
+    first_rows = [row for row in rows[layout.first :] if any(row)]
+    times = {number: cell for row in first_rows[:3] for number, cell in enumerate(row) if looks_like_time(cell)}
+    usual = usual_mark(separator, " ".join(times.values())) if layout.width > 1 else None
+    mark = evident_mark(cell for row in first_rows for cell in row) or usual
     # pandas' own conversion is many times faster, and serves where it converts all and leaves no doubt.
-    cells = read(decimal=mark if mark and mark != separator else ".", dtype=dict.fromkeys(timed, str))
-    numbers = cells.drop(columns=list(timed))
+    cells = read(decimal=mark if mark and mark != separator else ".", dtype=dict.fromkeys(times, str))
+    numbers = cells.drop(columns=list(times))
     converted = all(dtype.kind in "iuf" for dtype in numbers.dtypes)
-    if not converted or (mark is None and could_be_grouped(numbers.to_numpy(float))):
-        cells = read(dtype=str)
-    return Sheet(layout=layout, cells=cells.set_axis(cells.index + layout.first + 1), separator=separator)
+    hides_rows = not times and cells.isna().all(axis=1).any()  # A row of "n/a" must not pass for an empty one.
+    if not converted or hides_rows or (mark is None and could_be_grouped(numbers.to_numpy(float))):
+        cells = read(dtype=str, keep_default_na=False, na_values=[""])
+    cells.index += layout.first + 1
+    return Sheet(layout=layout, cells=cells, separator=separator, usual_mark=usual)
+
+
+def _without_cells(layout: Layout, separator: str) -> Sheet:
+    return Sheet(layout=layout, cells=pd.DataFrame(), separator=separator)
 
 
 def _records(text: TextIO, separator: str) -> Iterator[Row]:
@@ -119,7 +129,7 @@ def _best_reading(head: bytes, headers: Headers) -> tuple[str, str, list[Row], L
             except csv.Error:  # With the wrong separator, a whole long row is one cell.
                 continue
             rows = [[] if stated and not number else row for number, row in enumerate(rows)]
-            readings.append((encoding, separator, rows, find_layout(rows, headers)))
+            readings.append((encoding, separator, rows, find_layout(rows, headers, separator)))
     if not readings:
         raise InvalidInput("it cannot be split into cells. Is a quote left open?")
     return max(readings, key=_merit)
@@ -131,16 +141,27 @@ def _merit(reading: tuple[str, str, list[Row], Layout]) -> tuple[int, int]:
     return layout.known, 0 if layout.known else layout.width
 
 
-def read_worksheet(rows: Callable[[], Iterator[tuple[Any, ...]]], headers: Headers) -> Sheet:
-    plain = [[cell if type(cell) in (float, int) else _as_cell(cell) for cell in _trimmed(row)] for row in rows()]
+def read_worksheet(rows: Callable[..., Iterator[tuple[Any, ...]]], headers: Headers) -> Sheet:
+    """`rows` takes the keywords of openpyxl's `iter_rows`."""
+    plain = [
+        [cell if type(cell) in (float, int) else _as_cell(cell) for cell in _trimmed(row)]
+        for row in rows(values_only=True)
+    ]
     head = [["" if cell is None else str(cell) for cell in row] for row in plain[:HEAD_ROWS]]
     layout = find_layout(head, headers)
-    layout.check()
+    if not layout.known:
+        return _without_cells(layout, "")
     numbered = {number: row for number, row in enumerate(plain[layout.first :], layout.first + 1) if row}
     if (wide := next((number for number, row in numbered.items() if len(row) > layout.width), None)) is not None:
         raise InvalidInput(f"row {wide} has a value in a column without a header: name the column, or clear it")
     cells = pd.DataFrame(list(numbered.values()), np.array(list(numbered), int))
-    return Sheet(layout=layout, cells=cells.reindex(columns=range(layout.width)))
+    fractions = frozenset(
+        number
+        for row in rows(min_row=layout.first + 1, max_row=layout.first + HEAD_ROWS)
+        for number, cell in enumerate(row)
+        if isinstance(cell.value, float | int) and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+    )
+    return Sheet(layout=layout, cells=cells.reindex(columns=range(layout.width)), fractions=fractions)
 
 
 def _trimmed(row: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -20,6 +20,17 @@ _COMMON = (
 )
 """Spellings that pandas reads at once, and much faster than the general way."""
 
+_RESPELLINGS: tuple[tuple[str, Any], ...] = (
+    ("[\u00a0\u202f]", " "),
+    (r"\s*Uhr", ""),
+    (r"(?i)([ap])\.\s?m\.", r"\1m"),
+    (r"(\.\d{4} +\d\d?)\.(\d\d)$", r"\1:\2"),
+    (r"(?:UTC|GMT)\s*([+-])(\d\d?)(?!\d)", lambda match: f"{match[1]}{match[2]:0>2}"),
+)
+_START = re.compile(r"(?<![a-z])(start|begin|beginn|from|von)(?![a-z])", re.IGNORECASE)
+_END = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to)(?![a-z])", re.IGNORECASE)
+_ZONE_IN_NOTE = re.compile(r"(?:^|zone\W*|\bin )\(?(?:utc|gmt)(?![a-z])\s*(?:[+-]\s*[\d:]+)?", re.IGNORECASE)
+_NAMED_ZONE = re.compile(r"\b(?:[A-Z]{1,2}[SD]T|[CEW]ET|MES?Z)\b")
 _ZONE_IN_HEADER = re.compile(r"(?<![a-z])(?:utc|gmt)\s*(?:([+-])\s*(\d\d?)(?::?(\d\d))?)?(?![a-z])", re.IGNORECASE)
 _EXCEL_DAYS, _UNIX_SECONDS = (25_569, 80_000), (6e8, 5e9)
 """From 1970, and from 1989, until well into the next century."""
@@ -50,24 +61,56 @@ def numbers_as_stamps(values: Array) -> pd.Series | None:
     return None
 
 
-def joined_stamps(columns: list[pd.Series]) -> pd.Series:
+def joined_stamps(columns: dict[int, pd.Series], headers: list[str]) -> pd.Series:
     """A date and a time of day make one stamp. Of a start and an end, the start counts."""
-    is_clock = [bool(re.match(r"\s*\d{1,2}:\d\d", column.iloc[0])) for column in columns]
-    if all(is_clock) or not any(is_clock):
-        return columns[0]
-    dates = columns[is_clock.index(False)].str.replace(r"[ T]00:00(:00)?$", "", regex=True)
-    return (
-        columns[is_clock.index(False)] if dates.str.contains(":").any() else dates + " " + columns[is_clock.index(True)]
-    )
+    starts_first = sorted(columns, key=lambda number: bool(_END.search(headers[number])))
+    clocks = [number for number in starts_first if re.match(r"\d{1,2}:\d\d", columns[number].iloc[0])]
+    dated = [number for number in starts_first if number not in clocks]
+    if dated and clocks:
+        dates = columns[dated[0]].str.replace(r"[ T]00:00(:00)?$", "", regex=True)
+        if not dates.str.contains(":").any():
+            return dates + " " + _as_start(columns[clocks[0]], headers[clocks[0]])
+    return _as_start(columns[(dated or clocks)[0]], headers[(dated or clocks)[0]])
+
+
+def _as_start(text: pd.Series, header: str) -> pd.Series:
+    if _END.search(header) and not _START.search(header):
+        warn(f"column {header!r} seems to give each step's end, but is read as its start. Shift the index by one step")
+    return text
+
+
+def with_hours(dates: pd.Series, hours: Array, header: str) -> pd.Series:
+    """For a column that numbers the hours of each date: from 0 to 23, or by their ends from 1 to 24."""
+    if (hours.min(), hours.max()) not in ((0, 23), (1, 24)) or (hours != np.round(hours)).any():
+        raise InvalidInput(
+            f"its dates repeat, and column {header!r} does not count the hours from 0 to 23 or from 1 to 24. Write the "
+            "time of day as 13:00"
+        )
+    return dates.str.replace(r"[ T]00:00(:00)?$", "", regex=True) + [
+        f" {hour:02.0f}:00" for hour in hours - hours.min()
+    ]
+
+
+def stated_zone(time_headers: list[str], notes: list[str]) -> str:
+    """The text in which the file says which zone its times have, if it does."""
+    return " ".join([*time_headers, *(match[0] for note in notes if (match := _ZONE_IN_NOTE.search(note)))])
+
+
+def _respelt(text: pd.Series) -> pd.Series:
+    for pattern, replacement in _RESPELLINGS:
+        if re.search(pattern, text.iloc[0]):
+            text = text.str.replace(pattern, replacement, regex=True)
+    return text
 
 
 def read_stamps(text: pd.Series, header: str, tz: datetime.tzinfo | None) -> pd.Index:
     """`text` has the rows' numbers as its index. The result is in the same order."""
     if (local := _by_common_spelling(text)) is not None:
         return _in_zone(local, text, header, tz)
-    parts = stamp_parts(text.reset_index(drop=True).str.replace("[\u00a0\u202f]", " ", regex=True))
+    parts = stamp_parts(_respelt(text).reset_index(drop=True))
     dated, zoned = parts["first"].notna().to_numpy(), parts["zone"].notna().to_numpy()
-    _refuse(text, ~(dated if dated.any() else parts["hour"].notna().to_numpy()), "is no time like the others")
+    unread = ~(dated if dated.any() else parts["hour"].notna().to_numpy())
+    _refuse(text, unread, "cannot be read as a time. Write it like 2026-06-13 12:00, with its year")
     clock = np.round(seconds_of_day(parts))
     _refuse(text, (clock > _DAY_S) & dated | (parts["minute"].astype(float) > 59).to_numpy(), "is no time of day")
     if not dated.any():
@@ -128,6 +171,8 @@ def _gaps(seconds: Array) -> int:
 
 
 def _in_zone(local: pd.DatetimeIndex, text: pd.Series, header: str, tz: datetime.tzinfo | None) -> pd.DatetimeIndex:
+    is_back = np.append(False, (local[1:] == local[:-1].normalize()) & (local[:-1].hour >= 12))
+    _refuse(text, is_back & (local[0] != local.max()), "follows the end of that day. Write 24:00, or the next date")
     if stated := _ZONE_IN_HEADER.search(header):
         ahead = datetime.timedelta(hours=int(stated[2] or 0), minutes=int(stated[3] or 0))
         zoned = local.tz_localize(datetime.timezone(-ahead if stated[1] == "-" else ahead))
@@ -140,6 +185,10 @@ def _in_zone(local: pd.DatetimeIndex, text: pd.Series, header: str, tz: datetime
             "tz='UTC' if its clock never changes",
         )
         return local
+    if (named := _NAMED_ZONE.search(header)) and named[0] != "DST":
+        own = {pd.Timestamp(local[0].year, month, 15).tz_localize(tz).tzname() for month in (1, 7)}
+        if named[0].replace("MEZ", "CET").replace("MESZ", "CEST") not in own and len(own) > 1:
+            raise InvalidInput(f"its times are headed {named[0]}, which {tz} is not. Give the file's own zone as tz")
     summer, winter = (local.tz_localize(tz, np.full(len(local), dst), "NaT") for dst in (True, False))
     never = f"If the file keeps standard time all year, give that offset instead of {tz}, as in tz='+01:00'"
     _refuse(text, summer.isna(), f"does not exist in {tz}, where the clocks skip it. {never}")

@@ -18,6 +18,10 @@ class Unit(NamedTuple):
 def _known_units() -> dict[str, Unit]:
     units = [Unit("%", "ratio", 0.01), Unit("percent", "ratio", 0.01), Unit("pu", "ratio", 1.0)]
     units += [Unit("p.u.", "ratio", 1.0), *(Unit(text, "angle", 1.0) for text in ("°", "deg", "degree"))]
+    units += [Unit(text, "current or voltage", 1.0) for text in ("A", "kA", "V", "kV", "Ampere", "Volt")]
+    for word, factor in (("Watt", 1e-6), ("Kilowatt", 1e-3), ("Megawatt", 1.0)):
+        units += [Unit(word + ending, "active power", factor) for ending in ("", "s")]
+        units += [Unit(word + ending, "active power", factor, True) for ending in ("stunden", "hours")]
     for prefix, factor in (("", 1e-6), ("k", 1e-3), ("M", 1.0), ("G", 1e3)):
         units.append(Unit(f"{prefix}VA", "apparent power", factor))
         for base, kind in (("W", "active power"), ("var", "reactive power")):
@@ -36,13 +40,21 @@ _KINDS = (
 _AT_END = re.compile(
     r"(?:\s*[\[({]\s*(?:in\s+)?([^\[\](){}]+?)\s*[\])}]|(?:\s+in\s+|\s*[_,:]\s*|\s+/\s*|\s+)(\S+)|/(\w+))$"
 )
-_IN_TEXT = re.compile(
-    r"(?:^|\b(?:in|en|units?|einheit)\b:?\s*|[\[(,:]\s*)([^\s\[\](),;:]+)(?=$|[\s\]),;])", re.IGNORECASE
+_WORD = re.compile(r"(?:eur|€|ct|cent)\s*/\s*\w+|p\.u\.|[^\W_]+|[%°]", re.IGNORECASE)
+_PER_STEP = re.compile(r"(?<=h)(?:/|per|pro|je)(?:\d+min|1/4h|step|interval)\w*$")
+
+_OTHERWISE_MEANT = ("w", "a", "v", "va", "var", "wh", "gw", "ka", "deg", "watt", "watts")
+"""These can be initials or names too, so in running text they count only after a word for a quantity."""
+
+_QUANTITY = re.compile(
+    r"(?:^|power|leistung|loads?|last|values?|werte|units?|einheit|strom|current|spannung|voltage|profiles?|data|daten"
+    r"|angaben|gang|generation|demand|energy|energie|\b[pq])[\W_]*(?:in\W*)?$",
+    re.IGNORECASE,
 )
 
 
 def unit_named(text: str) -> Unit | None:
-    return _UNITS.get(re.sub(r"^in\s+|[\s\[\]()]", "", text.strip()).casefold())
+    return _UNITS.get(_PER_STEP.sub("", re.sub(r"^in\s+|[\s\[\]()]", "", text.strip().casefold())))
 
 
 def given_unit(unit: object) -> Unit | None:
@@ -60,9 +72,17 @@ def without_unit(header: str) -> tuple[str, Unit] | None:
 
 
 def units_in(text: str) -> set[Unit]:
-    """Those that a title states, as in "Loads in kW". A plant's size, as in "5 MW park", states none."""
-    found = (unit_named(match[1].rstrip(".")) for match in _IN_TEXT.finditer(text))
-    return {unit for unit in found if unit is not None}
+    """Those that a title or a note states, as in "Loads in kW". A plant's size, as in "5 MW park", states none."""
+    found = set()
+    for word in _WORD.finditer(text):
+        before, after = text[: word.start()], text[word.end() :]
+        if (unit := unit_named(word[0])) is None or re.search(r"(?<![\d.:-])\d+(?:[.,]\d+)?[ -]?$", before):
+            continue
+        if unit.text.casefold() not in _OTHERWISE_MEANT or (
+            _QUANTITY.search(before) and not re.match(r"[\s.-]*\w", after)
+        ):
+            found.add(unit)
+    return found
 
 
 def kind_of(column: str) -> str:
