@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         run_capability_area,
         run_capability_areas,
     )
+    from pp_linopf.studies.curtailment import CurtailmentResult, run_curtailment
     from pp_linopf.studies.envelopes import EnvelopeResult, run_operating_envelopes
     from pp_linopf.studies.hosting import HostingResult, run_hosting_capacity
     from pp_linopf.studies.multiperiod import MultiperiodResult, run_multiperiod
@@ -46,6 +47,7 @@ __all__ = [
     "Candidates",
     "CapabilityAreas",
     "CapabilityResult",
+    "CurtailmentResult",
     "EnvelopeResult",
     "ExactBranchFlow",
     "HostingResult",
@@ -79,6 +81,7 @@ __all__ = [
     "read_profiles",
     "run_capability_area",
     "run_capability_areas",
+    "run_curtailment",
     "run_hosting_capacity",
     "run_multiperiod",
     "run_operating_envelopes",
@@ -113,6 +116,10 @@ _HOMES = {
     "results.result": ("Result",),
     "results.setpoints": ("apply_setpoints",),
     "studies.capability": ("CapabilityAreas", "CapabilityResult", "run_capability_area", "run_capability_areas"),
+    "studies.curtailment": (
+        "CurtailmentResult",
+        "run_curtailment",
+    ),
     "studies.envelopes": ("EnvelopeResult", "run_operating_envelopes"),
     "studies.hosting": ("HostingResult", "run_hosting_capacity"),
     "studies.multiperiod": ("MultiperiodResult", "run_multiperiod"),

@@ -1,30 +1,28 @@
 """New connections at some buses, which hosting capacity and operating envelopes share."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.devices.controllers import with_slopes
 from pp_linopf.devices.limits import VM_UNIT
-from pp_linopf.engine.control.flows import started_from
+from pp_linopf.engine.control.flows import flows_at
+from pp_linopf.engine.control.loop import Flow
+from pp_linopf.engine.control.over_time import settle_as_started
+from pp_linopf.engine.flow_limits import FlowLimit, excesses, flow_limits, voltage_limits
+from pp_linopf.engine.power_flows import PowerFlows, quick_flows
 from pp_linopf.engine.problem import Problem
-from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.violations import LimitState, limit_states
+from pp_linopf.grid.controllers.meters import VM_WINDOW
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.plant import Plant
 from pp_linopf.program.expr import Expr
-from pp_linopf.reading.additions import Additions, supplied_buses
 from pp_linopf.reading.branches import RATED_IN_MVA
-from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM, warn_of_missing_limits
-from pp_linopf.reading.network import OpenRanges, read_net
-from pp_linopf.reading.profiles import Horizon, read_horizon
-from pp_linopf.results.points import OperatingPoints
-from pp_linopf.results.record import ResultTables
+from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM
+from pp_linopf.solvers.backend import Backend
 
 REACH = 1e3
 """A connection is sought up to this multiple of its first estimate."""
@@ -34,18 +32,26 @@ COLLAPSE = "voltage_collapse"
 """What stops a connection where no limit of the net does."""
 
 _SANE_VM = (0.7, 1.5)
-_VOLTAGE_LIMITS = {"generation": ("max_vm_pu",), "load": ("min_vm_pu",), "envelope": ("min_vm_pu", "max_vm_pu")}
+_WINDOW = 1e-4
+"""A small change of a plant's power, as a share of its first estimate."""
+
+_ON_CURVE, _MOST_CURVE_ROUNDS = 1e-9, 40
 _BINDING = -2e-6
 _EQUIPMENT = ("max_s_mva", "min_cos_phi", "q_min_mvar", "q_max_mvar", "min_e_mwh", "max_e_mwh", "cyclic_e_mwh")
 
 
 @dataclass(frozen=True)
 class Connections:
-    """A grid whose last units of `table` are the connections, controllable and at unity power factor."""
+    """A grid whose last units of `table` are the connections. Each is a `plant` of some size."""
 
     grid: Grid
     table: str
     buses: tuple[Any, ...]
+    plant: Plant = field(default_factory=Plant)
+
+    @property
+    def nodes(self) -> Array:
+        return self.grid.units[self.table].node[-len(self.buses) :]
 
     @cached_property
     def estimate(self) -> Array:
@@ -56,50 +62,130 @@ class Connections:
             -1 / 12
         )
         stiffness = 0.1 / np.maximum(grid.tree.along(np.abs(data.z[:1]), signed=False)[0], 1e-12)
-        node = grid.units[self.table].node[-len(self.buses) :]
-        return np.minimum(np.minimum(weakest, stiffness)[node], 100 * grid.sizes.total)
+        peak = 1.0 if self.plant.shape is None else self.plant.shape.max()
+        return np.minimum(np.minimum(weakest, stiffness)[self.nodes], 100 * grid.sizes.total) / peak
 
-    def at(self, steps: Array, p_mw: Array, free: Any = False) -> Grid:
-        """The grid at some steps, with the connections at `p_mw`: fixed, or where `free` starting there."""
-        grid = self.grid.window(steps)
-        units, mine = grid.units[self.table], slice(-len(self.buses), None)
-        given = {"p": p_mw, "p_min": -np.inf, "p_max": np.inf, "q_min": 0.0, "q_max": 0.0, "controllable": free}
-        changed: dict[str, Any] = {}
+    def alone(self, numbers: Array | int, size: Array | float = 1.0) -> Array:
+        """A row of sizes for each of some connections, in which the others have none."""
+        return (np.arange(len(self.buses)) == np.reshape(numbers, (-1, 1))) * np.reshape(size, (-1, 1))
+
+    def with_units(self, grid: Grid, **given: Any) -> Grid:
+        """`grid` with other values in the connections' own columns, in the sign of their table."""
+        units, changed = grid.units[self.table], dict[str, Any]()
         for name, value in given.items():
             old = getattr(units, name)
-            changed[name] = old.copy() if old.ndim == 1 else spread(old, (len(steps), len(units.node)))
-            changed[name][..., mine] = value
+            rows = max(len(old), len(np.atleast_2d(value)))
+            changed[name] = old.copy() if old.ndim == 1 else spread(old, (rows, len(units.node)))
+            changed[name][..., -len(self.buses) :] = value
         return replace(grid, units=grid.units | {self.table: replace(units, **changed)})
 
-    def fixed(self, steps: Array, p_mw: Array) -> Grid:
-        """For power flows: the grid at some steps, with the connections at `p_mw`, a row for each step or for all."""
-        grid = self.grid.window(steps)
-        units = grid.units[self.table]
-        power = spread(units.p, (max(len(units.p), len(p_mw)), len(units.node)))
-        power[:, -len(self.buses) :] = p_mw
-        return replace(grid, units=grid.units | {self.table: replace(units, p=power)})
+    def fixed(self, steps: Array, size: Array, output: Array | None = None) -> Grid:
+        """For `flows`: the grid at some steps, with a row of sizes for each or for all, by default uncurtailed."""
+        grid, plant = self.grid.window(steps), self.plant
+        p_mw = size * plant.shape_at(steps) if output is None else output
+        if not plant.has_q:
+            return self.with_units(grid, p=p_mw)
+        # A fixed unit has no other use for its p_max, which so carries the size through the control loop.
+        q_mvar = plant.q_mvar(np.ones(1), p_mw, size) * grid.units[self.table].sign
+        return self.with_units(grid, p=p_mw, q=q_mvar, p_max=size)
+
+    def at(self, steps: Array, size: Array, free: Any = False) -> Grid:
+        """For programs, which must call `obey`: with fixed sizes, or where `free` starting there."""
+        grid, size = self.fixed(steps, np.atleast_2d(size)), np.atleast_2d(size)
+        p_mw, q_range = size * self.plant.shape_at(steps), np.inf if self.plant.has_q else 0.0
+        return self.with_units(
+            grid,
+            controllable=self._varies(size, free),
+            p_min=np.where(free, 0.0 if self.plant.allowance else -np.inf, p_mw),
+            p_max=np.where(free, np.inf, p_mw),
+            q_min=-q_range,
+            q_max=q_range,
+        )
+
+    def _varies(self, size: Array, free: Any) -> Array:
+        return free | (self.plant.follows_voltage & (size > 0).any(axis=0))
+
+    def obey(self, size: Expr | Array, problem: Problem) -> None:
+        """Make the reactive power of those connections that vary follow the plant's law."""
+        plant, units, count = self.plant, problem.grid.units[self.table], len(self.buses)
+        on = np.flatnonzero(units.controllable[-count:])
+        if not (plant.has_q and len(on)):
+            return
+        power, shape = problem.dispatches[self.table], (problem.grid.steps, len(on))
+        p, q = power.p[:, -count:][:, on], power.q[:, -count:][:, on] * units.sign
+        sizes = size[:, on] * np.ones(shape) if isinstance(size, Expr) else Expr.constant(size[on], shape)
+        if plant.q_model.kind in ("of_p", "fixed"):
+            problem.program.constrain("plant_q", q - (p if plant.q_model.kind == "of_p" else sizes) * plant.factor)
+            return
+        distinct, which = np.unique(self.nodes[on], return_inverse=True)
+        vm, window = problem.network.magnitude(distinct, problem.builder.exact)[:, which], _WINDOW * self.estimate[on]
+        problem.program.relate("plant_q", q, with_slopes(plant.q_mvar, [VM_WINDOW, window, window]), [vm, p, sizes])
+
+    def flow(self, backend: Backend) -> Flow:
+        """Power flows of a grid that `fixed` has made."""
+        plain = partial(quick_flows, backend=backend)
+        return partial(self._on_curve, plain) if self.plant.follows_voltage else plain
+
+    def flows(self, grid: Grid, backend: Backend) -> PowerFlows:
+        """The same, with the controllers at rest."""
+        flow = self.flow(backend)
+        return flow(grid) if grid.controllers is None else flows_at(grid, settle_as_started(grid, flow), flow)
+
+    def _on_curve(self, flow: Flow, grid: Grid) -> PowerFlows:
+        """An inverter is much faster than a tap, so every power flow has it on its curve. One may have a size a row.
+
+        Its Q is found by the secant method, within the bracket that the rounds so far have left.
+        """
+        units, count, every = grid.units[self.table], len(self.buses), np.arange(grid.steps)
+        sizes, outputs = (np.broadcast_to(own[:, -count:], (grid.steps, count)) for own in (units.p_max, units.p))
+        which = sizes.argmax(axis=1)
+        size, p_mw, node = sizes[every, which], outputs[every, which], self.nodes[which]
+        q, (low, high) = np.zeros(grid.steps), np.outer([-1, 1], np.full(grid.steps, np.inf))
+        last_q, last_miss = np.full((2, grid.steps), np.nan)
+        for number in range(_MOST_CURVE_ROUNDS):
+            flows = flow(self.with_units(grid, q=self.alone(which, q * units.sign)))
+            miss = self.plant.q_mvar(flows.points["vm"][every, node], p_mw, size) - q
+            settled = (np.abs(miss) <= _ON_CURVE * size) | (size == 0)
+            if (done := settled | ~flows.solved & (q == 0)).all():
+                break
+            too_low = np.where(flows.solved, miss > 0, q < 0)
+            low, high = np.where(too_low, q, low), np.where(too_low, high, q)
+            with np.errstate(all="ignore"):
+                secant, middle = q - miss * (q - last_q) / (miss - last_miss), (low + high) / 2
+            trusted = (secant > low) & (secant < high) & (number % 5 < 4)
+            wanted = np.where(trusted, secant, np.where(np.isfinite(middle), middle, q + miss))
+            last_q, last_miss, q = q, miss, np.where(done, q, wanted)
+        return flows.with_steps(np.flatnonzero(flows.solved & ~settled), None)
+
+    def limits(self, grid: Grid) -> list[FlowLimit]:
+        """With the assumed ones. It is the same list for any of the steps."""
+        return [*flow_limits(grid, like=self.grid), *assumed_limits(grid)]
+
+    def excesses(self, grid: Grid, flows: PowerFlows) -> Array:
+        """Power flows x limits, and NaN throughout where there is no power flow."""
+        excess = excesses(self.limits(grid), flows.points)
+        excess[~flows.solved] = np.nan
+        return excess
 
     def power(self, problem: Problem) -> Expr:
         """The connections' power, which from now on must keep the voltages sane."""
         buses, network = problem.grid.buses, problem.network
-        sane = assumed_limits(problem.grid, lambda x: network.voltages(x)[:, buses.node])
+        sane = [
+            replace(limit, value=lambda x: network.voltages(x)[:, buses.node]) for limit in assumed_limits(problem.grid)
+        ]
         if any(np.isfinite(limit.bound).any() for limit in sane):
             network.limit_voltage(buses.node, sane[0].bound, sane[1].bound, VM_UNIT)
             problem.builder.monitored += sane
         return problem.dispatches[self.table].p[:, -len(self.buses) :]
 
 
-def assumed_limits(grid: Grid, voltages: Callable[[Any], Array]) -> list[MonitoredLimit]:
+def assumed_limits(grid: Grid) -> list[FlowLimit]:
     """Buses without voltage limits get very wide ones, which end the search."""
     buses = grid.buses
     low = np.where(buses.vm_min > 0, -np.inf, _SANE_VM[0])
     high = np.where(buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1])
-    return [
-        MonitoredLimit(
-            element="bus", labels=buses.labels, limit=name, bound=bound, is_upper=is_upper, value=voltages, unit=VM_UNIT
-        )
-        for name, bound, is_upper in zip(ASSUMED, (low, high), (False, True), strict=True)
-    ]
+    plain = voltage_limits("bus", buses.labels, buses.node, low, high)
+    return [replace(limit, limit=name) for limit, name in zip(plain, ASSUMED, strict=True)]
 
 
 def binding(problem: Problem, x: Array) -> list[LimitState]:
@@ -109,66 +195,3 @@ def binding(problem: Problem, x: Array) -> list[LimitState]:
     reached = limit_states(problem, x, _BINDING)
     of_grid = [row for row in reached if row.limit not in _EQUIPMENT or row.element in RATED_IN_MVA]
     return [row for row in of_grid if not (row.element == "bus" and row.label in held)]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """A net, its profiles, and the buses that are asked about."""
-
-    net: pandapowerNet
-    horizon: Horizon
-    connections: Connections
-    has_profiles: bool
-
-    @staticmethod
-    def read(
-        net: pandapowerNet, buses: Sequence[Any] | None, kind: str, profiles: Any, step_h: float | None
-    ) -> "Request":
-        """`kind` is "generation" or "load", with the controls in use, or "envelope", with everything at rest."""
-        table, at_rest = "load" if kind == "load" else "sgen", kind == "envelope"
-        open_ranges: OpenRanges = "unused" if at_rest else "held"
-        horizon = Horizon(pd.RangeIndex(1), {}) if profiles is None else read_horizon(net, profiles)
-        steps = len(horizon.steps)
-        base = read_net(net, open_ranges=open_ranges, overlay=horizon.overlay, steps=steps, can_follow=True)
-        storage = base.grid.units.get("storage")
-        stores = not at_rest and profiles is not None and storage is not None and bool(storage.controllable.any())
-        hours = horizon.hours(step_h) if stores or step_h is not None else None
-        labels = supplied_buses(base, base.grid.buses.labels if buses is None else buses)
-        check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")
-        warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
-        new = Additions(net, horizon.overlay)
-        new.add(table, labels, {"controllable": False})
-        grid = read_net(
-            new.net,
-            open_ranges=open_ranges,
-            overlay=new.overlay,
-            steps=steps,
-            step_h=hours if stores else None,
-            quiet=True,
-            can_follow=True,
-        ).grid
-        if not at_rest and grid.has_memory:
-            grid = started_from(grid, chained=True)
-        return Request(
-            net=net,
-            horizon=horizon,
-            connections=Connections(grid.without_shedding(), table, labels),
-            has_profiles=profiles is not None,
-        )
-
-    def tabulate(self, points: OperatingPoints, steps: Array, index: pd.Index) -> ResultTables:
-        """Each point is at one of the steps, with the connections as fixed units."""
-        table, buses = self.connections.table, self.connections.buses
-        new = Additions(self.net, {key: values[steps] for key, values in self.horizon.overlay.items()})
-        new.add(
-            table,
-            buses,
-            {"name": "new connection", "controllable": False},
-            np.nan_to_num(points[table][:, -len(buses) :].real),
-        )
-        reading = read_net(new.net, open_ranges="unused", overlay=new.overlay, steps=len(steps), quiet=True)
-        grid = self.connections.grid
-        reading = replace(
-            reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers)
-        )
-        return replace(tabulate(reading, points, index), added=new.rows)

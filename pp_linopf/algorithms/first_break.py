@@ -6,17 +6,15 @@ also holds at the other's positions; until then it is halved.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from pp_linopf.algorithms.connections import COLLAPSE, Connections
-from pp_linopf.algorithms.first_limit import excesses, limits_with_assumed, row_of
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.flows import flows_at
 from pp_linopf.engine.control.loop import AT_REST, COLLAPSED, DIVERGES, Rest, settle_with_positions_held
 from pp_linopf.engine.control.over_time import settle_as_started
-from pp_linopf.engine.power_flows import PowerFlows, quick_flows
+from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.violations import LimitState, states_beyond
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
@@ -43,6 +41,8 @@ class Paths:
     direction: Array
     first_guess: Array
     reach: Array
+    stride: float = np.inf
+    """The most that is taken for safe between two sizes that hold. A voltage can peak between them."""
 
 
 @dataclass(frozen=True)
@@ -57,24 +57,20 @@ class Operated:
         return self.connections.fixed(np.tile(self.steps, len(p_mw)), np.repeat(p_mw, len(self.steps), axis=0))
 
     def run(self, p_mw: Array) -> tuple[Grid, Rest, PowerFlows]:
-        grid, flow = self.grid_at(p_mw), partial(quick_flows, backend=self.backend)
+        grid, flow = self.grid_at(p_mw), self.connections.flow(self.backend)
         rest = settle_as_started(grid, flow, len(self.steps))
         return grid, rest, flows_at(grid, rest, flow)
-
-    def excesses(self, grid: Grid, flows: PowerFlows) -> Array:
-        """NaN throughout at a step without a power flow."""
-        return np.where(flows.solved[:, None], excesses(self.connections, grid, flows), np.nan)
 
     def worst_states(self, p_mw: Array, beyond: float) -> tuple[list[list[LimitState]], OperatingPoints]:
         """For each row of powers, the limits that are broken at its worst step. With all the power flows."""
         grid, rest, flows = self.run(p_mw)
-        excess = np.nan_to_num(self.excesses(grid, flows).max(axis=1), nan=np.inf).reshape(len(p_mw), -1)
+        excess = np.nan_to_num(self.connections.excesses(grid, flows).max(axis=1), nan=np.inf).reshape(len(p_mw), -1)
         found = []
         for trial, worst in enumerate(excess.argmax(axis=1).tolist()):
             row = trial * len(self.steps) + worst
             if flows.solved[row]:
-                limits = limits_with_assumed(self.connections, grid.window(np.array([row])))
-                states = states_beyond(limits, row_of(flows, row), 1, beyond)
+                limits = self.connections.limits(grid.window(np.array([row])))
+                states = states_beyond(limits, flows.points.rows(slice(row, row + 1)), 1, beyond)
             else:
                 states = [self._failure(grid, rest, row)]
             found.append([state._replace(step=int(self.steps[worst])) for state in states])
@@ -123,7 +119,7 @@ class _Scan:
         """Each limit's worst excess over the steps, and the outputs as trials x steps x slots."""
         grid, rest, flows = self.operated.run(self._powers(trials, size))
         shape = (len(trials), len(self.operated.steps), -1)
-        return self.operated.excesses(grid, flows).reshape(shape).max(axis=1), rest.outputs.reshape(shape)
+        return self.operated.connections.excesses(grid, flows).reshape(shape).max(axis=1), rest.outputs.reshape(shape)
 
     def _safe_between(self, trials: Array, size: Array, outputs: Array) -> Array:
         operated, known = self.operated, self.outputs[trials]
@@ -132,9 +128,9 @@ class _Scan:
         if len(which):
             powers = [self._powers(trials[which], each[which]) for each in (size, self.low[trials])]
             grid = operated.connections.fixed(np.tile(operated.steps[step], 2), np.vstack(powers))
-            flow = partial(quick_flows, backend=operated.backend)
+            flow = operated.connections.flow(operated.backend)
             rest = settle_with_positions_held(grid, np.vstack((known[which, step], outputs[which, step])), flow)
-            excess = operated.excesses(grid, flows_at(grid, rest, flow)) - np.tile(
+            excess = operated.connections.excesses(grid, flows_at(grid, rest, flow)) - np.tile(
                 self.tolerated[trials[which]], (2, 1)
             )
             safe[np.tile(which, 2)[~(excess.max(axis=1) <= _BROKEN)]] = False
@@ -173,5 +169,5 @@ class _Scan:
         outward = np.minimum(np.where(guess > low - near, guess, np.inf), _GROWTH * low)
         size = np.where(np.isinf(ceiling), outward, np.where(trusted, guess, (low + ceiling) / 2))
         size = np.where(ceiling - low <= 2 * near, ceiling, np.minimum(np.maximum(size, low + near), ceiling - near))
-        self.next[trials] = np.minimum(size, reach)
+        self.next[trials] = np.minimum(np.minimum(size, reach), low + self.paths.stride)
         self.open[trials] = (high - low > 2 * near) & (low < reach)

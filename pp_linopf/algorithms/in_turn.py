@@ -62,6 +62,17 @@ def optimise_in_turn(
     return joined_or_reported([*parts, *late], spec, skip)
 
 
+def optimise_each(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers) -> list[Optimum | Failure]:
+    """As `optimised_parts`, for steps that need not follow each other. Controllers have their own start for each."""
+    if grid.controllers is None:
+        return optimised_parts(grid, spec, backend, workers)
+    starts, parts, done = grid.controllers.starting_from(grid.controllers.start, grid.steps), [], 0
+    for found in _as_guessed(grid, spec, backend, workers):
+        parts.append(part := found or _searched(grid, spec, done, starts[[done]], backend))
+        done += len(part.points) if isinstance(part, Optimum) else 1
+    return parts + [_searched(grid, spec, step, starts[[step]], backend) for step in range(done, grid.steps)]
+
+
 def _searched(grid: Grid, spec: ProblemSpec, step: int, start: Array, backend: Backend) -> Optimum | Failure:
     part, its_spec = part_of(grid, spec, slice(step, step + 1))
     try:
@@ -94,7 +105,7 @@ def _as_guessed(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Worker
                 kept.append(replace(part, points=points.rows(run), objective=float(points[OBJECTIVE][run].sum())))
                 continue
             kept.append(None)
-            if grid.controllers.wiring.has_memory:
+            if grid.has_memory and grid.controllers.chained:
                 return kept
     return kept
 

@@ -48,6 +48,22 @@ def varying_slots(wiring: Wiring) -> Array:
     return np.concatenate([np.empty(0, np.intp), *slots])
 
 
+def with_slopes(function: Callable[..., Array], windows: Sequence[Any]) -> Callable[..., tuple[Array, list[Array]]]:
+    """As a program's law. The value is exact, and each slope is averaged across a window of that argument.
+
+    So the passes end on the law, and do not stick at a kink.
+    """
+
+    def law(*values: Array) -> tuple[Array, list[Array]]:
+        shape, slopes = np.shape(values[0]), []
+        for moved, window in enumerate(windows):
+            above, below = ([*values[:moved], values[moved] + way * window, *values[moved + 1 :]] for way in (1, -1))
+            slopes.append(spread((function(*above) - function(*below)) / (2 * window), shape))
+        return spread(function(*values), shape), slopes
+
+    return law
+
+
 class Followed:
     """Builds the controllers into a program, and serves their laws as `Gauges`."""
 
@@ -132,23 +148,13 @@ class Followed:
         return values.total()[:, None]
 
     def through(self, function: Callable[..., Array], arguments: Sequence[Expr], windows: Sequence[Any]) -> Expr:
-        """The value is exact and the slopes are averaged. So the passes end on the law, and do not stick at a kink."""
         assert self._law is not None
         self._refuse_unless_exact(self._law.slots)
         program, shape = self.builder.program, arguments[0].shape
-
-        def law(*values: Array) -> tuple[Array, list[Array]]:
-            slopes = []
-            for moved, window in enumerate(windows):
-                above, below = (
-                    [*values[:moved], values[moved] + way * window, *values[moved + 1 :]] for way in (1, -1)
-                )
-                slopes.append(spread((function(*above) - function(*below)) / (2 * window), shape))
-            return spread(function(*values), shape), slopes
 
         start = spread(function(*(argument.value(program.columns["start"]) for argument in arguments)), shape)
         size = self.wiring.size[self._law.slots]
         scale = size[: shape[1]] if isinstance(self._law, Inverters | ContinuousTaps) else size.max()
         result = program.variables("controller_curve", shape, scale=scale, start=start, grows=True)
-        program.relate("controller_curve", result, law, arguments)
+        program.relate("controller_curve", result, with_slopes(function, windows), arguments)
         return result

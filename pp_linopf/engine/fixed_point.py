@@ -39,7 +39,7 @@ def applies(grid: Grid) -> bool:
     return holders.issubset(grid.tree.roots.tolist()) and not exponents
 
 
-def _two_ports(branches: Branches) -> Array:
+def two_ports(branches: Branches) -> Array:
     """As steps x branches x ends x 2: the current into an end for each volt there, and for each at the other end."""
     ratio = branches.ratio_start * np.exp(1j * (branches.shift + branches.tap_shift))
     series, across, skew = 1 / branches.z, branches.ratio_end, branches.skew.conj()
@@ -132,7 +132,7 @@ class FixedPoint:
         varying = _varying(branches)
         for which, steps in ((np.setdiff1d(np.arange(len(row)), varying), slice(1)), (varying, slice(None))):
             if len(which):
-                values = _reals(_two_ports(_at_steps(subset(branches, which), steps)))
+                values = _reals(two_ports(_at_steps(subset(branches, which), steps)))
                 ports.add(values, _pairs(4 * which[:, None] + np.arange(4)))
                 matrix.add(values, _pairs(entry[which]), np.repeat(1.0 - self._is_source[row[which]].ravel(), 2))
         sources = np.flatnonzero(self._is_source)
@@ -215,12 +215,12 @@ class FixedPoint:
             arrays[name] = partial(lambda name: holders()[name], name) if holds else partial(self._given_power, units)
         for name, shunts in grid.shunts.items():
             arrays[f"shunt:{name}"] = partial(lambda part: part.power * self.vm[:, part.node] ** 2, shunts)
-        return OperatingPoints(arrays)
+        return OperatingPoints(arrays, self.voltage)
 
     def _flow(self, end: int) -> Array:
         branches = self.grid.branches
         here, there = (self.voltage[:, node] for node in (branches.start, branches.end)[:: -1 if end else 1])
-        ports = _two_ports(branches)[:, :, end]
+        ports = two_ports(branches)[:, :, end]
         with np.errstate(all="ignore"):
             return here * (here * ports[..., 0] + there * ports[..., 1]).conj()
 

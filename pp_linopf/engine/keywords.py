@@ -105,7 +105,8 @@ def takes(shared: Any) -> Callable[[Callable[_Arguments, _Returned]], Callable[_
             return study(*arguments, **keywords)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]
-        checked.__doc__ = f"{inspect.cleandoc(study.__doc__ or '')}\n\n{_help(signature)}"
+        own_help, marker, examples = inspect.cleandoc(study.__doc__ or "").partition("\n\nRaises\n")
+        checked.__doc__ = f"{own_help}\n\n{_help(signature)}{marker}{examples}"
         return checked
 
     return decorate

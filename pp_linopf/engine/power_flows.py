@@ -80,6 +80,11 @@ def _replaced(base: OperatingPoints, steps: Array, other: OperatingPoints | None
     return values
 
 
+def as_optimised(points: OperatingPoints) -> OperatingPoints:
+    """With no more than the arrays that a program's points have, so that the two can be stacked."""
+    return OperatingPoints({name: points[name] for name in points.arrays if name not in (*CURRENTS, "losses")})
+
+
 def has_nothing_to_decide(grid: Grid) -> bool:
     """Units that hold one node's voltage together could still shift power among them, to keep their limits."""
     units = grid.units.values()
@@ -114,7 +119,7 @@ def quick_flows(grid: Grid, backend: Backend) -> PowerFlows:
     if len(left) and backend.seconds_left > 0 and together.kernels_ready(backend):
         newton = together.solve_together(_without_limits(grid), _POWER_FLOW, backend, left)
         assert newton.points is not None
-        flows = flows.with_steps(left[newton.solved], _completed(grid, newton.points.rows(newton.solved)))
+        flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
     return flows
 
 
@@ -129,7 +134,7 @@ def sure_flows(grid: Grid, backend: Backend) -> PowerFlows:
         with backend.overtime():
             problem, solution = build_and_solve(_without_limits(grid.window(np.array([step]))), _POWER_FLOW, backend)
         if solution.status == "optimal" and solution.x is not None:
-            flows = flows.with_steps(np.array([step]), _completed(grid, problem.points(solution.x, None)))
+            flows = flows.with_steps(np.array([step]), completed(grid, problem.points(solution.x, None)))
     return flows
 
 
@@ -161,7 +166,7 @@ def all_flows(
         except (Infeasible, SolverFailed) as error:
             failures[step] = error
     if found:
-        flows = flows.with_steps(np.array(list(found)), _completed(grid, OperatingPoints.stacked(list(found.values()))))
+        flows = flows.with_steps(np.array(list(found)), completed(grid, OperatingPoints.stacked(list(found.values()))))
     return flows, failures
 
 
@@ -176,7 +181,7 @@ def _without_limits(grid: Grid) -> Grid:
     return replace(grid, units=units, batteries=None)
 
 
-def _completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:
+def completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:
     """A program's points, with the arrays that the fixed point iteration gives besides, and without prices."""
     ends = (points["s_start"], grid.branches.start), (points["s_end"], grid.branches.end)
     currents = {name: np.abs(s) / points["vm"][:, node] for name, (s, node) in zip(CURRENTS, ends, strict=True)}

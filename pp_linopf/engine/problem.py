@@ -81,6 +81,8 @@ class Problem:
         self.dispatches: dict[str, Dispatch] = {}
         self.energy: Expr | None = None
         self.share: Expr | None = None
+        self.recorded: dict[str, Expr] = {}
+        """What a study's `extend` wants to have in the operating points, as steps x items."""
 
         self.builder = self._start_network()
         self.network = self.builder.network
@@ -202,7 +204,7 @@ class Problem:
         arrays |= {name: power.p.value(x) + 1j * power.q.value(x) for name, power in self.dispatches.items()}
         for name, load in self.shunts.items():
             arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
-        arrays |= self.network.extras(x)
+        arrays |= self.network.extras(x) | {name: expr.value(x) for name, expr in self.recorded.items()}
         if self.energy is not None:
             arrays["energy"] = self.energy.value(x)
         if self.followed is not None:

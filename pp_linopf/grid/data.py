@@ -310,8 +310,8 @@ class Grid:
         units = {
             name: replace(
                 part,
-                p=np.where(part.controllable, np.clip(part.p, part.p_min, part.p_max), part.p),
-                q=np.where(part.controllable, np.clip(part.q, part.q_min, part.q_max), part.q),
+                p=_within(part.p, part.p_min, part.p_max, part.controllable),
+                q=_within(part.q, part.q_min, part.q_max, part.controllable),
                 controllable=part.controllable & False,
             )
             for name, part in self.units.items()
@@ -357,6 +357,12 @@ class Grid:
     @cached_property
     def sizes(self) -> Sizes:
         return sizes_of(self)
+
+
+def _within(values: Array, low: Array, high: Array, on: Array) -> Array:
+    """A year of values is copied only if it changes."""
+    outside = on.any() and (((values < low) | (values > high)) & on).any()
+    return np.where(on, np.clip(values, low, high), values) if outside else values
 
 
 def _cut(value: _Record, steps: slice | Array) -> _Record:

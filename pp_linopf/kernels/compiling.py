@@ -18,6 +18,7 @@ Table = Annotated[Array, types.float64[:, :, ::1]]
 Numbers = Annotated[Array, types.float64[::1]]
 Matrix = Annotated[Array, types.float64[:, ::1]]
 AnyMatrix = Annotated[Array, types.Array(types.float64, 2, "A", readonly=True)]
+Phasors = Annotated[Array, types.complex128[:, ::1]]
 Indices = Annotated[Array, types.uint32[::1]]
 IndexRows = Annotated[Array, types.uint32[:, ::1]]
 
@@ -76,6 +77,10 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._compiled or self.load())(*arguments)
+
+    def interpreted(self, *arguments: Any) -> Any:
+        """Slowly, for when there is no time to compile."""
+        return self._function(*arguments)
 
     def load(self, may_compile: bool = True) -> Callable[..., Any]:
         with _lock:

@@ -25,8 +25,15 @@ class Additions:
         self.net, self.overlay = copy.copy(net), dict(overlay)
         self.rows: dict[str, pd.DataFrame] = {}
 
-    def add(self, name: str, buses: Sequence[Any], columns: Mapping[str, Any], p_mw: Array | None = None) -> None:
-        """Add a unit at each bus, at unity power factor, and with `p_mw` as its profile."""
+    def add(
+        self,
+        name: str,
+        buses: Sequence[Any],
+        columns: Mapping[str, Any],
+        p_mw: Array | None = None,
+        q_mvar: Array | None = None,
+    ) -> None:
+        """Add a unit at each bus, with `p_mw` and `q_mvar` as its profiles."""
         table = self.net[name]
         first = int(table.index.max()) + 1 if len(table) else 0
         values = {"bus": list(buses), **_PLAIN, **columns}
@@ -38,9 +45,10 @@ class Additions:
         for key, given in self.overlay.items():
             if key[0] == name:
                 self.overlay[key] = np.hstack((given, np.full((len(given), len(buses)), np.nan)))
-        if p_mw is not None:
-            profile = self.overlay.setdefault((name, "p_mw"), np.full((len(p_mw), len(self.net[name])), np.nan))
-            profile[:, -len(buses) :] = p_mw
+        for column, powers in (("p_mw", p_mw), ("q_mvar", q_mvar)):
+            if powers is not None:
+                profile = self.overlay.setdefault((name, column), np.full((len(powers), len(self.net[name])), np.nan))
+                profile[:, -len(buses) :] = powers
 
 
 def extended(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import MutableMapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, Deferred
 
 CURRENTS = ("current_start", "current_end")
 """Points may hold the currents into the branches under these names, as MVA at 1 pu. They save computing the flows."""
@@ -28,6 +29,8 @@ class OperatingPoints:
     """
 
     arrays: MutableMapping[str, Array]
+    phasors: Array | None = None
+    """The complex voltages, where a power flow has them at hand."""
 
     def __getitem__(self, name: str) -> Array:
         return self.arrays[name]
@@ -37,6 +40,11 @@ class OperatingPoints:
 
     def rows(self, rows: slice | Array) -> OperatingPoints:
         return OperatingPoints({name: values[rows] for name, values in self.arrays.items()})
+
+    def some(self, rows: Array) -> OperatingPoints:
+        """As `rows`, but each array only when it is read."""
+        arrays = Deferred({name: partial(lambda name: self[name][rows], name) for name in self.arrays})
+        return OperatingPoints(arrays, None if self.phasors is None else self.phasors[rows])
 
     def blank(self) -> OperatingPoints:
         """One point of NaN, in place of one that failed."""

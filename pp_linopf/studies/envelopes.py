@@ -9,14 +9,14 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.algorithms.connections import Request
-from pp_linopf.algorithms.envelopes import at_setpoints, widest_envelopes
+from pp_linopf.algorithms.envelopes.steps import Envelopes, unattended
+from pp_linopf.algorithms.requests import BROKEN_LIMITS, Request, horizon_of
 from pp_linopf.arguments import choice
 from pp_linopf.engine.batches import report_failures
-from pp_linopf.engine.control.flows import with_starts_of_horizon
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.study import studying
+from pp_linopf.grid.plant import Plant
 from pp_linopf.models.base import Model
 from pp_linopf.results.result import Result
 
@@ -47,21 +47,54 @@ def run_operating_envelopes(
     *,
     step_h: float | None = None,
     model: str | Model = "successive",
+    broken_limits: str = "stop",
     **keywords: Unpack[BatchKeywords],
 ) -> EnvelopeResult:
     """How much each bus may export and import at each step, on top of what it has, whatever the others do.
 
-    `fairness` is "proportional" (the largest product), "equal" or "total" (the largest sum). Everything else in
-    the net stays at its set point. The result's points are (step, "export") and (step, "import").
+    Everything else in the net stays at its set point.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With its limits. It is not changed.
+    buses : list
+        Labels or unique names.
+    fairness : {"proportional", "equal", "total"}, default "proportional"
+        The largest product of the limits, one limit for all, or the largest sum.
+    broken_limits : {"stop", "tolerate"}, default "stop"
+        A limit that is already broken fails its step, or may stay broken but not get worse. An overloaded export side
+        then gets no export, and keeps its import limits.
+
+    Returns
+    -------
+    EnvelopeResult
+        `export_mw` and `import_mw` are positive, with a row a step and a column a bus. The result's points are
+        (step, "export") and (step, "import"), at which all buses are at that limit.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong.
+    Infeasible
+        If a step breaks a limit with no new power at all.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> result = lo.run_operating_envelopes(lo.networks.case33bw(), [18, 33], fairness="equal")
+    >>> result.export_mw.round(2).to_numpy().tolist()
+    [[2.42, 2.42]]
     """
     with studying(net, model, n_jobs=n_jobs, **keywords) as study:
         fairness = choice("fairness", fairness, ("proportional", "equal", "total"))
-        request = Request.read(study.view_of(net), buses, "envelope", profiles, step_h)
-        grid = with_starts_of_horizon(at_setpoints(request.connections.grid), study.backend)
-        connections = replace(request.connections, grid=grid)
+        tolerate = choice("broken_limits", broken_limits, BROKEN_LIMITS) == "tolerate"
+        studied = study.view_of(net)
+        request = Request.read(studied, buses, "envelope", horizon_of(studied, profiles), step_h, Plant())
+        connections = unattended(request.connections, study.backend)
         request, steps = replace(request, connections=connections), request.horizon.steps
-        shared = connections, study.plain_spec(price=1.0, priced=False), fairness
-        by_step = study.workers.map(widest_envelopes, shared, range(len(steps)), study.backend, "step")
+        envelopes = Envelopes(connections, study.plain_spec(price=1.0, priced=False), fairness, tolerate)
+        by_step = study.workers.map(Envelopes.at, envelopes, range(len(steps)), study.backend, "step")
         failures = {step: found for step, found in zip(steps, by_step, strict=True) if not isinstance(found, tuple)}
         failed = report_failures(failures, len(steps), study.skips_failures, "step")
         widths, corners = next(found for found in by_step if isinstance(found, tuple))

@@ -10,19 +10,26 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.algorithms.connections import ASSUMED, COLLAPSE, Request
-from pp_linopf.algorithms.hosting import Capacity, HostingSearch, each_alone, largest_capacity, prices_at
-from pp_linopf.arguments import choice, flag
+from pp_linopf.algorithms.connections import ASSUMED, COLLAPSE
+from pp_linopf.algorithms.hosting.broken import Start, starting_point
+from pp_linopf.algorithms.hosting.capacity import Capacity
+from pp_linopf.algorithms.hosting.each_bus import each_alone, prices_at
+from pp_linopf.algorithms.hosting.search import largest_capacity
+from pp_linopf.algorithms.hosting.site import Site
+from pp_linopf.algorithms.hosting.voltage_change import held_still
+from pp_linopf.algorithms.requests import BROKEN_LIMITS, TOLERATE, Request, horizon_of
+from pp_linopf.arguments import choice, flag, number
 from pp_linopf.arrays import Deferred
 from pp_linopf.engine.batches import report_failures
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.solving import Optimum
-from pp_linopf.engine.study import studying
+from pp_linopf.engine.study import Study, studying
 from pp_linopf.engine.workers import Failure
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM
+from pp_linopf.reading.plant import read_plant, steps_of_shape
 from pp_linopf.results.naming import Names
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result
@@ -58,30 +65,77 @@ def run_hosting_capacity(
     step_h: float | None = None,
     model: str | Model = "successive",
     taps: str = "discrete",
+    shape: Sequence[float] | pd.Series | None = None,
+    cos_phi: float = 1.0,
+    q_model: Any = None,
+    max_curtailment: float = 0.0,
+    max_vm_change_pu: float | None = None,
+    broken_limits: str = "stop",
     **keywords: Unpack[BatchKeywords],
 ) -> HostingResult:
-    """The most "generation" or "load" that each bus can take on top of what it has, and the limit that stops it.
+    """The largest new plant or load that each bus can take on top of what it has, and the limit that stops it.
 
-    Buses are taken alone, or `simultaneous`ly for the largest sum. Whatever is controllable helps. With
-    `profiles` the capacity holds at every step. A unit's missing limit is taken to be its set point.
-    A bus with no limit in reach has an infinite `p_mw`.
+    Whatever is controllable helps. A unit's missing limit is taken to be its set point.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With its limits. It is not changed.
+    buses : list, optional
+        Labels or unique names. By default every supplied bus.
+    kind : {"generation", "load"}, default "generation"
+        What is to be connected.
+    simultaneous : bool, default False
+        Whether all buses get a plant at once, for the largest sum. Otherwise each is taken alone.
+    shape : list or Series, optional
+        The plant's output for each MW of its size, with a value for each step. By default 1.
+    cos_phi : float, default 1.0
+        Its power factor. Negative absorbs reactive power, for a load too.
+    q_model : QModel, optional
+        Instead of `cos_phi`, one of the Q models of pandapower's `DERController`, in per unit of the plant's size.
+    max_curtailment : float, default 0.0
+        The share of its energy that may be curtailed, such as 0.03.
+    max_vm_change_pu : float, optional
+        The most that its output may move any voltage, while taps and all else stand still.
+    broken_limits : {"stop", "tolerate"}, default "stop"
+        A limit that is already broken gives its island 0 MW, or may stay broken but not get worse.
+
+    Returns
+    -------
+    HostingResult
+        `capacity` has a row for each bus: `p_mw`, which is inf with no limit in reach, and the `element`, `index` and
+        `limit` that stop it. Over time it has the critical `step`, and with a shape or an allowance `curtailed_mwh`.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong.
+    Infeasible, SolverFailed
+        If the net has no power flow, or a bus cannot be solved.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> net, day = lo.networks.case33bw(), [0.0, 0.4, 0.9, 1.0, 0.6, 0.1]
+    >>> result = lo.run_hosting_capacity(net, [18], shape=day, step_h=4.0, max_curtailment=0.03)
+    >>> round(result.capacity.p_mw[18], 2).item()
+    3.36
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        simultaneous = flag("simultaneous", simultaneous)
-        request = Request.read(
-            study.view_of(net), buses, choice("kind", kind, ("generation", "load")), profiles, step_h
-        )
+        simultaneous, kind = flag("simultaneous", simultaneous), choice("kind", kind, ("generation", "load"))
+        tolerate = choice("broken_limits", broken_limits, BROKEN_LIMITS) == "tolerate"
+        most_change = None if max_vm_change_pu is None else number("max_vm_change_pu", max_vm_change_pu, 1e-6, 0.5)
+        studied = study.view_of(net)
+        horizon = horizon_of(studied, profiles, None if shape is None else steps_of_shape(shape))
+        plant = read_plant(horizon.steps, shape, cos_phi, q_model, max_curtailment)
+        request = Request.read(studied, buses, kind, horizon, step_h, plant)
         connections, labels = request.connections, pd.Index(request.connections.buses, name="bus")
-        host = HostingSearch(connections, study.plain_spec(price=1.0, priced=False))
-        broken, idle = host.check(np.zeros(len(labels)), study.backend)
-        groups = [np.arange(len(labels))] if simultaneous else list(np.arange(len(labels))[:, None])
-        capacities: list[Capacity | Failure]
-        if broken:
-            capacities = [replace(idle, p_mw=np.zeros(len(group)), stops=[broken[0]] * len(group)) for group in groups]
-        elif simultaneous:
-            capacities = study.workers.map(largest_capacity, (host, idle), groups, study.backend, "bus")
-        else:
-            capacities = each_alone(host, idle, study.backend, study.workers)
+        start = starting_point(Site(connections, study.plain_spec(price=1.0, priced=False)), tolerate, study.backend)
+        site, idle = start.site, start.idle
+        if most_change is not None and len(start.blocked) < len(labels):
+            site = replace(site, held=held_still(connections, most_change, study.backend))
+        capacities = (_together if simultaneous else _each)(replace(start, site=site), study)
+        _warn_of_blocked(start, labels, tolerate)
         names = pd.RangeIndex(1) if simultaneous else labels
         failures = {
             name: capacity
@@ -96,19 +150,55 @@ def run_hosting_capacity(
             optimum=idle.optimum.blank(),
         )
         solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in capacities]
-        table = _capacity(solved, labels, request.horizon.steps if request.has_profiles else None)
+        table = _capacity(solved, labels, None if profiles is None and shape is None else horizon.steps)
+        if shape is not None or plant.allowance:
+            curtailed = np.concatenate([own.curtailed * np.ones(len(own.p_mw)) for own in solved])
+            table["curtailed_mwh"] = np.where(table["p_mw"].isna(), np.nan, curtailed * connections.grid.step_h)
         if _has_no_voltage_limit(connections.grid):
             table = _as_unlimited(table)
         optimum = replace(
             Optimum.joined([capacity.optimum for capacity in solved]), objective=float(table["p_mw"].sum())
         )
         arrays = Deferred(
-            {**optimum.points.arrays, "price": partial(prices_at, host, idle, solved, optimum.points["price"])}
+            {**optimum.points.arrays, "price": partial(prices_at, site, idle, solved, optimum.points["price"])}
         )
         points = request.tabulate(OperatingPoints(arrays), np.array([capacity.step for capacity in solved]), names)
         named = Names(points)
         table = named.beside_limits(named.beside(table, "name", "bus", labels), "element_name")
         return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
+
+
+def _each(start: Start, study: Study) -> list[Capacity | Failure]:
+    every = np.arange(len(start.site.connections.buses))
+    free = np.delete(every, list(start.blocked))
+    found = iter(each_alone(start.site, start.idle, free, study.backend, study.workers) if len(free) else ())
+    return [start.blocked.get(bus) or next(found) for bus in every.tolist()]
+
+
+def _together(start: Start, study: Study) -> list[Capacity | Failure]:
+    count = len(start.site.connections.buses)
+    free, found = np.delete(np.arange(count), list(start.blocked)), next(iter(start.blocked.values()), start.idle)
+    p_mw, curtailed = np.zeros((2, count))
+    stops = {bus: capacity.stops[0] for bus, capacity in start.blocked.items()}
+    if len(free):
+        (solved,) = study.workers.map(largest_capacity, (start.site, start.idle), [free], study.backend, "bus")
+        if not isinstance(solved, Capacity):
+            return [solved]
+        found, p_mw[free], curtailed[free] = solved, solved.p_mw, solved.curtailed
+        stops |= dict(zip(free.tolist(), solved.stops, strict=True))
+    return [replace(found, p_mw=p_mw, curtailed=curtailed, stops=[stops[bus] for bus in range(count)])]
+
+
+def _warn_of_blocked(start: Start, labels: pd.Index, tolerate: bool) -> None:
+    if start.blocked:
+        stop = next(iter(start.blocked.values())).stops[0]
+        assert stop is not None
+        cure = "A limit of this kind cannot be tolerated" if tolerate else TOLERATE
+        warn(
+            f"bus {listed(labels[sorted(start.blocked)])}: the capacity is 0, since a limit is broken without any new "
+            f"connection. {stop.element} {stop.label} has {stop.limit} = {stop.bound:.6g}, and is at "
+            f"{stop.value:.6g}. {cure}"
+        )
 
 
 def _has_no_voltage_limit(grid: Grid) -> bool:
@@ -124,7 +214,7 @@ def _as_unlimited(table: pd.DataFrame) -> pd.DataFrame:
             f"the net has no bus voltage limits, so a capacity that no other limit stops is inf. The voltages give "
             f"way long before: {ends}. Set voltage limits, as add_limits(net) does"
         )
-        table.loc[unstopped, table.columns.drop("p_mw")] = None
+        table.loc[unstopped, table.columns.drop(["p_mw", "curtailed_mwh"], errors="ignore")] = None
         table.loc[unstopped, ["p_mw", "limit"]] = np.inf, NO_LIMIT
     return table
 

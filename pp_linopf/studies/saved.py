@@ -5,6 +5,7 @@ from typing import Any
 from pp_linopf.results.archive.loading import load
 from pp_linopf.results.result import Result
 from pp_linopf.studies.capability import CapabilityAreas, CapabilityResult
+from pp_linopf.studies.curtailment import CurtailmentResult
 from pp_linopf.studies.envelopes import EnvelopeResult
 from pp_linopf.studies.hosting import HostingResult
 from pp_linopf.studies.multiperiod import MultiperiodResult
@@ -16,8 +17,8 @@ from pp_linopf.studies.sizing import SizingResult
 from pp_linopf.writing import PathLike, as_path
 
 _CLASSES: tuple[type, ...] = (
-    Result, CapabilityAreas, CapabilityResult, EnvelopeResult, HostingResult, MultiperiodResult, ReconfigurationResult,
-    SeriesResult, SetpointResult, SitingResult, SizingResult,
+    Result, CapabilityAreas, CapabilityResult, CurtailmentResult, EnvelopeResult, HostingResult, MultiperiodResult,
+    ReconfigurationResult, SeriesResult, SetpointResult, SitingResult, SizingResult,
 )  # fmt: skip
 
 

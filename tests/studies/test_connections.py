@@ -36,7 +36,7 @@ def test_capacity_holds_and_a_little_more_does_not(name, kind, sign):
     before, buses = copy.deepcopy(net), net.load.bus.unique()[::12]
     result = lo.run_hosting_capacity(net, buses, kind)
     assert_unchanged(net, before)
-    assert list(result.capacity.columns) == ["p_mw", "element", "index", "limit"]
+    assert list(result.capacity.columns[:4]) == ["p_mw", "element", "index", "limit"]
     probe = Probe(net, buses)
     for bus, row in result.capacity.iterrows():
         p_mw = sign * row.p_mw * (buses == bus)
@@ -96,7 +96,8 @@ def test_storage_helps_only_with_the_energy_that_it_has():
 def test_broken_net_gives_zero_and_the_limit():
     net = cases.get("case33bw")
     net.bus["min_vm_pu"] = 0.92
-    capacity = lo.run_hosting_capacity(net, [5, 30]).capacity
+    with pytest.warns(lo.LinopfWarning, match="bus 5, 30: the capacity is 0.*bus 18 has min_vm_pu.*'tolerate'"):
+        capacity = lo.run_hosting_capacity(net, [5, 30]).capacity
     assert capacity.to_numpy().tolist() == [[0.0, "bus", 18, "min_vm_pu"]] * 2
 
 

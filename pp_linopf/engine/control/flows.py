@@ -47,7 +47,7 @@ def quick_operated_flows(grid: Grid, backend: Backend) -> PowerFlows:
     return flows_at(grid, settle_as_started(grid, flow), flow)
 
 
-def settle_horizon(grid: Grid, backend: Backend, tick: Callable[[int], object] = int) -> Rest:
+def settle_horizon(grid: Grid, backend: Backend, tick: Callable[[int], object] = int, flow: Flow | None = None) -> Rest:
     """Block by block. If time runs out, the result has fewer steps than the grid."""
     controllers = grid.controllers
     assert controllers is not None
@@ -58,7 +58,7 @@ def settle_horizon(grid: Grid, backend: Backend, tick: Callable[[int], object] =
         if parts and backend.out_of_time:
             break
         block = started_from(grid.window(slice(first, first + length)), start, chained=True)
-        parts.append(rest := settle_as_started(block, exact_flow(backend)))
+        parts.append(rest := settle_as_started(block, flow or exact_flow(backend)))
         start = np.where(rest.status[-1] == AT_REST, rest.outputs[-1:], rest.before[-1:])
         tick(block.steps)
     return Rest.joined(parts)

@@ -8,11 +8,13 @@ import itertools
 
 import numpy as np
 
+from pp_linopf.algorithms.envelopes.worst_points import powers_at
 from pp_linopf.algorithms.first_break import Operated, Paths, first_breaks
 from pp_linopf.arrays import Array
 
 _MOST_WAYS = 300
 _MOST_ROUNDS = 30
+_STRIDE = 1 / 6
 
 _INSIDE = 1 - 1e-4
 """The corners lie on the limits, which must not count as breaking them."""
@@ -22,18 +24,14 @@ _LEAST_SHRINKING = 0.01
 twice as much every other round."""
 
 
-def powers_at(patterns: Array, widths: Array) -> Array:
-    """A pattern gives each bus's place in its envelope, from -1 (full import) to 1 (full export)."""
-    return np.maximum(patterns, 0.0) * widths[0] + np.minimum(patterns, 0.0) * widths[1]
-
-
 def safe_across_moves(operated: Operated, corners: Array, widths: Array) -> Array | None:
     """None if no safe widths were found, in the time or in the rounds that there are."""
     starts, ends = _ways(corners)
     for number in range(_MOST_ROUNDS):
         origin, end = (powers_at(patterns, widths * _INSIDE) for patterns in (starts, ends))
         whole = np.ones(len(origin))
-        high = first_breaks(operated, Paths(origin=origin, direction=end - origin, first_guess=whole, reach=whole))[1]
+        paths = Paths(origin=origin, direction=end - origin, first_guess=_STRIDE * whole, reach=whole, stride=_STRIDE)
+        high = first_breaks(operated, paths)[1]
         if np.isnan(high).any():
             return None
         if not (broken := np.isfinite(high)).any():

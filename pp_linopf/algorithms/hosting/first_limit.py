@@ -8,13 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import REACH, Connections, assumed_limits
+from pp_linopf.algorithms.connections import REACH, Connections
 from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.builder import MonitoredLimit
-from pp_linopf.engine.control.flows import quick_operated_flows
-from pp_linopf.engine.flow_limits import flow_limits
+from pp_linopf.engine.flow_limits import flow_limits, worst_excess
 from pp_linopf.engine.power_flows import PowerFlows
-from pp_linopf.engine.violations import LimitState, measured, states_beyond
+from pp_linopf.engine.violations import LimitState, measured
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
@@ -29,7 +27,7 @@ _GROWTH = 6.0
 """With no limit in sight, the power rises by this factor."""
 
 _MOST_ROUNDS = 40
-_STEPS_AT_ONCE = 4096
+STEPS_AT_ONCE = 4096
 """Bounds the memory of a check over a long horizon."""
 
 
@@ -45,44 +43,14 @@ class FirstLimits:
     points: OperatingPoints
 
 
-def worst_states(
-    connections: Connections, p_mw: Array, steps: Array, beyond: float, backend: Backend
-) -> list[LimitState] | None:
-    """Broken limits, the worst of all first. None if some step has no power flow."""
-    found: list[LimitState] = []
-    for first in range(0, len(steps), _STEPS_AT_ONCE):
-        part = steps[first : first + _STEPS_AT_ONCE]
-        grid = connections.fixed(part, p_mw[None])
-        flows = quick_operated_flows(grid, backend)
-        if not flows.solved.all():
-            return None
-        limits = flow_limits(grid)
-        excess = [((value - bound) / unit).max(axis=1) for _, value, bound, unit in measured(limits, flows.points)]
-        worst = np.max([np.full(len(part), -np.inf), *excess], axis=0)
-        if worst.max() > beyond:
-            step = part[[worst.argmax()]]
-            states = states_beyond(
-                flow_limits(connections.fixed(step, p_mw[None])), row_of(flows, worst.argmax()), 1, beyond
-            )
-            found += [state._replace(step=int(step[0])) for state in states]
-    return sorted(found, key=lambda state: -state.excess)
-
-
-def row_of(flows: PowerFlows, row: int) -> OperatingPoints:
-    return flows.points.rows(slice(row, row + 1))
-
-
-def limits_with_assumed(connections: Connections, grid: Grid) -> list[MonitoredLimit]:
-    """The same list for any of the steps."""
-    assumed = assumed_limits(grid, lambda points: points["vm"][:, grid.buses.node])
-    return flow_limits(grid, like=connections.grid) + assumed
-
-
-def excesses(connections: Connections, grid: Grid, flows: PowerFlows) -> Array:
-    """Power flows x limits. A limit that is off is a whole range away."""
-    limits = limits_with_assumed(connections, grid)
-    excess = np.hstack([(value - bound) / unit for _, value, bound, unit in measured(limits, flows.points)])
-    return np.where(excess == -np.inf, -1.0, excess)
+def worst_excesses(connections: Connections, size: Array, steps: Array, backend: Backend) -> Array:
+    """At each step, under one row of sizes. It is infinite where there is no power flow."""
+    parts = [np.empty(0)]
+    for first in range(0, len(steps), STEPS_AT_ONCE):
+        grid = connections.fixed(steps[first : first + STEPS_AT_ONCE], np.atleast_2d(size))
+        flows = connections.flows(grid, backend)
+        parts.append(np.where(flows.solved, worst_excess(flow_limits(grid), flows.points), np.inf))
+    return np.concatenate(parts)
 
 
 def first_limits(connections: Connections, buses: Array, steps: Array, backend: Backend) -> FirstLimits:
@@ -102,23 +70,21 @@ class _Trials:
         self.estimate = connections.estimate[buses]
         self.low, self.high = np.zeros(len(buses)), np.full(len(buses), np.inf)
         self.last, self.next = self.low.copy(), self.estimate / 2
-        idle = excesses(connections, *self._flows(self.every, self.low))
+        idle = connections.excesses(*self._flows(self.every, self.low))
         self.tolerated = np.maximum(idle, 0.0)
         """A limit that holds only within rounding, such as that of a held voltage, counts from where it stands."""
         self.excess, self.slope = idle - self.tolerated, np.zeros(idle.shape)
         self.found, self.open = np.full(len(buses), np.nan), np.ones(len(buses), bool)
 
     def _flows(self, trials: Array, p_mw: Array) -> tuple[Grid, PowerFlows]:
-        powers = np.zeros((len(trials), len(self.connections.buses)))
-        powers[np.arange(len(trials)), self.buses[trials]] = p_mw
-        grid = self.connections.fixed(self.steps[trials], powers)
-        return grid, quick_operated_flows(grid, self.backend)
+        grid = self.connections.fixed(self.steps[trials], self.connections.alone(self.buses[trials], p_mw))
+        return grid, self.connections.flows(grid, self.backend)
 
     def probe(self) -> None:
         trials = np.flatnonzero(self.open)
         power = self.next[trials]
         grid, flows = self._flows(trials, power)
-        excess = excesses(self.connections, grid, flows) - self.tolerated[trials]
+        excess = self.connections.excesses(grid, flows) - self.tolerated[trials]
         holds = flows.solved & (excess.max(axis=1) <= _REACHED)
         self.low[trials[holds]], self.high[trials[~holds]] = power[holds], power[~holds]
 
@@ -151,12 +117,12 @@ class _Trials:
     def conclude(self) -> FirstLimits:
         finite = np.isfinite(self.found)
         grid, flows = self._flows(self.every, np.where(finite, self.found, 0.0))
-        excess = excesses(self.connections, grid, flows) - self.tolerated
+        excess = self.connections.excesses(grid, flows) - self.tolerated
         near = self._rising(self.every) & (excess > -_AS_GOOD_AS_REACHED)
         named = np.where(near, self.slope, -np.inf).argmax(axis=1)
         p_mw = np.where(finite & ~near.any(axis=1), np.nan, self.found)
         stops: list[LimitState | None] = [None] * len(p_mw)
-        for monitor, value, bound, unit in measured(limits_with_assumed(self.connections, grid), flows.points):
+        for monitor, value, bound, unit in measured(self.connections.limits(grid), flows.points):
             elements = spread(monitor.element, monitor.labels.shape, object)
             for trial in np.flatnonzero(np.isfinite(p_mw) & (named >= 0) & (named < len(elements))):
                 at = trial, named[trial]

@@ -1,71 +1,61 @@
-"""The widest envelopes of one step, found by adding the corners that break a limit until none does."""
+"""The widest envelopes of one step as an optimisation, with a copy of the grid for each point that is watched.
+
+This serves what power flows and their slopes do not: controllers, other models and solvers, and users' constraints.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pp_linopf.algorithms.connections import REACH, Connections, binding
-from pp_linopf.algorithms.envelope_moves import powers_at, safe_across_moves
+from pp_linopf.algorithms.envelopes.moves import safe_across_moves
+from pp_linopf.algorithms.envelopes.worst_points import BROKEN, NoPowerFlow, WorstPoints, powers_at
 from pp_linopf.algorithms.first_break import Operated
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.engine import power_flows
-from pp_linopf.engine.control.flows import quick_operated_flows
 from pp_linopf.engine.control.regimes import Replay, in_regime
 from pp_linopf.engine.control.search import build_as_operated, solve_as_operated
-from pp_linopf.engine.flow_limits import flow_limits
+from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error
-from pp_linopf.engine.violations import measured
-from pp_linopf.errors import listed, warn
+from pp_linopf.engine.solving import Optimum, optimum_or_error, solve
+from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 _MOST_ROUNDS = 20
-"""Each round adds the corners that break a limit. This many end a search that keeps finding more."""
+"""Each round adds points that break a limit. This many end a search that keeps finding more."""
 
-_SUSPECTS, _ADDED = 16, 4
-_BROKEN = 2e-5
-"""An excess of this share of a limit's typical range is more than the solver's noise."""
+_ADDED = 4
+_COPIES_AT_ONCE = 16
 
 _UNFINISHED = "the search for points inside the envelopes that break a limit did not end: they are not guaranteed"
 
 
-def at_setpoints(grid: Grid) -> Grid:
-    movable = [name for name, units in grid.units.items() if units.controllable.any()]
-    movable += list(dict.fromkeys([*grid.taps.element, *grid.banks.element]))
-    if movable:
-        warn(
-            f"envelopes must hold with no one at the controls, so {listed(movable)} stay at their set points "
-            "although controllable. Set controllable to False to silence this"
-        )
-    units = {
-        name: replace(
-            part,
-            controllable=part.controllable & False,
-            s_max=np.where(part.regulates, part.s_max, np.inf),
-            cos_phi_min=part.cos_phi_min * part.regulates,
-            curves=tuple(curve for curve in part.curves if part.regulates[curve.unit]),
-        )
-        for name, part in grid.units.items()
-    }
-    return replace(grid.with_positions_held(), units=units)
+def flows_of_model(spec: ProblemSpec, backend: Backend, connections: Connections, grid: Grid) -> PowerFlows:
+    """Exact power flows, or else the model's own."""
+    spec = replace(spec, extra_constraints=None)
+    if spec.model.solves_steps_together and power_flows.can_stand_in(grid, spec, backend.with_defaults()):
+        flows = connections.flows(grid, backend.with_defaults())
+        if flows.solved.all():
+            return flows
+    if grid.controllers is not None:
+        grid = in_regime(grid, Replay.of(grid, None, backend).regime(banded=False))
+    spec = replace(spec, extend=lambda problem: problem.program.lift_limits())
+    parts = [grid.window(slice(first, first + _COPIES_AT_ONCE)) for first in range(0, grid.steps, _COPIES_AT_ONCE)]
+    try:
+        with collecting_warnings():
+            points = OperatingPoints.stacked([solve(part, spec, backend).points for part in parts])
+    except (Infeasible, SolverFailed):
+        return PowerFlows.unsolved(grid)
+    return PowerFlows(power_flows.completed(grid, points), np.ones(grid.steps, bool))
 
 
-def widest_envelopes(
-    shared: tuple[Connections, ProblemSpec, str], step: int, backend: Backend
-) -> tuple[Array, Optimum]:
-    connections, spec, fairness = shared
-    return _Envelope(connections, spec, step, backend).widest(fairness)
+class ByProgram:
+    """The widths are optimised over a few patterns, starting with the two corners where all do the same.
 
-
-class _Envelope:
-    """One step. A pattern gives each bus's place in its envelope, from -1 (full import) to 1 (full export).
-
-    Widths are export and import by bus. They are optimised over a few patterns, starting with the two corners where
-    all do the same; any other that then breaks a limit is added.
+    Any other that then breaks a limit is added.
     """
 
     def __init__(self, connections: Connections, spec: ProblemSpec, step: int, backend: Backend) -> None:
@@ -83,7 +73,9 @@ class _Envelope:
         for _ in range(_MOST_ROUNDS):
             if fairness != "equal":
                 widths, optimum = self._solve(fairness, widths)
-            if not len(broken := self._broken_patterns(widths)):
+            if (broken := self._broken_patterns(widths)) is None:
+                optimum = replace(optimum, warnings=(_UNFINISHED,) * bool(self.finite.any()))
+            if broken is None or not len(broken):
                 break
             self.patterns = np.vstack((self.patterns, broken))
             widths, optimum = self._solve("equal", widths)
@@ -155,57 +147,13 @@ class _Envelope:
             )  # fmt: skip
             program.minimise(utility, -weight)
 
-    def _power_flows(self, grid: Grid) -> tuple[list[MonitoredLimit], Any]:
-        """The limits, and what they are measured on: exact power flows, or else the model's own."""
-        spec = replace(self.spec, extra_constraints=None)
-        if power_flows.can_stand_in(grid, spec, self.backend):
-            flows = quick_operated_flows(grid, self.backend)
-            if flows.solved.all():
-                return flow_limits(grid), flows.points
-        if grid.controllers is not None:
-            grid = in_regime(grid, Replay.of(grid, None, self.backend).regime(banded=False))
-        spec = replace(spec, extend=lambda problem: problem.program.lift_limits())
-        problem, solution = build_and_solve(grid, spec, self.backend)
-        optimum_or_error(problem, solution, self.backend)
-        return problem.builder.monitored, solution.x
-
-    def _excesses(self, p_mw: Array) -> tuple[Array, Array]:
-        """For each row of powers, by how much each limit is broken; and each limit's distance from its mirror image."""
-        excesses, mirrors = [np.empty((len(p_mw), 0))], [np.empty(0)]
-        for monitor, value, bound, unit in measured(*self._power_flows(self._grid(p_mw))):
-            on = np.isfinite(bound[0])
-            excesses.append(((value - bound) / unit)[:, on])
-            two_sided = isinstance(monitor.limit, str) and monitor.limit in (
-                "max_loading_percent",
-                "max_angle_degree",
-                "max_s_mva",
-            )
-            mirrors.append((2 * bound[0] / unit[0] + (0.0 if two_sided else np.inf))[on])
-        return np.hstack(excesses), np.concatenate(mirrors)
-
-    def _broken_patterns(self, widths: Array) -> Array:
-        """From both corners and the centre, each limit's sensitivities point to the corner that is worst for it.
-
-        The likeliest of those, and the points half-way to them, are tried by power flow.
-        """
-        bases = np.array([[1.0], [0.0], [-1.0]]) * np.ones(self.count)
-        nudge = 1e-4 * self.connections.estimate
-        nudged = powers_at(bases, widths)[:, None] + np.vstack((np.zeros(self.count), np.diag(nudge)))
-        excess, mirror = self._excesses(nudged.reshape(-1, self.count))
-        excess = excess.reshape(3, self.count + 1, -1)
-        slopes = ((excess[:, 1:] - excess[:, :1]) / nudge[:, None]).transpose(0, 2, 1)
-        slopes = np.where(np.abs(slopes) * widths.sum(axis=0) > 0.1 * _BROKEN, slopes, 0.0)
-        suspects, likely = [], []
-        for way in (1.0, -1.0):
-            corner = np.where(slopes == 0, bases[:, None], way * np.sign(slopes))
-            linear = excess[:, 0] + (slopes * (powers_at(corner, widths) - nudged[:, :1])).sum(axis=-1)
-            suspects.append(np.stack((corner, (corner + bases[:, None]) / 2), axis=2).reshape(-1, 2, self.count))
-            likely.append((linear if way > 0 else -linear - mirror).ravel())
-        pairs, score = np.concatenate(suspects), np.concatenate(likely)
-        order = np.argsort(-score, kind="stable")[: np.count_nonzero(score > -0.2)]
-        first = np.sort(np.unique(pairs[order, 0], axis=0, return_index=True)[1])
-        tried = np.unique(pairs[order[first[:_SUSPECTS]]].reshape(-1, self.count), axis=0)
-        if not len(tried):
-            return tried
-        worst = self._excesses(powers_at(tried, widths))[0].max(axis=1)
-        return tried[np.argsort(-worst)[: min(_ADDED, int(np.count_nonzero(worst > _BROKEN)))]]
+    def _broken_patterns(self, widths: Array) -> Array | None:
+        """None if that cannot be told."""
+        at_step = replace(self.connections, grid=self.connections.grid.window(np.array([self.step])))
+        search = WorstPoints(at_step, partial(flows_of_model, self.spec, self.backend, at_step), self.backend)
+        try:
+            search.idle()
+            cases = search.suspects(widths, 2 * BROKEN).unlike(widths, _ADDED)
+        except NoPowerFlow:
+            return None
+        return None if self.backend.out_of_time else np.unique(cases.patterns, axis=0)

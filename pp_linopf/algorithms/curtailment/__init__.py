@@ -1,0 +1,1 @@
+"""Curtailing generation, step by step, where it breaks a limit."""

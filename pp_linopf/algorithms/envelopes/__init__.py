@@ -1,0 +1,1 @@
+"""Export and import limits within which connections may do as they like."""

@@ -1,0 +1,1 @@
+"""The largest new connection that some buses can take."""

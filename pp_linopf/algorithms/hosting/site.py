@@ -1,0 +1,170 @@
+"""A grid with its connections and its rules, and whether it holds under given sizes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.algorithms.connections import COLLAPSE, Connections
+from pp_linopf.algorithms.first_break import UNSETTLED, Operated
+from pp_linopf.algorithms.hosting.capacity import BROKEN, Capacity
+from pp_linopf.algorithms.hosting.first_limit import worst_excesses
+from pp_linopf.arrays import Array
+from pp_linopf.engine.batches import step_groups
+from pp_linopf.engine.control.search import build_as_operated
+from pp_linopf.engine.flow_limits import flow_limits
+from pp_linopf.engine.other_limits import lifted_at, widened
+from pp_linopf.engine.power_flows import as_optimised, can_stand_in, completed
+from pp_linopf.engine.problem import Problem, ProblemSpec
+from pp_linopf.engine.solving import Optimum, optimum_or_error
+from pp_linopf.engine.violations import LimitState, limit_states, states_beyond
+from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+
+_MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
+"""As shares of a limit's range: how much worse one that is tolerated may get. A solver needs an interior."""
+
+_FEW_STEPS = 4
+"""Beyond this many, those that hold at the set points are told by power flows, and spared their optimisation."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """`held` is the grid on which the voltage change is limited, if it is."""
+
+    connections: Connections
+    spec: ProblemSpec
+    held: Connections | None = None
+
+    def spec_with(self, **changes: Any) -> ProblemSpec:
+        batteries = self.connections.grid.batteries
+        return replace(self.spec, final_energy=None if batteries is None else batteries.e_start, **changes)
+
+    def on(self, grid: Grid) -> "Site":
+        connections = replace(self.connections, grid=grid)
+        vars(connections)["estimate"] = self.connections.estimate
+        return replace(self, connections=connections)
+
+    def limited_at(self, nodes: Array) -> "Site":
+        return self.on(lifted_at(self.connections.grid, ~nodes))
+
+    def by_power_flows(self, backend: Backend, size: Array | None = None) -> bool:
+        """Power flows find the rest of one plant that follows its voltage, and a program that of several."""
+        several = size is not None and self.connections.plant.follows_voltage and np.count_nonzero(size) > 1
+        return not several and can_stand_in(self.connections.grid, self.spec, backend)
+
+    @property
+    def steps_are_tied(self) -> bool:
+        return self.connections.grid.batteries is not None or self.connections.grid.has_memory
+
+    def likely_steps(self) -> Array:
+        """Those of the least and the most demand, and where the plant adds most to either.
+
+        Storage ties all steps together, and so do controllers' taps.
+        """
+        grid, plant = self.connections.grid, self.connections.plant
+        if self.steps_are_tied:
+            return np.arange(grid.steps)
+        demand = grid.given_demand().real.sum(axis=1)
+        if plant.shape is None and not plant.allowance:
+            return np.unique([demand.argmin(), demand.argmax()])
+        shape = plant.shape_at(np.arange(grid.steps))[:, 0] * np.ones(grid.steps)
+        stress = -grid.units[self.connections.table].sign * (demand - demand.mean()) / (np.ptp(demand) + 1e-12)
+        order = np.argsort(-shape * (2 + stress), kind="stable")
+        # With less energy than this among them, the allowance would cover these steps at any size.
+        enough = np.searchsorted(np.cumsum(shape[order]), min(2 * plant.allowance, 1.0) * shape.sum()) + 1
+        return np.union1d(order[:enough], [shape.argmax()])
+
+    def check(self, size: Array, backend: Backend, steps: Array | None = None) -> tuple[list[LimitState], Capacity]:
+        """The limits that given sizes break, the worst first, and the operating point at the worst step."""
+        steps = np.arange(self.connections.grid.steps) if steps is None else steps
+        if self.by_power_flows(backend, size) and (checked := self._check_by_flows(size, steps, backend)):
+            return checked
+        broken: list[LimitState] = []
+        worst = None
+        for part, problem, x in self._least_violations(size, steps, backend):
+            found = [row._replace(step=int(part[row.step or 0])) for row in limit_states(problem, x, BROKEN)]
+            if worst is None or (found and (not broken or found[0].excess > broken[0].excess)):
+                step = found[0].step or 0 if found else int(part[0])
+                worst = _at(step, problem.points(x, None).rows(np.flatnonzero(part == step)))
+            broken = sorted(broken + found, key=lambda row: -row.excess)
+        assert worst is not None
+        return broken, worst
+
+    def _check_by_flows(self, size: Array, steps: Array, backend: Backend) -> tuple[list[LimitState], Capacity] | None:
+        """None where a power flow is missing, which the optimisation explains."""
+        connections = self.connections
+        if connections.grid.has_memory:
+            every = np.arange(connections.grid.steps)
+            (found,), points = Operated(connections, every, backend).worst_states(size[None], BROKEN)
+            if not size.any() and found and found[0].limit in (COLLAPSE, UNSETTLED):
+                return None
+            step = found[0].step or 0 if found else int(steps[0])
+            return found, _at(step, points.rows(np.array([step])))
+        worst = worst_excesses(connections, size, steps, backend)
+        if np.isposinf(worst).any():
+            return None
+        step = int(steps[worst.argmax() if worst.max() > BROKEN else 0])
+        grid = connections.fixed(np.array([step]), size[None])
+        points = connections.flows(grid, backend).points
+        return [row._replace(step=step) for row in states_beyond(flow_limits(grid), points, 1, BROKEN)], _at(
+            step, points
+        )
+
+    def broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
+        """The worst first."""
+        if self.by_power_flows(backend, size):
+            worst = worst_excesses(self.connections, size, steps, backend)
+            return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > BROKEN)]]
+        return np.array(list(dict.fromkeys(row.step for row in self.check(size, backend, steps)[0])), np.intp)
+
+    def _least_violations(self, size: Array, steps: Array, backend: Backend) -> Iterator[tuple[Array, Problem, Array]]:
+        """For some groups of steps. Those that are left out hold, and at least one is not."""
+        connections, parts = self.connections, [steps]
+        if not self.steps_are_tied:
+            at_rest = self.on(connections.grid.at_set_points())
+            if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend, size) and self._set_points_are_allowed():
+                holds = worst_excesses(at_rest.connections, size, steps, backend) <= BROKEN
+                steps = steps[:1] if holds.all() else steps[~holds]
+            parts = [steps[part] for part in step_groups(replace(connections.grid, steps=len(steps)), self.spec)]
+        spec = self.spec_with(weights={"losses": 1.0})
+        if connections.plant.follows_voltage:
+            spec = replace(spec, extend=partial(connections.obey, size))
+        for part in parts:
+            problem, solution = build_as_operated(connections.at(part, size), spec, backend)
+            if solution.x is None:
+                optimum_or_error(problem, solution, backend)
+            assert solution.x is not None
+            yield part, problem, solution.x
+
+    def _set_points_are_allowed(self) -> bool:
+        """Power flows do not watch the ratings of units, nor whether a position is within its range."""
+        grid = self.connections.grid
+        rated = any(
+            (units.controllable & (np.isfinite(units.s_max) | (units.cos_phi_min > 0))).any() or units.curves
+            for units in grid.units.values()
+        )
+        outside = any(((own.position < own.low) | (own.position > own.high)).any() for own in (grid.taps, grid.banks))
+        return not (rated or outside)
+
+    def tolerating(self, backend: Backend) -> "Site":
+        """Each limit that is broken without the connections is moved to where it stands, after all that can help."""
+        connections, none = self.connections, np.zeros(len(self.connections.buses))
+        grid, every = connections.grid, np.arange(connections.grid.steps)
+        if self.by_power_flows(backend):
+            flows = connections.flows(connections.fixed(every, none[None]), backend)
+            if flows.solved.all():
+                return self.on(widened(grid, every, flows.points, _MARGIN_OF_FLOWS))
+        solved = [(part, problem.points(x, None)) for part, problem, x in self._least_violations(none, every, backend)]
+        steps, points = (
+            np.concatenate([part for part, _ in solved]),
+            OperatingPoints.stacked([own for _, own in solved]),
+        )
+        return self.on(widened(grid, steps, completed(grid, points), _MARGIN_OF_PROGRAMS))
+
+
+def _at(step: int, point: OperatingPoints) -> Capacity:
+    return Capacity(p_mw=np.empty(0), stops=[], step=step, optimum=Optimum(points=as_optimised(point)))

@@ -1,0 +1,92 @@
+"""A question about new connections, from the net to its grid, and from operating points back to tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.algorithms.connections import Connections
+from pp_linopf.arrays import Array
+from pp_linopf.engine.control.flows import started_from
+from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.grid.plant import Plant
+from pp_linopf.reading.additions import Additions, supplied_buses
+from pp_linopf.reading.freedom import warn_of_missing_limits
+from pp_linopf.reading.network import OpenRanges, read_net
+from pp_linopf.reading.profiles import Horizon, read_horizon
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.record import ResultTables
+
+BROKEN_LIMITS = ("stop", "tolerate")
+TOLERATE = "broken_limits='tolerate' lets a limit that is already broken stay so, but not get worse"
+
+_VOLTAGE_LIMITS = {"generation": ("max_vm_pu",), "load": ("min_vm_pu",), "envelope": ("min_vm_pu", "max_vm_pu")}
+
+
+def horizon_of(net: pandapowerNet, profiles: Any, steps: pd.Index | None = None) -> Horizon:
+    """Without profiles, the net stays as it is, for one step or for `steps`."""
+    return (
+        Horizon(pd.RangeIndex(1) if steps is None else steps, {}) if profiles is None else read_horizon(net, profiles)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """A net, its profiles, and the buses that are asked about."""
+
+    net: pandapowerNet
+    horizon: Horizon
+    connections: Connections
+
+    @staticmethod
+    def read(
+        net: pandapowerNet, buses: Sequence[Any] | None, kind: str, horizon: Horizon, step_h: float | None, plant: Plant
+    ) -> "Request":
+        """`kind` is "generation" or "load", with the controls in use, or "envelope", with everything at rest."""
+        table, at_rest = "load" if kind == "load" else "sgen", kind == "envelope"
+        open_ranges: OpenRanges = "unused" if at_rest else "held"
+        steps = len(horizon.steps)
+        base = read_net(net, open_ranges=open_ranges, overlay=horizon.overlay, steps=steps, can_follow=True)
+        storage = base.grid.units.get("storage")
+        stores = (
+            not at_rest
+            and (bool(horizon.overlay) or steps > 1)
+            and storage is not None
+            and bool(storage.controllable.any())
+        )
+        hours = horizon.hours(step_h) if stores or step_h is not None or (plant.allowance and steps > 1) else None
+        labels = supplied_buses(base, base.grid.buses.labels if buses is None else buses)
+        check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")
+        warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
+        new = Additions(net, horizon.overlay)
+        new.add(table, labels, {"controllable": False})
+        grid = read_net(
+            new.net,
+            open_ranges=open_ranges,
+            overlay=new.overlay,
+            steps=steps,
+            step_h=hours if stores else None,
+            quiet=True,
+            can_follow=True,
+        ).grid
+        if not at_rest and grid.has_memory:
+            grid = started_from(grid, chained=True)
+        grid = replace(grid.without_shedding(), step_h=hours or 1.0)
+        return Request(net=net, horizon=horizon, connections=Connections(grid, table, labels, plant))
+
+    def tabulate(self, points: OperatingPoints, steps: Array, index: pd.Index) -> ResultTables:
+        """Each point is at one of the steps, with the connections as fixed units."""
+        table, buses = self.connections.table, self.connections.buses
+        new = Additions(self.net, {key: values[steps] for key, values in self.horizon.overlay.items()})
+        power = np.nan_to_num(points[table][:, -len(buses) :])
+        q_mvar = power.imag if self.connections.plant.has_q else None
+        new.add(table, buses, {"name": "new connection", "controllable": False}, power.real, q_mvar)
+        reading = read_net(new.net, open_ranges="unused", overlay=new.overlay, steps=len(steps), quiet=True)
+        grid = self.connections.grid
+        reading = replace(
+            reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers)
+        )
+        return replace(tabulate(reading, points, index), added=new.rows)

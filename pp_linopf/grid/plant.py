@@ -1,0 +1,46 @@
+"""A plant that asks to be connected: its output over time, its reactive power, and what may be curtailed of it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.controllers.inverters import QModel
+
+_LEAST_SIZE_MW = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plant:
+    """`shape` is its output for each MW of its size, at each step. By default that is 1, with no reactive power.
+
+    The `q_model` works in per unit of the size, with its `factor`. `allowance` is the share of the energy that may be
+    curtailed.
+    """
+
+    shape: Array | None = None
+    q_model: QModel = field(default_factory=lambda: QModel("of_p"))
+    factor: float = 0.0
+    allowance: float = 0.0
+
+    def shape_at(self, steps: Array) -> Array:
+        """A column, or a single 1."""
+        return np.ones((1, 1)) if self.shape is None else self.shape[steps, None]
+
+    @property
+    def has_q(self) -> bool:
+        return self.q_model.kind not in ("of_p", "fixed") or self.factor != 0
+
+    @property
+    def follows_voltage(self) -> bool:
+        return self.q_model.kind.endswith("_of_v")
+
+    @property
+    def keeps_power_factor(self) -> bool:
+        """Then its size does not matter to the grid, but only its output."""
+        return self.q_model.kind == "of_p" or not self.has_q
+
+    def q_mvar(self, vm: Array, p_mw: Array, size: Array) -> Array:
+        """What it feeds in, so negative absorbs."""
+        p = p_mw / np.maximum(size, _LEAST_SIZE_MW)
+        return size * self.q_model(vm * np.ones(p.shape), p, 0 * p, np.array(self.factor))
