@@ -1,5 +1,6 @@
 """The code in the README, the docs and the tutorials runs."""
 
+import doctest
 import inspect
 import re
 import sys
@@ -45,3 +46,10 @@ def test_reference_has_every_public_name_with_its_positional_arguments():
             parameters = inspect.signature(getattr(lo, name)).parameters.values()
             positional = [p.replace(annotation=p.empty) for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
             assert str(inspect.Signature(positional)).replace("'", '"') == shown, name
+
+
+@pytest.mark.parametrize("name", [name for name in lo.__all__ if ">>>" in (getattr(lo, name).__doc__ or "")])
+def test_example_in_the_help(name):
+    example = doctest.DocTestParser().get_doctest(getattr(lo, name).__doc__, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed

@@ -13,7 +13,7 @@ from pp_linopf.engine.control.flows import flows_at
 from pp_linopf.engine.control.loop import Flow
 from pp_linopf.engine.control.over_time import settle_as_started
 from pp_linopf.engine.flow_limits import FlowLimit, excesses, flow_limits, voltage_limits
-from pp_linopf.engine.power_flows import PowerFlows, quick_flows
+from pp_linopf.engine.power_flows import PowerFlows, sure_flows
 from pp_linopf.engine.problem import Problem
 from pp_linopf.engine.violations import LimitState, limit_states
 from pp_linopf.grid.controllers.meters import VM_WINDOW
@@ -89,9 +89,15 @@ class Connections:
         q_mvar = plant.q_mvar(np.ones(1), p_mw, size) * grid.units[self.table].sign
         return self.with_units(grid, p=p_mw, q=q_mvar, p_max=size)
 
-    def at(self, steps: Array, size: Array, free: Any = False) -> Grid:
-        """For programs, which must call `obey`: with fixed sizes, or where `free` starting there."""
+    def at(self, steps: Array, size: Array, free: Any = False, backend: Backend | None = None) -> Grid:
+        """For programs, which must call `obey`: with fixed sizes, or where `free` starting there.
+
+        With a `backend`, plants that follow their voltage start on their curves.
+        """
         grid, size = self.fixed(steps, np.atleast_2d(size)), np.atleast_2d(size)
+        if backend is not None and self.plant.follows_voltage:
+            start = self.flows(grid.at_set_points(), backend.with_defaults()).points[self.table][:, -len(self.buses) :]
+            grid = self.with_units(grid, q=np.nan_to_num(start.imag))
         p_mw, q_range = size * self.plant.shape_at(steps), np.inf if self.plant.has_q else 0.0
         return self.with_units(
             grid,
@@ -123,8 +129,12 @@ class Connections:
 
     def flow(self, backend: Backend) -> Flow:
         """Power flows of a grid that `fixed` has made."""
-        plain = partial(quick_flows, backend=backend)
+        plain = partial(sure_flows, backend=backend)
         return partial(self._on_curve, plain) if self.plant.follows_voltage else plain
+
+    def replayed(self, size: Array, backend: Backend, grid: Grid) -> tuple[Grid, Flow]:
+        """A program's dispatch, for the controllers to act on while the plants follow their curves."""
+        return self.with_units(grid, p_max=np.atleast_2d(size)), self.flow(backend.with_defaults())
 
     def flows(self, grid: Grid, backend: Backend) -> PowerFlows:
         """The same, with the controllers at rest."""
@@ -132,12 +142,14 @@ class Connections:
         return flow(grid) if grid.controllers is None else flows_at(grid, settle_as_started(grid, flow), flow)
 
     def _on_curve(self, flow: Flow, grid: Grid) -> PowerFlows:
-        """An inverter is much faster than a tap, so every power flow has it on its curve. One may have a size a row.
+        """An inverter is much faster than a tap, so every power flow has it on its curve.
 
-        Its Q is found by the secant method, within the bracket that the rounds so far have left.
+        The Q of a lone plant is found by the secant method, within the bracket that the rounds so far have left.
         """
         units, count, every = grid.units[self.table], len(self.buses), np.arange(grid.steps)
         sizes, outputs = (np.broadcast_to(own[:, -count:], (grid.steps, count)) for own in (units.p_max, units.p))
+        if np.count_nonzero(sizes, axis=1).max() > 1:
+            return self._on_curves(flow, grid, sizes, outputs)
         which = sizes.argmax(axis=1)
         size, p_mw, node = sizes[every, which], outputs[every, which], self.nodes[which]
         q, (low, high) = np.zeros(grid.steps), np.outer([-1, 1], np.full(grid.steps, np.inf))
@@ -155,6 +167,20 @@ class Connections:
             trusted = (secant > low) & (secant < high) & (number % 5 < 4)
             wanted = np.where(trusted, secant, np.where(np.isfinite(middle), middle, q + miss))
             last_q, last_miss, q = q, miss, np.where(done, q, wanted)
+        return flows.with_steps(np.flatnonzero(flows.solved & ~settled), None)
+
+    def _on_curves(self, flow: Flow, grid: Grid, sizes: Array, outputs: Array) -> PowerFlows:
+        """Several plants go a share of the way each round, and a smaller one where they start to swing."""
+        sign, q, last = grid.units[self.table].sign, np.zeros(sizes.shape), np.zeros(sizes.shape)
+        share = np.full((grid.steps, 1), 0.5)
+        for _ in range(_MOST_CURVE_ROUNDS * 10):
+            flows = flow(self.with_units(grid, q=q * sign))
+            miss = np.nan_to_num(self.plant.q_mvar(flows.points["vm"][:, self.nodes], outputs, sizes) - q)
+            if (settled := (np.abs(miss) <= _ON_CURVE * sizes.max()).all(axis=1)).all():
+                break
+            swings = (miss * last).sum(axis=1, keepdims=True) < -0.5 * (last**2).sum(axis=1, keepdims=True)
+            share = np.where(swings, share / 2, share)
+            q, last = q + share * miss, miss
         return flows.with_steps(np.flatnonzero(flows.solved & ~settled), None)
 
     def limits(self, grid: Grid) -> list[FlowLimit]:

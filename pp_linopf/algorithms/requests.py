@@ -89,4 +89,11 @@ class Request:
         reading = replace(
             reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers)
         )
-        return replace(tabulate(reading, points, index), added=new.rows)
+        record = replace(tabulate(reading, points, index), added=new.rows)
+        if (controlled := record.controlled) is not None and self.connections.plant.follows_voltage:
+            # A check has the plant's Q as a fixed value, and could not retrace the way that the taps took with it.
+            record = replace(
+                record,
+                controlled=replace(controlled, before=np.where(np.isnan(controlled.before), np.nan, controlled.after)),
+            )
+        return record

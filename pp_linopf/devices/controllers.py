@@ -28,6 +28,10 @@ _BAND_UNIT = 1e-3
 as a bus's limit."""
 
 
+_LONG_MOVE = 20.0
+"""In windows: for a voltage 0.01 pu."""
+
+
 def as_network_sees_it(grid: Grid) -> Grid:
     """Continuous taps under a controller move like free ones, and a voltage that a controller sets is not held."""
     if grid.controllers is None:
@@ -51,14 +55,20 @@ def varying_slots(wiring: Wiring) -> Array:
 def with_slopes(function: Callable[..., Array], windows: Sequence[Any]) -> Callable[..., tuple[Array, list[Array]]]:
     """As a program's law. The value is exact, and each slope is averaged across a window of that argument.
 
-    So the passes end on the law, and do not stick at a kink.
+    So the passes end on the law, and do not stick at a kink. After a long move the window reaches back to the last
+    point, or the passes could jump for ever between the flat ends of a steep curve.
     """
+    trail: list[Sequence[Array]] = []
 
     def law(*values: Array) -> tuple[Array, list[Array]]:
+        if not trail or any((own != last).any() for own, last in zip(values, trail[-1], strict=True)):
+            trail[:] = [*(trail[-1:] or [values]), values]
         shape, slopes = np.shape(values[0]), []
-        for moved, window in enumerate(windows):
-            above, below = ([*values[:moved], values[moved] + way * window, *values[moved + 1 :]] for way in (1, -1))
-            slopes.append(spread((function(*above) - function(*below)) / (2 * window), shape))
+        for moved, (value, last, window) in enumerate(zip(values, trail[0], windows, strict=True)):
+            is_long = np.abs(value - last) > _LONG_MOVE * window
+            ends = np.where(is_long, value, value + window), np.where(is_long, last, value - window)
+            above, below = ([*values[:moved], end, *values[moved + 1 :]] for end in ends)
+            slopes.append(spread((function(*above) - function(*below)) / (ends[0] - ends[1]), shape))
         return spread(function(*values), shape), slopes
 
     return law

@@ -44,6 +44,7 @@ class ProblemSpec:
     With a `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of
     a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
     With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
+    Where `extend` adds a law that acts before any controller, `replayed` gives a dispatched grid power flows with it.
     """
 
     model: Model
@@ -62,6 +63,7 @@ class ProblemSpec:
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
     may_pass: Callable[[OperatingPoints], bool] | None = None
+    replayed: Callable[[Grid, OperatingPoints | None], tuple[Grid, Callable[[Grid], Any]]] | None = None
 
     def move_prices(self, controls: DiscreteControls) -> Array:
         """What moving a tap or a bank by one position adds to the objective."""

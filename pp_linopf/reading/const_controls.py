@@ -102,7 +102,7 @@ def _frame_of(controller: Any, what: str) -> pd.DataFrame:
     source, is_der = controller.data_source, pandapower_class(controller) == "DERController"
     if not is_der and controller.variable not in VARYING.get(controller.element, ()):
         raise InvalidInput(
-            f"{what}: it sets {controller.element}.{controller.variable}, which cannot be a profile here. Take it out "
+            f"{what}: it sets {controller.element}.{controller.variable}, which cannot vary in time here. Take it out "
             "of service"
         )
     if type(source) is not DFData:

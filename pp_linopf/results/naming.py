@@ -49,11 +49,11 @@ class Names:
         return described(element, label, self.of(element, label))
 
     def beside(self, table: pd.DataFrame, column: str, elements: Any, labels: Iterable[Any]) -> pd.DataFrame:
-        """With one more column, if the net has names. `elements` is one table's name, or one for each row."""
-        tables = [elements] if isinstance(elements, str) else [*(self._record.names or {})]
-        if not any(self.in_table(element) for element in tables):
-            return table
+        """With one more column, if those tables have names. `elements` is one table's name, or one for each row."""
         each = [elements] * len(table) if isinstance(elements, str) else elements
+        tables = {elements} if isinstance(elements, str) else {own for own in each if isinstance(own, str)}
+        if not any(map(self.in_table, tables or self._record.names or ())):
+            return table
         names = np.fromiter((self.of(element, label) for element, label in zip(each, labels, strict=True)), object)
         return table.assign(**{column: pd.Series(names, table.index, object)})
 

@@ -84,7 +84,7 @@ def run_operating_envelopes(
     >>> import pp_linopf as lo
     >>> result = lo.run_operating_envelopes(lo.networks.case33bw(), [18, 33], fairness="equal")
     >>> result.export_mw.round(2).to_numpy().tolist()
-    [[2.42, 2.42]]
+    [[2.47, 2.47]]
     """
     with studying(net, model, n_jobs=n_jobs, **keywords) as study:
         fairness = choice("fairness", fairness, ("proportional", "equal", "total"))

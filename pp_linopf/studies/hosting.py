@@ -119,7 +119,7 @@ def run_hosting_capacity(
     >>> net, day = lo.networks.case33bw(), [0.0, 0.4, 0.9, 1.0, 0.6, 0.1]
     >>> result = lo.run_hosting_capacity(net, [18], shape=day, step_h=4.0, max_curtailment=0.03)
     >>> round(result.capacity.p_mw[18], 2).item()
-    3.36
+    3.35
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         simultaneous, kind = flag("simultaneous", simultaneous), choice("kind", kind, ("generation", "load"))

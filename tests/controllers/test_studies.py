@@ -55,6 +55,22 @@ def test_least_curtailment_matches_a_grid_search(seed):
     assert not any(holds_at(twin, "sgen", 3, p_mw) for p_mw in np.arange(found + 0.01, 12.0, 0.3))
 
 
+def test_optimum_is_found_under_a_steep_curve():
+    net = with_plant(nets.substation_with_feeder(1, sun=0.9), 6.0, vm_pu=(0.9, 1.06))
+    net.sgen.loc[:2, "sn_mva"] = 12.0
+    nets.inverters(net, damping_coef=8)
+    lo.run_opf(net, objective="curtailment", run_control=True)
+    assert_holds(net)
+
+
+def test_capacity_of_several_buses_does_not_jump_a_broken_range():
+    net = with_plant(controlled("compounded discrete tap", 1, sun=0.2), 0.0, vm_pu=(0.92, 1.04))
+    nets.at_rating(nets.bank(net))
+    net.sgen["p_mw"] = 0.5
+    alone, together = (lo.run_hosting_capacity(net, [7], simultaneous=it, run_control=True) for it in (False, True))
+    assert together.objective == pytest.approx(alone.objective, rel=5e-3)
+
+
 def test_optimiser_may_not_pick_a_tap_inside_the_dead_band():
     """Higher voltage means lower losses, and the band has room for several positions."""
     net = with_plant(nets.discrete_tap(nets.substation_with_feeder(2, sun=0.0), 0.9, 1.1), 0.5, 0.2, vm_pu=(0.85, 1.1))

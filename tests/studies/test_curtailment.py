@@ -23,6 +23,7 @@ SUN = np.array([0.1, 0.75, 1.0, 0.0])
 def two_feeders():
     """Three parks on one feeder, and a fourth on a feeder of its own."""
     net = feeder((0.95, 1.03))
+    net.line["length_km"] = 5.0
     pp.create_line(net, 0, pp.create_bus(net, 20.0), 1.0, CABLE)
     pp.create_sgens(net, [2, 3, 1, 4], [5.0, 8.0, 2.0, 3.0], name=["old", "far", "near", "elsewhere"])
     lo.add_limits(net, (0.95, 1.03))
@@ -90,7 +91,8 @@ def test_each_limit_is_mended_by_its_own_units(rule):
 @pytest.mark.parametrize(("seed",), slow_but((0, 1), range(12)))
 def test_optimal_is_least_and_agrees_with_run_multiperiod(seed):
     rng, net = np.random.default_rng(seed), random_net(seed, 12, loops=seed % 3, sgens=0)
-    pp.create_sgens(net, rng.integers(1, 12, 6), rng.uniform(2, 9, 6))
+    net.line["length_km"] *= 2
+    pp.create_sgens(net, rng.integers(1, 12, 6), rng.uniform(5, 14, 6))
     lo.make_controllable(net, "sgen")
     profiles = {("sgen", "p_mw"): pd.DataFrame(rng.uniform(0, 1, (8, 6)) * net.sgen.p_mw.to_numpy())}
     results = {rule: lo.run_curtailment(net, profiles, rule, step_h=1.0) for rule in RULES}
@@ -133,7 +135,7 @@ def test_steps_that_hold_are_not_optimised():
 def test_step_that_cannot_be_mended_is_reported(rule, tmp_path):
     net, profiles = two_feeders()
     whole = lo.run_curtailment(net, profiles, rule, step_h=1.0)
-    profiles["load", "p_mw"] = pd.DataFrame({2: [1.0, 1.0, 1.0, 18.0]})
+    profiles["load", "p_mw"] = pd.DataFrame({2: [1.0, 1.0, 1.0, 12.0]})
     with pytest.warns(lo.LinopfWarning, match="1 of 4 failed"):
         result = lo.run_curtailment(net, profiles, rule, step_h=1.0)
     assert "min_vm_pu" in result.failed[3] and result.res_bus.vm_pu.loc[3].isna().all()

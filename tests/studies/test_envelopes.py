@@ -100,6 +100,7 @@ def test_overloaded_export_side_keeps_its_import_limits(solver):
     with pytest.raises(lo.Infeasible, match="broken_limits='tolerate'"):
         lo.run_operating_envelopes(net, [3], solver=solver)
     result = lo.run_operating_envelopes(net, [3], broken_limits="tolerate", solver=solver)
+    net.line["max_loading_percent"] = lo.run_pf(net, "successive").res_line.loading_percent.loc[0].clip(lower=100)
     net.sgen["p_mw"] = 0.0
     expected = 16.0 + lo.run_hosting_capacity(net, [3], "load").objective
     assert result.export_mw.iloc[0, 0] < 1e-3 and result.import_mw.iloc[0, 0] == pytest.approx(expected, rel=1e-4)

@@ -14,7 +14,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.algorithms import flow_series
-from pp_linopf.algorithms.hosting import HostingSearch
+from pp_linopf.algorithms.hosting import each_bus
 from pp_linopf.engine import fixed_point, together
 from tests.helpers import assert_exact, assert_unchanged, fails, feeder, slow_but, substation, without_controls
 from tests.random_horizons import horizon
@@ -142,7 +142,7 @@ def test_violations():
     profiles["bus", "min_vm_pu"] = pd.DataFrame({1: [1.0, 0.5, 0.5, 0.5, 0.5]}, hours)
     result = lo.run_pf_series(net, profiles)
     table, worst = result.violations.set_index(["element", "index", "limit"]), at_step(net, profiles, 2)
-    assert table.loc["bus", 1, "min_vm_pu"].tolist()[::2] == [1.0, hours[0]]
+    assert table.loc["bus", 1, "min_vm_pu"][["bound", "step"]].tolist() == [1.0, hours[0]]
     for limit, value, duration in [
         (("bus", 3, "min_vm_pu"), worst.res_bus.vm_pu[3], 1.5),
         (("line", 0, "max_loading_percent"), worst.res_line.loading_percent[0], 1.5),
@@ -282,7 +282,7 @@ def test_a_limit_that_only_an_unlikely_step_has_ends_an_endless_capacity():
     net = feeder()
     profiles = scaled(net, [0.5, 1.0, 1.5]) | {("ext_grid", "min_p_mw"): pd.DataFrame({0: [-np.inf, -2.0, -np.inf]})}
     capacity = lo.run_hosting_capacity(net, [0], profiles=profiles).capacity
-    assert capacity.loc[0].tolist()[1:] == ["ext_grid", 0, "min_p_mw", 1]
+    assert capacity.loc[0, "element":"step"].tolist() == ["ext_grid", 0, "min_p_mw", 1]
     assert capacity.p_mw[0] == pytest.approx(2.0 + at_step(net, scaled(net, [1.0]), 0).res_ext_grid.p_mw[0])
 
 
@@ -296,7 +296,7 @@ def test_a_year_beyond_collapse_is_refused_at_its_first_step():
 def test_checking_and_applying_a_result_do_not_wait_for_its_prices(monkeypatch):
     net = feeder()
     result = lo.run_hosting_capacity(net, [2, 3])
-    monkeypatch.setattr(HostingSearch, "most", lambda *_: pytest.fail("the prices were sought"))
+    monkeypatch.setattr(each_bus, "largest_capacity", lambda *_: pytest.fail("the prices were sought"))
     assert_exact(net, result)
     lo.apply_setpoints(net, result, 3)
     assert net.sgen.p_mw.tolist() == [0.0, result.capacity.p_mw[3]]

@@ -203,7 +203,7 @@ def test_candidates(method):
     net.switch["controllable"] = net.switch.index == 4
     fails(net, lo.InvalidInput, "cannot be made radial.*line 13", study=lo.run_reconfiguration, method=method)
     net.line["controllable"] = net.line.index == 7
-    assert lo.run_reconfiguration(net, method=method).changes.to_numpy().tolist() == [
+    assert lo.run_reconfiguration(net, method=method).changes.iloc[:, :3].to_numpy().tolist() == [
         ["switch", 4, False],
         ["line", 7, False],
     ]

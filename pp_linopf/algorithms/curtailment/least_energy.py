@@ -16,7 +16,7 @@ from pp_linopf.solvers.backend import Backend
 
 _MOST_ROUNDS = 12
 
-_STILL = 3e-3
+_STILL = 3e-4
 """A last change of this share of a step's cuts leaves an error of about its square."""
 
 _HOPELESS = 2.0

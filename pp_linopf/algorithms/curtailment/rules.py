@@ -11,11 +11,13 @@ import numpy as np
 from pp_linopf.algorithms.curtailment.fleet import Fleet, peaks, relative
 from pp_linopf.arrays import Array
 from pp_linopf.engine.crossing import REACHED, crossings
-from pp_linopf.engine.violations import BROKEN
 from pp_linopf.solvers.backend import Backend
 
 _LEAST_RELIEF = 1e-3
 """A unit relieves a limit if a MW less of it does at least this share of what a MW at the best place does."""
+
+_SAFE = 3 * REACHED
+"""A rule aims this far inside a limit, so that rounding never makes it look better than the optimum."""
 
 _MOST_PASSES = 6
 """A pass mends the limits that are broken at its start. It can break others."""
@@ -53,7 +55,7 @@ class _Cutting:
                 break
             p_mw = np.where(flows.solved[:, None], p_mw, (p_mw + self.least[steps]) / 2)
         assert collapsed is not None
-        broken = excess > BROKEN
+        broken = excess > REACHED
         nearest = np.flatnonzero(collapsed & flows.solved & ~broken.any(axis=1))
         broken[nearest, excess[nearest].argmax(axis=1)] = True
         rows, columns = np.nonzero(peaks(grid, self.fleet.limits(grid), excess, broken))
@@ -64,17 +66,20 @@ class _Cutting:
             np.zeros((*shape, len(self.fleet.units))),
             self.fleet.slopes(grid, flows.points, rows, columns, self.backend),
         )
-        watched[rows, place], values[rows, place] = columns, np.where(collapsed[rows], np.inf, excess[rows, columns])
+        watched[rows, place], values[rows, place] = (
+            columns,
+            np.where(collapsed[rows], np.inf, excess[rows, columns] + _SAFE),
+        )
         relief[rows, place] = np.where(relative(slopes) >= _LEAST_RELIEF, slopes, 0.0)
         return watched, values, relief
 
     def mend(self, steps: Array) -> None:
         watched, values, relief = self._watch(steps)
         for _ in range(2 * watched.shape[1] + 2):
-            if not (going := (values > BROKEN).any(axis=1)).any() or self.backend.out_of_time:
+            if not (going := (values > REACHED).any(axis=1)).any() or self.backend.out_of_time:
                 break
             steps, watched, values, relief = steps[going], watched[going], values[going], relief[going]
-            relief *= (values > BROKEN)[..., None] & (self.p_mw[steps] > self.least[steps])[:, None]
+            relief *= (values > REACHED)[..., None] & (self.p_mw[steps] > self.least[steps])[:, None]
             values[~(on := relief.any(axis=(1, 2)))] = -np.inf
             if on.any():
                 values[on] = self._cut(steps[on], watched[on], values[on], relief[on])
@@ -98,7 +103,7 @@ class _Cutting:
             own = np.take_along_axis(
                 self.fleet.excesses(steps[rows], powers(rows, left), self.backend)[2], watched[rows], axis=1
             )
-            least = of_least_needed(rows, own := np.where(np.isnan(own), np.inf, own))
+            least = of_least_needed(rows, own := np.where(np.isnan(own), np.inf, own + _SAFE))
             holds = (least[:, 0] <= REACHED) | (left == 0)
             seen[rows[holds]] = own[holds]
             return least
@@ -109,7 +114,7 @@ class _Cutting:
             lambda rows, shares: excess_at(on[rows], shares), at_end[on], of_least_needed(on, values[on])
         )
         self.p_mw[steps] = powers(every, left)
-        return np.where(values > BROKEN, seen, values)
+        return np.where(values > REACHED, seen, values)
 
 
 _Path = Callable[[Array, Array], Array]

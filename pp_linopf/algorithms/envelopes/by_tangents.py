@@ -72,7 +72,7 @@ class _Island:
         self.reach = np.ones((2, count)) * REACH * (estimate.max() if fairness == "equal" else estimate)
         self.endless = np.zeros((2, count), bool)
         self.cases = Cases(np.empty(0, np.intp), np.empty((0, count)), np.empty(0), np.empty((0, count)))
-        self.sum = _LargestSum(self.first) if fairness == "total" else None
+        self.sum = _LargestSum(self.first) if fairness != "proportional" else None
 
     def widest(self) -> Array | None:
         try:
@@ -135,13 +135,13 @@ class _Island:
         most = np.maximum(self._most(widths) if may_grow else widths, 1e-12 * self.first).ravel()[free]
         tied = np.repeat(np.eye(2), widths.shape[1], axis=0)[free] if self.fairness == "equal" else None
         new = np.zeros(widths.size)
+        weights, gain = (np.ones(widths.shape), 0.0) if self.sum is None else self.sum.utility()
+        rows, room, weights = rows[matters], room[matters], weights.ravel()[free]
         if tied is not None and len(tied := tied[:, tied.any(axis=0)]):
-            new[free] = tied @ shared_out(
-                rows[matters] @ tied, room[matters], most[tied.argmax(axis=0)], tied.mean(axis=0)
-            )
+            first = tied.argmax(axis=0)
+            new[free] = tied @ shared_out(rows @ tied, room, most[first], weights[first], gain)
         elif free.any():
-            weights, gain = (np.ones(widths.shape), 0.0) if self.sum is None else self.sum.utility()
-            new[free] = shared_out(rows[matters], room[matters], most, weights.ravel()[free], gain)
+            new[free] = shared_out(rows, room, most, weights, gain)
         self.endless |= (found := new.reshape(2, -1)) > 0.999 * self.reach
         found[self.endless] = 0.0
         return found

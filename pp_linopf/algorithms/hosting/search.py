@@ -80,7 +80,10 @@ class _Search:
         # Controllers are followed upwards from no power, since a limit beyond the first that is reached is void.
         start = connections.estimate * free / free.sum() * (grid.controllers is None)
         spec = self.site.spec_with(extend=self._maximise, may_pass=None if self.plant.allowance else self._holds_beyond)
-        problem, solution = build_as_operated(connections.at(self.steps, start, free), spec, self.backend)
+        spec = replace(
+            spec, replayed=lambda own, at: connections.replayed(start if at is None else at[_SIZE], self.backend, own)
+        )
+        problem, solution = build_as_operated(connections.at(self.steps, start, free, self.backend), spec, self.backend)
         optimum = optimum_or_error(problem, solution, self.backend)
         assert solution.x is not None
         return optimum, [row._replace(step=int(self.steps[row.step or 0])) for row in binding(problem, solution.x)]

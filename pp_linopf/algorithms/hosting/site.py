@@ -51,10 +51,8 @@ class Site:
     def limited_at(self, nodes: Array) -> "Site":
         return self.on(lifted_at(self.connections.grid, ~nodes))
 
-    def by_power_flows(self, backend: Backend, size: Array | None = None) -> bool:
-        """Power flows find the rest of one plant that follows its voltage, and a program that of several."""
-        several = size is not None and self.connections.plant.follows_voltage and np.count_nonzero(size) > 1
-        return not several and can_stand_in(self.connections.grid, self.spec, backend)
+    def by_power_flows(self, backend: Backend) -> bool:
+        return can_stand_in(self.connections.grid, self.spec, backend)
 
     @property
     def steps_are_tied(self) -> bool:
@@ -81,7 +79,7 @@ class Site:
     def check(self, size: Array, backend: Backend, steps: Array | None = None) -> tuple[list[LimitState], Capacity]:
         """The limits that given sizes break, the worst first, and the operating point at the worst step."""
         steps = np.arange(self.connections.grid.steps) if steps is None else steps
-        if self.by_power_flows(backend, size) and (checked := self._check_by_flows(size, steps, backend)):
+        if self.by_power_flows(backend) and (checked := self._check_by_flows(size, steps, backend)):
             return checked
         broken: list[LimitState] = []
         worst = None
@@ -116,7 +114,7 @@ class Site:
 
     def broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
         """The worst first."""
-        if self.by_power_flows(backend, size):
+        if self.by_power_flows(backend):
             worst = worst_excesses(self.connections, size, steps, backend)
             return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > BROKEN)]]
         return np.array(list(dict.fromkeys(row.step for row in self.check(size, backend, steps)[0])), np.intp)
@@ -126,15 +124,19 @@ class Site:
         connections, parts = self.connections, [steps]
         if not self.steps_are_tied:
             at_rest = self.on(connections.grid.at_set_points())
-            if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend, size) and self._set_points_are_allowed():
+            if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend) and self._set_points_are_allowed():
                 holds = worst_excesses(at_rest.connections, size, steps, backend) <= BROKEN
                 steps = steps[:1] if holds.all() else steps[~holds]
             parts = [steps[part] for part in step_groups(replace(connections.grid, steps=len(steps)), self.spec)]
         spec = self.spec_with(weights={"losses": 1.0})
         if connections.plant.follows_voltage:
-            spec = replace(spec, extend=partial(connections.obey, size))
+            spec = replace(
+                spec,
+                extend=partial(connections.obey, size),
+                replayed=lambda grid, _: connections.replayed(size, backend, grid),
+            )
         for part in parts:
-            problem, solution = build_as_operated(connections.at(part, size), spec, backend)
+            problem, solution = build_as_operated(connections.at(part, size, backend=backend), spec, backend)
             if solution.x is None:
                 optimum_or_error(problem, solution, backend)
             assert solution.x is not None

@@ -25,7 +25,6 @@ _NUDGE = 1e-4
 """As a share of a connection's first estimate."""
 
 _MOST_HALVINGS = 30
-_MOST_CURVE_ROUNDS, _DAMPING = 200, 0.3
 
 
 def held_still(connections: Connections, most_change: float, backend: Backend) -> Connections:
@@ -60,18 +59,9 @@ class Tangents(NamedTuple):
 
 
 def excess_of_change(held: Connections, steps: Array, size: Array, output: Array, backend: Backend) -> Array:
-    """Steps x limits, for several plants at once. Those that follow their voltage are taken slowly to their curves."""
-    grid, count = held.fixed(steps, size, output), len(held.buses)
-    for _ in range(_MOST_CURVE_ROUNDS):
-        flows, units = sure_flows(grid, backend), grid.units[held.table]
-        if not held.plant.follows_voltage:
-            break
-        wanted = units.sign * held.plant.q_mvar(flows.points["vm"][:, held.nodes], output, size)
-        miss = np.nan_to_num(wanted - units.q[:, -count:])
-        if np.abs(miss).max() <= 1e-9 * size.max():
-            break
-        grid = held.with_units(grid, q=units.q[:, -count:] + _DAMPING * miss)
-    return held.excesses(grid, flows)
+    """Steps x limits."""
+    grid = held.fixed(steps, size, output)
+    return held.excesses(grid, held.flows(grid, backend))
 
 
 def tangents_at(

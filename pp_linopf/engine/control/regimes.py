@@ -10,6 +10,7 @@ from pp_linopf.engine.control.flows import exact_flow, flows_at, started_from
 from pp_linopf.engine.control.gauges import FlowGauges
 from pp_linopf.engine.control.loop import AT_REST, Rest
 from pp_linopf.engine.control.over_time import settle_as_started
+from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.grid.controllers.wiring import Regime, Wiring
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.settings import with_banks_at, with_outputs_but_continuous_taps, with_taps_at
@@ -58,11 +59,13 @@ class Replay:
     offsets: Array
 
     @staticmethod
-    def of(grid: Grid, points: OperatingPoints | None, backend: Backend) -> "Replay":
+    def of(grid: Grid, points: OperatingPoints | None, backend: Backend, spec: ProblemSpec | None = None) -> "Replay":
         """Without `points`, under the net's own set points."""
         assert grid.controllers is not None
         fixed = grid.at_set_points() if points is None else as_dispatched(grid, points)
         flow, wiring = exact_flow(backend.with_defaults()), grid.controllers.wiring
+        if spec is not None and spec.replayed is not None:
+            fixed, flow = spec.replayed(fixed, points)
         rest = settle_as_started(fixed, flow)
         offsets = np.zeros(rest.outputs.shape)
         if wiring.depends_on_path:
@@ -77,13 +80,15 @@ class Replay:
         return Replay(wiring=wiring, rest=rest, offsets=offsets)
 
     @staticmethod
-    def step_by_step(grid: Grid, points: OperatingPoints, backend: Backend) -> "Replay":
+    def step_by_step(
+        grid: Grid, points: OperatingPoints, backend: Backend, spec: ProblemSpec | None = None
+    ) -> "Replay":
         """Each step starts where `points` has the one before. If all steps then agree with `points`, the chain does."""
         controllers = grid.controllers
         assert controllers is not None
         if controllers.chained:
             grid = started_from(grid, np.vstack((controllers.start[:1], points[OUTPUTS][:-1])), chained=False)
-        return Replay.of(grid, points, backend)
+        return Replay.of(grid, points, backend, spec)
 
     @property
     def positions(self) -> Array:

@@ -128,7 +128,7 @@ class _Search:
 
     def _first_regime(self, near: OperatingPoints | None) -> Regime:
         """A horizon is too costly to search far, so it goes straight on to the regime of its free optimum."""
-        replay = self._noted(Replay.of(self.grid, near, self.backend))
+        replay = self._noted(Replay.of(self.grid, near, self.backend, self.spec))
         if self.grid.steps > 1 and self.wiring.stepping and self.spec.may_pass is None:
             replay = self._beyond(replay.regime(banded=False)) or replay
         self.seen.append(replay.regime())
@@ -153,7 +153,7 @@ class _Search:
         for _ in range(_MOST_CORRECTIONS):
             if found.points is None:
                 break
-            replay = self._noted(Replay.step_by_step(self.grid, found.points, self.backend))
+            replay = self._noted(Replay.step_by_step(self.grid, found.points, self.backend, self.spec))
             inside = replay.ends_at(regime.outputs)
             apart = replay.mismatches(found.points[OUTPUTS], self.spec.model.exact)
             moved = edges.correct(found, replay, inside)
@@ -179,7 +179,7 @@ class _Search:
     def _beyond(self, regime: Regime, near: Solution | None = None) -> Replay | None:
         """What the controllers would make of the optimum under other edges."""
         points = self._solve(regime, near).points
-        return None if points is None else self._noted(Replay.of(self.grid, points, self.backend))
+        return None if points is None else self._noted(Replay.of(self.grid, points, self.backend, self.spec))
 
     def _neighbours(self, found: _Found) -> list[Regime]:
         may_pass = self.spec.may_pass
