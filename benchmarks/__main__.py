@@ -14,7 +14,9 @@ import pandapower as pp
 
 from benchmarks import (
     cases,
+    connections,
     controllers,
+    files,
     flexibility,
     horizon,
     many_steps,
@@ -44,7 +46,8 @@ SECTIONS = {
     "flexibility": flexibility.section,
     "random_feeders": unbalanced.random_feeders,
     "three_phase": unbalanced.three_phase,
-    "connections": scale.connections,
+    "connections": connections.section,
+    "files": files.section,
     "workers": scale.workers,
     "time_limits": scale.time_limits,
     "size": scale.size,

@@ -1,4 +1,4 @@
-"""Envelopes, workers, net size and import time."""
+"""Workers, net size and import time."""
 
 import subprocess
 import sys
@@ -10,19 +10,6 @@ import numpy as np
 import pp_linopf as lo
 from benchmarks import cases
 from benchmarks.harness import peak_mb, seconds, table
-
-
-def connections() -> str:
-    net = cases.limited("oberrhein")
-    buses = net.load["bus"].unique()[::8]
-    rows = [
-        (name, seconds(partial(lo.run_operating_envelopes, net, buses, fairness=name)))
-        for name in ("equal", "proportional", "total")
-    ]
-    return (
-        f"## Operating envelopes\n\nFor {len(buses)} buses of Oberrhein and one step.\n\n"
-        f"{table(('Fairness', 'Seconds'), rows)}"
-    )
 
 
 def workers() -> str:

@@ -47,6 +47,7 @@ def test_each_kind_of_install(home):
     for source in sources:
         run(python, "-m", "pip", "install", source, cwd=home)
         assert "every limit holds" in run(python, "-m", "pp_linopf", cwd=home)
+        assert "--profiles" in run(python.with_name("pp-linopf"), "--help", cwd=home)
         run(python, "-c", USE, cwd=home)
         run(python, "-m", "pip", "uninstall", "--yes", "pp_linopf", cwd=home)
 
@@ -67,6 +68,8 @@ for name, study in store.STUDIES.items():
     for part in result.values() if isinstance(result, dict) else [result]:
         check = lo.verify(net, part)
         assert check.ok and check.max_vm_error_pu < 1e-6, (name, check)
+    result.save("result.zip")
+    assert lo.load_result("result.zip").summary().equals(result.summary())
 exact = lo.run_opf(store.held(store.ring())).objective
 for model, solver in [("lindistflow", "highs"), ("socp", None), ("successive", "pyomo:scip"), ("rectangular", None)]:
     assert abs(lo.run_opf(store.held(store.ring()), model, solver=solver).objective / exact - 1) < 0.02, model
@@ -79,6 +82,9 @@ fast, sequential = (lo.run_multiperiod(net, day, 0.25, solver=solver) for solver
 assert fast.solver == "interior_point" and abs(fast.objective / sequential.objective - 1) < 1e-4
 net = store.ring()
 pp.control.DiscreteTapControl(net, 0, 1.0, 1.05)
+assert lo.verify(net, lo.run_opf(store.held(net), run_control=True)).max_vm_error_pu < 1e-6
+open("load.p_mw.csv", "w").write("Zeit;0 [kW]\\n13.06.2026 12:00;800,5\\n13.06.2026 12:30;900")
+assert lo.run_curtailment(net, lo.read_profiles(".", net), "pro_rata").summary()["hours"] == 1.0
 pp.to_json(net, "net.json")
 assert main(["net.json", "-o", "out.json"]) == 0 and len(pp.from_json("out.json").controller) == 1
 """

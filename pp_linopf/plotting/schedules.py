@@ -27,7 +27,9 @@ def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tu
 
         locator = dates.AutoDateLocator(tz=steps.tz, minticks=3, maxticks=7)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz))
+        # The corner names the last tick's month. Its day would be that after a day's horizon, so hours get the year.
+        corner = ["", "%Y", "%Y-%b", "%Y", "%Y-%b-%d", "%Y-%b-%d %H:%M"]
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz, offset_formats=corner))
         length = steps[-1] - steps[-2] if len(steps) > 1 else pd.Timedelta(hours=step_h or 1.0)
         return ax, steps.append(steps[-1:] + length)
     in_hours = isinstance(steps, pd.TimedeltaIndex)

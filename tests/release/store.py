@@ -1,6 +1,7 @@
 """Record what a release offers and stores, for `test_release.py` to hold later releases to.
 
-Run it with that release installed: `python tests/release/store.py FOLDER`. A recorded folder is never rewritten.
+Run it with that release installed: `python tests/release/store.py FOLDER`. With `--saved` it records the files of
+`save`. A recorded folder is never rewritten.
 """
 
 import gzip
@@ -71,6 +72,22 @@ STUDIES = {
 }
 
 
+def operated(net):
+    net.bus["name"] = ["Süd", None, "=2", 3, "HV"]
+    pp.control.DiscreteTapControl(held(net), 0, 1.005, 1.03)
+    return net
+
+
+SAVED = {
+    "multiperiod": STUDIES["multiperiod"],
+    "siting": STUDIES["siting"],
+    "capability_areas": STUDIES["capability_areas"],
+    "operating_envelopes": STUDIES["operating_envelopes"],
+    "hosting_capacity": lambda net: lo.run_hosting_capacity(operated(net), [2, 4], profiles=PROFILES, run_control=True),
+    "curtailment": lambda net: lo.run_curtailment(held(net), PROFILES),
+}
+
+
 def public_callables():
     for module, prefix in ((lo, ""), (lo.plotting, "plotting."), (lo.networks, "networks.")):
         for name in module.__all__:
@@ -131,5 +148,16 @@ def store(folder):
     (folder / "others.pickle.gz").write_bytes(gzip.compress(pickle.dumps(other_objects(ring()), 4)))
 
 
+def store_saved(folder):
+    folder.mkdir()
+    for name, study in SAVED.items():
+        net = ring()
+        result = study(net)
+        result.save(folder / f"{name}.zip")
+        parts = list(result.values()) if isinstance(result, dict) else [result]
+        stored = {"net": pp.to_json(net), "contents": [contents(part) for part in parts]}
+        (folder / f"{name}.json.gz").write_bytes(gzip.compress(json.dumps(stored).encode(), mtime=0))
+
+
 if __name__ == "__main__":
-    store(Path(sys.argv[1]))
+    (store_saved if "--saved" in sys.argv else store)(Path(sys.argv[1]))

@@ -1,4 +1,5 @@
-"""Programs and stored results of a release keep working. `format_1` was recorded from commit 71cf49b."""
+"""Programs and stored results of a release keep working. `format_1` was recorded from commit 71cf49b,
+and `format_2` from the first release with `save`."""
 
 import gzip
 import json
@@ -80,6 +81,20 @@ def test_new_results_have_all_that_released_ones_had(name):
     for attribute, value in vars(old).items():
         assert set(getattr(getattr(new, attribute), "columns", ())) >= set(getattr(value, "columns", ()))
     assert new.objective == pytest.approx(old.objective, rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", store.SAVED)
+def test_saved_results_open_whole(name):
+    folder = FOLDER.with_name("format_2")
+    result, record = (
+        lo.load_result(folder / f"{name}.zip"),
+        json.loads(gzip.decompress((folder / f"{name}.json.gz").read_bytes())),
+    )
+    for part, contents in zip(parts(result), record["contents"], strict=True):
+        assert store.attributes(part).items() >= contents["attributes"].items()
+        for key, table in contents["tables"].items():
+            assert part[tuple(key.split())].to_csv() == table, key
+        assert lo.verify(pp.from_json_string(record["net"]), part).max_vm_error_pu < 1e-6
 
 
 def test_other_pickled_objects():

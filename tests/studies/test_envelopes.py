@@ -9,6 +9,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
+from benchmarks.connections import town
 from tests.helpers import assert_exact, feeder, slow_but, within_limits
 from tests.studies.test_connections import envelope_case
 from tests.studies.test_plants import two_islands
@@ -35,18 +36,12 @@ def transmission():
     return net, net.load.bus.unique()[::2]
 
 
-def town():
-    net = cases.get("lv_schutterwald")
-    lo.add_limits(net, (0.88, 1.1), 110.0)
-    return net, net.load.bus
-
-
 NETS = {
     "closed 33": lambda: envelope_case("meshed"),
     "HV": highest_voltage_inside,
     "closed Oberrhein": closed_oberrhein,
     "case30": transmission,
-    "town": town,
+    "town": lambda: (net := town(), net.load.bus),
 }
 
 

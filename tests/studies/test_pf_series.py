@@ -149,7 +149,7 @@ def test_violations():
         (("ext_grid", 0, "max_p_mw"), worst.res_ext_grid.p_mw[0], 0.5),
         (("line", 2, "max_s_mva"), np.hypot(worst.res_line.p_from_mw[2], worst.res_line.q_from_mvar[2]), 1.5),
     ]:
-        assert table.loc[limit].tolist()[1:] == [pytest.approx(value), hours[2], duration]
+        assert table.loc[limit]["value":"hours"].tolist() == [pytest.approx(value), hours[2], duration]
     assert set(table.index) == set(lo.verify(net, result).violations.set_index(["element", "index", "limit"]).index)
     healthy = lo.run_pf_series(feeder(), scaled(net, [1.0]), 1.0).violations
     assert healthy.empty and list(healthy) == ["element", "index", "limit", "bound", "value", "step", "hours"]

@@ -22,9 +22,6 @@ _STILL = 3e-4
 _HOPELESS = 2.0
 """A limit that needs this many times the relief that all units together can give is beyond curtailment."""
 
-_SLACK = -0.02
-"""A limit that has this much room is no longer watched."""
-
 
 def suits(grid: Grid, fleet: Fleet, spec: ProblemSpec, backend: Backend) -> bool:
     from pp_linopf.kernels import compiling, least_cut
@@ -52,7 +49,7 @@ def least_curtailment(fleet: Fleet, backend: Backend) -> tuple[Array, Array]:
         broken = excess > REACHED
         left[steps[~flows.solved]] = True
         going = flows.solved & (broken.any(axis=1) | ~is_still)
-        watched = (watched & (excess > _SLACK) | peaks(grid, fleet.limits(grid), excess, broken)) & going[:, None]
+        watched = (watched | peaks(grid, fleet.limits(grid), excess, broken)) & going[:, None]
         rows, columns = np.nonzero(watched)
         if not going.any() or backend.out_of_time:
             steps = steps[going]
@@ -69,10 +66,11 @@ def least_curtailment(fleet: Fleet, backend: Backend) -> tuple[Array, Array]:
             np.empty((len(steps), room.shape[1])),
         )
         least_cuts(firsts, relief / scale[:, None], needed / scale, room[steps], found)
+        # Tangents from far away can leave no solution where there is one. Such a step goes half of the way down.
         unsolved = np.isnan(found[:, 0])
-        left[steps[unsolved & ~hopeless]] = True
-        steps, watched, found = steps[~unsolved], watched[~unsolved], found[~unsolved]
-        is_still = np.abs(found - cuts[steps]).sum(axis=1) <= _STILL * found.sum(axis=1)
+        found[unsolved] = (cuts[steps] + room[steps])[unsolved] / 2
+        is_still = ~unsolved & (np.abs(found - cuts[steps]).sum(axis=1) <= _STILL * found.sum(axis=1))
+        steps, watched, found, is_still = steps[~hopeless], watched[~hopeless], found[~hopeless], is_still[~hopeless]
         cuts[steps] = np.clip(found, 0.0, room[steps])
         if not len(steps):
             break

@@ -27,6 +27,9 @@ from pp_linopf.solvers.solution import Solution
 _MOST_CORRECTIONS = 14
 _MOST_REGIMES, _MOST_REGIMES_OVER_TIME = 24, 6
 
+_MOST_PASSED = 100
+"""A search that must pass each move in turn is wrong if it stops early, and not merely a little worse."""
+
 _FEW_EDGES = 8
 """Up to this many, every edge of a regime is crossed on trial. Beyond, only those that hold the optimum back."""
 
@@ -94,7 +97,8 @@ class _Search:
 
     def run(self, near: OperatingPoints | None) -> _Found:
         waiting, best = [self._first_regime(near)], None
-        for _ in range(_MOST_REGIMES if self.grid.steps == 1 else _MOST_REGIMES_OVER_TIME):
+        most = _MOST_REGIMES if self.grid.steps == 1 else _MOST_REGIMES_OVER_TIME
+        for _ in range(most if self.spec.may_pass is None else _MOST_PASSED):
             if not waiting or (best is not None and self.backend.out_of_time):
                 break
             found = self._optimum_in(waiting.pop(0))
@@ -105,8 +109,9 @@ class _Search:
         assert best is not None
         if (best.solution.x is not None and not best.confirmed) or (best.solution.status == "failed" and self.trouble):
             raise self._gave_up()
-        if waiting and best.is_feasible and self.backend.out_of_time:
-            warnings = (*best.solution.warnings, "time_limit_s ended the search among the controllers' positions")
+        if waiting and best.is_feasible and (self.backend.out_of_time or self.spec.may_pass is not None):
+            cause = "time_limit_s" if self.backend.out_of_time else f"the limit of {_MOST_PASSED} moves"
+            warnings = (*best.solution.warnings, f"{cause} ended the search among the controllers' positions")
             return replace(best, solution=replace(best.solution, warnings=warnings))
         return best
 
