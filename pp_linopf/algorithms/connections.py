@@ -111,7 +111,7 @@ class Connections:
     def _varies(self, size: Array, free: Any) -> Array:
         return free | (self.plant.follows_voltage & (size > 0).any(axis=0))
 
-    def obey(self, size: Expr | Array, problem: Problem) -> None:
+    def obey(self, steps: Array, size: Expr | Array, problem: Problem) -> None:
         """Make the reactive power of those connections that vary follow the plant's law."""
         plant, units, count = self.plant, problem.grid.units[self.table], len(self.buses)
         on = np.flatnonzero(units.controllable[-count:])
@@ -122,6 +122,11 @@ class Connections:
         sizes = size[:, on] * np.ones(shape) if isinstance(size, Expr) else Expr.constant(size[on], shape)
         if plant.q_model.kind in ("of_p", "fixed"):
             problem.program.constrain("plant_q", q - (p if plant.q_model.kind == "of_p" else sizes) * plant.factor)
+            return
+        if not (plant.follows_voltage or plant.allowance):  # Each step then has one place on a curve over P.
+            problem.program.constrain(
+                "plant_q", q - sizes * plant.q_mvar(np.ones(1), plant.shape_at(steps), np.ones(1))
+            )
             return
         distinct, which = np.unique(self.nodes[on], return_inverse=True)
         vm, window = problem.network.magnitude(distinct, problem.builder.exact)[:, which], _WINDOW * self.estimate[on]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, warn
-from pp_linopf.grid.data import Grid
+from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
 
@@ -21,7 +21,7 @@ def for_curtailment(grid: Grid, rule: str) -> Grid:
         raise InvalidInput(
             f"sgen {listed(sgens.labels[unknown])}: needs max_p_mw or a p_mw profile, the power available"
         )
-    available = np.where(sgens.controllable, sgens.p_max, sgens.p)
+    available = np.where(sgens.controllable, _within_rating(sgens), sgens.p)
     # Curtailment ends at zero, also for a unit that could consume.
     sgens = replace(sgens, p=available, p_min=np.minimum(np.maximum(sgens.p_min, 0.0), available))
     grid = replace(grid, units=grid.units | {"sgen": sgens}).without_shedding()
@@ -42,6 +42,20 @@ def for_curtailment(grid: Grid, rule: str) -> Grid:
         )
     cuttable = replace(at_rest.units["sgen"], controllable=sgens.controllable)
     return replace(at_rest, units=at_rest.units | {"sgen": cuttable})
+
+
+def _within_rating(sgens: Units) -> Array:
+    """An inverter cannot deliver more than its rating, whatever the grid takes. So that is not available."""
+    outside = sgens.controllable & ((sgens.q < sgens.q_min) | (sgens.q > sgens.q_max)).any(axis=0)
+    if outside.any():
+        warn(
+            f"sgen {listed(sgens.labels[outside])}: q_mvar is outside min_q_mvar and max_q_mvar, so the nearer of "
+            "those is its set point. Widen them to keep it"
+        )
+    if not np.isfinite(sgens.s_max[sgens.controllable]).any():
+        return sgens.p_max
+    q = np.clip(sgens.q, sgens.q_min, sgens.q_max)
+    return np.minimum(sgens.p_max, np.sqrt(np.maximum(sgens.s_max**2 - q**2, 0.0)))
 
 
 def newest_first(reading: Reading, queue: Any, rule: str) -> Array:

@@ -17,6 +17,7 @@ from pp_linopf.reading.relevance import mark_rows_that_matter
 from pp_linopf.reading.tables import Overlay, Table, Tables, as_number
 from pp_linopf.reading.times import same_times, step_hours
 from pp_linopf.reading.topology import read_topology
+from pp_linopf.reading.units import profiled_sgens
 
 _RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _POWER = ("p_mw", "q_mvar", "scaling", *_RANGES)
@@ -74,9 +75,7 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     reader.tables.raise_errors()
     reader.tables.issue_warnings()
     overlay = reader.overlay
-    if ("sgen", "p_mw") in overlay:
-        overlay |= _lowered_minimum(Tables(net, overlay))
-    return Horizon(steps, overlay)
+    return Horizon(steps, overlay | _lowered_minimum(Tables(net, overlay)))
 
 
 class _Reader:
@@ -194,11 +193,8 @@ def _with_rows_that_matter(net: pandapowerNet) -> Tables:
 def _lowered_minimum(tables: Tables) -> dict[tuple[str, str], Array]:
     """A controllable sgen cannot be made to give more than is available."""
     sgen = tables["sgen"]
-    if not sgen.flags("controllable", False).any():
+    if not sgen.flags("controllable", False).any() or (profiled := profiled_sgens(tables)) is None:
         return {}
-    available, least = (
-        tables.overlay["sgen", "p_mw"] * sgen.series("scaling", 1.0, "finite"),
-        sgen.series("min_p_mw", 0.0),
-    )
-    short = (available < least) & sgen.flags("controllable", False)
+    available, least = sgen.series("p_mw") * sgen.series("scaling", 1.0, "finite"), sgen.series("min_p_mw", 0.0)
+    short = profiled & (available < least) & sgen.flags("controllable", False)
     return {("sgen", "min_p_mw"): np.where(short, available, least)} if short.any() else {}

@@ -150,8 +150,7 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
         return controls
     p_min, p_max = table.span("min_p_mw", "max_p_mw", free_p)
     controls["q_min"], controls["q_max"] = table.span("min_q_mvar", "max_q_mvar", free_q)
-    if name == "sgen" and ("sgen", "p_mw") in tables.overlay:
-        profiled = ~np.isnan(tables.overlay["sgen", "p_mw"])
+    if name == "sgen" and (profiled := profiled_sgens(tables)) is not None:
         p_max = np.where(profiled, np.minimum(p_max, given["p"]), p_max)
         p_min = np.where(profiled, np.minimum(np.where(np.isfinite(p_min), p_min, 0.0), p_max), p_min)
     elif (name, "p_mw") in tables.overlay:
@@ -275,6 +274,12 @@ def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, 
             regulates=both, vm=voltage_setpoint(table, f"vm_{side}_pu"), q_min=-q_max, q_max=-q_min, **given,
         )  # fmt: skip
     return Links(gain[:, both], offset[:, both])
+
+
+def profiled_sgens(tables: Tables) -> Array | None:
+    """Steps x sgens: where a profile of p_mw or of scaling says what is available. None if there is neither."""
+    given = [~np.isnan(tables.overlay[key]) for key in (("sgen", "p_mw"), ("sgen", "scaling")) if key in tables.overlay]
+    return given[0] | given[-1] if given else None
 
 
 def read_batteries(table: Table, topology: Topology, step_h: float) -> Batteries:

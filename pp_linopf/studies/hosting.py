@@ -134,7 +134,7 @@ def run_hosting_capacity(
         site, idle = start.site, start.idle
         if most_change is not None and len(start.blocked) < len(labels):
             site = replace(site, held=held_still(connections, most_change, study.backend))
-        capacities = (_together if simultaneous else _each)(replace(start, site=site), study)
+        capacities = (_together if simultaneous and len(labels) > 1 else _each)(replace(start, site=site), study)
         _warn_of_blocked(start, labels, tolerate)
         names = pd.RangeIndex(1) if simultaneous else labels
         failures = {
@@ -142,7 +142,7 @@ def run_hosting_capacity(
             for name, capacity in zip(names, capacities, strict=True)
             if not isinstance(capacity, Capacity)
         }
-        failed = report_failures(failures, len(capacities), study.skips_failures, "bus")
+        failed = report_failures(failures, len(capacities), study.skips_failures, "group" if simultaneous else "bus")
         blank = Capacity(
             p_mw=np.array([np.nan]),
             stops=[None],

@@ -124,6 +124,21 @@ def test_optimal_moves_a_free_tap():
         assert lo.run_curtailment(net, profiles, "lifo", step_h=1.0).objective > result.objective
 
 
+def test_scaling_profile_and_rating_say_what_is_available():
+    net, profiles = two_feeders()
+    expected = lo.run_curtailment(net, profiles, step_h=1.0).curtailment
+    scaled = {("sgen", "scaling"): pd.DataFrame(np.outer(SUN, np.ones(4)))}
+    pd.testing.assert_frame_equal(lo.run_curtailment(net, scaled, step_h=1.0).curtailment, expected)
+    net.sgen["max_s_mva"] = [np.nan, np.nan, np.nan, 2.0]
+    for rule in RULES:
+        result = lo.run_curtailment(net, profiles, rule, step_h=1.0)
+        assert result.curtailment.loc[3, ["available_mwh", "curtailed_mwh"]].tolist() == pytest.approx([4.3, 0.0])
+        assert_exact(net, result)
+    net.sgen["q_mvar"] = -0.3
+    with pytest.warns(lo.LinopfWarning, match="q_mvar is outside"):
+        lo.run_curtailment(net, profiles, step_h=1.0)
+
+
 def test_steps_that_hold_are_not_optimised():
     net, profiles = two_feeders()
     net.sgen["min_q_mvar"] = -0.5

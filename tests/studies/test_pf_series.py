@@ -152,7 +152,7 @@ def test_violations():
         assert table.loc[limit]["value":"hours"].tolist() == [pytest.approx(value), hours[2], duration]
     assert set(table.index) == set(lo.verify(net, result).violations.set_index(["element", "index", "limit"]).index)
     healthy = lo.run_pf_series(feeder(), scaled(net, [1.0]), 1.0).violations
-    assert healthy.empty and list(healthy) == ["element", "index", "limit", "bound", "value", "step", "hours"]
+    assert healthy.empty and list(healthy) == ["element", "index", "limit", "bound", "value", "step", "hours", "name"]
 
 
 def test_a_faulty_limit_does_not_stop_a_power_flow():

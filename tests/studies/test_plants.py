@@ -135,6 +135,28 @@ def test_long_horizon_uses_up_its_allowance():
     assert (row.limit, row.step) == ("max_vm_pu", shape.argmax())
 
 
+def test_free_tap_never_lowers_the_capacity_under_a_curve():
+    net = nets.with_plant(nets.substation_with_feeder(1, sun=0.2), 0.0)
+    fixed = lo.run_hosting_capacity(net, [4, 7], q_model=nets.q_of_v())
+    net.trafo["controllable"] = True
+    free = lo.run_hosting_capacity(net, [4, 7], q_model=nets.q_of_v())
+    assert (free.capacity.p_mw >= fixed.capacity.p_mw * (1 - 1e-4)).all()
+    assert_exact(net, free)
+
+
+@pytest.mark.parametrize("name", ["shape and allowance", "voltage change"])
+def test_each_of_several_buses_is_given_its_own_limit(name):
+    net = two_islands()
+    net.load["p_mw"] = 0.0
+    capacity = lo.run_hosting_capacity(net, [1, 3], simultaneous=True, step_h=1.0, **OPTIONS[name]).capacity
+    assert capacity["index"].tolist() == [1, 3]
+
+
+def test_tolerated_limit_is_named_under_an_allowance():
+    options = {"shape": SHAPE, "step_h": 1.0, "max_curtailment": 0.03, "broken_limits": "tolerate"}
+    assert lo.run_hosting_capacity(two_islands(), [1], "load", **options).capacity.limit[1] == "min_vm_pu"
+
+
 def test_storage_and_allowance_add_up():
     net, profiles = small_case(0)
     study = {"profiles": profiles, "step_h": 1.0, "shape": SHAPE}

@@ -121,13 +121,29 @@ class Curtailing:
             del self.failures[step]
         if not len(steps := steps[self.broken[steps]]):
             return
-        fleet = replace(self.fleet, grid=at_rest)
+        fleet, broken = replace(self.fleet, grid=at_rest), steps
         if self.rule != "optimal" or suits(grid, fleet, self.spec, self.backend):
             steps = self._by_power_flows(fleet, steps)
         if len(steps):
             parts = optimise_each(*part_of(grid, self.spec, steps), self.backend, self.workers)
             self.optima += [replace(own, points=own.points.rows(slice(0))) for own in parts if isinstance(own, Optimum)]
             self._keep(steps, [completed(grid, own.points) if isinstance(own, Optimum) else own for own in parts])
+
+        if self.rule == "optimal" and (len(grid.tree.chords) > _parallel_branches(grid) or grid.has_memory):
+            for rule in ("pro_rata", "lifo"):
+                self._take_if_better(fleet, broken, rule)
+
+    def _take_if_better(self, fleet: Fleet, steps: Array, rule: str) -> None:
+        """Loops and moving taps make for several local optima, and a plain rule may land on a better one."""
+        fleet = fleet.window(steps)
+        p_mw = curtailed_by_rule(fleet, rule, self.backend)
+        flows = quick_operated_flows(grid := fleet.at(np.arange(len(steps)), p_mw), self.backend)
+        holds = flows.solved & (worst_excess(flow_limits(grid), flows.points) <= BROKEN)
+        so_far = np.where(np.isin(steps, list(self.failures)), np.inf, self.taken[steps].sum(axis=1))
+        if len(rows := np.flatnonzero(holds & ((fleet.range()[1] - p_mw).sum(axis=1) < so_far))):
+            self._put(steps[rows], grid.window(rows), self._with_positions(flows).points.some(rows), p_mw[rows])
+            for step in steps[rows].tolist():
+                self.failures.pop(step, None)
 
     def _by_power_flows(self, fleet: Fleet, steps: Array) -> Array:
         """Return the steps that are left to the optimisation."""
@@ -163,6 +179,12 @@ class Curtailing:
         taken = available - p_mw
         self.taken[steps] = np.where(taken < _NOTICEABLE * np.maximum(available, 1e-3), 0.0, taken)
         self.blamed[steps] = blamed_limits(self.fleet, grid, points, self.backend)
+
+
+def _parallel_branches(grid: Grid) -> int:
+    """They close loops, but give no flow another way."""
+    ends = np.sort([grid.branches.start, grid.branches.end], axis=0)
+    return ends.shape[1] - np.unique(ends, axis=1).shape[1]
 
 
 def _powers(shared: tuple[Fleet, str], steps: Array, backend: Backend) -> tuple[Array, Array]:

@@ -29,9 +29,7 @@ def suits(grid: Grid, fleet: Fleet, spec: ProblemSpec, backend: Backend) -> bool
     sgens, on = grid.units["sgen"], fleet.units
     others = any(units.controllable.any() for name, units in grid.units.items() if name != "sgen")
     only_p = (sgens.q_min == sgens.q_max).all(axis=0)[on].all() and not (sgens.curves or sgens.cos_phi_min.any())
-    peak = np.hypot(sgens.p.max(axis=0), np.abs(fleet.grid.units["sgen"].q).max(axis=0))
-    plain = only_p and (peak <= sgens.s_max)[on].all()
-    if others or not plain or len(grid.taps.place) or len(grid.banks.place) or grid.controllers is not None:
+    if others or not only_p or len(grid.taps.place) or len(grid.banks.place) or grid.controllers is not None:
         return False
     return can_stand_in(fleet.grid, spec, backend) and compiling.ready(least_cut, seconds_left=backend.seconds_left)
 

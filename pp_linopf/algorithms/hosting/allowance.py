@@ -164,7 +164,7 @@ class _Plant:
         output = self._outputs(size)
         curtailed = size * self.shape - output
         row = int(curtailed.argmax())
-        more = size, output[row] + 1e-3 * size * self.shape[row]
+        more = size, output[row] + 1e-3 * max(size * self.shape[row], self.connections.estimate[self.bus])
         if self.unmendable is not None and self.unmendable[1] < 1.01 * size:
             row, more = self.unmendable[0], (self.unmendable[1], 0.0)
         point = self._grid(self.connections, np.array([row]), size, output[[row]])[1].points

@@ -15,7 +15,8 @@ from pp_linopf.algorithms.hosting.site import Site
 from pp_linopf.algorithms.hosting.voltage_change import as_change
 from pp_linopf.arrays import Array
 from pp_linopf.engine.workers import Failure, Workers
-from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
+from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 _BUSES_AT_ONCE, _BUSES_AT_ONCE_OVER_TIME = 256, 16
@@ -36,8 +37,51 @@ def each_alone(
         ):
             capacities += found if isinstance(found, list) else [found] * len(group)
     left = [buses[[number]] for number, capacity in enumerate(capacities) if capacity is None]
-    optimised = iter(workers.map(largest_capacity, (site, idle), left, backend, "bus") if left else ())
+    optimised = iter(workers.map(_optimised, (site, idle), left, backend, "bus") if left else ())
     return [next(optimised) if capacity is None else capacity for capacity in capacities]
+
+
+def _optimised(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> Capacity:
+    """A Q curve gives the optimisation kinks and local optima. So it starts from, and must beat, what needs no help."""
+    site, idle = shared
+    unhelped = (
+        None if site.connections.plant.q_model.kind in ("of_p", "fixed") else _unhelped(site, idle, group, backend)
+    )
+    if unhelped is None:
+        return largest_capacity(shared, group, backend)
+    try:
+        helped = largest_capacity(shared, group, backend, float(unhelped.p_mw[0]))
+    except (Infeasible, SolverFailed) as error:
+        if backend.out_of_time:
+            raise
+        bus = site.connections.buses[group[0]]
+        warn(f"bus {bus}: the capacity is that with all at its set point, since the optimisation failed: {error}")
+        return unhelped
+    return helped if helped.p_mw[0] >= unhelped.p_mw[0] * (1 - BROKEN) else unhelped
+
+
+def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Capacity | None:
+    """With all that is controllable at its set point, if that is allowed and gives a finite capacity."""
+    grid, none = site.connections.grid, np.zeros(len(site.connections.buses))
+    at_rest = site.on(grid.at_set_points())
+    stores = grid.batteries is not None and (
+        at_rest.connections.grid.units["storage"].p.any() or (grid.batteries.retention < 1).any()
+    )
+    if (
+        stores
+        or site.by_power_flows(backend)
+        or not (site.set_points_are_allowed() and at_rest.by_power_flows(backend))
+    ):
+        return None
+    if worst_excesses(at_rest.connections, none, np.arange(grid.steps), backend).max() > BROKEN:
+        return None
+    (found,) = _by_flows((at_rest, idle), group, backend)
+    if found is None or np.isinf(found.p_mw[0]):
+        return None
+    held = {"taps": grid.taps.position[None], "banks": grid.banks.position[None]}
+    held |= {} if grid.batteries is None else {"energy": grid.batteries.e_start[None]}
+    points = OperatingPoints({**found.optimum.points.arrays, **held})
+    return replace(found, optimum=replace(found.optimum, points=points), has_prices=True)
 
 
 def _group_size(site: Site) -> int:

@@ -21,9 +21,10 @@ from pp_linopf.engine.flow_limits import flow_limits, worst_excess
 from pp_linopf.engine.power_flows import sure_flows
 from pp_linopf.engine.problem import Problem
 from pp_linopf.engine.solving import Optimum, optimum_or_error
-from pp_linopf.engine.violations import LimitState
+from pp_linopf.engine.violations import LimitState, states_beyond
 from pp_linopf.errors import Infeasible, SolverFailed
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.grid.settings import with_outputs
+from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 _SIZE = "size"
@@ -41,13 +42,17 @@ _UNCURTAILED = 1e-4
 """A slight reward for output, so that nothing is curtailed without need."""
 
 
-def largest_capacity(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> Capacity:
+def largest_capacity(
+    shared: tuple[Site, Capacity], group: Array, backend: Backend, start: float | None = None
+) -> Capacity:
+    """`start` is a size that is known to hold."""
     site, idle = shared
-    return _Search(site, group, backend).run() or idle.endless(len(group))
+    return _Search(site, group, backend, start).run() or idle.endless(len(group))
 
 
 class _Search:
-    def __init__(self, site: Site, group: Array, backend: Backend) -> None:
+    def __init__(self, site: Site, group: Array, backend: Backend, start: float | None) -> None:
+        self.known = start
         self.site, self.connections, self.group, self.backend = site, site.connections, group, backend
         self.plant, self.every = site.connections.plant, np.arange(site.connections.grid.steps)
         self.free = np.isin(np.arange(len(self.connections.buses)), group)
@@ -75,10 +80,13 @@ class _Search:
                 return self._capacity(size, optimum, reached)
         return None
 
+    def _start(self) -> Array:
+        return self.free * (self.connections.estimate / self.free.sum() if self.known is None else self.known)
+
     def _solve(self) -> tuple[Optimum, list[LimitState]]:
         connections, free, grid = self.connections, self.free, self.connections.grid
         # Controllers are followed upwards from no power, since a limit beyond the first that is reached is void.
-        start = connections.estimate * free / free.sum() * (grid.controllers is None)
+        start = self._start() * (grid.controllers is None)
         spec = self.site.spec_with(extend=self._maximise, may_pass=None if self.plant.allowance else self._holds_beyond)
         spec = replace(
             spec, replayed=lambda own, at: connections.replayed(start if at is None else at[_SIZE], self.backend, own)
@@ -91,14 +99,14 @@ class _Search:
     def _maximise(self, problem: Problem) -> None:
         connections, program, free = self.connections, problem.program, np.flatnonzero(self.free)
         estimate, shape = connections.estimate[free], self.plant.shape_at(self.steps) * np.ones((len(self.steps), 1))
-        start = np.minimum(estimate / len(free), self.ceiling[free])
+        start = np.minimum(self._start(), self.ceiling)[free]
         size = program.variables("capacity", (1, len(free)), 0.0, self.ceiling[free], scale=estimate, start=start)
         sizes = problem.recorded[_SIZE] = (connections.power(problem) * 0.0).replaced(free, size * np.ones(shape.shape))
         output = problem.dispatches[connections.table].p[:, -len(self.free) :][:, free]
         curtailed = size * shape - output
         program.constrain("capacity", curtailed, 0.0, np.inf if self.plant.allowance else 0.0)
         program.minimise(size, -1.0)
-        connections.obey(sizes, problem)
+        connections.obey(self.steps, sizes, problem)
         if self.plant.allowance:
             allowed = self.plant.allowance * (self.plant.shape_at(self.every) * np.ones((len(self.every), 1))).sum()
             for plant in range(len(free)):
@@ -108,7 +116,7 @@ class _Search:
             program.minimise(curtailed, _UNCURTAILED / len(self.steps))
         if self.cuts is not None and (tangents := self.cuts.tangents) is not None:
             rows = (tangents.steps[:, None] == self.steps).argmax(axis=1)
-            change = (output[rows] * tangents.slopes[:, free]).total()
+            change = (output[rows] * tangents.by_output[:, free] + size * tangents.by_size[:, free]).total()
             program.constrain("voltage_change", change, -np.inf, np.maximum(tangents.most, 0.0), step=rows)
 
     def _outputs(self, size: Array, points: OperatingPoints) -> Array:
@@ -173,12 +181,7 @@ class _Search:
     def _capacity(self, size: Array, optimum: Optimum, reached: list[LimitState]) -> Capacity:
         points, group = optimum.points, self.group
         curtailed = np.maximum(size * self.plant.shape_at(self.every) - self._outputs(size, points), 0.0)
-        changes = [] if self.cuts is None else self.cuts.reached(10 * BROKEN)
-        if self.plant.allowance:
-            most_first = sorted(reached + changes, key=lambda row: -curtailed[row.step or 0].sum())
-            reached, changes = [row for row in most_first if row.step == most_first[0].step], []
-        reached = changes + reached or [collapse(self.connections.grid, points, self.steps)]
-        stops = [self._stop(size, bus, reached) if self.free[bus] else None for bus in group]
+        stops = [self._stop(size, bus, points, curtailed, reached) if self.free[bus] else None for bus in group]
         step = next(stop.step or 0 for stop in stops if stop is not None)
         point = OperatingPoints({name: own[self.steps == step] for name, own in points.arrays.items() if name != _SIZE})
         return Capacity(
@@ -189,13 +192,31 @@ class _Search:
             curtailed=curtailed.sum(axis=0)[group] * bool(self.plant.allowance),
         )
 
-    def _stop(self, size: Array, bus: int, reached: list[LimitState]) -> LimitState:
+    def _stop(
+        self, size: Array, bus: int, points: OperatingPoints, curtailed: Array, reached: list[LimitState]
+    ) -> LimitState:
         """Of several limits that are reached, the one that a little more power at this bus breaks."""
+        change = None if self.cuts is None else self.cuts.reached(bus, 10 * BROKEN)
+        if not reached:
+            return change or collapse(self.connections.grid, points, self.steps)
+        if self.plant.allowance:
+            step = int(curtailed[:, bus].argmax()) if curtailed[:, bus].any() else reached[0].step or 0
+            return self._broken_by_more_output(size, bus, points, step) or change or reached[0]
         alike = len({(row.limit, row.step, round(row.value, 12)) for row in reached}) == 1
-        if self.plant.allowance or (alike and reached[0].element != "controller"):
-            return next((row for row in reached if row.element != "controller"), reached[0])
+        if alike and change is None and reached[0].element != "controller":
+            return reached[0]
         more = size + self.connections.alone(bus, 4e-3 * max(size[bus], 0.1 * self.connections.estimate[bus]))[0]
         try:
-            return next(iter(self.site.check(more, self.backend, self.steps)[0]), reached[0])
+            return next(iter(self.site.check(more, self.backend, self.steps)[0]), change or reached[0])
         except (Infeasible, SolverFailed):  # Beyond collapse, or out of time. The capacity itself stands.
-            return reached[0]
+            return change or reached[0]
+
+    def _broken_by_more_output(self, size: Array, bus: int, points: OperatingPoints, step: int) -> LimitState | None:
+        connections, point = self.connections, points.rows(np.flatnonzero(self.steps == step))
+        grid = as_dispatched(connections.at(np.array([step]), size, self.free), point)
+        grid = grid if grid.controllers is None else with_outputs(grid, point[OUTPUTS])
+        more = point[connections.table][:, -len(size) :].real + connections.alone(bus, 2e-3 * connections.estimate[bus])
+        flows = sure_flows(grid := connections.with_units(grid, p=more), self.backend.with_defaults())
+        return next(
+            (state._replace(step=step) for state in states_beyond(flow_limits(grid), flows.points, 1, BROKEN)), None
+        )

@@ -124,25 +124,22 @@ class Site:
         connections, parts = self.connections, [steps]
         if not self.steps_are_tied:
             at_rest = self.on(connections.grid.at_set_points())
-            if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend) and self._set_points_are_allowed():
+            if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend) and self.set_points_are_allowed():
                 holds = worst_excesses(at_rest.connections, size, steps, backend) <= BROKEN
                 steps = steps[:1] if holds.all() else steps[~holds]
             parts = [steps[part] for part in step_groups(replace(connections.grid, steps=len(steps)), self.spec)]
         spec = self.spec_with(weights={"losses": 1.0})
-        if connections.plant.follows_voltage:
-            spec = replace(
-                spec,
-                extend=partial(connections.obey, size),
-                replayed=lambda grid, _: connections.replayed(size, backend, grid),
-            )
         for part in parts:
+            if connections.plant.follows_voltage:
+                obey = partial(connections.obey, part, size)
+                spec = replace(spec, extend=obey, replayed=lambda grid, _: connections.replayed(size, backend, grid))
             problem, solution = build_as_operated(connections.at(part, size, backend=backend), spec, backend)
             if solution.x is None:
                 optimum_or_error(problem, solution, backend)
             assert solution.x is not None
             yield part, problem, solution.x
 
-    def _set_points_are_allowed(self) -> bool:
+    def set_points_are_allowed(self) -> bool:
         """Power flows do not watch the ratings of units, nor whether a position is within its range."""
         grid = self.connections.grid
         rated = any(

@@ -25,6 +25,7 @@ _NUDGE = 1e-4
 """As a share of a connection's first estimate."""
 
 _MOST_HALVINGS = 30
+_LEAST_PUSH = 1e-3
 
 
 def held_still(connections: Connections, most_change: float, backend: Backend) -> Connections:
@@ -50,10 +51,11 @@ def as_change(stop: LimitState) -> LimitState:
 
 
 class Tangents(NamedTuple):
-    """The largest change at some `steps`, as linear rows: `slopes @ outputs <= most`. `stops` name each."""
+    """The change at some `steps`, as rows: `by_output @ outputs + by_size @ sizes <= most`. `stops` name each."""
 
     steps: Array
-    slopes: Array
+    by_output: Array
+    by_size: Array
     most: Array
     stops: list[LimitState]
 
@@ -67,21 +69,22 @@ def excess_of_change(held: Connections, steps: Array, size: Array, output: Array
 def tangents_at(
     held: Connections, steps: Array, columns: Array, size: Array, output: Array, backend: Backend
 ) -> Tangents:
-    """Of one limit at each of `steps`. Each plant's size grows with its output."""
-    count, nudge = len(held.buses), _NUDGE * held.estimate
-    moves = np.vstack((np.zeros(count), np.diag(nudge)))
-    outputs = output[:, None] + moves
-    sizes = size * np.where(output[:, None] > 0, outputs / np.maximum(output[:, None], 1e-300), 1.0)
-    sizes = np.maximum(sizes, outputs / held.plant.shape_at(steps)[:, :, None].clip(1e-9))
-    rows = np.repeat(steps, count + 1)
-    excess = excess_of_change(held, rows, sizes.reshape(-1, count), outputs.reshape(-1, count), backend)
-    own = excess[np.arange(len(rows)), np.repeat(columns, count + 1)].reshape(len(steps), -1)
+    """Of one limit at each of `steps`. The size counts on its own where it sets the reactive power."""
+    count, nudge = len(held.buses), np.tile(_NUDGE * held.estimate, 2)
+    here = np.hstack((output, size * np.ones(output.shape)))
+    moves = np.vstack((np.zeros(2 * count), np.diag(nudge)))
+    if not held.plant.allowance:  # Output and size then move as one, and a curve over P must not be left.
+        moves = moves * (np.arange(2 * count) >= count)
+    tried, rows = (here[:, None] + moves).reshape(-1, 2 * count), np.repeat(steps, len(moves))
+    outputs = tried[:, :count] if held.plant.allowance else tried[:, count:] * held.plant.shape_at(rows)
+    excess = excess_of_change(held, rows, tried[:, count:], outputs, backend)
+    own = excess[np.arange(len(rows)), np.repeat(columns, len(moves))].reshape(len(steps), -1)
     slopes, labels = (own[:, 1:] - own[:, :1]) / nudge, held.grid.buses.labels
     stops = [
         LimitState("bus", labels[column % len(labels)], LIMIT, 0.0, 0.0, int(step), float(value), 1.0)
         for step, column, value in zip(steps, columns, own[:, 0], strict=True)
     ]
-    return Tangents(steps, slopes, (slopes * output).sum(axis=1) - own[:, 0], stops)
+    return Tangents(steps, slopes[:, :count], slopes[:, count:], (slopes * here).sum(axis=1) - own[:, 0], stops)
 
 
 class ChangeCuts:
@@ -107,8 +110,8 @@ class ChangeCuts:
         broken = np.argsort(-worst)[: np.count_nonzero(worst > tolerance)][: None if self.held.plant.allowance else 4]
         # A tangent that holds the optimum back where its limit has room was taken too far away.
         is_loose = last is not None and any(
-            slopes @ output[step] > most - tolerance and excess[step, column] < -tolerance
-            for (step, column), slopes, most in zip(self._watched, last.slopes, last.most, strict=True)
+            by_output @ output[step] + by_size @ size > most - tolerance and excess[step, column] < -tolerance
+            for (step, column), by_output, by_size, most in zip(self._watched, *last[1:4], strict=True)
         )
         self._watched |= {(int(step), int(excess[step].argmax())): None for step in broken}
         if not (has_flows or self._watched):
@@ -118,5 +121,11 @@ class ChangeCuts:
             self.tangents = tangents_at(self.held, steps, columns, size, output[steps], self.backend)
         return has_flows and not (len(broken) or is_loose)
 
-    def reached(self, tolerance: float) -> list[LimitState]:
-        return [] if self.tangents is None else [stop for stop in self.tangents.stops if stop.excess > -tolerance]
+    def reached(self, bus: int, tolerance: float) -> LimitState | None:
+        """Of the limits that are reached, the one that this bus pushes most."""
+        if (last := self.tangents) is None:
+            return None
+        is_reached = np.array([stop.excess > -tolerance for stop in last.stops])
+        slopes = np.maximum(last.by_output, last.by_size)
+        push = is_reached * slopes[:, bus] / np.maximum(np.abs(slopes).max(axis=1), 1e-300)
+        return last.stops[push.argmax()] if push.max() > _LEAST_PUSH else None
