@@ -59,12 +59,13 @@ def section() -> str:
     apart, moves = np.abs(vm.to_numpy()[:day] - their_vm.to_numpy()).max(), int(taps.diff().abs().sum().sum())
 
     noon = cases.limited(MV)
-    noon.trafo["tap_changer_type"] = "Ratio"
+    noon.trafo["tap_changer_type"], noon.sgen["scaling"], noon.storage["in_service"] = "Ratio", 0.3, False
     control.DERController(noon, noon.sgen.index.tolist(), q_model=QModelQVCurve(dict(CATEGORY_B)))
     for index in noon.trafo.index.tolist():
         control.DiscreteTapControl(noon, index, 1.012, 1.030)
     loop = cpu_seconds(lambda: pp.runpp(copy.deepcopy(noon), run_control=True))
     scan = cpu_seconds(partial(lo.run_hosting_capacity, noon, run_control=True, progress=False))
+    assert lo.run_hosting_capacity(noon, run_control=True).capacity["p_mw"].min() > 0, "a limit is already broken"
     rows = [
         ("`run_pf_series`, a week", own, "`run_timeseries`", theirs / own),
         ("`run_pf`", (one := cpu_seconds(partial(lo.run_pf, noon, run_control=True))), "`runpp`", loop / one),

@@ -7,6 +7,7 @@ import io
 import json
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -18,7 +19,7 @@ import pandas as pd
 from pp_linopf.errors import InvalidInput
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.layout import HEAD_ROWS, Layout, Row, find_layout
-from pp_linopf.reading.profile_files.numbers import could_be_grouped, evident_mark, usual_mark
+from pp_linopf.reading.profile_files.numbers import could_be_grouped, evident_mark, looks_like_number, usual_mark
 from pp_linopf.reading.times import looks_like_time
 
 _SEPARATORS = (";", "\t", ",", "|")
@@ -67,11 +68,18 @@ def read_text_file(path: Path, headers: Headers) -> Sheet:
     usual = usual_mark(separator, " ".join(times.values())) if layout.width > 1 else None
     mark = evident_mark(cell for row in first_rows for cell in row) or usual
     # pandas' own conversion is many times faster, and serves where it converts all and leaves no doubt.
-    cells = read(decimal=mark if mark and mark != separator else ".", dtype=dict.fromkeys(times, str))
-    numbers = cells.drop(columns=list(times))
-    converted = all(dtype.kind in "iuf" for dtype in numbers.dtypes)
-    hides_rows = not times and cells.isna().all(axis=1).any()  # A row of "n/a" must not pass for an empty one.
-    if not converted or hides_rows or (mark is None and could_be_grouped(numbers.to_numpy(float))):
+    cells = None
+    if all(
+        looks_like_number(cell) or not cell.strip()
+        for row in first_rows[:1]
+        for n, cell in enumerate(row)
+        if n not in times
+    ):
+        dtypes = {number: str if number in times else float for number in range(layout.width)}
+        with suppress(ValueError):
+            cells = read(decimal=mark if mark and mark != separator else ".", dtype=dtypes)
+    hides_rows = cells is not None and not times and cells.isna().all(axis=1).any()  # "n/a" is no empty row.
+    if cells is None or hides_rows or (mark is None and could_be_grouped(cells.drop(columns=list(times)).to_numpy())):
         cells = read(dtype=str, keep_default_na=False, na_values=[""])
     cells.index += layout.first + 1
     return Sheet(layout=layout, cells=cells, separator=separator, usual_mark=usual)
@@ -89,7 +97,7 @@ def _records(text: TextIO, separator: str) -> Iterator[Row]:
 def _parsed(text: TextIO, separator: str, layout: Layout, options: dict[str, Any]) -> pd.DataFrame:
     try:
         return pd.read_csv(
-            text, sep=separator, header=None, names=range(layout.width), skip_blank_lines=False, low_memory=False,
+            text, sep=separator, header=None, names=range(layout.width), skip_blank_lines=False,
             skipinitialspace=separator != "\t", **options,
         )  # fmt: skip
     except pd.errors.EmptyDataError:

@@ -107,6 +107,8 @@ def read_stamps(text: pd.Series, header: str, tz: datetime.tzinfo | None) -> pd.
     """`text` has the rows' numbers as its index. The result is in the same order."""
     if (local := _by_common_spelling(text)) is not None:
         return _in_zone(local, text, header, tz)
+    if (zoned_times := _with_offsets(text, tz)) is not None:
+        return zoned_times
     parts = stamp_parts(_respelt(text).reset_index(drop=True))
     dated, zoned = parts["first"].notna().to_numpy(), parts["zone"].notna().to_numpy()
     unread = ~(dated if dated.any() else parts["hour"].notna().to_numpy())
@@ -121,9 +123,7 @@ def read_stamps(text: pd.Series, header: str, tz: datetime.tzinfo | None) -> pd.
     local = pd.to_datetime(_seconds(text, parts, clock).astype(np.int64), unit="s").as_unit("ns")
     if not zoned.any():
         return _in_zone(local, text, header, tz)
-    ahead = zone_seconds(parts)
-    own = datetime.timezone(datetime.timedelta(seconds=ahead[0] * (ahead == ahead[0]).all()))
-    return (local - pd.to_timedelta(ahead, unit="s")).tz_localize("UTC").tz_convert(tz or own)
+    return _from_offsets(local, zone_seconds(parts), tz)
 
 
 def _refuse(text: pd.Series, rows: Array, problem: str) -> None:
@@ -137,6 +137,23 @@ def _by_common_spelling(text: pd.Series) -> pd.DatetimeIndex | None:
             with suppress(ValueError):
                 return pd.DatetimeIndex(pd.to_datetime(text.to_numpy(), format=spelling)).as_unit("ns")
     return None
+
+
+def _with_offsets(text: pd.Series, tz: datetime.tzinfo | None) -> pd.DatetimeIndex | None:
+    """As pandas writes times that have a zone. The few distinct offsets are read apart from the times."""
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d[+-]\d\d:\d\d", text.iloc[0]):
+        return None
+    which, offsets = pd.factorize(np.array([cell[-6:] for cell in text], object))
+    local = _by_common_spelling(pd.Series([cell[:-6] for cell in text]))
+    if local is None or not all(re.fullmatch(r"[+-]\d\d:\d\d", offset) for offset in offsets):
+        return None
+    return _from_offsets(local, zone_seconds(pd.DataFrame({"zone": offsets}))[which], tz)
+
+
+def _from_offsets(local: pd.DatetimeIndex, ahead: Array, tz: datetime.tzinfo | None) -> pd.DatetimeIndex:
+    """Without `tz`, times keep their one offset. With several they come in UTC."""
+    own = datetime.timezone(datetime.timedelta(seconds=ahead[0] * (ahead == ahead[0]).all()))
+    return (local - pd.to_timedelta(ahead, unit="s")).tz_localize("UTC").tz_convert(tz or own)
 
 
 def _seconds(text: pd.Series, parts: pd.DataFrame, clock: Array) -> Array:
