@@ -88,6 +88,12 @@ SAME = {
     "unit in the title": "Load profiles in kW\n" + text(values=KW),
     "unit in a note": text(values=KW) + "Alle Werte in Kilowatt\n",
     "units among words": with_second_row(text(values=KW / 2), ",1-1:1.29.0 kWh,kWh/15min,Energy (kWh)"),
+    "a row of mean powers": with_second_row(text(values=KW), ",kWh/h,kWh/h,kWel"),
+    "energies in words": "Values in kilowatt-hours\n" + text(values=KW / 2),
+    "watts in words": "Report in Watt\n" + text(values=KW * 1000),
+    "a multiple of a unit": "Werte in 100 kW\n" + text(values=KW / 100),
+    "a figure with a unit of its own": "Jahresverbrauch in kWh;120000\nWerte in kW\n" + text(";", ",", values=KW),
+    "a figure in the column's unit": "Yearly energy (MWh),120\n" + text(),
     "an initial in the title": "Export Halle (W)\n" + text(),
     "meter numbers below the names": with_second_row(text(), "meter,2,1,0"),
     "end before start": CLEAN.assign(End=TIMES + TIMES.freq, Start=TIMES)[["End", "Start", 0, 1, 2]].to_csv(),
@@ -144,6 +150,10 @@ def test_utc_wherever_it_is_stated(read, head):
     assert read(head + "2026-06-13,11:00,1\n2026-06-13,12:00,2\n", tz="Europe/Berlin").index.hour.tolist() == [13, 14]
 
 
+def test_utc_is_denied(read):
+    assert read("Time (local not UTC),0\n2026-06-13 11:00,1\n", tz="Europe/Berlin").index.hour.tolist() == [11]
+
+
 @pytest.mark.parametrize("first", [0, 1])
 def test_hours_by_number(read, first):
     frame = read("Date,Hour,0\n" + "".join(f"6/13/2026,{hour + first},{hour}\n" for hour in range(24)))
@@ -167,6 +177,8 @@ def test_a_file_for_each_meter_and_percent_cells(net, tmp_path):
 def test_totals_and_missing_values_are_named(read):
     with pytest.warns(lo.LinopfWarning, match="row 8, 'Total', is left out"):
         assert_clean(read(text() + "Total,1,2,3\n"))
+    with pytest.warns(lo.LinopfWarning, match="is left out"):
+        assert_clean(read(text(values=KW) + "Total (kWh),1,2,3\n", unit="kW"))
     with pytest.warns(lo.LinopfWarning, match="1 values are missing, the first in row 3, column 'Mühle'"):
         assert read(text().replace("0.013,", "n/a,")).isna().to_numpy().nonzero() == ([1], [0])
 
@@ -201,6 +213,9 @@ REFUSED = {
     "unit of another column": (text(names=["0 [kvar]", "1 [kvar]", "2 [kvar]"]), "in kvar, which is no unit of p_mw"),
     "unit of some": (text(names=["0 [kW]", "1", "2"]), "state a unit, but not '1', '2'"),
     "two units": ("All in MW\n" + text(names=["0 [kW]", "1", "2"]), "given as MW and as kW"),
+    "only a total has a unit": ("Jahresverbrauch in kWh;120000\n" + text(";", ","), "figure in kWh.*pass unit="),
+    "only a peak has a unit": ("Peak (kW): 300\n" + text(), "figure in kW,"),
+    "a unit after a figure": ("Peak,300,kW\n" + text(), "figure in kW,"),
     "energy without times": ("0 [kWh]\n1\n2\n", "no times from which"),
     "one element twice": (text(names=["school", "SCHOOL", "0"]), "load 1 has two columns"),
     "no header": (text().split("\n", 1)[1], "no header"),

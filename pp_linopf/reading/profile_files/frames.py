@@ -72,6 +72,14 @@ def _is_blank(column: pd.Series) -> Array:
     return blank
 
 
+def _labels_a_figure(row: list[str], place: int) -> bool:
+    """As in "Peak (kW);300", "Peak (kW): 300" and "Peak;300;kW"."""
+    if unit_named(row[place]):
+        return place > 0 and looks_like_number(row[place - 1])
+    _, colon, rest = row[place].rpartition(":")
+    return any(map(looks_like_number, [rest.strip()] * bool(colon and rest[:1] == " ") + row[place + 1 : place + 2]))
+
+
 class _Reader:
     """Sorts the columns into `elements`, `times` and `counters`, and drops the rows that hold no step."""
 
@@ -80,8 +88,8 @@ class _Reader:
         self.elements: dict[int, Header] = {}
         self.times: list[int] = []
         self.counters: list[int] = []
-        self.notes: list[str] = []
-        """The text below the table."""
+        self.notes: list[list[str]] = []
+        """The rows below the table."""
         blank = np.column_stack([_is_blank(column) for _, column in sheet.cells.items()])
         self._sort_columns(blank)
         self.cells = self._rows_of_steps(blank)
@@ -130,7 +138,7 @@ class _Reader:
             if not self._is_footer([str(cell).strip() for cell in cells.iloc[row][~blank[row]]], cells.index[row]):
                 break
             kept[row] = False
-            self.notes += cells.iloc[row][~blank[row]].astype(str).tolist()
+            self.notes.append(cells.iloc[row][~blank[row]].astype(str).tolist())
         if not kept.any():
             raise InvalidInput("it has no rows of values below its header")
         if not (self.times or self.counters):
@@ -174,7 +182,7 @@ class _Reader:
         for column in self.times or self.counters[:1]:
             self._refuse_gaps(column)
         layout, labelling = self.sheet.layout, self.times + self.counters
-        notes = [" ".join(filter(None, row)) for row in layout.titles] + self.notes
+        notes = [" ".join(filter(None, row)) for row in (*layout.titles, *self.notes)]
         zone = stated_zone([row[number] for row in (self.header, *layout.subtitles) for number in labelling], notes)
         if self.times:
             return read_stamps(self._stamps(), zone, self.wanted.tz)
@@ -226,6 +234,8 @@ class _Reader:
         if not overall and any(own) and not all(own):
             bare = [repr(self.header[number]) for number, units in zip(self.elements, own, strict=True) if not units]
             raise InvalidInput(f"some columns state a unit, but not {listed(bare)}: give each its own")
+        if not overall and not any(own):
+            self._refuse_other_unit_of_a_figure()
         factors = []
         for number, units in zip(self.elements, own, strict=True):
             if len({unit[1:] for unit in (*units, *overall)}) > 1:
@@ -259,11 +269,28 @@ class _Reader:
         ]
         return above + [row for row in layout.subtitles if all(row[number] for number in self.elements)]
 
+    def _remarks(self, *, on_figures: bool) -> list[str]:
+        """The cells around the table: either those that label a figure of their own, or the others."""
+        layout = self.sheet.layout
+        rows = [row for row in (*layout.titles, *layout.subtitles, *self.notes) if row not in self._unit_rows]
+        filled = [[cell.strip() for cell in row if cell] for row in rows]
+        return [cell for row in filled for place, cell in enumerate(row) if _labels_a_figure(row, place) == on_figures]
+
+    def _refuse_other_unit_of_a_figure(self) -> None:
+        """A yearly total in kWh may stand above values in kW, kWh or MW. So it casts doubt, but settles nothing."""
+        column = self.wanted.column
+        for text in self._remarks(on_figures=True):
+            for unit in units_in(text):
+                if unit.kind != "ratio" and for_column(unit, column) and factor_to(column, unit) != 1.0:
+                    raise InvalidInput(
+                        f"{text!r} gives a figure in {unit.text}, but nothing states the unit of the values. Put it in "
+                        "the headers, or pass unit="
+                    )
+
     def _overall_units(self) -> list[Unit]:
         """Also from titles and notes, and from the header of the time column."""
-        layout, column = self.sheet.layout, self.wanted.column
-        texts = [cell for row in (*layout.titles, *layout.subtitles) if row not in self._unit_rows for cell in row]
-        texts += self.notes + [self.header[number] for number in self.times + self.counters]
+        column = self.wanted.column
+        texts = self._remarks(on_figures=False) + [self.header[number] for number in self.times + self.counters]
         stated = {unit for text in texts if text for unit in units_in(text)}
         fitting = [unit for unit in stated if fits(unit, column)]
         akin = [own for unit in stated if (own := for_column(unit, column))]

@@ -31,7 +31,9 @@ _START = re.compile(r"(?<![a-z])(start|begin|beginn|from|von)(?![a-z])", re.IGNO
 _END = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to)(?![a-z])", re.IGNORECASE)
 _ZONE_IN_NOTE = re.compile(r"(?:^|zone\W*|\bin )\(?(?:utc|gmt)(?![a-z])\s*(?:[+-]\s*[\d:]+)?", re.IGNORECASE)
 _NAMED_ZONE = re.compile(r"\b(?:[A-Z]{1,2}[SD]T|[CEW]ET|MES?Z)\b")
-_ZONE_IN_HEADER = re.compile(r"(?<![a-z])(?:utc|gmt)\s*(?:([+-])\s*(\d\d?)(?::?(\d\d))?)?(?![a-z])", re.IGNORECASE)
+_ZONE_IN_HEADER = re.compile(
+    r"(?<![a-z])(?<!not )(?<!nicht )(?:utc|gmt)\s*(?:([+-])\s*(\d\d?)(?::?(\d\d))?)?(?![a-z])", re.IGNORECASE
+)
 _EXCEL_DAYS, _UNIX_SECONDS = (25_569, 80_000), (6e8, 5e9)
 """From 1970, and from 1989, until well into the next century."""
 

@@ -24,6 +24,7 @@ def _known_units() -> dict[str, Unit]:
         units += [Unit(word + ending, "active power", factor, True) for ending in ("stunden", "hours")]
     for prefix, factor in (("", 1e-6), ("k", 1e-3), ("M", 1.0), ("G", 1e3)):
         units.append(Unit(f"{prefix}VA", "apparent power", factor))
+        units += [Unit(prefix + base, "active power", factor) for base in ("Wh/h", "Wel") if prefix]
         for base, kind in (("W", "active power"), ("var", "reactive power")):
             units += [Unit(prefix + base, kind, factor), Unit(f"{prefix}{base}h", kind, factor, is_energy=True)]
         for money, euros in (("EUR", 1.0), ("€", 1.0), ("ct", 0.01), ("cent", 0.01)):
@@ -40,7 +41,11 @@ _KINDS = (
 _AT_END = re.compile(
     r"(?:\s*[\[({]\s*(?:in\s+)?([^\[\](){}]+?)\s*[\])}]|(?:\s+in\s+|\s*[_,:]\s*|\s+/\s*|\s+)(\S+)|/(\w+))$"
 )
-_WORD = re.compile(r"(?:eur|€|ct|cent)\s*/\s*\w+|p\.u\.|[^\W_]+|[%°]", re.IGNORECASE)
+_LONGEST_ENDING = 30
+_WORD = re.compile(
+    r"(?:eur|€|ct|cent)\s*/\s*\w+|[kmg]wh\s*/\s*h\b|[a-z]*watt[ -]hours|p\.u\.|[^\W_]+|[%°]", re.IGNORECASE
+)
+_MULTIPLE = re.compile(r"\bin\s+(10+|1[.,' ]000)\s*$", re.IGNORECASE)
 _PER_STEP = re.compile(r"(?<=h)(?:/|per|pro|je)(?:\d+min|1/4h|step|interval)\w*$")
 
 _OTHERWISE_MEANT = ("w", "a", "v", "va", "var", "wh", "gw", "ka", "deg", "watt", "watts")
@@ -48,13 +53,13 @@ _OTHERWISE_MEANT = ("w", "a", "v", "va", "var", "wh", "gw", "ka", "deg", "watt",
 
 _QUANTITY = re.compile(
     r"(?:^|power|leistung|loads?|last|values?|werte|units?|einheit|strom|current|spannung|voltage|profiles?|data|daten"
-    r"|angaben|gang|generation|demand|energy|energie|\b[pq])[\W_]*(?:in\W*)?$",
+    r"|report|bericht|angaben|gang|generation|demand|energy|energie|\b[pq])[\W_]*(?:in\W*)?$",
     re.IGNORECASE,
 )
 
 
 def unit_named(text: str) -> Unit | None:
-    return _UNITS.get(_PER_STEP.sub("", re.sub(r"^in\s+|[\s\[\]()]", "", text.strip().casefold())))
+    return _UNITS.get(_PER_STEP.sub("", re.sub(r"^in\s+|[\s\[\]()]|(?<=watt)-", "", text.strip().casefold())))
 
 
 def given_unit(unit: object) -> Unit | None:
@@ -65,7 +70,7 @@ def given_unit(unit: object) -> Unit | None:
 
 def without_unit(header: str) -> tuple[str, Unit] | None:
     """A header such as "school [kW]" or "school in kW" as its two parts."""
-    for start in range(1, len(header)):
+    for start in range(max(len(header) - _LONGEST_ENDING, 1), len(header)):
         if (match := _AT_END.match(header, start)) and (unit := unit_named(match[match.lastindex or 0])):
             return header[:start], unit
     return None
@@ -76,9 +81,14 @@ def units_in(text: str) -> set[Unit]:
     found = set()
     for word in _WORD.finditer(text):
         before, after = text[: word.start()], text[word.end() :]
-        if (unit := unit_named(word[0])) is None or re.search(r"(?<![\d.:-])\d+(?:[.,]\d+)?[ -]?$", before):
+        if (unit := unit_named(word[0])) is None:
             continue
-        if unit.text.casefold() not in _OTHERWISE_MEANT or (
+        if multiple := _MULTIPLE.search(before):
+            times = int(re.sub(r"\D", "", multiple[1]))
+            found.add(unit._replace(text=f"{times} {unit.text}", factor=times * unit.factor))
+        elif re.search(r"(?<![\d.:-])\d+(?:[.,]\d+)?[ -]?$", before):
+            continue
+        elif unit.text.casefold() not in _OTHERWISE_MEANT or (
             _QUANTITY.search(before) and not re.match(r"[\s.-]*\w", after)
         ):
             found.add(unit)
