@@ -150,6 +150,10 @@ def test_utc_wherever_it_is_stated(read, head):
     assert read(head + "2026-06-13,11:00,1\n2026-06-13,12:00,2\n", tz="Europe/Berlin").index.hour.tolist() == [13, 14]
 
 
+def test_utc_in_a_cell_of_its_own_below_the_table(read):
+    assert read("Time,0\n2026-06-13 11:00,1\nClock,UTC\n", tz="Europe/Berlin").index.hour.tolist() == [13]
+
+
 def test_utc_is_denied(read):
     assert read("Time (local not UTC),0\n2026-06-13 11:00,1\n", tz="Europe/Berlin").index.hour.tolist() == [11]
 

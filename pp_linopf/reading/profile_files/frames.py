@@ -182,7 +182,7 @@ class _Reader:
         for column in self.times or self.counters[:1]:
             self._refuse_gaps(column)
         layout, labelling = self.sheet.layout, self.times + self.counters
-        notes = [" ".join(filter(None, row)) for row in (*layout.titles, *self.notes)]
+        notes = [" ".join(filter(None, row)) for row in layout.titles] + [cell for row in self.notes for cell in row]
         zone = stated_zone([row[number] for row in (self.header, *layout.subtitles) for number in labelling], notes)
         if self.times:
             return read_stamps(self._stamps(), zone, self.wanted.tz)
