@@ -77,7 +77,9 @@ def _labels_a_figure(row: list[str], place: int) -> bool:
     if unit_named(row[place]):
         return place > 0 and looks_like_number(row[place - 1])
     _, colon, rest = row[place].rpartition(":")
-    return any(map(looks_like_number, [rest.strip()] * bool(colon and rest[:1] == " ") + row[place + 1 : place + 2]))
+    if colon and rest.startswith(" ") and looks_like_number(rest.strip()):
+        return True
+    return place + 1 < len(row) and looks_like_number(row[place + 1])
 
 
 class _Reader:
