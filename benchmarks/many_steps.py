@@ -124,7 +124,7 @@ def coupled_steps() -> str:
         )
         peer: tuple[object, ...] = ("", "")
         if not taps:
-            their_cost, theirs = peers.IpoptSchedule(peers.grid_of(net, profiles, costs=True, step_h=0.25)).solve()
+            their_cost, theirs = peers.IpoptSchedule(peers.grid_of(net, profiles, costs=("cost",), step_h=0.25)).solve()
             peer = f"{their_cost:.2f}", theirs / own
         rows.append((label, f"{cost[-1]:.2f}", own, *peer))
     urban = cpu_seconds(partial(_optimise, *cases.simbench_market(HV, 1, storage=True)))

@@ -179,14 +179,13 @@ class IpoptSchedule:
 
     def _stored(self, units: Units) -> Any:
         """Returns the power that the batteries take."""
-        batteries, items, steps = self.grid.batteries, len(units.node), self.grid.steps
-        assert batteries is not None
+        batteries, items, steps = self.grid.stores["storage"], len(units.node), self.grid.steps
         charge, discharge = self._variable(items, 0.0, units.p_max), self._variable(items, 0.0, -units.p_min)
         last = np.arange(steps)[:, None] == steps - 1
         ends = (np.where(last, batteries.e_start, limit) for limit in (batteries.e_min, batteries.e_max))
         energy = self._variable(items, *ends, batteries.e_start)
         before = self.casadi.vertcat(batteries.e_start[None], energy[:-1, :]) * self._full(batteries.retention, items)
-        efficiency = self._full(batteries.efficiency, items)
+        efficiency = self._full(batteries.gain, items)
         self.equations.append(energy - before - self.grid.step_h * (charge * efficiency - discharge / efficiency))
         return charge - discharge
 

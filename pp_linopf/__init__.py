@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from pp_linopf.studies.setpoint import SetpointResult, run_setpoint
     from pp_linopf.studies.siting import SitingResult, run_siting
     from pp_linopf.studies.sizing import SizingResult, run_sizing
-    from pp_linopf.studies.three_phase import run_opf_3ph, run_pf_3ph
+    from pp_linopf.studies.three_phase import run_multiperiod_3ph, run_opf_3ph, run_pf_3ph
 
 __version__ = "0.1.0"
 
@@ -84,6 +84,7 @@ __all__ = [
     "run_curtailment",
     "run_hosting_capacity",
     "run_multiperiod",
+    "run_multiperiod_3ph",
     "run_operating_envelopes",
     "run_opf",
     "run_opf_3ph",
@@ -130,7 +131,7 @@ _HOMES = {
     "studies.setpoint": ("SetpointResult", "run_setpoint"),
     "studies.siting": ("SitingResult", "run_siting"),
     "studies.sizing": ("SizingResult", "run_sizing"),
-    "studies.three_phase": ("run_opf_3ph", "run_pf_3ph"),
+    "studies.three_phase": ("run_multiperiod_3ph", "run_opf_3ph", "run_pf_3ph"),
 }
 
 

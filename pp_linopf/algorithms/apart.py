@@ -43,11 +43,11 @@ def solve_apart(
     optimise: Callable[..., tuple[Optimum, pd.Series]] | None = None,
 ) -> tuple[Optimum, pd.Series]:
     """The optimum, and the message of each step that failed. `optimise` takes the steps if anything is to decide."""
-    plain = replace(grid, batteries=None)
+    plain = grid.without_links()
     as_flows = together.is_large(grid) and power_flows.can_stand_in(plain, spec, backend)
     optimum, failed = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
-    if grid.batteries is not None:
-        optimum.points.arrays["energy"] = given_energy(grid, grid.batteries)
+    if "storage" in grid.stores:
+        optimum.points.arrays["energy"] = given_energy(grid, "storage")
     return optimum, failed
 
 

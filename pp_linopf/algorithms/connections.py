@@ -37,7 +37,10 @@ _WINDOW = 1e-4
 
 _ON_CURVE, _MOST_CURVE_ROUNDS = 1e-9, 40
 _BINDING = -2e-6
-_EQUIPMENT = ("max_s_mva", "min_cos_phi", "q_min_mvar", "q_max_mvar", "min_e_mwh", "max_e_mwh", "cyclic_e_mwh")
+_EQUIPMENT = (
+    "max_s_mva", "min_cos_phi", "q_min_mvar", "q_max_mvar", "min_e_mwh", "max_e_mwh", "cyclic_e_mwh",
+    "max_ramp_mw_per_h",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

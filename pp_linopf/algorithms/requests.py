@@ -16,7 +16,9 @@ from pp_linopf.grid.plant import Plant
 from pp_linopf.reading.additions import Additions, supplied_buses
 from pp_linopf.reading.freedom import warn_of_missing_limits
 from pp_linopf.reading.network import OpenRanges, read_net
+from pp_linopf.reading.over_time import has_limits_in_time, warn_of_limits_in_time
 from pp_linopf.reading.profiles import Horizon, read_horizon
+from pp_linopf.reading.tables import Tables
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.record import ResultTables
 
@@ -51,12 +53,11 @@ class Request:
         steps = len(horizon.steps)
         base = read_net(net, open_ranges=open_ranges, overlay=horizon.overlay, steps=steps, can_follow=True)
         storage = base.grid.units.get("storage")
-        stores = (
-            not at_rest
-            and (bool(horizon.overlay) or steps > 1)
-            and storage is not None
-            and bool(storage.controllable.any())
-        )
+        has_links = has_limits_in_time(base.tables) or (storage is not None and bool(storage.controllable.any()))
+        stores = has_links and not at_rest and (bool(horizon.overlay) or steps > 1)
+        if not (stores or at_rest):
+            warn_of_limits_in_time(unread := Tables(net, horizon.overlay))
+            unread.issue_warnings()
         hours = horizon.hours(step_h) if stores or step_h is not None or (plant.allowance and steps > 1) else None
         labels = supplied_buses(base, base.grid.buses.labels if buses is None else buses)
         check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")

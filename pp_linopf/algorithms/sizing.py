@@ -25,6 +25,7 @@ from pp_linopf.models.successive import Successive
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.sites import SIZES, Sites
+from pp_linopf.results.charging import charging_table
 from pp_linopf.solvers.backend import Backend
 
 _LEAST_LOSS_WEIGHT = 1e-4
@@ -65,7 +66,13 @@ class Planner:
         else:
             loss_weight = number("loss_weight", loss_weight, 0.0, 1.0)
             as_given = read_net(
-                sites.net, optimise=False, overlay=sites.horizon.overlay, steps=base.grid.steps, quiet=True
+                sites.net,
+                optimise=False,
+                overlay=sites.horizon.overlay,
+                step_h=base.grid.step_h,
+                steps=base.grid.steps,
+                visits=sites.visits,
+                quiet=True,
             ).grid
             flow = solve(
                 as_given,
@@ -96,9 +103,8 @@ class Planner:
             * len(buses)
             / (grid.sizes.total * grid.steps * grid.step_h),
         )
-        final = None if grid.batteries is None else grid.batteries.e_start
         problem, solution = build_and_solve(
-            grid, replace(self.spec, extend=sizer, price=price, final_energy=final), backend
+            grid, replace(self.spec, extend=sizer, price=price, final_energy=grid.stored_at_start), backend
         )
         optimum = optimum_or_error(problem, solution, backend)
         assert solution.x is not None
@@ -125,6 +131,7 @@ class Planner:
             "investment_eur": plan.investment_eur,
             "losses_mwh": plan.losses_mwh,
             "self_sufficiency": plan.self_sufficiency,
+            "charging_mw": charging_table(reading, plan.optimum.points, self.sites.horizon.steps),
         }
 
 
@@ -137,7 +144,9 @@ def _exchange(problem: Problem) -> tuple[Expr, Expr]:
         if grid.units[name].slack.any()
     ]
     consumers = [
-        problem.dispatches[name].p.total() for name in ("load", "motor", "asymmetric_load") if name in grid.units
+        problem.dispatches[name].p.total()
+        for name in ("load", "motor", "asymmetric_load", "charging")
+        if name in grid.units
     ]
     return sum(slacks[1:], slacks[0]), sum(consumers, Expr.constant(0.0, (grid.steps,)))
 
@@ -168,11 +177,12 @@ class _Sizer:
             program.constrain("pv", problem.dispatches["sgen"].p[:, -self.count :] - pv * sites.sun[:, None])  # (18)
         if sites.has_storage:
             storage = problem.dispatches["storage"]
-            assert storage.forward is not None and storage.backward is not None and problem.energy is not None
+            assert storage.forward is not None and storage.backward is not None
             program.constrain(
                 "storage_power", (storage.forward + storage.backward)[:, -self.count :] - power, -np.inf, 0.0
             )  # (19)
-            program.constrain("storage_energy", problem.energy[:, -self.count :] - energy, -np.inf, 0.0)  # (23)
+            stored = problem.energies["storage"][:, -self.count :]
+            program.constrain("storage_size", stored - energy, -np.inf, 0.0)  # (23)
             if (sites.low < sites.high)[1:].any():
                 program.constrain("storage_rate", sizes[[1]] - sizes[[2]], -np.inf, 0.0)  # (22)
         if self.self_sufficiency:

@@ -6,23 +6,25 @@ from pp_linopf.arrays import Array
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.results.record import ResultTables
 
-_USUAL = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "max_loading_percent": 100.0}
+_USUAL = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "max_loading_percent": 100.0, "max_unbalance_percent": 2.0}
 """Where the net has no limit, stress is measured against these."""
 
-_SCALE = {"min_vm_pu": -0.1, "max_vm_pu": 0.1, "max_loading_percent": 100.0}
+_SCALE = {"min_vm_pu": -0.1, "max_vm_pu": 0.1, "max_loading_percent": 100.0, "max_unbalance_percent": 2.0}
 _PLACEHOLDERS = (0.0, 2.0)
 
 
 def most_stressed(tables: Tables, record: ResultTables, rows: Array) -> Array:
     """`rows` in the order to check them: in turn by the lowest voltage, the highest voltage and the highest loading.
 
-    Each is counted from its element's own limit. Of the three, the worst goes first.
+    Each is counted from its element's own limit. The worst goes first. In three phases, unbalance takes its turn too.
     """
     kinds = [
         _stress(tables, record, ("bus",), "vm_", "min_vm_pu"),
         _stress(tables, record, ("bus",), "vm_", "max_vm_pu"),
         _stress(tables, record, ("line", "trafo", "trafo3w"), "loading_percent", "max_loading_percent"),
     ]
+    if record.suffix:
+        kinds.append(_stress(tables, record, ("bus",), "unbalance_percent", "max_unbalance_percent"))
     kinds.sort(key=lambda stress: -stress[rows].max(initial=-np.inf))
     in_turn = np.column_stack([np.argsort(-stress[rows], kind="stable") for stress in kinds]).ravel()
     return rows[in_turn[np.sort(np.unique(in_turn, return_index=True)[1])]]

@@ -14,6 +14,7 @@ from pp_linopf.checking.replay import replay
 from pp_linopf.checking.replay_3ph import find_broken_limits_3ph, replay_3ph
 from pp_linopf.checking.replay_controllers import bring_to_rest
 from pp_linopf.checking.sampling import most_stressed
+from pp_linopf.checking.schedule import allow_for_vehicles, broken_in_schedule
 from pp_linopf.checking.twin import drop_rows, private_copy, restore_rows
 from pp_linopf.engine.workers import Workers
 from pp_linopf.errors import VIOLATION_COLUMNS, InvalidInput, collecting_warnings, warn
@@ -43,7 +44,8 @@ def verify(
     Each point's set points go into a copy of the net, on which `runpp` or `runpp_3ph` runs. Options that would make
     that anything but a full AC power flow are set aside. If it fails, or finds another solution, other starts are
     tried. A power flow that cannot be had is a verdict too, and never an exception. The controllers that the study
-    followed are run by pandapower's own loop, from where the study started them.
+    followed are run by pandapower's own loop, from where the study started them. Over time, ramps and the energies
+    of storage, loads and vehicles are recomputed from the result's powers, at every step.
 
     Parameters
     ----------
@@ -92,6 +94,8 @@ def verify(
         if not isinstance(check, _Check):
             raise check
         broken[row], errors, losses = check.broken, np.maximum(errors, check.errors), losses + check.losses
+    for row, limit in broken_in_schedule(plain, res_tables, getattr(result, "charging_mw", None)):
+        broken.setdefault(row, []).append(limit)
     model = net[f"res_bus{res_tables.suffix}"].attrs.get(MODEL_KEY) if result is None else result.model
     _warn_if_exact_model_disagrees(model, errors[0])
     found = [(*limit, points[row]) for row in sorted(broken) for limit in broken[row]]
@@ -132,6 +136,7 @@ class _Check:
 def _check_point(plain: pandapowerNet, point: _Point, _: Backend) -> _Check:
     res_tables, row, twin = point.res_tables, point.row, private_copy(plain)
     apply_point(twin, res_tables, row)
+    allow_for_vehicles(twin, res_tables, row)
     solved, broken = (_check_3ph if res_tables.suffix else _check)(twin, res_tables, row)
     if solved is None:
         rows = broken.rows or [("net", None, "power_flow_converged", 1.0, 0.0)]

@@ -17,7 +17,8 @@ from pp_linopf.program.program import Program
 class MonitoredLimit:
     """A limit in the user's terms, for the report of what must give. `unit` is its typical range.
 
-    `value` takes the program's variables, or the operating points of a power flow, and gives steps x items.
+    `value` takes the program's variables, or the operating points of a power flow, and gives steps x items. Where an
+    item stands for different elements at different steps, `labels` and `limit` have that shape too.
     """
 
     element: Any
@@ -38,6 +39,26 @@ class NamedQuantity:
     idle: Array | tuple[()] = ()
 
 
+@dataclass(frozen=True)
+class Link:
+    """A `quantity` of each step on which other steps depend.
+
+    `price` takes the program's multipliers, and gives what one more of it costs those others. `cost` is what the link
+    itself adds to the objective.
+    """
+
+    quantity: Expr
+    price: Callable[[Array], Array]
+    cost: Expr | None = None
+
+
+def step_before(expr: Expr, start: Array) -> Expr:
+    """Each step's predecessor. That of the first is `start`, or where that is NaN, the last step."""
+    steps = np.arange(expr.shape[0])
+    given = (steps[:, None] == 0) & ~np.isnan(start)
+    return expr[steps - 1] * ~given + np.nan_to_num(start) * given
+
+
 @dataclass(kw_only=True)
 class ProgramBuilder:
     """`exact` keeps devices' non-linear laws; `as_milp` makes whole positions binaries for a MILP.
@@ -54,6 +75,14 @@ class ProgramBuilder:
     boxes: bool = True
     monitored: list[MonitoredLimit] = field(default_factory=list)
     named: dict[str, NamedQuantity] = field(default_factory=dict)
+    links: dict[str, Link] = field(default_factory=dict)
+
+    def pays_for_link(self, name: str, quantity: Expr) -> bool:
+        """Whether the steps are kept independent, by paying the grid's price for the link's quantity."""
+        if self.grid.link_prices is None:
+            return False
+        self.program.minimise(quantity, self.grid.link_prices[name])
+        return True
 
     def limit(
         self, element: Any, labels: Array, column: str, expr: Expr, low: Any, high: Any, unit: Any, factor: float = 1.0

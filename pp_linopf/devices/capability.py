@@ -1,14 +1,12 @@
 """Limits that tie a unit's Q to its P: apparent power, power factor and capability curves."""
 
-from typing import Any
-
 import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.data import Curve, Units
-from pp_linopf.models.circle import Polygon
+from pp_linopf.models.circle import Polygon, squared_curvature, squared_modulus
 from pp_linopf.program.expr import Expr
 
 _SIDES = 32
@@ -36,13 +34,9 @@ def _apparent_power(builder: ProgramBuilder, units: Units, power: Dispatch) -> N
         "apparent_power", sides, -most[:, None], most[:, None], violation_unit=violation_unit[:, None]
     )
     if builder.exact:
-
-        def curvature(y: Array | None, p: Array, q: Array) -> list[tuple[Array, list[Any]]]:
-            return [] if y is None else [(np.maximum(y, 0.0), [1.0, None]), (np.maximum(y, 0.0), [None, 1.0])]
-
         builder.program.relate(
-            "apparent_circle", Expr.constant(most**2, p.shape), lambda p, q: (p * p + q * q, [2 * p, 2 * q]), [p, q],
-            curvature=curvature, least_size=np.maximum(most, size) * size, lower=-np.inf,
+            "apparent_circle", Expr.constant(most**2, p.shape), squared_modulus, [p, q],
+            curvature=squared_curvature, least_size=np.maximum(most, size) * size, lower=-np.inf,
             violation_unit=2 * size * violation_unit,
         )  # fmt: skip
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import ProgramBuilder
+from pp_linopf.devices.builder import ProgramBuilder, step_before
 from pp_linopf.grid.data import DiscreteControls
 from pp_linopf.models.base import VM_SCALE, TapSetting
 from pp_linopf.program.expr import Expr
@@ -49,6 +49,11 @@ def _tapped_level(builder: ProgramBuilder, taps: DiscreteControls) -> Expr:
 def _setting(builder: ProgramBuilder, choice: "_Position") -> TapSetting:
     taps, branches, network, level = choice.controls, builder.grid.branches, builder.network, choice.level
     law, turns = taps.law, taps.law.turns
+    if network.has_phasors:
+        inverse = choice.value("tap_real", lambda n: (1 / law(n)).real)
+        inverse = inverse + choice.value("tap_imag", lambda n: (1 / law(n)).imag) * 1j if turns else inverse
+        unused = Expr.constant(np.nan, level.shape)
+        return TapSetting(unused, unused, unused, inverse)
     inner = choice.times_level("tap_inner", lambda n: np.abs(law(n)) ** -network.exponent, network.exponent * VM_SCALE)
     rated = np.isfinite(branches.max_loading[:, taps.place]).any() and not network.additive_taps
     square = choice.value("tap_square", lambda n: np.abs(law(n)) ** 2) if rated else Expr.constant(1.0, level.shape)
@@ -75,9 +80,7 @@ def charge_moves(
     on = np.flatnonzero((price > 0).any(axis=0))
     if len(on):
         position = position[:, on]
-        first = np.arange(builder.grid.steps)[:, None] == 0
-        before = position[np.arange(builder.grid.steps) - 1] * ~first + controls.before[on] * first
-        moved = position - (controls.before[on] if direct else before)
+        moved = position - (controls.before[on] if direct else step_before(position, controls.before[on]))
         moves = builder.program.magnitude("moves", moved, 1.0, _beyond_any_move(controls)[on])
         builder.program.minimise(moves, price[:, on])
 

@@ -12,7 +12,7 @@ from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Cost, Grid
 from pp_linopf.program.expr import Expr
 
-TERMS = ("cost", "losses", "voltage_deviation", "curtailment", "switching")
+TERMS = ("cost", "losses", "voltage_deviation", "curtailment", "switching", "redispatch")
 Objective = str | Mapping[str, float] | None
 
 
@@ -33,23 +33,31 @@ def weights_from(objective: Objective, has_costs: bool) -> dict[str, float]:
 
 def typical_price(grid: Grid, weights: Mapping[str, float]) -> float:
     """Roughly what one MW is worth to the objective in one hour. It scales the program and its tie-breaks."""
-    prices = {True: [np.empty(0)], False: [np.empty(0)]}
-    for units in grid.units.values():
-        if (cost := units.p_cost) is not None:
-            marginal = (np.abs(cost.c1) + 2 * cost.c2 * grid.sizes.node[units.node]).mean(axis=0)
-            np.maximum.at(marginal, cost.line_unit, np.abs(cost.slope))
-            prices[True].append(marginal[units.slack & (marginal > 0)])
-            prices[False].append(marginal[units.controllable & (marginal > 0)])
-    known = next((found for slack in (True, False) if len(found := np.concatenate(prices[slack]))), np.zeros(1))
     size = grid.sizes.total
+    peak = 0.0 if grid.peaks is None else float(grid.peaks.price.max()) / (grid.steps * grid.step_h)
     worth = {
-        "cost": float(np.median(known)),
+        "cost": _median_price(grid, "p_cost") + peak,
+        "redispatch": _median_price(grid, "redispatch_cost"),
         "losses": 1.0,
         "curtailment": 1.0,
         "voltage_deviation": 1e-3 * len(grid.buses.node) / size,
         "switching": 0.1 / size,
     }
     return sum(weight * worth[term] for term, weight in weights.items()) or 1.0
+
+
+def _median_price(grid: Grid, kind: str) -> float:
+    """That of the slacks, or if they have none, of the controllable units."""
+    prices = {True: [np.empty(0)], False: [np.empty(0)]}
+    for units in grid.units.values():
+        if (cost := getattr(units, kind)) is not None:
+            slope = np.abs(cost.c1) if cost.rise is None else np.maximum(np.abs(cost.c1), np.abs(cost.c1 + cost.rise))
+            marginal = (slope + 2 * cost.c2 * grid.sizes.node[units.node]).mean(axis=0)
+            np.maximum.at(marginal, cost.line_unit, np.abs(cost.slope))
+            prices[True].append(marginal[units.slack & (marginal > 0)])
+            prices[False].append(marginal[units.controllable & (marginal > 0)])
+    known = next((found for slack in (True, False) if len(found := np.concatenate(prices[slack]))), np.zeros(1))
+    return float(np.median(known))
 
 
 def add_objective(
@@ -63,6 +71,8 @@ def add_objective(
             for cost, expr in ((units.p_cost, power.p), (units.q_cost, power.q)):
                 if cost is not None:
                     _add_cost(builder, cost, expr, power, weights["cost"] * hours)
+        if "redispatch" in weights and units.redispatch_cost is not None:
+            _add_cost(builder, units.redispatch_cost, power.p, power, weights["redispatch"] * hours)
         if power.shed is not None and priced:
             program.minimise(
                 power.shed, weights.get("cost", 1.0) * hours * np.nan_to_num(units.shedding_cost) * units.p
@@ -98,15 +108,18 @@ def cost_rate(grid: Grid, points: Mapping[str, Array]) -> Array:
     for name, units in grid.units.items():
         for cost, part in ((units.p_cost, np.real), (units.q_cost, np.imag)):
             if cost is not None:
-                rate += _cost_at(cost, part(points[name]))
+                rate += cost_at(cost, part(points[name]))
     return rate
 
 
-def _cost_at(cost: Cost, power: Array) -> Array:
+def cost_at(cost: Cost, power: Array) -> Array:
+    """Of all units together, in an hour."""
     total = (cost.c0 + (cost.c1 + cost.c2 * power) * power).sum(axis=1)
     lines = power[:, cost.line_unit] * cost.slope + cost.intercept
     for unit in np.unique(cost.line_unit):
         total += lines[:, cost.line_unit == unit].max(axis=1)
+    if cost.rise is not None:
+        total += (cost.rise * np.maximum(power - cost.corner, 0.0)).sum(axis=1)
     return total
 
 
@@ -122,3 +135,12 @@ def _add_cost(builder: ProgramBuilder, cost: Cost, expr: Expr, power: Dispatch, 
         highest = program.variables("pwl_cost", (builder.grid.steps, len(units)), scale=steepest * power.size[units])
         program.constrain("pwl_cost", highest[:, owner] - expr[:, cost.line_unit] * cost.slope, cost.intercept, np.inf)
         program.minimise(highest, weight)
+    if cost.rise is not None and cost.corner is not None:
+        on = np.flatnonzero(cost.rise.any(axis=0))
+        # At a step without a rise nothing would hold the variable down, so there it is fixed and its row lifted.
+        lifted = np.where(cost.rise[:, on] > 0, 0.0, np.inf)
+        beyond = program.variables(
+            "beyond_corner", expr[:, on].shape, 0.0, np.where(lifted, 0.0, np.inf), scale=power.size[on]
+        )
+        program.constrain("beyond_corner", expr[:, on] - cost.corner[:, on] - beyond, -np.inf, lifted)
+        program.minimise(beyond, weight * cost.rise[:, on])

@@ -1,11 +1,11 @@
-"""Stored energy over time."""
+"""Energy over time: in batteries and heat stores, in loads with a band, and in vehicles."""
 
 import numpy as np
 
-from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
+from pp_linopf.arrays import Array
+from pp_linopf.devices.builder import Link, MonitoredLimit, ProgramBuilder, step_before
 from pp_linopf.devices.units import Dispatch
-from pp_linopf.grid.data import Batteries, Grid
+from pp_linopf.grid.data import Grid
 from pp_linopf.program.expr import Expr
 
 _WEAR = 1e-5
@@ -16,71 +16,119 @@ _MISSED_TARGET = 100.0
 """The price of missing an end target that may give, as a multiple of the typical price. No trade earns that much."""
 
 
-def store(
-    builder: ProgramBuilder, batteries: Batteries, power: Dispatch, final: Array | None, final_gives: bool
-) -> Expr:
-    """Each unit's energy at the end of each step: E_t = retention E_(t-1) + h (eta charge - discharge / eta).
+class Store:
+    """The `energy` of one table's units at the end of each step, as `Stores` defines it.
 
-    Controllable units end at `final`, if that is given; with `final_gives`, as nearly as they can. One whose `e_start`
-    is NaN starts wherever it ends. The others' energy only follows from their given power.
+    `stored` is that of the free units, or None if there is none to keep track of. A unit whose `e_start` is NaN starts
+    wherever it ends.
     """
-    program, grid = builder.program, builder.grid
-    units, hours, on = grid.units["storage"], grid.step_h, power.two_way
-    energy = Expr.constant(given_energy(grid, batteries), power.p.shape)
-    if power.forward is None or power.backward is None:
-        return energy
-    low, high, start = batteries.e_min[on], batteries.e_max[on], batteries.e_start[on]
-    labels, charged = units.labels[on], energy_added(grid, power)
-    program.minimise(power.forward + power.backward, _WEAR * builder.network.price, tie_break=True)
-    if batteries.energy_price is not None:
-        program.minimise(charged, -batteries.energy_price)
-        return energy
-    size = np.minimum(np.where(high > 0, high, np.inf), 10 * power.size[on] * max(hours, 1.0))
-    stored = program.variables("energy", (grid.steps, len(on)), scale=size, start=np.nan_to_num(start))
-    fresh = (np.arange(grid.steps)[:, None] == 0) & ~np.isnan(start)
-    before = stored[np.arange(grid.steps) - 1] * ~fresh + np.nan_to_num(start) * fresh
-    program.constrain("energy", stored - before * batteries.retention[on] - charged)
-    program.constrain("energy_range", stored, low, high, violation_unit=_FIRMNESS * size)
-    builder.monitor("storage", labels, "e_mwh", stored.value, low, high, size)
-    if final is not None and final_gives:
-        missed = program.magnitude("final_energy", stored[-1:] - final[on], size)
-        program.minimise(missed, _MISSED_TARGET * builder.network.price / hours, tie_break=True)
-    elif final is not None:
-        pinned = ~np.isnan(final[on])
-        end, target = stored[-1:, pinned], final[on][pinned]
-        program.constrain(
-            "final_energy", end, target, target, violation_unit=_FIRMNESS * size[pinned], step=grid.steps - 1
-        )
-        for is_upper in (False, True):
-            builder.monitored.append(
-                MonitoredLimit(
-                    element="storage",
-                    labels=labels[pinned],
-                    limit="cyclic_e_mwh",
-                    bound=target,
-                    is_upper=is_upper,
-                    value=end.value,
-                    unit=size[pinned],
-                )
+
+    def __init__(self, builder: ProgramBuilder, name: str, power: Dispatch) -> None:
+        self.builder, self.name, self.stores = builder, name, builder.grid.stores[name]
+        program, grid, stores = builder.program, builder.grid, self.stores
+        self.on = on = np.flatnonzero(stores.free)
+        self.labels = grid.units[name].labels[on]
+        given = given_energy(grid, name)
+        self.energy, self.stored = Expr.constant(given, power.p.shape), None
+        if not len(on):
+            return
+        if power.forward is not None and power.backward is not None:
+            program.minimise(power.forward + power.backward, _WEAR * builder.network.price, tie_break=True)
+        charged = self._charged(power)
+        if builder.pays_for_link(f"{name}_energy", charged):
+            return
+        start, highest = stores.e_start[on], stores.e_max[:, on].max(axis=0)
+        self.size = np.minimum(np.where(highest > 0, highest, np.inf), 10 * power.size[on] * max(grid.step_h, 1.0))
+        first_guess = np.nan_to_num(start if name == "storage" else given[:, on])
+        self.stored = program.variables(f"{name}_energy", charged.shape, scale=self.size, start=first_guess)
+        kept = step_before(self.stored, start) * stores.retention[:, on]
+        rows = program.constrain(f"{name}_energy", self.stored - kept - charged + grid.step_h * stores.drain[:, on])
+        builder.links[f"{name}_energy"] = Link(charged, lambda dual: -dual[rows])
+        self.energy = self.energy.replaced(on, self.stored)
+        if name == "storage":
+            builder.name_quantity("storage_e_mwh", self.labels, self.stored)
+        if stores.e_aim is not None:
+            self._aim_at(np.arange(grid.steps)[:, None] == grid.steps - 1, stores.e_aim[on])
+
+    def _charged(self, power: Dispatch) -> Expr:
+        """What each step's power adds to the energy of the free units."""
+        gain, cost, both = self.stores.gain, self.stores.cost, power.two_way
+        added = power.p * gain
+        if power.forward is not None and power.backward is not None:
+            added = added.replaced(both, power.forward * gain[:, both] - power.backward * cost[:, both])
+        return added[:, self.on] * self.builder.grid.step_h
+
+    def keep_in_range(self) -> None:
+        if self.stored is not None:
+            low, high = self.stores.e_min[:, self.on], self.stores.e_max[:, self.on]
+            self._bound(low, high)
+            self.builder.monitor(self.name, self.labels, "e_mwh", self.stored.value, low, high, self.size)
+
+    def deliver(self, may_fall_short: bool) -> None:
+        """For vehicles. A stay's last step has both its bounds at what is due."""
+        stays = self.builder.grid.stays
+        if self.stored is None or stays is None:
+            return
+        low, high = self.stores.e_min, self.stores.e_max
+        self._bound(np.where(stays.due & may_fall_short, -np.inf, low), high)
+        if may_fall_short:
+            self._aim_at(stays.due, low)
+        for limit, bound in (("min_e_mwh", low), ("max_e_mwh", high)):
+            monitor = MonitoredLimit(
+                element="charging",
+                labels=stays.labels[stays.present],
+                limit=np.where(stays.due, "e_mwh", limit),
+                bound=np.where(stays.present >= 0, bound, np.nan),
+                is_upper=limit == "max_e_mwh",
+                value=self.stored.value,
+                unit=self.size,
             )
-    builder.name_quantity("storage_e_mwh", labels, stored)
-    return energy.replaced(on, stored)
+            self.builder.monitored.append(monitor)
+
+    def end_at(self, final: Array, may_miss: bool) -> None:
+        """`final` is NaN for a unit that may end anywhere."""
+        if self.stored is None:
+            return
+        program, grid, final = self.builder.program, self.builder.grid, final[self.on]
+        if may_miss:
+            last = np.arange(grid.steps)[:, None] == grid.steps - 1
+            self._aim_at(last, final)
+            self._aim_at(last, final, sign=-1.0)
+            return
+        pinned = ~np.isnan(final)
+        end, target, size = self.stored[-1:, pinned], final[pinned], self.size[pinned]
+        program.constrain("final_energy", end, target, target, violation_unit=_FIRMNESS * size, step=grid.steps - 1)
+        for is_upper in (False, True):
+            monitor = MonitoredLimit(
+                element=self.name,
+                labels=self.labels[pinned],
+                limit="cyclic_e_mwh",
+                bound=target,
+                is_upper=is_upper,
+                value=end.value,
+                unit=size,
+            )
+            self.builder.monitored.append(monitor)
+
+    def _bound(self, low: Array, high: Array) -> None:
+        assert self.stored is not None
+        self.builder.program.constrain(
+            f"{self.name}_energy_range", self.stored, low, high, violation_unit=_FIRMNESS * self.size
+        )
+
+    def _aim_at(self, when: Array, aim: Array, sign: float = 1.0) -> None:
+        """Pay dearly for having less, or with `sign` -1 for having more.
+
+        The shortfall has a variable at every step, so that all keep one pattern.
+        """
+        assert self.stored is not None
+        program, price = self.builder.program, self.builder.network.price / self.builder.grid.step_h
+        aimed = when & np.isfinite(aim)
+        short = program.variables("energy_short", self.stored.shape, 0.0, np.where(aimed, np.inf, 0.0), scale=self.size)
+        program.constrain("energy_aim", self.stored * sign + short, np.where(aimed, aim * sign, -np.inf), np.inf)
+        program.minimise(short, _MISSED_TARGET * price, tie_break=True)
 
 
-def energy_added(grid: Grid, power: Dispatch) -> Expr:
-    """What each step adds to the energy of the controllable units."""
-    assert grid.batteries is not None and power.forward is not None and power.backward is not None
-    efficiency = grid.batteries.efficiency[power.two_way]
-    return (power.forward * efficiency - power.backward / efficiency) * grid.step_h
-
-
-def given_energy(grid: Grid, batteries: Batteries) -> Array:
-    """The energy that the units' set points lead to."""
-    given = spread(grid.units["storage"].p, (grid.steps, len(batteries.e_start)))
-    total = grid.step_h * np.where(given > 0, given * batteries.efficiency, given / batteries.efficiency)
-    total[0] += batteries.e_start * batteries.retention
-    lag = 1
-    while lag < len(total):
-        total[lag:] += total[:-lag] * batteries.retention**lag
-        lag *= 2
-    return total
+def given_energy(grid: Grid, name: str) -> Array:
+    """The energy that the set points of one table's units lead to."""
+    return grid.stores[name].energy_under(grid.units[name].p, grid.steps, grid.step_h)

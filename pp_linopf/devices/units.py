@@ -9,6 +9,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.grid.data import Demand, Links, Units, subset
+from pp_linopf.grid.over_time import Stores
 from pp_linopf.program.expr import Expr
 
 
@@ -44,10 +45,11 @@ def dispatch(
     size = _sizes(builder, units)
     served = Expr.constant(1.0, shape) if share is None else share * np.ones(shape)
     shed = None
-    sheddable = ~np.isnan(units.shedding_cost) & (units.p > 0)
+    sheddable = ~np.isnan(units.shedding_cost) & (units.p > units.shedding_floor)
     if sheddable.any():
         columns = np.flatnonzero(sheddable.any(axis=0))
-        cut = program.variables("shed", (grid.steps, len(columns)), 0.0, sheddable[:, columns])
+        most = np.where(sheddable, 1 - units.shedding_floor / np.where(sheddable, units.p, 1.0), 0.0)
+        cut = program.variables("shed", (grid.steps, len(columns)), 0.0, most[:, columns])
         served, shed = served.replaced(columns, 1.0 - cut), Expr.constant(0.0, shape).replaced(columns, cut)
     p, q = (_unless_followed(served * getattr(units, power), followed.get(power)) for power in "pq")
     if units.demand is not None:
@@ -73,8 +75,7 @@ def dispatch(
     q_boxed = boxed & ~units.holds_voltage
     if not builder.boxes:
         units = _unboxed(units, boxed)
-    stores = grid.batteries is not None and units.element == "storage"
-    splits = boxed & (stores | (units.cos_phi_min > 0) & (units.p_min < 0).any(axis=0) & (units.p_max > 0).any(axis=0))
+    splits = boxed & _direction_matters(units, grid.stores.get(units.element))
     columns = np.flatnonzero((units.controllable | units.slack) & ~splits)
     if len(columns):
         low, high = np.where(boxed, units.p_min, -np.inf), np.where(boxed, units.p_max, np.inf)
@@ -116,6 +117,16 @@ def dispatch(
         builder.name_quantity(f"{table}_p{side}_mw", units.labels, p, units.idle)
         builder.name_quantity(f"{table}_q{side}_mvar", units.labels, q, units.idle)
     return Dispatch(p=p, q=q, size=size, two_way=two_way, forward=forward, backward=backward, shed=shed)
+
+
+def _direction_matters(units: Units, stores: Stores | None) -> Array:
+    """The units that need one variable for each direction: for their losses, or for their power factor."""
+    if stores is not None and units.element == "storage":
+        return np.ones(len(units.node), bool)
+    gives = (units.p_min < 0).any(axis=0)
+    if stores is not None:
+        return gives & (stores.gain != stores.cost).any(axis=0)
+    return gives & (units.cos_phi_min > 0) & (units.p_max > 0).any(axis=0)
 
 
 def _unless_followed(given: Expr, followed: tuple[Array, Expr] | None) -> Expr:

@@ -5,11 +5,12 @@ from step to step, which no rounding finds. So each battery is scheduled on its 
 it. No schedule does better at those prices, which also gives a bound: the Lagrangian one.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.problem import Problem
 from pp_linopf.program.linearisation import Linearisation
 from pp_linopf.solvers.backend import Backend
@@ -23,16 +24,18 @@ _LEAST_LEVELS, _MOST_LEVELS = 256, 4096
 _MOST_VALUES = 20_000_000
 """Levels times steps, to bound the memory."""
 
-_OWN_ROWS = ("energy", "energy_range", "final_energy", "one_way_hull")
+_OWN_ROWS = ("storage_energy", "storage_energy_range", "final_energy", "one_way_hull")
 
 
 def advisers_on_directions(problem: Problem, backend: Backend) -> list[Adviser]:
-    spec, batteries = problem.spec, problem.grid.batteries
-    if batteries is None or spec.steps is None or spec.extend is not None or problem.grid.steps == 1:
+    spec, stores = problem.spec, problem.grid.stores
+    if not stores or spec.steps is None or spec.extend is not None or problem.grid.steps == 1:
         return []
     by_milp = partial(advice_by_milp, problem.program, backend)
-    if spec.extra_constraints is not None or spec.final_energy_gives:  # These put prices on the energy itself.
+    if "storage" not in stores:
         return [by_milp]
+    if spec.extra_constraints is not None or spec.final_energy_gives or stores["storage"].e_aim is not None:
+        return [by_milp]  # These put prices on the energy itself.
     return [partial(_advice_by_prices, problem, backend), by_milp]
 
 
@@ -44,10 +47,10 @@ def _advice_by_prices(problem: Problem, backend: Backend, root: Solution) -> Adv
         return Advice(-np.inf, None)
     if not compiling.ready(battery, seconds_left=backend.seconds_left):
         return Advice(-np.inf, None)
-    assert grid.batteries is not None
     variables = np.stack((power.forward.index[0], power.backward.index[0]), axis=-1)
-    efficiency = grid.batteries.efficiency[power.two_way]
-    to_energy = grid.step_h * np.column_stack((efficiency, -1 / efficiency))
+    stores = grid.stores["storage"]
+    gain, cost = (spread(part[:, power.two_way], power.forward.shape) for part in (stores.gain, stores.cost))
+    to_energy = grid.step_h * np.stack((gain, -cost), axis=-1)
     prices, added = _marginal_costs(problem, root)[variables] / to_energy, root.x[variables] * to_energy
     lower, upper = (program.columns[side][variables] * to_energy for side in ("lower", "upper"))
 
@@ -57,8 +60,8 @@ def _advice_by_prices(problem: Problem, backend: Backend, root: Solution) -> Adv
         moves = _moves(lower[:, number], upper[:, number])
         found = None if backend.out_of_time else _schedule(problem, power.two_way[number], moves, prices[:, number])
         if found is not None:
-            cost, best = found
-            loss += max(cost - float((prices[:, number] * added[:, number]).sum()), 0.0)
+            least, best = found
+            loss += max(least - float((prices[:, number] * added[:, number]).sum()), 0.0)
             idle = np.abs(best) < 1e-6 * np.abs(best).max()
             charging[:, number] = np.where(idle, charging[:, number], best > 0)
 
@@ -90,14 +93,18 @@ def _schedule(problem: Problem, unit: int, moves: Array, prices: Array) -> tuple
     """One battery's least cost, and the energy that it then adds at each step."""
     from pp_linopf.kernels import battery
 
-    batteries, final, steps = problem.grid.batteries, problem.spec.final_energy, len(moves)
-    assert batteries is not None
-    retention = float(batteries.retention[unit])
+    stores, final, steps = problem.grid.stores["storage"], problem.spec.final_energy, len(moves)
+    retention = float(stores.retention[0, unit])
     # Each step's levels span the energies that can be reached from the start, and from which the end can be reached.
-    lowest, highest = np.full(steps + 1, batteries.e_min[unit]), np.full(steps + 1, batteries.e_max[unit])
-    lowest[0] = highest[0] = batteries.e_start[unit]
+    lowest, highest = (
+        np.append(stores.e_start[unit], spread(e[:, unit], (steps,))) for e in (stores.e_min, stores.e_max)
+    )
     if final is not None:
         lowest[-1] = highest[-1] = final[unit]
+    # The kernels know no drain. Counting the energy as if it had stayed moves the bounds instead.
+    emptied = replace(stores, e_start=np.zeros(len(stores.free)))
+    drained = np.append(0.0, -emptied.energy_under(np.zeros(1), steps, problem.grid.step_h)[:, unit])
+    lowest, highest = lowest + drained, highest + drained
     least, most = moves[:, ::2].min(axis=1), moves[:, 1::2].max(axis=1)
     battery.narrow(least, most, retention, lowest, highest)
     span, stride = (highest - lowest).max(), np.minimum(np.maximum(-least, most), (highest - lowest).max()).max()

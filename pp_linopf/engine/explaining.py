@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
+from pp_linopf.engine import together
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.violations import infeasible, violations
 from pp_linopf.errors import Infeasible, SolverFailed, listed
@@ -28,6 +29,9 @@ _LIGHTENINGS = (1.0, 1e-2, 1e-4, 1e-6)
 
 _RESOLVED = 1e-2
 """A share far below the one that the search started from is lost in its tolerances."""
+
+_RESOLVED_DIGITS = 7
+"""Of an energy in MWh. What a solver leaves beyond them is noise."""
 
 
 def refuse_unphysical_voltages(problem: Problem, vm: Array) -> NoReturn:
@@ -68,7 +72,7 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
             f"{_unlimited_units(problem.grid)}"
         )
     if solution.x is not None and len(table := violations(problem, solution.x)):
-        raise infeasible(table)
+        raise infeasible(table, _short_stays(problem, table, backend))
     carries_load = _check_collapse(problem, backend)
     if backend.out_of_time and solution.status != "infeasible":
         raise SolverFailed("time_limit_s ran out before a solution was found")
@@ -87,6 +91,22 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
     )
 
 
+def _short_stays(problem: Problem, broken: pd.DataFrame, backend: Backend) -> pd.DataFrame | None:
+    """What the vehicles would lack if the limits held. None if those cannot hold even without them."""
+    grid, spec = problem.grid, replace(problem.spec, stays_give=True, as_milp=False)
+    if "charging" not in grid.stores or (broken["element"] == "charging").all():
+        return None
+    yielding = Problem(grid, spec)
+    yielding.program.columns["integer"][:] = False
+    request = SolveRequest(steps_together=grid.steps * together.pays(grid, spec, backend), explain=False)
+    solution = spec.model.solve(yielding.program, backend, request)
+    if solution.status != "optimal" or solution.x is None:
+        return None
+    short = violations(yielding, solution.x, margin=False)
+    short = short[short["element"] == "charging"]
+    return short.assign(value=short["value"].round(_RESOLVED_DIGITS) + 0.0)
+
+
 def _largest_share(grid: Grid, factor: float, clock: Backend) -> tuple[Array, Array] | None:
     """The share of the fixed powers at each step, and the voltages there. The search starts from `factor` of them."""
 
@@ -99,7 +119,7 @@ def _largest_share(grid: Grid, factor: float, clock: Backend) -> tuple[Array, Ar
         grid = replace(with_taps_at(grid, taps.devices, (), outputs[:, taps.slots]), controllers=None)
     lighter = {name: replace(units, p=units.p * factor, q=units.q * factor) for name, units in grid.units.items()}
     spec = ProblemSpec(model=Successive(), whole_taps=False, limited=False, largest_share=1 / factor, extend=most_load)
-    loaded = Problem(replace(grid, units=lighter, batteries=None), spec)
+    loaded = Problem(replace(grid, units=lighter).without_links(), spec)
     loaded.program.columns["integer"][:] = False
     solution = dispatcher.solve(loaded.program, clock.with_defaults(), SolveRequest())
     if solution.status != "optimal" or solution.x is None or loaded.share is None or solution.warnings:

@@ -47,11 +47,16 @@ _HELP = {
     ),
     "objective": (
         "str, dict or None",
-        '"cost", "losses", "voltage_deviation", "curtailment", "switching", or a dict of their weights.',
+        '"cost", "losses", "voltage_deviation", "curtailment", "switching", "redispatch", or a dict of their weights.',
     ),
     "profiles": (
         "dict",
         'A DataFrame for each (table, column), such as ("load", "p_mw"), with a row a step and a column an element.',
+    ),
+    "charging": (
+        "DataFrame or None",
+        "A row for each stay of a vehicle: `load`, `arrival`, `departure`, `e_mwh` and `max_p_mw`; optionally "
+        "`min_p_mw`, `efficiency_percent`, `min_e_mwh`, `max_e_mwh` and `phase`. Its power adds to that load.",
     ),
     "ext_grid": ("label, list of them or None", "The ext_grids whose summed import counts. None takes all."),
     "n_points": ("int", "The number of boundary points that are sought."),

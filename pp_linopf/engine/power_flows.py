@@ -88,7 +88,7 @@ def as_optimised(points: OperatingPoints) -> OperatingPoints:
 def has_nothing_to_decide(grid: Grid) -> bool:
     """Units that hold one node's voltage together could still shift power among them, to keep their limits."""
     units = grid.units.values()
-    free = any(part.controllable.any() or not np.isnan(part.shedding_cost).all() for part in units)
+    free = any(part.controllable.any() or part.sheddable.any() for part in units)
     holders = np.concatenate([part.node[part.regulates] for part in units])
     return not (free or len(grid.taps.place) or len(grid.banks.place)) and len(np.unique(holders)) == len(holders)
 
@@ -97,7 +97,9 @@ def can_stand_in(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
     """Whether power flows give what solving this problem would, and their kernels are at hand."""
     from pp_linopf.engine import fixed_point
 
-    if not (backend.is_default and together.is_plain(grid, spec) and has_nothing_to_decide(grid)):
+    if grid.phases is not None or not (
+        backend.is_default and together.is_plain(grid, spec) and has_nothing_to_decide(grid)
+    ):
         return False
     return fixed_point.is_ready(backend.seconds_left) if fixed_point.applies(grid) else together.kernels_ready(backend)
 
@@ -178,7 +180,7 @@ def _without_limits(grid: Grid) -> Grid:
         )
         for name, part in grid.units.items()
     }
-    return replace(grid, units=units, batteries=None)
+    return replace(grid, units=units).without_links()
 
 
 def completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:

@@ -15,15 +15,17 @@ from pp_linopf.devices.controls import Positions, charge_moves, set_taps, switch
 from pp_linopf.devices.limits import limit_grid, name_grid_quantities
 from pp_linopf.devices.objective import add_objective, typical_price
 from pp_linopf.devices.parallel import tie_parallel_taps
+from pp_linopf.devices.peaks import charge_peaks
 from pp_linopf.devices.phases import name_phase_quantities
-from pp_linopf.devices.storage import store
+from pp_linopf.devices.ramps import limit_ramps
+from pp_linopf.devices.storage import Store
 from pp_linopf.devices.units import Dispatch, dispatch, link
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import DiscreteControls, Grid
 from pp_linopf.models.base import Model, TapSetting
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
-from pp_linopf.results.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
+from pp_linopf.results.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints, energy_key
 from pp_linopf.results.sharing import share_as_runpp
 from pp_linopf.solvers.drivers.rounding import THOROUGH, SearchLimits
 
@@ -43,6 +45,7 @@ class ProblemSpec:
     steps one by one has their `moves` "free", or "direct" from the present position, at the lowest price of any step.
     With a `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of
     a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
+    With `stays_give`, vehicles may leave with less than their energy.
     With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
     Where `extend` adds a law that acts before any controller, `replayed` gives a dispatched grid power flows with it.
     """
@@ -60,6 +63,7 @@ class ProblemSpec:
     steps: pd.Index | None = None
     final_energy: Array | None = None
     final_energy_gives: bool = False
+    stays_give: bool = False
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
     may_pass: Callable[[OperatingPoints], bool] | None = None
@@ -81,7 +85,8 @@ class Problem:
         self.positions: dict[str, Positions] = {}
         self.shunts: dict[str, Expr] = {}
         self.dispatches: dict[str, Dispatch] = {}
-        self.energy: Expr | None = None
+        self.energies: dict[str, Expr] = {}
+        self.peak: Expr | None = None
         self.share: Expr | None = None
         self.recorded: dict[str, Expr] = {}
         """What a study's `extend` wants to have in the operating points, as steps x items."""
@@ -92,6 +97,7 @@ class Problem:
         self.network.connect(self._add_all_taps())
         self._add_shunts()
         self._add_units()
+        self._link_steps()
         self._add_grid_limits()
         if self.followed is not None:
             self.followed.obey(self.dispatches)
@@ -153,17 +159,30 @@ class Problem:
         return setting
 
     def _add_units(self) -> None:
-        builder, grid, spec = self.builder, self.grid, self.spec
+        builder, grid = self.builder, self.grid
         for name, units in grid.units.items():
             followed = {} if self.followed is None else self.followed.powers_of(name)
             self.dispatches[name] = dispatch(builder, units, self.share, followed)
         for name, units in grid.units.items():
             limit_capability(builder, units, self.dispatches[name])
-        if grid.batteries is not None:
-            storage = self.dispatches["storage"]
-            self.energy = store(builder, grid.batteries, storage, spec.final_energy, spec.final_energy_gives)
         if grid.links is not None and "dcline_from" in grid.units:
             link(builder, grid.links, self.dispatches["dcline_from"], self.dispatches["dcline_to"])
+
+    def _link_steps(self) -> None:
+        builder, grid, spec = self.builder, self.grid, self.spec
+        for name in grid.stores:
+            store = Store(builder, name, self.dispatches[name])
+            if name == "charging":
+                store.deliver(spec.stays_give)
+            else:
+                store.keep_in_range()
+            if name == "storage" and spec.final_energy is not None:
+                store.end_at(spec.final_energy, spec.final_energy_gives)
+            self.energies[name] = store.energy
+        for name in grid.ramps:
+            limit_ramps(builder, name, self.dispatches[name])
+        if grid.peaks is not None and "cost" in spec.weights:
+            self.peak = charge_peaks(builder, grid.peaks, self.dispatches["ext_grid"], spec.weights["cost"])
 
     def _add_grid_limits(self) -> None:
         if self.spec.limited:
@@ -207,11 +226,10 @@ class Problem:
         for name, load in self.shunts.items():
             arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
         arrays |= self.network.extras(x) | {name: expr.value(x) for name, expr in self.recorded.items()}
-        if self.energy is not None:
-            arrays["energy"] = self.energy.value(x)
+        arrays |= {energy_key(name): energy.value(x) for name, energy in self.energies.items()}
         if self.followed is not None:
             arrays[OUTPUTS], arrays[OUTPUTS_BEFORE] = self.followed.outputs.value(x), self.followed.regime.before
-            if self.spec.steps is not None and grid.batteries is None and self.spec.extra_constraints is None:
+            if self.spec.steps is not None and not grid.has_linked_steps and self.spec.extra_constraints is None:
                 arrays[OBJECTIVE] = self.program.objective_by_step(x, grid.steps)
         if self.spec.extra_constraints is None:
             share_as_runpp(grid, arrays, self.spec.limited)

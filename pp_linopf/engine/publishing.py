@@ -8,6 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput
 from pp_linopf.reading.network import Reading
+from pp_linopf.results.charging import asymmetric_inputs
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.facts import facts_of
 from pp_linopf.results.naming import names_in
@@ -23,12 +24,15 @@ MOST_RESULT_VALUES = 2_000_000_000
 _COLUMNS_PER_ROW = 8
 """Roughly how many result columns a bus, a branch or a unit has, on average."""
 
+_FOR_PHASES = 8
+"""Three phases take this many times as much, since all their columns are computed at once."""
+
 
 def check_result_size(reading: Reading, points: int, what: str) -> None:
     """Refuse at once what would end in a result too large for the memory."""
     grid = reading.grid
     rows = grid.nodes + len(grid.branches.start) + sum(len(units.node) for units in grid.units.values())
-    if (values := points * rows * _COLUMNS_PER_ROW) > MOST_RESULT_VALUES:
+    if (values := points * rows * _COLUMNS_PER_ROW * (1 if grid.phases is None else _FOR_PHASES)) > MOST_RESULT_VALUES:
         raise InvalidInput(
             f"{what}: {points:,} operating points of this net would take about {8 * values / 1e9:,.0f} GB. "
             "Ask for fewer at a time"
@@ -54,7 +58,7 @@ def record_of(reading: Reading, points: OperatingPoints, columns: Columns) -> Re
         points=pd.RangeIndex(len(points)),
         labels={name: reading.tables[name].index for name in columns},
         columns=columns,
-        inputs=reading.tables.overlay,
+        inputs={**reading.tables.overlay, **asymmetric_inputs(reading, points)},
         controlled=ControlRecord.of(reading.grid, points),
         names=names_in(reading.tables, columns),
         facts=facts_of(reading, points),

@@ -90,7 +90,7 @@ def build_and_solve(
 def _at_closed_form(grid: Grid, clock: Backend) -> Grid:
     """The grid with its controllable units' set points, which are only where the solve starts, at least losses."""
     backend = ClosedFormBackend().on_clock_of(clock)
-    plain = replace(grid.with_positions_held().without_shedding(), batteries=None)
+    plain = grid.with_positions_held().without_shedding().without_links()
     points = solve(plain, ProblemSpec(model=Analytical(), weights={"losses": 1.0}), backend).points
     moved = {}
     for name, units in grid.units.items():

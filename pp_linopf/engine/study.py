@@ -50,9 +50,10 @@ class Study:
         """The net to read: with the same tables, and with the call's `run_control` among its options."""
         return with_options(net, {} if self.run_control is None else {"run_control": self.run_control})
 
-    def uses_costs(self, objective: Objective) -> bool:
-        """Whether the net's cost rows matter, and so are read."""
-        return "cost" in weights_from(self.model.default_objective if objective is None else objective, True)
+    def uses_costs(self, objective: Objective) -> tuple[str, ...]:
+        """The terms for which the net's prices matter, and so are read."""
+        weights = weights_from(self.model.default_objective if objective is None else objective, True)
+        return tuple(term for term in ("cost", "redispatch") if term in weights)
 
     @contextmanager
     def counting_passes(self) -> Iterator[None]:

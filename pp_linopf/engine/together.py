@@ -23,8 +23,8 @@ _NODE_STEPS = 8_000
 
 
 def is_plain(grid: Grid, spec: ProblemSpec) -> bool:
-    """Whether the problem is the exact, balanced one, with no rows but those of the devices."""
-    return spec.model.solves_steps_together and grid.phases is None and not (spec.extend or spec.extra_constraints)
+    """Whether the problem is the exact one, with no rows but those of the devices."""
+    return spec.model.solves_steps_together and not (spec.extend or spec.extra_constraints)
 
 
 def is_large(grid: Grid, solves_per_step: int = 1) -> bool:

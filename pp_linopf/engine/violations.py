@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import Array, spread
+from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.engine.problem import Problem
 from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, listed
@@ -53,10 +53,13 @@ def states_beyond(monitors: Iterable[MonitoredLimit], at: Any, steps: int, beyon
     found: list[LimitState] = []
     for monitor, value, bound, unit in measured(monitors, at):
         excess = (value - bound) / unit
-        step, item = broken = np.nonzero(excess > beyond)
-        element, limit = (spread(part, monitor.labels.shape, object)[item] for part in (monitor.element, monitor.limit))
+        step, _ = broken = np.nonzero(excess > beyond)
+        element, labels, limit = (
+            np.broadcast_to(np.asarray(part, object), value.shape)[broken]
+            for part in (monitor.element, monitor.labels, monitor.limit)
+        )
         when = step.tolist() if len(value) == steps else [None] * len(step)
-        columns = element, monitor.labels[item], limit, bound[broken], value[broken], when, excess[broken], unit[broken]
+        columns = element, labels, limit, bound[broken], value[broken], when, excess[broken], unit[broken]
         found += map(LimitState._make, zip(*columns, strict=True))
     return sorted(found, key=lambda state: -state.excess)
 
@@ -111,11 +114,15 @@ def _collapsed(table: pd.DataFrame, at: str) -> Infeasible:
     )
 
 
-def infeasible(table: pd.DataFrame) -> Infeasible:
+def infeasible(table: pd.DataFrame, short_stays: pd.DataFrame | None = None) -> Infeasible:
+    """`short_stays` has the vehicles that could leave with less, in place of those limits giving."""
     steps = table["step"].dropna().drop_duplicates().sort_values() if "step" in table else []
     at = f" at steps {listed(steps)}" if len(steps) else ""
     if (table["limit"] == "voltage_collapse").all():
         return _collapsed(table, at)
-    return Infeasible(
-        f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}", table
-    )
+    text = f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}"
+    if short_stays is not None and len(short_stays):
+        lacking = (short_stays["bound"] - short_stays["value"]).sum()
+        text += f"\nOr these stays would leave with {lacking:.3g} MWh less in all:{described(short_stays, 'would be')}"
+        table = pd.concat((table, short_stays), ignore_index=True)
+    return Infeasible(text, table)

@@ -7,7 +7,7 @@ is off is infinite.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ import numpy as np
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.controllers.wiring import Controllers
 from pp_linopf.grid.laws import StepLaw
+from pp_linopf.grid.over_time import Peaks, Ramps, Stays, Stores
 from pp_linopf.grid.sizes import Sizes, sizes_of
 from pp_linopf.grid.tree import Tree
 
@@ -77,7 +78,10 @@ class Branches:
 
 @dataclass(frozen=True, kw_only=True)
 class Cost:
-    """`c0 + c1 x + c2 x^2` for each unit, plus the highest of the unit's lines `slope x + intercept`."""
+    """`c0 + c1 x + c2 x^2` for each unit, plus the highest of the unit's lines `slope x + intercept`.
+
+    Beyond its `corner`, each further MW costs `rise` more: so buying is dearer than selling, or going up than down.
+    """
 
     c0: Array
     c1: Array
@@ -85,6 +89,13 @@ class Cost:
     line_unit: Array
     slope: Array
     intercept: Array
+    corner: Array | None = None
+    rise: Array | None = None
+
+    @staticmethod
+    def free(units: int) -> Cost:
+        zero = np.zeros((1, units))
+        return Cost(c0=zero, c1=zero, c2=zero, line_unit=np.empty(0, np.intp), slope=np.empty(0), intercept=np.empty(0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +121,7 @@ class Demand:
 
     @property
     def varies(self) -> Array:
-        return np.any([getattr(self, field.name) != 0 for field in fields(self)], axis=0)
+        return np.any([getattr(self, own.name) != 0 for own in fields(self)], axis=0)
 
     def factor(self, power: str, w: Array) -> tuple[Array, Array]:
         """The factor on "p" or "q" at squared voltage `w`, and its derivative."""
@@ -147,6 +158,7 @@ class Units:
     s_max: Array
     cos_phi_min: Array
     shedding_cost: Array
+    shedding_floor: Array
     vm_min: Array
     vm_max: Array
     slack_weight: Array
@@ -154,10 +166,15 @@ class Units:
     demand: Demand | None = None
     p_cost: Cost | None = None
     q_cost: Cost | None = None
+    redispatch_cost: Cost | None = None
 
     @property
     def holds_voltage(self) -> Array:
         return self.regulates & (~self.controllable | self.pinned)
+
+    @property
+    def sheddable(self) -> Array:
+        return np.asarray(~np.isnan(self.shedding_cost).all(axis=0))
 
 
 @dataclass(frozen=True)
@@ -166,22 +183,6 @@ class Links:
 
     gain: Array
     loss: Array
-
-
-@dataclass(frozen=True, kw_only=True)
-class Batteries:
-    """The energy side of the units "storage". `retention` is the share that is left after one step.
-
-    With an `energy_price` for each step and controllable unit, stored energy is sold at that price and not carried
-    on, so that the steps are independent.
-    """
-
-    e_min: Array
-    e_max: Array
-    e_start: Array
-    efficiency: Array
-    retention: Array
-    energy_price: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,7 +231,8 @@ class Phases:
 
     `z`, `y_start` and `y_end` are each branch's zero-sequence pi section, on its end's side, whose series part
     is open unless it `conducts`. `source_*` are each node's admittances to earth. `delta` marks each group's
-    units that are connected between phases, and `demand` is the loads' voltage dependence.
+    units that are connected between phases, and `phase` is each one's phase, or -1 for all three.
+    `demand` is the loads' voltage dependence.
     """
 
     z: Array
@@ -241,11 +243,17 @@ class Phases:
     source_negative: Array
     max_unbalance: Array
     delta: dict[str, Array]
+    phase: dict[str, Array]
     demand: Demand | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grid:
+    """`stores`, `ramps` and `peaks` link each step to the one before. The first two are by table of units.
+
+    With `link_prices`, what those links hold is paid for instead, by their names, so that the steps are independent.
+    """
+
     steps: int
     step_h: float
     nodes: int
@@ -257,10 +265,14 @@ class Grid:
     banks: DiscreteControls
     tap_impedances: tuple[TapImpedance, ...]
     links: Links | None
-    batteries: Batteries | None
     tree: Tree
     phases: Phases | None = None
     controllers: Controllers | None = None
+    stores: dict[str, Stores] = field(default_factory=dict)
+    ramps: dict[str, Ramps] = field(default_factory=dict)
+    peaks: Peaks | None = None
+    stays: Stays | None = None
+    link_prices: dict[str, Array] | None = None
 
     def window(self, steps: slice | Array) -> Grid:
         """The same grid over some of its steps."""
@@ -292,8 +304,18 @@ class Grid:
         return replace(self, branches=replace(self.branches, z=sections[0], y_start=sections[1], y_end=sections[2]))
 
     @property
-    def has_free_storage(self) -> bool:
-        return self.batteries is not None and bool(self.units["storage"].controllable.any())
+    def has_linked_steps(self) -> bool:
+        """Whether what a unit does at one step limits, or prices, what it does at another."""
+        return any(stores.free.any() for stores in self.stores.values()) or bool(self.ramps) or self.peaks is not None
+
+    @property
+    def stored_at_start(self) -> Array | None:
+        """The energy of the storage units, at which a cyclic horizon also ends."""
+        return self.stores["storage"].e_start if "storage" in self.stores else None
+
+    def without_links(self) -> Grid:
+        """The same grid, with each unit bounded by its power alone."""
+        return replace(self, stores={}, ramps={}, peaks=None, link_prices=None)
 
     @property
     def has_memory(self) -> bool:
@@ -316,7 +338,7 @@ class Grid:
             )
             for name, part in self.units.items()
         }
-        return replace(self.with_positions_held(), units=units, batteries=None).without_shedding()
+        return replace(self.with_positions_held(), units=units).without_links().without_shedding()
 
     def without_shedding(self) -> Grid:
         units = {name: replace(part, shedding_cost=part.shedding_cost * np.nan) for name, part in self.units.items()}
@@ -372,12 +394,12 @@ def _cut(value: _Record, steps: slice | Array) -> _Record:
     if isinstance(item, dict):
         return {key: _cut(entry, steps) for key, entry in item.items()}  # type: ignore[return-value]
     if is_dataclass(item):
-        return type(item)(**{field.name: _cut(getattr(item, field.name), steps) for field in fields(item)})  # type: ignore
+        return type(item)(**{own.name: _cut(getattr(item, own.name), steps) for own in fields(item)})  # type: ignore
     return value
 
 
 def subset(record: _Record, items: Array) -> _Record:
     """A record of arrays, cut down to some items along their last axis."""
     item: Any = record
-    arrays = {field.name: getattr(item, field.name) for field in fields(item)}
+    arrays = {own.name: getattr(item, own.name) for own in fields(item)}
     return replace(item, **{name: array[..., items] for name, array in arrays.items() if isinstance(array, np.ndarray)})

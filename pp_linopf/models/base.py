@@ -43,12 +43,13 @@ class TapSetting:
     """What the free taps do, each with complex factor t.
 
     `inner` is the network's `level` at the tapped node, divided by `|t|^exponent`. `square` is `|t|^2`
-    and `turn` the angle of t.
+    and `turn` the angle of t. A network of phasors takes the `inverse` 1 / t instead, and gets no more than that.
     """
 
     inner: Expr
     square: Expr
     turn: Expr
+    inverse: Expr | None = None
 
     def followed_by(self, other: TapSetting) -> TapSetting:
         pairs = (self.inner, other.inner), (self.square, other.square), (self.turn, other.turn)
@@ -176,6 +177,7 @@ class Network(ABC):
 
     exponent: ClassVar[int] = 2
     additive_taps: ClassVar[bool] = False
+    has_phasors: ClassVar[bool] = False
     level: Expr
     w: Expr
     optimises = True

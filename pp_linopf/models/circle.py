@@ -33,6 +33,15 @@ def modulus(real: Array, imag: Array) -> tuple[Array, list[Array]]:
     return length, [real / length, imag / length]
 
 
+def squared_modulus(real: Array, imag: Array) -> tuple[Array, list[Array]]:
+    """The same limit without a corner at zero, for a method that has all limits in view from the start."""
+    return real * real + imag * imag, [2 * real, 2 * imag]
+
+
+def squared_curvature(y: Array | None, *_: Array) -> list[tuple[Array, list[Any]]]:
+    return [] if y is None else [(np.maximum(y, 0.0), [1.0, None]), (np.maximum(y, 0.0), [None, 1.0])]
+
+
 def modulus_curvature(y: Array | None, real: Array, imag: Array) -> list[tuple[Array, list[Any]]]:
     """It bends only across its own direction."""
     length = np.maximum(np.hypot(real, imag), 1e-9)

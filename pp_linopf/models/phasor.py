@@ -13,7 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import VM_SCALE, Network, TapSetting
-from pp_linopf.models.circle import modulus, modulus_curvature
+from pp_linopf.models.circle import modulus, modulus_curvature, squared_curvature, squared_modulus
 from pp_linopf.program.expr import ONE, Expr
 from pp_linopf.program.program import Program, dot
 
@@ -30,6 +30,7 @@ class Circuit(Network):
 
     phases = np.ones((1, 1), complex)
     positive = 0
+    has_phasors = True
 
     def __init__(self, program: Program, grid: Grid, price: float, max_deviation: float | None = None) -> None:
         self.count = count = len(self.phases)
@@ -75,14 +76,16 @@ class Circuit(Network):
             program.variables(name, shape, -most, most, scale=size, grows=True) for name in ("i_real", "i_imag")
         ]
         current = self.parts[0] + self.parts[1] * 1j
-        self.inner = self.voltage[:, data.start] / ratio, self.voltage[:, data.end]
+        tapped = _FreeTaps(self, taps)
+        ends = self.voltage[:, data.start], self.voltage[:, data.end]
+        self.inner = tapped.voltage_behind(False, ends[0]) / ratio, tapped.voltage_behind(True, ends[1])
         ohm = self.inner[0] - self.inner[1] - current * self.z
         slack = np.where(conducts, 0.0, np.inf)
         program.constrain("ohm_real", ohm.real, -slack, slack)
         program.constrain("ohm_imag", ohm.imag, -slack, slack)
         self.entering = (
-            (current + self.inner[0] * self.shunts[0]) / ratio.conj(),
-            self.inner[1] * self.shunts[1] - current * data.skew.conj()[:, None],
+            tapped.current_before(False, (current + self.inner[0] * self.shunts[0]) / ratio.conj()),
+            tapped.current_before(True, self.inner[1] * self.shunts[1] - current * data.skew.conj()[:, None]),
         )
         self.feed(data.start, -self.entering[0])
         self.feed(data.end, -self.entering[1])
@@ -140,7 +143,8 @@ class Circuit(Network):
 
         def refine(x: Array | None) -> bool:
             close, broken = (waiting, waiting) if x is None else near(x)
-            new = waiting & close
+            # Where all steps are solved at once, a limit that came in late would cost a second solve.
+            new = waiting & (close | self.program.uniform_steps)
             if new.any():
                 add(*np.nonzero(new))
             waiting[new] = False
@@ -165,7 +169,14 @@ class Circuit(Network):
 
     def limit_current(self, at_end: bool, steps: Array, branches: Array, limit: Array) -> None:
         current = self.in_phases(self.entering[at_end][steps, branches])
-        self.bound_modulus("current", current, -np.inf, limit[:, None], limit[:, None], steps[:, None])
+        most, when = limit[:, None], steps[:, None]
+        if not self.program.uniform_steps:
+            self.bound_modulus("current", current, -np.inf, most, most, when)
+            return
+        self.program.relate(
+            "current", Expr.constant(most**2, current.shape), squared_modulus, [current.real, current.imag],
+            curvature=squared_curvature, least_size=most**2, lower=-np.inf, violation_unit=2 * most**2, step=when,
+        )  # fmt: skip
 
     def phase_voltages(self, x: Array) -> Array:
         return self.voltage.value(x) @ self.phases.T
@@ -244,3 +255,34 @@ class Circuit(Network):
     def prices(self, x: Array, dual: Array) -> Array:
         multiplier = (dual[self.balance_p] - 1j * dual[self.balance_q])[..., self.positive]
         return -multiplier / self.voltage[..., self.positive].value(x).conj()
+
+
+class _FreeTaps:
+    """An ideal transformer before each tapped winding, whose ratio is 1 at the tap's present position."""
+
+    def __init__(self, circuit: Circuit, setting: TapSetting | None) -> None:
+        self.circuit, self.taps, self.gain = circuit, circuit.grid.taps, None
+        if setting is not None and setting.inverse is not None:
+            gain = (setting.inverse * self.taps.law(self.taps.position))[..., None]
+            # The negative sequence turns the other way.
+            self.gain = gain.real * np.ones(circuit.count) + gain.imag * np.array([1j, 1j, -1j])[: circuit.count]
+
+    def voltage_behind(self, at_end: bool, voltage: Expr) -> Expr:
+        return self._scaled("tap_voltage", at_end, voltage, self.gain and self.gain.conj(), VM_SCALE)
+
+    def current_before(self, at_end: bool, current: Expr) -> Expr:
+        size = self.circuit.grid.sizes.branch[self.taps.place[self.taps.at_end == at_end], None]
+        return self._scaled("tap_current", at_end, current, self.gain, size)
+
+    def _scaled(self, name: str, at_end: bool, phasors: Expr, factor: Expr | None, scale: Any) -> Expr:
+        """The branches' phasors, with those of the tapped ones multiplied by the conjugate of `factor`."""
+        mine = np.flatnonzero(self.taps.at_end == at_end)
+        if factor is None or not len(mine):
+            return phasors
+        program, place = self.circuit.program, self.taps.place[mine]
+        first = phasors[:, place].value(program.columns["start"])
+        real, imag = (
+            program.variables(name, first.shape, scale=scale, start=part) for part in (first.real, first.imag)
+        )
+        self.circuit.multiply(name, real + imag * 1j, phasors[:, place], factor[:, mine])
+        return phasors.swapped().replaced(place, (real + imag * 1j).swapped()).swapped()

@@ -1,14 +1,16 @@
 """Three phases, in sequence components as `runpp_3ph` has them, with Garces's wye and delta ports (39-47)."""
 
+from typing import Any
+
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Demand, Grid, Units, subset
 from pp_linopf.models.base import TapSetting
-from pp_linopf.models.circle import modulus_curvature
+from pp_linopf.models.circle import modulus, modulus_curvature, squared_curvature, squared_modulus
 from pp_linopf.models.phasor import Circuit, given_part
 from pp_linopf.program.expr import ONE, Expr
-from pp_linopf.program.program import Program
+from pp_linopf.program.program import Curvature, Law, PricedCurvature, Program
 
 TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
 _TO_LINES = TO_PHASES - np.roll(TO_PHASES, -1, axis=0)
@@ -16,6 +18,26 @@ _TO_LINES = TO_PHASES - np.roll(TO_PHASES, -1, axis=0)
 
 _LEAST_CURVATURE = 1e-3
 """As a share of a branch's priced impedance. It keeps the step unique on branches without resistance."""
+
+_UNBALANCE_UNIT = 0.1
+"""In a least relaxation, this much unbalance weighs as much as that many per unit of voltage."""
+
+
+def _unbalance_law(limit: Array, squared: bool) -> tuple[Law, Curvature, Any, Any]:
+    """|V2| - limit |V1|, or the same in squares. With its curvature, its least size and its `violation_unit`."""
+    size, bend, factor = (
+        (squared_modulus, squared_curvature, limit**2) if squared else (modulus, modulus_curvature, limit)
+    )
+
+    def law(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, list[Array]]:
+        (negative, rising), (positive, falling) = size(a, b), size(c, d)
+        return negative - factor * positive, [*rising, *(-factor * slope for slope in falling)]
+
+    def curvature(y: Array | None, a: Array, b: Array, *_: Array) -> list[tuple[Array, list[Array | None]]]:
+        return [(weight, [*factors, None, None]) for weight, factors in bend(y, a, b)]
+
+    slope = 2 * np.maximum(limit, 1e-3)
+    return (law, curvature, slope**2, slope * _UNBALANCE_UNIT) if squared else (law, curvature, 0.0, _UNBALANCE_UNIT)
 
 
 class ThreePhase(Circuit):
@@ -53,6 +75,7 @@ class ThreePhase(Circuit):
         if self.exact:
             weight = self.price * np.maximum(self.z.real, _LEAST_CURVATURE * np.abs(self.z))
             self.program.curvature += [(part, weight) for part in self.parts]
+            self._bend_by_prices()
         if np.isfinite(self.data.max_unbalance).any():
             self._limit_unbalance()
 
@@ -62,6 +85,33 @@ class ThreePhase(Circuit):
         if self.exact:
             rest = max(self.price - weight, 0.0) * self.z.real + _LEAST_CURVATURE * self.price * np.abs(self.z)
             self.program.curvature[:] = [(part, np.abs(rest)) for part in self.parts]
+
+    def _bend_by_prices(self) -> None:
+        """The ports' equations bend as the branches' losses do, at each phase's price at the node that they feed.
+
+        Near a limit on unbalance those prices differ widely, and some are negative. Only the convex part is kept.
+        """
+        tree, z = self.grid.tree, self.z[..., [1]]
+        fed = self.grid.branches.end.copy()
+        fed[tree.branch] = tree.child
+        neutral, idle = self.z[..., [0]] - z, self.idle[:, fed, None] * self.phases[:, 1]
+        floor = _LEAST_CURVATURE * self.price * np.abs(z)
+
+        def prices(y: Array | None) -> Array:
+            return np.full(3, self.price) if y is None else -((y[..., 0] + 1j * y[..., 1]) @ self.phases.T) / idle
+
+        def of_phases(y: Array | None) -> Array:
+            return np.maximum((prices(y) * z).real, floor) / 3
+
+        def of_neutral(y: Array | None) -> Array:
+            return np.maximum((prices(y) * neutral).real, 0.0).mean(axis=-1)
+
+        rows = np.stack((self.balance_p[:, fed], self.balance_q[:, fed]), axis=-1)
+        current = self.parts[0] + self.parts[1] * 1j
+        for phasor, weight in ((self.in_phases(current), of_phases), (current[..., 0], of_neutral)):
+            self.program.priced_curvature += [
+                PricedCurvature(expr=part, rows=rows, weight=weight) for part in (phasor.real, phasor.imag)
+            ]
 
     def draw(self, node: Array, load: Expr) -> None:
         admittance = (given_part(load) / np.abs(self.idle[:, node]) ** 2).conj()
@@ -75,24 +125,21 @@ class ThreePhase(Circuit):
         )
 
     def connect_units(self, units: Units, power: Expr) -> None:
-        """A balanced unit has a third of its power at each of three ports. An asymmetric one has a column for each."""
+        """A balanced unit has a third of its power at each of three ports. Any other has the port of its phase."""
         if units.element == "ext_grid":
             self._connect_ports(units.node, power, np.tile(np.eye(3)[1], (len(units.node), 1)), None)
             return
         delta, demand = self.data.delta[units.element], self.data.demand if units.element == "load" else None
-        columns = np.arange(len(units.node))
-        if not units.element.startswith("asymmetric"):
-            columns = np.repeat(columns, 3)
-            power = power[:, columns] / 3
-        phase = np.arange(len(columns)) % 3
+        own = self.data.phase[units.element]
+        ports = np.where(own < 0, 3, 1)
+        columns = np.repeat(np.arange(len(own)), ports)
+        power = power[:, columns] / ports[columns]
+        phase = np.where(own[columns] < 0, np.arange(len(columns)) - (np.cumsum(ports) - ports)[columns], own[columns])
         weights = np.where(delta[columns, None], _TO_LINES[phase], TO_PHASES[phase])
         demand = None if demand is None else subset(demand, columns)
-        self.powers[units.element] = (
-            power * units.sign,
-            self.port(units.node[columns], weights)[0],
-            np.abs(weights[:, 1]),
-            demand,
-        )
+        if units.element != "charging":  # Its loads report it.
+            voltage = self.port(units.node[columns], weights)[0]
+            self.powers[units.element] = power * units.sign, voltage, np.abs(weights[:, 1]), demand
         used = np.flatnonzero((power.coef != 0).any(axis=(0, 1)))
         self._connect_ports(
             units.node[columns[used]], power[:, used], weights[used], None if demand is None else subset(demand, used)
@@ -152,23 +199,12 @@ class ThreePhase(Circuit):
         def add(steps: Array, which: Array) -> None:
             voltage, limit = self.voltage[steps, node[which]], most[steps, which]
             parts = [voltage[:, 2].real, voltage[:, 2].imag, voltage[:, 1].real, voltage[:, 1].imag]
-
-            def law(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, list[Array]]:
-                negative, positive = np.maximum(np.hypot(a, b), 1e-12), np.hypot(c, d)
-                return negative - limit * positive, [
-                    a / negative,
-                    b / negative,
-                    -limit * c / positive,
-                    -limit * d / positive,
-                ]
-
-            def curvature(y: Array | None, a: Array, b: Array, *_: Array) -> list[tuple[Array, list[Array | None]]]:
-                return [(weight, [*factors, None, None]) for weight, factors in modulus_curvature(y, a, b)]
-
             none = Expr.constant(0.0, limit.shape)
+            law, curvature, least_size, unit = _unbalance_law(limit, squared=self.program.uniform_steps)
             self.program.relate(
-                "unbalance", none, law, parts, curvature=curvature, lower=-np.inf, violation_unit=0.1, step=steps
-            )
+                "unbalance", none, law, parts, curvature=curvature, least_size=least_size, lower=-np.inf,
+                violation_unit=unit, step=steps,
+            )  # fmt: skip
 
         self.when_near(near, np.isfinite(most), add)
 

@@ -56,13 +56,16 @@ def _band(ax: Any, edges: Any, table: pd.DataFrame, label: str | None, colour: s
 
 
 def plot_schedule(result: Any, *, ax: Any = None) -> Any:
-    """The total active power of each kind of element."""
-    require_of(result, "res_bus", "a study over time")
+    """The total active power of each kind of element, over all phases. Vehicles are a part of the load."""
+    require_of(result, "res_bus_3ph" if hasattr(result, "res_bus_3ph") else "res_bus", "a study over time")
     record = result._record
     ax, edges = time_axis(ax, record.points, "Active power (MW)", record.step_h)
     for name, label in _SUPPLY.items():
-        if name in record.columns:
-            _stairs(ax, edges, result[f"res_{name}", "p_mw"].sum(axis=1, min_count=1), label=label)
+        powers = [power for own in (name, f"asymmetric_{name}") for power in record.starting_with(own, "p_")]
+        if powers:
+            _stairs(ax, edges, pd.DataFrame(np.hstack(powers)).sum(axis=1, min_count=1), label=label)
+    if (vehicles := getattr(result, "charging_mw", None)) is not None:
+        _stairs(ax, edges, vehicles.sum(axis=1), label="of the load: vehicles")
     ax.axhline(0.0, color="0.7", linewidth=0.8, zorder=0)
     legend(ax)
     return ax
@@ -70,15 +73,16 @@ def plot_schedule(result: Any, *, ax: Any = None) -> Any:
 
 def plot_soc(result: Any, *, ax: Any = None) -> Any:
     """Each storage unit's state of charge: from its start, and then at the end of each step. With its limits."""
-    if not isinstance(result, Result) or ("res_storage", "soc_percent") not in result:
+    if not isinstance(result, Result) or "soc_percent" not in result._record.columns.get("storage", ()):
         raise InvalidInput("this plot needs a state of charge, as run_multiperiod gives it for a net with storage")
-    record, soc = result._record, result["res_storage", "soc_percent"]
+    record = result._record
+    soc = result[record.table_of("storage"), "soc_percent"]
     ax, edges = time_axis(ax, soc.index, "State of charge (%)", record.step_h)
     # Results that earlier releases stored know neither the start nor the floor.
     start, floor = (record.fact(f"storage.{name}_soc_percent") for name in ("start", "min"))
     states = pd.DataFrame(np.vstack((soc.iloc[:1] * np.nan if start is None else start, soc)), columns=soc.columns)
     known = states.notna().any().to_numpy()
-    states, floors = states.loc[:, known], np.empty(0) if floor is None else floor[0, known]
+    states, floors = states.loc[:, known], np.empty(0) if floor is None or len(floor) > 1 else floor[0, known]
     if states.shape[1] <= _FEW:
         colours = [
             ax.plot(edges, values, label=literal(Names(record).described("storage", label)))[0].get_color()
@@ -88,6 +92,9 @@ def plot_soc(result: Any, *, ax: Any = None) -> Any:
         ax.fill_between(edges, states.min(axis=1), states.max(axis=1), alpha=0.3, label=f"all {states.shape[1]}")
         colours = [ax.plot(edges, states.mean(axis=1), label="mean")[0].get_color()]
     ax.axhline(100.0, **LIMIT, label="limits")
+    for moving in (floor, record.fact("storage.max_soc_percent")):
+        if moving is not None and len(moving) > 1:
+            ax.plot(edges[1:], np.unique(moving[:, known], axis=1), **LIMIT)
     if len(np.unique(floors.round(6))) == 1:
         ax.axhline(floors[0], **LIMIT)
     elif len(floors) > _FEW:
@@ -101,8 +108,11 @@ def plot_soc(result: Any, *, ax: Any = None) -> Any:
 
 def plot_voltage_band(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     """The range and the median of the bus voltages, with the tightest limits."""
-    require_of(result, "res_bus", "a study over time")
-    vm = result["res_bus", "vm_pu"]
+    if hasattr(result, "res_bus_3ph"):
+        vm = pd.concat([result["res_bus_3ph", f"vm_{phase}_pu"] for phase in "abc"], axis=1)
+    else:
+        require_of(result, "res_bus", "a study over time")
+        vm = result["res_bus", "vm_pu"]
     ax, edges = time_axis(ax, vm.index, "Voltage (pu)", result._record.step_h)
     _band(ax, edges, vm, "all buses")
     draw_voltage_limits(ax, net)

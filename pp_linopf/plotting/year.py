@@ -14,12 +14,16 @@ _ACROSS = {"max": "highest", "min": "lowest", "sum": "total", "mean": "mean"}
 _VOLTAGE = ("res_bus", "vm_pu")
 
 
+def _element(key: tuple[str, str]) -> str:
+    return key[0].removeprefix("res_").removesuffix("_3ph")
+
+
 def _values(result: Any, key: tuple[str, str], elements: Any) -> pd.DataFrame:
     if getattr(getattr(result, "_record", None), "step_h", None) is None:
         raise InvalidInput("this plot needs a result over time, such as that of run_pf_series or run_multiperiod")
     if key not in result:
         raise InvalidInput(f"key {key!r} is not in this result. result.keys() lists what is")
-    table, element = result[key].replace([np.inf, -np.inf], np.nan), key[0].removeprefix("res_")
+    table, element = result[key].replace([np.inf, -np.inf], np.nan), _element(key)
     return table if elements is None else table[labels_meant(result, element, elements, table.columns, "elements")]
 
 
@@ -51,7 +55,7 @@ def plot_duration_curve(result: Any, key: tuple[str, str] = _VOLTAGE, *, element
         ways = [_usual(key), "min"] if key[1].startswith("vm_") else [_usual(key)]
         curves = {_ACROSS[way]: table.dropna(how="all").agg(way, axis=1) for way in ways}
     else:
-        curves = {literal(names.described(key[0].removeprefix("res_"), label)): own for label, own in table.items()}
+        curves = {literal(names.described(_element(key), label)): own for label, own in table.items()}
     ax = axis(ax, xlabel="Hours at or above", ylabel=".".join(key))
     for label, values in curves.items():
         falling = np.sort(values.dropna().to_numpy())[::-1]

@@ -63,6 +63,10 @@ class Expr:
         coef[: len(other.index), ..., columns] = other.coef
         return Expr(index, coef)
 
+    def swapped(self) -> Expr:
+        """With the last two axes exchanged."""
+        return Expr(self.index.swapaxes(-1, -2), self.coef.swapaxes(-1, -2))
+
     def beside(self, other: Expr) -> Expr:
         """Joined along the last axis."""
         own, count = self.shape[-1], self.shape[-1] + other.shape[-1]

@@ -45,6 +45,12 @@ class Columns:
         first, self.size = self.size, self.size + math.prod(shape)
         return np.arange(first, self.size).reshape(shape)
 
+    def copy(self) -> Columns:
+        """One that can grow on its own. It shares the present entries."""
+        other = Columns(**self._dtypes)
+        other._parts, other.size = {name: list(parts) for name, parts in self._parts.items()}, self.size
+        return other
+
     def __getitem__(self, name: str) -> Array:
         parts = self._parts[name]
         if len(parts) > 1:
@@ -67,6 +73,15 @@ class NonlinearRows:
     curvature: Curvature | None
     polynomial: Callable[..., Array] | None
     least_size: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class PricedCurvature:
+    """A square of the step in `expr`. Its `weight` follows from the multipliers of `rows`, which are None at first."""
+
+    expr: Expr
+    rows: Array
+    weight: Callable[[Array | None], Array]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +123,8 @@ class Program:
         self.exclusive: list[tuple[Array, Array]] = []
         self.curvature: list[tuple[Expr, Array]] = []
         """Weighted squares of the step that stand in for the curvature of smooth rows that have none."""
+        self.priced_curvature: list[PricedCurvature] = []
+        """The same more closely, for the interior point driver, which has no damping to make up for a poor weight."""
         self.boxes: list[tuple[Expr, Any, Any]] = []
         self.implied: list[tuple[Sequence[Expr], Callable[..., Array]]] = []
         """For global solvers only: bounds on variables, and polynomials that vanish wherever the rows hold."""

@@ -15,6 +15,11 @@ from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Overlay
 
 _PLAIN = {"p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+_BY_PHASE = {
+    **{f"{power}_{phase}_{unit}": 0.0 for phase in "abc" for power, unit in (("p", "mw"), ("q", "mvar"))},
+    "scaling": 1.0,
+    "in_service": True,
+}
 _ZIP_COLUMNS = [f"const_{kind}{power}_percent" for kind in "zi" for power in ("_p", "_q", "")]
 
 
@@ -36,7 +41,7 @@ class Additions:
         """Add a unit at each bus, with `p_mw` and `q_mvar` as its profiles."""
         table = self.net[name]
         first = int(table.index.max()) + 1 if len(table) else 0
-        values = {"bus": list(buses), **_PLAIN, **columns}
+        values = {"bus": list(buses), **(_BY_PHASE if name.startswith("asymmetric") else _PLAIN), **columns}
         if name == "load":
             # A column that the table lacks must stay absent, or it would hide its older spelling.
             values |= {column: 0.0 for column in _ZIP_COLUMNS if column in table}

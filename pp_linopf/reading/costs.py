@@ -74,8 +74,7 @@ def with_costs(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
 def _varies(units: Units, power: str) -> Array:
     """The units whose "p" or "q" is not known beforehand. The cost of any other is a constant, whatever its shape."""
     follows_voltage = False if units.demand is None else units.demand.varies
-    sheddable = ~np.isnan(units.shedding_cost).all(axis=0)
-    return units.controllable | (units.slack if power == "p" else units.regulates) | sheddable | follows_voltage
+    return units.controllable | (units.slack if power == "p" else units.regulates) | units.sheddable | follows_voltage
 
 
 def _hint(units: Units) -> str:
@@ -91,7 +90,7 @@ def _polynomial(poly: Table, units: Units, power: str, unit_of_row: Array, terms
         text = f"{_COLUMNS[power][2]} is negative, so the cost is not convex{_hint(units)}"
         poly.refuse((unit_of_row >= 0) & concave[unit_of_row], text)
         c0, c2 = c0 + np.minimum(c2, 0.0) * getattr(units, power) ** 2 * ~varies, np.maximum(c2, 0.0)
-    return Cost(c0=c0, c1=c1, c2=c2, line_unit=np.empty(0, np.intp), slope=np.empty(0), intercept=np.empty(0))
+    return replace(Cost.free(len(units.node)), c0=c0, c1=c1, c2=c2)
 
 
 def _with_broken_lines(

@@ -1,5 +1,6 @@
 """The whole net, read once."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,17 +12,22 @@ from pp_linopf.errors import listed
 from pp_linopf.grid.data import Branches, Buses, Grid, Units, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.branches import read_branches
+from pp_linopf.reading.charge_points import with_charge_points
+from pp_linopf.reading.charging import Visits
 from pp_linopf.reading.const_controls import warn_of_unused_data
 from pp_linopf.reading.controllers.assembling import ControllerReader
 from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
 from pp_linopf.reading.costs import with_costs
 from pp_linopf.reading.freedom import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
+from pp_linopf.reading.over_time import read_ramps, read_stores, warn_of_limits_in_time
+from pp_linopf.reading.redispatch import with_redispatch
 from pp_linopf.reading.relevance import mark_rows_that_matter, warn_of_unsupplied_load
 from pp_linopf.reading.settings import check_settings
 from pp_linopf.reading.shunts import read_shunts
 from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.tariffs import has_tariff, read_peaks, with_prices
 from pp_linopf.reading.topology import Topology, read_topology
-from pp_linopf.reading.units import read_batteries, read_units
+from pp_linopf.reading.units import read_units
 
 UNSUPPORTED = (
     "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc", "bus_dc", "line_dc", "load_dc",
@@ -48,17 +54,19 @@ class Reading:
     topology: Topology
     all_branches: Branches
     grid: Grid
+    visits: Visits | None = None
 
 
 def read_net(
     net: pandapowerNet,
     *,
     optimise: bool = True,
-    costs: bool = False,
+    costs: Collection[str] = (),
     open_ranges: OpenRanges = "free",
     overlay: Overlay | None = None,
     step_h: float | None = None,
     steps: int = 1,
+    visits: Visits | None = None,
     unfused: Array | None = None,
     quiet: bool = False,
     strict: bool = True,
@@ -66,8 +74,10 @@ def read_net(
 ) -> Reading:
     """Read and check the net.
 
-    Without `optimise` nothing is controllable or limited, and storage has no energy. Cost rows are read only with
-    `costs`, and the energy of storage only with `step_h`. `quiet` holds back the warnings, for a net that was read
+    Without `optimise` nothing is controllable or limited, storage has no energy, and the vehicles of `visits` charge on
+    arrival. Prices are read for those of "cost" and "redispatch" that are in `costs`, and what links the steps only
+    with `step_h`.
+    `quiet` holds back the warnings, for a net that was read
     before. Without `strict`, bad values pass as placeholders. A study that `can_follow` controllers gets them in the
     grid, if the net's options ask for that.
     """
@@ -84,7 +94,7 @@ def read_net(
         warn_of_ignored(tables, can_follow)
     moved = {} if controllers is None else controllers.moved
     branches, taps, tap_impedances = read_branches(tables, topology, optimise, moved)
-    units, links = read_units(tables, topology, optimise)
+    units, links = read_units(tables, topology, optimise, "redispatch" in costs)
     shunts, banks = read_shunts(tables, topology, optimise, moved.get("shunt", False))
     buses = read_buses(tables, topology, optimise)
     if optimise and open_ranges != "unused":
@@ -93,10 +103,13 @@ def read_net(
             units = with_open_ranges_held(tables, units)
         else:
             warn_of_open_ranges(tables, units)
-    if costs and has_cost_rows(tables):
-        units = with_costs(tables, units)
-    stores = optimise and "storage" in units
-    batteries = read_batteries(tables["storage"], topology, step_h) if stores and step_h else None
+    units = _priced(tables, units, costs)
+    peaks = read_peaks(tables, units, bool(step_h)) if "cost" in costs else None
+    stores, ramps = {}, {}
+    if optimise and step_h:
+        stores, ramps = read_stores(tables, units, step_h), read_ramps(tables, units, step_h)
+    elif optimise and open_ranges == "free":
+        warn_of_limits_in_time(tables)
     _check_setpoints(tables, units, topology.nodes)
     _check_mixed_demand(tables, units, topology)
     if controllers is not None:
@@ -120,16 +133,26 @@ def read_net(
         banks=banks,
         tap_impedances=tap_impedances,
         links=links,
-        batteries=batteries,
+        stores=stores,
+        ramps=ramps,
+        peaks=peaks,
         tree=Tree(energised.start, energised.end, topology.nodes, topology.roots),
     )
     if controllers is not None:
         grid = controllers.wired_to(grid)
-    return Reading(tables=tables, topology=topology, all_branches=branches, grid=grid)
+    if visits is not None:
+        grid = with_charge_points(grid, tables, visits, scheduled=optimise)
+    return Reading(tables=tables, topology=topology, all_branches=branches, grid=grid, visits=visits)
 
 
 def has_cost_rows(tables: Tables) -> bool:
-    return bool(tables["poly_cost"].size or tables["pwl_cost"].size)
+    return bool(tables["poly_cost"].size or tables["pwl_cost"].size) or has_tariff(tables)
+
+
+def _priced(tables: Tables, units: dict[str, Units], costs: Collection[str]) -> dict[str, Units]:
+    if "cost" in costs and has_cost_rows(tables):
+        units = with_prices(tables, with_costs(tables, units))
+    return with_redispatch(tables, units) if "redispatch" in costs else units
 
 
 def read_buses(tables: Tables, topology: Topology, limited: bool) -> Buses:

@@ -59,8 +59,13 @@ def _given_size(table: Table, column: str) -> Array:
 def _nameplate(table: Table, column: str) -> Array:
     """A unit's given size, or else a share of what its voltage level can carry."""
     size = _given_size(table, column)
+    return np.where(size > 0, size, strongest_connection(table) / _FAR_BEYOND)
+
+
+def strongest_connection(table: Table) -> Array:
+    """In MW, at each row's voltage level."""
     kv = np.append(table.tables["bus"].numbers("vn_kv"), np.nan)[table.rows_of("bus", "bus")]
-    return np.where(size > 0, size, np.sqrt(3) * kv * _STRONGEST_KA / _FAR_BEYOND)
+    return np.sqrt(3) * kv * _STRONGEST_KA
 
 
 def _warn(table: Table, column: str, rows: Array, text: str, shown: Array) -> None:

@@ -11,6 +11,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading import redispatch, tariffs
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.plausibility import warn_if_implausible
 from pp_linopf.reading.relevance import mark_rows_that_matter
@@ -23,14 +24,16 @@ _RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _POWER = ("p_mw", "q_mvar", "scaling", *_RANGES)
 _BRANCH = ("max_loading_percent", "max_s_mva", "max_angle_degree", *_RANGES)
 _PHASES = ("scaling", *(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc"))
+_PHASE_RANGES = tuple(f"{end}_{column}" for end in ("min", "max") for column in _PHASES[1:])
+_ENERGY = ("min_e_mwh", "max_e_mwh")
 _WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
 VARYING = {
-    "load": (*_POWER, "shedding_cost_eur_per_mw"),
+    "load": (*_POWER, "shedding_cost_eur_per_mw", "shedding_floor_mw", *_ENERGY),
     "sgen": _POWER,
-    "storage": _POWER,
+    "storage": (*_POWER, *_ENERGY, "drain_mw", "cop"),
     "gen": ("p_mw", "vm_pu", "scaling", *_RANGES),
-    "ext_grid": ("vm_pu", "va_degree", *_RANGES),
-    "bus": ("min_vm_pu", "max_vm_pu"),
+    "ext_grid": ("vm_pu", "va_degree", *_RANGES, *tariffs.PRICES),
+    "bus": ("min_vm_pu", "max_vm_pu", "max_unbalance_percent"),
     "line": _BRANCH,
     "trafo": (*_BRANCH, "tap_pos", "tap_cost_eur"),
     "trafo3w": ("max_loading_percent", "tap_pos", "tap_cost_eur"),
@@ -40,9 +43,17 @@ VARYING = {
     "ward": _WARD,
     "xward": (*_WARD, "vm_pu"),
     "asymmetric_load": _PHASES,
-    "asymmetric_sgen": _PHASES,
+    "asymmetric_sgen": (*_PHASES, *_RANGES, *_PHASE_RANGES),
     "dcline": ("p_mw", "max_p_mw", "vm_from_pu", "vm_to_pu"),
-    "poly_cost": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2", "cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
+    "poly_cost": (
+        "cp0_eur",
+        "cp1_eur_per_mw",
+        "cp2_eur_per_mw2",
+        "cq0_eur",
+        "cq1_eur_per_mvar",
+        "cq2_eur_per_mvar2",
+        *redispatch.COLUMNS,
+    ),
 }
 
 

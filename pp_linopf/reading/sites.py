@@ -13,6 +13,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.additions import Additions, supplied_buses
+from pp_linopf.reading.charging import Visits, read_visits
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.profiles import Horizon, read_horizon
 from pp_linopf.reading.tables import NO_LIMIT
@@ -60,7 +61,8 @@ class Sites:
     high: Array
     prices: Array
     efficiency_percent: float
-    costs: bool
+    costs: tuple[str, ...]
+    visits: Visits | None
 
     @property
     def has_pv(self) -> bool:
@@ -80,11 +82,12 @@ class Sites:
     def grid_with(self, buses: Sequence[Any]) -> Grid:
         """The grid with controllable units of the largest sizes. Their storage may start at any energy."""
         grid = self._read(buses, np.outer(self.high, np.ones(len(buses))), True)[0].grid
-        if grid.batteries is None or not self.has_storage:
+        if not self.has_storage:
             return grid
-        start = grid.batteries.e_start.copy()
+        stores = grid.stores["storage"]
+        start = stores.e_start.copy()
         start[-len(buses) :] = np.nan
-        return replace(grid, batteries=replace(grid.batteries, e_start=start))
+        return replace(grid, stores=grid.stores | {"storage": replace(stores, e_start=start)})
 
     def built(self, buses: Sequence[Any], sizes: Array) -> tuple[Reading, dict[str, pd.DataFrame]]:
         """The net with the chosen sizes, and its new rows. The PV is a fixed sgen that follows its profile."""
@@ -114,16 +117,26 @@ class Sites:
             new.add("storage", buses, rates | store)
         grid = self.base.grid
         reading = read_net(
-            new.net, costs=self.costs, overlay=new.overlay, step_h=grid.step_h, steps=grid.steps, quiet=True
+            new.net,
+            costs=self.costs,
+            overlay=new.overlay,
+            step_h=grid.step_h,
+            steps=grid.steps,
+            visits=self.visits,
+            quiet=True,
         )
         return reading, new.rows
 
 
-def read_sites(net: pandapowerNet, profiles: Any, candidates: Candidates, step_h: float | None, costs: bool) -> Sites:
+def read_sites(
+    net: pandapowerNet, profiles: Any, candidates: Candidates, step_h: float | None, charging: Any, priced: bool
+) -> Sites:
     if not isinstance(candidates, Candidates):
         raise InvalidInput(f"candidates must be a Candidates, not {type(candidates).__name__}")
     horizon = read_horizon(net, profiles)
-    base = read_net(net, costs=costs, overlay=horizon.overlay, step_h=horizon.hours(step_h), steps=len(horizon.steps))
+    costs, hours = ("cost",) * priced, horizon.hours(step_h)
+    visits = read_visits(net, charging, horizon.steps, hours)
+    base = read_net(net, costs=costs, overlay=horizon.overlay, step_h=hours, steps=len(horizon.steps), visits=visits)
     ranges = []
     for name in SIZES:
         size = getattr(candidates, name)
@@ -154,6 +167,7 @@ def read_sites(net: pandapowerNet, profiles: Any, candidates: Candidates, step_h
         prices=prices,
         efficiency_percent=efficiency,
         costs=costs,
+        visits=visits,
     )
 
 

@@ -118,6 +118,8 @@ class Table:
         """The rows that are in service."""
         self.matters = self.live
         """The rows whose values can change the result. Remarks on the others are dropped."""
+        self.metered: set[int] = set()
+        """The rows whose result a controller reads."""
         if self.size and not self.index.is_unique:
             twice = listed(self.labels[self.index.duplicated()])
             raise InvalidInput(f"{name} {twice}: the label is used twice: give each row its own")
@@ -172,6 +174,10 @@ class Table:
                 return np.broadcast_to(profile, profile.shape)  # Read-only, to save copying a year of it.
             values = np.where(np.isnan(profile), values, profile)
         return self._checked(column, values, must, where)
+
+    def is_profiled(self, column: str) -> Array:
+        profile = self.tables.overlay.get((self.name, column))
+        return np.zeros(self.size, bool) if profile is None else ~np.isnan(profile[0])
 
     def _checked(self, column: str, values: Array, must: str | None, where: Any) -> Array:
         if must is None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Batteries, Curve, Demand, Links, Units, subset
+from pp_linopf.grid.data import Curve, Demand, Links, Units, subset
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.topology import Topology
 
@@ -17,7 +17,7 @@ SIGNS = {
 
 _TIMED = {
     "p": 0.0, "q": 0.0, "vm": 1.0, "va": 0.0, "p_min": -np.inf, "p_max": np.inf, "q_min": -np.inf, "q_max": np.inf,
-    "shedding_cost": np.nan,
+    "shedding_cost": np.nan, "shedding_floor": 0.0,
 }  # fmt: skip
 _STATIC = {
     "controllable": False, "regulates": False, "pinned": False, "slack": False, "s_max": np.inf, "cos_phi_min": 0.0,
@@ -53,7 +53,10 @@ def make_units(element: str, sign: float, labels: Array, node: Array, **given: A
     return Units(element=element, sign=sign, labels=labels[rows], idle=labels[node < 0], node=node[rows], **arrays)
 
 
-def read_units(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict[str, Units], Links | None]:
+def read_units(
+    tables: Tables, topology: Topology, optimise: bool, uses_set_points: bool = False
+) -> tuple[dict[str, Units], Links | None]:
+    """With `uses_set_points`, those of controllable units count too, as they do in a redispatch."""
     units = {}
     for name, sign in SIGNS.items():
         table = tables[name]
@@ -66,6 +69,9 @@ def read_units(tables: Tables, topology: Topology, optimise: bool) -> tuple[dict
             given["demand"] = demand if demand.varies.any() else None
         if optimise and name in ("ext_grid", "gen", "sgen", "load", "storage"):
             given |= _controls(tables, table, node, given)
+            if name != "sgen" and (name, "p_mw") in tables.overlay and not uses_set_points:
+                profiled = ~np.isnan(tables.overlay[name, "p_mw"]) & given["controllable"]
+                table.warn(profiled, "it is controllable, so its p_mw profile is ignored: profile its limits instead")
         elif optimise and "controllable" in table:
             table.warn(table.flags("controllable", False), NOT_DISPATCHED)
         units[name] = make_units(name, sign, table.labels, node, **given)
@@ -146,16 +152,18 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
         table.series("shedding_cost_eur_per_mw", 0.0, "not negative")
         table.refuse(controllable & ~np.isnan(cost), "set controllable or shedding_cost_eur_per_mw, not both")
         controls["shedding_cost"] = cost
+    if name == "load" and "shedding_floor_mw" in table:
+        floor = controls["shedding_floor"] = table.series("shedding_floor_mw", 0.0, "not negative")
+        table.warn(
+            (floor > 0).any(axis=0) & np.isnan(table.series("shedding_cost_eur_per_mw")).all(axis=0),
+            "shedding_floor_mw has no effect without shedding_cost_eur_per_mw. A controllable load takes min_p_mw",
+        )
     if not free_q.any():
         return controls
     p_min, p_max = table.span("min_p_mw", "max_p_mw", free_p)
     controls["q_min"], controls["q_max"] = table.span("min_q_mvar", "max_q_mvar", free_q)
     if name == "sgen" and (profiled := profiled_sgens(tables)) is not None:
-        p_max = np.where(profiled, np.minimum(p_max, given["p"]), p_max)
-        p_min = np.where(profiled, np.minimum(np.where(np.isfinite(p_min), p_min, 0.0), p_max), p_min)
-    elif (name, "p_mw") in tables.overlay:
-        profiled = ~np.isnan(tables.overlay[name, "p_mw"]) & controllable
-        table.warn(profiled, "it is controllable, so its p_mw profile is ignored: profile its limits instead")
+        p_min, p_max = within_available(p_min, p_max, given["p"], profiled)
     controls["p_min"], controls["p_max"] = p_min, p_max
     if name == "storage":
         table.warn(
@@ -176,6 +184,12 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
             controls["q_min"] = np.where(curved, -np.inf, controls["q_min"])
             controls["q_max"] = np.where(curved, np.inf, controls["q_max"])
     return controls
+
+
+def within_available(p_min: Array, p_max: Array, available: Array, profiled: Array) -> tuple[Array, Array]:
+    """The range of a generator that can give no more than its profile says."""
+    p_max = np.where(profiled, np.minimum(p_max, available), p_max)
+    return np.where(profiled, np.minimum(np.where(np.isfinite(p_min), p_min, 0.0), p_max), p_min), p_max
 
 
 def holder_limits(tables: Tables, table: Table, node: Array) -> dict[str, Any]:
@@ -280,33 +294,3 @@ def profiled_sgens(tables: Tables) -> Array | None:
     """Steps x sgens: where a profile of p_mw or of scaling says what is available. None if there is neither."""
     given = [~np.isnan(tables.overlay[key]) for key in (("sgen", "p_mw"), ("sgen", "scaling")) if key in tables.overlay]
     return given[0] | given[-1] if given else None
-
-
-def read_batteries(table: Table, topology: Topology, step_h: float) -> Batteries:
-    """Energy data is required of controllable units only; the others get NaN where it is missing."""
-    rows = np.flatnonzero(node_of(table, topology) >= 0)
-    free = table.flags("controllable", False)
-    table.numbers("max_e_mwh", must="not negative", where=free)
-    capacity, floor = table.numbers("max_e_mwh"), table.numbers("min_e_mwh", 0.0, "not negative")
-    soc = table.numbers("soc_percent")
-    energy = np.where(np.isfinite(soc), soc, np.nan) / 100 * np.where(np.isfinite(capacity), capacity, np.nan)
-    table.refuse(free & (floor > capacity), "min_e_mwh is above max_e_mwh: lower the one or raise the other")
-    table.refuse(
-        free & np.isfinite(capacity) & ~((energy >= floor - 1e-9) & (energy <= capacity + 1e-9)),
-        "soc_percent must put the stored energy between min_e_mwh and max_e_mwh",
-    )
-    efficiency = table.numbers("efficiency_percent", 100.0, "positive")
-    table.refuse(efficiency > 100, "efficiency_percent must not exceed 100")
-    leak = table.numbers("self-discharge_percent_per_day", 0.0, "not negative")
-    table.refuse(leak >= 100, "self-discharge_percent_per_day must be below 100")
-    retention = np.maximum(1 - leak / 100, 0.0) ** (step_h / 24)
-    return subset(
-        Batteries(
-            e_min=floor,
-            e_max=capacity,
-            e_start=energy,
-            efficiency=np.where(efficiency > 1, efficiency / 100, efficiency),
-            retention=retention,
-        ),
-        rows,
-    )

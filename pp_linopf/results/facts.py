@@ -2,44 +2,99 @@
 
 Each fact has a row a point, or one row for all of them.
 
-- "cost_eur_per_h": one column, by the net's cost rows.
+- "cost_eur_per_h": one column, by the net's cost rows and prices. "redispatch_eur_per_h" is alike.
+- "peak_cost_eur": one number, the charge on the highest import.
+- "total.NAME": one column, a power in MW that the summary adds up under that name.
 - "sgen.available_mw": what a controllable sgen could have given, and NaN for the others. Also of asymmetric sgens.
 - "storage.min_soc_percent" and "storage.start_soc_percent": the floor, and the state before the first step.
+  "storage.max_soc_percent" is there if the ceiling moves.
+- "load.charging_mw": the vehicles' part of each load's power, and NaN for a load that has no charge point.
+- "charging.due_mwh" and "charging.efficiency": for each stay that was scheduled.
 """
 
 from functools import partial
 
 import numpy as np
 
-from pp_linopf.arrays import Array, Deferred
-from pp_linopf.devices.objective import cost_rate
-from pp_linopf.grid.data import Units
+from pp_linopf.arrays import Array, Deferred, scatter
+from pp_linopf.devices.objective import cost_at, cost_rate
+from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Table
+from pp_linopf.results.charging import has_charge_point, hosted
 from pp_linopf.results.points import OperatingPoints
 
-COST = "cost_eur_per_h"
+COST, REDISPATCH_COST, PEAK_COST = "cost_eur_per_h", "redispatch_eur_per_h", "peak_cost_eur"
+TOTAL = "total."
+CHARGING = "load.charging_mw"
 
 
 def facts_of(reading: Reading, points: OperatingPoints) -> Deferred:
     grid, facts = reading.grid, Deferred({})
     if any(units.p_cost is not None or units.q_cost is not None for units in grid.units.values()):
         facts[COST] = lambda: cost_rate(grid, points.arrays)[:, None]
+    if grid.peaks is not None:
+        facts[PEAK_COST] = np.array([[grid.peaks.price @ grid.peaks.reached(points["ext_grid"].real)]])
     for name, units in grid.units.items():
         if name.endswith("sgen") and units.controllable.any():
             facts[f"{name}.available_mw"] = partial(_available, units, reading.tables[name])
+    if "load" in grid.units and grid.units["load"].sheddable.any():
+        facts[f"{TOTAL}shed"] = partial(_shed, grid.units["load"], points)
+    facts.update(_of_redispatch(grid, points) | _of_charging(reading, points))
     if "energy" in points.arrays:
-        storage = reading.tables["storage"]
-        capacity = storage.numbers("max_e_mwh")
-        floor = storage.numbers("min_e_mwh", 0.0) / np.where(capacity > 0, capacity, np.inf)
-        facts["storage.min_soc_percent"] = 100 * floor[None]
-        facts["storage.start_soc_percent"] = storage.numbers("soc_percent")[None]
+        facts.update(_of_storage(reading))
     return facts
 
 
 def _available(units: Units, table: Table) -> Array:
-    available = np.full((len(units.p_max), table.size), np.nan)
-    available[:, table.positions(units.labels)] = np.where(
-        units.controllable & np.isfinite(units.p_max), units.p_max, np.nan
-    )
-    return available
+    """An asymmetric sgen in three phases has a unit for each."""
+    most = np.where(units.controllable & np.isfinite(units.p_max), units.p_max, np.nan)
+    rows = table.positions(units.labels)
+    return np.where(np.isin(np.arange(table.size), rows), scatter(rows, most, table.size), np.nan)
+
+
+def _shed(loads: Units, points: OperatingPoints) -> Array:
+    factor = 1.0 if loads.demand is None else loads.demand.factor("p", points["vm"][:, loads.node] ** 2)[0]
+    return ((loads.p * factor - points["load"].real) * loads.sheddable).sum(axis=1, keepdims=True)
+
+
+def _of_storage(reading: Reading) -> dict[str, Array]:
+    table, stores = reading.tables["storage"], reading.grid.stores.get("storage")
+    capacity = table.numbers("max_e_mwh")
+    percent = 100 / np.where(capacity > 0, capacity, np.inf)
+    facts = {
+        "storage.min_soc_percent": table.series("min_e_mwh", 0.0) * percent,
+        "storage.start_soc_percent": table.numbers("soc_percent")[None],
+    }
+    if ("storage", "max_e_mwh") in reading.tables.overlay:
+        facts["storage.max_soc_percent"] = table.series("max_e_mwh") * percent
+    if stores is not None and stores.drain.any():
+        facts[f"{TOTAL}drained"] = stores.drain.sum(axis=1, keepdims=True)
+    return facts
+
+
+def _of_redispatch(grid: Grid, points: OperatingPoints) -> dict[str, Array]:
+    priced = [(own, own.redispatch_cost) for own in grid.units.values() if own.redispatch_cost is not None]
+    if not priced:
+        return {}
+    moved = np.hstack([(points[own.element].real - own.p)[:, own.controllable & ~own.slack] for own, _ in priced])
+    return {
+        REDISPATCH_COST: np.sum([cost_at(cost, points[own.element].real) for own, cost in priced], axis=0)[:, None],
+        f"{TOTAL}redispatch_up": np.maximum(moved, 0.0).sum(axis=1, keepdims=True),
+        f"{TOTAL}redispatch_down": np.maximum(-moved, 0.0).sum(axis=1, keepdims=True),
+    }
+
+
+def _of_charging(reading: Reading, points: OperatingPoints) -> dict[str, Array]:
+    grid, stays = reading.grid, reading.grid.stays
+    if stays is None or "charging" not in grid.units:
+        return {}
+    power = points["charging"].real
+    facts = {f"{TOTAL}charging": np.maximum(power, 0.0).sum(axis=1, keepdims=True)}
+    if "charging" in grid.stores:
+        facts |= {"charging.due_mwh": stays.due_mwh[None], "charging.efficiency": stays.efficiency[None]}
+        if (grid.units["charging"].p_min < 0).any():
+            facts[f"{TOTAL}fed_back"] = np.maximum(-power, 0.0).sum(axis=1, keepdims=True)
+    if (vehicles := hosted(reading, points, "load")) is not None:
+        facts[CHARGING] = np.where(has_charge_point(reading, "load"), vehicles.sum(axis=-1), np.nan)
+    return facts

@@ -20,12 +20,17 @@ OBJECTIVE = "objective"
 """Each step's share of the objective, where only some of a program's steps may be kept."""
 
 
+def energy_key(units: str) -> str:
+    """The name of the energy that a table's units have at the end of each step."""
+    return "energy" if units == "storage" else f"energy:{units}"
+
+
 @dataclass(frozen=True)
 class OperatingPoints:
     """Operating points of one Grid. Every array has a row for each point.
 
     `arrays` holds "vm", "va", "s_start", "s_end", "price", "taps" and "banks", the complex power of each
-    group of units under its name, that of shunts under "shunt:<name>", and "energy" over time.
+    group of units under its name, that of shunts under "shunt:<name>", and over time their `energy_key`.
     """
 
     arrays: MutableMapping[str, Array]

@@ -11,6 +11,7 @@ import pandas as pd
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.results.controlled import ControlRecord
+from pp_linopf.results.facts import CHARGING
 from pp_linopf.results.tables import Columns
 
 Key = tuple[str, str]
@@ -75,7 +76,7 @@ class ResultTables:
 
     def alone(self, row: int) -> "ResultTables":
         """One point, with no more than a check of it needs."""
-        one, controlled = slice(row, row + 1), self.controlled
+        one, controlled, charging = slice(row, row + 1), self.controlled, self.fact(CHARGING)
         return replace(
             self,
             points=self.points[one],
@@ -83,7 +84,7 @@ class ResultTables:
             inputs={key: values[one] if len(values) > 1 else values for key, values in self.inputs.items()},
             controlled=controlled and replace(controlled, before=controlled.before[one], after=controlled.after[one]),
             names=None,
-            facts=None,
+            facts=None if charging is None else {CHARGING: charging[one]},
         )
 
 

@@ -16,6 +16,7 @@ from pp_linopf.reading.switching import switched_off
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.units import read_demand
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
+from pp_linopf.results.facts import CHARGING
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result, Shareable
 from pp_linopf.results.tables import ELEMENTS, OPTIONS_KEY, PHASES_KEY, Columns
@@ -31,7 +32,7 @@ def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hash
     That is its profile values, dispatch, taps, steps, switches, any new units, and the outputs of
     the controllers that were followed. Without `result` the
     point is read from `net.res_*`. `step` is a row label of a result with many points. Dispatched
-    elements get `scaling` 1.
+    elements get `scaling` 1. So does a load with a charge point, whose `p_mw` then includes its vehicles.
     """
     res_tables = result_tables_of(net, result)
     if step is None and len(res_tables.points) > 1:
@@ -123,14 +124,17 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
             net[name] = extended(net[name], fresh)
     for (name, column), values in res_tables.inputs.items():
         point = values[min(row, len(values) - 1)]
-        assign(net[name], column, ~np.isnan(point), point)
+        if (name, column) != ("storage", "max_e_mwh"):  # The table keeps the capacity, of which soc_percent is a share.
+            assign(net[name], column, ~np.isnan(point), point)
     tables = Tables(net)
     res = {name: res_tables.row_of(name, row) for name in res_tables.columns}
     vm = _apply_phases(tables, res) if res_tables.suffix else res["bus"]["vm_pu"]
     for name in ("sgen", "storage", "load", "gen", "ext_grid"):
         if name in res:
             at_bus = vm[tables[name].rows_of("bus", "bus")]
-            _apply_units(tables[name], res[name], np.where(_followed(res_tables, tables[name]), np.nan, at_bus))
+            at_bus = np.where(_followed(res_tables, tables[name]), np.nan, at_bus)
+            charging = res_tables.fact(CHARGING) if name == "load" else None
+            _apply_units(tables[name], res[name], at_bus, False if charging is None else ~np.isnan(charging[row]))
     for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
         if column in res.get(name, ()):
             chosen = np.where(_followed(res_tables, tables[name]), np.nan, res[name][column])
@@ -160,11 +164,11 @@ def assign(frame: pd.DataFrame, column: str, where: Array, values: Any) -> None:
     frame[column] = pd.Series(new, frame.index).astype(old.dtype) if whole else new
 
 
-def _apply_units(table: Table, res: Mapping[str, Array], vm: Array) -> None:
+def _apply_units(table: Table, res: Mapping[str, Array], vm: Array, has_vehicles: Array | bool) -> None:
     name, frame = table.name, table.frame
     on = table.flags("controllable", name == "gen")
     if name == "load":
-        on = on | ~np.isnan(table.numbers("shedding_cost_eur_per_mw"))
+        on = on | has_vehicles | ~np.isnan(table.numbers("shedding_cost_eur_per_mw"))
     on = on & table.live & ~np.isnan(vm)
     if name in ("gen", "ext_grid"):
         assign(frame, "vm_pu", on, vm)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.results.facts import COST
+from pp_linopf.results.facts import COST, PEAK_COST, REDISPATCH_COST, TOTAL
 from pp_linopf.results.naming import Names
 from pp_linopf.results.record import ResultTables
 
@@ -24,8 +24,13 @@ def general_figures(record: ResultTables) -> dict[str, Any]:
     if record.step_h is not None or len(solved) == 1:
         hours, unit = (1.0, "mw") if record.step_h is None else (record.step_h, "mwh")
         figures |= {f"{name}_{unit}": float(power[solved].sum() * hours) for name, power in _powers(record).items()}
-        if (cost := record.fact(COST)) is not None:
-            figures["cost_eur"] = float(cost[solved].sum() * hours)
+        for name, fact in (("cost_eur", COST), ("redispatch_eur", REDISPATCH_COST)):
+            if (cost := record.fact(fact)) is not None:
+                figures[name] = float(cost[solved].sum() * hours)
+    if (peak := record.fact(PEAK_COST)) is not None:
+        figures["cost_eur"] = figures.get("cost_eur", 0.0) + peak.item()
+        figures["peak_cost_eur"] = peak.item()
+        figures["peak_import_mw"] = float(np.fmax(_active(record, "ext_grid"), 0.0).sum(axis=1).max())
     return figures | _extremes(record)
 
 
@@ -46,6 +51,9 @@ def _powers(record: ResultTables) -> dict[str, Array]:
         for name, sign in zip(two_way[element], (1.0, -1.0), strict=True):
             powers[name] = np.fmax(sign * _active(record, element), 0.0).sum(axis=1)
     powers["losses"] = total(_BRANCHES, "pl_")
+    facts = record.facts or {}
+    for name in (name for name in facts if name.startswith(TOTAL)):
+        powers[name.removeprefix(TOTAL)] = np.broadcast_to(facts[name][:, 0], len(record.points))
     curtailed = [
         np.fmax(available - _active(record, element), 0.0).sum(axis=1)
         for element in ("sgen", "asymmetric_sgen")

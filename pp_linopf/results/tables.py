@@ -17,6 +17,7 @@ from pp_linopf.reading.branches import line_resistance
 from pp_linopf.reading.network import UNSUPPORTED, Reading
 from pp_linopf.reading.topology import BRANCH_TABLES
 from pp_linopf.reading.units import SIGNS, node_of
+from pp_linopf.results.charging import hosted
 from pp_linopf.results.points import CURRENTS, OUTPUTS, OperatingPoints
 
 Columns = dict[str, MutableMapping[str, Array]]
@@ -84,6 +85,13 @@ def _at_nodes(values: Array, node: Array) -> Array:
     taken = values.take(node, axis=1)
     taken[:, node < 0] = complex(np.nan, np.nan) if values.dtype.kind == "c" else np.nan
     return taken
+
+
+def state_of_charge(points: OperatingPoints, on: Array, at_rest: Array, capacity: Array) -> Array:
+    """In percent. The storage units that are not `on` keep theirs."""
+    percent = spread(at_rest, (len(points), len(on)))
+    percent[:, on] = 100 * points["energy"] / np.where(capacity > 0, capacity, np.inf)[on]
+    return percent
 
 
 def _once(compute: _Column) -> _Column:
@@ -189,6 +197,8 @@ class _Writer:
         for key in (name, f"shunt:{name}"):
             if key in self.points.arrays:
                 power[:, on] += self.points[key]
+        if (vehicles := hosted(self.reading, self.points, name)) is not None:
+            power += vehicles.sum(axis=-1)
         return power + self.power(0, self.topology.span[name]) if name == "xward" else power
 
     def units(self) -> None:
@@ -208,14 +218,9 @@ class _Writer:
                 columns |= reversed(self._voltages("_internal", self.node[1, self.topology.span[name]]).items())
             if name == "storage" and "energy" in self.points.arrays:
                 given = table.numbers("soc_percent"), table.numbers("max_e_mwh")
-                columns["soc_percent"] = partial(self._state_of_charge, node >= 0, *given)
+                columns["soc_percent"] = partial(state_of_charge, self.points, node >= 0, *given)
         if self.tables["dcline"].size:
             self._dclines()
-
-    def _state_of_charge(self, on: Array, at_rest: Array, capacity: Array) -> Array:
-        percent = spread(at_rest, (self.count, len(on)))
-        percent[:, on] = 100 * self.points["energy"] / np.where(capacity > 0, capacity, np.inf)[on]
-        return percent
 
     def _dclines(self) -> None:
         columns = self.columns["dcline"] = {}

@@ -8,30 +8,37 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.algorithms.apart import solve_apart
-from pp_linopf.algorithms.horizon import lost_energy, solve_in_windows, steps_are_coupled
-from pp_linopf.algorithms.in_turn import optimise_in_turn
-from pp_linopf.arguments import count, flag
+from pp_linopf.algorithms.horizon import lost_energy
+from pp_linopf.algorithms.schedule import Scheduler, warn_of_fixed_storage
 from pp_linopf.devices.objective import Objective
-from pp_linopf.engine.control.flows import started_from
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import studying
-from pp_linopf.errors import InvalidInput, listed, warn
-from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
-from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.charging import read_visits
+from pp_linopf.reading.network import read_net
 from pp_linopf.reading.profiles import read_horizon
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MultiperiodResult(Result):
-    """Of `run_multiperiod`: with the `losses_mwh` in branches, and the reason for each step that `failed`."""
+    """What `run_multiperiod` and `run_multiperiod_3ph` found, with a row for each step.
+
+    Attributes
+    ----------
+    losses_mwh : float
+        The energy lost in branches.
+    failed : Series
+        The reason for each step that has no answer, with `on_failure="skip"`.
+    charging_mw : DataFrame or None
+        With `charging`: the mean power that each stay takes from the grid in each step.
+    """
 
     losses_mwh: float
     failed: pd.Series
+    charging_mw: pd.DataFrame | None = None
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() | {"steps": len(self._record.points), "losses_mwh": self.losses_mwh}
@@ -49,63 +56,69 @@ def run_multiperiod(
     window: int | None = None,
     overlap: int = 0,
     n_jobs: int = 1,
+    *,
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[BatchKeywords],
 ) -> MultiperiodResult:
     """Optimise the net over the steps of `profiles`. `net.res_*` is left alone; index the result instead.
 
-    With `cyclic`, storage ends where `soc_percent` began. `window` steps are solved at a time, of which the
-    last `overlap` only look ahead. Steps that nothing couples are solved apart, on `n_jobs` workers; with
-    `on_failure="skip"`, those that fail are marked in `failed` and the rest are kept.
+    Storage, vehicles, energy bands, ramps, a peak charge and tap costs couple the steps. Steps that nothing couples
+    are solved apart, on `n_jobs` workers.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With its limits, prices and controllable elements. It is not changed.
+    cyclic : bool, default True
+        Whether storage ends where its `soc_percent` began.
+    window : int, optional
+        The number of coupled steps that are solved at a time. By default all.
+    overlap : int, default 0
+        The last steps of each window, which only look ahead and are solved again in the next.
+
+    Returns
+    -------
+    MultiperiodResult
+        `result.res_bus.vm_pu` has a row a step. It also has `losses_mwh`, `failed` and `charging_mw`.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile, a stay or an argument is wrong.
+    Infeasible
+        If no schedule keeps the limits. It names them, and the stays that would have to leave with less.
+    SolverFailed
+        If time runs out, or the solver breaks down.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> prices = {("ext_grid", "import_eur_per_mw"): pd.DataFrame({0: [90.0, 40.0, 60.0]})}
+    >>> bus = pd.DataFrame({"load": [5], "arrival": [0], "departure": [3], "e_mwh": [0.4], "max_p_mw": [0.3]})
+    >>> lo.run_multiperiod(net, prices, step_h=1.0, charging=bus).charging_mw[0].round(3).tolist()
+    [0.0, 0.3, 0.1]
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        overlap = count("overlap", overlap, 0)
-        if overlap >= (1 if window is None else count("window", window, 1)):
-            raise InvalidInput(f"overlap must be shorter than window, but they are {overlap} and {window}")
-        reading, steps = _read_net_over_time(study.view_of(net), profiles, step_h, study.uses_costs(objective))
-        check_result_size(reading, len(steps), "profiles")
-        grid = started_from(reading.grid, chained=True)
-        final = grid.batteries.e_start if flag("cyclic", cyclic) and grid.batteries is not None else None
-        spec = study.spec(reading, objective, steps=steps, final_energy=final)
-        failed = pd.Series(dtype=object)
-        if not steps_are_coupled(grid, spec):
-            optimise = None if grid.controllers is None else optimise_in_turn
-            optimum, failed = solve_apart(grid, spec, study.backend, study.workers, study.skips_failures, optimise)
-        elif study.skips_failures:
-            raise InvalidInput(
-                "on_failure='skip' needs independent steps, but storage, tap costs or extra_constraints couple these"
-            )
-        else:
-            optimum = solve_in_windows(grid, spec, study.backend, window or grid.steps, overlap, study.workers.progress)
-        result = tabulate(reading, optimum.points, steps, over_time=True)
-        _warn_of_fixed_storage(grid, optimum.points)
-        return MultiperiodResult(
-            **study.fields(optimum, result), losses_mwh=lost_energy(grid, optimum.points), failed=failed
+        scheduler, studied = Scheduler(study, cyclic, window, overlap), study.view_of(net)
+        horizon = read_horizon(studied, profiles)
+        steps, hours = horizon.steps, horizon.hours(step_h)
+        reading = read_net(
+            studied,
+            costs=study.uses_costs(objective),
+            overlay=horizon.overlay,
+            step_h=hours,
+            steps=len(steps),
+            visits=read_visits(studied, charging, steps, hours),
+            can_follow=True,
         )
-
-
-def _read_net_over_time(
-    net: pandapowerNet, profiles: Any, step_h: float | None, costs: bool
-) -> tuple[Reading, pd.Index]:
-    horizon = read_horizon(net, profiles)
-    reading = read_net(
-        net,
-        costs=costs,
-        overlay=horizon.overlay,
-        step_h=horizon.hours(step_h),
-        steps=len(horizon.steps),
-        can_follow=True,
-    )
-    return reading, horizon.steps
-
-
-def _warn_of_fixed_storage(grid: Grid, points: OperatingPoints) -> None:
-    if grid.batteries is not None:
-        units, energy = grid.units["storage"], points["energy"]
-        outside = ((energy < grid.batteries.e_min - 1e-6) | (energy > grid.batteries.e_max + 1e-6)).any(
-            axis=0
-        ) & ~units.controllable
-        if outside.any():
-            warn(
-                f"storage {listed(units.labels[outside])}: not controllable, and its given power takes soc_percent "
-                "out of range. Correct its power or its energy, or empty its soc_percent"
-            )
+        check_result_size(reading, len(steps), "profiles")
+        optimum, failed = scheduler.solve(reading.grid, study.spec(reading, objective, steps=steps))
+        warn_of_fixed_storage(reading.grid, optimum.points)
+        return MultiperiodResult(
+            **study.fields(optimum, tabulate(reading, optimum.points, steps, over_time=True)),
+            losses_mwh=lost_energy(reading.grid, optimum.points),
+            failed=failed,
+            charging_mw=charging_table(reading, optimum.points, steps),
+        )

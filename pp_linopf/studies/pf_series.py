@@ -14,21 +14,27 @@ from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.charging import read_visits
 from pp_linopf.reading.const_controls import profiles_from_controllers, without_const_controls
 from pp_linopf.reading.limits import with_limits
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.profiles import read_horizon
+from pp_linopf.results.charging import charging_table
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SeriesResult(Result):
-    """Of `run_pf_series`: with the `losses_mwh`, the steps that `failed`, and the `violations` of limits."""
+    """Of `run_pf_series`: with the `losses_mwh`, the steps that `failed`, and the `violations` of limits.
+
+    With `charging`, `charging_mw` has each stay's power at each step.
+    """
 
     losses_mwh: float
     failed: pd.Series
     violations: pd.DataFrame
+    charging_mw: pd.DataFrame | None = None
 
     def summary(self) -> pd.Series:
         return super().summary().drop("objective")
@@ -50,6 +56,7 @@ def run_pf_series(
     progress: bool | None = None,
     on_failure: str = "raise",
     run_control: bool | None = True,
+    charging: pd.DataFrame | None = None,
 ) -> SeriesResult:
     """Solve the exact power flow of every step. Nothing is optimised, and `net.res_*` is left alone.
 
@@ -73,6 +80,8 @@ def run_pf_series(
     run_control : bool or None, default True
         Whether the net's controllers act, as in `run_timeseries`: each step starts from where the one before ended.
         None takes it from the net's `user_pf_options`.
+    charging : DataFrame, optional
+        The stays of vehicles, as `run_multiperiod` takes them. Here each charges at full power from its arrival on.
 
     Returns
     -------
@@ -110,7 +119,13 @@ def run_pf_series(
         horizon = read_horizon(studied, profiles)
         steps, hours = horizon.steps, horizon.hours(step_h)
         reading = read_net(
-            studied, optimise=False, overlay=horizon.overlay, step_h=hours, steps=len(steps), can_follow=True
+            studied,
+            optimise=False,
+            overlay=horizon.overlay,
+            step_h=hours,
+            steps=len(steps),
+            visits=read_visits(studied, charging, steps, hours),
+            can_follow=True,
         )
         check_result_size(reading, len(steps), "profiles")
         limited = with_limits(reading)
@@ -123,4 +138,5 @@ def run_pf_series(
             losses_mwh=float(np.nansum(flows.points["losses"]) * hours),
             failed=failed,
             violations=Names(record).beside_limits(worst_violations(limited, flows.points, steps)),
+            charging_mw=charging_table(reading, flows.points, steps),
         )

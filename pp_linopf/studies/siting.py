@@ -52,6 +52,7 @@ def run_siting(
     self_sufficiency: float | None = None,
     model: str | Model = "successive",
     taps: str = "discrete",
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[LongStudyKeywords],
 ) -> SitingResult:
     """Choose the `n_sites` candidate buses for which `run_sizing` does best.
@@ -64,7 +65,7 @@ def run_siting(
         rng = np.random.default_rng(count("seed", seed, 0))
         planner = Planner.of(
             study,
-            read_sites(study.view_of(net), profiles, candidates, step_h, costs=loss_weight is None),
+            read_sites(study.view_of(net), profiles, candidates, step_h, charging, priced=loss_weight is None),
             loss_weight,
             self_sufficiency,
         )

@@ -19,12 +19,16 @@ from pp_linopf.results.result import Result
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SizingResult(Result):
-    """Of `run_sizing`: the `sizes` at each bus, and their `investment_eur`, `losses_mwh` and `self_sufficiency`."""
+    """Of `run_sizing`: the `sizes` at each bus, and their `investment_eur`, `losses_mwh` and `self_sufficiency`.
+
+    With `charging`, `charging_mw` has each stay's power at each step.
+    """
 
     sizes: pd.DataFrame
     investment_eur: float
     losses_mwh: float
     self_sufficiency: float
+    charging_mw: pd.DataFrame | None = None
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
         """`sizes` itself holds numbers only, since programs compute with it as a whole."""
@@ -47,6 +51,7 @@ def run_sizing(
     *,
     model: str | Model = "successive",
     taps: str = "discrete",
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[LongStudyKeywords],
 ) -> SizingResult:
     """Size PV and storage at every candidate bus, together with their operation over `profiles`.
@@ -57,7 +62,7 @@ def run_sizing(
     with studying(net, model, taps, **keywords) as study:
         planner = Planner.of(
             study,
-            read_sites(study.view_of(net), profiles, candidates, step_h, costs=loss_weight is None),
+            read_sites(study.view_of(net), profiles, candidates, step_h, charging, priced=loss_weight is None),
             loss_weight,
             self_sufficiency,
         )

@@ -1,22 +1,34 @@
-"""One unbalanced operating point."""
+"""Unbalanced grids: one operating point, or a horizon."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
 
+from pp_linopf.algorithms.horizon import lost_energy
+from pp_linopf.algorithms.on_cable_runs import solve_on_cable_runs
+from pp_linopf.algorithms.schedule import Scheduler, warn_of_fixed_storage
 from pp_linopf.devices.objective import Objective
-from pp_linopf.engine.keywords import SolverKeywords, takes
+from pp_linopf.engine.keywords import BatchKeywords, SolverKeywords, takes
 from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
 from pp_linopf.engine.problem import ProblemSpec
-from pp_linopf.engine.publishing import publish, record_of
+from pp_linopf.engine.publishing import check_result_size, publish, record_of
 from pp_linopf.engine.solving import solve
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
+from pp_linopf.reading.additions import Additions
+from pp_linopf.reading.charging import read_visits
 from pp_linopf.reading.network import Reading
+from pp_linopf.reading.phase_loads import on_their_phases
 from pp_linopf.reading.phases import read_three_phase
+from pp_linopf.reading.profiles import read_horizon
+from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
 from pp_linopf.results.tables_3ph import columns_3ph
+from pp_linopf.studies.multiperiod import MultiperiodResult
 
 
 def run_pf_3ph(net: pandapowerNet, model: str | Model = "quadratic", **keywords: Any) -> Result:
@@ -34,15 +46,100 @@ def run_opf_3ph(
     net: pandapowerNet,
     model: str | Model = "successive",
     objective: Objective = None,
+    *,
+    taps: str = "discrete",
     **keywords: Any,
 ) -> Result:
     """Optimise an unbalanced net, with limits in each phase and on unbalance, and fill `net.res_*_3ph`."""
     given = PandapowerKeywords.read("run_opf_3ph", net, keywords, optimises=True)
-    with studying(net, model, **given.shared) as study:
+    with studying(net, model, taps, **given.shared) as study:
         reading = read_three_phase(given.applied_to(net), costs=study.uses_costs(objective))
         result = _solved(study, reading, study.spec(reading, objective), given)
     publish(net, result)
     return result
+
+
+@takes(BatchKeywords)
+def run_multiperiod_3ph(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame],
+    step_h: float | None = None,
+    model: str | Model = "successive",
+    objective: Objective = None,
+    taps: str = "discrete",
+    cyclic: bool = True,
+    window: int | None = None,
+    overlap: int = 0,
+    n_jobs: int = 1,
+    *,
+    charging: pd.DataFrame | None = None,
+    **keywords: Unpack[BatchKeywords],
+) -> MultiperiodResult:
+    """Optimise an unbalanced net over the steps of `profiles`, with limits in each phase and on unbalance.
+
+    It is `run_multiperiod` on the data of `runpp_3ph`. Asymmetric loads and sgens take profiles by phase, such as
+    `("asymmetric_load", "p_a_mw")`, and a vehicle charges on its `phase`. The net's controllers are not followed.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With zero-sequence data. It is not changed.
+    cyclic : bool, default True
+        Whether storage ends where its `soc_percent` began.
+    window : int, optional
+        The number of coupled steps that are solved at a time. By default all.
+    overlap : int, default 0
+        The last steps of each window, which only look ahead and are solved again in the next.
+
+    Returns
+    -------
+    MultiperiodResult
+        `result.res_bus_3ph.vm_a_pu` has a row a step. It also has `losses_mwh`, `failed` and `charging_mw`.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile, a stay or an argument is wrong, or an element has no three-phase model.
+    Infeasible
+        If no schedule keeps the limits. It names them, and the stays that would have to leave with less.
+    SolverFailed
+        If time runs out, or the solver breaks down.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.ieee37()
+    >>> scaling = pd.DataFrame({load: [0.5, 1.0] for load in net.asymmetric_load.index})
+    >>> result = lo.run_multiperiod_3ph(net, {("asymmetric_load", "scaling"): scaling}, step_h=1.0)
+    >>> result.res_bus_3ph.unbalance_percent.shape, lo.verify(net, result).ok
+    ((2, 36), True)
+    """
+    with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
+        scheduler, studied = Scheduler(study, cyclic, window, overlap), study.view_of(net)
+        horizon = read_horizon(studied, profiles)
+        steps, hours, new = horizon.steps, horizon.hours(step_h), Additions(studied, horizon.overlay)
+        visits = on_their_phases(read_visits(studied, charging, steps, hours), new)
+        reading = read_three_phase(
+            new.net,
+            costs=study.uses_costs(objective),
+            overlay=new.overlay,
+            step_h=hours,
+            steps=len(steps),
+            visits=visits,
+        )
+        check_result_size(reading, len(steps), "profiles")
+        optimum, failed = solve_on_cable_runs(
+            scheduler.solve, reading.grid, study.spec(reading, objective, steps=steps)
+        )
+        warn_of_fixed_storage(reading.grid, optimum.points)
+        record = record_of(reading, optimum.points, columns_3ph(reading, optimum.points, optimised=True))
+        return MultiperiodResult(
+            **study.fields(optimum, replace(record, points=steps, step_h=hours, suffix="_3ph", added=new.rows)),
+            losses_mwh=lost_energy(reading.grid, optimum.points),
+            failed=failed,
+            charging_mw=charging_table(reading, optimum.points, steps),
+        )
 
 
 def _solved(study: Study, reading: Reading, spec: ProblemSpec, given: PandapowerKeywords) -> Result:

@@ -16,6 +16,7 @@ from pp_linopf.algorithms.hosting.voltage_change import as_change
 from pp_linopf.arrays import Array
 from pp_linopf.engine.workers import Failure, Workers
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
+from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
@@ -64,11 +65,8 @@ def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Cap
     """With all that is controllable at its set point, if that is allowed and gives a finite capacity."""
     grid, none = site.connections.grid, np.zeros(len(site.connections.buses))
     at_rest = site.on(grid.at_set_points())
-    stores = grid.batteries is not None and (
-        at_rest.connections.grid.units["storage"].p.any() or (grid.batteries.retention < 1).any()
-    )
     if (
-        stores
+        not _can_rest(grid, at_rest.connections.grid)
         or site.by_power_flows(backend)
         or not (site.set_points_are_allowed() and at_rest.by_power_flows(backend))
     ):
@@ -79,9 +77,19 @@ def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Cap
     if found is None or np.isinf(found.p_mw[0]):
         return None
     held = {"taps": grid.taps.position[None], "banks": grid.banks.position[None]}
-    held |= {} if grid.batteries is None else {"energy": grid.batteries.e_start[None]}
+    held |= {} if grid.stored_at_start is None else {"energy": grid.stored_at_start[None]}
     points = OperatingPoints({**found.optimum.points.arrays, **held})
     return replace(found, optimum=replace(found.optimum, points=points), has_prices=True)
+
+
+def _can_rest(grid: Grid, at_set_points: Grid) -> bool:
+    """Whether the set points are sure to keep all that links the steps."""
+    if grid.ramps or "load" in grid.stores:
+        return False
+    if (stores := grid.stores.get("storage")) is None:
+        return True
+    changes = at_set_points.units["storage"].p.any() or (stores.retention < 1).any() or stores.drain.any()
+    return not changes and len(stores.e_min) == len(stores.e_max) == 1
 
 
 def _group_size(site: Site) -> int:

@@ -40,8 +40,7 @@ class Site:
     held: Connections | None = None
 
     def spec_with(self, **changes: Any) -> ProblemSpec:
-        batteries = self.connections.grid.batteries
-        return replace(self.spec, final_energy=None if batteries is None else batteries.e_start, **changes)
+        return replace(self.spec, final_energy=self.connections.grid.stored_at_start, **changes)
 
     def on(self, grid: Grid) -> "Site":
         connections = replace(self.connections, grid=grid)
@@ -56,7 +55,7 @@ class Site:
 
     @property
     def steps_are_tied(self) -> bool:
-        return self.connections.grid.batteries is not None or self.connections.grid.has_memory
+        return self.connections.grid.has_linked_steps or self.connections.grid.has_memory
 
     def likely_steps(self) -> Array:
         """Those of the least and the most demand, and where the plant adds most to either.

@@ -1,4 +1,4 @@
-"""Whole positions for steps that moves or storage couple: shortest paths, in turn with the dispatch of all steps."""
+"""Whole positions for steps that moves or units link: shortest paths, in turn with the dispatch of all steps."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,6 @@ from pp_linopf.algorithms.positions.branching import bound_by_hardest_step
 from pp_linopf.algorithms.positions.devices import Devices
 from pp_linopf.algorithms.positions.paths import shortest_path
 from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.storage import energy_added
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import solve_program, without_overlap
 from pp_linopf.grid.data import Grid
@@ -26,7 +25,7 @@ _MOST_ROUNDS = 6
 """The first round gains nearly all. Later ones move a few steps each."""
 
 _PLAY = 1e-5
-"""Storage that is held keeps this share of its size as play, or a step that rides on a limit would have no interior."""
+"""A unit that is held keeps this share of its size as play, or a step that rides on a limit would have no interior."""
 
 
 @dataclass(frozen=True)
@@ -48,14 +47,14 @@ class _Schedule:
 
 
 def solve_with_positions(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution] | None:
-    """Never worse than with the present positions. None if no feasible path was found, and so nothing is explained."""
+    """Never worse than with the present positions. None if no feasible path was found, and it is not known why."""
     search = _Search(grid, spec, backend)
     if not search.devices.combinations:
         return None
-    if grid.has_free_storage:
-        search.with_storage()
+    if grid.has_linked_steps:
+        search.with_links()
     else:
-        search.without_storage()
+        search.without_links()
     return search.finish()
 
 
@@ -94,10 +93,10 @@ class _Search:
         positions = solution.x[problem.position_variables][:, self.devices.whole]
         return _Schedule(problem, solution, self.devices.nearest(positions))
 
-    def without_storage(self) -> None:
+    def without_links(self) -> None:
         relaxed = self.relaxed() if len(self.devices.settings) > 1 else None
         seeds = [self.present] if relaxed is None else [self.present, relaxed.path]
-        grid = replace(self.grid, batteries=None)
+        grid = self.grid.without_links()
         if (path := shortest_path(grid, self.devices, seeds, self.pricing)) is not None:
             self.bound = max(self.bound, path.bound)
             self.attempt(path.positions)
@@ -105,8 +104,8 @@ class _Search:
         if wide and not (grid.tap_impedances or self.backend.out_of_time):
             self.bound = max(self.bound, bound_by_hardest_step(grid, self.devices, self.pricing))
 
-    def with_storage(self) -> None:
-        """Each round takes one path with storage free at its marginal value, and if that fails, one with it held.
+    def with_links(self) -> None:
+        """Each round takes one path with the linked units free at their marginal values, or else one with them held.
 
         The first gives a bound, but may count on energy that is not there. The second cannot make things worse.
         """
@@ -117,33 +116,40 @@ class _Search:
         for _ in range(_MOST_ROUNDS):
             if source is None or self.is_settled():
                 return
-            priced = self._path_at_energy_prices(source)
+            priced = self._path_at_link_prices(source)
             if self.is_settled():
                 return
             if priced is None or not self.attempt(priced):
-                found = shortest_path(self._storage_held(source), self.devices, [source.path], self.pricing)
+                found = shortest_path(self._units_held(source), self.devices, [source.path], self.pricing)
                 if (found is None or not self.attempt(found.positions)) and source is not relaxed:
                     return
             source = self.best
 
-    def _path_at_energy_prices(self, source: _Schedule) -> Array | None:
-        grid, problem, dual = self.grid, source.problem, source.solution.dual
-        if dual is None or grid.batteries is None:
+    def _path_at_link_prices(self, source: _Schedule) -> Array | None:
+        links, dual = source.problem.builder.links, source.solution.dual
+        if dual is None:
             return None
-        price = dual[problem.program.rows_named("energy")]
-        selling = replace(grid, batteries=replace(grid.batteries, energy_price=price))
-        if (path := shortest_path(selling, self.devices, [source.path], self.pricing)) is None:
+        prices = {name: link.price(dual) for name, link in links.items()}
+        path = shortest_path(replace(self.grid, link_prices=prices), self.devices, [source.path], self.pricing)
+        if path is None:
             return None
-        # The path has sold the stored energy. By duality, buying back what the source stored makes that a bound.
-        bought_back = float((price * energy_added(grid, problem.dispatches["storage"]).value(source.x)).sum())
-        self.bound = max(self.bound, path.bound + bought_back)
+        # The path has paid these prices, such as for stored energy, in place of keeping the links. By duality, taking
+        # off what the source would have paid, and adding what its links really cost, makes that a bound.
+        paid = sum((prices[name] * link.quantity.value(source.x)).sum() for name, link in links.items())
+        own = sum(link.cost.value(source.x).sum() for link in links.values() if link.cost is not None)
+        self.bound = max(self.bound, path.bound - float(paid) + float(own))
         return path.positions
 
-    def _storage_held(self, source: _Schedule) -> Grid:
-        units, dispatch = self.grid.units["storage"], source.problem.dispatches["storage"]
-        power, play = dispatch.p.value(source.x), _PLAY * dispatch.size
-        held = replace(units, p_min=np.maximum(units.p_min, power - play), p_max=np.minimum(units.p_max, power + play))
-        return replace(self.grid, units=self.grid.units | {"storage": held}, batteries=None)
+    def _units_held(self, source: _Schedule) -> Grid:
+        grid, units = self.grid, dict(self.grid.units)
+        for name in {*grid.stores, *grid.ramps}:
+            own, dispatch = units[name], source.problem.dispatches[name]
+            linked = np.isin(np.arange(len(own.node)), grid.ramps[name].units if name in grid.ramps else [])
+            linked |= name in grid.stores and grid.stores[name].free
+            power, play = dispatch.p.value(source.x), np.where(linked & ~own.slack, _PLAY * dispatch.size, np.inf)
+            low, high = np.maximum(own.p_min, power - play), np.minimum(own.p_max, power + play)
+            units[name] = replace(own, p_min=low, p_max=high)
+        return replace(grid, units=units).without_links()
 
     def gap(self, schedule: _Schedule) -> float:
         return rounding.gap(schedule.problem.program, schedule.solution, self.bound)
@@ -155,9 +161,21 @@ class _Search:
         solution = replace(schedule.solution, gap=self.gap(schedule))
         return replace(schedule, solution=without_overlap(schedule.problem, self.backend, solution))
 
+    def _least_violation(self) -> tuple[Problem, Solution] | None:
+        """If even continuous positions break a limit: the least violation at the whole ones nearest to those."""
+        problem = Problem(self.grid, self.spec)
+        problem.program.columns["integer"][:] = False
+        loose = solve_program(problem, self.backend)
+        if loose.status != "infeasible" or loose.x is None:
+            return None
+        nearest = self.devices.padded(self.devices.nearest(loose.x[problem.position_variables][:, self.devices.whole]))
+        problem = Problem.within(self.grid, self.spec, nearest, nearest)
+        solution = solve_program(problem, self.backend)
+        return (problem, solution) if solution.status == "infeasible" else None
+
     def finish(self) -> tuple[Problem, Solution] | None:
         if self.best is None:
-            return None
+            return self._least_violation() if self.grid.has_linked_steps else None
         cut_short = self.backend.out_of_time and self.gap(self.best) > rounding.THOROUGH.gap
         final = self._one_way(self.best)
         if self.held is not None and self.held is not self.best and self.held.cost < final.cost:

@@ -33,7 +33,7 @@ def as_dispatched(grid: Grid, points: OperatingPoints) -> Grid:
     placed = with_banks_at(placed, grid.banks, points["banks"]).at_set_points()
     units = {}
     for name, part in grid.units.items():
-        decided = part.controllable | ~np.isnan(part.shedding_cost).all(axis=0)
+        decided = part.controllable | part.sheddable
         units[name] = placed.units[name]
         if decided.any():
             vm, p, q = points["vm"][:, part.node], points[name].real, points[name].imag

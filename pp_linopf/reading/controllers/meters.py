@@ -58,6 +58,7 @@ class Meters:
         scaling = np.ones((1, units.size)) if table != name else units.series("scaling", 1.0)
         if table == name and not (supplied[row] and scaling[0, row] and (scaling[:, row] == scaling[0, row]).all()):
             raise entry.refusal(f"it reads {table}.{column} of a unit that is off or scaled over time: read res_{name}")
+        units.metered.add(row)
         if not supplied[row]:
             return SumMeter()
         return PowerMeter(name, int(supplied[:row].sum()), _PARTS[column[0]] / scaling[0, row])

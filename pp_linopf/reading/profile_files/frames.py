@@ -248,7 +248,8 @@ class _Reader:
             unit = next(iter((*units, *overall)), None)
             if number in self.sheet.fractions and (unit is None or unit.kind == "ratio") and kind_of(column) == "ratio":
                 unit = unit_named("pu")  # The cell that shows 50 % holds 0.5.
-            factors.append((1.0, False) if unit is None else (factor_to(column, unit), unit.is_energy))
+            per_step = unit is not None and unit.is_energy and kind_of(column) != "energy"
+            factors.append((1.0 if unit is None else factor_to(column, unit), per_step))
         factor, is_energy = np.array(factors).T
         return factor / np.where(is_energy, _hours(steps) if is_energy.any() else 1.0, 1.0)
 

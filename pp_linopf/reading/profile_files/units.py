@@ -36,7 +36,7 @@ _UNITS = _known_units()
 _POWERS = ("active power", "reactive power", "apparent power")
 _KINDS = (
     ("eur_per_mw", "price"), ("_mw", "active power"), ("_mvar", "reactive power"), ("_mva", "apparent power"),
-    ("_pu", "ratio"), ("_percent", "ratio"), ("scaling", "ratio"), ("_degree", "angle"),
+    ("_mwh", "energy"), ("_pu", "ratio"), ("_percent", "ratio"), ("scaling", "ratio"), ("_degree", "angle"),
 )  # fmt: skip
 _AT_END = re.compile(
     r"(?:\s*[\[({]\s*(?:in\s+)?([^\[\](){}]+?)\s*[\])}]|(?:\s+in\s+|\s*[_,:]\s*|\s+/\s*|\s+)(\S+)|/(\w+))$"
@@ -102,12 +102,16 @@ def kind_of(column: str) -> str:
 
 
 def fits(unit: Unit, column: str) -> bool:
+    if kind_of(column) == "energy":
+        return unit.kind == "active power" and unit.is_energy
     return unit.kind == kind_of(column)
 
 
 def for_column(unit: Unit, column: str) -> Unit | None:
-    """A unit that is stated for a whole file: kW also says that the reactive powers are in kvar."""
+    """A unit that is stated for a whole file: kW also means kvar for reactive powers, and kWh for energies."""
     kind = kind_of(column)
+    if kind == "energy":
+        return unit._replace(kind="active power", is_energy=True) if unit.kind in _POWERS else None
     return unit._replace(kind=kind) if unit.kind == kind or (unit.kind in _POWERS and kind in _POWERS) else None
 
 

@@ -8,6 +8,9 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers import mixed_integer, rounding, sequential
 from pp_linopf.solvers.solution import Solution
 
+_MOST_FOR_RESTORATION = 10_000
+"""Up to this many variables, the sequential driver finds the least violation of linked steps within seconds."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class SolveRequest:
@@ -44,13 +47,16 @@ def solve(program: Program, backend: Backend, request: SolveRequest) -> Solution
 
 def _continuous(program: Program, backend: Backend, lower: Array, upper: Array, request: SolveRequest) -> Solution:
     if request.steps_together:
-        from pp_linopf.solvers.drivers.interior_point import iteration
+        from pp_linopf.solvers.drivers.interior_point import iteration, least_violation
 
         found = iteration.solve(program, request.steps_together, backend, lower, upper)
         if found is not None and found.solved.all():
-            return Solution(status="optimal", x=found.x, dual=found.dual)
+            return Solution(status="optimal", x=found.x, dual=found.dual, warnings=(sequential.SLOW,) * found.damped)
         if backend.seconds_left <= 0:
             return Solution(status="time_limit")
         if found is not None and not request.explain:
             return Solution(status="failed")
+        is_large = found is not None and found.linked and program.columns.size > _MOST_FOR_RESTORATION
+        if is_large and (verdict := least_violation.solve(program, request.steps_together, backend, lower, upper)):
+            return verdict
     return sequential.solve(program, backend, lower, upper, request.start)

@@ -60,7 +60,7 @@ _MOST_RETREATS = 8
 """Each retreat halves the last step, so after this many next to nothing is left of it."""
 
 _CUT_SHORT = "time_limit_s ended the passes: the result is feasible, but may not be optimal"
-_SLOW = "the passes converged slowly and were damped: the result is feasible, but may not be optimal"
+SLOW = "the passes converged slowly and were damped: the result is feasible, but may not be optimal"
 
 
 def solve(
@@ -145,7 +145,7 @@ class _Optimisation:
             state.last_feasible = Solution(status="optimal", x=trial.x, dual=trial.dual, warnings=(_CUT_SHORT,))
         if not state.has_converged(trial):
             return None
-        warnings = (_SLOW,) if state.passes > _PATIENT_PASSES else ()
+        warnings = (SLOW,) if state.passes > _PATIENT_PASSES else ()
         return Solution(status="optimal", x=trial.x, dual=trial.dual, warnings=warnings)
 
 

@@ -48,16 +48,25 @@ _TO_BOUNDARY = 0.995
 """The share of the way to the nearest bound that an iteration may go."""
 
 _MOST_ITERATIONS = 60
-"""Independent steps take 5 to 20. Linked ones take about twice as many, and are allowed twice as many."""
+"""Independent steps take 5 to 20. Linked ones take about twice as many, and are allowed three times as many."""
+
+_CREEPING_FROM, _CREEPING_GAP = 100, 1e-5
+"""Linked steps that are this near their optimum after so many iterations creep along a direction in which the
+objective is concave, and gain about a millionth of it in each. They are damped until their rows hold."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class StepSolutions:
-    """The variables and multipliers of all steps. They mean something at those that are `solved`."""
+    """The variables and multipliers of all steps. They mean something at those that are `solved`.
+
+    Steps that rows have `linked` are solved together or not at all. If they were `damped`, the slope is not yet zero.
+    """
 
     x: Array
     dual: Array
     solved: Array
+    linked: bool
+    damped: bool
 
 
 def is_ready(backend: Backend) -> bool:
@@ -86,7 +95,8 @@ def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: 
         return None
     with np.errstate(all="ignore"):  # A step that diverges must not disturb the others.
         iterate = Iterate(layout, tables)
-        solved = _iterations(iterate, backend).ravel()[:steps]
+        lanes, damped = _iterations(iterate, backend)
+    solved = lanes.ravel()[:steps]
     backend.tally.calls += 1
     if solved.any():
         backend.tally.credit(NAME, _PASSES_PER_STEP * int(solved.sum()))
@@ -94,14 +104,17 @@ def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: 
         x=np.where(solved[layout.variable_step], tables.variables(iterate.point), program.columns["start"]),
         dual=np.where(solved[layout.row_step], tables.multipliers(iterate.point), 0.0),
         solved=solved,
+        damped=damped,
+        linked=bool(layout.links),
     )
 
 
-def _iterations(iterate: Iterate, backend: Backend) -> Array:
-    """Which lanes were solved."""
+def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
+    """Which lanes were solved, and whether that took damping them before their slope was zero."""
+    creeping = False
     solved, polishing = np.zeros_like(iterate.running), np.zeros(iterate.running.shape)
     feasible = _FEASIBLE if iterate.tables.program.costs else _FEASIBLE_POWER_FLOW
-    for number in range(_MOST_ITERATIONS * (2 if iterate.links else 1)):
+    for number in range(_MOST_ITERATIONS * (3 if iterate.links else 1)):
         if not iterate.running.any() or backend.seconds_left <= 0:
             break
         backend.tick()
@@ -111,19 +124,20 @@ def _iterations(iterate: Iterate, backend: Backend) -> Array:
 
         centred = errors.gap <= _GAP
         optimal = centred & (errors.slope <= np.minimum(_STATIONARY * 2**polishing, _NEARLY_STATIONARY))
-        done = optimal & (errors.residual <= feasible)
+        creeping |= number >= _CREEPING_FROM and bool((errors.gap <= _CREEPING_GAP).all())
+        done = (optimal | centred & creeping) & (errors.residual <= feasible)
         solved |= iterate.running & done
         iterate.stop(done | ~(errors.multipliers < _DIVERGING) | ~np.isfinite(errors.gap + errors.slope))
         # Drift in a direction that the objective does not see would keep the non-linear rows from ever holding.
         polishing += centred
-        iterate.damp(optimal | centred & (polishing > _PATIENCE))
+        iterate.damp(optimal | centred & (polishing > _PATIENCE) | creeping)
 
         if not iterate.running.any() or not iterate.factorise():
             break
         aim, trust = (_LEAST_GAP, 0.0) if centred[iterate.running].all() else _predict(iterate, errors.gap)
         iterate.find_direction(aim, trust)
         iterate.advance(*iterate.lengths(_TO_BOUNDARY))
-    return solved
+    return solved, creeping
 
 
 def _predict(iterate: Iterate, gap: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.kernels import elimination
 from pp_linopf.kernels.lanes import chunks_for, places
 from pp_linopf.program.expr import ONE, Expr
-from pp_linopf.program.program import CostTerm, Curvature, Law, Program
+from pp_linopf.program.program import CostTerm, Curvature, Law, PricedCurvature, Program
 
 _REMEMBERED_TERMS = 1_500_000
 """The batches of a long horizon repeat one layout. One of up to this many terms is kept for the next program."""
@@ -30,12 +30,14 @@ class NotStepwise(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Smooth:
-    """A block of non-linear rows, or of squared costs, which have no `rows`."""
+    """A block of non-linear rows, or without `rows`, of squared costs or of curvature alone."""
 
     args: Sequence[Expr]
     law: Law
     curvature: Curvature | None
     rows: Array | None
+    priced_by: Array | None = None
+    """The rows whose multipliers the curvature takes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,14 +62,27 @@ def smooth_blocks(program: Program) -> list[Smooth]:
     def squared(cost: CostTerm, value: Array) -> tuple[Array, list[Array]]:
         return cost.weight * value * value, [2 * cost.weight * value]
 
-    def bent(cost: CostTerm, *_: Array | None) -> list[tuple[Array, list[float]]]:
-        return [(cost.weight, [1.0])]
+    def nothing(_: Array) -> tuple[float, list[float]]:
+        return 0.0, [0.0]
 
-    rows = [Smooth(args=rows.args, law=rows.law, curvature=rows.curvature, rows=rows.rows) for rows in program.smooth]
-    return rows + [
-        Smooth(args=[cost.expr], law=partial(squared, cost), curvature=partial(bent, cost), rows=None)
+    def bent(weight: Array, *_: Array | None) -> list[tuple[Array, list[float]]]:
+        return [(weight, [1.0])]
+
+    def priced(own: PricedCurvature, y: Array | None, _: Array) -> list[tuple[Array, list[float]]]:
+        return [(own.weight(y), [1.0])]
+
+    blocks = [
+        Smooth(args=own.args, law=own.law, curvature=own.curvature, rows=own.rows, priced_by=own.rows)
+        for own in program.smooth
+    ]
+    blocks += [
+        Smooth(args=[cost.expr], law=partial(squared, cost), curvature=partial(bent, cost.weight), rows=None)
         for cost in program.costs
         if cost.squared
+    ]
+    return blocks + [
+        Smooth(args=[own.expr], law=nothing, curvature=partial(priced, own), rows=None, priced_by=own.rows)
+        for own in program.priced_curvature
     ]
 
 
@@ -87,7 +102,7 @@ def layout_of(program: Program, steps: int) -> "Layout":
 
 def _outline(program: Program, steps: int) -> list[Array]:
     """All that a layout depends on."""
-    if program.cones or program.curvature:
+    if program.cones:
         raise NotStepwise
     blocks = smooth_blocks(program)
     return [
@@ -101,7 +116,7 @@ def _outline(program: Program, steps: int) -> list[Array]:
     ]
 
 
-def _ranks(step: Array) -> Array:
+def ranks(step: Array) -> Array:
     """Number the items of each step from zero."""
     order = np.argsort(step, kind="stable")
     rank = np.empty(len(step), np.intp)
@@ -163,7 +178,7 @@ class Layout:
         self.row_step, self._row_slot = program.rows["step"], np.zeros(program.rows.size, np.intp)
         self._rows = 0
         for _, ids in program.row_blocks:
-            rank = _ranks(self.row_step[ids.ravel()])
+            rank = ranks(self.row_step[ids.ravel()])
             self._row_slot[ids.ravel()] = self._rows + rank
             self._rows += int(rank.max(initial=-1)) + 1
 
@@ -264,7 +279,7 @@ class Layout:
             return []
         values = [arg.value(program.columns["start"]) for arg in block.args]
         with np.errstate(all="ignore"):
-            return block.curvature(np.zeros(values[0].shape), *values)
+            return block.curvature(None if block.priced_by is None else np.zeros(block.priced_by.shape), *values)
 
     def _terms_of(self, channels: Channels, argument: int) -> tuple[Array, Array, Array]:
         """Slot, variable and coefficient of one argument's terms, but for its constant."""

@@ -32,7 +32,8 @@ class StepTables:
         self.laws = new_table(layout.law_entries * layout.chunks, 1)
         self._by_entry = self.laws.reshape(layout.law_entries, layout.chunks * LANES)
         self._multipliers = [
-            None if block.rows is None else np.asfortranarray(layout.row_places[block.rows]) for block in self.blocks
+            None if block.priced_by is None else np.asfortranarray(layout.row_places[block.priced_by])
+            for block in self.blocks
         ]
 
         gradient = np.zeros(program.columns.size)

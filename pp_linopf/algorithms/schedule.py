@@ -1,0 +1,60 @@
+"""A whole horizon, by the method that suits it: its steps apart, together, or in rolling windows."""
+
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from pp_linopf.algorithms.apart import solve_apart
+from pp_linopf.algorithms.horizon import solve_in_windows, steps_are_coupled
+from pp_linopf.algorithms.in_turn import optimise_in_turn
+from pp_linopf.arguments import count, flag
+from pp_linopf.engine.control.flows import started_from
+from pp_linopf.engine.problem import ProblemSpec
+from pp_linopf.engine.solving import Optimum
+from pp_linopf.engine.study import Study
+from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OperatingPoints
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """The arguments of `run_multiperiod` that say how a horizon is taken."""
+
+    study: Study
+    cyclic: bool
+    window: int | None
+    overlap: int
+
+    def __post_init__(self) -> None:
+        flag("cyclic", self.cyclic)
+        if count("overlap", self.overlap, 0) >= (1 if self.window is None else count("window", self.window, 1)):
+            raise InvalidInput(f"overlap must be shorter than window, but they are {self.overlap} and {self.window}")
+
+    def solve(self, grid: Grid, spec: ProblemSpec) -> tuple[Optimum, pd.Series]:
+        """The optimum, and the message of each step that failed."""
+        study, grid = self.study, started_from(grid, chained=True)
+        spec = replace(spec, final_energy=grid.stored_at_start if self.cyclic else None)
+        if not steps_are_coupled(grid, spec):
+            optimise = None if grid.controllers is None else optimise_in_turn
+            return solve_apart(grid, spec, study.backend, study.workers, study.skips_failures, optimise)
+        if study.skips_failures:
+            raise InvalidInput(
+                "on_failure='skip' needs independent steps, but storage, charging, energy bands, ramps, a peak charge, "
+                "tap costs or extra_constraints couple these"
+            )
+        window, overlap = int(self.window or grid.steps), int(self.overlap)
+        return solve_in_windows(grid, spec, study.backend, window, overlap, study.workers.progress), pd.Series(
+            dtype=object
+        )
+
+
+def warn_of_fixed_storage(grid: Grid, points: OperatingPoints) -> None:
+    if (stores := grid.stores.get("storage")) is not None:
+        energy = points["energy"]
+        outside = ((energy < stores.e_min - 1e-6) | (energy > stores.e_max + 1e-6)).any(axis=0) & ~stores.free
+        if outside.any():
+            warn(
+                f"storage {listed(grid.units['storage'].labels[outside])}: not controllable, and its given power takes "
+                "soc_percent out of range. Correct its power or its energy, or empty its soc_percent"
+            )

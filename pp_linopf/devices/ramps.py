@@ -1,0 +1,37 @@
+"""How fast a unit's power may change."""
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.devices.builder import Link, MonitoredLimit, ProgramBuilder, step_before
+from pp_linopf.devices.units import Dispatch
+
+_FIRMNESS = 1e-2
+"""A ramp is the equipment's own limit, so a report of what must give turns to the grid's limits first."""
+
+
+def limit_ramps(builder: ProgramBuilder, name: str, power: Dispatch) -> None:
+    """The first step is free, unless the power before it is known."""
+    grid, ramps = builder.grid, builder.grid.ramps[name]
+    p, size = power.p[:, ramps.units], power.size[ramps.units] / grid.step_h
+    if builder.pays_for_link(f"{name}_ramp", p):
+        return
+    rate = (p - step_before(p, np.nan_to_num(ramps.before))) / grid.step_h
+    most = np.where((np.arange(grid.steps)[:, None] == 0) & np.isnan(ramps.before), np.inf, ramps.most)
+    rows = builder.program.constrain(f"{name}_ramp", rate, -most, most, violation_unit=_FIRMNESS * size)
+
+    def price(dual: Array) -> Array:
+        """A step's power raises its own rate, and lowers that of the next."""
+        return -np.diff(dual[rows], axis=0, append=0.0) / grid.step_h
+
+    builder.links[f"{name}_ramp"] = Link(p, price)
+    monitor = MonitoredLimit(
+        element=name,
+        labels=grid.units[name].labels[ramps.units],
+        limit="max_ramp_mw_per_h",
+        bound=most,
+        is_upper=True,
+        value=lambda x: np.abs(rate.value(x)),
+        unit=size,
+    )
+    builder.monitored.append(monitor)

@@ -1,0 +1,97 @@
+"""What one step hands on to the next: stored energy, the power from which a ramp starts, and the peak so far.
+
+As in `data.py`, a two-dimensional array is steps x items, with a single row where nothing varies in time.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stores:
+    """The energy of one table's units: of batteries and heat stores, of loads with a band, or of vehicles.
+
+    At the end of a step of h hours it is `retention * E + h * (gain * taken - cost * given - drain)`, where a unit
+    either takes or gives power. That of the `free` units must stay from `e_min` to `e_max`; that of the others only
+    follows from their set points. A rolling window tries to end with at least `e_aim`.
+    """
+
+    free: Array
+    e_start: Array
+    e_min: Array
+    e_max: Array
+    gain: Array
+    cost: Array
+    retention: Array
+    drain: Array
+    e_aim: Array | None = None
+
+    def added(self, p: Array, step_h: float) -> Array:
+        """What a step at the power `p` adds."""
+        return step_h * (p * np.where(p > 0, self.gain, self.cost) - self.drain)
+
+    def energy_under(self, p: Array, steps: int, step_h: float) -> Array:
+        """At the end of each step. Each round doubles the number of earlier steps that are counted."""
+        shape = (steps, len(self.free))
+        total, kept = spread(self.added(p, step_h), shape), spread(self.retention, shape)
+        total[0] += self.e_start * kept[0]
+        lag = 1
+        while lag < steps:
+            total[lag:] += total[:-lag] * kept[lag:]
+            kept[lag:] *= kept[:-lag].copy()
+            lag *= 2
+        return total
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ramps:
+    """Some `units` of one table change their power by at `most` so many MW an hour. `before` is NaN if unknown."""
+
+    units: Array
+    most: Array
+    before: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Peaks:
+    """Some ext_grids pay `price` for each MW by which their highest import exceeds the peak `before`."""
+
+    units: Array
+    price: Array
+    before: Array
+
+    def reached(self, imported: Array) -> Array:
+        """`imported` is steps x all ext_grids."""
+        return np.fmax(self.before, np.fmax.reduce(imported[:, self.units]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stays:
+    """The vehicles' stays, which take turns at the units "charging". Each of those is one charge point.
+
+    A week has seven times as many stays as points, and it is the points that make a program large.
+
+    For each step and point, `present` is the number of the stay or -1, `due` marks a stay's last step, and `pace` is
+    the energy that charging evenly would have given it by then. For each point, `table` and `row` name its load, and
+    `phase` is 0 to 2, or -1 for all three. For each stay, `due_mwh` is what it must get within the horizon.
+    """
+
+    labels: Array
+    due_mwh: Array
+    efficiency: Array
+    present: Array
+    due: Array
+    pace: Array
+    table: Array
+    row: Array
+    phase: Array
+
+    def by_stay(self, values: Array) -> Array:
+        """From steps x points to steps x stays, with 0 where a vehicle is away."""
+        step, point = np.nonzero(self.present >= 0)
+        spread_out = np.zeros((len(values), len(self.labels)))
+        spread_out[step, self.present[step, point]] = values[step, point]
+        return spread_out
