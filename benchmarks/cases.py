@@ -325,6 +325,75 @@ def european_with_pv() -> Net:
     return net
 
 
+def evening_stays(loads: Sequence[int], days: int, seed: int = 0, max_p_mw: float = 0.011) -> pd.DataFrame:
+    """A car at each load comes home every evening, needs 4 to 18 kWh, and leaves in the morning.
+
+    Times are in quarter hours from the first noon.
+    """
+    rng, count = np.random.default_rng(seed), len(loads) * days
+    noon = 96 * np.repeat(np.arange(days), len(loads))
+    return pd.DataFrame(
+        {
+            "load": np.tile(loads, days),
+            "arrival": noon + 4 * np.clip(rng.normal(6.0, 1.0, count), 2.0, 10.0),
+            "departure": noon + 4 * rng.uniform(18.0, 20.5, count),
+            "e_mwh": rng.uniform(0.004, 0.018, count),
+            "max_p_mw": max_p_mw,
+            "efficiency_percent": 92.0,
+        }
+    )
+
+
+def day_ahead_prices(steps: pd.Index, first_hour: float = 12.0) -> Profiles:
+    """Hourly prices with a dear evening and a cheap night. Selling earns 40 EUR/MWh."""
+    hour = np.floor(first_hour + np.arange(len(steps)) / 4)
+    buying = 180 + 70 * np.cos(2 * np.pi * (hour - 17) / 24) + 30 * np.cos(2 * np.pi * (hour - 19) / 12)
+    return {
+        ("ext_grid", "import_eur_per_mw"): pd.DataFrame({0: buying}, steps),
+        ("ext_grid", "export_eur_per_mw"): pd.DataFrame({0: 40.0}, steps),
+    }
+
+
+def village(days: int = 1, heat_pumps: int = 30, batteries: bool = False) -> tuple[Net, Profiles, pd.DataFrame | None]:
+    """`1-LV-rural2--0-sw` in winter from noon on, with a car at each of its 99 houses, and heat pumps with tanks.
+
+    With `batteries`, as many of those stand in for the cars and the heat pumps.
+    """
+    net, year = limited("1-LV-rural2--0-sw"), _year("1-LV-rural2--0-sw")
+    steps = pd.RangeIndex(96 * days)
+    profiles = {key: frame.iloc[48 : 48 + len(steps)].set_axis(steps) for key, frame in year.items() if frame.shape[1]}
+    profiles |= day_ahead_prices(steps)
+    houses = net.load["bus"].to_numpy()
+    heated = houses[:: len(houses) // max(heat_pumps, 1)][:heat_pumps]
+    common = {"soc_percent": 50.0, "controllable": True, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    if batteries:
+        buses = np.append(houses, heated)
+        pp.create_storages(net, buses, 0.0, 0.01, min_p_mw=-0.005, max_p_mw=0.005, efficiency_percent=95.0, **common)
+        return net, profiles, None
+    if heat_pumps:
+        tanks = pp.create_storages(net, heated, 0.0, 0.02, min_p_mw=0.0, max_p_mw=0.004, **common)
+        cold = np.cos(2 * np.pi * (steps.to_numpy() / 4 + 12 - 4) / 24)
+        profiles["storage", "drain_mw"] = pd.DataFrame(dict.fromkeys(tanks, 0.004 + 0.001 * cold), steps)
+        profiles["storage", "cop"] = pd.DataFrame(dict.fromkeys(tanks, 3.0 - 0.4 * cold), steps)
+    return net, profiles, evening_stays(net.load.index, days)
+
+
+def european_day() -> tuple[Net, Profiles, pd.DataFrame]:
+    """`european_with_pv` from noon on, with a 3.7 kW car on the phase of every house, and 1 % of unbalance."""
+    net, steps = european_with_pv(), pd.RangeIndex(96)
+    net.bus["max_unbalance_percent"] = 1.0
+    demand, sun = (np.roll(shape, 48) for shape in sunny_day())
+    houses = net.asymmetric_load
+    houses["sn_mva"] = 0.005
+    phase = houses[["p_a_mw", "p_b_mw", "p_c_mw"]].to_numpy().argmax(axis=1)
+    profiles = day_ahead_prices(steps)
+    for number, name in enumerate("abc"):
+        power = np.outer(demand, 0.0012 * (phase == number))
+        profiles["asymmetric_load", f"p_{name}_mw"] = pd.DataFrame(power, steps, houses.index)
+    profiles["asymmetric_sgen", "p_a_mw"] = pd.DataFrame(dict.fromkeys(net.asymmetric_sgen.index, 0.009 * sun), steps)
+    return net, profiles, evening_stays(houses.index, 1, max_p_mw=0.0037).assign(phase=np.array(list("abc"))[phase])
+
+
 def limited(source: str) -> Net:
     """With 0.9 to 1.1 pu and 100 % loading as limits, and nothing controllable."""
     net = get(source)
