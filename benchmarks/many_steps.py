@@ -140,7 +140,7 @@ def coupled_steps() -> str:
 _LOAD_KERNELS = """
 import time, pandapower, pp_linopf.studies.multiperiod
 start = time.process_time()
-from pp_linopf.kernels import barrier, battery, compiling, newton, power_flow
+from pp_linopf.kernels import barrier, battery, compiling, newton, power_flow, tree_flow
 assert compiling.ready({}, seconds_left=float("inf"))
 print(time.process_time() - start)
 """
@@ -151,7 +151,8 @@ def compiling() -> str:
     for study, modules in (
         ("`run_pf_series`", "power_flow"),
         ("`run_multiperiod`", "newton, barrier"),
-        ("All", "newton, barrier, battery, power_flow"),
+        ("`run_restoration`", "tree_flow"),
+        ("All", "newton, barrier, battery, power_flow, tree_flow"),
     ):
         with tempfile.TemporaryDirectory() as cache:
             command, environment = (

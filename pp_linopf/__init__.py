@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from pp_linopf.studies.hosting import HostingResult, run_hosting_capacity
     from pp_linopf.studies.multiperiod import MultiperiodResult, run_multiperiod
     from pp_linopf.studies.opf import build_model, run_opf, run_pf
+    from pp_linopf.studies.outages import ContingencyResult, RestorationResult, run_contingencies, run_restoration
     from pp_linopf.studies.pf_series import SeriesResult, run_pf_series
     from pp_linopf.studies.reconfiguration import ReconfigurationResult, run_reconfiguration
     from pp_linopf.studies.saved import load_result
@@ -47,6 +48,7 @@ __all__ = [
     "Candidates",
     "CapabilityAreas",
     "CapabilityResult",
+    "ContingencyResult",
     "CurtailmentResult",
     "EnvelopeResult",
     "ExactBranchFlow",
@@ -63,6 +65,7 @@ __all__ = [
     "QuadraticDistFlow",
     "ReconfigurationResult",
     "Rectangular",
+    "RestorationResult",
     "Result",
     "SeriesResult",
     "SetpointResult",
@@ -81,6 +84,7 @@ __all__ = [
     "read_profiles",
     "run_capability_area",
     "run_capability_areas",
+    "run_contingencies",
     "run_curtailment",
     "run_hosting_capacity",
     "run_multiperiod",
@@ -92,6 +96,7 @@ __all__ = [
     "run_pf_3ph",
     "run_pf_series",
     "run_reconfiguration",
+    "run_restoration",
     "run_setpoint",
     "run_siting",
     "run_sizing",
@@ -125,6 +130,7 @@ _HOMES = {
     "studies.hosting": ("HostingResult", "run_hosting_capacity"),
     "studies.multiperiod": ("MultiperiodResult", "run_multiperiod"),
     "studies.opf": ("build_model", "run_opf", "run_pf"),
+    "studies.outages": ("ContingencyResult", "RestorationResult", "run_contingencies", "run_restoration"),
     "studies.pf_series": ("SeriesResult", "run_pf_series"),
     "studies.reconfiguration": ("ReconfigurationResult", "run_reconfiguration"),
     "studies.saved": ("load_result",),

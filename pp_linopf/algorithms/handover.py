@@ -6,16 +6,22 @@ import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.control.flows import started_from
+from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OUTPUTS, OperatingPoints, energy_key
 
 
-def continued_from(part: Grid, last: OperatingPoints) -> Grid:
-    """The window `part`, starting where the kept steps `last` ended. Its peaks are left to the caller."""
+def continued_from(part: Grid, kept: list[OperatingPoints]) -> Grid:
+    """The window `part`, starting where the steps that were kept so far ended."""
+    if not kept:
+        return part
+    last, peaks = kept[-1], part.peaks
+    if peaks is not None:
+        peaks = replace(peaks, before=peaks.reached(np.vstack([points["ext_grid"].real for points in kept])))
     stores = {name: replace(own, e_start=last[energy_key(name)][-1]) for name, own in part.stores.items()}
     ramps = {name: replace(own, before=last[name][-1, own.units].real) for name, own in part.ramps.items()}
     taps, banks = replace(part.taps, before=last["taps"][-1]), replace(part.banks, before=last["banks"][-1])
-    part = replace(part, stores=stores, ramps=ramps, taps=taps, banks=banks)
+    part = replace(part, stores=stores, ramps=ramps, peaks=peaks, taps=taps, banks=banks)
     return part if part.controllers is None else started_from(part, last[OUTPUTS][-1:], chained=True)
 
 
@@ -25,24 +31,38 @@ class Outlook:
     A window sees nothing beyond its end. Left to itself it would put off every kWh that is not yet due.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        self.energy = {name: _energy_that_suffices(grid, name) for name in grid.stores}
+    def __init__(self, grid: Grid, final_energy: Array | None) -> None:
+        self.energy = {name: _energy_that_suffices(grid, name, final_energy) for name in grid.stores}
         self.power = {name: _power_within_reach(grid, name) for name in grid.ramps}
         self.pace = {} if grid.stays is None else {"charging": np.where(grid.stays.due, np.nan, grid.stays.pace)}
         if "load" in grid.stores:
             self.pace["load"] = _even_pace(spread(grid.stores["load"].e_min, self.energy["load"][0].shape))
 
-    def ending(self, part: Grid, step: int) -> Grid:
-        """The window `part`, whose last step is `step` of the horizon."""
+    def ending(self, part: Grid, spec: ProblemSpec, step: int) -> tuple[Grid, ProblemSpec]:
+        """The window `part`, whose last step is `step` of the horizon.
+
+        These ends are aims and no limits, so that a failure only ever names a limit that the user has set.
+        """
         stores, units = dict(part.stores), dict(part.units)
         for name, (low, high) in self.energy.items():
-            e_min, e_max = _with_last_step(stores[name].e_min, stores[name].e_max, low[step], high[step], part.steps)
-            aim = np.minimum(self.pace[name][step], e_max[-1]) if name in self.pace else None
-            stores[name] = replace(stores[name], e_min=e_min, e_max=e_max, e_aim=aim)
+            own = stores[name]
+            e_min, e_max = _with_last_step(own.e_min, own.e_max, low[step], high[step], part.steps)
+            least = np.fmax(e_min[-1], np.minimum(self.pace[name][step], e_max[-1])) if name in self.pace else e_min[-1]
+            if name == "storage" and spec.final_energy is not None:
+                spec = replace(spec, final_energy=np.clip(spec.final_energy, e_min[-1], e_max[-1]))
+            elif name == "charging":  # A stay's bounds never give, so they must stay within its charger's reach.
+                stores[name] = replace(own, e_min=e_min, e_max=e_max, aim_min=least)
+            else:
+                aim_min, aim_max = _where(least > own.e_min[-1], least), _where(e_max[-1] < own.e_max[-1], e_max[-1])
+                stores[name] = replace(own, aim_min=aim_min, aim_max=aim_max)
         for name, (low, high) in self.power.items():
             p_min, p_max = _with_last_step(units[name].p_min, units[name].p_max, low[step], high[step], part.steps)
             units[name] = replace(units[name], p_min=p_min, p_max=p_max)
-        return replace(part, stores=stores, units=units)
+        return replace(part, stores=stores, units=units), spec
+
+
+def _where(needed: Array, aim: Array) -> Array | None:
+    return np.where(needed, aim, np.nan) if needed.any() else None
 
 
 def _with_last_step(low: Array, high: Array, last_low: Array, last_high: Array, steps: int) -> tuple[Array, Array]:
@@ -53,12 +73,14 @@ def _with_last_step(low: Array, high: Array, last_low: Array, last_high: Array, 
     return low, high
 
 
-def _energy_that_suffices(grid: Grid, name: str) -> tuple[Array, Array]:
+def _energy_that_suffices(grid: Grid, name: str, final: Array | None) -> tuple[Array, Array]:
     """The range from which all later bounds can be kept."""
     stores, units = grid.stores[name], grid.units[name]
     shape = (grid.steps, len(units.node))
     low, high, kept = (spread(values, shape) for values in (stores.e_min, stores.e_max, stores.retention))
     least, most = (spread(stores.added(p, grid.step_h), shape) for p in (units.p_min, units.p_max))
+    if name == "storage" and final is not None:
+        low[-1] = high[-1] = final
     for step in range(grid.steps - 1, 0, -1):
         on = stores.free & (kept[step] > 0)
         low[step - 1, on] = np.maximum(low[step - 1, on], (low[step, on] - most[step, on]) / kept[step, on])

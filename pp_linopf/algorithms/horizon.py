@@ -14,11 +14,14 @@ from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, optimum_or_error
 from pp_linopf.engine.workers import Workers, progress_bar
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import Infeasible, InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
+
+_TAKEN_BACK = (0, 1, 3, 7)
+"""How many earlier windows are solved again with one that fails, try after try. The last bounds the memory."""
 
 
 def lost_energy(grid: Grid, points: OperatingPoints) -> float:
@@ -28,6 +31,7 @@ def lost_energy(grid: Grid, points: OperatingPoints) -> float:
 
 def steps_are_coupled(grid: Grid, spec: ProblemSpec) -> bool:
     moves = grid.taps.move_cost.any() or ("switching" in spec.weights and len(grid.taps.place) + len(grid.banks.place))
+    moves = moves and spec.moves != "free"
     return bool(grid.has_linked_steps or moves or spec.extra_constraints)
 
 
@@ -44,9 +48,6 @@ def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Prob
 
 def _solve_inner(grid: Grid, spec: ProblemSpec, backend: Backend, kept: int) -> Optimum:
     """The first steps of a window that is not the last."""
-    if spec.final_energy is not None:
-        stores = grid.stores["storage"]
-        spec = replace(spec, final_energy=np.clip(spec.final_energy, stores.e_min[-1], stores.e_max[-1]))
     problem, solution = _solve_window(grid, spec, backend)
     if spec.final_energy is not None and solution.status in ("infeasible", "failed"):
         # An inner window's end target only stands in for the future. The user's limits come first.
@@ -64,25 +65,45 @@ def solve_in_windows(
 ) -> Optimum:
     """Each window starts from the energies, powers, peaks and positions that the kept steps left."""
     firsts = range(0, max(grid.steps - overlap, 1), window - overlap)
-    if len(firsts) > 1 and spec.extra_constraints is not None:
-        raise InvalidInput("extra_constraints speak of the whole horizon, so they cannot be combined with window")
-    parts: list[Optimum] = []
-    outlook, peaks = Outlook(grid) if len(firsts) > 1 else None, grid.peaks
-    with progress_bar(
-        progress, len(firsts) if len(firsts) > 1 else None, "window" if len(firsts) > 1 else "pass"
-    ) as bar:
-        if len(firsts) == 1:
+    if len(firsts) == 1:
+        with progress_bar(progress, None, "pass") as bar:
             backend.tick = bar.update
+            return Optimum.in_sequence([optimum_or_error(*_solve_window(grid, spec, backend), backend)])
+    if spec.extra_constraints is not None:
+        raise InvalidInput("extra_constraints speak of the whole horizon, so they cannot be combined with window")
+    rolling = _Rolling(grid, spec, backend)
+    with progress_bar(progress, len(firsts), "window") as bar:
         for first in firsts:
-            part, its_spec = part_of(grid, spec, slice(first, first + window))
-            if parts:
-                part = replace(continued_from(part, parts[-1].points), peaks=peaks)
-            if outlook is None or first == firsts[-1]:
-                optimum = optimum_or_error(*_solve_window(part, its_spec, backend), backend)
-            else:
-                optimum = _solve_inner(outlook.ending(part, first + window - 1), its_spec, backend, window - overlap)
-            if peaks is not None:
-                peaks = replace(peaks, before=peaks.reached(optimum.points["ext_grid"].real))
-            parts.append(optimum)
-            bar.update(len(firsts) > 1)
-    return Optimum.in_sequence(parts)
+            rolling.advance(first + window, overlap)
+            bar.update()
+    return Optimum.in_sequence(rolling.parts)
+
+
+class _Rolling:
+    """`parts` are the steps that have been kept so far."""
+
+    def __init__(self, grid: Grid, spec: ProblemSpec, backend: Backend) -> None:
+        self.grid, self.spec, self.backend, self.outlook = grid, spec, backend, Outlook(grid, spec.final_energy)
+        self.parts: list[Optimum] = []
+
+    def advance(self, end: int, overlap: int) -> None:
+        """Solve up to the step `end`. If that fails, earlier windows may be to blame, and are solved again with it."""
+        for taken_back in _TAKEN_BACK:
+            earlier = self.parts[: max(len(self.parts) - taken_back, 0)]
+            try:
+                self.parts = [*earlier, self._solve(earlier, end, overlap)]
+                return
+            except Infeasible as error:
+                if not (earlier and self.grid.has_linked_steps):
+                    raise
+                if taken_back == _TAKEN_BACK[-1]:
+                    error.args = (f"{error}\nThe steps before were kept as they were: a longer window may find a way",)
+                    raise
+
+    def _solve(self, earlier: list[Optimum], end: int, overlap: int) -> Optimum:
+        first = sum(len(part.points) for part in earlier)
+        part, spec = part_of(self.grid, self.spec, slice(first, end))
+        part = continued_from(part, [own.points for own in earlier])
+        if end >= self.grid.steps:
+            return optimum_or_error(*_solve_window(part, spec, self.backend), self.backend)
+        return _solve_inner(*self.outlook.ending(part, spec, end - 1), self.backend, part.steps - overlap)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.algorithms.fixed_loops import drawn_by_chords
 from pp_linopf.algorithms.switching.formulation import Formulation
 from pp_linopf.algorithms.switching.problem import SwitchingProblem, TreeFlow
 from pp_linopf.algorithms.switching.search import search
@@ -64,6 +65,14 @@ def search_trees(
     return min(searches, key=lambda found: found[0].best().rank())
 
 
+def refuse_too_few_operations(needed: float, most: float) -> None:
+    if needed > most:
+        raise Infeasible(
+            f"max_switching = {most} would have to be {needed:g} to make the net radial and supply all of it",
+            pd.DataFrame([("net", None, "max_switching", most, needed)], columns=VIOLATION_COLUMNS),
+        )
+
+
 def _with_positions_of(grid: Grid, tree: Grid, outputs: Array) -> Grid:
     """The grid with all switches closed, in which the controllers' outputs stand as they do in one of its trees."""
     assert grid.controllers is not None and tree.controllers is not None
@@ -103,16 +112,9 @@ class Trees:
     def search(self, rng: np.random.Generator) -> list[TreeFlow]:
         """Alternate between the best trees for a dispatch and the best dispatch for those trees."""
         grid, start = self.gear.reading.grid, self.switching.first_tree()
-        if (needed := self.switching.operations(start)) > self.most:
-            row = ("net", None, "max_switching", self.most, needed)
-            raise Infeasible(
-                f"max_switching = {self.most} would have to be {needed:g} to make the net radial and supply all of it",
-                pd.DataFrame([row], columns=VIOLATION_COLUMNS),
-            )
+        refuse_too_few_operations(self.switching.operations(start), self.most)
         flexible = len(grid.taps.place) + len(grid.banks.place) > 0 or any(
-            (units.controllable | units.regulates & ~units.slack).any()
-            or units.demand
-            or not np.isnan(units.shedding_cost).all()
+            (units.controllable | units.regulates & ~units.slack).any() or units.demand or units.sheddable.any()
             for units in grid.units.values()
         )
         flexible |= grid.controllers is not None
@@ -187,7 +189,7 @@ class Trees:
         powers = {
             name: units.p + 1j * units.q if points is None else points[name] for name, units in grid.units.items()
         }
-        if at is not None and points is not None and at.reading.grid.controllers is not None:
+        if at is not None and points is not None and grid.controllers and at.reading.grid.controllers:
             grid = _with_positions_of(grid, at.reading.grid, points[OUTPUTS])
             ratio = (grid.branches.ratio_start / grid.branches.ratio_end)[0]
         for shunts in grid.shunts.values():
@@ -214,4 +216,5 @@ class Trees:
             powers=powers,
             ratio=ratio,
             impedance=impedance[0],
+            elsewhere=0j if at is None or points is None else drawn_by_chords(gear, at.reading, points),
         )

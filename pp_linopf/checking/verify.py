@@ -19,13 +19,15 @@ from pp_linopf.checking.twin import drop_rows, private_copy, restore_rows
 from pp_linopf.engine.workers import Workers
 from pp_linopf.errors import VIOLATION_COLUMNS, InvalidInput, collecting_warnings, warn
 from pp_linopf.models.registry import MODELS
+from pp_linopf.reading.emergency import EMERGENCY, emergency_limits
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.phases import read_three_phase
 from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.topology import read_topology
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
-from pp_linopf.results.setpoints import apply_point, result_tables_of
+from pp_linopf.results.setpoints import apply_point, assign, result_tables_of
 from pp_linopf.results.tables import MODEL_KEY
 from pp_linopf.results.verify import Verification
 from pp_linopf.solvers.backend import Backend
@@ -45,7 +47,8 @@ def verify(
     that anything but a full AC power flow are set aside. If it fails, or finds another solution, other starts are
     tried. A power flow that cannot be had is a verdict too, and never an exception. The controllers that the study
     followed are run by pandapower's own loop, from where the study started them. Over time, ramps and the energies
-    of storage, loads and vehicles are recomputed from the result's powers, at every step.
+    of storage, loads and vehicles are recomputed from the result's powers, at every step. The result of
+    an outage is held to the net's emergency limits.
 
     Parameters
     ----------
@@ -79,6 +82,9 @@ def verify(
     """
     workers, res_tables = Workers(n_jobs, progress), result_tables_of(net, result)
     plain, points = private_copy(with_options(net, res_tables.options or {})), res_tables.points
+    if (res_tables.options or {}).get(EMERGENCY):
+        for (name, column), (limit,) in emergency_limits(plain).items():
+            assign(plain[name], column, ~np.isnan(limit), limit)
     rows = np.flatnonzero(solved := res_tables.solved_rows())
     if sample is not None and count("sample", sample, 1) < len(rows):
         rows = most_stressed(Tables(plain, res_tables.inputs), res_tables, rows)[:sample]
@@ -137,6 +143,8 @@ def _check_point(plain: pandapowerNet, point: _Point, _: Backend) -> _Check:
     res_tables, row, twin = point.res_tables, point.row, private_copy(plain)
     apply_point(twin, res_tables, row)
     allow_for_vehicles(twin, res_tables, row)
+    if "in_service" in res_tables.columns["bus"] and not read_topology(Tables(twin)).nodes:
+        return _Check([], np.zeros(3), np.zeros(2))  # An outage has left no source, and so nothing to check.
     solved, broken = (_check_3ph if res_tables.suffix else _check)(twin, res_tables, row)
     if solved is None:
         rows = broken.rows or [("net", None, "power_flow_converged", 1.0, 0.0)]
@@ -167,7 +175,7 @@ def _check(twin: pandapowerNet, res_tables: ResultTables, row: int) -> tuple[Any
     reading = _read_limits(twin)
     drop_rows(twin, reading.tables.excused_rows())
     point = res_tables.tables_at(row)
-    if res_tables.controlled is not None and not bring_to_rest(twin, res_tables.controlled, row, point):
+    if res_tables.controlled is not None and not bring_to_rest(twin, res_tables.controlled.at(row), 0, point):
         unsettled = BrokenLimits()
         unsettled.rows.append(("net", None, "controllers_converged", 1.0, 0.0))
         return None, unsettled

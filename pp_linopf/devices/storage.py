@@ -47,8 +47,13 @@ class Store:
         self.energy = self.energy.replaced(on, self.stored)
         if name == "storage":
             builder.name_quantity("storage_e_mwh", self.labels, self.stored)
-        if stores.e_aim is not None:
-            self._aim_at(np.arange(grid.steps)[:, None] == grid.steps - 1, stores.e_aim[on])
+        for aim, sign in ((stores.aim_min, 1.0), (stores.aim_max, -1.0)):
+            if aim is not None:
+                self._aim_at(self._last_step, aim[on], sign)
+
+    @property
+    def _last_step(self) -> Array:
+        return np.arange(self.builder.grid.steps)[:, None] == self.builder.grid.steps - 1
 
     def _charged(self, power: Dispatch) -> Expr:
         """What each step's power adds to the energy of the free units."""
@@ -65,19 +70,25 @@ class Store:
             self.builder.monitor(self.name, self.labels, "e_mwh", self.stored.value, low, high, self.size)
 
     def deliver(self, may_fall_short: bool) -> None:
-        """For vehicles. A stay's last step has both its bounds at what is due."""
+        """For vehicles. A stay's last step has both its bounds at what is due.
+
+        Its charger can deliver that, so these bounds never give in a report of what must: the grid's limits do.
+        """
         stays = self.builder.grid.stays
         if self.stored is None or stays is None:
             return
         low, high = self.stores.e_min, self.stores.e_max
-        self._bound(np.where(stays.due & may_fall_short, -np.inf, low), high)
+        due = stays.due | self._last_step  # A window must also end with enough for what is due later.
+        least, columns = np.where(due & may_fall_short, -np.inf, low), self.builder.program.columns
+        if self.builder.boxes:
+            columns["lower"][self.stored.index[0]], columns["upper"][self.stored.index[0]] = least, high
         if may_fall_short:
-            self._aim_at(stays.due, low)
+            self._aim_at(due, low)
         for limit, bound in (("min_e_mwh", low), ("max_e_mwh", high)):
             monitor = MonitoredLimit(
                 element="charging",
                 labels=stays.labels[stays.present],
-                limit=np.where(stays.due, "e_mwh", limit),
+                limit=np.where(due, "e_mwh", limit),
                 bound=np.where(stays.present >= 0, bound, np.nan),
                 is_upper=limit == "max_e_mwh",
                 value=self.stored.value,
@@ -91,9 +102,8 @@ class Store:
             return
         program, grid, final = self.builder.program, self.builder.grid, final[self.on]
         if may_miss:
-            last = np.arange(grid.steps)[:, None] == grid.steps - 1
-            self._aim_at(last, final)
-            self._aim_at(last, final, sign=-1.0)
+            self._aim_at(self._last_step, final)
+            self._aim_at(self._last_step, final, sign=-1.0)
             return
         pinned = ~np.isnan(final)
         end, target, size = self.stored[-1:, pinned], final[pinned], self.size[pinned]

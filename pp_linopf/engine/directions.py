@@ -34,7 +34,8 @@ def advisers_on_directions(problem: Problem, backend: Backend) -> list[Adviser]:
     by_milp = partial(advice_by_milp, problem.program, backend)
     if "storage" not in stores:
         return [by_milp]
-    if spec.extra_constraints is not None or spec.final_energy_gives or stores["storage"].e_aim is not None:
+    aims = stores["storage"].aim_min is not None or stores["storage"].aim_max is not None
+    if spec.extra_constraints is not None or spec.final_energy_gives or aims:
         return [by_milp]  # These put prices on the energy itself.
     return [partial(_advice_by_prices, problem, backend), by_milp]
 

@@ -30,8 +30,8 @@ _LIGHTENINGS = (1.0, 1e-2, 1e-4, 1e-6)
 _RESOLVED = 1e-2
 """A share far below the one that the search started from is lost in its tolerances."""
 
-_RESOLVED_DIGITS = 7
-"""Of an energy in MWh. What a solver leaves beyond them is noise."""
+_RESOLVED_MWH = 1e-7
+"""What a solver leaves below this is noise."""
 
 
 def refuse_unphysical_voltages(problem: Problem, vm: Array) -> NoReturn:
@@ -72,8 +72,10 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
             f"{_unlimited_units(problem.grid)}"
         )
     if solution.x is not None and len(table := violations(problem, solution.x)):
-        raise infeasible(table, _short_stays(problem, table, backend))
+        raise infeasible(table, _short_stays(problem, backend))
     carries_load = _check_collapse(problem, backend)
+    if (short := _short_stays(problem, backend)) is not None and len(short):
+        raise infeasible(short)  # No power flow exists with all of their energy.
     if backend.out_of_time and solution.status != "infeasible":
         raise SolverFailed("time_limit_s ran out before a solution was found")
     if solution.status == "infeasible":
@@ -91,10 +93,10 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
     )
 
 
-def _short_stays(problem: Problem, broken: pd.DataFrame, backend: Backend) -> pd.DataFrame | None:
+def _short_stays(problem: Problem, backend: Backend) -> pd.DataFrame | None:
     """What the vehicles would lack if the limits held. None if those cannot hold even without them."""
     grid, spec = problem.grid, replace(problem.spec, stays_give=True, as_milp=False)
-    if "charging" not in grid.stores or (broken["element"] == "charging").all():
+    if "charging" not in grid.stores or grid.stays is None:
         return None
     yielding = Problem(grid, spec)
     yielding.program.columns["integer"][:] = False
@@ -104,7 +106,13 @@ def _short_stays(problem: Problem, broken: pd.DataFrame, backend: Backend) -> pd
         return None
     short = violations(yielding, solution.x, margin=False)
     short = short[short["element"] == "charging"]
-    return short.assign(value=short["value"].round(_RESOLVED_DIGITS) + 0.0)
+    # Of a stay that crosses an end of the horizon only a share is due, but the user knows its whole e_mwh.
+    stay = pd.Index(grid.stays.labels, tupleize_cols=False).get_indexer(pd.Index(short["index"], tupleize_cols=False))
+    asked, due = grid.stays.e_mwh[stay], np.maximum(grid.stays.due_mwh[stay], 1e-12)
+    reached = asked * (1 - (short["bound"] - short["value"]) / due)
+    return short.assign(
+        bound=asked, value=np.floor(reached.clip(lower=0.0) / _RESOLVED_MWH + 0.01) * _RESOLVED_MWH
+    ).round({"value": 12})
 
 
 def _largest_share(grid: Grid, factor: float, clock: Backend) -> tuple[Array, Array] | None:

@@ -16,7 +16,7 @@ class Stores:
 
     At the end of a step of h hours it is `retention * E + h * (gain * taken - cost * given - drain)`, where a unit
     either takes or gives power. That of the `free` units must stay from `e_min` to `e_max`; that of the others only
-    follows from their set points. A rolling window tries to end with at least `e_aim`.
+    follows from their set points. A rolling window tries to end from `aim_min` to `aim_max`.
     """
 
     free: Array
@@ -27,7 +27,8 @@ class Stores:
     cost: Array
     retention: Array
     drain: Array
-    e_aim: Array | None = None
+    aim_min: Array | None = None
+    aim_max: Array | None = None
 
     def added(self, p: Array, step_h: float) -> Array:
         """What a step at the power `p` adds."""
@@ -76,10 +77,12 @@ class Stays:
 
     For each step and point, `present` is the number of the stay or -1, `due` marks a stay's last step, and `pace` is
     the energy that charging evenly would have given it by then. For each point, `table` and `row` name its load, and
-    `phase` is 0 to 2, or -1 for all three. For each stay, `due_mwh` is what it must get within the horizon.
+    `phase` is 0 to 2, or -1 for all three. For each stay, `due_mwh` is the part of its `e_mwh` that it must get
+    within the horizon.
     """
 
     labels: Array
+    e_mwh: Array
     due_mwh: Array
     efficiency: Array
     present: Array

@@ -24,6 +24,13 @@ def components(start: Array, end: Array, size: int) -> Array:
     return csgraph.connected_components(graph(start, end, size), directed=False)[1].astype(np.intp)
 
 
+def forest(start: Array, end: Array, size: int, roots: Array) -> "Tree":
+    """A `Tree` for a graph with parts that no root reaches. Each of those gets a root of its own."""
+    part = components(start, end, size)
+    labels, first = np.unique(part, return_index=True)
+    return Tree(start, end, size, np.append(roots, first[~np.isin(labels, part[roots])]))
+
+
 class Tree:
     """One tree from each root. A path between two roots counts as a loop.
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any, get_args, get_type_hints
 import numba
 from numba import types
 from numba.core import event
+from numba.extending import register_jitable
 
 from pp_linopf.arrays import Array
 
@@ -19,6 +20,8 @@ Numbers = Annotated[Array, types.float64[::1]]
 Matrix = Annotated[Array, types.float64[:, ::1]]
 AnyMatrix = Annotated[Array, types.Array(types.float64, 2, "A", readonly=True)]
 Phasors = Annotated[Array, types.complex128[:, ::1]]
+PhasorTable = Annotated[Array, types.complex128[:, :, ::1]]
+FlagRows = Annotated[Array, types.boolean[:, ::1]]
 Indices = Annotated[Array, types.uint32[::1]]
 IndexRows = Annotated[Array, types.uint32[:, ::1]]
 
@@ -102,6 +105,14 @@ class Kernel:
 def helper(function: Callable[..., Any]) -> Any:
     """A function that kernels call. It is compiled into them."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """The same for a kernel that may be `interpreted`: called from Python, it stays Python.
+
+    It allocates nothing, so numba need not count the references to its arrays, which would take longer than its work.
+    """
+    return register_jitable(error_model="numpy", forceinline=True, _nrt=False)(function)
 
 
 def ready(*modules: Any, seconds_left: float) -> bool:

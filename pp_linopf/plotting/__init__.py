@@ -1,7 +1,7 @@
 """Plots of results. Each function draws on `ax`, or on a new figure, and returns the axis."""
 
 from pp_linopf.plotting.flexibility import plot_capability_area, plot_capability_areas
-from pp_linopf.plotting.maps import plot_capacity_map, plot_switching
+from pp_linopf.plotting.maps import plot_capacity_map, plot_lost_load, plot_switching
 from pp_linopf.plotting.phases import plot_phase_voltages
 from pp_linopf.plotting.planning import plot_front, plot_ranking
 from pp_linopf.plotting.schedules import plot_envelopes, plot_schedule, plot_soc, plot_voltage_band
@@ -15,6 +15,7 @@ __all__ = [
     "plot_envelopes",
     "plot_front",
     "plot_heat_map",
+    "plot_lost_load",
     "plot_phase_voltages",
     "plot_ranking",
     "plot_schedule",

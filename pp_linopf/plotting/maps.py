@@ -8,8 +8,10 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 from scipy.sparse import csgraph
 
+from pp_linopf.arguments import count
 from pp_linopf.arrays import Array
 from pp_linopf.checking.twin import private_copy
+from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.tree import graph
 from pp_linopf.plotting.canvas import axis, labels_meant, legend, require_of
 from pp_linopf.plotting.tags import tag
@@ -33,10 +35,12 @@ _ENDS = (
 
 
 def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
-    """The grid after a reconfiguration, with what was opened and closed marked and named."""
-    require_of(result, "changes", "run_reconfiguration")
+    """The grid after a reconfiguration or a restoration, with what was opened and closed marked and named."""
+    require_of(result, "changes", "run_reconfiguration or run_restoration")
+    if hasattr(result, "cases"):
+        raise InvalidInput("this plot shows one case: pass what run_restoration gives for it, or use plot_lost_load")
     after = private_copy(net)
-    apply_setpoints(after, result)
+    apply_setpoints(after, result, result._record.points[0])
     ax, place = _draw_grid(ax, after)
     tables, changes = Tables(after), result.changes
     changed = list(zip(changes["element"], changes["index"], strict=True))
@@ -47,6 +51,9 @@ def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     for these, label, marker, colour in ((~closed, "opened", "X", _OPENED), (closed, "closed", "o", _CLOSED)):
         if these.any():
             ax.scatter(spots[these].real, spots[these].imag, s=70, zorder=4, label=label, marker=marker, color=colour)
+    if len(dark := getattr(result, "unsupplied", ())):
+        at = place[net.bus.index.get_indexer(dark)]
+        ax.scatter(at.real, at.imag, s=30, zorder=3, label="not supplied", color="tab:orange")
     legend(ax)
     colours = [_CLOSED if own else _OPENED for own in closed]
     tag(ax, spots.tolist(), [_described(net, *each) + _ends_of(net, *each) for each in changed], place, colours)
@@ -72,8 +79,13 @@ def _spot(tables: Tables, place: Array, name: str, label: Any) -> complex:
         }
         buses = [bus, element] if kind == "b" else [bus, *net[ends[kind][0]].loc[element, list(ends[kind][1:])]]
     else:
-        buses = list(net.line.loc[label, ["from_bus", "to_bus"]])
+        buses = _buses_of(net, name, label)
     return complex(place[net.bus.index.get_indexer(buses)].mean())
+
+
+def _buses_of(net: pandapowerNet, name: str, label: Any) -> list[Any]:
+    columns = dict.fromkeys(column for own, *ends in _ENDS if own == name for column in ends)
+    return [label] if name == "bus" else [net[name].at[label, column] for column in columns]
 
 
 def _draw_grid(ax: Any, net: pandapowerNet) -> tuple[Any, Array]:
@@ -168,6 +180,68 @@ def plot_capacity_map(net: pandapowerNet, result: Any, *, buses: Any = None, ax:
     named = _across_range(p_mw) if buses is None else labels_meant(result, "bus", buses, p_mw.index, "buses")
     texts = [f"{_described(net, 'bus', bus)}: {p_mw[bus]:.3g}" for bus in named]
     tag(ax, place[net.bus.index.get_indexer(named)].tolist(), texts, place)
+    return ax
+
+
+def plot_lost_load(net: pandapowerNet, result: Any, *, top: int = 5, ax: Any = None) -> Any:
+    """The grid with each element coloured by the load that is lost when it fails.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The net that was studied.
+    result : ContingencyResult
+        Of `run_contingencies`. Secure cases are green. Those that lose no load, but break a limit or have no answer,
+        are marked with a cross.
+    top : int, default 5
+        So many of the worst cases are named.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+    """
+    require_of(result, "cases", "run_contingencies")
+    ax, place = _draw_grid(ax, net)
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import Normalize
+
+    cases = result.cases
+    keys = list(zip(cases["element"], cases["index"], strict=True))
+    ends = [place[net.bus.index.get_indexer(_buses_of(net, *key))] for key in keys]
+    spots, lost, secure = (
+        np.array([own.mean() for own in ends]),
+        cases["lost_mw"].to_numpy(),
+        cases["secure"].to_numpy(),
+    )
+    scale = ScalarMappable(Normalize(-0.25 * (most := np.fmax.reduce(lost, initial=0.0) or 1.0), most), "YlOrRd")
+    colours, shown = np.where(secure[:, None], (0.45, 0.75, 0.5, 1.0), scale.to_rgba(lost)), secure | (lost > 0)
+    is_line = (cases["element"] == "line").to_numpy()
+    lines = np.flatnonzero(shown & is_line)
+    paths = [np.column_stack((ends[case].real, ends[case].imag)) for case in lines]
+    ax.add_collection(
+        LineCollection(paths, colors=colours[lines], linewidths=np.where(secure[lines], 2.0, 4.0), zorder=3)
+    )
+    ax.scatter(
+        spots[shown & ~is_line].real,
+        spots[shown & ~is_line].imag,
+        130,
+        colours[shown & ~is_line],
+        "D",
+        edgecolors="0.25",
+        zorder=4,
+    )
+    ax.plot([], [], color=(0.45, 0.75, 0.5), linewidth=2.0, label="secure")
+    if not shown.all():
+        ax.scatter(
+            spots[~shown].real, spots[~shown].imag, 60, "tab:purple", "X", zorder=5, label="otherwise not secure"
+        )
+    ax.figure.colorbar(scale, ax=ax, label="Lost load (MW)", location="bottom", shrink=0.6).ax.set_xlim(0.0, most)
+    legend(ax)
+    worst = [case for case in np.argsort(-np.nan_to_num(lost), kind="stable")[: count("top", top, 0)] if lost[case] > 0]
+    tag(ax, spots[worst].tolist(), [f"{_described(net, *keys[case])}: {lost[case]:.3g}" for case in worst], place)
     return ax
 
 

@@ -27,6 +27,7 @@ def with_charge_points(grid: Grid, tables: Tables, visits: Visits, scheduled: bo
     due, efficiency = spells.step == spells.last[stay], visits.efficiency[stay]
     stays = Stays(
         labels=visits.index.to_flat_index().to_numpy(object),
+        e_mwh=visits.energy,
         due_mwh=np.bincount(stay, energy_a_step * (end - start), len(length)),
         efficiency=visits.efficiency,
         present=spells.table(stay, -1),

@@ -141,11 +141,8 @@ def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array]:
     cells = np.concatenate([table.frame[column].astype(object).to_numpy() for column in ("arrival", "departure")])
     arrival, departure = places_of(cells, steps, step_h, "charging: arrival and departure").reshape(2, -1)
     for column, places in (("arrival", arrival), ("departure", departure)):
-        table.refuse(
-            np.isnan(places),
-            f"{column} must be given as the profiles' steps are, such as {steps[0]}. In the hour of a clock change it "
-            "needs its time zone",
-        )
+        hint = ". In the hour of a clock change it needs its time zone" * (getattr(steps, "tz", None) is not None)
+        table.refuse(np.isnan(places), f"{column} must be given as the profiles' steps are, such as {steps[0]}{hint}")
     table.refuse(departure <= arrival, "departure must be later than arrival")
     return arrival, departure
 

@@ -19,7 +19,7 @@ from pp_linopf.reading.controllers.assembling import ControllerReader
 from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
 from pp_linopf.reading.costs import with_costs
 from pp_linopf.reading.freedom import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
-from pp_linopf.reading.over_time import read_ramps, read_stores, warn_of_limits_in_time
+from pp_linopf.reading.over_time import read_ramps, read_stores, warn_of_limits_in_time, warn_of_misplaced_columns
 from pp_linopf.reading.redispatch import with_redispatch
 from pp_linopf.reading.relevance import mark_rows_that_matter, warn_of_unsupplied_load
 from pp_linopf.reading.settings import check_settings
@@ -106,6 +106,8 @@ def read_net(
     units = _priced(tables, units, costs)
     peaks = read_peaks(tables, units, bool(step_h)) if "cost" in costs else None
     stores, ramps = {}, {}
+    if optimise:
+        warn_of_misplaced_columns(tables)
     if optimise and step_h:
         stores, ramps = read_stores(tables, units, step_h), read_ramps(tables, units, step_h)
     elif optimise and open_ranges == "free":

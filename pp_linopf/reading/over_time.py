@@ -3,13 +3,23 @@
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.errors import listed
 from pp_linopf.grid.data import Units, subset
 from pp_linopf.grid.over_time import Ramps, Stores
+from pp_linopf.reading import tariffs
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
+from pp_linopf.reading.units import SIGNS
 
 RAMP = "max_ramp_mw_per_h"
 RAMPED = ("sgen", "gen", "storage", "load")
 _BAND = ("min_e_mwh", "max_e_mwh")
+_HOMES = {
+    RAMP: RAMPED,
+    **dict.fromkeys(_BAND, ("storage", "load")),
+    **dict.fromkeys(("drain_mw", "cop"), ("storage",)),
+    **dict.fromkeys(("shedding_cost_eur_per_mw", "shedding_floor_mw"), ("load",)),
+    **dict.fromkeys((*tariffs.PRICES, tariffs.PEAK), ("ext_grid",)),
+}
 
 _ROUNDING = 1e-6
 """As a share of the capacity. A state of charge that a study has written may be outside its range by this much."""
@@ -103,6 +113,16 @@ def read_ramps(tables: Tables, units: dict[str, Units], step_h: float) -> dict[s
         if len(on := np.flatnonzero(varies & np.isfinite(most))):
             ramps[name] = Ramps(units=on, most=most[on], before=np.full(len(on), np.nan))
     return ramps
+
+
+def warn_of_misplaced_columns(tables: Tables) -> None:
+    """Such as a ramp on an ext_grid, which would otherwise go without a word."""
+    for name in (name for name in SIGNS if tables.has_rows(name)):
+        table = tables[name]
+        for column in (column for column, homes in _HOMES.items() if name not in homes and column in table):
+            table.warn(
+                ~np.isnan(table.numbers(column)), f"{column} is ignored: it is a column of {listed(_HOMES[column])}"
+            )
 
 
 def _limits_in_time(tables: Tables) -> list[tuple[Table, str, Array]]:

@@ -44,8 +44,9 @@ def read_three_phase(net: pandapowerNet, optimise: bool = True, quiet: bool = Fa
                 "this",
             )
         elif name != "gen":
+            scheduled = table.flags("controllable", False) & (name in grid.stores)  # No load could stand in for it.
             table.warn(
-                node >= 0,
+                (node >= 0) & ~scheduled,
                 "it counts here and in verify, while runpp_3ph drops its power. Enter it as a load to silence this",
             )
         if name.startswith("asymmetric"):

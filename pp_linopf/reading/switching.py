@@ -1,6 +1,7 @@
 """Which branches a reconfiguration may open or close, and by which switch."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
@@ -28,10 +29,11 @@ class Switchgear:
 
     `to_close` counts the operations that close a branch which is open now. One operation opens a branch:
     that of the switch `opener`, or where that is -1, taking the line out of service. `stays_on` says which
-    of its two ends is still connected while it is open.
+    of its two ends is still connected while it is open. `branches` are their numbers in the topology.
     """
 
     reading: Reading
+    branches: Array
     switchable: Array
     to_close: Array
     opener: Array
@@ -43,37 +45,57 @@ class Switchgear:
         """`switch.closed` and `line.in_service` for a choice of branches."""
         topology = self.reading.topology
         closed, in_service = self.closed.copy(), self.in_service.copy()
-        closing, opening = topology.energised[conducts & (self.to_close > 0)], ~conducts & (self.to_close == 0)
+        closing, opening = self.branches[conducts & (self.to_close > 0)], ~conducts & (self.to_close == 0)
         closed[np.isin(topology.switch_branch, closing)] = True
         in_service[closing[closing < len(in_service)]] = True
         closed[self.opener[opening & (self.opener >= 0)]] = False
-        in_service[topology.energised[opening & (self.opener < 0)]] = False
+        in_service[self.branches[opening & (self.opener < 0)]] = False
         return closed, in_service
 
-    def overlay(self, conducts: Array) -> Overlay:
+    def states_overlay(self, conducts: Array) -> dict[tuple[str, str], Array]:
         return _overlay(*self.states(conducts))
 
+    def overlay(self, conducts: Array) -> Overlay:
+        """With all else that the net was read with, such as its profiles."""
+        return {**self.reading.tables.overlay, **self.states_overlay(conducts)}
 
-def _overlay(closed: Array, in_service: Array) -> Overlay:
+    def changes(self, conducts: Array) -> list[tuple[str, Any, bool]]:
+        """The table, the label and the new state of each switch or line that is operated."""
+        tables, changes = self.reading.tables, []
+        for name, before, after in zip(
+            ("switch", "line"), (self.closed, self.in_service), self.states(conducts), strict=True
+        ):
+            changes += [(name, tables[name].index[row], bool(after[row])) for row in np.flatnonzero(before != after)]
+        return changes
+
+
+def _overlay(closed: Array, in_service: Array) -> dict[tuple[str, str], Array]:
     return {("switch", "closed"): closed[None].astype(float), ("line", "in_service"): in_service[None].astype(float)}
 
 
-def read_switchgear(net: pandapowerNet) -> Switchgear:
+def read_switchgear(
+    net: pandapowerNet, given: Overlay | None = None, locked: dict[str, Array] | None = None, **options: Any
+) -> Switchgear:
     """Candidates are the rows marked `controllable`. With none marked so, they are all switches, or in a net without
-    switches all lines, except for those marked False."""
-    tables = Tables(net)
+    switches all lines, except for those marked False.
+
+    The `locked` rows of "switch" and "line" are none. The `given` overlay and the `options` are for `read_net`.
+    """
+    tables = Tables(net, given)
     check_settings(tables)
     switch, line = tables["switch"], tables["line"]
     line.matters = np.ones(line.size, bool)  # A line that is out of service can be a candidate.
     chosen = any(table.flags("controllable", False).any() for table in (switch, line))
     free_switch = switch.flags("controllable", not chosen)
     free_line = line.flags("controllable", not chosen and not switch.size)
+    if locked is not None:
+        free_switch, free_line = free_switch & ~locked["switch"], free_line & ~locked["line"]
     tables.raise_errors()
     topology = read_topology(tables)
     closed, on = switch.flags("closed", None), topology.switch_branch
     if tables.errors:
         # Some of them may be on rows that do not matter. A full reading tells, and lists all that is wrong.
-        read_net(net, quiet=True)
+        read_net(net, overlay=given, quiet=True, steps=options.get("steps", 1))
 
     count = len(topology.start)
     bus = tables["bus"]
@@ -83,8 +105,8 @@ def read_switchgear(net: pandapowerNet) -> Switchgear:
     dead_end = ~bus.live[line.rows_of("from_bus", "bus")] | ~bus.live[line.rows_of("to_bus", "bus")]
     blocked[: line.size] |= ~line.live & ~free_line | dead_end
     free_switch, free_line = free_switch & ~blocked[on], free_line & ~blocked[: line.size]
-    overlay = _overlay(closed | free_switch, line.live | free_line)
-    reading = read_net(net, overlay=overlay, unfused=free_switch, can_follow=True)
+    overlay = {**tables.overlay, **_overlay(closed | free_switch, line.live | free_line)}
+    reading = read_net(net, overlay=overlay, unfused=free_switch, can_follow=True, **options)
 
     opener = np.full(count, -1)
     opener[on[free_switch][::-1]] = np.flatnonzero(free_switch)[::-1]
@@ -96,10 +118,11 @@ def read_switchgear(net: pandapowerNet) -> Switchgear:
     stays_on[topology.switch_at_end[cutting].astype(np.intp), on[cutting]] = False
     stays_on[:, : line.size] &= line.live & ((opener >= 0)[: line.size])
     used = reading.topology.energised
-    if not switchable[used].any():
+    if not switchable[used].any() and not options.get("quiet"):
         warn("no switch or line can be operated, so the topology stays as it is. Mark some of them controllable")
     return Switchgear(
         reading=reading,
+        branches=used,
         switchable=switchable[used],
         to_close=to_close[used],
         opener=opener[used],

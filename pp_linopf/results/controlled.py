@@ -40,6 +40,23 @@ class ControlRecord:
             after=points[OUTPUTS][:, slots],
         )
 
+    @staticmethod
+    def stacked(parts: list["ControlRecord | None"]) -> "ControlRecord | None":
+        """Of single points, in each of which some controllers may have had nothing to control. There they are NaN."""
+        cells = list(dict.fromkeys(cell for part in parts if part is not None for cell in part.cells))
+        before, after = np.full((2, len(parts), len(cells)), np.nan)
+        for row, part in enumerate(parts):
+            if part is not None:
+                places = [cells.index(cell) for cell in part.cells]
+                before[row, places], after[row, places] = part.before[0], part.after[0]
+        return ControlRecord(cells=cells, before=before, after=after) if cells else None
+
+    def at(self, row: int) -> "ControlRecord":
+        """One point, with the cells that were written there."""
+        places = np.flatnonzero(~np.isnan(self.after[row]))
+        cells = [self.cells[place] for place in places]
+        return ControlRecord(cells=cells, before=self.before[[row]][:, places], after=self.after[[row]][:, places])
+
     def by_column(self) -> dict[tuple[str, str], tuple[list[Any], list[int]]]:
         """The labels in each column of a table, and their places among the cells."""
         columns: dict[tuple[str, str], tuple[list[Any], list[int]]] = {}

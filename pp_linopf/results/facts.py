@@ -36,7 +36,8 @@ def facts_of(reading: Reading, points: OperatingPoints) -> Deferred:
     if grid.peaks is not None:
         facts[PEAK_COST] = np.array([[grid.peaks.price @ grid.peaks.reached(points["ext_grid"].real)]])
     for name, units in grid.units.items():
-        if name.endswith("sgen") and units.controllable.any():
+        # A redispatch counts from the set points, and not from what is available.
+        if name.endswith("sgen") and units.controllable.any() and units.redispatch_cost is None:
             facts[f"{name}.available_mw"] = partial(_available, units, reading.tables[name])
     if "load" in grid.units and grid.units["load"].sheddable.any():
         facts[f"{TOTAL}shed"] = partial(_shed, grid.units["load"], points)

@@ -49,11 +49,15 @@ class ResultTables:
         return None if self.facts is None else self.facts.get(name)
 
     def solved(self, row: int) -> bool:
-        """A point that failed and was skipped is NaN throughout."""
-        return not np.isnan(next(iter(self.columns["bus"].values()))[row]).all()
+        """A point that failed and was skipped is NaN throughout. A blackout still says what is in service."""
+        return not np.isnan(self._telling_column()[row]).all()
 
     def solved_rows(self) -> Array:
-        return np.asarray(~np.isnan(next(iter(self.columns["bus"].values()))).all(axis=1))
+        return np.asarray(~np.isnan(self._telling_column()).all(axis=1))
+
+    def _telling_column(self) -> Array:
+        columns = self.columns["bus"]
+        return columns["in_service" if "in_service" in columns else next(iter(columns))]
 
     def starting_with(self, element: str, prefix: str) -> list[Array]:
         """Such as "vm_", which is one column in a balanced result and three in one with phases."""

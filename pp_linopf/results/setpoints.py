@@ -29,7 +29,7 @@ _TINY_MW = 1e-12
 def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hashable | None = None) -> None:
     """Write one operating point into the input tables, so that `runpp` reproduces it.
 
-    That is its profile values, dispatch, taps, steps, switches, any new units, and the outputs of
+    That is its profile values, dispatch, taps, steps, switches, outages, any new units, and the outputs of
     the controllers that were followed. Without `result` the
     point is read from `net.res_*`. `step` is a row label of a result with many points. Dispatched
     elements get `scaling` 1. So does a load with a charge point, whose `p_mw` then includes its vehicles.
@@ -126,8 +126,10 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
         point = values[min(row, len(values) - 1)]
         if (name, column) != ("storage", "max_e_mwh"):  # The table keeps the capacity, of which soc_percent is a share.
             assign(net[name], column, ~np.isnan(point), point)
-    tables = Tables(net)
     res = {name: res_tables.row_of(name, row) for name in res_tables.columns}
+    for name in (name for name in res if "in_service" in res[name]):
+        net[name]["in_service"] = res[name]["in_service"].astype(bool)
+    tables = Tables(net)
     vm = _apply_phases(tables, res) if res_tables.suffix else res["bus"]["vm_pu"]
     for name in ("sgen", "storage", "load", "gen", "ext_grid"):
         if name in res:
@@ -141,7 +143,7 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
             assign(net[name], column, tables[name].flags("controllable", False) & ~np.isnan(chosen), chosen)
     if "closed" in res.get("switch", ()):
         net["switch"]["closed"] = res["switch"]["closed"].astype(bool)
-    if "closed" in res.get("line", ()):
+    if "closed" in res.get("line", ()) and "in_service" not in res["line"]:
         net["line"]["in_service"] = res["line"]["closed"].astype(bool) | tables["line"].live & switched_off(tables)
     if "dcline" in res:
         _apply_dclines(tables["dcline"], res["dcline"])

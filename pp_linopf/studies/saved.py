@@ -9,6 +9,7 @@ from pp_linopf.studies.curtailment import CurtailmentResult
 from pp_linopf.studies.envelopes import EnvelopeResult
 from pp_linopf.studies.hosting import HostingResult
 from pp_linopf.studies.multiperiod import MultiperiodResult
+from pp_linopf.studies.outages import ContingencyResult, RestorationResult
 from pp_linopf.studies.pf_series import SeriesResult
 from pp_linopf.studies.reconfiguration import ReconfigurationResult
 from pp_linopf.studies.setpoint import SetpointResult
@@ -18,7 +19,8 @@ from pp_linopf.writing import PathLike, as_path
 
 _CLASSES: tuple[type, ...] = (
     Result, CapabilityAreas, CapabilityResult, CurtailmentResult, EnvelopeResult, HostingResult, MultiperiodResult,
-    ReconfigurationResult, SeriesResult, SetpointResult, SitingResult, SizingResult,
+    ReconfigurationResult, SeriesResult, SetpointResult, SitingResult, SizingResult, ContingencyResult,
+    RestorationResult,
 )  # fmt: skip
 
 

@@ -220,6 +220,27 @@ def test_infeasible_names_the_limits_and_the_stays():
     assert set(fails(net, lo.Infeasible, "max_p_mw", lo.run_multiperiod, **given).violations.element) == {"ext_grid"}
 
 
+@pytest.mark.parametrize("model", ["successive", "lindistflow"])
+@pytest.mark.parametrize(
+    ("arrival", "e_mwh", "window"), [(0, 0.02, None), (0, 0.03, None), (0, 0.04, 2), (-2, 0.05, None)]
+)
+def test_the_energy_that_is_reported_is_the_most_that_the_grid_delivers(arrival, e_mwh, window, model):
+    net = link()
+    net.line[["r_ohm_per_km", "max_i_ka"]] = 0.2, 0.0115
+    with pytest.raises(lo.Infeasible, match="line 0: max_loading_percent") as caught:
+        schedule(stay(arrival=arrival, e_mwh=e_mwh), net=net, window=window, model=model)
+    (most,) = caught.value.violations.query("element == 'charging'")["value"]
+    if window is None:
+        assert schedule(stay(arrival=arrival, e_mwh=most), net=net, model=model).charging_mw[0].min() > 0.0038
+
+
+def test_cars_beyond_voltage_collapse_are_named():
+    net = link()
+    net.line["r_ohm_per_km"], net.bus["min_vm_pu"] = 4.0, 0.6
+    with pytest.raises(lo.Infeasible, match="charging 0: e_mwh = 0.04"):
+        schedule(stay(e_mwh=0.04), net=net)
+
+
 def test_a_window_does_not_put_off_what_the_grid_cannot_catch_up():
     net = link()
     net.ext_grid["max_p_mw"] = 0.008

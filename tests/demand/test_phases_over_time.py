@@ -65,7 +65,6 @@ def under_runpp_3ph(net, result, step):
     return twin
 
 
-@pytest.mark.filterwarnings("ignore:storage 0. it counts here")
 @pytest.mark.parametrize(("seed", "ring"), slow_but([0, 1], [(seed, seed % 2 == 1) for seed in range(8)]))
 def test_merged_runs_and_the_fast_path_change_nothing(seed, ring, monkeypatch):
     net, profiles, stays = busy_street(seed, ring)

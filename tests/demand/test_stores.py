@@ -64,6 +64,32 @@ def test_a_window_ramps_down_ahead_of_the_sunset():
     np.testing.assert_allclose(result.res_sgen.p_mw[0], [0.003, 0.002, 0.001, 0.0], atol=1e-7)
 
 
+@pytest.mark.parametrize(("window", "overlap"), [(2, 0), (3, 0), (4, 1)])
+def test_windows_that_run_a_battery_into_its_floor_at_full_ramp_are_taken_back(window, overlap):
+    net = heated(cop=1.0, drain_mw=0.0, min_p_mw=-0.004, max_ramp_mw_per_h=0.001)
+    result = lo.run_multiperiod(
+        net, buying(np.linspace(300, 130, 9)), 1.0, cyclic=False, window=window, overlap=overlap
+    )
+    assert lo.verify(net, result, sample=1).ok and len(result.res_storage.p_mw) == 9
+
+
+def test_windows_keep_the_end_of_a_cyclic_horizon_within_reach():
+    profiles = buying(np.ones(12)) | {("storage", "drain_mw"): frame([0.004] * 2 + [-0.0008] * 10)}
+    result = lo.run_multiperiod(heated(), profiles, 1.0, window=1)
+    assert result.res_storage.soc_percent[0].iloc[-1] == pytest.approx(50.0)
+
+
+@pytest.mark.parametrize(
+    ("table", "column"), [("ext_grid", "max_ramp_mw_per_h"), ("asymmetric_load", "shedding_floor_mw"), ("load", "cop")]
+)
+def test_a_column_in_the_wrong_table_is_named(table, column):
+    net = link()
+    pp.create_asymmetric_load(net, 1, 0.001)
+    net[table][column] = 0.001
+    with pytest.warns(lo.LinopfWarning, match=f"{table} 0: {column} is ignored"):
+        lo.run_multiperiod(net, PRICES, 1.0)
+
+
 def test_a_drained_battery_under_negative_prices_against_its_directions():
     net = heated(cop=1.0, drain_mw=0.001, min_p_mw=-0.004, efficiency_percent=70.0, max_e_mwh=0.003)
     prices = np.array([-50.0, -40.0, -60.0, -45.0])

@@ -201,7 +201,8 @@ def test_candidates(method):
     lo.run_reconfiguration(net, method=method)
     assert not solved(net).line.in_service[12] and is_radial(solved(net))
     net.switch["controllable"] = net.switch.index == 4
-    fails(net, lo.InvalidInput, "cannot be made radial.*line 13", study=lo.run_reconfiguration, method=method)
+    assert lo.run_reconfiguration(net, method=method).changes["index"].tolist() == [4]  # The loop of line 13 stays.
+    assert_exact(net)
     net.line["controllable"] = net.line.index == 7
     assert lo.run_reconfiguration(net, method=method).changes.iloc[:, :3].to_numpy().tolist() == [
         ["switch", 4, False],
@@ -227,7 +228,16 @@ def test_time_limit_returns_the_best_so_far():
     assert_exact(net)
 
 
-@pytest.mark.parametrize("options", [{"objective": "cost"}, {"method": "fast"}, {"max_switching": -1}, {"seed": 0.5}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"objective": "cost", "method": "miqp"},
+        {"step_h": 1.0},
+        {"method": "fast"},
+        {"max_switching": -1},
+        {"seed": 0.5},
+    ],
+)
 def test_bad_arguments(options):
     fails(cases.market("case33bw"), lo.InvalidInput, next(iter(options)), study=lo.run_reconfiguration, **options)
 

@@ -9,9 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pp_linopf.arrays import Array, scatter
-from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.tree import Tree, components
+from pp_linopf.grid.tree import Tree
 
 _SWEEPS = 30
 """The most backward-forward sweeps for one tree. Only a tree near voltage collapse needs them all."""
@@ -34,6 +33,7 @@ class SwitchingProblem:
     """`grid` has every candidate closed. `powers` is each group of units' dispatch, in its own sign.
 
     `ratio` is each branch's V_start / V_end at no load, and `impedance` each node's shunt power at 1 pu.
+    `elsewhere` is the power that each node gives to branches which the grid leaves out.
     """
 
     grid: Grid
@@ -45,10 +45,11 @@ class SwitchingProblem:
     powers: Mapping[str, Array]
     ratio: Array
     impedance: Array
+    elsewhere: Array | complex = 0j
 
     @cached_property
     def demand(self) -> Array:
-        total = np.zeros(self.grid.nodes, complex)
+        total = np.zeros(self.grid.nodes, complex) + self.elsewhere
         for name, units in self.grid.units.items():
             total -= scatter(units.node, self.powers[name] * units.sign, self.grid.nodes)[0]
         total[self.grid.tree.roots] = 0.0
@@ -108,7 +109,6 @@ class SwitchingProblem:
     def first_tree(self) -> Array:
         """A tree that takes the fewest operations, and among those the least resistance."""
         data, size, roots = self.grid.branches, self.grid.nodes, self.grid.tree.roots
-        self._refuse_fixed_loops()
         resistance = np.abs(data.z[0].real)
         cost = np.where(self.switchable, 3 + self.closing_cost + resistance / (resistance.sum() + 1e-12), 1.0)
         # A midpoint in every branch keeps parallel ones apart.
@@ -128,21 +128,6 @@ class SwitchingProblem:
         total = size + 1 + 2 * len(cost)
         chosen = csgraph.minimum_spanning_tree(sparse.csr_matrix((weights, (tails, heads)), (total, total)))
         return np.asarray((chosen + chosen.T)[data.end, second_half]).ravel() > 0
-
-    def _refuse_fixed_loops(self) -> None:
-        data, roots = self.grid.branches, self.grid.tree.roots
-        fixed = np.flatnonzero(~self.switchable)
-        part = components(data.start[fixed], data.end[fixed], self.grid.nodes)
-        labels, first = np.unique(part, return_index=True)
-        tree = Tree(
-            data.start[fixed], data.end[fixed], self.grid.nodes, np.append(roots, first[~np.isin(labels, part[roots])])
-        )
-        if len(tree.chords):
-            loop = data.names(fixed[tree.loop(tree.chords[0])])
-            raise InvalidInput(
-                "the net cannot be made radial, because none of these branches of a loop can be switched: "
-                f"{listed(loop, 40)}. Give one a switch, or mark it controllable"
-            )
 
     def flow(self, closed: Array) -> TreeFlow:
         """The AC power flow of a tree by backward and forward sweeps, referred to its sources' voltage level."""

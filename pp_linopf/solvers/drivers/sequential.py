@@ -42,6 +42,9 @@ _FADING = 0.03
 """The objective's weight against the violations when restoration starts, and the factor on it in each pass. So the
 first step follows the objective, the second weighs both alike, and by the sixth only the violations count."""
 
+_MOST_GRADUAL_STARTS = 3
+"""Following the objective can lead back, again and again, to the point whose tangents misled the last restoration."""
+
 _NEAR_MISS = 0.02
 """Passes that went astray end far outside the limits. A violation below this many `violation_unit` is believed."""
 
@@ -210,7 +213,7 @@ class _State:
         self.phase: _Optimisation | _Restoration = _Optimisation()
         self.damping = Damping()
         self._allowed_violation = np.empty(0)
-        self.passes = self.rejections = self.retreats = 0
+        self.passes = self.rejections = self.retreats = self.restorations = 0
 
     def start_without_power(self) -> None:
         """A flat start: the first pass then sees a lossless grid."""
@@ -253,7 +256,9 @@ class _State:
         if not self.relax or status == "time_limit":
             return False
         if status in ("infeasible", "failed") and not self.phase.elastic:
-            self.enter(_Restoration(gradual=bool(self.program.smooth) and not self.warm))
+            self.restorations += 1
+            fresh = not self.warm and self.restorations <= _MOST_GRADUAL_STARTS
+            self.enter(_Restoration(gradual=bool(self.program.smooth) and fresh))
             return True
         if status in ("unbounded", "failed") and self.program.smooth and self.damping.stiffen():
             return True

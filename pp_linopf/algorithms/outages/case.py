@@ -1,0 +1,190 @@
+"""One outage, from its faults to the state that the grid is left in."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.algorithms.horizon import lost_energy
+from pp_linopf.algorithms.outages.bounds import Judge
+from pp_linopf.algorithms.outages.customers import Customers
+from pp_linopf.algorithms.outages.restoring import Restorer
+from pp_linopf.algorithms.switching.sections import Sections
+from pp_linopf.arrays import Array
+from pp_linopf.engine.control.search import build_as_operated
+from pp_linopf.engine.problem import Problem, ProblemSpec
+from pp_linopf.engine.solving import Optimum, optimum_or_error
+from pp_linopf.engine.study import Study
+from pp_linopf.engine.workers import Failure
+from pp_linopf.errors import Infeasible, SolverFailed, Unsettled, warn
+from pp_linopf.grid.tree import forest
+from pp_linopf.reading.emergency import emergency_limits
+from pp_linopf.reading.faults import Fault, Outage, Protection
+from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.switching import Switchgear, read_switchgear
+from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.topology import read_topology
+from pp_linopf.reading.units import node_of
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.solution import Solution
+
+Change = tuple[str, Any, bool]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aftermath:
+    """`reading` is of the net as it is switched then, or None if no source is left.
+
+    With a `failure`, the `optimum` is the point that comes nearest to the limits, if there is any. `lost` is as
+    `Customers` gives it, and `gap` the share of it that other switching might yet save.
+    """
+
+    states: Overlay
+    reading: Reading | None
+    optimum: Optimum | None
+    lost: dict[str, Array]
+    failure: Failure | None = None
+    isolation: list[Change] = field(default_factory=list)
+    restoration: list[Change] = field(default_factory=list)
+    gap: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outages:
+    """What all outages of one net share. `intact` is the net without any, with its emergency limits."""
+
+    net: pandapowerNet
+    intact: Reading
+    customers: Customers
+    protection: Protection
+    spec: ProblemSpec
+    most_operations: float
+
+    @staticmethod
+    def of(study: Study, net: pandapowerNet, most_operations: float, switches: bool) -> "Outages":
+        limits = emergency_limits(net)
+        intact = read_net(net, overlay=limits, can_follow=True)
+        if switches:  # What only a closed tie would use is checked now, and not in some case.
+            read_switchgear(net, limits, quiet=True)
+        study.warn_if_unlimited(intact)
+        return Outages(
+            net=net,
+            intact=intact,
+            customers=Customers.of(intact),
+            protection=Protection(intact.tables),
+            spec=study.spec(intact, "losses", moves="free"),
+            most_operations=most_operations,
+        )
+
+    def without_switching(self, faults: list[Fault], backend: Backend) -> Aftermath:
+        return self._as_it_stands(Outage.of(self.intact.tables, faults), backend)
+
+    def warn_if_broken_without_fault(self, backend: Backend) -> None:
+        """Load that is dropped to mend such a limit would be put down to the fault."""
+        failure = None if backend.out_of_time else self.without_switching([], backend).failure
+        if isinstance(failure, Infeasible):
+            warn(f"the net breaks its limits even without a fault, which counts against every outage: {failure}")
+
+    def restored(self, faults: list[Fault], backend: Backend, *, even_if_supplied: bool) -> Aftermath:
+        """Unless `even_if_supplied`, nothing is switched where the isolation cuts off no load."""
+        outage = self.protection.isolate(faults)
+        if not self._has_source(outage):
+            return self._as_it_stands(outage, backend)
+        gear = read_switchgear(self.net, self._readable(outage.overlay), outage.locked, quiet=True)
+        grid, customers = gear.reading.grid, self.customers
+        sections = Sections(grid, _outside_present_loops(gear), gear.to_close)
+        load = np.bincount(sections.of_node, customers.weight_at_nodes(grid), sections.count)
+        if not even_if_supplied and not _cuts_off_load(customers, gear, sections):
+            return self._as_it_stands(outage, backend)
+
+        def optimise(state: Array) -> tuple[Aftermath, float, float] | None:
+            try:
+                states = outage.overlay | gear.states_overlay(sections.conducts(state))
+                reading, problem, solution = self._optimised(states, backend)
+            except Unsettled:
+                return None
+            if solution.status != "optimal":
+                return None
+            after = self._aftermath(states, reading, problem, solution, backend)
+            if after.failure is not None or after.optimum is None:
+                return None
+            shed = customers.weighed(after.lost) - customers.weighed(customers.lost(reading.grid, None))
+            return after, shed, lost_energy(reading.grid, after.optimum.points)
+
+        judge = Judge(grid, sections, gear.stays_on, backend)
+        search = Restorer(sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend)
+        if (best := search.run()) is None:
+            return self._as_it_stands(outage, backend)
+        gap = 0.0 if search.is_exhaustive or not best.lost else best.lost / customers.weighed(best.solved.lost)
+        return replace(
+            best.solved, isolation=outage.changes, restoration=_in_order(gear, sections, best.state), gap=gap
+        )
+
+    def _has_source(self, outage: Outage) -> bool:
+        tables, live = self.intact.tables, np.append(outage.in_service["bus"], False)
+        slacks = {"ext_grid": tables["ext_grid"].live, "gen": tables["gen"].live & tables["gen"].flags("slack", False)}
+        return any(live[tables[name].rows_of("bus", "bus")[rows]].any() for name, rows in slacks.items())
+
+    def _readable(self, states: Overlay) -> Overlay:
+        """With the emergency limits. A DC line that has lost one end trips."""
+        overlay = {**self.intact.tables.overlay, **states}
+        if not self.intact.tables["dcline"].size:
+            return overlay
+        tables = Tables(self.net, overlay)
+        topology, links = read_topology(tables), tables["dcline"]
+        works = (node_of(links, topology, "from_bus") >= 0) & (node_of(links, topology, "to_bus") >= 0)
+        return overlay | {("dcline", "in_service"): 1.0 * works[None]}
+
+    def _optimised(self, states: Overlay, backend: Backend) -> tuple[Reading, Problem, Solution]:
+        reading = read_net(self.net, overlay=self._readable(states), quiet=True, can_follow=True)
+        with backend.overtime():
+            return reading, *build_as_operated(
+                self.customers.with_shedding_by_priority(reading.grid), self.spec, backend
+            )
+
+    def _aftermath(
+        self, states: Overlay, reading: Reading, problem: Problem, solution: Solution, backend: Backend
+    ) -> Aftermath:
+        optimum: Optimum | None
+        try:
+            optimum, failure = optimum_or_error(problem, solution, backend), None
+        except (Infeasible, SolverFailed) as error:
+            nearest = solution.x if solution.status == "infeasible" else None
+            optimum, failure = None if nearest is None else Optimum(points=problem.points(nearest, None)), error
+        lost = self.customers.lost(reading.grid, None if optimum is None else optimum.points)
+        return Aftermath(states=states, reading=reading, optimum=optimum, lost=lost, failure=failure)
+
+    def _as_it_stands(self, outage: Outage, backend: Backend) -> Aftermath:
+        states = outage.overlay
+        if not self._has_source(outage):
+            lost = self.customers.lost(None, None)
+            return Aftermath(states=states, reading=None, optimum=None, lost=lost, isolation=outage.changes)
+        after = self._aftermath(states, *self._optimised(states, backend), backend)
+        return replace(after, isolation=outage.changes)
+
+
+def _outside_present_loops(gear: Switchgear) -> Array:
+    """The switchable branches. A loop that is closed now was meant, as with parallel transformers, and stays."""
+    grid, closed = gear.reading.grid, np.flatnonzero(gear.to_close == 0)
+    data, switchable = grid.branches, gear.switchable.copy()
+    switchable[closed[forest(data.start[closed], data.end[closed], grid.nodes, grid.tree.roots).on_loop]] = False
+    return switchable
+
+
+def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
+    grid, dark = gear.reading.grid, ~sections.lit(sections.present())[sections.of_node]
+    beyond_reach = any(lost.any() for lost in customers.lost(grid, None).values())
+    return beyond_reach or bool(customers.weight_at_nodes(grid)[dark].any())
+
+
+def _in_order(gear: Switchgear, sections: Sections, state: Array) -> list[Change]:
+    """All that opens comes first, so no loop is ever closed. The rest closes from the sources outward."""
+    conducts, final = gear.to_close == 0, sections.conducts(state)
+    conducts &= final
+    changes = gear.changes(conducts)
+    for branch in sections.gates[sections.layout(state).feeding]:
+        if not conducts[branch]:
+            conducts[branch] = True
+            changes += [change for change in gear.changes(conducts) if change not in changes]
+    return changes

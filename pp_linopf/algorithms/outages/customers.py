@@ -1,0 +1,99 @@
+"""The load that an outage can cut off, and what each MW of it weighs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.reading.network import Reading
+from pp_linopf.results.points import OperatingPoints
+
+_TABLES = ("load", "motor", "asymmetric_load")
+
+_SHEDDING_PRICE, _MOST_SHEDDING_PRICE = 100.0, 1e6
+"""In MW of losses, for a MW of the lowest priority and at most. No losses that shedding saves come near it."""
+
+_NOISE = 1e-6
+"""As a share of a load. What a solver sheds below this is its rounding."""
+
+
+@dataclass(frozen=True)
+class Customers:
+    """By table, with a row for each load that the intact net supplies: its `p_mw` at 1 pu, `priority` and `bus`."""
+
+    loads: dict[str, pd.DataFrame]
+
+    @staticmethod
+    def of(intact: Reading) -> "Customers":
+        loads, tables = {}, intact.tables
+        for name, units in intact.grid.at_set_points().units.items():
+            if name in _TABLES:
+                table, rows = tables[name], tables[name].positions(units.labels)
+                priority, bus = table.numbers("priority", 1.0, "not negative")[rows], table.raw("bus")[rows]
+                loads[name] = pd.DataFrame(
+                    {"bus": bus, "priority": priority, "p_mw": units.p[0].clip(0.0)}, units.labels
+                )
+        tables.raise_errors()
+        return Customers(loads)
+
+    def _in(self, grid: Grid, name: str, column: str) -> Array:
+        """For a grid's units. Load that the intact net did not supply counts for nothing."""
+        rows = self.loads[name].index.get_indexer(grid.units[name].labels)
+        return np.append(self.loads[name][column].to_numpy(float), 0.0)[rows]
+
+    def weight_at_nodes(self, grid: Grid) -> Array:
+        total = np.zeros(grid.nodes)
+        for name in (name for name in self.loads if name in grid.units):
+            weight = self._in(grid, name, "p_mw") * self._in(grid, name, "priority")
+            total += np.bincount(grid.units[name].node, weight, grid.nodes)
+        return total
+
+    @property
+    def total_weight(self) -> float:
+        return float(sum(own["p_mw"] @ own["priority"] for own in self.loads.values()))
+
+    @property
+    def usual_priority(self) -> float:
+        return self.total_weight / (sum(own["p_mw"].sum() for own in self.loads.values()) or 1.0) or 1.0
+
+    def with_shedding_by_priority(self, grid: Grid) -> Grid:
+        """Any sheddable load costs more than losses do, and the more, the higher its priority."""
+        loads = grid.units.get("load")
+        if loads is None or "load" not in self.loads or not loads.sheddable.any():
+            return grid
+        priority = self._in(grid, "load", "priority")
+        lowest = priority[loads.sheddable & (priority > 0)].min(initial=np.inf)
+        price = _SHEDDING_PRICE * np.maximum(priority / lowest, 0.1)
+        price = np.where(loads.sheddable, np.minimum(price, _MOST_SHEDDING_PRICE), np.nan)
+        return replace(grid, units=grid.units | {"load": replace(loads, shedding_cost=price[None])})
+
+    def lost(self, grid: Grid | None, points: OperatingPoints | None) -> dict[str, Array]:
+        """By table, the MW of each load that `grid` does not supply, or that is shed at `points`."""
+        lost = {}
+        for name, own in self.loads.items():
+            served = np.zeros(len(own) + 1)
+            if grid is not None and (units := grid.units.get(name)) is not None:
+                share = np.ones(len(units.node))
+                if points is not None and units.sheddable.any():
+                    factor = (
+                        1.0 if units.demand is None else units.demand.factor("p", points["vm"][0, units.node] ** 2)[0]
+                    )
+                    on = units.sheddable & (units.p[0] > 0)
+                    share[on] = (points[name][0].real / factor)[on] / units.p[0, on]
+                served[own.index.get_indexer(units.labels)] = np.where(share > 1 - _NOISE, 1.0, share)
+            lost[name] = own["p_mw"].to_numpy() * (1 - served[:-1])
+        return lost
+
+    def weighed(self, lost: dict[str, Array]) -> float:
+        return float(sum(values @ self.loads[name]["priority"].to_numpy() for name, values in lost.items()))
+
+    def table(self, lost: dict[str, Array]) -> pd.DataFrame:
+        rows = [
+            (name, label, bus, priority, lost_mw)
+            for name, own in self.loads.items()
+            for label, bus, priority, lost_mw in zip(own.index, own["bus"], own["priority"], lost[name], strict=True)
+            if lost_mw > 0
+        ]
+        return pd.DataFrame(rows, columns=["element", "index", "bus", "priority", "lost_mw"])

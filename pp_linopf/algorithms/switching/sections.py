@@ -1,0 +1,153 @@
+"""The grid as its switches see it, and the radial states that are one move away from another.
+
+A section is what no switch can divide, loops and all. All sources lie in one section, so that a path between two of
+them is a loop. A state is a row of flags: for each gate, which is a branch that can be switched, whether it feeds a
+section, and then for each section whether it is supplied.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.tree import components, forest
+
+
+def fixed_chords(grid: Grid, switchable: Array) -> Array:
+    """One branch of each loop that no switch can open."""
+    data, fixed = grid.branches, np.flatnonzero(~switchable)
+    return fixed[forest(data.start[fixed], data.end[fixed], grid.nodes, grid.tree.roots).chords]
+
+
+class Layout(NamedTuple):
+    """A state's tree. The gate `feeding[i]` feeds the sections whose `rank` is from `first[i]` up to `last[i]`."""
+
+    state: Array
+    rank: Array
+    feeding: Array
+    first: Array
+    last: Array
+
+    def below(self, which: Array | slice, sections: Array | slice) -> Array:
+        """Some feeding gates x some sections: whether the one supplies the other."""
+        rank = self.rank[sections]
+        return (rank >= self.first[which, None]) & (rank < self.last[which, None])
+
+
+class Sections:
+    """`gates` are the numbers of the switchable branches, and `ends` their sections. `of_node` is each node's section.
+
+    `to_close` counts the operations that close a gate, and is 0 for one that is closed now.
+    """
+
+    def __init__(self, grid: Grid, switchable: Array, to_close: Array) -> None:
+        data, roots = grid.branches, grid.tree.roots
+        start, end = np.append(data.start[~switchable], roots), np.append(data.end[~switchable], 0 * roots + roots[0])
+        self.of_node = components(start, end, grid.nodes)
+        self.count, self.source = int(self.of_node.max()) + 1, int(self.of_node[roots[0]])
+        self.switchable, self.gates = switchable, np.flatnonzero(switchable)
+        self.ends = self.of_node[np.array([data.start, data.end])[:, self.gates]]
+        self.to_close = to_close[self.gates]
+        self._around: list[list[tuple[int, int]]] = [[] for _ in range(self.count)]
+        for gate, (first, second) in enumerate(self.ends.T.tolist()):
+            self._around[first].append((gate, second))
+            self._around[second].append((gate, first))
+        self._is_closed = (self.to_close == 0).tolist()
+
+    def used(self, states: Array) -> Array:
+        return states[..., : len(self.gates)]
+
+    def lit(self, states: Array) -> Array:
+        return states[..., len(self.gates) :]
+
+    def closed(self, states: Array) -> Array:
+        """For each gate. One between two dark sections stays as it is."""
+        lit = self.lit(states)
+        return self.used(states) | (self.to_close == 0) & ~(lit[..., self.ends[0]] | lit[..., self.ends[1]])
+
+    def conducts(self, state: Array) -> Array:
+        """For each branch of the grid."""
+        conducts = np.ones(len(self.switchable), bool)
+        conducts[self.gates] = self.closed(state)
+        return conducts
+
+    def state_of(self, conducts: Array) -> Array:
+        """Of a tree that supplies everything."""
+        return np.append(conducts[self.gates], np.ones(self.count, bool))
+
+    def operations(self, states: Array) -> Array:
+        closed, is_open = self.closed(states), self.to_close > 0
+        return closed[..., is_open] @ self.to_close[is_open] + np.count_nonzero(~closed & ~is_open, axis=-1)
+
+    def fewest_operations(self, resistance: Array) -> Array:
+        """A tree that supplies everything, by Kruskal's method. Among equals it has the least `resistance` of gates."""
+        state, group = np.append(np.zeros(len(self.gates), bool), np.ones(self.count, bool)), np.arange(self.count)
+        for gate in np.lexsort((resistance, self.to_close)):
+            first, second = group[self.ends[:, gate]]
+            if first != second:
+                state[gate], group[group == first] = True, second
+        return state
+
+    def only_source(self) -> Array:
+        return np.arange(len(self.gates) + self.count) == len(self.gates) + self.source
+
+    def present(self) -> Array:
+        """With no operation. The closed gates must form no loop."""
+        return self._spread_from(self.only_source(), self.source)
+
+    def _spread_from(self, state: Array, section: int) -> Array:
+        """Supply all dark sections that closed gates join to this one."""
+        flags, offset, waiting = state.tolist(), len(self.gates), [section]
+        while waiting:
+            for gate, other in self._around[waiting.pop()]:
+                if self._is_closed[gate] and not flags[offset + other]:
+                    flags[gate] = flags[offset + other] = True
+                    waiting.append(other)
+        return np.array(flags)
+
+    def layout(self, state: Array) -> Layout:
+        """Depth first, so that all which one gate feeds has ranks in a row. Dark sections have the rank -1."""
+        used, rank, waiting = self.used(state).tolist(), [-1] * self.count, [(-1, self.source, 0)]
+        visited: list[tuple[int, int]] = []
+        while waiting:
+            gate, section, parent = waiting.pop()
+            rank[section] = len(visited)
+            visited.append((gate, parent))
+            waiting += [
+                (own, other, rank[section]) for own, other in self._around[section] if used[own] and own != gate
+            ]
+        sizes = [1] * len(visited)
+        for place in range(len(visited) - 1, 0, -1):
+            sizes[visited[place][1]] += sizes[place]
+        first, feeding = np.arange(1, len(visited)), np.array([gate for gate, _ in visited[1:]], np.intp)
+        return Layout(state, np.array(rank), feeding, first, first + np.array(sizes[1:], np.intp))
+
+    def exchanges(self, layout: Layout) -> Array:
+        """Close a gate between two supplied sections, and open another on the loop that this makes."""
+        state = layout.state
+        ties = np.flatnonzero(~self.used(state) & self.lit(state)[self.ends].all(axis=0))
+        opened, closing = np.nonzero(np.not_equal(*(layout.below(slice(None), end[ties]) for end in self.ends)))
+        states, rows = np.tile(state, (len(opened), 1)), np.arange(len(opened))
+        states[rows, layout.feeding[opened]], states[rows, ties[closing]] = False, True
+        return states
+
+    def carried(self, layout: Layout, load: Array) -> Array:
+        """For each feeding gate, the sum of the sections' `load` that it supplies."""
+        lit = layout.rank >= 0
+        total = np.append(0.0, np.cumsum(np.bincount(layout.rank[lit], load[lit])))
+        return total[layout.last] - total[layout.first]
+
+    def drops(self, layout: Layout, which: Array) -> Array:
+        """Open one of the feeding gates `which`, and leave dark what it fed."""
+        lit = self.lit(layout.state) & ~layout.below(which, slice(None))
+        return np.hstack((self.used(layout.state) & lit[:, self.ends[0]] & lit[:, self.ends[1]], lit))
+
+    def pickups(self, state: Array, singly: bool) -> Array:
+        """Close a gate onto a dark section, with all that hangs on it. With `singly`, also with that section alone."""
+        at_ends, states = self.lit(state)[self.ends], []
+        for gate in np.flatnonzero(at_ends[0] != at_ends[1]).tolist():
+            section, grown = int(self.ends[int(at_ends[0, gate]), gate]), state.copy()
+            grown[[gate, len(self.gates) + section]] = True
+            states += [self._spread_from(grown, section), *[grown] * singly]
+        return np.array(states, bool).reshape(-1, len(state))
