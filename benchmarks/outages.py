@@ -27,8 +27,8 @@ def _year() -> str:
     chosen = lo.run_reconfiguration(net, profiles=year, step_h=0.25)
     return (
         f"Choosing the open points of `{NETS[1]}` for a year of quarter hours takes {chosen.seconds:.1f} s, or "
-        f"{chosen.seconds / cpu_seconds(flows):.0f} times `run_pf_series`. The losses fall from {flows().losses_mwh:,.0f} "
-        f"to {chosen.objective:,.0f} MWh."
+        f"{chosen.seconds / cpu_seconds(flows):.0f} times `run_pf_series`. "
+        f"The losses fall from {flows().losses_mwh:,.0f} to {chosen.objective:,.0f} MWh."
     )
 
 
@@ -54,6 +54,6 @@ def section() -> str:
             _draw(net, result)
     header = ("Net", "Cases", "Secure", "With a `gap`", "Seconds", "Time for a case / that of `runpp`")
     return (
-        "## Outages\n\n`run_contingencies` on all lines and transformers, on one worker, with the net's own limits or else "
-        f"0.9 to 1.1 pu and 100 %.\n\n{table(header, rows)}\n\n{_year()}"
+        "## Outages\n\n`run_contingencies` on all lines and transformers, on one worker, "
+        f"with the net's own limits or else 0.9 to 1.1 pu and 100 %.\n\n{table(header, rows)}\n\n{_year()}"
     )

@@ -36,9 +36,12 @@ _LEAST_MW = 1e-3
 _REACTIVE_SHARE = 0.3
 """A typical Q for each MW, by which a path's reactance counts towards its voltage drop."""
 
-_MOST_SWEEPS = 30
-_ROUGH, _FINE, _CLEARLY_BROKEN = 2e-4, 1e-8, 0.05
-"""Sweeps first settle to the one voltage. They go on to the other unless a limit is exceeded by this much."""
+_STAGES = ((2e-4, 5), (1e-8, 50))
+"""Each stage's tolerance on the voltages, and its most sweeps."""
+
+_CLEARLY_BROKEN, _GROSSLY_BROKEN = 0.05, 0.5
+"""A state that exceeds a limit by so much is spared the second stage: by the one if it has settled, else by the other.
+Most states of a restoration are of that kind, and those near a voltage collapse would take the most sweeps."""
 
 
 class _Tree(NamedTuple):
@@ -242,9 +245,11 @@ def sweep(
         for scenario in range(found.shape[1]):
             own, shunt = arcs[scenario % len(arcs)], shunts[scenario % len(shunts)]
             _start_idle(tree, flow, conducts, own, sources[scenario % len(sources)])
-            for tolerance in (_ROUGH, _FINE):
-                for _ in range(_MOST_SWEEPS):
-                    if _sweep_once(tree, flow, own, demands[scenario], shunt, compliance) <= tolerance**2:
+            for tolerance, most_sweeps in _STAGES:
+                settled = False
+                for _ in range(most_sweeps):
+                    settled = _sweep_once(tree, flow, own, demands[scenario], shunt, compliance) <= tolerance**2
+                    if settled:
                         break
                 _measure(
                     tree,
@@ -254,5 +259,5 @@ def sweep(
                     nodes[scenario % len(nodes)],
                     found[state, scenario],
                 )
-                if found[state, scenario, WORST] > _CLEARLY_BROKEN:
+                if found[state, scenario, WORST] > (_CLEARLY_BROKEN if settled else _GROSSLY_BROKEN):
                     break

@@ -23,11 +23,14 @@ from tests.helpers import (
 )
 from tests.outages.enumeration import assert_safe_order, best_restoration, ring_net
 
+some_start_beyond_their_limits = pytest.mark.filterwarnings("ignore:the net breaks its limits even without a fault")
+
 
 def faults_of(seed):
     return [{"line": [0]}, {"line": [1]}, {"line": [0, 3]} if seed % 2 else {"bus": [4]}]
 
 
+@some_start_beyond_their_limits
 @pytest.mark.parametrize("seed", slow_but([0], range(24)))
 def test_against_enumeration(seed):
     net = ring_net(seed)
@@ -43,6 +46,7 @@ def test_against_enumeration(seed):
     assert_unchanged(net, before, results=False)
 
 
+@some_start_beyond_their_limits
 @pytest.mark.slow
 def test_those_nets_need_exchanges_and_dropped_sections():
     results = [lo.run_restoration(ring_net(seed), {"line": [line]}) for seed in range(24) for line in (0, 1)]
@@ -51,6 +55,7 @@ def test_those_nets_need_exchanges_and_dropped_sections():
     assert sum(own and result.lost_mw > 0 for own, result in zip(opens, results, strict=True)) >= 10
 
 
+@some_start_beyond_their_limits
 @pytest.mark.parametrize("seed", slow_but([], range(8)))
 @pytest.mark.filterwarnings("ignore:.*not supplied")
 def test_with_a_generator_and_shedding_against_enumeration(seed):

@@ -116,7 +116,8 @@ class Outages:
         search = Restorer(sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend)
         if (best := search.run()) is None:
             return self._as_it_stands(outage, backend)
-        gap = 0.0 if search.is_exhaustive or not best.lost else best.lost / customers.weighed(best.solved.lost)
+        unproven = 0.0 if search.is_exhaustive else best.lost
+        gap = min(unproven / customers.weighed(best.solved.lost), 1.0) if unproven else 0.0  # `best.lost` is rounded.
         return replace(
             best.solved, isolation=outage.changes, restoration=_in_order(gear, sections, best.state), gap=gap
         )
