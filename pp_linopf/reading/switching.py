@@ -7,10 +7,10 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import warn
+from pp_linopf.errors import listed, warn
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.settings import check_settings
-from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.tables import Overlay, Table, Tables
 from pp_linopf.reading.topology import read_topology
 
 
@@ -73,6 +73,21 @@ def _overlay(closed: Array, in_service: Array) -> dict[tuple[str, str], Array]:
     return {("switch", "closed"): closed[None].astype(float), ("line", "in_service"): in_service[None].astype(float)}
 
 
+def _warn_of_idle_marks(line: Table, blocked: Array, has_free_switch: Array, chosen: bool) -> None:
+    """A line's `controllable` is about its `in_service`, and is easily taken to speak for its switches too."""
+    stuck = line.flags("controllable", False) & blocked[: line.size] & switched_off(line.tables)
+    if stuck.any():
+        warn(
+            f"line {listed(line.labels[stuck])}: marked controllable, but open at a switch that is not, so it cannot "
+            "be closed. Mark that switch too"
+        )
+    if not chosen and (moved := ~line.flags("controllable", True) & has_free_switch[: line.size] & line.live).any():
+        warn(
+            f"line {listed(line.labels[moved])}: marked as not controllable, but its switches may still be operated. "
+            "Mark those too"
+        )
+
+
 def read_switchgear(
     net: pandapowerNet, given: Overlay | None = None, locked: dict[str, Array] | None = None, **options: Any
 ) -> Switchgear:
@@ -104,6 +119,8 @@ def read_switchgear(
     blocked = np.bincount(on, placed & ~closed & ~free_switch, count) > 0
     dead_end = ~bus.live[line.rows_of("from_bus", "bus")] | ~bus.live[line.rows_of("to_bus", "bus")]
     blocked[: line.size] |= ~line.live & ~free_line | dead_end
+    if locked is None:
+        _warn_of_idle_marks(line, blocked, np.bincount(on, free_switch & ~blocked[on], count) > 0, chosen)
     free_switch, free_line = free_switch & ~blocked[on], free_line & ~blocked[: line.size]
     overlay = {**tables.overlay, **_overlay(closed | free_switch, line.live | free_line)}
     reading = read_net(net, overlay=overlay, unfused=free_switch, can_follow=True, **options)

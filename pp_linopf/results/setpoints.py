@@ -33,6 +33,7 @@ def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hash
     the controllers that were followed. Without `result` the
     point is read from `net.res_*`. `step` is a row label of a result with many points. Dispatched
     elements get `scaling` 1. So does a load with a charge point, whose `p_mw` then includes its vehicles.
+    The switches and lines that isolate a fault get `controllable` False, so that no later study closes them.
     """
     res_tables = result_tables_of(net, result)
     if step is None and len(res_tables.points) > 1:
@@ -145,8 +146,22 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
         net["switch"]["closed"] = res["switch"]["closed"].astype(bool)
     if "closed" in res.get("line", ()) and "in_service" not in res["line"]:
         net["line"]["in_service"] = res["line"]["closed"].astype(bool) | tables["line"].live & switched_off(tables)
+    _lock_isolation(tables, res)
     if "dcline" in res:
         _apply_dclines(tables["dcline"], res["dcline"])
+
+
+def _lock_isolation(tables: Tables, res: dict[str, Deferred]) -> None:
+    """What isolates a fault looks like any open tie, and a later study would close it."""
+    locked = {name: res[name]["isolating"] == 1 for name in ("switch", "line") if "isolating" in res.get(name, ())}
+    marked = {name: tables[name].flags("controllable", False) for name in locked}
+    # With no row marked, all would be candidates.
+    last_ones = any(on.any() for on in marked.values()) and not any((marked[n] & ~locked[n]).any() for n in locked)
+    for name, rows in locked.items():
+        if last_ones or rows.any():
+            frame = tables[name].frame
+            old = frame["controllable"] if "controllable" in frame else pd.Series(None, frame.index, object)
+            frame["controllable"] = (old if old.dtype == bool else old.astype(object)).mask(rows | last_ones, False)
 
 
 def assign(frame: pd.DataFrame, column: str, where: Array, values: Any) -> None:

@@ -10,6 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
 from pp_linopf.algorithms.outages.case import Aftermath, Outages
+from pp_linopf.algorithms.outages.cautions import cautions
 from pp_linopf.algorithms.outages.records import NO_LIMIT, WORST_LIMIT, computed, record_after, stacked, worst_limit
 from pp_linopf.arguments import count, flag
 from pp_linopf.engine.keywords import LongStudyKeywords, SolverKeywords, takes
@@ -153,7 +154,7 @@ def run_restoration(
         if _lost_mw(after):
             outages.warn_if_broken_without_fault(study.backend)
         record, customers = record_after(outages.intact, after), outages.customers
-        warnings = (*(after.optimum.warnings if after.optimum else ()), *[_CUT_SHORT] * study.backend.out_of_time)
+        warnings = (*cautions(outages.intact, after, record), *[_CUT_SHORT] * study.backend.out_of_time)
         optimum = Optimum(
             points=OperatingPoints({}), objective=customers.weighed(after.lost), gap=after.gap, warnings=warnings
         )
@@ -295,16 +296,17 @@ def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) ->
     reasons = [f"{lost_mw:.4g} MW is not supplied"] * (lost_mw > 0)
     if after.failure is not None:
         reasons.append(" ".join(str(after.failure).split()))
+    failure = after.failure if after.optimum is None else None
+    record, weighed, gap = record_after(outages.intact, after), outages.customers.weighed(after.lost), after.gap
+    if failure is not None:  # Without a power flow, nothing says how much load would be left.
+        lost_mw = weighed = gap = np.nan
     return _Case(
-        record=computed(record_after(outages.intact, after)),
-        row=(not reasons, lost_mw, len(after.restoration), *limit, after.gap, "; ".join(reasons)),
+        record=computed(record),
+        row=(not reasons, lost_mw, len(after.restoration), *limit, gap, "; ".join(reasons)),
         changes=_changes(after),
-        weighed=outages.customers.weighed(after.lost),
-        warnings=(
-            *(after.optimum.warnings if after.optimum else ()),
-            *[_CUT_SHORT] * (restore and backend.out_of_time),
-        ),
-        failure=after.failure if after.optimum is None else None,
+        weighed=weighed,
+        warnings=(*cautions(outages.intact, after, record), *[_CUT_SHORT] * (restore and backend.out_of_time)),
+        failure=failure,
     )
 
 

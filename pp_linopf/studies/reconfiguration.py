@@ -28,7 +28,7 @@ from pp_linopf.reading.switching import Switchgear, read_switchgear
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.results.switching import add_switching_columns
+from pp_linopf.results.switching import add_switching_columns, overloaded_switches
 
 _OF_THE_GRID = ("losses", "switching", "voltage_deviation")
 """The terms that a power flow tells. Branch exchange estimates these directly, and the proofs know no others."""
@@ -125,6 +125,8 @@ def run_reconfiguration(
         record = tabulate(best.reading, best.optimum.points, steps, over_time=steps is not None)
         record = replace(record, inputs=overlay or {})
         add_switching_columns(record, best.reading.tables)
+        for message in overloaded_switches(record, best.reading.tables):
+            warn(message)
         changes = pd.DataFrame(gear.changes(best.conducts), columns=["element", "index", "closed"])
         result = ReconfigurationResult(
             **study.fields(best.optimum, record), changes=Names(record).beside_limits(changes)

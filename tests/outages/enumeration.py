@@ -45,6 +45,22 @@ def ring_net(seed, buses=8, ties=3):
     return net
 
 
+def three_feeders(seed):
+    """A fault on line 0 moves the first feeder onto the second, which has room only if it hands load to the third."""
+    rng, net = np.random.default_rng(seed), empty_net()
+    pp.create_buses(net, 8, 20.0, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    for number, pair in enumerate([(0, 1), (1, 2), (0, 3), (3, 4), (4, 5), (0, 6), (6, 7), (2, 3), (5, 7)]):
+        line = pp.create_line_from_parameters(
+            net, *pair, rng.uniform(1, 4), 0.4, 0.3, 50.0, 0.2, max_loading_percent=100.0
+        )
+        pp.create_switch(net, pair[1], line, "l", closed=number < 7)
+    pp.create_switch(net, 0, 0, "l")
+    pp.create_loads(net, range(1, 8), rng.uniform(0.6, 0.9, 7))
+    net.line.loc[2, "max_i_ka"] = net.load.p_mw[:5].sum() * rng.uniform(0.72, 0.92) / (20.0 * np.sqrt(3))
+    return net
+
+
 def zone_of(net, faults):
     """The buses and lines that no switch parts from the faults, and the switches on their edge."""
     graph, switched = nx.Graph(), set(zip(net.switch.element, net.switch.bus, strict=True))

@@ -21,7 +21,7 @@ from tests.helpers import (
     slow_but,
     solved,
 )
-from tests.outages.enumeration import assert_safe_order, best_restoration, ring_net
+from tests.outages.enumeration import assert_safe_order, best_restoration, ring_net, three_feeders
 
 some_start_beyond_their_limits = pytest.mark.filterwarnings("ignore:the net breaks its limits even without a fault")
 
@@ -48,11 +48,20 @@ def test_against_enumeration(seed):
 
 @some_start_beyond_their_limits
 @pytest.mark.slow
-def test_those_nets_need_exchanges_and_dropped_sections():
+def test_those_nets_need_dropped_sections():
     results = [lo.run_restoration(ring_net(seed), {"line": [line]}) for seed in range(24) for line in (0, 1)]
     opens = [len(result.changes.query("stage == 'restore' and not closed")) > 0 for result in results]
-    assert sum(own and result.lost_mw == 0 for own, result in zip(opens, results, strict=True)) >= 3
     assert sum(own and result.lost_mw > 0 for own, result in zip(opens, results, strict=True)) >= 10
+
+
+@pytest.mark.parametrize("seed", slow_but([], range(4)))
+def test_handing_load_to_a_third_feeder_against_enumeration(seed):
+    net = three_feeders(seed)
+    lost, operations, least_losses = best_restoration(net, {"line": [0]})
+    assert (lost, operations) == (0, 3)
+    result = lo.run_restoration(net, {"line": [0]})
+    assert (result.lost_mw, result.operations, losses(net)) == (0, 3, pytest.approx(least_losses, rel=2e-4))
+    assert_safe_order(three_feeders(seed), {"line": [0]}, result)
 
 
 @some_start_beyond_their_limits

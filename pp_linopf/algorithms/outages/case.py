@@ -9,8 +9,8 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.algorithms.horizon import lost_energy
 from pp_linopf.algorithms.outages.bounds import Judge
 from pp_linopf.algorithms.outages.customers import Customers
-from pp_linopf.algorithms.outages.restoring import Restorer
-from pp_linopf.algorithms.switching.sections import Sections
+from pp_linopf.algorithms.outages.restoring import Restored, Restorer
+from pp_linopf.algorithms.switching.sections import Sections, fixed_chords
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
@@ -31,13 +31,17 @@ from pp_linopf.solvers.solution import Solution
 
 Change = tuple[str, Any, bool]
 
+_WORTH_OPENING_A_LOOP = 1e-4
+"""The share of the lost load that this must save. Less than that is the noise of shedding."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Aftermath:
     """`reading` is of the net as it is switched then, or None if no source is left.
 
     With a `failure`, the `optimum` is the point that comes nearest to the limits, if there is any. `lost` is as
-    `Customers` gives it, and `gap` the share of it that other switching might yet save.
+    `Customers` gives it, and `gap` the share of it that other switching might yet save. The `locked` switches and lines
+    keep the faults apart from the rest.
     """
 
     states: Overlay
@@ -48,6 +52,7 @@ class Aftermath:
     isolation: list[Change] = field(default_factory=list)
     restoration: list[Change] = field(default_factory=list)
     gap: float = 0.0
+    locked: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,11 +97,32 @@ class Outages:
         if not self._has_source(outage):
             return self._as_it_stands(outage, backend)
         gear = read_switchgear(self.net, self._readable(outage.overlay), outage.locked, quiet=True)
-        grid, customers = gear.reading.grid, self.customers
-        sections = Sections(grid, _outside_present_loops(gear), gear.to_close)
-        load = np.bincount(sections.of_node, customers.weight_at_nodes(grid), sections.count)
-        if not even_if_supplied and not _cuts_off_load(customers, gear, sections):
+        outside_loops, loops = _outside_present_loops(gear)
+        sections = Sections(gear.reading.grid, outside_loops, gear.to_close)
+        if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
             return self._as_it_stands(outage, backend)
+        best, is_proven = self._search(outage, gear, sections, backend)
+        if loops and (best is None or best.lost > 0):
+            # Opening the loops may save more. Keeping some of them and opening others is not tried.
+            radial = Sections(gear.reading.grid, gear.switchable, gear.to_close)
+            other, is_other_proven = self._search(outage, gear, radial, backend)
+            is_proven = is_proven and is_other_proven and loops == 1
+            if other is not None and (best is None or other.lost < best.lost * (1 - _WORTH_OPENING_A_LOOP)):
+                best, sections = other, radial
+        if best is None:
+            return replace(self._as_it_stands(outage, backend), gap=0.0 if is_proven else 1.0)
+        unproven = 0.0 if is_proven else best.lost
+        # `best.lost` is rounded, so the share can come out just above 1.
+        gap = min(unproven / self.customers.weighed(best.solved.lost), 1.0) if unproven else 0.0
+        restoration = _in_order(gear, sections, best.state)
+        return replace(best.solved, isolation=outage.changes, locked=outage.locked, restoration=restoration, gap=gap)
+
+    def _search(
+        self, outage: Outage, gear: Switchgear, sections: Sections, backend: Backend
+    ) -> tuple[Restored[Aftermath] | None, bool]:
+        """The best state of these sections that keeps the limits, and whether it is sure that none supplies more."""
+        grid, customers = gear.reading.grid, self.customers
+        load = np.bincount(sections.of_node, customers.weight_at_nodes(grid), sections.count)
 
         def optimise(state: Array) -> tuple[Aftermath, float, float] | None:
             try:
@@ -114,13 +140,7 @@ class Outages:
 
         judge = Judge(grid, sections, gear.stays_on, backend)
         search = Restorer(sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend)
-        if (best := search.run()) is None:
-            return self._as_it_stands(outage, backend)
-        unproven = 0.0 if search.is_exhaustive else best.lost
-        gap = min(unproven / customers.weighed(best.solved.lost), 1.0) if unproven else 0.0  # `best.lost` is rounded.
-        return replace(
-            best.solved, isolation=outage.changes, restoration=_in_order(gear, sections, best.state), gap=gap
-        )
+        return search.run(), search.is_exhaustive
 
     def _has_source(self, outage: Outage) -> bool:
         tables, live = self.intact.tables, np.append(outage.in_service["bus"], False)
@@ -160,17 +180,22 @@ class Outages:
         states = outage.overlay
         if not self._has_source(outage):
             lost = self.customers.lost(None, None)
-            return Aftermath(states=states, reading=None, optimum=None, lost=lost, isolation=outage.changes)
-        after = self._aftermath(states, *self._optimised(states, backend), backend)
-        return replace(after, isolation=outage.changes)
+            after = Aftermath(states=states, reading=None, optimum=None, lost=lost)
+        else:
+            after = self._aftermath(states, *self._optimised(states, backend), backend)
+        return replace(after, isolation=outage.changes, locked=outage.locked)
 
 
-def _outside_present_loops(gear: Switchgear) -> Array:
-    """The switchable branches. A loop that is closed now was meant, as with parallel transformers, and stays."""
+def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
+    """The switchable branches, and the number of closed loops that the others could open.
+
+    A loop that is closed now was meant, as with parallel transformers, and stays unless that costs load.
+    """
     grid, closed = gear.reading.grid, np.flatnonzero(gear.to_close == 0)
     data, switchable = grid.branches, gear.switchable.copy()
-    switchable[closed[forest(data.start[closed], data.end[closed], grid.nodes, grid.tree.roots).on_loop]] = False
-    return switchable
+    present = forest(data.start[closed], data.end[closed], grid.nodes, grid.tree.roots)
+    switchable[closed[present.on_loop]] = False
+    return switchable, len(closed[present.chords]) - len(fixed_chords(grid, gear.switchable))
 
 
 def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:

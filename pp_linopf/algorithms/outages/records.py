@@ -17,7 +17,7 @@ from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.record import ResultTables
-from pp_linopf.results.switching import add_service_columns, add_switching_columns
+from pp_linopf.results.switching import add_isolation_columns, add_service_columns, add_switching_columns
 
 WORST_LIMIT = ["limit_element", "limit_index", "limit", "bound", "value"]
 NO_LIMIT = (None, None, None, np.nan, np.nan)
@@ -38,6 +38,7 @@ def record_after(intact: Reading, after: Aftermath | None) -> ResultTables:
         tables = Tables(intact.tables.net, None if after is None else after.states)
     add_switching_columns(record, tables)
     add_service_columns(record, tables)
+    add_isolation_columns(record, {} if after is None else after.locked)
     if after is None or (after.failure is not None and after.optimum is None):
         blank = {
             name: {key: np.full((1, len(record.labels[name])), np.nan) for key in own}
