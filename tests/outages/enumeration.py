@@ -56,7 +56,7 @@ def three_feeders(seed):
         )
         pp.create_switch(net, pair[1], line, "l", closed=number < 7)
     pp.create_switch(net, 0, 0, "l")
-    pp.create_loads(net, range(1, 8), rng.uniform(0.6, 0.9, 7))
+    pp.create_loads(net, range(1, 8), rng.uniform(0.6, 0.9, 7), priority=1.0)
     net.line.loc[2, "max_i_ka"] = net.load.p_mw[:5].sum() * rng.uniform(0.72, 0.92) / (20.0 * np.sqrt(3))
     return net
 

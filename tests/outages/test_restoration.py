@@ -46,12 +46,17 @@ def test_against_enumeration(seed):
     assert_unchanged(net, before, results=False)
 
 
-@some_start_beyond_their_limits
-@pytest.mark.slow
-def test_those_nets_need_dropped_sections():
-    results = [lo.run_restoration(ring_net(seed), {"line": [line]}) for seed in range(24) for line in (0, 1)]
-    opens = [len(result.changes.query("stage == 'restore' and not closed")) > 0 for result in results]
-    assert sum(own and result.lost_mw > 0 for own, result in zip(opens, results, strict=True)) >= 10
+@pytest.mark.parametrize("seed", slow_but([], range(6)))
+def test_dropping_sections_against_enumeration(seed):
+    net = three_feeders(seed)
+    net.line.loc[5, "max_i_ka"] = 0.06  # The third feeder has no room either.
+    net.load["priority"] = np.random.default_rng(seed).choice([1.0, 3.0], len(net.load))
+    before = copy.deepcopy(net)
+    lost, operations, _ = best_restoration(before, {"line": [0]})
+    result = lo.run_restoration(net, {"line": [0]})
+    assert (result.objective, result.operations, result.gap) == (pytest.approx(lost, abs=1e-5), operations, 0.0)
+    assert lost > 0 and any(not closed for _, closed in operated(result))
+    assert_safe_order(before, {"line": [0]}, result)
 
 
 @pytest.mark.parametrize("seed", slow_but([], range(4)))
