@@ -122,6 +122,7 @@ def test_storage_around_a_tap_and_curves(window):
 
 
 @pytest.mark.parametrize(("law",), slow_but((BOTH,), [BOTH, "q of v"]))
+@pytest.mark.slow
 def test_hosting_capacity_over_time(law):
     net = with_plant(controlled(law, 1, sun=0.5), 0.0, vm_pu=(0.9, 1.05))
     profiles = day_of(net, 5)

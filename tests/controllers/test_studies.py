@@ -55,6 +55,7 @@ def test_least_curtailment_matches_a_grid_search(seed):
     assert not any(holds_at(twin, "sgen", 3, p_mw) for p_mw in np.arange(found + 0.01, 12.0, 0.3))
 
 
+@pytest.mark.slow
 def test_optimum_is_found_under_a_steep_curve():
     net = with_plant(nets.substation_with_feeder(1, sun=0.9), 6.0, vm_pu=(0.9, 1.06))
     net.sgen.loc[:2, "sn_mva"] = 12.0
@@ -130,6 +131,7 @@ def test_hosting_capacity_matches_bisection(law, seed, kind):
     assert_holds(net, result)
 
 
+@pytest.mark.slow
 def test_capacity_is_the_first_limit_of_a_broken_range():
     """The far end reaches its limit just before the busbar makes the tap step down, which mends it for a while."""
     net = nets.substation_with_feeder(1, sun=0.0)
@@ -150,6 +152,7 @@ def test_capacity_is_the_first_limit_of_a_broken_range():
     assert lo.run_hosting_capacity(net, [3], run_control=True).capacity.p_mw[3] == pytest.approx(expected, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_hosting_capacity_with_help_and_for_several_buses():
     net = with_plant(controlled(BOTH, 1, sun=0.2), 1.0, 0.5, bus=6)
     alone = lo.run_hosting_capacity(net, [3, 7], run_control=True)

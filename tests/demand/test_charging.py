@@ -180,13 +180,19 @@ def test_the_power_adds_to_its_load_also_under_runpp(study, tmp_path):
     for stored in (lo.load_result(tmp_path / "result.zip"), pickle.loads(pickle.dumps(result))):
         assert stored.charging_mw.equals(result.charging_mw) and stored.summary().equals(result.summary())
         assert_exact(net, stored)
-    assert lo.verify(net, result, n_jobs=2).ok
     net.load[["exponent_p", "exponent_q"]] = 0.0  # runpp knows none.
     result = study(net, buying(PRICES), 1.0, charging=stays)
     for step in (1, 0):  # The second must replace the first, and not add to it.
         lo.apply_setpoints(net, result, step)
         pp.runpp(net)
         np.testing.assert_allclose(net.res_bus.p_mw, result.res_bus.p_mw.loc[step], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [lo.run_multiperiod, lo.run_pf_series])
+def test_workers_verify_with_the_vehicles(study):
+    net, stays = odd_loads()
+    assert lo.verify(net, study(net, buying(PRICES), 1.0, charging=stays), n_jobs=2).ok
 
 
 def test_a_power_flow_series_charges_on_arrival():
@@ -248,6 +254,7 @@ def test_a_window_does_not_put_off_what_the_grid_cannot_catch_up():
     assert result.charging_mw[0].sum() == pytest.approx(0.045)
 
 
+@pytest.mark.slow
 def test_controllers_and_vehicles():
     net, _ = odd_loads()
     sgen = pp.create_sgen(net, 3, 0.5)

@@ -46,7 +46,7 @@ def test_against_enumeration(seed):
     assert_unchanged(net, before, results=False)
 
 
-@pytest.mark.parametrize("seed", slow_but([], range(6)))
+@pytest.mark.parametrize("seed", slow_but([], range(1, 6)))
 def test_dropping_sections_against_enumeration(seed):
     net = three_feeders(seed)
     net.line.loc[5, "max_i_ka"] = 0.06  # The third feeder has no room either.

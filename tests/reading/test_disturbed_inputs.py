@@ -107,6 +107,7 @@ def test_the_undisturbed_case_solves():
         net, profiles = copy.deepcopy(valid_case())
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "envelopes must hold")
+            warnings.filterwarnings("ignore", "sgen 0: the objective gives generation no worth")
             assert lo.verify(net, study(net, profiles)), name
 
 

@@ -34,6 +34,7 @@ def spoil(net, dead):
 
 @pytest.mark.parametrize("dead", [False, True])
 @pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.filterwarnings("ignore:sgen 0. the objective gives generation no worth")
 def test_bad_rows_that_carry_no_power(study, dead):
     net = with_pv(substation())
     pp.create_switch(net, 0, 0, "l")
