@@ -121,8 +121,8 @@ def test_storage_around_a_tap_and_curves(window):
     np.testing.assert_allclose(result["res_bus", "vm_pu"], vm, atol=1e-5)
 
 
-@pytest.mark.parametrize(("law",), slow_but((BOTH,), [BOTH, "q of v"]))
 @pytest.mark.slow
+@pytest.mark.parametrize("law", [BOTH, "q of v"])
 def test_hosting_capacity_over_time(law):
     net = with_plant(controlled(law, 1, sun=0.5), 0.0, vm_pu=(0.9, 1.05))
     profiles = day_of(net, 5)
