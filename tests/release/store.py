@@ -1,7 +1,7 @@
 """Record what a release offers and stores, for `test_release.py` to hold later releases to.
 
-Run it with that release installed: `python tests/release/store.py FOLDER`. With `--saved` it records the files of
-`save`. A recorded folder is never rewritten.
+Run it with that release installed: `python tests/release/store.py FOLDER`. It records the signatures, and for each
+study the net, the pickled result and the archive of `save`. A recorded folder is never rewritten.
 """
 
 import gzip
@@ -78,21 +78,36 @@ def operated(net):
     return net
 
 
-SAVED = {
-    "multiperiod": STUDIES["multiperiod"],
-    "siting": STUDIES["siting"],
-    "capability_areas": STUDIES["capability_areas"],
-    "operating_envelopes": STUDIES["operating_envelopes"],
-    "hosting_capacity": lambda net: lo.run_hosting_capacity(operated(net), [2, 4], profiles=PROFILES, run_control=True),
+def named(net):
+    net.line["name"] = ["north", "east", "south", "tie"]
+    return held(net)
+
+
+STAYS = pd.DataFrame(
+    {"load": [1], "arrival": PROFILES["load", "scaling"].index[:1], "e_mwh": 0.1, "max_p_mw": 0.2}
+).assign(departure=PROFILES["load", "scaling"].index[2:])
+
+LATER_STUDIES = {
+    "pf_series": lambda net: lo.run_pf_series(net, PROFILES, charging=STAYS),
+    "controlled_series": lambda net: lo.run_pf_series(operated(net), PROFILES),
+    "controlled_opf": lambda net: lo.run_opf(operated(net), run_control=True),
+    "controlled_hosting": lambda net: lo.run_hosting_capacity(
+        operated(net), [2, 4], profiles=PROFILES, run_control=True
+    ),
+    "charging": lambda net: lo.run_multiperiod(net, PROFILES, charging=STAYS),
+    "multiperiod_3ph": lambda net: lo.run_multiperiod_3ph(held(net), PROFILES),
     "curtailment": lambda net: lo.run_curtailment(held(net), PROFILES),
+    "restoration": lambda net: lo.run_restoration(named(net), {"line": [1]}),
+    "contingencies": lambda net: lo.run_contingencies(named(net), {"line": [0, 1, 2]}),
 }
+"""What the first release did not have."""
 
 
 def public_callables():
     for module, prefix in ((lo, ""), (lo.plotting, "plotting."), (lo.networks, "networks.")):
         for name in module.__all__:
             item = getattr(module, name)
-            if callable(item) and item not in (lo.InvalidInput, lo.SolverFailed, lo.LinopfWarning):
+            if callable(item) and item not in (lo.InvalidInput, lo.SolverFailed, lo.LinopfWarning, lo.CapabilityAreas):
                 yield prefix + name, item
 
 
@@ -138,9 +153,10 @@ def store(folder):
     signatures = {name: parameters(item) for name, item in public_callables()}
     lines = [f" {json.dumps(name)}: {json.dumps(listed)}" for name, listed in signatures.items()]
     (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for name, study in STUDIES.items():
+    for name, study in (STUDIES | LATER_STUDIES).items():
         net = ring()
         result = study(net)
+        result.save(folder / f"{name}.zip")
         parts = list(result.values()) if isinstance(result, dict) else [result]
         stored = {"net": pp.to_json(net), "contents": [contents(part) for part in parts]}
         (folder / f"{name}.json.gz").write_bytes(gzip.compress(json.dumps(stored).encode(), mtime=0))
@@ -148,16 +164,5 @@ def store(folder):
     (folder / "others.pickle.gz").write_bytes(gzip.compress(pickle.dumps(other_objects(ring()), 4)))
 
 
-def store_saved(folder):
-    folder.mkdir()
-    for name, study in SAVED.items():
-        net = ring()
-        result = study(net)
-        result.save(folder / f"{name}.zip")
-        parts = list(result.values()) if isinstance(result, dict) else [result]
-        stored = {"net": pp.to_json(net), "contents": [contents(part) for part in parts]}
-        (folder / f"{name}.json.gz").write_bytes(gzip.compress(json.dumps(stored).encode(), mtime=0))
-
-
 if __name__ == "__main__":
-    (store_saved if "--saved" in sys.argv else store)(Path(sys.argv[1]))
+    store(Path(sys.argv[1]))

@@ -1,7 +1,11 @@
-"""Programs and stored results of a release keep working. `format_1` was recorded from commit 71cf49b,
-and `format_2` from the first release with `save`."""
+"""Programs and stored results of a release keep working.
+
+`format_1` was recorded from commit 71cf49b, and `release_0_2_0` from commit 26e11e8. `format_2` has only archives,
+from the first commit with `save`.
+"""
 
 import gzip
+import itertools
 import json
 import pickle
 from pathlib import Path
@@ -13,26 +17,40 @@ import pp_linopf as lo
 from tests.helpers import assert_exact
 from tests.release import store
 
-FOLDER = Path(__file__).parent / "format_1"
-SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
+HERE = Path(__file__).parent
+RELEASES = ["format_1", "release_0_2_0"]
+SIGNATURES = {release: json.loads((HERE / release / "signatures.json").read_text()) for release in RELEASES}
 ONE_POINT = ["pf", "opf", "pf_3ph", "opf_3ph", "reconfiguration", "setpoint"]
+STUDIES = store.STUDIES | store.LATER_STUDIES
+PICKLES = [("format_1", name) for name in store.STUDIES] + [("release_0_2_0", name) for name in STUDIES]
+ARCHIVES = [(path.parent.name, path.stem) for path in sorted(HERE.glob("*/*.zip"))]
 
 
-def stored(name):
-    return json.loads(gzip.decompress((FOLDER / f"{name}.json.gz").read_bytes()))
+def each(pairs):
+    """Each check takes a few power flows, so the README's test run has only a sample of the larger record."""
+    quick = ("opf", "multiperiod", "contingencies")
+    cases = [
+        pytest.param(release, name, marks=pytest.mark.slow if release == RELEASES[1] and name not in quick else ())
+        for release, name in pairs
+    ]
+    return pytest.mark.parametrize(("release", "name"), cases)
 
 
-def unpickled(name):
-    return pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes()))
+def stored(release, name):
+    return json.loads(gzip.decompress((HERE / release / f"{name}.json.gz").read_bytes()))
+
+
+def unpickled(release, name):
+    return pickle.loads(gzip.decompress((HERE / release / f"{name}.pickle.gz").read_bytes()))
 
 
 def parts(result):
     return list(result.values()) if isinstance(result, dict) else [result]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_released_calls_still_bind(name):
-    released, present = SIGNATURES[name], store.parameters(dict(store.public_callables())[name])
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in RELEASES for name in SIGNATURES[release]])
+def test_released_calls_still_bind(release, name):
+    released, present = SIGNATURES[release][name], store.parameters(dict(store.public_callables())[name])
     positional = [[p for p in listed if p[1] == "POSITIONAL_OR_KEYWORD"] for listed in (released, present)]
     assert positional[0] == positional[1]
     assert [p for p in released if p[1] == "KEYWORD_ONLY" and p not in present] == []
@@ -45,9 +63,9 @@ def test_errors_keep_their_bases():
     assert issubclass(lo.Infeasible, pp.OPFNotConverged) and issubclass(lo.SolverFailed, pp.OPFNotConverged)
 
 
-@pytest.mark.parametrize("name", ONE_POINT)
-def test_results_in_a_saved_net(name):
-    net = pp.from_json_string(stored(name)["net"])
+@each(itertools.product(RELEASES, ONE_POINT))
+def test_results_in_a_saved_net(release, name):
+    net = pp.from_json_string(stored(release, name)["net"])
     assert_exact(net)
     suffix, column = ("_3ph", "vm_a_pu") if name.endswith("3ph") else ("", "vm_pu")
     saved = net[f"res_bus{suffix}"][column].tolist()
@@ -56,9 +74,9 @@ def test_results_in_a_saved_net(name):
     assert net[f"res_bus{suffix}"][column].tolist() == pytest.approx(saved, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", store.STUDIES)
-def test_pickled_results_open_whole(name):
-    record, result = stored(name), unpickled(name)
+@each(PICKLES)
+def test_pickled_results_open_whole(release, name):
+    record, result = stored(release, name), unpickled(release, name)
     assert type(result).__name__ in repr(result)
     for part, contents in zip(parts(result), record["contents"], strict=True):
         assert store.attributes(part).items() >= contents["attributes"].items()
@@ -70,11 +88,11 @@ def test_pickled_results_open_whole(name):
 
 
 @pytest.mark.filterwarnings("ignore:envelopes must hold")
-@pytest.mark.parametrize("name", store.STUDIES)
+@each(PICKLES)
 @pytest.mark.slow
-def test_new_results_have_all_that_released_ones_had(name):
-    old, new = parts(unpickled(name))[0], parts(store.STUDIES[name](store.ring()))[0]
-    released, present = stored(name)["contents"][0], store.contents(new)
+def test_new_results_have_all_that_released_ones_had(release, name):
+    old, new = parts(unpickled(release, name))[0], parts(STUDIES[name](store.ring()))[0]
+    released, present = stored(release, name)["contents"][0], store.contents(new)
     assert type(new) is type(old)
     assert set(present["attributes"]) >= set(released["attributes"])
     assert set(present["tables"]) >= set(released["tables"])
@@ -83,13 +101,9 @@ def test_new_results_have_all_that_released_ones_had(name):
     assert new.objective == pytest.approx(old.objective, rel=1e-3, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", store.SAVED)
-def test_saved_results_open_whole(name):
-    folder = FOLDER.with_name("format_2")
-    result, record = (
-        lo.load_result(folder / f"{name}.zip"),
-        json.loads(gzip.decompress((folder / f"{name}.json.gz").read_bytes())),
-    )
+@each(ARCHIVES)
+def test_saved_results_open_whole(release, name):
+    result, record = lo.load_result(HERE / release / f"{name}.zip"), stored(release, name)
     for part, contents in zip(parts(result), record["contents"], strict=True):
         assert store.attributes(part).items() >= contents["attributes"].items()
         for key, table in contents["tables"].items():
@@ -97,10 +111,11 @@ def test_saved_results_open_whole(name):
         assert lo.verify(pp.from_json_string(record["net"]), part).max_vm_error_pu < 1e-6
 
 
-def test_other_pickled_objects():
-    others = unpickled("others")
+@pytest.mark.parametrize("release", RELEASES)
+def test_other_pickled_objects(release):
+    others = unpickled(release, "others")
     assert others["check"].ok and others["check"].violations.empty and "ok=True" in repr(others["check"])
     assert isinstance(others["infeasible"], lo.Infeasible) and len(others["infeasible"].violations)
     assert len(others["models"]) == 11 and all(model == type(model)() for model in others["models"])
     plan = lo.run_sizing(store.ring(), store.PROFILES, others["candidates"])
-    assert plan.objective == pytest.approx(unpickled("sizing").objective, rel=1e-3)
+    assert plan.objective == pytest.approx(unpickled(release, "sizing").objective, rel=1e-3)
