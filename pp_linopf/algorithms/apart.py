@@ -152,7 +152,14 @@ def _solve_batch(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backen
         cut_short = backend.out_of_time and gap > THOROUGH.gap
         warnings = ("time_limit_s ended the search for whole positions",) if cut_short else ()
         parts.append(
-            Optimum(points=found.points.rows(rows), objective=objective, gap=gap, gap_base=base, warnings=warnings)
+            Optimum(
+                points=found.points.rows(rows),
+                objective=objective,
+                gap=gap,
+                gap_base=base,
+                warnings=(*warnings, *(message for message, marked in found.warnings.items() if marked[rows].any())),
+                figures={name: float(values[rows].max()) for name, values in found.figures.items()},
+            )
         )
     return parts
 

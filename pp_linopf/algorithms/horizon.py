@@ -16,7 +16,7 @@ from pp_linopf.engine.solving import Optimum, optimum_or_error
 from pp_linopf.engine.workers import Workers, progress_bar
 from pp_linopf.errors import Infeasible, InvalidInput
 from pp_linopf.grid.data import Grid
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.points import FORMULA_LOSSES, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
 
@@ -25,19 +25,21 @@ _TAKEN_BACK = (0, 1, 3, 7)
 
 
 def lost_energy(grid: Grid, points: OperatingPoints) -> float:
-    lost = points["losses"] if "losses" in points.arrays else points["s_start"].real + points["s_end"].real
+    known = next((name for name in (FORMULA_LOSSES, "losses") if name in points.arrays), None)
+    lost = points["s_start"].real + points["s_end"].real if known is None else points[known]
     return float(np.nansum(lost) * grid.step_h)
 
 
-def steps_are_coupled(grid: Grid, spec: ProblemSpec) -> bool:
-    moves = grid.taps.move_cost.any() or ("switching" in spec.weights and len(grid.taps.place) + len(grid.banks.place))
-    moves = moves and spec.moves != "free"
-    return bool(grid.has_linked_steps or moves or spec.extra_constraints)
+def _suits_path_search(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
+    """The approximate models keep their own integer programs while those are small, or a solver is named for them."""
+    if grid.controllers is not None or grid.steps == 1 or not can_be_searched(grid, spec):
+        return False
+    return together.kernels_ready(backend) if spec.model.exact else together.pays(grid, spec, backend)
 
 
 def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution]:
     """Where the search for a path of positions finds none, rounding has a try, and explains a failure."""
-    if grid.controllers is None and can_be_searched(grid, spec) and grid.steps > 1 and together.kernels_ready(backend):
+    if _suits_path_search(grid, spec, backend):
         if (found := solve_with_positions(grid, spec, backend)) is not None:
             return found
         if not grid.has_linked_steps:

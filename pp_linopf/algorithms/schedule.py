@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from pp_linopf.algorithms.apart import solve_apart
-from pp_linopf.algorithms.horizon import solve_in_windows, steps_are_coupled
+from pp_linopf.algorithms.horizon import solve_in_windows
 from pp_linopf.algorithms.in_turn import optimise_in_turn
 from pp_linopf.arguments import count, flag
 from pp_linopf.engine.control.flows import started_from
@@ -35,7 +35,7 @@ class Scheduler:
         """The optimum, and the message of each step that failed."""
         study, grid = self.study, started_from(grid, chained=True)
         spec = replace(spec, final_energy=grid.stored_at_start if self.cyclic else None)
-        if not steps_are_coupled(grid, spec):
+        if not spec.couples_steps(grid):
             optimise = None if grid.controllers is None else optimise_in_turn
             return solve_apart(grid, spec, study.backend, study.workers, study.skips_failures, optimise)
         if study.skips_failures:

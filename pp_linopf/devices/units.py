@@ -68,7 +68,7 @@ def dispatch(
             scale=size[columns],
             start=start,
             grows=True,
-            decision=(q_boxed if name == "q" else boxed)[columns],
+            decision=(q_boxed if name.startswith("q") else boxed)[columns],
         )
 
     boxed = units.controllable & ~units.slack
@@ -92,11 +92,16 @@ def dispatch(
     columns = np.flatnonzero(units.controllable | units.regulates)
     if len(columns):
         low, high = np.where(q_boxed, units.q_min, -np.inf), np.where(q_boxed, units.q_max, np.inf)
+        q_cost = builder.network.q_tie_break * builder.network.price
+        if q_cost and boxed.any():
+            # Rossi et al. (21): Q is what is given less what is taken, and both have a small cost.
+            priced, columns = np.flatnonzero(boxed), columns[~boxed[columns]]
+            gives = free("q_up", priced, np.maximum(low, 0.0), np.maximum(high, 0.0), 0.0)
+            takes = free("q_down", priced, np.maximum(-high, 0.0), np.maximum(-low, 0.0), 0.0)
+            program.minimise(gives + takes, q_cost, tie_break=True)
+            q = q.replaced(priced, gives - takes)
         q = q.replaced(columns, free("q", columns, low, high, units.q[:, columns]))
         _limit_demands(builder, units, p, q, q_boxed)
-    if builder.network.q_tie_break and boxed.any():
-        reactive = program.magnitude(f"{units.element}_q", q[:, boxed], size[boxed])
-        program.minimise(reactive, builder.network.q_tie_break * builder.network.price, tie_break=True)
 
     if not builder.boxes:
         given = builder.grid.units[units.element]

@@ -97,9 +97,8 @@ def can_stand_in(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
     """Whether power flows give what solving this problem would, and their kernels are at hand."""
     from pp_linopf.engine import fixed_point
 
-    if grid.phases is not None or not (
-        backend.is_default and together.is_plain(grid, spec) and has_nothing_to_decide(grid)
-    ):
+    is_exact = spec.model.exact and together.is_plain(grid, spec)
+    if grid.phases is not None or not (backend.is_default and is_exact and has_nothing_to_decide(grid)):
         return False
     return fixed_point.is_ready(backend.seconds_left) if fixed_point.applies(grid) else together.kernels_ready(backend)
 

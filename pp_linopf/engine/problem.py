@@ -1,7 +1,7 @@
 """A Grid, its devices, a model and an objective, assembled into one program."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -25,8 +25,8 @@ from pp_linopf.grid.data import DiscreteControls, Grid
 from pp_linopf.models.base import Model, TapSetting
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
-from pp_linopf.results.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints, energy_key
-from pp_linopf.results.sharing import share_as_runpp
+from pp_linopf.results.points import FORMULA_LOSSES, OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints, energy_key
+from pp_linopf.results.sharing import add_to_first_slacks, share_as_runpp
 from pp_linopf.solvers.drivers.rounding import THOROUGH, SearchLimits
 
 MOST_VARIABLES = 10_000_000
@@ -45,6 +45,7 @@ class ProblemSpec:
     steps one by one has their `moves` "free", or "direct" from the present position, at the lowest price of any step.
     With a `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of
     a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
+    With `one_round`, the caller sees to the rounds of a model that has any.
     With `stays_give`, vehicles may leave with less than their energy.
     With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
     Where `extend` adds a law that acts before any controller, `replayed` gives a dispatched grid power flows with it.
@@ -64,6 +65,7 @@ class ProblemSpec:
     final_energy: Array | None = None
     final_energy_gives: bool = False
     stays_give: bool = False
+    one_round: bool = False
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
     may_pass: Callable[[OperatingPoints], bool] | None = None
@@ -73,6 +75,16 @@ class ProblemSpec:
         """What moving a tap or a bank by one position adds to the objective."""
         price = controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
         return {"in_turn": price, "free": 0 * price[:1], "direct": price.min(axis=0, keepdims=True)}[self.moves]
+
+    def at_steps(self, steps: Array) -> "ProblemSpec":
+        """For some of the steps, which may repeat."""
+        return replace(self, model=self.model.at_steps(steps), steps=None if self.steps is None else self.steps[steps])
+
+    def couples_steps(self, grid: Grid) -> bool:
+        """Whether the best dispatch of one step depends on that of another."""
+        positions = len(grid.taps.place) + len(grid.banks.place)
+        moves_cost = (grid.taps.move_cost.any() or ("switching" in self.weights and positions)) and self.moves != "free"
+        return bool(grid.has_linked_steps or moves_cost or self.extra_constraints)
 
 
 class Problem:
@@ -104,6 +116,8 @@ class Problem:
         add_objective(self.builder, spec.weights, self.dispatches, spec.priced)
         if spec.extend is not None:
             spec.extend(self)
+        if self.network.power_balance is not None and self._depends_on_slack_power():
+            self.network.power_balance.enforce()
         if not spec.model.enforces_limits:
             self.program.lift_limits()
         self._add_user_constraints()
@@ -131,6 +145,7 @@ class Problem:
         self.program.cost_scale = price * grid.sizes.total
         network = spec.model.network(self.program, as_network_sees_it(grid), price)
         network.optimises = bool(spec.weights or spec.extend)
+        network.independent_steps = not (spec.couples_steps(grid) or spec.extend)
         if spec.largest_share is not None:
             self.share = self.program.variables("share", (grid.steps, 1), 0.0, spec.largest_share, start=_LIGHT_LOAD)
         return ProgramBuilder(
@@ -190,6 +205,23 @@ class Problem:
             if self.grid.phases is not None:
                 name_phase_quantities(self.builder, self.dispatches)
 
+    def _depends_on_slack_power(self) -> bool:
+        """Whether a cost, a limit or a further row can refer to what a slack supplies."""
+        grid, spec = self.grid, self.spec
+        if {"cost", "redispatch"} & set(spec.weights) or spec.extend or spec.extra_constraints or grid.controllers:
+            return True
+        return any(
+            name in grid.ramps
+            or bool(units.curves)
+            or units.cos_phi_min[units.slack].any()
+            or any(
+                np.isfinite(limit[..., units.slack]).any()
+                for limit in (units.p_min, units.p_max, units.q_min, units.q_max, units.s_max)
+            )
+            for name, units in grid.units.items()
+            if units.slack.any()
+        )
+
     def _add_user_constraints(self) -> None:
         """These come last, so that the other variables keep their places with or without them."""
         if self.spec.extra_constraints is not None:
@@ -225,6 +257,10 @@ class Problem:
         arrays |= {name: power.p.value(x) + 1j * power.q.value(x) for name, power in self.dispatches.items()}
         for name, load in self.shunts.items():
             arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
+        if (balance := self.network.power_balance) is not None:
+            arrays[FORMULA_LOSSES] = balance.losses(x)
+            arrays["price"] += 0.0 if dual is None else balance.prices(dual) / grid.step_h
+            add_to_first_slacks(grid, arrays, balance.shortfall(x))
         arrays |= self.network.extras(x) | {name: expr.value(x) for name, expr in self.recorded.items()}
         arrays |= {energy_key(name): energy.value(x) for name, energy in self.energies.items()}
         if self.followed is not None:
@@ -234,6 +270,10 @@ class Problem:
         if self.spec.extra_constraints is None:
             share_as_runpp(grid, arrays, self.spec.limited)
         return OperatingPoints(arrays)
+
+    def warnings(self, x: Array, points: OperatingPoints) -> dict[str, Array]:
+        """Reasons not to trust a solution, each with a mark on the steps to which it applies."""
+        return self.network.warnings(x)
 
 
 def check_size(grid: Grid, model: Model) -> None:

@@ -57,7 +57,7 @@ def pyomo_model(grid: Grid, spec: ProblemSpec) -> Any:
         ):
             ties.add(model.component(name)[label] == entry)
     objective = written.objective()
-    if linearisation is not None and spec.model.exact:
+    if linearisation is not None and (spec.model.exact or problem.network.power_balance is not None):
         objective += sum(
             written.squares(expr - expr.value(x), weight) for expr, weight in linearisation.curvature(solution.dual)
         )

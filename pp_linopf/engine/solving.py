@@ -1,5 +1,6 @@
 """Building a problem and solving it, in as many rounds as its model and its devices need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -12,7 +13,7 @@ from pp_linopf.engine.explaining import explain_failure, refuse_unphysical_volta
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.violations import described, violations
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import VM_RANGE
+from pp_linopf.models.base import VM_RANGE, Model
 from pp_linopf.models.quadratic import Analytical
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend, ClosedFormBackend
@@ -72,18 +73,29 @@ def build_and_solve(
     """Build and solve, in as many rounds as the model asks for, without raising if there is no answer."""
     if start is None and spec.model.starts_at_closed_form:
         grid = _at_closed_form(grid, backend)
-    problem = Problem(grid, spec)
-    solution = solve_program(problem, backend, start)
-    while solution.x is not None and (model := problem.network.refined(solution.x)) is not None:
-        refined = Problem(grid, replace(spec, model=model))
-        found = solve_program(refined, backend)
-        if found.status == "time_limit" and solution.status == "optimal":
-            solution = replace(solution, warnings=(*solution.warnings, "time_limit_s ended the model's rounds early"))
-            break
-        problem, solution = refined, found
+
+    def solved(model: Model, start: Solution | None = None) -> tuple[Problem, Solution]:
+        problem = Problem(grid, replace(spec, model=model))
+        return problem, solve_program(problem, backend, start)
+
+    problem, solution = through_rounds(solved(spec.model, start), solved)
     solution = without_overlap(problem, backend, solution)
     if grid.tap_impedances and solution.x is not None:
         return _with_true_impedances(problem, solution, backend)
+    return problem, solution
+
+
+def through_rounds(
+    first: tuple[Problem, Solution], solved: Callable[[Model], tuple[Problem, Solution] | None]
+) -> tuple[Problem, Solution]:
+    """Solve again while the model asks for it. If time runs out, the last whole round stands."""
+    problem, solution = first
+    while solution.x is not None and (again := problem.network.next_round(solution.x)) is not None:
+        found = solved(again.model)
+        if found is None or (found[1].status == "time_limit" and solution.status == "optimal"):
+            cause = "a failed search for whole positions" if found is None else "time_limit_s"
+            return problem, replace(solution, warnings=(*solution.warnings, f"{cause} ended the model's rounds early"))
+        problem, solution = found
     return problem, solution
 
 
@@ -142,7 +154,10 @@ def optimum_or_error(problem: Problem, solution: Solution, backend: Backend) -> 
     points = problem.points(solution.x, solution.dual)
     if points["vm"].min() < VM_RANGE[0] * 1.001 or points["vm"].max() > VM_RANGE[1] * 0.999:
         refuse_unphysical_voltages(problem, points["vm"])
-    warnings = (*solution.warnings, *problem.network.warnings(solution.x))
+    warnings = (
+        *solution.warnings,
+        *(message for message, steps in problem.warnings(solution.x, points).items() if steps.any()),
+    )
     if not problem.spec.model.enforces_limits and len(broken := violations(problem, solution.x, margin=False)):
         warnings += (
             f"model {problem.spec.model.name!r} ignores limits, and breaks these:{described(broken, 'against')}",
@@ -154,7 +169,7 @@ def optimum_or_error(problem: Problem, solution: Solution, backend: Backend) -> 
         gap=solution.gap,
         gap_base=gap_base(objective, problem.program.cost_scale),
         warnings=warnings,
-        figures=problem.network.figures(solution.x),
+        figures={name: float(values.max()) for name, values in problem.network.figures(solution.x).items()},
     )
 
 

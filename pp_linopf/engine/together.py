@@ -1,6 +1,6 @@
 """Many steps in one call of the interior point driver: when that pays, and steps that nothing couples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _NODE_STEPS = 8_000
 
 
 def is_plain(grid: Grid, spec: ProblemSpec) -> bool:
-    """Whether the problem is the exact one, with no rows but those of the devices."""
+    """Whether the interior point driver takes the model, and there are no rows but those of the devices."""
     return spec.model.solves_steps_together and not (spec.extend or spec.extra_constraints)
 
 
@@ -53,6 +53,7 @@ class StepOptima:
 
     `positions` are those of the taps and then the banks, and `cost_scale` is the objective's typical size at a step.
     `overlaps` marks the steps at which both variables of an either-or pair are positive, which is no solution yet.
+    `figures` and `warnings` are the model's own, for each step. Like `points`, they are there only on request.
     """
 
     cost: Array
@@ -61,21 +62,43 @@ class StepOptima:
     overlaps: Array
     cost_scale: float
     points: OperatingPoints | None
+    figures: dict[str, Array]
+    warnings: dict[str, Array]
 
     @property
     def solved(self) -> Array:
         return np.isfinite(self.cost)
 
+    def rows(self, rows: Array) -> "StepOptima":
+        return StepOptima(
+            cost=self.cost[rows],
+            objective=self.objective[rows],
+            positions=self.positions[rows],
+            overlaps=self.overlaps[rows],
+            cost_scale=self.cost_scale,
+            points=None if self.points is None else self.points.rows(rows),
+            figures={name: values[rows] for name, values in self.figures.items()},
+            warnings={message: steps[rows] for message, steps in self.warnings.items()},
+        )
+
     def unsolved(self, count: int) -> "StepOptima":
         """That many more steps, for which there was no time."""
-        same = np.zeros(count, np.intp)
+        return replace(self.rows(np.zeros(count, np.intp)), cost=np.full(count, np.inf))
+
+    @staticmethod
+    def joined(parts: list["StepOptima"]) -> "StepOptima":
+        if len(parts) == 1:
+            return parts[0]
+        first, points = parts[0], [part.points for part in parts if part.points is not None]
         return StepOptima(
-            cost=np.full(count, np.inf),
-            objective=np.zeros(count),
-            positions=self.positions[same],
-            overlaps=np.zeros(count, bool),
-            cost_scale=self.cost_scale,
-            points=None if self.points is None else self.points.rows(same),
+            cost=np.concatenate([part.cost for part in parts]),
+            objective=np.concatenate([part.objective for part in parts]),
+            positions=np.concatenate([part.positions for part in parts]),
+            overlaps=np.concatenate([part.overlaps for part in parts]),
+            cost_scale=max(part.cost_scale for part in parts),
+            points=OperatingPoints.stacked(points) if points else None,
+            figures={name: np.concatenate([part.figures[name] for part in parts]) for name in first.figures},
+            warnings={text: np.concatenate([part.warnings[text] for part in parts]) for text in first.warnings},
         )
 
 
@@ -92,27 +115,21 @@ def solve_together(
     steps = np.arange(grid.steps) if steps is None else steps
     parts: list[StepOptima] = []
     length = batch_length(grid)
-    for batch in (slice(first, first + length) for first in range(0, len(steps), length)):
+    for first in range(0, len(steps), length):
         if backend.seconds_left <= 0 and parts:
-            parts.append(parts[0].unsolved(len(steps) - batch.start))
+            parts.append(parts[0].unsolved(len(steps) - first))
             break
+        batch = slice(first, first + length)
         narrowed = None if ranges is None else (ranges[0][batch], ranges[1][batch])
-        parts.append(_solve_batch(grid.sample(steps[batch]), spec, backend, narrowed, with_points))
-    return StepOptima(
-        cost=np.concatenate([part.cost for part in parts]),
-        objective=np.concatenate([part.objective for part in parts]),
-        positions=np.concatenate([part.positions for part in parts]),
-        overlaps=np.concatenate([part.overlaps for part in parts]),
-        cost_scale=max(part.cost_scale for part in parts),
-        points=OperatingPoints.stacked([part.points for part in parts if part.points is not None])
-        if with_points
-        else None,
-    )
+        its_spec = replace(spec.at_steps(steps[batch]), as_milp=False)
+        parts.append(_solve_batch(grid.sample(steps[batch]), its_spec, backend, narrowed, with_points))
+    return StepOptima.joined(parts)
 
 
 def _solve_batch(
     grid: Grid, spec: ProblemSpec, backend: Backend, ranges: tuple[Array, Array] | None, with_points: bool
 ) -> StepOptima:
+    """Steps for which the model asks for another round are solved again, without the others."""
     from pp_linopf.solvers.drivers.interior_point import iteration
 
     problem = Problem(grid, spec) if ranges is None else Problem.within(grid, spec, *ranges)
@@ -123,11 +140,32 @@ def _solve_batch(
     solved = (
         (found is not None and found.solved) & (vm > VM_RANGE[0] * 1.001).all(1) & (vm < VM_RANGE[1] * 0.999).all(1)
     )
+    again = None if spec.one_round else problem.network.next_round(x)
+    unsettled = np.flatnonzero(solved & (again is not None and again.unsettled))
+    if again is None or not len(unsettled):
+        return _optima(problem, x, dual, solved, with_points)
+
+    next_spec = replace(spec, model=again.model)
+    settled = None if len(unsettled) == steps else _optima(problem, x, dual, solved, with_points)
+    narrowed = None if ranges is None else (ranges[0][unsettled], ranges[1][unsettled])
+    later = solve_together(grid, next_spec, backend, unsettled, narrowed, with_points=with_points)
+    if settled is None:
+        return later
+    rows = np.arange(steps)
+    rows[unsettled] = steps + np.arange(len(unsettled))
+    return StepOptima.joined([settled, later]).rows(rows)
+
+
+def _optima(problem: Problem, x: Array, dual: Array | None, solved: Array, with_points: bool) -> StepOptima:
+    program, steps = problem.program, problem.grid.steps
+    points = problem.points(x, dual) if with_points else None
     return StepOptima(
         cost=np.where(solved, program.objective_by_step(x, steps, tie_breaks=True), np.inf),
         objective=program.objective_by_step(x, steps),
         positions=x[problem.position_variables],
         overlaps=overlapping_steps(program, x, steps),
         cost_scale=program.cost_scale,
-        points=problem.points(x, dual) if with_points else None,
+        points=points,
+        figures={} if points is None else problem.network.figures(x),
+        warnings={} if points is None else problem.warnings(x, points),
     )

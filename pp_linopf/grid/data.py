@@ -17,6 +17,7 @@ from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.controllers.wiring import Controllers
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.grid.over_time import Peaks, Ramps, Stays, Stores
+from pp_linopf.grid.reach import flow_range
 from pp_linopf.grid.sizes import Sizes, sizes_of
 from pp_linopf.grid.tree import Tree
 
@@ -281,7 +282,7 @@ class Grid:
     def sample(self, steps: Array) -> Grid:
         """A window that keeps the typical sizes of the whole horizon, so that all its windows are posed alike."""
         part = self.window(steps)
-        vars(part)["sizes"] = self.sizes
+        vars(part).update(sizes=self.sizes, sampled_from=vars(self).get("sampled_from", self))
         return part
 
     def with_positions_held(self) -> Grid:
@@ -379,6 +380,12 @@ class Grid:
     @cached_property
     def sizes(self) -> Sizes:
         return sizes_of(self)
+
+    @cached_property
+    def flow_range(self) -> tuple[Array, Array]:
+        """The least and the most P + jQ of each branch, roughly. A `sample` has that of its whole horizon."""
+        whole = vars(self).get("sampled_from")
+        return flow_range(self) if whole is None else whole.flow_range
 
 
 def _within(values: Array, low: Array, high: Array, on: Array) -> Array:

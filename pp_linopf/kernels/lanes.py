@@ -165,6 +165,9 @@ def _lower_everywhere(context: Any, builder: Any, signature: Any, operands: Any)
 def _lower_chunk_of(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
     table = context.make_array(signature.args[0])(context, builder, operands[0])
     chunks, entries = (builder.extract_value(table.shape, axis) for axis in (0, 1))
+    # A table without entries may have no chunks either, and a remainder by zero would end the whole process.
+    one = ir.Constant(chunks.type, 1)
+    chunks = builder.select(builder.icmp_unsigned("<", chunks, one), one, chunks)
     chunk = builder.urem(context.cast(builder, operands[1], signature.args[1], types.intp), chunks)
     return builder.gep(builder.bitcast(table.data, _VECTOR.as_pointer()), [builder.mul(chunk, entries)])
 

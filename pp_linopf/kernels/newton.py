@@ -1,6 +1,7 @@
 """The linear algebra of an interior point iteration: assembling the Newton matrix, factorising it, and solving.
 
-Every kernel works through the chunks that are listed in `active`, and leaves the others as they are.
+Every kernel works through the chunks that are listed in `active`, and leaves the others as they are. Any list
+may be empty: a linear program has no laws, and a net of one bus no branches.
 """
 
 from pp_linopf.kernels.compiling import IndexRows, Indices, Kernel, Matrix, Numbers, Table

@@ -13,6 +13,7 @@ from pp_linopf.arguments import option
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.grid.data import DiscreteControls, Grid, Units
+from pp_linopf.models.balance import PowerBalance
 from pp_linopf.models.circle import Polygon, modulus, modulus_curvature
 from pp_linopf.options import ModelStart, ObjectiveTerm
 from pp_linopf.program.expr import Expr
@@ -66,8 +67,8 @@ class Model(ABC):
     """Whether devices keep their non-linear laws, and are not replaced by tangents and polygons."""
     matches_runpp: ClassVar[bool] = False
     """Whether every result is an AC power flow."""
-    solves_steps_together: ClassVar[bool] = False
-    """Whether long horizons may go to the interior point driver, and plain power flows to their own kernels."""
+    solves_steps_together: ClassVar[bool] = True
+    """Whether long horizons may go to the interior point driver."""
     enforces_limits: ClassVar[bool] = True
     radial: ClassVar[bool] = False
     unbalanced: ClassVar[bool] = False
@@ -146,6 +147,18 @@ class Model(ABC):
         """The model for a like problem, started from the figures of one that is solved."""
         return self
 
+    def at_steps(self, steps: Array) -> Model:
+        """For some steps of the horizon. A model that works in rounds carries values for each step."""
+        return self
+
+
+@dataclass(frozen=True)
+class NextRound:
+    """The model for another solve. It differs from the last one only at the steps that are `unsettled`."""
+
+    model: Model
+    unsettled: Array
+
 
 @dataclass(frozen=True)
 class LinearModel(Model):
@@ -183,10 +196,14 @@ class Network(ABC):
     w: Expr
     optimises = True
     """False in a plain power flow, where the model's own terms are the whole objective."""
+    independent_steps = False
+    """Whether nothing couples the steps. Each then takes the rounds that it would take alone."""
     q_tie_break = 0.0
     tap_tie_break = 1e-7
     rating_polygon: Polygon | None = None
     """In a model that must stay linear, what stands in for the circle of a rating."""
+    power_balance: PowerBalance | None = None
+    """In an optimisation with a model whose own flows do not conserve energy, what gives the slack's power."""
 
     def __init__(self, program: Program, grid: Grid, price: float, per_node: tuple[int, ...] = ()) -> None:
         self.program, self.grid, self.price = program, grid, price
@@ -237,6 +254,54 @@ class Network(ABC):
             violation_unit=limit,
             step=steps,
         )
+
+    def limit_by_polygon(
+        self,
+        polygon: Polygon,
+        at_end: bool,
+        steps: Array,
+        branches: Array,
+        power: Expr,
+        limit: Array,
+        growth: Expr | None = None,
+    ) -> None:
+        """Keep the powers at one end of some branches within a polygon of the size `limit`, or `limit * growth`.
+
+        Where all steps are solved at once, every row costs time at every step. So a side is left out while the units
+        behind the branch cannot push its flow that way, and no solution has broken it.
+        """
+        program = self.program
+        size = Expr.constant(limit, limit.shape) if growth is None else growth * limit
+        waiting = np.ones((len(limit), len(polygon.sides)), bool)
+
+        def add(chosen: Array) -> None:
+            pair, side = np.nonzero(chosen & waiting)
+            if len(pair):
+                beyond = (power[pair] * polygon.sides[side]).real - size[pair]
+                program.constrain("rating", beyond, -np.inf, 0.0, violation_unit=limit[pair], step=steps[pair])
+                waiting[pair, side] = False
+
+        def at_all_steps(chosen: Array) -> Array:
+            """All steps must keep one pattern, so a side that a branch needs at one of them is there at each."""
+            of_branch = np.zeros((self.shape[1], len(polygon.sides)), bool)
+            pair, side = np.nonzero(chosen)
+            of_branch[branches[pair], side] = True
+            return np.asarray(of_branch[branches])
+
+        def add_broken_sides(x: Array | None) -> bool:
+            broken = waiting.copy()
+            if x is not None:
+                broken &= (power.value(x)[:, None] * polygon.sides).real > size.value(x)[:, None]
+            if broken.any():  # Held back by one side, the flow often moves on to the next.
+                add(at_all_steps(broken | np.roll(broken, 1, axis=1) | np.roll(broken, -1, axis=1)))
+            return bool(broken.any())
+
+        if not program.uniform_steps:
+            add(waiting.copy())
+            return
+        low, high = (ends[branches] for ends in self.grid.flow_range)
+        add(at_all_steps(polygon.sides_within(*((-high, -low) if at_end else (low, high)), limit)))
+        program.lazy_rows.append(add_broken_sides)
 
     def apparent_power(self, power: Array) -> Array:
         """What `limit_apparent_power` limits."""
@@ -307,17 +372,17 @@ class Network(ABC):
         """What one more MW of demand costs at each node, plus j times the same for one more Mvar."""
         return -(dual[self.balance_p] + 1j * dual[self.balance_q])
 
-    def refined(self, x: Array) -> Model | None:
-        """For a model that works in rounds, the model for the next round; None when `x` is final."""
+    def next_round(self, x: Array) -> NextRound | None:
+        """For a model that works in rounds; None when `x` is final."""
         return None
 
-    def figures(self, x: Array) -> dict[str, float]:
-        """The model's own fields of the result."""
+    def figures(self, x: Array) -> dict[str, Array]:
+        """The model's own fields of the result, at each step. The result has the largest."""
         return {}
 
-    def warnings(self, x: Array) -> list[str]:
-        """Reasons to warn about a solution."""
-        return []
+    def warnings(self, x: Array) -> dict[str, Array]:
+        """Reasons to warn about a solution, each with a mark on the steps to which it applies."""
+        return {}
 
     def _levels(self, name: str) -> Expr:
         """The variables `V^exponent`, fixed where a unit holds the voltage."""

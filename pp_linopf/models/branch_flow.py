@@ -114,10 +114,10 @@ class BranchFlow(Network):
         room = self._ratio_squared(at_end, self.taps)[at] * limit**2
         self.program.constrain("current", squared - room, -np.inf, 0.0, violation_unit=2 * limit**2, step=steps)
 
-    def fictitious_power(self, x: Array, true_l: Array) -> float:
-        """The power that l loses beyond `true_l`, at the worst step, as a share of the net's total."""
+    def fictitious_power(self, x: Array, true_l: Array) -> Array:
+        """The power that l loses beyond `true_l`, at each step, as a share of the net's total."""
         excess = np.abs(self.grid.branches.z) * np.maximum(self.l.value(x) - true_l, 0.0)
-        return float(excess.sum(axis=1).max() / self.grid.sizes.total)
+        return np.asarray(excess.sum(axis=1) / self.grid.sizes.total)
 
     def minimise_losses(self, weight: float) -> None:
         branches = self.grid.branches

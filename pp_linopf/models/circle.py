@@ -8,6 +8,9 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 
+_MARGIN = 0.05
+"""As a share of a polygon's size: room for the losses and the voltages that the range of a flow leaves out."""
+
 
 class Polygon:
     """A regular polygon in the complex plane that stands in for the unit circle.
@@ -26,10 +29,18 @@ class Polygon:
         off_normal = (np.angle(points) - self._first + self._sector / 2) % self._sector - self._sector / 2
         return np.abs(points) * np.cos(off_normal) / np.cos(self._first)
 
+    def sides_within(self, low: Array, high: Array, size: Array) -> Array:
+        """Which sides of polygons of each `size` a point between the corners `low` and `high` can come near."""
+        middles, margin = size[:, None] / self.sides, size * (self._sector / 2 + _MARGIN)
+        near = np.ones(middles.shape, bool)
+        for part in (np.real, np.imag):
+            near &= (part(middles) > (part(low) - margin)[:, None]) & (part(middles) < (part(high) + margin)[:, None])
+        return near
+
 
 def modulus(real: Array, imag: Array) -> tuple[Array, list[Array]]:
     """The law |real + j imag|. Unlike its square, it has a slope of 1 however small the quantity is."""
-    length = np.maximum(np.hypot(real, imag), 1e-12)
+    length = np.maximum(np.sqrt(real * real + imag * imag), 1e-12)
     return length, [real / length, imag / length]
 
 
@@ -44,5 +55,5 @@ def squared_curvature(y: Array | None, *_: Array) -> list[tuple[Array, list[Any]
 
 def modulus_curvature(y: Array | None, real: Array, imag: Array) -> list[tuple[Array, list[Any]]]:
     """It bends only across its own direction."""
-    length = np.maximum(np.hypot(real, imag), 1e-9)
+    length = np.maximum(np.sqrt(real * real + imag * imag), 1e-9)
     return [] if y is None else [(np.maximum(y, 0.0) / (2 * length), [-imag / length, real / length])]

@@ -10,9 +10,9 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from pp_linopf.arguments import number
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Model, Network
+from pp_linopf.models.base import Model, Network, NextRound
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
@@ -59,11 +59,11 @@ class QuadraticDistFlow(_ConicModel):
 
 @dataclass(frozen=True)
 class _Bracket:
-    """The penalty on trial, the highest that was inexact and the lowest that was exact."""
+    """The penalty on trial, the highest that was inexact and the lowest that was exact: for all steps, or for each."""
 
-    trial: float = 0.0
-    inexact: float = -np.inf
-    exact: float = np.inf
+    trial: Array | float = 0.0
+    inexact: Array | float = -np.inf
+    exact: Array | float = np.inf
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,15 @@ class SOCP(_ConicModel):
     def resumed(self, figures: dict[str, float]) -> Model:
         return replace(self, _bracket=_Bracket(figures.get("penalty", 0.0)))
 
+    def at_steps(self, steps: Array) -> Model:
+        cut = (penalty[steps] if np.ndim(penalty) else penalty for penalty in vars(self._bracket).values())
+        return replace(self, _bracket=_Bracket(*cut))
+
 
 class _Conic(BranchFlow):
-    penalty = 0.0
+    def __init__(self, program: Program, grid: Grid, price: float, penalty: Array | float = 0.0) -> None:
+        super().__init__(program, grid, price)
+        self.penalty = spread(penalty, (grid.steps,))
 
     def divisor(self) -> Expr:
         return Expr.constant(1.0, self.shape)
@@ -117,56 +123,55 @@ class _Conic(BranchFlow):
     def squared_current(self) -> Expr:
         """(41): P^2 + Q^2 <= u l."""
         size, z = self.grid.sizes.branch, self.grid.branches.z
-        current = self.program.variables("l", self.shape, scale=size**2)
-        scaled, u = current / size**2, self.divisor()
-        self.program.cone(scaled + u, self.p * (2 / size), self.q * (2 / size), scaled - u)
-        weight = self.penalty * np.abs(z.imag) + (_TIE_BREAK if self.optimises else 1.0) * np.abs(z)
+        current = self.program.variables("l", self.shape, scale=size**2, start=np.abs(self.first_guess) ** 2)
+        self.program.cone([self.p, self.q], current, self.divisor(), size)
+        weight = self.penalty[:, None] * np.abs(z.imag) + (_TIE_BREAK if self.optimises else 1.0) * np.abs(z)
         self.program.minimise(current, self.price * weight, tie_break=True)
         return current
 
-    def residual(self, x: Array) -> float:
-        """(42), on the base of the net's total power."""
+    def residual(self, x: Array) -> Array:
+        """(42) at each step, on the base of the net's total power."""
         slack = self.l.value(x) * self.divisor().value(x) - np.abs(self.series.value(x)) ** 2
-        return float(slack.max(initial=0.0) / self.grid.sizes.total**2)
+        return np.asarray(slack.max(axis=1, initial=0.0) / self.grid.sizes.total**2)
 
-    def is_exact(self, x: Array) -> bool:
+    def exact_steps(self, x: Array) -> Array:
         """The residual depends on the base power, so the power that it hides must be small too."""
         hidden = self.fictitious_power(x, np.abs(self.series.value(x)) ** 2 / self.divisor().value(x))
-        return hidden < _FICTITIOUS and (self.residual(x) < _RESIDUAL or hidden < 1e-2 * _FICTITIOUS)
+        return (hidden < _FICTITIOUS) & ((self.residual(x) < _RESIDUAL) | (hidden < 1e-2 * _FICTITIOUS))
 
-    def figures(self, x: Array) -> dict[str, float]:
+    def figures(self, x: Array) -> dict[str, Array]:
         return {"cone_residual": self.residual(x), "penalty": self.penalty}
 
-    def warnings(self, x: Array) -> list[str]:
-        if self.is_exact(x):
-            return []
-        return [
+    def warnings(self, x: Array) -> dict[str, Array]:
+        message = (
             "the cone relaxation is not exact, so the result has fictitious losses and is no power flow: see "
             "`cone_residual`, or use 'successive'"
-        ]
+        )
+        return {message: ~self.exact_steps(x)}
 
 
 class _Penalised(_Conic):
     def __init__(self, program: Program, grid: Grid, price: float, model: SOCP) -> None:
-        super().__init__(program, grid, price)
+        super().__init__(program, grid, price, model._bracket.trial if model.penalty == "bisect" else model.penalty)
         self.model = model
-        self.penalty = model._bracket.trial if model.penalty == "bisect" else float(model.penalty)
 
     def divisor(self) -> Expr:
         return self.u
 
-    def refined(self, x: Array) -> Model | None:
+    def next_round(self, x: Array) -> NextRound | None:
         """Algorithm 1: raise the penalty until the cones are tight, then bisect, and end on an exact one."""
         if self.model.penalty != "bisect":
             return None
-        bracket, exact = self.model._bracket, self.is_exact(x)
-        low, high = (bracket.inexact, bracket.trial) if exact else (bracket.trial, bracket.exact)
-        if high == 0 or (exact and high - low <= _WIDTH) or low >= min(high, _HIGHEST):
+        bracket, exact = self.model._bracket, self.exact_steps(x)
+        if not self.independent_steps:
+            exact[:] = exact.all()
+        low, high = np.where(exact, bracket.inexact, bracket.trial), np.where(exact, bracket.trial, bracket.exact)
+        narrow = high - low <= _WIDTH
+        settled = (high == 0) | exact & narrow | (low >= np.minimum(high, _HIGHEST))
+        if settled.all():
             return None
-        if np.isinf(high):
-            trial = low + max(_RAISE, low - 2)
-        elif np.isinf(low):
-            trial = max(high - _RAISE, 0.0)
-        else:
-            trial = high if high - low <= _WIDTH else (low + high) / 2
-        return replace(self.model, _bracket=_Bracket(trial, low, high))
+        raised, lowered = low + np.maximum(_RAISE, low - 2), np.maximum(high - _RAISE, 0.0)
+        trial = np.select(
+            [settled, np.isinf(high), np.isinf(low), narrow], [self.penalty, raised, lowered, high], (low + high) / 2
+        )
+        return NextRound(replace(self.model, _bracket=_Bracket(trial, low, high)), ~settled)

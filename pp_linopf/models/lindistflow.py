@@ -92,11 +92,9 @@ class _Lossless(BranchFlow):
     def limit_current(self, at_end: bool, steps: Array, branches: Array, limit: Array) -> None:
         """(18), with the rating as a current: it grows with V, taken as (1 + w) / 2."""
         data = self.grid.branches
-        steps, branches, limit = steps[:, None], branches[:, None], limit[:, None]
         power = (self.s_end if at_end else self.s_start)[steps, branches]
-        room = (self.w[steps, (data.end if at_end else data.start)[branches]] + 1.0) * (limit / 2)
-        sides = (power * self._rating.sides).real - room * np.ones(len(self._rating.sides))
-        self.program.constrain("rating", sides, -np.inf, 0.0, violation_unit=limit, step=steps)
+        vm = (self.w[steps, (data.end if at_end else data.start)[branches]] + 1.0) / 2
+        self.limit_by_polygon(self._rating, at_end, steps, branches, power, limit, vm)
 
     def currents(self, x: Array) -> tuple[Array, Array]:
         vm, data, (start, end) = (1 + self.w.value(x)) / 2, self.grid.branches, self.flows(x)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.models.balance import PowerBalance
 from pp_linopf.models.base import Model, Network, TapSetting
 from pp_linopf.models.circle import Polygon
 from pp_linopf.program.expr import ONE, Expr
@@ -42,6 +43,11 @@ class ModifiedDistFlow(Model):
         return _Modified(program, grid, price)
 
 
+def _over_inverse(hat: Array, inverse: Array) -> tuple[Array, list[Array]]:
+    """The law S = Ŝ / W."""
+    return hat / inverse, [1 / inverse, -hat / inverse**2]
+
+
 class _Modified(Network):
     exponent = 1
 
@@ -62,8 +68,24 @@ class _Modified(Network):
             self._through_ratio(False, series + self.u * branches.y_start.conj()),
             self._through_ratio(True, self.v * branches.y_end.conj() - series * branches.skew),
         )
-        self.draw(branches.start, self.hats[0])  # (33, 34)
-        self.draw(branches.end, self.hats[1])
+        super().inject(branches.start, -self.hats[0])  # (33, 34)
+        super().inject(branches.end, -self.hats[1])
+        if self.optimises:
+            self.power_balance = self._balance_with_losses(series)
+
+    def _balance_with_losses(self, series: Expr) -> PowerBalance:
+        """The series losses are (47), and their like for Q."""
+        grid, branches, balance = self.grid, self.grid.branches, PowerBalance(self.program, self.grid, self.price)
+        error_p, error_q = balance.model_error
+        super().inject(grid.tree.roots, error_p + error_q * 1j)
+        balance.draw_squared(branches.end, branches.z * branches.skew, series, grid.sizes.branch, in_branches=True)
+        balance.draw(branches.end, self._shunt_losses() + series * (1 - branches.skew), in_branches=True)
+        return balance
+
+    def _shunt_losses(self) -> Expr:
+        """By the tangent of V^2."""
+        branches = self.grid.branches
+        return (self.u * 2.0 - 1.0) * branches.y_start.conj() + (self.v * 2.0 - 1.0) * branches.y_end.conj()
 
     def _complex(self, name: str, hat: Expr, law: Law, others: list[Expr], size: Array) -> Expr:
         """Variables for `law(hat, *others)`, where the law is real and linear in `hat`."""
@@ -88,6 +110,8 @@ class _Modified(Network):
 
     def inject(self, node: Array, power: Expr) -> None:
         """(36, 37): Ŝ = S W, which is linear for given S."""
+        if self.power_balance is not None:
+            self.power_balance.draw(node, -power)
         given = power.index == ONE
         hat = self.inverse[:, node] * (power.coef * given).sum(axis=0)
         free = np.flatnonzero((~given & (power.coef != 0)).any(axis=(0, 1)))
@@ -100,6 +124,9 @@ class _Modified(Network):
 
     def draw(self, node: Array, load: Expr) -> None:
         super().inject(node, -load)
+        if self.power_balance is not None:
+            size = self.grid.sizes.node[node]
+            self.power_balance.draw(node, self._complex("shunt", load, _over_inverse, [self.inverse[:, node]], size))
 
     def drawn(self, x: Array, node: Array, load: Expr) -> Array:
         return load.value(x) / self.inverse.value(x)[:, node]
@@ -108,7 +135,7 @@ class _Modified(Network):
         """(38)."""
         node = (self.grid.branches.end if at_end else self.grid.branches.start)[branches]
         hat, size = self.hats[at_end][:, branches], self.grid.sizes.branch[branches]
-        return self._complex("flow", hat, lambda s, w: (s / w, [1 / w, -s / w**2]), [self.inverse[:, node]], size)
+        return self._complex("flow", hat, _over_inverse, [self.inverse[:, node]], size)
 
     def flows(self, x: Array) -> tuple[Array, Array]:
         branches = self.grid.branches
@@ -130,10 +157,7 @@ class _Modified(Network):
 
     def limit_current(self, at_end: bool, steps: Array, branches: Array, limit: Array) -> None:
         """(63), as an inscribed polygon."""
-        sides = (self.hats[at_end][steps[:, None], branches[:, None]] * _RATING.sides).real
-        self.program.constrain(
-            "current", sides, -np.inf, limit[:, None], violation_unit=limit[:, None], step=steps[:, None]
-        )
+        self.limit_by_polygon(_RATING, at_end, steps, branches, self.hats[at_end][steps, branches], limit)
 
     def currents(self, x: Array) -> tuple[Array, Array]:
         return _RATING.gauge(self.hats[0].value(x)), _RATING.gauge(self.hats[1].value(x))
@@ -143,9 +167,7 @@ class _Modified(Network):
         branches = self.grid.branches
         for flow in (self.p, self.q):
             self.program.minimise(flow, weight * np.maximum(branches.z.real, 0.0), squared=True)
-        self.program.minimise(
-            (self.u * 2.0 - 1.0) * branches.y_start.real + (self.v * 2.0 - 1.0) * branches.y_end.real, weight
-        )
+        self.program.minimise(self._shunt_losses().real, weight)
 
     def prices(self, x: Array, dual: Array) -> Array:
         return super().prices(x, dual) * self.inverse.value(x)

@@ -26,6 +26,7 @@ class _GlobalModel(Model):
     """A non-convex model that goes to a global solver as it is, whole positions and all."""
 
     matches_runpp: ClassVar[bool] = True
+    solves_steps_together: ClassVar[bool] = False
 
     def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
         return True

@@ -12,6 +12,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
+from pp_linopf.models.balance import PowerBalance
 from pp_linopf.models.base import VM_SCALE, Network, TapSetting
 from pp_linopf.models.circle import modulus, modulus_curvature, squared_curvature, squared_modulus
 from pp_linopf.program.expr import ONE, Expr
@@ -31,6 +32,7 @@ class Circuit(Network):
     phases = np.ones((1, 1), complex)
     positive = 0
     has_phasors = True
+    exact = False
 
     def __init__(self, program: Program, grid: Grid, price: float, max_deviation: float | None = None) -> None:
         self.count = count = len(self.phases)
@@ -89,9 +91,38 @@ class Circuit(Network):
         )
         self.feed(data.start, -self.entering[0])
         self.feed(data.end, -self.entering[1])
+        if self.optimises and not self.exact:
+            self.power_balance = self._balance_with_losses(current)
         if self.max_deviation is not None:
             away = self.deviation[..., None, :] * self.phases
             self.bound_modulus("deviation", away.total(), -np.inf, self.max_deviation, violation_unit=0.1)
+
+    def _balance_with_losses(self, current: Expr) -> PowerBalance:
+        """The losses are (26), V' G V, and their like for Q. A branch counts with the tree in which it ends."""
+        grid, data, balance = self.grid, self.grid.branches, PowerBalance(self.program, self.grid, self.price)
+        error_p, error_q = balance.model_error
+        self.feed(grid.tree.roots, (error_p + error_q * 1j)[..., None] * (np.arange(self.count) == self.positive))
+        for sequence in range(self.count):
+            z, series = self.z[..., sequence], current[..., sequence]
+            balance.draw_squared(data.end, z * data.skew, series, grid.sizes.branch, in_branches=True)
+            for inner, shunt in zip(self.inner, self.shunts, strict=True):
+                voltage, factor = inner[..., sequence], shunt[..., sequence].conj()
+                is_lossy = factor.real.any(axis=0)
+                lossy, charged = np.flatnonzero(is_lossy), np.flatnonzero(factor.any(axis=0) & ~is_lossy)
+                balance.draw_squared(data.end[lossy], factor[:, lossy], voltage[:, lossy], 1.0, in_branches=True)
+                # Line charging is nearly constant, and its tangent saves a law for each end of each line.
+                idle = given_part(voltage[:, charged])
+                squared = (voltage[:, charged] * (2 * idle.conj())).real - np.abs(idle) ** 2
+                balance.draw(data.end[charged], squared * factor[:, charged], in_branches=True)
+        skewed = np.flatnonzero(data.skew != 1)
+        crossing = np.flatnonzero(balance.root_of[data.start] != balance.root_of[data.end])
+        if len(skewed):
+            balance.draw(data.end[skewed], self.terminal(False, skewed) * (1 - data.skew[skewed]), in_branches=True)
+        if len(crossing):  # What leaves the tree of one slack for that of another.
+            sent = self.terminal(False, crossing)
+            balance.draw(data.start[crossing], sent)
+            balance.draw(data.end[crossing], -sent)
+        return balance
 
     def feed(self, node: Array, current: Expr) -> None:
         """Kirchhoff's current law, for currents in all sequences."""
@@ -107,6 +138,8 @@ class Circuit(Network):
         return (power.conj() - (voltage.conj() / idle.conj() - 1.0) * given_part(power).conj()) / idle.conj()
 
     def inject(self, node: Array, power: Expr) -> None:
+        if self.power_balance is not None:
+            self.power_balance.draw(node, -power)
         voltage, idle = self.port(node, np.ones(1))
         self.feed(node, self.tangent_current(power, voltage, idle)[..., None])
 

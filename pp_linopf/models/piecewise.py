@@ -12,7 +12,7 @@ import numpy as np
 from pp_linopf.arguments import count, number, option
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import LinearModel, Model, Network
+from pp_linopf.models.base import LinearModel, Model, Network, NextRound
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.models.circle import Polygon
 from pp_linopf.options import SegmentBounds
@@ -29,6 +29,9 @@ _LOSS_WEIGHT = 1e-3
 _MOST_SEGMENTS = 10_000
 """More would only exhaust the memory."""
 
+_START_ABOVE = 0.2
+"""A square starts this share of its typical size above its chords, so that an interior point method starts inside."""
+
 _MOST_PASSES = 4
 _STOP_PERCENT = 1.0
 """The iteration ends after so many passes, or when the flows change by less than this."""
@@ -36,12 +39,18 @@ _STOP_PERCENT = 1.0
 
 @dataclass(frozen=True, kw_only=True)
 class _Estimate:
-    """The bounds on P and Q that the segments span, and the squared voltage, for each step and branch."""
+    """The bounds on P and Q that the segments span, and the squared voltage, for each step and branch.
+
+    `passes` counts each step's programs, this one included.
+    """
 
     p: Array
     q: Array
     w: Array
-    passes: int = 1
+    passes: Array
+
+    def at_steps(self, steps: Array) -> "_Estimate":
+        return _Estimate(p=self.p[steps], q=self.q[steps], w=self.w[steps], passes=self.passes[steps])
 
 
 @dataclass(frozen=True)
@@ -135,6 +144,9 @@ class IterativeLDF(LinearModel):
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Iterated(program, grid, price, self)
 
+    def at_steps(self, steps: Array) -> Model:
+        return self if self._estimate is None else replace(self, _estimate=self._estimate.at_steps(steps))
+
 
 def _reach(grid: Grid) -> Array:
     """The most P and Q that each node can take or give: [P or Q, step, node]."""
@@ -166,7 +178,7 @@ def _from_load(grid: Grid, alpha: float, whole_net: bool) -> _Estimate:
         for part in _reach(grid)
     )
     floor = _FLOOR * grid.sizes.branch
-    return _Estimate(p=np.maximum(p, floor), q=np.maximum(q, floor), w=np.ones(shape))
+    return _Estimate(p=np.maximum(p, floor), q=np.maximum(q, floor), w=np.ones(shape), passes=np.ones(grid.steps))
 
 
 class _Segmented(BranchFlow):
@@ -192,7 +204,11 @@ class _Segmented(BranchFlow):
         current = Expr.constant(0.0, self.shape)
         for name, flow, bound in (("p", self.p, self.estimate.p), ("q", self.q, self.estimate.q)):
             slopes, intercepts = self._chords(bound)
-            square = program.variables(f"{name}_squared", self.shape, scale=size * np.maximum(bound, 0.1 * size))
+            scale = size * np.maximum(bound, 0.1 * size)
+            start = (flow.value(program.columns["start"])[..., None] * slopes + intercepts).max(
+                axis=-1
+            ) + _START_ABOVE * size**2
+            square = program.variables(f"{name}_squared", self.shape, scale=scale, start=start, grows=True)
             program.constrain(
                 f"{name}_chords",
                 square[..., None] * np.ones(slopes.shape[-1]) - flow[..., None] * slopes,
@@ -206,14 +222,13 @@ class _Segmented(BranchFlow):
         program.minimise(current, weight * (np.abs(z.real) + np.abs(z.imag)), tie_break=True)
         return current
 
-    def warnings(self, x: Array) -> list[str]:
+    def warnings(self, x: Array) -> dict[str, Array]:
         ordered = 0.0
         for flow, bound in ((self.p, self.estimate.p), (self.q, self.estimate.q)):
             slopes, intercepts = self._chords(bound)
             ordered = ordered + (flow.value(x)[..., None] * slopes + intercepts).max(axis=-1)
-        if self.fictitious_power(x, ordered / self.estimate.w) < 1e-4:
-            return []
-        return ["the objective or a limit rewards losses, so the result has fictitious ones: use 'successive'"]
+        message = "the objective or a limit rewards losses, so the result has fictitious ones: use 'successive'"
+        return {message: self.fictitious_power(x, ordered / self.estimate.w) >= 1e-4}
 
 
 class _Iterated(_Segmented):
@@ -221,31 +236,26 @@ class _Iterated(_Segmented):
         super().__init__(program, grid, price, model.segments, model._estimate or _from_load(grid, model.alpha, True))
         self.model = model
 
-    def _next(self, x: Array) -> tuple[_Estimate, float]:
-        """(15), and by how many percent that differs from this pass (16). Flows here include the losses downstream."""
+    def next_round(self, x: Array) -> NextRound | None:
+        """(15, 16). Flows here include the losses downstream."""
         before, floor = self.estimate, _FLOOR * self.grid.sizes.branch
+        if not before.p.size:
+            return None
         p, q = (np.maximum(self.model.alpha * np.abs(flow.value(x)), floor) for flow in (self.p, self.q))
-        after = _Estimate(p=p, q=q, w=self.u.value(x), passes=before.passes + 1)
-        pairs = ((after.p, before.p), (after.q, before.q), (after.w, before.w))
-        return after, max(
-            (100 * float(np.sqrt(np.mean((new - old) ** 2)) / new.mean()) for new, old in pairs if new.size),
-            default=0.0,
-        )
+        pairs, axis = ((p, before.p), (q, before.q), (self.u.value(x), before.w)), 1 if self.independent_steps else None
+        change = np.max([np.sqrt(((new - old) ** 2).mean(axis)) / new.mean(axis) for new, old in pairs], axis=0)
+        unsettled = (100 * change >= _STOP_PERCENT) & (before.passes < _MOST_PASSES)
+        if not unsettled.any():
+            return None
+        p, q, w = (np.where(unsettled[:, None], new, old) for new, old in pairs)
+        after = _Estimate(p=p, q=q, w=w, passes=before.passes + unsettled)
+        return NextRound(replace(self.model, _estimate=after), unsettled)
 
-    def refined(self, x: Array) -> Model | None:
-        estimate, change = self._next(x)
-        return (
-            None
-            if change < _STOP_PERCENT or self.estimate.passes >= _MOST_PASSES
-            else replace(self.model, _estimate=estimate)
-        )
-
-    def warnings(self, x: Array) -> list[str]:
-        z = np.abs(self.grid.branches.z)
+    def warnings(self, x: Array) -> dict[str, Array]:
+        z, axis = np.abs(self.grid.branches.z), 1 if self.independent_steps else None
         true = z * np.abs(self.series.value(x)) ** 2 / self.u.value(x)
-        error = np.abs(z * self.l.value(x) - true).sum() / max(true.sum(), 1e-6 * self.grid.sizes.total)
-        if self.estimate.passes < _MOST_PASSES or error < 0.05:
-            return super().warnings(x)
-        return super().warnings(x) or [
-            f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are {error:.0%} off"
-        ]
+        error = np.abs(z * self.l.value(x) - true).sum(axis) / np.maximum(true.sum(axis), 1e-6 * self.grid.sizes.total)
+        found = super().warnings(x)
+        (fictitious,) = found.values()
+        message = f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are more than 5% off"
+        return found | {message: (self.estimate.passes >= _MOST_PASSES) & (error >= 0.05) & ~fictitious}

@@ -79,6 +79,7 @@ class Analytical(Model):
     name: ClassVar[str] = "analytical"
     unbalanced: ClassVar[bool] = True
     enforces_limits: ClassVar[bool] = False
+    solves_steps_together: ClassVar[bool] = False
 
     def immovable(self, grid: Grid) -> list[DiscreteControls]:
         return [grid.taps, grid.banks]

@@ -46,7 +46,6 @@ class Successive(Startable):
     name: ClassVar[str] = "successive"
     exact: ClassVar[bool] = True
     matches_runpp: ClassVar[bool] = True
-    solves_steps_together: ClassVar[bool] = True
     unbalanced: ClassVar[bool] = True
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:

@@ -71,7 +71,7 @@ class ThreePhase(Circuit):
         # The source is ideal in the positive sequence only. Shunts are earthed, and alike in all sequences.
         self.to_earth = np.stack((self.data.source_zero, 0 * self.data.source_zero, self.data.source_negative), axis=-1)
         earthed = np.flatnonzero(self.to_earth.any(axis=1))
-        self.feed(earthed, self.voltage[:, earthed] * -self.to_earth[earthed])
+        self._connect_admittances(earthed, self.to_earth[None, earthed])
         if self.exact:
             weight = self.price * np.maximum(self.z.real, _LEAST_CURVATURE * np.abs(self.z))
             self.program.curvature += [(part, weight) for part in self.parts]
@@ -115,7 +115,15 @@ class ThreePhase(Circuit):
 
     def draw(self, node: Array, load: Expr) -> None:
         admittance = (given_part(load) / np.abs(self.idle[:, node]) ** 2).conj()
-        self.feed(node, self.voltage[:, node] * -admittance[..., None])
+        self._connect_admittances(node, admittance[..., None] * np.ones(3))
+
+    def _connect_admittances(self, node: Array, admittance: Array) -> None:
+        """To earth, as steps x nodes x sequences."""
+        voltage = self.voltage[:, node]
+        self.feed(node, voltage * -admittance)
+        if self.power_balance is not None:
+            for sequence in range(3):
+                self.power_balance.draw_squared(node, admittance[..., sequence].conj(), voltage[..., sequence], 1.0)
 
     def drawn(self, x: Array, node: Array, load: Expr) -> Array:
         return (
@@ -150,6 +158,8 @@ class ThreePhase(Circuit):
         rated = np.abs(weights[:, self.positive])
         if demand is not None:
             power = self._at_voltage(given_part(power), voltage / rated, idle / rated, demand)
+        if self.power_balance is not None:
+            self.power_balance.draw(node, -power)
         if self.exact:
             size = np.where(
                 (power.index != ONE).any(axis=(0, 1)), self.grid.sizes.node[node], np.abs(given_part(power)).max(axis=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -85,6 +86,25 @@ class PricedCurvature:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Cone:
+    """The rotated second-order cone `sum(part^2) <= product * divisor`, entry by entry, with a positive `divisor`.
+
+    `size` is the typical size of the parts, and the divisor is near 1.
+    """
+
+    parts: Sequence[Expr]
+    product: Expr
+    divisor: Expr
+    size: Array
+
+    @property
+    def as_norm(self) -> Sequence[Expr]:
+        """The form that conic solvers take: the first expression bounds the Euclidean norm of the others."""
+        scaled = self.product / self.size**2
+        return scaled + self.divisor, *(part * (2 / self.size) for part in self.parts), scaled - self.divisor
+
+
+@dataclass(frozen=True, kw_only=True)
 class CostTerm:
     """The sum of `weight * expr`, or of `weight * expr^2`. A tie-break is left out of the reported objective."""
 
@@ -117,7 +137,7 @@ class Program:
         self.variable_blocks: list[tuple[str, Array]] = []
         self.row_blocks: list[tuple[str, Array]] = []
         self.smooth: list[NonlinearRows] = []
-        self.cones: list[Sequence[Expr]] = []
+        self.cones: list[Cone] = []
         self.costs: list[CostTerm] = []
         self.lazy_rows: list[LazyRows] = []
         self.exclusive: list[tuple[Array, Array]] = []
@@ -138,6 +158,15 @@ class Program:
         self.few_decisions = 20
         """Up to this many decisions, a dense program in them alone is faster than the sparse one."""
         self.variables("one", (1,), 1.0, 1.0, start=1.0)
+
+    def copy(self) -> Program:
+        """One to which variables, rows and costs can be added without changing this one. It has no lazy rows."""
+        other = copy.copy(self)
+        for name, held in vars(self).items():
+            if isinstance(held, Columns | list):
+                setattr(other, name, held.copy())
+        other.lazy_rows = []
+        return other
 
     def variables(
         self,
@@ -224,10 +253,10 @@ class Program:
                 )
             )
 
-    def cone(self, bound: Expr, *parts: Expr) -> None:
-        """Require `sqrt(sum(part^2)) <= bound`, entry by entry."""
-        if bound.index.size:
-            self.cones.append((bound, *parts))
+    def cone(self, parts: Sequence[Expr], product: Expr, divisor: Expr, size: Array) -> None:
+        """Require `sum(part^2) <= product * divisor`, entry by entry."""
+        if product.index.size:
+            self.cones.append(Cone(parts=parts, product=product, divisor=divisor, size=size))
 
     def minimise(self, expr: Expr, weight: Any = 1.0, *, squared: bool = False, tie_break: bool = False) -> None:
         weight = spread(weight, expr.shape)

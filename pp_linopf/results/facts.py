@@ -22,7 +22,7 @@ from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Table
 from pp_linopf.results.charging import has_charge_point, hosted
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.points import FORMULA_LOSSES, OperatingPoints
 
 COST, REDISPATCH_COST, PEAK_COST = "cost_eur_per_h", "redispatch_eur_per_h", "peak_cost_eur"
 TOTAL = "total."
@@ -41,6 +41,8 @@ def facts_of(reading: Reading, points: OperatingPoints) -> Deferred:
             facts[f"{name}.available_mw"] = partial(_available, units, reading.tables[name])
     if "load" in grid.units and grid.units["load"].sheddable.any():
         facts[f"{TOTAL}shed"] = partial(_shed, grid.units["load"], points)
+    if FORMULA_LOSSES in points.arrays:
+        facts[f"{TOTAL}losses"] = points[FORMULA_LOSSES][:, None]
     facts.update(_of_redispatch(grid, points) | _of_charging(reading, points))
     if "energy" in points.arrays:
         facts.update(_of_storage(reading))

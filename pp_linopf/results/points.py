@@ -19,6 +19,9 @@ OUTPUTS, OUTPUTS_BEFORE = "outputs", "outputs_before"
 OBJECTIVE = "objective"
 """Each step's share of the objective, where only some of a program's steps may be kept."""
 
+FORMULA_LOSSES = "formula_losses"
+"""Each point's active losses by the model's loss formula, where its flows do not add up to them."""
+
 
 def energy_key(units: str) -> str:
     """The name of the energy that a table's units have at the end of each step."""

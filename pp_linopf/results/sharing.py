@@ -9,6 +9,16 @@ _UNLIMITED = 1e9
 """Stands in for a missing Q limit, so that shares in proportion to the ranges stay finite."""
 
 
+def add_to_first_slacks(grid: Grid, powers: dict[str, Array], supplied: Array) -> None:
+    """`supplied` has a column for each root of the grid's tree. The first slack at that node takes it all."""
+    served: set[int] = set()
+    for name, units in grid.units.items():
+        for unit in np.flatnonzero(units.slack):
+            if (root := int(np.argmax(grid.tree.roots == units.node[unit]))) not in served:
+                powers[name][:, unit] += supplied[:, root] * units.sign
+                served.add(root)
+
+
 def share_as_runpp(grid: Grid, powers: dict[str, Array], limited: bool) -> None:
     """Share Q in proportion to the units' ranges, and slack P by weight, as `runpp` does.
 

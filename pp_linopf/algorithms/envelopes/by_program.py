@@ -36,7 +36,7 @@ _UNFINISHED = "the search for points inside the envelopes that break a limit did
 def flows_of_model(spec: ProblemSpec, backend: Backend, connections: Connections, grid: Grid) -> PowerFlows:
     """Exact power flows, or else the model's own."""
     spec = replace(spec, extra_constraints=None)
-    if spec.model.solves_steps_together and power_flows.can_stand_in(grid, spec, backend.with_defaults()):
+    if power_flows.can_stand_in(grid, spec, backend.with_defaults()):
         flows = connections.flows(grid, backend.with_defaults())
         if flows.solved.all():
             return flows

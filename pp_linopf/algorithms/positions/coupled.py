@@ -9,7 +9,7 @@ from pp_linopf.algorithms.positions.devices import Devices
 from pp_linopf.algorithms.positions.paths import shortest_path
 from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import solve_program, without_overlap
+from pp_linopf.engine.solving import solve_program, through_rounds, without_overlap
 from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers import rounding
@@ -48,6 +48,12 @@ class _Schedule:
 
 def solve_with_positions(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution] | None:
     """Never worse than with the present positions. None if no feasible path was found, and it is not known why."""
+    spec = replace(spec, as_milp=False, one_round=True)
+    first = _search_once(grid, spec, backend)
+    return first and through_rounds(first, lambda model: _search_once(grid, replace(spec, model=model), backend))
+
+
+def _search_once(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution] | None:
     search = _Search(grid, spec, backend)
     if not search.devices.combinations:
         return None

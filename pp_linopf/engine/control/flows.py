@@ -109,7 +109,7 @@ def operated_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Opti
     if (controllers := grid.controllers) is None:
         return solve(grid, spec, backend)
     before = controllers.starting_from(controllers.start, 1)
-    if spec.model.solves_steps_together:
+    if spec.model.exact:
         rest = settle(grid, before, exact_flow(backend))
     else:
         rest = settle(grid, before, partial(_flows_of_model, spec, backend), tolerance=_APPROXIMATE_TOLERANCE)

@@ -29,6 +29,9 @@ or of a typical size, that the start keeps away from each bound."""
 _FIRST_GAP_LINKED, _INSIDE_LINKED = 0.03, 0.15
 """Set points say nothing of a battery's schedule, so linked steps start further inside."""
 
+_FIRST_GAP_LINEAR, _INSIDE_LINEAR = 0.3, 0.25
+"""A linear program has no curvature to temper its first steps, and from near its bounds they would be cut to nothing."""
+
 _FAR = 1e8
 """A bound this many typical sizes away cannot bind."""
 
@@ -53,7 +56,9 @@ class Iterate:
         self.layout, self.tables, self.cost_scale = layout, tables, tables.program.cost_scale
         self.links = Links(layout) if layout.links else None
         chunks, nodes = layout.chunks, layout.nodes
-        self.first_gap, self.inside = (_FIRST_GAP_LINKED, _INSIDE_LINKED) if self.links else (_FIRST_GAP, _INSIDE)
+        self.first_gap, self.inside = (_FIRST_GAP, _INSIDE) if tables.blocks else (_FIRST_GAP_LINEAR, _INSIDE_LINEAR)
+        if self.links:
+            self.first_gap, self.inside = _FIRST_GAP_LINKED, _INSIDE_LINKED
         self.is_row = layout.is_row > 0
         self.real = (np.arange(chunks * LANES) < layout.steps).reshape(chunks, LANES)
         self.running, self.active = self.real.copy(), np.arange(chunks, dtype=np.uint32)

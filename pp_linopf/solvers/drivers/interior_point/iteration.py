@@ -15,6 +15,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.kernels import barrier, compiling, newton
 from pp_linopf.program.program import Program
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers.interior_point.cones import with_smooth_cones
 from pp_linopf.solvers.drivers.interior_point.iterate import Iterate
 from pp_linopf.solvers.drivers.interior_point.layout import NotStepwise, layout_of
 from pp_linopf.solvers.drivers.interior_point.tables import StepTables
@@ -31,8 +32,12 @@ is taken as far as `runpp` takes it."""
 _GAP = 1e-8
 """What the barrier may still cost a step, as a share of the objective's typical size."""
 
-_LEAST_GAP = 0.1 * _GAP
-"""Aiming lower would gain nothing, and would worsen the matrix's condition."""
+_MOST_GAP = 3e-7
+"""The same for a program that asks for less `accuracy`. Most of a gap lies on limits that do not bind, so the objective
+is about ten times nearer than this to its optimum."""
+
+_LEAST_AIM = 0.1
+"""As a share of the final gap. Aiming lower would gain nothing, and would worsen the matrix's condition."""
 
 _STATIONARY, _NEARLY_STATIONARY = 3e-8, 1e-5
 """The slope that may be left, in the same terms. A law without curvature converges only linearly, so the first mark
@@ -53,6 +58,8 @@ _MOST_ITERATIONS = 60
 _CREEPING_FROM, _CREEPING_GAP = 100, 1e-5
 """Linked steps that are this near their optimum after so many iterations creep along a direction in which the
 objective is concave, and gain about a millionth of it in each. They are damped until their rows hold."""
+
+_MOST_RETRIES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,18 +83,23 @@ def is_ready(backend: Backend) -> bool:
 def solve(program: Program, steps: int, backend: Backend, lower: Array, upper: Array) -> StepSolutions | None:
     """None if the program is not made of steps that each touch their neighbours only.
 
-    The lazy limits that are near at the start are included. If the solution breaks another, all of them are.
+    The lazy limits that are near at the start are included. Those that a solution breaks join them for another try,
+    and in the end all of them.
     """
     program.uniform_steps = True
     program.refine(program.columns["start"])
     found = _solve(program, steps, backend, lower, upper)
-    if found is not None and found.solved.any() and program.refine(found.x):
-        program.refine(None)
+    for tries_left in reversed(range(_MOST_RETRIES)):
+        if found is None or not found.solved.any() or not program.refine(found.x):
+            break
+        if not tries_left:
+            program.refine(None)
         found = _solve(program, steps, backend, lower, upper)
     return found
 
 
 def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: Array) -> StepSolutions | None:
+    rows, program = program.rows.size, with_smooth_cones(program)
     try:
         layout = layout_of(program, steps)
         tables = StepTables(program, layout, lower, upper)
@@ -102,7 +114,7 @@ def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: 
         backend.tally.credit(NAME, _PASSES_PER_STEP * int(solved.sum()))
     return StepSolutions(
         x=np.where(solved[layout.variable_step], tables.variables(iterate.point), program.columns["start"]),
-        dual=np.where(solved[layout.row_step], tables.multipliers(iterate.point), 0.0),
+        dual=np.where(solved[layout.row_step], tables.multipliers(iterate.point), 0.0)[:rows],
         solved=solved,
         damped=damped,
         linked=bool(layout.links),
@@ -114,6 +126,7 @@ def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
     creeping = False
     solved, polishing = np.zeros_like(iterate.running), np.zeros(iterate.running.shape)
     feasible = _FEASIBLE if iterate.tables.program.costs else _FEASIBLE_POWER_FLOW
+    final_gap = float(np.clip(iterate.tables.program.accuracy, _GAP, _MOST_GAP))
     for number in range(_MOST_ITERATIONS * (3 if iterate.links else 1)):
         if not iterate.running.any() or backend.seconds_left <= 0:
             break
@@ -122,7 +135,7 @@ def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
             iterate.rescale()
         errors = iterate.linearise(moved=number > 0)
 
-        centred = errors.gap <= _GAP
+        centred = errors.gap <= final_gap
         optimal = centred & (errors.slope <= np.minimum(_STATIONARY * 2**polishing, _NEARLY_STATIONARY))
         creeping |= number >= _CREEPING_FROM and bool((errors.gap <= _CREEPING_GAP).all())
         done = (optimal | centred & creeping) & (errors.residual <= feasible)
@@ -134,8 +147,8 @@ def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
 
         if not iterate.running.any() or not iterate.factorise():
             break
-        aim, trust = (_LEAST_GAP, 0.0) if centred[iterate.running].all() else _predict(iterate, errors.gap)
-        iterate.find_direction(aim, trust)
+        aim, trust = (0.0, 0.0) if centred[iterate.running].all() else _predict(iterate, errors.gap)
+        iterate.find_direction(np.maximum(aim, _LEAST_AIM * final_gap), trust)
         iterate.advance(*iterate.lengths(_TO_BOUNDARY))
     return solved, creeping
 
@@ -149,4 +162,4 @@ def _predict(iterate: Iterate, gap: Array) -> tuple[Array, Array]:
     primal, dual = iterate.lengths(1.0)
     left = gap + iterate.change_of_gap(primal, dual)
     centring = np.clip(left / np.maximum(gap, 1e-300), 0.0, 1.0) ** 3
-    return np.maximum(centring * gap, _LEAST_GAP), np.minimum(primal, dual)
+    return centring * gap, np.minimum(primal, dual)

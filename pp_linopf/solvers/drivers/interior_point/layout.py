@@ -25,7 +25,7 @@ _recent: deque["Layout"] = deque(maxlen=2)
 
 
 class NotStepwise(Exception):
-    """The program has cones, variables of the whole horizon, or rows that reach further than the step before."""
+    """The program has variables of the whole horizon, or rows that reach further than the step before."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,8 +102,6 @@ def layout_of(program: Program, steps: int) -> "Layout":
 
 def _outline(program: Program, steps: int) -> list[Array]:
     """All that a layout depends on."""
-    if program.cones:
-        raise NotStepwise
     blocks = smooth_blocks(program)
     return [
         np.array([steps, *(ids.size for _, ids in (*program.variable_blocks, *program.row_blocks))]),

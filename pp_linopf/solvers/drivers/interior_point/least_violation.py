@@ -3,7 +3,6 @@
 Every soft limit gets a variable for its excess, and their sum is minimised, as in that driver's restoration.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -38,9 +37,7 @@ def solve(program: Program, steps: int, backend: Backend, lower: Array, upper: A
 
 
 def _copy_with_faint_costs(program: Program) -> Program:
-    elastic = copy.copy(program)
-    elastic.columns, elastic.terms = program.columns.copy(), program.terms.copy()
-    elastic.variable_blocks, elastic.lazy_rows = list(program.variable_blocks), []
+    elastic = program.copy()
     elastic.costs = [replace(cost, weight=cost.weight * LEAST_COST_WEIGHT) for cost in program.costs]
     return elastic
 
