@@ -1,77 +1,229 @@
-"""The search over sets of sites, each of which is judged by sizing it."""
+"""The search over sets of sites, each of which is judged by sizing it.
 
-from collections.abc import Iterable
+A sizing is slow, and time may run out after any of them. So a search starts from a whole set, which an estimate of the
+losses picks, and moves one site at a time. The thorough methods come after that.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pp_linopf.algorithms.sizing import Plan, Planner
+from pp_linopf.arrays import Array
 from pp_linopf.engine.workers import Failure, Workers
-from pp_linopf.errors import SolverFailed, warn
+from pp_linopf.errors import Infeasible, SolverFailed, warn
 from pp_linopf.solvers.backend import Backend
 
 _CLUSTERS, _PER_CLUSTER = 3, 10
 _POPULATION, _PATIENCE = 12, 4
+_FEW_MOVES = 8
+"""Once this many of the most promising moves have gained nothing, the estimate has little more to offer."""
+
+_USUAL_SIZINGS = 200
+"""About as many sets as a genetic search tries."""
+
 _FIGURES = ["objective", "investment_eur", "losses_mwh", "self_sufficiency"]
 _Set = tuple[int, ...]
 """Positions among the candidate buses, in rising order."""
 
 
 class Trials:
-    """The sets that were tried. Only the best keeps its schedules."""
+    """The sets that were tried. Only the best keeps its schedules.
+
+    A set for which time ran out is not among them: nothing is known of it, and it must not pass for a bad one.
+    """
 
     def __init__(self, planner: Planner, backend: Backend, workers: Workers) -> None:
         self.planner, self.backend, self.workers = planner, backend, workers
         self.figures: dict[_Set, list[float]] = {}
-        self.leader: Plan | Failure | None = None
+        self.leader: Plan | None = None
+        self.first_failure: Failure | None = None
         self.unsolved = 0
+        """At how many sets the solver broke down."""
+        self.cut_short = False
+        """Whether the time limit has ended a sizing, or the search."""
 
     def run(self, sets: Iterable[_Set]) -> None:
         new = [chosen for chosen in dict.fromkeys(sets) if chosen not in self.figures]
         for chosen, plan in zip(new, self.workers.map(_size, self.planner, new, self.backend, "set"), strict=True):
             if isinstance(plan, Plan):
-                self.figures[chosen] = [
-                    plan.optimum.objective,
-                    plan.investment_eur,
-                    plan.losses_mwh,
-                    plan.self_sufficiency,
-                ]
-                if not isinstance(self.leader, Plan) or plan.optimum.objective < self.leader.optimum.objective:
-                    self.leader = plan
+                self._note_plan(chosen, plan)
+            elif "time_limit_s" in str(plan):
+                self.cut_short = True
             else:
                 self.figures[chosen] = [np.inf, np.nan, np.nan, np.nan]
                 self.unsolved += isinstance(plan, SolverFailed)
-                self.leader = self.leader or plan
+                self.first_failure = self.first_failure or plan
+
+    def _note_plan(self, chosen: _Set, plan: Plan) -> None:
+        self.figures[chosen] = [plan.optimum.objective, plan.investment_eur, plan.losses_mwh, plan.self_sufficiency]
+        self.cut_short |= any("time_limit_s" in message for message in plan.optimum.warnings)
+        if self.leader is None or self._rank(chosen) < self._rank(self.set_of(self.leader)):
+            self.leader = plan
+
+    def set_of(self, plan: Plan) -> _Set:
+        return tuple(self.planner.sites.buses.index(bus) for bus in plan.buses)
 
     def score(self, chosen: _Set) -> float:
-        return self.figures[chosen][0]
+        return self.figures[chosen][0] if chosen in self.figures else np.inf
+
+    def _rank(self, chosen: _Set) -> tuple[float, _Set]:
+        """Of equal sets the first among the candidates wins, in whichever order they were tried."""
+        return self.score(chosen), chosen
 
     def best(self) -> Plan:
-        assert self.leader is not None
-        if not isinstance(self.leader, Plan):
-            if self.unsolved and self.backend.out_of_time:
-                raise SolverFailed("time_limit_s ran out before any set of sites was found to work")
-            self.leader.args = (f"none of the {len(self.figures)} sets of sites works. For the first, {self.leader}",)
-            raise self.leader
+        tried = len(self.figures)
+        if self.leader is None:
+            if self.cut_short:
+                failure = f". For the first of the {tried} that were tried, {self.first_failure}" if tried else ""
+                raise SolverFailed(f"time_limit_s ran out before any set of sites was found to work{failure}")
+            assert self.first_failure is not None
+            self.first_failure.args = (f"none of the {tried} sets of sites works. For the first, {self.first_failure}",)
+            raise self.first_failure
         if self.unsolved:
-            cause = "time_limit_s ran out" if self.backend.out_of_time else "the solver failed"
-            warn(f"{self.unsolved} sets of sites were not solved, because {cause}, and rank last")
+            warn(f"{self.unsolved} sets of sites were not solved, because the solver failed, and rank last")
+        if self.cut_short:
+            possible = math.comb(len(self.planner.sites.buses), len(self.leader.buses))
+            warn(
+                f"time_limit_s ended the search after {tried:,} of the {possible:,} sets of sites. The result is the "
+                "best of these, and `ranking` has no others. More time may find a better one"
+            )
         return self.leader
 
     def ranking(self) -> pd.DataFrame:
-        table = pd.DataFrame(list(self.figures.values()), columns=_FIGURES)
-        table.insert(0, "buses", [tuple(self.planner.sites.buses[i] for i in chosen) for chosen in self.figures])
+        sets = sorted(self.figures, key=self._rank)
+        table = pd.DataFrame([self.figures[chosen] for chosen in sets], columns=_FIGURES)
+        table.insert(0, "buses", [tuple(self.planner.sites.buses[i] for i in chosen) for chosen in sets])
         by_cost = table.sort_values(["investment_eur", "losses_mwh"])["losses_mwh"]
         table["on_front"] = by_cost < by_cost.cummin().shift(fill_value=np.inf)
-        return table.sort_values("objective", kind="stable", ignore_index=True)
+        return table
 
 
 def _size(planner: Planner, chosen: _Set, backend: Backend) -> Plan:
-    return planner.size([planner.sites.buses[i] for i in chosen], backend)
+    try:
+        return planner.size([planner.sites.buses[i] for i in chosen], backend)
+    except (Infeasible, SolverFailed) as error:
+        if backend.out_of_time:  # An interrupted solve proves nothing against its set.
+            raise SolverFailed("time_limit_s ran out before it was solved") from error
+        raise
 
 
-def shortlist(trials: Trials) -> list[int]:
+class _Estimate:
+    """Which sites promise most, without a sizing. It only decides the order in which sets are tried.
+
+    A plant that feeds in P at a bus earns the nodal price there. Its own flow adds losses of R P², where R is the
+    resistance from the slack, and that keeps a large plant away from the far end of a feeder. Voltages are taken as
+    1 pu, and loops as open.
+    """
+
+    def __init__(self, planner: Planner, size: int) -> None:
+        sites, grid = planner.sites, planner.sites.base.grid
+        self.planner, self.size, self.tree = planner, size, grid.tree
+        self.nodes = grid.buses.node[pd.Index(grid.buses.labels).get_indexer(pd.Index(sites.buses))]
+        self.r = np.maximum(grid.branches.z.real[:1], 0.0)
+        self.to_slack = self.tree.along(self.r, signed=False)[0, self.nodes]
+        demand = grid.given_demand().real
+        self.marginal_losses = 2 * self._voltage_drop(demand)
+        self.usual_output = self._usual_output(demand.sum(axis=1))
+
+    def _voltage_drop(self, demand: Array) -> Array:
+        """At each step and candidate, under the demand at each step and node."""
+        return self.tree.along(self.r * self.tree.below(demand), signed=False)[:, self.nodes]
+
+    def _shared_resistance(self, site: int) -> Array:
+        """That of the part which each candidate's path to the slack has in common with this site's."""
+        return self._voltage_drop(1.0 * (np.arange(self.tree.size) == self.nodes[site])[None])[0]
+
+    def _usual_output(self, demand: Array) -> Array:
+        """Of a site that is sized for its share of the peak, and whose storage evens out the demand."""
+        sites = self.planner.sites
+        pv_mw, storage_mw = np.clip(np.abs(demand).max() / self.size, sites.low[:2], sites.high[:2])
+        above_mean = (demand - demand.mean()) / self.size
+        return np.asarray(pv_mw * sites.sun + np.clip(above_mean, -storage_mw, storage_mw) * sites.has_storage)
+
+    def first_set(self) -> _Set:
+        """One site after the other, each where it saves most of the losses that the earlier ones have left."""
+        output = self.usual_output
+        saved = output @ self.marginal_losses - output @ output * self.to_slack
+        chosen: list[int] = []
+        for _ in range(self.size):
+            chosen.append(int(np.argmax(saved)))
+            saved -= 2 * (output @ output) * self._shared_resistance(chosen[-1])
+            saved[chosen[-1]] = -np.inf
+        return tuple(sorted(chosen))
+
+    def moves(self, chosen: _Set, plan: Plan | None) -> Iterator[_Set]:
+        """The sets that differ from `chosen` in one site, the most promising first. `plan` is its own, if it works."""
+        shared = np.array([self._shared_resistance(site) for site in chosen])
+        outputs = np.outer(self.usual_output, np.ones(self.size))
+        if plan is not None and np.isfinite(nodal := plan.optimum.points["price"].real).all():
+            # These prices also know of the limits that bind. A site at which nothing was built keeps the usual output.
+            outputs = np.where(plan.sizes.any(axis=0), plan.output_mw, outputs)
+            prices = nodal[:, self.nodes]
+            loss_price = np.abs(nodal[:, self.tree.roots]).mean(axis=1) + self.planner.spec.weights.get("losses", 0.0)
+        else:
+            prices, loss_price = self.marginal_losses - 2 * outputs @ shared, np.ones(len(outputs))
+        earned, own = outputs.T @ prices, (np.arange(self.size), list(chosen))
+        between = self.to_slack + self.to_slack[list(chosen), None] - 2 * shared
+        gain = earned - earned[own][:, None] - (loss_price @ outputs**2)[:, None] * between
+        for move in np.argsort(-gain, axis=None, kind="stable").tolist():
+            old, new = divmod(move, len(self.nodes))
+            if new not in chosen:
+                yield _moved(chosen, chosen[old], new)
+
+
+def _moved(chosen: _Set, old: int, new: int) -> _Set:
+    return tuple(sorted({*chosen, new} - {old}))
+
+
+def search_exhaustively(trials: Trials, size: int) -> None:
+    """Every set. Their order matters only under a time limit: without one, the workers get all of them at once."""
+    if trials.backend.seconds_left < np.inf:
+        _improve(trials, _Estimate(trials.planner, size), patience=np.inf)
+    if not trials.backend.out_of_time:
+        trials.run(itertools.combinations(range(len(trials.planner.sites.buses)), size))
+    trials.cut_short |= len(trials.figures) < math.comb(len(trials.planner.sites.buses), size)
+
+
+def search_genetically(trials: Trials, size: int, rng: np.random.Generator) -> None:
+    """The paper's shortlist and genetic search, after a few moves that give a good answer early."""
+    backend, total, estimate = trials.backend, len(trials.planner.sites.buses), _Estimate(trials.planner, size)
+    seconds_at_start = backend.seconds_left
+    _improve(trials, estimate, _FEW_MOVES)
+    if seconds_at_start < np.inf:
+        seconds_per_set = (seconds_at_start - backend.seconds_left) / max(len(trials.figures), 1)
+        if (total + _USUAL_SIZINGS) * seconds_per_set > backend.seconds_left:
+            # A shortlist and random sets pay only if the genetic search can finish. Further moves may pay at once.
+            _improve(trials, estimate, patience=np.inf)
+    if not backend.out_of_time:
+        _evolve(trials, _shortlist(trials) if size > 1 else list(range(total)), size, rng)
+        _improve(trials, estimate, _FEW_MOVES)
+    trials.cut_short |= backend.out_of_time
+
+
+def _improve(trials: Trials, estimate: _Estimate, patience: float) -> None:
+    """Move one site of the best set at a time, until `patience` moves in a row have gained nothing, or none is left."""
+    first = estimate.first_set()
+    trials.run([first])
+    while True:
+        leader, misses = trials.leader, 0
+        moves = estimate.moves(first if leader is None else trials.set_of(leader), leader)
+        untried = (chosen for chosen in moves if chosen not in trials.figures)
+        while trials.leader is leader:
+            # The first moves go one by one, and so need no worker to have started. Later ones seldom gain, and go in
+            # growing batches that workers can share.
+            batch = list(itertools.islice(untried, 1 if misses < _FEW_MOVES else misses))
+            if not batch or misses >= patience or trials.backend.out_of_time:
+                return
+            trials.run(batch)
+            misses += len(batch)
+
+
+def _shortlist(trials: Trials) -> list[int]:
     """The paper's shortlist: try each bus alone, split the buses into three ranges of merit, and keep ten of each."""
     total, length = len(trials.planner.sites.buses), _CLUSTERS * _PER_CLUSTER
     if total <= length:
@@ -91,24 +243,32 @@ def shortlist(trials: Trials) -> list[int]:
     return sorted(list(dict.fromkeys([*kept, *scores.index]))[:length])
 
 
-def evolve(trials: Trials, pool: list[int], size: int, rng: np.random.Generator) -> None:
-    """A genetic search, whose winner is then improved by swapping one site at a time."""
+def _evolve(trials: Trials, pool: list[int], size: int, rng: np.random.Generator) -> None:
+    """A genetic search, whose winner is then improved by swapping one site at a time.
+
+    It breeds only from its own sets. The early ones are much alike, and would crowd out all variety.
+    """
     pool = pool if len(pool) >= size else list(range(len(trials.planner.sites.buses)))
+    bred: dict[_Set, None] = {}
 
     def drawn(genes: Iterable[int]) -> _Set:
         return tuple(sorted(rng.choice(sorted(set(genes)), size, replace=False).tolist()))
 
-    def fittest(number: int) -> list[_Set]:
-        return sorted(trials.figures, key=trials.score)[:number]
+    def judge(sets: list[_Set]) -> None:
+        bred.update(dict.fromkeys(sets))
+        trials.run(sets)
 
-    trials.run([drawn(pool) for _ in range(_POPULATION)])
+    def fittest(number: int) -> list[_Set]:
+        return sorted(bred, key=trials.score)[:number]
+
+    judge([drawn(pool) for _ in range(_POPULATION)])
     stalled = 0
     while stalled < _PATIENCE and not trials.backend.out_of_time:
         population = fittest(_POPULATION)
         parents = rng.integers(len(population), size=(_POPULATION, 2, 2)).min(axis=2)
-        trials.run([drawn([*population[a], *population[b], *rng.choice(pool, rng.integers(3))]) for a, b in parents])
+        judge([drawn([*population[a], *population[b], *rng.choice(pool, rng.integers(3))]) for a, b in parents])
         stalled = stalled + 1 if fittest(1) == population[:1] else 0
     best: list[_Set] = []
     while best != fittest(1) and not trials.backend.out_of_time:
         best = fittest(1)
-        trials.run(tuple(sorted({*best[0], new} - {old})) for old in best[0] for new in pool if new not in best[0])
+        judge([_moved(best[0], old, new) for old in best[0] for new in pool if new not in best[0]])

@@ -37,10 +37,11 @@ _NOTHING = 1e-7
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """`sizes` has a row for each of `SIZES` and a column for each bus."""
+    """`sizes` has a row for each of `SIZES` and a column for each bus. `output_mw` is their feed-in at each step."""
 
     buses: tuple[Any, ...]
     sizes: Array
+    output_mw: Array
     optimum: Optimum
     investment_eur: float
     losses_mwh: float
@@ -114,9 +115,14 @@ class Planner:
         if self.loss_weight is not None:
             optimum = replace(optimum, objective=self.loss_weight * losses / self.base_losses + weight * investment)
         reached = _self_sufficiency(problem, solution.x)
+        output = np.zeros((grid.steps, len(buses)))
+        for name, is_built in (("sgen", sites.has_pv), ("storage", sites.has_storage)):
+            if is_built:
+                output += grid.units[name].sign * optimum.points[name][:, -len(buses) :].real
         return Plan(
             buses=tuple(buses),
             sizes=sizes,
+            output_mw=output,
             optimum=optimum,
             investment_eur=investment,
             losses_mwh=losses,

@@ -1,6 +1,5 @@
 """Where to build: an outer loop over sets of buses, around sizing."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.algorithms.site_search import Trials, evolve, shortlist
+from pp_linopf.algorithms.site_search import Trials, search_exhaustively, search_genetically
 from pp_linopf.algorithms.sizing import Planner
 from pp_linopf.arguments import count, option
 from pp_linopf.engine.keywords import LongStudyKeywords, takes
@@ -36,7 +35,8 @@ class SitingResult(SizingResult):
     ----------
     ranking : DataFrame
         A row for each set that was tried, the best first: its `buses`, `objective`, `investment_eur` and
-        `losses_mwh`. `on_front` marks the sets that no other beats in both investment and losses.
+        `losses_mwh`. `on_front` marks the sets that no other beats in both investment and losses. Sets for which
+        there was no time are left out.
 
     Examples
     --------
@@ -76,7 +76,8 @@ def run_siting(
 ) -> SitingResult:
     """Choose the buses at which new PV and storage do most good.
 
-    It tries sets of `n_sites` candidate buses, sizes each set as `run_sizing` does, and returns the best.
+    It tries sets of `n_sites` candidate buses, sizes each set as `run_sizing` does, and returns the best. Under
+    `time_limit_s` the most promising sets come first, so the time of one sizing is enough for an answer.
 
     Parameters
     ----------
@@ -135,12 +136,12 @@ def run_siting(
                 f"{_MOST_SETS:,} at most: use 'genetic'"
             )
         if exhaustive:
-            trials.run(itertools.combinations(range(total), n_sites))
+            search_exhaustively(trials, n_sites)
         else:
-            evolve(trials, shortlist(trials) if n_sites > 1 else list(range(total)), n_sites, rng)
+            search_genetically(trials, n_sites, rng)
         best = trials.best()
         fields = planner.fields(study, best)
-        fields["gap"] = fields["gap"] if exhaustive and not trials.unsolved else np.nan
+        fields["gap"] = fields["gap"] if exhaustive and not (trials.unsolved or trials.cut_short) else np.nan
         ranking, names = trials.ranking(), Names(fields["_record"]).in_table("bus")
         if names:
             ranking["names"] = [tuple(names.get(bus) for bus in buses) for buses in ranking["buses"]]
