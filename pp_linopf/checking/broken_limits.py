@@ -83,10 +83,17 @@ def find_broken_limits(reading: Reading, solved: pandapowerNet) -> BrokenLimits:
     return found
 
 
-def _power(units: Units, solved: pandapowerNet) -> Array:
+def power_columns(units: Units) -> tuple[str, str, str]:
+    """The table of some units, and the result columns of their P and Q."""
     table, _, side = units.element.partition("_") if units.element.startswith("dcline") else (units.element, "", "")
-    res, side = solved[f"res_{table}"].loc[units.labels], side and f"_{side}"
-    return res[f"p{side}_mw"].to_numpy() + 1j * res[f"q{side}_mvar"].to_numpy()
+    side = side and f"_{side}"
+    return table, f"p{side}_mw", f"q{side}_mvar"
+
+
+def power_of(units: Units, solved: pandapowerNet) -> Array:
+    table, p, q = power_columns(units)
+    res = solved[f"res_{table}"].loc[units.labels]
+    return res[p].to_numpy() + 1j * res[q].to_numpy()
 
 
 def _units(found: BrokenLimits, reading: Reading, solved: pandapowerNet) -> None:
@@ -101,7 +108,7 @@ def _units(found: BrokenLimits, reading: Reading, solved: pandapowerNet) -> None
     room = np.zeros((4, grid.nodes))
     powers, bounds = {}, {}
     for units in groups:
-        power = powers[units.element] = _power(units, solved)
+        power = powers[units.element] = power_of(units, solved)
         q_min, q_max = units.q_min[0].copy(), units.q_max[0].copy()
         for curve in units.curves:
             q_min[curve.unit], q_max[curve.unit] = (

@@ -1,5 +1,6 @@
 """Checking a result against pandapower's own power flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,8 @@ from pp_linopf.results.setpoints import apply_point, assign, result_tables_of
 from pp_linopf.results.tables import MODEL_KEY
 from pp_linopf.results.verify import Verification
 from pp_linopf.solvers.backend import Backend
+
+_Measure = Callable[[pandapowerNet], Any]
 
 
 def verify(
@@ -95,7 +98,14 @@ def verify(
     >>> verdict.ok, round(verdict.max_vm_error_pu, 4)
     (True, 0.0028)
     """
-    workers, res_tables = Workers(n_jobs, progress), result_tables_of(net, result)
+    return check_result(net, result, sample, Workers(n_jobs, progress))[0]
+
+
+def check_result(
+    net: pandapowerNet, result: Result | None, sample: int | None, workers: Workers, measure: _Measure | None = None
+) -> tuple[Verification, dict[int, Any]]:
+    """The verdict, and by row what `measure` reads from the solved net of each power flow that converged."""
+    res_tables = result_tables_of(net, result)
     plain, points = private_copy(with_options(net, res_tables.options or {})), res_tables.points
     if (res_tables.options or {}).get(EMERGENCY):
         for (name, column), (limit,) in emergency_limits(plain).items():
@@ -105,16 +115,18 @@ def verify(
         rows = most_stressed(Tables(plain, res_tables.inputs), res_tables, rows)[:sample]
     with collecting_warnings() as warnings:
         checks = workers.map(
-            _check_point, plain, [_Point(res_tables, row) for row in rows.tolist()], Backend(), "point"
+            _check_point, (plain, measure), [_Point(res_tables, row) for row in rows.tolist()], Backend(), "point"
         )
     for message in list(dict.fromkeys(warnings))[:3]:
         warn(message)
     broken = {row: [("net", None, "solved", 1.0, 0.0)] for row in np.flatnonzero(~solved).tolist()}
-    errors, losses = np.zeros(3), np.zeros(2)
+    errors, losses, measured = np.zeros(3), np.zeros(2), {}
     for row, check in zip(rows.tolist(), checks, strict=True):
         if not isinstance(check, _Check):
             raise check
         broken[row], errors, losses = check.broken, np.maximum(errors, check.errors), losses + check.losses
+        if check.measured is not None:
+            measured[row] = check.measured
     for row, limit in broken_in_schedule(plain, res_tables, getattr(result, "charging_mw", None)):
         broken.setdefault(row, []).append(limit)
     model = net[f"res_bus{res_tables.suffix}"].attrs.get(MODEL_KEY) if result is None else result.model
@@ -122,7 +134,7 @@ def verify(
     found = [(*limit, points[row]) for row in sorted(broken) for limit in broken[row]]
     violations = pd.DataFrame(found, columns=[*VIOLATION_COLUMNS, "step"])
     loss_error = 100 * abs(losses[0] - losses[1]) / max(abs(losses[1]), 1e-9)
-    return Verification(
+    verdict = Verification(
         not found,
         violations if len(points) > 1 else violations[VIOLATION_COLUMNS],
         max_vm_error_pu=float(errors[0]),
@@ -132,6 +144,7 @@ def verify(
         checked=len(rows),
         points=len(points),
     )
+    return verdict, measured
 
 
 @dataclass(frozen=True)
@@ -152,9 +165,11 @@ class _Check:
     broken: list[tuple[Any, ...]]
     errors: Array
     losses: Array
+    measured: Any = None
 
 
-def _check_point(plain: pandapowerNet, point: _Point, _: Backend) -> _Check:
+def _check_point(job: tuple[pandapowerNet, _Measure | None], point: _Point, _: Backend) -> _Check:
+    plain, measure = job
     res_tables, row, twin = point.res_tables, point.row, private_copy(plain)
     apply_point(twin, res_tables, row)
     allow_for_vehicles(twin, res_tables, row)
@@ -164,7 +179,8 @@ def _check_point(plain: pandapowerNet, point: _Point, _: Backend) -> _Check:
     if solved is None:
         rows = broken.rows or [("net", None, "power_flow_converged", 1.0, 0.0)]
         return _Check(rows, np.full(3, np.nan), np.full(2, np.nan))
-    return _Check(broken.rows, np.array(_errors(res_tables, row, solved)), _losses(res_tables, row, solved))
+    errors, losses = np.array(_errors(res_tables, row, solved)), _losses(res_tables, row, solved)
+    return _Check(broken.rows, errors, losses, None if measure is None else measure(solved))
 
 
 def _warn_if_exact_model_disagrees(name: str | None, vm_error: float) -> None:
