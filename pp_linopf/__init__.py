@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         run_capability_area,
         run_capability_areas,
     )
+    from pp_linopf.studies.comparison import compare_models
     from pp_linopf.studies.curtailment import CurtailmentResult, run_curtailment
     from pp_linopf.studies.envelopes import EnvelopeResult, run_operating_envelopes
     from pp_linopf.studies.hosting import HostingResult, run_hosting_capacity
@@ -81,6 +82,7 @@ __all__ = [
     "add_limits",
     "apply_setpoints",
     "build_model",
+    "compare_models",
     "load_result",
     "make_controllable",
     "networks",
@@ -127,6 +129,7 @@ _HOMES = {
     "results.result": ("Result",),
     "results.setpoints": ("apply_setpoints",),
     "studies.capability": ("CapabilityAreas", "CapabilityResult", "run_capability_area", "run_capability_areas"),
+    "studies.comparison": ("compare_models",),
     "studies.curtailment": (
         "CurtailmentResult",
         "run_curtailment",
