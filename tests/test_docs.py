@@ -33,7 +33,7 @@ def printed(text):
     ],
     ids=name_of,
 )
-@pytest.mark.filterwarnings("ignore:.*failed and are NaN")
+@pytest.mark.filterwarnings("ignore:.*failed and are NaN", "ignore:with 'iterative_ldf'.*fictitious")
 def test_page_prints_what_it_shows(page):
     text = read(page)
     shown, found = printed(text), printed(run_page(text)[0])
