@@ -4,7 +4,7 @@ A number that belongs to a step is an array of chunks x lanes. Linked steps are 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,22 +15,35 @@ from pp_linopf.solvers.drivers.interior_point.layout import Layout
 from pp_linopf.solvers.drivers.interior_point.links import Links
 from pp_linopf.solvers.drivers.interior_point.tables import StepTables
 
-_PROXIMAL, _YIELDING = 1e-8, 2e-7
-"""The regularisation of variables and of rows, in scaled terms. It slows the iteration, but does not move its limit.
-Their product must stay well above the rounding error, 1e-16, or the factorisation breaks down."""
+_YIELDING = 2e-7
+"""The regularisation of rows, in scaled terms. Like that of the variables, it slows the iteration, but does not move its
+limit. The product of the two must stay above the rounding error, 1e-16, or the factorisation breaks down."""
 
-_MOST_DAMPING = 1e7
-"""As a factor on `_PROXIMAL`. With this much, a step in a flat direction is as good as stopped."""
+_MOST_DAMPING = 0.1
+"""As a regularisation of the variables. With this much, a step in a flat direction is as good as stopped."""
 
-_FIRST_GAP, _INSIDE = 0.005, 0.05
-"""What the barrier costs a step at the start, as a share of the objective's typical size; and the share of a range,
-or of a typical size, that the start keeps away from each bound."""
 
-_FIRST_GAP_LINKED, _INSIDE_LINKED = 0.03, 0.15
-"""Set points say nothing of a battery's schedule, so linked steps start further inside."""
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """How the method treats a kind of program. The defaults suit independent steps with non-linear laws."""
 
-_FIRST_GAP_LINEAR, _INSIDE_LINEAR = 0.3, 0.25
-"""A linear program has no curvature to temper its first steps, and from near its bounds they would be cut to nothing."""
+    first_gap: float = 0.005
+    """What the barrier costs a step at the start, as a share of the objective's typical size."""
+    inside: float = 0.05
+    """The share of a range, or of a typical size, that the start keeps away from each bound."""
+    proximal: float = 1e-8
+    """The regularisation of the variables."""
+    trust: float = 1.0
+    """The corrector's second-order term has this many times the predictor's step length as its weight, up to 1."""
+
+    @staticmethod
+    def of(is_linear: bool, is_linked: bool) -> "Tuning":
+        """A linear program has no curvature to temper its first steps, which from near the bounds would be cut to
+        nothing. Its predictor is truer, and its optimum flatter. Set points say nothing of a battery's schedule, so
+        linked steps start further inside too."""
+        tuning = Tuning(first_gap=0.3, inside=0.25, proximal=2e-9, trust=3.0) if is_linear else Tuning()
+        return replace(tuning, first_gap=0.03, inside=0.15) if is_linked else tuning
+
 
 _FAR = 1e8
 """A bound this many typical sizes away cannot bind."""
@@ -56,9 +69,7 @@ class Iterate:
         self.layout, self.tables, self.cost_scale = layout, tables, tables.program.cost_scale
         self.links = Links(layout) if layout.links else None
         chunks, nodes = layout.chunks, layout.nodes
-        self.first_gap, self.inside = (_FIRST_GAP, _INSIDE) if tables.blocks else (_FIRST_GAP_LINEAR, _INSIDE_LINEAR)
-        if self.links:
-            self.first_gap, self.inside = _FIRST_GAP_LINKED, _INSIDE_LINKED
+        self.tuning = Tuning.of(is_linear=not tables.blocks, is_linked=bool(layout.links))
         self.is_row = layout.is_row > 0
         self.real = (np.arange(chunks * LANES) < layout.steps).reshape(chunks, LANES)
         self.running, self.active = self.real.copy(), np.arange(chunks, dtype=np.uint32)
@@ -77,7 +88,7 @@ class Iterate:
 
     def _start_variables(self) -> None:
         tables, columns = self.tables, self.tables.program.columns
-        margin = self.inside * np.minimum(columns["scale"], tables.upper - tables.lower)
+        margin = self.tuning.inside * np.minimum(columns["scale"], tables.upper - tables.lower)
         self.point = tables.over_nodes(
             np.clip(columns["start"], tables.lower + margin, tables.upper - margin), 0.0, 0.0
         )
@@ -99,7 +110,7 @@ class Iterate:
         self.size = size = self.tables.with_row_sizes(typical, self.running)
         self.weight = np.where(self.is_row, 1 / size, size / self.cost_scale)
         relative = size**2 / self.cost_scale
-        self.regularisation = np.where(self.is_row, -_YIELDING * relative, _PROXIMAL / relative)
+        self.regularisation = np.where(self.is_row, -_YIELDING * relative, self.tuning.proximal / relative)
         if self.links:
             self.regularisation[self.links.next] = 0.0
 
@@ -117,10 +128,11 @@ class Iterate:
         used = (room < _FAR * size) & (self.held.take(owner, axis=1) == 0)
         self.on[...], self.slack[...] = used, 1.0
         np.copyto(self.limit, limit, where=used)
-        np.maximum(room, self.inside * size * of_row, out=self.slack, where=used)
+        np.maximum(room, self.tuning.inside * size * of_row, out=self.slack, where=used)
         self.bounds = np.maximum(self._pooled(self.on.sum(axis=1)), 1.0)
         borne = np.maximum(sign * self.tables.offsets.take(owner, axis=1) * ~of_row, 0.0)
-        self.dual[...] = self.on * ((self.first_gap * self.cost_scale / self.bounds)[:, None] / self.slack + borne)
+        aim = self.tuning.first_gap * self.cost_scale / self.bounds
+        self.dual[...] = self.on * (aim[:, None] / self.slack + borne)
         for mine in (of_row[:, 0] & (side == 0), of_row[:, 0] & (side == 1)):
             self.point[:, owner[mine]] -= sign[mine] * self.dual[:, mine]
         if self.links:
@@ -158,7 +170,8 @@ class Iterate:
 
     def damp(self, lanes: Array) -> None:
         """Shorten the next steps tenfold in the directions that nothing else bounds."""
-        self.damping[:, 0] = np.minimum(self.damping[:, 0] * np.where(lanes, 10.0, 1.0), _MOST_DAMPING)
+        most = _MOST_DAMPING / self.tuning.proximal
+        self.damping[:, 0] = np.minimum(self.damping[:, 0] * np.where(lanes, 10.0, 1.0), most)
 
     def linearise(self, moved: bool) -> Errors:
         """Set up the Newton matrix. Unless the point has `moved`, its laws have been evaluated already."""
