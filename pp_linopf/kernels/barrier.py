@@ -2,7 +2,7 @@
 
 A node is a variable or a row. A bound keeps one node's value on one side of a limit: `sign * (value - limit) = slack`
 with `slack > 0`, and has a multiplier `dual > 0`. Its `miss` is by how much that equation is off. In a lane where it
-is not `on`, slack stays 1 and dual 0. Newton's method is applied to `slack * dual = aim`, and slack and dual are
+is off, slack stays 1 and dual 0. Newton's method is applied to `slack * dual = aim`, and slack and dual are
 eliminated from its equations, which leaves a `stiffness` and a `pull` on the node.
 """
 
@@ -29,7 +29,6 @@ def weigh(
     regularisation: Numbers,
     damping: Table,
     limits: Table,
-    ons: Table,
     helds: Table,
     points: Table,
     slacks: Table,
@@ -46,7 +45,7 @@ def weigh(
     a row with bounds, and 0 for any other row. `size` scales a row's residual, and a variable's slope.
     """
     for chunk in active:
-        limit, on, held = chunk_of(limits, chunk), chunk_of(ons, chunk), chunk_of(helds, chunk)
+        limit, held = chunk_of(limits, chunk), chunk_of(helds, chunk)
         point, slack, dual = chunk_of(points, chunk), chunk_of(slacks, chunk), chunk_of(duals, chunk)
         total, miss, gain = chunk_of(sums, chunk), chunk_of(misses, chunk), chunk_of(gains, chunk)
         matrix, error, damped = chunk_of(matrices, chunk), chunk_of(errors, chunk), chunk_of(damping, chunk)[0]
@@ -56,7 +55,7 @@ def weigh(
             value = total[node] if is_row[node] else point[node]
             stiffness = force = off = everywhere(0.0)
             while bound < len(owner) and owner[bound] == node:
-                miss[bound] = on[bound] * (sign[bound] * (value - limit[bound]) - slack[bound])
+                miss[bound] = if_positive(dual[bound], sign[bound] * (value - limit[bound]) - slack[bound], 0.0)
                 off += miss[bound] * miss[bound]
                 stiffness += dual[bound] / slack[bound]
                 force += sign[bound] * dual[bound]
@@ -83,7 +82,6 @@ def pull_towards(
     owner: Indices,
     sign: Numbers,
     aims: Table,
-    ons: Table,
     slacks: Table,
     duals: Table,
     misses: Table,
@@ -99,7 +97,7 @@ def pull_towards(
     `dual_steps` is left with the part of the next dual step that does not depend on the slack's step.
     """
     for chunk in active:
-        on, slack, dual = chunk_of(ons, chunk), chunk_of(slacks, chunk), chunk_of(duals, chunk)
+        slack, dual = chunk_of(slacks, chunk), chunk_of(duals, chunk)
         miss, slack_step, dual_step = chunk_of(misses, chunk), chunk_of(slack_steps, chunk), chunk_of(dual_steps, chunk)
         total, gain, pull = chunk_of(sums, chunk), chunk_of(gains, chunk), chunk_of(pulls, chunk)
         side, aim, second_order = chunk_of(sides, chunk), chunk_of(aims, chunk)[0], chunk_of(aims, chunk)[1]
@@ -107,7 +105,7 @@ def pull_towards(
         for node in range(gains.shape[1]):
             force = everywhere(0.0)
             while bound < len(owner) and owner[bound] == node:
-                inverse = on[bound] / slack[bound]
+                inverse = if_positive(dual[bound], 1.0 / slack[bound], 0.0)
                 dual_step[bound] = (aim - second_order * slack_step[bound] * dual_step[bound]) * inverse - dual[bound]
                 force += sign[bound] * (dual_step[bound] - dual[bound] * inverse * miss[bound])
                 bound += 1
@@ -121,7 +119,6 @@ def follow(
     owner: Indices,
     sign: Numbers,
     is_row: Indices,
-    ons: Table,
     slacks: Table,
     duals: Table,
     misses: Table,
@@ -134,14 +131,14 @@ def follow(
 ) -> None:
     """The steps of slacks and duals that go with the `steps` of the nodes, and how far they may be taken."""
     for chunk in active:
-        on, slack, dual = chunk_of(ons, chunk), chunk_of(slacks, chunk), chunk_of(duals, chunk)
+        slack, dual = chunk_of(slacks, chunk), chunk_of(duals, chunk)
         miss, gain, pull = chunk_of(misses, chunk), chunk_of(gains, chunk), chunk_of(pulls, chunk)
         step, slack_step, dual_step = chunk_of(steps, chunk), chunk_of(slack_steps, chunk), chunk_of(dual_steps, chunk)
         primal_rate = dual_rate = slack_part = dual_part = both_parts = everywhere(0.0)
         for bound in range(len(owner)):
             node = owner[bound]
             moved = (step[node] + pull[node]) * gain[node] if is_row[node] else step[node]
-            slack_moved = on[bound] * (sign[bound] * moved + miss[bound])
+            slack_moved = if_positive(dual[bound], sign[bound] * moved + miss[bound], 0.0)
             share = slack_moved / slack[bound]
             dual_moved = dual_step[bound] - dual[bound] * share
             slack_step[bound], dual_step[bound] = slack_moved, dual_moved

@@ -15,6 +15,7 @@ from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.grid.data import DiscreteControls, Grid, Units
 from pp_linopf.models.balance import PowerBalance
 from pp_linopf.models.circle import Polygon, modulus, modulus_curvature
+from pp_linopf.models.polygon_limits import PolygonLimits
 from pp_linopf.options import ModelStart, ObjectiveTerm
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
@@ -265,43 +266,14 @@ class Network(ABC):
         limit: Array,
         growth: Expr | None = None,
     ) -> None:
-        """Keep the powers at one end of some branches within a polygon of the size `limit`, or `limit * growth`.
-
-        Where all steps are solved at once, every row costs time at every step. So a side is left out while the units
-        behind the branch cannot push its flow that way, and no solution has broken it.
-        """
-        program = self.program
+        """Keep the powers at one end of some branches within a polygon of the size `limit`, or `limit * growth`."""
         size = Expr.constant(limit, limit.shape) if growth is None else growth * limit
-        waiting = np.ones((len(limit), len(polygon.sides)), bool)
-
-        def add(chosen: Array) -> None:
-            pair, side = np.nonzero(chosen & waiting)
-            if len(pair):
-                beyond = (power[pair] * polygon.sides[side]).real - size[pair]
-                program.constrain("rating", beyond, -np.inf, 0.0, violation_unit=limit[pair], step=steps[pair])
-                waiting[pair, side] = False
-
-        def at_all_steps(chosen: Array) -> Array:
-            """All steps must keep one pattern, so a side that a branch needs at one of them is there at each."""
-            of_branch = np.zeros((self.shape[1], len(polygon.sides)), bool)
-            pair, side = np.nonzero(chosen)
-            of_branch[branches[pair], side] = True
-            return np.asarray(of_branch[branches])
-
-        def add_broken_sides(x: Array | None) -> bool:
-            broken = waiting.copy()
-            if x is not None:
-                broken &= (power.value(x)[:, None] * polygon.sides).real > size.value(x)[:, None]
-            if broken.any():  # Held back by one side, the flow often moves on to the next.
-                add(at_all_steps(broken | np.roll(broken, 1, axis=1) | np.roll(broken, -1, axis=1)))
-            return bool(broken.any())
-
-        if not program.uniform_steps:
-            add(waiting.copy())
-            return
-        low, high = (ends[branches] for ends in self.grid.flow_range)
-        add(at_all_steps(polygon.sides_within(*((-high, -low) if at_end else (low, high)), limit)))
-        program.lazy_rows.append(add_broken_sides)
+        rating = PolygonLimits(self.program, polygon, power, size, limit, steps, branches)
+        if self.program.uniform_steps:
+            low, high = self.grid.flow_range
+            rating.add_within(*((-high, -low) if at_end else (low, high)))
+        else:
+            rating.add_broken(None)
 
     def apparent_power(self, power: Array) -> Array:
         """What `limit_apparent_power` limits."""

@@ -26,17 +26,20 @@ class BranchFlow(Network):
     def squared_current(self) -> Expr:
         """Define l and return it."""
 
+    def series_flow(self, name: str, start: Array) -> Expr:
+        """Define P or Q and return it."""
+        return self.program.variables(name, self.shape, scale=self.grid.sizes.branch, start=start, grows=True)
+
     def shunt_power(self, admittance: Array, w: Expr) -> Expr:
         return w * admittance.conj()
 
     def connect(self, taps: TapSetting | None) -> None:
-        program, grid, branches = self.program, self.grid, self.grid.branches
-        z, size = branches.z, grid.sizes.branch
+        branches = self.grid.branches
+        z = branches.z
         self.taps = taps
         self.u, self.v = self._behind_ratio(False, taps), self._behind_ratio(True, taps)
         self.first_guess = self._first_guess()
-        self.p = program.variables("p", self.shape, scale=size, start=self.first_guess.real, grows=True)
-        self.q = program.variables("q", self.shape, scale=size, start=self.first_guess.imag, grows=True)
+        self.p, self.q = self.series_flow("p", self.first_guess.real), self.series_flow("q", self.first_guess.imag)
         self.l = self.squared_current()
         self.series = self.p + self.q * 1j
         self.series_end = (self.l * z - self.series) * branches.skew

@@ -10,18 +10,17 @@ from typing import ClassVar
 import numpy as np
 
 from pp_linopf.arguments import count, number, option
-from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import LinearModel, Model, Network, NextRound
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.models.circle import Polygon
+from pp_linopf.models.segments import Estimate, chords, on_chords
 from pp_linopf.options import SegmentBounds
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 
 _BASELINE_ALPHA = 1.1
-_FLOOR = 1e-3
-"""The least bound on a flow, as a share of the branch's typical one."""
 
 _LOSS_WEIGHT = 1e-3
 """A slight price on losses keeps the squared current on its chords where the objective does not care."""
@@ -29,28 +28,15 @@ _LOSS_WEIGHT = 1e-3
 _MOST_SEGMENTS = 10_000
 """More would only exhaust the memory."""
 
-_START_ABOVE = 0.2
-"""A square starts this share of its typical size above its chords, so that an interior point method starts inside."""
+_INSIDE = 0.15
+"""Variables start this share of their typical size inside their limits, as an interior point method needs them."""
+
+_FICTITIOUS, _OFF = 1e-4, 0.05
+"""A warning is due for made-up losses of this share of the net's power, or for losses that are off by this share."""
 
 _MOST_PASSES = 4
 _STOP_PERCENT = 1.0
 """The iteration ends after so many passes, or when the flows change by less than this."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Estimate:
-    """The bounds on P and Q that the segments span, and the squared voltage, for each step and branch.
-
-    `passes` counts each step's programs, this one included.
-    """
-
-    p: Array
-    q: Array
-    w: Array
-    passes: Array
-
-    def at_steps(self, steps: Array) -> "_Estimate":
-        return _Estimate(p=self.p[steps], q=self.q[steps], w=self.w[steps], passes=self.passes[steps])
 
 
 @dataclass(frozen=True)
@@ -94,10 +80,11 @@ class PiecewiseLDF(LinearModel):
     def size_per_branch(self) -> int:
         return max(self.segments, 3)
 
+    def estimate_for(self, grid: Grid) -> Estimate:
+        return Estimate.from_load(grid, _BASELINE_ALPHA, whole_net=self.bounds == "total")
+
     def network(self, program: Program, grid: Grid, price: float) -> Network:
-        return _Segmented(
-            program, grid, price, self.segments, _from_load(grid, _BASELINE_ALPHA, self.bounds == "total")
-        )
+        return _Segmented(program, grid, price, self.segments, self.estimate_for(grid))
 
 
 @dataclass(frozen=True)
@@ -131,7 +118,7 @@ class IterativeLDF(LinearModel):
     radial: ClassVar[bool] = True
     segments: int = 3
     alpha: float = 1.5
-    _estimate: _Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _estimate: Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         count("segments", self.segments, 1, _MOST_SEGMENTS)
@@ -147,115 +134,99 @@ class IterativeLDF(LinearModel):
     def at_steps(self, steps: Array) -> Model:
         return self if self._estimate is None else replace(self, _estimate=self._estimate.at_steps(steps))
 
+    def estimate_for(self, grid: Grid) -> Estimate:
+        return self._estimate or Estimate.from_load(grid, self.alpha, whole_net=True)
 
-def _reach(grid: Grid) -> Array:
-    """The most P and Q that each node can take or give: [P or Q, step, node]."""
-    total = np.zeros((2, grid.steps, grid.nodes))
-    for units in grid.units.values():
-        ranges = (
-            (units.p, units.p_min, units.p_max, units.controllable),
-            (units.q, units.q_min, units.q_max, units.controllable | units.regulates),
-        )
-        for part, (given, low, high, free) in enumerate(ranges):
-            most = np.minimum(np.maximum(-low, high), grid.sizes.node[units.node] * 2)
-            total[part] += scatter(units.node, np.where(free, most, np.abs(given)) * ~units.slack, grid.nodes)
-    passive = [(shunts.node, shunts.power) for shunts in grid.shunts.values()] + [
-        (grid.banks.place, grid.banks.law(grid.banks.high)[None])
-    ]
-    for node, power in (
-        *passive,
-        (grid.branches.start, grid.branches.y_start),
-        (grid.branches.end, grid.branches.y_end),
-    ):
-        total += np.array([scatter(node, np.abs(part), grid.nodes) for part in (power.real, power.imag)])
-    return total
-
-
-def _from_load(grid: Grid, alpha: float, whole_net: bool) -> _Estimate:
-    shape = (grid.steps, len(grid.branches.start))
-    p, q = (
-        spread(alpha * (part.sum(axis=1, keepdims=True) if whole_net else grid.tree.below(part)), shape)
-        for part in _reach(grid)
-    )
-    floor = _FLOOR * grid.sizes.branch
-    return _Estimate(p=np.maximum(p, floor), q=np.maximum(q, floor), w=np.ones(shape), passes=np.ones(grid.steps))
+    def after(self, before: Estimate, flow: Array, w: Array, independent_steps: bool) -> NextRound | None:
+        """(15, 16), from a pass's series flows, which include the losses downstream, and its squared voltages."""
+        if not flow.size:
+            return None
+        p, q = (before.at_least_floor(self.alpha * np.abs(part)) for part in (flow.real, flow.imag))
+        pairs, axis = ((p, before.p), (q, before.q), (w, before.w)), 1 if independent_steps else None
+        change = np.max([np.sqrt(((new - old) ** 2).mean(axis)) / new.mean(axis) for new, old in pairs], axis=0)
+        unsettled = (100 * change >= _STOP_PERCENT) & (before.passes < _MOST_PASSES)
+        if not unsettled.any():
+            return None
+        if not unsettled.all():
+            p, q, w = (np.where(unsettled[:, None], new, old) for new, old in pairs)
+        estimate = replace(before, p=p, q=q, w=w, passes=before.passes + unsettled)
+        return NextRound(replace(self, _estimate=estimate), unsettled)
 
 
 class _Segmented(BranchFlow):
     rating_polygon = Polygon(48)  # At most 0.2 % inside the circle.
 
-    def __init__(self, program: Program, grid: Grid, price: float, segments: int, estimate: _Estimate) -> None:
+    def __init__(self, program: Program, grid: Grid, price: float, segments: int, estimate: Estimate) -> None:
         super().__init__(program, grid, price)
         self.segments, self.estimate = segments, estimate
+        self.magnitudes: dict[str, Expr] = {}
         # The order of segments on idle branches is worth next to nothing, and stalls an exact solve.
         program.accuracy = 1e-4
 
-    def _chords(self, bound: Array) -> tuple[Array, Array]:
-        """The chords of x^2 on both sides, as slopes and intercepts. A last one lets a flow outgrow its bound."""
-        count, bound = self.segments, bound[..., None]
-        starts = np.arange(count + 1) / count * bound
-        ends = starts + bound / count
-        ends[..., -1] = bound[..., 0] + np.maximum(bound[..., 0], self.grid.sizes.branch) / count
-        return np.concatenate((starts + ends, -starts - ends), axis=-1), np.tile(-starts * ends, 2)
+    def series_flow(self, name: str, start: Array) -> Expr:
+        """(13): a flow is its forward part less its backward part, so that one set of chords serves both."""
+        size = self.grid.sizes.branch
+        forward, backward = (
+            self.program.variables(
+                f"{name}_{way}", self.shape, 0.0, scale=size, start=np.maximum(part, 0.0) + _INSIDE * size, grows=True
+            )
+            for way, part in (("forward", start), ("backward", -start))
+        )
+        self.magnitudes[name] = forward + backward
+        return forward - backward
 
     def squared_current(self) -> Expr:
-        """(13, 14). Segments that fill in order give the highest chord, which takes fewer variables to say."""
-        program, size = self.program, self.grid.sizes.branch
-        current = Expr.constant(0.0, self.shape)
-        for name, flow, bound in (("p", self.p, self.estimate.p), ("q", self.q, self.estimate.q)):
-            slopes, intercepts = self._chords(bound)
-            scale = size * np.maximum(bound, 0.1 * size)
-            start = (flow.value(program.columns["start"])[..., None] * slopes + intercepts).max(
-                axis=-1
-            ) + _START_ABOVE * size**2
-            square = program.variables(f"{name}_squared", self.shape, scale=scale, start=start, grows=True)
-            program.constrain(
-                f"{name}_chords",
-                square[..., None] * np.ones(slopes.shape[-1]) - flow[..., None] * slopes,
-                intercepts,
-                np.inf,
-            )
-            current = current + square / self.estimate.w
+        """(14). Segments that fill in order give the highest chord, which takes fewer variables to say."""
+        squares = self._square("p", self.estimate.p) + self._square("q", self.estimate.q)
+        current, z = squares / self.estimate.w, self.grid.branches.z
         # (6): without a cost on losses, segments would fill in any order.
-        z = self.grid.branches.z
         weight = self.price * (_LOSS_WEIGHT if self.optimises else 1.0)
-        program.minimise(current, weight * (np.abs(z.real) + np.abs(z.imag)), tie_break=True)
+        self.program.minimise(current, weight * (np.abs(z.real) + np.abs(z.imag)), tie_break=True)
         return current
 
+    def _square(self, name: str, bound: Array) -> Expr:
+        """The first chord, plus the most by which any other exceeds it."""
+        program, magnitude, scale = self.program, self.magnitudes[name], self.grid.sizes.branch**2
+        slopes, intercepts = chords(bound, self.estimate.span, self.segments)
+        steeper, intercepts = slopes[..., 1:] - slopes[..., :1], intercepts[..., 1:]
+        start = (magnitude.value(program.columns["start"])[..., None] * steeper + intercepts).max(axis=-1, initial=0.0)
+        excess = program.variables(
+            f"{name}_excess", self.shape, 0.0, scale=scale, start=start + _INSIDE * scale, grows=True
+        )
+        above = excess[..., None] * np.ones(self.segments) - magnitude[..., None] * steeper
+        program.constrain(f"{name}_chords", above, intercepts, np.inf)
+        return magnitude * slopes[..., 0] + excess
+
     def warnings(self, x: Array) -> dict[str, Array]:
-        ordered = 0.0
-        for flow, bound in ((self.p, self.estimate.p), (self.q, self.estimate.q)):
-            slopes, intercepts = self._chords(bound)
-            ordered = ordered + (flow.value(x)[..., None] * slopes + intercepts).max(axis=-1)
-        message = "the objective or a limit rewards losses, so the result has fictitious ones: use 'successive'"
-        return {message: self.fictitious_power(x, ordered / self.estimate.w) >= 1e-4}
+        estimate, flow, z = self.estimate, self.series.value(x), np.abs(self.grid.branches.z)
+        ordered = sum(
+            on_chords(part, bound, estimate.span, self.segments)
+            for part, bound in ((flow.real, estimate.p), (flow.imag, estimate.q))
+        )
+        fictitious = self.fictitious_power(x, ordered / estimate.w) >= _FICTITIOUS
+        # Far beyond its bound, a flow's square rises above the last chord, and an optimiser gains by the difference.
+        missed = (z * np.maximum(np.abs(flow) ** 2 - ordered, 0.0)).sum(axis=1)
+        return {
+            "the objective or a limit rewards losses, so the result has fictitious ones: use 'successive'": fictitious,
+            "flows are far beyond the range that the segments span, so the losses are too low: use 'successive'": (
+                missed > np.maximum(_OFF * (z * ordered).sum(axis=1), _FICTITIOUS * self.grid.sizes.total)
+            ),
+        }
 
 
 class _Iterated(_Segmented):
     def __init__(self, program: Program, grid: Grid, price: float, model: IterativeLDF) -> None:
-        super().__init__(program, grid, price, model.segments, model._estimate or _from_load(grid, model.alpha, True))
+        super().__init__(program, grid, price, model.segments, model.estimate_for(grid))
         self.model = model
 
     def next_round(self, x: Array) -> NextRound | None:
-        """(15, 16). Flows here include the losses downstream."""
-        before, floor = self.estimate, _FLOOR * self.grid.sizes.branch
-        if not before.p.size:
-            return None
-        p, q = (np.maximum(self.model.alpha * np.abs(flow.value(x)), floor) for flow in (self.p, self.q))
-        pairs, axis = ((p, before.p), (q, before.q), (self.u.value(x), before.w)), 1 if self.independent_steps else None
-        change = np.max([np.sqrt(((new - old) ** 2).mean(axis)) / new.mean(axis) for new, old in pairs], axis=0)
-        unsettled = (100 * change >= _STOP_PERCENT) & (before.passes < _MOST_PASSES)
-        if not unsettled.any():
-            return None
-        p, q, w = (np.where(unsettled[:, None], new, old) for new, old in pairs)
-        after = _Estimate(p=p, q=q, w=w, passes=before.passes + unsettled)
-        return NextRound(replace(self.model, _estimate=after), unsettled)
+        return self.model.after(self.estimate, self.series.value(x), self.u.value(x), self.independent_steps)
 
     def warnings(self, x: Array) -> dict[str, Array]:
         z, axis = np.abs(self.grid.branches.z), 1 if self.independent_steps else None
         true = z * np.abs(self.series.value(x)) ** 2 / self.u.value(x)
         error = np.abs(z * self.l.value(x) - true).sum(axis) / np.maximum(true.sum(axis), 1e-6 * self.grid.sizes.total)
         found = super().warnings(x)
-        (fictitious,) = found.values()
-        message = f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are more than 5% off"
-        return found | {message: (self.estimate.passes >= _MOST_PASSES) & (error >= 0.05) & ~fictitious}
+        explained = np.any(list(found.values()), axis=0)
+        message = f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are more than {_OFF:.0%} off"
+        return found | {message: (self.estimate.passes >= _MOST_PASSES) & (error >= _OFF) & ~explained}

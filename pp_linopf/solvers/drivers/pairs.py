@@ -20,6 +20,9 @@ _PAIR_WORK = 20_000
 """The search for a better choice may solve for this many variables in all."""
 
 _MOST_BINARIES = 400
+_MOST_INEQUALITIES = 8_000
+"""The many rows of piecewise linear losses make each of the MILP's branches take seconds."""
+
 _MILP_OPTIONS = {"mip_rel_gap": 2e-4, "mip_max_nodes": 300}
 """Steps with one price are interchangeable, so a proof takes far longer than a schedule that cannot be bettered."""
 
@@ -142,6 +145,8 @@ def advice_by_milp(program: Program, backend: Backend, root: Solution) -> Advice
     lower[whole] = upper[whole] = root.x[whole]
     free = (lower[first] < upper[first]) & (lower[second] < upper[second])
     if free.sum() > _MOST_BINARIES or program.columns.size > _PAIR_WORK or program.cones:
+        return Advice(-np.inf, None)
+    if np.count_nonzero(program.rows["lower"] < program.rows["upper"]) > _MOST_INEQUALITIES:
         return Advice(-np.inf, None)
     if not np.isfinite(upper[first[free]] + upper[second[free]]).all():
         return Advice(-np.inf, None)

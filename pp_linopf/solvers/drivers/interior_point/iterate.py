@@ -118,21 +118,22 @@ class Iterate:
         """Each bound starts with the same `slack * dual`, and a variable's dual also bears that variable's cost."""
         owner, side, limit = self._find_bounds()
         self.owner, self.sign = owner.astype(np.uint32), 1.0 - 2.0 * side
-        self.on, self.limit, self.slack, self.dual, self.miss, self.slack_step, self.dual_step = (
-            new_table(self.layout.chunks, len(owner)) for _ in range(7)
+        self.limit, self.slack, self.dual, self.miss, self.slack_step, self.dual_step = (
+            new_table(self.layout.chunks, len(owner)) for _ in range(6)
         )
         sign, of_row, size = self.sign[:, None], self.is_row[owner, None], self.size[owner, None]
-        room = self.point.take(owner, axis=1)
-        room[:, of_row[:, 0]] = self.sums[:, owner[of_row[:, 0]]]
-        room = (room - limit) * sign
-        used = (room < _FAR * size) & (self.held.take(owner, axis=1) == 0)
-        self.on[...], self.slack[...] = used, 1.0
+        room = np.where(self.is_row[:, None], self.sums[:, :-1], self.point[:, :-1]).take(owner, axis=1)
+        room -= limit
+        room *= sign
+        used = (room < _FAR * size) & (self.held == 0).take(owner, axis=1)
+        self.slack[...] = 1.0
         np.copyto(self.limit, limit, where=used)
         np.maximum(room, self.tuning.inside * size * of_row, out=self.slack, where=used)
-        self.bounds = np.maximum(self._pooled(self.on.sum(axis=1)), 1.0)
-        borne = np.maximum(sign * self.tables.offsets.take(owner, axis=1) * ~of_row, 0.0)
+        self.bounds = np.maximum(self._pooled(used.sum(axis=1, dtype=float)), 1.0)
         aim = self.tuning.first_gap * self.cost_scale / self.bounds
-        self.dual[...] = self.on * (aim[:, None] / self.slack + borne)
+        np.maximum(self.tables.offsets.take(owner, axis=1) * (sign * ~of_row), 0.0, out=self.dual)
+        self.dual += aim[:, None] / self.slack
+        self.dual *= used
         for mine in (of_row[:, 0] & (side == 0), of_row[:, 0] & (side == 1)):
             self.point[:, owner[mine]] -= sign[mine] * self.dual[:, mine]
         if self.links:
@@ -181,7 +182,7 @@ class Iterate:
         layout = self.layout
         barrier.weigh(
             self.active, self.owner, self.sign, layout.is_row, layout.plan.starts, self.weight, self.regularisation,
-            self.damping, self.limit, self.on, self.held, self.point, self.slack, self.dual, self.sums, self.miss,
+            self.damping, self.limit, self.held, self.point, self.slack, self.dual, self.sums, self.miss,
             self.gain, self.matrix, self.errors,
         )  # fmt: skip
         return Errors(
@@ -201,7 +202,7 @@ class Iterate:
         plan = self.layout.plan
         self.per_step[:, 0], self.per_step[:, 1] = gap * self.cost_scale / self.bounds, second_order
         barrier.pull_towards(
-            self.active, self.owner, self.sign, self.per_step, self.on, self.slack, self.dual, self.miss,
+            self.active, self.owner, self.sign, self.per_step, self.slack, self.dual, self.miss,
             self.slack_step, self.dual_step, self.sums, self.gain, self.pull, self.step,
         )  # fmt: skip
         if self.links:
@@ -210,7 +211,7 @@ class Iterate:
         forward = 0 if self.links else plan.pivots
         newton.substitute(self.active, plan.starts, plan.rows, forward, plan.pivots, self.matrix, self.step)
         barrier.follow(
-            self.active, self.owner, self.sign, self.layout.is_row, self.on, self.slack, self.dual, self.miss,
+            self.active, self.owner, self.sign, self.layout.is_row, self.slack, self.dual, self.miss,
             self.gain, self.pull, self.step, self.slack_step, self.dual_step, self.reach,
         )  # fmt: skip
 

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ _REMEMBERED_TERMS = 1_500_000
 """The batches of a long horizon repeat one layout. One of up to this many terms is kept for the next program."""
 
 _recent: deque["Layout"] = deque(maxlen=2)
+
+_of_large_programs: WeakKeyDictionary[Program, "Layout"] = WeakKeyDictionary()
+"""A larger one is kept only as long as its program, which may be solved again, or be followed by another round."""
 
 
 class NotStepwise(Exception):
@@ -88,14 +92,16 @@ def smooth_blocks(program: Program) -> list[Smooth]:
 
 def layout_of(program: Program, steps: int) -> "Layout":
     outline = _outline(program, steps)
-    for known in tuple(_recent):
-        if len(known.outline) == len(outline) and all(map(np.array_equal, known.outline, outline)):
-            return known
-    try:
-        layout = Layout(program, steps, outline)
-    except elimination.TooDense:
-        raise NotStepwise from None
-    if program.terms.size <= _REMEMBERED_TERMS:
+    known = (*_recent, *list(_of_large_programs.values()))
+    layout = next((other for other in known if other.has_outline(outline)), None)
+    if layout is None:
+        try:
+            layout = Layout(program, steps, outline)
+        except elimination.TooDense:
+            raise NotStepwise from None
+    if program.terms.size > _REMEMBERED_TERMS:
+        _of_large_programs[program] = layout
+    elif layout not in _recent:
         _recent.append(layout)
     return layout
 
@@ -158,6 +164,9 @@ class Layout:
         self.term_places = places(term_step, coef[term_coef], int(kept.sum()) + 1)
         self._lay_out_laws(program)
         self._plan_elimination(row[kept], self._variable_node[column[kept]])
+
+    def has_outline(self, outline: list[Array]) -> bool:
+        return len(self.outline) == len(outline) and all(map(np.array_equal, self.outline, outline))
 
     def _number_variables(self, program: Program) -> None:
         """The constant has the slot after the last."""

@@ -1,0 +1,86 @@
+"""The chords that stand for the square of a flow, and the range of flows that they span."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.grid.data import Grid
+
+_FLOOR = 1e-3
+"""The least bound on a flow, as a share of all that its branch feeds."""
+
+_IDLE_MVA = 1e-5
+"""A branch that feeds nothing counts as feeding this much, so that its chords have a length."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """The bounds on P and Q that the segments span, and the squared voltage, for each step and branch.
+
+    `span` is the apparent power of all that a branch feeds, and `passes` counts each step's programs so far. A step's
+    values depend on that step alone, so it gives the same answer in any horizon.
+    """
+
+    p: Array
+    q: Array
+    w: Array
+    span: Array
+    passes: Array
+
+    @staticmethod
+    def from_load(grid: Grid, alpha: float, whole_net: bool) -> "Estimate":
+        """The bounds are `alpha` times the load behind each branch, or that of the whole net."""
+        shape, at_nodes = (grid.steps, len(grid.branches.start)), _most_at_nodes(grid)
+        fed = [grid.tree.below(part) for part in at_nodes]
+        span = np.sqrt(fed[0] ** 2 + fed[1] ** 2) + _IDLE_MVA
+        bounds = at_nodes.sum(axis=2, keepdims=True) if whole_net else fed
+        p, q = (spread(np.maximum(alpha * bound, _FLOOR * span), shape) for bound in bounds)
+        return Estimate(p=p, q=q, w=np.ones(shape), span=span, passes=np.ones(grid.steps))
+
+    def at_least_floor(self, bound: Array) -> Array:
+        """Without a floor, a flow that was zero in one pass could not grow in the next."""
+        return np.asarray(np.maximum(bound, _FLOOR * self.span))
+
+    def at_steps(self, steps: Array) -> "Estimate":
+        return Estimate(**{name: values[steps] for name, values in vars(self).items()})
+
+
+def chords(bound: Array, span: Array, segments: int) -> tuple[Array, Array]:
+    """The slopes and intercepts of the chords of x^2, along a last axis. One more lets a flow outgrow its bound."""
+    bound = bound[..., None]
+    starts = np.arange(segments + 1) / segments * bound
+    ends = starts + bound / segments
+    ends[..., -1] = bound[..., 0] + np.maximum(bound[..., 0], span) / segments
+    return starts + ends, -starts * ends
+
+
+def on_chords(flow: Array, bound: Array, span: Array, segments: int) -> Array:
+    """What stands for the square of a flow."""
+    slopes, intercepts = chords(bound, span, segments)
+    return np.asarray((np.abs(flow)[..., None] * slopes + intercepts).max(axis=-1))
+
+
+def _most_at_nodes(grid: Grid) -> Array:
+    """The most P and Q that each node can take or give: [P or Q, step, node]."""
+    total = np.zeros((2, grid.steps, grid.nodes))
+    for units in grid.units.values():
+        ranges = (
+            (units.p, units.p_min, units.p_max, units.controllable),
+            (units.q, units.q_min, units.q_max, units.controllable | units.regulates),
+        )
+        for part, (given, low, high, free) in enumerate(ranges):
+            most = np.abs(given)
+            if (free & ~units.slack).any():
+                most = np.where(free, np.minimum(np.maximum(-low, high), grid.sizes.node[units.node] * 2), most)
+            total[part] += scatter(units.node, most * ~units.slack, grid.nodes)
+    passive = [(shunts.node, shunts.power) for shunts in grid.shunts.values()] + [
+        (grid.banks.place, grid.banks.law(grid.banks.high)[None])
+    ]
+    for node, power in (
+        *passive,
+        (grid.branches.start, grid.branches.y_start),
+        (grid.branches.end, grid.branches.y_end),
+    ):
+        total += np.array([scatter(node, np.abs(part), grid.nodes) for part in (power.real, power.imag)])
+    return total
