@@ -1,11 +1,13 @@
 """How Sphinx builds the manual. `python scripts/dev.py docs` runs it."""
 
 import inspect
+from pathlib import Path
 from typing import Any
 
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
+from sphinx.config import Config
 
 import pp_linopf
 
@@ -53,6 +55,27 @@ _PUBLIC_NAMES = {
 }
 
 
+def copy_tutorials(app: Sphinx, config: Config) -> None:
+    """Mirror the top-level `tutorials` in `docs/tutorials`, since Sphinx reads nothing outside its source folder."""
+    originals, copies = Path(app.srcdir).parent / "tutorials", Path(app.srcdir) / "tutorials"
+    wanted = {
+        copies / file.name: file.read_bytes().replace(b"](../docs/", b"](../")
+        for file in (originals / "index.md", *originals.glob("*.ipynb"))
+    }
+    copies.mkdir(exist_ok=True)
+    for stale in {*copies.glob("*.ipynb")} - wanted.keys():
+        stale.unlink()
+    for copy, content in wanted.items():
+        if not copy.exists() or copy.read_bytes() != content:  # Sphinx rebuilds each file that was touched.
+            copy.write_bytes(content)
+
+
+def link_to_copied_tutorials(app: Sphinx, docname: str, source: list[str]) -> None:
+    """Pages link to the originals, which is right in the repository. On the site the tutorials are one level nearer."""
+    to_docs = "../" * docname.count("/")
+    source[0] = source[0].replace(f"]({to_docs}../tutorials/", f"]({to_docs}tutorials/")
+
+
 def link_public_names(app: Sphinx, doctree: nodes.document) -> None:
     """Link each public name in backticks to its page, so that the sources stay plain Markdown."""
     for literal in list(doctree.findall(nodes.literal)):
@@ -76,5 +99,7 @@ def tidy_class_signature(
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("config-inited", copy_tutorials)
+    app.connect("source-read", link_to_copied_tutorials)
     app.connect("doctree-read", link_public_names)
     app.connect("autodoc-process-signature", tidy_class_signature, priority=100)

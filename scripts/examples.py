@@ -23,8 +23,14 @@ import pandas as pd
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(page for page in DOCS.rglob("*.md") if "_build" not in page.parts)]
-NOTEBOOKS = sorted((DOCS / "tutorials").glob("*.ipynb"))
+TUTORIALS = ROOT / "tutorials"
+_BUILT = {DOCS / "_build", DOCS / "tutorials"}  # Sphinx writes these.
+PAGES = [
+    ROOT / "README.md",
+    TUTORIALS / "index.md",
+    *sorted(page for page in DOCS.rglob("*.md") if _BUILT.isdisjoint(page.parents)),
+]
+NOTEBOOKS = sorted(TUTORIALS.glob("*.ipynb"))
 
 _EXAMPLE = re.compile(r"(```python\n(?P<code>.*?)```\n)(?P<output>\n```text\n.*?```\n)?", re.DOTALL)
 _WARNING = re.compile(r"^.*:\d+: (?P<message>\w*Warning: .*\n)(  .*\n)?", re.MULTILINE)

@@ -53,9 +53,10 @@ def test_tutorial_runs(path):
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md", *NOTEBOOKS], ids=name_of)
 def test_links_lead_to_files(page):
-    """Sphinx checks these too, but only inside the site."""
+    """Sphinx checks these too, but only inside the site. Its copies of the tutorials are not in the repository."""
     targets = re.findall(r"\]\((?!https:)([^)#]+)", read(page))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    files = [(page.parent / target).resolve() for target in targets]
+    assert [file for file in files if not file.exists() or DOCS / "tutorials" in file.parents] == []
 
 
 @pytest.mark.parametrize("page", GUIDES, ids=name_of)
