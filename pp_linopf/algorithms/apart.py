@@ -1,8 +1,8 @@
 """Steps that nothing couples: as power flows, in batches of the interior point driver, or a few at a time."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OUTPUTS_BEFORE
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.solvers.drivers.rounding import THOROUGH, gap_base
+from pp_linopf.solvers.drivers.rounding import gap_base
 
 _SOLVES_PER_SEARCH = 8
 """About as many as a step's search for whole positions takes."""
@@ -83,13 +83,18 @@ def _optimised(
     return joined_or_reported(optimised_parts(grid, spec, backend, workers), spec, skip)
 
 
-def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers) -> list[Optimum | Failure]:
-    """In order: an optimum for each run of steps, and a failure for each single step that has none."""
+def suits_batches(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
+    """Whether independent steps go to the interior point driver."""
     whole = has_whole_positions(grid, spec)
     # A branch of the search has the impedances of the present positions, so tabulated ones go step by step.
     suited = not whole or (can_be_searched(grid, spec) and not grid.tap_impedances)
-    if suited and together.pays(grid, spec, backend, _SOLVES_PER_SEARCH if whole else 1):
-        length = together.batch_length(grid) * (_BATCHES_PER_SEARCH if whole else 1)
+    return suited and together.pays(grid, spec, backend, _SOLVES_PER_SEARCH if whole else 1)
+
+
+def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers) -> list[Optimum | Failure]:
+    """In order: an optimum for each run of steps, and a failure for each single step that has none."""
+    if suits_batches(grid, spec, backend):
+        length = together.batch_length(grid) * (_BATCHES_PER_SEARCH if has_whole_positions(grid, spec) else 1)
         work, groups = _solve_batch, [slice(at, min(at + length, grid.steps)) for at in range(0, grid.steps, length)]
     else:
         work, groups = _solve_group, step_groups(grid, spec)
@@ -134,43 +139,61 @@ def _solve_batch(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backen
     (grid, spec), steps = shared, np.arange(batch.start, batch.stop)
     if not together.kernels_ready(backend):  # A worker on another machine has a cache of its own.
         return [_solve_sequentially(grid, spec, slice(step, step + 1), backend) for step in steps]
-    if has_whole_positions(grid, spec):
-        found, shortfall = _with_whole_positions(grid, spec, steps, backend)
-    else:
-        found, shortfall = together.solve_together(grid, spec, backend, steps), np.zeros(len(steps))
-    assert found.points is not None
-    solved = found.solved & ~found.overlaps & np.isfinite(shortfall)
+    found = BatchOptima.of(grid, spec, steps, backend)
     parts: list[Optimum | Failure] = []
-    for run in np.split(np.arange(len(steps)), np.flatnonzero(~solved[1:] | ~solved[:-1]) + 1):
-        rows = slice(run[0], run[-1] + 1)
-        if not solved[run[0]]:
+    for run in np.split(np.arange(len(steps)), np.flatnonzero(~found.solved[1:] | ~found.solved[:-1]) + 1):
+        if found.solved[run[0]]:
+            parts.append(found.optimum(slice(run[0], run[-1] + 1)))
+        else:
             parts.append(_solve_sequentially(grid, spec, slice(steps[run[0]], steps[run[0]] + 1), backend))
-            continue
-        objective = float(found.objective[rows].sum())
-        base = gap_base(objective, found.cost_scale)
-        gap = float(shortfall[rows].sum()) / base
-        cut_short = backend.out_of_time and gap > THOROUGH.gap
-        warnings = ("time_limit_s ended the search for whole positions",) if cut_short else ()
-        parts.append(
-            Optimum(
-                points=found.points.rows(rows),
-                objective=objective,
-                gap=gap,
-                gap_base=base,
-                warnings=(*warnings, *(message for message, marked in found.warnings.items() if marked[rows].any())),
-                figures={name: float(values[rows].max()) for name, values in found.figures.items()},
-            )
-        )
     return parts
 
 
-def _with_whole_positions(
-    grid: Grid, spec: ProblemSpec, steps: Array, backend: Backend
-) -> tuple[together.StepOptima, Array]:
-    """With how much better each step could at most be. That is not finite where no positions were found."""
-    devices = Devices(grid, spec)
-    if not devices.combinations:
-        return together.solve_together(grid, spec, backend, steps), np.full(len(steps), np.inf)
-    own = own_optima(grid, devices, steps, backend)
-    with backend.overtime(), np.errstate(invalid="ignore"):
-        return devices.solve(grid, backend, steps, own.positions, own.positions, with_points=True), own.cost - own.bound
+@dataclass(frozen=True)
+class BatchOptima:
+    """The optima of some independent steps, with whole positions where there are any.
+
+    `shortfall` is how much better each could at most be. That is not finite where no positions were found.
+    """
+
+    steps: together.StepOptima
+    shortfall: Array
+    wanted_gap: float
+    out_of_time: bool
+
+    @staticmethod
+    def of(grid: Grid, spec: ProblemSpec, steps: Array, backend: Backend, *, relaxed: bool = False) -> "BatchOptima":
+        """With `relaxed`, positions are continuous."""
+        if relaxed or not has_whole_positions(grid, spec):
+            found, shortfall = together.solve_together(grid, spec, backend, steps), np.zeros(len(steps))
+        elif not (devices := Devices(grid, spec)).combinations:
+            found, shortfall = together.solve_together(grid, spec, backend, steps), np.full(len(steps), np.inf)
+        else:
+            own = own_optima(grid, devices, steps, backend)
+            with backend.overtime(), np.errstate(invalid="ignore"):
+                found = devices.solve(grid, backend, steps, own.positions, own.positions, with_points=True)
+                shortfall = own.cost - own.bound
+        return BatchOptima(found, shortfall, spec.search_limits.gap, backend.out_of_time)
+
+    @cached_property
+    def solved(self) -> Array:
+        return np.asarray(self.steps.solved & ~self.steps.overlaps & np.isfinite(self.shortfall))
+
+    def optimum(self, rows: slice) -> Optimum:
+        """Of a run of steps that are solved."""
+        found = self.steps
+        assert found.points is not None
+        objective = float(found.objective[rows].sum())
+        base = gap_base(objective, found.cost_scale)
+        gap = float(self.shortfall[rows].sum()) / base
+        warnings = [message for message, marked in found.warnings.items() if marked[rows].any()]
+        if self.out_of_time and gap > self.wanted_gap:
+            warnings.append("time_limit_s ended the search for whole positions")
+        return Optimum(
+            points=found.points.rows(rows),
+            objective=objective,
+            gap=gap,
+            gap_base=base,
+            warnings=tuple(warnings),
+            figures={name: float(values[rows].max()) for name, values in found.figures.items()},
+        )

@@ -1,12 +1,12 @@
 """The power exchanged with the upstream grid, and the objectives on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.engine.problem import Problem
+from pp_linopf.engine.problem import Problem, StepwiseExtension
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.names import rows_meant
@@ -45,16 +45,23 @@ class Interface:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Push:
-    """Go as far as possible from `base` in `direction`; with `on_ray`, without leaving that line."""
+class Push(StepwiseExtension):
+    """Go as far as possible from `base` in `direction`; with `on_ray`, without leaving that line.
+
+    Each step has its own `base` and `direction`.
+    """
 
     interface: Interface
-    base: complex
-    direction: complex
+    base: Array
+    direction: Array
     on_ray: bool
+
+    def at_steps(self, steps: Array) -> "Push":
+        return replace(self, base=self.base[steps], direction=self.direction[steps])
 
     def __call__(self, problem: Problem) -> None:
         program = problem.program
+        program.starts_far = True
         turned = (self.interface.power(problem) - self.base) * self.direction.conjugate()
         program.minimise(turned.real, -1.0)
         if self.on_ray:

@@ -9,7 +9,7 @@ import pandas as pd
 from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.control.flows import operated_horizon
 from pp_linopf.engine.flow_limits import flow_limits
-from pp_linopf.engine.power_flows import PowerFlows, all_flows
+from pp_linopf.engine.power_flows import PowerFlows, all_flows, compiled_method
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.violations import BROKEN, LimitState, infeasible, measured, states_beyond, violation_table
 from pp_linopf.engine.workers import Failure, Workers, progress_bar
@@ -26,12 +26,11 @@ def flows_over_time(
     grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, most_failures: float = np.inf
 ) -> tuple[PowerFlows, dict[int, Failure]]:
     """The power flows, and by its number the reason for each step that has none."""
-    from pp_linopf.engine import fixed_point
-
     if grid.controllers is not None:  # Each step needs the one before, so workers cannot share them.
         with progress_bar(workers.progress, grid.steps, "step") as bar:
             return operated_horizon(grid, spec, backend, most_failures, bar.update)
-    if workers.n_jobs == 1 and backend.seconds_left == np.inf and fixed_point.applies(grid) and not workers.progress:
+    is_unwatched = workers.n_jobs == 1 and backend.seconds_left == np.inf and not workers.progress
+    if is_unwatched and compiled_method(grid, spec.model, backend) is not None:
         return all_flows(grid, spec, backend, most_failures)  # This is over before pieces could be joined.
     pieces = [slice(first, first + _STEPS_PER_PIECE) for first in range(0, grid.steps, _STEPS_PER_PIECE)]
     parts: list[PowerFlows] = []

@@ -37,18 +37,19 @@ def least_needed(corners: Array) -> int:
     return int(np.argmin(np.where(turn >= 0, turn, np.inf)))
 
 
-def most_promising(corners: Array, directions: Array, tolerance: float) -> complex | None:
-    """The normal of the hull's edge beyond which the most area can lie, or None if no edge can gain any.
+def most_promising(corners: Array, directions: Array, tolerance: float, most: int) -> Array:
+    """The normals of the hull's edges beyond which the most area can lie, the best first.
 
     The hull is known to reach as far as the area in `directions`. The area beyond an edge is at most the triangle that
     it forms with the nearest supporting lines on either side.
     """
     edges = np.roll(corners, -1) - corners
     if len(corners) < 2:
-        return None
+        return np.empty(0, complex)
     normals = -1j * edges / np.abs(edges)
     turn = np.angle(directions / normals[:, None])
     before, after = (np.minimum(np.where(way * turn >= 0, way * turn, np.pi).min(axis=1), 1.5) for way in (-1, 1))
     height = np.abs(edges) * np.sin(before) * np.sin(after) / np.maximum(np.sin(before + after), 1e-12)
     gain = np.where((height > tolerance) & (np.minimum(before, after) > 1e-6), height * np.abs(edges), 0.0)
-    return complex(normals[np.argmax(gain)]) if gain.any() else None
+    best = np.argsort(-gain, kind="stable")[:most]
+    return np.asarray(normals[best[gain[best] > 0]])

@@ -1,15 +1,18 @@
 """Tracing the outline of one capability area."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pp_linopf.algorithms import outline
+from pp_linopf.algorithms.apart import BatchOptima, suits_batches
 from pp_linopf.algorithms.exchange import Interface, Push
 from pp_linopf.arguments import count, option
 from pp_linopf.arrays import Array
+from pp_linopf.engine.batches import has_whole_positions
 from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.publishing import check_result_size
@@ -33,6 +36,12 @@ _NEARBY = SearchLimits(nodes=20, gap=1e-2)
 _MOST_POINTS = 100_000
 """Each point keeps a whole solution, and is compared with every other."""
 
+_LANES, _MOST_AT_ONCE = 8, 64
+"""A batch costs the same for one direction as for eight. One of at most so many leaves a time limit some points."""
+
+_COMPASS = np.append([1, 1j, -1, -1j], np.exp(0.25j * np.pi * np.array([1, 3, 5, 7])))
+"""The first directions: along the axes, and in a batch also between them."""
+
 _SAME_POINT = 1e-5
 _LONG_EDGE, _DENT = 0.2, 3e-3
 """As shares of the diameter: which sides are checked for a dent, and how deep one may stay."""
@@ -47,11 +56,11 @@ class Area:
 
 @dataclass(frozen=True, kw_only=True)
 class BoundaryPoint:
-    """One direction's solve, from which a near direction can start."""
+    """One direction's solve, from which a near direction can start. One from a batch has no `solution`."""
 
     direction: complex
     place: complex
-    solution: Solution
+    solution: Solution | None
     optimum: Optimum
 
 
@@ -85,7 +94,7 @@ class AreaSpec:
 
 
 class _Tracer:
-    """From the least-loss point, push in one direction after another."""
+    """From the least-loss point, push in one direction after another, or on a large grid in many at once."""
 
     def __init__(self, area_spec: AreaSpec, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> None:
         self.area_spec, self.grid, self.backend, self.earlier = area_spec, grid, backend, earlier
@@ -93,6 +102,8 @@ class _Tracer:
         self.points: list[BoundaryPoint] = []
         self.warnings: list[str] = []
         self.tolerance = _SAME_POINT * grid.sizes.total
+        copies = np.zeros(area_spec.n_points, complex)
+        self.in_batches = grid.controllers is None and suits_batches(*self._as_steps(copies, copies, False), backend)
 
     def _boundary_point(self, direction: complex, problem: Problem, solution: Solution) -> BoundaryPoint:
         optimum = optimum_or_error(problem, solution, self.backend)
@@ -103,15 +114,34 @@ class _Tracer:
             optimum=optimum,
         )
 
+    def _pushing(self, origins: Array, directions: Array, on_ray: bool) -> ProblemSpec:
+        push = Push(interface=self.area_spec.interface, base=origins, direction=directions, on_ray=on_ray)
+        return replace(self.area_spec.spec, weights={}, price=1.0, priced=False, extend=push)
+
+    def _as_steps(self, origins: Array, directions: Array, on_ray: bool) -> tuple[Grid, ProblemSpec]:
+        """Each direction as an independent step of a horizon in which nothing else changes."""
+        spec = replace(self._pushing(origins, directions, on_ray), steps=pd.RangeIndex(len(directions)), moves="free")
+        return self.grid.sample(np.zeros(len(directions), np.intp)), spec
+
+    def _push_together(self, directions: Array, relaxed: bool = False) -> list[BoundaryPoint | None]:
+        """None for a direction that the interior point driver could not solve."""
+        origins, rows = np.full(len(directions), self.centre.place), np.arange(len(directions))
+        grid, spec = self._as_steps(origins, directions, self.area_spec.on_rays)
+        found = BatchOptima.of(grid, spec, rows, self.backend, relaxed=relaxed)
+        points: list[BoundaryPoint | None] = [None] * len(directions)
+        for row in rows[found.solved]:
+            optimum = found.optimum(slice(row, row + 1))
+            place = complex(self.area_spec.interface.reached(optimum.points)[0])
+            points[row] = BoundaryPoint(direction=complex(directions[row]), place=place, solution=None, optimum=optimum)
+        return points
+
     def _push(self, origin: complex, direction: complex, on_ray: bool) -> BoundaryPoint | None:
-        area_spec = self.area_spec
-        near = min([*self.earlier, *self.points] or [self.centre], key=lambda point: abs(point.direction - direction))
-        extend, model = (
-            Push(interface=area_spec.interface, base=origin, direction=direction, on_ray=on_ray),
-            area_spec.spec.model.resumed(near.optimum.figures),
-        )
-        spec = replace(area_spec.spec, weights={}, price=1.0, priced=False, extend=extend, model=model)
+        starts = [point for point in (*self.earlier, *self.points) if point.solution is not None]
+        near = min(starts or [self.centre], key=lambda point: abs(point.direction - direction))
+        spec = self._pushing(np.array([origin]), np.array([direction]), on_ray)
+        spec = replace(spec, model=spec.model.resumed(near.optimum.figures))
         for start in (near, self.centre):
+            assert start.solution is not None
             problem, found = build_as_operated(
                 self.grid, spec, self.backend, Solution(status="optimal", x=start.solution.x), start.optimum.points
             )
@@ -128,16 +158,26 @@ class _Tracer:
         """Whether time has run out, but enough directions are known to return an area."""
         return self.backend.out_of_time and len(self.points) >= min(4, self.area_spec.n_points - 1)
 
-    def _sweep(self, directions: Iterable[complex]) -> None:
-        for direction in directions:
-            point = self._push(self.centre.place, complex(direction), self.area_spec.on_rays)
-            if point is None and self._has_outline():
-                return
-            if point is None:
-                self.warnings.append(
-                    "some directions found no dispatch beyond the base point, so the area may be too small"
-                )
-            self.points.append(point or replace(self.centre, direction=complex(direction)))
+    def _sweep(self, directions: Array) -> None:
+        length = _MOST_AT_ONCE if self.in_batches else 1
+        for first in range(0, len(directions), length):
+            some = directions[first : first + length]
+            together = self.in_batches and not self.backend.out_of_time
+            found = self._push_together(some) if together else [None] * len(some)
+            for direction, point in zip(some.tolist(), found, strict=True):
+                if not self._keep(direction, point or self._push(self.centre.place, direction, self.area_spec.on_rays)):
+                    return
+
+    def _keep(self, direction: complex, point: BoundaryPoint | None) -> bool:
+        """Say whether there is time to go on."""
+        if point is None and self._has_outline():
+            return False
+        if point is None:
+            self.warnings.append(
+                "some directions found no dispatch beyond the base point, so the area may be too small"
+            )
+        self.points.append(point or replace(self.centre, direction=direction))
+        return True
 
     def rays(self) -> list[BoundaryPoint]:
         turns = np.arange(self.area_spec.n_points) / self.area_spec.n_points
@@ -149,27 +189,50 @@ class _Tracer:
         moved = np.abs(_places(self.points) - self.centre.place).max() > self.tolerance
         return self.points if moved else [self.centre]
 
-    def adaptive(self) -> list[BoundaryPoint]:
+    def _grow_outline(self, points: list[BoundaryPoint], add: Callable[[Array], None]) -> list[BoundaryPoint]:
+        """Push where the most area can be gained, until there are enough corners. `add` extends `points`."""
         wanted = self.area_spec.n_points
-        self._sweep([1, 1j, -1, -1j])
         while True:
-            known = [*self.points, self.centre]
+            known = [*points, self.centre]
             corners = [known[i] for i in outline.hull(_places(known), self.tolerance)]
-            directions = np.array([point.direction for point in self.points])
-            normal = outline.most_promising(_places(corners), directions, self.tolerance)
-            if normal is None or len(corners) >= wanted or (tried := len(self.points)) >= 2 * wanted:
-                break
-            self._sweep([normal])
-            if len(self.points) == tried:  # Time has run out.
-                break
+            directions, tried = np.array([point.direction for point in points]), len(points)
+            most = _LANES if self.in_batches else 1
+            normals = outline.most_promising(_places(corners), directions, self.tolerance, most)
+            if not len(normals) or len(corners) >= wanted or tried >= 2 * wanted:
+                return corners
+            add(normals)
+            if len(points) == tried:  # Time has run out.
+                return corners
+
+    def _directions_of_relaxed_area(self) -> Array:
+        """The first of Algorithm 2's two steps, for the whole outline: its corners with continuous positions."""
+        points: list[BoundaryPoint] = []
+
+        def add(directions: Array) -> None:
+            if not self.backend.out_of_time:
+                points.extend(filter(None, self._push_together(directions, relaxed=True)))
+
+        add(_COMPASS)
+        if len(points) < len(_COMPASS):
+            return _COMPASS
+        corners = _pruned(self._grow_outline(points, add), self.area_spec.n_points)
+        return np.array([corner.direction for corner in corners if corner is not self.centre])
+
+    def adaptive(self) -> list[BoundaryPoint]:
+        spec = self.area_spec.spec
+        if self.in_batches and spec.search_limits == _NEARBY and has_whole_positions(self.grid, spec):
+            # A search for whole positions takes many rounds, so all directions should share them.
+            self._sweep(self._directions_of_relaxed_area())
+            known = [*self.points, self.centre]
+            return _pruned([known[i] for i in outline.hull(_places(known), self.tolerance)], self.area_spec.n_points)
+        self._sweep(_COMPASS if self.in_batches else _COMPASS[:4])
+        corners = self._grow_outline(self.points, self._sweep)
         # A short search for whole positions can stop well inside the area, which would pass for a dent.
         if len(corners) > 2 and self.area_spec.spec.search_limits != _NEARBY:
             diameter = float(np.abs(_places(corners)[:, None] - _places(corners)).max())
             edges = zip(corners, corners[1:] + corners[:1], strict=True)
             corners = [point for start, end in edges for point in (start, *self._dent(start, end, diameter))]
-        while len(corners) > wanted:
-            del corners[outline.least_needed(_places(corners))]
-        return corners
+        return _pruned(corners, self.area_spec.n_points)
 
     def _dent(self, start: BoundaryPoint, end: BoundaryPoint, diameter: float) -> list[BoundaryPoint]:
         """Losses can bend a long side inward. Find points on it until the chords between them are close enough."""
@@ -186,6 +249,13 @@ class _Tracer:
             if depth < 4 * _DENT
             else [*self._dent(start, point, diameter), point, *self._dent(point, end, diameter)]
         )
+
+
+def _pruned(corners: list[BoundaryPoint], most: int) -> list[BoundaryPoint]:
+    corners = list(corners)
+    while len(corners) > most:
+        del corners[outline.least_needed(_places(corners))]
+    return corners
 
 
 def _places(points: list[BoundaryPoint]) -> Array:

@@ -1,8 +1,8 @@
 """Independent points: how they are grouped, and what happens to those that fail."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
@@ -23,7 +23,7 @@ def has_whole_positions(grid: Grid, spec: ProblemSpec) -> bool:
 
 def part_of(grid: Grid, spec: ProblemSpec, steps: slice | Array) -> tuple[Grid, ProblemSpec]:
     assert spec.steps is not None
-    return grid.window(steps), replace(spec, steps=spec.steps[steps])
+    return grid.window(steps), spec.at_steps(np.arange(grid.steps)[steps])
 
 
 def step_groups(grid: Grid, spec: ProblemSpec) -> list[slice]:

@@ -1,35 +1,47 @@
-"""The exact power flow of many steps, each by the quickest method that can solve it.
+"""The power flows of many steps, each by the quickest method that can solve it. By default they are the exact ones.
 
-The fixed point iteration comes first. Steps that it leaves, and grids with voltage-holding gens, go to the interior
-point driver, which is Newton's method when there is nothing to decide. The sequential driver takes the rest.
+A compiled method comes first: the fixed point iteration, or for a DistFlow model the sweep. Steps that it leaves, and
+grids with voltage-holding gens, go to the interior point driver, which is Newton's method when there is nothing to
+decide. The sequential driver takes the rest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.engine import together
 from pp_linopf.engine.problem import ProblemSpec
-from pp_linopf.engine.solving import build_and_solve, solve
+from pp_linopf.engine.solving import Optimum, build_and_solve, solve
+from pp_linopf.engine.validity import beyond_range
 from pp_linopf.engine.workers import Failure
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model
 from pp_linopf.models.successive import Successive
 from pp_linopf.results.points import CURRENTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
-_POWER_FLOW = ProblemSpec(model=Successive(), limited=False)
+if TYPE_CHECKING:
+    from pp_linopf.engine.kernel_flows import KernelFlows
+
+EXACT = Successive()
 
 
 @dataclass(frozen=True)
 class PowerFlows:
-    """`points` also has each branch end's current and each step's "losses". Steps that are not `solved` are NaN."""
+    """`points` also has each branch end's current and each step's "losses". Steps that are not `solved` are NaN.
+
+    `warnings` are those of an approximate model.
+    """
 
     points: OperatingPoints
     solved: Array
+    warnings: tuple[str, ...] = ()
 
     @staticmethod
     def unsolved(grid: Grid) -> "PowerFlows":
@@ -56,7 +68,13 @@ class PowerFlows:
         if len(parts) == 1:
             return parts[0]
         stack = {name: partial(_stacked, [part.points for part in parts], name) for name in parts[0].points.arrays}
-        return PowerFlows(OperatingPoints(Deferred(stack)), np.concatenate([part.solved for part in parts]))
+        solved, warnings = np.concatenate([part.solved for part in parts]), sum((part.warnings for part in parts), ())
+        return PowerFlows(OperatingPoints(Deferred(stack)), solved, warnings)
+
+    def with_warnings(self, marked: dict[str, Array], steps: Array) -> "PowerFlows":
+        """With those that mark any of some steps."""
+        due = (message for message, marks in marked.items() if marks[steps].any())
+        return replace(self, warnings=(*self.warnings, *due))
 
     def with_steps(self, steps: Array, points: OperatingPoints | None) -> "PowerFlows":
         """Other points at some steps; with None, those steps are NaN."""
@@ -65,7 +83,7 @@ class PowerFlows:
         solved = self.solved.copy()
         solved[steps] = points is not None
         arrays = {name: partial(_replaced, self.points, steps, points, name) for name in self.points.arrays}
-        return PowerFlows(OperatingPoints(Deferred(arrays)), solved)
+        return PowerFlows(OperatingPoints(Deferred(arrays)), solved, self.warnings)
 
 
 def _stacked(parts: Sequence[OperatingPoints], name: str) -> Array:
@@ -97,19 +115,17 @@ def can_stand_in(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
     """Whether power flows give what solving this problem would, and their kernels are at hand."""
     from pp_linopf.engine import fixed_point
 
-    is_exact = spec.model.exact and together.is_plain(grid, spec)
+    is_exact = spec.model.exact and not (spec.extend or spec.extra_constraints)
     if grid.phases is not None or not (backend.is_default and is_exact and has_nothing_to_decide(grid)):
         return False
     return fixed_point.is_ready(backend.seconds_left) if fixed_point.applies(grid) else together.kernels_ready(backend)
 
 
-def quick_flows(grid: Grid, backend: Backend) -> PowerFlows:
+def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
     """By the compiled methods alone. Near voltage collapse they may miss a solution."""
-    from pp_linopf.engine import fixed_point
-
     assert grid.controllers is None
-    if _has_fixed_point(grid, backend):
-        found = fixed_point.FixedPoint(grid)
+    if (method := compiled_method(grid, model, backend)) is not None:
+        found = method()
         backend.tally.calls += 1
         backend.tally.credit("lu")
         flows = PowerFlows(found.points(limited=False), found.converged)
@@ -117,44 +133,56 @@ def quick_flows(grid: Grid, backend: Backend) -> PowerFlows:
         flows = PowerFlows.unsolved(grid)
     left = np.flatnonzero(~flows.solved)
     flows = flows.with_steps(left, None)
-    if len(left) and backend.seconds_left > 0 and together.kernels_ready(backend):
-        newton = together.solve_together(_without_limits(grid), _POWER_FLOW, backend, left)
+    if len(left) and backend.seconds_left > 0 and model.solves_steps_together and together.kernels_ready(backend):
+        newton = together.solve_together(_without_limits(grid), _power_flow_spec(model), backend, left)
         assert newton.points is not None
         flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
+        flows = flows.with_warnings(newton.warnings, newton.solved)
     return flows
 
 
-def sure_flows(grid: Grid, backend: Backend) -> PowerFlows:
-    """Where there is no time to compile the kernels, or none is left, by the sequential driver."""
-    if _has_fixed_point(grid, backend) or together.kernels_ready(backend):
-        flows = quick_flows(grid, backend)
+def sure_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
+    """Where the kernels do not take the model, or there is no time for them, by the sequential driver."""
+    if compiled_method(grid, model, backend) or (model.solves_steps_together and together.kernels_ready(backend)):
+        flows = quick_flows(grid, backend, model)
         if flows.solved.all() or backend.seconds_left > 0:
             return flows
-    flows = PowerFlows.unsolved(grid)
+    flows, spec = PowerFlows.unsolved(grid), _power_flow_spec(model)
     for step in range(grid.steps):
         with backend.overtime():
-            problem, solution = build_and_solve(_without_limits(grid.window(np.array([step]))), _POWER_FLOW, backend)
+            problem, solution = build_and_solve(_without_limits(grid.window(np.array([step]))), spec, backend)
         if solution.status == "optimal" and solution.x is not None:
             flows = flows.with_steps(np.array([step]), completed(grid, problem.points(solution.x, None)))
     return flows
 
 
-def _has_fixed_point(grid: Grid, backend: Backend) -> bool:
-    from pp_linopf.engine import fixed_point
+def compiled_method(grid: Grid, model: Model, backend: Backend) -> "Callable[[], KernelFlows] | None":
+    """The method that has the model's equations and takes the grid, if its kernels are at hand."""
+    from pp_linopf.engine import fixed_point, kernel_flows
 
-    return fixed_point.applies(grid) and fixed_point.is_ready(backend.seconds_left)
+    if model.flow_form == "exact currents":
+        takes_grid = fixed_point.applies(grid)
+    elif model.flow_form == "linear currents":
+        takes_grid = kernel_flows.only_slacks_hold_voltages(grid)
+    else:
+        from pp_linopf.engine import sweeps
+
+        takes_grid = model.flow_form in sweeps.FORMS and sweeps.applies(grid)
+        return partial(sweeps.Sweeps, grid, model) if takes_grid and sweeps.is_ready(backend.seconds_left) else None
+    is_ready = takes_grid and fixed_point.is_ready(backend.seconds_left)
+    return partial(fixed_point.FixedPoint, grid, model.exact) if is_ready else None
 
 
 def all_flows(
     grid: Grid, spec: ProblemSpec, backend: Backend, most_failures: float = np.inf
 ) -> tuple[PowerFlows, dict[int, Failure]]:
-    """With the reason for each step that has no power flow. `spec` gives the steps their labels.
+    """With the reason for each step that has no power flow. `spec` has the model, and the labels of the steps.
 
     Finding a reason takes as long as thousands of power flows, so the work ends after `most_failures`.
     """
-    flows, plain = quick_flows(grid, backend), _without_limits(grid)
+    flows, plain = quick_flows(grid, backend, spec.model), _without_limits(grid)
     failures: dict[int, Failure] = {}
-    found: dict[int, OperatingPoints] = {}
+    found: dict[int, Optimum] = {}
     for step in np.flatnonzero(~flows.solved).tolist():
         if backend.out_of_time:
             failures[step] = SolverFailed("time_limit_s ran out before it was solved")
@@ -163,12 +191,18 @@ def all_flows(
             break
         labels = None if spec.steps is None else spec.steps[[step]]
         try:
-            found[step] = solve(plain.window(np.array([step])), replace(_POWER_FLOW, steps=labels), backend).points
+            found[step] = solve(plain.window(np.array([step])), _power_flow_spec(spec.model, labels), backend)
         except (Infeasible, SolverFailed) as error:
             failures[step] = error
     if found:
-        flows = flows.with_steps(np.array(list(found)), completed(grid, OperatingPoints.stacked(list(found.values()))))
-    return flows, failures
+        rest = Optimum.joined(list(found.values()))
+        flows = flows.with_steps(np.array(list(found)), completed(grid, rest.points))
+        flows = flows if spec.model.exact else replace(flows, warnings=flows.warnings + rest.warnings)
+    return flows.with_warnings(beyond_range(grid, spec.model, flows.points, optimised=False), flows.solved), failures
+
+
+def _power_flow_spec(model: Model, steps: pd.Index | None = None) -> ProblemSpec:
+    return ProblemSpec(model=model, limited=False, steps=steps)
 
 
 def _without_limits(grid: Grid) -> Grid:

@@ -1,5 +1,6 @@
 """A Grid, its devices, a model and an objective, assembled into one program."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -20,6 +21,7 @@ from pp_linopf.devices.phases import name_phase_quantities
 from pp_linopf.devices.ramps import limit_ramps
 from pp_linopf.devices.storage import Store
 from pp_linopf.devices.units import Dispatch, dispatch, link
+from pp_linopf.engine.validity import beyond_range
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import DiscreteControls, Grid
 from pp_linopf.models.base import Model, TapSetting
@@ -34,6 +36,16 @@ MOST_VARIABLES = 10_000_000
 
 _LIGHT_LOAD = 0.1
 """The search for the point of collapse starts at this share of the load, where a power flow is sure to exist."""
+
+
+class StepwiseExtension(ABC):
+    """A study's own rows and costs, of which each belongs to one step. So its steps can be solved in batches."""
+
+    @abstractmethod
+    def __call__(self, problem: "Problem") -> None: ...
+
+    @abstractmethod
+    def at_steps(self, steps: Array) -> "StepwiseExtension": ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,9 +88,19 @@ class ProblemSpec:
         price = controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
         return {"in_turn": price, "free": 0 * price[:1], "direct": price.min(axis=0, keepdims=True)}[self.moves]
 
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether all that a study or its user adds keeps to single steps."""
+        return self.extra_constraints is None and (self.extend is None or isinstance(self.extend, StepwiseExtension))
+
     def at_steps(self, steps: Array) -> "ProblemSpec":
         """For some of the steps, which may repeat."""
-        return replace(self, model=self.model.at_steps(steps), steps=None if self.steps is None else self.steps[steps])
+        return replace(
+            self,
+            model=self.model.at_steps(steps),
+            steps=None if self.steps is None else self.steps[steps],
+            extend=self.extend.at_steps(steps) if isinstance(self.extend, StepwiseExtension) else self.extend,
+        )
 
     def couples_steps(self, grid: Grid) -> bool:
         """Whether the best dispatch of one step depends on that of another."""
@@ -145,7 +167,7 @@ class Problem:
         self.program.cost_scale = price * grid.sizes.total
         network = spec.model.network(self.program, as_network_sees_it(grid), price)
         network.optimises = bool(spec.weights or spec.extend)
-        network.independent_steps = not (spec.couples_steps(grid) or spec.extend)
+        network.independent_steps = spec.is_stepwise and not spec.couples_steps(grid)
         if spec.largest_share is not None:
             self.share = self.program.variables("share", (grid.steps, 1), 0.0, spec.largest_share, start=_LIGHT_LOAD)
         return ProgramBuilder(
@@ -273,7 +295,7 @@ class Problem:
 
     def warnings(self, x: Array, points: OperatingPoints) -> dict[str, Array]:
         """Reasons not to trust a solution, each with a mark on the steps to which it applies."""
-        return self.network.warnings(x)
+        return self.network.warnings(x) | beyond_range(self.grid, self.spec.model, points, self.network.optimises)
 
 
 def check_size(grid: Grid, model: Model) -> None:

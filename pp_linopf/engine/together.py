@@ -23,8 +23,8 @@ _NODE_STEPS = 8_000
 
 
 def is_plain(grid: Grid, spec: ProblemSpec) -> bool:
-    """Whether the interior point driver takes the model, and there are no rows but those of the devices."""
-    return spec.model.solves_steps_together and not (spec.extend or spec.extra_constraints)
+    """Whether the interior point driver takes the model, and all that the study adds to it."""
+    return spec.model.solves_steps_together and spec.is_stepwise
 
 
 def is_large(grid: Grid, solves_per_step: int = 1) -> bool:
@@ -119,10 +119,13 @@ def solve_together(
         if backend.seconds_left <= 0 and parts:
             parts.append(parts[0].unsolved(len(steps) - first))
             break
-        batch = slice(first, first + length)
+        # Spare lanes are computed anyway. Filled with the last step, they let batches of near lengths share a layout.
+        count = min(length, len(steps) - first)
+        batch = first + np.minimum(np.arange(count + -count % _LEAST_STEPS), count - 1)
         narrowed = None if ranges is None else (ranges[0][batch], ranges[1][batch])
         its_spec = replace(spec.at_steps(steps[batch]), as_milp=False)
-        parts.append(_solve_batch(grid.sample(steps[batch]), its_spec, backend, narrowed, with_points))
+        found = _solve_batch(grid.sample(steps[batch]), its_spec, backend, narrowed, with_points)
+        parts.append(found if count == len(batch) else found.rows(np.arange(count)))
     return StepOptima.joined(parts)
 
 
@@ -137,9 +140,8 @@ def _solve_batch(
     found = iteration.solve(program, steps, backend, program.columns["lower"], program.columns["upper"])
     x, dual = (program.columns["start"], None) if found is None else (found.x, found.dual)
     vm = problem.network.voltages(x)
-    solved = (
-        (found is not None and found.solved) & (vm > VM_RANGE[0] * 1.001).all(1) & (vm < VM_RANGE[1] * 0.999).all(1)
-    )
+    solved = np.zeros(steps, bool) if found is None else found.solved
+    solved = solved & ((vm > VM_RANGE[0] * 1.001) & (vm < VM_RANGE[1] * 0.999)).all(axis=1)
     again = None if spec.one_round else problem.network.next_round(x)
     unsettled = np.flatnonzero(solved & (again is not None and again.unsettled))
     if again is None or not len(unsettled):

@@ -127,8 +127,12 @@ class Demand:
     def factor(self, power: str, w: Array) -> tuple[Array, Array]:
         """The factor on "p" or "q" at squared voltage `w`, and its derivative."""
         z, i, exponent = (getattr(self, f"{name}_{power}") for name in ("z", "i", "exponent"))
-        vm, rest = np.sqrt(w), (1 - z - i) * w ** (exponent / 2)
-        return z * w + i * vm + rest, z + i / (2 * vm) + rest * exponent / (2 * w)
+        factor = (1 - z - i) * w ** (exponent / 2)
+        slope = factor * (exponent / 2) / w
+        if z.any() or i.any():
+            vm = np.sqrt(w)
+            factor, slope = factor + z * w + i * vm, slope + z + i / (2 * vm)
+        return factor, slope
 
 
 @dataclass(frozen=True, kw_only=True)

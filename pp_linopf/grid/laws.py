@@ -53,10 +53,13 @@ class StepLaw:
     def __call__(self, position: Array) -> Array:
         """The values for `position`, whose last axis runs over the devices."""
         d = position - self.neutral
-        value = (self.base + d * self.step) * np.exp(1j * (d * self.turn + 2 * np.arcsin(d * self.chord / 2)))
+        value = self.base + d * self.step + 0j
+        if self.turn.any() or self.chord.any():
+            value *= np.exp(1j * (d * self.turn + 2 * np.arcsin(d * self.chord / 2)))
         for device, (positions, values) in self.tables.items():
             value[..., device] = _interpolate(positions, values, position[..., device])
-        value[..., self.inverted] = 1 / value[..., self.inverted]
+        if self.inverted.any():
+            value[..., self.inverted] = 1 / value[..., self.inverted]
         return value
 
 

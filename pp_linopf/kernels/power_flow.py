@@ -2,6 +2,8 @@
 
 A complex number takes two entries of a table. Nodes are numbered in the order of their elimination. The row of a node
 whose voltage is given is that of the identity, so its right-hand side is that voltage.
+
+With a table `no_loads`, which has the inverse of each voltage at no load, the currents are Garces's linear ones.
 """
 
 from typing import Any
@@ -46,6 +48,24 @@ def _demand(demand: Any, node: int, nodes: int, parts: int, square: Any) -> Comp
         p += demand[linear] * vm + demand[quadratic] * square
         q += demand[linear + 1] * vm + demand[quadratic + 1] * square
     return p, q
+
+
+@helper
+def _linear_demand(demand: Any, no_load: Any, node: int, nodes: int, parts: int, voltage: Complex) -> Complex:
+    """The power that goes with the current of `Circuit.tangent_current`. The further parts follow V^2's tangent."""
+    inverse = _read(no_load, node)
+    relative = _times(voltage, inverse)
+    deviation = relative[0] - 1.0, relative[1]
+    p_idle, q_idle = p, q = _read(demand, node)
+    if parts > 1:
+        idle_square = 1.0 / (inverse[0] * inverse[0] + inverse[1] * inverse[1])
+        square = idle_square * (1.0 + 2.0 * deviation[0])
+        loads, shunts = _read(demand, nodes + node), _read(demand, 2 * nodes + node)
+        p_slope, q_slope = loads[0] + shunts[0], loads[1] + shunts[1]
+        p_idle, q_idle = p + p_slope * idle_square, q + q_slope * idle_square
+        p, q = p + p_slope * square, q + q_slope * square
+    less = _times(deviation, (p_idle, q_idle))
+    return _times(relative, (p - less[0], q - less[1]))
 
 
 @Kernel
@@ -97,6 +117,7 @@ def iterate(
     tolerance: float,
     matrices: Table,
     demands: Table,
+    no_loads: Table,
     given: Table,
     sides: Table,
     voltages: Table,
@@ -126,7 +147,10 @@ def iterate(
                 change += (e - old_e) * (e - old_e) + (f - old_f) * (f - old_f)
                 _write(voltage, column, (e, f))
                 square = e * e + f * f
-                p, q = _demand(demand, column, nodes, parts, square)
+                if no_loads.shape[1]:
+                    p, q = _linear_demand(demand, chunk_of(no_loads, chunk), column, nodes, parts, (e, f))
+                else:
+                    p, q = _demand(demand, column, nodes, parts, square)
                 inverse = -1.0 / square
                 _write(side, column, _times((p, -q), (e * inverse, f * inverse)))
             chunk_of(totals, chunk)[CHANGE] = change
@@ -143,6 +167,7 @@ def measure(
     is_source: Indices,
     two_ports: Table,
     demands: Table,
+    no_loads: Table,
     voltages: Table,
     magnitudes: Table,
     currents: Table,
@@ -162,7 +187,10 @@ def measure(
         for node in range(nodes):
             e, f = _read(voltage, node)
             vm[node] = square_root(e * e + f * f)
-            p, q = _demand(demand, node, nodes, parts, e * e + f * f)
+            if no_loads.shape[1]:
+                p, q = _linear_demand(demand, chunk_of(no_loads, chunk), node, nodes, parts, (e, f))
+            else:
+                p, q = _demand(demand, node, nodes, parts, e * e + f * f)
             _write(balance, node, (p, q))
             throughput += p * p + q * q
         for end in range(len(ends)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from pp_linopf.solvers.solution import Solution
 
 VM_RANGE = (0.2, 3.0)
 """Voltages in per unit beyond which no model has a meaning. They keep every pass well defined."""
+
+FlowForm = Literal["exact currents", "linear currents", "lossless", "divided", "squares", "cone", "chords"]
+"""The first two are those of `engine/fixed_point.py`, and the others those of `engine/sweeps.py`."""
 
 VM_SCALE = 0.05
 """A typical change of voltage."""
@@ -74,6 +77,8 @@ class Model(ABC):
     radial: ClassVar[bool] = False
     unbalanced: ClassVar[bool] = False
     """Whether it has a three-phase form."""
+    near_nominal_only: ClassVar[bool] = False
+    """Whether its equations are an expansion about the unloaded grid, and lose their meaning far from it."""
 
     @abstractmethod
     def network(self, program: Program, grid: Grid, price: float) -> Network:
@@ -111,6 +116,11 @@ class Model(ABC):
     def immovable(self, grid: Grid) -> list[DiscreteControls]:
         """The grid's taps or banks, if this model cannot move them."""
         return []
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        """Which compiled power flow has this model's equations. With None, its program is built and solved."""
+        return None
 
     @property
     def size_per_branch(self) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from pp_linopf.arguments import number
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Model, Network, NextRound
+from pp_linopf.models.base import FlowForm, Model, Network, NextRound
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
@@ -52,6 +52,11 @@ class QuadraticDistFlow(_ConicModel):
     """
 
     name: ClassVar[str] = "quadratic_distflow"
+    near_nominal_only: ClassVar[bool] = True
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        return "squares"
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Conic(program, grid, price)
@@ -101,6 +106,10 @@ class SOCP(_ConicModel):
         if self.penalty != "bisect":
             number("penalty, unless it is 'bisect',", self.penalty, 0.0)
 
+    @property
+    def flow_form(self) -> FlowForm | None:
+        return "cone"
+
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Penalised(program, grid, price, self)
 
@@ -124,7 +133,7 @@ class _Conic(BranchFlow):
         """(41): P^2 + Q^2 <= u l."""
         size, z = self.grid.sizes.branch, self.grid.branches.z
         current = self.program.variables("l", self.shape, scale=size**2, start=np.abs(self.first_guess) ** 2)
-        self.program.cone([self.p, self.q], current, self.divisor(), size)
+        self.program.rotated_cone([self.p, self.q], current, self.divisor(), size)
         weight = self.penalty[:, None] * np.abs(z.imag) + (_TIE_BREAK if self.optimises else 1.0) * np.abs(z)
         self.program.minimise(current, self.price * weight, tie_break=True)
         return current

@@ -14,7 +14,7 @@ import numpy as np
 from pp_linopf.arguments import count, number
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import LinearModel, Network
+from pp_linopf.models.base import FlowForm, LinearModel, Network
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.models.circle import Polygon
 from pp_linopf.program.expr import Expr
@@ -56,6 +56,7 @@ class LinDistFlow(LinearModel):
     """
 
     name: ClassVar[str] = "lindistflow"
+    near_nominal_only: ClassVar[bool] = True
     sides: int = 24
     inscribed: bool = True
     q_cost: float = 1e-5
@@ -65,6 +66,10 @@ class LinDistFlow(LinearModel):
         count("sides", self.sides, 4, _MOST_SIDES)
         number("q_cost", self.q_cost, 0.0)
         number("tap_cost", self.tap_cost, 0.0)
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        return "lossless"
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Lossless(program, grid, price, self)

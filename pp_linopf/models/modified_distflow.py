@@ -13,7 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.balance import PowerBalance
-from pp_linopf.models.base import Model, Network, TapSetting
+from pp_linopf.models.base import FlowForm, Model, Network, TapSetting
 from pp_linopf.models.circle import Polygon
 from pp_linopf.program.expr import ONE, Expr
 from pp_linopf.program.program import Law, Program
@@ -38,6 +38,11 @@ class ModifiedDistFlow(Model):
 
     name: ClassVar[str] = "modified_distflow"
     radial: ClassVar[bool] = True
+    near_nominal_only: ClassVar[bool] = True
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        return "divided"
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Modified(program, grid, price)

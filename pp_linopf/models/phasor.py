@@ -26,6 +26,16 @@ def given_part(expr: Expr) -> Array:
     return (expr.coef * (expr.index == ONE)).sum(axis=0)
 
 
+def _ratios(grid: Grid) -> Array:
+    branches = grid.branches
+    return np.asarray(branches.ratio_start / branches.ratio_end * np.exp(1j * (branches.shift + branches.tap_shift)))
+
+
+def no_load_voltages(grid: Grid, at_roots: Array) -> Array:
+    """The phasors that the sources' voltages and the ratios give, with no current anywhere."""
+    return np.asarray(np.exp(grid.tree.along(-np.log(_ratios(grid)), np.log(at_roots))))
+
+
 class Circuit(Network):
     """`phases` maps sequences to phases, as rows. `max_deviation` is Garces's limit (17) on |1 - V|."""
 
@@ -38,14 +48,14 @@ class Circuit(Network):
         self.count = count = len(self.phases)
         super().__init__(program, grid, price, (count,))
         self.max_deviation = max_deviation
-        branches, tree = grid.branches, grid.tree
-        self.ratio = branches.ratio_start / branches.ratio_end * np.exp(1j * (branches.shift + branches.tap_shift))
+        tree = grid.tree
+        self.ratio = _ratios(grid)
         source = np.ones((grid.steps, grid.nodes))
         for units in grid.units.values():
             source[:, units.node[units.slack]] = units.vm[:, units.slack]
         held = grid.held_voltages()
         source = np.where(np.isnan(held), source, held)[:, tree.roots]
-        self.idle = np.exp(tree.along(-np.log(self.ratio), np.log(source) + 1j * grid.root_angles()))
+        self.idle = no_load_voltages(grid, source * np.exp(1j * grid.root_angles()))
 
         shape = (grid.steps, grid.nodes, count)
         pinned = np.isin(np.arange(grid.nodes), tree.roots)[:, None] & (np.arange(count) == self.positive)

@@ -4,15 +4,16 @@ From a paper on an iterative linear DistFlow for planning with distributed gener
 in brackets. `BranchFlow` gives DistFlow (1-4), and this file the squared current.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
 from pp_linopf.arguments import count, number, option
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import LinearModel, Model, Network, NextRound
+from pp_linopf.models.base import FlowForm, LinearModel, Model, Network, NextRound
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.models.circle import Polygon
 from pp_linopf.models.segments import Estimate, chords, on_chords
@@ -34,13 +35,61 @@ _INSIDE = 0.15
 _FICTITIOUS, _OFF = 1e-4, 0.05
 """A warning is due for made-up losses of this share of the net's power, or for losses that are off by this share."""
 
+_NO_LOSSES_MW = 1e-6
+"""An error of a watt is worth no warning, however small the losses are."""
+
 _MOST_PASSES = 4
-_STOP_PERCENT = 1.0
+STOP_PERCENT = 1.0
 """The iteration ends after so many passes, or when the flows change by less than this."""
 
 
 @dataclass(frozen=True)
-class PiecewiseLDF(LinearModel):
+class SegmentModel(LinearModel):
+    """What the two models share."""
+
+    radial: ClassVar[bool] = True
+    most_passes: ClassVar[int] = 1
+    segments: int = 3
+
+    def __post_init__(self) -> None:
+        count("segments", self.segments, 1, _MOST_SEGMENTS)
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        return "chords"
+
+    @property
+    def size_per_branch(self) -> int:
+        return max(self.segments, 3)
+
+    def network(self, program: Program, grid: Grid, price: float) -> Network:
+        return _Segmented(program, grid, price, self)
+
+    @property
+    @abstractmethod
+    def first_bounds(self) -> tuple[float, bool]:
+        """The factor on the load, and whether that is the whole net's and not the one behind each branch."""
+
+    def estimate_for(self, grid: Grid) -> Estimate:
+        return Estimate.from_load(grid, *self.first_bounds)
+
+    def after(self, before: Estimate, flow: Array, w: Array, independent_steps: bool) -> NextRound | None:
+        """The next pass, from this one's series flows and the squared voltages at their starts."""
+        return None
+
+    def warnings(
+        self, grid: Grid, estimate: Estimate, flow: Array, w: Array, squared_current: Array, independent_steps: bool
+    ) -> dict[str, Array]:
+        """Far beyond its bound, a flow's square rises above the last chord. An optimiser gains by the difference."""
+        z, axis = np.abs(grid.branches.z), 1 if independent_steps else None
+        counted = z * squared_current * estimate.w
+        missed = np.maximum(z * (flow.real**2 + flow.imag**2) - counted, 0.0).sum(axis)
+        message = "flows are far beyond the range that the segments span, so the losses are too low: use 'successive'"
+        return {message: spread(missed > _OFF * counted.sum(axis) + _NO_LOSSES_MW, (grid.steps,), bool)}
+
+
+@dataclass(frozen=True)
+class PiecewiseLDF(SegmentModel):
     """The model "piecewise_ldf": one linear program with piecewise linear losses, for radial nets.
 
     Its losses are rough: too high where a flow is far below the range that the pieces span, and too low where the
@@ -68,27 +117,20 @@ class PiecewiseLDF(LinearModel):
     """
 
     name: ClassVar[str] = "piecewise_ldf"
-    radial: ClassVar[bool] = True
-    segments: int = 3
+    near_nominal_only: ClassVar[bool] = True
     bounds: SegmentBounds = "downstream"
 
     def __post_init__(self) -> None:
-        count("segments", self.segments, 1, _MOST_SEGMENTS)
+        super().__post_init__()
         option("bounds", self.bounds, SegmentBounds)
 
     @property
-    def size_per_branch(self) -> int:
-        return max(self.segments, 3)
-
-    def estimate_for(self, grid: Grid) -> Estimate:
-        return Estimate.from_load(grid, _BASELINE_ALPHA, whole_net=self.bounds == "total")
-
-    def network(self, program: Program, grid: Grid, price: float) -> Network:
-        return _Segmented(program, grid, price, self.segments, self.estimate_for(grid))
+    def first_bounds(self) -> tuple[float, bool]:
+        return _BASELINE_ALPHA, self.bounds == "total"
 
 
 @dataclass(frozen=True)
-class IterativeLDF(LinearModel):
+class IterativeLDF(SegmentModel):
     """The model "iterative_ldf": up to four linear programs with piecewise linear losses, for radial nets.
 
     Each program fits its pieces to the flows of the one before, so the losses come far nearer than in "piecewise_ldf".
@@ -115,36 +157,32 @@ class IterativeLDF(LinearModel):
     """
 
     name: ClassVar[str] = "iterative_ldf"
-    radial: ClassVar[bool] = True
-    segments: int = 3
+    most_passes: ClassVar[int] = _MOST_PASSES
     alpha: float = 1.5
     _estimate: Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        count("segments", self.segments, 1, _MOST_SEGMENTS)
+        super().__post_init__()
         number("alpha", self.alpha, 1.0)
-
-    @property
-    def size_per_branch(self) -> int:
-        return max(self.segments, 3)
-
-    def network(self, program: Program, grid: Grid, price: float) -> Network:
-        return _Iterated(program, grid, price, self)
 
     def at_steps(self, steps: Array) -> Model:
         return self if self._estimate is None else replace(self, _estimate=self._estimate.at_steps(steps))
 
+    @property
+    def first_bounds(self) -> tuple[float, bool]:
+        return self.alpha, True
+
     def estimate_for(self, grid: Grid) -> Estimate:
-        return self._estimate or Estimate.from_load(grid, self.alpha, whole_net=True)
+        return self._estimate or super().estimate_for(grid)
 
     def after(self, before: Estimate, flow: Array, w: Array, independent_steps: bool) -> NextRound | None:
-        """(15, 16), from a pass's series flows, which include the losses downstream, and its squared voltages."""
+        """(15, 16). The flows include the losses downstream."""
         if not flow.size:
             return None
         p, q = (before.at_least_floor(self.alpha * np.abs(part)) for part in (flow.real, flow.imag))
         pairs, axis = ((p, before.p), (q, before.q), (w, before.w)), 1 if independent_steps else None
         change = np.max([np.sqrt(((new - old) ** 2).mean(axis)) / new.mean(axis) for new, old in pairs], axis=0)
-        unsettled = (100 * change >= _STOP_PERCENT) & (before.passes < _MOST_PASSES)
+        unsettled = (100 * change >= STOP_PERCENT) & (before.passes < _MOST_PASSES)
         if not unsettled.any():
             return None
         if not unsettled.all():
@@ -152,13 +190,23 @@ class IterativeLDF(LinearModel):
         estimate = replace(before, p=p, q=q, w=w, passes=before.passes + unsettled)
         return NextRound(replace(self, _estimate=estimate), unsettled)
 
+    def warnings(
+        self, grid: Grid, estimate: Estimate, flow: Array, w: Array, squared_current: Array, independent_steps: bool
+    ) -> dict[str, Array]:
+        """The last pass may differ from the one before and still be right, so its losses are checked themselves."""
+        z, axis = np.abs(grid.branches.z), 1 if independent_steps else None
+        true = z * (flow.real**2 + flow.imag**2) / w
+        wrong = np.abs(z * squared_current - true).sum(axis) > _OFF * true.sum(axis) + _NO_LOSSES_MW
+        message = f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are more than {_OFF:.0%} off"
+        return {message: (estimate.passes >= _MOST_PASSES) & wrong}
+
 
 class _Segmented(BranchFlow):
     rating_polygon = Polygon(48)  # At most 0.2 % inside the circle.
 
-    def __init__(self, program: Program, grid: Grid, price: float, segments: int, estimate: Estimate) -> None:
+    def __init__(self, program: Program, grid: Grid, price: float, model: SegmentModel) -> None:
         super().__init__(program, grid, price)
-        self.segments, self.estimate = segments, estimate
+        self.model, self.segments, self.estimate = model, model.segments, model.estimate_for(grid)
         self.magnitudes: dict[str, Expr] = {}
         # The order of segments on idle branches is worth next to nothing, and stalls an exact solve.
         program.accuracy = 1e-4
@@ -197,36 +245,18 @@ class _Segmented(BranchFlow):
         program.constrain(f"{name}_chords", above, intercepts, np.inf)
         return magnitude * slopes[..., 0] + excess
 
-    def warnings(self, x: Array) -> dict[str, Array]:
-        estimate, flow, z = self.estimate, self.series.value(x), np.abs(self.grid.branches.z)
-        ordered = sum(
-            on_chords(part, bound, estimate.span, self.segments)
-            for part, bound in ((flow.real, estimate.p), (flow.imag, estimate.q))
-        )
-        fictitious = self.fictitious_power(x, ordered / estimate.w) >= _FICTITIOUS
-        # Far beyond its bound, a flow's square rises above the last chord, and an optimiser gains by the difference.
-        missed = (z * np.maximum(np.abs(flow) ** 2 - ordered, 0.0)).sum(axis=1)
-        return {
-            "the objective or a limit rewards losses, so the result has fictitious ones: use 'successive'": fictitious,
-            "flows are far beyond the range that the segments span, so the losses are too low: use 'successive'": (
-                missed > np.maximum(_OFF * (z * ordered).sum(axis=1), _FICTITIOUS * self.grid.sizes.total)
-            ),
-        }
-
-
-class _Iterated(_Segmented):
-    def __init__(self, program: Program, grid: Grid, price: float, model: IterativeLDF) -> None:
-        super().__init__(program, grid, price, model.segments, model.estimate_for(grid))
-        self.model = model
-
     def next_round(self, x: Array) -> NextRound | None:
         return self.model.after(self.estimate, self.series.value(x), self.u.value(x), self.independent_steps)
 
     def warnings(self, x: Array) -> dict[str, Array]:
-        z, axis = np.abs(self.grid.branches.z), 1 if self.independent_steps else None
-        true = z * np.abs(self.series.value(x)) ** 2 / self.u.value(x)
-        error = np.abs(z * self.l.value(x) - true).sum(axis) / np.maximum(true.sum(axis), 1e-6 * self.grid.sizes.total)
-        found = super().warnings(x)
-        explained = np.any(list(found.values()), axis=0)
-        message = f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are more than {_OFF:.0%} off"
-        return found | {message: (self.estimate.passes >= _MOST_PASSES) & (error >= _OFF) & ~explained}
+        estimate, flow = self.estimate, self.series.value(x)
+        on_p, on_q = (
+            on_chords(part, bound, estimate.span, self.segments)
+            for part, bound in ((flow.real, estimate.p), (flow.imag, estimate.q))
+        )
+        ordered = (on_p + on_q) / estimate.w
+        fictitious = self.fictitious_power(x, ordered) >= _FICTITIOUS
+        others = self.model.warnings(self.grid, estimate, flow, self.u.value(x), ordered, self.independent_steps)
+        explained = fictitious if self.independent_steps else fictitious.any()
+        message = "the objective or a limit rewards losses, so the result has fictitious ones: use 'successive'"
+        return {message: fictitious} | {text: steps & ~explained for text, steps in others.items()}

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from pp_linopf.arguments import number
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import DiscreteControls, Grid
-from pp_linopf.models.base import Model, Network
+from pp_linopf.models.base import FlowForm, Model, Network
 from pp_linopf.models.phasor import Circuit
 from pp_linopf.models.three_phase import ThreePhase
 from pp_linopf.options import ObjectiveTerm
@@ -45,12 +45,18 @@ class Quadratic(Model):
     """
 
     name: ClassVar[str] = "quadratic"
+    near_nominal_only: ClassVar[bool] = True
     unbalanced: ClassVar[bool] = True
     max_deviation: float | None = None
 
     def __post_init__(self) -> None:
         if self.max_deviation is not None:
             number("max_deviation", self.max_deviation, 0.0)
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        """`max_deviation` is a limit, which only a program can keep."""
+        return "linear currents" if self.max_deviation is None else None
 
     def immovable(self, grid: Grid) -> list[DiscreteControls]:
         return [grid.taps]
@@ -77,12 +83,17 @@ class Analytical(Model):
     """
 
     name: ClassVar[str] = "analytical"
+    near_nominal_only: ClassVar[bool] = True
     unbalanced: ClassVar[bool] = True
     enforces_limits: ClassVar[bool] = False
     solves_steps_together: ClassVar[bool] = False
 
     def immovable(self, grid: Grid) -> list[DiscreteControls]:
         return [grid.taps, grid.banks]
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        return "linear currents"
 
     @property
     def default_objective(self) -> ObjectiveTerm:

@@ -1,5 +1,6 @@
 """The chords that stand for the square of a flow, and the range of flows that they span."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Grid
 
-_FLOOR = 1e-3
+FLOOR = 1e-3
 """The least bound on a flow, as a share of all that its branch feeds."""
 
-_IDLE_MVA = 1e-5
+IDLE_MVA = 1e-5
 """A branch that feeds nothing counts as feeding this much, so that its chords have a length."""
 
 
@@ -31,16 +32,18 @@ class Estimate:
     @staticmethod
     def from_load(grid: Grid, alpha: float, whole_net: bool) -> "Estimate":
         """The bounds are `alpha` times the load behind each branch, or that of the whole net."""
-        shape, at_nodes = (grid.steps, len(grid.branches.start)), _most_at_nodes(grid)
+        shape, at_nodes = (grid.steps, len(grid.branches.start)), np.zeros((2, grid.steps, grid.nodes))
+        for part, node, most in most_powers(grid):
+            at_nodes[part] += scatter(node, most, grid.nodes)
         fed = [grid.tree.below(part) for part in at_nodes]
-        span = np.sqrt(fed[0] ** 2 + fed[1] ** 2) + _IDLE_MVA
+        span = np.sqrt(fed[0] ** 2 + fed[1] ** 2) + IDLE_MVA
         bounds = at_nodes.sum(axis=2, keepdims=True) if whole_net else fed
-        p, q = (spread(np.maximum(alpha * bound, _FLOOR * span), shape) for bound in bounds)
+        p, q = (spread(np.maximum(alpha * bound, FLOOR * span), shape) for bound in bounds)
         return Estimate(p=p, q=q, w=np.ones(shape), span=span, passes=np.ones(grid.steps))
 
     def at_least_floor(self, bound: Array) -> Array:
         """Without a floor, a flow that was zero in one pass could not grow in the next."""
-        return np.asarray(np.maximum(bound, _FLOOR * self.span))
+        return np.asarray(np.maximum(bound, FLOOR * self.span))
 
     def at_steps(self, steps: Array) -> "Estimate":
         return Estimate(**{name: values[steps] for name, values in vars(self).items()})
@@ -61,9 +64,8 @@ def on_chords(flow: Array, bound: Array, span: Array, segments: int) -> Array:
     return np.asarray((np.abs(flow)[..., None] * slopes + intercepts).max(axis=-1))
 
 
-def _most_at_nodes(grid: Grid) -> Array:
-    """The most P and Q that each node can take or give: [P or Q, step, node]."""
-    total = np.zeros((2, grid.steps, grid.nodes))
+def most_powers(grid: Grid) -> Iterator[tuple[int, Array, Array]]:
+    """For each kind of element, and for P (0) and Q (1): the nodes, and the most that each element takes or gives."""
     for units in grid.units.values():
         ranges = (
             (units.p, units.p_min, units.p_max, units.controllable),
@@ -73,7 +75,7 @@ def _most_at_nodes(grid: Grid) -> Array:
             most = np.abs(given)
             if (free & ~units.slack).any():
                 most = np.where(free, np.minimum(np.maximum(-low, high), grid.sizes.node[units.node] * 2), most)
-            total[part] += scatter(units.node, most * ~units.slack, grid.nodes)
+            yield part, units.node, most * ~units.slack if units.slack.any() else most
     passive = [(shunts.node, shunts.power) for shunts in grid.shunts.values()] + [
         (grid.banks.place, grid.banks.law(grid.banks.high)[None])
     ]
@@ -82,5 +84,5 @@ def _most_at_nodes(grid: Grid) -> Array:
         (grid.branches.start, grid.branches.y_start),
         (grid.branches.end, grid.branches.y_end),
     ):
-        total += np.array([scatter(node, np.abs(part), grid.nodes) for part in (power.real, power.imag)])
-    return total
+        yield 0, node, np.abs(power.real)
+        yield 1, node, np.abs(power.imag)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.base import Network, Startable
+from pp_linopf.models.base import FlowForm, Network, Startable
 from pp_linopf.models.branch_flow import BranchFlow
 from pp_linopf.models.three_phase import ThreePhase
 from pp_linopf.program.expr import Expr
@@ -47,6 +47,10 @@ class Successive(Startable):
     exact: ClassVar[bool] = True
     matches_runpp: ClassVar[bool] = True
     unbalanced: ClassVar[bool] = True
+
+    @property
+    def flow_form(self) -> FlowForm | None:
+        return "exact currents"
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return ExactFlow(program, grid, price) if grid.phases is None else ThreePhase(program, grid, price, True)

@@ -86,22 +86,12 @@ class PricedCurvature:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cone:
-    """The rotated second-order cone `sum(part^2) <= product * divisor`, entry by entry, with a positive `divisor`.
-
-    `size` is the typical size of the parts, and the divisor is near 1.
-    """
+class RotatedCone:
+    """`sum(part^2) <= product * divisor`, entry by entry, with a divisor near 1."""
 
     parts: Sequence[Expr]
     product: Expr
     divisor: Expr
-    size: Array
-
-    @property
-    def as_norm(self) -> Sequence[Expr]:
-        """The form that conic solvers take: the first expression bounds the Euclidean norm of the others."""
-        scaled = self.product / self.size**2
-        return scaled + self.divisor, *(part * (2 / self.size) for part in self.parts), scaled - self.divisor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +127,9 @@ class Program:
         self.variable_blocks: list[tuple[str, Array]] = []
         self.row_blocks: list[tuple[str, Array]] = []
         self.smooth: list[NonlinearRows] = []
-        self.cones: list[Cone] = []
+        self.cones: list[Sequence[Expr]] = []
+        self.rotated_cones: list[RotatedCone] = []
+        """Those of the `cones` that the interior point driver can take, in the form that it needs."""
         self.costs: list[CostTerm] = []
         self.lazy_rows: list[LazyRows] = []
         self.exclusive: list[tuple[Array, Array]] = []
@@ -155,6 +147,8 @@ class Program:
         self.cost_scale = 1.0
         self.accuracy = 1e-9
         """The relative gap at which an interior point method may stop."""
+        self.starts_far = False
+        """Whether the optimum is known to lie far from the variables' `start`."""
         self.few_decisions = 20
         """Up to this many decisions, a dense program in them alone is faster than the sparse one."""
         self.variables("one", (1,), 1.0, 1.0, start=1.0)
@@ -253,10 +247,17 @@ class Program:
                 )
             )
 
-    def cone(self, parts: Sequence[Expr], product: Expr, divisor: Expr, size: Array) -> None:
-        """Require `sum(part^2) <= product * divisor`, entry by entry."""
+    def cone(self, bound: Expr, *parts: Expr) -> None:
+        """Require `sqrt(sum(part^2)) <= bound`, entry by entry."""
+        if bound.index.size:
+            self.cones.append((bound, *parts))
+
+    def rotated_cone(self, parts: Sequence[Expr], product: Expr, divisor: Expr, size: Array) -> None:
+        """Require `sum(part^2) <= product * divisor`, entry by entry. `size` is the typical size of the parts."""
         if product.index.size:
-            self.cones.append(Cone(parts=parts, product=product, divisor=divisor, size=size))
+            scaled = product / size**2
+            self.cone(scaled + divisor, *(part * (2 / size) for part in parts), scaled - divisor)
+            self.rotated_cones.append(RotatedCone(parts=parts, product=product, divisor=divisor))
 
     def minimise(self, expr: Expr, weight: Any = 1.0, *, squared: bool = False, tie_break: bool = False) -> None:
         weight = spread(weight, expr.shape)

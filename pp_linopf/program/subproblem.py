@@ -66,7 +66,7 @@ class Subproblem:
             cost=cost,
             integer=integer[free],
             squares=squares,
-            cones=[[self._forms(part, 1.0, part.value(x)) for part in cone.as_norm] for cone in program.cones],
+            cones=[[self._forms(part, 1.0, part.value(x)) for part in cone] for cone in program.cones],
             offset=offset,
             hints=[(hint - x)[free & integer] for hint in program.hints] if integers else [],
             accuracy=program.accuracy,

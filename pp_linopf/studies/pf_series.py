@@ -1,7 +1,7 @@
 """Power flows over time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput
-from pp_linopf.options import OnFailure
+from pp_linopf.models.base import Model
+from pp_linopf.options import ModelName, OnFailure
 from pp_linopf.reading.charging import read_visits
 from pp_linopf.reading.const_controls import profiles_from_controllers, without_const_controls
 from pp_linopf.reading.limits import with_limits
@@ -81,8 +82,9 @@ def run_pf_series(
     on_failure: OnFailure = "raise",
     run_control: bool | None = True,
     charging: pd.DataFrame | None = None,
+    model: ModelName | Model = "successive",
 ) -> SeriesResult:
-    """Solve the exact power flow of every time step, and list the limits that are broken.
+    """Solve the power flow of every time step, and list the limits that are broken.
 
     Nothing is optimised, and `net.res_*` is left alone.
 
@@ -102,6 +104,9 @@ def run_pf_series(
         None takes it from the net's `user_pf_options`.
     charging : DataFrame or None, default None
         The stays of vehicles, as `run_multiperiod` takes them. Here each charges at full power from its arrival on.
+    model : str or model instance, default "successive"
+        Any model that `run_pf` takes. "successive" is the exact power flow. With another, such as "lindistflow", every
+        step has that model's voltages and flows, as `run_pf` gives them, and `violations` has that model's verdict.
 
     Returns
     -------
@@ -130,7 +135,7 @@ def run_pf_series(
     [0.958, 0.913, 0.884]
     """
     keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
-    with studying(net, "successive", n_jobs=n_jobs, run_control=run_control, **keywords) as study:
+    with studying(net, model, n_jobs=n_jobs, run_control=run_control, **keywords) as study:
         studied = study.view_of(net)
         if profiles is None:
             if not (profiles := profiles_from_controllers(net)):
@@ -147,6 +152,7 @@ def run_pf_series(
             visits=read_visits(studied, charging, steps, hours),
             can_follow=True,
         )
+        study.model.check(replace(reading.grid, controllers=None))  # A power flow follows them with any model.
         check_result_size(reading, len(steps), "profiles")
         warn_of_endless_storage(reading.tables, len(steps) * hours)
         limited = with_limits(reading)
@@ -155,7 +161,7 @@ def run_pf_series(
         failed = report_failures(by_label(failures, steps), len(steps), study.skips_failures, "step")
         record = tabulate(reading, flows.points, steps, optimised=False, over_time=True)
         return SeriesResult(
-            **study.fields(Optimum(points=flows.points), record),
+            **study.fields(Optimum(points=flows.points, warnings=flows.warnings), record),
             losses_mwh=float(np.nansum(flows.points["losses"]) * hours),
             failed=failed,
             violations=Names(record).beside_limits(worst_violations(limited, flows.points, steps)),

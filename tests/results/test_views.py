@@ -113,7 +113,7 @@ def test_csv_files(day, tmp_path):
 def test_every_study_can_be_shown_and_exported(name, tmp_path):
     from tests.release.test_release import unpickled
 
-    result = unpickled(name)
+    result = unpickled("format_1", name)
     result.to_excel(tmp_path / "out.xlsx")
     result.to_csv(tmp_path)
     sheets = pd.read_excel(tmp_path / "out.xlsx", None)

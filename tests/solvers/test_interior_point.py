@@ -148,8 +148,12 @@ def test_workers_give_the_same_numbers(monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [{"solver_options": {"eps_abs": 1e-9}}, {"model": "socp"}, {"extra_constraints": lambda model: None}],
-    ids=["options", "model", "constraints"],
+    [
+        {"solver_options": {"eps_abs": 1e-9}},
+        {"model": "socp", "solver": "clarabel"},
+        {"extra_constraints": lambda model: None},
+    ],
+    ids=["options", "solver", "constraints"],
 )
 def test_what_the_user_asks_for_keeps_the_sequential_driver(options):
     assert lo.run_multiperiod(*horizon(0, steps=8, devices=()), **options).solver != "interior_point"

@@ -17,7 +17,7 @@ from pp_linopf.engine.control.deciding import decide_until_starts_agree
 from pp_linopf.engine.control.flows import quick_operated_flows, started_from
 from pp_linopf.engine.control.regimes import as_dispatched
 from pp_linopf.engine.flow_limits import flow_limits, worst_excess
-from pp_linopf.engine.power_flows import PowerFlows, completed
+from pp_linopf.engine.power_flows import EXACT, PowerFlows, completed
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.violations import BROKEN, described, states_beyond, violation_table
@@ -59,8 +59,8 @@ class Curtailing:
         self.optima: list[Optimum] = []
         self.taken, self.blamed = np.zeros((grid.steps, len(units))), np.zeros((grid.steps, len(units)), np.int32)
         # A step without a power flow may get one by curtailment, so no reason is sought for it here.
-        quietly = Workers(workers.n_jobs, False)
-        self.flows = self._with_positions(flows_over_time(self.fleet.grid, spec, backend, quietly, most_failures=0)[0])
+        quietly, exact = Workers(workers.n_jobs, False), replace(spec, model=EXACT)
+        self.flows = self._with_positions(flows_over_time(self.fleet.grid, exact, backend, quietly, most_failures=0)[0])
 
     def run(self) -> Curtailed:
         if self.grid.has_memory:

@@ -8,9 +8,11 @@ from pp_linopf.algorithms.positions.devices import Devices
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.solvers.drivers.rounding import THOROUGH
 
 _WHOLE = 1e-4
+_DIVE = 1e-2
+"""Best-first branching is slow to reach whole positions, so a step dives while it could gain this share of its cost."""
+
 _SPLITS_PER_ROUND = 2
 """For each step. More would solve branches that a better incumbent is about to cut off."""
 
@@ -66,7 +68,7 @@ def bound_by_hardest_step(grid: Grid, devices: Devices, backend: Backend) -> flo
 
 def own_optima(grid: Grid, devices: Devices, steps: Array, backend: Backend) -> OwnOptima:
     """The present positions are tried too, so no step ends worse than with those."""
-    shape = (len(steps), len(devices.low))
+    limits, shape = devices.search_limits, (len(steps), len(devices.low))
     positions, cost, spent = spread(devices.present, shape), np.full(len(steps), np.inf), np.zeros(len(steps))
 
     def explore(step: Array, low: Array, high: Array) -> _Branches:
@@ -80,14 +82,27 @@ def own_optima(grid: Grid, devices: Devices, steps: Array, backend: Backend) -> 
         positions[best.step], cost[best.step] = np.round(best.optimum), best.cost
         return solved.only(~is_whole & found.solved)
 
+    def promises(branches: _Branches, gain: float) -> Array:
+        """Which branches could beat their step's best positions by more than that share."""
+        return np.asarray(cost[branches.step] - branches.cost > gain * np.abs(branches.cost))
+
     queue = explore(np.arange(len(steps)), spread(devices.low, shape), spread(devices.high, shape))
     if len(queue.step):
         guesses = np.vstack((devices.nearest(queue.optimum), spread(devices.present, queue.optimum.shape)))
         tried = np.unique(np.column_stack((np.tile(queue.step, 2), guesses)), axis=0)
         explore(tried[:, 0].astype(np.intp), tried[:, 1:], tried[:, 1:])
+    # Where rounding broke a limit or lost much, dive: follow the better half of each split, and round again.
+    diving = queue
     while not backend.out_of_time:
-        promising = cost[queue.step] - queue.cost > THOROUGH.gap * np.abs(queue.cost)
-        due = promising & (spent[queue.step] < THOROUGH.nodes) & (queue.ranks() < _SPLITS_PER_ROUND)
+        diving = diving.only((diving.ranks() == 0) & promises(diving, _DIVE))
+        if not len(diving.step):
+            break
+        # The roots have been rounded above.
+        split = diving.only((diving.low != devices.low).any(axis=1) | (diving.high != devices.high).any(axis=1))
+        rounded = np.clip(devices.nearest(split.optimum), split.low, split.high)
+        diving = explore(*map(np.concatenate, zip(diving.halves(), (split.step, rounded, rounded), strict=True)))
+    while not backend.out_of_time:
+        due = promises(queue, limits.gap) & (spent[queue.step] < limits.nodes) & (queue.ranks() < _SPLITS_PER_ROUND)
         if not due.any():
             break
         queue = queue.only(~due).plus(explore(*queue.only(due).halves()))

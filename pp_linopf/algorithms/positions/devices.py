@@ -44,6 +44,7 @@ class Devices:
         self.settings = self._groups(list(parallel_ties(grid, True)) if taps and spec.whole_taps else [])
         self.present = self.nearest(joined("position")[None])[0] if self.combinations else joined("position")
 
+        self.search_limits = spec.search_limits
         self._spec = replace(spec, moves="free", final_energy=None)
 
     def moving_directly(self) -> "Devices":

@@ -158,8 +158,7 @@ class Formulation:
         data, branch, y = self.problem.grid.branches, self.branch, self.y
         p, q = self.flows
         weight = self.inner if self.conic else y
-        scaled = self.squared / self.size**2
-        self.program.cone(scaled + weight, p * (2 / self.size), q * (2 / self.size), scaled - weight)
+        self.program.rotated_cone([p, q], self.squared, weight, self.size)
         side = np.where(
             self.sign > 0, data.ratio_end[0, branch], self.problem.ratio[branch] * data.ratio_end[0, branch]
         )

@@ -88,7 +88,8 @@ def operated_horizon(
 ) -> tuple[PowerFlows, dict[int, Failure]]:
     """The power flows of a horizon, and by its number the reason for each step that has none."""
     assert grid.controllers is not None
-    wiring, rest = grid.controllers.wiring, settle_horizon(grid, backend, tick)
+    wiring = grid.controllers.wiring
+    rest = settle_horizon(grid, backend, tick, partial(sure_flows, backend=backend, model=spec.model))
     done = len(rest.status)
     failures: dict[int, Failure] = dict.fromkeys(
         range(done, grid.steps), SolverFailed("time_limit_s ran out before it was solved")

@@ -46,7 +46,7 @@ class PyomoProgram:
                 low, high = program.rows["lower"][row], program.rows["upper"][row]
                 rows.add(constraint(bodies[row], low, high))
                 _bound_too(bodies[row], low, high)
-        for bound, *parts in (cone.as_norm for cone in program.cones):
+        for bound, *parts in program.cones:
             rows = self.add("cones", pyo.ConstraintList())
             for top, *others in zip(self.named(bound, 0.0), *map(self.named, parts), strict=True):
                 rows.add(sum(other**2 for other in others) <= top**2)

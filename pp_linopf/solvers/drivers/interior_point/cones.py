@@ -14,11 +14,11 @@ from pp_linopf.program.program import Program
 
 def with_smooth_cones(program: Program) -> Program:
     """A copy, since a conic solver may still get the program. Its new rows come after all others."""
-    if not program.cones:
+    if not program.cones or len(program.rotated_cones) < len(program.cones):
         return program
     smooth = program.copy()
-    smooth.cones = []
-    for cone in program.cones:
+    smooth.cones, smooth.rotated_cones = [], []
+    for cone in program.rotated_cones:
         arguments = [cone.divisor, *cone.parts]
         smooth.relate("cone", cone.product, _squares_over_divisor, arguments, curvature=_curvature, lower=-np.inf)
     return smooth
@@ -26,7 +26,7 @@ def with_smooth_cones(program: Program) -> Program:
 
 def _squares_over_divisor(divisor: Array, *parts: Array) -> tuple[Array, list[Array]]:
     ratios = [part / divisor for part in parts]
-    squares = sum(ratio * ratio for ratio in ratios)
+    squares = sum((ratio * ratio for ratio in ratios[1:]), ratios[0] * ratios[0])
     return squares * divisor, [-squares, *(2 * ratio for ratio in ratios)]
 
 

@@ -16,8 +16,8 @@ from pp_linopf.solvers.drivers.interior_point.links import Links
 from pp_linopf.solvers.drivers.interior_point.tables import StepTables
 
 _YIELDING = 2e-7
-"""The regularisation of rows, in scaled terms. Like that of the variables, it slows the iteration, but does not move its
-limit. The product of the two must stay above the rounding error, 1e-16, or the factorisation breaks down."""
+"""The regularisation of rows, in scaled terms. Like that of the variables, it slows the iteration, but does not move
+its limit. The product of the two must stay above the rounding error, 1e-16, or the factorisation breaks down."""
 
 _MOST_DAMPING = 0.1
 """As a regularisation of the variables. With this much, a step in a flat direction is as good as stopped."""
@@ -37,11 +37,15 @@ class Tuning:
     """The corrector's second-order term has this many times the predictor's step length as its weight, up to 1."""
 
     @staticmethod
-    def of(is_linear: bool, is_linked: bool) -> "Tuning":
-        """A linear program has no curvature to temper its first steps, which from near the bounds would be cut to
-        nothing. Its predictor is truer, and its optimum flatter. Set points say nothing of a battery's schedule, so
-        linked steps start further inside too."""
-        tuning = Tuning(first_gap=0.3, inside=0.25, proximal=2e-9, trust=3.0) if is_linear else Tuning()
+    def of(is_linear: bool, is_linked: bool, starts_far: bool) -> "Tuning":
+        """From near the bounds, long steps would be cut to nothing. So where those are needed, it starts further in.
+
+        A linear program has no curvature to temper its steps; its predictor is also truer, and its optimum flatter. Set
+        points say nothing of a battery's schedule.
+        """
+        tuning = Tuning(first_gap=0.1, inside=0.4, trust=2.0) if starts_far else Tuning()
+        if is_linear:
+            tuning = Tuning(first_gap=0.3, inside=0.25, proximal=2e-9, trust=3.0)
         return replace(tuning, first_gap=0.03, inside=0.15) if is_linked else tuning
 
 
@@ -69,7 +73,7 @@ class Iterate:
         self.layout, self.tables, self.cost_scale = layout, tables, tables.program.cost_scale
         self.links = Links(layout) if layout.links else None
         chunks, nodes = layout.chunks, layout.nodes
-        self.tuning = Tuning.of(is_linear=not tables.blocks, is_linked=bool(layout.links))
+        self.tuning = Tuning.of(not tables.blocks, bool(layout.links), tables.program.starts_far)
         self.is_row = layout.is_row > 0
         self.real = (np.arange(chunks * LANES) < layout.steps).reshape(chunks, LANES)
         self.running, self.active = self.real.copy(), np.arange(chunks, dtype=np.uint32)

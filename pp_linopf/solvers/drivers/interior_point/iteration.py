@@ -125,8 +125,9 @@ def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
     """Which lanes were solved, and whether that took damping them before their slope was zero."""
     creeping = False
     solved, polishing = np.zeros_like(iterate.running), np.zeros(iterate.running.shape)
-    feasible = _FEASIBLE if iterate.tables.program.costs else _FEASIBLE_POWER_FLOW
-    final_gap = float(np.clip(iterate.tables.program.accuracy, _GAP, _MOST_GAP))
+    program = iterate.tables.program
+    feasible = _FEASIBLE if program.costs else _FEASIBLE_POWER_FLOW
+    final_gap = float(np.clip(program.accuracy, _GAP, _MOST_GAP))
     for number in range(_MOST_ITERATIONS * (3 if iterate.links else 1)):
         if not iterate.running.any() or backend.seconds_left <= 0:
             break

@@ -29,7 +29,7 @@ _of_large_programs: WeakKeyDictionary[Program, "Layout"] = WeakKeyDictionary()
 
 
 class NotStepwise(Exception):
-    """The program has variables of the whole horizon, or rows that reach further than the step before."""
+    """The program has cones, variables of the whole horizon, or rows that reach further than the step before."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +108,8 @@ def layout_of(program: Program, steps: int) -> "Layout":
 
 def _outline(program: Program, steps: int) -> list[Array]:
     """All that a layout depends on."""
+    if program.cones:
+        raise NotStepwise
     blocks = smooth_blocks(program)
     return [
         np.array([steps, *(ids.size for _, ids in (*program.variable_blocks, *program.row_blocks))]),
@@ -133,6 +135,14 @@ def _distinct(first: Array, second: Array) -> tuple[Array, Array, Array]:
     span = int(second.max(initial=0)) + 1
     number, keys = pd.factorize(first * span + second, sort=True)
     return number, keys // span, keys % span
+
+
+def _pairs_of_equals(values: Array) -> tuple[Array, Array]:
+    """The positions of all ordered pairs of equal values. Each also pairs with itself."""
+    order = np.argsort(values, kind="stable")
+    first, end = (np.searchsorted(values[order], values, side) for side in ("left", "right"))
+    one = np.repeat(np.arange(len(values)), end - first)
+    return one, order[first[one] + ranks(one)]
 
 
 def _listed(*columns: Array) -> Array:
@@ -307,8 +317,9 @@ class Layout:
                     for first, (slot, variable, coef) in zip(factors, terms, strict=True)
                     if first is not None
                 ]
-                table = pd.DataFrame(np.concatenate(used, axis=1).T)
-                slot, *pair = table.merge(table, on=0).to_numpy().T
+                table = np.concatenate(used, axis=1)
+                one, other = _pairs_of_equals(table[0])
+                slot, *pair = *table[:, one], *table[1:, other]
                 both = np.array([pair[0], pair[3], weight + slot, pair[1], pair[2], pair[4], pair[5]])
                 bends.append(both[:, pair[0] >= pair[3]])
         return np.concatenate(slopes, axis=1), np.concatenate(bends, axis=1)
