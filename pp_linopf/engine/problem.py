@@ -295,7 +295,11 @@ class Problem:
 
     def warnings(self, x: Array, points: OperatingPoints) -> dict[str, Array]:
         """Reasons not to trust a solution, each with a mark on the steps to which it applies."""
-        return self.network.warnings(x) | beyond_range(self.grid, self.spec.model, points, self.network.optimises)
+        own = self.network.warnings(x)
+        # A model that has made up losses has left its range for that reason, and one warning is enough.
+        unexplained = ~np.any([np.zeros(self.grid.steps, bool), *own.values()], axis=0)
+        beyond = beyond_range(self.grid, self.spec.model, points, self.network.optimises)
+        return own | {message: steps & unexplained for message, steps in beyond.items()}
 
 
 def check_size(grid: Grid, model: Model) -> None:

@@ -314,6 +314,13 @@ class Grid:
         return any(stores.free.any() for stores in self.stores.values()) or bool(self.ramps) or self.peaks is not None
 
     @property
+    def chooses_voltage(self) -> bool:
+        """Whether a tap or a source can move the voltage of a whole part of the grid."""
+        return bool(len(self.taps.place)) or any(
+            (part.regulates & ~part.holds_voltage).any() for part in self.units.values()
+        )
+
+    @property
     def stored_at_start(self) -> Array | None:
         """The energy of the storage units, at which a cyclic horizon also ends."""
         return self.stores["storage"].e_start if "storage" in self.stores else None

@@ -30,8 +30,19 @@ class BranchFlow(Network):
         """Define P or Q and return it."""
         return self.program.variables(name, self.shape, scale=self.grid.sizes.branch, start=start, grows=True)
 
+    def assumed_w(self) -> Array | float | None:
+        """The squared voltage by which the model divides P^2 + Q^2, if that is a constant."""
+        return None
+
     def shunt_power(self, admittance: Array, w: Expr) -> Expr:
-        return w * admittance.conj()
+        """With a constant voltage in its copper losses, a model would lower every tap just to save iron losses.
+
+        So where the voltage is a decision, those are drawn at the same constant.
+        """
+        assumed = self.assumed_w()
+        if assumed is None or not (self.optimises and self.grid.chooses_voltage):
+            return w * admittance.conj()
+        return w * (-1j * admittance.imag) + admittance.real * assumed
 
     def connect(self, taps: TapSetting | None) -> None:
         branches = self.grid.branches

@@ -126,8 +126,12 @@ class _Conic(BranchFlow):
         super().__init__(program, grid, price)
         self.penalty = spread(penalty, (grid.steps,))
 
+    def assumed_w(self) -> float | None:
+        return 1.0
+
     def divisor(self) -> Expr:
-        return Expr.constant(1.0, self.shape)
+        assumed = self.assumed_w()
+        return self.u if assumed is None else Expr.constant(assumed, self.shape)
 
     def squared_current(self) -> Expr:
         """(41): P^2 + Q^2 <= u l."""
@@ -164,8 +168,8 @@ class _Penalised(_Conic):
         super().__init__(program, grid, price, model._bracket.trial if model.penalty == "bisect" else model.penalty)
         self.model = model
 
-    def divisor(self) -> Expr:
-        return self.u
+    def assumed_w(self) -> float | None:
+        return None
 
     def next_round(self, x: Array) -> NextRound | None:
         """Algorithm 1: raise the penalty until the cones are tight, then bisect, and end on an exact one."""

@@ -211,6 +211,9 @@ class _Segmented(BranchFlow):
         # The order of segments on idle branches is worth next to nothing, and stalls an exact solve.
         program.accuracy = 1e-4
 
+    def assumed_w(self) -> Array:
+        return self.estimate.w
+
     def series_flow(self, name: str, start: Array) -> Expr:
         """(13): a flow is its forward part less its backward part, so that one set of chords serves both."""
         size = self.grid.sizes.branch

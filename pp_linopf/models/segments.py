@@ -14,13 +14,16 @@ FLOOR = 1e-3
 IDLE_MVA = 1e-5
 """A branch that feeds nothing counts as feeding this much, so that its chords have a length."""
 
+_HOLDING = 0.5
+"""A unit that holds a voltage gives whatever Q that takes. The chords span this share of the net's power for it."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """The bounds on P and Q that the segments span, and the squared voltage, for each step and branch.
 
-    `span` is the apparent power of all that a branch feeds, and `passes` counts each step's programs so far. A step's
-    values depend on that step alone, so it gives the same answer in any horizon.
+    `span` is the apparent power of all that a branch feeds, and `passes` counts each step's programs so far. They
+    follow from each step's own powers, so that a step has the same answer in any horizon.
     """
 
     p: Array
@@ -64,17 +67,23 @@ def on_chords(flow: Array, bound: Array, span: Array, segments: int) -> Array:
     return np.asarray((np.abs(flow)[..., None] * slopes + intercepts).max(axis=-1))
 
 
+def _total_power(grid: Grid) -> Array:
+    """Of all set points together, as steps x 1."""
+    powers = (np.hypot(units.p, units.q).sum(axis=1, keepdims=True) for units in grid.units.values())
+    return sum(powers, np.zeros((1, 1)))
+
+
 def most_powers(grid: Grid) -> Iterator[tuple[int, Array, Array]]:
     """For each kind of element, and for P (0) and Q (1): the nodes, and the most that each element takes or gives."""
     for units in grid.units.values():
-        ranges = (
-            (units.p, units.p_min, units.p_max, units.controllable),
-            (units.q, units.q_min, units.q_max, units.controllable | units.regulates),
-        )
-        for part, (given, low, high, free) in enumerate(ranges):
+        ranges = ((units.p, units.p_min, units.p_max), (units.q, units.q_min, units.q_max))
+        free, holds = units.controllable & ~units.slack, units.regulates & ~units.controllable & ~units.slack
+        for part, (given, low, high) in enumerate(ranges):
             most = np.abs(given)
-            if (free & ~units.slack).any():
+            if free.any():
                 most = np.where(free, np.minimum(np.maximum(-low, high), grid.sizes.node[units.node] * 2), most)
+            if part == 1 and holds.any():
+                most = np.where(holds, np.minimum(np.maximum(-low, high), _HOLDING * _total_power(grid)), most)
             yield part, units.node, most * ~units.slack if units.slack.any() else most
     passive = [(shunts.node, shunts.power) for shunts in grid.shunts.values()] + [
         (grid.banks.place, grid.banks.law(grid.banks.high)[None])
