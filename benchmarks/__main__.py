@@ -14,6 +14,7 @@ import pandapower as pp
 import pp_linopf as lo
 from benchmarks import (
     cases,
+    comparison,
     connections,
     controllers,
     demand,
@@ -21,6 +22,7 @@ from benchmarks import (
     flexibility,
     horizon,
     many_steps,
+    models,
     outages,
     pglib,
     reconfiguration,
@@ -39,6 +41,8 @@ SECTIONS = {
     "reconfiguration": reconfiguration.section,
     "outages": outages.section,
     "distflow": horizon.distflow,
+    "models": models.section,
+    "comparison": comparison.section,
     "series": many_steps.power_flows,
     "steps": many_steps.independent_steps,
     "coupled": many_steps.coupled_steps,
@@ -102,6 +106,7 @@ def warm_up() -> None:
     cases.runpp(cases.get("case33bw"))
     pp.runpp_3ph(cases.get("ieee37"))
     lo.run_pf_series(*cases.storage_69(72), 1.0, progress=False)
+    lo.run_pf_series(*cases.storage_69(72), 1.0, progress=False, model="lindistflow")
     lo.run_multiperiod(*cases.storage_69(72), 1.0, progress=False)
     lo.run_restoration(cases.limited("case33bw"), {"line": [2]})
 

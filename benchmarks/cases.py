@@ -173,10 +173,10 @@ def seven_feeders() -> Net:
     return net
 
 
-def storage_69(hours: int) -> tuple[Net, Profiles]:
-    """The 69-bus feeder with 0.15 MW of PV and a 0.1 MW, 0.3 MWh battery at each of 30 buses, by the hour."""
+def storage_69(hours: int, units: int = 30) -> tuple[Net, Profiles]:
+    """The 69-bus feeder with 0.15 MW of PV and a 0.1 MW, 0.3 MWh battery at each of `units` buses, by the hour."""
     net = get("case69")
-    sites = list(range(10, 70, 2))
+    sites = [*range(10, 70, 2), *range(69, 9, -2)][:units]
     pp.create_sgens(net, sites, 0.15)
     limits = {"min_p_mw": -0.1, "max_p_mw": 0.1, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     pp.create_storages(net, sites, 0.0, 0.3, soc_percent=50.0, controllable=True, efficiency_percent=95.0, **limits)

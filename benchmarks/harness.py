@@ -25,6 +25,13 @@ def once(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def cpu_seconds(call: Callable[[], Any]) -> float:
+    """The CPU time of a single run."""
+    start = time.process_time()
+    call()
+    return time.process_time() - start
+
+
 def median_of(measure: Callable[[], float]) -> float:
     """The median of the seconds that `measure` reports, over as many runs as `METHOD` says."""
     first = measure()

@@ -81,6 +81,9 @@ def storage() -> str:
         peak_mb(setup.format(hours), call.format(model))
         for hours, model in ((72, ""), (720, ""), (720, "'iterative_ldf'"))
     )
+    corner: list[float] = []
+    largest = partial(peak_mb, setup.format("90 * 24, 50"), call.format("'iterative_ldf'"))
+    corner_s = once(lambda: corner.extend(largest()))
     header = (
         "Model",
         "Hours",
@@ -98,7 +101,9 @@ def storage() -> str:
         f"that.\n\n{table(header, rows)}\n\n"
         f"From 72 to 720 hours, time grows {times['successive', 720] / times['successive', 72]:.1f}-fold and memory "
         f"{long[1] / short[1]:.1f}-fold. At 720 hours the process takes {long[0]:.0f} MB, or {linear[0]:.0f} MB "
-        "with `iterative_ldf`."
+        "with `iterative_ldf`. The largest case in Table 5 of the iterative DistFlow paper, 50 units for 90 days, was "
+        f"beyond that paper's limit of 600 s. With `iterative_ldf` its process takes {corner_s:.0f} s and "
+        f"{corner[0]:,.0f} MB."
     )
 
 

@@ -146,7 +146,7 @@ def coupled_steps() -> str:
 _LOAD_KERNELS = """
 import time, pandapower, pp_linopf.studies.multiperiod
 start = time.perf_counter()
-from pp_linopf.kernels import barrier, battery, compiling, newton, power_flow, tree_flow
+from pp_linopf.kernels import barrier, battery, compiling, newton, power_flow, sweep, tree_flow
 assert compiling.ready({}, seconds_left=float("inf"))
 print(time.perf_counter() - start)
 """
@@ -163,9 +163,10 @@ def compiling() -> str:
     rows = []
     for study, modules in (
         ("`run_pf_series`", "power_flow"),
+        ("`run_pf_series` with a DistFlow model", "power_flow, sweep"),
         ("`run_multiperiod`", "newton, barrier"),
         ("`run_restoration`", "tree_flow"),
-        ("All", "newton, barrier, battery, power_flow, tree_flow"),
+        ("All", "newton, barrier, battery, power_flow, sweep, tree_flow"),
     ):
         first, later = np.median([_compile_and_load(modules) for _ in range(3)], axis=0)
         rows.append((study, float(first), float(later)))

@@ -76,7 +76,7 @@ def build_and_solve(
 
     def solved(model: Model, start: Solution | None = None) -> tuple[Problem, Solution]:
         problem = Problem(grid, replace(spec, model=model))
-        return problem, solve_program(problem, backend, start)
+        return problem, solve_program(problem, backend, start, rough_will_do=problem.network.is_superseded)
 
     problem, solution = through_rounds(solved(spec.model, start), solved)
     solution = without_overlap(problem, backend, solution)
@@ -123,6 +123,7 @@ def solve_program(
     bounds: tuple[Array, Array] | None = None,
     *,
     explain: bool = True,
+    rough_will_do: Callable[[Array], bool] | None = None,
 ) -> Solution:
     """Solve, with either-or pairs left as they come. Without `explain`, a large program fails at once."""
     grid, spec = problem.grid, problem.spec
@@ -137,6 +138,7 @@ def solve_program(
         steps_together=grid.steps * (continuous and together.pays(grid, spec, backend)),
         explain=explain,
         never_worse=spec.steps is not None,
+        rough_will_do=rough_will_do,
     )
     return spec.model.solve(problem.program, backend, request)
 

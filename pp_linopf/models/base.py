@@ -358,6 +358,10 @@ class Network(ABC):
         """For a model that works in rounds; None when `x` is final."""
         return None
 
+    def is_superseded(self, x: Array) -> bool:
+        """Whether a point near the optimum already shows that another round must follow, and is enough to set it up."""
+        return False
+
     def figures(self, x: Array) -> dict[str, Array]:
         """The model's own fields of the result, at each step. The result has the largest."""
         return {}

@@ -209,7 +209,12 @@ class _Segmented(BranchFlow):
         self.model, self.segments, self.estimate = model, model.segments, model.estimate_for(grid)
         self.magnitudes: dict[str, Expr] = {}
         # The order of segments on idle branches is worth next to nothing, and stalls an exact solve.
-        program.accuracy = 1e-4
+        program.accuracy, program.gap_per_step = 1e-4, 5e-8
+
+    def minimise_losses(self, weight: float) -> None:
+        """With a real price on the losses, a wider gap still leaves the squares on their chords."""
+        super().minimise_losses(weight)
+        self.program.gap_per_step = 3e-7
 
     def assumed_w(self) -> Array:
         return self.estimate.w
@@ -250,6 +255,9 @@ class _Segmented(BranchFlow):
 
     def next_round(self, x: Array) -> NextRound | None:
         return self.model.after(self.estimate, self.series.value(x), self.u.value(x), self.independent_steps)
+
+    def is_superseded(self, x: Array) -> bool:
+        return self.next_round(x) is not None
 
     def warnings(self, x: Array) -> dict[str, Array]:
         estimate, flow = self.estimate, self.series.value(x)

@@ -147,6 +147,8 @@ class Program:
         self.cost_scale = 1.0
         self.accuracy = 1e-9
         """The relative gap at which an interior point method may stop."""
+        self.gap_per_step = 1e-8
+        """The same for the driver over the steps: what its barrier may cost a step, as a share of `cost_scale`."""
         self.starts_far = False
         """Whether the optimum is known to lie far from the variables' `start`."""
         self.few_decisions = 20

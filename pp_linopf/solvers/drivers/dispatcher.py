@@ -1,5 +1,6 @@
 """Solve any program: choose its driver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pp_linopf.arrays import Array
@@ -18,7 +19,8 @@ class SolveRequest:
 
     `start` is a solution to begin from, and `bounds` stand in for the variables' own. With `steps_together`, the
     number of steps, the interior point driver has the first try. Without `explain`, its no is final.
-    With `never_worse`, the whole numbers that the program starts from are tried too.
+    With `never_worse`, the whole numbers that the program starts from are tried too. `rough_will_do` says of a point
+    near the optimum whether it is all that the caller needs.
     """
 
     as_milp: bool = False
@@ -28,6 +30,7 @@ class SolveRequest:
     steps_together: int = 0
     explain: bool = True
     never_worse: bool = False
+    rough_will_do: Callable[[Array], bool] | None = None
 
     def bounds_in(self, program: Program) -> tuple[Array, Array]:
         return self.bounds or (program.columns["lower"], program.columns["upper"])
@@ -49,7 +52,7 @@ def _continuous(program: Program, backend: Backend, lower: Array, upper: Array, 
     if request.steps_together:
         from pp_linopf.solvers.drivers.interior_point import iteration, least_violation
 
-        found = iteration.solve(program, request.steps_together, backend, lower, upper)
+        found = iteration.solve(program, request.steps_together, backend, lower, upper, request.rough_will_do)
         if found is not None and found.solved.all():
             return Solution(status="optimal", x=found.x, dual=found.dual, warnings=(sequential.SLOW,) * found.damped)
         if backend.seconds_left <= 0:

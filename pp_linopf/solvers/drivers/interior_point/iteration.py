@@ -7,6 +7,7 @@ Steps that no row links are programs of their own, each with its own barrier and
 and no restoration: what does not converge is reported as unsolved, and is left to the sequential driver.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ from pp_linopf.solvers.drivers.interior_point.tables import StepTables
 
 NAME = "interior_point"
 
+WillDo = Callable[[Array], bool]
+
 _PASSES_PER_STEP = 10
 """A result names the solver that gave most answers. The sequential driver needs about this many for a hard step."""
 
@@ -29,19 +32,15 @@ _FEASIBLE, _FEASIBLE_POWER_FLOW = 1e-7, 1e-10
 """The rows' residual, relative to the typical size of their terms. A program without costs converges so fast that it
 is taken as far as `runpp` takes it."""
 
-_GAP = 1e-8
-"""What the barrier may still cost a step, as a share of the objective's typical size."""
-
-_MOST_GAP = 3e-7
-"""The same for a program that asks for less `accuracy`. Most of a gap lies on limits that do not bind, so the objective
-is about ten times nearer than this to its optimum."""
-
 _LEAST_AIM = 0.1
 """As a share of the final gap. Aiming lower would gain nothing, and would worsen the matrix's condition."""
 
 _STATIONARY, _NEARLY_STATIONARY = 3e-8, 1e-5
-"""The slope that may be left, in the same terms. A law without curvature converges only linearly, so the first mark
-doubles with each iteration after the barrier has gone, up to the second."""
+"""The slope that may be left, relative to the objective's typical size. A law without curvature converges only
+linearly, so the first mark doubles with each iteration after the barrier has gone, up to the second."""
+
+_ROUGH = 2e-5
+"""The gap and the residual of a rough optimum, which takes a quarter fewer iterations."""
 
 _PATIENCE = 8
 """A step whose barrier has been gone for this many iterations is going in circles, and is damped."""
@@ -80,25 +79,29 @@ def is_ready(backend: Backend) -> bool:
     return compiling.ready(newton, barrier, seconds_left=backend.seconds_left)
 
 
-def solve(program: Program, steps: int, backend: Backend, lower: Array, upper: Array) -> StepSolutions | None:
+def solve(
+    program: Program, steps: int, backend: Backend, lower: Array, upper: Array, will_do: WillDo | None = None
+) -> StepSolutions | None:
     """None if the program is not made of steps that each touch their neighbours only.
 
     The lazy limits that are near at the start are included. Those that a solution breaks join them for another try,
-    and in the end all of them.
+    and in the end all of them. Linked steps end early, at a rough optimum, if that `will_do`.
     """
     program.uniform_steps = True
     program.refine(program.columns["start"])
-    found = _solve(program, steps, backend, lower, upper)
+    found = _solve(program, steps, backend, lower, upper, will_do)
     for tries_left in reversed(range(_MOST_RETRIES)):
         if found is None or not found.solved.any() or not program.refine(found.x):
             break
         if not tries_left:
             program.refine(None)
-        found = _solve(program, steps, backend, lower, upper)
+        found = _solve(program, steps, backend, lower, upper, will_do)
     return found
 
 
-def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: Array) -> StepSolutions | None:
+def _solve(
+    program: Program, steps: int, backend: Backend, lower: Array, upper: Array, will_do: WillDo | None
+) -> StepSolutions | None:
     rows, program = program.rows.size, with_smooth_cones(program)
     try:
         layout = layout_of(program, steps)
@@ -107,7 +110,7 @@ def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: 
         return None
     with np.errstate(all="ignore"):  # A step that diverges must not disturb the others.
         iterate = Iterate(layout, tables)
-        lanes, damped = _iterations(iterate, backend)
+        lanes, damped = _iterations(iterate, backend, will_do if layout.links else None)
     solved = lanes.ravel()[:steps]
     backend.tally.calls += 1
     if solved.any():
@@ -121,13 +124,12 @@ def _solve(program: Program, steps: int, backend: Backend, lower: Array, upper: 
     )
 
 
-def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
+def _iterations(iterate: Iterate, backend: Backend, will_do: WillDo | None) -> tuple[Array, bool]:
     """Which lanes were solved, and whether that took damping them before their slope was zero."""
     creeping = False
     solved, polishing = np.zeros_like(iterate.running), np.zeros(iterate.running.shape)
     program = iterate.tables.program
     feasible = _FEASIBLE if program.costs else _FEASIBLE_POWER_FLOW
-    final_gap = float(np.clip(program.accuracy, _GAP, _MOST_GAP))
     for number in range(_MOST_ITERATIONS * (3 if iterate.links else 1)):
         if not iterate.running.any() or backend.seconds_left <= 0:
             break
@@ -136,10 +138,13 @@ def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
             iterate.rescale()
         errors = iterate.linearise(moved=number > 0)
 
-        centred = errors.gap <= final_gap
+        centred = errors.gap <= program.gap_per_step
         optimal = centred & (errors.slope <= np.minimum(_STATIONARY * 2**polishing, _NEARLY_STATIONARY))
         creeping |= number >= _CREEPING_FROM and bool((errors.gap <= _CREEPING_GAP).all())
         done = (optimal | centred & creeping) & (errors.residual <= feasible)
+        if will_do is not None and (np.maximum(errors.gap, errors.residual) <= _ROUGH).all():
+            done |= will_do(iterate.tables.variables(iterate.point))
+            will_do = None
         solved |= iterate.running & done
         iterate.stop(done | ~(errors.multipliers < _DIVERGING) | ~np.isfinite(errors.gap + errors.slope))
         # Drift in a direction that the objective does not see would keep the non-linear rows from ever holding.
@@ -149,7 +154,7 @@ def _iterations(iterate: Iterate, backend: Backend) -> tuple[Array, bool]:
         if not iterate.running.any() or not iterate.factorise():
             break
         aim, trust = (0.0, 0.0) if centred[iterate.running].all() else _predict(iterate, errors.gap)
-        iterate.find_direction(np.maximum(aim, _LEAST_AIM * final_gap), trust)
+        iterate.find_direction(np.maximum(aim, _LEAST_AIM * program.gap_per_step), trust)
         iterate.advance(*iterate.lengths(_TO_BOUNDARY))
     return solved, creeping
 
