@@ -23,7 +23,7 @@ from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.models.successive import Successive
-from pp_linopf.results.points import CURRENTS, OperatingPoints
+from pp_linopf.results.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 if TYPE_CHECKING:
@@ -221,4 +221,5 @@ def completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:
     ends = (points["s_start"], grid.branches.start), (points["s_end"], grid.branches.end)
     currents = {name: np.abs(s) / points["vm"][:, node] for name, (s, node) in zip(CURRENTS, ends, strict=True)}
     losses, no_price = (ends[0][0] + ends[1][0]).real.sum(axis=1), points["price"] * np.nan
+    losses = points.arrays.get(FORMULA_LOSSES, losses)
     return OperatingPoints({**points.arrays, **currents, "losses": losses, "price": no_price})

@@ -60,4 +60,7 @@ class OperatingPoints:
 
     @staticmethod
     def stacked(parts: list[OperatingPoints]) -> OperatingPoints:
-        return OperatingPoints({name: np.concatenate([part[name] for part in parts]) for name in parts[0].arrays})
+        """Some studies put exact power flows among a model's points, and those have no loss formula."""
+        names = [name for name in parts[0].arrays if name != FORMULA_LOSSES]
+        names += [FORMULA_LOSSES] * all(FORMULA_LOSSES in part.arrays for part in parts)
+        return OperatingPoints({name: np.concatenate([part[name] for part in parts]) for name in names})

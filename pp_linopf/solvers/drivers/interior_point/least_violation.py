@@ -26,8 +26,8 @@ def solve(program: Program, steps: int, backend: Backend, lower: Array, upper: A
     program.refine(None)
     elastic, known = _copy_with_faint_costs(program), program.columns.size
     excesses = [found for _, rows in program.row_blocks for found in _add_excesses(elastic, rows.ravel(), steps)]
-    bounds = (np.append(own, elastic.columns[side][known:]) for side, own in (("lower", lower), ("upper", upper)))
-    found = iteration.solve(elastic, steps, backend, *bounds)
+    lower, upper = (np.append(own, elastic.columns[side][known:]) for side, own in (("lower", lower), ("upper", upper)))
+    found = iteration.solve(elastic, steps, backend, lower, upper)
     if found is None or not found.solved.all():
         return None
     slack = np.zeros(program.rows.size)
