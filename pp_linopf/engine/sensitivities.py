@@ -46,7 +46,8 @@ class Sensitivities:
         ]
         self._plan = plan = elimination.plan(grid.nodes, branches.start, branches.end)
         self._voltage = points["vm"] * np.exp(1j * points["va"]) if points.phasors is None else points.phasors
-        self._ports = two_ports(branches).reshape(-1, 2 * len(branches.start), 2)
+        ports = two_ports(branches)
+        self._ports = ports.reshape(len(ports), 2 * len(branches.start), 2)
         self._here = np.column_stack((branches.start, branches.end)).ravel()
         self._there = np.column_stack((branches.end, branches.start)).ravel()
         here, there = plan.position[self._here], plan.position[self._there]

@@ -20,6 +20,8 @@ def blamed_limits(fleet: Fleet, grid: Grid, points: OperatingPoints, backend: Ba
     """For each point and unit: of the limits that are reached, the column of that for which the unit does most."""
     limits, blamed = fleet.limits(grid), np.zeros((len(points), len(fleet.units)), np.int32)
     excess = excesses(limits, points)
+    if not excess.shape[1]:
+        return blamed
     excess[np.isnan(excess)] = -1.0
     near = peaks(grid, limits, excess, excess > _REACHED)
     unreached = np.flatnonzero(~near.any(axis=1) | grid.has_memory)
@@ -42,7 +44,8 @@ def by_limit(fleet: Fleet, taken: Array, blamed: Array) -> pd.DataFrame:
     """The worst first. The windings of a three-winding transformer share one limit."""
     keys, hours = ["element", "index", "limit"], fleet.grid.step_h
     table = pd.DataFrame(column_names(fleet.limits(fleet.grid)), columns=keys)
-    steps, units = np.nonzero(taken)
+    # A net without limits is curtailed only where it has no power flow, and no limit is the cause of that.
+    steps, units = np.nonzero(taken if len(table) else taken[:0])
     columns, seen = blamed[steps, units], np.zeros((len(taken), len(table)), bool)
     seen[steps, columns] = True
     table["curtailed_mwh"] = np.bincount(columns, taken[steps, units], len(table)) * hours

@@ -57,7 +57,8 @@ class _Cutting:
         assert collapsed is not None
         broken = excess > REACHED
         nearest = np.flatnonzero(collapsed & flows.solved & ~broken.any(axis=1))
-        broken[nearest, excess[nearest].argmax(axis=1)] = True
+        if excess.shape[1]:  # A net may have no limit at all.
+            broken[nearest, excess[nearest].argmax(axis=1)] = True
         rows, columns = np.nonzero(peaks(grid, self.fleet.limits(grid), excess, broken))
         place = np.arange(len(rows)) - np.searchsorted(rows, rows)
         shape = len(steps), place.max(initial=0) + 1
