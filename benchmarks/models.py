@@ -28,7 +28,7 @@ _ROUNDS = 3
 
 
 def four_days(name: str) -> tuple[cases.Net, cases.Profiles]:
-    """Of two parallel transformers one is off, since four of the models need a radial net."""
+    """Of two parallel transformers one is off, since five of the models need a radial net."""
     code, max_vm_pu = NETS[name]
     net, profiles = cases.simbench_market(code, 4, max_vm_pu=max_vm_pu)
     net.trafo["in_service"] = net.trafo.index == net.trafo.index[0]

@@ -41,7 +41,7 @@ def at_least_cost(study: Study, grid: Grid, interface: Interface, nearest: Optim
             play_mva=min(play * grid.sizes.total, spare_mva / 2),
             movement_weight=movement,
         )
-        attempts.append(study.plain_spec(weights=weights, price=price, extend=hold))
+        attempts.append(study.plain_spec(weights=weights, price=price, extend=hold, holds_exchange=True))
         if len(grid.taps.place) + len(grid.banks.place):
             # Rounding can miss the few whole positions that reach the point. Those of `nearest` are known to.
             attempts.append(replace(attempts[-1], extend=partial(_at_known_positions, hold, nearest)))

@@ -6,14 +6,14 @@ losses picks, and moves one site at a time. The thorough methods come after that
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from pp_linopf.algorithms.site_estimate import LossSensitivity, SiteSet, moved
 from pp_linopf.algorithms.sizing import Plan, Planner
-from pp_linopf.arrays import Array
 from pp_linopf.engine.workers import Failure, Workers
 from pp_linopf.errors import Infeasible, SolverFailed, warn
 from pp_linopf.solvers.backend import Backend
@@ -27,8 +27,6 @@ _USUAL_SIZINGS = 200
 """About as many sets as a genetic search tries."""
 
 _FIGURES = ["objective", "investment_eur", "losses_mwh", "self_sufficiency"]
-_Set = tuple[int, ...]
-"""Positions among the candidate buses, in rising order."""
 
 
 class Trials:
@@ -39,7 +37,7 @@ class Trials:
 
     def __init__(self, planner: Planner, backend: Backend, workers: Workers) -> None:
         self.planner, self.backend, self.workers = planner, backend, workers
-        self.figures: dict[_Set, list[float]] = {}
+        self.figures: dict[SiteSet, list[float]] = {}
         self.leader: Plan | None = None
         self.first_failure: Failure | None = None
         self.unsolved = 0
@@ -47,7 +45,7 @@ class Trials:
         self.cut_short = False
         """Whether the time limit has ended a sizing, or the search."""
 
-    def run(self, sets: Iterable[_Set]) -> None:
+    def run(self, sets: Iterable[SiteSet]) -> None:
         new = [chosen for chosen in dict.fromkeys(sets) if chosen not in self.figures]
         for chosen, plan in zip(new, self.workers.map(_size, self.planner, new, self.backend, "set"), strict=True):
             if isinstance(plan, Plan):
@@ -59,19 +57,19 @@ class Trials:
                 self.unsolved += isinstance(plan, SolverFailed)
                 self.first_failure = self.first_failure or plan
 
-    def _note_plan(self, chosen: _Set, plan: Plan) -> None:
+    def _note_plan(self, chosen: SiteSet, plan: Plan) -> None:
         self.figures[chosen] = [plan.optimum.objective, plan.investment_eur, plan.losses_mwh, plan.self_sufficiency]
         self.cut_short |= any("time_limit_s" in message for message in plan.optimum.warnings)
         if self.leader is None or self._rank(chosen) < self._rank(self.set_of(self.leader)):
             self.leader = plan
 
-    def set_of(self, plan: Plan) -> _Set:
+    def set_of(self, plan: Plan) -> SiteSet:
         return tuple(self.planner.sites.buses.index(bus) for bus in plan.buses)
 
-    def score(self, chosen: _Set) -> float:
+    def score(self, chosen: SiteSet) -> float:
         return self.figures[chosen][0] if chosen in self.figures else np.inf
 
-    def _rank(self, chosen: _Set) -> tuple[float, _Set]:
+    def _rank(self, chosen: SiteSet) -> tuple[float, SiteSet]:
         """Of equal sets the first among the candidates wins, in whichever order they were tried."""
         return self.score(chosen), chosen
 
@@ -86,8 +84,10 @@ class Trials:
             raise self.first_failure
         if self.unsolved:
             warn(f"{self.unsolved} sets of sites were not solved, because the solver failed, and rank last")
-        if self.cut_short:
-            possible = math.comb(len(self.planner.sites.buses), len(self.leader.buses))
+        possible = math.comb(len(self.planner.sites.buses), len(self.leader.buses))
+        if self.cut_short and tried == possible:
+            warn("time_limit_s cut a sizing short, so `ranking` may be off. More time may find a better set")
+        elif self.cut_short:
             warn(
                 f"time_limit_s ended the search after {tried:,} of the {possible:,} sets of sites. The result is the "
                 "best of these, and `ranking` has no others. More time may find a better one"
@@ -103,7 +103,7 @@ class Trials:
         return table
 
 
-def _size(planner: Planner, chosen: _Set, backend: Backend) -> Plan:
+def _size(planner: Planner, chosen: SiteSet, backend: Backend) -> Plan:
     try:
         return planner.size([planner.sites.buses[i] for i in chosen], backend)
     except (Infeasible, SolverFailed) as error:
@@ -112,78 +112,10 @@ def _size(planner: Planner, chosen: _Set, backend: Backend) -> Plan:
         raise
 
 
-class _Estimate:
-    """Which sites promise most, without a sizing. It only decides the order in which sets are tried.
-
-    A plant that feeds in P at a bus earns the nodal price there. Its own flow adds losses of R P², where R is the
-    resistance from the slack, and that keeps a large plant away from the far end of a feeder. Voltages are taken as
-    1 pu, and loops as open.
-    """
-
-    def __init__(self, planner: Planner, size: int) -> None:
-        sites, grid = planner.sites, planner.sites.base.grid
-        self.planner, self.size, self.tree = planner, size, grid.tree
-        self.nodes = grid.buses.node[pd.Index(grid.buses.labels).get_indexer(pd.Index(sites.buses))]
-        self.r = np.maximum(grid.branches.z.real[:1], 0.0)
-        self.to_slack = self.tree.along(self.r, signed=False)[0, self.nodes]
-        demand = grid.given_demand().real
-        self.marginal_losses = 2 * self._voltage_drop(demand)
-        self.usual_output = self._usual_output(demand.sum(axis=1))
-
-    def _voltage_drop(self, demand: Array) -> Array:
-        """At each step and candidate, under the demand at each step and node."""
-        return self.tree.along(self.r * self.tree.below(demand), signed=False)[:, self.nodes]
-
-    def _shared_resistance(self, site: int) -> Array:
-        """That of the part which each candidate's path to the slack has in common with this site's."""
-        return self._voltage_drop(1.0 * (np.arange(self.tree.size) == self.nodes[site])[None])[0]
-
-    def _usual_output(self, demand: Array) -> Array:
-        """Of a site that is sized for its share of the peak, and whose storage evens out the demand."""
-        sites = self.planner.sites
-        pv_mw, storage_mw = np.clip(np.abs(demand).max() / self.size, sites.low[:2], sites.high[:2])
-        above_mean = (demand - demand.mean()) / self.size
-        return np.asarray(pv_mw * sites.sun + np.clip(above_mean, -storage_mw, storage_mw) * sites.has_storage)
-
-    def first_set(self) -> _Set:
-        """One site after the other, each where it saves most of the losses that the earlier ones have left."""
-        output = self.usual_output
-        saved = output @ self.marginal_losses - output @ output * self.to_slack
-        chosen: list[int] = []
-        for _ in range(self.size):
-            chosen.append(int(np.argmax(saved)))
-            saved -= 2 * (output @ output) * self._shared_resistance(chosen[-1])
-            saved[chosen[-1]] = -np.inf
-        return tuple(sorted(chosen))
-
-    def moves(self, chosen: _Set, plan: Plan | None) -> Iterator[_Set]:
-        """The sets that differ from `chosen` in one site, the most promising first. `plan` is its own, if it works."""
-        shared = np.array([self._shared_resistance(site) for site in chosen])
-        outputs = np.outer(self.usual_output, np.ones(self.size))
-        if plan is not None and np.isfinite(nodal := plan.optimum.points["price"].real).all():
-            # These prices also know of the limits that bind. A site at which nothing was built keeps the usual output.
-            outputs = np.where(plan.sizes.any(axis=0), plan.output_mw, outputs)
-            prices = nodal[:, self.nodes]
-            loss_price = np.abs(nodal[:, self.tree.roots]).mean(axis=1) + self.planner.spec.weights.get("losses", 0.0)
-        else:
-            prices, loss_price = self.marginal_losses - 2 * outputs @ shared, np.ones(len(outputs))
-        earned, own = outputs.T @ prices, (np.arange(self.size), list(chosen))
-        between = self.to_slack + self.to_slack[list(chosen), None] - 2 * shared
-        gain = earned - earned[own][:, None] - (loss_price @ outputs**2)[:, None] * between
-        for move in np.argsort(-gain, axis=None, kind="stable").tolist():
-            old, new = divmod(move, len(self.nodes))
-            if new not in chosen:
-                yield _moved(chosen, chosen[old], new)
-
-
-def _moved(chosen: _Set, old: int, new: int) -> _Set:
-    return tuple(sorted({*chosen, new} - {old}))
-
-
 def search_exhaustively(trials: Trials, size: int) -> None:
     """Every set. Their order matters only under a time limit: without one, the workers get all of them at once."""
     if trials.backend.seconds_left < np.inf:
-        _improve(trials, _Estimate(trials.planner, size), patience=np.inf)
+        _improve(trials, LossSensitivity(trials.planner, size), patience=np.inf)
     if not trials.backend.out_of_time:
         trials.run(itertools.combinations(range(len(trials.planner.sites.buses)), size))
     trials.cut_short |= len(trials.figures) < math.comb(len(trials.planner.sites.buses), size)
@@ -191,7 +123,7 @@ def search_exhaustively(trials: Trials, size: int) -> None:
 
 def search_genetically(trials: Trials, size: int, rng: np.random.Generator) -> None:
     """The paper's shortlist and genetic search, after a few moves that give a good answer early."""
-    backend, total, estimate = trials.backend, len(trials.planner.sites.buses), _Estimate(trials.planner, size)
+    backend, total, estimate = trials.backend, len(trials.planner.sites.buses), LossSensitivity(trials.planner, size)
     seconds_at_start = backend.seconds_left
     _improve(trials, estimate, _FEW_MOVES)
     if seconds_at_start < np.inf:
@@ -205,7 +137,7 @@ def search_genetically(trials: Trials, size: int, rng: np.random.Generator) -> N
     trials.cut_short |= backend.out_of_time
 
 
-def _improve(trials: Trials, estimate: _Estimate, patience: float) -> None:
+def _improve(trials: Trials, estimate: LossSensitivity, patience: float) -> None:
     """Move one site of the best set at a time, until `patience` moves in a row have gained nothing, or none is left."""
     first = estimate.first_set()
     trials.run([first])
@@ -249,16 +181,16 @@ def _evolve(trials: Trials, pool: list[int], size: int, rng: np.random.Generator
     It breeds only from its own sets. The early ones are much alike, and would crowd out all variety.
     """
     pool = pool if len(pool) >= size else list(range(len(trials.planner.sites.buses)))
-    bred: dict[_Set, None] = {}
+    bred: dict[SiteSet, None] = {}
 
-    def drawn(genes: Iterable[int]) -> _Set:
+    def drawn(genes: Iterable[int]) -> SiteSet:
         return tuple(sorted(rng.choice(sorted(set(genes)), size, replace=False).tolist()))
 
-    def judge(sets: list[_Set]) -> None:
+    def judge(sets: list[SiteSet]) -> None:
         bred.update(dict.fromkeys(sets))
         trials.run(sets)
 
-    def fittest(number: int) -> list[_Set]:
+    def fittest(number: int) -> list[SiteSet]:
         return sorted(bred, key=trials.score)[:number]
 
     judge([drawn(pool) for _ in range(_POPULATION)])
@@ -268,7 +200,7 @@ def _evolve(trials: Trials, pool: list[int], size: int, rng: np.random.Generator
         parents = rng.integers(len(population), size=(_POPULATION, 2, 2)).min(axis=2)
         judge([drawn([*population[a], *population[b], *rng.choice(pool, rng.integers(3))]) for a, b in parents])
         stalled = stalled + 1 if fittest(1) == population[:1] else 0
-    best: list[_Set] = []
+    best: list[SiteSet] = []
     while best != fittest(1) and not trials.backend.out_of_time:
         best = fittest(1)
-        judge([_moved(best[0], old, new) for old in best[0] for new in pool if new not in best[0]])
+        judge([moved(best[0], old, new) for old in best[0] for new in pool if new not in best[0]])

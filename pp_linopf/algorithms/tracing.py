@@ -159,13 +159,15 @@ class _Tracer:
         return self.backend.out_of_time and len(self.points) >= min(4, self.area_spec.n_points - 1)
 
     def _sweep(self, directions: Array) -> None:
+        """What a batch leaves unsolved is tried again on its own, while there is time."""
         length = _MOST_AT_ONCE if self.in_batches else 1
         for first in range(0, len(directions), length):
             some = directions[first : first + length]
             together = self.in_batches and not self.backend.out_of_time
             found = self._push_together(some) if together else [None] * len(some)
-            for direction, point in zip(some.tolist(), found, strict=True):
-                if not self._keep(direction, point or self._push(self.centre.place, direction, self.area_spec.on_rays)):
+            self.points += filter(None, found)
+            for direction in (own for own, point in zip(some.tolist(), found, strict=True) if point is None):
+                if not self._keep(direction, self._push(self.centre.place, direction, self.area_spec.on_rays)):
                     return
 
     def _keep(self, direction: complex, point: BoundaryPoint | None) -> bool:
@@ -185,7 +187,7 @@ class _Tracer:
             # Far apart at first, so that the rays which there is time for still go all the way round.
             turns = turns[sorted(range(len(turns)), key=lambda ray: f"{ray:020b}"[::-1])]
         self._sweep(np.exp(2j * np.pi * turns))
-        self.points = [self.points[ray] for ray in np.argsort(turns[: len(self.points)])]
+        self.points.sort(key=lambda point: np.angle(point.direction) % (2 * np.pi))
         moved = np.abs(_places(self.points) - self.centre.place).max() > self.tolerance
         return self.points if moved else [self.centre]
 
@@ -221,6 +223,8 @@ class _Tracer:
     def adaptive(self) -> list[BoundaryPoint]:
         spec = self.area_spec.spec
         if self.in_batches and spec.search_limits == _NEARBY and has_whole_positions(self.grid, spec):
+            if self.backend.deadline < np.inf:  # So that there is an outline, whenever time runs out.
+                self._sweep(_COMPASS[:4])
             # A search for whole positions takes many rounds, so all directions should share them.
             self._sweep(self._directions_of_relaxed_area())
             known = [*self.points, self.centre]

@@ -58,6 +58,7 @@ class ProblemSpec:
     With a `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of
     a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
     With `one_round`, the caller sees to the rounds of a model that has any.
+    `holds_exchange` says that `extend` fixes the slacks' power, which made-up losses would help to meet.
     With `stays_give`, vehicles may leave with less than their energy.
     With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
     Where `extend` adds a law that acts before any controller, `replayed` gives a dispatched grid power flows with it.
@@ -78,6 +79,7 @@ class ProblemSpec:
     final_energy_gives: bool = False
     stays_give: bool = False
     one_round: bool = False
+    holds_exchange: bool = False
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
     may_pass: Callable[[OperatingPoints], bool] | None = None
@@ -167,6 +169,7 @@ class Problem:
         self.program.cost_scale = price * grid.sizes.total
         network = spec.model.network(self.program, as_network_sees_it(grid), price)
         network.optimises = bool(spec.weights or spec.extend)
+        network.rewards_losses = spec.holds_exchange or (spec.extend is not None and not spec.weights)
         network.independent_steps = spec.is_stepwise and not spec.couples_steps(grid)
         if spec.largest_share is not None:
             self.share = self.program.variables("share", (grid.steps, 1), 0.0, spec.largest_share, start=_LIGHT_LOAD)
@@ -232,7 +235,7 @@ class Problem:
         grid, spec = self.grid, self.spec
         if {"cost", "redispatch"} & set(spec.weights) or spec.extend or spec.extra_constraints or grid.controllers:
             return True
-        return any(
+        return spec.model.enforces_limits and any(
             name in grid.ramps
             or bool(units.curves)
             or units.cos_phi_min[units.slack].any()
@@ -282,7 +285,7 @@ class Problem:
         if (balance := self.network.power_balance) is not None:
             arrays[FORMULA_LOSSES] = balance.losses(x)
             arrays["price"] += 0.0 if dual is None else balance.prices(dual) / grid.step_h
-            add_to_first_slacks(grid, arrays, balance.shortfall(x))
+            add_to_first_slacks(grid, arrays, balance.slack_correction(x))
         arrays |= self.network.extras(x) | {name: expr.value(x) for name, expr in self.recorded.items()}
         arrays |= {energy_key(name): energy.value(x) for name, energy in self.energies.items()}
         if self.followed is not None:

@@ -88,7 +88,7 @@ def build_and_solve(
 def through_rounds(
     first: tuple[Problem, Solution], solved: Callable[[Model], tuple[Problem, Solution] | None]
 ) -> tuple[Problem, Solution]:
-    """Solve again while the model asks for it. If time runs out, the last whole round stands."""
+    """Solve again while the model asks for it. If time runs out, the last round stands, even a rough one."""
     problem, solution = first
     while solution.x is not None and (again := problem.network.next_round(solution.x)) is not None:
         found = solved(again.model)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pp_linopf.arrays import Array, scatter
+from pp_linopf.arrays import Array
 from pp_linopf.engine.kernel_flows import (
     MOST_PASSES,
     TOLERANCE,
@@ -23,10 +23,10 @@ from pp_linopf.models.piecewise import STOP_PERCENT, SegmentModel
 
 FORMS = {
     "lossless": sweep.LOSSLESS,
-    "divided": sweep.DIVIDED,
-    "squares": sweep.SQUARES,
-    "cone": sweep.CONE,
-    "chords": sweep.CHORDS,
+    "modified": sweep.MODIFIED,
+    "losses at 1 pu": sweep.AT_1_PU,
+    "exact losses": sweep.EXACT,
+    "segments": sweep.SEGMENTS,
 }
 """The kernel's number for each `Model.flow_form` that it takes."""
 
@@ -50,7 +50,7 @@ class Sweeps(KernelFlows):
     def __init__(self, grid: Grid, model: Model) -> None:
         super().__init__(grid, exact=False)
         self._form = FORMS[str(model.flow_form)]
-        self._exponent = 1 if self._form == sweep.DIVIDED else 2
+        self._exponent = 1 if self._form == sweep.MODIFIED else 2
         self._order, self._loop_admittance = _sweep_order(grid), _loop_admittance(grid)
         self._parameters, self._demands = self._branch_parameters(), self.demands(np.arange(grid.nodes))
         self._starts = StepSum(self.chunks, grid.nodes)
@@ -58,7 +58,7 @@ class Sweeps(KernelFlows):
         self._starts.add(np.ones((1, grid.nodes)), np.arange(grid.nodes))
         self._starts.add(at_roots - 1.0, grid.tree.roots)
         self._flows = new_table(chunks_for(grid.steps), sweep.FLOWS * len(self._order))
-        self._chords = _Chords(grid, model, self.chunks) if isinstance(model, SegmentModel) else None
+        self._segments = _Segments(grid, model, self.chunks) if isinstance(model, SegmentModel) else None
         with np.errstate(all="ignore"):
             self._solve()
         # Beyond this range a program has no solution. From 2 pu on, 2 - V cannot stand for 1 / V.
@@ -86,12 +86,12 @@ class Sweeps(KernelFlows):
         return table
 
     def _solve(self) -> None:
-        grid, chunks, branches, chords = self.grid, self.chunks, len(self._order), self._chords
+        grid, chunks, branches, fitted = self.grid, self.chunks, len(self._order), self._segments
         angles, mismatches = new_table(chunks, grid.nodes), new_table(1, 2 * len(self._loop_admittance))
         level, drawn, current, totals = (
             new_table(chunks, entries) for entries in (grid.nodes, 2 * grid.nodes, 2 * branches, sweep.TOTALS)
         )
-        pieces, estimates = (0, new_table(1, 0)) if chords is None else (chords.model.segments, chords.estimates)
+        pieces, estimates = (0, new_table(1, 0)) if fitted is None else (fitted.model.segments, fitted.estimates)
         every_end = np.arange(2 * branches, dtype=np.uint32)
         copies = [
             (level, np.arange(grid.nodes, dtype=np.uint32), self.vm),
@@ -106,18 +106,18 @@ class Sweeps(KernelFlows):
                 sweep.sweep, self._form, pieces, MOST_PASSES, TOLERANCE, self._order, self._loop_admittance,
                 parameters, estimates, self._demands.at(first), angles, mismatches, levels, drawn, flows, totals,
             )  # fmt: skip
-            if chords is None:
+            if fitted is None:
                 solve()
             else:
-                chords.in_passes(solve, first, self._order, parameters, levels, flows, totals)
+                fitted.in_passes(solve, first, self._order, parameters, levels, flows, totals)
             sweep.measure(self._form, self._order, levels, flows, current, totals)
             steps = slice(first, first + chunks * LANES)
             for table, entries, values in copies:
                 power_flow.copy_steps(table, entries, values[steps])
             change, self.losses[steps], unsettled, outgrown = by_step(totals)[: grid.steps - first].T
-            # Chords that fit badly may deserve a warning, so those steps are left to the model's program.
+            # Segments that fit badly may deserve a warning, so those steps are left to the model's program.
             self.converged[steps] = (change <= TOLERANCE**2) & (unsettled <= 0) & (outgrown <= 0)
-        if self._form == sweep.DIVIDED:
+        if self._form == sweep.MODIFIED:
             self.supplied /= 2.0 - self.vm[:, grid.tree.roots]
 
     def _complex(self, first: int) -> Array:
@@ -142,45 +142,46 @@ class Sweeps(KernelFlows):
             drop = data.z * self._complex(sweep.P).conj()
             if self._form == sweep.LOSSLESS:
                 across = drop.imag
-            elif self._form == sweep.DIVIDED:
+            elif self._form == sweep.MODIFIED:
                 across = np.arcsin(np.clip(drop.imag / self._level_behind_ratio(1), -1.0, 1.0))
             else:
                 across = np.arctan2(drop.imag, self._level_behind_ratio(0) - drop.real)
             return grid.tree.along(-(across + data.tap_shift + data.shift), grid.root_angles())
 
     def squared_voltages(self, node: Array) -> Array:
-        return 2 * self.vm[:, node] - 1 if self._form == sweep.DIVIDED else super().squared_voltages(node)
+        return 2 * self.vm[:, node] - 1 if self._form == sweep.MODIFIED else super().squared_voltages(node)
 
     def shunt_power(self, shunts: Shunts) -> Array:
-        if self._form != sweep.DIVIDED:
+        if self._form != sweep.MODIFIED:
             return super().shunt_power(shunts)
         vm = self.vm[:, shunts.node]
         return np.asarray(shunts.power * vm / (2 - vm))
 
 
-class _Chords:
-    """The chords of a block of steps, and the passes in which a model fits them."""
+class _Segments:
+    """The segments of a block of steps, and the passes in which a model fits them."""
 
     def __init__(self, grid: Grid, model: SegmentModel, chunks: int) -> None:
         self.model, self._loads = model, StepSum(chunks, 2 * grid.nodes)
         for part, node, most in segments.most_powers(grid):
             self._loads.add(most, 2 * node + part)
         self.estimates, self._renewals = (new_table(chunks, sweep.ESTIMATES * len(grid.branches.start)) for _ in "ab")
-        self._used_up = new_table(chunks, 2 * grid.nodes)
+        self._load_sums = new_table(chunks, 2 * grid.nodes)
 
     def in_passes(
         self, solve: Callable[[], None], first: int, order: Array, parameters: Array, levels: Array, flows: Array,
         totals: Array,
     ) -> None:  # fmt: skip
-        model, self._used_up[...] = self.model, self._loads.at(first)
+        model = self.model
+        self._load_sums[...] = self._loads.at(first)  # The kernel adds them up in place.
         alpha, whole_net = model.first_bounds
         stop = STOP_PERCENT / 100 if model.most_passes > 1 else np.inf
-        sweep.first_chords(
-            alpha, int(whole_net), segments.FLOOR, segments.IDLE_MVA, order, self._used_up, self.estimates
+        sweep.first_segments(
+            alpha, int(whole_net), segments.FLOOR, segments.IDLE_MVA, order, self._load_sums, self.estimates
         )
         for _ in range(model.most_passes):
             solve()
-            sweep.refit_chords(
+            sweep.refit_segments(
                 alpha, segments.FLOOR, stop, model.segments, order, parameters, levels, flows, self._renewals,
                 self.estimates, totals,
             )  # fmt: skip
@@ -202,8 +203,6 @@ def _loop_admittance(grid: Grid) -> Array:
     tree, data = grid.tree, grid.branches
     if not len(tree.chords):
         return np.empty((0, 0), complex)
-    one_each = np.eye(len(tree.chords))
-    ends = scatter(data.start[tree.chords], one_each, grid.nodes) - scatter(data.end[tree.chords], one_each, grid.nodes)
-    on_loop = tree.below(ends)
-    on_loop[:, tree.chords] = one_each
+    on_loop = tree.paths_between_ends(tree.chords)
+    on_loop[:, tree.chords] = np.eye(len(tree.chords))
     return np.ascontiguousarray(np.linalg.pinv((on_loop * data.z[0]) @ on_loop.T))

@@ -22,7 +22,7 @@ _NODE_STEPS = 8_000
 """The size of a batch. Smaller ones spend their time in Python, and larger ones in waiting for memory."""
 
 
-def is_plain(grid: Grid, spec: ProblemSpec) -> bool:
+def suits_interior_point(spec: ProblemSpec) -> bool:
     """Whether the interior point driver takes the model, and all that the study adds to it."""
     return spec.model.solves_steps_together and spec.is_stepwise
 
@@ -39,7 +39,7 @@ def kernels_ready(backend: Backend) -> bool:
 
 def pays(grid: Grid, spec: ProblemSpec, backend: Backend, solves_per_step: int = 1) -> bool:
     """Whether a horizon goes to the interior point driver."""
-    wanted = spec.steps is not None and backend.is_default and is_plain(grid, spec)
+    wanted = spec.steps is not None and backend.is_default and suits_interior_point(spec)
     return wanted and is_large(grid, solves_per_step) and kernels_ready(backend)
 
 

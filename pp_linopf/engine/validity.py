@@ -11,7 +11,7 @@ _POWER_FLOW_RANGE_PU = 0.2
 """The papers test their power flows down to 0.81 pu, where the voltages are 1 to 3 % off."""
 
 _OPTIMUM_RANGE_PU = 0.15
-"""An optimiser seeks out a model's error, so its results get less room. No supply standard allows more."""
+"""An optimiser seeks out a model's error, so its results get less room."""
 
 _MOST_ANGLE_DEGREE = 15.0
 """Behind a reactance, power that turns the voltage this far also lowers it by 3.5 %, and these models miss that."""
@@ -30,10 +30,12 @@ def beyond_range(grid: Grid, model: Model, points: OperatingPoints, optimised: b
         f"voltages leave the range of {1 - reach:g} to {1 + reach:g} pu, {advice}": (
             (vm.min(axis=1) < 1 - reach) | (vm.max(axis=1) > 1 + reach)
         ),
-        f"the load turns voltages by more than {_MOST_ANGLE_DEGREE:g} degrees, {advice}": _turns_far(grid, points),
+        f"a voltage angle is more than {_MOST_ANGLE_DEGREE:g} degrees from no load, {advice}": _large_angles(
+            grid, points
+        ),
         f"the branch flows of model {model.name!r} add up to negative losses, which is an error of that model. "
         + (
-            "The objective, the slack's power and the summary have the losses of its loss formula in their place"
+            "The objective, the slack's power and the summary use the model's loss formula instead"
             if optimised
             else "So its slack's power is too low: use 'successive'"
         ): _gains_energy(grid, points),
@@ -45,7 +47,7 @@ def _currents(points: OperatingPoints) -> Array:
     return points[CURRENTS[0]] if CURRENTS[0] in points.arrays else np.abs(points["s_start"])
 
 
-def _turns_far(grid: Grid, points: OperatingPoints) -> Array:
+def _large_angles(grid: Grid, points: OperatingPoints) -> Array:
     """A year of angles takes long to compute, so first the largest currents must be able to turn them that far."""
     data, most = grid.branches, np.deg2rad(_MOST_ANGLE_DEGREE)
     largest = np.fmax.reduce(_currents(points), axis=0, initial=0.0) * np.abs(data.z).max(axis=0)

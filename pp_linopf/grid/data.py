@@ -15,9 +15,9 @@ import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.controllers.wiring import Controllers
+from pp_linopf.grid.flow_range import flow_range
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.grid.over_time import Peaks, Ramps, Stays, Stores
-from pp_linopf.grid.reach import flow_range
 from pp_linopf.grid.sizes import Sizes, sizes_of
 from pp_linopf.grid.tree import Tree
 

@@ -95,7 +95,11 @@ class Tree:
 
     def loop(self, chord: int) -> Array:
         """The branches of the loop that a chord closes, the chord included."""
-        ends = np.zeros((1, self.size))
-        ends[0, self.start[chord]] += 1
-        ends[0, self.end[chord]] -= 1
-        return np.append(np.flatnonzero(self.below(ends)[0]), chord)
+        return np.append(np.flatnonzero(self.paths_between_ends(np.array([chord]))[0]), chord)
+
+    def paths_between_ends(self, chords: Array) -> Array:
+        """Chords x branches: 1 on the tree's path to each chord's start, and -1 on that to its end, where they part."""
+        one_each = np.eye(len(chords))
+        return self.below(
+            scatter(self.start[chords], one_each, self.size) - scatter(self.end[chords], one_each, self.size)
+        )

@@ -3,7 +3,7 @@
 A complex number takes two entries of a table. Nodes are numbered in the order of their elimination. The row of a node
 whose voltage is given is that of the identity, so its right-hand side is that voltage.
 
-With a table `no_loads`, which has the inverse of each voltage at no load, the currents are Garces's linear ones.
+With `inverse_no_loads`, which has 1 / V of each node at no load, the currents are Garces's linear ones.
 """
 
 from typing import Any
@@ -117,7 +117,7 @@ def iterate(
     tolerance: float,
     matrices: Table,
     demands: Table,
-    no_loads: Table,
+    inverse_no_loads: Table,
     given: Table,
     sides: Table,
     voltages: Table,
@@ -147,8 +147,8 @@ def iterate(
                 change += (e - old_e) * (e - old_e) + (f - old_f) * (f - old_f)
                 _write(voltage, column, (e, f))
                 square = e * e + f * f
-                if no_loads.shape[1]:
-                    p, q = _linear_demand(demand, chunk_of(no_loads, chunk), column, nodes, parts, (e, f))
+                if inverse_no_loads.shape[1]:
+                    p, q = _linear_demand(demand, chunk_of(inverse_no_loads, chunk), column, nodes, parts, (e, f))
                 else:
                     p, q = _demand(demand, column, nodes, parts, square)
                 inverse = -1.0 / square
@@ -167,7 +167,7 @@ def measure(
     is_source: Indices,
     two_ports: Table,
     demands: Table,
-    no_loads: Table,
+    inverse_no_loads: Table,
     voltages: Table,
     magnitudes: Table,
     currents: Table,
@@ -187,8 +187,8 @@ def measure(
         for node in range(nodes):
             e, f = _read(voltage, node)
             vm[node] = square_root(e * e + f * f)
-            if no_loads.shape[1]:
-                p, q = _linear_demand(demand, chunk_of(no_loads, chunk), node, nodes, parts, (e, f))
+            if inverse_no_loads.shape[1]:
+                p, q = _linear_demand(demand, chunk_of(inverse_no_loads, chunk), node, nodes, parts, (e, f))
             else:
                 p, q = _demand(demand, node, nodes, parts, e * e + f * f)
             _write(balance, node, (p, q))

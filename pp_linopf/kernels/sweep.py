@@ -4,7 +4,7 @@ Backward, from the leaves to the sources, each branch takes on the demand behind
 voltage follows from the one before. The flow in a branch that closes a loop is corrected after each sweep, by the
 voltage and the angle that it still has to bridge, over the impedances of the loops: the compensation method.
 
-A node's `level` is V^2, or in the form `DIVIDED`, V. `u` and `v` are the levels at the start and the end of a branch's
+A node's `level` is V^2, or in the form `MODIFIED`, V. `u` and `v` are the levels at the start and the end of a branch's
 series impedance, behind any ratio, `l` is its squared current, and P + jQ enters it at the start. The symbols and the
 equations are those of `models/branch_flow.py` and `models/modified_distflow.py`.
 """
@@ -14,8 +14,9 @@ from typing import Any
 from pp_linopf.kernels.compiling import IndexRows, Kernel, Phasors, Table, helper
 from pp_linopf.kernels.lanes import LANES, chunk_of, everywhere, if_positive, larger, square_root
 
-LOSSLESS, DIVIDED, SQUARES, CONE, CHORDS = range(5)
-"""The forms: l = 0; flows that are divided by V; l = P^2 + Q^2; the same over u; and chords of those squares."""
+LOSSLESS, MODIFIED, AT_1_PU, EXACT, SEGMENTS = range(5)
+"""The forms: l = 0; modified DistFlow, whose flows are divided by V; l = P^2 + Q^2; the same over u; and the chords
+of those squares."""
 
 R, X, G_START, B_START, G_END, B_END, GAIN_START, GAIN_END, SHIFT = range(9)
 PARAMETERS = 9
@@ -23,7 +24,7 @@ PARAMETERS = 9
 
 BOUND_P, BOUND_Q, W, SPAN = range(4)
 ESTIMATES = 4
-"""The entries of each branch for the form `CHORDS`, as `models/segments.py` has them."""
+"""The entries of each branch for the form `SEGMENTS`, as `models/segments.py` has them."""
 
 P, Q, L, P_START, Q_START, P_END, Q_END = range(7)
 FLOWS = 7
@@ -51,10 +52,10 @@ def _on_chords(flow: Any, bound: Any, span: Any, segments: int) -> Any:
 
 @helper
 def _squared_current(form: int, segments: int, estimate: Any, at: int, p: Any, q: Any, u: Any) -> Any:
-    if form == CHORDS:
+    if form == SEGMENTS:
         squares = _on_chords(p, estimate[at + BOUND_P], estimate[at + SPAN], segments)
         return (squares + _on_chords(q, estimate[at + BOUND_Q], estimate[at + SPAN], segments)) / estimate[at + W]
-    return (p * p + q * q) / u if form == CONE else p * p + q * q
+    return (p * p + q * q) / u if form == EXACT else p * p + q * q
 
 
 @helper
@@ -71,8 +72,8 @@ def _draw_at_nodes(form: int, nodes: int, parts: int, demand: Any, level: Any, d
         for entry in range(2 * node, 2 * node + 2):
             power = demand[entry]
             if parts > 1:
-                power += demand[2 * nodes + entry] * (2.0 * own - 1.0 if form == DIVIDED else own)
-            if form == DIVIDED:
+                power += demand[2 * nodes + entry] * (2.0 * own - 1.0 if form == MODIFIED else own)
+            if form == MODIFIED:
                 power *= 2.0 - own
             drawn[entry] = power + demand[4 * nodes + entry] * own if parts > 1 else power
 
@@ -98,17 +99,17 @@ def _backward(
         p_start, q_start = _shunt(form, data[at + G_START], data[at + B_START], u)
         p_end, q_end = _shunt(form, data[at + G_END], data[at + B_END], level[end] * gain_end)
         # A flow that is divided by V is a current, and changes with a ratio. A power does not.
-        if form != DIVIDED:
+        if form != MODIFIED:
             gain_start = gain_end = everywhere(1.0)
         p, q, squared = flow[out + P], flow[out + Q], flow[out + L]
         is_forward = row < in_tree and not order[row, IS_REVERSED]
         if is_forward:
-            through = 1.0 / gain_end if form == DIVIDED else gain_end
+            through = 1.0 / gain_end if form == MODIFIED else gain_end
             p = drawn[2 * end] * through + p_end + r * squared
             q = drawn[2 * end + 1] * through + q_end + x * squared
         elif row < in_tree:
             p, q = -drawn[2 * start] / gain_start - p_start, -drawn[2 * start + 1] / gain_start - q_start
-        if form >= SQUARES:
+        if form >= AT_1_PU:
             before = squared
             squared = _squared_current(form, segments, estimate, ESTIMATES * branch, p, q, u)
             if is_forward:
@@ -127,24 +128,24 @@ def _forward(
     form: int, order: IndexRows, in_tree: int, data: Any, flow: Any, level: Any, angle: Any, mismatch: Any
 ) -> Any:
     """Return the sum of the squared corrections. Angles are needed only to close loops."""
-    twice, loops = 1.0 if form == DIVIDED else 2.0, len(order) - in_tree
+    drop_factor, loops = 1.0 if form == MODIFIED else 2.0, len(order) - in_tree
     change = everywhere(0.0)
     for row in range(len(order)):
         branch, start, end = int(order[row, BRANCH]), int(order[row, START]), int(order[row, END])
         at, out = PARAMETERS * branch, FLOWS * branch
         r, x, p, q = data[at + R], data[at + X], flow[out + P], flow[out + Q]
-        drop = twice * (r * p + x * q) - (r * r + x * x) * flow[out + L]
-        off = level[start] * data[at + GAIN_START] - level[end] * data[at + GAIN_END] - drop
-        turned = angle[start] - angle[end] - data[at + SHIFT] - (x * p - r * q) if loops else everywhere(0.0)
-        change += off * off + turned * turned
+        drop = drop_factor * (r * p + x * q) - (r * r + x * x) * flow[out + L]
+        level_mismatch = level[start] * data[at + GAIN_START] - level[end] * data[at + GAIN_END] - drop
+        angle_mismatch = angle[start] - angle[end] - data[at + SHIFT] - (x * p - r * q) if loops else everywhere(0.0)
+        change += level_mismatch * level_mismatch + angle_mismatch * angle_mismatch
         if row >= in_tree:
-            mismatch[2 * (row - in_tree)], mismatch[2 * (row - in_tree) + 1] = 0.5 * off, turned
+            mismatch[2 * (row - in_tree)], mismatch[2 * (row - in_tree) + 1] = 0.5 * level_mismatch, angle_mismatch
         elif order[row, IS_REVERSED]:
-            level[start] -= off / data[at + GAIN_START]
-            angle[start] -= turned
+            level[start] -= level_mismatch / data[at + GAIN_START]
+            angle[start] -= angle_mismatch
         else:
-            level[end] += off / data[at + GAIN_END]
-            angle[end] += turned
+            level[end] += level_mismatch / data[at + GAIN_END]
+            angle[end] += angle_mismatch
     return change
 
 
@@ -175,20 +176,20 @@ def sweep(
     angles: Table,
     mismatches: Table,
     levels: Table,
-    drawns: Table,
+    node_powers: Table,
     flows: Table,
     totals: Table,
 ) -> None:
     """`order` has the branches of the tree from the sources outward, and then those that close loops.
 
-    It starts from the given `levels`, which are final at the sources, and from the given `flows`. `drawns` ends with
-    what the sources supply.
+    It starts from the given `levels`, which are final at the sources, and from the given `flows`. `node_powers` ends
+    with what the sources supply.
     """
     nodes, loops = levels.shape[1], len(loop_admittance)
     parts, in_tree = demands.shape[1] // (2 * nodes), len(order) - loops
     for chunk in range(len(levels)):
         data, estimate, demand = chunk_of(parameters, chunk), chunk_of(estimates, chunk), chunk_of(demands, chunk)
-        level, drawn, flow = chunk_of(levels, chunk), chunk_of(drawns, chunk), chunk_of(flows, chunk)
+        level, drawn, flow = chunk_of(levels, chunk), chunk_of(node_powers, chunk), chunk_of(flows, chunk)
         angle, mismatch, total = chunk_of(angles, chunk), chunk_of(mismatches, chunk), chunk_of(totals, chunk)
         for _ in range(most_sweeps):
             _draw_at_nodes(form, nodes, parts, demand, level, drawn)
@@ -203,7 +204,7 @@ def sweep(
 
 
 @Kernel
-def first_chords(
+def first_segments(
     alpha: float, whole_net: int, floor: float, idle: float, order: IndexRows, loads: Table, estimates: Table
 ) -> None:
     """As `Estimate.from_load`, for a tree. `loads` has the most P and Q of each node, and is used up."""
@@ -214,8 +215,8 @@ def first_chords(
             all_p += load[2 * node]
             all_q += load[2 * node + 1]
         for row in range(len(order) - 1, -1, -1):
-            at, turned = ESTIMATES * int(order[row, BRANCH]), int(order[row, IS_REVERSED])
-            feeding, fed = int(order[row, START + turned]), int(order[row, END - turned])
+            at, is_reversed = ESTIMATES * int(order[row, BRANCH]), int(order[row, IS_REVERSED])
+            feeding, fed = int(order[row, START + is_reversed]), int(order[row, END - is_reversed])
             p, q = load[2 * fed], load[2 * fed + 1]
             load[2 * feeding] += p
             load[2 * feeding + 1] += q
@@ -226,7 +227,7 @@ def first_chords(
 
 
 @Kernel
-def refit_chords(
+def refit_segments(
     alpha: float,
     floor: float,
     stop: float,
@@ -271,14 +272,14 @@ def measure(form: int, order: IndexRows, levels: Table, flows: Table, currents: 
     """Turn levels into voltages, and flows that are divided by V into powers. Find the currents and the losses."""
     for chunk in range(len(levels)):
         vm, flow, current = chunk_of(levels, chunk), chunk_of(flows, chunk), chunk_of(currents, chunk)
-        for node in range(0 if form == DIVIDED else levels.shape[1]):
+        for node in range(0 if form == MODIFIED else levels.shape[1]):
             vm[node] = square_root(vm[node])
         losses = everywhere(0.0)
         for row in range(len(order)):
             for side in range(2):
                 branch, own = int(order[row, BRANCH]), vm[int(order[row, START + side])]
                 out = FLOWS * branch + P_START + 2 * side
-                if form == DIVIDED:
+                if form == MODIFIED:
                     flow[out], flow[out + 1] = flow[out] / (2.0 - own), flow[out + 1] / (2.0 - own)
                 current[2 * branch + side] = square_root(flow[out] * flow[out] + flow[out + 1] * flow[out + 1]) / own
                 losses += flow[out]

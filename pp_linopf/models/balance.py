@@ -15,12 +15,9 @@ import numpy as np
 
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.circle import squared_modulus
+from pp_linopf.models.circle import LEAST_CURVATURE, loss_curvature, squared_modulus
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
-
-_LEAST_CURVATURE = 1e-3
-"""As a share of a priced impedance. It keeps the step unique where losses are free or earn money."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +50,7 @@ class PowerBalance:
         tree = grid.tree
         self.shape = (grid.steps, len(tree.roots))
         self.root_of = tree.along(np.zeros((1, len(tree.start))), np.arange(len(tree.roots)))[0].astype(np.intp)
-        self.model_error = [self._dormant("model_error", self.shape, grid.sizes.node[tree.roots]) for _ in "pq"]
+        self.mismatch = [self._fixed_at_zero("mismatch", self.shape, grid.sizes.node[tree.roots]) for _ in "pq"]
         """What the model's own balance of P and of Q misses at each slack's node. The network adds it there."""
         self._drawn: list[_Drawn] = []
         self._rows: list[Array] = []
@@ -62,7 +59,7 @@ class PowerBalance:
     def enforced(self) -> bool:
         return bool(self._rows)
 
-    def _dormant(self, name: str, shape: tuple[int, ...], scale: Any) -> Expr:
+    def _fixed_at_zero(self, name: str, shape: tuple[int, ...], scale: Any) -> Expr:
         """Variables that stay at zero until the balance is enforced."""
         return self.program.variables(name, shape, 0.0, 0.0, scale=scale, grows=True)
 
@@ -74,36 +71,33 @@ class PowerBalance:
     def draw_squared(self, node: Array, factor: Array, phasor: Expr, size: Any, *, in_branches: bool = False) -> None:
         """Count `factor * |phasor|^2`: an impedance with its current, or an admittance with its voltage."""
         if len(node):
-            squares = self._dormant("squared", phasor.shape, size**2)
+            squares = self._fixed_at_zero("squared", phasor.shape, size**2)
             self._drawn.append(_Drawn(node=node, expr=phasor, factor=factor, squares=squares, in_branches=in_branches))
 
     def enforce(self) -> None:
         """The squares are equations, not lower bounds: where losses would pay, none can be made up."""
         program = self.program
         self._rows = [program.open_rows(f"grid_balance_{power}", self.shape) for power in "pq"]
-        woken = list(self.model_error)
+        freed = list(self.mismatch)
         for drawn in self._drawn:
             power = drawn.expr
             if drawn.squares is not None:
                 self._define_squares(drawn, drawn.squares)
-                woken.append(drawn.squares)
+                freed.append(drawn.squares)
                 power = drawn.squares * drawn.factor
             for rows, part in zip(self._rows, (power.real, power.imag), strict=True):
                 program.add(rows[:, self.root_of[drawn.node]], part)
-        for variables in woken:
+        for variables in freed:
             program.columns["lower"][variables.index], program.columns["upper"][variables.index] = -np.inf, np.inf
 
     def _define_squares(self, drawn: _Drawn, squares: Expr) -> None:
-        first, floor = self.price * np.real(drawn.factor), _LEAST_CURVATURE * self.price * np.abs(drawn.factor)
-
-        def curvature(y: Array | None, real: Array, _: Array) -> list[tuple[Array, list[Any]]]:
-            weight = np.broadcast_to(np.maximum(first if y is None else y, floor), real.shape)
-            return [(weight, [1.0, None]), (weight, [None, 1.0])]
-
+        curvature = loss_curvature(
+            self.price * np.real(drawn.factor), LEAST_CURVATURE * self.price * np.abs(drawn.factor)
+        )
         parts = [drawn.expr.real, drawn.expr.imag]
         self.program.relate("squared", squares, squared_modulus, parts, curvature=curvature)
 
-    def shortfall(self, x: Array) -> Array:
+    def slack_correction(self, x: Array) -> Array:
         """What each slack must supply beyond its power in `x`, as steps x slack nodes."""
         missing = np.zeros(self.shape, complex)
         for drawn in [] if self.enforced else self._drawn:

@@ -27,7 +27,9 @@ from pp_linopf.solvers.solution import Solution
 VM_RANGE = (0.2, 3.0)
 """Voltages in per unit beyond which no model has a meaning. They keep every pass well defined."""
 
-FlowForm = Literal["exact currents", "linear currents", "lossless", "divided", "squares", "cone", "chords"]
+FlowForm = Literal[
+    "exact currents", "linear currents", "lossless", "modified", "losses at 1 pu", "exact losses", "segments"
+]
 """The first two are those of `engine/fixed_point.py`, and the others those of `engine/sweeps.py`."""
 
 VM_SCALE = 0.05
@@ -110,7 +112,8 @@ class Model(ABC):
             others = f" (one of {len(grid.tree.chords)} loops)" if len(grid.tree.chords) > 1 else ""
             raise InvalidInput(
                 f"model {self.name!r} needs a radial net with one source a tree, but these branches form a "
-                f"loop{others}: {loop}. Open one of them, or use 'successive'"
+                f"loop{others}: {loop}. Open one of them, or use 'successive'. Equal branches side by side can "
+                "be one row with `parallel`"
             )
 
     def immovable(self, grid: Grid) -> list[DiscreteControls]:
@@ -207,6 +210,9 @@ class Network(ABC):
     w: Expr
     optimises = True
     """False in a plain power flow, where the model's own terms are the whole objective."""
+    rewards_losses = False
+    """Whether a study pushes power to a limit or to a target. A model that only bounds its losses from below would
+    make up as many as that takes, and so must state them as equations."""
     independent_steps = False
     """Whether nothing couples the steps. Each then takes the rounds that it would take alone."""
     q_tie_break = 0.0

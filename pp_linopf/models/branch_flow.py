@@ -13,8 +13,9 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.tree import components
 from pp_linopf.models.base import Network, TapSetting
+from pp_linopf.models.circle import LEAST_CURVATURE, loss_curvature
 from pp_linopf.program.expr import Expr
-from pp_linopf.program.program import Program
+from pp_linopf.program.program import Law, Program
 
 
 class BranchFlow(Network):
@@ -26,6 +27,12 @@ class BranchFlow(Network):
     def squared_current(self) -> Expr:
         """Define l and return it."""
 
+    def equate_squares(self, squares: Expr, law: Law) -> None:
+        """`squares = law(P, Q)`, for a law that bends about as P^2 + Q^2 does."""
+        z = self.grid.branches.z
+        curvature = loss_curvature(self.price * z.real, LEAST_CURVATURE * self.price * np.abs(z))
+        self.program.relate("squared_current", squares, law, [self.p, self.q], curvature=curvature)
+
     def series_flow(self, name: str, start: Array) -> Expr:
         """Define P or Q and return it."""
         return self.program.variables(name, self.shape, scale=self.grid.sizes.branch, start=start, grows=True)
@@ -35,9 +42,9 @@ class BranchFlow(Network):
         return None
 
     def shunt_power(self, admittance: Array, w: Expr) -> Expr:
-        """With a constant voltage in its copper losses, a model would lower every tap just to save iron losses.
+        """If copper losses are computed at a fixed voltage, lowering the voltage seems to save iron losses at no cost.
 
-        So where the voltage is a decision, those are drawn at the same constant.
+        So where a tap or a source sets the voltage, iron losses use that fixed voltage too.
         """
         assumed = self.assumed_w()
         if assumed is None or not (self.optimises and self.grid.chooses_voltage):

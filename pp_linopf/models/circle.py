@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pp_linopf.arrays import Array
+
+LEAST_CURVATURE = 1e-3
+"""As a share of a branch's priced impedance: the usual floor of `loss_curvature`."""
 
 _MARGIN = 0.05
 """As a share of a polygon's size: room for the losses and the voltages that the range of a flow leaves out."""
@@ -51,6 +55,19 @@ def squared_modulus(real: Array, imag: Array) -> tuple[Array, list[Array]]:
 
 def squared_curvature(y: Array | None, *_: Array) -> list[tuple[Array, list[Any]]]:
     return [] if y is None else [(np.maximum(y, 0.0), [1.0, None]), (np.maximum(y, 0.0), [None, 1.0])]
+
+
+def loss_curvature(first: Array, floor: Array) -> Callable[..., list[tuple[Array, list[Any]]]]:
+    """That of a squared current in an equation. `first` stands in for its multiplier until there is one.
+
+    The `floor` keeps the step unique where losses are free or earn money.
+    """
+
+    def curvature(y: Array | None, real: Array, _: Array) -> list[tuple[Array, list[Any]]]:
+        weight = np.broadcast_to(np.maximum(first if y is None else y, floor), real.shape)
+        return [(weight, [1.0, None]), (weight, [None, 1.0])]
+
+    return curvature
 
 
 def modulus_curvature(y: Array | None, real: Array, imag: Array) -> list[tuple[Array, list[Any]]]:

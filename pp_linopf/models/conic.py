@@ -14,6 +14,7 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import FlowForm, Model, Network, NextRound
 from pp_linopf.models.branch_flow import BranchFlow
+from pp_linopf.models.circle import squared_modulus
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
 from pp_linopf.solvers.backend import Backend
@@ -56,7 +57,7 @@ class QuadraticDistFlow(_ConicModel):
 
     @property
     def flow_form(self) -> FlowForm | None:
-        return "squares"
+        return "losses at 1 pu"
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Conic(program, grid, price)
@@ -108,7 +109,7 @@ class SOCP(_ConicModel):
 
     @property
     def flow_form(self) -> FlowForm | None:
-        return "cone"
+        return "exact losses"
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Penalised(program, grid, price, self)
@@ -137,7 +138,10 @@ class _Conic(BranchFlow):
         """(41): P^2 + Q^2 <= u l."""
         size, z = self.grid.sizes.branch, self.grid.branches.z
         current = self.program.variables("l", self.shape, scale=size**2, start=np.abs(self.first_guess) ** 2)
-        self.program.rotated_cone([self.p, self.q], current, self.divisor(), size)
+        if self.rewards_losses and self.assumed_w() is not None:  # `socp` has its penalty for that.
+            self.equate_squares(current, squared_modulus)
+        else:
+            self.program.rotated_cone([self.p, self.q], current, self.divisor(), size)
         weight = self.penalty[:, None] * np.abs(z.imag) + (_TIE_BREAK if self.optimises else 1.0) * np.abs(z)
         self.program.minimise(current, self.price * weight, tie_break=True)
         return current

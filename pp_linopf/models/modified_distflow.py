@@ -42,7 +42,7 @@ class ModifiedDistFlow(Model):
 
     @property
     def flow_form(self) -> FlowForm | None:
-        return "divided"
+        return "modified"
 
     def network(self, program: Program, grid: Grid, price: float) -> Network:
         return _Modified(program, grid, price)
@@ -81,7 +81,7 @@ class _Modified(Network):
     def _balance_with_losses(self, series: Expr) -> PowerBalance:
         """The series losses are (47), and their like for Q."""
         grid, branches, balance = self.grid, self.grid.branches, PowerBalance(self.program, self.grid, self.price)
-        error_p, error_q = balance.model_error
+        error_p, error_q = balance.mismatch
         super().inject(grid.tree.roots, error_p + error_q * 1j)
         balance.draw_squared(branches.end, branches.z * branches.skew, series, grid.sizes.branch, in_branches=True)
         balance.draw(branches.end, self._shunt_losses() + series * (1 - branches.skew), in_branches=True)

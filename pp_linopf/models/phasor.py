@@ -110,7 +110,7 @@ class Circuit(Network):
     def _balance_with_losses(self, current: Expr) -> PowerBalance:
         """The losses are (26), V' G V, and their like for Q. A branch counts with the tree in which it ends."""
         grid, data, balance = self.grid, self.grid.branches, PowerBalance(self.program, self.grid, self.price)
-        error_p, error_q = balance.model_error
+        error_p, error_q = balance.mismatch
         self.feed(grid.tree.roots, (error_p + error_q * 1j)[..., None] * (np.arange(self.count) == self.positive))
         for sequence in range(self.count):
             z, series = self.z[..., sequence], current[..., sequence]

@@ -38,9 +38,8 @@ _FICTITIOUS, _OFF = 1e-4, 0.05
 _NO_LOSSES_MW = 1e-6
 """An error of a watt is worth no warning, however small the losses are."""
 
-_MOST_PASSES = 4
 STOP_PERCENT = 1.0
-"""The iteration ends after so many passes, or when the flows change by less than this."""
+"""The iteration ends when the flows change by less than this, or after the model's `most_passes`."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class SegmentModel(LinearModel):
 
     @property
     def flow_form(self) -> FlowForm | None:
-        return "chords"
+        return "segments"
 
     @property
     def size_per_branch(self) -> int:
@@ -157,7 +156,7 @@ class IterativeLDF(SegmentModel):
     """
 
     name: ClassVar[str] = "iterative_ldf"
-    most_passes: ClassVar[int] = _MOST_PASSES
+    most_passes: ClassVar[int] = 4
     alpha: float = 1.5
     _estimate: Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
 
@@ -182,7 +181,7 @@ class IterativeLDF(SegmentModel):
         p, q = (before.at_least_floor(self.alpha * np.abs(part)) for part in (flow.real, flow.imag))
         pairs, axis = ((p, before.p), (q, before.q), (w, before.w)), 1 if independent_steps else None
         change = np.max([np.sqrt(((new - old) ** 2).mean(axis)) / new.mean(axis) for new, old in pairs], axis=0)
-        unsettled = (100 * change >= STOP_PERCENT) & (before.passes < _MOST_PASSES)
+        unsettled = (100 * change >= STOP_PERCENT) & (before.passes < self.most_passes)
         if not unsettled.any():
             return None
         if not unsettled.all():
@@ -197,8 +196,8 @@ class IterativeLDF(SegmentModel):
         z, axis = np.abs(grid.branches.z), 1 if independent_steps else None
         true = z * (flow.real**2 + flow.imag**2) / w
         wrong = np.abs(z * squared_current - true).sum(axis) > _OFF * true.sum(axis) + _NO_LOSSES_MW
-        message = f"iterative_ldf did not settle in {_MOST_PASSES} passes: losses are more than {_OFF:.0%} off"
-        return {message: (estimate.passes >= _MOST_PASSES) & wrong}
+        message = f"iterative_ldf did not settle in {self.most_passes} passes: losses are more than {_OFF:.0%} off"
+        return {message: (estimate.passes >= self.most_passes) & wrong}
 
 
 class _Segmented(BranchFlow):
@@ -220,25 +219,48 @@ class _Segmented(BranchFlow):
         return self.estimate.w
 
     def series_flow(self, name: str, start: Array) -> Expr:
-        """(13): a flow is its forward part less its backward part, so that one set of chords serves both."""
+        """(13): a flow is its forward part less its backward part, so that one set of chords serves both.
+
+        An equation needs no such split. It keeps the variables, since one solution may start the search for another.
+        """
         size = self.grid.sizes.branch
+        parts = [(np.maximum(part, 0.0) + _INSIDE * size, 0.0, np.inf) for part in (start, -start)]
+        if self.rewards_losses:
+            parts = [(start, -np.inf, np.inf), (0.0 * start, 0.0, 0.0)]
         forward, backward = (
-            self.program.variables(
-                f"{name}_{way}", self.shape, 0.0, scale=size, start=np.maximum(part, 0.0) + _INSIDE * size, grows=True
-            )
-            for way, part in (("forward", start), ("backward", -start))
+            self.program.variables(f"{name}_{way}", self.shape, low, high, scale=size, start=first, grows=True)
+            for way, (first, low, high) in zip(("forward", "backward"), parts, strict=True)
         )
         self.magnitudes[name] = forward + backward
         return forward - backward
 
     def squared_current(self) -> Expr:
         """(14). Segments that fill in order give the highest chord, which takes fewer variables to say."""
-        squares = self._square("p", self.estimate.p) + self._square("q", self.estimate.q)
+        if self.rewards_losses:
+            squares = self._squares_as_equation()
+        else:
+            squares = self._square("p", self.estimate.p) + self._square("q", self.estimate.q)
         current, z = squares / self.estimate.w, self.grid.branches.z
         # (6): without a cost on losses, segments would fill in any order.
         weight = self.price * (_LOSS_WEIGHT if self.optimises else 1.0)
         self.program.minimise(current, weight * (np.abs(z.real) + np.abs(z.imag)), tie_break=True)
         return current
+
+    def _squares_as_equation(self) -> Expr:
+        estimate, scale = self.estimate, self.grid.sizes.branch**2
+
+        def law(p: Array, q: Array) -> tuple[Array, list[Array]]:
+            (of_p, by_p), (of_q, by_q) = (
+                on_chords(flow, bound, estimate.span, self.segments)
+                for flow, bound in ((p, estimate.p), (q, estimate.q))
+            )
+            return of_p + of_q, [by_p, by_q]
+
+        start = law(self.first_guess.real, self.first_guess.imag)[0]
+        squares = self.program.variables("p_excess", self.shape, scale=scale, start=start, grows=True)
+        self.program.variables("q_excess", self.shape, 0.0, 0.0, scale=scale)
+        self.equate_squares(squares, law)
+        return squares
 
     def _square(self, name: str, bound: Array) -> Expr:
         """The first chord, plus the most by which any other exceeds it."""
@@ -262,7 +284,7 @@ class _Segmented(BranchFlow):
     def warnings(self, x: Array) -> dict[str, Array]:
         estimate, flow = self.estimate, self.series.value(x)
         on_p, on_q = (
-            on_chords(part, bound, estimate.span, self.segments)
+            on_chords(part, bound, estimate.span, self.segments)[0]
             for part, bound in ((flow.real, estimate.p), (flow.imag, estimate.q))
         )
         ordered = (on_p + on_q) / estimate.w

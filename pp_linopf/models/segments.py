@@ -61,10 +61,12 @@ def chords(bound: Array, span: Array, segments: int) -> tuple[Array, Array]:
     return starts + ends, -starts * ends
 
 
-def on_chords(flow: Array, bound: Array, span: Array, segments: int) -> Array:
-    """What stands for the square of a flow."""
+def on_chords(flow: Array, bound: Array, span: Array, segments: int) -> tuple[Array, Array]:
+    """What stands for the square of a flow, and its slope."""
     slopes, intercepts = chords(bound, span, segments)
-    return np.asarray((np.abs(flow)[..., None] * slopes + intercepts).max(axis=-1))
+    values = np.abs(flow)[..., None] * slopes + intercepts
+    slope = np.take_along_axis(slopes, values.argmax(axis=-1)[..., None], axis=-1)[..., 0]
+    return values.max(axis=-1), slope * np.sign(flow)
 
 
 def _total_power(grid: Grid) -> Array:

@@ -130,6 +130,42 @@ def test_no_tap_is_lowered_to_save_iron_losses_at_the_cost_of_copper_losses(mode
     assert losses(solved(net)) < 1.001 * present
 
 
+BOUND_THEIR_LOSSES = slow_but({"iterative_ldf"}, ["quadratic_distflow", "piecewise_ldf", "iterative_ldf"])
+
+
+@pytest.mark.parametrize("model", BOUND_THEIR_LOSSES)
+def test_a_hosting_capacity_does_not_rest_on_made_up_losses(model):
+    net = cases.get("case33bw")
+    net.bus["max_vm_pu"] = 1.05
+    own, exact = (lo.run_hosting_capacity(net, [6, 18], model=name).capacity.p_mw for name in (model, "successive"))
+    np.testing.assert_allclose(own, exact, rtol=0.05)
+
+
+@pytest.mark.parametrize("model", slow_but({}, ["quadratic_distflow", "iterative_ldf"]))
+def test_nor_do_envelopes(model):
+    net = cases.get("case33bw")
+    net.bus["max_vm_pu"] = 1.05
+    own, exact = (lo.run_operating_envelopes(net, [12, 33], model=name).export_mw for name in (model, "successive"))
+    np.testing.assert_allclose(own, exact, rtol=0.01)
+
+
+@pytest.mark.parametrize("model", BOUND_THEIR_LOSSES)
+def test_a_set_point_out_of_reach_is_not_met_by_made_up_losses(model):
+    net = cases.get("case33bw")
+    pp.create_sgens(net, [18, 33], 1.0, **flexible(max_p_mw=1.0))
+    exact = lo.run_setpoint(net, 4.5, 2.5).objective
+    assert lo.run_setpoint(net, 4.5, 2.5, model=model).objective == pytest.approx(exact, rel=0.1)
+    assert net.res_ext_grid.p_mw[0] == pytest.approx(solved(net).res_ext_grid.p_mw[0], abs=0.03)
+
+
+def test_analytical_stays_one_linear_system_whatever_the_slacks_limits():
+    net = solar_park()
+    net.poly_cost, net.ext_grid["max_p_mw"] = net.poly_cost.iloc[:0], 100.0
+    net.sgen["min_p_mw"] = -1.0
+    result = lo.run_opf(net, "analytical")
+    assert result.iterations == 1 and energy_lost(result).iloc[0] == pytest.approx(result.objective, rel=1e-6)
+
+
 def test_a_power_flow_that_gains_energy_says_so():
     net = solar_park()
     net.sgen["q_mvar"] = -8.0

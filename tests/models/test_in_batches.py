@@ -10,6 +10,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
+from pp_linopf.algorithms import tracing
 from pp_linopf.engine import together
 from tests.helpers import assert_exact, built_once, feeder, flexible, slow_but
 from tests.random_horizons import DEVICES, horizon
@@ -142,6 +143,19 @@ def test_an_area_in_batches_holds_and_is_no_smaller_than_one_direction_after_ano
     assert batch.solver == "interior_point" != in_turn.solver
     assert batch.area >= 0.99 * in_turn.area and len(batch.points) <= 12
     assert_exact(net, batch)
+
+
+def test_an_area_in_batches_has_an_outline_when_time_runs_out_before_its_corners_are_known(monkeypatch):
+    trace = tracing._Tracer._directions_of_relaxed_area
+
+    def and_run_out(tracer):
+        directions, tracer.backend.deadline = trace(tracer), 0.0
+        return directions
+
+    monkeypatch.setattr(tracing._Tracer, "_directions_of_relaxed_area", and_run_out)
+    with pytest.warns(lo.LinopfWarning, match="time_limit_s ran out after 4 directions"):
+        result = lo.run_capability_area(cases.small_flexible(), method="two_step", time_limit_s=100)
+    assert result.area > 0
 
 
 @pytest.mark.slow

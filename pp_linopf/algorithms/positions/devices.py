@@ -22,7 +22,7 @@ def can_be_searched(grid: Grid, spec: ProblemSpec) -> bool:
     """Whether there are whole positions, and nothing but them and the grid's own links ties a step to the next."""
     taps = len(grid.taps.place) and spec.whole_taps
     loose_taps = not spec.whole_taps and (grid.tabulated_taps or spec.move_prices(grid.taps).any())
-    return bool(taps or len(grid.banks.place)) and not loose_taps and together.is_plain(grid, spec)
+    return bool(taps or len(grid.banks.place)) and not loose_taps and together.suits_interior_point(spec)
 
 
 class Devices:

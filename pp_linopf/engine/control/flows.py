@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.engine.control.loop import AT_REST, COLLAPSED, Flow, Rest, settle
+from pp_linopf.engine.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest, settle
 from pp_linopf.engine.control.over_time import settle_as_started
-from pp_linopf.engine.power_flows import PowerFlows, all_flows, quick_flows, sure_flows
+from pp_linopf.engine.power_flows import PowerFlows, all_flows, compiled_method, quick_flows, sure_flows
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.solving import Optimum, solve
 from pp_linopf.engine.workers import Failure
@@ -47,7 +47,13 @@ def quick_operated_flows(grid: Grid, backend: Backend) -> PowerFlows:
     return flows_at(grid, settle_as_started(grid, flow), flow)
 
 
-def settle_horizon(grid: Grid, backend: Backend, tick: Callable[[int], object] = int, flow: Flow | None = None) -> Rest:
+def settle_horizon(
+    grid: Grid,
+    backend: Backend,
+    tick: Callable[[int], object] = int,
+    flow: Flow | None = None,
+    tolerance: float = TOLERANCE,
+) -> Rest:
     """Block by block. If time runs out, the result has fewer steps than the grid."""
     controllers = grid.controllers
     assert controllers is not None
@@ -58,7 +64,7 @@ def settle_horizon(grid: Grid, backend: Backend, tick: Callable[[int], object] =
         if parts and backend.out_of_time:
             break
         block = started_from(grid.window(slice(first, first + length)), start, chained=True)
-        parts.append(rest := settle_as_started(block, flow or exact_flow(backend)))
+        parts.append(rest := settle_as_started(block, flow or exact_flow(backend), tolerance=tolerance))
         start = np.where(rest.status[-1] == AT_REST, rest.outputs[-1:], rest.before[-1:])
         tick(block.steps)
     return Rest.joined(parts)
@@ -89,7 +95,9 @@ def operated_horizon(
     """The power flows of a horizon, and by its number the reason for each step that has none."""
     assert grid.controllers is not None
     wiring = grid.controllers.wiring
-    rest = settle_horizon(grid, backend, tick, partial(sure_flows, backend=backend, model=spec.model))
+    is_sharp = spec.model.exact or compiled_method(grid, spec.model, backend) is not None
+    tolerance = TOLERANCE if is_sharp else _APPROXIMATE_TOLERANCE
+    rest = settle_horizon(grid, backend, tick, partial(sure_flows, backend=backend, model=spec.model), tolerance)
     done = len(rest.status)
     failures: dict[int, Failure] = dict.fromkeys(
         range(done, grid.steps), SolverFailed("time_limit_s ran out before it was solved")

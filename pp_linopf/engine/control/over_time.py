@@ -19,18 +19,18 @@ _FEW_STEPS = 2
 """Up to this many, a rough sweep saves nothing."""
 
 
-def settle_as_started(grid: Grid, flow: Flow, run_length: int | None = None) -> Rest:
+def settle_as_started(grid: Grid, flow: Flow, run_length: int | None = None, *, tolerance: float = TOLERANCE) -> Rest:
     """Chained steps follow each other; with a `run_length`, they start afresh after each run of that many."""
     controllers = grid.controllers
     assert controllers is not None
     length = run_length or grid.steps
     if not controllers.chained or length == 1:
-        return settle(grid, controllers.starting_from(controllers.start, grid.steps), flow)
+        return settle(grid, controllers.starting_from(controllers.start, grid.steps), flow, tolerance=tolerance)
     first = controllers.starting_from(controllers.start[:1], grid.steps)
     if not controllers.wiring.has_memory:
-        return settle(grid, first, flow)
+        return settle(grid, first, flow, tolerance=tolerance)
     starts_afresh = np.arange(grid.steps) % length == 0
-    rest = (settle if length <= _FEW_STEPS else settle_roughly)(grid, first, flow)
+    rest = settle(grid, first, flow, tolerance=tolerance) if length <= _FEW_STEPS else settle_roughly(grid, first, flow)
     effects = _Effects(controllers.wiring, grid.steps)
     while True:
         wanted = _starts(controllers, rest, effects.known, first, starts_afresh)
@@ -38,7 +38,9 @@ def settle_as_started(grid: Grid, flow: Flow, run_length: int | None = None) -> 
         if not len(stale):
             rest.before = wanted
             return rest
-        again = settle(grid if len(stale) == grid.steps else grid.window(stale), wanted[stale], flow)
+        again = settle(
+            grid if len(stale) == grid.steps else grid.window(stale), wanted[stale], flow, tolerance=tolerance
+        )
         effects.learn(stale, rest.rows(stale), again)
         rest.overwrite(stale, again)
 

@@ -33,19 +33,19 @@ class Tuning:
     """The share of a range, or of a typical size, that the start keeps away from each bound."""
     proximal: float = 1e-8
     """The regularisation of the variables."""
-    trust: float = 1.0
+    corrector_weight: float = 1.0
     """The corrector's second-order term has this many times the predictor's step length as its weight, up to 1."""
 
     @staticmethod
     def of(is_linear: bool, is_linked: bool, starts_far: bool) -> "Tuning":
-        """From near the bounds, long steps would be cut to nothing. So where those are needed, it starts further in.
+        """Near a bound the first steps would be cut short, so start further inside where the optimum is far away.
 
-        A linear program has no curvature to temper its steps; its predictor is also truer, and its optimum flatter. Set
-        points say nothing of a battery's schedule.
+        That is so in linear programs, capability areas and storage schedules. Linear programs also get less
+        regularisation and a stronger corrector.
         """
-        tuning = Tuning(first_gap=0.1, inside=0.4, trust=2.0) if starts_far else Tuning()
+        tuning = Tuning(first_gap=0.1, inside=0.4, corrector_weight=2.0) if starts_far else Tuning()
         if is_linear:
-            tuning = Tuning(first_gap=0.3, inside=0.25, proximal=2e-9, trust=3.0)
+            tuning = Tuning(first_gap=0.3, inside=0.25, proximal=2e-9, corrector_weight=3.0)
         return replace(tuning, first_gap=0.03, inside=0.15) if is_linked else tuning
 
 

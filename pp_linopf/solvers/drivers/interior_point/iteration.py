@@ -168,4 +168,4 @@ def _predict(iterate: Iterate, gap: Array) -> tuple[Array, Array]:
     primal, dual = iterate.lengths(1.0)
     left = gap + iterate.change_of_gap(primal, dual)
     centring = np.clip(left / np.maximum(gap, 1e-300), 0.0, 1.0) ** 3
-    return centring * gap, np.minimum(iterate.tuning.trust * np.minimum(primal, dual), 1.0)
+    return centring * gap, np.minimum(iterate.tuning.corrector_weight * np.minimum(primal, dual), 1.0)
