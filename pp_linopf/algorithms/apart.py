@@ -175,6 +175,14 @@ class BatchOptima:
                 shortfall = own.cost - own.bound
         return BatchOptima(found, shortfall, spec.search_limits.gap, backend.out_of_time)
 
+    @staticmethod
+    def at_positions(grid: Grid, spec: ProblemSpec, positions: Array, backend: Backend) -> "BatchOptima":
+        """All steps, each with the whole ones among its row of taps and banks held."""
+        devices, steps = Devices(grid, spec), np.arange(grid.steps)
+        held = np.round(positions[:, devices.whole])
+        found = devices.solve(grid, backend, steps, held, held, with_points=True)
+        return BatchOptima(found, np.zeros(grid.steps), spec.search_limits.gap, backend.out_of_time)
+
     @cached_property
     def solved(self) -> Array:
         return np.asarray(self.steps.solved & ~self.steps.overlaps & np.isfinite(self.shortfall))

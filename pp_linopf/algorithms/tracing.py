@@ -127,9 +127,23 @@ class _Tracer:
         """None for a direction that the interior point driver could not solve."""
         origins, rows = np.full(len(directions), self.centre.place), np.arange(len(directions))
         grid, spec = self._as_steps(origins, directions, self.area_spec.on_rays)
-        found = BatchOptima.of(grid, spec, rows, self.backend, relaxed=relaxed)
+        return self._points_of(BatchOptima.of(grid, spec, rows, self.backend, relaxed=relaxed), directions)
+
+    def _add_at_known_positions(self, directions: Array) -> None:
+        """Push with the taps and banks of the point that reaches furthest already, which takes no search."""
+        if self.backend.out_of_time:
+            return
+        furthest = [self.points[number] for number in (_places(self.points)[:, None] / directions).real.argmax(axis=0)]
+        positions = np.vstack(
+            [np.hstack((own.optimum.points["taps"], own.optimum.points["banks"])) for own in furthest]
+        )
+        grid, spec = self._as_steps(np.full(len(directions), self.centre.place), directions, on_ray=False)
+        found = BatchOptima.at_positions(grid, spec, positions, self.backend)
+        self.points += filter(None, self._points_of(found, directions))
+
+    def _points_of(self, found: BatchOptima, directions: Array) -> list[BoundaryPoint | None]:
         points: list[BoundaryPoint | None] = [None] * len(directions)
-        for row in rows[found.solved]:
+        for row in np.flatnonzero(found.solved):
             optimum = found.optimum(slice(row, row + 1))
             place = complex(self.area_spec.interface.reached(optimum.points)[0])
             points[row] = BoundaryPoint(direction=complex(directions[row]), place=place, solution=None, optimum=optimum)
@@ -227,8 +241,8 @@ class _Tracer:
                 self._sweep(_COMPASS[:4])
             # A search for whole positions takes many rounds, so all directions should share them.
             self._sweep(self._directions_of_relaxed_area())
-            known = [*self.points, self.centre]
-            return _pruned([known[i] for i in outline.hull(_places(known), self.tolerance)], self.area_spec.n_points)
+            # With whole positions a few of those corners fall inside the outline. Others take their place.
+            return _pruned(self._grow_outline(self.points, self._add_at_known_positions), self.area_spec.n_points)
         self._sweep(_COMPASS if self.in_batches else _COMPASS[:4])
         corners = self._grow_outline(self.points, self._sweep)
         # A short search for whole positions can stop well inside the area, which would pass for a dent.

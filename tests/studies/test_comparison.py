@@ -180,6 +180,7 @@ def test_the_closed_form_says_why_it_has_no_answer():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:voltages leave the range")
 def test_a_power_flow_that_diverges_has_no_true_objective():
     net = feeder((0.3, 1.1))
     net.line["max_loading_percent"], net.load["scaling"] = np.nan, 60.0
