@@ -30,8 +30,8 @@ class Polygon:
 
     def gauge(self, points: Array) -> Array:
         """The factor by which the polygon must grow to reach each point."""
-        off_normal = (np.angle(points) - self._first + self._sector / 2) % self._sector - self._sector / 2
-        return np.abs(points) * np.cos(off_normal) / np.cos(self._first)
+        facing = np.rint(np.nan_to_num(np.angle(points) - self._first) / self._sector).astype(np.intp)
+        return np.asarray((points * self.sides.take(facing, mode="wrap")).real)
 
     def sides_within(self, low: Array, high: Array, size: Array) -> Array:
         """Which sides of polygons of each `size` a point between the corners `low` and `high` can come near."""

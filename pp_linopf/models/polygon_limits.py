@@ -45,8 +45,8 @@ class PolygonLimits:
             broken[...] = False
             broken[self.branch_of[near[pair]], side] = True
             broken &= self.waiting
-        # Held back by one side, a flow often moves on to the next.
-        self._add(broken | np.roll(broken, 1, axis=1) | np.roll(broken, -1, axis=1))
+        if broken.any():  # Held back by one side, a flow often moves on to the next.
+            self._add(broken | np.roll(broken, 1, axis=1) | np.roll(broken, -1, axis=1))
         return bool(broken.any())
 
     def _add(self, sides: Array) -> None:
