@@ -27,8 +27,8 @@ def suits_interior_point(spec: ProblemSpec) -> bool:
     return spec.model.solves_steps_together and spec.is_stepwise
 
 
-def is_large(grid: Grid, solves_per_step: int = 1) -> bool:
-    return grid.steps * solves_per_step >= max(_LEAST_STEPS, LEAST_NODE_STEPS / grid.nodes)
+def is_large(grid: Grid, solves_per_step: int = 1, work_per_node: int = 1) -> bool:
+    return grid.steps * solves_per_step >= max(_LEAST_STEPS, LEAST_NODE_STEPS / (grid.nodes * work_per_node))
 
 
 def kernels_ready(backend: Backend) -> bool:
@@ -40,7 +40,7 @@ def kernels_ready(backend: Backend) -> bool:
 def pays(grid: Grid, spec: ProblemSpec, backend: Backend, solves_per_step: int = 1) -> bool:
     """Whether a horizon goes to the interior point driver."""
     wanted = spec.steps is not None and backend.is_default and suits_interior_point(spec)
-    return wanted and is_large(grid, solves_per_step) and kernels_ready(backend)
+    return wanted and is_large(grid, solves_per_step, spec.model.work_per_node) and kernels_ready(backend)
 
 
 def batch_length(grid: Grid) -> int:

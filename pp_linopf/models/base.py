@@ -75,6 +75,8 @@ class Model(ABC):
     """Whether every result is an AC power flow."""
     solves_steps_together: ClassVar[bool] = True
     """Whether long horizons may go to the interior point driver."""
+    work_per_node: ClassVar[int] = 1
+    """How much longer a general solver takes than with most models. That driver then pays on a smaller horizon."""
     enforces_limits: ClassVar[bool] = True
     radial: ClassVar[bool] = False
     unbalanced: ClassVar[bool] = False

@@ -47,6 +47,7 @@ class SegmentModel(LinearModel):
     """What the two models share."""
 
     radial: ClassVar[bool] = True
+    work_per_node: ClassVar[int] = 4
     most_passes: ClassVar[int] = 1
     segments: int = 3
 
