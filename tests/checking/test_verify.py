@@ -29,7 +29,8 @@ def test_no_power_flow_is_a_verdict():
     net = cases.get("case33bw")
     net.load["scaling"] = 3.9
     pp.create_dcline(net, 2, 3, 0.01, 0.0, 0.0, 0.98, 0.97, in_service=False)
-    lo.run_pf(net, "lindistflow")
+    with pytest.warns(lo.LinopfWarning, match="voltages leave the range"):
+        lo.run_pf(net, "lindistflow")
     check = lo.verify(net)
     assert not check and check.violations.limit.tolist() == ["power_flow_converged"]
 

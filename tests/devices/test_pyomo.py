@@ -27,9 +27,12 @@ def test_back_ends_agree(net, model, solver):
 @pytest.mark.parametrize("solver", ["pyomo:highs", "pyomo:scip"])
 def test_milp_through_pyomo(solver):
     net = cases.add_substation(cases.market("case33bw", cases.PV_33, 3.0, 1.05), (30,))
-    assert lo.run_opf(net, "lindistflow", solver=solver).objective == pytest.approx(
-        lo.run_opf(net, "lindistflow").objective, rel=1e-5
-    )
+    objectives = []
+    for options in ({"solver": solver}, {}):
+        # This much export turns the model's angles by 20 degrees, and its voltages are 0.055 pu off.
+        with pytest.warns(lo.LinopfWarning, match="voltage angle is more than 15 degrees"):
+            objectives.append(lo.run_opf(net, "lindistflow", **options).objective)
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-5)
 
 
 def share(model):
