@@ -1,8 +1,9 @@
-"""The limits that hold while an element is out, in the columns of pandapower's contingency analysis."""
+"""The limits that hold while an element is out."""
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.reading.firmness import dependable_limits
 from pp_linopf.reading.tables import Overlay, Tables
 
 EMERGENCY = "emergency_limits"
@@ -17,8 +18,12 @@ _COLUMNS = {
 
 
 def emergency_limits(net: pandapowerNet) -> Overlay:
-    """A row without one keeps its normal limit."""
-    tables, limits = Tables(net), {}
+    """Those in the columns of pandapower's contingency analysis, and the power that units can be counted on for.
+
+    A row without one keeps its normal limit.
+    """
+    tables = Tables(net)
+    limits = dict(dependable_limits(tables))
     for (name, column), spellings in _COLUMNS.items():
         table = tables[name]
         if given := [table.numbers(spelling) for spelling in spellings if spelling in table]:

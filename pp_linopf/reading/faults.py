@@ -38,6 +38,10 @@ def read_faults(tables: Tables, faults: Any, what: str) -> list[Fault]:
             raise InvalidInput(f"{what}[{name!r}] must be a list of labels, or a dict with one under 'index'")
         keys = given["index"] if isinstance(given, Mapping) else given
         keys = [keys] if isinstance(keys, str) or not np.iterable(keys) else list(keys)
+        if nested := [key for key in keys if not pd.api.types.is_scalar(key)]:
+            raise InvalidInput(
+                f"{what}[{name!r}] must be a flat list of labels or names, but it holds a {type(nested[0]).__name__}"
+            )
         rows = rows_meant(tables[name], keys, what) if keys else np.empty(0, np.intp)
         if (twice := pd.Index(rows).duplicated()).any():
             raise InvalidInput(f"{what}: {name} {listed(tables[name].labels[rows[twice]])} is listed twice")

@@ -11,7 +11,7 @@ from pp_linopf.errors import listed
 from pp_linopf.reading.tables import Overlay, Table, Tables
 
 SUSTAINED_H = 0.25
-"""A battery counts with no more power than it can keep up for this long, so that a trace of charge counts for little."""
+"""A battery counts with the power that it can keep up for this long, so that a trace of charge counts for little."""
 
 _STANDSTILL_MW = 1e-9
 
@@ -19,8 +19,7 @@ _STANDSTILL_MW = 1e-9
 def dependable_limits(tables: Tables) -> Overlay:
     """Stand-ins for the P and Q limits of the controllable sgens and batteries that are not `firm`.
 
-    They have a row for each step if `tables` has profiles, and NaN wherever a limit stays as it is. A bad `firm` is
-    left among the errors of `tables`.
+    They have a row for each step if `tables` has profiles. A bad `firm` is left among the errors of `tables`.
     """
     limits: dict[tuple[str, str], Array] = {}
     for name, dependable_range in (("sgen", _range_of_sgens), ("storage", _range_of_batteries)):

@@ -167,7 +167,7 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
     controls["p_min"], controls["p_max"] = p_min, p_max
     if name == "storage":
         table.warn(
-            controllable & (p_max <= 0).all(axis=0) & (p_min < 0),
+            controllable & (p_max <= 0).all(axis=0) & (p_min < 0) & (table.numbers("max_p_mw") <= 0),
             "max_p_mw is 0 or less, so it cannot charge. Raise it, as make_controllable(net, 'storage') does",
         )
     if name in ("sgen", "gen", "storage"):

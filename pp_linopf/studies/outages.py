@@ -20,7 +20,7 @@ from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput, SolverFailed, listed, warn
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, OnFailure, Taps
-from pp_linopf.reading.faults import Fault, read_faults
+from pp_linopf.reading.faults import FAULTABLE, Fault, read_faults
 from pp_linopf.results.naming import Names, names_in
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.record import ResultTables
@@ -48,6 +48,9 @@ class RestorationResult(Result):
         The buses that have lost their supply.
     lost_load : DataFrame
         A row for each load that loses anything: `element`, `index`, `bus`, `priority` and `lost_mw`.
+    lost_generation_mw : float
+        The generation that is cut off, or turned down below its set point, in MW. NaN in a result that was stored by
+        version 0.2.0.
 
     Examples
     --------
@@ -62,9 +65,11 @@ class RestorationResult(Result):
     lost_mw: float
     unsupplied: pd.Index
     lost_load: pd.DataFrame
+    lost_generation_mw: float = np.nan
 
     def _figures(self) -> dict[str, Any]:
-        return {"lost_mw": self.lost_mw, "operations": self.operations, "unsupplied_buses": len(self.unsupplied)}
+        figures = {"lost_mw": self.lost_mw, "operations": self.operations, "unsupplied_buses": len(self.unsupplied)}
+        return figures | ({} if np.isnan(self.lost_generation_mw) else {"lost_generation_mw": self.lost_generation_mw})
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
         buses = Names(self._record).beside(self.unsupplied.to_frame(index=False), "name", "bus", self.unsupplied)
@@ -82,7 +87,8 @@ class ContingencyResult(Result):
     ----------
     cases : DataFrame
         A row for each: `element`, `index`, `secure`, `lost_mw` and `operations`; the worst limit as `limit_element`,
-        `limit_index`, `limit`, `bound` and `value`; the `gap`; and the `reason` why it is not secure.
+        `limit_index`, `limit`, `bound` and `value`; the `gap`; the `reason` why it is not secure; and
+        `lost_generation_mw`, which is cut off or turned down, also in a secure case.
     changes : DataFrame
         The switching of all cases, as `run_restoration` gives it, with `case_element` and `case_index`.
     failed : Series
@@ -102,11 +108,9 @@ class ContingencyResult(Result):
 
     def _figures(self) -> dict[str, Any]:
         cases = self.cases
-        return {
-            "cases": len(cases),
-            "secure_cases": int(cases["secure"].sum()),
-            "max_lost_mw": float(cases["lost_mw"].max()),
-        }
+        # A result that was stored by version 0.2.0 has no lost generation.
+        worst = {f"max_{name}": float(cases[name].max()) for name in ("lost_mw", "lost_generation_mw") if name in cases}
+        return {"cases": len(cases), "secure_cases": int(cases["secure"].sum())} | worst
 
     def _summary(self) -> dict[str, Any]:
         return self._figures()
@@ -125,7 +129,8 @@ def run_restoration(
     """Isolate faults at the nearest switches, and supply again what can be supplied. Fills `net.res_*`.
 
     The most load by `load.priority` comes first, then the fewest operations, and then the least losses. The net's
-    emergency limits hold where it has them, and all that is controllable helps.
+    emergency limits hold where it has them. All that is controllable helps: an sgen up to its set point and a battery
+    as far as its charge allows, unless its column `firm` is True.
 
     Parameters
     ----------
@@ -140,7 +145,7 @@ def run_restoration(
     Returns
     -------
     RestorationResult
-        With the `changes` in their order, `operations`, `lost_mw` and the `unsupplied` buses.
+        With the `changes` in their order, `operations`, `lost_mw`, `lost_generation_mw` and the `unsupplied` buses.
 
     Raises
     ------
@@ -166,8 +171,7 @@ def run_restoration(
         after = outages.restored(faulted, study.backend, even_if_supplied=True)
         if after.failure is not None:
             raise after.failure
-        if _lost_mw(after):
-            outages.warn_if_broken_without_fault(study.backend)
+        outages.warn_of_other_causes(_lost_mw(after) > 0, study.backend)
         record, customers = record_after(outages.intact, after), outages.customers
         warnings = (*cautions(outages.intact, after, record), *[_CUT_SHORT] * study.backend.out_of_time)
         optimum = Optimum(
@@ -181,6 +185,7 @@ def run_restoration(
             lost_mw=_lost_mw(after),
             unsupplied=record.labels["bus"][before & np.isnan(record.columns["bus"]["vm_pu"][0])].rename("bus"),
             lost_load=names.beside_limits(customers.table(after.lost)),
+            lost_generation_mw=outages.lost_generation_mw(after),
         )
     publish(net, result)
     return result
@@ -219,8 +224,8 @@ def run_contingencies(
     Returns
     -------
     ContingencyResult
-        `cases` has a row for each, with `secure`, `lost_mw`, `operations` and the worst limit. A case that breaks a
-        limit or has no power flow is a row too, with its `reason`.
+        `cases` has a row for each, with `secure`, `lost_mw`, `lost_generation_mw`, `operations` and the worst limit.
+        A case that breaks a limit or has no power flow is a row too, with its `reason`.
 
     Raises
     ------
@@ -244,9 +249,10 @@ def run_contingencies(
         every = {name: tables[name].labels[tables[name].live] for name in ("line", "trafo", "trafo3w")}
         faults = read_faults(tables, every if cases is None else cases, "cases")
         check_result_size(outages.intact, len(faults), "cases")
-        labels = [(name, tables[name].index[[row]].tolist()[0]) for name, row in faults]
+        labels_of = {name: tables[name].index.tolist() for name in FAULTABLE}
+        labels = [(name, labels_of[name][row]) for name, row in faults]
         found = study.workers.map(_study_case, (outages, bool(restore)), faults, study.backend, "case")
-        rows = [case if isinstance(case, _Case) else _failed_case(outages, case) for case in found]
+        rows = _with_failed_cases(outages, found)
         failed = _reported(
             {label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures
         )
@@ -257,8 +263,7 @@ def run_contingencies(
             columns=["element", "index", "secure", "lost_mw", "operations", *WORST_LIMIT, "gap", "reason"],
         )
         table["limit_index"] = np.array([case.row[4] for case in rows], object)  # Labels stay whole beside a None.
-        if not table["secure"].all():
-            outages.warn_if_broken_without_fault(study.backend)
+        outages.warn_of_other_causes(not table["secure"].all(), study.backend)
         changes = [(*label, *change) for label, case in zip(labels, rows, strict=True) for change in case.changes]
         optimum = Optimum(
             points=OperatingPoints({}),
@@ -268,7 +273,9 @@ def run_contingencies(
         )
         return ContingencyResult(
             **study.fields(optimum, record),
-            cases=Names(record).beside_limits(table),
+            cases=Names(record)
+            .beside_limits(table)
+            .assign(lost_generation_mw=[case.lost_generation_mw for case in rows]),
             changes=Names(record).beside_limits(
                 pd.DataFrame(changes, columns=["case_element", "case_index", *_CHANGES])
             ),
@@ -295,11 +302,12 @@ class _Case(NamedTuple):
     row: tuple[Any, ...]
     changes: list[tuple[Any, ...]]
     weighed: float
+    lost_generation_mw: float
     warnings: tuple[str, ...] = ()
     failure: Exception | None = None
 
 
-def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) -> _Case:
+def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) -> _Case | InvalidInput:
     outages, restore = shared
     try:
         after = (
@@ -308,28 +316,38 @@ def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) ->
             else outages.without_switching([fault], backend)
         )
     except InvalidInput as error:  # Such as a controller that has lost what it measures.
-        return _failed_case(outages, error)
+        return error
     lost_mw, limit = _lost_mw(after), worst_limit(after)
     reasons = [f"{lost_mw:.4g} MW is not supplied"] * (lost_mw > 0)
     if after.failure is not None:
         reasons.append(" ".join(str(after.failure).split()))
     failure = after.failure if after.optimum is None else None
     record, weighed, gap = record_after(outages.intact, after), outages.customers.weighed(after.lost), after.gap
+    lost_generation_mw = outages.lost_generation_mw(after)
     if failure is not None:  # Without a power flow, nothing says how much load would be left.
-        lost_mw = weighed = gap = np.nan
+        lost_mw = lost_generation_mw = weighed = gap = np.nan
     return _Case(
         record=computed(record),
         row=(not reasons, lost_mw, len(after.restoration), *limit, gap, "; ".join(reasons)),
         changes=_changes(after),
         weighed=weighed,
+        lost_generation_mw=lost_generation_mw,
         warnings=(*cautions(outages.intact, after, record), *[_CUT_SHORT] * (restore and backend.out_of_time)),
         failure=failure,
     )
 
 
-def _failed_case(outages: Outages, error: Exception) -> _Case:
-    row = (False, np.nan, 0, *NO_LIMIT, np.nan, str(error))
-    return _Case(computed(record_after(outages.intact, None)), row, [], np.nan, failure=error)
+def _with_failed_cases(outages: Outages, found: list[Any]) -> list[_Case]:
+    """A row for each error too. After a time limit there can be thousands, so they share one empty record."""
+    if all(isinstance(case, _Case) for case in found):
+        return found
+    empty = computed(record_after(outages.intact, None))
+
+    def failed(error: Exception) -> _Case:
+        row = (False, np.nan, 0, *NO_LIMIT, np.nan, str(error))
+        return _Case(empty, row, changes=[], weighed=np.nan, lost_generation_mw=np.nan, failure=error)
+
+    return [case if isinstance(case, _Case) else failed(case) for case in found]
 
 
 def _reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> pd.Series:
@@ -341,5 +359,8 @@ def _reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> 
     if undecided := [
         f"{name} {label}" for (name, label), error in failed.items() if isinstance(error, SolverFailed | InvalidInput)
     ]:
-        warn(f"{listed(undecided)}: these cases could not be decided, and count as not secure. See their `reason`")
+        late = ". time_limit_s ran out" * any("time_limit_s" in str(error) for error in failed.values())
+        warn(
+            f"{listed(undecided)}: these cases could not be decided, and count as not secure. See their `reason`{late}"
+        )
     return pd.Series([str(error) for error in failed.values()], pd.Index(list(failed), tupleize_cols=False), object)

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.algorithms.horizon import lost_energy
 from pp_linopf.algorithms.outages.bounds import Judge
 from pp_linopf.algorithms.outages.customers import Customers
+from pp_linopf.algorithms.outages.generation import TURNING_DOWN_PRICE, Generation, with_turning_down_priced
 from pp_linopf.algorithms.outages.restoring import Restored, Restorer
 from pp_linopf.algorithms.switching.sections import Sections, fixed_chords
 from pp_linopf.arrays import Array
@@ -21,6 +22,7 @@ from pp_linopf.errors import Infeasible, SolverFailed, Unsettled, warn
 from pp_linopf.grid.tree import forest
 from pp_linopf.reading.emergency import emergency_limits
 from pp_linopf.reading.faults import Fault, Outage, Protection
+from pp_linopf.reading.firmness import doubts_about_batteries
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.switching import Switchgear, read_switchgear
 from pp_linopf.reading.tables import Overlay, Tables
@@ -62,6 +64,7 @@ class Outages:
     net: pandapowerNet
     intact: Reading
     customers: Customers
+    generation: Generation
     protection: Protection
     spec: ProblemSpec
     most_operations: float
@@ -77,6 +80,7 @@ class Outages:
             net=net,
             intact=intact,
             customers=Customers.of(intact),
+            generation=Generation.of(intact.grid),
             protection=Protection(intact.tables),
             spec=study.spec(intact, "losses", moves="free"),
             most_operations=most_operations,
@@ -85,9 +89,18 @@ class Outages:
     def without_switching(self, faults: list[Fault], backend: Backend) -> Aftermath:
         return self._as_it_stands(Outage.of(self.intact.tables, faults), backend)
 
-    def warn_if_broken_without_fault(self, backend: Backend) -> None:
-        """Load that is dropped to mend such a limit would be put down to the fault."""
-        failure = None if backend.out_of_time else self.without_switching([], backend).failure
+    def lost_generation_mw(self, after: Aftermath) -> float:
+        grid = None if after.reading is None else after.reading.grid
+        return self.generation.lost_mw(grid, None if after.optimum is None else after.optimum.points)
+
+    def warn_of_other_causes(self, falls_short: bool, backend: Backend) -> None:
+        """Name what, besides the faults, has shaped an answer that `falls_short` of a secure supply, or does not."""
+        for message in doubts_about_batteries(self.intact.tables, falls_short):
+            warn(message)
+        if not falls_short or backend.out_of_time:
+            return
+        # Load that is dropped to mend a limit of the intact net would be put down to the fault.
+        failure = self.without_switching([], backend).failure
         if isinstance(failure, Infeasible):
             warn(f"the net breaks its limits even without a fault, which counts against every outage: {failure}")
 
@@ -136,7 +149,8 @@ class Outages:
             if after.failure is not None or after.optimum is None:
                 return None
             shed = customers.weighed(after.lost) - customers.weighed(customers.lost(reading.grid, None))
-            return after, shed, lost_energy(reading.grid, after.optimum.points)
+            turned_down = self.generation.turned_down_mw(reading.grid, after.optimum.points)
+            return after, shed, lost_energy(reading.grid, after.optimum.points) + TURNING_DOWN_PRICE * turned_down
 
         judge = Judge(grid, sections, gear.stays_on, backend)
         search = Restorer(sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend)
@@ -159,10 +173,12 @@ class Outages:
 
     def _optimised(self, states: Overlay, backend: Backend) -> tuple[Reading, Problem, Solution]:
         reading = read_net(self.net, overlay=self._readable(states), quiet=True, can_follow=True)
+        grid, spec = self.customers.with_shedding_by_priority(reading.grid), self.spec
+        # A model without limits has no reason to turn a plant down, and nothing to hold it at its set point.
+        if spec.model.enforces_limits and (priced := with_turning_down_priced(grid)) is not None:
+            grid, spec = priced, replace(spec, weights={**spec.weights, "redispatch": 1.0})
         with backend.overtime():
-            return reading, *build_as_operated(
-                self.customers.with_shedding_by_priority(reading.grid), self.spec, backend
-            )
+            return reading, *build_as_operated(grid, spec, backend)
 
     def _aftermath(
         self, states: Overlay, reading: Reading, problem: Problem, solution: Solution, backend: Backend

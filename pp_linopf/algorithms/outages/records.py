@@ -1,13 +1,14 @@
 """Outages as the points of a result."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_linopf.algorithms.outages.case import Aftermath
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, Deferred
 from pp_linopf.engine.flow_limits import column_names, flow_limits
 from pp_linopf.engine.power_flows import PowerFlows, completed
 from pp_linopf.engine.publishing import tabulate
@@ -55,9 +56,13 @@ def computed(record: ResultTables) -> ResultTables:
 
 
 def stacked(records: list[ResultTables], points: pd.Index, names: dict[str, Array]) -> ResultTables:
+    """Each column is stacked when it is first read, so thousands of cases that were never solved take no memory."""
+
+    def column(name: str, key: str) -> Array:
+        return np.vstack([record.columns[name][key] for record in records])
+
     columns: Any = {
-        name: {key: np.vstack([record.columns[name][key] for record in records]) for key in own}
-        for name, own in records[0].columns.items()
+        name: Deferred({key: partial(column, name, key) for key in own}) for name, own in records[0].columns.items()
     }
     controlled = ControlRecord.stacked([record.controlled for record in records])
     return replace(records[0], points=points, columns=columns, names=names, controlled=controlled)
