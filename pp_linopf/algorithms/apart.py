@@ -23,7 +23,7 @@ from pp_linopf.engine.solving import Optimum, solve
 from pp_linopf.engine.workers import Failure, Workers
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
-from pp_linopf.results.points import OUTPUTS_BEFORE
+from pp_linopf.results.points import OBJECTIVE, OUTPUTS_BEFORE
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.rounding import gap_base
 
@@ -60,8 +60,10 @@ def _as_power_flows(
     failed = report_failures(by_label(failures | broken, spec.steps), grid.steps, skip, "step")
     flows = flows.with_steps(np.array(list(broken), np.intp), None)
     flows.points.arrays["price"] = partial(_prices, grid, spec, flows)  # type: ignore[assignment]
-    objective = objective_of_flows(grid, spec.weights, flows.points.arrays)[flows.solved].sum()
-    return Optimum(points=flows.points, objective=float(objective)), failed
+    objective = objective_of_flows(grid, spec.weights, flows.points.arrays)
+    if spec.objective_by_step:
+        flows.points.arrays[OBJECTIVE] = objective
+    return Optimum(points=flows.points, objective=float(objective[flows.solved].sum())), failed
 
 
 def _prices(grid: Grid, spec: ProblemSpec, flows: PowerFlows) -> Array:

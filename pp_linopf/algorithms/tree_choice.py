@@ -2,23 +2,23 @@
 
 Quick power flows rank the trees at given powers: at those that the objective would like, and then at those of the best
 tree so far. The first few of each ranking are optimised in full, and all of them in a small net. A long horizon is
-ranked on a sample of its steps, to which those are added that the leading tree finds hardest.
+optimised on the ranking's sample of steps first, and only its best trees on all steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pp_linopf.algorithms.fixed_loops import without_chords
 from pp_linopf.algorithms.schedule import Scheduler
-from pp_linopf.algorithms.switching.ranking import Merit, ranked_trees
-from pp_linopf.algorithms.switching.screen import Screen, set_point_powers
+from pp_linopf.algorithms.switching.ranking import Ranking
+from pp_linopf.algorithms.switching.sampling import TreeRanker
+from pp_linopf.algorithms.switching.screen import set_point_powers
 from pp_linopf.algorithms.switching.search import search
 from pp_linopf.algorithms.switching.sections import Sections
 from pp_linopf.algorithms.tree_search import Trees, refuse_too_few_operations
-from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.objective import typical_price
+from pp_linopf.arrays import Array
 from pp_linopf.engine.batches import part_of
 from pp_linopf.engine.control.search import solve_as_operated
 from pp_linopf.engine.power_flows import has_nothing_to_decide
@@ -30,10 +30,8 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.switching import Switchgear
 from pp_linopf.reading.tables import Overlay
+from pp_linopf.results.points import OBJECTIVE
 from pp_linopf.solvers.backend import Backend
-
-_TYPICAL_STEPS, _HARD_STEPS, _MOST_SAMPLES = 16, 3, 5
-"""A sample has so many steps that stand for the others. So many hard ones are added at a time, at most so often."""
 
 _ALL_TREES_WORK, _FINALISTS_WORK, _LEAST_WORK = 60_000, 6_000, 150
 """In nodes times steps: the most for all trees, or else for the finalists of one ranking; and the least for one."""
@@ -43,8 +41,11 @@ _ROUNDS = 3
 _CAUTIONS = (1.0, 20.0)
 """The price of relief, as a multiple of the typical price: as if it were curtailed, and as if it were hard to get."""
 
-_MOST_HORIZONS = 6
-"""Of the trees that do best on the sample, at most this many are tried on a long horizon."""
+_HORIZONS_TRIED = 6
+"""Where the best trees on the sample fail on a long horizon, the search gives up after this many."""
+
+_WORTH_A_HORIZON = 1e-4
+"""A further tree is optimised on all steps only if it promises to gain this share of the objective."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,10 @@ class ChosenTree:
     conducts: Array
     reading: Reading
     optimum: Optimum
+
+
+Outcomes = dict[bytes, ChosenTree | Failure]
+"""By the state of each tree, in the order of trying."""
 
 
 class TreeChoice:
@@ -71,36 +76,38 @@ class TreeChoice:
         self.gear, self.read, self.spec, self.scheduler, self.backend = gear, read, spec, scheduler, backend
         self.grid, self.most_operations = gear.reading.grid, most_operations
         self.sections = Sections(self.grid, gear.switchable, gear.to_close)
-        self.price = typical_price(self.grid, spec.weights)
+        self.ranker = TreeRanker(self.grid, self.sections, gear.stays_on, spec.weights, backend, most_operations)
         self.is_flexible = not has_nothing_to_decide(self.grid) or self.grid.controllers is not None
         self.is_flexible |= any((units.regulates & ~units.slack).any() for units in self.grid.units.values())
-        self.typical = _typical_steps(self.grid)
-        self.hard = np.empty(0, np.intp)
-        self.tried: dict[bytes, ChosenTree | Failure] = {}
-        """Each tree's optimum on the sample, in the order of trying."""
+        self.tried: Outcomes = {}
+        """On the sample of steps, if the horizon is long enough to have one."""
 
     def best(self, rng: np.random.Generator) -> ChosenTree:
         start = self.sections.fewest_operations(np.abs(self.grid.branches.z[0, self.sections.gates].real))
         refuse_too_few_operations(float(self.sections.operations(start)), self.most_operations)
         starts, powers = np.vstack((start, *self._low_loss_trees(start, rng))), self._wanted_powers()
-        rankings = [self._ranked(powers, starts, caution) for caution in (_CAUTIONS if self.is_flexible else [None])]
-        for ranking, is_complete in rankings:
-            self._try_first(ranking, is_complete)
+        cautions = _CAUTIONS if self.is_flexible else [None]
+        for ranking in [self.ranker.ranked(powers, starts, caution) for caution in cautions]:
+            self._try_first(ranking.states, ranking.is_complete)
         self._try(start)
         for _ in range(_ROUNDS * self.is_flexible):
             if (leader := self._leader()) is None or self.backend.out_of_time:
                 break
-            ranking, _ = self._ranked(
-                self._powers_of(leader), self.sections.state_of(leader.conducts)[None], _CAUTIONS[0]
-            )
-            self._try_first(ranking, is_complete=False)
+            self._try_first(self._ranked_at_dispatch_of(leader).states, is_complete=False)
             if self._leader() is leader:
                 break
-        return self._on_all_steps()
+        outcomes = self._on_all_steps() if self.ranker.samples else self.tried
+        if trees := _feasible(outcomes):
+            return trees[0]
+        if self.backend.out_of_time:
+            raise SolverFailed("time_limit_s ran out before a topology was found that meets the limits")
+        # The tree that was ranked first comes nearest to keeping the limits.
+        raise next(found for found in (*outcomes.values(), *self.tried.values()) if not isinstance(found, ChosenTree))
 
     def _low_loss_trees(self, start: Array, rng: np.random.Generator) -> list[Array]:
         """Exchanges alone can end in a valley. The search with restarts finds other places to start from."""
-        grid = self.grid.window(self.typical[[len(self.typical) // 2]])
+        steps = self.ranker.typical.steps
+        grid = self.grid.window(steps[[len(steps) // 2]])
         gear, kept = without_chords(replace(self.gear, reading=replace(self.gear.reading, grid=grid)))
         spec = replace(self.spec, weights={"losses": 1.0})
         problem = Trees(gear.reading.tables.net, gear, spec, self.backend, self.most_operations).switching
@@ -117,43 +124,22 @@ class TreeChoice:
             powers["sgen"] = most + 1j * powers["sgen"].imag
         return powers
 
-    def _powers_of(self, tree: ChosenTree) -> dict[str, Array]:
-        """Those of its optimum at the typical steps, and the set points at the others."""
-        powers = {}
-        for name, given in set_point_powers(self.grid).items():
-            powers[name] = spread(given, (self.grid.steps, given.shape[1]), complex)
-            powers[name][self.typical] = tree.optimum.points[name]
-        return powers
-
-    def _screen(self, powers: dict[str, Array], steps: Array) -> Screen:
-        at_steps = {name: own[steps] if len(own) > 1 else own for name, own in powers.items()}
-        return Screen(self.grid.window(steps), self.sections, self.gear.stays_on, at_steps, self.backend)
-
-    def _ranked(self, powers: dict[str, Array], starts: Array, caution: float | None) -> tuple[Array, bool]:
-        grid, every = self.grid, np.arange(self.grid.steps)
-        for _ in range(_MOST_SAMPLES):
-            steps = np.append(self.typical, self.hard)
-            merit = Merit(
-                screen=self._screen(powers, steps),
-                weights=self.spec.weights,
-                price=self.price,
-                hours=np.where(np.isin(steps, self.typical), grid.steps * grid.step_h / len(self.typical), 0.0),
-                relief_price=None if caution is None else caution * self.price,
-            )
-            ranking, is_complete = ranked_trees(merit, starts, self.most_operations, self.backend)
-            if len(steps) == grid.steps or self.backend.out_of_time:
-                break
-            relief = self._screen(powers, every)(ranking[:1]).relief[0]
-            harder = np.flatnonzero(relief > relief[steps].max())
-            if not len(harder):
-                break
-            self.hard = np.append(self.hard, harder[np.argsort(-relief[harder], kind="stable")[:_HARD_STEPS]])
-            starts = np.vstack((starts, ranking[:1]))
-        return ranking, is_complete
+    def _ranked_at_dispatch_of(self, tree: ChosenTree) -> Ranking:
+        """If its optimum is of the sample, a unit that it decides on does at each step what it does at the stand-in."""
+        powers, points = set_point_powers(self.grid), tree.optimum.points
+        for name, units in self.grid.units.items():
+            if len(points) == self.grid.steps:
+                powers[name] = points[name]
+                continue
+            chosen = points[name][self.ranker.typical.stand_in]
+            chosen = chosen.real.clip(units.p_min, units.p_max) + 1j * chosen.imag
+            powers[name] = np.where(units.controllable | units.regulates, chosen, powers[name])
+            powers[name][self.ranker.typical.steps] = points[name]
+        return self.ranker.ranked(powers, self.sections.state_of(tree.conducts)[None], _CAUTIONS[0])
 
     def _try_first(self, ranking: Array, is_complete: bool) -> None:
         """A limit that the quick power flow does not see may fail the finalists. Then the next ones have a turn."""
-        work = max(self.grid.nodes * len(self.typical), _LEAST_WORK)
+        work = max(self.grid.nodes * len(self.ranker.typical.steps), _LEAST_WORK)
         count = (
             int(np.clip(_FINALISTS_WORK // work, _FEWEST_FINALISTS, _MOST_FINALISTS))
             if self.is_flexible
@@ -176,10 +162,10 @@ class TreeChoice:
             with self.backend.overtime():
                 if self.scheduler is None:
                     optimum = solve_as_operated(grid, spec, self.backend)
-                elif not on_sample or len(self.typical) == grid.steps:
+                elif not (on_sample and self.ranker.samples):
                     optimum = self.scheduler.solve(grid, spec)[0]
                 else:
-                    optimum = self._on_sample(self.scheduler, grid.without_links(), replace(spec, moves="free"))
+                    optimum = self._on_sample(self.scheduler, grid)
         except (Infeasible, SolverFailed) as error:
             return error
         switching = spec.weights.get("switching", 0.0) * float(
@@ -189,46 +175,54 @@ class TreeChoice:
             conducts=conducts, reading=reading, optimum=replace(optimum, objective=optimum.objective + switching)
         )
 
-    def _on_sample(self, scheduler: Scheduler, grid: Grid, spec: ProblemSpec) -> Optimum:
+    def _on_sample(self, scheduler: Scheduler, grid: Grid) -> Optimum:
         """Steps that lie far apart cannot hand on any energy, so here each unit is bounded by its power alone."""
-        spec = replace(spec, extra_constraints=None)
-        if len(self.hard):
-            scheduler.solve(*part_of(grid, spec, np.sort(self.hard)))
-        optimum = scheduler.solve(*part_of(grid, spec, self.typical))[0]
-        return replace(optimum, objective=optimum.objective * grid.steps / len(self.typical))
-
-    def _feasible(self) -> list[ChosenTree]:
-        trees = [tree for tree in self.tried.values() if isinstance(tree, ChosenTree)]
-        return sorted(trees, key=lambda tree: tree.optimum.objective)
+        typical, hard, unlinked = self.ranker.typical, np.sort(self.ranker.hard), grid.without_links()
+        spec = replace(self.spec, moves="free", extra_constraints=None, objective_by_step=True)
+        parts = [scheduler.solve(*part_of(unlinked, spec, steps))[0] for steps in (hard, typical.steps) if len(steps)]
+        objective = float(parts[-1].points[OBJECTIVE] @ typical.weights)
+        if grid.peaks is not None:
+            imported = np.vstack([part.points["ext_grid"].real for part in parts])
+            objective += spec.weights.get("cost", 0.0) * float(grid.peaks.charge(imported))
+        return replace(parts[-1], objective=objective)
 
     def _leader(self) -> ChosenTree | None:
-        return next(iter(self._feasible()), None)
+        return next(iter(_feasible(self.tried)), None)
 
-    def _on_all_steps(self) -> ChosenTree:
-        """Where no tree keeps the limits, the error is that of the one which was ranked first."""
-        trees, failures = (
-            self._feasible(),
-            [found for found in self.tried.values() if not isinstance(found, ChosenTree)],
-        )
-        if len(self.typical) < self.grid.steps:
-            work = self.grid.nodes * self.grid.steps / (1 if self.is_flexible else 100)
-            wanted, finalists, trees = int(np.clip(_ALL_TREES_WORK // work, 1, _MOST_HORIZONS)), trees, []
-            for tree in finalists[:_MOST_HORIZONS]:
-                if len(trees) < wanted and not (trees and self.backend.out_of_time):
-                    found = self._optimised(tree.conducts, on_sample=False)
-                    trees, failures = (
-                        ([*trees, found], failures) if isinstance(found, ChosenTree) else (trees, [found, *failures])
-                    )
-        if trees:
-            return min(trees, key=lambda tree: tree.optimum.objective)
-        if self.backend.out_of_time:
-            raise SolverFailed("time_limit_s ran out before a topology was found that meets the limits")
-        raise failures[0]
+    def _on_all_steps(self) -> Outcomes:
+        """The outcomes of the trees that did best on the sample, and of those that the best one's schedule favours."""
+        outcomes: Outcomes = {}
+
+        def optimise(states: Iterable[Array], wanted: int) -> None:
+            """Until that many more have kept the limits."""
+            fresh = [state for state in states if state.tobytes() not in outcomes]
+            for state in fresh[: max(wanted, _HORIZONS_TRIED)]:
+                if wanted and not (self.backend.out_of_time and _feasible(outcomes)):
+                    outcomes[state.tobytes()] = found = self._optimised(self.sections.conducts(state), on_sample=False)
+                    wanted -= isinstance(found, ChosenTree)
+
+        if not self.is_flexible:
+            # With nothing to decide, the ranking has compared its leaders on all steps. They were tried in its order.
+            trees = [found for found in self.tried.values() if isinstance(found, ChosenTree)]
+            wanted = np.clip(_ALL_TREES_WORK // (self.grid.nodes * self.grid.steps / 100), 1, _FEWEST_FINALISTS)
+            optimise((self.sections.state_of(tree.conducts) for tree in trees), int(wanted))
+            return outcomes
+        wanted = max(_ALL_TREES_WORK // (self.grid.nodes * self.grid.steps), 1)
+        optimise((self.sections.state_of(tree.conducts) for tree in _feasible(self.tried)), wanted)
+        # The sample knows no stored energy, so it can favour the wrong tree. A whole schedule has the true powers.
+        for _ in range(_ROUNDS):
+            if not (trees := _feasible(outcomes)) or self.backend.out_of_time:
+                break
+            ranking = self._ranked_at_dispatch_of(trees[0])
+            own = ranking.objective[(ranking.states == self.sections.state_of(trees[0].conducts)).all(axis=1)]
+            promising = ranking.objective < own - _WORTH_A_HORIZON * abs(trees[0].optimum.objective)
+            optimise(ranking.states[promising], 1)
+            if _feasible(outcomes)[0] is trees[0]:
+                break
+        return outcomes
 
 
-def _typical_steps(grid: Grid) -> Array:
-    """In order of time. Each is the middle one of an equal share of the steps, sorted by their demand."""
-    if grid.steps <= _TYPICAL_STEPS + _HARD_STEPS * _MOST_SAMPLES:
-        return np.arange(grid.steps)
-    by_demand = np.argsort(grid.given_demand().real.sum(axis=1), kind="stable")
-    return np.sort([share[len(share) // 2] for share in np.array_split(by_demand, _TYPICAL_STEPS)])
+def _feasible(outcomes: Outcomes) -> list[ChosenTree]:
+    """The best first."""
+    trees = [tree for tree in outcomes.values() if isinstance(tree, ChosenTree)]
+    return sorted(trees, key=lambda tree: tree.optimum.objective)

@@ -115,13 +115,13 @@ def cost_rate(grid: Grid, points: Mapping[str, Array]) -> Array:
 
 
 def cost_at(cost: Cost, power: Array) -> Array:
-    """Of all units together, in an hour."""
-    total = (cost.c0 + (cost.c1 + cost.c2 * power) * power).sum(axis=1)
-    lines = power[:, cost.line_unit] * cost.slope + cost.intercept
+    """Of all units together, in an hour. The last two axes of `power` are steps and units."""
+    total = (cost.c0 + (cost.c1 + cost.c2 * power) * power).sum(axis=-1)
+    lines = power[..., cost.line_unit] * cost.slope + cost.intercept
     for unit in np.unique(cost.line_unit):
-        total += lines[:, cost.line_unit == unit].max(axis=1)
+        total += lines[..., cost.line_unit == unit].max(axis=-1)
     if cost.rise is not None:
-        total += (cost.rise * np.maximum(power - cost.corner, 0.0)).sum(axis=1)
+        total += (cost.rise * np.maximum(power - cost.corner, 0.0)).sum(axis=-1)
     return total
 
 

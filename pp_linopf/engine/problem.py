@@ -59,6 +59,7 @@ class ProblemSpec:
     a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
     With `one_round`, the caller sees to the rounds of a model that has any.
     `holds_exchange` says that `extend` fixes the slacks' power, which made-up losses would help to meet.
+    With `objective_by_step`, the operating points of independent steps have each one's share of the objective.
     With `stays_give`, vehicles may leave with less than their energy.
     With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
     Where `extend` adds a law that acts before any controller, `replayed` gives a dispatched grid power flows with it.
@@ -79,6 +80,7 @@ class ProblemSpec:
     final_energy_gives: bool = False
     stays_give: bool = False
     one_round: bool = False
+    objective_by_step: bool = False
     holds_exchange: bool = False
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
@@ -290,8 +292,9 @@ class Problem:
         arrays |= {energy_key(name): energy.value(x) for name, energy in self.energies.items()}
         if self.followed is not None:
             arrays[OUTPUTS], arrays[OUTPUTS_BEFORE] = self.followed.outputs.value(x), self.followed.regime.before
-            if self.spec.steps is not None and not grid.has_linked_steps and self.spec.extra_constraints is None:
-                arrays[OBJECTIVE] = self.program.objective_by_step(x, grid.steps)
+        independent = self.spec.steps is not None and not grid.has_linked_steps and self.spec.extra_constraints is None
+        if independent and (self.spec.objective_by_step or self.followed is not None):
+            arrays[OBJECTIVE] = self.program.objective_by_step(x, grid.steps)
         if self.spec.extra_constraints is None:
             share_as_runpp(grid, arrays, self.spec.limited)
         return OperatingPoints(arrays)

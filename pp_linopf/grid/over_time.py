@@ -65,8 +65,11 @@ class Peaks:
     before: Array
 
     def reached(self, imported: Array) -> Array:
-        """`imported` is steps x all ext_grids."""
-        return np.fmax(self.before, np.fmax.reduce(imported[:, self.units]))
+        """The last two axes of `imported` are the steps and all ext_grids."""
+        return np.fmax(self.before, np.fmax.reduce(imported[..., self.units], axis=-2))
+
+    def charge(self, imported: Array) -> Array:
+        return np.asarray((self.reached(imported) - self.before) @ self.price)
 
 
 @dataclass(frozen=True, kw_only=True)

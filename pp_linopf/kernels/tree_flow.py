@@ -20,13 +20,13 @@ GAIN, IMPEDANCE, SHUNT, HANGING = range(4)
 MOST_CURRENT, MOST_POWER, LEAST_P, MOST_P = range(4)
 """The entries of `ratings`, at each arc's tail."""
 
-LEAST_VM, MOST_VM, BUSES, PRICE, LEAST_SUPPLY, MOST_SUPPLY = range(6)
-"""The entries of `nodes`. The last three count at the roots."""
+LEAST_VM, MOST_VM, BUSES, LEAST_SUPPLY, MOST_SUPPLY = range(5)
+"""The entries of `nodes`. The last two count at the roots."""
 
-LOSSES, DEVIATION, BOUGHT, RELIEF, WORST, BY_LOAD, BY_GENERATION = range(7)
+LOSSES, DEVIATION, RELIEF, WORST, BY_LOAD, BY_GENERATION, SUPPLY = range(7)
 """The entries of `found`. `WORST` is the largest excess over a limit, with 0.1 pu counting as 1. `BY_LOAD` is the part
 of it that more load could only make worse, and `BY_GENERATION` the reverse. `RELIEF` estimates the MW that would have
-to go for all limits to hold."""
+to go for all limits to hold. From `SUPPLY` on come the P and the Q that each root supplies."""
 
 _VM_UNIT = 0.1
 _COLLAPSED = 0.4
@@ -198,10 +198,11 @@ def _measure(tree: _Tree, flow: _Flow, arcs: Array, ratings: Array, nodes: Array
             own = max(overload, max(under, over) / flow.path[node])
             flow.relief[tree.tails[arc]] += max(own, flow.relief[node])
         else:
-            p = (flow.voltage[node] * flow.current[node].conjugate()).real
+            supply = flow.voltage[node] * flow.current[node].conjugate()
+            p = supply.real
             too_much, too_little = p - nodes[node, MOST_SUPPLY], nodes[node, LEAST_SUPPLY] - p
             _note_excess(found, too_much / max(abs(p), _LEAST_MW), too_little / max(abs(p), _LEAST_MW))
-            found[BOUGHT] += p * nodes[node, PRICE]
+            found[SUPPLY + 2 * place], found[SUPPLY + 2 * place + 1] = p, supply.imag
             found[RELIEF] += max(max(too_much, too_little), flow.relief[node])
 
 

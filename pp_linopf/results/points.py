@@ -17,7 +17,7 @@ OUTPUTS, OUTPUTS_BEFORE = "outputs", "outputs_before"
 """Where controllers are followed: their outputs at rest, and those from which they started."""
 
 OBJECTIVE = "objective"
-"""Each step's share of the objective, where only some of a program's steps may be kept."""
+"""Each step's share of the objective, where steps are weighted, or only some of a program's steps may be kept."""
 
 FORMULA_LOSSES = "formula_losses"
 """Each point's active losses by the model's loss formula, where its flows do not add up to them."""

@@ -17,15 +17,15 @@ _SLOWDOWN_INTERPRETED = 300
 
 @dataclass(frozen=True)
 class Verdicts:
-    """Each is states x scenarios, as `kernels/tree_flow.py` explains them."""
+    """Each is states x scenarios, as `kernels/tree_flow.py` explains them. `supply` has a last axis of roots."""
 
     losses: Array
     deviation: Array
-    bought: Array
     relief: Array
     worst: Array
     by_load: Array
     by_generation: Array
+    supply: Array
 
 
 class Screen:
@@ -46,7 +46,7 @@ class Screen:
     ) -> None:
         from pp_linopf.kernels import compiling, tree_flow
 
-        self.grid, self.sections = grid, sections
+        self.grid, self.sections, self._supply_at = grid, sections, tree_flow.SUPPLY
         compiled = compiling.ready(tree_flow, seconds_left=backend.seconds_left)
         self._sweep = tree_flow.sweep if compiled else tree_flow.sweep.interpreted
         self.effort = grid.nodes * grid.steps * (1 if compiled else _SLOWDOWN_INTERPRETED)
@@ -65,10 +65,21 @@ class Screen:
         )
 
     def __call__(self, states: Array) -> Verdicts:
-        found = np.empty((len(states), self.grid.steps, 7))
+        found = np.empty((len(states), self.grid.steps, self._supply_at + 2 * len(self.grid.tree.roots)))
         with np.errstate(all="ignore"):
             self._sweep(np.ascontiguousarray(states), *self._tables, found)
-        return Verdicts(*np.moveaxis(np.nan_to_num(found, nan=1e9, posinf=1e9), -1, 0))
+        figures, supply = np.split(np.nan_to_num(found, nan=1e9, posinf=1e9, neginf=-1e9), [self._supply_at], axis=-1)
+        losses, deviation, relief, worst, by_load, by_generation = np.moveaxis(figures, -1, 0)
+        supply = supply[..., ::2] + 1j * supply[..., 1::2]
+        return Verdicts(losses, deviation, relief, worst, by_load, by_generation, supply)
+
+    def slack_powers(self, found: Verdicts) -> dict[str, Array]:
+        """States x scenarios x units, for each table with a slack. Slacks at one node share alike; others get 0."""
+        grid = self.grid
+        slacks = {name: units for name, units in grid.units.items() if units.slack.any()}
+        at_root = {name: (own.node == grid.tree.roots[:, None]) & own.slack for name, own in slacks.items()}
+        sharing = np.hstack(list(at_root.values())).sum(axis=1, keepdims=True)
+        return {name: found.supply @ (own / sharing) for name, own in at_root.items()}
 
     def _graph(self) -> list[Array]:
         """A fixed branch takes the flag of the source's section, which is always set."""
@@ -128,15 +139,13 @@ def _nodes(grid: Grid, margin: Array) -> Array:
     low, high = (np.full((grid.nodes, len(bound)), np.inf) for bound in (buses.vm_min, buses.vm_max))
     np.minimum.at(low, buses.node, -buses.vm_min.T)
     np.minimum.at(high, buses.node, buses.vm_max.T)
-    price, least, most = np.zeros((3, grid.steps, grid.nodes))
+    least, most = np.zeros((2, grid.steps, grid.nodes))
     for units in slacks:
         node = units.node[units.slack]
         least += scatter(node, units.p_min[:, units.slack], grid.nodes)
         most += scatter(node, units.p_max[:, units.slack], grid.nodes)
-        if (cost := units.p_cost) is not None:
-            price[:, node] = (cost.c1 if cost.rise is None else cost.c1 + cost.rise)[:, units.slack]
     count = np.bincount(buses.node, minlength=grid.nodes)
-    return np.stack(np.broadcast_arrays(-low.T - margin, high.T + margin, count, price, least, most), axis=-1)
+    return np.stack(np.broadcast_arrays(-low.T - margin, high.T + margin, count, least, most), axis=-1)
 
 
 def _demands(grid: Grid, powers: Mapping[str, Array]) -> tuple[Array, Array]:
