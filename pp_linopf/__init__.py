@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
     from pp_linopf.models.quadratic import Analytical, Quadratic
     from pp_linopf.models.successive import Successive
-    from pp_linopf.preparing import add_limits, make_controllable
+    from pp_linopf.preparing.elements import add_limits, make_controllable
+    from pp_linopf.preparing.profiles import keep_cos_phi
     from pp_linopf.reading.const_controls import profiles_from_controllers
     from pp_linopf.reading.profile_files.collecting import read_profiles
     from pp_linopf.reading.sites import Candidates
@@ -83,6 +84,7 @@ __all__ = [
     "apply_setpoints",
     "build_model",
     "compare_models",
+    "keep_cos_phi",
     "load_result",
     "make_controllable",
     "networks",
@@ -122,7 +124,8 @@ _HOMES = {
     "models.piecewise": ("IterativeLDF", "PiecewiseLDF"),
     "models.quadratic": ("Analytical", "Quadratic"),
     "models.successive": ("Successive",),
-    "preparing": ("add_limits", "make_controllable"),
+    "preparing.elements": ("add_limits", "make_controllable"),
+    "preparing.profiles": ("keep_cos_phi",),
     "reading.const_controls": ("profiles_from_controllers",),
     "reading.profile_files.collecting": ("read_profiles",),
     "reading.sites": ("Candidates",),

@@ -1,5 +1,6 @@
 """The exceptions and the warning that the package raises."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,9 @@ from pandapower.auxiliary import ControllerNotConverged, OPFNotConverged
 
 VIOLATION_COLUMNS = ["element", "index", "limit", "bound", "value"]
 _PACKAGE = str(Path(__file__).parent)
+_LONGEST_QUOTE, _LONGEST_WORD, _LONGEST_LINE = 120, 300, 1500
+"""In characters. A word may be longer than a quotation, so that the path of a file stays whole."""
+
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
@@ -33,6 +37,9 @@ class InvalidInput(ValueError):
     ...     print(error)
     load 5: bus refers to a bus that does not exist
     """
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*(_within_a_page(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class Infeasible(OPFNotConverged):
@@ -109,6 +116,7 @@ class LinopfWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `LinopfWarning` that points at the caller's own line."""
+    message = _within_a_page(message)
     if (collected := _collected.get()) is not None:
         collected.append(message)
         return
@@ -133,8 +141,24 @@ def collecting_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+def quoted(value: Any) -> str:
+    """A user's value for a message, on one line, even if it is a whole file or table."""
+    return _shortened(" ".join(repr(value).splitlines()), _LONGEST_QUOTE)
+
+
+def _within_a_page(message: str) -> str:
+    """The last guard against a message that carries a user's data, such as a key that is no label at all."""
+    message = re.sub(rf"\S{{{_LONGEST_WORD},}}", lambda word: _shortened(word[0], _LONGEST_QUOTE), message)
+    return "\n".join(_shortened(line, _LONGEST_LINE) for line in message.split("\n"))
+
+
+def _shortened(text: str, most: int) -> str:
+    """The middle goes, since a message ends with its advice and a path with its file."""
+    return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
+
+
 def listed(labels: Any, most: int = 8) -> str:
     """Join labels for a message, cutting a long list short."""
-    names = [str(label) for label in labels]
+    names = list(labels)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    return ", ".join(_shortened(str(name), _LONGEST_QUOTE) for name in names[:most]) + rest

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.engine.problem import Problem, StepwiseExtension
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
@@ -32,7 +32,8 @@ class Interface:
         columns = known.get_indexer(wanted)
         if not len(columns) or (columns < 0).any():
             raise InvalidInput(
-                f"ext_grid must name ext_grids that are in service ({listed(known) or 'none is'}), not {ext_grid!r}"
+                f"ext_grid must name ext_grids that are in service ({listed(known) or 'none is'}), "
+                f"not {quoted(ext_grid)}"
             )
         return Interface(columns)
 

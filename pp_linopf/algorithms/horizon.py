@@ -73,6 +73,11 @@ def solve_in_windows(
             return Optimum.in_sequence([optimum_or_error(*_solve_window(grid, spec, backend), backend)])
     if spec.extra_constraints is not None:
         raise InvalidInput("extra_constraints speak of the whole horizon, so they cannot be combined with window")
+    if spec.ties_positions(grid):
+        raise InvalidInput(
+            "a position that is fixed_over_time is chosen for the whole horizon, so it cannot be combined with window. "
+            "Choose it on the hardest days, write it with apply_setpoints, and then set controllable to False"
+        )
     rolling = _Rolling(grid, spec, backend)
     with progress_bar(progress, len(firsts), "window") as bar:
         for first in firsts:

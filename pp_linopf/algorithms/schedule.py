@@ -9,7 +9,7 @@ from pp_linopf.algorithms.horizon import solve_in_windows
 from pp_linopf.algorithms.in_turn import optimise_in_turn
 from pp_linopf.arguments import count, flag
 from pp_linopf.engine.control.flows import started_from
-from pp_linopf.engine.problem import ProblemSpec
+from pp_linopf.engine.problem import ProblemSpec, ProgramTooLarge
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, listed, warn
@@ -25,6 +25,8 @@ class Scheduler:
     cyclic: bool
     window: int | None
     overlap: int
+    offers_window: bool = False
+    """Whether the user's call has that argument, so that a message may advise it."""
 
     def __post_init__(self) -> None:
         flag("cyclic", self.cyclic)
@@ -41,12 +43,16 @@ class Scheduler:
         if study.skips_failures:
             raise InvalidInput(
                 "on_failure='skip' needs independent steps, but storage, charging, energy bands, ramps, a peak charge, "
-                "tap costs or extra_constraints couple these"
+                "tap costs, fixed_over_time or extra_constraints couple these"
             )
         window, overlap = int(self.window or grid.steps), int(self.overlap)
-        return solve_in_windows(grid, spec, study.backend, window, overlap, study.workers.progress), pd.Series(
-            dtype=object
-        )
+        try:
+            optimum = solve_in_windows(grid, spec, study.backend, window, overlap, study.workers.progress)
+        except ProgramTooLarge as error:
+            if self.offers_window and spec.extra_constraints is None and not spec.ties_positions(grid):
+                error.args = (f"{error}, or a {'shorter' if self.window else 'rolling'} window",)
+            raise
+        return optimum, pd.Series(dtype=object)
 
 
 def warn_of_fixed_storage(grid: Grid, points: OperatingPoints) -> None:

@@ -19,11 +19,11 @@ from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.solving import Optimum, build_and_solve, optimum_or_error, solve
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.successive import Successive
 from pp_linopf.program.expr import Expr
-from pp_linopf.reading.network import read_net
+from pp_linopf.reading.network import has_cost_rows, read_net
 from pp_linopf.reading.sites import SIZES, Sites
 from pp_linopf.results.charging import charging_table
 from pp_linopf.solvers.backend import Backend
@@ -63,7 +63,7 @@ class Planner:
         base, losses = sites.base, 1.0
         spec = study.spec(base, "losses", steps=sites.horizon.steps)
         if loss_weight is None:
-            spec = study.spec(base, "cost", steps=sites.horizon.steps)
+            spec = replace(spec, weights={"cost": 1.0})  # The investment is a cost, so the net needs no prices.
         else:
             loss_weight = number("loss_weight", loss_weight, 0.0, 1.0)
             as_given = read_net(
@@ -131,6 +131,11 @@ class Planner:
 
     def fields(self, study: Study, plan: Plan) -> dict[str, Any]:
         reading, added = self.sites.built(plan.buses, plan.sizes)
+        if self.loss_weight is None and not plan.sizes.any() and not has_cost_rows(reading.tables):
+            warn(
+                "nothing is built, since the net has no energy prices from which a plant could pay. Set "
+                "import_eur_per_mw on the ext_grid, or ask for loss_weight or self_sufficiency"
+            )
         points = replace(tabulate(reading, plan.optimum.points, self.sites.horizon.steps, over_time=True), added=added)
         return study.fields(plan.optimum, points) | {
             "sizes": pd.DataFrame(plan.sizes.T, pd.Index(plan.buses, name="bus"), list(SIZES)),

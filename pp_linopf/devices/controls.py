@@ -10,6 +10,7 @@ from pp_linopf.devices.builder import ProgramBuilder, step_before
 from pp_linopf.grid.data import DiscreteControls
 from pp_linopf.models.base import VM_SCALE, TapSetting
 from pp_linopf.program.expr import Expr
+from pp_linopf.program.program import Program
 
 _ONE_HOT_VM = (0.5, 1.5)
 _VALUE_SCALE = 0.1
@@ -71,6 +72,23 @@ def switch_banks(builder: ProgramBuilder) -> tuple[Positions, Expr]:
     if banks.law.step.real.any() or banks.law.tables:
         power = power + choice.times_level("shunt_p", lambda n: banks.law(n).real, size)
     return choice.positions, power
+
+
+def hold_off_load(program: Program, controls: DiscreteControls, positions: Positions) -> Positions:
+    """Keep each off-load position at that of the step before. So only the first step's needs to be a whole number."""
+    if not len(on := np.flatnonzero(controls.off_load)):
+        return positions
+    position = positions.expr[:, on]
+    either_way = np.where(np.arange(position.shape[0])[:, None] == 0, np.inf, 0.0)
+    program.constrain("same_position", position - step_before(position, controls.before[on]), -either_way, either_way)
+    program.columns["integer"][position.index[0, 1:]] = False
+    program.for_all_steps.append(position.index[0, 0])
+
+    def read(x: Array) -> Array:
+        found = positions.read(x)
+        return np.where(controls.off_load, found[:1], found)
+
+    return Positions(positions.expr, read)
 
 
 def charge_moves(

@@ -9,7 +9,7 @@ from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.grid.data import Cost, Grid
 from pp_linopf.options import ObjectiveTerm
 from pp_linopf.program.expr import Expr
@@ -24,7 +24,8 @@ def weights_from(objective: Objective, has_costs: bool) -> dict[str, float]:
     weights = {objective: 1.0} if isinstance(objective, str) else objective
     if not isinstance(weights, Mapping) or not weights or any(term not in TERMS for term in weights):
         raise InvalidInput(
-            f"objective must be one of {', '.join(map(repr, TERMS))} or a dict of their weights, not {objective!r}"
+            f"objective must be one of {', '.join(map(repr, TERMS))} or a dict of their weights, "
+            f"not {quoted(objective)}"
         )
     for term, weight in weights.items():
         number(f"objective: the weight of {term!r}", weight, 0.0)

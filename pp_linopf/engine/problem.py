@@ -12,7 +12,7 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.capability import limit_capability
 from pp_linopf.devices.controllers import Followed, as_network_sees_it
-from pp_linopf.devices.controls import Positions, charge_moves, set_taps, switch_banks
+from pp_linopf.devices.controls import Positions, charge_moves, hold_off_load, set_taps, switch_banks
 from pp_linopf.devices.limits import limit_grid, name_grid_quantities
 from pp_linopf.devices.objective import add_objective, typical_price
 from pp_linopf.devices.parallel import tie_parallel_taps
@@ -36,6 +36,10 @@ MOST_VARIABLES = 10_000_000
 
 _LIGHT_LOAD = 0.1
 """The search for the point of collapse starts at this share of the load, where a power flow is sure to exist."""
+
+
+class ProgramTooLarge(InvalidInput):
+    """A study that has another way to take its steps adds that to the message."""
 
 
 class StepwiseExtension(ABC):
@@ -110,7 +114,11 @@ class ProblemSpec:
         """Whether the best dispatch of one step depends on that of another."""
         positions = len(grid.taps.place) + len(grid.banks.place)
         moves_cost = (grid.taps.move_cost.any() or ("switching" in self.weights and positions)) and self.moves != "free"
-        return bool(grid.has_linked_steps or moves_cost or self.extra_constraints)
+        return bool(grid.has_linked_steps or moves_cost or self.extra_constraints or self.ties_positions(grid))
+
+    def ties_positions(self, grid: Grid) -> bool:
+        """Whether some tap or bank must stand alike at all steps."""
+        return self.moves == "in_turn" and grid.has_off_load_positions
 
 
 class Problem:
@@ -193,8 +201,8 @@ class Problem:
         taps, spec = self.grid.taps, self.spec
         if not len(taps.place):
             return None
-        # Costs and users' constraints need the position itself, which the additive form only approximates.
-        may_be_additive = spec.extra_constraints is None and not taps.move_cost.any()
+        # Costs, off-load taps and users' constraints need the position, which the additive form only approximates.
+        may_be_additive = spec.extra_constraints is None and not (taps.move_cost.any() or taps.off_load.any())
         self.positions["taps"], setting = set_taps(self.builder, spec.whole_taps, may_be_additive)
         tie_parallel_taps(self.builder, self.positions["taps"].expr, spec.whole_taps)
         self._use_positions(taps, "taps", "tap_pos")
@@ -258,6 +266,8 @@ class Problem:
             add_user_constraints(self.builder, self.spec.extra_constraints, self.spec.steps)
 
     def _use_positions(self, controls: DiscreteControls, key: str, column: str) -> None:
+        if self.spec.ties_positions(self.grid):
+            self.positions[key] = hold_off_load(self.program, controls, self.positions[key])
         position = self.positions[key].expr
         charge_moves(self.builder, controls, position, self.spec.move_prices(controls), self.spec.moves == "direct")
         for name in np.unique(controls.element):
@@ -312,7 +322,7 @@ def check_size(grid: Grid, model: Model) -> None:
     free = sum(np.count_nonzero(units.controllable | units.regulates) for units in grid.units.values())
     variables = grid.steps * (grid.nodes + model.size_per_branch * len(grid.branches.start) + 3 * free)
     if variables > MOST_VARIABLES:
-        raise InvalidInput(
+        raise ProgramTooLarge(
             f"the program would have about {variables:,} variables, and {MOST_VARIABLES:,} is the most that is "
-            "built: use fewer steps, buses or segments, or a rolling window"
+            "built: use fewer steps, buses or segments"
         )

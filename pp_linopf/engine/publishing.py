@@ -8,6 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput
 from pp_linopf.reading.network import Reading
+from pp_linopf.reading.positions import warn_of_moved_off_load_taps
 from pp_linopf.results.charging import asymmetric_inputs
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.facts import facts_of
@@ -48,6 +49,8 @@ def tabulate(
     over_time: bool = False,
 ) -> ResultTables:
     record = record_of(reading, points, result_columns(reading, points, optimised))
+    if over_time:
+        warn_of_moved_off_load_taps(reading.tables, reading.grid.taps, points["taps"])
     return replace(
         record, points=record.points if index is None else index, step_h=reading.grid.step_h if over_time else None
     )

@@ -15,7 +15,7 @@ from pp_linopf.engine.keywords import DEFAULTS, BatchKeywords
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.workers import Workers, progress_bar
-from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, listed, warn
+from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, listed, quoted, warn
 from pp_linopf.models.base import Model
 from pp_linopf.models.registry import model_from
 from pp_linopf.options import OnFailure, Taps
@@ -39,7 +39,7 @@ class Study:
         self.workers = Workers(n_jobs, given["progress"])
         self.skips_failures = option("on_failure", given["on_failure"], OnFailure) == "skip"
         if (constraints := given["extra_constraints"]) is not None and not callable(constraints):
-            raise InvalidInput(f"extra_constraints must be a function of the Pyomo model, not {constraints!r}")
+            raise InvalidInput(f"extra_constraints must be a function of the Pyomo model, not {quoted(constraints)}")
         self._spec = ProblemSpec(
             model=self.model,
             whole_taps=option("taps", taps, Taps) == "discrete",

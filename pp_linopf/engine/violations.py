@@ -83,6 +83,10 @@ def violation_table(
         for row in states
     ]
     table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step"])
+    for column in ("index", "step"):
+        # Beside the None of a limit on the whole net or horizon, pandas would turn the label 5 into 5.0.
+        if table[column].dtype.kind == "f" and table[column].hasnans:
+            table[column] = np.array([row[table.columns.get_loc(column)] for row in rows], object)
     table = table.drop_duplicates(["element", "index", "limit", "step"], ignore_index=True)
     return table[VIOLATION_COLUMNS + ([] if steps is None else ["step"])]
 

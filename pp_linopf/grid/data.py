@@ -195,7 +195,7 @@ class DiscreteControls:
     """Devices with a position to choose: tap changers, on branch `place`, or shunts, at node `place`.
 
     A tap's law is the complex factor on its side's voltage; a shunt's is its consumption at 1 pu.
-    `before` is the position from which the first move is counted.
+    `before` is the position from which the first move is counted. An `off_load` one has one position for all steps.
     """
 
     element: Array
@@ -207,6 +207,7 @@ class DiscreteControls:
     low: Array
     high: Array
     move_cost: Array
+    off_load: Array
     law: StepLaw
 
 
@@ -312,6 +313,11 @@ class Grid:
     def has_linked_steps(self) -> bool:
         """Whether what a unit does at one step limits, or prices, what it does at another."""
         return any(stores.free.any() for stores in self.stores.values()) or bool(self.ramps) or self.peaks is not None
+
+    @property
+    def has_off_load_positions(self) -> bool:
+        """Whether some tap or bank is to be set once for several steps."""
+        return self.steps > 1 and bool(self.taps.off_load.any() or self.banks.off_load.any())
 
     @property
     def chooses_voltage(self) -> bool:

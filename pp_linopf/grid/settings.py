@@ -24,6 +24,7 @@ def joined_controls(parts: list[DiscreteControls]) -> DiscreteControls:
             low=none,
             high=none,
             move_cost=none[None],
+            off_load=none > 0,
             law=law,
         )
     steps = max(len(part.move_cost) for part in parts)

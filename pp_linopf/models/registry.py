@@ -1,6 +1,6 @@
 """The models by name."""
 
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.models.base import Model
 from pp_linopf.models.conic import SOCP, QuadraticDistFlow
 from pp_linopf.models.lindistflow import LinDistFlow
@@ -32,5 +32,5 @@ def model_from(model: str | Model) -> Model:
     if isinstance(model, str) and model in MODELS:
         return MODELS[model]()
     raise InvalidInput(
-        f"model must be one of {', '.join(map(repr, MODELS))} or an instance of its class, not {model!r}"
+        f"model must be one of {', '.join(map(repr, MODELS))} or an instance of its class, not {quoted(model)}"
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arguments import option
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.options import Across
 from pp_linopf.plotting.canvas import axis, labels_meant, legend, literal
 from pp_linopf.results.naming import Names
@@ -23,7 +23,7 @@ def _values(result: Any, key: tuple[str, str], elements: Any) -> pd.DataFrame:
     if getattr(getattr(result, "_record", None), "step_h", None) is None:
         raise InvalidInput("this plot needs a result over time, such as that of run_pf_series or run_multiperiod")
     if key not in result:
-        raise InvalidInput(f"key {key!r} is not in this result. result.keys() lists what is")
+        raise InvalidInput(f"key {quoted(key)} is not in this result. result.keys() lists what is")
     table, element = result[key].replace([np.inf, -np.inf], np.nan), _element(key)
     return table if elements is None else table[labels_meant(result, element, elements, table.columns, "elements")]
 

@@ -133,6 +133,8 @@ class Program:
         self.costs: list[CostTerm] = []
         self.lazy_rows: list[LazyRows] = []
         self.exclusive: list[tuple[Array, Array]] = []
+        self.for_all_steps: list[Array] = []
+        """Variables of the first step that rows hand on to every later one, so that they bear on all steps."""
         self.curvature: list[tuple[Expr, Array]] = []
         """Weighted squares of the step that stand in for the curvature of smooth rows that have none."""
         self.priced_curvature: list[PricedCurvature] = []

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Overlay
@@ -69,7 +69,7 @@ def extended(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
 def supplied_buses(reading: Reading, buses: Any, name: str = "buses") -> tuple[Any, ...]:
     """The labels of some buses that are given by label or by name."""
     if isinstance(buses, str) or not np.iterable(buses):
-        raise InvalidInput(f"{name} must be a list of bus labels or names, not {buses!r}")
+        raise InvalidInput(f"{name} must be a list of bus labels or names, not {quoted(buses)}")
     table = reading.tables["bus"]
     labels = table.index[rows_meant(table, buses, name)]
     for bad, text in ((labels.duplicated(), "listed twice"), (~labels.isin(reading.grid.buses.labels), "not supplied")):

@@ -8,6 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Branches, DiscreteControls, TapImpedance
 from pp_linopf.grid.settings import joined_controls
+from pp_linopf.reading.positions import FIXED_OVER_TIME
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 from pp_linopf.reading.topology import BRANCH_TABLES, Topology
 from pp_linopf.reading.transformers import Windings, physical, read_windings
@@ -24,11 +25,11 @@ _FLOW_LIMITS = ("max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q
 
 
 def read_branches(
-    tables: Tables, topology: Topology, optimise: bool, moved: dict[str, Array]
+    tables: Tables, topology: Topology, optimise: bool, free_taps: dict[str, Array]
 ) -> tuple[Branches, DiscreteControls, tuple[TapImpedance, ...]]:
     """All branches, energised or not, and the free taps, whose `place` counts energised branches.
 
-    The rows that are `moved` by controllers count as free too.
+    `free_taps` marks, by table, the rows that the study or a controller may move.
     """
     count = len(topology.start)
     arrays: dict[str, Array] = {name: np.full((1, count), value) for name, value in _TIMED.items()}
@@ -45,8 +46,7 @@ def read_branches(
         copies = 3 if name == "trafo3w" else 1
         element[span], labels[span] = name, np.tile(table.labels, copies)
         if name.startswith("trafo"):
-            free = table.flags("controllable", False) & optimise | moved.get(name, False)
-            free &= (number[span] >= 0).reshape(copies, -1).any(axis=0)
+            free = free_taps[name] & (number[span] >= 0).reshape(copies, -1).any(axis=0)
             windings = read_windings(tables, table, topology.kv_start[span], topology.kv_end[span], free)
             sections = windings.sections(windings.changers.position)
             values = windings.ratios() | dict(zip(("z", "y_start", "y_end"), sections, strict=True))
@@ -110,6 +110,7 @@ def _free_taps(windings: Windings, number: Array, first: int, impedances: list[T
         low=changers.low[rows],
         high=changers.high[rows],
         move_cost=cost,
+        off_load=table.flags(FIXED_OVER_TIME, False)[rows],
         law=changers.law.take(rows),
     )
 

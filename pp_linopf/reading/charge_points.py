@@ -12,6 +12,9 @@ from pp_linopf.reading.charging import HOSTS, Visits
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.units import make_units
 
+_SAME_ENERGY = 0.01
+"""Two amounts that differ by less than this share of a stay's energy are worth no warning."""
+
 
 def with_charge_points(grid: Grid, tables: Tables, visits: Visits, scheduled: bool) -> Grid:
     """Unless they are `scheduled`, the vehicles charge at full power from their arrival on.
@@ -62,6 +65,22 @@ def with_charge_points(grid: Grid, tables: Tables, visits: Visits, scheduled: bo
         drain=none,
     )
     return replace(grid, units=grid.units | {"charging": units}, stores=grid.stores | {"charging": stores}, stays=stays)
+
+
+def warn_of_cut_stays(tables: Tables, visits: Visits, steps: int, step_h: float) -> None:
+    """How much of such a stay's energy falls into the horizon is an assumption, and the studies differ in it."""
+    cut = np.flatnonzero(visits.active & ((visits.arrival < 0) | (visits.departure > steps)))
+    length, from_grid = (visits.departure - visits.arrival)[cut], (visits.energy / visits.efficiency)[cut]
+    start, end = (np.clip(edge - visits.arrival[cut], 0.0, length) for edge in (0, steps))
+    scheduled = from_grid * (end - start) / length
+    on_arrival = _taken_on_arrival(visits, cut, end, step_h) - _taken_on_arrival(visits, cut, start, step_h)
+    if (differs := np.abs(scheduled - on_arrival) > _SAME_ENERGY * from_grid).any():
+        tables.warnings.append(
+            f"charging {listed(visits.index[cut[differs]])}: the horizon cuts the stay. Within it, these take "
+            f"{on_arrival[differs].sum():.4g} MWh if they charge on arrival, as in run_pf_series, but "
+            f"{scheduled[differs].sum():.4g} MWh, in proportion to time, if they are scheduled. To compare the two, "
+            "let the horizon cover the stays, or cut their times and e_mwh to it"
+        )
 
 
 def _taken_on_arrival(visits: Visits, stay: Array, steps: Array, step_h: float) -> Array:

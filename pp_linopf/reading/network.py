@@ -12,7 +12,7 @@ from pp_linopf.errors import listed
 from pp_linopf.grid.data import Branches, Buses, Grid, Units, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.branches import read_branches
-from pp_linopf.reading.charge_points import with_charge_points
+from pp_linopf.reading.charge_points import warn_of_cut_stays, with_charge_points
 from pp_linopf.reading.charging import Visits
 from pp_linopf.reading.const_controls import warn_of_unused_data
 from pp_linopf.reading.controllers.assembling import ControllerReader
@@ -20,6 +20,7 @@ from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
 from pp_linopf.reading.costs import with_costs
 from pp_linopf.reading.freedom import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
 from pp_linopf.reading.over_time import read_ramps, read_stores, warn_of_limits_in_time, warn_of_misplaced_columns
+from pp_linopf.reading.positions import free_positions
 from pp_linopf.reading.redispatch import with_redispatch
 from pp_linopf.reading.relevance import mark_rows_that_matter, warn_of_unsupplied_load
 from pp_linopf.reading.settings import check_settings
@@ -71,6 +72,7 @@ def read_net(
     quiet: bool = False,
     strict: bool = True,
     can_follow: bool = False,
+    chooses_off_load: bool | None = None,
 ) -> Reading:
     """Read and check the net.
 
@@ -79,7 +81,7 @@ def read_net(
     with `step_h`.
     `quiet` holds back the warnings, for a net that was read
     before. Without `strict`, bad values pass as placeholders. A study that `can_follow` controllers gets them in the
-    grid, if the net's options ask for that.
+    grid, if the net's options ask for that. `chooses_off_load` is explained in `free_positions`.
     """
     tables = Tables(net, overlay)
     check_settings(tables)
@@ -93,9 +95,10 @@ def read_net(
     else:
         warn_of_ignored(tables, can_follow)
     moved = {} if controllers is None else controllers.moved
-    branches, taps, tap_impedances = read_branches(tables, topology, optimise, moved)
+    free = free_positions(tables, optimise, moved, steps, chooses_off_load)
+    branches, taps, tap_impedances = read_branches(tables, topology, optimise, free)
     units, links = read_units(tables, topology, optimise, "redispatch" in costs)
-    shunts, banks = read_shunts(tables, topology, optimise, moved.get("shunt", False))
+    shunts, banks = read_shunts(tables, topology, free.get("shunt", False))
     buses = read_buses(tables, topology, optimise)
     if optimise and open_ranges != "unused":
         buses, units = with_voltages_bounded(tables, topology, buses, units)
@@ -118,6 +121,8 @@ def read_net(
         controllers.read_units(branches)
         if steps > 1:
             warn_of_unused_data(tables)
+    if visits is not None:
+        warn_of_cut_stays(tables, visits, steps, step_h or 1.0)
     if strict:
         tables.raise_errors()
     if not quiet:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed, warn
+from pp_linopf.reading.power_factor import warn_if_q_is_left_behind
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 
 _FAR_BEYOND = 20.0
@@ -15,6 +16,9 @@ _STRONGEST_KA = 4.0
 _NOTICEABLE = 0.05
 """A plant's own consumption at a standstill stays below this share of its nameplate."""
 
+_LEAST_NEGATIVE = 0.15
+"""A profile with the wrong sign is negative in at least this share of its steps. PV in winter is just above it."""
+
 _MOST_CAPPED = 0.25
 """As a share of a plant's energy. A feed-in cap only trims the peaks, so a limit that costs more than this was rather
 taken from the power of one moment."""
@@ -25,7 +29,8 @@ _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen"
 
 def warn_if_implausible(table: Table, column: str, values: Array) -> None:
     """`values` is steps x rows, with NaN for the rows that have no profile."""
-    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    lowest: Array = np.fmin.reduce(values)
+    highest: Array = np.fmax.reduce(values)
     peak = np.fmax(-lowest, highest)
     if column.startswith(("min_", "max_")):
         peak = np.where(peak < NO_LIMIT, peak, 0.0)
@@ -37,30 +42,49 @@ def warn_if_implausible(table: Table, column: str, values: Array) -> None:
         advice = "Profiles are in MW and Mvar: is this one in kW? If the values are right, set sn_mva to the real size"
     else:
         return
-    _warn(
-        table, column, peak > _FAR_BEYOND * size, f"it reaches {{:.4g}}, far beyond the table's values. {advice}", peak
-    )
+    far = peak > _FAR_BEYOND * size
+    is_code = far.copy()
+    is_code[far] = _has_one_odd_value(values[:, far], _FAR_BEYOND * size[far])
     if table.name in _ONE_WAY and (column == "scaling" or column.startswith(("p_", "pn_"))):
         known_size = size if column == "scaling" else _given_size(table, column)
         reversed_ = (-lowest > _NOTICEABLE * known_size) & (highest < -_NOTICEABLE * lowest)
+        reversed_ &= table.numbers(column, 0.0) >= 0
+        seldom = np.zeros(table.size, bool)
+        seldom[reversed_] = (values[:, reversed_] < 0).mean(axis=0) < _LEAST_NEGATIVE
+        throughout = reversed_ & ~seldom & (~is_code | (highest <= 0))
+        is_code = (is_code | reversed_) & ~throughout
         direction = "generation" if table.name.endswith("gen") else "consumption"
         _warn(
             table,
             column,
-            reversed_ & (table.numbers(column, 0.0) >= 0),
+            throughout,
             f"it is negative throughout, down to {{:.4g}}, while {direction} has a positive sign. Flip the sign; if it "
             f"is right, make {column} in the table negative too",
             lowest,
         )
+    _warn(table, column, far & ~is_code, f"it reaches {{:.4g}}, far beyond the table's values. {advice}", peak)
+    text = (
+        "some steps have {:.6g}, which is out of line with the others. If that is a code for a missing value, replace "
+        "it. If it is right, set the table's value to that size and sign"
+    )
+    _warn(table, column, is_code, text, np.where(np.abs(lowest) > highest, lowest, highest))
+
+
+def _has_one_odd_value(values: Array, bound: Array) -> Array:
+    """For each column: whether all that passes `bound` is one number, among ordinary values. A wrong unit never is."""
+    beyond = np.abs(values) > bound
+    odd = np.where(beyond, values, np.nan)
+    return np.asarray((np.fmin.reduce(odd) == np.fmax.reduce(odd)) & ((values != 0) & ~beyond).any(axis=0))
 
 
 def warn_if_overruled(tables: Tables) -> None:
-    """Warn of power profiles that another column of their table wipes out, or cuts by much."""
+    """Warn of power profiles that another column of their table wipes out, cuts by much, or does not follow."""
     for (name, column), values in tables.overlay.items():
         if column.startswith(("p_", "q_")):
             _warn_if_scaled_to_zero(tables[name], column, values)
     if ("sgen", "p_mw") in tables.overlay:
         _warn_if_capped(tables["sgen"])
+    warn_if_q_is_left_behind(tables)
 
 
 def _warn_if_scaled_to_zero(table: Table, column: str, values: Array) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.errors import quoted
 from pp_linopf.reading.tables import Tables, as_number
 
 HONOURED_OPTIONS = (
@@ -42,12 +43,12 @@ def check_settings(tables: Tables) -> None:
     """Refuse bad settings at once, since every branch would be computed from them."""
     net, options = tables.net, tables.options
     if not 0 <= as_number(net.get("f_hz")) < 1e6:
-        tables.errors.append(f"net.f_hz must be a frequency such as 50, not {net.get('f_hz')!r}")
+        tables.errors.append(f"net.f_hz must be a frequency such as 50, not {quoted(net.get('f_hz'))}")
     if not 0 < as_number(net.get("sn_mva")) < np.inf:
-        tables.errors.append(f"net.sn_mva must be a positive number, not {net.get('sn_mva')!r}")
+        tables.errors.append(f"net.sn_mva must be a positive number, not {quoted(net.get('sn_mva'))}")
     for option in (*HONOURED_OPTIONS, *IGNORED_OPTIONS, "run_control"):
         if np.ndim(options.get(option, 0)):
-            tables.errors.append(f"user_pf_options: {option} must be a single value, not {options[option]!r}")
+            tables.errors.append(f"user_pf_options: {option} must be a single value, not {quoted(options[option])}")
     tables.raise_errors()
     for option, valid, expected in (
         ("run_control", options.get("run_control") in (None, True, False), "True, False or None"),
@@ -56,7 +57,7 @@ def check_settings(tables: Tables) -> None:
         ("switch_rx_ratio", 0 <= as_number(options.get("switch_rx_ratio", 2)) < np.inf, "a number of zero or more"),
     ):
         if not valid:
-            tables.errors.append(f"user_pf_options: {option} must be {expected}, not {options[option]!r}")
+            tables.errors.append(f"user_pf_options: {option} must be {expected}, not {quoted(options[option])}")
     tables.raise_errors()
     for option, assumed in IGNORED_OPTIONS.items():
         if options.get(option, assumed) != assumed:

@@ -6,6 +6,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.data import DiscreteControls, Shunts
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.grid.settings import joined_controls
+from pp_linopf.reading.positions import FIXED_OVER_TIME
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.taps import MOST_POSITIONS, lookup_rows
 from pp_linopf.reading.topology import Topology
@@ -13,9 +14,9 @@ from pp_linopf.reading.units import node_of
 
 
 def read_shunts(
-    tables: Tables, topology: Topology, optimise: bool, moved: Array | bool
+    tables: Tables, topology: Topology, free_banks: Array | bool
 ) -> tuple[dict[str, Shunts], DiscreteControls]:
-    """The rows that are `moved` by controllers count as banks too."""
+    """`free_banks` marks the shunts that the study or a controller may switch."""
     shunts = {}
     for name in ("ward", "xward"):
         table = tables[name]
@@ -31,7 +32,7 @@ def read_shunts(
         return shunts, joined_controls([])
     node = node_of(table, topology)
     on = node >= 0
-    free = (table.flags("controllable", False) & optimise | moved) & on
+    free = free_banks & on
     kv = np.append(tables["bus"].numbers("vn_kv"), 1.0)[table.rows_of("bus", "bus")]
     factor = (kv / table.numbers("vn_kv", np.nan_to_num(kv, nan=1.0), "positive")) ** 2
     step = table.series("step", must="finite")
@@ -67,6 +68,7 @@ def read_shunts(
         low=zero,
         high=high[rows],
         move_cost=zero[None],
+        off_load=table.flags(FIXED_OVER_TIME, False)[rows],
         law=law.take(rows),
     )
     return shunts, banks

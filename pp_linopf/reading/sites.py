@@ -154,6 +154,7 @@ class Sites:
             steps=grid.steps,
             visits=self.visits,
             quiet=True,
+            chooses_off_load=True,
         )
         return reading, new.rows
 
@@ -166,7 +167,15 @@ def read_sites(
     horizon = read_horizon(net, profiles)
     costs, hours = ("cost",) * priced, horizon.hours(step_h)
     visits = read_visits(net, charging, horizon.steps, hours)
-    base = read_net(net, costs=costs, overlay=horizon.overlay, step_h=hours, steps=len(horizon.steps), visits=visits)
+    base = read_net(
+        net,
+        costs=costs,
+        overlay=horizon.overlay,
+        step_h=hours,
+        steps=len(horizon.steps),
+        visits=visits,
+        chooses_off_load=True,
+    )
     ranges = []
     for name in SIZES:
         size = getattr(candidates, name)

@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 
 Overlay = Mapping[tuple[str, str], Array]
 """Values that stand in for columns, as steps x rows arrays; NaN keeps the table's own value."""
@@ -61,7 +61,7 @@ class Tables:
             raise InvalidInput(f"net must be a pandapower net, not {type(net).__name__}")
         options = net.get("user_pf_options")
         if options is not None and not isinstance(options, Mapping):
-            raise InvalidInput(f"net.user_pf_options must be a dict, not {options!r}")
+            raise InvalidInput(f"net.user_pf_options must be a dict, not {quoted(options)}")
         self.net = net
         self.overlay = overlay or {}
         self.options: Mapping[str, Any] = options or {}

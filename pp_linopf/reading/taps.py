@@ -48,8 +48,8 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
     turn = np.deg2rad(np.nan_to_num(degree))
     has_step = (percent != 0) | ideal & (turn != 0)
     sided = (side == "hv") | (side == "lv") | (side == "mv") & three
-    placed = ~np.isnan(position).any(axis=0)
-    gaps = [
+    placed = np.asarray(~np.isnan(position).any(axis=0))
+    gaps: list[tuple[Array, str]] = [
         (~sided, f"{prefix}_side is missing: set it to 'hv' or 'lv'"),
         (~placed, f"{prefix}_pos is missing: set the present position"),
         (
@@ -80,6 +80,8 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
             profiled & free,
             "a controllable tap cannot have a profile of tap_pos, nor can one with a controller: drop one of the two",
         )
+    if not works.all():
+        _warn_of_idle_positions(table, prefix, np.abs(position[0] - np.nan_to_num(neutral)) > 0, gaps)
     table.refuse(tabulated & ~works, "tap_dependency_table needs tap_side and tap_pos")
     formula = works & ~tabulated
     table.refuse(
@@ -142,6 +144,15 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
         high=high,
         lookups=lookups,
     )
+
+
+def _warn_of_idle_positions(table: Table, prefix: str, off_neutral: Array, gaps: list[tuple[Array, str]]) -> None:
+    """A position off neutral looks as if it counted. Each row gets the first of the `gaps` that keep it from that."""
+    for gap, text in gaps:
+        table.warn(
+            off_neutral & gap, f"{prefix}_pos is off neutral, but has no effect: {text}, or put the tap at neutral"
+        )
+        off_neutral = off_neutral & ~gap
 
 
 def changer_types(table: Table, prefix: str) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.results.exports import Sheets, write_csv_files, write_workbook
 from pp_linopf.results.naming import Names
 from pp_linopf.results.record import Key, ResultTables
@@ -197,13 +197,15 @@ class Result(Shareable):
     def __getitem__(self, key: Key) -> pd.DataFrame:
         record, elements = self._record, self._elements()
         if not (isinstance(key, tuple) and len(key) == 2):
-            raise KeyError(f"index a result by table and column, as in result['res_bus', 'vm_pu'], not by {key!r}")
+            raise KeyError(
+                f"index a result by table and column, as in result['res_bus', 'vm_pu'], not by {quoted(key)}"
+            )
         table, column = key
         if table not in elements:
-            raise KeyError(f"no table {table!r} in this result, which has {listed(elements, 30)}")
+            raise KeyError(f"no table {quoted(table)} in this result, which has {listed(elements, 30)}")
         columns = record.columns[elements[table]]
         if column not in columns:
-            raise KeyError(f"no column {column!r} in {table}, which has {listed(columns, 40)}")
+            raise KeyError(f"no column {quoted(column)} in {table}, which has {listed(columns, 40)}")
         return pd.DataFrame(columns[column], record.points, record.labels[elements[table]], copy=True)
 
     def __getattr__(self, table: str) -> TableView:
@@ -249,12 +251,12 @@ class Result(Shareable):
         if keys is None:
             return known
         if not isinstance(keys, Iterable):
-            raise InvalidInput(f"keys must be a list of (table, column) pairs, not {keys!r}")
+            raise InvalidInput(f"keys must be a list of (table, column) pairs, not {quoted(keys)}")
         chosen: list[Key] = []
         for key in [keys] if isinstance(keys, str) or (isinstance(keys, tuple) and keys in known) else keys:
             wanted = tuple(key) if isinstance(key, list) else key
             if not (found := [own for own in known if wanted in (own, own[0], ".".join(own))]):
-                raise InvalidInput(f"keys: {key!r} is not in this result. result.keys() lists what is")
+                raise InvalidInput(f"keys: {quoted(key)} is not in this result. result.keys() lists what is")
             chosen += found
         return list(dict.fromkeys(chosen))
 

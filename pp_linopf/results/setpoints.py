@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array, Deferred
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.additions import extended
 from pp_linopf.reading.switching import switched_off
@@ -67,16 +67,18 @@ def apply_setpoints(net: pandapowerNet, result: Result | None = None, step: Hash
             f"{listed(res_tables.points, 3)}"
         )
     if not isinstance(step, Hashable):
-        raise InvalidInput(f"step must be one point of this result, not {step!r}")
+        raise InvalidInput(f"step must be one point of this result, not {quoted(step)}")
     row = (
         0
         if step is None
         else int(res_tables.points.to_flat_index().get_indexer(pd.Index([step], tupleize_cols=False))[0])
     )
     if row < 0:
-        raise InvalidInput(f"step {step!r} is not a point of this result, which has {listed(res_tables.points, 3)}")
+        raise InvalidInput(
+            f"step {quoted(step)} is not a point of this result, which has {listed(res_tables.points, 3)}"
+        )
     if not res_tables.solved(row):
-        raise InvalidInput(f"step {step!r} has no set points, since it failed: see the result's `failed`")
+        raise InvalidInput(f"step {quoted(step)} has no set points, since it failed: see the result's `failed`")
     apply_point(net, res_tables, row)
     if res_tables.controlled is not None:
         apply_outputs(net, res_tables.controlled, res_tables.controlled.after[row])

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_linopf.errors import listed
+from pp_linopf.errors import listed, quoted
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 12, 12
 
@@ -33,7 +33,7 @@ class TableView:
         own = vars(self)  # It is empty while a copy is being made.
         if column not in own.get("columns", ()):
             raise AttributeError(
-                f"no column {column!r} in {own.get('_name')}, which has {listed(own.get('columns', ()), 40)}"
+                f"no column {quoted(column)} in {own.get('_name')}, which has {listed(own.get('columns', ()), 40)}"
             )
         return self[column]
 

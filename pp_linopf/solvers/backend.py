@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.program.standard import SolverOutput, StandardForm
 from pp_linopf.solvers.backends import clarabel_solver, highs_solver, lu_solver, outer, piqp_solver
 
@@ -61,11 +61,11 @@ class Backend:
         self, name: str | None = None, options: Mapping[str, Any] | None = None, time_limit_s: float | None = None
     ) -> None:
         if name is not None and not (isinstance(name, str) and (name in _DIRECT or name.startswith("pyomo:"))):
-            raise InvalidInput(f"solver must be None, 'highs', 'piqp', 'clarabel' or 'pyomo:NAME', not {name!r}")
+            raise InvalidInput(f"solver must be None, 'highs', 'piqp', 'clarabel' or 'pyomo:NAME', not {quoted(name)}")
         if options is not None and not (isinstance(options, Mapping) and all(isinstance(key, str) for key in options)):
-            raise InvalidInput(f"solver_options must be a dict of option names and values, not {options!r}")
+            raise InvalidInput(f"solver_options must be a dict of option names and values, not {quoted(options)}")
         if time_limit_s is not None and not (isinstance(time_limit_s, Real) and time_limit_s > 0):
-            raise InvalidInput(f"time_limit_s must be a positive number, not {time_limit_s!r}")
+            raise InvalidInput(f"time_limit_s must be a positive number, not {quoted(time_limit_s)}")
         self.name, self.options = name, dict(options or {})
         self.options_owner = name
         """The solver that `options` are for: the one that was named, or else the first that is chosen."""

@@ -177,7 +177,7 @@ def run_capability_area(
     Imports from 0.7 to 4.0 MW
     """
     with studying(net, model, taps, **keywords) as study:
-        reading = read_net(study.view_of(net), can_follow=True)
+        reading = read_net(study.view_of(net), can_follow=True, chooses_off_load=False)
         area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
         with study.counting_passes():
             return _result(area_spec.trace(reading.grid, study.backend, []), study, reading)
@@ -245,7 +245,9 @@ def run_capability_areas(
         if step_h is not None:
             horizon.hours(step_h)
         steps = len(horizon.steps)
-        reading = read_net(study.view_of(net), overlay=horizon.overlay, steps=steps, can_follow=True)
+        reading = read_net(
+            study.view_of(net), overlay=horizon.overlay, steps=steps, can_follow=True, chooses_off_load=False
+        )
         area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
         check_result_size(reading, steps * n_points, "profiles and n_points")
         grid = with_starts_of_horizon(reading.grid, study.backend)
@@ -262,7 +264,10 @@ def run_capability_areas(
             if isinstance(found, Area):
                 study.backend.tally = tally
                 at_step = read_net(
-                    net, overlay={key: values[[row]] for key, values in horizon.overlay.items()}, quiet=True
+                    net,
+                    overlay={key: values[[row]] for key, values in horizon.overlay.items()},
+                    quiet=True,
+                    chooses_off_load=False,
                 )
                 at_step = replace(at_step, grid=replace(at_step.grid, controllers=grid.controllers))
                 areas[step] = _result(found, study, at_step)

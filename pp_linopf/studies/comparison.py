@@ -197,7 +197,9 @@ class _Experiment:
         elif step_h is not None:
             raise InvalidInput("step_h is the length of the profiles' steps: give profiles too, or leave it out")
         costs = study.uses_costs(objective)
-        reading = read_net(net, costs=costs, overlay=overlay, step_h=hours, steps=steps, can_follow=True)
+        reading = read_net(
+            net, costs=costs, overlay=overlay, step_h=hours, steps=steps, can_follow=True, chooses_off_load=True
+        )
         grid, spec = reading.grid, study.spec(reading, objective)
         check_result_size(reading, grid.steps, "profiles")
         # Some gaps in the data show only when the objective is built. One step of the exact model finds them.

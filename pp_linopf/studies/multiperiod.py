@@ -73,7 +73,7 @@ def run_multiperiod(
 ) -> MultiperiodResult:
     """Find the best schedule of storage, vehicles, taps and generation over many time steps.
 
-    Storage, vehicles, ramps, a peak charge and tap costs tie each step to the next, so all steps are optimised
+    Storage, vehicles, ramps, a peak charge, tap costs and `fixed_over_time` tie the steps, so all are optimised
     together. Without those, each step is an optimal power flow of its own. `net.res_*` is left alone: the result
     has the tables, with a row for each step.
 
@@ -107,7 +107,7 @@ def run_multiperiod(
     [0.0, 0.3, 0.1]
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        scheduler, studied = Scheduler(study, cyclic, window, overlap), study.view_of(net)
+        scheduler, studied = Scheduler(study, cyclic, window, overlap, offers_window=True), study.view_of(net)
         horizon = read_horizon(studied, profiles)
         steps, hours = horizon.steps, horizon.hours(step_h)
         reading = read_net(
@@ -118,6 +118,7 @@ def run_multiperiod(
             steps=len(steps),
             visits=read_visits(studied, charging, steps, hours),
             can_follow=True,
+            chooses_off_load=True,
         )
         check_result_size(reading, len(steps), "profiles")
         optimum, failed = scheduler.solve(reading.grid, study.spec(reading, objective, steps=steps))

@@ -126,7 +126,7 @@ def run_reconfiguration(
         if profiles is not None:
             horizon = read_horizon(studied, profiles)
             overlay, steps = horizon.overlay, horizon.steps
-            options |= {"steps": len(steps), "step_h": horizon.hours(step_h)}
+            options |= {"steps": len(steps), "step_h": horizon.hours(step_h), "chooses_off_load": True}
         elif step_h is not None:
             raise InvalidInput("step_h is the length of the steps of profiles, but there are none")
         gear = read_switchgear(studied, overlay, **options)

@@ -26,6 +26,7 @@ from pp_linopf.reading.charging import read_visits
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.phase_loads import on_their_phases
 from pp_linopf.reading.phases import read_three_phase
+from pp_linopf.reading.positions import warn_of_moved_off_load_taps
 from pp_linopf.reading.profiles import read_horizon
 from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
@@ -184,7 +185,7 @@ def run_multiperiod_3ph(
     ((2, 36), True)
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        scheduler, studied = Scheduler(study, cyclic, window, overlap), study.view_of(net)
+        scheduler, studied = Scheduler(study, cyclic, window, overlap, offers_window=True), study.view_of(net)
         horizon = read_horizon(studied, profiles)
         steps, hours, new = horizon.steps, horizon.hours(step_h), Additions(studied, horizon.overlay)
         visits = on_their_phases(read_visits(studied, charging, steps, hours), new)
@@ -195,12 +196,14 @@ def run_multiperiod_3ph(
             step_h=hours,
             steps=len(steps),
             visits=visits,
+            chooses_off_load=True,
         )
         check_result_size(reading, len(steps), "profiles")
         optimum, failed = solve_on_cable_runs(
             scheduler.solve, reading.grid, study.spec(reading, objective, steps=steps)
         )
         warn_of_fixed_storage(reading.grid, optimum.points)
+        warn_of_moved_off_load_taps(reading.tables, reading.grid.taps, optimum.points["taps"])
         record = record_of(reading, optimum.points, columns_3ph(reading, optimum.points, optimised=True))
         return MultiperiodResult(
             **study.fields(optimum, replace(record, points=steps, step_h=hours, suffix="_3ph", added=new.rows)),

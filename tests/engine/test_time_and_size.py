@@ -100,8 +100,11 @@ def test_searches_return_the_best_so_far(clock, name):
         result = study(net, time_limit_s=limit)
     assert limit <= clock.now < limit + 1
     assert_exact(net, result)
-    assert getattr(result, "area", 10.4) > 10.4 / 2
-    assert name != "reconfiguration" or len(result.changes)
+    # An area grows with the time, and the other objectives fall. What was found so far is most of the way there.
+    best = study(make()).objective
+    shortfall = (best - result.objective if name in ("adaptive", "rays") else result.objective - best) / best
+    assert -1e-6 < shortfall < 0.03
+    assert name != "opf" or shortfall < result.gap < 0.03
 
 
 @pytest.mark.filterwarnings("ignore:.*area may be too small")

@@ -1,4 +1,4 @@
-"""A valid net or profile with one thing disturbed gives the right answer or a documented error."""
+"""A valid net or profile with one thing disturbed gives the right answer, or an error that is true and names it."""
 
 import contextlib
 import copy
@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import pp_linopf as lo
-from tests.helpers import CABLE, assert_unchanged, flexible, substation, with_pv
+from tests.helpers import CABLE, assert_unchanged, flexible, substation, with_pv, within_limits
 
 ODD_VALUES = [np.nan, None, pd.NA, np.inf, -np.inf, 1e12, -1e12, 1e300, 1e5, 1e-30, 0, -1, "1", "text", True, [1, 2]]
 ODD_DTYPES = [object, str, "string", "category", "float32", "Float64", "Int64", "boolean", complex]
@@ -31,6 +31,7 @@ STUDIES = {
     "reconfiguration": lambda net, profiles: lo.run_reconfiguration(net, taps="continuous"),
     "sizing": lambda net, profiles: lo.run_sizing(net, profiles, lo.Candidates([2], [0.2, 1.0], (0, 1))),
 }
+OVER_TIME = ("multiperiod", "hosting", "envelopes", "sizing")
 
 
 @functools.cache
@@ -53,14 +54,15 @@ def valid_case():
     net.line["max_loading_percent"] = net.trafo3w["max_loading_percent"] = 100.0
     lo.make_controllable(net, "trafo")
     steps = pd.date_range("2026-06-01", periods=2, freq="h")
-    return net, {
+    metered = {
         ("load", "p_mw"): pd.DataFrame({0: [0.5, 1.0], 2: [1.0, 0.8]}, steps),
         ("sgen", "p_mw"): pd.DataFrame({0: [0.0, 2.0]}, steps),
     }
+    return net, lo.keep_cos_phi(net, metered)
 
 
 def disturb(rng, net, profiles):
-    """Change one cell, column or row in place, and say which."""
+    """Change one cell, column or row in place. Returns the table, the column, and how."""
     frames = [net[name] for name in TABLES] + list(profiles.values()) * 2
     number = rng.integers(len(frames))
     frame = frames[number]
@@ -79,22 +81,66 @@ def disturb(rng, net, profiles):
         del frame[column]
     elif "in_service" in frame:
         frame.loc[row, "in_service"] = False
-    return f"{(TABLES + list(profiles) * 2)[number]} {row} {column}: {how!r}"
+    table = (TABLES + list(profiles) * 2)[number]
+    return (*table, how) if isinstance(table, tuple) else (table, column, how)
+
+
+def is_harmless(how):
+    """These types hold every value as it was."""
+    return isinstance(how, type | str) and how in (object, "category", "Float64")
+
+
+def check_refusal(message, table, column, how):
+    assert not is_harmless(how), message
+    if isinstance(how, str) and how == "dead":
+        assert "the net has no slack" in message or "dcline 0: only one end is supplied" in message
+    else:
+        assert table in message and (column in message or column.endswith("dependency_table")), message
+
+
+def runpp_keeps_the_limits(net, profiles):
+    """At every step, with all at its set point. That would prove an `Infeasible` wrong."""
+    for step in range(2):
+        twin = copy.deepcopy(net)
+        for (table, column), frame in profiles.items():
+            twin[table].loc[frame.columns, column] = frame.iloc[step]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                pp.runpp(twin)
+        except (pp.LoadflowNotConverged, TypeError, FloatingPointError):  # It takes no number that is given as text.
+            return False
+        if not within_limits(twin):
+            return False
+    return True
+
+
+@functools.cache
+def undisturbed_objective(name):
+    return STUDIES[name](*copy.deepcopy(valid_case())).objective
 
 
 def check(seed):
     rng = np.random.default_rng(seed)
     net, profiles = copy.deepcopy(valid_case())
     name = list(STUDIES)[seed % len(STUDIES)]
-    print(name, disturb(rng, net, profiles))
+    print(name, *(change := disturb(rng, net, profiles)))
     before = copy.deepcopy(net)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lo.LinopfWarning)
         try:
             result = STUDIES[name](net, profiles)
-        except (lo.InvalidInput, lo.Infeasible, lo.SolverFailed):
+        except lo.InvalidInput as error:
             assert_unchanged(net, before)
+            check_refusal(str(error), *change)
             return
+        except lo.Infeasible:
+            assert_unchanged(net, before)
+            assert not is_harmless(change[2])
+            assert not runpp_keeps_the_limits(net, profiles if name in OVER_TIME else {})
+            return
+        if is_harmless(change[2]):
+            assert result.objective == pytest.approx(undisturbed_objective(name), rel=1e-6, abs=1e-9)
         verdict = lo.verify(net, result)
     assert_unchanged(net, before, results=False)
     assert verdict.max_vm_error_pu < 1e-5
@@ -103,6 +149,7 @@ def check(seed):
 
 
 def test_the_undisturbed_case_solves():
+    assert runpp_keeps_the_limits(*valid_case())
     for name, study in STUDIES.items():
         net, profiles = copy.deepcopy(valid_case())
         with warnings.catch_warnings():

@@ -72,7 +72,7 @@ class Outages:
     @staticmethod
     def of(study: Study, net: pandapowerNet, most_operations: float, switches: bool) -> "Outages":
         limits = emergency_limits(net)
-        intact = read_net(net, overlay=limits, can_follow=True)
+        intact = read_net(net, overlay=limits, can_follow=True, chooses_off_load=False)
         if switches:  # What only a closed tie would use is checked now, and not in some case.
             read_switchgear(net, limits, quiet=True)
         study.warn_if_unlimited(intact)
@@ -172,7 +172,9 @@ class Outages:
         return overlay | {("dcline", "in_service"): 1.0 * works[None]}
 
     def _optimised(self, states: Overlay, backend: Backend) -> tuple[Reading, Problem, Solution]:
-        reading = read_net(self.net, overlay=self._readable(states), quiet=True, can_follow=True)
+        reading = read_net(
+            self.net, overlay=self._readable(states), quiet=True, can_follow=True, chooses_off_load=False
+        )
         grid, spec = self.customers.with_shedding_by_priority(reading.grid), self.spec
         # A model without limits has no reason to turn a plant down, and nothing to hold it at its set point.
         if spec.model.enforces_limits and (priced := with_turning_down_priced(grid)) is not None:

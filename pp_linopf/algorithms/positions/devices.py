@@ -21,7 +21,9 @@ _MOST_IN_A_BOX = 3
 def can_be_searched(grid: Grid, spec: ProblemSpec) -> bool:
     """Whether there are whole positions, and nothing but them and the grid's own links ties a step to the next."""
     taps = len(grid.taps.place) and spec.whole_taps
-    loose_taps = not spec.whole_taps and (grid.tabulated_taps or spec.move_prices(grid.taps).any())
+    loose_taps = not spec.whole_taps and (
+        grid.tabulated_taps or spec.move_prices(grid.taps).any() or grid.taps.off_load.any()
+    )
     return bool(taps or len(grid.banks.place)) and not loose_taps and together.suits_interior_point(spec)
 
 
@@ -40,6 +42,7 @@ class Devices:
 
         self.low, self.high, self.before = np.ceil(joined("low")), np.floor(joined("high")), joined("before")
         prices = [np.broadcast_to(spec.move_prices(controls), (grid.steps, len(controls.place))) for controls in both]
+        self.off_load = joined("off_load") & spec.ties_positions(grid)
         self.move_prices = np.hstack(prices)[:, self.whole]
         self.settings = self._groups(list(parallel_ties(grid, True)) if taps and spec.whole_taps else [])
         self.present = self.nearest(joined("position")[None])[0] if self.combinations else joined("position")
@@ -84,6 +87,12 @@ class Devices:
 
     def nearest(self, positions: Array) -> Array:
         return self._at(self._numbers(positions))
+
+    def held_at_extremes(self, path: Array) -> list[Array]:
+        """The path with its off-load positions at their lowest, their median and their highest throughout."""
+        if not self.off_load.any():
+            return []
+        return [self.nearest(np.where(self.off_load, held, path)) for held in np.quantile(path, (0, 0.5, 1), axis=0)]
 
     def every(self) -> Array:
         return self._at(np.array(list(itertools.product(*(range(len(settings)) for _, settings in self.settings)))))

@@ -30,7 +30,7 @@ class Path:
 
 
 def shortest_path(grid: Grid, devices: Devices, seeds: list[Array], backend: Backend) -> Path | None:
-    """The best path, which is no worse than any of the `seeds`. None if some step has no feasible node."""
+    """The best path, which is no worse than any of the `seeds`. None if no feasible one was found."""
     graph, steps = _Graph(grid, devices, backend), np.arange(grid.steps)
     if devices.combinations <= min(_MOST_COMBINATIONS, _MOST_NODE_STEPS / (grid.steps * grid.nodes)):
         graph.price(steps, np.broadcast_to(devices.every(), (grid.steps, devices.combinations, len(devices.low))))
@@ -44,6 +44,10 @@ def shortest_path(grid: Grid, devices: Devices, seeds: list[Array], backend: Bac
     if len(searched):
         own = own_optima(grid, devices, searched, backend)
         graph.price(searched, own.positions[:, None])
+        for held in devices.held_at_extremes(own.positions):
+            path = np.where(devices.off_load, held[0], seeds[0])
+            path[searched] = held
+            graph.price(steps, path[:, None])
         bound = bound if alone or grid.tap_impedances or backend.out_of_time else float(own.bound.sum())
     while (found := graph.best()) is not None and not backend.out_of_time:
         if not graph.price(steps, devices.around(found[0])):
@@ -75,13 +79,19 @@ class _Graph:
         """Bellman's recursion, forward, and then back along the choices."""
         if len(self.blocked_steps()):
             return None
-        before, reached, choices = self.devices.before[None], np.zeros(1), []
+        before, reached = self.devices.before[None], np.zeros(1)
+        choices: list[tuple[Array, Array]] = []
         for nodes, prices in zip(self.nodes, self.devices.move_prices, strict=True):
             feasible = {node: cost for node, cost in nodes.items() if cost < np.inf}
             now = np.array(list(feasible))
-            through = reached + np.abs(now[:, None] - before) @ prices
+            moves = np.abs(now[:, None] - before)
+            through = reached + moves @ prices
+            if choices:  # An off-load position can move only before the first step.
+                through[moves[..., self.devices.off_load].any(axis=-1)] = np.inf
             choices.append((now, through.argmin(axis=1)))
             before, reached = now, through.min(axis=1) + list(feasible.values())
+        if reached.min() == np.inf:
+            return None
         chosen, path = reached.argmin(), []
         for now, came_from in reversed(choices):
             path.append(now[chosen])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.reading.tables import Table, Tables
 
 TAP_CONTROLS = ("DiscreteTapControl", "ContinuousTapControl")
@@ -64,7 +64,7 @@ class Entry:
             values = None
         if values is None or not (may_be_nan or np.isfinite(values).all()):
             expected = "a number" if count == 1 else f"a number, or one for each of its {count} elements"
-            raise self.refusal(f"{attribute} must be {expected}, not {given!r}")
+            raise self.refusal(f"{attribute} must be {expected}, not {quoted(given)}")
         return values
 
     def number(self, attribute: str, default: Any = _REQUIRED) -> float:

@@ -111,7 +111,9 @@ class _Search:
         if solution.slack is None:
             return np.full(len(steps), 0.0 if solution.status == "optimal" else np.inf)
         row_steps = self.program.rows["step"][: len(solution.slack)]
-        return np.bincount(row_steps, solution.slack, steps.max() + 1)[steps]
+        for_all_steps = np.isin(self.whole, np.concatenate([[], *self.program.for_all_steps]))
+        own = np.bincount(row_steps, solution.slack, steps.max() + 1)[steps]
+        return np.where(for_all_steps, solution.slack.sum(), own)
 
     def branch(self, relaxed: Solution, best: Solution, search_limits: SearchLimits) -> Solution:
         """Split the ranges around the relaxed point, most promising first, until none can beat `best`."""

@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arguments import number, option
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.options import ControllableTable
 from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM
 from pp_linopf.reading.names import rows_meant
@@ -60,7 +60,7 @@ def add_limits(
     limits: dict[str, Ranges] = {}
     if vm_pu is not None:
         if isinstance(vm_pu, str) or not np.iterable(vm_pu) or len(band := tuple(vm_pu)) != 2:
-            raise InvalidInput(f"vm_pu must be a pair (lowest, highest), not {vm_pu!r}")
+            raise InvalidInput(f"vm_pu must be a pair (lowest, highest), not {quoted(vm_pu)}")
         low = number("vm_pu: the lowest voltage, in per unit,", band[0], 0.0, 2.0)
         high = number("vm_pu: the highest voltage, in per unit,", band[1], low, 2.0)
         limits["bus"] = {"min_vm_pu": np.array(low), "max_vm_pu": np.array(high)}
