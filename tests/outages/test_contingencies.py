@@ -70,7 +70,7 @@ def test_where_nothing_is_cut_off_the_controllable_elements_must_keep_the_limits
     assert (row.limit_element, row.limit_index, row.limit, row.bound) == ("trafo", 1, "max_loading_percent", 50.0)
     assert row.value == pytest.approx(55.3, abs=0.3)
     assert lo.run_restoration(net, {"trafo": [0]}).lost_mw == 3.0
-    pp.create_sgen(net, 3, 0.0, **flexible(max_p_mw=2.0))
+    pp.create_sgen(net, 3, 0.0, firm=True, **flexible(max_p_mw=2.0))
     assert lo.run_contingencies(net, {"trafo": [0]}).cases.secure.all()
 
 

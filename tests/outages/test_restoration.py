@@ -179,7 +179,7 @@ def test_only_what_is_sheddable_is_shed_in_part():
 
 def test_a_controllable_generator_helps_but_supplies_no_island():
     net = two_feeders()
-    pp.create_sgen(net, 3, 0.0, **flexible(max_p_mw=20.0))
+    pp.create_sgen(net, 3, 0.0, firm=True, **flexible(max_p_mw=20.0))
     assert lo.run_restoration(net, {"line": [0]}).lost_mw == 0 and lo.verify(net).ok
     assert lo.run_restoration(net, {"line": [0, 4]}).lost_mw == 7.0 and net.res_sgen.p_mw[0] == 0
     pp.create_gen(net, 2, 0.0, slack=True, controllable=False)

@@ -115,7 +115,7 @@ class Outages:
         if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
             return self._as_it_stands(outage, backend)
         best, is_proven = self._search(outage, gear, sections, backend)
-        if loops and (best is None or best.lost > 0):
+        if loops and (best is None or best.lost > 0) and not backend.out_of_time:
             # Opening the loops may save more. Keeping some of them and opening others is not tried.
             radial = Sections(gear.reading.grid, gear.switchable, gear.to_close)
             other, is_other_proven = self._search(outage, gear, radial, backend)

@@ -5,7 +5,7 @@ that leave sections dark. Quick power flows rank the states, and only the promis
 net is searched to the end, and a larger one as far as a fixed amount of work goes. So the clock decides nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -27,6 +27,9 @@ _WORK_OF_LISTING = 5_000
 
 _SMALL_GRID, _EXHAUSTIVE_STATES = 40, 12_000
 """A grid of up to so many sections is searched to the end, unless it turns out to have more states than this."""
+
+_NODES_AT_A_TIME = 1_000_000
+"""States are listed and judged in pieces of this many nodes in all, so that a large grid too sees the clock often."""
 
 _MOST_WORK, _MOST_STATES = 2e7, 200_000
 _IDLE_LEVELS, _IDLE_ROUNDS, _PROGRESS = 2, 4, 0.98
@@ -96,18 +99,27 @@ class Restorer(Generic[_Solved]):
         return self.best
 
     def _add(self, states: Array, beyond: float = -1.0) -> None:
-        operations, pool = self.sections.operations(states), self.pool
-        new = pool.add(states[(operations > beyond) & (operations <= self.most_operations)])
-        pool["operations"][new] = self.sections.operations(pool["states"][new])
-        pool["lost"][new] = (
-            np.round(~self.sections.lit(pool["states"][new]) @ self.load / self.resolution) * self.resolution
-        )
+        pool, sections = self.pool, self.sections
+        for piece in self._in_pieces(states):
+            operations = sections.operations(piece)
+            new = pool.add(piece[(operations > beyond) & (operations <= self.most_operations)])
+            dark = ~sections.lit(pool["states"][new])
+            pool["operations"][new] = sections.operations(pool["states"][new])
+            pool["lost"][new] = np.round(dark @ self.load / self.resolution) * self.resolution
+
+    def _in_pieces(self, rows: Array) -> Iterator[Array]:
+        """The first piece in any case, and the others while there is time."""
+        length = max(_NODES_AT_A_TIME // self.judge.screen.effort, 1)
+        for first in range(0, len(rows), length):
+            if first and self.backend.out_of_time:
+                return
+            yield rows[first : first + length]
 
     def _judge(self, numbers: Array) -> None:
-        if len(numbers := numbers[~self.pool["judged"][numbers]]):
-            for name, values in (self.judge(self.pool["states"][numbers]) | {"judged": True}).items():
-                self.pool[name][numbers] = values
-            self._work += len(numbers) * self.judge.screen.effort
+        for piece in self._in_pieces(numbers[~self.pool["judged"][numbers]]):
+            for name, values in (self.judge(self.pool["states"][piece]) | {"judged": True}).items():
+                self.pool[name][piece] = values
+            self._work += len(piece) * self.judge.screen.effort
 
     def _supply_all(self) -> None:
         """Level by level of operations. Dark load is picked up first, and exchanges then move load to other feeders."""
@@ -130,7 +142,7 @@ class Restorer(Generic[_Solved]):
         for part in (level[~whole], level[whole]):
             room = _WORK_A_LEVEL_IF_SMALL if self._is_small else _WORK_A_LEVEL
             for number in least(part, len(part), pool["lost"], pool["relief"], pool["losses"]):
-                if room < 0:
+                if room < 0 or self.backend.out_of_time:
                     break
                 states, before = sections.pickups(pool["states"][number], singly=False), pool.size
                 if pool["lost"][number] == 0:
@@ -158,7 +170,7 @@ class Restorer(Generic[_Solved]):
         if self.best is None:  # Trials have run out on limits that the quick power flow does not see.
             for number in least(np.flatnonzero(~self.pool["tried"] & self.pool["holds"]), 1, -self.pool["lost"]):
                 self._try(number)
-        self.is_exhaustive &= not len(self._rivals(strictly=True))
+        self.is_exhaustive &= not (self.backend.out_of_time or len(self._rivals(strictly=True)))
 
     def _bound(self) -> float:
         """The lost load that is within reach."""
@@ -194,14 +206,15 @@ class Restorer(Generic[_Solved]):
         )
 
     def _widen(self, numbers: Array) -> None:
-        pool, sections, bound, states = self.pool, self.sections, self._bound(), []
+        pool, sections, bound = self.pool, self.sections, self._bound()
         pool["widened"][numbers] = True
         for number in numbers:
+            if self.backend.out_of_time:
+                return
             layout, spare = sections.layout(pool["states"][number]), bound - pool["lost"][number] + self.resolution
             affordable = (sections.carried(layout, self.load) <= spare) | np.isfinite(self.most_operations)
-            states += [sections.exchanges(layout), sections.drops(layout, np.flatnonzero(affordable))]
-            states.append(sections.pickups(layout.state, singly=True))
-        self._add(np.vstack(states))
+            drops = [sections.drops(layout, piece) for piece in self._in_pieces(np.flatnonzero(affordable))]
+            self._add(np.vstack((sections.exchanges(layout), *drops, sections.pickups(layout.state, singly=True))))
 
     def _rivals(self, strictly: bool = False) -> Array:
         """The states that might beat the best one. With `strictly`, by supplying more."""

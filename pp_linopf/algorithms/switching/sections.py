@@ -63,8 +63,12 @@ class Sections:
 
     def closed(self, states: Array) -> Array:
         """For each gate. One between two dark sections stays as it is."""
-        lit = self.lit(states)
-        return self.used(states) | (self.to_close == 0) & ~(lit[..., self.ends[0]] | lit[..., self.ends[1]])
+        first, second = self._lit_at_ends(self.lit(states))
+        return self.used(states) | (self.to_close == 0) & ~(first | second)
+
+    def _lit_at_ends(self, lit: Array) -> list[Array]:
+        """By `take`, since an index on the last axis leaves an order in memory that slows all that follows."""
+        return [lit.take(end, axis=-1) for end in self.ends]
 
     def conducts(self, state: Array) -> Array:
         """For each branch of the grid."""
@@ -141,7 +145,8 @@ class Sections:
     def drops(self, layout: Layout, which: Array) -> Array:
         """Open one of the feeding gates `which`, and leave dark what it fed."""
         lit = self.lit(layout.state) & ~layout.below(which, slice(None))
-        return np.hstack((self.used(layout.state) & lit[:, self.ends[0]] & lit[:, self.ends[1]], lit))
+        first, second = self._lit_at_ends(lit)
+        return np.hstack((self.used(layout.state) & first & second, lit))
 
     def pickups(self, state: Array, singly: bool) -> Array:
         """Close a gate onto a dark section, with all that hangs on it. With `singly`, also with that section alone."""
