@@ -203,6 +203,11 @@ def _read_limits(twin: pandapowerNet) -> Reading:
 
 
 def _check(twin: pandapowerNet, res_tables: ResultTables, row: int) -> tuple[Any, BrokenLimits]:
+    if res_tables.controlled is not None:
+        # The Q range of a controllable sgen is for the optimiser. Where a controller has set its Q, that does not bind.
+        labels, _ = res_tables.controlled.at(row).by_column().get(("sgen", "q_mvar"), ([], []))
+        controllable = Tables(twin)["sgen"].flags("controllable", False)
+        twin.sgen["controllable"] = controllable & ~twin.sgen.index.isin(labels)
     reading = _read_limits(twin)
     drop_rows(twin, reading.tables.excused_rows())
     point = res_tables.tables_at(row)

@@ -119,10 +119,17 @@ class Followed:
         for table, field, units, slots in self.wiring.units:
             if field == "vm":
                 program.constrain("set_voltage", self.voltage(grid.units[table].node[units]) - self.outputs[:, slots])
+            elif (decided := grid.units[table].controllable[units]).any():
+                # A plant that may be cut has variables of its own, which are what its controller puts out.
+                power, own = getattr(dispatches[table], field)[:, units[decided]], slots[decided]
+                program.constrain("set_power", power - self.outputs[:, own] * self.controllers.scaling[:, own])
         for law in self.wiring.continuous:
             self._law = law
             for slots, target in law.targets(self):
                 program.constrain("controller_law", target - self.outputs[:, slots] - self.regime.offsets[:, slots])
+            if isinstance(law, Inverters) and law.may_be_cut and law.saturates and law.q_has_priority:
+                # Q keeps to the law, so it is P that must make room.
+                program.constrain("inverter_rating", law.apparent_power(self), -np.inf, law.rating * law.sn_mva)
         if self.wiring.stepping:
             self._keep_positions()
 

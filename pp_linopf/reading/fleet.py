@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.grid.controlled_units import inverters_that_may_be_cut, under_control, with_inverters_told
 from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
 
+_OTHER_GENERATION = ("gen", "load")
 
-def for_curtailment(grid: Grid, rule: str) -> Grid:
+
+def for_curtailment(reading: Reading, rule: str) -> Grid:
     """The controllable sgens have their available power as their set point, and what the rule cannot use is held."""
+    grid = reading.grid
     sgens = grid.units.get("sgen")
     if sgens is None or not sgens.controllable.any():
         raise InvalidInput("the net has no controllable sgen to curtail: see make_controllable(net, 'sgen')")
@@ -21,19 +25,19 @@ def for_curtailment(grid: Grid, rule: str) -> Grid:
         raise InvalidInput(
             f"sgen {listed(sgens.labels[unknown])}: needs max_p_mw or a p_mw profile, the power available"
         )
-    available = np.where(sgens.controllable, _within_rating(sgens), sgens.p)
-    # Curtailment ends at zero, also for a unit that could consume.
-    sgens = replace(sgens, p=available, p_min=np.minimum(np.maximum(sgens.p_min, 0.0), available))
-    grid = replace(grid, units=grid.units | {"sgen": sgens}).without_shedding()
-    at_rest, free = grid.at_set_points(), [name for name, own in grid.units.items() if own.controllable.any()]
+    grid = replace(grid, units=grid.units | {"sgen": _at_available_power(grid)})
+    grid = with_inverters_told(grid.without_shedding())
+    at_rest = grid.at_set_points()
+    free = [name for name, own in grid.units.items() if (own.controllable & ~under_control(grid, name)).any()]
     if rule == "optimal":
         if "storage" in free:
             warn(
                 "storage stays at its set point although controllable, since each step is curtailed on its own. "
                 "run_multiperiod schedules it. Set controllable to False to silence this"
             )
-            grid = replace(grid, units=grid.units | {"storage": at_rest.units["storage"]})
-        return grid
+        units = {name: at_rest.units[name] if name == "storage" else own for name, own in grid.units.items()}
+        units |= {name: _generating(units[name], reading) for name in _OTHER_GENERATION if name in units}
+        return replace(grid, units=units)
     held = [*(name for name in free if name != "sgen"), *dict.fromkeys([*grid.taps.element, *grid.banks.element])]
     if held:
         warn(
@@ -42,6 +46,61 @@ def for_curtailment(grid: Grid, rule: str) -> Grid:
         )
     cuttable = replace(at_rest.units["sgen"], controllable=sgens.controllable)
     return replace(at_rest, units=at_rest.units | {"sgen": cuttable})
+
+
+def _at_available_power(grid: Grid) -> Units:
+    sgens = _with_q_left_to_controllers(grid)
+    available = _within_rating(replace(sgens, s_max=grid.units["sgen"].s_max))
+    for law, units, slots in inverters_that_may_be_cut(grid):
+        assert grid.controllers is not None
+        available, scaling = spread(available, (grid.steps, len(sgens.node))), grid.controllers.scaling[:, slots]
+        rating = np.where(scaling > 0, law.rating * law.sn_mva, 0.0) * scaling
+        available[:, units] = np.clip(available[:, units], 0.0, rating)
+        sgens = replace(sgens, p_max=np.where(np.isin(np.arange(len(sgens.node)), units), available, sgens.p_max))
+    available = np.where(sgens.controllable, available, sgens.p)
+    # Curtailment ends at zero, also for a unit that could consume.
+    return replace(sgens, p=available, p_min=np.minimum(np.maximum(sgens.p_min, 0.0), available))
+
+
+def _with_q_left_to_controllers(grid: Grid) -> Units:
+    """A plant's controller knows none of the table's limits on Q, so they do not bind in a program either."""
+    sgens, followed = grid.units["sgen"], under_control(grid, "sgen", "q")
+    if not followed.any():
+        return sgens
+    return replace(
+        sgens,
+        q=np.where(followed, 0.0, sgens.q),
+        q_min=np.where(followed, -np.inf, sgens.q_min),
+        q_max=np.where(followed, np.inf, sgens.q_max),
+        s_max=np.where(followed, np.inf, sgens.s_max),
+        cos_phi_min=np.where(followed, 0.0, sgens.cos_phi_min),
+        curves=tuple(curve for curve in sgens.curves if not followed[curve.unit]),
+    )
+
+
+def _generating(units: Units, reading: Reading) -> Units:
+    """A dispatched unit that feeds in at its set point goes down to zero at most, and never above a profile of that."""
+    dispatched = units.controllable & ~units.slack
+    if not dispatched.any():
+        return units
+    p = np.where(dispatched, np.clip(units.p, units.p_min, units.p_max), units.p)
+    feeds_in = dispatched & (units.sign * p > 0)
+    if units.sign < 0:
+        return replace(units, p=p, p_max=np.where(feeds_in, np.minimum(units.p_max, 0.0), units.p_max))
+    p_max, rows = units.p_max, reading.tables[units.element].positions(units.labels)
+    for column in ("p_mw", "scaling"):
+        if (profile := reading.tables.overlay.get((units.element, column))) is not None:
+            p_max = np.where(dispatched & ~np.isnan(profile[:, rows]), p, p_max)
+    return replace(units, p=p, p_min=np.where(feeds_in, np.maximum(units.p_min, 0.0), units.p_min), p_max=p_max)
+
+
+def other_generation(grid: Grid) -> dict[str, Array]:
+    """By table, the units besides the sgens that can be turned down from what they feed in at their set points."""
+    found = {}
+    for own in (grid.units[name] for name in _OTHER_GENERATION if name in grid.units):
+        can_give_less = (own.sign * own.p > 0) & (own.p != (own.p_min if own.sign > 0 else own.p_max))
+        found[own.element] = np.flatnonzero(own.controllable & ~own.slack & can_give_less.any(axis=0))
+    return {name: units for name, units in found.items() if len(units)}
 
 
 def _within_rating(sgens: Units) -> Array:

@@ -25,6 +25,10 @@ IGNORED_OPTIONS = {
 }
 """Power flow options that change `runpp`'s result but have no meaning here, and the value that is assumed for each."""
 
+CURTAILMENT_RULE = "curtailment_rule"
+"""The option by which `run_curtailment` tells the readers its rule. It decides less than other studies do: it starts
+from the set points, and follows the controllers of whatever its rule does not move."""
+
 _SIDES_OF_IRON_LOSSES = ("hv", "mv", "lv", "star")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Curve, Demand, Links, Units, subset
+from pp_linopf.reading.settings import CURTAILMENT_RULE
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.topology import Topology
 
@@ -56,7 +57,8 @@ def make_units(element: str, sign: float, labels: Array, node: Array, **given: A
 def read_units(
     tables: Tables, topology: Topology, optimise: bool, uses_set_points: bool = False
 ) -> tuple[dict[str, Units], Links | None]:
-    """With `uses_set_points`, those of controllable units count too, as they do in a redispatch."""
+    """With `uses_set_points`, those of controllable units count too, as they do in a redispatch and in curtailment."""
+    uses_set_points |= CURTAILMENT_RULE in tables.options
     units = {}
     for name, sign in SIGNS.items():
         table = tables[name]

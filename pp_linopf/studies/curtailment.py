@@ -9,21 +9,27 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.algorithms.curtailment.horizon import Curtailed, Curtailing
+from pp_linopf.algorithms.curtailment.horizon import Curtailing
+from pp_linopf.algorithms.curtailment.set_points import with_set_points
 from pp_linopf.algorithms.flow_series import by_label
 from pp_linopf.arguments import option
+from pp_linopf.checking.broken_limits import POWER_TOLERANCE
 from pp_linopf.engine.batches import report_failures
+from pp_linopf.engine.control.q_limits import q_range
 from pp_linopf.engine.keywords import LongStudyKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import studying
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.grid.controlled_units import under_control
 from pp_linopf.grid.data import Grid
 from pp_linopf.options import CurtailmentRule, OnFailure, Taps
-from pp_linopf.reading.fleet import for_curtailment, newest_first
+from pp_linopf.reading.fleet import for_curtailment, newest_first, other_generation
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.plausibility import warn_of_endless_storage
 from pp_linopf.reading.profiles import read_horizon
+from pp_linopf.reading.settings import CURTAILMENT_RULE, with_options
 from pp_linopf.results.naming import Names
+from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result
 
 
@@ -35,8 +41,9 @@ class CurtailmentResult(Result):
     ----------
     curtailment : DataFrame
         A row for each controllable sgen: `available_mwh`, `curtailed_mwh`, their `share`, and the `hours` with a cut.
+        Other generation that "optimal" may turn down follows, with labels such as "gen 0".
     causes : DataFrame
-        A row for each limit that forces a cut, the worst first, with its `curtailed_mwh` and `hours`.
+        A row for each limit of the grid that forces a cut, the worst first, with its `curtailed_mwh` and `hours`.
     losses_mwh : float
         The energy lost in lines and transformers, in MWh.
     failed : Series
@@ -84,7 +91,8 @@ def run_curtailment(
 ) -> CurtailmentResult:
     """Find how much energy each controllable sgen loses over time, and to which limits.
 
-    The sgens are curtailed at each step that would break a limit. `net.res_*` is left alone.
+    The sgens are curtailed at each step that would break a limit. A gen at its Q limit lets its voltage go, and with
+    `run_control=True` a plant that is cut keeps its Q controller. `net.res_*` is left alone.
 
     Parameters
     ----------
@@ -93,6 +101,7 @@ def run_curtailment(
         its `min_p_mw`.
     rule : {"optimal", "pro_rata", "lifo"}, default "optimal"
         Who is cut. "optimal" loses the least energy, with the help of all that is controllable except storage.
+        What it takes off a gen's set point counts as lost too.
         "pro_rata" takes the same share from all sgens that relieve a broken limit. "lifo", last in and first out,
         cuts the newest of those first.
     queue : list or None, default None
@@ -103,8 +112,9 @@ def run_curtailment(
     Returns
     -------
     CurtailmentResult
-        `curtailment` has `available_mwh`, `curtailed_mwh`, `share` and `hours` for each controllable sgen. `causes` has
-        `curtailed_mwh` and `hours` for each limit. A step that curtailment cannot mend is NaN, and listed in `failed`.
+        `curtailment` has `available_mwh`, `curtailed_mwh`, `share` and `hours` for each unit that may be cut. `causes`
+        has `curtailed_mwh` and `hours` for each limit. A step that curtailment cannot mend is NaN, and listed in
+        `failed`.
 
     Raises
     ------
@@ -129,37 +139,43 @@ def run_curtailment(
         rule = option("rule", rule, CurtailmentRule)
         if keywords.get("extra_constraints") is not None:
             raise InvalidInput("extra_constraints cannot be told by power flows: use run_multiperiod for them")
-        studied = study.view_of(net)
+        # This study always keeps the gens' Q limits, so it has no need to say that it ignores that option.
+        studied = with_options(study.view_of(net), {CURTAILMENT_RULE: rule, "enforce_q_lims": False})
         horizon = read_horizon(studied, profiles)
         steps, hours = horizon.steps, horizon.hours(step_h)
-        reading = read_net(studied, overlay=horizon.overlay, steps=len(steps), can_follow=True)
-        check_result_size(reading, len(steps), "profiles")
-        warn_of_endless_storage(reading.tables, len(steps) * hours)
-        reading = replace(reading, grid=for_curtailment(replace(reading.grid, step_h=hours), rule))
+        as_given = read_net(studied, overlay=horizon.overlay, steps=len(steps), can_follow=True)
+        check_result_size(as_given, len(steps), "profiles")
+        warn_of_endless_storage(as_given.tables, len(steps) * hours)
+        reading = replace(as_given, grid=replace(for_curtailment(as_given, rule), step_h=hours))
         grid, units = reading.grid, newest_first(reading, queue, rule)
         spec = study.spec(reading, "curtailment", steps=steps, moves="free")
-        found = Curtailing(grid, units, rule, spec, study.backend, study.workers).run()
+        found = Curtailing(grid, units, other_generation(grid), rule, spec, study.backend, study.workers).run()
         failed = report_failures(by_label(found.failures, steps), len(steps), study.skips_failures, "step")
+        _warn_of_q_beyond_limits(as_given.grid, found.flows.points)
         moves = bool(len(grid.taps.place) or len(grid.banks.place))
         record = tabulate(reading, found.flows.points, steps, optimised=moves, over_time=True)
-        names, table = Names(record), _by_unit(grid, units, found)
+        record = with_set_points(record, reading, found)
+        names, (table, elements, labels) = Names(record), found.accounts.by_unit()
         return CurtailmentResult(
             **study.fields(replace(found.notes, objective=float(table["curtailed_mwh"].sum())), record),
-            curtailment=names.beside(table, "name", "sgen", table.index),
-            causes=names.beside_limits(found.causes),
+            curtailment=names.beside(table, "name", elements, labels),
+            causes=names.beside_limits(found.accounts.causes()),
             losses_mwh=float(np.nansum(found.flows.points["losses"]) * hours),
             failed=failed,
         )
 
 
-def _by_unit(grid: Grid, units: Any, found: Curtailed) -> pd.DataFrame:
-    sgens, order = grid.units["sgen"], np.argsort(units)
-    available = sgens.p.mean(axis=0)[units] * grid.steps * grid.step_h
-    curtailed = found.p_mw.sum(axis=0) * grid.step_h
-    columns = {
-        "available_mwh": available,
-        "curtailed_mwh": curtailed,
-        "share": curtailed / np.where(available > 0, available, np.inf),
-        "hours": np.count_nonzero(found.p_mw, axis=0) * grid.step_h,
-    }
-    return pd.DataFrame(columns, pd.Index(sgens.labels[units], name="sgen")).iloc[order]
+def _warn_of_q_beyond_limits(grid: Grid, points: OperatingPoints) -> None:
+    """A range of a single value is no limit here: `make_controllable` gives that to a plant whose Q is not to move."""
+    sgens = grid.units["sgen"]
+    if not (followed := sgens.controllable & under_control(grid, "sgen", "q")).any():
+        return
+    fixed, power = sgens.q_min == sgens.q_max, points["sgen"]
+    sgens = replace(sgens, q_min=np.where(fixed, -np.inf, sgens.q_min), q_max=np.where(fixed, np.inf, sgens.q_max))
+    low, high = q_range(sgens, power.real)
+    if (beyond := followed & (np.maximum(low - power.imag, power.imag - high) > POWER_TOLERANCE).any(axis=0)).any():
+        warn(
+            f"sgen {listed(sgens.labels[beyond])}: its controller takes Q beyond what min_q_mvar, max_q_mvar, "
+            "max_s_mva, min_cos_phi or its capability curve allow, as it does in runpp. Give the controller those "
+            "limits, such as by a DERController's pqv_area and saturate_sn_mva, or widen them"
+        )

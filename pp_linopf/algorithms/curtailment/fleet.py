@@ -1,14 +1,17 @@
 """The units that may be curtailed, and what cutting them does to the limits."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from pp_linopf.arrays import Array
-from pp_linopf.engine.control.flows import quick_operated_flows
+from pp_linopf.arrays import Array, spread
+from pp_linopf.engine.control.flows import operated_flows, quickest_flow
+from pp_linopf.engine.control.q_limits import VoltageHolders, groups_of
 from pp_linopf.engine.flow_limits import FlowLimit, excesses, flow_limits
 from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.sensitivities import Sensitivities
+from pp_linopf.grid.controlled_units import with_inverters_told
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
@@ -24,6 +27,12 @@ class Fleet:
     units: Array
     pattern: Grid
     """Of any steps: the limits that this has make the columns of all excesses."""
+    holders: VoltageHolders
+
+    @staticmethod
+    def of(grid: Grid, units: Array) -> "Fleet":
+        at_rest = grid.at_set_points()
+        return Fleet(at_rest, units, at_rest, VoltageHolders.of(at_rest))
 
     def window(self, steps: Array) -> "Fleet":
         return replace(self, grid=self.grid.window(steps))
@@ -34,31 +43,60 @@ class Fleet:
         return np.broadcast_to(sgens.p_min.take(self.units, axis=1), shape), available
 
     def at(self, steps: Array, p_mw: Array) -> Grid:
-        grid = self.grid if len(steps) == self.grid.steps else self.grid.window(steps)
+        return self.put_into(self.grid if len(steps) == self.grid.steps else self.grid.window(steps), p_mw)
+
+    def put_into(self, grid: Grid, p_mw: Array) -> Grid:
+        """With `p_mw` as the units' set points. An inverter whose Q has priority may give less than that."""
         sgens = grid.units["sgen"]
         if len(self.units) == len(sgens.node):
             power = p_mw.take(np.argsort(self.units), axis=1)
         else:
-            power = np.array(np.broadcast_to(sgens.p, (len(steps), len(sgens.node))))
+            power = spread(sgens.p, (grid.steps, len(sgens.node)))
             power[:, self.units] = p_mw
-        return replace(grid, units=grid.units | {"sgen": replace(sgens, p=power)})
+        return with_inverters_told(replace(grid, units=grid.units | {"sgen": replace(sgens, p=power)}))
 
     def limits(self, grid: Grid) -> list[FlowLimit]:
         return flow_limits(grid, like=self.pattern)
 
+    def of_the_grid(self) -> Array:
+        """Marks the columns that can call for a cut. A voltage holder's Q limit, or a slack's voltage, is only the end
+        of a control's range."""
+        slack_nodes = np.concatenate([units.node[units.slack] for units in self.pattern.units.values()])
+        marks = [np.zeros(0, bool)]
+        for limit in self.limits(self.pattern):
+            if limit.of in self.holders.units:
+                holders = self.pattern.units[limit.of].labels[self.holders.units[limit.of]]
+                marks.append(~np.isin(limit.labels, holders))
+            else:
+                marks.append(~np.isin(limit.places, slack_nodes) | (limit.of != "node"))
+        return np.concatenate(marks)
+
+    def flows(self, grid: Grid, backend: Backend) -> PowerFlows:
+        return operated_flows(grid, partial(self.holders.flows, quickest_flow(backend)))
+
     def excesses(self, steps: Array, p_mw: Array, backend: Backend) -> tuple[Grid, PowerFlows, Array]:
-        flows = quick_operated_flows(grid := self.at(steps, p_mw), backend)
+        flows = self.flows(grid := self.at(steps, p_mw), backend)
         return grid, flows, excesses(self.limits(grid), flows.points)
 
-    def slopes(self, grid: Grid, points: OperatingPoints, rows: Array, columns: Array, backend: Backend) -> Array:
-        """For pairs of a point and a limit: what a MW less of each unit takes off its excess."""
-        used, rows = np.unique(rows, return_inverse=True)
-        if not len(used):
-            return np.empty((0, len(self.units)))
-        if len(used) < grid.steps:
-            grid, points = grid.window(used), points.some(used)
-        around = Sensitivities(grid, points, self.limits(grid), backend)
-        return around.slopes(rows, columns, grid.units["sgen"].node[self.units])
+    def slopes(
+        self,
+        grid: Grid,
+        points: OperatingPoints,
+        pairs: tuple[Array, Array],
+        backend: Backend,
+        nodes: Array | None = None,
+    ) -> Array:
+        """For `pairs` of a point and a limit: what a MW less of each unit, or at `nodes`, takes off its excess."""
+        (rows, columns), nodes = pairs, grid.units["sgen"].node[self.units] if nodes is None else nodes
+        slopes = np.empty((len(rows), len(nodes)))
+        if not len(rows):
+            return slopes
+        for alike, stops in groups_of(self.holders.stops_at(grid, points)[rows]):
+            used, among_used = np.unique(rows[alike], return_inverse=True)
+            part, its_points = (grid, points) if len(used) == grid.steps else (grid.window(used), points.some(used))
+            around = Sensitivities(self.holders.at_stops(part, stops), its_points, self.limits(part), backend)
+            slopes[alike] = around.slopes(among_used, columns[alike], nodes)
+        return slopes
 
 
 def relative(slopes: Array) -> Array:

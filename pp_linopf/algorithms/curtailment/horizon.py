@@ -1,20 +1,23 @@
 """A horizon under curtailment: one batch of power flows, and then only the steps that break a limit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from pp_linopf.algorithms.curtailment.causes import blamed_limits, by_limit
+from pp_linopf.algorithms.curtailment.accounts import Accounts
 from pp_linopf.algorithms.curtailment.fleet import Fleet
 from pp_linopf.algorithms.curtailment.least_energy import least_curtailment, suits
+from pp_linopf.algorithms.curtailment.other_generation import ShortfallCounts
 from pp_linopf.algorithms.curtailment.rules import curtailed_by_rule
 from pp_linopf.algorithms.flow_series import flows_over_time
 from pp_linopf.algorithms.in_turn import optimise_each
 from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.batches import part_of
 from pp_linopf.engine.control.deciding import decide_until_starts_agree
-from pp_linopf.engine.control.flows import quick_operated_flows, started_from
+from pp_linopf.engine.control.flows import exact_flow, started_from
+from pp_linopf.engine.control.q_limits import VoltageHolders, groups_of
 from pp_linopf.engine.control.regimes import as_dispatched
 from pp_linopf.engine.flow_limits import flow_limits, worst_excess
 from pp_linopf.engine.power_flows import EXACT, PowerFlows, completed
@@ -23,6 +26,7 @@ from pp_linopf.engine.solving import Optimum
 from pp_linopf.engine.violations import BROKEN, described, states_beyond, violation_table
 from pp_linopf.engine.workers import Failure, Workers
 from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
@@ -30,34 +34,42 @@ from pp_linopf.solvers.backend import Backend
 _NODE_STEPS = 500_000
 """Nodes times steps in a piece of work for a rule."""
 
-_NOTICEABLE = 1e-5
-"""As a share of what a unit has available, or of a kW: less than this is a solver's noise, and no curtailment."""
+_MOST_SWITCHINGS = 4
+"""The optimisations of one step, between which voltage holders go to their Q limits or come back from them."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Curtailed:
-    """`p_mw` is what is taken from each unit at each step. `notes` has the optimisations' gap and warnings."""
+    """`allowed` is what each sgen may give at each step. `notes` has the optimisations' gap and warnings."""
 
     flows: PowerFlows
     failures: dict[int, Failure]
-    p_mw: Array
-    causes: pd.DataFrame
+    allowed: Array
+    accounts: Accounts
     notes: Optimum
 
 
 class Curtailing:
-    """`grid` has the sgens `units` at their available power, the newest first."""
+    """`grid` has the sgens `units` at their available power, the newest first. `others` is its other generation."""
 
     def __init__(
-        self, grid: Grid, units: Array, rule: str, spec: ProblemSpec, backend: Backend, workers: Workers
+        self,
+        grid: Grid,
+        units: Array,
+        others: dict[str, Array],
+        rule: str,
+        spec: ProblemSpec,
+        backend: Backend,
+        workers: Workers,
     ) -> None:
-        self.grid, self.units, self.rule, self.spec = grid, units, rule, spec
-        self.backend, self.workers, at_rest = backend, workers, grid.at_set_points()
-        self.fleet = Fleet(at_rest, units, at_rest)
+        self.grid, self.rule, self.backend, self.workers = grid, rule, backend, workers
+        self.spec = replace(spec, extend=ShortfallCounts(others)) if others else spec
+        self.fleet = Fleet.of(grid, units)
+        self.accounts = Accounts(self.fleet, others)
+        self.allowed = self.fleet.range()[1].copy()
         self.failures: dict[int, Failure] = {}
         self.broken = np.zeros(grid.steps, bool)
         self.optima: list[Optimum] = []
-        self.taken, self.blamed = np.zeros((grid.steps, len(units))), np.zeros((grid.steps, len(units)), np.int32)
         # A step without a power flow may get one by curtailment, so no reason is sought for it here.
         quietly, exact = Workers(workers.n_jobs, False), replace(spec, model=EXACT)
         self.flows = self._with_positions(flows_over_time(self.fleet.grid, exact, backend, quietly, most_failures=0)[0])
@@ -66,24 +78,37 @@ class Curtailing:
         if self.grid.has_memory:
             self._follow_controllers()
         else:
+            self._keep_q_limits()
             self._mend(np.arange(self.grid.steps), self.grid, self.flows)
         flows = self.flows.with_steps(np.array(list(self.failures), np.intp), None)
-        self.taken[~flows.solved] = 0.0
+        self.accounts.taken[~flows.solved] = 0.0
         notes = Optimum.in_sequence(self.optima) if self.optima else Optimum(points=flows.points)
-        causes = by_limit(self.fleet, self.taken, self.blamed)
-        return Curtailed(flows=flows, failures=self.failures, p_mw=self.taken, causes=causes, notes=notes)
+        return Curtailed(flows=flows, failures=self.failures, allowed=self.allowed, accounts=self.accounts, notes=notes)
 
     def _with_positions(self, flows: PowerFlows) -> PowerFlows:
         for name, controls in (("taps", self.grid.taps), ("banks", self.grid.banks)):
             flows.points.arrays[name] = spread(controls.position, (len(flows.solved), len(controls.place)))
         return flows
 
+    def _keep_q_limits(self) -> None:
+        """The first power flows have held each voltage, whatever Q that takes."""
+        if not self.fleet.holders or self.backend.out_of_time:
+            return
+        if len(steps := np.flatnonzero(~_holds(self.fleet.grid, self.flows))):
+            self._at_full_output(steps, self.fleet.grid)
+
+    def _at_full_output(self, steps: Array, at_rest: Grid) -> PowerFlows:
+        full = self._with_positions(self.fleet.flows(at_rest.window(steps), self.backend))
+        self.flows = self.flows.with_steps(steps, full.points)
+        self.flows.solved[steps] = full.solved
+        return full
+
     def _follow_controllers(self) -> None:
         chained = started_from(self.grid, chained=True)
 
         def dispatched() -> Grid:
             decided, at_rest = as_dispatched(chained, self.flows.points), chained.at_set_points()
-            kept = (self.broken & self.flows.solved)[:, None]
+            kept = (self.broken & self.flows.solved & ~self._has_failed(np.arange(chained.steps)))[:, None]
             units = {
                 name: replace(
                     own,
@@ -94,9 +119,10 @@ class Curtailing:
                 )
                 for name, own in decided.units.items()
             }
-            return replace(decided, units=units)
+            return self.fleet.put_into(replace(decided, units=units), self.allowed)
 
-        decide_until_starts_agree(dispatched, self._decide, self.backend)
+        flow = partial(self.fleet.holders.flows, exact_flow(self.backend))
+        decide_until_starts_agree(dispatched, self._decide, self.backend, flow)
 
     def _materialise(self) -> None:
         """Each change of some steps is deferred, and hundreds of them must not pile up."""
@@ -104,81 +130,126 @@ class Curtailing:
 
     def _decide(self, steps: Array, starts: Array) -> Array:
         grid = started_from(self.grid, starts, chained=False)
-        full = self._with_positions(quick_operated_flows(grid.at_set_points().window(steps), self.backend))
-        self.flows = self.flows.with_steps(steps, full.points)
-        self.flows.solved[steps] = full.solved
-        self._mend(steps, grid, full)
+        self._mend(steps, grid, self._at_full_output(steps, grid.at_set_points()))
         self._materialise()
-        return np.where(np.isin(steps, list(self.failures))[:, None], np.nan, self.flows.points[OUTPUTS][steps])
+        return np.where(self._has_failed(steps)[:, None], np.nan, self.flows.points[OUTPUTS][steps])
+
+    def _has_failed(self, steps: Array) -> Array:
+        return np.isin(steps, list(self.failures))
 
     def _mend(self, steps: Array, grid: Grid, full: PowerFlows) -> None:
         """`full` are the power flows of those `steps` without curtailment."""
-        at_rest = replace(self.fleet.grid, controllers=grid.controllers)
-        limits = flow_limits(at_rest if len(steps) == grid.steps else at_rest.window(steps))
-        self.broken[steps] = ~(full.solved & (worst_excess(limits, full.points) <= BROKEN))
-        self.taken[steps] = 0.0
-        for step in np.intersect1d(steps, list(self.failures)).tolist():
+        fleet = replace(self.fleet, grid=replace(self.fleet.grid, controllers=grid.controllers))
+        uncut = fleet if len(steps) == grid.steps else fleet.window(steps)
+        self.broken[steps], self.allowed[steps] = ~_holds(uncut.grid, full), uncut.range()[1]
+        self.accounts.open(steps, full.points)
+        for step in steps[self._has_failed(steps)].tolist():
             del self.failures[step]
-        if not len(steps := steps[self.broken[steps]]):
+        if not len(broken := steps[self.broken[steps]]):
             return
-        fleet, broken = replace(self.fleet, grid=at_rest), steps
-        if self.rule != "optimal" or suits(grid, fleet, self.spec, self.backend):
-            steps = self._by_power_flows(fleet, steps)
-        if len(steps):
-            parts = optimise_each(*part_of(grid, self.spec, steps), self.backend, self.workers)
-            self.optima += [replace(own, points=own.points.rows(slice(0))) for own in parts if isinstance(own, Optimum)]
-            self._keep(steps, [completed(grid, own.points) if isinstance(own, Optimum) else own for own in parts])
+        if self.rule != "optimal":
+            self._by_power_flows(fleet, broken, self.rule)
+            return
+        is_quick = suits(grid, fleet, self.spec, self.backend)
+        self._optimise(grid, self._by_power_flows(fleet, broken, self.rule) if is_quick else broken)
+        self._check_by_rules(grid, fleet, broken)
 
-        if self.rule == "optimal" and (len(grid.tree.chords) > _parallel_branches(grid) or grid.has_memory):
-            for rule in ("pro_rata", "lifo"):
-                self._take_if_better(fleet, broken, rule)
+    def _check_by_rules(self, grid: Grid, fleet: Fleet, steps: Array) -> None:
+        """Loops, moving taps and inverters' curves make for several local optima, and a rule may land on a better one.
 
-    def _take_if_better(self, fleet: Fleet, steps: Array, rule: str) -> None:
-        """Loops and moving taps make for several local optima, and a plain rule may land on a better one."""
-        fleet = fleet.window(steps)
-        p_mw = curtailed_by_rule(fleet, rule, self.backend)
-        flows = quick_operated_flows(grid := fleet.at(np.arange(len(steps)), p_mw), self.backend)
-        holds = flows.solved & (worst_excess(flow_limits(grid), flows.points) <= BROKEN)
-        so_far = np.where(np.isin(steps, list(self.failures)), np.inf, self.taken[steps].sum(axis=1))
-        if len(rows := np.flatnonzero(holds & ((fleet.range()[1] - p_mw).sum(axis=1) < so_far))):
-            self._put(steps[rows], grid.window(rows), self._with_positions(flows).points.some(rows), p_mw[rows])
-            for step in steps[rows].tolist():
-                self.failures.pop(step, None)
+        From a full output near voltage collapse, the optimisation may find none at all. So no step fails that a rule
+        can mend: the optimisation starts again from there.
+        """
+        failed = steps[self._has_failed(steps)]
+        has_curves = any(inverters_that_may_be_cut(grid))
+        has_several_optima = len(grid.tree.chords) > _parallel_branches(grid) or grid.has_memory or has_curves
+        for rule in ("pro_rata", "lifo"):
+            doubtful = steps if has_several_optima else steps[self._has_failed(steps)]
+            if len(doubtful) and not self.backend.out_of_time:
+                self._by_power_flows(fleet, doubtful, rule)
+        if not self.backend.out_of_time:
+            self._optimise(grid, failed[~self._has_failed(failed)])
 
-    def _by_power_flows(self, fleet: Fleet, steps: Array) -> Array:
+    def _by_power_flows(self, fleet: Fleet, steps: Array, rule: str) -> Array:
         """Return the steps that are left to the optimisation."""
         pieces = np.array_split(steps, min(1 + len(steps) * fleet.grid.nodes // _NODE_STEPS, len(steps)))
-        found = self.workers.map(_powers, (fleet, self.rule), pieces, self.backend, "block")
+        workers = self.workers if rule == self.rule else Workers(self.workers.n_jobs, False)
+        found = workers.map(_powers, (fleet, rule), pieces, self.backend, "block")
         solved = [(piece, *own) for piece, own in zip(pieces, found, strict=True) if isinstance(own, tuple)]
         for piece, own in zip(pieces, found, strict=True):
-            self.failures |= {} if isinstance(own, tuple) else dict.fromkeys(piece.tolist(), own)
+            for step in [] if isinstance(own, tuple) else piece.tolist():
+                self._fail(step, lambda own=own: own)
         if not solved:
             return steps[:0]
         steps, p_mw, left = map(np.concatenate, zip(*solved, strict=True))
         if not left.all():
+            done, p_mw = steps[~left], p_mw[~left]
             with self.backend.overtime():
-                flows = quick_operated_flows(grid := fleet.at(steps[~left], p_mw[~left]), self.backend)
-            self._put(steps[~left], grid, flows.points, p_mw[~left])
-            for row in np.flatnonzero(~(flows.solved & (worst_excess(flow_limits(grid), flows.points) <= BROKEN))):
-                self.failures[int(steps[~left][row])] = _reason(grid, flows, int(row), self.backend)
+                flows = self._with_positions(fleet.flows(grid := fleet.at(done, p_mw), self.backend))
+            holds = _holds(grid, flows)
+            self._take_if_better(done, grid, flows.points, p_mw, holds)
+            for row in np.flatnonzero(~holds).tolist():
+                self._fail(int(done[row]), partial(_reason, grid, flows, row, self.backend))
         return steps[left]
 
-    def _keep(self, steps: Array, parts: list[OperatingPoints | Failure]) -> None:
-        """`parts` has, in order, the points of each run of steps and a failure for each other one."""
-        lengths = [len(part) if isinstance(part, OperatingPoints) else 1 for part in parts]
-        for first, part in zip(np.cumsum([0, *lengths]), parts, strict=False):
-            self.failures |= {} if isinstance(part, OperatingPoints) else {int(steps[first]): part}
-        if points := [part for part in parts if isinstance(part, OperatingPoints)]:
-            solved, stacked = steps[~np.isin(steps, list(self.failures))], OperatingPoints.stacked(points)
-            grid = as_dispatched(self.grid.window(solved), stacked)
-            self._put(solved, grid, stacked, stacked["sgen"].real[:, self.units])
+    def _optimise(self, grid: Grid, steps: Array) -> None:
+        """From where the steps stand. In a program a voltage holder either holds or is at a stop, so it is solved
+        again for as long as that pays with those that have come to the edge between the two."""
+        if not len(steps):
+            return
+        holders = VoltageHolders.of(grid)
+        stops = holders.stops_at(grid.window(steps), self.flows.points.some(steps))
+        for _ in range(_MOST_SWITCHINGS):
+            better = np.zeros(len(steps), bool)
+            for rows, alike in groups_of(stops):
+                part, spec = part_of(grid, self.spec, steps[rows])
+                part = holders.at_stops(self.fleet.put_into(part, self.allowed[steps[rows]]), alike)
+                better[rows] = self._keep(steps[rows], optimise_each(part, spec, self.backend, self.workers))
+            switched = holders.across_edges(grid.window(steps), self.flows.points.some(steps), stops)
+            # A step without a solution at its stops may have one with the voltages held.
+            switched = np.select([better[:, None], self._has_failed(steps)[:, None]], [switched, 0 * stops], stops)
+            if not (again := (switched != stops).any(axis=1)).any() or self.backend.out_of_time:
+                break
+            steps, stops = steps[again], switched[again]
 
-    def _put(self, steps: Array, grid: Grid, points: OperatingPoints, p_mw: Array) -> None:
-        self.flows = self.flows.with_steps(steps, points)
-        available = self.fleet.window(steps).range()[1]
-        taken = available - p_mw
-        self.taken[steps] = np.where(taken < _NOTICEABLE * np.maximum(available, 1e-3), 0.0, taken)
-        self.blamed[steps] = blamed_limits(self.fleet, grid, points, self.backend)
+    def _keep(self, steps: Array, parts: list[Optimum | Failure]) -> Array:
+        """`parts` has, in order, the optimum of each run of steps and a failure for each other one. Mark the steps
+        that this improves."""
+        lengths = [len(part.points) if isinstance(part, Optimum) else 1 for part in parts]
+        solved, better = np.repeat([isinstance(part, Optimum) for part in parts], lengths), np.zeros(len(steps), bool)
+        for step, part in zip(steps[~solved].tolist(), (p for p in parts if not isinstance(p, Optimum)), strict=True):
+            self._fail(step, lambda part=part: part)
+        if optima := [part for part in parts if isinstance(part, Optimum)]:
+            self.optima += [replace(own, points=own.points.rows(slice(0))) for own in optima]
+            points = OperatingPoints.stacked([completed(self.grid, own.points) for own in optima])
+            grid, p_mw = (
+                as_dispatched(self.grid.window(steps[solved]), points),
+                points["sgen"].real[:, self.fleet.units],
+            )
+            better[solved] = self._take_if_better(steps[solved], grid, points, p_mw, np.ones(len(points), bool))
+        return better
+
+    def _fail(self, step: int, reason: Callable[[], Failure]) -> None:
+        """Unless it has been mended in another way. The first reason stays."""
+        if not self.accounts.mended[step] and step not in self.failures:
+            self.failures[step] = reason()
+
+    def _take_if_better(self, steps: Array, grid: Grid, points: OperatingPoints, p_mw: Array, holds: Array) -> Array:
+        """Of the `points` at which the limits hold, keep and mark those that lose less than any before."""
+        better = holds & self.accounts.would_gain(steps, points)
+        if not (rows := np.flatnonzero(better)).size:
+            return better
+        if not better.all():
+            steps, grid, points, p_mw = steps[rows], grid.window(rows), points.some(rows), p_mw[rows]
+        self.flows, self.allowed[steps] = self.flows.with_steps(steps, points), p_mw
+        self.accounts.enter(steps, grid, points, self.backend)
+        for step in steps[self._has_failed(steps)].tolist():
+            del self.failures[step]
+        return better
+
+
+def _holds(grid: Grid, flows: PowerFlows) -> Array:
+    return flows.solved & (worst_excess(flow_limits(grid), flows.points) <= BROKEN)
 
 
 def _parallel_branches(grid: Grid) -> int:

@@ -20,7 +20,8 @@ _STILL = 3e-4
 """A last change of this share of a step's cuts leaves an error of about its square."""
 
 _HOPELESS = 2.0
-"""A limit that needs this many times the relief that all units together can give is beyond curtailment."""
+"""A limit that needs this many times the relief that all units together can give is taken to be beyond curtailment.
+Near voltage collapse a tangent can be that wrong, so the caller checks such a step by a rule."""
 
 
 def suits(grid: Grid, fleet: Fleet, spec: ProblemSpec, backend: Backend) -> bool:
@@ -52,7 +53,7 @@ def least_curtailment(fleet: Fleet, backend: Backend) -> tuple[Array, Array]:
         if not going.any() or backend.out_of_time:
             steps = steps[going]
             break
-        relief = fleet.slopes(grid, flows.points, rows, columns, backend)
+        relief = fleet.slopes(grid, flows.points, (rows, columns), backend)
         needed = excess[rows, columns] + (relief * cuts[steps[rows]]).sum(axis=1)
         hopeless = np.zeros(len(steps), bool)
         hopeless[rows[needed > _HOPELESS * (np.maximum(relief, 0.0) * room[steps[rows]]).sum(axis=1) + REACHED]] = True

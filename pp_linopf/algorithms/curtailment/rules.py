@@ -19,8 +19,13 @@ _LEAST_RELIEF = 1e-3
 _SAFE = 3 * REACHED
 """A rule aims this far inside a limit, so that rounding never makes it look better than the optimum."""
 
-_MOST_PASSES = 6
-"""A pass mends the limits that are broken at its start. It can break others."""
+_MOST_PASSES = 40
+"""A pass mends the limits that are broken at its start. It can break others: a cut on one feeder lessens the
+transformer's reactive losses, and so lifts the voltage of the next. Two such feeders take turns, with ever smaller
+cuts, and need a dozen passes or more to get within the tolerance."""
+
+_LEVELS = 8
+"""The outputs that are tried, evenly from full to the least, before a step counts as beyond a rule."""
 
 _HALVINGS = 8
 """A step that has no power flow at full output gets its slopes from a lower one."""
@@ -34,6 +39,7 @@ def curtailed_by_rule(fleet: Fleet, rule: str, backend: Backend) -> Array:
         cutting.mend(steps)
         if not len(steps := steps[(cutting.p_mw[steps] != before).any(axis=1)]) or backend.out_of_time:
             break
+    cutting.mend_by_trial(np.flatnonzero(~cutting.holds & (cutting.least < cutting.available).any(axis=1)))
     return cutting.p_mw
 
 
@@ -44,6 +50,7 @@ class _Cutting:
         self.fleet, self.rule, self.backend = fleet, rule, backend
         self.least, self.available = fleet.range()
         self.p_mw = self.available.copy()
+        self.holds, self.of_the_grid = np.zeros(len(self.p_mw), bool), fleet.of_the_grid()
 
     def _watch(self, steps: Array) -> tuple[Array, Array, Array]:
         """The columns of the limits that are broken, their excesses, and who relieves each. Idle places have -inf."""
@@ -56,16 +63,17 @@ class _Cutting:
             p_mw = np.where(flows.solved[:, None], p_mw, (p_mw + self.least[steps]) / 2)
         assert collapsed is not None
         broken = excess > REACHED
+        self.holds[steps] = ~collapsed & ~broken.any(axis=1)
         nearest = np.flatnonzero(collapsed & flows.solved & ~broken.any(axis=1))
-        if excess.shape[1]:  # A net may have no limit at all.
-            broken[nearest, excess[nearest].argmax(axis=1)] = True
+        if self.of_the_grid.any():  # A net may have no limit at all.
+            broken[nearest, self._nearest(excess[nearest])] = True
         rows, columns = np.nonzero(peaks(grid, self.fleet.limits(grid), excess, broken))
         place = np.arange(len(rows)) - np.searchsorted(rows, rows)
         shape = len(steps), place.max(initial=0) + 1
         watched, values = np.zeros(shape, np.intp), np.full(shape, -np.inf)
         relief, slopes = (
             np.zeros((*shape, len(self.fleet.units))),
-            self.fleet.slopes(grid, flows.points, rows, columns, self.backend),
+            self.fleet.slopes(grid, flows.points, (rows, columns), self.backend),
         )
         watched[rows, place], values[rows, place] = (
             columns,
@@ -73,6 +81,9 @@ class _Cutting:
         )
         relief[rows, place] = np.where(relative(slopes) >= _LEAST_RELIEF, slopes, 0.0)
         return watched, values, relief
+
+    def _nearest(self, excess: Array) -> Array:
+        return np.where(self.of_the_grid, excess, -np.inf).argmax(axis=1)
 
     def mend(self, steps: Array) -> None:
         watched, values, relief = self._watch(steps)
@@ -89,10 +100,7 @@ class _Cutting:
         """Until some unit has no broken limit left to relieve. Return the watched limits' excesses there."""
         start, kinds, every = self.p_mw[steps], _kinds_of_units(relief > 0), np.arange(len(steps))
         end = np.where(relief.any(axis=1), self.least[steps], start)
-        if self.rule == "pro_rata":
-            powers = _pro_rata(start, end, self.available[steps])
-        else:
-            powers = _last_in_first_out(start, end, relief.max(axis=1))
+        powers = self._path(steps, start, end, relief.max(axis=1))
         seen = np.where(np.isinf(values), values, -np.inf)
 
         def of_least_needed(rows: Array, own: Array) -> Array:
@@ -116,6 +124,48 @@ class _Cutting:
         )
         self.p_mw[steps] = powers(every, left)
         return np.where(values > REACHED, seen, values)
+
+    def _path(self, steps: Array, start: Array, end: Array, relief: Array) -> "_Path":
+        if self.rule == "pro_rata":
+            return _pro_rata(start, end, self.available[steps])
+        return _last_in_first_out(start, end, relief)
+
+    def mend_by_trial(self, steps: Array) -> None:
+        """For steps that the slopes have led astray: near voltage collapse, more output can lower a voltage.
+
+        All units are cut by the rule until the limits hold. The slopes there tell who relieves the limit that was
+        reached, and the cut is made again among those alone.
+        """
+        steps = self._cut_until_all_holds(steps, np.ones((len(steps), len(self.fleet.units)), bool))
+        if len(steps) and self.of_the_grid.any():
+            grid, flows, excess = self.fleet.excesses(steps, self.p_mw[steps], self.backend)
+            pairs = np.arange(len(steps)), self._nearest(excess)
+            relief = relative(self.fleet.slopes(grid, flows.points, pairs, self.backend))
+            self._cut_until_all_holds(steps, relief >= _LEAST_RELIEF)
+
+    def _cut_until_all_holds(self, steps: Array, units: Array) -> Array:
+        """From full output, among the `units` that are marked for each step. Return the steps that this mends."""
+        start = self.available[steps]
+        powers = self._path(steps, start, np.where(units, self.least[steps], start), np.ones(start.shape))
+
+        def excess_at(rows: Array, left: Array) -> Array:
+            _, flows, excess = self.fleet.excesses(steps[rows], powers(rows, left), self.backend)
+            own = np.where(self.of_the_grid, excess + _SAFE, excess)
+            return np.where(flows.solved, own.max(axis=1, initial=-1.0), np.nan)[:, None]
+
+        left, excess = np.ones(len(steps)), np.full((len(steps), 1), np.nan)
+        before = excess.copy()
+        for level in range(_LEVELS - 1, -1, -1):
+            if not len(rows := np.flatnonzero(~(excess[:, 0] <= REACHED))) or self.backend.out_of_time:
+                break
+            left[rows], before[rows] = level / _LEVELS, excess[rows]
+            excess[rows] = excess_at(rows, left[rows])
+        on = np.flatnonzero(excess[:, 0] <= REACHED)
+        rise = crossings(
+            lambda rows, shares: excess_at(on[rows], left[on[rows]] + shares / _LEVELS), excess[on], before[on]
+        )
+        self.p_mw[steps[on]] = powers(on, left[on] + rise / _LEVELS)
+        return steps[on]
 
 
 _Path = Callable[[Array, Array], Array]

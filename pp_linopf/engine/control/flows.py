@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.engine import together
 from pp_linopf.engine.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest, settle
 from pp_linopf.engine.control.over_time import settle_as_started
-from pp_linopf.engine.power_flows import PowerFlows, all_flows, compiled_method, quick_flows, sure_flows
+from pp_linopf.engine.power_flows import EXACT, PowerFlows, all_flows, compiled_method, quick_flows, sure_flows
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.solving import Optimum, solve
 from pp_linopf.engine.workers import Failure
@@ -39,12 +40,19 @@ def flows_at(grid: Grid, rest: Rest, flow: Flow) -> PowerFlows:
     return flows.with_steps(np.flatnonzero(flows.solved & (rest.status != AT_REST)), None)
 
 
-def quick_operated_flows(grid: Grid, backend: Backend) -> PowerFlows:
-    """As `quick_flows`: near voltage collapse it may miss a solution."""
-    if grid.controllers is None:
-        return quick_flows(grid, backend)
-    flow = partial(quick_flows, backend=backend)
-    return flows_at(grid, settle_as_started(grid, flow), flow)
+def operated_flows(grid: Grid, flow: Flow) -> PowerFlows:
+    """With the controllers at rest, if the grid has any."""
+    return flow(grid) if grid.controllers is None else flows_at(grid, settle_as_started(grid, flow), flow)
+
+
+def quickest_flow(backend: Backend) -> Flow:
+    """The compiled methods alone, which may miss a solution near voltage collapse, or without them the slow one."""
+
+    def flow(grid: Grid) -> PowerFlows:
+        has_kernels = compiled_method(grid, EXACT, backend) is not None or together.kernels_ready(backend)
+        return quick_flows(grid, backend) if has_kernels else sure_flows(grid, backend)
+
+    return flow
 
 
 def settle_horizon(

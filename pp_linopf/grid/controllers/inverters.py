@@ -11,10 +11,13 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.controllers.laws import BrokenLine, ContinuousLaw, Memory, Targets
-from pp_linopf.grid.controllers.meters import VM_WINDOW, Gauges
+from pp_linopf.grid.controllers.meters import VM_WINDOW, Gauges, Values
 
 _RELATIVE_TOLERANCE = 1e-5
 """pandapower compares by `numpy.allclose`, which adds this to the controller's own tolerance."""
+
+_P_WINDOW = 1e-4
+"""A small change of an inverter's power, as a share of its `sn_mva`."""
 
 _NO_CURVE = BrokenLine((0.0,), (0.0,))
 
@@ -62,6 +65,8 @@ class Inverters(ContinuousLaw):
 
     A controller with a profile of its own knows the power that is available, and `has_series`. Any other takes the
     present P for it: what saturation has once taken off, it does not give back.
+
+    If the units `may_be_cut`, a curtailment study decides their P, and Q follows that by the law.
     """
 
     nodes: Array
@@ -74,6 +79,7 @@ class Inverters(ContinuousLaw):
     has_series: bool
     damping: float
     tolerance: Array
+    may_be_cut: bool = False
 
     @property
     def saturates(self) -> bool:
@@ -86,7 +92,9 @@ class Inverters(ContinuousLaw):
 
     @property
     def reacting(self) -> Array:
-        """The slots whose values can depend on the voltage."""
+        """The slots whose values can depend on the voltage, or on the dispatch."""
+        if self.may_be_cut:
+            return self.slots
         by_curve = self.q_model.kind.endswith("_of_v") and not self.q_model.curve.is_flat
         if not (by_curve or self.area.over_v):
             return self.slots[:0]
@@ -117,8 +125,18 @@ class Inverters(ContinuousLaw):
         if not len(self.reacting):
             return []
         given, vm = (at.given[:, p_slots], at.given[:, q_slots]), at.voltage(self.nodes)
+        if self.may_be_cut:
+
+            def q_of(p_mw: Array, vm: Array) -> Array:
+                return self.powers(p_mw, given[1], vm)[1]
+
+            return [(q_slots, at.through(q_of, [at.outputs[:, p_slots], vm], [_P_WINDOW * self.sn_mva, VM_WINDOW]))]
         parts = [(0, p_slots)] * (p_slots[0] in self.reacting) + [(1, q_slots)]
         return [(slots, at.through(partial(self._part, part, *given), [vm], [VM_WINDOW])) for part, slots in parts]
+
+    def apparent_power(self, at: Gauges) -> Values:
+        p_slots, q_slots = self.slots.reshape(2, -1)
+        return at.through(np.hypot, [at.outputs[:, p_slots], at.outputs[:, q_slots]], [_P_WINDOW * self.sn_mva] * 2)
 
     def act(self, at: Gauges, targets: Targets, memory: Memory) -> Array:
         busy = np.zeros(len(at.outputs), bool)

@@ -163,21 +163,27 @@ def read_der_control(entry: Entry, outputs: OutputList) -> list[Law]:
     for slot in p_slots if has_series else ():
         outputs.resets[slot] = False  # The controller itself takes P from the last step's value to the new one.
     q_slots = outputs.add(entry, name, "q_mvar", rows, sn_mva)
+    tolerance = np.array([entry.numbers(f"max_{power}_error", count)[on] for power in "pq"])
+    may_be_cut = outputs.may_be_cut(name, rows)
     return [
         Inverters(
             **entry.timing,
-            slots=np.append(p_slots, q_slots),
-            nodes=nodes[on],
-            sn_mva=sn_mva,
+            slots=np.append(p_slots[alike], q_slots[alike]),
+            nodes=nodes[on][alike],
+            sn_mva=sn_mva[alike],
             q_model=q_model,
-            factor=factor,
+            factor=factor[alike],
             area=area,
-            rating=np.where(np.isnan(rating), np.inf, rating),
+            rating=np.where(np.isnan(rating), np.inf, rating)[alike],
             q_has_priority=bool(entry.get("q_prio")),
-            has_series=has_series,
+            # A controller that is told how much a plant may give knows that power, as it would from a profile.
+            has_series=has_series or bool(may_be_cut.any()),
             damping=damping,
-            tolerance=np.array([entry.numbers(f"max_{power}_error", count)[on] for power in "pq"]),
+            tolerance=tolerance[:, alike],
+            may_be_cut=bool(may_be_cut[alike][0]),
         )
+        for alike in (~may_be_cut, may_be_cut)
+        if alike.any()
     ]
 
 
@@ -194,7 +200,7 @@ def with_like_inverters_joined(laws: list[Law]) -> list[Law]:
     for law in laws:
         if isinstance(law, Inverters):
             key = law.levels, law.q_model, law.area, law.saturates, law.q_has_priority, law.has_series, law.damping
-            alike.setdefault(key, []).append(law)
+            alike.setdefault((*key, law.may_be_cut), []).append(law)
     return [*(law for law in laws if not isinstance(law, Inverters)), *map(_joined, alike.values())]
 
 

@@ -8,6 +8,7 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import listed
 from pp_linopf.grid.controllers.wiring import Output
 from pp_linopf.reading.controllers.listing import Entry
+from pp_linopf.reading.settings import CURTAILMENT_RULE
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import Topology
 
@@ -47,11 +48,18 @@ class OutputList:
         if not self.dispatched:
             return supplied
         optimised = table.flags("controllable", name == "gen")[rows]
-        if name == "load":
+        if (rule := self.tables.options.get(CURTAILMENT_RULE)) is not None:
+            optimised &= _gives_way_to_curtailment(entry, name, rule)
+        elif name == "load":
             optimised |= ~np.isnan(self.series(name, "shedding_cost_eur_per_mw")[:, rows]).all(axis=0)
         for label in table.labels[rows[supplied & optimised]]:
             self._set_aside.setdefault(name, {})[label, entry.label] = None
         return supplied & ~optimised
+
+    def may_be_cut(self, name: str, rows: Array) -> Array:
+        """Those elements whose P a curtailment study decides, although their controller is followed."""
+        is_curtailed = name == "sgen" and CURTAILMENT_RULE in self.tables.options
+        return self.tables[name].flags("controllable", False)[rows] & is_curtailed
 
     def warn_of_set_aside(self) -> None:
         for name, pairs in self._set_aside.items():
@@ -106,3 +114,10 @@ class OutputList:
     def slots_of(self, table: str, column: str) -> dict[int, int]:
         """By row."""
         return {row: slot for (name, own, row), slot in self._slots.items() if (name, own) == (table, column)}
+
+
+def _gives_way_to_curtailment(entry: Entry, name: str, rule: str) -> bool:
+    """Whether the study decides what this controller would set of a controllable element."""
+    if name == "sgen":
+        return bool(entry.get("output_variable", None) == "p_mw")
+    return rule == "optimal" and name != "storage"
