@@ -150,25 +150,28 @@ class Curtailing:
         if self.rule != "optimal":
             self._by_power_flows(fleet, broken, self.rule)
             return
+        voltages = [limit for limit in flow_limits(uncut.grid) if limit.limit == "min_vm_pu"]
+        sags = ~(full.solved & (worst_excess(voltages, full.points) <= BROKEN))[self.broken[steps]]
         is_quick = suits(grid, fleet, self.spec, self.backend)
         self._optimise(grid, self._by_power_flows(fleet, broken, self.rule) if is_quick else broken)
-        self._check_by_rules(grid, fleet, broken)
+        self._check_by_rules(grid, fleet, broken, broken[sags | self._has_failed(broken)])
 
-    def _check_by_rules(self, grid: Grid, fleet: Fleet, steps: Array) -> None:
+    def _check_by_rules(self, grid: Grid, fleet: Fleet, steps: Array, doubtful: Array) -> None:
         """Loops, moving taps and inverters' curves make for several local optima, and a rule may land on a better one.
 
-        From a full output near voltage collapse, the optimisation may find none at all. So no step fails that a rule
-        can mend: the optimisation starts again from there.
+        So it may on any grid at the `doubtful` steps, which have failed or sag at full output. Towards collapse a
+        voltage falls again as the output rises, which misleads the optimisation. It starts anew from a rule's success.
         """
-        failed = steps[self._has_failed(steps)]
         has_curves = any(inverters_that_may_be_cut(grid))
         has_several_optima = len(grid.tree.chords) > _parallel_branches(grid) or grid.has_memory or has_curves
+        if not len(checked := steps if has_several_optima else doubtful):
+            return
+        before = self.allowed[doubtful]
         for rule in ("pro_rata", "lifo"):
-            doubtful = steps if has_several_optima else steps[self._has_failed(steps)]
-            if len(doubtful) and not self.backend.out_of_time:
-                self._by_power_flows(fleet, doubtful, rule)
+            if not self.backend.out_of_time:
+                self._by_power_flows(fleet, checked, rule)
         if not self.backend.out_of_time:
-            self._optimise(grid, failed[~self._has_failed(failed)])
+            self._optimise(grid, doubtful[(self.allowed[doubtful] != before).any(axis=1)])
 
     def _by_power_flows(self, fleet: Fleet, steps: Array, rule: str) -> Array:
         """Return the steps that are left to the optimisation."""
