@@ -238,21 +238,20 @@ def agree_without_kernels():
                 outcome(study, net, model, steps)
             continue
         found = outcome(study, net, model, steps)
-        # The rules of curtailment need the kernels. With a single plant, they take as much as the optimum does.
         with patch.object(compiling, "ready", return_value=False):
-            expected = outcome("optimal" if study in RULES else study, net, model, steps)
+            expected = outcome(study, net, model, steps)
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 
 def collapse_without_limits():
-    """The line cannot carry 5000 MW. No limit says so, which leaves the rules nothing to follow."""
+    """The line cannot carry 5000 MW. No limit says so, and so none is the cause of the cut."""
     net = degenerate(limits=False)
     net.sgen["p_mw"] = 5000.0
     result = lo.run_curtailment(with_free_pv(net), profiles(net, 9), step_h=1.0, on_failure="raise")
     assert result.curtailment.curtailed_mwh.sum() > 0 and result.causes.empty
     for rule in ("pro_rata", "lifo"):
-        with pytest.raises(lo.SolverFailed, match="no power flow"):
-            lo.run_curtailment(net, profiles(net, 9), rule, step_h=1.0, on_failure="raise")
+        by_rule = lo.run_curtailment(net, profiles(net, 9), rule, step_h=1.0, on_failure="raise")
+        assert by_rule.objective == pytest.approx(result.objective, rel=1e-3) and by_rule.causes.empty
 
 
 def battery_on_one_bus():

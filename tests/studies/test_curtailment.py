@@ -1,6 +1,7 @@
 """Curtailment over time, against bisection with runpp and against the optimisation."""
 
 import copy
+from unittest.mock import patch
 
 import numpy as np
 import pandapower as pp
@@ -10,6 +11,7 @@ from scipy.optimize import brentq, linprog
 
 import pp_linopf as lo
 from benchmarks import cases
+from pp_linopf.kernels import compiling
 from pp_linopf.kernels.least_cut import least_cuts
 from tests.controllers import nets
 from tests.controllers.test_over_time import day_of, in_turn
@@ -168,6 +170,33 @@ def test_step_without_a_power_flow_at_full_output(rule):
     lo.make_controllable(net, "sgen")
     result = lo.run_curtailment(net, {("sgen", "p_mw"): pd.DataFrame({0: [2000.0, 30.0]})}, rule, step_h=1.0)
     assert result.res_sgen.p_mw[0][0] == pytest.approx(result.res_sgen.p_mw[0][1], rel=1e-5)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_outputs_beyond_the_peak_of_the_voltage(rule):
+    """Towards collapse, a cut raises the voltage. The plant on the other feeder is of no help."""
+    net = feeder((0.95, 1.04))
+    net.line = net.line.assign(length_km=7.0, r_ohm_per_km=0.2, x_ohm_per_km=0.4, max_i_ka=10.0)
+    pp.create_line(net, 0, pp.create_bus(net, 20.0), 1.0, CABLE)
+    pp.create_sgens(net, [3, 4], [60.0, 2.0])
+    lo.make_controllable(net, "sgen")
+    result = lo.run_curtailment(net, {("sgen", "p_mw"): pd.DataFrame({0: [20.0, 40.0, 46.0]})}, rule, step_h=1.0)
+
+    def excess(p_mw):
+        net.sgen.loc[0, "p_mw"] = p_mw
+        pp.runpp(net, numba=False)
+        return net.res_bus.vm_pu.max() - 1.04
+
+    np.testing.assert_allclose(result.res_sgen.p_mw, [[brentq(excess, 0.0, 20.0), 2.0]] * 3, atol=1e-3)
+
+
+@pytest.mark.parametrize("rule", ["pro_rata", "lifo"])
+def test_rules_without_the_compiled_kernels(rule):
+    net, profiles = two_feeders()
+    with patch.object(compiling, "ready", return_value=False):
+        result = lo.run_curtailment(net, profiles, rule, step_h=1.0)
+    expected = by_bisection(net, profiles["sgen", "p_mw"].to_numpy()[2], [2, 1, 0] if rule == "lifo" else None)
+    np.testing.assert_allclose(result.res_sgen.p_mw.loc[2], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("rule", RULES)
