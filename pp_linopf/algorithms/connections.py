@@ -9,9 +9,8 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.controllers import with_slopes
 from pp_linopf.devices.limits import VM_UNIT
-from pp_linopf.engine.control.flows import flows_at
+from pp_linopf.engine.control.flows import operated_flows
 from pp_linopf.engine.control.loop import Flow
-from pp_linopf.engine.control.over_time import settle_as_started
 from pp_linopf.engine.flow_limits import FlowLimit, excesses, flow_limits, voltage_limits
 from pp_linopf.engine.power_flows import PowerFlows, sure_flows
 from pp_linopf.engine.problem import Problem
@@ -146,8 +145,7 @@ class Connections:
 
     def flows(self, grid: Grid, backend: Backend) -> PowerFlows:
         """The same, with the controllers at rest."""
-        flow = self.flow(backend)
-        return flow(grid) if grid.controllers is None else flows_at(grid, settle_as_started(grid, flow), flow)
+        return operated_flows(grid, self.flow(backend))
 
     def _on_curve(self, flow: Flow, grid: Grid) -> PowerFlows:
         """An inverter is much faster than a tap, so every power flow has it on its curve.

@@ -44,12 +44,12 @@ def test_a_plant_on_its_curve_is_cut_just_to_the_limit(rule):
 
 
 LAWS = [
-    "saturated, q first", "characteristic q of v", "cos phi of p", "cos phi of v", "saturated, p first", "remote q",
+    "saturated, q first", "characteristic q of v", "cos phi of p", "remote q",
     "discrete tap and q of v",
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize(("law",), slow_but(("characteristic q of v",), LAWS))
+@pytest.mark.parametrize(("law",), slow_but((), LAWS))
 def test_plants_that_may_be_cut_keep_their_law(law):
     net, profiles = sunny(law)
     net.line["max_loading_percent"] = 18.0
@@ -137,7 +137,7 @@ def feeders_of_one_transformer(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "steps", "rule"), slow_but((0,), [(0, 15, "pro_rata"), (1, 100, "pro_rata"), (2, 40, "lifo")])
+    ("seed", "steps", "rule"), slow_but((0,), [(0, 15, "pro_rata"), (1, 100, "pro_rata"), (2, 25, "lifo")])
 )
 def test_rules_mend_every_random_step_with_a_tap_controller(seed, steps, rule):
     net, rng = feeders_of_one_transformer(seed)

@@ -1,6 +1,5 @@
 """A horizon under curtailment: one batch of power flows, and then only the steps that break a limit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -180,8 +179,8 @@ class Curtailing:
         found = workers.map(_powers, (fleet, rule), pieces, self.backend, "block")
         solved = [(piece, *own) for piece, own in zip(pieces, found, strict=True) if isinstance(own, tuple)]
         for piece, own in zip(pieces, found, strict=True):
-            for step in [] if isinstance(own, tuple) else piece.tolist():
-                self._fail(step, lambda own=own: own)
+            if not isinstance(own, tuple):
+                self.failures |= dict.fromkeys(piece[self._is_open(piece)].tolist(), own)
         if not solved:
             return steps[:0]
         steps, p_mw, left = map(np.concatenate, zip(*solved, strict=True))
@@ -191,8 +190,8 @@ class Curtailing:
                 flows = self._with_positions(fleet.flows(grid := fleet.at(done, p_mw), self.backend))
             holds = _holds(grid, flows)
             self._take_if_better(done, grid, flows.points, p_mw, holds)
-            for row in np.flatnonzero(~holds).tolist():
-                self._fail(int(done[row]), partial(_reason, grid, flows, row, self.backend))
+            for row in np.flatnonzero(~holds & self._is_open(done)).tolist():
+                self.failures[int(done[row])] = _reason(grid, flows, row, self.backend)
         return steps[left]
 
     def _optimise(self, grid: Grid, steps: Array) -> None:
@@ -220,8 +219,10 @@ class Curtailing:
         that this improves."""
         lengths = [len(part.points) if isinstance(part, Optimum) else 1 for part in parts]
         solved, better = np.repeat([isinstance(part, Optimum) for part in parts], lengths), np.zeros(len(steps), bool)
-        for step, part in zip(steps[~solved].tolist(), (p for p in parts if not isinstance(p, Optimum)), strict=True):
-            self._fail(step, lambda part=part: part)
+        reasons, is_open = [part for part in parts if not isinstance(part, Optimum)], self._is_open(steps)
+        for row, reason in zip(np.flatnonzero(~solved), reasons, strict=True):
+            if is_open[row]:
+                self.failures[int(steps[row])] = reason
         if optima := [part for part in parts if isinstance(part, Optimum)]:
             self.optima += [replace(own, points=own.points.rows(slice(0))) for own in optima]
             points = OperatingPoints.stacked([completed(self.grid, own.points) for own in optima])
@@ -232,10 +233,9 @@ class Curtailing:
             better[solved] = self._take_if_better(steps[solved], grid, points, p_mw, np.ones(len(points), bool))
         return better
 
-    def _fail(self, step: int, reason: Callable[[], Failure]) -> None:
-        """Unless it has been mended in another way. The first reason stays."""
-        if not self.accounts.mended[step] and step not in self.failures:
-            self.failures[step] = reason()
+    def _is_open(self, steps: Array) -> Array:
+        """Marks those without a verdict. A later try that fails undoes no success, and the first reason stays."""
+        return ~self.accounts.mended[steps] & ~self._has_failed(steps)
 
     def _take_if_better(self, steps: Array, grid: Grid, points: OperatingPoints, p_mw: Array, holds: Array) -> Array:
         """Of the `points` at which the limits hold, keep and mark those that lose less than any before."""
