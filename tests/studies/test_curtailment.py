@@ -180,7 +180,7 @@ def test_outputs_beyond_the_peak_of_the_voltage(rule):
     pp.create_line(net, 0, pp.create_bus(net, 20.0), 1.0, CABLE)
     pp.create_sgens(net, [3, 4], [60.0, 2.0])
     lo.make_controllable(net, "sgen")
-    result = lo.run_curtailment(net, {("sgen", "p_mw"): pd.DataFrame({0: [20.0, 40.0, 46.0]})}, rule, step_h=1.0)
+    result = lo.run_curtailment(net, {("sgen", "p_mw"): pd.DataFrame({0: [20.0, 30.0, 54.0]})}, rule, step_h=1.0)
 
     def excess(p_mw):
         net.sgen.loc[0, "p_mw"] = p_mw
