@@ -15,6 +15,12 @@ from benchmarks import cases
 
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
 
+P_ALONE = pytest.mark.filterwarnings("ignore:.*has none and stays at the table's value")
+"""For tests that vary P and mean Q to stay."""
+
+CUT_STAYS = pytest.mark.filterwarnings("ignore:.*the horizon cuts the stay")
+IDLE_TAPS = pytest.mark.filterwarnings("ignore:.*is off neutral, but has no effect")
+
 
 def built_once(build):
     """Unpickling a net is several times faster than pandapower's create functions."""

@@ -12,8 +12,9 @@ import pytest
 from numpydoc.docscrape import NumpyDocString
 
 import pp_linopf as lo
-from pp_linopf import options, preparing
+from pp_linopf import options
 from pp_linopf.models.registry import MODELS
+from pp_linopf.preparing import elements
 
 PUBLIC = {
     name: getattr(module, name)
@@ -86,7 +87,7 @@ def test_help_of_run_opf_names_every_model_and_objective():
 
 def test_option_types_list_what_is_taken():
     assert set(get_args(options.ModelName)) == set(MODELS)
-    assert set(get_args(options.ControllableTable)) == set(preparing._RANGES)
+    assert set(get_args(options.ControllableTable)) == set(elements._RANGES)
 
 
 @pytest.mark.slow

@@ -63,11 +63,13 @@ def warn_if_implausible(table: Table, column: str, values: Array) -> None:
             lowest,
         )
     _warn(table, column, far & ~is_code, f"it reaches {{:.4g}}, far beyond the table's values. {advice}", peak)
-    text = (
-        "some steps have {:.6g}, which is out of line with the others. If that is a code for a missing value, replace "
-        "it. If it is right, set the table's value to that size and sign"
-    )
-    _warn(table, column, is_code, text, np.where(np.abs(lowest) > highest, lowest, highest))
+    odd = np.where(np.abs(lowest) > highest, lowest, highest)
+    for rows, how in ((is_code & far, "far beyond the table's values"), (is_code & ~far, "with the opposite sign")):
+        text = (
+            f"some steps have {{:.6g}}, {how}, while the others are ordinary. If that is a code for a missing value, "
+            "replace it. If it is right, give the table a value of that size and sign"
+        )
+        _warn(table, column, rows, text, odd)
 
 
 def _has_one_odd_value(values: Array, bound: Array) -> Array:

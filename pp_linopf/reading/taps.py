@@ -150,7 +150,8 @@ def _warn_of_idle_positions(table: Table, prefix: str, off_neutral: Array, gaps:
     """A position off neutral looks as if it counted. Each row gets the first of the `gaps` that keep it from that."""
     for gap, text in gaps:
         table.warn(
-            off_neutral & gap, f"{prefix}_pos is off neutral, but has no effect: {text}, or put the tap at neutral"
+            off_neutral & gap,
+            f"{prefix}_pos is off neutral, but has no effect on the ratio: {text}, or put the tap at neutral",
         )
         off_neutral = off_neutral & ~gap
 

@@ -26,6 +26,8 @@ _STATIC = {
 }  # fmt: skip
 
 
+_ABSURD_MW = 1e8
+
 NOT_DISPATCHED = "it cannot be dispatched in this study and stays fixed: set controllable to False to silence this"
 _PLAUSIBLE_VM = (0.3, 2.0)
 
@@ -54,6 +56,18 @@ def make_units(element: str, sign: float, labels: Array, node: Array, **given: A
     return Units(element=element, sign=sign, labels=labels[rows], idle=labels[node < 0], node=node[rows], **arrays)
 
 
+def _refuse_absurd_powers(table: Table, given: dict[str, Any]) -> None:
+    """A gen without Q limits would balance even such a power, and the rest of the grid would vanish in its rounding."""
+    for power, unit in (("p", "MW"), ("q", "Mvar")):
+        values = given.get(power, np.zeros(0))
+        if max(values.max(initial=0.0), -values.min(initial=0.0)) >= _ABSURD_MW:
+            table.refuse(
+                np.abs(values) >= _ABSURD_MW,
+                f"its power, such as {power}_{unit.lower()} times scaling, reaches {_ABSURD_MW:g} {unit}: "
+                "check the unit, and look for a code that stands for a missing value",
+            )
+
+
 def read_units(
     tables: Tables, topology: Topology, optimise: bool, uses_set_points: bool = False
 ) -> tuple[dict[str, Units], Links | None]:
@@ -66,6 +80,7 @@ def read_units(
             continue
         node = node_of(table, topology)
         given = _READERS[name](table)
+        _refuse_absurd_powers(table, given)
         if name == "load":
             demand = subset(read_demand(tables, table), np.flatnonzero(node >= 0))
             given["demand"] = demand if demand.varies.any() else None

@@ -8,7 +8,9 @@ import pytest
 import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.checking import replay
-from tests.helpers import assert_exact, feeder, substation, two_bus, with_pv
+from tests.helpers import P_ALONE, assert_exact, feeder, substation, two_bus, with_pv
+
+pytestmark = P_ALONE
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,9 @@ import pytest
 import pp_linopf as lo
 from pp_linopf.engine import together
 from tests.demand.plate import DEVICES, STEP_H, household, least_cost
-from tests.helpers import slow_but
+from tests.helpers import CUT_STAYS, slow_but
+
+pytestmark = CUT_STAYS
 
 EVERYTHING = DEVICES[1:]
 MODELS = (

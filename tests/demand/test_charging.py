@@ -15,7 +15,9 @@ from benchmarks import cases
 from pp_linopf.reading.charging import read_visits
 from pp_linopf.reading.network import read_net
 from tests.demand.plate import buying, frame, link, stay
-from tests.helpers import assert_exact, fails, feeder, flexible, solved
+from tests.helpers import CUT_STAYS, assert_exact, fails, feeder, flexible, solved
+
+pytestmark = CUT_STAYS
 
 PRICES = [40.0, 10.0, 30.0, 20.0]
 HOURS = pd.date_range("2026-03-04 18:00", periods=4, freq="h")

@@ -13,7 +13,9 @@ from pp_linopf.algorithms import on_cable_runs
 from pp_linopf.engine import together
 from pp_linopf.grid import cable_runs
 from tests.demand.plate import buying, frame, stay
-from tests.helpers import built_once, empty_net, fails, flexible, slow_but
+from tests.helpers import P_ALONE, built_once, empty_net, fails, flexible, slow_but
+
+pytestmark = P_ALONE
 
 STEPS = 8
 PRICES = buying([90.0, 60.0, 20.0, 30.0, 80.0, 40.0, 10.0, 70.0])
@@ -163,6 +165,7 @@ def test_a_tap_against_enumeration(trafo):
 @pytest.mark.parametrize("charging", [None, stay(departure=STEPS, phase="c")])
 def test_taps_follow_the_source_over_time(charging):
     net = street()
+    net.trafo["oltc"] = True
     net.bus["max_vm_pu"], net.trafo["controllable"] = [1.1] + [1.01] * 16, True
     source = np.array([1.0, 1.025, 1.05, 0.975] * 2)
     result = lo.run_multiperiod_3ph(net, {("ext_grid", "vm_pu"): frame(source)}, 1.0, charging=charging)

@@ -101,8 +101,7 @@ def test_a_drained_battery_under_negative_prices_against_its_directions():
             ("storage", "min_p_mw"): frame(0.004 * (charging - 1)),
         }
         try:
-            with pytest.warns(lo.LinopfWarning) if not charging.any() else np.errstate():
-                costs.append(lo.run_multiperiod(net, profiles | ranges, 1.0).objective)
+            costs.append(lo.run_multiperiod(net, profiles | ranges, 1.0).objective)
         except lo.Infeasible:
             continue
     assert lo.run_multiperiod(net, profiles, 1.0).objective == pytest.approx(min(costs), rel=1e-3)

@@ -10,13 +10,13 @@ from pandapower import control
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import built_once, fails, feeder, random_net, slow_but, substation
+from tests.helpers import P_ALONE, built_once, fails, feeder, random_net, slow_but, substation
 
 ANY_TOPOLOGY = ["lindistflow", "quadratic", "analytical"]
 RADIAL = ["modified_distflow", "quadratic_distflow", "socp", "piecewise_ldf", "iterative_ldf"]
 WITH_OPTIONS = [lo.PiecewiseLDF(5, "total"), lo.IterativeLDF(2, 2.0), lo.Quadratic(max_deviation=0.3)]
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(ZIP loads share|negative losses)")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*(ZIP loads share|negative losses)"), P_ALONE]
 
 
 @built_once

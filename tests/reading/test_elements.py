@@ -11,6 +11,7 @@ from pandapower.converter.pypower import from_ppc, to_ppc
 import pp_linopf as lo
 from benchmarks import cases
 from tests.helpers import (
+    IDLE_TAPS,
     assert_exact,
     assert_reproduces_runpp,
     assert_same_results,
@@ -19,6 +20,8 @@ from tests.helpers import (
     two_bus,
     without_controls,
 )
+
+pytestmark = IDLE_TAPS
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pp_linopf as lo
 from tests.helpers import (
+    IDLE_TAPS,
     assert_exact,
     assert_reproduces_runpp,
     assert_same_results,
@@ -20,6 +21,8 @@ from tests.helpers import (
     substation,
     with_pv,
 )
+
+pytestmark = IDLE_TAPS
 
 
 def three_windings(**columns):

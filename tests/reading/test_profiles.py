@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import pp_linopf as lo
-from tests.helpers import fails, feeder, with_pv
+from tests.helpers import P_ALONE, fails, feeder, with_pv
+
+pytestmark = P_ALONE
 
 TIMES = pd.date_range("2026-06-01 18:00", periods=4, freq="3h")
 SUN = [0.0, 0.9, 2.4, 0.3]
@@ -107,6 +109,7 @@ def test_a_dated_row_without_values_is_no_margin(net):
     ],
 )
 def test_doubtful_profile_is_named(net, key, frame, text):
+    net.load["q_mvar"] = 0.0
     with pytest.warns(lo.LinopfWarning, match=text) as caught:
         lo.run_multiperiod(net, sun() | {key: frame})
     assert len(caught) == 1

@@ -12,8 +12,10 @@ import pytest
 
 import pp_linopf as lo
 from tests.controllers.nets import controlled, with_plant
-from tests.helpers import assert_exact, feeder
+from tests.helpers import P_ALONE, assert_exact, feeder
 from tests.release import store
+
+pytestmark = P_ALONE
 
 STUDIES = store.STUDIES | {"pf_series": lambda net: lo.run_pf_series(net, store.PROFILES)}
 

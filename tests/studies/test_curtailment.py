@@ -15,8 +15,10 @@ from pp_linopf.kernels import compiling
 from pp_linopf.kernels.least_cut import least_cuts
 from tests.controllers import nets
 from tests.controllers.test_over_time import day_of, in_turn
-from tests.helpers import CABLE, assert_exact, assert_unchanged, fails, feeder, random_net, slow_but
+from tests.helpers import CABLE, P_ALONE, assert_exact, assert_unchanged, fails, feeder, random_net, slow_but
 from tests.results.test_saving import assert_whole
+
+pytestmark = P_ALONE
 
 RULES = ["optimal", "pro_rata", "lifo"]
 SUN = np.array([0.1, 0.75, 1.0, 0.0])

@@ -12,7 +12,9 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_unchanged, fails, flexible, losses, solved, two_bus
+from tests.helpers import P_ALONE, assert_exact, assert_unchanged, fails, flexible, losses, solved, two_bus
+
+pytestmark = P_ALONE
 
 slow = pytest.mark.slow
 PRICE = ("poly_cost", "cp1_eur_per_mw")

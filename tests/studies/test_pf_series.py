@@ -16,8 +16,10 @@ from benchmarks import cases
 from pp_linopf.algorithms import flow_series
 from pp_linopf.algorithms.hosting import each_bus
 from pp_linopf.engine import fixed_point, together
-from tests.helpers import assert_exact, assert_unchanged, fails, feeder, slow_but, substation, without_controls
+from tests.helpers import P_ALONE, assert_exact, assert_unchanged, fails, feeder, slow_but, substation, without_controls
 from tests.random_horizons import horizon
+
+pytestmark = P_ALONE
 
 SCALING = ("load", "scaling")
 

@@ -12,7 +12,9 @@ from scipy.optimize import brentq
 import pp_linopf as lo
 from benchmarks import cases
 from tests.controllers import nets
-from tests.helpers import CABLE, assert_exact, empty_net, fails, flexible, random_net, slow_but
+from tests.helpers import CABLE, P_ALONE, assert_exact, empty_net, fails, flexible, random_net, slow_but
+
+pytestmark = P_ALONE
 
 SHAPE = np.array([0.0, 0.35, 0.8, 1.0, 0.55])
 DEMAND = np.array([0.5, 0.9, 0.4, 0.7, 1.1])
