@@ -32,7 +32,7 @@ from pp_linopf.net_files import read_net_file, write_net_file, writer_for
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.profile_files.collecting import side_by_side
 from pp_linopf.results.exports import check_workbook_path
-from pp_linopf.writing import check_writable
+from pp_linopf.writing import check_writable, reason_of
 
 _UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
 
@@ -197,6 +197,9 @@ def main(arguments: list[str] | None = None) -> int:
         except (Infeasible, SolverFailed, InvalidInput, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             status = 1 if isinstance(error, Infeasible | SolverFailed) else 2
+        except MemoryError as error:
+            print(f"error: {reason_of(error)}", file=sys.stderr)
+            status = 1
         except (KeyError, AttributeError, TypeError, ValueError, UserWarning) as error:
             print(f"error: the net cannot be processed ({type(error).__name__}: {error})", file=sys.stderr)
             status = 2

@@ -2,9 +2,10 @@
 
 import copy
 import json
+import sqlite3
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from enum import Enum
 from importlib import import_module
 from pathlib import Path
@@ -17,7 +18,8 @@ from pandapower import io_utils
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput, listed, warn
-from pp_linopf.writing import check_writable, drafting, require
+from pp_linopf.results.exports import EXCEL_TEXT, write_text
+from pp_linopf.writing import check_writable, drafting, reason_of, require
 
 _BUILTINS = ("complex", "tuple", "set", "frozenset")
 _GEOMETRY_AND_GRAPHS = {("networkx", "MultiGraph"), ("geopandas.geodataframe", "GeoDataFrame")}
@@ -40,8 +42,8 @@ def read_net_file(path: Path) -> tuple[Any, list[str]]:
         raise InvalidInput(
             f"{path} is not UTF-8 or UTF-16 text (byte {error.start}): save it with pandapower.to_json"
         ) from error
-    except OSError as error:
-        raise InvalidInput(f"cannot read {path}: {error.strerror or error}") from error
+    except (OSError, MemoryError) as error:
+        raise InvalidInput(f"cannot read {path}: {reason_of(error)}") from error
     except Exception as error:  # pandapower's readers raise whatever the damaged part happens to cause.
         raise InvalidInput(f"{path} is not a pandapower net as to_json or to_excel write it: {error}") from error
     if not isinstance(net, pp.pandapowerNet):
@@ -111,7 +113,7 @@ def _is_known(module: str, name: str) -> bool:
 
 
 def writer_for(path: Path) -> Callable[[Any, str], Any]:
-    """pandapower's writer for the format that the suffix names. Called before the study, to fail early."""
+    """The writer of pandapower's format that the suffix names. Called before the study, to fail early."""
     suffix = path.suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise InvalidInput(
@@ -121,12 +123,33 @@ def writer_for(path: Path) -> Callable[[Any, str], Any]:
     check_writable(path)
     if suffix == ".xlsx":
         require("xlsxwriter", f"writing {path}")
-        return pp.to_excel
+        return _write_excel
     if suffix in (".p", ".pkl", ".pickle"):
         return _write_pickle
     if suffix in (".sqlite", ".db"):
         return _write_sqlite
     return lambda net, name: Path(name).write_text(pp.to_json(net), encoding="utf-8")
+
+
+def _write_excel(net: pandapowerNet, name: str) -> None:
+    """The sheets of `to_excel`, which itself would make a formula of a name like "=E01+Q1", and cut long text short."""
+    tables = io_utils.to_dict_of_dfs(net, include_results=True, include_empty_tables=False)
+    for element, table in tables.items():
+        for column, cells in table.items():
+            if cells.dtype.kind == "O" and (too_long := cells.map(lambda cell: len(str(cell)) > EXCEL_TEXT)).any():
+                raise InvalidInput(
+                    f"{element} {listed(table.index[too_long])}: {column} is longer than the {EXCEL_TEXT:,} "
+                    "characters of a cell in Excel. Name the output .json"
+                )
+    with pd.ExcelWriter(name, engine="xlsxwriter") as writer:
+        for element, table in tables.items():
+            writer.book.add_worksheet(element).add_write_handler(str, _write_text_or_blank)
+            table.to_excel(writer, sheet_name=element)
+
+
+def _write_text_or_blank(sheet: Any, row: int, column: int, text: str, style: Any = None) -> Any:
+    """pandas hands over a missing value as empty text."""
+    return write_text(sheet, row, column, text, style) if text else sheet.write_blank(row, column, None, style)
 
 
 def _write_pickle(net: pandapowerNet, name: str) -> None:
@@ -135,14 +158,20 @@ def _write_pickle(net: pandapowerNet, name: str) -> None:
 
 
 def _write_sqlite(net: pandapowerNet, name: str) -> None:
-    """SQLite takes no lists, so the points of piecewise costs go as text, which the studies read as well."""
+    """The tables of `to_sqlite`, which itself leaves the file open. Windows would then refuse to move it.
+
+    SQLite takes no lists, so the points of piecewise costs go as text, which the studies read as well.
+    """
     flat = copy.copy(net)
     if "points" in net.get("pwl_cost", ()):
         text = [
             points if isinstance(points, str) else json.dumps(points, default=list) for points in net.pwl_cost.points
         ]
         flat["pwl_cost"] = net.pwl_cost.assign(points=text)
-    pp.to_sqlite(flat, name, include_results=True)
+    with closing(sqlite3.connect(name)) as database:
+        for element, table in io_utils.to_dict_of_dfs(flat, include_results=True).items():
+            table.to_sql(element, database)
+        database.commit()
 
 
 def write_net_file(net: pandapowerNet, path: Path) -> None:

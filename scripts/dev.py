@@ -39,7 +39,8 @@ def install(extras: str) -> None:
     if stamp.exists() and stamp.read_bytes() == wanted:
         return
     if not TOOLS.exists():
-        venv.create(HOME, with_pip=True)
+        # As `python -m venv` does. A copied Python may not find its own library, on macOS for one.
+        venv.create(HOME, with_pip=True, symlinks=os.name != "nt")
     print(f"Installing pp_linopf{extras} into {HOME.name} ...", flush=True)
     run("python", "-m", "pip", "install", "--quiet", "--editable", f".{extras}")
     stamp.write_bytes(wanted)

@@ -1,7 +1,6 @@
-"""Compiling the kernels once, and keeping them on disk for later processes."""
+"""Compiling each kernel once, at a known moment, unless `caching.py` has it from an earlier process."""
 
 import logging
-import pickle
 import threading
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from pp_linopf.arrays import Array
+from pp_linopf.kernels.caching import NO_CACHE, keep_on_disk
 
 # A kernel's annotations are its one signature. So it is compiled at a known moment, and never a second time.
 Table = Annotated[Array, types.float64[:, :, ::1]]
@@ -27,9 +27,6 @@ IndexRows = Annotated[Array, types.uint32[:, ::1]]
 
 _SCALARS = {int: types.intp, float: types.float64}
 _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-
-_CACHE_FAULTS = (RuntimeError, OSError, EOFError, pickle.UnpicklingError)
-"""numba found no folder to write to, the disk is full, or a stored file is damaged."""
 
 COMPILING_S = 15.0
 """A study with less time left than this does not start the compiler, which nothing can interrupt."""
@@ -57,11 +54,7 @@ class _Announcer(event.Listener):
             raise _NoTimeToCompile
         if not _Announcer.announced:
             _Announcer.announced = True
-            later = (
-                "Later runs load them from disk"
-                if self.cached
-                else "Their cache is damaged or cannot be written: set NUMBA_CACHE_DIR to a new folder"
-            )
+            later = "Later runs load them from disk" if self.cached else NO_CACHE
             logging.getLogger("pp_linopf").warning(
                 "pp_linopf is compiling its kernels for many steps, which takes some seconds. %s.", later
             )
@@ -88,18 +81,19 @@ class Kernel:
     def load(self, may_compile: bool = True) -> Callable[..., Any]:
         with _lock:
             if self._compiled is None:
-                try:
-                    self._compiled = self._build(may_compile, cached=True)
-                except _CACHE_FAULTS:
-                    self._compiled = self._build(may_compile, cached=False)
+                self._compiled = self._function if numba.config.DISABLE_JIT else self._build(may_compile)
             return self._compiled
 
-    def _build(self, may_compile: bool, cached: bool) -> Callable[..., Any]:
+    def _build(self, may_compile: bool) -> Callable[..., Any]:
         hints = get_type_hints(self._function, include_extras=True)
         del hints["return"]
         signature = tuple(_SCALARS.get(hint) or get_args(hint)[1] for hint in hints.values())
+        compiled = numba.njit(**_OPTIONS)(self._function)
+        cached = keep_on_disk(compiled)
         with event.install_listener("numba:compile", _Announcer(may_compile, cached)):
-            return numba.njit([signature], cache=cached, **_OPTIONS)(self._function)
+            compiled.compile(signature)
+        compiled.disable_compile()
+        return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:

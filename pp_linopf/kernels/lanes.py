@@ -3,8 +3,6 @@
 Steps are packed into chunks of eight lanes, so a table is an array of chunks x entries x lanes. Inside a kernel,
 `chunk_of(table, chunk)[entry]` is a `Lanes` value, with the usual arithmetic. A kernel therefore reads as if it were
 written for one step. numba would vectorise a loop over the steps only now and then; these definitions tell it how.
-
-numba notices a change in a kernel's own file only. After editing this one, delete the `__pycache__` folder beside it.
 """
 
 import operator

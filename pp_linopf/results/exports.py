@@ -4,6 +4,7 @@ import csv
 import datetime
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.errors import InvalidInput
-from pp_linopf.writing import PathLike, as_path, drafting, drafting_folder, require
+from pp_linopf.writing import PathLike, as_path, drafting, require, write_files
 
-_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_SHEET_NAME, _EXCEL_TEXT = 1_048_576, 16_384, 31, 32_767
+_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_SHEET_NAME = 1_048_576, 16_384, 31
 _FIRST_EXCEL_YEAR = 1901
+
+EXCEL_TEXT = 32_767
+"""The characters that a cell holds."""
 
 _MOST_CELLS = 20_000_000
 """A workbook of this many takes minutes to write, and Excel hardly opens a larger one."""
@@ -48,12 +52,14 @@ class Sheets:
 
 
 def write_csv_files(sheets: Sheets, folder: PathLike) -> None:
+    write_files(as_path("folder", folder), ((f"{name}.csv", partial(_write_csv, table)) for name, table in sheets))
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
     """With a byte-order mark, without which Excel garbles names that are not ASCII."""
-    with drafting_folder(as_path("folder", folder)) as drafts:
-        for name, table in sheets:
-            has_text = any(dtype.kind == "O" for dtype in (table.index.dtype, table.columns.dtype, *table.dtypes))
-            quoting = csv.QUOTE_NONNUMERIC if has_text else csv.QUOTE_MINIMAL
-            _defused(table).to_csv(drafts / f"{name}.csv", encoding="utf-8-sig", quoting=quoting)
+    has_text = any(dtype.kind == "O" for dtype in (table.index.dtype, table.columns.dtype, *table.dtypes))
+    quoting = csv.QUOTE_NONNUMERIC if has_text else csv.QUOTE_MINIMAL
+    _defused(table).to_csv(path, encoding="utf-8-sig", quoting=quoting)
 
 
 def _as_text(cell: Any) -> Any:
@@ -143,6 +149,10 @@ class _SheetWriter:
         elif isinstance(value, datetime.datetime) and value.tzinfo is None and value.year >= _FIRST_EXCEL_YEAR:
             self.sheet.write_datetime(row, column, value, self.date)
         else:
-            # xlsxwriter takes text of this shape for its own markup, and passes it on unescaped.
-            text = str(value)[: _EXCEL_TEXT - 1]
-            self.sheet.write_string(row, column, text + " " * (text.startswith("<r>") and text.endswith("</r>")), style)
+            write_text(self.sheet, row, column, str(value)[: EXCEL_TEXT - 1], style)
+
+
+def write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> Any:
+    """Into a cell of an xlsxwriter sheet, as plain text and never as a formula or a link."""
+    is_markup = text.startswith("<r>") and text.endswith("</r>")  # xlsxwriter would pass this on unescaped.
+    return sheet.write_string(row, column, text + " " * is_markup, style)

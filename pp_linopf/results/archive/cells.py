@@ -3,8 +3,10 @@
 import datetime
 import json
 import math
+import re
 from collections.abc import Callable
 from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,9 @@ FORMAT, VERSION = "pp_linopf result", 2
 MANIFEST = "result.json"
 
 Json = Any
+
+_ZONED_TIMES = re.compile(r"datetime64\[(?P<unit>\w+), (?P<zone>[^\]]+)\]")
+_INTERVALS = re.compile(r"interval\[(?P<ends>.+), (?P<closed>\w+)\]")
 
 
 def to_json(cell: Any) -> Json:
@@ -46,8 +51,26 @@ def _zone(times: pd.DatetimeIndex) -> str | None:
     return pa.array(times[:0]).type.tz
 
 
+def _zone_named(name: str) -> ZoneInfo | str:
+    """Given a name, pandas 2 asks pytz, which has no summer time after 2037. UTC and offsets are left to pandas."""
+    try:
+        return name if name == "UTC" else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):  # On Windows, "+01:00" is not even the name of a file.
+        return name
+
+
+def dtype_named(name: str) -> Any:
+    """The dtype that prints as `name`, for `astype`."""
+    if times := _ZONED_TIMES.fullmatch(name):
+        return pd.DatetimeTZDtype(times["unit"], _zone_named(times["zone"]))
+    if intervals := _INTERVALS.fullmatch(name):
+        return pd.IntervalDtype(dtype_named(intervals["ends"]), intervals["closed"])
+    return name
+
+
 def _moment(content: list[Any]) -> pd.Timestamp:
-    return pd.Timestamp(content[0]) if content[1] is None else pd.Timestamp(content[0]).tz_convert(content[1])
+    moment, zone = pd.Timestamp(content[0]), content[1]
+    return moment if zone is None else moment.tz_convert(_zone_named(zone))
 
 
 _TO_JSON: list[tuple[Any, str, Callable[[Any], Json]]] = [
@@ -96,10 +119,10 @@ def to_arrow(values: pd.Index | pd.Series) -> tuple[pa.Array, dict[str, Any]]:
 def from_arrow(column: pa.ChunkedArray, spec: dict[str, Any]) -> pd.Index:
     if "cells" not in spec:
         values = pd.Index(column.to_numpy().astype(spec["dtype"]))
-        return values.tz_localize("UTC").tz_convert(spec["tz"]) if "tz" in spec else values
+        return values.tz_localize("UTC").tz_convert(_zone_named(spec["tz"])) if "tz" in spec else values
     cells = column.to_pylist()
     objects = as_objects([from_json(json.loads(cell)) for cell in cells] if spec["cells"] == "json" else cells)
-    return pd.Index(objects, object, tupleize_cols=False).astype(spec["dtype"])
+    return pd.Index(objects, object, tupleize_cols=False).astype(dtype_named(spec["dtype"]))
 
 
 def as_objects(cells: list[Any]) -> Array:

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pp_linopf.arrays import Array
 from pp_linopf.results.archive.cells import FORMAT, MANIFEST, VERSION, Json, as_objects, to_arrow, to_json
 from pp_linopf.results.naming import as_name
 from pp_linopf.results.record import ResultTables
@@ -58,7 +59,7 @@ class _Packer:
         shape = len(points), len(labels)
         rows, items = (np.broadcast_to(numbers, shape).ravel() for numbers in np.indices(shape, np.int32, sparse=True))
         values = {name: np.broadcast_to(columns[name], shape).ravel() for name in columns}
-        table = {"point": points.take(rows), "index": labels.take(items), **values}
+        table = {"point": _repeated(points, rows), "index": _repeated(labels, items), **values}
         file = self._write(folder + record.table_of(element), table, repeating=["point", "index"])
         return {"file": file, "columns": list(columns)}
 
@@ -93,9 +94,19 @@ class _Packer:
         }
 
     def _write(self, name: str, columns: dict[str, Any], repeating: list[str] | None = None) -> str:
+        table = pa.table(columns)
+        # With Arrow's own schema in the file, pandas would read encoded text as categories.
+        with_schema = not any(map(pa.types.is_dictionary, table.schema.types))
         with self.archive.open(file := f"{name}.parquet", "w", force_zip64=True) as stream:
-            pq.write_table(pa.table(columns), stream, use_dictionary=repeating or False, write_statistics=False)
+            pq.write_table(
+                table, stream, use_dictionary=repeating or False, write_statistics=False, store_schema=with_schema
+            )
         return file
+
+
+def _repeated(labels: pa.Array, places: Array) -> pa.Array:
+    """Text is held once, with a number for each row. Spelled out, it can pass the 2 GiB that an Arrow column holds."""
+    return (labels.dictionary_encode() if pa.types.is_string(labels.type) else labels).take(places)
 
 
 def _about(index: pd.Index) -> dict[str, Json]:
