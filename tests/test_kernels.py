@@ -1,5 +1,6 @@
 """Compiling and caching the kernels, each time in a new process; and the order of elimination."""
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -21,16 +22,28 @@ result = lo.run_pf_series(net, {("load", "scaling"): pd.DataFrame({0: [1.0, 1.0]
 assert abs(result.losses_mwh - 2 * 0.20268) < 1e-4
 print(result.iterations)
 """
+KERNEL = """
+from pp_linopf.kernels.compiling import Kernel
+from pp_linopf.kernels.constant import NUMBER
+
+@Kernel
+def answer(start: int) -> int:
+    return start + NUMBER
+"""
 
 
-def run(folder, limit="", **environment):
+def copy_package(folder):
+    source = Path(pp_linopf.__file__).parent
+    return shutil.copytree(source, folder / "pp_linopf", ignore=shutil.ignore_patterns("__py*"))
+
+
+def run(folder, limit="", code=None, **environment):
     """On a copy of the package, which has no cache yet."""
     if not (folder / "pp_linopf").exists():
-        shutil.copytree(Path(pp_linopf.__file__).parent, folder / "pp_linopf", ignore=shutil.ignore_patterns("__py*"))
+        copy_package(folder)
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")}
-    done = subprocess.run(
-        [sys.executable, "-c", STUDY % limit], cwd=folder, env=inherited | environment, capture_output=True, text=True
-    )
+    command = [sys.executable, "-c", code or STUDY % limit]
+    done = subprocess.run(command, cwd=folder, env=inherited | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return "pp_linopf is compiling" in done.stderr, done.stderr, int(done.stdout)
 
@@ -46,19 +59,32 @@ def test_the_first_process_compiles_and_says_so_unless_it_has_no_time(tmp_path):
 @pytest.mark.slow
 def test_where_no_cache_can_be_written(tmp_path):
     """A file stands where each folder would be, which stops even a user who may write anywhere."""
-    shutil.copytree(Path(pp_linopf.__file__).parent, tmp_path / "pp_linopf", ignore=shutil.ignore_patterns("__py*"))
-    blocked = tmp_path / "pp_linopf" / "kernels" / "__pycache__"
+    blocked = copy_package(tmp_path) / "kernels" / "__pycache__"
     blocked.touch()
     compiled, said, calls = run(tmp_path, XDG_CACHE_HOME=str(blocked), LOCALAPPDATA=str(blocked))
     assert compiled and calls == 1 and (sys.platform != "linux" or "NUMBA_CACHE_DIR" in said)
 
 
 @pytest.mark.slow
-def test_a_damaged_cache_is_compiled_anew(tmp_path):
+def test_a_damaged_cache_is_compiled_anew_and_mended(tmp_path):
     run(tmp_path)
-    for stored in (tmp_path / "pp_linopf" / "kernels" / "__pycache__").glob("*.nb[ic]"):
-        stored.write_bytes(stored.read_bytes()[:50])
+    stored = sorted((tmp_path / "pp_linopf" / "kernels" / "__pycache__").glob("*.nbc"))
+    damages = (lambda code: code[:4096] + bytes(4096) + code[8192:], lambda code: code[:50], lambda code: b"")
+    assert len(stored) >= len(damages)
+    for file, damage in zip(stored, itertools.cycle(damages)):
+        file.write_bytes(damage(file.read_bytes()))
     assert run(tmp_path)[::2] == (True, 1)
+    assert run(tmp_path)[::2] == (False, 1)
+
+
+@pytest.mark.slow
+def test_a_change_in_another_source_file_reaches_the_kernels(tmp_path):
+    """As after an upgrade that leaves the kernel's own file as it was."""
+    kernels = copy_package(tmp_path) / "kernels"
+    (kernels / "answer.py").write_text(KERNEL)
+    for number in (1, 20):
+        (kernels / "constant.py").write_text(f"NUMBER = {number}")
+        assert run(tmp_path, code="from pp_linopf.kernels.answer import answer; print(answer(0))")[2] == number
 
 
 @pytest.mark.slow
@@ -88,3 +114,14 @@ def test_the_plan_factorises_a_meshed_matrix():
     schur = matrix[26:, 26:] - matrix[26:, :26] @ np.linalg.solve(matrix[:26, :26], matrix[:26, 26:])
     left = columns >= 26
     np.testing.assert_allclose(values[left], schur[plan.rows[left] - 26, columns[left] - 26])
+
+
+def test_a_plan_too_large_for_32_bits(monkeypatch):
+    """With the integers that NumPy 1 makes on Windows."""
+    size, arange = 50_000, np.arange
+    monkeypatch.setattr(np, "arange", lambda *ends, dtype=np.int32: arange(*ends, dtype=dtype))
+    child = np.arange(1, size)
+    plan = elimination.plan(size, child, child - 1)
+    ends = np.sort(plan.position[[child, child - 1]], axis=0).astype(np.int32)
+    entries = plan.entry(*ends)
+    assert (plan.rows[entries] == ends[1]).all() and (entries == plan.starts[ends[0]] + 1).all()

@@ -1,6 +1,8 @@
 """The command line's files: their formats, failed writes, and objects from outside pandapower."""
 
 import json
+import os
+import sqlite3
 import sys
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from pandapower.timeseries import DFData
 import pp_linopf as lo
 from pp_linopf import writing
 from pp_linopf.__main__ import main
+from pp_linopf.net_files import write_net_file
 from tests.helpers import assert_exact, feeder, substation
 
 
@@ -43,12 +46,11 @@ def test_an_output_that_cannot_be_written_fails_early(folder, capsys, name, text
 
 
 def test_a_failed_write_keeps_the_old_file(folder, monkeypatch, capsys):
-    def full_disk(net, name):
-        (folder / name).write_text("half")
+    def full_disk(*_, **__):
         raise OSError(28, "No space left on device")
 
     (folder / "old.xlsx").write_text("precious")
-    monkeypatch.setattr(pp, "to_excel", full_disk)
+    monkeypatch.setattr(pd.DataFrame, "to_excel", full_disk)
     assert main(["net.json", "-o", "old.xlsx"]) == 2
     assert "No space left" in capsys.readouterr().err
     assert (folder / "old.xlsx").read_text() == "precious" and len(list(folder.iterdir())) == 2
@@ -107,6 +109,50 @@ def test_piecewise_costs_survive_a_database(folder):
     pp.to_json(net, "net.json")
     assert main(["net.json", "-o", "out.db"]) == 0
     assert lo.run_opf(pp.from_sqlite("out.db")).objective == pytest.approx(lo.run_opf(net).objective)
+
+
+def test_text_in_a_net_workbook_stays_text(tmp_path):
+    net = feeder()
+    net.bus["name"] = ["=K12+T3", "{=A1}", "mailto:north", None]
+    net.line["name"] = ["internal:cable", "https://" + "x" * 2100, "-Q0"]
+    net.name, net.load["=zone"] = "=Süd", "=1"
+    write_net_file(net, tmp_path / "net.xlsx")
+    back = pp.from_excel(str(tmp_path / "net.xlsx"))
+    assert back.bus.name[:3].tolist() == net.bus.name[:3].tolist() and pd.isna(back.bus.name[3])
+    assert back.line.name.tolist() == net.line.name.tolist()
+    assert back.name == "=Süd" and set(back.load["=zone"]) == {"=1"}
+
+
+def test_text_that_a_workbook_would_cut_short_is_refused(tmp_path):
+    net = feeder()
+    net.line.loc[1, "geo"] = json.dumps({"type": "LineString", "coordinates": [[8.123456, 49.123456]] * 2000})
+    with pytest.raises(lo.InvalidInput, match="line 1: geo is longer.*json"):
+        write_net_file(net, tmp_path / "net.xlsx")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_database_is_closed_before_it_is_moved(tmp_path, monkeypatch):
+    opened, connect, replace = [], sqlite3.connect, os.replace
+
+    def replace_if_closed(source, target):
+        with pytest.raises(sqlite3.ProgrammingError, match="closed"):
+            opened[0].cursor()
+        replace(source, target)
+
+    monkeypatch.setattr(sqlite3, "connect", lambda name: opened.append(connect(name)) or opened[-1])
+    monkeypatch.setattr(os, "replace", replace_if_closed)
+    write_net_file(feeder(), tmp_path / "net.db")
+    assert len(pp.from_sqlite(str(tmp_path / "net.db")).line) == 3
+
+
+@pytest.mark.parametrize(("stage", "status"), [("pandapower.convert_format", 2), ("pp_linopf.__main__.run_opf", 1)])
+def test_lack_of_memory_is_named(folder, monkeypatch, capsys, stage, status):
+    def exhausted(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(stage, exhausted)
+    assert main(["net.json"]) == status
+    assert "not enough memory" in capsys.readouterr().err
 
 
 @pytest.fixture

@@ -1,10 +1,13 @@
 """Power flows of many steps by the fixed point iteration in `kernels/power_flow.py`."""
 
+from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.engine.dense_meshes import AdmittanceFactors
 from pp_linopf.engine.kernel_flows import (
     MOST_PASSES,
     TOLERANCE,
@@ -16,7 +19,7 @@ from pp_linopf.engine.kernel_flows import (
 )
 from pp_linopf.grid.data import Branches, Grid, subset
 from pp_linopf.kernels import compiling, elimination, power_flow
-from pp_linopf.kernels.lanes import LANES, by_step, new_table
+from pp_linopf.kernels.lanes import LANES, as_table, by_step, new_table
 from pp_linopf.models.phasor import no_load_voltages
 
 _BALANCED = 1e-7
@@ -65,7 +68,7 @@ class FixedPoint(KernelFlows):
     def __init__(self, grid: Grid, exact: bool = True) -> None:
         super().__init__(grid, exact)
         branches = grid.branches
-        self._plan = elimination.plan(grid.nodes, branches.start, branches.end)
+        self._plan = elimination.plan_or_pattern(grid.nodes, branches.start, branches.end)
         self._place = self._plan.position
         self._is_source = np.zeros(grid.nodes, np.uint32)
         self._is_source[self._place[grid.tree.roots]] = 1
@@ -111,15 +114,23 @@ class FixedPoint(KernelFlows):
         for first in range(0, grid.steps, chunks * LANES):
             if not first or admittance.varies:
                 matrix = admittance.at(first)
-                power_flow.factorise_admittance(plan.starts, plan.targets, matrix)
-            drawn, no_load = demand.at(first), inverse.at(first)
-            power_flow.iterate(
-                plan.starts, plan.rows, sources, MOST_PASSES, TOLERANCE, matrix, drawn, no_load, given.at(first),
-                side, voltage, totals,
+                if plan.pivots:
+                    power_flow.factorise_admittance(plan.starts, plan.targets, matrix)
+                else:
+                    factors = AdmittanceFactors(plan, _complex_by_step(matrix))
+            drawn, no_load, held = demand.at(first), inverse.at(first), given.at(first)
+            measure = partial(
+                power_flow.measure,
+                self._ends, self._is_source, ports.at(first), drawn, no_load, voltage, vm, current, balance, totals,
             )  # fmt: skip
-            power_flow.measure(
-                self._ends, self._is_source, ports.at(first), drawn, no_load, voltage, vm, current, balance, totals
-            )
+            if plan.pivots:
+                power_flow.iterate(
+                    plan.starts, plan.rows, sources, MOST_PASSES, TOLERANCE, matrix, drawn, no_load, held, side,
+                    voltage, totals,
+                )  # fmt: skip
+            else:
+                _iterate_dense_mesh(factors, sources, held, measure, voltage, balance, totals)
+            measure()
             steps = slice(first, first + chunks * LANES)
             for table, entries, values in copies:
                 power_flow.copy_steps(table, entries, values[steps])
@@ -142,6 +153,39 @@ class FixedPoint(KernelFlows):
         ports = two_ports(branches)[:, :, end]
         with np.errstate(all="ignore"):
             return here * (here * ports[..., 0] + there * ports[..., 1]).conj()
+
+
+def _complex_by_step(table: Array) -> Array:
+    return np.ascontiguousarray(by_step(table)).view(complex)
+
+
+def _iterate_dense_mesh(
+    factors: AdmittanceFactors,
+    sources: Array,
+    held: Array,
+    measure: Callable[[], None],
+    voltage: Array,
+    balance: Array,
+    totals: Array,
+) -> None:
+    """The passes of the kernel `iterate`, on SciPy's factors. They fill the tables `voltage` and `totals`.
+
+    `measure` puts the power that each node lacks at `voltage` into `balance`. A pass takes off the change of voltage
+    that the lacking current causes, which comes to V = Y^-1 conj(S / V) again.
+    """
+    idle = np.zeros_like(_complex_by_step(voltage))
+    idle[:, sources] = np.resize(_complex_by_step(held), (len(idle), len(sources)))
+    phasors = factors.solve(idle)
+    voltage[...] = as_table(as_reals(phasors))
+    for _ in range(MOST_PASSES):
+        measure()
+        lacking = (_complex_by_step(balance) / phasors).conj()
+        lacking[:, sources] = 0.0
+        phasors -= (change := factors.solve(lacking))
+        voltage[...] = as_table(as_reals(phasors))
+        totals[:, power_flow.CHANGE] = (np.abs(change) ** 2).sum(axis=1).reshape(-1, LANES)
+        if not (totals[:, power_flow.CHANGE] > TOLERANCE**2).any():
+            break
 
 
 def _at_steps(branches: Branches, steps: slice) -> Branches:

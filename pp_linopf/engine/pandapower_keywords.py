@@ -17,7 +17,10 @@ _LOOP_MARKS = ("run", "recycle", "only_v_results")
 
 _LOOP_KEYWORDS = (
     *_LOOP_MARKS, "continue_on_divergence", "check_each_level", "verbose", "progress_function", "output_writer",
+    "start_step", "stop_step", "ctrl_variables", "evaluate_net_fct", "raise_errors", "pf_options", "pf_options_nminus1",
 )  # fmt: skip
+"""These steer `run_timeseries`, `run_control` and `run_contingency`, which pass them on to their power flow as well."""
+
 _WITHOUT_EFFECT = (
     "init", "init_vm_pu", "init_va_degree", "delta", "delta_q", "numba", "suppress_warnings", "check_connectivity",
     "algorithm", "max_iteration", "tolerance_mva", "use_umfpack", "permc_spec", "lightsim2grid", "v_debug",

@@ -6,6 +6,7 @@ decide. The sequential driver takes the rest.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -122,7 +123,7 @@ def can_stand_in(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
 
 
 def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
-    """By the compiled methods alone. Near voltage collapse they may miss a solution."""
+    """By the compiled methods alone, unless none takes the grid. Near voltage collapse they may miss a solution."""
     assert grid.controllers is None
     if (method := compiled_method(grid, model, backend)) is not None:
         found = method()
@@ -138,6 +139,8 @@ def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlow
         assert newton.points is not None
         flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
         flows = flows.with_warnings(newton.warnings, newton.solved)
+        if newton.declined and method is None:  # Nothing has been tried, and that must not pass for voltage collapse.
+            flows = _sequential_flows(grid, backend, model, in_overtime=False)
     return flows
 
 
@@ -147,9 +150,15 @@ def sure_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows
         flows = quick_flows(grid, backend, model)
         if flows.solved.all() or backend.seconds_left > 0:
             return flows
+    return _sequential_flows(grid, backend, model, in_overtime=True)
+
+
+def _sequential_flows(grid: Grid, backend: Backend, model: Model, *, in_overtime: bool) -> PowerFlows:
     flows, spec = PowerFlows.unsolved(grid), _power_flow_spec(model)
     for step in range(grid.steps):
-        with backend.overtime():
+        if not in_overtime and backend.out_of_time:
+            break
+        with backend.overtime() if in_overtime else nullcontext():
             problem, solution = build_and_solve(_without_limits(grid.window(np.array([step]))), spec, backend)
         if solution.status == "optimal" and solution.x is not None:
             flows = flows.with_steps(np.array([step]), completed(grid, problem.points(solution.x, None)))

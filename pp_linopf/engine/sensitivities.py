@@ -44,7 +44,7 @@ class Sensitivities:
             kernel.load() if compiled else kernel.interpreted
             for kernel in (adjoint.assemble, adjoint.factorise, adjoint.solve)
         ]
-        self._plan = plan = elimination.plan(grid.nodes, branches.start, branches.end)
+        self._plan = plan = elimination.plan_or_pattern(grid.nodes, branches.start, branches.end)
         self._voltage = points["vm"] * np.exp(1j * points["va"]) if points.phasors is None else points.phasors
         ports = two_ports(branches)
         self._ports = ports.reshape(len(ports), 2 * len(branches.start), 2)
@@ -90,6 +90,8 @@ class Sensitivities:
         return slopes
 
     def _slopes(self, rows: Array, columns: Array, nodes: Array) -> Array:
+        from pp_linopf.engine.dense_meshes import solve_blocks
+
         (assemble, factorise, solve), plan = self._kernels, self._plan
         sides, direct = np.zeros((len(rows), self.grid.nodes), complex), np.zeros((len(rows), len(nodes)))
         first = 0
@@ -108,8 +110,11 @@ class Sensitivities:
         for begin, end in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
             ports = self._ports[rows[begin] if len(self._ports) > 1 else 0]
             assemble(plan.starts, self._ends, self._kinds, self._phasors[rows[begin]], ports, blocks)
-            factorise(plan.starts, plan.targets, blocks)
-            solve(plan.starts, plan.rows, blocks, sides[begin:end])
+            if plan.pivots:
+                factorise(plan.starts, plan.targets, blocks)
+                solve(plan.starts, plan.rows, blocks, sides[begin:end])
+            else:
+                solve_blocks(plan, blocks, sides[begin:end])
         return sides.real.take(plan.position[nodes], axis=1) * (self._holders[0, nodes] == 0) + direct
 
     def _terms(self, limit: FlowLimit, rows: Array, items: Array) -> Iterator[_Terms]:

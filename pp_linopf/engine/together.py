@@ -54,6 +54,7 @@ class StepOptima:
     `positions` are those of the taps and then the banks, and `cost_scale` is the objective's typical size at a step.
     `overlaps` marks the steps at which both variables of an either-or pair are positive, which is no solution yet.
     `figures` and `warnings` are the model's own, for each step. Like `points`, they are there only on request.
+    `declined` says that the driver did not even try some steps, as in a grid that is too densely meshed for it.
     """
 
     cost: Array
@@ -64,6 +65,7 @@ class StepOptima:
     points: OperatingPoints | None
     figures: dict[str, Array]
     warnings: dict[str, Array]
+    declined: bool = False
 
     @property
     def solved(self) -> Array:
@@ -79,6 +81,7 @@ class StepOptima:
             points=None if self.points is None else self.points.rows(rows),
             figures={name: values[rows] for name, values in self.figures.items()},
             warnings={message: steps[rows] for message, steps in self.warnings.items()},
+            declined=self.declined,
         )
 
     def unsolved(self, count: int) -> "StepOptima":
@@ -99,6 +102,7 @@ class StepOptima:
             points=OperatingPoints.stacked(points) if points else None,
             figures={name: np.concatenate([part.figures[name] for part in parts]) for name in first.figures},
             warnings={text: np.concatenate([part.warnings[text] for part in parts]) for text in first.warnings},
+            declined=any(part.declined for part in parts),
         )
 
 
@@ -145,7 +149,7 @@ def _solve_batch(
     again = None if spec.one_round else problem.network.next_round(x)
     unsettled = np.flatnonzero(solved & (again is not None and again.unsettled))
     if again is None or not len(unsettled):
-        return _optima(problem, x, dual, solved, with_points)
+        return replace(_optima(problem, x, dual, solved, with_points), declined=found is None)
 
     next_spec = replace(spec, model=again.model)
     settled = None if len(unsettled) == steps else _optima(problem, x, dual, solved, with_points)

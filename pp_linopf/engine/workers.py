@@ -1,4 +1,4 @@
-"""Independent pieces of work, in this process or through joblib on any of its back ends."""
+"""Independent pieces of work, in this process or through joblib: in processes, in threads or on a cluster."""
 
 import hashlib
 import pickle
@@ -32,6 +32,7 @@ _BATCHES_PER_WORKER = 8
 _TRIES = 3
 """The pieces that a lost worker took with it are sent again, but not for ever."""
 
+_ON_THIS_MACHINE = ("LokyBackend", "ThreadingBackend")
 _LOST_WORKER = ("KilledWorker", "TerminatedWorkerError", "FutureCancelledError", "CommClosedError", "CancelledError")
 _unpacked: dict[str, Any] = {}
 
@@ -68,8 +69,8 @@ class Workers:
         """
         done: dict[int, tuple[_Done | Failure, Tally]] = {}
         with progress_bar(self.progress, len(items), unit) as bar:
-            if self.n_jobs != 1 and len(items) > 1:
-                self._through_joblib((work, shared, backend.fresh()), items, done, bar)
+            if self.n_jobs != 1 and len(items) > 1 and (workers := self._count(len(items))) > 1:
+                self._through_joblib((work, shared, backend.fresh()), items, workers, done, bar)
             else:
                 done = _work_through(work, shared, backend, dict(enumerate(items)), bar.update)
         for number in sorted(done):
@@ -78,7 +79,7 @@ class Workers:
         return [done[number][0] if number in done else late for number in range(len(items))]
 
     def _through_joblib(
-        self, job: tuple[Any, Any, Backend], items: Sequence[Any], done: dict[int, Any], bar: Any
+        self, job: tuple[Any, Any, Backend], items: Sequence[Any], workers: int, done: dict[int, Any], bar: Any
     ) -> None:
         """`job` travels as one array of bytes, which joblib maps into memory or Dask scatters, once for all batches.
 
@@ -86,7 +87,8 @@ class Workers:
         """
         import joblib
 
-        clock, workers = job[2], self._count(len(items))
+        clock, pool = job[2], joblib.parallel.get_active_backend()[0]
+        _refuse_unless_results_stream(pool)
         packed = pickle.dumps(joblib.wrap_non_picklable_objects(job, keep_wrapper=False))
         key = hashlib.sha256(packed).hexdigest()
         for tries_left in reversed(range(_TRIES)):
@@ -96,7 +98,7 @@ class Workers:
             batches = np.array_split(waiting, min(len(waiting), _BATCHES_PER_WORKER * workers))
             payload = np.frombuffer(packed, np.uint8)
             # Workers watch the clock themselves, but not while they start up.
-            timeout = clock.seconds_left + _WAIT_S if workers > 1 and clock.seconds_left < np.inf else None
+            timeout = clock.seconds_left + _WAIT_S if pool.supports_timeout and clock.seconds_left < np.inf else None
             run = joblib.Parallel(
                 workers, return_as="generator_unordered", batch_size=1, max_nbytes=1000, timeout=timeout
             )
@@ -119,8 +121,20 @@ class Workers:
         import joblib
 
         workers = min(joblib.effective_n_jobs(self.n_jobs), items)
-        on_this_machine = type(joblib.parallel.get_active_backend()[0]).__name__ == "LokyBackend"
+        on_this_machine = type(joblib.parallel.get_active_backend()[0]).__name__ in _ON_THIS_MACHINE
         return int(min(workers, _WORKERS_PER_CORE * joblib.cpu_count()) if on_this_machine else workers)
+
+
+def _refuse_unless_results_stream(pool: Any) -> None:
+    """A back end that hands back all results at once would lose them to a time limit, or to one dead worker."""
+    import joblib
+
+    if not pool.supports_return_generator:
+        names = (name for name, kind in joblib.parallel.BACKENDS.items() if kind is type(pool))
+        raise InvalidInput(
+            f"n_jobs: joblib's back end {next(names, type(pool).__name__)!r} cannot hand back results one by one. "
+            "Choose 'loky', which is the default, 'threading' or 'dask' in joblib.parallel_config, or pass n_jobs=1"
+        )
 
 
 def _work_through(

@@ -27,31 +27,36 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def _fingerprint() -> bytes:
-    """Of all that a kernel is made from: the source files of this folder, and the compiler."""
+    """Of all the source files that a kernel can be made from, which are those of this folder."""
     files = sorted(resources.files("pp_linopf.kernels").iterdir(), key=lambda file: file.name)
     sources = [file.read_bytes() for file in files if file.name.endswith(".py") and file.is_file()]
-    return hashlib.sha256(b"\0".join([*sources, f"{numba.__version__} {llvmlite.__version__}".encode()])).digest()
+    return hashlib.sha256(b"\0".join(sources)).digest()
 
 
 _FINGERPRINT = _fingerprint()
 """Taken on import, so that a process which outlives an upgrade does not store its old kernels as the new ones."""
 
 
+def _variant(key: Any) -> bytes:
+    """numba's `key` has the kernel's signature and the processor."""
+    return repr((key, numba.__version__, llvmlite.__version__)).encode()
+
+
 class _CheckedFiles:
     """One kernel's files, each a checksum and then the code. numba calls `load` and `save`.
 
     The checksum also covers the fingerprint. So a stale file fails it as a damaged one does, and is compiled anew and
-    replaced. numba's `key` has the signature and the processor: machines that share a folder each get their own file.
+    replaced. Machines and environments that share a folder each get their own file.
     """
 
     def __init__(self, folder: Path, name: str, stamp: object) -> None:
         self.folder, self.name, self.origin = folder, name, _FINGERPRINT + repr(stamp).encode()
 
     def _path(self, key: Any) -> Path:
-        return self.folder / f"{self.name}.{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}.nbc"
+        return self.folder / f"{self.name}.{hashlib.sha256(_variant(key)).hexdigest()[:12]}.nbc"
 
     def _checksum(self, key: Any, code: bytes) -> bytes:
-        return hashlib.sha256(self.origin + repr(key).encode() + code).digest()
+        return hashlib.sha256(self.origin + _variant(key) + code).digest()
 
     def load(self, key: Any) -> Any:
         try:

@@ -42,27 +42,41 @@ class Elimination:
 
     def entry(self, first: Array, second: Array) -> Array:
         """The entries that join pairs of renumbered unknowns."""
-        return _find(self.keys, self.size, first, second)
+        return np.searchsorted(self.keys, _keys(self.size, first, second))
 
 
-def _find(keys: Array, size: int, first: Array, second: Array) -> Array:
-    return np.searchsorted(keys, np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second))
+def _keys(size: int, first: Array, second: Array) -> Array:
+    """One number for each pair. From 46,341 unknowns on it passes 32 bits, the default of NumPy 1 on Windows."""
+    return np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second).astype(np.int64)
 
 
 def plan(size: int, first: Array, second: Array, kept: int = 0) -> Elimination:
     """Plan for entries that join `first` to `second`. The last `kept` unknowns stay last, and are not eliminated."""
-    pairs = np.unique(np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second))
-    return _plan(size, pairs.tobytes(), kept)
+    if (found := _plan(size, np.unique(_keys(size, first, second)).tobytes(), kept)) is None:
+        raise TooDense
+    return found
+
+
+def plan_or_pattern(size: int, first: Array, second: Array) -> Elimination:
+    """If the factors would be too dense, a plan without `pivots`, which only says where the matrix's entries are."""
+    try:
+        return plan(size, first, second)
+    except TooDense:
+        return plan(size, first, second, kept=size)
 
 
 @lru_cache(maxsize=8)
-def _plan(size: int, pairs: bytes, kept: int) -> Elimination:
-    order, below = _minimum_degree(size, np.frombuffer(pairs, np.int64), size - kept)
+def _plan(size: int, pairs: bytes, kept: int) -> Elimination | None:
+    """None if it is too dense. That takes long to find out, and so it is remembered as well."""
+    try:
+        order, below = _minimum_degree(size, np.frombuffer(pairs, np.int64), size - kept)
+    except TooDense:
+        return None
     position = np.argsort(order)
-    counts = np.array([len(column) for column in below]) + 1
+    counts = np.array([len(column) for column in below], np.int64) + 1
     members = [unknown for pivot, column in zip(order, below, strict=True) for unknown in (pivot, *column)]
-    columns = np.repeat(np.arange(size), counts)
-    keys = np.sort(columns * size + position[members])
+    columns = np.repeat(np.arange(size, dtype=np.int64), counts)
+    keys = np.sort(_keys(size, columns, position[members]))
     starts, rows = np.append(0, np.cumsum(counts)), keys % size
 
     # Each entry below a diagonal pairs with itself and with those that follow it in its column.
@@ -74,7 +88,7 @@ def _plan(size: int, pairs: bytes, kept: int) -> Elimination:
         position=position,
         starts=starts.astype(np.uint32),
         rows=rows.astype(np.uint32),
-        targets=_find(keys, size, rows[one], rows[other]).astype(np.uint32),
+        targets=np.searchsorted(keys, _keys(size, rows[one], rows[other])).astype(np.uint32),
         pivots=size - kept,
         keys=keys,
     )

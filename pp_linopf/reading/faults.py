@@ -101,7 +101,7 @@ class Protection:
         self.terminals = np.concatenate([np.empty((3, 0), np.intp), *self._terminals()], axis=1)
         """Rows of each terminal's branch, its bus, and whether the branch can be taken out there."""
         kind, self.switch_bus = switch.words("et"), switch.rows_of("bus", "bus")
-        self.switch_other = np.full(switch.size, -1)
+        self.switch_other = np.full(switch.size, -1, np.int64)
         for name, code in (_SWITCH_CODES | {"bus": "b"}).items():
             rows = switch.rows_of("element", name, kind == code)
             self.switch_other = np.where((kind == code) & (rows >= 0), self.first[name] + rows, self.switch_other)

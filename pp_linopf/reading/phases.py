@@ -10,6 +10,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid, Phases, Units
 from pp_linopf.reading.freedom import warn_of_open_ranges
 from pp_linopf.reading.network import MIXED_ZIP, Reading, read_net
+from pp_linopf.reading.pandapower_version import pandapower_is_before
 from pp_linopf.reading.tables import NO_LIMIT, Remark, Table, Tables
 from pp_linopf.reading.units import NOT_DISPATCHED, SIGNS, make_units, node_of, within_available
 
@@ -203,20 +204,33 @@ def _transformers(reading: Reading, table: Table, kv_hv: Array, kv_lv: Array) ->
     share = table.numbers("si0_hv_partial", must="not negative")
     tapped = table.numbers("vn_lv_kv") * reading.all_branches.ratio_end[:, reading.topology.span["trafo"]]
     base = (tapped / kv_lv) ** 2 / 100 / table.numbers("sn_mva") / table.numbers("parallel", 1.0)
-    neutral_ohm = table.numbers("rn_ohm", 0.0, "finite") + 1j * table.numbers("xn_ohm", 0.0, "finite")
-    table.warn(
-        neutral_ohm != 0,
-        "rn_ohm and xn_ohm enter the zero sequence once, as in runpp_3ph, although a neutral impedance acts three "
-        "times there. Enter three times the real value, and filter this warning",
-    )
-    earthing = neutral_ohm / np.where(group == "ynyn", kv_hv, kv_lv) ** 2
+    earthing = _neutral_ohm(table) / np.where(group == "ynyn", kv_hv, kv_lv) ** 2
     leakage = (vkr + 1j * np.sqrt(np.maximum(vk**2 - vkr**2, 0.0))) * base + earthing
-    core = vk * base * magnetising / 100 * (rx + 1j) / np.hypot(rx, 1.0)
+    # Before 3.4, runpp_3ph takes mag0_percent as a plain ratio to the short-circuit impedance.
+    core = vk * base * magnetising / (1 if pandapower_is_before(3, 4) else 100) * (rx + 1j) / np.hypot(rx, 1.0)
     series = leakage + share * (1 - share) * leakage**2 / core
     y_hv, y_lv = (1 - share) * leakage / core / series, share * leakage / core / series
     zigzag = (y_hv / (1 + series * y_hv) + y_lv) * 1.1547 * float(table.tables.net["sn_mva"])
     through = group == "ynyn"
     return series, y_hv * through, np.where(through, y_lv, np.where(group == "dyn", 1 / series + y_lv, zigzag)), through
+
+
+def _neutral_ohm(table: Table) -> Array:
+    """The impedance between each transformer's star point and earth, as `runpp_3ph` counts it."""
+    ohm = table.numbers("rn_ohm", 0.0, "finite") + 1j * table.numbers("xn_ohm", 0.0, "finite")
+    if pandapower_is_before(3, 5, 2):
+        table.warn(
+            ohm != 0,
+            "rn_ohm and xn_ohm are ignored and the star point is solidly earthed, as in runpp_3ph before pandapower "
+            "3.5.2. Upgrade pandapower to have them count",
+        )
+        return np.zeros_like(ohm)
+    table.warn(
+        ohm != 0,
+        "rn_ohm and xn_ohm enter the zero sequence once, as in runpp_3ph, although a neutral impedance acts three "
+        "times there. Enter three times the real value, and filter this warning",
+    )
+    return ohm
 
 
 def _sources(table: Table, node: Array, nodes: int) -> tuple[Array, Array]:

@@ -1,11 +1,16 @@
 """The keywords that studies share."""
 
+import copy
+import functools
 import inspect
 import pydoc
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
+from pandapower.contingency import run_contingency
+from pandapower.timeseries import OutputWriter, run_timeseries
 
 import pp_linopf as lo
 from tests.helpers import assert_same_results, fails, feeder, solved, substation
@@ -45,3 +50,29 @@ def test_warm_lines_report_their_resistance():
 
 def test_an_array_is_no_flag():
     fails(feeder(), lo.InvalidInput, "run_control", run_control=np.array([1, 2]))
+
+
+exact_flow = functools.partial(lo.run_pf, model="successive")
+
+
+def with_second_line():
+    net = feeder()
+    net.line = pd.concat([net.line, net.line.iloc[:1]], ignore_index=True)
+    return net
+
+
+def test_run_contingency_passes_its_own_keywords_on():
+    net, cases = with_second_line(), {"line": {"index": [0, 3]}}
+    pp.set_user_pf_options(net, pf_options_nminus1={"trafo_model": "pi"})
+    expected = run_contingency(copy.deepcopy(net), cases, raise_errors=True)
+    found = run_contingency(net, cases, contingency_evaluation_function=exact_flow, raise_errors=True)
+    np.testing.assert_allclose(found["line"]["max_loading_percent"], expected["line"]["max_loading_percent"], rtol=1e-5)
+
+
+def test_run_timeseries_passes_its_own_keywords_on():
+    net, cases = with_second_line(), {"line": {"index": [0]}}
+    writer = OutputWriter(net, output_path=None, log_variables=[("res_line", "max_loading_percent")])
+    in_each_step = {"run_control_fct": run_contingency, "contingency_evaluation_function": exact_flow}
+    run_timeseries(net, start_step=1, stop_step=2, verbose=False, nminus1_cases=cases, raise_errors=True, **in_each_step)
+    expected = run_contingency(with_second_line(), cases)["line"]["max_loading_percent"]
+    np.testing.assert_allclose(writer.output["res_line.max_loading_percent"].loc[2], expected, rtol=1e-5)

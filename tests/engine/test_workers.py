@@ -1,4 +1,4 @@
-"""One worker, two workers and a Dask cluster give the same numbers."""
+"""One worker, two processes, threads and a Dask cluster give the same numbers."""
 
 import os
 import signal
@@ -55,6 +55,33 @@ def assert_same(found, expected):
 @pytest.mark.slow
 def test_two_workers(expected):
     assert_same(studies(2), expected)
+
+
+@pytest.mark.slow
+def test_threads(expected):
+    with joblib.parallel_config(backend="threading"):
+        assert_same(studies(2), expected)
+
+
+def capacities(**keywords):
+    net = cases.limited("case33bw")
+    return lo.run_hosting_capacity(net, [5, 20], extra_constraints=lambda model: None, **keywords).capacity.p_mw
+
+
+@pytest.mark.filterwarnings("error:.*timeout")
+@pytest.mark.parametrize(("name", "n_jobs"), [("sequential", 2), ("multiprocessing", None)])
+def test_a_back_end_with_one_worker(name, n_jobs):
+    with joblib.parallel_config(backend=name, n_jobs=1):
+        assert capacities(n_jobs=n_jobs, time_limit_s=600.0).equals(capacities())
+
+
+def test_a_back_end_that_holds_results_back_is_refused_by_name():
+    class Batchwise(joblib.parallel.ThreadingBackend):
+        supports_retrieve_callback = False
+
+    for backend, name in (("multiprocessing", "multiprocessing"), (Batchwise(), "Batchwise")):
+        with joblib.parallel_config(backend=backend), pytest.raises(lo.InvalidInput, match=f"'{name}'.*'loky'"):
+            capacities(n_jobs=2)
 
 
 @pytest.mark.slow

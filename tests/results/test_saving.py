@@ -5,9 +5,12 @@ import io
 import json
 import pickle
 import zipfile
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import pp_linopf as lo
@@ -148,14 +151,58 @@ def test_other_files_get_a_clear_error(saved):
         lo.load_result(path.with_name("missing"))
 
 
-def test_failed_write_keeps_the_old_file(saved, monkeypatch):
+@pytest.mark.parametrize(
+    ("error", "reason"),
+    [
+        (OSError(28, "No space left on device"), "No space left"),
+        (MemoryError(), "not enough memory$"),
+        (pa.ArrowMemoryError("malloc of size 64 failed"), "not enough memory.*malloc of size 64"),
+        (OverflowError(), "OverflowError"),
+    ],
+)
+def test_failed_write_keeps_the_old_file_and_gives_the_reason(saved, monkeypatch, error, reason):
     result, path = saved
     before = path.read_bytes()
 
-    def full(*_, **__):
-        raise OSError(28, "No space left on device")
+    def failing(*_, **__):
+        raise error
 
-    monkeypatch.setattr("pyarrow.parquet.write_table", full)
-    with pytest.raises(lo.InvalidInput, match="No space left"):
+    monkeypatch.setattr("pyarrow.parquet.write_table", failing)
+    with pytest.raises(lo.InvalidInput, match=f"result.zip: .*{reason}"):
         result.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def series_over(steps, net=None):
+    profiles = {("load", "p_mw"): pd.DataFrame({2: np.linspace(0.5, 1.0, len(steps))}, steps)}
+    return lo.run_pf_series(feeder() if net is None else net, profiles, 1.0)
+
+
+SUMMER = pd.date_range("2045-07-01 12:00", periods=3, freq="h", tz=ZoneInfo("Europe/Berlin"))
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [SUMMER, pd.MultiIndex.from_product([["dry"], SUMMER]), pd.IntervalIndex.from_breaks(SUMMER)],
+    ids=["times", "two levels", "intervals"],
+)
+def test_summer_time_after_2037(again, steps):
+    loaded = again(series_over(steps))
+    assert str(loaded.res_bus.vm_pu.index.tolist()) == str(steps.tolist()) and "12:00:00+02:00" in str(steps[0])
+
+
+def test_pandas_reads_text_labels_as_text(again, tmp_path):
+    again(series_over(pd.Index(["night", "noon"])))
+    with zipfile.ZipFile(tmp_path / "result.zip") as archive:
+        points = pd.read_parquet(io.BytesIO(archive.read("res_line.parquet")))["point"]
+    assert points.tolist() == ["night"] * 3 + ["noon"] * 3 and points.dtype != "category"
+
+
+@pytest.mark.slow
+def test_text_labels_of_more_than_2_gib_in_all(again, tmp_path):
+    net, steps = lo.networks.case33bw(), pd.Index([f"{step:>100000}" for step in range(700)])
+    assert len(net.bus) * steps.str.len().to_numpy().sum() > 2**31
+    again(series_over(steps, net))
+    with zipfile.ZipFile(tmp_path / "result.zip") as archive:
+        table = pq.read_table(pa.BufferReader(archive.read("res_bus.parquet")), read_dictionary=["point"])
+    assert table["point"][-1].as_py() == steps[-1]

@@ -17,15 +17,16 @@ what it adds to twice an output to cap a move."""
 
 @dataclass(frozen=True, kw_only=True)
 class DeadBandDroop:
-    """Adds `slope` times the distance of a voltage from a band. As in pandapower, both sides have one sign."""
+    """Adds a slope times the distance of a voltage from a band. That distance is positive on both sides."""
 
     voltage: Meter
     low: float
     high: float
-    slope: float
+    slope_below: float
+    slope_above: float
 
     def __call__(self, vm: Array) -> Array:
-        return self.slope * (np.maximum(vm - self.high, 0.0) + np.maximum(self.low - vm, 0.0))
+        return self.slope_above * np.maximum(vm - self.high, 0.0) + self.slope_below * np.maximum(self.low - vm, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)

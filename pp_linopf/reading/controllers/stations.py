@@ -9,6 +9,7 @@ from pp_linopf.grid.controllers.stations import DeadBandDroop, Station
 from pp_linopf.reading.controllers.listing import Entry
 from pp_linopf.reading.controllers.meters import Meters
 from pp_linopf.reading.controllers.outputs import UNIT_COLUMNS, OutputList
+from pp_linopf.reading.pandapower_version import pandapower_is_before
 
 _LEAST_COS_PHI = 0.012
 """pandapower raises a smaller set point to this."""
@@ -20,8 +21,23 @@ _Terms = list[tuple[float, Meter]]
 
 def _mode(entry: Entry) -> str:
     """Older controllers have a flag for voltage control in place of a mode."""
+    if pandapower_is_before(3, 5):
+        _refuse_what_older_releases_misread(entry)
     mode = entry.get("control_modus", entry.get("voltage_ctrl", False))
     return ("Q_ctrl", "V_ctrl")[int(mode)] if isinstance(mode, bool | np.bool_) else str(getattr(mode, "value", mode))
+
+
+def _refuse_what_older_releases_misread(entry: Entry) -> None:
+    """They take any mode for the flag. Unless they hold the voltage of `bus_idx`, they hold the sum of the inputs."""
+    flag = entry.get("voltage_ctrl", None)
+    if isinstance(flag, str) or entry.get("control_modus", None) is not None:
+        raise entry.refusal(
+            "pandapower before 3.5 has no control modes, such as cos phi: upgrade it, or give voltage_ctrl as True or "
+            "False"
+        )
+    reads_one_bus = entry.get("input_element") == "res_bus" and np.size(entry.get("input_element_index")) == 1
+    if flag and entry.get("bus_idx", None) is None and not reads_one_bus:
+        raise entry.refusal("voltage control needs bus_idx with pandapower before 3.5")
 
 
 def read_station(entry: Entry, outputs: OutputList, meters: Meters, droops: list[Entry]) -> list[Law]:
@@ -94,7 +110,9 @@ class _Inputs:
         return [(factor, meter) for factor, meter in read if meter is not None]
 
     def voltage(self) -> Meter | None:
-        on_bus = self.table == "res_bus" or self.entry.get("bus_idx", None) is None
+        # Where a station names a bus in both ways, `bus_idx` counted before pandapower 3.5.
+        input_counts = self.table == "res_bus" and not pandapower_is_before(3, 5)
+        on_bus = input_counts or self.entry.get("bus_idx", None) is None
         return self.meters.voltage(self.entry.rows("bus", "input_element_index" if on_bus else "bus_idx")[0])
 
 
@@ -132,7 +150,8 @@ def _voltage_control(entry: Entry, inputs: _Inputs, voltage: Meter, droop: Entry
         return [(1.0, voltage)], entry.number("set_point")
     columns, slope = inputs.columns[:1] * len(inputs.rows), _slope(droop)
     if droop.kind == "DroopControl":
-        set_point = droop.number("vm_set_pu", droop.get("vm_set_pu_bsc", None))
+        name = "vm_set_pu_bsc" if pandapower_is_before(3, 5) else "vm_set_pu"
+        set_point = droop.number(name, droop.get("vm_set_pu_bsc", None))
         return [(1.0, voltage), *inputs.terms(-1 / slope, columns)], set_point
     set_point = droop.number("vm_set_pu_bsc") + droop.number("q_set_mvar") / slope
     return [(1.0, voltage), *inputs.terms(1 / slope, columns)], set_point
@@ -145,11 +164,21 @@ def _q_control(entry: Entry, inputs: _Inputs, droop: Entry | None) -> tuple[_Ter
         raise droop.refusal("Q control with droop needs a DroopControl with vm_set_lb and vm_set_ub")
     if (voltage := inputs.meters.voltage(droop.rows("bus", "bus_idx")[0])) is None:
         return None
+    slope, (below, above) = droop.number("q_droop_mvar"), _droop_signs(entry)
     band = DeadBandDroop(
         voltage=voltage,
         low=droop.number("lb_voltage"),
         high=droop.number("ub_voltage"),
-        slope=droop.number("q_droop_mvar"),
+        slope_below=below * slope,
+        slope_above=above * slope,
     )
     own = droop.get("q_set_mvar_bsc", None) is not None
     return inputs.terms(1.0), droop.number("q_set_mvar_bsc") if own else entry.number("set_point"), band
+
+
+def _droop_signs(station: Entry) -> tuple[float, float]:
+    """Which way the Q set point moves as the voltage leaves its band, below it and above it."""
+    if pandapower_is_before(3, 3):  # There the station's first unit can turn both signs round.
+        response = float(np.ravel(station.get("gen_Q_response", 1))[0])
+        return response, -response
+    return (-1.0, 1.0) if pandapower_is_before(3, 5) else (1.0, 1.0)

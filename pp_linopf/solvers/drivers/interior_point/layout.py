@@ -133,7 +133,7 @@ def ranks(step: Array) -> Array:
 def _distinct(first: Array, second: Array) -> tuple[Array, Array, Array]:
     """The number of each pair among the distinct pairs, and those, in order."""
     span = int(second.max(initial=0)) + 1
-    number, keys = pd.factorize(first * span + second, sort=True)
+    number, keys = pd.factorize(first.astype(np.int64) * span + second, sort=True)
     return number, keys // span, keys % span
 
 
