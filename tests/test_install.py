@@ -2,10 +2,10 @@
 
 import configparser
 import os
+import runpy
 import shutil
 import subprocess
 import sys
-import venv
 from pathlib import Path
 
 import pytest
@@ -30,17 +30,22 @@ def run(*command, cwd):
     return done.stdout
 
 
+def new_environment(folder):
+    """Its Python."""
+    run(sys.executable, "-m", "venv", folder, cwd=ROOT)
+    return folder / ("Scripts" if os.name == "nt" else "bin") / "python"
+
+
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     home = tmp_path_factory.mktemp("install")
     shutil.copytree(ROOT, home / "source", ignore=shutil.ignore_patterns(".*", "*.egg-info", "*build", "__pycache__"))
     run(sys.executable, "-m", "build", "--outdir", home, cwd=home / "source")
-    venv.create(home / "env", with_pip=True)
     return home
 
 
 def test_each_kind_of_install(home):
-    python = home / "env" / ("Scripts" if os.name == "nt" else "bin") / "python"
+    python = new_environment(home / "env")
     sources = [next(home.glob("*.whl")), next(home.glob("*.tar.gz"))]
     if (ROOT / ".git").exists():
         sources.append(f"git+{ROOT.as_uri()}")
@@ -90,14 +95,31 @@ assert main(["net.json", "-o", "out.json"]) == 0 and len(pp.from_json("out.json"
 """
 
 
-def test_main_studies_at_the_lowest_declared_versions(tmp_path):
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the lowest numba and pyarrow have no wheels for this Python")
+def test_main_studies_at_the_lowest_declared_versions_and_each_older_pandapower(tmp_path):
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
     lowest = [line.split(",")[0].replace(">=", "==") for line in setup["options"]["install_requires"].split()]
     assert "pandapower==3.2" in lowest
-    venv.create(tmp_path / "env", with_pip=True)
-    python = tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin") / "python"
-    run(python, "-m", "pip", "install", "pyscipopt", *lowest, cwd=tmp_path)
-    shutil.copytree(ROOT / "pp_linopf", tmp_path / "pp_linopf")
-    shutil.copy(ROOT / "tests" / "release" / "store.py", tmp_path)
+    python = new_environment(tmp_path / "env")
+    run(python, "-m", "pip", "install", "pyscipopt", "pytest", "pandera~=0.26.1", *lowest, cwd=tmp_path)
+    for folder in ("pp_linopf", "tests", "benchmarks"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in (ROOT / "tests" / "release" / "store.py", ROOT / "pyproject.toml"):
+        shutil.copy(file, tmp_path)
     assert "every limit holds" in run(python, "-c", STUDIES, cwd=tmp_path)
+    # Each of these has physics of its own. The other packages stay; pandera above is the only new one that they need.
+    for release in ("3.2.0", "3.3.3", "3.4.0"):
+        run(python, "-m", "pip", "install", "--no-deps", f"pandapower=={release}", cwd=tmp_path)
+        run(python, "-m", "pytest", "tests/test_pandapower_versions.py", cwd=tmp_path)
+
+
+def test_the_developers_environment_has_its_python_as_venv_would_give_it(tmp_path, monkeypatch):
+    script = runpy.run_path(str(ROOT / "scripts" / "dev.py"))
+    own = tmp_path / "own"
+    script["install"].__globals__.update(HOME=own, TOOLS=own / script["TOOLS"].name, run=lambda *_: None)
+    monkeypatch.setattr("venv.EnvBuilder._setup_pip", lambda *_: None)
+    script["install"]("")
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "usual", cwd=tmp_path)
+    pythons = [min((tmp_path / name / script["TOOLS"].name).glob("python*")) for name in ("own", "usual")]
+    assert pythons[0].is_symlink() == pythons[1].is_symlink()

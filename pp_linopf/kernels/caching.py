@@ -89,7 +89,7 @@ class _KernelCache(caching.FunctionCache):
 
 
 def keep_on_disk(dispatcher: Any) -> bool:
-    """In place of `cache=True`, for a function that numba has not compiled yet. Say whether there is a folder for it."""
+    """In place of `cache=True`, before numba has compiled the function. Say whether there is a folder for it."""
     try:
         dispatcher._cache = _KernelCache(dispatcher.py_func)
     except (RuntimeError, OSError):  # numba found none that it may write to.

@@ -23,9 +23,9 @@ def mesh(buses=14, lines=40):
     pp.create_transformer(net, buses, 0, "40 MVA 110/20 kV")
     start = np.append(np.arange(buses - 1), rng.integers(buses, size=lines))
     end = np.append(np.arange(1, buses), (start[buses - 1 :] + rng.integers(1, buses, size=lines)) % buses)
-    pp.create_lines_from_parameters(net, start, end, rng.uniform(4, 9, len(start)), 0.5, 0.35, 10.0, 0.2)
+    pp.create_lines_from_parameters(net, start, end, rng.uniform(4, 9, len(start)), 0.5, 0.35, 0.0, 0.2)
     pp.create_loads(net, range(1, buses), 7.0 / buses, 2.0 / buses)
-    pp.create_sgens(net, [5, 9], 1.0)
+    pp.create_sgens(net, [5, 9], 1.0, sn_mva=30.0)
     lo.add_limits(net, (0.9, 1.04))
     return net
 
@@ -76,6 +76,7 @@ def with_gen(net):
 
 
 def curtailed(net, rule):
+    net.sgen["p_mw"] = 30.0
     lo.make_controllable(net, "sgen")
     sun = {("sgen", "p_mw"): pd.DataFrame({0: [1.0, 30.0], 1: [1.0, 25.0]})}
     return lo.run_curtailment(net, sun, rule, step_h=1.0).res_sgen.p_mw.sum(axis=1)
@@ -88,7 +89,7 @@ def controlled_flows(net):
 
 PROFILES = {("load", "scaling"): pd.DataFrame({2: [1.0, 5.0]})}
 STUDIES = {
-    "linear currents": lambda net: lo.run_pf_series(net, PROFILES, 1.0, "quadratic").res_bus.vm_pu,
+    "linear currents": lambda net: lo.run_pf_series(net, PROFILES, 1.0, model="quadratic").res_bus.vm_pu,
     "controllers": controlled_flows,
     "hosting": lambda net: lo.run_hosting_capacity(net, [4, 11]).capacity.p_mw,
     "envelopes": lambda net: lo.run_operating_envelopes(net, [4, 11]).export_mw,
@@ -108,7 +109,7 @@ def test_studies_agree_with_the_kernels(make_dense, study, prepare):
 
 @pytest.mark.slow
 def test_a_mesh_that_really_is_too_dense():
-    net = mesh(700, 9000)
+    net = mesh(800, 12_000)
     with pytest.raises(elimination.TooDense):
-        elimination.plan(700, net.line.from_bus.to_numpy(), net.line.to_bus.to_numpy())
+        elimination.plan(800, net.line.from_bus.to_numpy(), net.line.to_bus.to_numpy())
     assert_flows_as_runpp(net, PROFILES, [1])

@@ -72,7 +72,9 @@ def test_run_contingency_passes_its_own_keywords_on():
 def test_run_timeseries_passes_its_own_keywords_on():
     net, cases = with_second_line(), {"line": {"index": [0]}}
     writer = OutputWriter(net, output_path=None, log_variables=[("res_line", "max_loading_percent")])
-    in_each_step = {"run_control_fct": run_contingency, "contingency_evaluation_function": exact_flow}
-    run_timeseries(net, start_step=1, stop_step=2, verbose=False, nminus1_cases=cases, raise_errors=True, **in_each_step)
+    in_each_step = {"run_control_fct": run_contingency, "contingency_evaluation_function": exact_flow, "recycle": False}
+    run_timeseries(
+        net, start_step=1, stop_step=2, verbose=False, nminus1_cases=cases, raise_errors=True, **in_each_step
+    )
     expected = run_contingency(with_second_line(), cases)["line"]["max_loading_percent"]
     np.testing.assert_allclose(writer.output["res_line.max_loading_percent"].loc[2], expected, rtol=1e-5)

@@ -188,7 +188,7 @@ SUMMER = pd.date_range("2045-07-01 12:00", periods=3, freq="h", tz=ZoneInfo("Eur
 )
 def test_summer_time_after_2037(again, steps):
     loaded = again(series_over(steps))
-    assert str(loaded.res_bus.vm_pu.index.tolist()) == str(steps.tolist()) and "12:00:00+02:00" in str(steps[0])
+    assert str(loaded.res_bus.vm_pu.index.tolist()) == str(steps.tolist()) and "12:00:00+02" in str(steps[0])
 
 
 def test_pandas_reads_text_labels_as_text(again, tmp_path):
@@ -200,7 +200,7 @@ def test_pandas_reads_text_labels_as_text(again, tmp_path):
 
 @pytest.mark.slow
 def test_text_labels_of_more_than_2_gib_in_all(again, tmp_path):
-    net, steps = lo.networks.case33bw(), pd.Index([f"{step:>100000}" for step in range(700)])
+    net, steps = lo.networks.case33bw(), pd.Index([f"step {step:_>100000}" for step in range(700)])
     assert len(net.bus) * steps.str.len().to_numpy().sum() > 2**31
     again(series_over(steps, net))
     with zipfile.ZipFile(tmp_path / "result.zip") as archive:

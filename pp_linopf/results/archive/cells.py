@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from typing import Any
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -51,36 +51,44 @@ def _zone(times: pd.DatetimeIndex) -> str | None:
     return pa.array(times[:0]).type.tz
 
 
-def _zone_named(name: str) -> ZoneInfo | str:
-    """Given a name, pandas 2 asks pytz, which has no summer time after 2037. UTC and offsets are left to pandas."""
-    try:
-        return name if name == "UTC" else ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):  # On Windows, "+01:00" is not even the name of a file.
-        return name
+def _zone_named(name: str, from_zoneinfo: bool) -> ZoneInfo | str:
+    """A zone returns from the library that it came from, since pandas 2 takes two libraries' zones for different.
+
+    Given only the name, pandas 2 asks pytz, which has no summer time after 2037.
+    """
+    return ZoneInfo(name) if from_zoneinfo else name
 
 
-def dtype_named(name: str) -> Any:
-    """The dtype that prints as `name`, for `astype`."""
-    if times := _ZONED_TIMES.fullmatch(name):
-        return pd.DatetimeTZDtype(times["unit"], _zone_named(times["zone"]))
-    if intervals := _INTERVALS.fullmatch(name):
-        return pd.IntervalDtype(dtype_named(intervals["ends"]), intervals["closed"])
-    return name
+def describe_dtype(dtype: Any) -> dict[str, Json]:
+    zone = getattr(getattr(dtype, "subtype", dtype), "tz", None)
+    return {"dtype": str(dtype)} | ({"zoneinfo": True} if isinstance(zone, ZoneInfo) else {})
 
 
-def _moment(content: list[Any]) -> pd.Timestamp:
-    moment, zone = pd.Timestamp(content[0]), content[1]
-    return moment if zone is None else moment.tz_convert(_zone_named(zone))
+def described_dtype(spec: dict[str, Json]) -> Any:
+    """The way back, for `astype`."""
+    if not spec.get("zoneinfo"):
+        return spec["dtype"]
+    if times := _ZONED_TIMES.fullmatch(spec["dtype"]):
+        return pd.DatetimeTZDtype(times["unit"], ZoneInfo(times["zone"]))
+    if intervals := _INTERVALS.fullmatch(spec["dtype"]):
+        return pd.IntervalDtype(described_dtype(spec | {"dtype": intervals["ends"]}), intervals["closed"])
+    return spec["dtype"]
+
+
+def _describe_moment(cell: datetime.datetime | np.datetime64) -> list[Json]:
+    moment = pd.Timestamp(cell)
+    return [moment.isoformat(), _zone(pd.DatetimeIndex([moment]))] + ["zoneinfo"] * isinstance(moment.tz, ZoneInfo)
+
+
+def _moment(content: list[Json]) -> pd.Timestamp:
+    text, zone, *library = content
+    return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(_zone_named(zone, bool(library)))
 
 
 _TO_JSON: list[tuple[Any, str, Callable[[Any], Json]]] = [
     (float, "float", repr),
     (tuple, "tuple", lambda cell: [to_json(part) for part in cell]),
-    (
-        datetime.datetime | np.datetime64,
-        "timestamp",
-        lambda cell: [pd.Timestamp(cell).isoformat(), _zone(pd.DatetimeIndex([cell]))],
-    ),
+    (datetime.datetime | np.datetime64, "timestamp", _describe_moment),
     (datetime.date, "date", datetime.date.isoformat),
     (datetime.time, "time", datetime.time.isoformat),
     (datetime.timedelta | np.timedelta64, "nanoseconds", lambda cell: pd.Timedelta(cell).value),
@@ -102,27 +110,29 @@ _FROM_JSON: dict[str, Callable[[Any], Any]] = {
 
 def to_arrow(values: pd.Index | pd.Series) -> tuple[pa.Array, dict[str, Any]]:
     """With what it takes to get the same dtype back. A column of mixed cells holds the JSON text of each."""
-    dtype = values.dtype
+    dtype, spec = values.dtype, describe_dtype(values.dtype)
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return pa.array(values), {"dtype": f"datetime64[{dtype.unit}]", "tz": _zone(pd.DatetimeIndex(values))}
+        return pa.array(values), spec | {"dtype": f"datetime64[{dtype.unit}]", "tz": _zone(pd.DatetimeIndex(values))}
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
-        return pa.array(values.to_numpy()), {"dtype": str(dtype)}
+        return pa.array(values.to_numpy()), spec
     cells = values.tolist()
     for kind, arrow_type in ((str, pa.string()), (int, pa.int64())):
         if all(cell is None or type(cell) is kind for cell in cells):
-            return pa.array(cells, arrow_type), {"dtype": str(dtype), "cells": "plain"}
+            return pa.array(cells, arrow_type), spec | {"cells": "plain"}
     if all(cell is None or (isinstance(cell, int | np.integer) and not isinstance(cell, bool)) for cell in cells):
-        return pa.array([to_json(cell) for cell in cells], pa.int64()), {"dtype": str(dtype), "cells": "plain"}
-    return pa.array([json.dumps(to_json(cell)) for cell in cells], pa.string()), {"dtype": str(dtype), "cells": "json"}
+        return pa.array([to_json(cell) for cell in cells], pa.int64()), spec | {"cells": "plain"}
+    return pa.array([json.dumps(to_json(cell)) for cell in cells], pa.string()), spec | {"cells": "json"}
 
 
 def from_arrow(column: pa.ChunkedArray, spec: dict[str, Any]) -> pd.Index:
     if "cells" not in spec:
         values = pd.Index(column.to_numpy().astype(spec["dtype"]))
-        return values.tz_localize("UTC").tz_convert(_zone_named(spec["tz"])) if "tz" in spec else values
+        if "tz" not in spec:
+            return values
+        return values.tz_localize("UTC").tz_convert(_zone_named(spec["tz"], "zoneinfo" in spec))
     cells = column.to_pylist()
     objects = as_objects([from_json(json.loads(cell)) for cell in cells] if spec["cells"] == "json" else cells)
-    return pd.Index(objects, object, tupleize_cols=False).astype(dtype_named(spec["dtype"]))
+    return pd.Index(objects, object, tupleize_cols=False).astype(described_dtype(spec))
 
 
 def as_objects(cells: list[Any]) -> Array:

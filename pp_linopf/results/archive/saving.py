@@ -12,7 +12,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pp_linopf.arrays import Array
-from pp_linopf.results.archive.cells import FORMAT, MANIFEST, VERSION, Json, as_objects, to_arrow, to_json
+from pp_linopf.results.archive.cells import (
+    FORMAT,
+    MANIFEST,
+    VERSION,
+    Json,
+    as_objects,
+    describe_dtype,
+    to_arrow,
+    to_json,
+)
 from pp_linopf.results.naming import as_name
 from pp_linopf.results.record import ResultTables
 from pp_linopf.writing import PathLike, as_path, drafting
@@ -110,7 +119,7 @@ def _repeated(labels: pa.Array, places: Array) -> pa.Array:
 
 
 def _about(index: pd.Index) -> dict[str, Json]:
-    about: dict[str, Json] = {"names": [*map(to_json, index.names)], "dtype": str(index.dtype)}
+    about: dict[str, Json] = {"names": [*map(to_json, index.names)], **describe_dtype(index.dtype)}
     if isinstance(index, pd.RangeIndex):
         return about | {"range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
