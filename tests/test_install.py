@@ -102,7 +102,8 @@ def test_main_studies_at_the_lowest_declared_versions_and_each_older_pandapower(
     lowest = [line.split(",")[0].replace(">=", "==") for line in setup["options"]["install_requires"].split()]
     assert "pandapower==3.2" in lowest
     python = new_environment(tmp_path / "env")
-    run(python, "-m", "pip", "install", "pyscipopt", "pytest", "pandera~=0.26.1", *lowest, cwd=tmp_path)
+    install = python, "-m", "pip", "install", "--no-compile"
+    run(*install, "pyscipopt", "pytest", "pandera~=0.26.1", *lowest, cwd=tmp_path)
     for folder in ("pp_linopf", "tests", "benchmarks"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for file in (ROOT / "tests" / "release" / "store.py", ROOT / "pyproject.toml"):
@@ -110,7 +111,7 @@ def test_main_studies_at_the_lowest_declared_versions_and_each_older_pandapower(
     assert "every limit holds" in run(python, "-c", STUDIES, cwd=tmp_path)
     # Each of these has physics of its own. The other packages stay; pandera above is the only new one that they need.
     for release in ("3.2.0", "3.3.3", "3.4.0"):
-        run(python, "-m", "pip", "install", "--no-deps", f"pandapower=={release}", cwd=tmp_path)
+        run(*install, "--no-deps", f"pandapower=={release}", cwd=tmp_path)
         run(python, "-m", "pytest", "tests/test_pandapower_versions.py", cwd=tmp_path)
 
 

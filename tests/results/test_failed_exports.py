@@ -76,10 +76,11 @@ def test_a_full_disk_names_the_file(results, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("method", "name"), [("save", "r.zip"), ("to_excel", "r.xlsx"), ("to_csv", "r")])
 def test_no_draft_lies_in_a_folder_for_its_owner_alone(results, tmp_path, monkeypatch, method, name):
     """Windows turns the mode 0o700 of a new folder into a rule that its files take with them."""
-    mkdir, modes = os.mkdir, set()
-    monkeypatch.setattr(os, "mkdir", lambda path, mode=0o777: modes.add(mode) or mkdir(path, mode))
+    replace, modes = os.replace, set()
+    monkeypatch.setattr(os, "replace", lambda old, new: modes.add(Path(old).parent.stat().st_mode) or replace(old, new))
     getattr(results[0], method)(tmp_path / name)
-    assert modes == {0o777}
+    (tmp_path / "ordinary").mkdir()
+    assert modes == {(tmp_path / "ordinary").stat().st_mode}
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
