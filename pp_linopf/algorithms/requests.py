@@ -1,6 +1,7 @@
 """A question about new connections, from the net to its grid, and from operating points back to tables."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +13,17 @@ from pp_linopf.algorithms.connections import Connections
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.flows import started_from
 from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.errors import InvalidInput
+from pp_linopf.grid.data import Grid, Units
 from pp_linopf.grid.plant import Plant
 from pp_linopf.reading.additions import Additions, supplied_buses
+from pp_linopf.reading.firmness import dependable_limits
+from pp_linopf.reading.fixed_batteries import warn_of_fixed_batteries
 from pp_linopf.reading.freedom import warn_of_missing_limits
 from pp_linopf.reading.network import OpenRanges, read_net
 from pp_linopf.reading.over_time import has_limits_in_time, warn_of_limits_in_time
 from pp_linopf.reading.profiles import Horizon, read_horizon
-from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.record import ResultTables
 
@@ -36,9 +41,10 @@ def horizon_of(net: pandapowerNet, profiles: Any, steps: pd.Index | None = None)
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """A net, its profiles, and the buses that are asked about."""
+    """A net, its profiles, and the buses that are asked about. `tables` are the net's, as they were read."""
 
     net: pandapowerNet
+    tables: Tables
     horizon: Horizon
     connections: Connections
 
@@ -61,21 +67,33 @@ class Request:
         labels = supplied_buses(base, base.grid.buses.labels if buses is None else buses)
         check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")
         warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
-        new = Additions(net, horizon.overlay)
-        new.add(table, labels, {"controllable": False})
-        grid = read_net(
-            new.net,
-            open_ranges=open_ranges,
-            overlay=new.overlay,
-            steps=steps,
-            step_h=hours if stores else None,
-            quiet=True,
-            can_follow=True,
-        ).grid
+        warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon, step_h))
+        grid = _with_connections(net, horizon.overlay, table, labels, open_ranges, steps, hours if stores else None)
         if not at_rest and grid.has_memory:
             grid = started_from(grid, chained=True)
         grid = replace(grid.without_shedding(), step_h=hours or 1.0)
-        return Request(net=net, horizon=horizon, connections=Connections(grid, table, labels, plant))
+        return Request(
+            net=net, tables=base.tables, horizon=horizon, connections=Connections(grid, table, labels, plant)
+        )
+
+    def with_dependable_power(self) -> Grid | None:
+        """The grid with no more help from sgens and batteries than can be counted on. None if there is no doubt.
+
+        New generation asks them only to give way, which a battery cannot if it is full.
+        """
+        connections, grid = self.connections, self.connections.grid
+        limits = dict(dependable_limits(self.tables))
+        self.tables.raise_errors()
+        if connections.table != "load":
+            limits = {key: values for key, values in limits.items() if key == ("storage", "max_p_mw")}
+        if "storage" in grid.stores:  # The study itself then follows each battery's energy.
+            limits = {key: values for key, values in limits.items() if key[0] != "storage"}
+        if not limits:
+            return None
+        overlay = {**self.horizon.overlay, **limits}
+        narrowed = _with_connections(self.net, overlay, connections.table, connections.buses, "held", grid.steps, None)
+        units = {name: _within(grid.units[name], narrowed.units[name]) for name, _ in limits if name in grid.units}
+        return replace(grid, units=grid.units | units)
 
     def tabulate(self, points: OperatingPoints, steps: Array, index: pd.Index) -> ResultTables:
         """Each point is at one of the steps, with the connections as fixed units."""
@@ -97,3 +115,34 @@ class Request:
                 controlled=replace(controlled, before=np.where(np.isnan(controlled.before), np.nan, controlled.after)),
             )
         return record
+
+
+def _with_connections(
+    net: pandapowerNet,
+    overlay: Overlay,
+    table: str,
+    buses: tuple[Any, ...],
+    open_ranges: OpenRanges,
+    steps: int,
+    step_h: float | None,
+) -> Grid:
+    new = Additions(net, overlay)
+    new.add(table, buses, {"controllable": False})
+    return read_net(
+        new.net, open_ranges=open_ranges, overlay=new.overlay, steps=steps, step_h=step_h, quiet=True, can_follow=True
+    ).grid
+
+
+def _within(units: Units, other: Units) -> Units:
+    """With their ranges cut to those of `other`, so that a set point still stands in for a missing limit."""
+    p_min, p_max = (np.clip(end, other.p_min, other.p_max) for end in (units.p_min, units.p_max))
+    q_min, q_max = (np.clip(end, other.q_min, other.q_max) for end in (units.q_min, units.q_max))
+    return replace(units, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max)
+
+
+def _duration_h(horizon: Horizon, step_h: float | None) -> float:
+    """Zero for one moment, and for steps that are separate cases with no length."""
+    with suppress(InvalidInput):
+        if len(horizon.steps) > 1:
+            return len(horizon.steps) * horizon.hours(step_h)
+    return 0.0

@@ -1,7 +1,7 @@
 """Checking a result against pandapower's own power flow."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from pp_linopf.reading.phases import read_three_phase
 from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import read_topology
+from pp_linopf.results.facts import WIDENED
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
 from pp_linopf.results.setpoints import apply_point, assign, result_tables_of
@@ -52,7 +53,7 @@ def verify(
 
     Controllers that the study followed are run by pandapower's own loop. Over time, the ramps and the energies of
     storage, loads and vehicles are recomputed from the result's powers. The result of an outage is held to the net's
-    emergency limits.
+    emergency limits, and a hosting capacity with `negligible` to the limits that this has widened.
 
     Parameters
     ----------
@@ -105,7 +106,7 @@ def check_result(
     net: pandapowerNet, result: Result | None, sample: int | None, workers: Workers, measure: _Measure | None = None
 ) -> tuple[Verification, dict[int, Any]]:
     """The verdict, and by row what `measure` reads from the solved net of each power flow that converged."""
-    res_tables = result_tables_of(net, result)
+    res_tables = _with_widened_limits(result_tables_of(net, result))
     plain, points = private_copy(with_options(net, res_tables.options or {})), res_tables.points
     if (res_tables.options or {}).get(EMERGENCY):
         for (name, column), (limit,) in emergency_limits(plain).items():
@@ -145,6 +146,15 @@ def check_result(
         points=len(points),
     )
     return verdict, measured
+
+
+def _with_widened_limits(res_tables: ResultTables) -> ResultTables:
+    """They count as inputs here alone, so that `apply_setpoints` never writes them into the user's net."""
+    inputs, facts = dict(res_tables.inputs), res_tables.facts or {}
+    for fact in (fact for fact in facts if fact.startswith(WIDENED)):
+        table, _, column = fact.removeprefix(WIDENED).partition(".")
+        inputs[table, column] = np.where(np.isnan(facts[fact]), inputs.get((table, column), np.nan), facts[fact])
+    return replace(res_tables, inputs=inputs)
 
 
 @dataclass(frozen=True)

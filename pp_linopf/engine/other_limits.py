@@ -1,6 +1,6 @@
 """The same grid with some of its limits moved: lifted, or widened to where they already stand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,13 +16,16 @@ from pp_linopf.results.points import CURRENTS, OperatingPoints
 class _Bound(NamedTuple):
     """One array of the grid's limits. `unit` is their typical range, negative for lower limits.
 
-    An item whose node is -1 is no limit of the grid, but a unit's own range.
+    An item whose node is -1 is no limit of the grid, but a unit's own range. `quantity` is what is limited, as the
+    net's columns call it. They count it in `scale` times these values: in percent, or in degrees.
     """
 
     values: Array
     nodes: Array
+    quantity: str
     unit: Array | float
     measure: Callable[[OperatingPoints], Array]
+    scale: float = 1.0
 
 
 _Change = Callable[[_Bound], Array]
@@ -43,21 +46,55 @@ def lifted_at(grid: Grid, nodes: Array) -> Grid:
     return replace(lifted, units=units)
 
 
-def widened(grid: Grid, steps: Array, points: OperatingPoints, margin: float) -> Grid:
+def widened(
+    grid: Grid, steps: Array, points: OperatingPoints, margin: float, quantities: Collection[str] | None = None
+) -> Grid:
     """Each limit that the power flows of some steps break, moved to its value there and a `margin` of its range on.
 
-    A limit that cannot vary in time moves to its worst value.
+    With `quantities`, only the limits on those.
+    """
+
+    def beyond_value(bound: _Bound, limit: Array, value: Array, unit: Array) -> Array:
+        return np.where((value - limit) * unit > 0, value + margin * unit, limit)
+
+    return _moved_outward(grid, steps, points, quantities, beyond_value)
+
+
+def with_room(grid: Grid, points: OperatingPoints, room: Mapping[str, float]) -> Grid:
+    """Each limit at least the `room` for its quantity away from its value in the power flows of all steps.
+
+    A value beyond its limit counts as if it were at that limit.
+    """
+
+    def away_from_value(bound: _Bound, limit: Array, value: Array, unit: Array) -> Array:
+        present = np.where((value - limit) * unit > 0, limit, value)
+        return present + np.sign(unit) * room[bound.quantity] / bound.scale
+
+    return _moved_outward(grid, np.arange(grid.steps), points, room, away_from_value)
+
+
+def _moved_outward(
+    grid: Grid,
+    steps: Array,
+    points: OperatingPoints,
+    quantities: Collection[str] | None,
+    target: Callable[[_Bound, Array, Array, Array], Array],
+) -> Grid:
+    """Each limit at some steps moved to its `target`, if that is wider.
+
+    A limit that cannot vary in time moves to the widest of its targets.
     """
 
     def change(bound: _Bound) -> Array:
-        if not np.isfinite(bound.values).any():
+        if not np.isfinite(bound.values).any() or (quantities is not None and bound.quantity not in quantities):
             return bound.values
         shape, outward = (grid.steps, len(bound.nodes)), np.sign(bound.unit)
-        values, measured = spread(bound.values, shape), bound.measure(points)
-        broken = ((measured - values[steps]) * outward > 0) & (bound.nodes >= 0)
-        if not broken.any():
+        values, unit = spread(bound.values, shape), np.broadcast_to(bound.unit, shape)[steps]
+        wanted = target(bound, values[steps], bound.measure(points), unit)
+        is_wider = (wanted * unit > values[steps] * unit) & (bound.nodes >= 0)
+        if not is_wider.any():
             return bound.values
-        values[steps] = np.where(broken, measured + margin * np.broadcast_to(bound.unit, shape)[steps], values[steps])
+        values[steps] = np.where(is_wider, wanted, values[steps])
         return values if bound.values.ndim == 2 else outward * (outward * values).max(axis=0)
 
     return _changed(grid, change)
@@ -69,7 +106,8 @@ def _changed(grid: Grid, change: _Change) -> Grid:
     def voltage(points: OperatingPoints) -> Array:
         return points["vm"][:, buses.node]
 
-    low, high = _Bound(buses.vm_min, buses.node, -VM_UNIT, voltage), _Bound(buses.vm_max, buses.node, VM_UNIT, voltage)
+    low = _Bound(buses.vm_min, buses.node, "vm_pu", -VM_UNIT, voltage)
+    high = _Bound(buses.vm_max, buses.node, "vm_pu", VM_UNIT, voltage)
     return replace(
         grid,
         buses=replace(buses, vm_min=change(low), vm_max=change(high)),
@@ -84,18 +122,23 @@ def _changed_branches(data: Branches, change: _Change) -> Branches:
     def across(at: OperatingPoints) -> Array:
         return np.abs(np.angle(np.exp(1j * (at["va"][:, data.start] - at["va"][:, data.end] - data.shift))))
 
-    measures: dict[str, tuple[Array | float, Callable[[OperatingPoints], Array]]] = {
-        "max_loading": (1.0, lambda at: np.maximum(at[CURRENTS[0]] / ratings[0], at[CURRENTS[1]] / ratings[1])),
-        "s_max": (power_range(data.s_max), lambda at: np.maximum(np.abs(at["s_start"]), np.abs(at["s_end"]))),
-        "max_angle": (VM_UNIT, across),
-        "p_min": (-power_range(data.p_min), lambda at: at["s_start"].real),
-        "p_max": (power_range(data.p_max), lambda at: at["s_start"].real),
-        "q_min": (-power_range(data.q_min), lambda at: at["s_start"].imag),
-        "q_max": (power_range(data.q_max), lambda at: at["s_start"].imag),
+    def loading(at: OperatingPoints) -> Array:
+        return np.maximum(at[CURRENTS[0]] / ratings[0], at[CURRENTS[1]] / ratings[1])
+
+    def apparent(at: OperatingPoints) -> Array:
+        return np.maximum(np.abs(at["s_start"]), np.abs(at["s_end"]))
+
+    start = data.start
+    bounds = {
+        "max_loading": _Bound(data.max_loading, start, "loading_percent", 1.0, loading, 100.0),
+        "s_max": _Bound(data.s_max, start, "s_mva", power_range(data.s_max), apparent),
+        "max_angle": _Bound(data.max_angle, start, "angle_degree", VM_UNIT, across, np.rad2deg(1.0)),
+        "p_min": _Bound(data.p_min, start, "p_mw", -power_range(data.p_min), lambda at: at["s_start"].real),
+        "p_max": _Bound(data.p_max, start, "p_mw", power_range(data.p_max), lambda at: at["s_start"].real),
+        "q_min": _Bound(data.q_min, start, "q_mvar", -power_range(data.q_min), lambda at: at["s_start"].imag),
+        "q_max": _Bound(data.q_max, start, "q_mvar", power_range(data.q_max), lambda at: at["s_start"].imag),
     }
-    return replace(
-        data, **{name: change(_Bound(getattr(data, name), data.start, *own)) for name, own in measures.items()}
-    )
+    return replace(data, **{field: change(bound) for field, bound in bounds.items()})
 
 
 def _changed_units(units: Units, change: _Change) -> Units:
@@ -104,12 +147,12 @@ def _changed_units(units: Units, change: _Change) -> Units:
     name, node = units.element, units.node
     slacks, holders = np.where(units.slack, node, -1), np.where(units.regulates, node, -1)
     bounds = {
-        "p_min": _Bound(units.p_min, slacks, -power_range(units.p_min), lambda at: at[name].real),
-        "p_max": _Bound(units.p_max, slacks, power_range(units.p_max), lambda at: at[name].real),
-        "q_min": _Bound(units.q_min, holders, -power_range(units.q_min), lambda at: at[name].imag),
-        "q_max": _Bound(units.q_max, holders, power_range(units.q_max), lambda at: at[name].imag),
-        "s_max": _Bound(units.s_max, holders, power_range(units.s_max), lambda at: np.abs(at[name])),
-        "vm_min": _Bound(units.vm_min, node, -VM_UNIT, lambda at: at["vm"][:, node]),
-        "vm_max": _Bound(units.vm_max, node, VM_UNIT, lambda at: at["vm"][:, node]),
+        "p_min": _Bound(units.p_min, slacks, "p_mw", -power_range(units.p_min), lambda at: at[name].real),
+        "p_max": _Bound(units.p_max, slacks, "p_mw", power_range(units.p_max), lambda at: at[name].real),
+        "q_min": _Bound(units.q_min, holders, "q_mvar", -power_range(units.q_min), lambda at: at[name].imag),
+        "q_max": _Bound(units.q_max, holders, "q_mvar", power_range(units.q_max), lambda at: at[name].imag),
+        "s_max": _Bound(units.s_max, holders, "s_mva", power_range(units.s_max), lambda at: np.abs(at[name])),
+        "vm_min": _Bound(units.vm_min, node, "vm_pu", -VM_UNIT, lambda at: at["vm"][:, node]),
+        "vm_max": _Bound(units.vm_max, node, "vm_pu", VM_UNIT, lambda at: at["vm"][:, node]),
     }
     return replace(units, **{field: change(bound) for field, bound in bounds.items()})  # type: ignore[arg-type]

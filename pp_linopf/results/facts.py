@@ -10,6 +10,7 @@ Each fact has a row a point, or one row for all of them.
   "storage.max_soc_percent" is there if the ceiling moves.
 - "load.charging_mw": the vehicles' part of each load's power, and NaN for a load that has no charge point.
 - "charging.due_mwh" and "charging.efficiency": for each stay that was scheduled.
+- "widened.TABLE.COLUMN": a limit that the study was allowed to widen, and NaN where it did not. `verify` judges by it.
 """
 
 from functools import partial
@@ -25,7 +26,7 @@ from pp_linopf.results.charging import has_charge_point, hosted
 from pp_linopf.results.points import FORMULA_LOSSES, OperatingPoints
 
 COST, REDISPATCH_COST, PEAK_COST = "cost_eur_per_h", "redispatch_eur_per_h", "peak_cost_eur"
-TOTAL = "total."
+TOTAL, WIDENED = "total.", "widened."
 CHARGING = "load.charging_mw"
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
+from pp_linopf.algorithms.envelopes.cautions import warn_of_barely_moved
 from pp_linopf.algorithms.envelopes.steps import Envelopes, unattended
 from pp_linopf.algorithms.requests import Request, horizon_of
 from pp_linopf.arguments import option
@@ -103,6 +104,12 @@ def run_operating_envelopes(
     SolverFailed
         If time runs out, or the solver breaks down.
 
+    Warns
+    -----
+    LinopfWarning
+        If an envelope is held back by a limit that its bus barely moves, such as a full line on another feeder. Also
+        if it counts on a battery to discharge while empty, or to charge while full.
+
     Examples
     --------
     >>> import pp_linopf as lo
@@ -128,6 +135,7 @@ def run_operating_envelopes(
         )
         solved = [found if isinstance(found, tuple) else blank for found in by_step]
         widths = np.array([found[0] for found in solved])
+        warn_of_barely_moved(connections, envelopes.spec, widths, study.backend)
         optimum = replace(Optimum.joined([found[1] for found in solved]), objective=float(np.nansum(widths)))
         index = pd.MultiIndex.from_product([steps, ["export", "import"]])
         points = request.tabulate(optimum.points, np.repeat(np.arange(len(steps)), 2), index)

@@ -11,25 +11,24 @@ from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
 from pp_linopf.algorithms.connections import ASSUMED, COLLAPSE
-from pp_linopf.algorithms.hosting.broken import Start, starting_point
 from pp_linopf.algorithms.hosting.capacity import Capacity
-from pp_linopf.algorithms.hosting.each_bus import each_alone, prices_at
-from pp_linopf.algorithms.hosting.search import largest_capacity
-from pp_linopf.algorithms.hosting.site import Site
-from pp_linopf.algorithms.hosting.voltage_change import held_still
-from pp_linopf.algorithms.requests import TOLERATE, Request, horizon_of
+from pp_linopf.algorithms.hosting.cautions import warn_of_doubtful_help, warn_of_limits
+from pp_linopf.algorithms.hosting.each_bus import prices_at
+from pp_linopf.algorithms.hosting.negligible import note_widened_limits
+from pp_linopf.algorithms.hosting.procedure import Rules, find_capacities
+from pp_linopf.algorithms.requests import Request, horizon_of
 from pp_linopf.arguments import flag, number, option
 from pp_linopf.arrays import Deferred
 from pp_linopf.engine.batches import report_failures
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.solving import Optimum
-from pp_linopf.engine.study import Study, studying
-from pp_linopf.engine.workers import Failure
+from pp_linopf.engine.study import studying
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
-from pp_linopf.options import BrokenLimits, ConnectionKind, ModelName, Taps
+from pp_linopf.options import BrokenLimits, ConnectionKind, CosPhiMode, ModelName, Taps
 from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM
+from pp_linopf.reading.negligible import read_negligible
 from pp_linopf.reading.plant import read_plant, steps_of_shape
 from pp_linopf.results.naming import Names
 from pp_linopf.results.points import OperatingPoints
@@ -86,10 +85,12 @@ def run_hosting_capacity(
     taps: Taps = "discrete",
     shape: Sequence[float] | pd.Series | None = None,
     cos_phi: float = 1.0,
+    cos_phi_mode: CosPhiMode | None = None,
     q_model: Any = None,
     max_curtailment: float = 0.0,
     max_vm_change_pu: float | None = None,
     broken_limits: BrokenLimits = "stop",
+    negligible: Mapping[str, float] | None = None,
     **keywords: Unpack[BatchKeywords],
 ) -> HostingResult:
     """Find the largest new plant or load that each bus can take, and the limit that stops it.
@@ -111,6 +112,9 @@ def run_hosting_capacity(
         The plant's output for each MW of its size, with a value for each step. None means full output.
     cos_phi : float, default 1.0
         Its power factor. Negative absorbs reactive power, for a load too.
+    cos_phi_mode : {"underexcited", "overexcited"} or None, default None
+        In place of the sign of `cos_phi`, as in `create_load_from_cosphi`. "underexcited" absorbs reactive power, as
+        an ordinary load does, and "overexcited" feeds it in.
     q_model : QModel or None, default None
         Instead of `cos_phi`, one of the Q models of pandapower's `DERController`, in per unit of the plant's size.
     max_curtailment : float, default 0.0
@@ -120,6 +124,11 @@ def run_hosting_capacity(
     broken_limits : {"stop", "tolerate"}, default "stop"
         What to do if a limit is broken even without the plant. "stop" gives 0 MW at every bus of that island.
         With "tolerate" the limit may stay broken, but must not get worse.
+    negligible : dict or None, default None
+        Changes that do not count, such as `{"vm_pu": 0.001, "loading_percent": 1.0}`. At each step, each limit on such
+        a quantity becomes the wider of itself and its present value plus this, even if it is broken. So a limit that
+        the plant barely moves does not stop it. `verify` judges the result by the widened limits. The other keys are
+        "s_mva", "p_mw", "q_mvar" and "angle_degree".
 
     Returns
     -------
@@ -134,6 +143,12 @@ def run_hosting_capacity(
     Infeasible, SolverFailed
         If the net has no power flow, or a bus cannot be solved.
 
+    Warns
+    -----
+    LinopfWarning
+        If a capacity is stopped by a limit that the plant barely moves. If it counts on an sgen beyond its set point,
+        or on a battery beyond its charge, unless that is `firm`. If a load is capacitive by the sign of `cos_phi`.
+
     Examples
     --------
     >>> import pp_linopf as lo
@@ -143,20 +158,21 @@ def run_hosting_capacity(
     3.35
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        simultaneous, kind = flag("simultaneous", simultaneous), option("kind", kind, ConnectionKind)
-        tolerate = option("broken_limits", broken_limits, BrokenLimits) == "tolerate"
-        most_change = None if max_vm_change_pu is None else number("max_vm_change_pu", max_vm_change_pu, 1e-6, 0.5)
+        kind = option("kind", kind, ConnectionKind)
+        rules = Rules(
+            simultaneous=flag("simultaneous", simultaneous),
+            tolerate=option("broken_limits", broken_limits, BrokenLimits) == "tolerate",
+            negligible=read_negligible(negligible),
+            most_change=None if max_vm_change_pu is None else number("max_vm_change_pu", max_vm_change_pu, 1e-6, 0.5),
+        )
         studied = study.view_of(net)
         horizon = horizon_of(studied, profiles, None if shape is None else steps_of_shape(shape))
-        plant = read_plant(horizon.steps, shape, cos_phi, q_model, max_curtailment)
+        plant = read_plant(horizon.steps, kind, shape, cos_phi, cos_phi_mode, q_model, max_curtailment)
         request = Request.read(studied, buses, kind, horizon, step_h, plant)
+        dependable = request.with_dependable_power()
         connections, labels = request.connections, pd.Index(request.connections.buses, name="bus")
-        start = starting_point(Site(connections, study.plain_spec(price=1.0, priced=False)), tolerate, study.backend)
-        site, idle = start.site, start.idle
-        if most_change is not None and len(start.blocked) < len(labels):
-            site = replace(site, held=held_still(connections, most_change, study.backend))
-        capacities = (_together if simultaneous and len(labels) > 1 else _each)(replace(start, site=site), study)
-        _warn_of_blocked(start, labels, tolerate)
+        answer = find_capacities(connections, rules, study)
+        site, idle, capacities = answer.start.site, answer.start.idle, answer.capacities
         names = pd.RangeIndex(1) if simultaneous else labels
         failures = {
             name: capacity
@@ -172,6 +188,9 @@ def run_hosting_capacity(
         )
         solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in capacities]
         table = _capacity(solved, labels, None if profiles is None and shape is None else horizon.steps)
+        warn_of_limits(answer, solved, rules, study)
+        if dependable is not None:
+            warn_of_doubtful_help(connections, dependable, table["p_mw"].to_numpy(), rules, study)
         if shape is not None or plant.allowance:
             curtailed = np.concatenate([own.curtailed * np.ones(len(own.p_mw)) for own in solved])
             table["curtailed_mwh"] = np.where(table["p_mw"].isna(), np.nan, curtailed * connections.grid.step_h)
@@ -183,43 +202,13 @@ def run_hosting_capacity(
         arrays = Deferred(
             {**optimum.points.arrays, "price": partial(prices_at, site, idle, solved, optimum.points["price"])}
         )
-        points = request.tabulate(OperatingPoints(arrays), np.array([capacity.step for capacity in solved]), names)
+        critical_steps = np.array([capacity.step for capacity in solved])
+        points = request.tabulate(OperatingPoints(arrays), critical_steps, names)
+        if rules.negligible:
+            note_widened_limits(points, connections.grid, answer.widened, critical_steps)
         named = Names(points)
         table = named.beside_limits(named.beside(table, "name", "bus", labels), "element_name")
         return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
-
-
-def _each(start: Start, study: Study) -> list[Capacity | Failure]:
-    every = np.arange(len(start.site.connections.buses))
-    free = np.delete(every, list(start.blocked))
-    found = iter(each_alone(start.site, start.idle, free, study.backend, study.workers) if len(free) else ())
-    return [start.blocked.get(bus) or next(found) for bus in every.tolist()]
-
-
-def _together(start: Start, study: Study) -> list[Capacity | Failure]:
-    count = len(start.site.connections.buses)
-    free, found = np.delete(np.arange(count), list(start.blocked)), next(iter(start.blocked.values()), start.idle)
-    p_mw, curtailed = np.zeros((2, count))
-    stops = {bus: capacity.stops[0] for bus, capacity in start.blocked.items()}
-    if len(free):
-        (solved,) = study.workers.map(largest_capacity, (start.site, start.idle), [free], study.backend, "bus")
-        if not isinstance(solved, Capacity):
-            return [solved]
-        found, p_mw[free], curtailed[free] = solved, solved.p_mw, solved.curtailed
-        stops |= dict(zip(free.tolist(), solved.stops, strict=True))
-    return [replace(found, p_mw=p_mw, curtailed=curtailed, stops=[stops[bus] for bus in range(count)])]
-
-
-def _warn_of_blocked(start: Start, labels: pd.Index, tolerate: bool) -> None:
-    if start.blocked:
-        stop = next(iter(start.blocked.values())).stops[0]
-        assert stop is not None
-        cure = "A limit of this kind cannot be tolerated" if tolerate else TOLERATE
-        warn(
-            f"bus {listed(labels[sorted(start.blocked)])}: the capacity is 0, since a limit is broken without any new "
-            f"connection. {stop.element} {stop.label} has {stop.limit} = {stop.bound:.6g}, and is at "
-            f"{stop.value:.6g}. {cure}"
-        )
 
 
 def _has_no_voltage_limit(grid: Grid) -> bool:

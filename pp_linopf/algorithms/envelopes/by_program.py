@@ -12,44 +12,21 @@ from pp_linopf.algorithms.connections import REACH, Connections, binding
 from pp_linopf.algorithms.envelopes.moves import safe_across_moves
 from pp_linopf.algorithms.envelopes.worst_points import BROKEN, NoPowerFlow, WorstPoints, powers_at
 from pp_linopf.algorithms.first_break import Operated
+from pp_linopf.algorithms.model_flows import flows_of_model
 from pp_linopf.arrays import Array
-from pp_linopf.engine import power_flows
-from pp_linopf.engine.control.regimes import Replay, in_regime
 from pp_linopf.engine.control.search import build_as_operated, solve_as_operated
-from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.problem import Problem, ProblemSpec
-from pp_linopf.engine.solving import Optimum, optimum_or_error, solve
-from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
+from pp_linopf.engine.solving import Optimum, optimum_or_error
+from pp_linopf.errors import warn
 from pp_linopf.grid.data import Grid
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 _MOST_ROUNDS = 20
 """Each round adds points that break a limit. This many end a search that keeps finding more."""
 
 _ADDED = 4
-_COPIES_AT_ONCE = 16
 
 _UNFINISHED = "the search for points inside the envelopes that break a limit did not end: they are not guaranteed"
-
-
-def flows_of_model(spec: ProblemSpec, backend: Backend, connections: Connections, grid: Grid) -> PowerFlows:
-    """Exact power flows, or else the model's own."""
-    spec = replace(spec, extra_constraints=None)
-    if power_flows.can_stand_in(grid, spec, backend.with_defaults()):
-        flows = connections.flows(grid, backend.with_defaults())
-        if flows.solved.all():
-            return flows
-    if grid.controllers is not None:
-        grid = in_regime(grid, Replay.of(grid, None, backend).regime(banded=False))
-    spec = replace(spec, extend=lambda problem: problem.program.lift_limits())
-    parts = [grid.window(slice(first, first + _COPIES_AT_ONCE)) for first in range(0, grid.steps, _COPIES_AT_ONCE)]
-    try:
-        with collecting_warnings():
-            points = OperatingPoints.stacked([solve(part, spec, backend).points for part in parts])
-    except (Infeasible, SolverFailed):
-        return PowerFlows.unsolved(grid)
-    return PowerFlows(power_flows.completed(grid, points), np.ones(grid.steps, bool))
 
 
 class ByProgram:

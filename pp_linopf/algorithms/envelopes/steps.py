@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pp_linopf.algorithms.connections import Connections
-from pp_linopf.algorithms.envelopes.by_program import ByProgram, flows_of_model
+from pp_linopf.algorithms.envelopes.by_program import ByProgram
 from pp_linopf.algorithms.envelopes.by_tangents import islands_with, widths_by_tangents
 from pp_linopf.algorithms.envelopes.worst_points import powers_at
+from pp_linopf.algorithms.model_flows import flows_of_model
 from pp_linopf.algorithms.requests import TOLERATE
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.flows import with_starts_of_horizon

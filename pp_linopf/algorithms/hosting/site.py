@@ -1,6 +1,6 @@
 """A grid with its connections and its rules, and whether it holds under given sizes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -148,20 +148,23 @@ class Site:
         outside = any(((own.position < own.low) | (own.position > own.high)).any() for own in (grid.taps, grid.banks))
         return not (rated or outside)
 
-    def tolerating(self, backend: Backend) -> "Site":
-        """Each limit that is broken without the connections is moved to where it stands, after all that can help."""
+    def tolerating(self, backend: Backend, quantities: Collection[str] | None = None) -> "Site":
+        """Each limit that is broken without the connections is moved to where it stands, after all that can help.
+
+        With `quantities`, only the limits on those.
+        """
         connections, none = self.connections, np.zeros(len(self.connections.buses))
         grid, every = connections.grid, np.arange(connections.grid.steps)
         if self.by_power_flows(backend):
             flows = connections.flows(connections.fixed(every, none[None]), backend)
             if flows.solved.all():
-                return self.on(widened(grid, every, flows.points, _MARGIN_OF_FLOWS))
+                return self.on(widened(grid, every, flows.points, _MARGIN_OF_FLOWS, quantities))
         solved = [(part, problem.points(x, None)) for part, problem, x in self._least_violations(none, every, backend)]
         steps, points = (
             np.concatenate([part for part, _ in solved]),
             OperatingPoints.stacked([own for _, own in solved]),
         )
-        return self.on(widened(grid, steps, completed(grid, points), _MARGIN_OF_PROGRAMS))
+        return self.on(widened(grid, steps, completed(grid, points), _MARGIN_OF_PROGRAMS, quantities))
 
 
 def _at(step: int, point: OperatingPoints) -> Capacity:

@@ -1,0 +1,81 @@
+"""Limits that hold a new connection back although it barely moves them.
+
+A line on the next feeder that is loaded to exactly 100 % allows no new plant anywhere behind the same transformer,
+since each shifts the busbar's voltage a little. That is true to the letter, but hardly a reason to refuse a plant.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_linopf.algorithms.connections import Connections
+from pp_linopf.algorithms.model_flows import flows_where_solvable
+from pp_linopf.arrays import Array
+from pp_linopf.engine.control.flows import with_starts_of_horizon
+from pp_linopf.engine.flow_limits import column_names
+from pp_linopf.engine.problem import ProblemSpec
+from pp_linopf.reading.negligible import quantity_of
+from pp_linopf.solvers.backend import Backend
+
+BARELY = 0.01
+"""As a share of a limit's typical range: 0.001 pu, or one point of loading."""
+
+_FURTHER = 0.1
+"""A limit is barely moved if it stays within `BARELY` even for a connection that is larger by this share of its rough
+capacity. That would move the limits on its own feeder about ten times as far."""
+
+_NODE_POINTS = 400_000
+"""Nodes times points in one batch of power flows, which bounds the memory."""
+
+
+class Nudge(NamedTuple):
+    """How a connection of `p_mw` moves one limit's quantity, in the units of the net's column."""
+
+    element: str
+    label: object
+    limit: str
+    p_mw: float
+    change: float
+    typical_range: float
+
+    def __str__(self) -> str:
+        quantity = quantity_of(self.limit)
+        return (
+            f"{self.element} {self.label} is at or near its {self.limit} already, and {self.p_mw:.3g} MW would move "
+            f"its {quantity} by only {self.change:.2g}"
+        )
+
+
+class Movements:
+    """How far the limits are moved by given sizes of the connections, while all else is at its set point."""
+
+    def __init__(self, connections: Connections, spec: ProblemSpec, backend: Backend) -> None:
+        self.further = _FURTHER * connections.estimate
+        self.connections = replace(connections, grid=with_starts_of_horizon(connections.grid.at_set_points(), backend))
+        self.spec, self.backend = spec, backend
+
+    @cached_property
+    def names(self) -> list[tuple[str, object, str]]:
+        """The element, the label and the limit of each column."""
+        return column_names(self.connections.limits(self.connections.grid.window(np.arange(1))))
+
+    def excesses(self, steps: Array, sizes: Array) -> Array:
+        """Trials x limits, for a step and a row of sizes each. A trial without a power flow is NaN."""
+        connections, parts = self.connections, []
+        length = max(_NODE_POINTS // connections.grid.nodes, 8)
+        for part in (slice(first, first + length) for first in range(0, len(steps), length)):
+            grid = connections.fixed(steps[part], sizes[part])
+            parts.append(connections.excesses(grid, flows_where_solvable(self.spec, self.backend, connections, grid)))
+        return np.vstack(parts)
+
+    def present(self, steps: Array) -> Array:
+        """The excesses without any new connection."""
+        return self.excesses(steps, np.zeros((len(steps), len(self.connections.buses))))
+
+    def nudge(self, column: int, step: int, p_mw: float, moved: float) -> Nudge:
+        """`moved` is a share of the limit's range."""
+        limits = self.connections.limits(self.connections.grid.window(np.array([step])))
+        ranges = np.concatenate([np.broadcast_to(own.unit, (1, len(own.labels)))[0] for own in limits])
+        return Nudge(*self.names[column], p_mw, abs(moved) * ranges[column], float(ranges[column]))
