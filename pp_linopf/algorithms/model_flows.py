@@ -1,4 +1,4 @@
-"""The power flows of a grid with new connections, as the study's model sees them."""
+"""The study's model on a grid with new connections: how it is posed, and the power flows that it sees."""
 
 from dataclasses import replace
 
@@ -10,12 +10,19 @@ from pp_linopf.engine.control.regimes import Replay, in_regime
 from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.problem import ProblemSpec
 from pp_linopf.engine.solving import solve
+from pp_linopf.engine.study import Study
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
+from pp_linopf.models.piecewise import IterativeLDF
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 _COPIES_AT_ONCE = 16
+
+
+def spec_for_connections(study: Study) -> ProblemSpec:
+    model = study.model.for_large_units() if isinstance(study.model, IterativeLDF) else study.model
+    return study.plain_spec(model=model, price=1.0, priced=False)
 
 
 def flows_of_model(spec: ProblemSpec, backend: Backend, connections: Connections, grid: Grid) -> PowerFlows:

@@ -160,6 +160,7 @@ class IterativeLDF(SegmentModel):
     most_passes: ClassVar[int] = 4
     alpha: float = 1.5
     _estimate: Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
+    _starts_from_whole_net: bool = field(default=True, repr=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -170,7 +171,15 @@ class IterativeLDF(SegmentModel):
 
     @property
     def first_bounds(self) -> tuple[float, bool]:
-        return self.alpha, True
+        return self.alpha, self._starts_from_whole_net
+
+    def for_large_units(self) -> "IterativeLDF":
+        """With first pieces that span the power behind each branch, and not that of the whole net.
+
+        A strong bus may take a hundred times the net's load. Pieces that long would give every other branch such
+        losses that the first program has no solution.
+        """
+        return replace(self, _starts_from_whole_net=False)
 
     def estimate_for(self, grid: Grid) -> Estimate:
         return self._estimate or super().estimate_for(grid)

@@ -11,6 +11,7 @@ from typing_extensions import Unpack
 
 from pp_linopf.algorithms.envelopes.cautions import warn_of_barely_moved
 from pp_linopf.algorithms.envelopes.steps import Envelopes, unattended
+from pp_linopf.algorithms.model_flows import spec_for_connections
 from pp_linopf.algorithms.requests import Request, horizon_of
 from pp_linopf.arguments import option
 from pp_linopf.engine.batches import report_failures
@@ -124,7 +125,7 @@ def run_operating_envelopes(
         request = Request.read(studied, buses, "envelope", horizon_of(studied, profiles), step_h, Plant())
         connections = unattended(request.connections, study.backend)
         request, steps = replace(request, connections=connections), request.horizon.steps
-        envelopes = Envelopes(connections, study.plain_spec(price=1.0, priced=False), fairness, tolerate)
+        envelopes = Envelopes(connections, spec_for_connections(study), fairness, tolerate)
         by_step = study.workers.map(Envelopes.at, envelopes, range(len(steps)), study.backend, "step")
         failures = {step: found for step, found in zip(steps, by_step, strict=True) if not isinstance(found, tuple)}
         failed = report_failures(failures, len(steps), study.skips_failures, "step")

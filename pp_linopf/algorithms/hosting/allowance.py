@@ -45,7 +45,8 @@ def capacity_with_allowance(site: Site, bus: int, idle: Capacity, backend: Backe
     if len(every) > 3 * _SAMPLED_STEPS and not site.steps_are_tied:
         sample = np.sort(np.random.default_rng(0).choice(every, _SAMPLED_STEPS, replace=False))
         if site.connections.plant.shape_at(sample).any():
-            size = _AMPLE * min(_Plant(site, bus, sample, backend).largest(size), REACH * size)
+            # The sample may have no room where the whole horizon has, and no search can grow from nothing.
+            size = _AMPLE * min(_Plant(site, bus, sample, backend).largest(size), REACH * size) or size
     plant = _Plant(site, bus, every, backend)
     size = plant.largest(size)
     return idle.endless() if np.isinf(size) else plant.capacity(size)

@@ -13,6 +13,7 @@ from pp_linopf.algorithms.hosting.negligible import truly_widened, with_negligib
 from pp_linopf.algorithms.hosting.search import largest_capacity
 from pp_linopf.algorithms.hosting.site import Site
 from pp_linopf.algorithms.hosting.voltage_change import held_still
+from pp_linopf.algorithms.model_flows import spec_for_connections
 from pp_linopf.engine.study import Study
 from pp_linopf.engine.violations import LimitState
 from pp_linopf.engine.workers import Failure
@@ -43,7 +44,7 @@ class Answer:
 
 
 def find_capacities(connections: Connections, rules: Rules, study: Study) -> Answer:
-    site, backend = Site(connections, study.plain_spec(price=1.0, priced=False)), study.backend
+    site, backend = Site(connections, spec_for_connections(study)), study.backend
     widened, excused = connections.grid, list[LimitState]()
     if rules.negligible:
         plain, (site, excused) = site, with_negligible(site, rules.negligible, backend)

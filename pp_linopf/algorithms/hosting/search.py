@@ -47,7 +47,14 @@ def largest_capacity(
 ) -> Capacity:
     """`start` is a size that is known to hold."""
     site, idle = shared
-    return _Search(site, group, backend, start).run() or idle.endless(len(group))
+    try:
+        return _Search(site, group, backend, start).run() or idle.endless(len(group))
+    except Infeasible as error:  # That cannot be so, for a size of zero is known to hold.
+        cure = "Try another solver" if site.spec.model.exact else "Use model='successive'"
+        raise SolverFailed(
+            f"the net holds without the new connection, but model {site.spec.model.name!r} lost its way in the search "
+            f"for the largest one. {cure}, and set any limits that are missing, as add_limits(net) does"
+        ) from error
 
 
 class _Search:
@@ -68,14 +75,15 @@ class _Search:
             if not (self._keeps_voltage_change(size, optimum.points) and self._is_first_range(size, optimum.points)):
                 if (retries := retries + 1) > _MOST_RETRIES:
                     raise SolverFailed("the search for the capacity did not settle on a size")
-            elif (endless := self.free & (size > 0.999 * REACH * self.connections.estimate)).any():
-                self.free &= ~endless
             elif len(missed := self._missed_steps(size)):
                 # Under an allowance, every step that is curtailed counts.
                 self.steps, retries = (
                     np.append(self.steps, missed[: 2 * len(self.steps) if self.plant.allowance else 1]),
                     0,
                 )
+            elif (endless := self.free & (size > 0.999 * REACH * self.connections.estimate)).any():
+                # Only now, since a limit may be in force at a few steps alone.
+                self.free &= ~endless
             else:
                 return self._capacity(size, optimum, reached)
         return None
