@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import Connections
+from pp_linopf.algorithms.connections import TIGHT, Connections
 from pp_linopf.algorithms.model_flows import flows_where_solvable
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.flows import with_starts_of_horizon
@@ -26,8 +26,8 @@ _FURTHER = 0.1
 """A limit is barely moved if it stays within `BARELY` even for a connection that is larger by this share of its rough
 capacity. That would move the limits on its own feeder about ten times as far."""
 
-_NODE_POINTS = 400_000
-"""Nodes times points in one batch of power flows, which bounds the memory."""
+_NODE_POINTS, _STEPS_AT_ONCE = 400_000, 4096
+"""Nodes times points in one batch of power flows, and the steps in one table of excesses. They bound the memory."""
 
 
 class Nudge(NamedTuple):
@@ -74,8 +74,36 @@ class Movements:
         """The excesses without any new connection."""
         return self.excesses(steps, np.zeros((len(steps), len(self.connections.buses))))
 
-    def nudge(self, column: int, step: int, p_mw: float, moved: float) -> Nudge:
-        """`moved` is a share of the limit's range."""
-        limits = self.connections.limits(self.connections.grid.window(np.array([step])))
-        ranges = np.concatenate([np.broadcast_to(own.unit, (1, len(own.labels)))[0] for own in limits])
-        return Nudge(*self.names[column], p_mw, abs(moved) * ranges[column], float(ranges[column]))
+    def tight_steps(self) -> Array:
+        """Those at which some limit holds with next to no room, without any new connection."""
+        every, movable = np.arange(self.connections.grid.steps), self.connections.movable_limits()
+        parts = (self.present(part)[:, movable] for part in np.array_split(every, 1 + len(every) // _STEPS_AT_ONCE))
+        return every[np.concatenate([(np.abs(excess) < TIGHT).any(axis=1) for excess in parts])]
+
+    def nudge(self, column: int, step: int, sizes: Array, bus: int, moved: float) -> Nudge | None:
+        """If a limit is barely moved by a row of `sizes`, for the sake of `bus`. `moved` is a share of its range.
+
+        A branch or a source that carries the new power is a true bottleneck, unless it is so large that even the whole
+        rough capacity barely moves it, as one house does a substation.
+        """
+        if not abs(moved) < BARELY:
+            return None
+        connections, p_mw = self.connections, float(sizes.sum())
+        typical_range, range_mva = self._range_of(column, step)
+        output = p_mw * connections.plant.shape_at(np.array([step])).item()
+        carries_it = abs(moved) * range_mva > 0.5 * output
+        if carries_it and abs(moved) * connections.estimate[bus] / p_mw >= BARELY:
+            return None
+        return Nudge(*self.names[column], p_mw, abs(moved) * typical_range, typical_range)
+
+    def _range_of(self, column: int, step: int) -> tuple[float, float]:
+        """A limit's typical range in its own unit, and in MVA. The latter is 0 unless it limits a power or a current."""
+        grid = self.connections.grid.window(np.array([step]))
+        for limit in self.connections.limits(grid):
+            if column < len(limit.labels):
+                break
+            column -= len(limit.labels)
+        typical_range = float(np.broadcast_to(limit.unit, (1, len(limit.labels)))[0, column])
+        if (quantity := quantity_of(limit.limit)) == "loading_percent":
+            return typical_range, float(grid.branches.rating_start[column])
+        return typical_range, typical_range if quantity in ("s_mva", "p_mw") else 0.0

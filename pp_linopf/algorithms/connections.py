@@ -27,6 +27,16 @@ from pp_linopf.solvers.backend import Backend
 REACH = 1e3
 """A connection is sought up to this multiple of its first estimate."""
 
+TIGHT = 0.015
+"""A limit is tight if it has less room than this share of its range without any new connection.
+
+A plant first lifts the voltage behind a transformer a little, and then lowers it through the reactive losses. So a
+tight limit can be broken by a small plant and hold again for a large one, and a search must come from below.
+"""
+
+FIRST_STAGE = 1 / 64
+"""Such a search allows this share of the first estimate to begin with."""
+
 ASSUMED = ("assumed_min_vm_pu", "assumed_max_vm_pu")
 COLLAPSE = "voltage_collapse"
 """What stops a connection where no limit of the net does."""
@@ -195,6 +205,14 @@ class Connections:
         """With the assumed ones. It is the same list for any of the steps."""
         return [*flow_limits(grid, like=self.grid), *assumed_limits(grid)]
 
+    def movable_limits(self) -> Array:
+        """Which columns of `excesses` are not those of a held voltage. That is often at its limit, and stays there."""
+        grid = self.grid.window(np.arange(1))
+        is_free = np.isnan(grid.held_voltages()[0])
+        return np.concatenate(
+            [is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in self.limits(grid)]
+        )
+
     def excesses(self, grid: Grid, flows: PowerFlows) -> Array:
         """Power flows x limits, and NaN throughout where there is no power flow."""
         excess = excesses(self.limits(grid), flows.points)
@@ -222,10 +240,10 @@ def assumed_limits(grid: Grid) -> list[FlowLimit]:
     return [replace(limit, limit=name) for limit, name in zip(plain, ASSUMED, strict=True)]
 
 
-def binding(problem: Problem, x: Array) -> list[LimitState]:
+def binding(problem: Problem, x: Array, beyond: float = _BINDING) -> list[LimitState]:
     """The grid's limits that `x` reaches, less those of voltages that are held there."""
     grid = problem.grid
     held = set(grid.buses.labels[~np.isnan(grid.held_voltages()[0, grid.buses.node])].tolist())
-    reached = limit_states(problem, x, _BINDING)
+    reached = limit_states(problem, x, beyond)
     of_grid = [row for row in reached if row.limit not in _EQUIPMENT or row.element in RATED_IN_MVA]
     return [row for row in of_grid if not (row.element == "bus" and row.label in held)]

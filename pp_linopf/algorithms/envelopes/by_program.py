@@ -3,21 +3,22 @@
 This serves what power flows and their slopes do not: controllers, other models and solvers, and users' constraints.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import REACH, Connections, binding
+from pp_linopf.algorithms.connections import FIRST_STAGE, REACH, Connections, binding
 from pp_linopf.algorithms.envelopes.moves import safe_across_moves
 from pp_linopf.algorithms.envelopes.worst_points import BROKEN, NoPowerFlow, WorstPoints, powers_at
 from pp_linopf.algorithms.first_break import Operated
-from pp_linopf.algorithms.model_flows import flows_of_model
+from pp_linopf.algorithms.model_flows import flows_of_model, lost_search
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.search import build_as_operated, solve_as_operated
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, optimum_or_error
-from pp_linopf.errors import warn
+from pp_linopf.errors import Infeasible, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
 
@@ -72,9 +73,23 @@ class ByProgram:
         return safe, solve_as_operated(self._grid(powers_at(self.patterns[:2], safe)), self.spec, self.backend)
 
     def _solve(self, fairness: str, start: Array) -> tuple[Array, Optimum]:
+        """Widths of zero hold, so if the program seems infeasible, it is stuck beyond a tight limit."""
+        with suppress(Infeasible):
+            return self._solve_within(fairness, start, np.full((2, 1), np.inf))
+        most = np.full((2, 1), FIRST_STAGE * self.connections.estimate.min() / self.count)
+        while True:
+            try:
+                widths, optimum = self._solve_within(fairness, np.minimum(start, most), most)
+            except Infeasible as error:
+                raise lost_search(self.spec.model) from error
+            if not (held_back := (self.finite & (widths > 0.999 * most)).any(axis=1)).any():
+                return widths, optimum
+            most[held_back] *= 2
+
+    def _solve_within(self, fairness: str, start: Array, most: Array) -> tuple[Array, Optimum]:
         """What no limit stops is set aside as endless, and the rest solved again."""
         while True:
-            spec = replace(self.spec, extend=partial(self._widen, fairness, start * self.finite))
+            spec = replace(self.spec, extend=partial(self._widen, fairness, start * self.finite, most))
             problem, solution = build_as_operated(
                 self._grid(powers_at(self.patterns, start * self.finite), True), spec, self.backend
             )
@@ -84,7 +99,8 @@ class ByProgram:
             endless = self.finite & (widths > 0.999 * REACH * self.connections.estimate)
             stopped = self.patterns[[row.step or 0 for row in binding(problem, solution.x)]]
             for side, (way, name) in enumerate(((1, "export"), (-1, "import"))):
-                if self.finite[side].any() and not endless[side].any() and not (way * stopped > 0).any():
+                is_stopped = (way * stopped > 0).any() or (widths[side] > 0.999 * most[side]).any()
+                if self.finite[side].any() and not endless[side].any() and not is_stopped:
                     warn(
                         f"no limit stops the {name} envelopes, so they are inf, although the voltages collapse. Set "
                         "voltage and loading limits, as add_limits(net) does"
@@ -94,12 +110,12 @@ class ByProgram:
                 return widths, optimum
             self.finite &= ~endless
 
-    def _widen(self, fairness: str, start: Array, problem: Problem) -> None:
+    def _widen(self, fairness: str, start: Array, most: Array, problem: Problem) -> None:
         program, estimate = problem.program, self.connections.estimate
         # Proportional fairness gives everyone at least the equal share over the number of buses.
         floor = start / (4 * self.count) if fairness == "proportional" else 0.0
         widths = program.variables(
-            "widths", start.shape, floor, REACH * estimate * self.finite, scale=estimate, start=start
+            "widths", start.shape, floor, np.minimum(REACH * estimate, most) * self.finite, scale=estimate, start=start
         )
         named, imports = np.maximum(self.patterns, 0.0), np.minimum(self.patterns, 0.0)
         program.constrain("envelope", self.connections.power(problem) - widths[[0]] * named - widths[[1]] * imports)

@@ -21,21 +21,23 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
     if backend.out_of_time:
         return
     movements, found = Movements(connections, spec, backend), dict[int, Nudge]()
+    can_move = movements.connections.movable_limits()
     has_cure = np.array([quantity_of(limit) is not None for *_, limit in movements.names])
     for step in np.flatnonzero(np.isfinite(widths).any(axis=(1, 2))):
         (present,) = movements.present(np.array([step]))
         sides, buses = np.nonzero(np.isfinite(widths[step]) & ~np.isin(np.arange(widths.shape[2]), list(found)))
         if backend.out_of_time or not len(buses):
             break
-        if not (_can_move(movements, step) & (present > -BARELY)).any():
+        if not (can_move & (present > -BARELY)).any():
             continue
-        p_mw = widths[step, sides, buses] + movements.further[buses]
-        excess = movements.excesses(np.full(len(buses), step), connections.alone(buses, np.where(sides, -p_mw, p_mw)))
+        sizes = connections.alone(buses, widths[step, sides, buses] + movements.further[buses])
+        excess = movements.excesses(np.full(len(buses), step), np.where(sides[:, None], -sizes, sizes))
         moved, broken = excess - present, excess > np.maximum(present, 0.0) + BROKEN
         is_slight = broken & has_cure & (moved < BARELY)
         for trial in np.flatnonzero(broken.any(axis=1) & (is_slight == broken).all(axis=1)):
-            column = int(np.where(broken[trial], excess[trial], -np.inf).argmax())
-            found.setdefault(int(buses[trial]), movements.nudge(column, step, p_mw[trial], moved[trial, column]))
+            bus, column = int(buses[trial]), int(np.where(broken[trial], moved[trial], -np.inf).argmax())
+            if (nudge := movements.nudge(column, step, sizes[trial], bus, moved[trial, column])) is not None:
+                found.setdefault(bus, nudge)
     if found:
         first, nudge = min(found.items())
         warn(
@@ -43,13 +45,3 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
             f"the bus barely moves. For bus {connections.buses[first]}, {nudge}. If so small a change is negligible, "
             "widen that limit in the net a little beyond its present value"
         )
-
-
-def _can_move(movements: Movements, step: int) -> Array:
-    """Which limits are not those of a held voltage. That is often at its limit, and no reason for more power flows."""
-    grid = movements.connections.grid.window(np.array([step]))
-    is_free = np.isnan(grid.held_voltages()[0])
-    limits = movements.connections.limits(grid)
-    return np.concatenate(
-        [is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in limits]
-    )

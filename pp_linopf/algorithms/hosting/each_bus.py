@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import COLLAPSE, REACH
+from pp_linopf.algorithms.connections import COLLAPSE, FIRST_STAGE, REACH
 from pp_linopf.algorithms.first_break import Operated, Paths, first_breaks
 from pp_linopf.algorithms.hosting.allowance import capacity_with_allowance
 from pp_linopf.algorithms.hosting.capacity import BROKEN, Capacity, collapse
@@ -141,13 +141,11 @@ def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend)
         nonlocal steps
         while not np.isnan(p_mw := least[bus][0].p_mw[least[bus][1]]) and not backend.out_of_time:
             alone = connections.alone(bus, min(p_mw, REACH * connections.estimate[bus]))
-            others = np.delete(np.arange(connections.grid.steps), steps)
-            worst = worst_excesses(connections, alone, others, backend)
-            if worst.max(initial=0.0) <= BROKEN:
+            if not len(missed := site.missed_steps(alone[0], steps, backend)):
                 (found, trial), stop = least[bus], least[bus][0].stops[least[bus][1]]
                 point = found.points.rows(slice(trial, trial + 1))
                 return idle.endless() if stop is None else Capacity.of_flow(p_mw, stop, point)
-            steps = np.append(steps, others[worst.argmax()])
+            steps = np.append(steps, missed[0])
             try_steps(group[group >= bus], steps[-1:])
         return None
 
@@ -158,7 +156,8 @@ def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend)
 def _as_operated(site: Site, idle: Capacity, group: Array, backend: Backend) -> list[Capacity | None]:
     connections, estimate = site.connections, site.connections.estimate[group]
     operated, alone = Operated(connections, np.arange(connections.grid.steps), backend), connections.alone(group)
-    paths = Paths(origin=0 * alone, direction=alone, first_guess=estimate / 4, reach=REACH * estimate)
+    first_guess = estimate * (FIRST_STAGE if len(site.tight_steps) else 1 / 4)
+    paths = Paths(origin=0 * alone, direction=alone, first_guess=first_guess, reach=REACH * estimate)
     low, high = first_breaks(operated, paths)
     capacities = [idle.endless() if np.isinf(size) else None for size in high]
     if len(found := np.flatnonzero(np.isfinite(high))):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import REACH, Connections
+from pp_linopf.algorithms.connections import FIRST_STAGE, REACH, TIGHT, Connections
 from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.flow_limits import flow_limits, worst_excess
 from pp_linopf.engine.power_flows import PowerFlows
@@ -69,8 +69,9 @@ class _Trials:
         self.every = np.arange(len(buses))
         self.estimate = connections.estimate[buses]
         self.low, self.high = np.zeros(len(buses)), np.full(len(buses), np.inf)
-        self.last, self.next = self.low.copy(), self.estimate / 2
         idle = connections.excesses(*self._flows(self.every, self.low))
+        is_tight = (idle[:, connections.movable_limits()] > -TIGHT).any(axis=1)
+        self.last, self.next = self.low.copy(), self.estimate * np.where(is_tight, FIRST_STAGE, 1 / 2)
         self.tolerated = np.maximum(idle, 0.0)
         """A limit that holds only within rounding, such as that of a held voltage, counts from where it stands."""
         self.excess, self.slope = idle - self.tolerated, np.zeros(idle.shape)

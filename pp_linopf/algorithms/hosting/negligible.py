@@ -96,11 +96,11 @@ def barely_moved_stops(
     sizes = site.connections.alone(buses, movements.further[buses])
     sizes += built if len(capacities) == 1 else site.connections.alone(buses, built[buses])
     moved = movements.excesses(steps[rows], sizes)[np.arange(len(buses)), columns] - present[rows, columns]
-    return {
-        int(bus): movements.nudge(columns[trial], steps[rows[trial]], sizes[trial, bus], moved[trial])
+    nudges = (
+        (int(bus), movements.nudge(columns[trial], steps[rows[trial]], sizes[trial], bus, moved[trial]))
         for trial, bus in enumerate(buses)
-        if abs(moved[trial]) < BARELY
-    }
+    )
+    return {bus: nudge for bus, nudge in nudges if nudge is not None}
 
 
 def advice(nudges: Collection[Nudge], given: Mapping[str, float]) -> str:

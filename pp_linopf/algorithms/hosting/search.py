@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import REACH, binding
+from pp_linopf.algorithms.connections import FIRST_STAGE, REACH, binding
 from pp_linopf.algorithms.hosting.capacity import BROKEN, Capacity, collapse
 from pp_linopf.algorithms.hosting.site import Site
 from pp_linopf.algorithms.hosting.voltage_change import ChangeCuts
+from pp_linopf.algorithms.model_flows import lost_search
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.flows import flows_at
 from pp_linopf.engine.control.over_time import settle_as_started
@@ -38,6 +39,12 @@ _SMALLER_SIZES = 64
 _MOST_RETRIES = 25
 """For the voltage change, and for broken ranges."""
 
+_STAGE_GROWTH, _MOST_SETBACKS = 4.0, 6
+"""A search from below allows so many times more at each stage, and halves a stage that it cannot solve."""
+
+_NEARLY = -0.05
+"""A model with approximate losses limits a current that is not quite the one of its flows. Its rating binds earlier."""
+
 _UNCURTAILED = 1e-4
 """A slight reward for output, so that nothing is curtailed without need."""
 
@@ -49,17 +56,15 @@ def largest_capacity(
     site, idle = shared
     try:
         return _Search(site, group, backend, start).run() or idle.endless(len(group))
-    except Infeasible as error:  # That cannot be so, for a size of zero is known to hold.
-        cure = "Try another solver" if site.spec.model.exact else "Use model='successive'"
-        raise SolverFailed(
-            f"the net holds without the new connection, but model {site.spec.model.name!r} lost its way in the search "
-            f"for the largest one. {cure}, and set any limits that are missing, as add_limits(net) does"
-        ) from error
+    except Infeasible as error:
+        raise lost_search(site.spec.model) from error
 
 
 class _Search:
     def __init__(self, site: Site, group: Array, backend: Backend, start: float | None) -> None:
-        self.known = start
+        self.known: Array | float | None = start
+        self.stage = FIRST_STAGE if start is None and len(site.tight_steps) else np.inf
+        """The share of the rough capacity that no size may exceed for now."""
         self.site, self.connections, self.group, self.backend = site, site.connections, group, backend
         self.plant, self.every = site.connections.plant, np.arange(site.connections.grid.steps)
         self.free = np.isin(np.arange(len(self.connections.buses)), group)
@@ -70,12 +75,12 @@ class _Search:
         """None if no bus has a limit in reach."""
         retries = 0
         while self.free.any():
-            optimum, reached = self._solve()
+            optimum, reached = self._solve_in_stages()
             size = np.maximum(optimum.points[_SIZE][0], 0.0)
             if not (self._keeps_voltage_change(size, optimum.points) and self._is_first_range(size, optimum.points)):
                 if (retries := retries + 1) > _MOST_RETRIES:
                     raise SolverFailed("the search for the capacity did not settle on a size")
-            elif len(missed := self._missed_steps(size)):
+            elif len(missed := self.site.missed_steps(size, self.steps, self.backend)):
                 # Under an allowance, every step that is curtailed counts.
                 self.steps, retries = (
                     np.append(self.steps, missed[: 2 * len(self.steps) if self.plant.allowance else 1]),
@@ -88,8 +93,32 @@ class _Search:
                 return self._capacity(size, optimum, reached)
         return None
 
+    def _solve_in_stages(self) -> tuple[Optimum, list[LimitState]]:
+        """Near a tight limit, a solver can leap over the sizes that break it, or get stuck among them.
+
+        So the sizes are then allowed to grow in stages, each of which starts from the one before.
+        """
+        first, known, growth, setbacks = self.stage, self.known, _STAGE_GROWTH, 0
+        while True:
+            try:
+                optimum, reached = self._solve()
+            except Infeasible:
+                if (setbacks := setbacks + 1) > _MOST_SETBACKS or self.backend.out_of_time:
+                    raise
+                if np.isinf(first):
+                    first, self.stage, self.known = FIRST_STAGE, FIRST_STAGE, None
+                else:
+                    self.stage, growth = min(self.stage, _STAGE_GROWTH) / 2, 2.0
+                continue
+            size = np.maximum(optimum.points[_SIZE][0], 0.0)
+            if not (size > 0.999 * self.stage * self.connections.estimate).any():
+                self.stage, self.known = first, known  # Further steps may bring a tighter limit.
+                return optimum, reached
+            self.stage, self.known = self.stage * growth if self.stage < 1 else np.inf, size
+
     def _start(self) -> Array:
-        return self.free * (self.connections.estimate / self.free.sum() if self.known is None else self.known)
+        rough = self.connections.estimate / self.free.sum() if np.isinf(self.stage) else 0.0
+        return self.free * (rough if self.known is None else self.known)
 
     def _solve(self) -> tuple[Optimum, list[LimitState]]:
         connections, free, grid = self.connections, self.free, self.connections.grid
@@ -102,13 +131,17 @@ class _Search:
         problem, solution = build_as_operated(connections.at(self.steps, start, free, self.backend), spec, self.backend)
         optimum = optimum_or_error(problem, solution, self.backend)
         assert solution.x is not None
-        return optimum, [row._replace(step=int(self.steps[row.step or 0])) for row in binding(problem, solution.x)]
+        reached = binding(problem, solution.x)
+        if not (reached or spec.model.exact):
+            reached = [row for row in binding(problem, solution.x, _NEARLY) if row.limit == "max_loading_percent"][:1]
+        return optimum, [row._replace(step=int(self.steps[row.step or 0])) for row in reached]
 
     def _maximise(self, problem: Problem) -> None:
         connections, program, free = self.connections, problem.program, np.flatnonzero(self.free)
         estimate, shape = connections.estimate[free], self.plant.shape_at(self.steps) * np.ones((len(self.steps), 1))
-        start = np.minimum(self._start(), self.ceiling)[free]
-        size = program.variables("capacity", (1, len(free)), 0.0, self.ceiling[free], scale=estimate, start=start)
+        ceiling = np.minimum(self.ceiling[free], self.stage * estimate)
+        start = np.minimum(self._start()[free], ceiling)
+        size = program.variables("capacity", (1, len(free)), 0.0, ceiling, scale=estimate, start=start)
         sizes = problem.recorded[_SIZE] = (connections.power(problem) * 0.0).replaced(free, size * np.ones(shape.shape))
         output = problem.dispatches[connections.table].p[:, -len(self.free) :][:, free]
         curtailed = size * shape - output
@@ -139,10 +172,6 @@ class _Search:
         assert self.cuts.tangents is not None
         self.steps = np.append(self.steps, np.setdiff1d(self.cuts.tangents.steps, self.steps))
         return False
-
-    def _missed_steps(self, size: Array) -> Array:
-        others = np.setdiff1d(self.every, self.steps)
-        return self.site.broken_steps(size, others, self.backend) if len(others) else others
 
     def _holds(self, size: Array) -> bool:
         try:

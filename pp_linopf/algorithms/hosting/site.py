@@ -1,7 +1,7 @@
 """A grid with its connections and its rules, and whether it holds under given sizes."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,12 +11,13 @@ from pp_linopf.algorithms.connections import COLLAPSE, Connections
 from pp_linopf.algorithms.first_break import UNSETTLED, Operated
 from pp_linopf.algorithms.hosting.capacity import BROKEN, Capacity
 from pp_linopf.algorithms.hosting.first_limit import worst_excesses
+from pp_linopf.algorithms.model_flows import with_own_currents
 from pp_linopf.arrays import Array
 from pp_linopf.engine.batches import step_groups
 from pp_linopf.engine.control.search import build_as_operated
 from pp_linopf.engine.flow_limits import flow_limits
 from pp_linopf.engine.other_limits import lifted_at, widened
-from pp_linopf.engine.power_flows import as_optimised, can_stand_in, completed
+from pp_linopf.engine.power_flows import as_optimised, can_stand_in
 from pp_linopf.engine.problem import Problem, ProblemSpec
 from pp_linopf.engine.solving import Optimum, optimum_or_error
 from pp_linopf.engine.violations import LimitState, limit_states, states_beyond
@@ -27,17 +28,21 @@ from pp_linopf.solvers.backend import Backend
 _MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
 """As shares of a limit's range: how much worse one that is tolerated may get. A solver needs an interior."""
 
+_SMALLER_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32)
+"""Of a size that holds. Steps with a tight limit are checked at these too."""
+
 _FEW_STEPS = 4
 """Beyond this many, those that hold at the set points are told by power flows, and spared their optimisation."""
 
 
 @dataclass(frozen=True)
 class Site:
-    """`held` is the grid on which the voltage change is limited, if it is."""
+    """`held` is the grid on which the voltage change is limited, if it is. `tight_steps` have a tight limit."""
 
     connections: Connections
     spec: ProblemSpec
     held: Connections | None = None
+    tight_steps: Array = field(default_factory=lambda: np.empty(0, np.intp))
 
     def spec_with(self, **changes: Any) -> ProblemSpec:
         return replace(self.spec, final_energy=self.connections.grid.stored_at_start, **changes)
@@ -111,8 +116,16 @@ class Site:
             step, points
         )
 
-    def broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
-        """The worst first."""
+    def missed_steps(self, size: Array, known: Array, backend: Backend) -> Array:
+        """Other steps that break a limit at these sizes, or else on the way there. The worst first."""
+        others = np.setdiff1d(np.arange(self.connections.grid.steps), known)
+        tight = others[:0] if self.connections.plant.allowance else np.intersect1d(others, self.tight_steps)
+        for share, steps in ((1.0, others), *((share, tight) for share in _SMALLER_SHARES)):
+            if len(steps) and len(broken := self._broken_steps(share * size, steps, backend)):
+                return broken
+        return others[:0]
+
+    def _broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
         if self.by_power_flows(backend):
             worst = worst_excesses(self.connections, size, steps, backend)
             return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > BROKEN)]]
@@ -159,12 +172,15 @@ class Site:
             flows = connections.flows(connections.fixed(every, none[None]), backend)
             if flows.solved.all():
                 return self.on(widened(grid, every, flows.points, _MARGIN_OF_FLOWS, quantities))
-        solved = [(part, problem.points(x, None)) for part, problem, x in self._least_violations(none, every, backend)]
+        solved = [
+            (part, with_own_currents(problem, x, problem.points(x, None)))
+            for part, problem, x in self._least_violations(none, every, backend)
+        ]
         steps, points = (
             np.concatenate([part for part, _ in solved]),
             OperatingPoints.stacked([own for _, own in solved]),
         )
-        return self.on(widened(grid, steps, completed(grid, points), _MARGIN_OF_PROGRAMS, quantities))
+        return self.on(widened(grid, steps, points, _MARGIN_OF_PROGRAMS, quantities))
 
 
 def _at(step: int, point: OperatingPoints) -> Capacity:
