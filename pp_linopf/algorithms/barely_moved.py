@@ -22,9 +22,9 @@ from pp_linopf.solvers.backend import Backend
 BARELY = 0.01
 """As a share of a limit's typical range: 0.001 pu, or one point of loading."""
 
-_FURTHER = 0.1
+_FURTHER = 0.05
 """A limit is barely moved if it stays within `BARELY` even for a connection that is larger by this share of its rough
-capacity. That would move the limits on its own feeder about ten times as far."""
+capacity. That would move the limits on its own feeder about five times as far."""
 
 _NODE_POINTS, _STEPS_AT_ONCE = 400_000, 4096
 """Nodes times points in one batch of power flows, and the steps in one table of excesses. They bound the memory."""
@@ -97,7 +97,7 @@ class Movements:
         return Nudge(*self.names[column], p_mw, abs(moved) * typical_range, typical_range)
 
     def _range_of(self, column: int, step: int) -> tuple[float, float]:
-        """A limit's typical range in its own unit, and in MVA. The latter is 0 unless it limits a power or a current."""
+        """A limit's typical range in its own unit, and in MVA. That is 0 unless it limits a power or a current."""
         grid = self.connections.grid.window(np.array([step]))
         for limit in self.connections.limits(grid):
             if column < len(limit.labels):

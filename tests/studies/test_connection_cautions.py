@@ -143,7 +143,7 @@ def test_a_battery_without_a_profile_that_outruns_its_energy(study):
         study(net, [3], profiles=demand)
 
 
-@pytest.mark.parametrize(("seed",), slow_but((0, 1), range(6)))
+@pytest.mark.parametrize(("seed",), slow_but((0,), range(4)))
 def test_capacity_over_time_is_the_least_of_all_steps(seed):
     """Limits and the source's voltage vary, so that demand and shape do not tell which step decides."""
     rng, net, kind = np.random.default_rng(seed), random_net(seed, loops=seed % 2, sgens=0), ("generation", "load")

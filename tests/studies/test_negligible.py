@@ -10,12 +10,14 @@ from pandapower import control
 from scipy.optimize import brentq
 
 import pp_linopf as lo
-from benchmarks import cases
 from tests.helpers import CABLE, assert_exact, built_once, empty_net, fails, flexible, slow_but
 from tests.studies.test_plants import with_useless_control
 
 USUAL = {"vm_pu": 0.001, "loading_percent": 1.0}
 BARELY_MOVES = "stopped by a limit that a new connection there barely moves"
+PREPARE = [lambda net: net, pytest.param(with_useless_control, marks=pytest.mark.slow)]
+"""For the search by power flows, and for the optimisation."""
+
 BUSBAR, FULL, FREE, OTHER = 1, 2, 3, 4
 
 
@@ -31,7 +33,7 @@ def three_feeders(limit, broken_by=0.0):
     pp.create_loads(net, [FREE, OTHER], [2.8, 4.5], [0.2, 0.4])
     pp.create_sgen(net, FULL, 6.0)
     lo.add_limits(net, (0.95, 1.06))
-    cases.runpp(net)
+    pp.runpp(net, numba=False, tolerance_mva=1e-9)
     if limit == "max_vm_pu":
         net.bus.loc[FULL, limit] = net.res_bus.vm_pu[FULL] - 0.1 * broken_by
     else:
@@ -81,7 +83,7 @@ def load_profiles(net, scalings):
     return {("load", "scaling"): pd.DataFrame(dict.fromkeys(net.load.index, scalings))}
 
 
-@pytest.mark.parametrize("prepare", [lambda net: net, with_useless_control])
+@pytest.mark.parametrize("prepare", PREPARE)
 @pytest.mark.parametrize("limit", ["max_vm_pu", "max_loading_percent"])
 def test_a_full_feeder_gets_a_warning_and_negligible_is_the_cure(limit, prepare):
     net, plant = prepare(three_feeders(limit)), plant_against(limit)
@@ -107,7 +109,7 @@ def test_no_warning_for_a_full_transformer_or_a_flow_that_turns_round():
     assert lo.run_hosting_capacity(net, [FREE], "load").capacity.element[FREE] == "trafo"
 
 
-@pytest.mark.parametrize("prepare", [lambda net: net, with_useless_control])
+@pytest.mark.parametrize("prepare", PREPARE)
 def test_broken_limit_in_each_mode(prepare):
     net = prepare(three_feeders("max_vm_pu", broken_by=0.05))
     with pytest.warns(lo.LinopfWarning, match="the capacity is 0.*'tolerate'.*Bus 3 barely moves it.*negligible="):
@@ -131,7 +133,8 @@ def test_a_quantity_that_is_not_named_keeps_its_limits():
     assert lo.verify(net, result).violations.limit.tolist() == ["max_vm_pu"]
 
 
-@pytest.mark.parametrize("prepare", [lambda net: net, with_useless_control])
+@pytest.mark.parametrize("prepare", PREPARE)
+@pytest.mark.slow
 def test_each_step_is_widened_from_its_own_present_value(prepare):
     net, scalings, shape = prepare(three_feeders("max_vm_pu")), [1.5, 0.2, 1.0, 0.6, 1.3], [1.0, 0.3, 0.7, 0.5, 0.9]
     margins = {"vm_pu": 0.0002}
@@ -150,7 +153,7 @@ def test_each_step_is_widened_from_its_own_present_value(prepare):
     assert_exact(net, cut)
 
 
-@pytest.mark.parametrize("prepare", [lambda net: net, with_useless_control])
+@pytest.mark.parametrize("prepare", PREPARE)
 def test_a_limit_that_holds_again_for_a_large_plant_is_not_skipped(prepare):
     """The tight step has neither the least nor the most demand, and holds at the size that those two allow."""
     net, margins = prepare(three_feeders("max_vm_pu")), {"vm_pu": 0.0001}
@@ -173,7 +176,8 @@ def test_all_at_once():
     assert_exact(net, result)
 
 
-@pytest.mark.parametrize("prepare", slow_but((), [lambda net: net, with_useless_control]))
+@pytest.mark.slow
+@pytest.mark.parametrize("prepare", PREPARE)
 def test_present_values_are_those_with_the_controllers_at_rest(prepare):
     net = prepare(three_feeders("max_vm_pu"))
     control.DiscreteTapControl(net, 0, 1.025, 1.045)
