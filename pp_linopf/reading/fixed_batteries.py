@@ -1,6 +1,7 @@
 """Batteries that a study of new connections leaves at their set points, without following their energy."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def warn_of_fixed_batteries(tables: Tables, kind: str, hours: float) -> None:
     is_fixed = storage.matters & ~is_dispatched & ~storage.is_profiled("p_mw") & ~storage.is_profiled("scaling")
     # The same batteries with no limit but their charge. Those that are not fixed stand still.
     p_mw = np.where(is_fixed, storage.numbers("p_mw", 0.0), 0.0)
-    view = copy.copy(tables.net)
+    view: Any = copy.copy(tables.net)
     view["storage"] = storage.frame.assign(p_mw=p_mw, controllable=True, min_p_mw=np.nan, max_p_mw=np.nan)
     warn_of_endless_storage(unlimited := Tables(view), hours)
     limits, p_mw = dependable_limits(unlimited), p_mw * storage.numbers("scaling", 1.0)

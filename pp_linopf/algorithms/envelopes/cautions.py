@@ -23,7 +23,7 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
     movements, found = Movements(connections, spec, backend), dict[int, Nudge]()
     can_move = movements.connections.movable_limits()
     has_cure = np.array([quantity_of(limit) is not None for *_, limit in movements.names])
-    for step in np.flatnonzero(np.isfinite(widths).any(axis=(1, 2))):
+    for step in np.flatnonzero(np.isfinite(widths).any(axis=(1, 2))).tolist():
         (present,) = movements.present(np.array([step]))
         sides, buses = np.nonzero(np.isfinite(widths[step]) & ~np.isin(np.arange(widths.shape[2]), list(found)))
         if backend.out_of_time or not len(buses):

@@ -105,5 +105,5 @@ def barely_moved_stops(
 
 def advice(nudges: Collection[Nudge], given: Mapping[str, float]) -> str:
     """The `negligible` to pass, with a key for each of the quantities that are in the way."""
-    others = {quantity_of(nudge.limit): float(f"{BARELY * nudge.typical_range:.2g}") for nudge in nudges}
+    others = {str(quantity_of(nudge.limit)): float(f"{BARELY * nudge.typical_range:.2g}") for nudge in nudges}
     return f"To let so small a change pass, use negligible={ {**USUAL_NEGLIGIBLE, **others, **given} }"
