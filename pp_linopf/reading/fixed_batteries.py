@@ -32,5 +32,6 @@ def warn_of_fixed_batteries(tables: Tables, kind: str, hours: float) -> None:
         if kind in helped and (spent := (sign * p_mw > 0) & (sign * most <= 0)).any():
             warn(
                 f"storage {listed(storage.labels[spent])}: by its soc_percent it has {state}, but the result counts "
-                "on it to stay at its p_mw. Correct either, or set firm to True"
+                "on its p_mw, since batteries that nobody dispatches stay at their set points. Correct either column, "
+                "or set firm to True"
             )
