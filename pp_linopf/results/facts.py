@@ -3,7 +3,7 @@
 Each fact has a row a point, or one row for all of them.
 
 - "cost_eur_per_h": one column, by the net's cost rows and prices. "redispatch_eur_per_h" is alike.
-- "peak_cost_eur": one number, the charge on the highest import.
+- "peak_cost_eur": one number, the charge on the highest import. "charged_peak_mw" is that import.
 - "total.NAME": one column, a power in MW that the summary adds up under that name.
 - "sgen.available_mw": what a controllable sgen could have given, and NaN for the others. Also of asymmetric sgens.
 - "storage.min_soc_percent" and "storage.start_soc_percent": the floor, and the state before the first step.
@@ -27,6 +27,7 @@ from pp_linopf.results.points import FORMULA_LOSSES, OperatingPoints
 
 COST, REDISPATCH_COST, PEAK_COST = "cost_eur_per_h", "redispatch_eur_per_h", "peak_cost_eur"
 TOTAL, WIDENED = "total.", "widened."
+CHARGED_PEAK = "charged_peak_mw"
 CHARGING = "load.charging_mw"
 
 
@@ -35,7 +36,8 @@ def facts_of(reading: Reading, points: OperatingPoints) -> Deferred:
     if any(units.p_cost is not None or units.q_cost is not None for units in grid.units.values()):
         facts[COST] = lambda: cost_rate(grid, points.arrays)[:, None]
     if grid.peaks is not None:
-        facts[PEAK_COST] = np.array([[grid.peaks.price @ grid.peaks.reached(points["ext_grid"].real)]])
+        peaks = grid.peaks.reached(points["ext_grid"].real)
+        facts[PEAK_COST], facts[CHARGED_PEAK] = np.array([[grid.peaks.price @ peaks]]), np.array([[peaks.sum()]])
     for name, units in grid.units.items():
         # A redispatch counts from the set points, and not from what is available.
         if name.endswith("sgen") and units.controllable.any() and units.redispatch_cost is None:

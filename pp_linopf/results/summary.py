@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.results.facts import COST, PEAK_COST, REDISPATCH_COST, TOTAL
+from pp_linopf.results.facts import CHARGED_PEAK, COST, PEAK_COST, REDISPATCH_COST, TOTAL
 from pp_linopf.results.naming import Names
 from pp_linopf.results.record import ResultTables
 
@@ -31,6 +31,8 @@ def general_figures(record: ResultTables) -> dict[str, Any]:
         figures["cost_eur"] = figures.get("cost_eur", 0.0) + peak.item()
         figures["peak_cost_eur"] = peak.item()
         figures["peak_import_mw"] = float(np.fmax(_active(record, "ext_grid"), 0.0).sum(axis=1).max())
+    if (charged := record.fact(CHARGED_PEAK)) is not None:
+        figures["charged_peak_mw"] = charged.item()
     return figures | _extremes(record)
 
 

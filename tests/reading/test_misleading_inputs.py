@@ -176,3 +176,17 @@ def test_no_message_quotes_more_than_a_line(call):
     with pytest.raises(lo.InvalidInput) as caught:
         call(feeder())
     assert len(str(caught.value)) < 500 and "\n" not in str(caught.value)
+
+
+def test_the_charged_peak_is_each_paying_ext_grids_own():
+    net = feeder()
+    far = pp.create_bus(net, 20.0)
+    pp.create_ext_grid(net, far)
+    other = pp.create_load(net, far, 1.0)
+    profiles = {("load", "scaling"): pd.DataFrame({0: [3.0, 1.0], other: [1.0, 2.0]})}
+    for prices in ([70.0, np.nan], [70.0, 70.0]):
+        net.ext_grid["peak_cost_eur_per_mw"] = prices
+        result = lo.run_multiperiod(net, profiles, 1.0)
+        peaks, summary = result.res_ext_grid.p_mw.max()[net.ext_grid.peak_cost_eur_per_mw > 0], result.summary()
+        assert summary.charged_peak_mw == pytest.approx(peaks.sum()) != summary.peak_import_mw
+        assert summary.peak_cost_eur == pytest.approx(70.0 * summary.charged_peak_mw)
