@@ -14,7 +14,7 @@ from pp_linopf.reading.moments import places_of
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.over_time import one_way_efficiency
 from pp_linopf.reading.plausibility import strongest_connection
-from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.tables import Remark, Table, Tables
 
 HOSTS = ("load", "asymmetric_load")
 _REQUIRED = ("arrival", "departure", "e_mwh", "max_p_mw")
@@ -23,6 +23,9 @@ _PHASES = {"a": 0, "b": 1, "c": 2, "l1": 0, "l2": 1, "l3": 2, "abc": -1, "": -1}
 
 _ROUNDING = 1e-9
 """A stay may ask for this share more than its charger can give, as when its energy was computed from its power."""
+
+_LONGEST_STAY_H = 14 * 24.0
+"""A stay of which only one time can be read is taken to have ended, or not to have begun, this long from it."""
 
 _MOST_VALUES = 500_000_000
 """Steps times stays. A larger `charging_mw` would take more than 4 GB."""
@@ -87,8 +90,10 @@ def read_visits(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: floa
         e_max=e_max,
         efficiency=one_way_efficiency(table),
     )
+    outside = _is_outside(arrival, departure, len(steps), step_h)
+    visits = _without_broken(table, visits, outside)
     tables.raise_errors()
-    visits = _within_reach(table, visits, step_h)
+    visits = _without_broken(table, _within_reach(table, visits, step_h), outside)
     table.warn(~visits.active, f"the stay is outside the steps {steps[0]} to {steps[-1]}, and gets nothing")
     _warn_of_kilowatts(table, visits)
     tables.raise_errors()
@@ -142,9 +147,27 @@ def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array]:
     arrival, departure = places_of(cells, steps, step_h, "charging: arrival and departure").reshape(2, -1)
     for column, places in (("arrival", arrival), ("departure", departure)):
         hint = ". In the hour of a clock change it needs its time zone" * (getattr(steps, "tz", None) is not None)
-        table.refuse(np.isnan(places), f"{column} must be given as the profiles' steps are, such as {steps[0]}{hint}")
+        table.refuse(np.isnan(places), f"{column} must be given as the profiles' steps are, such as {steps[0]}, and be a time that exists{hint}")
     table.refuse(departure <= arrival, "departure must be later than arrival")
     return arrival, departure
+
+
+def _is_outside(arrival: Array, departure: Array, steps: int, step_h: float) -> Array:
+    """Also where one of the two times is missing, or they are the wrong way round."""
+    longest = _LONGEST_STAY_H / step_h
+    start = np.where(np.isnan(arrival), departure - longest, arrival)
+    end = np.where(np.isnan(departure), arrival + longest, departure)
+    first, last = np.minimum(start, end), np.maximum(start, end)
+    return ((first < 0) & (last <= 0)) | (first >= steps)
+
+
+def _without_broken(table: Table, visits: Visits, outside: Array) -> Visits:
+    """A year's log has rows that make no sense. Those outside the horizon count as out of service, with no energy."""
+    refused = [error.rows for error in table.tables.errors if isinstance(error, Remark) and error.table is table]
+    broken = outside & np.any([np.zeros(table.size, bool), *refused], axis=0)
+    table.live = table.matters = table.live & ~broken
+    harmless = {"arrival": -2.0, "departure": -1.0, "energy": 0.0, "p_min": 0.0, "p_max": 0.0, "efficiency": 1.0}
+    return replace(visits, **{name: np.where(broken, value, getattr(visits, name)) for name, value in harmless.items()})
 
 
 def _within_reach(table: Table, visits: Visits, step_h: float) -> Visits:
@@ -157,7 +180,7 @@ def _within_reach(table: Table, visits: Visits, step_h: float) -> Visits:
         (energy < least * (1 - _ROUNDING), least, "less than min_p_mw delivers"),
     ):
         if (bad := bad & table.live).any():
-            first = np.argmax(bad)
+            first = np.argmax(bad & visits.active)
             example = f"stay {table.labels[first]} asks for {energy[first]:.6g} MWh, against {reach[first]:.6g} MWh"
             table.refuse(bad, f"e_mwh is {text} from arrival to departure, even on a free grid: {example}")
     table.refuse(

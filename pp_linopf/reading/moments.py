@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.reading.times import possible_days, possible_times, seconds_of_day, stamp_parts, zone_seconds
 
 _DAY_S = 86_400.0
@@ -80,6 +80,11 @@ def _seconds(moments: Array, steps: pd.Index, what: str) -> list[Array]:
     zone = getattr(steps, "tz", None)
     if zone is None and (dated & ~zoned).any():
         raise InvalidInput(f"{what} have no time zone, but the profiles' steps have one: give both the same")
+    if (dated & ~zoned).any():
+        warn(
+            f"{what} have no time zone, and are taken to be in that of the profiles' steps, {zone}. Give them their "
+            "own with dt.tz_localize to silence this"
+        )
     return [own if zone is None else np.where(zoned, own, _from_local(own, zone)) for own in readings]
 
 

@@ -16,7 +16,7 @@ from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.plausibility import warn_if_implausible, warn_if_overruled
 from pp_linopf.reading.relevance import mark_rows_that_matter
 from pp_linopf.reading.tables import Overlay, Table, Tables, as_number
-from pp_linopf.reading.times import same_times, step_hours
+from pp_linopf.reading.times import check_zones, held_rows, same_times, step_hours
 from pp_linopf.reading.topology import read_topology
 from pp_linopf.reading.units import profiled_sgens
 
@@ -73,7 +73,8 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
             f"profiles must be a dict like {{('load', 'p_mw'): DataFrame}}, not {type(profiles).__name__}"
         )
     reader, problems = _Reader(Tables(net)), []
-    for key, frame in profiles.items():
+    # Prices come last, since they take the steps of the others.
+    for key, frame in sorted(profiles.items(), key=lambda profile: is_price(profile[0])):
         try:
             reader.add(key, frame)
         except InvalidInput as error:
@@ -89,6 +90,19 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     warn_if_overruled(overlaid := Tables(net, overlay))
     overlaid.issue_warnings()
     return Horizon(steps, overlay | _lowered_minimum(overlaid))
+
+
+def is_price(key: Any) -> bool:
+    return isinstance(key, tuple) and len(key) == 2 and "_eur_per_" in str(key[1])
+
+
+def held_over(prices: pd.DataFrame, steps: pd.Index, what: str) -> pd.DataFrame:
+    """A price holds until its step ends, so hourly prices fit quarter hours. Any that do not fit come back as they are."""
+    if prices.index.equals(steps):
+        return prices
+    check_zones(prices.index, steps, what)
+    rows = held_rows(prices.index, steps)
+    return prices if rows is None else prices.iloc[rows].set_axis(steps)
 
 
 class _Reader:
@@ -122,7 +136,9 @@ class _Reader:
             raise InvalidInput(f"{what}: this column cannot vary in time; these can: {listed(VARYING[key[0]], 20)}")
         if self.steps is None:
             self.steps, self.first_key = frame.index, key
-        self._check_index(what, frame.index, self.steps)
+        if is_price(key):
+            frame = held_over(frame, self.steps, f"{what} and {self.first_key!r}")
+        self._check_index(what, frame.index, self.steps, is_price(key))
         self.overlay[key] = _values(what, self.tables[key[0]], key[1], frame, self._relevant)
         warn_if_implausible(self.tables[key[0]], key[1], self.overlay[key])
 
@@ -150,7 +166,7 @@ class _Reader:
             f"{what} has {cause} Every {name} keeps the value in its table. Drop this profile to silence this"
         )
 
-    def _check_index(self, what: str, index: pd.Index, steps: pd.Index) -> None:
+    def _check_index(self, what: str, index: pd.Index, steps: pd.Index, of_prices: bool) -> None:
         if not index.is_unique:
             raise InvalidInput(
                 f"{what}: step {index[index.duplicated()][0]} occurs twice. Across a clock change, give the index its "
@@ -159,14 +175,17 @@ class _Reader:
         if index.equals(steps):
             return
         differing = [own for own, other in zip(index, steps, strict=False) if own != other]
-        if (not differing and len(index) == len(steps)) or same_times(index, steps):
+        if (not differing and len(index) == len(steps)) or same_times(index, steps, f"{what} and {self.first_key!r}"):
             return
         longer = index if len(index) > len(steps) else steps
         first = (differing or longer[min(len(index), len(steps)) :])[0]
-        raise InvalidInput(
-            f"{what}: its index differs from that of {self.first_key!r}, first at step {first}. All profiles need the "
-            "same steps: bring this one to them, for example with reindex(steps, method='ffill')"
-        )
+        cure = "All profiles need the same steps: bring this one to them, for example with reindex(steps, method='ffill')"
+        if of_prices and isinstance(steps, pd.DatetimeIndex):
+            cure = (
+                f"Prices must cover {steps[0]} to {steps[-1]} without a gap, in steps that are as long or longer; these "
+                f"run from {index[0]} to {index[-1]}. Shorter steps can be joined with resample(...).mean()"
+            )
+        raise InvalidInput(f"{what}: its index differs from that of {self.first_key!r}, first at step {first}. {cure}")
 
 
 def _is_blank(cells: pd.DataFrame | pd.Series | pd.Index) -> Array:

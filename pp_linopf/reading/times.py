@@ -59,12 +59,59 @@ def step_hours(steps: pd.Index, step_h: float | None, what: str) -> float:
     return lengths[0] / 3600
 
 
-def same_times(first: pd.Index, second: pd.Index) -> bool:
+def same_times(first: pd.Index, second: pd.Index, what: str = "the series and the profiles") -> bool:
     """Whether two indexes name the same moments, in whatever spelling."""
+    check_zones(first, second, what)
     if len(first) != len(second):
         return False
     others = possible_times(second)
     return any(np.abs(own - other).max() <= _DRIFT_S for own in possible_times(first) for other in others)
+
+
+def check_zones(first: pd.Index, second: pd.Index, what: str) -> None:
+    """A time without a zone could be local or UTC, so it is no match for one that has a zone."""
+    if {_has_zone(first), _has_zone(second)} == {True, False}:
+        raise InvalidInput(
+            f"{what}: the times of one have a time zone, and those of the other have none. Give both their zone, with "
+            "tz= in read_profiles or with tz_localize"
+        )
+
+
+def _has_zone(steps: pd.Index) -> bool | None:
+    """None for labels that are no dates."""
+    if isinstance(steps, pd.DatetimeIndex | pd.PeriodIndex):
+        return getattr(steps, "tz", None) is not None
+    parts = stamp_parts(pd.Series(steps[:4].to_flat_index().astype(str), dtype=object))
+    return bool(parts["zone"].notna().any()) if parts["first"].notna().any() else None
+
+
+def step_lengths(seconds: Array) -> Array:
+    """How long each of two or more rising steps lasts. What is left until the next one starts is a gap.
+
+    Markets and meters change their step, as from hours to quarter hours. So a spacing that is kept for a day is a step
+    length of its own, and no series of gaps.
+    """
+    spacing = np.diff(seconds)
+    run = np.append(0, np.cumsum(np.abs(np.diff(spacing)) > _DRIFT_S))
+    count = np.bincount(run)[run]
+    kept = pd.Series(spacing).where((count >= 3) & (count * spacing >= _DAY_S - _DRIFT_S))
+    lengths = kept.ffill().bfill().fillna(_usual_length(seconds)).to_numpy()
+    # The shorter step need not be kept for a day, since gaps cannot explain it.
+    lengths = np.where((count >= 3) & (spacing < lengths), spacing, lengths)
+    return np.append(lengths, lengths[-1])
+
+
+def held_rows(own: pd.Index, steps: pd.Index) -> Array | None:
+    """For each of `steps`, the step of `own` that it lies in, as a quarter hour in its hour. None unless all do."""
+    for starts in possible_times(own):
+        for wanted in possible_times(steps):
+            if len(starts) < 2 or (np.diff(starts) <= 0).any() or (np.diff(wanted) <= 0).any():
+                continue
+            rows = np.searchsorted(starts, wanted + _DRIFT_S, "right") - 1
+            ends = wanted + (step_lengths(wanted) if len(wanted) > 1 else 2 * _DRIFT_S)
+            if rows.min() >= 0 and (ends <= (starts + step_lengths(starts))[rows] + _DRIFT_S).all():
+                return rows
+    return None
 
 
 def possible_times(steps: pd.Index) -> list[Array]:
@@ -102,6 +149,8 @@ def _read_text(steps: pd.Index) -> list[Array]:
     if not understood.all():
         raise InvalidInput(f"profiles: step {steps[np.argmin(understood)]!r} is no time like the others: drop that row")
     clock = seconds_of_day(parts) - zone_seconds(parts)
+    if np.isnan(clock).any():
+        raise InvalidInput(f"profiles: step {steps[np.argmax(np.isnan(clock))]!r} is no time of day")
     if not dated.any():
         return [through_midnight(clock)]
     readings = [days + clock for days in possible_days(parts)]
@@ -110,6 +159,10 @@ def _read_text(steps: pd.Index) -> list[Array]:
         nearest = min(readings, key=lambda seconds: np.isnan(seconds).sum())
         raise InvalidInput(f"profiles: step {steps[np.argmax(np.isnan(nearest))]!r} is no date in the calendar")
     return valid
+
+
+def are_intervals(text: pd.Series) -> bool:
+    return not _starts_of_intervals(text).equals(text)
 
 
 def _starts_of_intervals(text: pd.Series) -> pd.Series:
@@ -129,13 +182,18 @@ def through_midnight(clock: Array) -> Array:
 
 
 def seconds_of_day(parts: pd.DataFrame) -> Array:
-    """A missing time is midnight, as spreadsheets write it, and 24:00 is the day's end, as meters write it."""
+    """A missing time is midnight, as spreadsheets write it, and 24:00 is the day's end, as meters write it.
+
+    NaN for what no clock shows, such as 22:61. Without a date the hours may run on, as those of a duration do.
+    """
     hour, minute, second = (
         parts[name].fillna("0").str.replace(",", ".").to_numpy(float) for name in ("hour", "minute", "second")
     )
     half = parts["half"].fillna("").str.lower().to_numpy()
+    impossible = (minute > 59) | (second > 60) | ((half == "am") & (hour > 12)) | ((half == "pm") & (hour > 23))
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
-    return 3600 * hour + 60 * minute + second
+    seconds = 3600 * hour + 60 * minute + second
+    return np.where(impossible | (parts["first"].notna().to_numpy() & (seconds > _DAY_S + _DRIFT_S)), np.nan, seconds)
 
 
 def zone_seconds(parts: pd.DataFrame) -> Array:
@@ -196,5 +254,6 @@ def _refuse_uneven(what: str, steps: pd.Index, seconds: Array) -> None:
     most = "" if np.isnan(usual) else f", and the usual step is {usual / 3600:g} h"
     raise InvalidInput(
         f"{what}: steps must rise evenly, but {steps[at + 1]} comes {(seconds[at + 1] - seconds[at]) / 3600:g} h "
-        f"after the one before{most}. Fill a gap; across a clock change, give the index its time zone"
+        f"after the one before{most}. Fill a gap, as read_profiles does with fill=; across a clock change, give the "
+        "index its time zone"
     )

@@ -74,7 +74,7 @@ def test_stays_outside_the_horizon_or_out_of_service_get_nothing():
         (HOURS, "2026-03-04 19:45", "04.03.2026 21:30"),
         (HOURS, "3/4/2026 7:45 PM", "3/4/2026 9:30 PM"),
         (HOURS.strftime("%d/%m/%Y %H:%M"), "04/03/2026 19:45", "04/03/2026 21:30"),
-        (HOURS.tz_localize("Europe/Berlin"), "2026-03-04 19:45", pd.Timestamp("2026-03-04 20:30", tz="UTC")),
+        (HOURS.tz_localize("Europe/Berlin"), "2026-03-04 19:45+01:00", pd.Timestamp("2026-03-04 20:30", tz="UTC")),
         (HOURS.to_period(), np.datetime64("2026-03-04T19:45"), np.datetime64("2026-03-04T21:30")),
         (["22:00", "23:00", "00:00", "01:00"], "23:45", "01:30"),
         (pd.to_timedelta(range(4), "h"), pd.Timedelta("105min"), pd.Timedelta("210min")),
