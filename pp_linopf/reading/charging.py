@@ -147,7 +147,10 @@ def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array]:
     arrival, departure = places_of(cells, steps, step_h, "charging: arrival and departure").reshape(2, -1)
     for column, places in (("arrival", arrival), ("departure", departure)):
         hint = ". In the hour of a clock change it needs its time zone" * (getattr(steps, "tz", None) is not None)
-        table.refuse(np.isnan(places), f"{column} must be given as the profiles' steps are, such as {steps[0]}, and be a time that exists{hint}")
+        table.refuse(
+            np.isnan(places),
+            f"{column} must be given as the profiles' steps are, such as {steps[0]}, and be a time that exists{hint}",
+        )
     table.refuse(departure <= arrival, "departure must be later than arrival")
     return arrival, departure
 

@@ -179,7 +179,9 @@ class _Reader:
             return
         longer = index if len(index) > len(steps) else steps
         first = (differing or longer[min(len(index), len(steps)) :])[0]
-        cure = "All profiles need the same steps: bring this one to them, for example with reindex(steps, method='ffill')"
+        cure = (
+            "All profiles need the same steps: bring this one to them, for example with reindex(steps, method='ffill')"
+        )
         if of_prices and isinstance(steps, pd.DatetimeIndex):
             cure = (
                 f"Prices must cover {steps[0]} to {steps[-1]} without a gap, in steps that are as long or longer; these "

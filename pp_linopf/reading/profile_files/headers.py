@@ -3,10 +3,12 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import listed
+from pp_linopf.reading.profile_files.cells import cell_text, quoted
 from pp_linopf.reading.profile_files.units import Unit, without_unit
 from pp_linopf.reading.tables import Table
 
@@ -28,23 +30,34 @@ def _folded(text: str) -> str:
 
 
 class Headers:
-    """Reads headers as labels or names of one table."""
+    """Reads headers as labels or names of one table, and finds the keys of `columns=` that they match."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, chosen: Iterable[str] = ()) -> None:
         self.table = table
+        self._chosen = {_folded(key): key for key in chosen} | {key: key for key in chosen}
         self._exact = {str(key).strip() for key in (*table.labels.tolist(), *table.words("name"))} - {""}
         self._by_folded: dict[str, list[str]] = defaultdict(list)
         for key in sorted(self._exact):
             self._by_folded[_folded(key)].append(key)
         self.read = cache(self._read)
 
-    def unknown(self, texts: list[str]) -> InvalidInput:
-        table = self.table
-        some = listed((repr(name) for name in table.words("name") if name != ""), 3)
-        return InvalidInput(
-            f"net.{table.name} has no element with the name or label {listed(map(repr, texts))}. Each column holds one "
-            f"{table.name}, under its label{f' or its name, such as {some}' * bool(some)}, perhaps with a unit such as "
-            "[kW]. Correct the header, or drop the column"
+    def chosen(self, text: str) -> str | None:
+        """The key of `columns=` that this is, with or without a unit."""
+        if not self._chosen:
+            return None
+        bare = (without_unit(text) or (text,))[0]
+        spellings = (text, _folded(text), _folded(cell_text(bare).removeprefix("'")))
+        return next((self._chosen[spelt] for spelt in spellings if spelt in self._chosen), None)
+
+    def knows(self, text: str) -> bool:
+        return bool(text) and (self.read(text) is not None or self.chosen(text) is not None)
+
+    def lacks(self, texts: Iterable[str]) -> str:
+        """The start of a message."""
+        some = listed((quoted(name) for name in self.table.words("name") if name != ""), 3)
+        return (
+            f"net.{self.table.name} has no element with the name or label {listed(map(quoted, texts), 5)}"
+            + f" (its names are such as {some})" * bool(some)
         )
 
     def _keys(self, text: str) -> tuple[str, ...]:
@@ -56,7 +69,7 @@ class Headers:
 
     def _read(self, text: str) -> Header | None:
         """A name may itself end like a unit, so the whole text is tried first. An apostrophe marks text in Excel."""
-        if keys := self._keys(text) or self._keys(text.removeprefix("'")):
+        if keys := self._keys(text) or self._keys(cell_text(text).removeprefix("'")):
             return Header(keys, None)
         parts = without_unit(text)
         return Header(keys, parts[1]) if parts and (keys := self._keys(parts[0].strip())) else None

@@ -4,16 +4,17 @@ import re
 from dataclasses import dataclass
 from itertools import compress
 
-from pp_linopf.errors import InvalidInput
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.numbers import is_missing, looks_like_number
+from pp_linopf.reading.profile_files.slots import counting_headers
+from pp_linopf.reading.profile_files.stamps import TIME_WORD, is_clock
 from pp_linopf.reading.profile_files.units import units_in
 from pp_linopf.reading.times import looks_like_time
 
 HEAD_ROWS = 120
 """The header and the first values must be among this many rows."""
 
-_TIME_COLUMNS = 4
+_TIME_COLUMNS = 10
 """A time is looked for in this many cells at either end of a row."""
 
 _COMMAS = (
@@ -37,76 +38,134 @@ class Layout:
     first: int
     known: int
     problem: str = ""
-    of_times: tuple[str, ...] = ()
-    """The headers of the columns that hold times, and so need name no element."""
+    across: tuple[int, ...] = ()
+    """The columns that are headed by their step, where the steps run across the table."""
 
     @property
     def width(self) -> int:
         return len(self.header)
-
-    def check(self, headers: Headers) -> None:
-        if self.problem:
-            raise InvalidInput(self.problem)
-        if not self.known:
-            raise headers.unknown([cell for cell in self.header if cell and cell not in self.of_times])
 
 
 def _filled(row: Row) -> int:
     return sum(map(bool, row))
 
 
-def _is_timed(row: Row) -> bool:
-    cells = [cell for cell in row if cell]
-    return any(map(looks_like_time, cells[:_TIME_COLUMNS] + cells[-_TIME_COLUMNS:]))
+def _time_columns(row: Row) -> list[int]:
+    filled = [number for number, cell in enumerate(row) if cell]
+    ends = sorted({*filled[:_TIME_COLUMNS], *filled[-_TIME_COLUMNS:]})
+    return [number for number in ends if looks_like_time(row[number])]
 
 
-def _holds_timed_values(row: Row, widest: int) -> bool:
-    """A title can have a date too, but then it has text before that, or no number beside it."""
-    cells = [cell for cell in row if cell]
-    if not (_is_timed(row) and any(looks_like_number(cell) or is_missing(cell) for cell in cells)):
-        return False
-    return looks_like_time(cells[0]) or looks_like_number(cells[0]) or len(cells) == widest > 2
+def _is_value(cell: str) -> bool:
+    return looks_like_number(cell) or is_missing(cell)
 
 
 def _holds_numbers(row: Row) -> bool:
-    return any(row) and all(looks_like_number(cell) or is_missing(cell) for cell in row)
+    return any(row) and all(map(_is_value, row))
 
 
-def find_layout(rows: list[Row], headers: Headers, separator: str = "") -> Layout:
-    """The header is the row above the values that names most elements. Names weigh more than what may be labels."""
+def _first_timed_values(rows: list[Row]) -> int | None:
+    """A title can have a date too. But it has no number, or text in front, or the rows below are unlike it."""
+    filled = [number for number, row in enumerate(rows) if any(row)]
+    widest = max(map(_filled, rows), default=0)
+    for place, number in enumerate(filled):
+        cells, own = [cell for cell in rows[number] if cell], _time_columns(rows[number])
+        if not own or not any(map(_is_value, cells)):
+            continue
+        below = [_time_columns(rows[later]) for later in filled[place + 1 : place + 4]]
+        if below and not below[0] and next(filter(None, below), own) != own:
+            continue
+        goes_on = len(cells) > 2 and (len(cells) == widest or below[:1] == [own])
+        if looks_like_time(cells[0]) or looks_like_number(cells[0]) or goes_on:
+            while place and _time_columns(rows[filled[place - 1]]) == own:  # The first rows may lack their values.
+                place -= 1
+            return filled[place]
+    return None
+
+
+def _first_untimed_values(rows: list[Row]) -> int:
+    """A row of numbers. Failing that, the first of two rows that have their numbers in the same columns."""
+    plain = next((number for number, row in enumerate(rows) if _holds_numbers(row)), None)
+    if plain is not None:
+        return plain
+    numbers = [list(map(looks_like_number, row)) for row in rows]
+    pairs = enumerate(zip(numbers, numbers[1:], numbers[2:] + numbers[-1:], strict=False))
+    return next((number for number, (own, *below) in pairs if number and any(own) and below == [own] * 2), len(rows))
+
+
+def _steps_across(rows: list[Row], headers: Headers, layout: str | None) -> tuple[int, list[int]] | None:
+    """The header of a table whose steps run across it, and the columns of those steps."""
+    for number, row in enumerate(rows):
+        below = [later for later in rows[number + 1 : number + 4] if any(later)]
+        if not below or _filled(row) < 2:
+            continue
+        columns = [column for column, cell in enumerate(row) if looks_like_time(cell)] if _time_columns(row) else []
+        if len(columns) > 1 and not any(map(looks_like_number, row)):
+            # Below "Period;01.06.2026;30.06.2026" comes a table with dates of its own.
+            fits = is_clock(row[columns[0]]) or not any(map(_time_columns, below))
+        else:
+            columns = counting_headers(row).columns
+            names = [cell for cell in below[-1][: min(columns, default=0)] if not looks_like_number(cell)]
+            is_named = any(map(headers.knows, names)) and not any(map(_time_columns, below))
+            fits = len(columns) > 1 and (layout == "transposed" or (is_named and len(columns) > _filled(row) / 2))
+        values = ([later[column] for column in columns[:50]] for later in below)
+        if fits and any(2 * sum(map(looks_like_number, cells)) > _filled(cells) for cells in values):
+            return number, columns
+    return None
+
+
+def find_layout(rows: list[Row], headers: Headers, layout: str | None, separator: str = "") -> Layout:
+    """`layout` is the user's keyword."""
     rows = [[cell.strip() for cell in row] for row in rows]
-    width, widest = max(map(len, rows), default=0), max(map(_filled, rows), default=0)
+    width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
-    timed = next((number for number, row in enumerate(rows) if _holds_timed_values(row, widest)), None)
-    start = (
-        next((number for number, row in enumerate(rows) if _holds_numbers(row)), len(rows)) if timed is None else timed
-    )
+    timed = _first_timed_values(rows)
+    head = rows[: 30 if timed is None else timed + 3]
+    if layout not in ("wide", "long") and (found := _steps_across(head, headers, layout)):
+        best, columns = found
+        return _under(rows, best, None, known=0, across=tuple(columns))
+    start = _first_untimed_values(rows) if timed is None else timed
+    values = rows[start : start + 20]
+    used = [any(cells) for cells in zip(*values, strict=True)] or [True] * width
+    times = [] if timed is None else _time_columns(rows[timed])
+    # A title such as "Meter;mill" is no header above times, nor is one that is wider than the table.
+    beside = [column for column in range(width) if column not in times and (used[column] or not times)]
 
-    def known(number: int) -> list[str]:
-        return [cell for cell in set(rows[number]) if cell and headers.read(cell) is not None]
+    def known(number: int) -> set[str]:
+        return {cell for column in beside if headers.knows(cell := rows[number][column])}
 
-    def merit(number: int) -> tuple[float, int, int]:
-        return sum(1.0 if looks_like_number(cell) else 2.01 for cell in known(number)), _filled(rows[number]), number
+    def merit(number: int) -> tuple[float, ...]:
+        """The header names most elements, and names weigh more than what may be labels. Or it fits the values best."""
+        row = rows[number]
+        named = sum(1.0 if looks_like_number(cell) else 2.01 for cell in known(number))
+        covers = sum(compress(map(bool, row), used))
+        heads_times = any(TIME_WORD.search(row[column]) for column in times)
+        return (named, _filled(row), number) if named else (0, covers, heads_times, not _states_units(row), number)
 
     candidates = [number for number in range(start) if any(rows[number])]
-    problem = "it has no header: put the elements' names or labels above their columns" if widest else "it is empty"
+    problem = "it has no header: put the elements' names or labels above their columns"
     if timed is None and start < len(rows) and not any(map(known, candidates)) and _may_be_labels(rows, start):
         if separator == "," and _may_be_one_column(rows[start:]):
             candidates, problem = [], _COMMAS
         else:
             candidates = [start]
     if not candidates:
+        problem = problem if any(map(any, rows)) else "it is empty"
         return Layout(titles=[], header=[""] * width, subtitles=[], first=0, known=0, problem=problem)
     best = max(candidates, key=merit)
-    first = _first_values(rows, best, timed)
+    return _under(rows, best, timed, known=len(known(best)))
+
+
+def _under(rows: list[Row], header: int, timed: int | None, *, known: int, across: tuple[int, ...] = ()) -> Layout:
+    first = _first_values(rows, header, timed)
+    subtitles = [row for row in rows[header + 1 : first] if any(row)]
     return Layout(
-        titles=rows[:best],
-        header=rows[best],
-        subtitles=[row for row in rows[best + 1 : first] if any(row)],
-        first=first,
-        known=len(known(best)),
-        of_times=() if timed is None else tuple(compress(rows[best], map(looks_like_time, rows[timed]))),
+        titles=rows[:header], header=rows[header], subtitles=subtitles, first=first, known=known, across=across
     )
+
+
+def _states_units(row: Row) -> bool:
+    return not any(map(looks_like_number, row)) and any(map(units_in, row))
 
 
 def _may_be_labels(rows: list[Row], number: int) -> bool:
@@ -125,8 +184,8 @@ def _first_values(rows: list[Row], header: int, timed: int | None) -> int:
     """Rows below the header are passed over only where that cannot drop a step."""
     first = header + 1
     for number, row in enumerate(rows[first:], first):
-        states_units = any(map(units_in, row)) and not any(map(looks_like_number, row))
-        if _is_timed(row) if timed is not None else any(row) and not states_units:
+        states_units = _states_units(row)
+        if _time_columns(row) if timed is not None else any(row) and not states_units:
             break
         first = number + 1 if timed is not None or states_units else first
     return first

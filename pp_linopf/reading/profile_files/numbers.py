@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.profile_files.cells import quoted
 
 _GAPS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u2009\u202f](?=\d{3}(?!\d))")
 _MISSING = frozenset(("", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "#n/a", "#nv", "n.a.", "null", "none"))
@@ -61,21 +62,31 @@ def could_be_grouped(values: Array) -> bool:
     return bool(((fractions >= 1) & (fractions < 1000) & thousandths).all())
 
 
-def as_numbers(cells: Array, usual: str | None, place: Callable[[int, int], str]) -> Array:
+def usual_gaps() -> list[str]:
+    """The words for no value, in the spellings in which pandas is to know them."""
+    return sorted({spelt for word in _MISSING for spelt in (word, word.upper(), word.title())})
+
+
+def as_numbers(cells: Array, usual: str | None, place: Callable[[int, int], str], gaps: Iterable[str] = ()) -> Array:
     """A table of numbers, text and gaps as floats.
 
-    The `usual` decimal mark counts if no cell tells. `place` words a row and a column for a message.
+    The `usual` decimal mark counts if no cell tells. `place` words a row and a column for a message. `gaps`
+    are further words for no value.
     """
     codes, distinct = pd.factorize(cells.ravel())
     texts = {number: _tidied(cell) for number, cell in enumerate(distinct) if isinstance(cell, str)}
-    texts = {number: text for number, text in texts.items() if text.lower() not in _MISSING}
+    missing = _MISSING | {_tidied(word).lower() for word in gaps}
+    texts = {number: text for number, text in texts.items() if text.lower() not in missing}
     marks = {number: _marks(text) for number, text in texts.items() if text.lower() not in _INFINITE}
 
     def shown(number: int) -> str:
-        return f"{distinct[number]!r} in {place(*np.unravel_index((codes == number).argmax(), cells.shape))}"
+        return f"{quoted(distinct[number])} in {place(*np.unravel_index((codes == number).argmax(), cells.shape))}"
 
     if (bad := next((number for number, own in marks.items() if not own), None)) is not None:
-        raise InvalidInput(f"{shown(bad)} is no number. Correct it or empty it; a unit belongs in the header")
+        raise InvalidInput(
+            f"{shown(bad)} is no number. If it means no value, pass missing=[{quoted(distinct[bad])}]. Otherwise "
+            "correct it; a unit belongs in the header"
+        )
     mark = _decimal_mark(texts, marks, usual, shown)
     values = [
         float(texts[number].replace(_OTHER[mark], "").replace(mark, "."))

@@ -17,9 +17,19 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.reading.profile_files.damage import checked_end, is_cut_off
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.layout import HEAD_ROWS, Layout, Row, find_layout
-from pp_linopf.reading.profile_files.numbers import could_be_grouped, evident_mark, looks_like_number, usual_mark
+from pp_linopf.reading.profile_files.numbers import (
+    could_be_grouped,
+    evident_mark,
+    is_missing,
+    looks_like_number,
+    usual_gaps,
+    usual_mark,
+)
+from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.times import looks_like_time
 
 _SEPARATORS = (";", "\t", ",", "|")
@@ -30,7 +40,7 @@ _CODE_PAGES = (
 """A file does not say which of these it has. They differ only in the names, so the net's own names decide."""
 
 _HEAD_BYTES = 4_000_000
-_BINARY = re.compile("[\x00-\x08\x0e-\x19]")
+_BINARY = re.compile("[\x01-\x08\x0e-\x19]")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _EXCEL_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
@@ -39,7 +49,7 @@ _EXCEL_DAY_ZERO = datetime.datetime(1899, 12, 31)
 class Sheet:
     """`cells` has the rows from the first values on, by their numbers as an editor shows them.
 
-    A column has floats, or else text, numbers and gaps as objects. A workbook has no `separator`, but may have
+    A column has floats, categories of text, or else text, numbers and gaps as objects. A workbook has no `separator`, but may have
     columns of `fractions`, which Excel shows as percentages.
     """
 
@@ -50,43 +60,57 @@ class Sheet:
     fractions: frozenset[int] = frozenset()
 
 
-def read_text_file(path: Path, headers: Headers) -> Sheet:
+def read_text_file(path: Path, headers: Headers, request: Request) -> Sheet:
     with path.open("rb") as stream:
         head = stream.read(_HEAD_BYTES)
-    encoding, separator, rows, layout = _best_reading(head, headers)
-    if not layout.known:
-        return _without_cells(layout, separator)
+    encoding, separator, rows, layout = _best_reading(head, headers, request.layout)
+    end = checked_end(path, encoding)
+    if layout.problem:
+        return Sheet(layout=layout, cells=pd.DataFrame(), separator=separator)
 
-    def read(**options: Any) -> pd.DataFrame:
+    def read(numbers: type, gaps: list[str], **options: Any) -> pd.DataFrame:
+        dtypes = {number: "category" if number in texts else numbers for number in range(layout.width)}
+        # A meter may be called "NA".
+        options["na_values"] = {number: [""] if number in texts else gaps for number in dtypes}
         with path.open(encoding=encoding, errors="replace") as text:
             for _ in islice(_records(text, separator), layout.first):
                 pass
-            return _parsed(text, separator, layout, options)
+            return _parsed(text, separator, layout, options | {"dtype": dtypes, "keep_default_na": False})
 
     first_rows = [row for row in rows[layout.first :] if any(row)]
-    times = {number: cell for row in first_rows[:3] for number, cell in enumerate(row) if looks_like_time(cell)}
-    usual = usual_mark(separator, " ".join(times.values())) if layout.width > 1 else None
-    mark = evident_mark(cell for row in first_rows for cell in row) or usual
+    times = [cell for row in first_rows[:3] for cell in row if looks_like_time(cell)]
+    usual = usual_mark(separator, " ".join(times or layout.header[-1:] * bool(layout.across)))
+    usual = usual if layout.width > 1 else None
+    texts = _text_columns(first_rows, layout, headers)
+    mark = evident_mark(cell for row in first_rows for n, cell in enumerate(row) if n not in texts) or usual
     # pandas' own conversion is many times faster, and serves where it converts all and leaves no doubt.
-    cells = None
-    if all(
-        looks_like_number(cell) or not cell.strip()
-        for row in first_rows[:1]
-        for n, cell in enumerate(row)
-        if n not in times
-    ):
-        dtypes = {number: str if number in times else float for number in range(layout.width)}
-        with suppress(ValueError):
-            cells = read(decimal=mark if mark and mark != separator else ".", dtype=dtypes)
+    cells, words = (
+        None,
+        [code for code in request.missing or () if isinstance(code, str) and not looks_like_number(code)],
+    )
+    with suppress(ValueError):
+        cells = read(float, usual_gaps() + words, decimal=mark if mark and mark != separator else ".")
     hides_rows = cells is not None and not times and cells.isna().all(axis=1).any()  # "n/a" is no empty row.
-    if cells is None or hides_rows or (mark is None and could_be_grouped(cells.drop(columns=list(times)).to_numpy())):
-        cells = read(dtype=str, keep_default_na=False, na_values=[""])
+    if cells is None or hides_rows or (mark is None and could_be_grouped(cells.drop(columns=list(texts)).to_numpy())):
+        cells = read(str, [""])
     cells.index += layout.first + 1
+    if is_cut_off(end, separator, len(cells), str(path)):
+        cells = cells.iloc[:-1]
     return Sheet(layout=layout, cells=cells, separator=separator, usual_mark=usual)
 
 
-def _without_cells(layout: Layout, separator: str) -> Sheet:
-    return Sheet(layout=layout, cells=pd.DataFrame(), separator=separator)
+def _text_columns(rows: list[Row], layout: Layout, headers: Headers) -> set[int]:
+    """Times, words, and whole numbers that could be meter numbers, of which a float would lose digits."""
+    texts = set()
+    for number in set(range(layout.width)).difference(layout.across):
+        header = layout.header[number]
+        cells = (cell for row in rows if number < len(row) and not is_missing(cell := row[number].strip()))
+        first = next(cells, "")
+        if headers.read(header) is not None and not looks_like_time(first):
+            continue
+        if not looks_like_number(first) or (header and first.isdigit() and all(map(str.isdigit, cells))):
+            texts.add(number)
+    return texts
 
 
 def _records(text: TextIO, separator: str) -> Iterator[Row]:
@@ -104,7 +128,9 @@ def _parsed(text: TextIO, separator: str, layout: Layout, options: dict[str, Any
         return pd.DataFrame(columns=range(layout.width))
     except pd.errors.ParserError as error:
         if not (line := re.search(r"fields in line (\d+)", str(error))):
-            raise InvalidInput(f"it cannot be split into cells. Is a quote left open? ({str(error).strip()})") from None
+            raise InvalidInput(
+                f"it cannot be split into cells. Is a quote left open? ({quoted(str(error).strip())})"
+            ) from None
         raise InvalidInput(
             f"row {int(line[1]) + layout.first} has more cells than the header. A {separator!r} inside a cell "
             "needs quotes"
@@ -123,7 +149,7 @@ def _encodings(head: bytes) -> tuple[str, ...]:
     return ("utf-8",)
 
 
-def _best_reading(head: bytes, headers: Headers) -> tuple[str, str, list[Row], Layout]:
+def _best_reading(head: bytes, headers: Headers, layout: str | None) -> tuple[str, str, list[Row], Layout]:
     """The encoding and the separator under which the header names most elements."""
     readings = []
     for encoding in _encodings(head):
@@ -133,32 +159,37 @@ def _best_reading(head: bytes, headers: Headers) -> tuple[str, str, list[Row], L
         stated = _SEPARATOR_LINE.fullmatch(text[:20].splitlines()[0]) if text else None
         for separator in [stated[1]] if stated else [mark for mark in _SEPARATORS if mark in text or mark == ";"]:
             try:
-                rows = list(islice(_records(io.StringIO(text, newline=None), separator), HEAD_ROWS))
+                rows = list(islice(_records(io.StringIO(text.replace("\0", ""), newline=None), separator), HEAD_ROWS))
             except csv.Error:  # With the wrong separator, a whole long row is one cell.
                 continue
             rows = [[] if stated and not number else row for number, row in enumerate(rows)]
-            readings.append((encoding, separator, rows, find_layout(rows, headers, separator)))
+            readings.append((encoding, separator, rows, find_layout(rows, headers, layout, separator)))
     if not readings:
         raise InvalidInput("it cannot be split into cells. Is a quote left open?")
-    return max(readings, key=_merit)
+    return max(readings, key=lambda reading: _merit(reading, headers))
 
 
-def _merit(reading: tuple[str, str, list[Row], Layout]) -> tuple[int, int]:
-    """Where no element is named, the widest table gives the best message."""
-    layout = reading[-1]
-    return layout.known, 0 if layout.known else layout.width
+def _merit(reading: tuple[str, str, list[Row], Layout], headers: Headers) -> tuple[int, ...]:
+    """Where the header names no element, the right separator leaves no other in the cells, and the widest table."""
+    _, _, rows, layout = reading
+    cells = {cell.strip() for row in rows[layout.first :] for cell in row[:20]}
+    values = [row for row in rows[layout.first :] if any(row)] or [[]]
+    middle = values[len(values) // 2]
+    is_split = not any(mark in cell for cell in middle for mark in ";\t|")
+    names = sum(headers.knows(cell) for cell in cells if not cell.isascii())
+    return (layout.known, 0, 0, names) if layout.known else (0, is_split, len(middle), names)
 
 
-def read_worksheet(rows: Callable[..., Iterator[tuple[Any, ...]]], headers: Headers) -> Sheet:
+def read_worksheet(rows: Callable[..., Iterator[tuple[Any, ...]]], headers: Headers, request: Request) -> Sheet:
     """`rows` takes the keywords of openpyxl's `iter_rows`."""
     plain = [
         [cell if type(cell) in (float, int) else _as_cell(cell) for cell in _trimmed(row)]
         for row in rows(values_only=True)
     ]
     head = [["" if cell is None else str(cell) for cell in row] for row in plain[:HEAD_ROWS]]
-    layout = find_layout(head, headers)
-    if not layout.known:
-        return _without_cells(layout, "")
+    layout = find_layout(head, headers, request.layout)
+    if layout.problem:
+        return Sheet(layout=layout, cells=pd.DataFrame())
     numbered = {number: row for number, row in enumerate(plain[layout.first :], layout.first + 1) if row}
     if (wide := next((number for number, row in numbered.items() if len(row) > layout.width), None)) is not None:
         raise InvalidInput(f"row {wide} has a value in a column without a header: name the column, or clear it")

@@ -27,7 +27,7 @@ def _known_units() -> dict[str, Unit]:
         units += [Unit(prefix + base, "active power", factor) for base in ("Wh/h", "Wel") if prefix]
         for base, kind in (("W", "active power"), ("var", "reactive power")):
             units += [Unit(prefix + base, kind, factor), Unit(f"{prefix}{base}h", kind, factor, is_energy=True)]
-        for money, euros in (("EUR", 1.0), ("€", 1.0), ("ct", 0.01), ("cent", 0.01)):
+        for money, euros in (("EUR", 1.0), ("Euro", 1.0), ("€", 1.0), ("ct", 0.01), ("cent", 0.01)):
             units += [Unit(f"{money}/{prefix}{base}", "price", euros / factor) for base in ("W", "Wh")]
     return {unit.text.casefold(): unit for unit in units}
 
@@ -42,8 +42,12 @@ _AT_END = re.compile(
     r"(?:\s*[\[({]\s*(?:in\s+)?([^\[\](){}]+?)\s*[\])}]|(?:\s+in\s+|\s*[_,:]\s*|\s+/\s*|\s+)(\S+)|/(\w+))$"
 )
 _LONGEST_ENDING = 30
+_PER = r"[ _](?:per[ _]|pro[ _])?(?=[kmg]wh)"
+"""As in "eur_per_mwh"."""
+
 _WORD = re.compile(
-    r"(?:eur|€|ct|cent)\s*/\s*\w+|[kmg]wh\s*/\s*h\b|[a-z]*watt[ -]hours|p\.u\.|[^\W_]+|[%°]", re.IGNORECASE
+    rf"(?:euro?|€|ct|cent)(?:\s*/\s*|{_PER})[^\W_]+|[kmg]wh\s*/\s*h\b|[a-z]*watt[ -]hours|p\.u\.|[^\W_]+|[%°]",
+    re.IGNORECASE,
 )
 _MULTIPLE = re.compile(r"\bin\s+(10+|1[.,' ]000)\s*$", re.IGNORECASE)
 _PER_STEP = re.compile(r"(?<=h)(?:/|per|pro|je)(?:\d+min|1/4h|step|interval)\w*$")
@@ -59,7 +63,8 @@ _QUANTITY = re.compile(
 
 
 def unit_named(text: str) -> Unit | None:
-    return _UNITS.get(_PER_STEP.sub("", re.sub(r"^in\s+|[\s\[\]()]|(?<=watt)-", "", text.strip().casefold())))
+    text = re.sub(rf"^(euro?|€|ct|cent){_PER}", r"\1/", text.strip().casefold())
+    return _UNITS.get(_PER_STEP.sub("", re.sub(r"^in\s+|[\s\[\]()]|(?<=watt)-", "", text)))
 
 
 def given_unit(unit: object) -> Unit | None:
@@ -93,6 +98,12 @@ def units_in(text: str) -> set[Unit]:
         ):
             found.add(unit)
     return found
+
+
+def units_of_header(header: str) -> set[Unit]:
+    """Of a header that names no element, such as "Usage (W)" or "kWh per half hour"."""
+    parts = without_unit(header)
+    return units_in(header) or ({parts[1]} if parts and len(header) - len(parts[0]) > 2 else set())
 
 
 def kind_of(column: str) -> str:

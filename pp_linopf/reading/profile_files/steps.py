@@ -1,0 +1,254 @@
+"""From the stamps of a long table to the moment at which each row's step starts."""
+
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput, warn
+from pp_linopf.reading.profile_files import zones
+from pp_linopf.reading.profile_files.cells import combined, first_rows, numbered, quoted
+from pp_linopf.reading.profile_files.long_form import Readings
+from pp_linopf.reading.profile_files.request import Request
+from pp_linopf.reading.profile_files.stamps import Written, read_stamps
+from pp_linopf.reading.profile_files.time_columns import Stamps
+from pp_linopf.reading.profile_files.zones import DAY_S, HOUR_S
+from pp_linopf.reading.times import step_lengths, through_midnight
+
+NEEDS_ZONE = (
+    "comes after a change of the clocks, it seems. Give the file's time zone, as in tz='Europe/Berlin', or tz='UTC' if "
+    "its clock never changes"
+)
+_WIDEST_OFFSET_S = 14 * HOUR_S
+
+
+class Steps(NamedTuple):
+    """Row i belongs to `index[of_row[i]]`, or to no step if that is -1. `have_ends` tells of stamps at their ends."""
+
+    of_row: Array
+    index: pd.Index
+    have_ends: bool = False
+
+
+def steps_of(readings: Readings, request: Request, source: str) -> Steps:
+    if readings.counted is None:
+        return _Clock(readings, request, source).steps()
+    if request.tz is not None:
+        warn(f"{source}: tz is not used, since it has no times")
+    of_row, numbers = numbered(readings.counted)
+    if readings.group.any():
+        of_row, numbers = numbers.argsort().argsort()[of_row], np.sort(numbers)
+    if np.array_equal(numbers, np.arange(len(numbers))):
+        return Steps(of_row, pd.RangeIndex(len(numbers)))
+    return Steps(of_row, pd.Index(numbers.astype(np.int64) if (numbers == np.round(numbers)).all() else numbers))
+
+
+class _Clock:
+    """Works on the distinct stamps. Only the hour that autumn repeats needs the rows, whose order tells it apart."""
+
+    def __init__(self, readings: Readings, request: Request, source: str) -> None:
+        self.readings, self.request, self.source, self.tz = readings, request, source, request.tz
+        self.stamps, *self.others = readings.stamps
+        self.codes = self.stamps.text.codes
+        self.written = self._read(self.stamps)
+        self.has_values = np.zeros(len(self.written.wall), bool)
+        self.has_values[self.codes[~np.isnan(readings.values).all(axis=1)]] = True
+        # Where each step has both its start and its end, there is nothing to ask.
+        self.has_both = self.written.of_intervals or any(other.marks == "end" for other in self.others)
+        self.has_both &= self.stamps.marks != "end" or self.written.of_intervals
+        is_settled = self.has_both or self.stamps.numbers is not None
+        self.marks = "start" if is_settled else request.stamps or self.stamps.marks
+
+    def _read(self, stamps: Stamps) -> Written:
+        return read_stamps(stamps.text.distinct, lambda marked, problem: self._refuse(marked, problem, stamps))
+
+    def _refuse(self, marked: Array, problem: str, stamps: Stamps | None = None) -> None:
+        text = (stamps or self.stamps).text
+        if marked.any():
+            row = self.readings.rows[first_rows(text.codes)[marked.argmax()]]
+            raise InvalidInput(f"{quoted(text.distinct[marked.argmax()])} in row {row} {problem}")
+
+    def steps(self) -> Steps:
+        if not self.written.is_dated:
+            return self._without_dates()
+        wall = self._with_midnight_at_the_end(self.written.wall)
+        if self.marks is None:
+            self._ask_for_ends(wall[self.has_values] if self.has_values.any() else wall)
+        ahead = _own_offsets(self.stamps, self.written)
+        if ahead is not None:
+            # Without `tz`, times keep their one offset. With several they come in UTC.
+            own = datetime.timezone(datetime.timedelta(seconds=ahead[0] * (ahead == ahead[0]).all()))
+            zone, starts = self.tz or own, self._starts(wall - ahead)[self.codes]
+        elif self.tz is None:
+            self._refuse_clock_changes(wall)
+            zone, starts = None, self._starts(wall)[self.codes]
+        else:
+            zones.check_named_zone(self.stamps.zone, wall[0], self.tz)
+            zone, starts = self.tz, self._in_zone(wall, self.tz)
+        if self.stamps.numbers is not None and (ahead is not None or zone is None):
+            is_extra = self.stamps.numbers >= self.stamps.per_day
+            self._refuse(is_extra & self.has_values, "is in a step beyond the 24 hours of its day. Is tz right?")
+            starts[is_extra[self.codes]] = np.nan
+        for other in self.others:
+            self._check_agreement(other, wall, ahead is not None, None if zone is None else starts)
+        of_row, distinct = pd.factorize(starts, sort=True, size_hint=len(wall))
+        index = zones.as_index(distinct) if zone is None else zones.in_zone(distinct, zone)
+        return Steps(of_row.astype(np.int32), index, self.marks == "end" or self.has_both)
+
+    def _without_dates(self) -> Steps:
+        if self.tz is not None:
+            warn(f"{self.source}: tz is not used, since the file has times of day but no dates")
+        clock = pd.Series(self.written.wall[self.codes]).groupby(self.readings.group)
+        of_row, seconds = numbered(clock.transform(lambda own: through_midnight(own.to_numpy())).to_numpy())
+        if self.readings.group.any():
+            of_row, seconds = seconds.argsort().argsort()[of_row], np.sort(seconds)
+        if self.marks is None:
+            self._ask_for_ends(seconds)
+        seconds = seconds - self._lengths_before(seconds) if self.marks == "end" else seconds
+        return Steps(of_row, pd.to_timedelta(seconds, unit="s"), self.marks == "end" or self.has_both)
+
+    def _with_midnight_at_the_end(self, wall: Array) -> Array:
+        """Some meters end a day at 00:00 of the same date."""
+        group = self.readings.group[first_rows(self.codes)]
+        follows = (
+            (wall[1:] == wall[:-1] // DAY_S * DAY_S) & (wall[:-1] % DAY_S >= DAY_S / 2) & (group[1:] == group[:-1])
+        )
+        is_back = np.append(False, follows & (wall[0] != wall.max()))
+        if self.marks != "end":
+            self._refuse(is_back, "follows the end of that day. If the stamps are the ends of steps, pass stamps='end'")
+        return wall + DAY_S * is_back
+
+    def _ask_for_ends(self, wall: Array) -> None:
+        """Whole days that run from 00:15 to 24:00 are stamped at the ends. With 00:00 instead, they probably are."""
+        times = np.unique(wall)
+        if len(times) < 3 or times[0] % DAY_S == 0:
+            return
+        is_whole = times[0] % DAY_S == times[1] - times[0] and times[-1] % DAY_S == 0
+        has_24 = any(cell.startswith("24:") or " 24:" in cell or "T24:" in cell for cell in self.stamps.text.distinct)
+        if is_whole and has_24:
+            self.marks = "end"
+        elif (is_whole or has_24) and not self.request.registers:
+            evidence = "run from one step after midnight to midnight" if is_whole else "include 24:00"
+            warn(
+                f"{self.source}: its times {evidence}, as if each were the end of its step, but they are read as the "
+                "starts. Pass stamps='end' if they are ends, or stamps='start' to silence this"
+            )
+
+    def _lengths_before(self, ends: Array) -> Array:
+        """Of the step that each of them ends."""
+        times, which = np.unique(ends, return_inverse=True)
+        if len(times) < 2:
+            raise InvalidInput("it has one stamp only, at the end of a step of unknown length. Write the step's start")
+        lengths = step_lengths(-times[::-1])[::-1]
+        if lengths.max() >= 28 * DAY_S:
+            raise InvalidInput("its stamps are the ends of months or years, which differ in length. Write their starts")
+        return lengths[which]
+
+    def _starts(self, seconds: Array) -> Array:
+        return seconds - self._lengths_before(seconds) if self.marks == "end" else seconds
+
+    def _refuse_clock_changes(self, wall: Array) -> None:
+        """Spring shows as an hour without rows or without values, or as a day whose steps end an hour early."""
+        times = np.unique(wall[self.has_values])
+        spacing = np.diff(times)
+        if len(spacing) < 3:
+            return
+        after = times[1:][spacing - np.median(spacing) == HOUR_S]
+        changes = zones.may_be_clock_change(after)
+        if (numbers := self.stamps.numbers) is not None:
+            self._refuse((numbers >= self.stamps.per_day) & self.has_values, NEEDS_ZONE)
+            changes |= (after % DAY_S == 0) & zones.may_be_clock_change(after - DAY_S)
+        self._refuse(np.isin(wall, after[changes]), NEEDS_ZONE)
+
+    def _in_zone(self, wall: Array, zone: datetime.tzinfo) -> Array:
+        first, last, alone = self._possible_starts(wall, zone)
+        never = (
+            f"If the file keeps standard time all year, give that offset instead of {zone}, as in "
+            f"tz='{zones.standard_offset(wall[0], zone)}'"
+        )
+        ends = ". If the stamps are the ends of steps, pass stamps='end'" * (self.marks is None)
+        self._refuse(
+            np.isnan(first) & self.has_values, f"does not exist in {zone}, where the clocks skip it{ends}. {never}"
+        )
+        starts = first[self.codes]
+        if not len(rows := np.flatnonzero((first < last)[self.codes])):
+            return starts
+        rows = rows[::-1] if wall[self.codes[0]] > wall[self.codes[-1]] else rows
+        codes, group = self.codes[rows], self.readings.group[rows]
+        same = pd.Series(rows).groupby([group, codes])
+        is_lone, is_second = same.transform("size").to_numpy() == 1, same.cumcount().to_numpy() > 0
+        is_unclear = is_lone & np.isnan(alone[codes])
+        if self.request.fill is None:
+            marked = np.isin(np.arange(len(wall)), codes[is_unclear])
+            lacks = "If it just lacks the rows of that hour, pass fill='interpolate'"
+            self._refuse(marked, f"occurs twice in {zone}, but only once here{ends}. {never}. {lacks}")
+        # A time that is there only once belongs to the second hour if the clock has gone back before it.
+        night = [group, wall[codes] // DAY_S]
+        has_gone_back = pd.Series(wall[codes]).groupby(night).diff().le(0).groupby(night).cummax().to_numpy()
+        is_second = np.where(is_unclear, has_gone_back, is_second)
+        starts[rows] = np.where(is_lone & ~is_unclear, alone[codes], np.where(is_second, last[codes], first[codes]))
+        return starts
+
+    def _possible_starts(self, wall: Array, zone: datetime.tzinfo) -> tuple[Array, Array, Array]:
+        """For each stamp: the first and the last start that it can mean, and which it means if it occurs once."""
+        first, last = zones.moments_of(wall, zone)
+        if self.stamps.numbers is not None:
+            first, last = self._by_number(wall, zone, first, last)
+        if self.marks != "end":
+            return first, last, np.where(first == last, first, np.nan)
+        # The step before the clocks go forward ends at 02:00 for some meters, and at 03:00 for others.
+        length = self._lengths_before(wall)
+        early, late = zones.moments_of(wall - length, zone)
+        first, last = (np.where(length <= HOUR_S, own - length, np.nan) for own in (first, last))
+        alone = np.where(early == late, early, np.where(first == last, first, np.nan))
+        return np.fmin(early, first), np.fmax(late, last), alone
+
+    def _by_number(self, wall: Array, zone: datetime.tzinfo, first: Array, last: Array) -> tuple[Array, Array]:
+        """A day of 23 or 25 hours numbers its steps as they pass, unless it has a value for each hour of the clock."""
+        numbers, per_day = np.asarray(self.stamps.numbers), self.stamps.per_day
+        midnight, length = wall // DAY_S * DAY_S, DAY_S / per_day
+        start, end = (_start_of_day(own, zone) for own in (midnight, midnight + DAY_S))
+        highest = pd.Series(np.where(self.has_values, numbers, -1)).groupby(midnight).transform("max").to_numpy()
+        by_clock = (end - start != DAY_S) & (highest == per_day - 1)
+        passed = np.where(start + numbers * length < end, start + numbers * length, np.nan)
+        self._refuse(np.isnan(passed) & ~by_clock & self.has_values, f"is in a step that its day lacks in {zone}")
+        first, last = (np.where(numbers < per_day, own, np.nan) for own in (first, last))
+        return np.where(by_clock, first, passed), np.where(by_clock, last, passed)
+
+    def _check_agreement(self, other: Stamps, wall: Array, has_offsets: bool, starts: Array | None) -> None:
+        """A second column of times shows the same clock, or one of the two says in which zone it is."""
+        if (other.marks == "end") != (self.stamps.marks == "end"):
+            return
+        rows = first_rows(combined([self.codes, other.text.codes], len(self.codes)))
+        rows = rows[other.text.distinct[other.text.codes[rows]] != ""]
+        other = other.take(rows)
+        written = self._read(other)
+        ahead, theirs = _own_offsets(other, written), written.wall[other.text.codes]
+        apart = theirs - wall[self.codes[rows]]
+        if ahead is not None and starts is not None and self.marks != "end":
+            apart = np.nan_to_num(theirs - ahead[other.text.codes] - starts[rows])
+        elif ahead is not None or has_offsets:
+            is_offset = (np.abs(apart) <= _WIDEST_OFFSET_S) & (apart % 900 == 0) & (np.abs(apart - apart[0]) <= HOUR_S)
+            apart = np.where(is_offset, 0.0, 1.0)
+        if apart.any():
+            place = int((apart != 0).argmax())
+            own, second = self.stamps, other.text.distinct[other.text.codes[place]]
+            raise InvalidInput(
+                f"its columns of times disagree: in row {self.readings.rows[rows[place]]}, {quoted(own.header)} is "
+                f"{quoted(own.text.distinct[self.codes[rows[place]]])} and {quoted(other.header)} is {quoted(second)}. "
+                f"Name the one that counts, as in columns=[{quoted(other.header)}], and give its zone as tz"
+            )
+
+
+def _own_offsets(stamps: Stamps, written: Written) -> Array | None:
+    """From each stamp, or else from what the file says of all."""
+    stated = zones.stated_offset(stamps.zone)
+    return written.ahead if written.ahead is not None or stated is None else np.full(len(written.wall), stated)
+
+
+def _start_of_day(midnight: Array, zone: datetime.tzinfo) -> Array:
+    """Some countries skip midnight itself."""
+    start = zones.moments_of(midnight, zone)[0]
+    return np.where(np.isnan(start), zones.moments_of(midnight + HOUR_S, zone)[0], start)

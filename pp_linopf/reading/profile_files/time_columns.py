@@ -1,0 +1,173 @@
+"""From the columns or headers that hold times to one stamp for each value, still as text."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.profile_files.cells import Text, as_text, combined, first_rows, quoted
+from pp_linopf.reading.profile_files.columns import Columns
+from pp_linopf.reading.profile_files.slots import counting_headers, steps_a_day
+from pp_linopf.reading.profile_files.stamps import TIME_WORD, is_clock
+from pp_linopf.reading.profile_files.zones import DAY_S, zone_in_notes
+from pp_linopf.reading.times import looks_like_time
+
+_START = re.compile(r"(?<![a-z])(start|begin|beginn|beginning|from|von|van|ab|d[ée]but)(?![a-z])", re.IGNORECASE)
+_END = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to|tot|fin)(?![a-z])", re.IGNORECASE)
+_HOUR_WORD = re.compile(r"hour|stunde|hora|heure|^he$|period|interval|time|zeit", re.IGNORECASE)
+_DATE_PARTS = ("year|jahr", "month|monat", "day|tag")
+_MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stamps:
+    """One set of times. `marks` is "start" or "end" if the file tells, and `zone` is what it says of their zone.
+
+    Steps that are numbered within their day have those `numbers`, from 0, for each distinct stamp.
+    """
+
+    text: Text
+    header: str = ""
+    zone: str = ""
+    marks: str | None = None
+    numbers: Array | None = None
+    per_day: int = 0
+
+    def take(self, rows: Array) -> "Stamps":
+        codes, used = Text(self.text.codes, np.arange(len(self.text.distinct))).take(rows)
+        numbers = None if self.numbers is None else self.numbers[used]
+        return replace(self, text=Text(codes, self.text.distinct[used]), numbers=numbers)
+
+
+def stamps_of_rows(table: Columns) -> list[Stamps]:
+    """The times that count come first. Any others are the ends of the steps, or must agree."""
+    times = [number for number in table.times if table.headers.chosen(table.header[number]) is not None]
+    if times and all(is_clock(_first(table, number)) for number in times):
+        times = sorted(times + [number for number in table.times if _is_date(table, number)][:1])
+    found = _joined_columns(table, times or table.times) or _from_date_parts(table)
+    # A time that never changes is that of the export, and a date beside full stamps adds nothing.
+    for tells in (lambda own: len(own.text.distinct) > 1, lambda own: _has_clocks(own.text)):
+        found = list(filter(tells, found)) or found
+    if not found:
+        return []
+    found.sort(key=lambda own: own.marks == "end")
+    if (blank := found[0].text.distinct == "").any():
+        row = table.cells.index[first_rows(found[0].text.codes)[blank.argmax()]]
+        raise InvalidInput(f"row {row} has no time or step: fill it in, or delete the row")
+    hours = [number for number in table.counters if _HOUR_WORD.search(table.header[number])]
+    if hours and len(found[0].text.distinct) < len(table.cells) and not _has_clocks(found[0].text):
+        return [_with_hours(table, found[0], hours[0])]
+    return found
+
+
+def _first(table: Columns, number: int) -> str:
+    return next(filter(None, table.text(number).distinct), "")
+
+
+def _has_clocks(text: Text) -> bool:
+    return any(re.search(r"[1-9]\d?:\d|:\d?[1-9]", re.sub(r"\+\d\d:\d\d$", "", cell)) for cell in text.distinct)
+
+
+def _is_date(table: Columns, number: int) -> bool:
+    return not any(":" in _MIDNIGHT.sub("", cell) for cell in table.text(number).distinct)
+
+
+def _stamps(table: Columns, text: Text, columns: list[int], header: str) -> Stamps:
+    """`header` is the one that can tell start from end."""
+    layout, words = table.sheet.layout, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+    said = [row[number] for row in (table.header, *layout.subtitles) for number in columns]
+    if "local" not in header.lower() and "lokal" not in header.lower():
+        notes = [" ".join(filter(None, row)) for row in layout.titles] + [cell for row in table.notes for cell in row]
+        others = [table.header[number] for number in table.counters]
+        cells = [_first(table, n) for n in table.labels if re.search("zone|^tz$", table.header[n], re.IGNORECASE)]
+        said += [zone_in_notes(notes + [cell for cell in cells if cell == "UTC"]), *others]
+    marks = "start" if _START.search(words) else "end" if _END.search(words) else None
+    return Stamps(text=text, header=header, zone=" ".join(said), marks=marks)
+
+
+def _joined_columns(table: Columns, times: list[int]) -> list[Stamps]:
+    """A time of day goes with the date before it, or else with the one behind it."""
+    clocks = [number for number in times if is_clock(_first(table, number))]
+    dates = [number for number in times if clocks and number not in clocks and _is_date(table, number)]
+    found, is_dated = [], len(clocks) < len(times)
+    for number in times:
+        if number in clocks and dates:
+            date = max((own for own in dates if own < number), default=dates[0])
+            if _END.search(table.header[date]) and not _END.search(table.header[number]):
+                date = dates[0]
+            text = _side_by_side(table.text(date), table.text(number))
+            header = table.header[number] or table.header[date]
+            found.append(_stamps(table, text, [date, number], header))
+        elif number not in dates and not (number in clocks and is_dated):
+            found.append(_stamps(table, table.text(number), [number], table.header[number]))
+    return found
+
+
+def _side_by_side(dates: Text, clocks: Text, between: str = " ") -> Text:
+    codes = combined([dates.codes, clocks.codes], len(dates.codes))
+    rows = first_rows(codes)
+    days = np.array([_MIDNIGHT.sub("", cell) for cell in dates.distinct], object)
+    pairs = zip(days[dates.codes[rows]], clocks.distinct[clocks.codes[rows]], strict=True)
+    return Text(codes, np.array([f"{day}{between}{clock}" if day and clock else "" for day, clock in pairs], object))
+
+
+def _counter(table: Columns, words: str) -> int | None:
+    return next((number for number in table.counters if re.fullmatch(words, table.header[number], re.I)), None)
+
+
+def _from_date_parts(table: Columns) -> list[Stamps]:
+    """Year, month and day in a column each, as weather data has them."""
+    parts = [number for words in _DATE_PARTS if (number := _counter(table, words)) is not None]
+    if len(parts) < len(_DATE_PARTS):
+        return []
+    year, month, day = map(table.text, parts)
+    text = _side_by_side(_side_by_side(year, month, "-"), day, "-")
+    hour, minute = _counter(table, "hour|stunde"), _counter(table, "minute")
+    if hour is not None and minute is not None:
+        minutes = table.text(minute)
+        minutes = Text(minutes.codes, np.array([cell.zfill(2) for cell in minutes.distinct], object))
+        text = _side_by_side(text, _side_by_side(table.text(hour), minutes, ":"))
+    return [_stamps(table, text, parts, "")]
+
+
+def _with_hours(table: Columns, dates: Stamps, column: int) -> Stamps:
+    numbers = table.numbers([column])[:, 0]
+    if np.isnan(numbers).any() or (per_day := steps_a_day(numbers)) is None:
+        raise InvalidInput(
+            f"its dates repeat, and column {quoted(table.header[column])} does not count the hours from 0 to 23 or "
+            "from 1 to 24, nor the half or quarter hours. Write the time of day as 13:00"
+        )
+    return _numbered(dates, (numbers - numbers.min()).astype(np.int32), per_day)
+
+
+def _numbered(dates: Stamps, numbers: Array, per_day: int) -> Stamps:
+    """The text is that of a day without a clock change."""
+    minutes = np.minimum(np.arange(numbers.max() + 1), per_day - 1) * DAY_S // 60 // per_day
+    text = _side_by_side(dates.text, Text(numbers, np.array([f"{m // 60:02}:{m % 60:02}" for m in minutes], object)))
+    return replace(dates, text=text, marks="start", numbers=numbers[first_rows(text.codes)], per_day=per_day)
+
+
+def stamps_across(table: Columns) -> Stamps | None:
+    """For a row for each meter. None if the headers only number the steps."""
+    headers = [table.header[number] for number in table.across]
+    corner = [number for number in table.labels if TIME_WORD.search(table.header[number])]
+    return _stamps(table, as_text(headers), corner, "") if looks_like_time(headers[0]) else None
+
+
+def stamps_of_days(table: Columns, dates: Stamps) -> tuple[Stamps, Array]:
+    """For a row for each day: a stamp for each cell, row after row. Also the columns that repeat an earlier one."""
+    headers, count = [table.header[number] for number in table.across], len(table.across)
+    days = replace(dates, text=Text(np.repeat(dates.text.codes, count), dates.text.distinct), marks=None)
+    if is_clock(headers[0]):
+        at_end = bool(re.match(r"(0?0|24):00(:00)?$", headers[-1])) and not re.match(r"0?0:00", headers[0])
+        clocks = as_text([*headers[:-1], "24:00"] if at_end else headers)
+        text = _side_by_side(days.text, Text(np.tile(clocks.codes, len(table.cells)), clocks.distinct))
+        stamps, order = replace(days, text=text, marks="end" if at_end else None), clocks.codes
+    else:
+        order = counting_headers(headers).numbers
+        if len(order) < count or (per_day := steps_a_day(order)) is None:
+            raise InvalidInput(f"it has dates both in its rows and in its headers, such as {quoted(headers[0])}")
+        stamps = _numbered(days, np.tile(order - order.min(), len(table.cells)).astype(np.int32), per_day)
+    return stamps, np.append(False, order[1:] <= np.maximum.accumulate(order)[:-1])
