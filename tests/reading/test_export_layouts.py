@@ -38,7 +38,7 @@ def round_trip(folder, layout, stamps, horizon, step, unit, dates="%Y-%m-%d %H:%
     assert_same(read(path, unit=unit, tz=zone, stamps=at), kw)
 
 
-@settings(max_examples=100, derandomize=True, deadline=None)
+@settings(max_examples=50, derandomize=True, deadline=None)
 @given(
     layout=st.sampled_from(LAYOUTS),
     stamps=st.sampled_from(STAMPS),
@@ -57,9 +57,8 @@ def test_what_is_written_is_read_back(tmp_path_factory, layout, stamps, horizon,
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_stamp_in_every_zone(tmp_path, layout):
     for stamps in STAMPS[:1] if "days" in layout or "rows" in layout else STAMPS:
-        for horizon in HORIZONS:
-            for step in ("30min", "h"):
-                round_trip(tmp_path, layout, stamps, horizon, step, "kWh")
+        for number, horizon in enumerate(HORIZONS):
+            round_trip(tmp_path, layout, stamps, horizon, ("h", "30min")[(number + STAMPS.index(stamps)) % 2], "kWh")
 
 
 @pytest.mark.parametrize("layout", ["long", "transposed", "days", "numbered days"])

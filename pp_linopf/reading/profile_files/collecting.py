@@ -132,7 +132,10 @@ def read_profiles(
             reader = _Reader(Headers(tables[key[0]], request.columns), key[1], request, keys_found)
             if parts := reader.parts(sources):
                 title = next(iter(parts)) if len(parts) == 1 else str(file)
-                profiles[key] = joined(key, parts, request.fill, title)
+                frame, labels = joined(key, parts, request.fill, title), tables[key[0]].index
+                # Files with the elements in their headers keep their order, which released calls rely on.
+                in_order = frame.columns if reader.has_named_headers else labels[labels.isin(frame.columns)]
+                profiles[key] = frame if frame.columns.equals(in_order) else frame[in_order]
     if lacking := [quoted(key) for key in request.columns if key not in keys_found]:
         raise InvalidInput(f"{file} has no header, meter or file {listed(lacking)}, which columns= names")
     if not profiles:

@@ -32,7 +32,9 @@ from pp_linopf.reading.profile_files.numbers import (
 from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.times import looks_like_time
 
-_SEPARATORS = (";", "\t", ",", "|")
+_SEPARATORS = (";", "\t", "|", ",")
+"""Of two that fit equally well, the first counts. The comma is last, since it can be a decimal mark too."""
+
 _CODE_PAGES = (
     "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp1255", "cp1256", "cp850", "mac_roman", "cp932",
     "gbk", "cp949", "cp950",
@@ -157,7 +159,7 @@ def _best_reading(head: bytes, headers: Headers, layout: str | None) -> tuple[st
         if _BINARY.search(text, 0, 10_000):
             raise InvalidInput("it is neither text nor an .xlsx workbook. Save it as CSV or .xlsx")
         stated = _SEPARATOR_LINE.fullmatch(text[:20].splitlines()[0]) if text else None
-        for separator in [stated[1]] if stated else [mark for mark in _SEPARATORS if mark in text or mark == ";"]:
+        for separator in [stated[1]] if stated else _possible_separators(text):
             try:
                 rows = list(islice(_records(io.StringIO(text.replace("\0", ""), newline=None), separator), HEAD_ROWS))
             except csv.Error:  # With the wrong separator, a whole long row is one cell.
@@ -169,15 +171,22 @@ def _best_reading(head: bytes, headers: Headers, layout: str | None) -> tuple[st
     return max(readings, key=lambda reading: _merit(reading, headers))
 
 
+def _possible_separators(text: str) -> list[str]:
+    """A single column has none, and is read with semicolons, which leave its decimal commas alone."""
+    present = [mark for mark in _SEPARATORS if mark in text]
+    lines = (line.strip('" ') for line in text[:100_000].splitlines()[:HEAD_ROWS])
+    is_single = ";" not in present and (not present or any(map(looks_like_number, lines)))
+    return [";"] * is_single + present
+
+
 def _merit(reading: tuple[str, str, list[Row], Layout], headers: Headers) -> tuple[int, ...]:
-    """Where the header names no element, the right separator leaves no other in the cells, and the widest table."""
+    """Where the header names no element, the right separator gives the widest table. Names decide the code page."""
     _, _, rows, layout = reading
     cells = {cell.strip() for row in rows[layout.first :] for cell in row[:20]}
     values = [row for row in rows[layout.first :] if any(row)] or [[]]
     middle = values[len(values) // 2]
-    is_split = not any(mark in cell for cell in middle for mark in ";\t|")
     names = sum(headers.knows(cell) for cell in cells if not cell.isascii())
-    return (layout.known, 0, 0, names) if layout.known else (0, is_split, len(middle), names)
+    return layout.known, 0 if layout.known else len(middle), names
 
 
 def read_worksheet(rows: Callable[..., Iterator[tuple[Any, ...]]], headers: Headers, request: Request) -> Sheet:

@@ -1,6 +1,7 @@
 """From the stamps of a long table to the moment at which each row's step starts."""
 
 import datetime
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class _Clock:
         self.readings, self.request, self.source, self.tz = readings, request, source, request.tz
         self.stamps, *self.others = readings.stamps
         self.codes = self.stamps.text.codes
-        self.written = self._read(self.stamps)
+        self.written = read_stamps(self.stamps.text.distinct, self._refuse)
         self.has_values = np.zeros(len(self.written.wall), bool)
         self.has_values[self.codes[~np.isnan(readings.values).all(axis=1)]] = True
         # Where each step has both its start and its end, there is nothing to ask.
@@ -61,14 +62,8 @@ class _Clock:
         is_settled = self.has_both or self.stamps.numbers is not None
         self.marks = "start" if is_settled else request.stamps or self.stamps.marks
 
-    def _read(self, stamps: Stamps) -> Written:
-        return read_stamps(stamps.text.distinct, lambda marked, problem: self._refuse(marked, problem, stamps))
-
-    def _refuse(self, marked: Array, problem: str, stamps: Stamps | None = None) -> None:
-        text = (stamps or self.stamps).text
-        if marked.any():
-            row = self.readings.rows[first_rows(text.codes)[marked.argmax()]]
-            raise InvalidInput(f"{quoted(text.distinct[marked.argmax()])} in row {row} {problem}")
+    def _refuse(self, marked: Array, problem: str) -> None:
+        _refuse_stamp(self.stamps, self.readings.rows, marked, problem)
 
     def steps(self) -> Steps:
         if not self.written.is_dated:
@@ -77,6 +72,8 @@ class _Clock:
         if self.marks is None:
             self._ask_for_ends(wall[self.has_values] if self.has_values.any() else wall)
         ahead = _own_offsets(self.stamps, self.written)
+        # Before the zone is applied, since the wrong column of times may have some that the zone lacks.
+        moments = [self._compared(other, wall, ahead is not None) for other in self.others]
         if ahead is not None:
             # Without `tz`, times keep their one offset. With several they come in UTC.
             own = datetime.timezone(datetime.timedelta(seconds=ahead[0] * (ahead == ahead[0]).all()))
@@ -91,8 +88,9 @@ class _Clock:
             is_extra = self.stamps.numbers >= self.stamps.per_day
             self._refuse(is_extra & self.has_values, "is in a step beyond the 24 hours of its day. Is tz right?")
             starts[is_extra[self.codes]] = np.nan
-        for other in self.others:
-            self._check_agreement(other, wall, ahead is not None, None if zone is None else starts)
+        for other, (rows, theirs) in zip(self.others, moments, strict=True):
+            if zone is not None and self.marks != "end":
+                self._refuse_other(other, rows[np.nan_to_num(theirs - starts[rows]) != 0])
         of_row, distinct = pd.factorize(starts, sort=True, size_hint=len(wall))
         index = zones.as_index(distinct) if zone is None else zones.in_zone(distinct, zone)
         return Steps(of_row.astype(np.int32), index, self.marks == "end" or self.has_both)
@@ -156,11 +154,12 @@ class _Clock:
         if len(spacing) < 3:
             return
         after = times[1:][spacing - np.median(spacing) == HOUR_S]
-        changes = zones.may_be_clock_change(after)
+        self._refuse(np.isin(wall, after[zones.may_be_clock_change(after)]), NEEDS_ZONE)
         if (numbers := self.stamps.numbers) is not None:
             self._refuse((numbers >= self.stamps.per_day) & self.has_values, NEEDS_ZONE)
-            changes |= (after % DAY_S == 0) & zones.may_be_clock_change(after - DAY_S)
-        self._refuse(np.isin(wall, after[changes]), NEEDS_ZONE)
+            last = pd.Series(times).groupby(times // DAY_S).max().to_numpy()
+            is_short = last % DAY_S == DAY_S - HOUR_S - DAY_S / self.stamps.per_day
+            self._refuse(np.isin(wall, last[is_short & zones.may_be_clock_change(last - last % DAY_S)]), NEEDS_ZONE)
 
     def _in_zone(self, wall: Array, zone: datetime.tzinfo) -> Array:
         first, last, alone = self._possible_starts(wall, zone)
@@ -177,7 +176,7 @@ class _Clock:
             return starts
         rows = rows[::-1] if wall[self.codes[0]] > wall[self.codes[-1]] else rows
         codes, group = self.codes[rows], self.readings.group[rows]
-        same = pd.Series(rows).groupby([group, codes])
+        same = pd.Series(rows).groupby([group, wall[codes]])
         is_lone, is_second = same.transform("size").to_numpy() == 1, same.cumcount().to_numpy() > 0
         is_unclear = is_lone & np.isnan(alone[codes])
         if self.request.fill is None:
@@ -217,29 +216,40 @@ class _Clock:
         first, last = (np.where(numbers < per_day, own, np.nan) for own in (first, last))
         return np.where(by_clock, first, passed), np.where(by_clock, last, passed)
 
-    def _check_agreement(self, other: Stamps, wall: Array, has_offsets: bool, starts: Array | None) -> None:
-        """A second column of times shows the same clock, or one of the two says in which zone it is."""
+    def _compared(self, other: Stamps, wall: Array, has_offsets: bool) -> tuple[Array, Array]:
+        """A second column of times shows the same clock, unless one of the two says in which zone it is.
+
+        Returns the rows that were compared, and the moments that it gives for them, which are NaN without its zone.
+        """
         if (other.marks == "end") != (self.stamps.marks == "end"):
-            return
+            return np.empty(0, int), np.empty(0)
         rows = first_rows(combined([self.codes, other.text.codes], len(self.codes)))
-        rows = rows[other.text.distinct[other.text.codes[rows]] != ""]
-        other = other.take(rows)
-        written = self._read(other)
-        ahead, theirs = _own_offsets(other, written), written.wall[other.text.codes]
+        if not len(rows := rows[other.text.distinct[other.text.codes[rows]] != ""]):
+            return rows, np.empty(0)
+        part = other.take(rows)
+        written = read_stamps(part.text.distinct, partial(_refuse_stamp, part, self.readings.rows[rows]))
+        ahead, theirs = _own_offsets(part, written), written.wall[part.text.codes]
         apart = theirs - wall[self.codes[rows]]
-        if ahead is not None and starts is not None and self.marks != "end":
-            apart = np.nan_to_num(theirs - ahead[other.text.codes] - starts[rows])
-        elif ahead is not None or has_offsets:
-            is_offset = (np.abs(apart) <= _WIDEST_OFFSET_S) & (apart % 900 == 0) & (np.abs(apart - apart[0]) <= HOUR_S)
-            apart = np.where(is_offset, 0.0, 1.0)
-        if apart.any():
-            place = int((apart != 0).argmax())
-            own, second = self.stamps, other.text.distinct[other.text.codes[place]]
-            raise InvalidInput(
-                f"its columns of times disagree: in row {self.readings.rows[rows[place]]}, {quoted(own.header)} is "
-                f"{quoted(own.text.distinct[self.codes[rows[place]]])} and {quoted(other.header)} is {quoted(second)}. "
-                f"Name the one that counts, as in columns=[{quoted(other.header)}], and give its zone as tz"
+        is_offset = (np.abs(apart) <= _WIDEST_OFFSET_S) & (apart % 900 == 0) & (np.abs(apart - apart[0]) <= HOUR_S)
+        self._refuse_other(other, rows[~is_offset if has_offsets or ahead is not None else apart != 0])
+        return rows, theirs - (np.nan if ahead is None else ahead[part.text.codes])
+
+    def _refuse_other(self, other: Stamps, rows: Array) -> None:
+        if len(rows):
+            own, theirs = (
+                f"{quoted(each.header)} is {quoted(each.text.distinct[each.text.codes[rows[0]]])}"
+                for each in (self.stamps, other)
             )
+            raise InvalidInput(
+                f"its columns of times disagree: in row {self.readings.rows[rows[0]]}, {own} and {theirs}. Name the "
+                f"one that counts, as in columns=[{quoted(other.header)}], and give its zone as tz"
+            )
+
+
+def _refuse_stamp(stamps: Stamps, rows: pd.Index, marked: Array, problem: str) -> None:
+    if marked.any():
+        row = rows[first_rows(stamps.text.codes)[marked.argmax()]]
+        raise InvalidInput(f"{quoted(stamps.text.distinct[marked.argmax()])} in row {row} {problem}")
 
 
 def _own_offsets(stamps: Stamps, written: Written) -> Array | None:
