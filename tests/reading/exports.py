@@ -70,7 +70,8 @@ def tables(values, layout, stamps="start", dates="%Y-%m-%d %H:%M"):
     return {"meters": across.reset_index()}
 
 
-def write(folder, values, layout, stamps="start", dates="%Y-%m-%d %H:%M", marks=",."):
+def write(folder, values, layout, stamps="start", dates="%Y-%m-%d %H:%M", marks=",.", order=1):
     for name, table in tables(values, layout, stamps, dates).items():
+        table = table[::order]
         table.to_csv(folder / f"{name}.csv", sep=marks[0], decimal=marks[1], index=False)
     return folder if layout == "folder" else folder / "meters.csv"

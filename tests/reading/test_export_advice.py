@@ -56,7 +56,9 @@ def without_hour(kw):
     return kw.tz_localize(None).asfreq("h")
 
 
-TWO_KINDS = "Time,Kind,pump [kW]\n" + "".join(f"{time},Import,{kw}\n{time},Export,0\n" for time, kw in JUNE.pump.items())
+TWO_KINDS = "Time,Kind,pump [kW]\n" + "".join(
+    f"{time},Import,{kw}\n{time},Export,0\n" for time, kw in JUNE.pump.items()
+)
 TWO_TARIFFS = TWO_KINDS.replace("3:00:00,Import", "3:00:00,Draw at night").replace("Import", "Draw by day")
 
 # The file, the keywords given at first, the keyword whose advice is followed, and the right profile.
@@ -140,6 +142,16 @@ def test_hours_of_the_clock_with_a_hole_and_a_twin(read):
         cells = np.insert(kw.loc[day, "pump"].to_numpy(object), empty, "")
         found = read(f"{head}{day},{','.join(map(str, cells))},1.5\n", name="pump", unit="kW", tz=BERLIN)
         assert_same(found, kw.loc[day, ["pump"]])
+
+
+def test_hours_as_ranges(read):
+    rows = "".join(f"{time:%d.%m.%Y};{time:%H} - {(time.hour + 1) % 24:02};{kw}\n" for time, kw in AUTUMN.pump.items())
+    assert_same(read("Date;Hours;pump [kW]\n" + rows, tz=BERLIN), AUTUMN[["pump"]])
+
+
+def test_an_end_that_is_not_the_next_start(read):
+    content = JUNE.rename_axis("From").assign(To=JUNE.index + pd.Timedelta("15min")).to_csv()
+    assert_same(read(content, unit="kW", **advice(message_of(read, content), "columns")), JUNE)
 
 
 def test_a_currency_that_is_not_the_euro(read):

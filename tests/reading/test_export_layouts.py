@@ -28,14 +28,13 @@ def read(path, **options):
     return lo.read_profiles(path, NET, "load", "p_mw", **options)["load", "p_mw"]
 
 
-def round_trip(folder, layout, stamps, horizon, step, unit, dates="%Y-%m-%d %H:%M", marks=",.", seed=0):
+def round_trip(folder, layout, stamps, horizon, step, unit, dates="%Y-%m-%d %H:%M", marks=",.", seed=0, order=1):
     zone, day = horizon
     kw = kilowatts(day, 3, step, zone, seed)
     values = kw * {"kW": 1.0, "W": 1000.0, "kWh": pd.Timedelta(kw.index.freq) / pd.Timedelta("1h")}[unit]
     is_end = stamps.startswith("end") and "days" not in layout and layout != "numbered rows"
-    path = write(folder, values, layout, stamps, dates, marks)
-    at = "end" if is_end else "start" if layout == "transposed" else None
-    assert_same(read(path, unit=unit, tz=zone, stamps=at), kw)
+    path = write(folder, values, layout, stamps, dates, marks, order)
+    assert_same(read(path, unit=unit, tz=zone, stamps="end" if is_end else None), kw)
 
 
 @settings(max_examples=50, derandomize=True, deadline=None)
@@ -50,7 +49,8 @@ def round_trip(folder, layout, stamps, horizon, step, unit, dates="%Y-%m-%d %H:%
     seed=st.integers(0, 1000),
 )
 def test_what_is_written_is_read_back(tmp_path_factory, layout, stamps, horizon, step, unit, dates, marks, seed):
-    round_trip(tmp_path_factory.mktemp("export"), layout, stamps, horizon, step, unit, dates, marks, seed)
+    newest_first = -1 if seed % 3 == 1 else 1
+    round_trip(tmp_path_factory.mktemp("export"), layout, stamps, horizon, step, unit, dates, marks, seed, newest_first)
 
 
 @pytest.mark.slow
@@ -156,6 +156,11 @@ EXPORTS = {
         lines("Year,Month,Day,Hour,Minute,Power (kW)", "{start.year},{start.month},{start.day},{start.hour},{start.minute},{kw}"),
         {},
     ),
+    "kinds of reading by their OBIS code": (
+        lines("Zeit;OBIS;Wert;Einheit", "{start};1.8.0;{comma};kWh\n{start};2.8.0;0;kWh"),
+        {"columns": ["1.8.0"]},
+    ),
+    "start and end under one header": (lines("Date,Time,,kW", "{start:%Y-%m-%d,%H:%M},{end:%H:%M},{kw}"), {}),
     "active and reactive energy": (lines("Time,Meter,kWh,kvarh", "{start},bakery,{kwh},0.25"), {}),
     "flags of 0 and 1": (lines("Time,Status,Value [kW],Ersatzwert", "{start},1,{kw},0"), {}),
     "a day in each row, with kinds of reading": (
@@ -204,7 +209,9 @@ def test_steps_without_times(tmp_path):
 
 def test_shapes_of_a_day_that_ends_at_24(tmp_path):
     for name, scale in (("shape_1", 1), ("shape_2", 2)):
-        (tmp_path / f"{name}.csv").write_text("time,mult\n" + "".join(f"{h:02}:00:00,{scale * (h % 5)}\n" for h in range(1, 25)))
+        (tmp_path / f"{name}.csv").write_text(
+            "time,mult\n" + "".join(f"{h:02}:00:00,{scale * (h % 5)}\n" for h in range(1, 25))
+        )
     found = read(tmp_path, columns={"shape_1": "bakery", "shape_2": "pump"})
     assert found.index.equals(pd.to_timedelta(range(24), "h"))
     assert found[2].tolist() == [2 * (hour % 5) for hour in range(1, 25)]
@@ -245,6 +252,11 @@ PRICES = {
         "utc_timestamp,cet_cest_timestamp,price_eur_per_mwh",
         "{start:%Y-%m-%dT%H:%M:%SZ},{end:%Y-%m-%dT%H:%M:%S}+0030,{kw}",
         {},
+    ),
+    "areas and currencies": (
+        "HourUTC,HourLocal,Area,PriceDKK,PriceEUR",
+        "{start},{end},West,700.5,{kw}\n{start},{end},East,600.5,1.5",
+        {"columns": ["West"]},
     ),
     "a column for the zone": ("Datum;Zeitzone;von;bis;Preis in EUR/MWh", "{start:%d.%m.%Y;UTC;%H:%M};{end:%H:%M};{kw}", {}),
 }  # fmt: skip

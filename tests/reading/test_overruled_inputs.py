@@ -56,4 +56,4 @@ def test_add_limits_names_the_placeholders_that_it_keeps():
 def test_unknown_header_does_not_blame_the_column_of_times(net, tmp_path):
     (tmp_path / "prices.csv").write_text("Zeit;Preis [EUR/MWh]\n13.06.2026 12:00;85,5\n13.06.2026 13:00;90,5\n")
     with pytest.raises(lo.InvalidInput, match="name or label 'Preis"):
-        lo.read_profiles(tmp_path / "prices.csv", net, "ext_grid", "import_eur_per_mw")
+        lo.read_profiles(tmp_path / "prices.csv", net, "load", "shedding_cost_eur_per_mw")

@@ -68,10 +68,8 @@ def as_text(cells: pd.Series | Iterable[object]) -> Text:
 def is_blank(column: pd.Series) -> Array:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return np.array([not cell.strip() for cell in column.cat.categories] + [True])[column.cat.codes.to_numpy()]
-    if column.dtype.kind == "O":
-        codes, distinct = pd.factorize(column.to_numpy())
-        return np.array([isinstance(cell, str) and not cell.strip() for cell in distinct] + [True])[codes]
-    return column.isna().to_numpy()
+    codes, distinct = pd.factorize(column.to_numpy())
+    return np.array([isinstance(cell, str) and not cell.strip() for cell in distinct] + [True])[codes]
 
 
 def quoted(cell: object) -> str:

@@ -14,6 +14,7 @@ from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.sheets import Sheet
 from pp_linopf.reading.profile_files.slots import counting_headers, steps_a_day
 from pp_linopf.reading.profile_files.stamps import TIME_WORD, numbers_as_stamps
+from pp_linopf.reading.profile_files.units import units_of_header
 from pp_linopf.reading.times import looks_like_time
 
 METER_WORD = re.compile(
@@ -28,18 +29,28 @@ FLAG_WORD = re.compile(
 _STEP_WORD = re.compile(
     r"|#|t|i|n|nr\.?|no\.?|id|unnamed: 0|(time.?|zeit)?(steps?|schritt)|index|row|year|jahr|month|monat|day|tag|minute"
     r"|(hour|stunde|hora|heure|he|(settlement|trading)?.?periodo?|interval)(.?(ending|beginning|number|no\.?))?"
-    r"|start|end|from|to",
+    r"|start|end|from|to|von|bis",
     re.IGNORECASE,
 )
-_REMARKS = re.compile(r"remarks?|notes?|comments?|bemerkung(en)?|kommentar", re.IGNORECASE)
+_HEADS_TIMES = re.compile(rf"{TIME_WORD.pattern}|^(start|end|from|to|von|bis)$", re.IGNORECASE)
+REMARKS = re.compile(r"remarks?|notes?|comments?|bemerkung(en)?|kommentar", re.IGNORECASE)
 _SUMS = re.compile(r"total|sum|summe|gesamt", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?total|sum|summe|gesamt|mean|average|mittel|min|max", re.IGNORECASE)
 _SERIAL_NUMBER = re.compile(r"\d{8,}")
+_OBIS_CODE = re.compile(r"\d\.\d\d?\.\d")
+"""As 1.8.0, which says what a meter measures, and is no date."""
+
+_HOUR_RANGE = re.compile(r"\d\d\s*-\s*\d\d")
 _SAMPLE = 100
 
 
 class NoTable(InvalidInput):
     """A sheet of notes, which does not refuse the workbook or folder that it is in."""
+
+
+def _is_id(header: str) -> bool:
+    """Not where it could head values or times as well."""
+    return bool(METER_WORD.fullmatch(header)) and header.lower() not in ("load", "sgen", "name", "label", "id")
 
 
 class Columns:
@@ -62,7 +73,9 @@ class Columns:
         self._texts: dict[int, Text] = {}
         if sheet.layout.problem:
             raise NoTable(sheet.layout.problem)
-        blank = np.array([is_blank(column) for _, column in sheet.cells.items()]).T
+        blank = sheet.cells.isna().to_numpy(copy=True)
+        for number in np.flatnonzero([dtype.kind == "O" for dtype in sheet.cells.dtypes]):
+            blank[:, number] = is_blank(sheet.cells[number])
         if blank.all():
             raise NoTable("it has no rows of values below its header")
         self._sort(blank)
@@ -92,7 +105,8 @@ class Columns:
             header = self.header[number]
             if self.headers.read(header) is not None and self.request.layout != "long" and not self.across:
                 self.values.append(number)
-            elif len(rows := np.flatnonzero(~blank[:, number])[:_SAMPLE]):
+            elif len(rows := np.flatnonzero(~blank[:, number])):
+                rows = rows[:: len(rows) // _SAMPLE + 1]
                 cells = [cell_text(cell) for cell in self.cells[number].iloc[rows]]
                 self._kind_of(number, header, [cell for cell in cells if cell != header]).append(number)
             elif header and self.headers.chosen(header) is not None:
@@ -105,13 +119,17 @@ class Columns:
     def _kind_of(self, number: int, header: str, cells: list[str]) -> list[int]:
         """The list in which a column belongs, by its header and its first cells."""
         cells = [cell for cell in cells if not is_missing(cell) and cell not in (self.request.missing or ())]
-        if cells and looks_like_time(cells[0]):
+        first = cells[0] if cells else ""
+        if looks_like_time(first) and not (_OBIS_CODE.fullmatch(first) or (header and _is_id(header))):
             return self.times
+        if _HOUR_RANGE.fullmatch(first) and re.search("hour|stunde", header, re.IGNORECASE):
+            return self.counters
         words = [cell for cell in cells if not looks_like_number(cell)]
         if _SUMS.fullmatch(header) and self.headers.chosen(header) is None:
             warn(f"{self.source}: column {quoted(header)} is left out. Delete it to silence this")
             return []
-        if self.across or (cells and len(words) == len(cells)) or any(map(self.headers.knows, words)):
+        is_text = (cells and words == cells and not units_of_header(header)) or any(map(self.headers.knows, words))
+        if is_text or (self.across and not TIME_WORD.search(header)):
             return self.labels
         if (_STEP_WORD.fullmatch(header) or TIME_WORD.search(header)) and (header or not self.values):
             return self.counters
@@ -119,9 +137,8 @@ class Columns:
             hint = ". If its commas are decimal commas, save it with semicolons" * (self.sheet.separator == ",")
             raise InvalidInput(f"column {number + 1} has values but no header{hint}")
         is_whole = all(cell.isdigit() or cell in words for cell in cells)
-        is_id = METER_WORD.fullmatch(header) and header.lower() not in ("load", "sgen")
         is_serial = len(set(cells)) == 1 and _SERIAL_NUMBER.fullmatch(cells[0])
-        is_label = _REMARKS.fullmatch(header) or (is_whole and (is_id or is_serial or FLAG_WORD.search(header)))
+        is_label = REMARKS.fullmatch(header) or (is_whole and (_is_id(header) or is_serial or FLAG_WORD.search(header)))
         return self.labels if is_label else self.values
 
     def _rows_of_values(self, blank: Array) -> pd.DataFrame:
@@ -176,11 +193,11 @@ class Columns:
         """Unix times, Excel's days and 20260613 are times, under a header that says so."""
         if any(":" not in self.text(number).distinct[0][:3] for number in self.times):
             return
-        for number in [n for n in self.counters if re.search(f"{TIME_WORD.pattern}|start|end", self.header[n], re.I)]:
+        for number in [n for n in self.counters if _HEADS_TIMES.search(self.header[n])]:
             text = self.text(number)
             if all(map(looks_like_number, text.distinct)):
                 numbers = as_numbers(text.distinct[:, None], self.sheet.usual_mark, lambda *_: "its times")[:, 0]
-                if (stamps := numbers_as_stamps(numbers)) is not None:
+                if (stamps := numbers_as_stamps(numbers, self.header[number])) is not None:
                     self._texts[number] = Text(text.codes, stamps.to_numpy(object))
                     self.counters.remove(number)
                     self.times = sorted([*self.times, number])

@@ -40,7 +40,7 @@ def is_cut_off(end: str, separator: str, rows: int, source: str) -> bool:
         *above, last = [row for row in csv.reader(filter(str.strip, lines), delimiter=separator)] or [[]]
     except csv.Error:
         return False
-    if not above or not re.search(r"\d", lines[-1]) or _is_note(last, above[-1]):
+    if not above or _is_note(last, above):
         return False
     cure = "Export it again, or end that row with a line break if it is whole"
     if len(last) < min(map(len, above)) or (not last[-1] and all(row[-1] for row in above)):
@@ -51,9 +51,10 @@ def is_cut_off(end: str, separator: str, rows: int, source: str) -> bool:
     return False
 
 
-def _is_note(last: list[str], above: list[str]) -> bool:
-    """As "Exported on 1 July" is, below rows that start with a time."""
-    return last[0].strip()[:1].isalpha() and not above[0].strip()[:1].isalpha()
+def _is_note(last: list[str], above: list[list[str]]) -> bool:
+    """As "Exported on 1 July" is. A row that starts with its meter starts as others do."""
+    is_known = any(row[0].startswith(last[0]) for row in above)
+    return last[0].strip()[:1].isalpha() and not is_known and (len(last) == 1 or not above[-1][0][:1].isalpha())
 
 
 def _has_fewer_digits(last: str, above: list[str]) -> bool:

@@ -9,7 +9,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.reading.profile_files.cells import quoted
 from pp_linopf.reading.profile_files.numbers import looks_like_number
-from pp_linopf.reading.times import possible_times, step_hours, step_lengths
+from pp_linopf.reading.times import possible_times, step_lengths
 
 FILL = "Pass fill='interpolate', 'previous_week' or a number"
 
@@ -23,7 +23,10 @@ def drop_codes(values: Array, codes: tuple[str | float, ...] | None, titles: lis
     if codes is not None:
         for code in codes:
             if not isinstance(code, str) or looks_like_number(code):
-                values[values == (pd.to_numeric(code, errors="coerce") if isinstance(code, str) else code)] = np.nan
+                values[
+                    values
+                    == (pd.to_numeric(code.replace(",", "."), errors="coerce") if isinstance(code, str) else code)
+                ] = np.nan
         return
     for extremes in (np.fmin.reduce(values), np.fmax.reduce(values)):
         for meter in np.flatnonzero(np.abs(extremes) >= 99):
@@ -56,8 +59,12 @@ def step_seconds(steps: pd.Index, purpose: str) -> Array:
     if (seconds := seconds_of(steps)) is None:
         raise InvalidInput(f"it has no times from which to take the length of a step, which is needed {purpose}")
     lengths = step_lengths(seconds)
-    if off_the_grid(seconds).any() or (np.diff(seconds) < lengths[:-1]).any():
-        step_hours(steps, None, purpose)
+    if (stray := off_the_grid(seconds) | np.append(False, np.diff(seconds) < lengths[:-1])).any():
+        cure = "For whole days, leave tz out" if lengths.min() == 86_400 else "Bring its times to even steps"
+        raise InvalidInput(
+            f"its steps must be even {purpose}, but {steps[stray.argmax()]} lies between those of "
+            f"{lengths.min() / 3600:g} h. {cure}"
+        )
     return lengths
 
 

@@ -102,11 +102,16 @@ def _steps_across(rows: list[Row], headers: Headers, layout: str | None) -> tupl
         columns = [column for column, cell in enumerate(row) if looks_like_time(cell)] if _time_columns(row) else []
         if len(columns) > 1 and not any(map(looks_like_number, row)):
             # Below "Period;01.06.2026;30.06.2026" comes a table with dates of its own.
-            fits = is_clock(row[columns[0]]) or not any(map(_time_columns, below))
+            dates = {tuple(_time_columns(later)) for later in below if any(map(looks_like_number, later))}
+            fits = len(dates) == 1 and (is_clock(row[columns[0]]) or dates == {()})
         else:
             columns = counting_headers(row).columns
             names = [cell for cell in below[-1][: min(columns, default=0)] if not looks_like_number(cell)]
-            is_named = any(map(headers.knows, names)) and not any(map(_time_columns, below))
+            has_dates = any(map(_time_columns, below)) or any(
+                TIME_WORD.search(header) and looks_like_number(cell)
+                for header, cell in zip(row, below[-1], strict=True)
+            )
+            is_named = any(map(headers.knows, names)) and not has_dates
             fits = len(columns) > 1 and (layout == "transposed" or (is_named and len(columns) > _filled(row) / 2))
         values = ([later[column] for column in columns[:50]] for later in below)
         if fits and any(2 * sum(map(looks_like_number, cells)) > _filled(cells) for cells in values):

@@ -13,7 +13,7 @@ from pp_linopf.reading.profile_files.cells import Text, combined, first_rows, nu
 from pp_linopf.reading.profile_files.columns import FLAG_WORD, METER_WORD, Columns, NoTable
 from pp_linopf.reading.profile_files.slots import counting_headers
 from pp_linopf.reading.profile_files.stamps import TIME_WORD
-from pp_linopf.reading.profile_files.stated_units import states_units
+from pp_linopf.reading.profile_files.stated_units import OTHER_MONEY, states_units
 from pp_linopf.reading.profile_files.time_columns import Stamps, stamps_across, stamps_of_days, stamps_of_rows
 
 _MONEY = re.compile(r"(?<![a-z])(costs?|kosten)(?![a-z])", re.IGNORECASE)
@@ -103,10 +103,12 @@ def _value_columns(table: Columns, column: str) -> list[int]:
     chosen = [number for number in table.counters[1:] if table.headers.chosen(table.header[number]) is not None]
     # "Real time price" is no counter, if it is all that a table has.
     values = table.values + chosen or table.counters[0 if table.times else 1 :][-1:]
-    is_cost = [
-        _MONEY.search(table.header[number]) and not table.headers.knows(table.header[number]) for number in values
-    ]
-    return [number for number, cost in zip(values, is_cost, strict=True) if not cost or "eur" in column] or values
+    # What the energy cost is no profile of power, and a price in another currency none of one that is there in euros.
+    has_euros = any(re.search("EUR|€", table.header[number]) for number in values)
+    aside = _MONEY if "eur" not in column else OTHER_MONEY if has_euros else None
+    return [
+        n for n in values if not (aside and aside.search(table.header[n])) or table.headers.knows(table.header[n])
+    ] or values
 
 
 def _counted(table: Columns) -> Array:
@@ -151,7 +153,9 @@ def _key_columns(table: Columns, step: Array, numeric: list[int]) -> tuple[list[
     numeric = sorted(numeric, key=lambda number: len(table.text(number).distinct))[:1]
     names = {number: _elements_named(table, number) for number in table.labels}
     best = max(names, key=names.__getitem__, default=None)
-    names_in_header = not table.across and any(headers.read(table.header[number]) for number in table.values)
+    names_in_header = table.request.layout != "long" and any(
+        headers.read(table.header[number]) for number in table.values
+    )
     naming = best if best is not None and names[best] and not (names_in_header or is_wide) else None
     keys = [] if naming is None else [naming]
     # All rows of some of the times are enough to see which columns tell them apart.
@@ -165,6 +169,11 @@ def _key_columns(table: Columns, step: Array, numeric: list[int]) -> tuple[list[
             and _tells_apart(step[sample], [table.text(n) for n in keys], text, sample)
         ):
             keys.append(number)
+            if names_in_header and names.get(number, 0) > 1:
+                raise InvalidInput(
+                    f"both its headers and column {quoted(table.header[number])} name elements. If the headers are the "
+                    "steps of a day, they must count up without a break, as from 1 to 24. Otherwise pass layout='long'"
+                )
             if naming is None and number in numeric and not names_in_header:
                 naming = number
     for number in by_merit:

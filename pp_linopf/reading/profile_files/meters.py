@@ -1,6 +1,7 @@
 """Which of a sheet's meters are taken, and the elements that they go to."""
 
 from collections.abc import Iterable
+from os.path import commonprefix
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,9 +144,9 @@ class Meters:
         differing = (parts != parts[0]).any(axis=0)
         if not differing.any():
             raise InvalidInput(f"{table.name} {table.labels[row]} has {quoted(self.title(meters[0]))} twice: keep one")
-        order = list(range(len(meters)))
-        if self.readings.group.any():
-            order.sort(key=lambda place: tuple(parts[place]))
+        # The advice is the first, with those of the most similar names that fill its gaps.
+        names = [", ".join(part[differing]) for part in parts]
+        order = sorted(range(len(meters)), key=lambda place: -len(commonprefix([names[0], names[place]])))
         together = order[:1]
         for place in order[1:] if self.readings.group.any() else ():
             if present[:, [*together, place]].sum(axis=1).max() < 2:
@@ -157,7 +158,7 @@ class Meters:
             example = f"{{{listed(f'{quoted(key)}: None' for key in keys)}, ...}}, beside the keys that it has"
         raise InvalidInput(
             f"{table.name} {table.labels[row]} has two columns or more: "
-            f"{listed((quoted(', '.join(part[differing])) for part in parts), 6)}. Say which to take, as in "
+            f"{listed(map(quoted, names), 6)}. Say which to take, as in "
             f"columns={example}"
         )
 

@@ -55,14 +55,15 @@ def is_clock(text: str) -> bool:
     return bool(re.match(r"\d{1,2}:\d\d", text))
 
 
-def numbers_as_stamps(values: Array) -> pd.Series | None:
+def numbers_as_stamps(values: Array, header: str) -> pd.Series | None:
     """For a column that is headed as a time. None if these are just the steps' numbers."""
     low, high = values.min(), values.max()
     for digits, spelling in ((8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
         if low >= 1970 * 10 ** (digits - 4) and high < 2100 * 10 ** (digits - 4):
             with suppress(ValueError):
                 return pd.to_datetime(pd.Series(values.astype(np.int64).astype(str)), format=spelling).astype(str)
-    if low > _EXCEL_DAYS[0] and high < _EXCEL_DAYS[1] and (values != np.round(values)).any():
+    may_be_days = (values != np.round(values)).any() or re.search("date|datum", header, re.IGNORECASE)
+    if low > _EXCEL_DAYS[0] and high < _EXCEL_DAYS[1] and may_be_days:
         # A file keeps only some of the decimals.
         return pd.Series(pd.to_datetime(values, unit="D", origin="1899-12-30").round("min").astype(str))
     for unit, per_second in (("s", 1), ("ms", 1000)):

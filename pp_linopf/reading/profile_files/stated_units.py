@@ -10,7 +10,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.reading.profile_files.cells import quoted
-from pp_linopf.reading.profile_files.columns import Columns
+from pp_linopf.reading.profile_files.columns import FLAG_WORD, REMARKS, Columns
 from pp_linopf.reading.profile_files.numbers import looks_like_number
 from pp_linopf.reading.profile_files.units import (
     Unit,
@@ -24,7 +24,7 @@ from pp_linopf.reading.profile_files.units import (
 )
 
 _UNIT_WORD = re.compile(r"units?|uom|unit.of.measure(ment)?|(ma(ß|ss))?einheit|eenheid|unit[ée]|unidad", re.IGNORECASE)
-_OTHER_MONEY = re.compile(
+OTHER_MONEY = re.compile(
     r"(?<![A-Z])(GBP|USD|CHF|[DNS][KOE]K|PLN|CZK|HUF|RON|BGN|AUD|CAD|NZD|JPY)(?![A-Z])|[$£]|\bp/kWh"
 )
 _IN_BRACKETS = re.compile(r"[\[(][^\])]*[\])]\s*$")
@@ -42,6 +42,8 @@ def _units_of_cell(header: str, cell: str) -> set[Unit]:
     """A lone "A", "V" or "W" is more often a flag than a unit."""
     if _UNIT_WORD.fullmatch(header):
         return units_of_header(cell)
+    if REMARKS.fullmatch(header) or FLAG_WORD.search(header):
+        return set()
     return {unit for unit in units_of_header(cell) if len(unit.text) > 1 and unit.kind != "angle"}
 
 
@@ -113,7 +115,7 @@ class StatedUnits:
         if kind_of(self.column) == "price" and not any(fits(unit, self.column) for unit in units):
             if self.table.request.unit is not None:
                 units = [unit for unit in units if not unit.is_energy]  # It is the MWh of "GBP/MWh".
-            elif money := next(filter(_OTHER_MONEY.search, unnamed), None):
+            elif money := next(filter(OTHER_MONEY.search, unnamed), None):
                 raise InvalidInput(
                     f"{quoted(money)} is not in euros. If all costs of the net are in that currency, pass the unit as "
                     "if it were euros: unit='EUR/MWh', 'EUR/kWh', or 'ct/kWh' for its cents or pence"
@@ -131,7 +133,8 @@ class StatedUnits:
                 for text in unnamed
                 if text and (text in of_units or (text == header and _IN_BRACKETS.search(text)))
             ]:
-                raise InvalidInput(f"{quoted(strange[0])} states no unit that is known: pass one, as in unit='kW'")
+                example = {"price": "EUR/MWh", "ratio": "%"}.get(kind_of(self.column), "kW")
+                raise InvalidInput(f"{quoted(strange[0])} states no known unit: pass one, as in unit={example!r}")
         return units
 
     @cached_property

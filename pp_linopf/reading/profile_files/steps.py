@@ -16,13 +16,14 @@ from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.stamps import Written, read_stamps
 from pp_linopf.reading.profile_files.time_columns import Stamps
 from pp_linopf.reading.profile_files.zones import DAY_S, HOUR_S
-from pp_linopf.reading.times import step_lengths, through_midnight
+from pp_linopf.reading.times import seconds_of_day, stamp_parts, step_lengths, through_midnight
 
 NEEDS_ZONE = (
     "comes after a change of the clocks, it seems. Give the file's time zone, as in tz='Europe/Berlin', or tz='UTC' if "
     "its clock never changes"
 )
 _WIDEST_OFFSET_S = 14 * HOUR_S
+_ENDS_COMPARED = 200
 
 
 class Steps(NamedTuple):
@@ -222,6 +223,7 @@ class _Clock:
         Returns the rows that were compared, and the moments that it gives for them, which are NaN without its zone.
         """
         if (other.marks == "end") != (self.stamps.marks == "end"):
+            self._check_ends(other, wall)
             return np.empty(0, int), np.empty(0)
         rows = first_rows(combined([self.codes, other.text.codes], len(self.codes)))
         if not len(rows := rows[other.text.distinct[other.text.codes[rows]] != ""]):
@@ -233,6 +235,22 @@ class _Clock:
         is_offset = (np.abs(apart) <= _WIDEST_OFFSET_S) & (apart % 900 == 0) & (np.abs(apart - apart[0]) <= HOUR_S)
         self._refuse_other(other, rows[~is_offset if has_offsets or ahead is not None else apart != 0])
         return rows, theirs - (np.nan if ahead is None else ahead[part.text.codes])
+
+    def _check_ends(self, ends: Stamps, wall: Array) -> None:
+        """Each step ends where the next starts, or a minute before. The first rows tell, and by the clock alone."""
+        rows = first_rows(self.codes)[:_ENDS_COMPARED]
+        if len(times := np.unique(wall)) < 2:
+            return
+        parts = stamp_parts(pd.Series(ends.text.distinct[ends.text.codes[rows]], dtype=object))
+        starts = wall[self.codes[rows]]
+        apart = (seconds_of_day(parts) - starts - step_lengths(times)[np.searchsorted(times, starts)]) % DAY_S
+        is_off = parts["hour"].notna().to_numpy() & (np.minimum(apart, DAY_S - apart) > 60)
+        if is_off.mean() > 0.9:
+            raise InvalidInput(
+                f"the step that starts in row {self.readings.rows[rows[is_off][0]]} does not end, by column "
+                f"{quoted(ends.header)}, where the next one starts. If rows are missing, add them; if that column is "
+                f"no end, pass columns=[{quoted(self.stamps.header)}]"
+            )
 
     def _refuse_other(self, other: Stamps, rows: Array) -> None:
         if len(rows):

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
@@ -74,10 +75,15 @@ def _is_date(table: Columns, number: int) -> bool:
     return not any(":" in _MIDNIGHT.sub("", cell) for cell in table.text(number).distinct)
 
 
+def _in_words(header: str) -> str:
+    """As "End Time UTC" for "EndTimeUTC"."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+
+
 def _stamps(table: Columns, text: Text, columns: list[int], header: str) -> Stamps:
     """`header` is the one that can tell start from end."""
-    layout, words = table.sheet.layout, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
-    said = [row[number] for row in (table.header, *layout.subtitles) for number in columns]
+    layout, words = table.sheet.layout, _in_words(header)
+    said = [_in_words(row[number]) for row in (table.header, *layout.subtitles) for number in columns]
     if "local" not in header.lower() and "lokal" not in header.lower():
         notes = [" ".join(filter(None, row)) for row in layout.titles] + [cell for row in table.notes for cell in row]
         others = [table.header[number] for number in table.counters]
@@ -99,7 +105,10 @@ def _joined_columns(table: Columns, times: list[int]) -> list[Stamps]:
                 date = dates[0]
             text = _side_by_side(table.text(date), table.text(number))
             header = table.header[number] or table.header[date]
-            found.append(_stamps(table, text, [date, number], header))
+            own = _stamps(table, text, [date, number], header)
+            # Two times of day under one header are the start and the end.
+            is_twin = bool(found) and table.header[number] in ("", found[-1].header)
+            found.append(replace(own, marks="end") if is_twin else own)
         elif number not in dates and not (number in clocks and is_dated):
             found.append(_stamps(table, table.text(number), [number], table.header[number]))
     return found
@@ -133,7 +142,9 @@ def _from_date_parts(table: Columns) -> list[Stamps]:
 
 
 def _with_hours(table: Columns, dates: Stamps, column: int) -> Stamps:
-    numbers = table.numbers([column])[:, 0]
+    text = table.text(column)
+    starts = [re.sub(r"\s*-\s*\d\d$", "", cell).replace(",", ".") for cell in text.distinct]  # As in "13 - 14".
+    numbers = pd.to_numeric(starts, errors="coerce")[text.codes]
     if np.isnan(numbers).any() or (per_day := steps_a_day(numbers)) is None:
         raise InvalidInput(
             f"its dates repeat, and column {quoted(table.header[column])} does not count the hours from 0 to 23 or "
@@ -162,6 +173,7 @@ def stamps_of_days(table: Columns, dates: Stamps) -> tuple[Stamps, Array]:
     days = replace(dates, text=Text(np.repeat(dates.text.codes, count), dates.text.distinct), marks=None)
     if is_clock(headers[0]):
         at_end = bool(re.match(r"(0?0|24):00(:00)?$", headers[-1])) and not re.match(r"0?0:00", headers[0])
+        at_end &= headers[0].zfill(len(headers[-2])) == min(header.zfill(len(headers[-2])) for header in headers[:-1])
         clocks = as_text([*headers[:-1], "24:00"] if at_end else headers)
         text = _side_by_side(days.text, Text(np.tile(clocks.codes, len(table.cells)), clocks.distinct))
         stamps, order = replace(days, text=text, marks="end" if at_end else None), clocks.codes
