@@ -73,8 +73,9 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
             f"profiles must be a dict like {{('load', 'p_mw'): DataFrame}}, not {type(profiles).__name__}"
         )
     reader, problems = _Reader(Tables(net)), []
-    # Prices come last, since they take the steps of the others.
-    for key, frame in sorted(profiles.items(), key=lambda profile: is_price(profile[0])):
+    # Prices that have other steps come last, since they take those of the others.
+    differ = len({len(frame) for frame in profiles.values() if isinstance(frame, pd.DataFrame)}) > 1
+    for key, frame in sorted(profiles.items(), key=lambda profile: differ and is_price(profile[0])):
         try:
             reader.add(key, frame)
         except InvalidInput as error:
@@ -97,7 +98,7 @@ def is_price(key: Any) -> bool:
 
 
 def held_over(prices: pd.DataFrame, steps: pd.Index, what: str) -> pd.DataFrame:
-    """A price holds until its step ends, so hourly prices fit quarter hours. Any that do not fit come back as they are."""
+    """A price holds until its step ends, so hours fit quarter hours. Prices that do not fit come back unchanged."""
     if prices.index.equals(steps):
         return prices
     check_zones(prices.index, steps, what)
@@ -184,8 +185,8 @@ class _Reader:
         )
         if of_prices and isinstance(steps, pd.DatetimeIndex):
             cure = (
-                f"Prices must cover {steps[0]} to {steps[-1]} without a gap, in steps that are as long or longer; these "
-                f"run from {index[0]} to {index[-1]}. Shorter steps can be joined with resample(...).mean()"
+                f"Prices must cover {steps[0]} to {steps[-1]} without a gap, in steps that are as long or longer; "
+                f"these run from {index[0]} to {index[-1]}. Shorter steps can be joined with resample(...).mean()"
             )
         raise InvalidInput(f"{what}: its index differs from that of {self.first_key!r}, first at step {first}. {cure}")
 

@@ -66,7 +66,8 @@ ADVICE = {
     "whole days stamped at their ends": (csv(JUNE, "long", "end by the old clock"), {}, "stamps", JUNE),
     "ends in spring": (csv(SPRING[:-5], "wide", "end by the old clock"), {"tz": BERLIN}, "stamps", SPRING[:-5]),
     "a day that ends at 00:00 of its own date": (
-        csv(JUNE.set_axis(JUNE.index.normalize() + pd.to_timedelta((JUNE.index.hour + 1) % 24, "h"))), {}, "stamps", JUNE
+        csv(JUNE.set_axis(JUNE.index.normalize() + pd.to_timedelta((JUNE.index.hour + 1) % 24, "h"))),
+        {}, "stamps", JUNE,
     ),
     "spring in a long table": (csv(SPRING, "long"), {}, "tz", SPRING),
     "autumn in a long table": (csv(AUTUMN, "long by meter"), {}, "tz", AUTUMN),
@@ -89,7 +90,7 @@ ADVICE = {
     "days of no meter": (re.sub("Meter,|bakery,", "", csv(JUNE[["bakery"]], "days")), {}, "columns", JUNE[["bakery"]]),
     "import and export": (TWO_KINDS.replace("Export", "Return"), {}, "columns", JUNE[["pump"]]),
     "two tariffs and export": (TWO_TARIFFS, {}, "columns", JUNE[["pump"]]),
-    "an unknown unit": (JUNE.pump.rename("Power [kWe]").to_csv(), {"columns": {"Power [kWe]": 2}}, "unit", JUNE[["pump"]]),
+    "an unknown unit": (JUNE.pump.rename("P [kWe]").to_csv(), {"columns": {"P [kWe]": 2}}, "unit", JUNE[["pump"]]),
 }  # fmt: skip
 
 
@@ -142,6 +143,11 @@ def test_hours_of_the_clock_with_a_hole_and_a_twin(read):
         cells = np.insert(kw.loc[day, "pump"].to_numpy(object), empty, "")
         found = read(f"{head}{day},{','.join(map(str, cells))},1.5\n", name="pump", unit="kW", tz=BERLIN)
         assert_same(found, kw.loc[day, ["pump"]])
+
+
+@pytest.mark.parametrize("ends", [SPRING.tz_localize(None).shift(1, "h"), SPRING.shift(1, "h")], ids=["02:00", "03:00"])
+def test_ends_with_an_empty_row_for_the_skipped_hour(read, ends):
+    assert_same(read(csv(without_hour(ends)), tz=BERLIN, stamps="end"), SPRING)
 
 
 def test_hours_as_ranges(read):

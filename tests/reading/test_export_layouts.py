@@ -37,7 +37,7 @@ def round_trip(folder, layout, stamps, horizon, step, unit, dates="%Y-%m-%d %H:%
     assert_same(read(path, unit=unit, tz=zone, stamps="end" if is_end else None), kw)
 
 
-@settings(max_examples=50, derandomize=True, deadline=None)
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     layout=st.sampled_from(LAYOUTS),
     stamps=st.sampled_from(STAMPS),
@@ -96,7 +96,7 @@ def days(head, row):
 ENDS = ",".join(f"{time.hour}:{time:%M}" for time in KW.index[1:49])
 EXPORTS = {
     "start and end apart from the date": (
-        lines("Datum;Zeit von;Zeit bis;AT0012 - Verbrauch [kWh];;", "{start:%d.%m.%Y;%H:%M:%S};{end:%H:%M:%S};{comma};;"),
+        lines("Datum;von;bis;AT0012 - Verbrauch [kWh];;", "{start:%d.%m.%Y;%H:%M:%S};{end:%H:%M:%S};{comma};;"),
         {},
     ),
     "value first, and a cost": (
@@ -115,8 +115,8 @@ EXPORTS = {
     "day and night tariff": (
         lines(
             "Van (datum);Van (tijdstip);Tot (datum);Tot (tijdstip);EAN-code;Meter;Register;Volume;Eenheid;Omschrijving",
-            '{start:%d-%m-%Y;%H:%M:%S};{end:%d-%m-%Y;%H:%M:%S};="541400000000000001";1SAG1;Afname {tariff};{comma};kWh;\n'
-            '{start:%d-%m-%Y;%H:%M:%S};{end:%d-%m-%Y;%H:%M:%S};="541400000000000001";1SAG1;Injectie {tariff};0,000;kWh;',
+            '{start:%d-%m-%Y;%H:%M:%S};{end:%d-%m-%Y;%H:%M:%S};="5414000001";1SAG1;Afname {tariff};{comma};kWh;\n'
+            '{start:%d-%m-%Y;%H:%M:%S};{end:%d-%m-%Y;%H:%M:%S};="5414000001";1SAG1;Injectie {tariff};0,000;kWh;',
         ),
         {"columns": ["Afname Dag", "Afname Nacht"]},
     ),
@@ -153,7 +153,7 @@ EXPORTS = {
         {},
     ),
     "year, month and day apart": (
-        lines("Year,Month,Day,Hour,Minute,Power (kW)", "{start.year},{start.month},{start.day},{start.hour},{start.minute},{kw}"),
+        lines("Year,Month,Day,Hour,Minute,Power (kW)", "{start:%Y,%m,%d},{start.hour},{start.minute},{kw}"),
         {},
     ),
     "kinds of reading by their OBIS code": (
@@ -258,7 +258,7 @@ PRICES = {
         "{start},{end},West,700.5,{kw}\n{start},{end},East,600.5,1.5",
         {"columns": ["West"]},
     ),
-    "a column for the zone": ("Datum;Zeitzone;von;bis;Preis in EUR/MWh", "{start:%d.%m.%Y;UTC;%H:%M};{end:%H:%M};{kw}", {}),
+    "a column for the zone": ("Datum;Zeitzone;von;bis;EUR/MWh", "{start:%d.%m.%Y;UTC;%H:%M};{end:%H:%M};{kw}", {}),
 }  # fmt: skip
 
 

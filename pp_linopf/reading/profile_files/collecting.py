@@ -175,7 +175,7 @@ class _Reader:
         self, sources: list[tuple[Source, Unit | None]], *, alone: bool
     ) -> tuple[dict[str, Part], dict[str, InvalidInput]]:
         """Also why tables that name no element could not be read."""
-        parts, unnamed = {}, {}
+        parts, unnamed = dict[str, Part](), dict[str, InvalidInput]()
         for source, named in sources:
             units = tuple(filter(None, (for_column(each, self.column) for each in (self.request.unit, named) if each)))
             wanted = Wanted(

@@ -19,7 +19,8 @@ from pp_linopf.reading.times import looks_like_time
 
 METER_WORD = re.compile(
     r"(meter(ing)?|z[äa]e?hl(er|punkt)|customer|kunde|account|house(hold)?|site|device|element|load|sgen)?[ _-]*"
-    r"(point)?[ _-]*(id|no\.?|nr\.?|number|nummer|name|code|label)?|.*\b(mprn|mpan|nmi|ean|cups|prm|pod|malo|lclid)\b.*",
+    r"(point)?[ _-]*(id|no\.?|nr\.?|number|nummer|name|code|label)?"
+    r"|.*\b(mprn|mpan|nmi|ean|cups|prm|pod|malo|lclid)\b.*",
     re.IGNORECASE,
 )
 FLAG_WORD = re.compile(
@@ -154,12 +155,12 @@ class Columns:
                     "" if gap else str(cell).strip() for cell, gap in zip(cells.iloc[row], blank[row], strict=True)
                 ]
                 kept[row] = shown != self.header or all(looks_like_number(cell) for cell in shown if cell)
-        for row in range(len(kept) - 1, -1, -1):
-            if kept[row]:
-                filled = {number: str(cell).strip() for number, cell in cells.iloc[row][~blank[row]].items()}
-                if not self._is_footer(filled, cells.index[row]):
+        for last in range(len(kept) - 1, -1, -1):
+            if kept[last]:
+                filled = {number: str(cell).strip() for number, cell in cells.iloc[last][~blank[last]].items()}
+                if not self._is_footer(filled, cells.index[last]):
                     break
-                kept[row] = False
+                kept[last] = False
                 self.notes.append(list(filled.values()))
         if not kept.any():
             raise NoTable("it has no rows of values below its header")

@@ -114,7 +114,8 @@ def _check_repeats(cell: Array, values: Array, rows: pd.Index, steps: pd.Index, 
             "write each time as 2026-06-13 12:00; if different meters, give those a column"
         )
     warn(
-        f"{source}: {again.sum():,} rows repeat an earlier one exactly, first row {rows[again.argmax()]}, and count once"
+        f"{source}: {again.sum():,} rows repeat an earlier one exactly, first row {rows[again.argmax()]}, "
+        "and count once"
     )
 
 

@@ -92,8 +92,8 @@ def warn_of_missing_rows(steps: pd.Index, source: str) -> None:
     lacking = np.maximum(np.diff(seconds) / lengths - 1, 0)
     if lengths.max() < 28 * 86_400 and 0 < lacking.sum() < len(seconds):
         warn(
-            f"{source}: {lacking.sum():,.0f} steps have no row, the first of them after {steps[(lacking > 0).argmax()]}. "
-            f"A study refuses such gaps. {FILL}"
+            f"{source}: {lacking.sum():,.0f} steps have no row, the first of them after "
+            f"{steps[(lacking > 0).argmax()]}. A study refuses such gaps. {FILL}"
         )
 
 

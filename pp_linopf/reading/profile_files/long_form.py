@@ -80,7 +80,7 @@ def long_form(table: Columns, column: str) -> Readings:
 def _from_rows_of_steps(table: Columns, stamps: list[Stamps], column: str) -> Readings:
     """Both the wide and the long layout: they differ only in whether any column tells rows of one time apart."""
     counted = None if stamps else _counted(table)
-    step = stamps[0].text.codes if stamps else numbered(counted)[0]
+    step = stamps[0].text.codes if counted is None else numbered(counted)[0]
     values = _value_columns(table, column)
     # Meter numbers under any header look like values, until the times repeat.
     unnamed = [n for n in values if not table.headers.knows(table.header[n]) and len(values) > 1]
@@ -191,7 +191,7 @@ def _is_meter(table: Columns, number: int) -> bool:
 def _elements_named(table: Columns, number: int) -> int:
     """A flag of 0 or 1 names no element, and nor does any other small number unless its header says so."""
     is_flag, is_meter = FLAG_WORD.search(table.header[number]), _is_meter(table, number)
-    cells = table.text(number).distinct[:100_000]
+    cells = table.text(number).distinct[:100_000].tolist()
     if not (is_meter or (table.across and not is_flag and number == table.labels[0])):
         cells = [cell for cell in cells if len(cell) > 5 or not (is_flag or cell.isdigit())]
     return sum(table.headers.read(cell) is not None for cell in cells)

@@ -1,7 +1,7 @@
 """Which of a sheet's meters are taken, and the elements that they go to."""
 
 from collections.abc import Iterable
-from os.path import commonprefix
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,7 +146,7 @@ class Meters:
             raise InvalidInput(f"{table.name} {table.labels[row]} has {quoted(self.title(meters[0]))} twice: keep one")
         # The advice is the first, with those of the most similar names that fill its gaps.
         names = [", ".join(part[differing]) for part in parts]
-        order = sorted(range(len(meters)), key=lambda place: -len(commonprefix([names[0], names[place]])))
+        order = sorted(range(len(meters)), key=lambda place: -_shared_start(names[0], names[place]))
         together = order[:1]
         for place in order[1:] if self.readings.group.any() else ():
             if present[:, [*together, place]].sum(axis=1).max() < 2:
@@ -161,6 +161,10 @@ class Meters:
             f"{listed(map(quoted, names), 6)}. Say which to take, as in "
             f"columns={example}"
         )
+
+
+def _shared_start(first: str, second: str) -> int:
+    return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False)))
 
 
 def _spelt_as_in_net(headers: Headers, text: str) -> str | None:

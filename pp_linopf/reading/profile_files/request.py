@@ -1,12 +1,11 @@
 """The keywords of `read_profiles`, checked."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from pp_linopf.arguments import flag, number, option
@@ -19,8 +18,6 @@ FileLayout = Literal["wide", "long", "transposed", "days"]
 StampedAt = Literal["start", "end"]
 FillMethod = Literal["interpolate", "previous_week"]
 OnUnknown = Literal["raise", "skip"]
-
-_SEQUENCES = (list, tuple, set, range, np.ndarray, pd.Index)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +57,7 @@ def checked_request(
 
 def _cells(name: str, given: Any) -> tuple[Any, ...]:
     """One cell, or several."""
-    cells = tuple(given) if isinstance(given, _SEQUENCES) else (given,)
+    cells = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     if not all(isinstance(cell, str | Real) and not isinstance(cell, bool) for cell in cells):
         raise InvalidInput(f"{name} takes text or numbers, or a list of them, not {given!r:.80}")
     return cells

@@ -41,6 +41,9 @@ _CODE_PAGES = (
 )  # fmt: skip
 """A file does not say which of these it has. They differ only in the names, so the net's own names decide."""
 
+_MANY_COLUMNS = 1000
+"""pandas spends time on each column's own settings, and again for each chunk of rows."""
+
 _HEAD_BYTES = 4_000_000
 _BINARY = re.compile("[\x01-\x08\x0e-\x19]")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
@@ -51,8 +54,8 @@ _EXCEL_DAY_ZERO = datetime.datetime(1899, 12, 31)
 class Sheet:
     """`cells` has the rows from the first values on, by their numbers as an editor shows them.
 
-    A column has floats, categories of text, or else text, numbers and gaps as objects. A workbook has no `separator`, but may have
-    columns of `fractions`, which Excel shows as percentages.
+    A column has floats, categories of text, or else text, numbers and gaps as objects. A workbook has no
+    `separator`, but may have columns of `fractions`, which Excel shows as percentages.
     """
 
     layout: Layout
@@ -72,8 +75,10 @@ def read_text_file(path: Path, headers: Headers, request: Request) -> Sheet:
 
     def read(numbers: type, gaps: list[str], **options: Any) -> pd.DataFrame:
         dtypes = {number: "category" if number in texts else numbers for number in range(layout.width)}
-        # A meter may be called "NA".
-        options["na_values"] = {number: [""] if number in texts else gaps for number in dtypes}
+        if len(layout.across) > _MANY_COLUMNS:
+            options |= {"na_values": gaps, "low_memory": False}
+        else:  # A meter may be called "NA".
+            options["na_values"] = {number: [""] if number in texts else gaps for number in dtypes}
         with path.open(encoding=encoding, errors="replace") as text:
             for _ in islice(_records(text, separator), layout.first):
                 pass

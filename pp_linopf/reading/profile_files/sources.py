@@ -95,7 +95,8 @@ def _damage_named() -> Iterator[None]:
         raise
     except Exception as error:  # Each of zip, XML and openpyxl has its own ways to fail.
         raise InvalidInput(
-            f"it is not an .xlsx workbook, or is damaged ({type(error).__name__}: {quoted(error)}). Save it as .xlsx or CSV"
+            f"it is not an .xlsx workbook, or is damaged ({type(error).__name__}: {quoted(error)}). "
+            "Save it as .xlsx or CSV"
         ) from error
 
 

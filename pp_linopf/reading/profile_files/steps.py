@@ -201,9 +201,11 @@ class _Clock:
         # The step before the clocks go forward ends at 02:00 for some meters, and at 03:00 for others.
         length = self._lengths_before(wall)
         early, late = zones.moments_of(wall - length, zone)
+        # Of those two, one without a value is part of the skipped hour.
+        is_skipped = (np.isnan(early) | np.isnan(first)) & ~self.has_values
         first, last = (np.where(length <= HOUR_S, own - length, np.nan) for own in (first, last))
         alone = np.where(early == late, early, np.where(first == last, first, np.nan))
-        return np.fmin(early, first), np.fmax(late, last), alone
+        return np.where(is_skipped, np.nan, np.fmin(early, first)), np.fmax(late, last), alone
 
     def _by_number(self, wall: Array, zone: datetime.tzinfo, first: Array, last: Array) -> tuple[Array, Array]:
         """A day of 23 or 25 hours numbers its steps as they pass, unless it has a value for each hour of the clock."""

@@ -97,7 +97,7 @@ def _joined_columns(table: Columns, times: list[int]) -> list[Stamps]:
     """A time of day goes with the date before it, or else with the one behind it."""
     clocks = [number for number in times if is_clock(_first(table, number))]
     dates = [number for number in times if clocks and number not in clocks and _is_date(table, number)]
-    found, is_dated = [], len(clocks) < len(times)
+    found, is_dated = list[Stamps](), len(clocks) < len(times)
     for number in times:
         if number in clocks and dates:
             date = max((own for own in dates if own < number), default=dates[0])
