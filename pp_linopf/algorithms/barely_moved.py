@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import TIGHT, Connections
+from pp_linopf.algorithms.connections import NODE_POINTS, STEPS_AT_ONCE, TIGHT, Connections
 from pp_linopf.algorithms.model_flows import flows_where_solvable
 from pp_linopf.arrays import Array
 from pp_linopf.engine.control.flows import with_starts_of_horizon
@@ -25,9 +25,6 @@ BARELY = 0.01
 _FURTHER = 0.05
 """A limit is barely moved if it stays within `BARELY` even for a connection that is larger by this share of its rough
 capacity. That would move the limits on its own feeder about five times as far."""
-
-_NODE_POINTS, _STEPS_AT_ONCE = 400_000, 4096
-"""Nodes times points in one batch of power flows, and the steps in one table of excesses. They bound the memory."""
 
 
 class Nudge(NamedTuple):
@@ -64,7 +61,7 @@ class Movements:
     def excesses(self, steps: Array, sizes: Array) -> Array:
         """Trials x limits, for a step and a row of sizes each. A trial without a power flow is NaN."""
         connections, parts = self.connections, []
-        length = max(_NODE_POINTS // connections.grid.nodes, 8)
+        length = max(NODE_POINTS // connections.grid.nodes, 8)
         for part in (slice(first, first + length) for first in range(0, len(steps), length)):
             grid = connections.fixed(steps[part], sizes[part])
             parts.append(connections.excesses(grid, flows_where_solvable(self.spec, self.backend, connections, grid)))
@@ -77,7 +74,7 @@ class Movements:
     def tight_steps(self) -> Array:
         """Those at which some limit holds with next to no room, without any new connection."""
         every, movable = np.arange(self.connections.grid.steps), self.connections.movable_limits()
-        parts = (self.present(part)[:, movable] for part in np.array_split(every, 1 + len(every) // _STEPS_AT_ONCE))
+        parts = (self.present(part)[:, movable] for part in np.array_split(every, 1 + len(every) // STEPS_AT_ONCE))
         return every[np.concatenate([(np.abs(excess) < TIGHT).any(axis=1) for excess in parts])]
 
     def nudge(self, column: int, step: int, sizes: Array, bus: int, moved: float) -> Nudge | None:

@@ -36,6 +36,12 @@ tight limit can be broken by a small plant and hold again for a large one, and a
 FIRST_STAGE = 1 / 64
 """Such a search allows this share of the first estimate to begin with."""
 
+STEPS_AT_ONCE = 4096
+"""Bounds the memory of a check over a long horizon."""
+
+NODE_POINTS = 400_000
+"""Nodes times points in one batch of power flows, which bounds the memory."""
+
 ASSUMED = ("assumed_min_vm_pu", "assumed_max_vm_pu")
 COLLAPSE = "voltage_collapse"
 """What stops a connection where no limit of the net does."""

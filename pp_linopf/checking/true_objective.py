@@ -46,8 +46,7 @@ def true_objective(grid: Grid, spec: ProblemSpec, result: ResultTables, flows: S
     total = objective_of_flows(grid, spec.weights, points).sum()
     total += grid.step_h * sum(_dispatch_rate(units, spec.weights, points) for units in _in_tables(grid))
     if grid.peaks is not None:
-        rise = grid.peaks.reached(points["ext_grid"].real) - grid.peaks.before
-        total += spec.weights["cost"] * grid.peaks.price @ rise
+        total += spec.weights["cost"] * grid.peaks.charge(points["ext_grid"].real)
     for controls, column in ((grid.taps, "tap_pos"), (grid.banks, "step")):
         total += (spec.move_prices(controls) * _moves(controls, column, result)).sum()
     return float(total)

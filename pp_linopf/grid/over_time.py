@@ -69,6 +69,7 @@ class Peaks:
         return np.fmax(self.before, np.fmax.reduce(imported[..., self.units], axis=-2))
 
     def charge(self, imported: Array) -> Array:
+        """In EUR, for the rise of the peaks above those that were reached `before`."""
         return np.asarray((self.reached(imported) - self.before) @ self.price)
 
 

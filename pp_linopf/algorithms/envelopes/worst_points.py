@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import Connections
+from pp_linopf.algorithms.connections import NODE_POINTS, Connections
 from pp_linopf.arrays import Array
 from pp_linopf.engine.flow_limits import excesses
 from pp_linopf.engine.power_flows import PowerFlows
@@ -33,8 +33,6 @@ _ALIKE = 0.98
 """The cosine between the slopes of two cases from which the worse one stands for both, for one round."""
 
 _RANDOM_CORNERS = 32
-_NODE_POINTS = 400_000
-"""Nodes times points in one batch of power flows, which bounds the memory."""
 
 _BOTH_WAYS = ("max_loading_percent", "max_angle_degree", "max_s_mva")
 
@@ -106,7 +104,7 @@ class WorstPoints:
         return excess
 
     def _batches(self, p_mw: Array) -> Iterator[tuple[slice, Grid, PowerFlows, Array]]:
-        length = max(_NODE_POINTS // self.connections.grid.nodes, 8)
+        length = max(NODE_POINTS // self.connections.grid.nodes, 8)
         for part in (slice(first, first + length) for first in range(0, len(p_mw), length)):
             grid = self.connections.with_units(replace(self.connections.grid, steps=len(p_mw[part])), p=p_mw[part])
             if not (flows := self.flow(grid)).solved.all():
@@ -192,7 +190,7 @@ class WorstPoints:
         bases = np.array([1, -1, 0][: 2 + self.is_meshed], np.int8)[:, None] * np.ones(self.count, np.int8)
         ((_, grid, flows, excess),) = self._batches(here := powers_at(bases, widths))
         around, found = Sensitivities(grid, flows.points, self.limits, self.backend), []
-        every, length = np.arange(excess.shape[1]), max(_NODE_POINTS // self.count, 1)
+        every, length = np.arange(excess.shape[1]), max(NODE_POINTS // self.count, 1)
         for base, columns in (
             (base, every[first : first + length])
             for base in range(len(bases))

@@ -9,9 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import REACH, Connections
+from pp_linopf.algorithms.connections import REACH, STEPS_AT_ONCE, Connections
 from pp_linopf.algorithms.hosting.capacity import Capacity, collapse
-from pp_linopf.algorithms.hosting.first_limit import STEPS_AT_ONCE
 from pp_linopf.algorithms.hosting.site import Site
 from pp_linopf.algorithms.hosting.voltage_change import as_change
 from pp_linopf.arrays import Array

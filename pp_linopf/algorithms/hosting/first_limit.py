@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_linopf.algorithms.connections import FIRST_STAGE, REACH, TIGHT, Connections
+from pp_linopf.algorithms.connections import FIRST_STAGE, REACH, STEPS_AT_ONCE, TIGHT, Connections
 from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.flow_limits import flow_limits, worst_excess
 from pp_linopf.engine.power_flows import PowerFlows
@@ -27,8 +27,6 @@ _GROWTH = 6.0
 """With no limit in sight, the power rises by this factor."""
 
 _MOST_ROUNDS = 40
-STEPS_AT_ONCE = 4096
-"""Bounds the memory of a check over a long horizon."""
 
 
 @dataclass(frozen=True, kw_only=True)
