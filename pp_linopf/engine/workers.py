@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, collecting_warnings, warn
+from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, collecting_warnings, quoted, warn
 from pp_linopf.solvers.backend import Backend, Tally
 
 _Shared = TypeVar("_Shared")
@@ -51,7 +51,7 @@ class Workers:
         whole = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
         if n_jobs is not None and not (whole and 0 < abs(n_jobs) <= _MOST_WORKERS):
             raise InvalidInput(
-                f"n_jobs must be a number of workers up to {_MOST_WORKERS:,}, or -1 for all cores, not {n_jobs!r}"
+                f"n_jobs must be a number of workers up to {_MOST_WORKERS:,}, or -1 for all cores, not {quoted(n_jobs)}"
             )
         self.n_jobs, self.progress = n_jobs, progress
 

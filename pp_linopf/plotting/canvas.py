@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.results.naming import Names
 
 LIMIT = {"color": "tab:red", "linestyle": "--", "linewidth": 1.0}
@@ -31,7 +31,7 @@ def labels_meant(result: Any, element: str, keys: Any, known: Any, what: str) ->
     for key in [keys] if isinstance(keys, str) or not isinstance(keys, Iterable) else keys:
         found = [key] if key in known else [label for label in known if names.get(label) == key]
         if len(found) != 1:
-            raise InvalidInput(f"{what}: the result has {'several' if found else 'no'} {element} {key!r}")
+            raise InvalidInput(f"{what}: the result has {'several' if found else 'no'} {element} {quoted(key)}")
         chosen += found
     return chosen
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut, under_control, with_inverters_told
 from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.names import rows_meant
@@ -124,7 +124,7 @@ def newest_first(reading: Reading, queue: Any, rule: str) -> Array:
     if queue is None:
         return units[::-1]
     if isinstance(queue, str | set | dict) or not np.iterable(queue):
-        raise InvalidInput(f"queue must be a list of sgen labels or names, the oldest first, not {queue!r}")
+        raise InvalidInput(f"queue must be a list of sgen labels or names, the oldest first, not {quoted(queue)}")
     labels = table.index[rows := rows_meant(table, queue, "queue")]
     for bad, text in (
         (labels[labels.duplicated()], "listed twice"),

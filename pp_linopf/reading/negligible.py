@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pp_linopf.arguments import number
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 
 _LARGEST = {
     "vm_pu": 0.5, "loading_percent": 100.0, "s_mva": 1e6, "p_mw": 1e6, "q_mvar": 1e6, "angle_degree": 180.0,
@@ -19,7 +19,7 @@ def read_negligible(negligible: Any) -> dict[str, float]:
         return {}
     if not isinstance(negligible, Mapping):
         raise InvalidInput(f"negligible must be a dict such as {USUAL_NEGLIGIBLE}, not {type(negligible).__name__}")
-    if unknown := [f"{key!r:.40}" for key in negligible if key not in _LARGEST]:
+    if unknown := [quoted(key) for key in negligible if key not in _LARGEST]:
         raise InvalidInput(f"negligible has {listed(unknown, 3)}, but its keys are {listed(map(repr, _LARGEST))}")
     return {key: number(f"negligible[{key!r}]", change, 0.0, _LARGEST[key]) for key, change in negligible.items()}
 

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.program.standard import SolverOutput, StandardForm, Status
 
 _COST_FACTOR = 1e3
@@ -86,7 +86,7 @@ def configured(options: Mapping[str, Any]) -> Any:
         except TypeError:
             accepted = False
         if not accepted:
-            raise InvalidInput(f"solver_options: highs does not take {name}={value!r}")
+            raise InvalidInput(f"solver_options: highs does not take {name}={quoted(value)}")
     return highs
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import piqp
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.program.standard import SolverOutput, StandardForm, Status
 from pp_linopf.solvers.backends import reduced
 
@@ -106,4 +106,4 @@ def configure(settings: Any, options: Mapping[str, Any], solver: str) -> None:
         try:
             setattr(settings, name, value)
         except (AttributeError, TypeError, ValueError, OverflowError) as error:
-            raise InvalidInput(f"solver_options: {solver} does not take {name}={value!r}") from error
+            raise InvalidInput(f"solver_options: {solver} does not take {name}={quoted(value)}") from error
