@@ -27,7 +27,7 @@ _FURTHER = 0.05
 capacity. That would move the limits on its own feeder about five times as far."""
 
 
-class Nudge(NamedTuple):
+class SlightEffect(NamedTuple):
     """How a connection of `p_mw` moves one limit's quantity, in the units of the net's column."""
 
     element: str
@@ -45,7 +45,7 @@ class Nudge(NamedTuple):
         )
 
 
-class Movements:
+class LimitEffects:
     """How far the limits are moved by given sizes of the connections, while all else is at its set point."""
 
     def __init__(self, connections: Connections, spec: ProblemSpec, backend: Backend) -> None:
@@ -77,7 +77,7 @@ class Movements:
         parts = (self.present(part)[:, movable] for part in np.array_split(every, 1 + len(every) // STEPS_AT_ONCE))
         return every[np.concatenate([(np.abs(excess) < TIGHT).any(axis=1) for excess in parts])]
 
-    def nudge(self, column: int, step: int, sizes: Array, bus: int, moved: float) -> Nudge | None:
+    def slight_effect(self, column: int, step: int, sizes: Array, bus: int, moved: float) -> SlightEffect | None:
         """If a limit is barely moved by a row of `sizes`, for the sake of `bus`. `moved` is a share of its range.
 
         A branch or a source that carries the new power is a true bottleneck, unless it is so large that even the whole
@@ -91,7 +91,7 @@ class Movements:
         carries_it = abs(moved) * range_mva > 0.5 * output
         if carries_it and abs(moved) * connections.estimate[bus] / p_mw >= BARELY:
             return None
-        return Nudge(*self.names[column], p_mw, abs(moved) * typical_range, typical_range)
+        return SlightEffect(*self.names[column], p_mw, abs(moved) * typical_range, typical_range)
 
     def _range_of(self, column: int, step: int) -> tuple[float, float]:
         """A limit's typical range in its own unit, and in MVA. That is 0 unless it limits a power or a current."""

@@ -33,7 +33,7 @@ def inverters_that_may_be_cut(grid: Grid) -> Iterator[tuple[Inverters, Array, Ar
             yield law, unit_of_slot[p_slots], p_slots
 
 
-def with_inverters_told(grid: Grid) -> Grid:
+def with_available_power_set(grid: Grid) -> Grid:
     """The controllers of plants that may be cut take the sgens' set points for the power that they have at hand."""
     if grid.controllers is None or not (laws := list(inverters_that_may_be_cut(grid))):
         return grid

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import InvalidInput, listed, quoted, warn
-from pp_linopf.grid.controlled_units import inverters_that_may_be_cut, under_control, with_inverters_told
+from pp_linopf.grid.controlled_units import inverters_that_may_be_cut, under_control, with_available_power_set
 from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
@@ -26,7 +26,7 @@ def for_curtailment(reading: Reading, rule: str) -> Grid:
             f"sgen {listed(sgens.labels[unknown])}: needs max_p_mw or a p_mw profile, the power available"
         )
     grid = replace(grid, units=grid.units | {"sgen": _at_available_power(grid)})
-    grid = with_inverters_told(grid.without_shedding())
+    grid = with_available_power_set(grid.without_shedding())
     at_rest = grid.at_set_points()
     free = [name for name, own in grid.units.items() if (own.controllable & ~under_control(grid, name)).any()]
     if rule == "optimal":

@@ -47,7 +47,7 @@ class Accounts:
         lost = np.minimum(available - np.hstack(given), available)
         return np.where(lost >= _noise(available), lost, 0.0)
 
-    def open(self, steps: Array, full: OperatingPoints) -> None:
+    def reset(self, steps: Array, full: OperatingPoints) -> None:
         """Start some steps afresh, from their power flows at `full` output."""
         self.taken[steps], self.blamed[steps], self.mended[steps] = 0.0, NO_LIMIT, False
         if self._given_up is not None:

@@ -22,13 +22,13 @@ _STAND_INS = 4
 def blamed_limits(fleet: Fleet, grid: Grid, points: OperatingPoints, nodes: Array, backend: Backend) -> Array:
     """For each point, and a unit at each of `nodes`: the column of that reached limit for which the unit does most."""
     limits, blamed = fleet.limits(grid), np.full((len(points), len(nodes)), NO_LIMIT, np.int32)
-    if not (of_the_grid := fleet.of_the_grid()).any():
+    if not (is_grid_limit := fleet.is_grid_limit()).any():
         return blamed
-    excess = np.where(of_the_grid, np.nan_to_num(excesses(limits, points), nan=-1.0), -np.inf)
+    excess = np.where(is_grid_limit, np.nan_to_num(excesses(limits, points), nan=-1.0), -np.inf)
     near = peaks(grid, limits, excess, excess > _REACHED)
     unreached = np.flatnonzero(~near.any(axis=1) | grid.has_memory)
     near[unreached[:, None], np.argsort(-excess[unreached], axis=1)[:, :_STAND_INS]] = True
-    near &= of_the_grid
+    near &= is_grid_limit
     blamed[:] = near.argmax(axis=1)[:, None]
     if not (several := near.sum(axis=1) > 1).any():
         return blamed

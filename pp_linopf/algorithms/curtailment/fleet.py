@@ -11,7 +11,7 @@ from pp_linopf.engine.control.q_limits import VoltageHolders, groups_of
 from pp_linopf.engine.flow_limits import FlowLimit, excesses, flow_limits
 from pp_linopf.engine.power_flows import PowerFlows
 from pp_linopf.engine.sensitivities import Sensitivities
-from pp_linopf.grid.controlled_units import with_inverters_told
+from pp_linopf.grid.controlled_units import with_available_power_set
 from pp_linopf.grid.data import Grid
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
@@ -53,12 +53,12 @@ class Fleet:
         else:
             power = spread(sgens.p, (grid.steps, len(sgens.node)))
             power[:, self.units] = p_mw
-        return with_inverters_told(replace(grid, units=grid.units | {"sgen": replace(sgens, p=power)}))
+        return with_available_power_set(replace(grid, units=grid.units | {"sgen": replace(sgens, p=power)}))
 
     def limits(self, grid: Grid) -> list[FlowLimit]:
         return flow_limits(grid, like=self.pattern)
 
-    def of_the_grid(self) -> Array:
+    def is_grid_limit(self) -> Array:
         """Marks the columns that can call for a cut. A voltage holder's Q limit, or a slack's voltage, is only the end
         of a control's range."""
         slack_nodes = np.concatenate([units.node[units.slack] for units in self.pattern.units.values()])

@@ -141,7 +141,7 @@ class Curtailing:
         fleet = replace(self.fleet, grid=replace(self.fleet.grid, controllers=grid.controllers))
         uncut = fleet if len(steps) == grid.steps else fleet.window(steps)
         self.broken[steps], self.allowed[steps] = ~_holds(uncut.grid, full), uncut.range()[1]
-        self.accounts.open(steps, full.points)
+        self.accounts.reset(steps, full.points)
         for step in steps[self._has_failed(steps)].tolist():
             del self.failures[step]
         if not len(broken := steps[self.broken[steps]]):
@@ -180,7 +180,7 @@ class Curtailing:
         solved = [(piece, *own) for piece, own in zip(pieces, found, strict=True) if isinstance(own, tuple)]
         for piece, own in zip(pieces, found, strict=True):
             if not isinstance(own, tuple):
-                self.failures |= dict.fromkeys(piece[self._is_open(piece)].tolist(), own)
+                self.failures |= dict.fromkeys(piece[self._is_undecided(piece)].tolist(), own)
         if not solved:
             return steps[:0]
         steps, p_mw, left = map(np.concatenate, zip(*solved, strict=True))
@@ -190,7 +190,7 @@ class Curtailing:
                 flows = self._with_positions(fleet.flows(grid := fleet.at(done, p_mw), self.backend))
             holds = _holds(grid, flows)
             self._take_if_better(done, grid, flows.points, p_mw, holds)
-            for row in np.flatnonzero(~holds & self._is_open(done)).tolist():
+            for row in np.flatnonzero(~holds & self._is_undecided(done)).tolist():
                 self.failures[int(done[row])] = _reason(grid, flows, row, self.backend)
         return steps[left]
 
@@ -207,7 +207,7 @@ class Curtailing:
                 part, spec = part_of(grid, self.spec, steps[rows])
                 part = holders.at_stops(self.fleet.put_into(part, self.allowed[steps[rows]]), alike)
                 better[rows] = self._keep(steps[rows], optimise_each(part, spec, self.backend, self.workers))
-            switched = holders.across_edges(grid.window(steps), self.flows.points.some(steps), stops)
+            switched = holders.next_stops(grid.window(steps), self.flows.points.some(steps), stops)
             # A step without a solution at its stops may have one with the voltages held.
             switched = np.select([better[:, None], self._has_failed(steps)[:, None]], [switched, 0 * stops], stops)
             if not (again := (switched != stops).any(axis=1)).any() or self.backend.out_of_time:
@@ -219,9 +219,9 @@ class Curtailing:
         that this improves."""
         lengths = [len(part.points) if isinstance(part, Optimum) else 1 for part in parts]
         solved, better = np.repeat([isinstance(part, Optimum) for part in parts], lengths), np.zeros(len(steps), bool)
-        reasons, is_open = [part for part in parts if not isinstance(part, Optimum)], self._is_open(steps)
+        reasons, is_undecided = [part for part in parts if not isinstance(part, Optimum)], self._is_undecided(steps)
         for row, reason in zip(np.flatnonzero(~solved), reasons, strict=True):
-            if is_open[row]:
+            if is_undecided[row]:
                 self.failures[int(steps[row])] = reason
         if optima := [part for part in parts if isinstance(part, Optimum)]:
             self.optima += [replace(own, points=own.points.rows(slice(0))) for own in optima]
@@ -233,7 +233,7 @@ class Curtailing:
             better[solved] = self._take_if_better(steps[solved], grid, points, p_mw, np.ones(len(points), bool))
         return better
 
-    def _is_open(self, steps: Array) -> Array:
+    def _is_undecided(self, steps: Array) -> Array:
         """Marks those without a verdict. A later try that fails undoes no success, and the first reason stays."""
         return ~self.accounts.mended[steps] & ~self._has_failed(steps)
 

@@ -50,7 +50,7 @@ class _Cutting:
         self.fleet, self.rule, self.backend = fleet, rule, backend
         self.least, self.available = fleet.range()
         self.p_mw = self.available.copy()
-        self.holds, self.of_the_grid = np.zeros(len(self.p_mw), bool), fleet.of_the_grid()
+        self.holds, self.is_grid_limit = np.zeros(len(self.p_mw), bool), fleet.is_grid_limit()
 
     def _watch(self, steps: Array) -> tuple[Array, Array, Array]:
         """The columns of the limits that are broken, their excesses, and who relieves each. Idle places have -inf."""
@@ -65,7 +65,7 @@ class _Cutting:
         broken = excess > REACHED
         self.holds[steps] = ~collapsed & ~broken.any(axis=1)
         nearest = np.flatnonzero(collapsed & flows.solved & ~broken.any(axis=1))
-        if self.of_the_grid.any():  # A net may have no limit at all.
+        if self.is_grid_limit.any():  # A net may have no limit at all.
             broken[nearest, self._nearest(excess[nearest])] = True
         rows, columns = np.nonzero(peaks(grid, self.fleet.limits(grid), excess, broken))
         place = np.arange(len(rows)) - np.searchsorted(rows, rows)
@@ -83,7 +83,7 @@ class _Cutting:
         return watched, values, relief
 
     def _nearest(self, excess: Array) -> Array:
-        return np.where(self.of_the_grid, excess, -np.inf).argmax(axis=1)
+        return np.where(self.is_grid_limit, excess, -np.inf).argmax(axis=1)
 
     def mend(self, steps: Array) -> None:
         watched, values, relief = self._watch(steps)
@@ -137,7 +137,7 @@ class _Cutting:
         reached, and the cut is made again among those alone.
         """
         steps = self._cut_until_all_holds(steps, np.ones((len(steps), len(self.fleet.units)), bool))
-        if len(steps) and self.of_the_grid.any():
+        if len(steps) and self.is_grid_limit.any():
             grid, flows, excess = self.fleet.excesses(steps, self.p_mw[steps], self.backend)
             pairs = np.arange(len(steps)), self._nearest(excess)
             relief = relative(self.fleet.slopes(grid, flows.points, pairs, self.backend))
@@ -150,7 +150,7 @@ class _Cutting:
 
         def excess_at(rows: Array, left: Array) -> Array:
             _, flows, excess = self.fleet.excesses(steps[rows], powers(rows, left), self.backend)
-            own = np.where(self.of_the_grid, excess + _SAFE, excess)
+            own = np.where(self.is_grid_limit, excess + _SAFE, excess)
             return np.where(flows.solved, own.max(axis=1, initial=-1.0), np.nan)[:, None]
 
         left, excess = np.ones(len(steps)), np.full((len(steps), 1), np.nan)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_linopf.algorithms.barely_moved import BARELY, Movements, Nudge
+from pp_linopf.algorithms.barely_moved import BARELY, LimitEffects, SlightEffect
 from pp_linopf.algorithms.connections import Connections
 from pp_linopf.algorithms.envelopes.worst_points import BROKEN
 from pp_linopf.arrays import Array
@@ -20,28 +20,30 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
     """
     if backend.out_of_time:
         return
-    movements, found = Movements(connections, spec, backend), dict[int, Nudge]()
-    can_move = movements.connections.movable_limits()
-    has_cure = np.array([quantity_of(limit) is not None for *_, limit in movements.names])
+    limit_effects, found = LimitEffects(connections, spec, backend), dict[int, SlightEffect]()
+    can_move = limit_effects.connections.movable_limits()
+    has_cure = np.array([quantity_of(limit) is not None for *_, limit in limit_effects.names])
     for step in np.flatnonzero(np.isfinite(widths).any(axis=(1, 2))).tolist():
-        (present,) = movements.present(np.array([step]))
+        (present,) = limit_effects.present(np.array([step]))
         sides, buses = np.nonzero(np.isfinite(widths[step]) & ~np.isin(np.arange(widths.shape[2]), list(found)))
         if backend.out_of_time or not len(buses):
             break
         if not (can_move & (present > -BARELY)).any():
             continue
-        sizes = connections.alone(buses, widths[step, sides, buses] + movements.further[buses])
-        excess = movements.excesses(np.full(len(buses), step), np.where(sides[:, None], -sizes, sizes))
+        sizes = connections.alone(buses, widths[step, sides, buses] + limit_effects.further[buses])
+        excess = limit_effects.excesses(np.full(len(buses), step), np.where(sides[:, None], -sizes, sizes))
         moved, broken = excess - present, excess > np.maximum(present, 0.0) + BROKEN
         is_slight = broken & has_cure & (moved < BARELY)
         for trial in np.flatnonzero(broken.any(axis=1) & (is_slight == broken).all(axis=1)):
             bus, column = int(buses[trial]), int(np.where(broken[trial], moved[trial], -np.inf).argmax())
-            if (nudge := movements.nudge(column, step, sizes[trial], bus, moved[trial, column])) is not None:
-                found.setdefault(bus, nudge)
+            if (
+                effect := limit_effects.slight_effect(column, step, sizes[trial], bus, moved[trial, column])
+            ) is not None:
+                found.setdefault(bus, effect)
     if found:
-        first, nudge = min(found.items())
+        first, effect = min(found.items())
         warn(
             f"bus {listed(connections.buses[bus] for bus in sorted(found))}: an envelope is held back by a limit that "
-            f"the bus barely moves. For bus {connections.buses[first]}, {nudge}. If so small a change is negligible, "
+            f"the bus barely moves. For bus {connections.buses[first]}, {effect}. If so small a change is negligible, "
             "widen that limit in the net a little beyond its present value"
         )

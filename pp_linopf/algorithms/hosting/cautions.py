@@ -27,12 +27,12 @@ def warn_of_limits(answer: Answer, solved: Sequence[Capacity], rules: Rules, stu
     """Of those that are broken without any new connection, and of those that it barely moves."""
     site, blocked = answer.start.site, answer.start.blocked
     labels = np.array(site.connections.buses, object)
-    nudges = barely_moved_stops(site, solved, rules.negligible, study.backend)
+    effects = barely_moved_stops(site, solved, rules.negligible, study.backend)
     if blocked:
         stop = next(iter(blocked.values())).stops[0]
         assert stop is not None
         cure = "A limit of this kind cannot be tolerated" if rules.tolerate else TOLERATE
-        if slight := {bus: nudges.pop(bus) for bus in blocked if bus in nudges}:
+        if slight := {bus: effects.pop(bus) for bus in blocked if bus in effects}:
             cure += (
                 f". Bus {listed(labels[sorted(slight)])} barely moves it. {advice(slight.values(), rules.negligible)}"
             )
@@ -40,11 +40,11 @@ def warn_of_limits(answer: Answer, solved: Sequence[Capacity], rules: Rules, stu
             f"bus {listed(labels[sorted(blocked)])}: the capacity is 0, since a limit is broken without any new "
             f"connection. {_described(stop)}. {cure}"
         )
-    if nudges:
-        first, nudge = next(iter(nudges.items()))
+    if effects:
+        first, effect = next(iter(effects.items()))
         warn(
-            f"bus {listed(labels[list(nudges)])}: the capacity is stopped by a limit that a new connection there "
-            f"barely moves. For bus {labels[first]}, {nudge}. {advice(nudges.values(), rules.negligible)}"
+            f"bus {listed(labels[list(effects)])}: the capacity is stopped by a limit that a new connection there "
+            f"barely moves. For bus {labels[first]}, {effect}. {advice(effects.values(), rules.negligible)}"
         )
     if answer.excused and not rules.tolerate:
         warn(

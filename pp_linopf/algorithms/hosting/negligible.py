@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.algorithms.barely_moved import BARELY, Movements, Nudge
+from pp_linopf.algorithms.barely_moved import BARELY, LimitEffects, SlightEffect
 from pp_linopf.algorithms.hosting.capacity import Capacity
 from pp_linopf.algorithms.hosting.site import Site
 from pp_linopf.algorithms.model_flows import flows_where_solvable
@@ -67,7 +67,7 @@ def note_widened_limits(record: ResultTables, plain: Grid, widened: Grid, steps:
 
 def barely_moved_stops(
     site: Site, capacities: Sequence[Capacity], given: Collection[str], backend: Backend
-) -> dict[int, Nudge]:
+) -> dict[int, SlightEffect]:
     """By the number of its bus, each stop that the connection barely moves. `given` are the keys of `negligible`.
 
     There is a capacity for each bus, or one for them all.
@@ -80,12 +80,12 @@ def barely_moved_stops(
     }
     if not stops or backend.out_of_time:
         return {}
-    movements = Movements(site.connections, site.spec, backend)
+    limit_effects = LimitEffects(site.connections, site.spec, backend)
     columns_of: dict[tuple[str, object, str], list[int]] = {}
-    for column, name in enumerate(movements.names):
+    for column, name in enumerate(limit_effects.names):
         columns_of.setdefault(name, []).append(column)
     steps, row_of = np.unique([stop.step or 0 for stop in stops.values()], return_inverse=True)
-    present, near = movements.present(steps), []
+    present, near = limit_effects.present(steps), []
     for (bus, stop), row in zip(stops.items(), row_of, strict=True):
         # Only a limit that is this near without the connections is one that `negligible` would widen.
         near += [(bus, row, own) for own in columns_of.get(stop[:3], ()) if present[row, own] > -BARELY]
@@ -93,17 +93,17 @@ def barely_moved_stops(
         return {}
     buses, rows, columns = np.array(near).T
     built = np.where(np.isfinite(p_mw), p_mw, 0.0)
-    sizes = site.connections.alone(buses, movements.further[buses])
+    sizes = site.connections.alone(buses, limit_effects.further[buses])
     sizes += built if len(capacities) == 1 else site.connections.alone(buses, built[buses])
-    moved = movements.excesses(steps[rows], sizes)[np.arange(len(buses)), columns] - present[rows, columns]
-    nudges = (
-        (int(bus), movements.nudge(columns[trial], steps[rows[trial]], sizes[trial], bus, moved[trial]))
+    moved = limit_effects.excesses(steps[rows], sizes)[np.arange(len(buses)), columns] - present[rows, columns]
+    effects = (
+        (int(bus), limit_effects.slight_effect(columns[trial], steps[rows[trial]], sizes[trial], bus, moved[trial]))
         for trial, bus in enumerate(buses)
     )
-    return {bus: nudge for bus, nudge in nudges if nudge is not None}
+    return {bus: effect for bus, effect in effects if effect is not None}
 
 
-def advice(nudges: Collection[Nudge], given: Mapping[str, float]) -> str:
+def advice(effects: Collection[SlightEffect], given: Mapping[str, float]) -> str:
     """The `negligible` to pass, with a key for each of the quantities that are in the way."""
-    others = {str(quantity_of(nudge.limit)): float(f"{BARELY * nudge.typical_range:.2g}") for nudge in nudges}
+    others = {str(quantity_of(effect.limit)): float(f"{BARELY * effect.typical_range:.2g}") for effect in effects}
     return f"To let so small a change pass, use negligible={ {**USUAL_NEGLIGIBLE, **others, **given} }"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_linopf.algorithms.barely_moved import Movements
+from pp_linopf.algorithms.barely_moved import LimitEffects
 from pp_linopf.algorithms.connections import Connections
 from pp_linopf.algorithms.hosting.broken import Start, starting_point
 from pp_linopf.algorithms.hosting.capacity import Capacity
@@ -51,7 +51,7 @@ def find_capacities(connections: Connections, rules: Rules, study: Study) -> Ans
         plain, (site, excused) = site, with_negligible(site, rules.negligible, backend)
         widened = truly_widened(plain, site, rules.negligible, backend)
     start, count = starting_point(site, rules.tolerate, backend), len(connections.buses)
-    tight_steps = Movements(start.site.connections, site.spec, backend).tight_steps()
+    tight_steps = LimitEffects(start.site.connections, site.spec, backend).tight_steps()
     start = replace(start, site=replace(start.site, tight_steps=tight_steps))
     if rules.most_change is not None and len(start.blocked) < count:
         start = replace(start, site=replace(start.site, held=held_still(connections, rules.most_change, backend)))

@@ -75,9 +75,9 @@ class VoltageHolders:
         return flows.with_steps(changed, None)
 
     def stops_at(self, grid: Grid, points: OperatingPoints) -> Array:
-        return self.across_edges(grid, points, np.zeros((len(points), len(self))))
+        return self.next_stops(grid, points, np.zeros((len(points), len(self))))
 
-    def across_edges(self, grid: Grid, points: OperatingPoints, stops: Array) -> Array:
+    def next_stops(self, grid: Grid, points: OperatingPoints, stops: Array) -> Array:
         """Other stops for the units that have just reached a Q limit, or are just back at their voltage."""
         return self._switched(grid, points, stops, -_NEAR_MVAR, -_NEAR_PU)
 

@@ -11,7 +11,7 @@ from pp_linopf.engine.control.gauges import FlowGauges
 from pp_linopf.engine.control.loop import AT_REST, Rest
 from pp_linopf.engine.control.over_time import settle_as_started
 from pp_linopf.engine.problem import ProblemSpec
-from pp_linopf.grid.controlled_units import with_inverters_told
+from pp_linopf.grid.controlled_units import with_available_power_set
 from pp_linopf.grid.controllers.wiring import Regime, Wiring
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.settings import with_banks_at, with_outputs_but_continuous_taps, with_taps_at
@@ -42,7 +42,7 @@ def as_dispatched(grid: Grid, points: OperatingPoints) -> Grid:
                 p, q = p / part.demand.factor("p", vm**2)[0], q / part.demand.factor("q", vm**2)[0]
             p, q, vm = (np.where(decided, new, old) for new, old in ((p, part.p), (q, part.q), (vm, part.vm)))
             units[name] = replace(units[name], p=p, q=q, vm=vm)
-    return with_inverters_told(replace(placed, units=units))
+    return with_available_power_set(replace(placed, units=units))
 
 
 def in_regime(grid: Grid, regime: Regime) -> Grid:

@@ -64,14 +64,14 @@ def describe_dtype(dtype: Any) -> dict[str, Json]:
     return {"dtype": str(dtype)} | ({"zoneinfo": True} if isinstance(zone, ZoneInfo) else {})
 
 
-def described_dtype(spec: dict[str, Json]) -> Any:
+def dtype_from_description(spec: dict[str, Json]) -> Any:
     """The way back, for `astype`."""
     if not spec.get("zoneinfo"):
         return spec["dtype"]
     if times := _ZONED_TIMES.fullmatch(spec["dtype"]):
         return pd.DatetimeTZDtype(times["unit"], ZoneInfo(times["zone"]))
     if intervals := _INTERVALS.fullmatch(spec["dtype"]):
-        return pd.IntervalDtype(described_dtype(spec | {"dtype": intervals["ends"]}), intervals["closed"])
+        return pd.IntervalDtype(dtype_from_description(spec | {"dtype": intervals["ends"]}), intervals["closed"])
     return spec["dtype"]
 
 
@@ -132,7 +132,7 @@ def from_arrow(column: pa.ChunkedArray, spec: dict[str, Any]) -> pd.Index:
         return values.tz_localize("UTC").tz_convert(_zone_named(spec["tz"], "zoneinfo" in spec))
     cells = column.to_pylist()
     objects = as_objects([from_json(json.loads(cell)) for cell in cells] if spec["cells"] == "json" else cells)
-    return pd.Index(objects, object, tupleize_cols=False).astype(described_dtype(spec))
+    return pd.Index(objects, object, tupleize_cols=False).astype(dtype_from_description(spec))
 
 
 def as_objects(cells: list[Any]) -> Array:

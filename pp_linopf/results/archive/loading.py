@@ -20,7 +20,7 @@ from pp_linopf.results.archive.cells import (
     VERSION,
     Json,
     as_objects,
-    described_dtype,
+    dtype_from_description,
     from_arrow,
     from_json,
 )
@@ -120,7 +120,9 @@ class _Unpacker:
         labels = pd.Index(as_objects([*map(from_json, node["columns"]["labels"])]), object, tupleize_cols=False)
         frame = pd.DataFrame({n: pd.Series(part, dtype=part.dtype) for n, part in enumerate(parts[levels:])})
         frame = frame.set_axis(index) if len(labels) else pd.DataFrame(index=index)
-        return frame.set_axis(_as_it_was(labels.astype(described_dtype(node["columns"])), node["columns"]), axis=1)
+        return frame.set_axis(
+            _as_it_was(labels.astype(dtype_from_description(node["columns"])), node["columns"]), axis=1
+        )
 
     def _open(self, name: str, rows: int | None = None) -> pq.ParquetFile:
         """Reading a member whole checks its checksum. Parquet is compressed itself, so no member needs unpacking."""
