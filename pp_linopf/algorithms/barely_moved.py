@@ -72,13 +72,15 @@ class LimitEffects:
         return self.excesses(steps, np.zeros((len(steps), len(self.connections.buses))))
 
     def tight_steps(self) -> Array:
-        """Those at which some limit holds with next to no room, without any new connection."""
+        """The steps at which some limit holds with next to no room, without any new connection."""
         every, movable = np.arange(self.connections.grid.steps), self.connections.movable_limits()
         parts = (self.present(part)[:, movable] for part in np.array_split(every, 1 + len(every) // STEPS_AT_ONCE))
         return every[np.concatenate([(np.abs(excess) < TIGHT).any(axis=1) for excess in parts])]
 
     def slight_effect(self, column: int, step: int, sizes: Array, bus: int, moved: float) -> SlightEffect | None:
-        """If a limit is barely moved by a row of `sizes`, for the sake of `bus`. `moved` is a share of its range.
+        """The effect of a row of `sizes` on the limit in `column`, or None if that limit truly holds `bus` back.
+
+        `moved` is the change of the limited quantity, as a share of its typical range.
 
         A branch or a source that carries the new power is a true bottleneck, unless it is so large that even the whole
         rough capacity barely moves it, as one house does a substation.

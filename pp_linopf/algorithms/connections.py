@@ -210,7 +210,10 @@ class Connections:
         return [*flow_limits(grid, like=self.grid), *assumed_limits(grid)]
 
     def movable_limits(self) -> Array:
-        """Which columns of `excesses` are not those of a held voltage. That is often at its limit, and stays there."""
+        """Marks the columns of `excesses` that a connection can move: all but those of held voltages.
+
+        A held voltage often stands at its limit, and must not pass for a tight one.
+        """
         grid = self.grid.window(np.arange(1))
         is_free = np.isnan(grid.held_voltages()[0])
         return np.concatenate(

@@ -69,7 +69,7 @@ def with_own_currents(problem: Problem, x: Array, points: OperatingPoints) -> Op
 
 
 def flows_where_solvable(spec: ProblemSpec, backend: Backend, connections: Connections, grid: Grid) -> PowerFlows:
-    """The same, but exact power flows are not given up for a step that has none. That step is NaN."""
+    """As `flows_of_model`, but with an exact model a step without a power flow is NaN, and the others are kept."""
     if spec.model.exact:
         return connections.flows(grid, backend.with_defaults())
     return flows_of_model(spec, backend, connections, grid)

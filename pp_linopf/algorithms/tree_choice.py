@@ -125,7 +125,10 @@ class TreeChoice:
         return powers
 
     def _ranked_at_dispatch_of(self, tree: ChosenTree) -> Ranking:
-        """If its optimum is of the sample, a unit that it decides on does at each step what it does at the stand-in."""
+        """Rank the trees again, with the units at the powers of this tree's optimum.
+
+        If that optimum covers only the typical steps, each other step takes the dispatch of the one that stands for it.
+        """
         powers, points = set_point_powers(self.grid), tree.optimum.points
         for name, units in self.grid.units.items():
             if len(points) == self.grid.steps:

@@ -39,7 +39,7 @@ _LIGHT_LOAD = 0.1
 
 
 class ProgramTooLarge(InvalidInput):
-    """A study that has another way to take its steps adds that to the message."""
+    """The program has too many variables to be built. A study that takes a `window` adds that advice."""
 
 
 class StepwiseExtension(ABC):

@@ -79,7 +79,7 @@ def _with_q_left_to_controllers(grid: Grid) -> Units:
 
 
 def _generating(units: Units, reading: Reading) -> Units:
-    """A dispatched unit that feeds in at its set point goes down to zero at most, and never above a profile of that."""
+    """Bound the dispatched gens and loads that feed in: none goes past zero, and no gen above its profile."""
     dispatched = units.controllable & ~units.slack
     if not dispatched.any():
         return units

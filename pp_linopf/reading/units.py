@@ -27,6 +27,7 @@ _STATIC = {
 
 
 _ABSURD_MW = 1e8
+"""Far beyond all the world's generation, so it is a wrong unit or a code for a missing value."""
 
 NOT_DISPATCHED = "it cannot be dispatched in this study and stays fixed: set controllable to False to silence this"
 _PLAUSIBLE_VM = (0.3, 2.0)

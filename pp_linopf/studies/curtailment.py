@@ -166,7 +166,10 @@ def run_curtailment(
 
 
 def _warn_of_q_beyond_limits(grid: Grid, points: OperatingPoints) -> None:
-    """A range of a single value is no limit here: `make_controllable` gives that to a plant whose Q is not to move."""
+    """Warn of plants whose controller takes Q beyond the limits in their table.
+
+    A range of a single value is no limit here: `make_controllable` gives that to a plant whose Q is not to move.
+    """
     sgens = grid.units["sgen"]
     if not (followed := sgens.controllable & under_control(grid, "sgen", "q")).any():
         return

@@ -36,7 +36,10 @@ class Accounts:
         """What inverters give up by themselves at full output, to make room for their Q."""
 
     def _lost(self, steps: Array, points: OperatingPoints) -> Array:
-        """A load that follows its voltage is counted by its set point, which is what the study decides."""
+        """What each unit gives less at `points` than it has available.
+
+        A load that follows its voltage is counted by its set point, which is what the study decides.
+        """
         given = []
         for name, on in self.units.items():
             units, p_mw = self.fleet.grid.units[name], points[name].real
@@ -60,7 +63,7 @@ class Accounts:
         return ~self.mended[steps] | (self._lost(steps, points).sum(axis=1) < self.taken[steps].sum(axis=1))
 
     def enter(self, steps: Array, grid: Grid, points: OperatingPoints, backend: Backend) -> None:
-        """`points` are the power flows of `grid`, which is those steps as they were mended."""
+        """Book the cuts of some mended steps. `grid` has only those steps, and `points` are its power flows."""
         self.taken[steps], self.mended[steps] = self._lost(steps, points), True
         blamed = blamed_limits(self.fleet, grid, points, self.nodes, backend)
         if self._given_up is not None:
@@ -71,7 +74,7 @@ class Accounts:
         return by_limit(self.fleet, self.taken, self.blamed)
 
     def by_unit(self) -> tuple[pd.DataFrame, list[str], list[Any]]:
-        """With the table and the label of each row's unit. An sgen's row has its label, and any other is as "gen 0"."""
+        """The result's `curtailment`, and each row's element and label. Rows other than sgens read like "gen 0"."""
         grid = self.fleet.grid
         own = {name: grid.units[name].labels[on] for name, on in self.units.items()}
         elements = [name for name, labels in own.items() for _ in labels]

@@ -59,8 +59,10 @@ class Fleet:
         return flow_limits(grid, like=self.pattern)
 
     def is_grid_limit(self) -> Array:
-        """Marks the columns that can call for a cut. A voltage holder's Q limit, or a slack's voltage, is only the end
-        of a control's range."""
+        """Marks the columns of the excesses that can call for a cut.
+
+        The Q limit of a gen that holds its voltage, or a slack's voltage limit, is only the end of a control's range.
+        """
         slack_nodes = np.concatenate([units.node[units.slack] for units in self.pattern.units.values()])
         marks = [np.zeros(0, bool)]
         for limit in self.limits(self.pattern):

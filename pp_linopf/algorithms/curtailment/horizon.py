@@ -90,7 +90,7 @@ class Curtailing:
         return flows
 
     def _keep_q_limits(self) -> None:
-        """The first power flows have held each voltage, whatever Q that takes."""
+        """Repeat the power flows that break a limit, since the first ones held each voltage whatever Q that took."""
         if not self.fleet.holders or self.backend.out_of_time:
             return
         if len(steps := np.flatnonzero(~_holds(self.fleet.grid, self.flows))):
@@ -158,8 +158,9 @@ class Curtailing:
     def _check_by_rules(self, grid: Grid, fleet: Fleet, steps: Array, doubtful: Array) -> None:
         """Loops, moving taps and inverters' curves make for several local optima, and a rule may land on a better one.
 
-        So it may on any grid at the `doubtful` steps, which have failed or sag at full output. Towards collapse a
-        voltage falls again as the output rises, which misleads the optimisation. It starts anew from a rule's success.
+        On any other grid, only the `doubtful` steps are checked: those that have failed, or that have an undervoltage
+        at full output. Towards collapse a voltage falls again as the output rises, which misleads the optimisation.
+        Where a rule does better at such a step, the optimisation starts again from the rule's dispatch.
         """
         has_curves = any(inverters_that_may_be_cut(grid))
         has_several_optima = len(grid.tree.chords) > _parallel_branches(grid) or grid.has_memory or has_curves
@@ -195,8 +196,11 @@ class Curtailing:
         return steps[left]
 
     def _optimise(self, grid: Grid, steps: Array) -> None:
-        """From where the steps stand. In a program a voltage holder either holds or is at a stop, so it is solved
-        again for as long as that pays with those that have come to the edge between the two."""
+        """Optimise some steps, starting from their present dispatch.
+
+        In one program a gen either holds its voltage (a PV bus) or stands at a Q limit (a PQ bus). Where the optimum
+        brings a gen to the border between the two, it is switched and the step solved again, for as long as that gains.
+        """
         if not len(steps):
             return
         holders = VoltageHolders.of(grid)
@@ -234,7 +238,7 @@ class Curtailing:
         return better
 
     def _is_undecided(self, steps: Array) -> Array:
-        """Marks those without a verdict. A later try that fails undoes no success, and the first reason stays."""
+        """Marks the steps that are neither mended nor failed. Only these take the reason of a failed try."""
         return ~self.accounts.mended[steps] & ~self._has_failed(steps)
 
     def _take_if_better(self, steps: Array, grid: Grid, points: OperatingPoints, p_mw: Array, holds: Array) -> Array:

@@ -24,7 +24,7 @@ _RANGES = ("p_min", "p_max", "q_min", "q_max")
 
 
 def warn_of_limits(answer: Answer, solved: Sequence[Capacity], rules: Rules, study: Study) -> None:
-    """Of those that are broken without any new connection, and of those that it barely moves."""
+    """Warn of limits that are broken without any new connection, and of those that it barely moves."""
     site, blocked = answer.start.site, answer.start.blocked
     labels = np.array(site.connections.buses, object)
     effects = barely_moved_stops(site, solved, rules.negligible, study.backend)
@@ -58,7 +58,7 @@ def _described(state: LimitState) -> str:
 
 
 def warn_of_doubtful_help(connections: Connections, dependable: Grid, p_mw: Array, rules: Rules, study: Study) -> None:
-    """Of capacities that are smaller with only the power that units can be counted on for.
+    """Warn of capacities that shrink once sgens and batteries give only their firm power, as in `dependable`.
 
     A dispatch that uses more does not show that it needs more, so the capacities are sought a second time.
     """

@@ -24,7 +24,7 @@ from pp_linopf.solvers.backend import Backend
 
 
 def with_negligible(site: Site, negligible: Mapping[str, float], backend: Backend) -> tuple[Site, list[LimitState]]:
-    """Each limit as the wider of itself and its present value plus what is negligible. With those that were broken.
+    """Widen each limit to its present value plus what is negligible. Also return those that were broken.
 
     The present value is that of the power flow at the set points. Where that breaks a limit, it counts only as far as
     nothing that is controllable can mend it: a plant that would be curtailed anyway must not widen any limit.
@@ -50,7 +50,7 @@ def truly_widened(plain: Site, widened: Site, negligible: Mapping[str, float], b
 
 
 def note_widened_limits(record: ResultTables, plain: Grid, widened: Grid, steps: Array) -> None:
-    """Among the facts of a result, whose points are at `steps`."""
+    """Store the widened limits among the facts of a result, for `verify`. Its points are at `steps`."""
     assert record.facts is not None
     pairs = zip(flow_limits(plain.window(steps), plain), flow_limits(widened.window(steps), plain), strict=True)
     for old, new in (pair for pair in pairs if quantity_of(pair[0].limit)):

@@ -94,7 +94,10 @@ class Outages:
         return self.generation.lost_mw(grid, None if after.optimum is None else after.optimum.points)
 
     def warn_of_other_causes(self, falls_short: bool, backend: Backend) -> None:
-        """Name what, besides the faults, has shaped an answer that `falls_short` of a secure supply, or does not."""
+        """Warn of what has shaped the answer besides the faults: doubtful batteries, and limits broken beforehand.
+
+        The study `falls_short` if it has lost load or broken a limit.
+        """
         for message in doubts_about_batteries(self.intact.tables, falls_short):
             warn(message)
         if not falls_short or backend.out_of_time:

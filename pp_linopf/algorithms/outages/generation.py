@@ -52,7 +52,7 @@ class Generation:
 
 
 def with_turning_down_priced(grid: Grid) -> Grid | None:
-    """With that price as the plants' redispatch cost, or None if no plant can be turned down."""
+    """With `TURNING_DOWN_PRICE` as the plants' redispatch cost, or None if no plant can be turned down."""
     priced = {name: _priced(grid.units[name]) for name in _TABLES if name in grid.units}
     changed = {name: units for name, units in priced.items() if units is not None}
     return replace(grid, units=grid.units | changed) if changed else None

@@ -127,7 +127,7 @@ class VoltageHolders:
 
 
 def groups_of(stops: Array) -> Iterator[tuple[Array, Array]]:
-    """The rows that have the same stops, and those. Only such steps can be solved together."""
+    """Each set of rows that have the same stops, with those stops. Only such steps can be solved together."""
     if not stops.any():
         yield np.arange(len(stops)), np.zeros(stops.shape[1])
         return

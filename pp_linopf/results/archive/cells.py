@@ -65,7 +65,7 @@ def describe_dtype(dtype: Any) -> dict[str, Json]:
 
 
 def dtype_from_description(spec: dict[str, Json]) -> Any:
-    """The way back, for `astype`."""
+    """The reverse of `describe_dtype`, in a form that `astype` takes."""
     if not spec.get("zoneinfo"):
         return spec["dtype"]
     if times := _ZONED_TIMES.fullmatch(spec["dtype"]):
