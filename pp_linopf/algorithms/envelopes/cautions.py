@@ -36,9 +36,8 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
         is_slight = broken & has_cure & (moved < BARELY)
         for trial in np.flatnonzero(broken.any(axis=1) & (is_slight == broken).all(axis=1)):
             bus, column = int(buses[trial]), int(np.where(broken[trial], moved[trial], -np.inf).argmax())
-            if (
-                effect := limit_effects.slight_effect(column, step, sizes[trial], bus, moved[trial, column])
-            ) is not None:
+            effect = limit_effects.slight_effect(column, step, sizes[trial], bus, moved[trial, column])
+            if effect is not None:
                 found.setdefault(bus, effect)
     if found:
         first, effect = min(found.items())
