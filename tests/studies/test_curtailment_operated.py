@@ -144,6 +144,7 @@ def test_rules_mend_every_random_step_with_a_tap_controller(seed, steps, rule):
     profiles = {
         ("sgen", "p_mw"): pd.DataFrame(rng.uniform(0, 26, (steps, 3))),
         ("load", "p_mw"): pd.DataFrame(rng.uniform(1, 5, (steps, 1))),
+        ("load", "q_mvar"): pd.DataFrame(np.full((steps, 1), 0.5)),
     }
     result = curtailed(net, profiles, rule)
     vm, taps = in_turn(net, profiles | {("sgen", "p_mw"): result.res_sgen.p_mw})
