@@ -15,7 +15,7 @@ from tests.helpers import feeder
 @pytest.fixture(scope="module")
 def results():
     frames = (pd.DataFrame({0: [p_mw, 0.3]}) for p_mw in (0.5, 1.5))
-    return [lo.run_pf_series(feeder(), {("load", "p_mw"): frame}, 1.0) for frame in frames]
+    return [lo.run_pf_series(feeder(), lo.keep_cos_phi(feeder(), {("load", "p_mw"): frame}), 1.0) for frame in frames]
 
 
 def contents(folder):
