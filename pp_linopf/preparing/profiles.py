@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import collecting_warnings
-from pp_linopf.reading.power_factor import with_p_profile_alone
+from pp_linopf.reading.power_factor import has_q_controller, with_p_profile_alone
 from pp_linopf.reading.profiles import read_horizon
 from pp_linopf.reading.tables import Tables
 
@@ -58,6 +58,7 @@ def keep_cos_phi(
         horizon = read_horizon(net, profiles)
     tables, completed = Tables(net, horizon.overlay), dict(profiles)
     for table, p_column, q_column, rows in with_p_profile_alone(tables):
+        rows = rows & ~has_q_controller(table)
         p, q = table.numbers(p_column, 0.0, "finite", rows), table.numbers(q_column, 0.0, "finite", rows)
         table.warn(
             rows & (p == 0) & (q != 0),

@@ -7,7 +7,7 @@ A study that asks whether the supply is secure must not count on either, unless 
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import listed
+from pp_linopf.errors import listed, warn
 from pp_linopf.reading.tables import Overlay, Table, Tables
 
 SUSTAINED_H = 0.25
@@ -55,19 +55,20 @@ def _range_of_batteries(storage: Table) -> dict[str, Array]:
     """What the stored energy, and the room for more, allow. With an unknown charge it counts up to its set point."""
     p = _set_point(storage, "p_mw")
     lowest, highest = storage.span("min_p_mw", "max_p_mw", where=False)
-    stored, room = _stored_and_room(storage)
-    discharging = np.where(np.isnan(stored), np.minimum(p, 0.0), -stored / SUSTAINED_H)
+    most_given, most_taken = sustained_power(storage)
+    discharging = np.where(np.isnan(most_given), np.minimum(p, 0.0), -most_given)
     # Only a battery that is known to be full is kept from charging, since charging never supplies a customer.
-    charging = np.where(np.isnan(room), np.inf, room / SUSTAINED_H + storage.series("drain_mw", 0.0).clip(0.0))
+    charging = np.where(np.isnan(most_taken), np.inf, most_taken)
     return {"min_p_mw": np.clip(lowest, discharging, charging), "max_p_mw": np.clip(highest, discharging, charging)}
 
 
-def _stored_and_room(storage: Table) -> tuple[Array, Array]:
-    """In MWh: what each battery can give, and what it can take. NaN if its charge or its capacity is not given."""
+def sustained_power(storage: Table) -> tuple[Array, Array]:
+    """In MW: what each battery can give, and take, for `SUSTAINED_H`. NaN if its charge or capacity is not given."""
     capacity = storage.numbers("max_e_mwh")
     capacity = np.where(np.isfinite(capacity), capacity, np.nan)
     energy = storage.series("soc_percent").clip(0.0, 100.0) / 100 * capacity
-    return (energy - storage.series("min_e_mwh", 0.0)).clip(0.0), (capacity - energy).clip(0.0)
+    stored, room = (energy - storage.series("min_e_mwh", 0.0)).clip(0.0), (capacity - energy).clip(0.0)
+    return stored / SUSTAINED_H, room / SUSTAINED_H + storage.series("drain_mw", 0.0).clip(0.0)
 
 
 def _narrowed(table: Table, rows: Array, ranges: dict[str, Array]) -> dict[tuple[str, str], Array]:
@@ -82,21 +83,13 @@ def _narrowed(table: Table, rows: Array, ranges: dict[str, Array]) -> dict[tuple
     return narrowed
 
 
-def doubts_about_batteries(tables: Tables, falls_short: bool) -> list[str]:
-    """Warnings for an outage study, which `falls_short` if it has lost load or broken a limit."""
-    storage, found = tables["storage"], []
-    stored, _ = _stored_and_room(storage)
-    controllable, counts = storage.flags("controllable", False), storage.matters & ~storage.flags("firm", False)
-    p = _set_point(storage, "p_mw")[0]
-    if (runs_dry := counts & ~controllable & (p < 0) & (stored[0] <= 0)).any():
-        found.append(
-            f"storage {listed(storage.labels[runs_dry])}: it is not controllable, and so keeps discharging at its p_mw "
-            "in every case, although its soc_percent says that it is empty. Set p_mw to 0, or firm to True"
-        )
-    could_help = storage.numbers("min_p_mw", -np.inf) < np.minimum(p, 0.0)
-    if falls_short and (unknown := counts & controllable & np.isnan(stored[0]) & could_help).any():
-        found.append(
-            f"storage {listed(storage.labels[unknown])}: without soc_percent and max_e_mwh it may be empty, so it "
+def warn_of_unknown_charge(tables: Tables) -> None:
+    """For an answer that the batteries might have improved, had their charge been known."""
+    storage = tables["storage"]
+    could_help = storage.numbers("min_p_mw", -np.inf) < np.minimum(_set_point(storage, "p_mw")[0], 0.0)
+    is_unknown = np.isnan(sustained_power(storage)[0][0])
+    if (rows := storage.matters & _is_doubtful(storage) & is_unknown & could_help).any():
+        warn(
+            f"storage {listed(storage.labels[rows])}: without soc_percent and max_e_mwh it may be empty, so it "
             "discharges no further than its p_mw. Give those, or set firm to True"
         )
-    return found

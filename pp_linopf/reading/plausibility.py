@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import listed, warn
+from pp_linopf.errors import listed
 from pp_linopf.reading.power_factor import warn_if_q_is_left_behind
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 
@@ -28,12 +28,7 @@ _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen"
 
 
 def warn_if_implausible(table: Table, column: str, values: Array) -> None:
-    """`values` is steps x rows, with NaN for the rows that have no profile."""
-    lowest: Array = np.fmin.reduce(values)
-    highest: Array = np.fmax.reduce(values)
-    peak = np.fmax(-lowest, highest)
-    if column.startswith(("min_", "max_")):
-        peak = np.where(peak < NO_LIMIT, peak, 0.0)
+    """Of a wrong unit, a wrong sign, or a code for missing values. `values` is steps x rows, NaN without a profile."""
     if column == "scaling":
         size = np.fmax(np.abs(table.numbers("scaling", 1.0)), 1.0)
         advice = "It is a factor, not a percentage or a power. If the values are right, raise scaling in the table"
@@ -42,41 +37,44 @@ def warn_if_implausible(table: Table, column: str, values: Array) -> None:
         advice = "Profiles are in MW and Mvar: is this one in kW? If the values are right, set sn_mva to the real size"
     else:
         return
-    far = peak > _FAR_BEYOND * size
-    is_code = far.copy()
-    is_code[far] = _has_one_odd_value(values[:, far], _FAR_BEYOND * size[far])
-    if table.name in _ONE_WAY and (column == "scaling" or column.startswith(("p_", "pn_"))):
-        known_size = size if column == "scaling" else _given_size(table, column)
-        reversed_ = (-lowest > _NOTICEABLE * known_size) & (highest < -_NOTICEABLE * lowest)
-        reversed_ &= table.numbers(column, 0.0) >= 0
-        seldom = np.zeros(table.size, bool)
-        seldom[reversed_] = (values[:, reversed_] < 0).mean(axis=0) < _LEAST_NEGATIVE
-        throughout = reversed_ & ~seldom & (~is_code | (highest <= 0))
-        is_code = (is_code | reversed_) & ~throughout
-        direction = "generation" if table.name.endswith("gen") else "consumption"
-        _warn(
-            table,
-            column,
-            throughout,
-            f"it is negative throughout, down to {{:.4g}}, while {direction} has a positive sign. Flip the sign; if it "
-            f"is right, make {column} in the table negative too",
-            lowest,
-        )
-    _warn(table, column, far & ~is_code, f"it reaches {{:.4g}}, far beyond the table's values. {advice}", peak)
-    odd = np.where(np.abs(lowest) > highest, lowest, highest)
-    for rows, how in ((is_code & far, "far beyond the table's values"), (is_code & ~far, "with the opposite sign")):
+    lowest: Array = np.fmin.reduce(values)
+    highest: Array = np.fmax.reduce(values)
+    peak = np.fmax(-lowest, highest)
+    too_large = (peak > _FAR_BEYOND * size) & ~(column.startswith(("min_", "max_")) & (peak >= NO_LIMIT))
+    negative = _is_mostly_negative(table, column, size, lowest, highest)
+
+    # A wrong unit or sign affects all values. A code is one number, or a few steps, among ordinary values.
+    is_code = np.zeros(table.size, bool)
+    for row in np.flatnonzero(too_large | negative):
+        own = values[:, row]
+        odd = own < 0 if negative[row] else np.abs(own) > _FAR_BEYOND * size[row]
+        is_one_number = np.ptp(own[odd]) == 0 and own[~odd].any()
+        is_code[row] = is_one_number or (negative[row] and odd.mean() < _LEAST_NEGATIVE)
+
+    text = f"it reaches {{:.4g}}, far beyond the table's values. {advice}"
+    _warn(table, column, too_large & ~is_code, text, peak)
+    direction = "generation" if table.name.endswith("gen") else "consumption"
+    text = (
+        f"it is negative throughout, down to {{:.4g}}, while {direction} has a positive sign. Flip the sign; if it is "
+        f"right, make {column} in the table negative too"
+    )
+    _warn(table, column, negative & ~is_code, text, lowest)
+    for rows, how in ((too_large, "far beyond the table's values"), (~too_large, "with the opposite sign")):
         text = (
             f"some steps have {{:.6g}}, {how}, while the others are ordinary. If that is a code for a missing value, "
-            "replace it. If it is right, give the table a value of that size and sign"
+            "replace it, as read_profiles does with missing= and fill=. If it is right, give the table a value of "
+            "that size and sign"
         )
-        _warn(table, column, rows, text, odd)
+        _warn(table, column, rows & is_code, text, np.where(np.abs(lowest) > highest, lowest, highest))
 
 
-def _has_one_odd_value(values: Array, bound: Array) -> Array:
-    """For each column: whether all that passes `bound` is one number, among ordinary values. A wrong unit never is."""
-    beyond = np.abs(values) > bound
-    odd = np.where(beyond, values, np.nan)
-    return np.asarray((np.fmin.reduce(odd) == np.fmax.reduce(odd)) & ((values != 0) & ~beyond).any(axis=0))
+def _is_mostly_negative(table: Table, column: str, size: Array, lowest: Array, highest: Array) -> Array:
+    """The rows whose power flows one way by their table, and whose profile goes far more to the other side."""
+    if table.name not in _ONE_WAY or not (column == "scaling" or column.startswith(("p_", "pn_"))):
+        return np.zeros(table.size, bool)
+    known_size = size if column == "scaling" else _given_size(table, column)
+    is_reversed = (-lowest > _NOTICEABLE * known_size) & (highest < -_NOTICEABLE * lowest)
+    return np.asarray(is_reversed & (table.numbers(column, 0.0) >= 0))
 
 
 def warn_if_overruled(tables: Tables) -> None:
@@ -112,18 +110,6 @@ def _warn_if_capped(sgen: Table) -> None:
         "leaves that unused, and does not count it as curtailed. Raise max_p_mw, or clip the profile to it"
     )
     _warn(sgen, "p_mw", capped, text, peak)
-
-
-def warn_of_endless_storage(tables: Tables, hours: float) -> None:
-    """For studies that track no energy, and so would let a battery run at its table's power for all those `hours`."""
-    storage = tables["storage"]
-    energy = np.abs(storage.numbers("p_mw", 0.0) * storage.numbers("scaling", 1.0)) * hours
-    is_constant = ~storage.is_profiled("p_mw") & ~storage.is_profiled("scaling")
-    if (endless := storage.live & is_constant & (energy > storage.numbers("max_e_mwh"))).any():
-        warn(
-            f"storage {listed(storage.labels[endless])}: it has no profile, so it keeps its p_mw for all {hours:g} "
-            "hours, which is more energy than its max_e_mwh. Set p_mw to 0, or give it a profile"
-        )
 
 
 def _given_size(table: Table, column: str) -> Array:

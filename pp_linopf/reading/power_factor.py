@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.reading.controllers.listing import is_asked_for
 from pp_linopf.reading.tables import Table, Tables
 
 _BALANCED = (("p_mw", "q_mvar"),)
@@ -24,15 +25,16 @@ def with_p_profile_alone(tables: Tables) -> Iterator[tuple[Table, str, str, Arra
     for name, pairs in _COLUMNS.items():
         for p, q in (pair for pair in pairs if (name, pair[0]) in tables.overlay):
             table = tables[name]
-            yield table, p, q, table.is_profiled(p) & ~table.is_profiled(q) & ~_has_q_controller(table)
+            yield table, p, q, table.is_profiled(p) & ~table.is_profiled(q)
 
 
-def _has_q_controller(table: Table) -> Array:
+def has_q_controller(table: Table) -> Array:
     """The rows whose Q a `DERController` or a station control sets. A `ConstControl` only hands on a profile."""
     controllers, labels = table.tables["controller"], []
     for controller in controllers.raw("object")[controllers.live]:
         element = "element" if hasattr(controller, "q_model") else "output_element"
-        if getattr(controller, element, None) == table.name:
+        sets_q = str(getattr(controller, "output_variable", "q_mvar")).startswith("q_")
+        if sets_q and getattr(controller, element, None) == table.name:
             labels += np.ravel(getattr(controller, f"{element}_index", [])).tolist()
     return np.asarray(table.index.isin(labels))
 
@@ -47,8 +49,14 @@ def warn_if_q_is_left_behind(tables: Tables) -> None:
             continue
         profile = tables.overlay[table.name, p_column]
         farthest = np.fmax(np.abs(np.fmin.reduce(profile) - p), np.abs(np.fmax.reduce(profile) - p))
-        table.warn(
-            rows & (np.abs(q) * farthest > _NOTICEABLE * np.hypot(p, q) * np.abs(p)),
-            f"{p_column} has a profile, but {q_column} has none and stays at the table's value, whatever P does. "
-            f"keep_cos_phi(net, profiles) lets Q follow P. If Q is meant to be constant, give it a profile too",
-        )
+        rows &= np.abs(q) * farthest > _NOTICEABLE * np.hypot(p, q) * np.abs(p)
+        controlled = has_q_controller(table)
+        for own, cure in (
+            (~controlled, "keep_cos_phi(net, profiles) lets Q follow P"),
+            (controlled & (not is_asked_for(tables)), "Its controller sets Q only with run_control=True"),
+        ):
+            table.warn(
+                rows & own,
+                f"{p_column} has a profile, but {q_column} has none and stays at the table's value, whatever P does. "
+                f"{cure}. If Q is meant to be constant, give it a profile too",
+            )

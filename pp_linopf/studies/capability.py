@@ -241,7 +241,7 @@ def run_capability_areas(
     True
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        horizon = read_horizon(net, profiles)
+        horizon = read_horizon(study.view_of(net), profiles)
         if step_h is not None:
             horizon.hours(step_h)
         steps = len(horizon.steps)

@@ -23,9 +23,9 @@ from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.grid.controlled_units import under_control
 from pp_linopf.grid.data import Grid
 from pp_linopf.options import CurtailmentRule, OnFailure, Taps
+from pp_linopf.reading.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.fleet import for_curtailment, newest_first, other_generation
 from pp_linopf.reading.network import read_net
-from pp_linopf.reading.plausibility import warn_of_endless_storage
 from pp_linopf.reading.profiles import read_horizon
 from pp_linopf.reading.settings import CURTAILMENT_RULE, with_options
 from pp_linopf.results.naming import Names

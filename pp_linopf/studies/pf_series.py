@@ -19,9 +19,9 @@ from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, OnFailure
 from pp_linopf.reading.charging import read_visits
 from pp_linopf.reading.const_controls import profiles_from_controllers, without_const_controls
+from pp_linopf.reading.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.limits import with_limits
 from pp_linopf.reading.network import read_net
-from pp_linopf.reading.plausibility import warn_of_endless_storage
 from pp_linopf.reading.profiles import read_horizon
 from pp_linopf.results.charging import charging_table
 from pp_linopf.results.naming import Names

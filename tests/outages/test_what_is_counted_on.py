@@ -57,10 +57,11 @@ def test_a_battery_of_unknown_charge_is_named_where_it_could_have_helped():
         assert lo.run_restoration(with_battery(np.nan), FAULT).lost_mw == 1.0
 
 
-def test_an_empty_battery_that_is_held_at_discharging_is_named():
-    net = with_battery(0.0, p_mw=-1.0)
+@pytest.mark.parametrize("soc_percent", [0.0, 0.5])
+def test_an_empty_battery_that_is_held_at_discharging_is_named(soc_percent):
+    net = with_battery(soc_percent, p_mw=-1.0)
     net.storage["controllable"] = False
-    with pytest.warns(lo.LinopfWarning, match="storage 0: .* it is empty"):
+    with pytest.warns(lo.LinopfWarning, match="storage 0: by its soc_percent it has no energy"):
         lo.run_contingencies(net, FAULT)
 
 

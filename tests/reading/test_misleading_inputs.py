@@ -8,7 +8,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from pandapower.control import DERController
+from pandapower.control import Characteristic, CharacteristicControl, DERController
 from pandapower.control.controller.DERController.QModels import QModelCosphiP
 
 import pp_linopf as lo
@@ -62,6 +62,19 @@ def test_keep_cos_phi_fills_only_what_is_missing():
         lo.keep_cos_phi(net, {("load", "p_mw"): pd.DataFrame(0.1, HOURS, [99])})
 
 
+def test_only_a_controller_that_sets_q_and_is_followed_spares_the_warning():
+    net, given = town(), {("sgen", "p_mw"): pd.DataFrame({1: 0.02 * SUN}, HOURS)}
+    net.sgen["q_mvar"] = -0.25 * net.sgen.p_mw
+    of_p = copy.deepcopy(net)
+    DERController(net, [1], q_model=QModelCosphiP(-0.95))
+    with pytest.warns(lo.LinopfWarning, match="sgen 1: .* sets Q only with run_control=True"):
+        lo.run_pf_series(net, given, run_control=False)
+    assert lo.run_pf_series(net, given).res_sgen.q_mvar[1].iloc[0] == pytest.approx(0.0, abs=1e-6)
+    curve = Characteristic(of_p, [1.0, 1.1], [0.02, 0.0])
+    CharacteristicControl(of_p, "sgen", "p_mw", 1, "res_bus", "vm_pu", 4, curve.index)
+    assert ("sgen", "q_mvar") in lo.keep_cos_phi(of_p, given)
+
+
 def test_each_phase_keeps_its_own_power_factor():
     net = feeder()
     pp.create_asymmetric_load(net, 2, p_a_mw=0.2, q_a_mvar=0.1, p_b_mw=0.2)
@@ -112,6 +125,7 @@ SUN = np.sin((np.arange(24) - 8) * np.pi / 8).clip(0) * (np.arange(24) < 16)
         (np.where(np.arange(24) > 11, -0.999, 0.01), "some steps have -0.999"),
         (np.where(np.arange(24) == 3, 0.999, 0.02 * SUN), "some steps have 0.999"),
         (np.where(np.arange(24) == 3, -0.02, 0.0), "some steps have -0.02"),
+        (np.where(np.arange(24) > 17, -0.3, 0.01 * SUN), "some steps have -0.3"),
         (-0.02 * SUN, "negative throughout"),
         (-0.02 * (SUN > 0), "negative throughout"),
         (2.0 * SUN, "in kW"),

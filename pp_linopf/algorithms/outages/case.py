@@ -22,7 +22,8 @@ from pp_linopf.errors import Infeasible, SolverFailed, Unsettled, warn
 from pp_linopf.grid.tree import forest
 from pp_linopf.reading.emergency import emergency_limits
 from pp_linopf.reading.faults import Fault, Outage, Protection
-from pp_linopf.reading.firmness import doubts_about_batteries
+from pp_linopf.reading.firmness import warn_of_unknown_charge
+from pp_linopf.reading.fixed_batteries import warn_of_spent_batteries
 from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.switching import Switchgear, read_switchgear
 from pp_linopf.reading.tables import Overlay, Tables
@@ -98,8 +99,12 @@ class Outages:
 
         The study `falls_short` if it has lost load or broken a limit.
         """
-        for message in doubts_about_batteries(self.intact.tables, falls_short):
-            warn(message)
+        tables = self.intact.tables
+        warn_of_spent_batteries(
+            tables, ~tables["storage"].flags("controllable", False), discharging=True, charging=False
+        )
+        if falls_short:
+            warn_of_unknown_charge(tables)
         if not falls_short or backend.out_of_time:
             return
         # Load that is dropped to mend a limit of the intact net would be put down to the fault.
