@@ -127,9 +127,14 @@ def possible_times(steps: pd.Index) -> list[Array]:
     return []
 
 
+def single_spaced(text: pd.Series) -> pd.Series:
+    """The patterns of stamps allow spaces in several places, and would try every way to share a long run among them."""
+    return text.str.replace(r"\s{2,}", " ", regex=True)
+
+
 def stamp_parts(text: pd.Series) -> pd.DataFrame:
     """The parts of each time stamp, as the groups of `_STAMP` name them. All are NaN for other text."""
-    text = _starts_of_intervals(text).str.replace(_WEEKDAY, "", regex=True)
+    text = _starts_of_intervals(single_spaced(text)).str.replace(_WEEKDAY, "", regex=True)
     text = text.str.replace(_MONTH_FIRST, r"\2 \1 \3", regex=True)
     text = text.str.replace(_COMPACT, lambda at: f"{at[1]}-{at[2]}-{at[3]} {at[4]}:{at[5]}:{at[6] or '00'}", regex=True)
     return text.str.extract(_STAMP)

@@ -89,3 +89,11 @@ def test_a_time_that_no_clock_shows(time):
         charged(STAY | {"departure": f"2026-05-04 {time}"})
     with pytest.raises(lo.InvalidInput, match="is no time of day"):
         lo.run_pf_series(feeder(), {LOAD: pd.DataFrame({0: 0.1}, ["2026-05-04 08:00", f"2026-05-04 {time}"])})
+
+
+def test_labels_with_long_runs_of_spaces_are_read_at_once():
+    pad = " " * 50_000
+    times = LOADS[:2].set_axis([f"{pad}2026-06-13{pad}12:{minute}{pad}" for minute in ("00", "15")])
+    assert lo.run_pf_series(feeder(), {LOAD: times}).summary()["hours"] == 0.5
+    with pytest.raises(lo.InvalidInput, match="step_h is required"):
+        lo.run_pf_series(feeder(), {LOAD: times.set_axis([f"{pad}peak", f"{pad}night"])})

@@ -10,7 +10,14 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.reading.profile_files.zones import as_seconds
-from pp_linopf.reading.times import are_intervals, possible_days, seconds_of_day, stamp_parts, zone_seconds
+from pp_linopf.reading.times import (
+    are_intervals,
+    possible_days,
+    seconds_of_day,
+    single_spaced,
+    stamp_parts,
+    zone_seconds,
+)
 
 TIME_WORD = re.compile(r"(?<![a-z])(time|date|zeit|datum|uhrzeit|stamp|epoch|unix|utc)", re.IGNORECASE)
 _COMMON = (
@@ -83,7 +90,7 @@ def read_stamps(stamps: Array, refuse: Refuse) -> Written:
 
 
 def _in_any_spelling(text: pd.Series, refuse: Refuse) -> Written:
-    text = _respelt(text.str.replace(_ZONE_IN_BRACKETS, "", regex=True))
+    text = _respelt(single_spaced(text).str.replace(_ZONE_IN_BRACKETS, "", regex=True))
     parts = stamp_parts(text)
     dated, zoned = parts["first"].notna().to_numpy(), parts["zone"].notna().to_numpy()
     unread = ~(dated if dated.any() else parts["hour"].notna().to_numpy())
