@@ -127,6 +127,25 @@ def test_the_other_answer_silences_each_doubt(read):
     assert_same(read(registers(JUNE).to_csv(), unit="kWh", registers=False), registers(JUNE))
 
 
+@pytest.mark.parametrize("header", ["time (up to date)", "Time [rounded to 15 min]", "Startzeit"])
+def test_a_header_that_does_not_speak_of_ends(read, header):
+    assert_same(read(JUNE.rename_axis(header).to_csv(), unit="kW"), JUNE)
+
+
+@pytest.mark.parametrize("header", ["Valid to", "Zeit (bis)", "End time (from meter)", "Endzeit", "Intervallende"])
+def test_a_header_that_plainly_says_end(read, header):
+    assert_same(read(JUNE.shift(1, "h")[:5].rename_axis(header).to_csv(), unit="kW"), JUNE[:5])
+
+
+@pytest.mark.parametrize("header", ["West End time", "Zeit (13.06. bis Montag)"])
+def test_a_header_that_may_mean_ends_shifts_nothing_unasked(read, header):
+    content = JUNE.rename_axis(header).to_csv()
+    with pytest.warns(lo.LinopfWarning, match="are headed .* Pass stamps='end'"):
+        assert_same(read(content, unit="kW"), JUNE)
+    assert_same(read(content, unit="kW", stamps="start"), JUNE)
+    assert_same(read(content, unit="kW", stamps="end"), JUNE.shift(-1, "h"))
+
+
 def test_hours_or_labels(read):
     net, values = lo.networks.case33bw(), np.random.default_rng(0).uniform(1, 2, (3, 24)).round(4)
     content = pd.DataFrame(values, pd.date_range("2026-06-13", periods=3), range(1, 25)).to_csv()

@@ -1,6 +1,7 @@
 """From the stamps of a long table to the moment at which each row's step starts."""
 
 import datetime
+import re
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ NEEDS_ZONE = (
 )
 _WIDEST_OFFSET_S = 14 * HOUR_S
 _ENDS_COMPARED = 200
+_HOUR_24 = re.compile(r"(^|[ T])24:")
 
 
 class Steps(NamedTuple):
@@ -122,14 +124,16 @@ class _Clock:
     def _ask_for_ends(self, wall: Array) -> None:
         """Whole days that run from 00:15 to 24:00 are stamped at the ends. With 00:00 instead, they probably are."""
         times = np.unique(wall)
-        if len(times) < 3 or times[0] % DAY_S == 0:
-            return
-        is_whole = times[0] % DAY_S == times[1] - times[0] and times[-1] % DAY_S == 0
-        has_24 = any(cell.startswith("24:") or " 24:" in cell or "T24:" in cell for cell in self.stamps.text.distinct)
+        starts_late = len(times) >= 3 and times[0] % DAY_S != 0
+        is_whole = starts_late and times[0] % DAY_S == times[1] - times[0] and times[-1] % DAY_S == 0
+        has_24 = starts_late and any(map(_HOUR_24.search, self.stamps.text.distinct))
         if is_whole and has_24:
             self.marks = "end"
-        elif (is_whole or has_24) and not self.request.registers:
-            evidence = "run from one step after midnight to midnight" if is_whole else "include 24:00"
+        elif (is_whole or has_24 or self.stamps.may_be_ends) and not self.request.registers:
+            if is_whole:
+                evidence = "run from one step after midnight to midnight"
+            else:
+                evidence = "include 24:00" if has_24 else f"are headed {quoted(self.stamps.header)}"
             warn(
                 f"{self.source}: its times {evidence}, as if each were the end of its step, but they are read as the "
                 "starts. Pass stamps='end' if they are ends, or stamps='start' to silence this"

@@ -17,6 +17,17 @@ from pp_linopf.reading.times import looks_like_time
 
 _START = re.compile(r"(?<![a-z])(start|begin|beginn|beginning|from|von|van|ab|d[ée]but)(?![a-z])", re.IGNORECASE)
 _END = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to|tot|fin)(?![a-z])", re.IGNORECASE)
+_COMPOUND = re.compile(
+    r"(?<=[a-z])(?=[A-Z])|(?i:(?:(?<=\bend)|(?<=\bstart))(?=time|date|zeit|datum)|(?<=intervall)(?=ende|beginn))"
+)
+_IN_A_REMARK = re.compile(r"\b(to|from)(?= \w[^()\[\]]*[)\]])", re.IGNORECASE)
+"""As in "time (converted to UTC)", where the word says nothing of starts and ends."""
+
+_WORD_OF_A_STAMP = re.compile(
+    r".*(time|date|zeit|datum|stamp|interval|period).*|hour|stunde|heure|tijd|step|utc|gmt|ces?t|mes?z|local|lokal"
+    r"|valid|gültig|read(ing)?|delivery|settlement|of|the|at|and|de[rs]?",
+    re.IGNORECASE,
+)
 _HOUR_WORD = re.compile(r"hour|stunde|hora|heure|^he$|period|interval|time|zeit", re.IGNORECASE)
 _DATE_PARTS = ("year|jahr", "month|monat", "day|tag")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
@@ -26,6 +37,7 @@ _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 class Stamps:
     """One set of times. `marks` is "start" or "end" if the file tells, and `zone` is what it says of their zone.
 
+    With `may_be_ends`, the header has a word for an end, but among others that leave its meaning open.
     Steps that are numbered within their day have those `numbers`, from 0, for each distinct stamp.
     """
 
@@ -33,6 +45,7 @@ class Stamps:
     header: str = ""
     zone: str = ""
     marks: str | None = None
+    may_be_ends: bool = False
     numbers: Array | None = None
     per_day: int = 0
 
@@ -54,6 +67,8 @@ def stamps_of_rows(table: Columns) -> list[Stamps]:
     if not found:
         return []
     found.sort(key=lambda own: own.marks == "end")
+    if found[0].marks == "end" and len(found) == 1 and not _plainly_says_end(found[0].header):
+        found = [replace(found[0], marks=None, may_be_ends=True)]
     if (blank := found[0].text.distinct == "").any():
         row = table.cells.index[first_rows(found[0].text.codes)[blank.argmax()]]
         raise InvalidInput(f"row {row} has no time or step: fill it in, or delete the row")
@@ -76,13 +91,21 @@ def _is_date(table: Columns, number: int) -> bool:
 
 
 def _in_words(header: str) -> str:
-    """As "End Time UTC" for "EndTimeUTC"."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+    """As "End Time UTC" for "EndTimeUTC", and "End zeit" for "Endzeit"."""
+    return _COMPOUND.sub(" ", header)
+
+
+def _plainly_says_end(header: str) -> bool:
+    """As "Valid to" and "Time (end of interval)" do, but not "West End time". A wrong guess would shift every value."""
+    for phrase in filter(_END.search, re.split(r"[()\[\],;]", _in_words(header))):
+        if all(_END.fullmatch(word) or _WORD_OF_A_STAMP.fullmatch(word) for word in re.findall(r"[^\W\d_]+", phrase)):
+            return True
+    return False
 
 
 def _stamps(table: Columns, text: Text, columns: list[int], header: str) -> Stamps:
     """`header` is the one that can tell start from end."""
-    layout, words = table.sheet.layout, _in_words(header)
+    layout, words = table.sheet.layout, _IN_A_REMARK.sub("", _in_words(header))
     said = [_in_words(row[number]) for row in (table.header, *layout.subtitles) for number in columns]
     if "local" not in header.lower() and "lokal" not in header.lower():
         notes = [" ".join(filter(None, row)) for row in layout.titles] + [cell for row in table.notes for cell in row]
