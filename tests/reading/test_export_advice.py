@@ -90,6 +90,10 @@ ADVICE = {
     "days of no meter": (re.sub("Meter,|bakery,", "", csv(JUNE[["bakery"]], "days")), {}, "columns", JUNE[["bakery"]]),
     "import and export": (TWO_KINDS.replace("Export", "Return"), {}, "columns", JUNE[["pump"]]),
     "two tariffs and export": (TWO_TARIFFS, {}, "columns", JUNE[["pump"]]),
+    "a long header of two lines": (
+        csv(JUNE[["bakery"]].rename(columns={"bakery": "Metered at the point of connection,\nas the operator sent it"})),
+        {}, "columns", JUNE[["bakery"]],
+    ),
     "an unknown unit": (JUNE.pump.rename("P [kWe]").to_csv(), {"columns": {"P [kWe]": 2}}, "unit", JUNE[["pump"]]),
 }  # fmt: skip
 
@@ -292,6 +296,11 @@ def test_damage(read):
     with pytest.warns(lo.LinopfWarning, match="cut off in its last row, .* which is left out"):
         assert_same(read(content[:-12]), kilowatts("2026-06-01", 20)[:-1])
     assert_same(read(content[:-1]), kilowatts("2026-06-01", 20))
+
+
+def test_a_quote_that_is_left_open_is_named(read):
+    content = 'time,pump\n2026-06-13 12:00,"1\n2026-06-13 13:00,2"\n2026-06-13 14:00,3\n'
+    assert "Is a quote left open?" in message_of(read, content)
 
 
 LONG = "x" * 50_000

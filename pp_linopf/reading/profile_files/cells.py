@@ -1,4 +1,4 @@
-"""Columns of text, each distinct cell kept once, and cells as messages show them."""
+"""Columns of text, with each distinct cell kept once."""
 
 import re
 from collections.abc import Iterable
@@ -9,7 +9,6 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 
-_LONGEST_QUOTE = 70
 _EXCEL_TEXT = re.compile(r'="?(.*?)"?')
 """As in ="0123", by which an export keeps Excel from taking a meter number for a number."""
 
@@ -70,10 +69,3 @@ def is_blank(column: pd.Series) -> Array:
         return np.array([not cell.strip() for cell in column.cat.categories] + [True])[column.cat.codes.to_numpy()]
     codes, distinct = pd.factorize(column.to_numpy())
     return np.array([isinstance(cell, str) and not cell.strip() for cell in distinct] + [True])[codes]
-
-
-def quoted(cell: object) -> str:
-    """At most the start of one line: a quote that is left open makes a single cell of a whole file."""
-    text = str(cell)
-    start = next(iter(text[:_LONGEST_QUOTE].splitlines()), "")
-    return repr(start if start == text else start + "...")

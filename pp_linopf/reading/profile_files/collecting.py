@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.errors import InvalidInput, listed, warn
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.reading.profile_files.columns import NoTable
 from pp_linopf.reading.profile_files.frames import Part, Wanted, profile_from
 from pp_linopf.reading.profile_files.headers import Headers
@@ -200,10 +199,10 @@ class _Reader:
 
 def _check_key(table: Any, column: Any) -> None:
     if table is not None and (not isinstance(table, str) or table not in VARYING):
-        raise InvalidInput(f"table must be one of {listed(VARYING, 20)}, not {table!r}")
+        raise InvalidInput(f"table must be one of {listed(VARYING, 20)}, not {quoted(table)}")
     if column is not None and (table is None or column not in VARYING[table]):
         choices = "needs a table too" if table is None else f"must be one of {listed(VARYING[table], 20)}"
-        raise InvalidInput(f"column {choices}, and is {column!r}")
+        raise InvalidInput(f"column {choices}, and is {quoted(column)}")
 
 
 def _with_prices_held(profiles: dict[Key, pd.DataFrame]) -> dict[Key, pd.DataFrame]:

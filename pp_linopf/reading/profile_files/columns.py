@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, warn
-from pp_linopf.reading.profile_files.cells import Text, as_text, cell_text, is_blank, quoted
+from pp_linopf.errors import InvalidInput, quoted, warn
+from pp_linopf.reading.profile_files.cells import Text, as_text, cell_text, is_blank
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.numbers import as_numbers, is_missing, looks_like_number
 from pp_linopf.reading.profile_files.request import Request

@@ -4,8 +4,7 @@ import csv
 import re
 from pathlib import Path
 
-from pp_linopf.errors import InvalidInput, warn
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, quoted, warn
 
 _CHUNK = 4_000_000
 _ROWS_COMPARED = 100

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, warn
+from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files import gaps, registers, zones
-from pp_linopf.reading.profile_files.cells import quoted
 from pp_linopf.reading.profile_files.columns import Columns
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.long_form import Readings, long_form

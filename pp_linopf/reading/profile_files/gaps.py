@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, warn
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files.numbers import looks_like_number
 from pp_linopf.reading.times import possible_times, step_lengths
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
-from pp_linopf.errors import listed
-from pp_linopf.reading.profile_files.cells import cell_text, quoted
+from pp_linopf.errors import listed, quoted
+from pp_linopf.reading.profile_files.cells import cell_text
 from pp_linopf.reading.profile_files.units import Unit, without_unit
 from pp_linopf.reading.tables import Table
 
@@ -54,7 +54,7 @@ class Headers:
 
     def lacks(self, texts: Iterable[str]) -> str:
         """The start of a message."""
-        some = listed((quoted(name) for name in self.table.words("name") if name != ""), 3)
+        some = listed((quoted(str(name)) for name in self.table.words("name") if name != ""), 3)
         return (
             f"net.{self.table.name} has no element with the name or label {listed(map(quoted, texts), 5)}"
             + f" (its names are such as {some})" * bool(some)

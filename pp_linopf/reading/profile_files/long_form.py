@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
-from pp_linopf.reading.profile_files.cells import Text, combined, first_rows, numbered, quoted
+from pp_linopf.errors import InvalidInput, quoted
+from pp_linopf.reading.profile_files.cells import Text, combined, first_rows, numbered
 from pp_linopf.reading.profile_files.columns import FLAG_WORD, METER_WORD, Columns, NoTable
 from pp_linopf.reading.profile_files.slots import counting_headers
 from pp_linopf.reading.profile_files.stamps import TIME_WORD

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.profile_files.cells import quoted
 from pp_linopf.reading.profile_files.columns import Columns
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.long_form import Meter, Readings

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, quoted
 
 _GAPS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u2009\u202f](?=\d{3}(?!\d))")
 _MISSING = frozenset(("", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "#n/a", "#nv", "n.a.", "null", "none"))
@@ -80,9 +79,12 @@ def as_numbers(cells: Array, usual: str | None, place: Callable[[int, int], str]
     marks = {number: _marks(text) for number, text in texts.items() if text.lower() not in _INFINITE}
 
     def shown(number: int) -> str:
-        return f"{quoted(distinct[number])} in {place(*np.unravel_index((codes == number).argmax(), cells.shape))}"
+        first_line = distinct[number].strip().splitlines()[0]
+        return f"{quoted(first_line)} in {place(*np.unravel_index((codes == number).argmax(), cells.shape))}"
 
     if (bad := next((number for number, own in marks.items() if not own), None)) is not None:
+        if "\n" in texts[bad]:
+            raise InvalidInput(f"{shown(bad)} goes on over several lines. Is a quote left open?")
         raise InvalidInput(
             f"{shown(bad)} is no number. If it means no value, pass missing=[{quoted(distinct[bad])}]. Otherwise "
             "correct it; a unit belongs in the header"

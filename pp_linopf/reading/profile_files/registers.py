@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, warn
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files.gaps import seconds_of, step_seconds, with_every_step
 from pp_linopf.reading.profile_files.stated_units import Scale
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from pp_linopf.arguments import flag, number, option
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.reading.profile_files.cells import cell_text
 from pp_linopf.reading.profile_files.units import Unit, given_unit
 from pp_linopf.reading.profile_files.zones import given_zone
@@ -59,7 +59,7 @@ def _cells(name: str, given: Any) -> tuple[Any, ...]:
     """One cell, or several."""
     cells = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     if not all(isinstance(cell, str | Real) and not isinstance(cell, bool) for cell in cells):
-        raise InvalidInput(f"{name} takes text or numbers, or a list of them, not {given!r:.80}")
+        raise InvalidInput(f"{name} takes text or numbers, or a list of them, not {quoted(given)}")
     return cells
 
 

@@ -16,8 +16,7 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
-from pp_linopf.errors import InvalidInput
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.reading.profile_files.damage import checked_end, is_cut_off
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.layout import HEAD_ROWS, Layout, Row, find_layout

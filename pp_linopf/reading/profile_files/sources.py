@@ -9,8 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pp_linopf.errors import InvalidInput, listed, warn
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.sheets import Sheet, read_text_file, read_worksheet
@@ -95,7 +94,7 @@ def _damage_named() -> Iterator[None]:
         raise
     except Exception as error:  # Each of zip, XML and openpyxl has its own ways to fail.
         raise InvalidInput(
-            f"it is not an .xlsx workbook, or is damaged ({type(error).__name__}: {quoted(error)}). "
+            f"it is not an .xlsx workbook, or is damaged ({type(error).__name__}: {quoted(str(error))}). "
             "Save it as .xlsx or CSV"
         ) from error
 

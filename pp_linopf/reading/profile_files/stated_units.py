@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed
-from pp_linopf.reading.profile_files.cells import quoted
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.reading.profile_files.columns import FLAG_WORD, REMARKS, Columns
 from pp_linopf.reading.profile_files.numbers import looks_like_number
 from pp_linopf.reading.profile_files.units import (

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, warn
+from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files import zones
-from pp_linopf.reading.profile_files.cells import combined, first_rows, numbered, quoted
+from pp_linopf.reading.profile_files.cells import combined, first_rows, numbered
 from pp_linopf.reading.profile_files.long_form import Readings
 from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.stamps import Written, read_stamps

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
-from pp_linopf.reading.profile_files.cells import Text, as_text, combined, first_rows, quoted
+from pp_linopf.errors import InvalidInput, quoted
+from pp_linopf.reading.profile_files.cells import Text, as_text, combined, first_rows
 from pp_linopf.reading.profile_files.columns import Columns
 from pp_linopf.reading.profile_files.slots import counting_headers, steps_a_day
 from pp_linopf.reading.profile_files.stamps import TIME_WORD, is_clock

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 
 
 class Unit(NamedTuple):
@@ -69,7 +69,7 @@ def unit_named(text: str) -> Unit | None:
 
 def given_unit(unit: object) -> Unit | None:
     if unit is not None and (not isinstance(unit, str) or unit_named(unit) is None):
-        raise InvalidInput(f"unit must be one like 'W', 'kW', 'MW', 'kvar', 'kWh', '%' or 'ct/kWh', not {unit!r}")
+        raise InvalidInput(f"unit must be one like 'W', 'kW', 'MW', 'kvar', 'kWh', '%' or 'ct/kWh', not {quoted(unit)}")
     return None if unit is None else unit_named(str(unit))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, quoted
 
 HOUR_S, DAY_S = 3600, 86_400
 
@@ -34,7 +34,7 @@ def given_zone(tz: Any) -> datetime.tzinfo | None:
             return ZoneInfo(name) if (name := getattr(zone, "zone", None)) else zone
     except (KeyError, ValueError, TypeError, OSError, IndexError):
         pass
-    raise InvalidInput(f"tz must be a time zone such as 'Europe/Berlin' or 'UTC', not {tz!r}")
+    raise InvalidInput(f"tz must be a time zone such as 'Europe/Berlin' or 'UTC', not {quoted(tz)}")
 
 
 def as_index(seconds: Array) -> pd.DatetimeIndex:
