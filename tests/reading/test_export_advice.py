@@ -183,6 +183,15 @@ def test_an_end_that_is_not_the_next_start(read):
     assert_same(read(content, unit="kW", **advice(message_of(read, content), "columns")), JUNE)
 
 
+def test_a_longer_step_is_no_gap_to_fill(read):
+    kwh = kilowatts("2026-06-01", 12).rename_axis("From")
+    rows = kwh.assign(To=kwh.index + pd.Timedelta("1h")).drop(kwh.index[251])
+    with pytest.warns(lo.LinopfWarning, match="3 of 864 values"):
+        read(rows.to_csv(), unit="kWh", fill="interpolate")
+    rows.loc[kwh.index[250], "To"] = kwh.index[252]
+    assert "row 252 is longer than those around it" in message_of(read, rows.to_csv(), unit="kWh", fill="interpolate")
+
+
 def test_a_currency_that_is_not_the_euro(read):
     content, key = "Time,Price (p/kWh)\n2026-06-13 12:00,14.5\n2026-06-13 13:00,9\n", ("ext_grid", "import_eur_per_mw")
     assert "'ct/kWh' for its cents or pence" in message_of(read, content, key=key)

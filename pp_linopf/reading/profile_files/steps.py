@@ -243,19 +243,30 @@ class _Clock:
         return rows, theirs - (np.nan if ahead is None else ahead[part.text.codes])
 
     def _check_ends(self, ends: Stamps, wall: Array) -> None:
-        """Each step ends where the next starts, or a minute before. The first rows tell, and by the clock alone."""
-        rows = first_rows(self.codes)[:_ENDS_COMPARED]
+        """Each step ends where the next starts, or a minute before. Only the times of day are compared.
+
+        The first rows tell whether the column holds ends at all. Before gaps are filled, every row is looked at.
+        """
+        rows = first_rows(self.codes)[: _ENDS_COMPARED if self.request.fill is None else None]
         if len(times := np.unique(wall)) < 2:
             return
         parts = stamp_parts(pd.Series(ends.text.distinct[ends.text.codes[rows]], dtype=object))
         starts = wall[self.codes[rows]]
-        apart = (seconds_of_day(parts) - starts - step_lengths(times)[np.searchsorted(times, starts)]) % DAY_S
-        is_off = parts["hour"].notna().to_numpy() & (np.minimum(apart, DAY_S - apart) > 60)
+        place, clock = np.searchsorted(times, starts), seconds_of_day(parts)
+        is_off = parts["hour"].notna().to_numpy() & ~_is_same_clock(clock, starts + step_lengths(times)[place])
         if is_off.mean() > 0.9:
             raise InvalidInput(
                 f"the step that starts in row {self.readings.rows[rows[is_off][0]]} does not end, by column "
                 f"{quoted(ends.header)}, where the next one starts. If rows are missing, add them; if that column is "
                 f"no end, pass columns=[{quoted(self.stamps.header)}]"
+            )
+        # A step that is longer than those around it looks like a step and a gap, and filling that would add energy.
+        is_longer = is_off & _is_same_clock(clock, np.append(times[1:], np.nan)[place])
+        is_longer &= self.has_values[self.codes[rows]] & ~zones.may_be_clock_change(starts)
+        if self.request.fill is not None and is_longer.any():
+            raise InvalidInput(
+                f"the step in row {self.readings.rows[rows[is_longer][0]]} is longer than those around it, by column "
+                f"{quoted(ends.header)}, so there is no gap to fill. Split it into steps of the usual length"
             )
 
     def _refuse_other(self, other: Stamps, rows: Array) -> None:
@@ -268,6 +279,12 @@ class _Clock:
                 f"its columns of times disagree: in row {self.readings.rows[rows[0]]}, {own} and {theirs}. Name the "
                 f"one that counts, as in columns=[{quoted(other.header)}], and give its zone as tz"
             )
+
+
+def _is_same_clock(first: Array, second: Array) -> Array:
+    """Within a minute, since some exports end a step at 12:14 or 12:14:59."""
+    apart = (first - second) % DAY_S
+    return np.minimum(apart, DAY_S - apart) <= 60
 
 
 def _refuse_stamp(stamps: Stamps, rows: pd.Index, marked: Array, problem: str) -> None:
