@@ -8,9 +8,8 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, warn
-from pp_linopf.reading.times import possible_days, possible_times, seconds_of_day, stamp_parts, zone_seconds
+from pp_linopf.reading.times import DAY_S, possible_days, possible_times, seconds_of_day, stamp_parts, zone_seconds
 
-_DAY_S = 86_400.0
 _SAME = 1e-6
 """In steps. A moment this near to the start of a step is that start, and no sliver of the step before."""
 
@@ -63,9 +62,7 @@ def _seconds(moments: Array, steps: pd.Index, what: str) -> list[Array]:
     if of_steps["first"].isna().all():
         # Steps that have only a time of day go on through midnight, and so do the moments.
         start = possible_times(steps)[0][0]
-        clock = np.where(
-            dated | parts["hour"].isna().to_numpy(), np.nan, np.where(clock < start, clock + _DAY_S, clock)
-        )
+        clock = np.where(dated | parts["hour"].isna().to_numpy(), np.nan, np.where(clock < start, clock + DAY_S, clock))
         return [np.array([_duration(cell, own) for cell, own in zip(moments, clock, strict=True)])]
     if not dated.any():
         return [np.full(len(moments), np.nan)]

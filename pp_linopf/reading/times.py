@@ -9,6 +9,8 @@ from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
 
+HOUR_S, DAY_S = 3600, 86_400
+
 _DRIFT_S = 0.5
 """Loggers and spreadsheets round time stamps. Times this close together are the same time."""
 
@@ -28,7 +30,6 @@ _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "
 _MONTHS = {name: str(number) for number, name in enumerate(_MONTH_NAMES, 1)}
 _MONTHS |= {"mär": "3", "mrz": "3", "mai": "5", "okt": "10", "dez": "12"}
 _ZONE_HOURS = {"CET": 1.0, "MEZ": 1.0, "CEST": 2.0, "MESZ": 2.0}
-_DAY_S = 86_400.0
 
 
 def step_hours(steps: pd.Index, step_h: float | None, what: str) -> float:
@@ -94,7 +95,7 @@ def step_lengths(seconds: Array) -> Array:
     spacing = np.diff(seconds)
     run = np.append(0, np.cumsum(np.abs(np.diff(spacing)) > _DRIFT_S))
     count = np.bincount(run)[run]
-    kept = pd.Series(spacing).where((count >= 3) & (count * spacing >= _DAY_S - _DRIFT_S))
+    kept = pd.Series(spacing).where((count >= 3) & (count * spacing >= DAY_S - _DRIFT_S))
     lengths = kept.ffill().bfill().fillna(_usual_length(seconds)).to_numpy()
     # The shorter step need not be kept for a day, since gaps cannot explain it.
     lengths = np.where((count >= 3) & (spacing < lengths), spacing, lengths)
@@ -183,7 +184,7 @@ def _starts_of_intervals(text: pd.Series) -> pd.Series:
 
 def through_midnight(clock: Array) -> Array:
     """Times of day alone run on into the next day."""
-    return clock + _DAY_S * np.append(0, np.cumsum(np.diff(clock) < -_DAY_S / 2))
+    return clock + DAY_S * np.append(0, np.cumsum(np.diff(clock) < -DAY_S / 2))
 
 
 def seconds_of_day(parts: pd.DataFrame) -> Array:
@@ -198,7 +199,7 @@ def seconds_of_day(parts: pd.DataFrame) -> Array:
     impossible = (minute > 59) | (second > 60) | ((half == "am") & (hour > 12)) | ((half == "pm") & (hour > 23))
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
     seconds = 3600 * hour + 60 * minute + second
-    return np.where(impossible | (parts["first"].notna().to_numpy() & (seconds > _DAY_S + _DRIFT_S)), np.nan, seconds)
+    return np.where(impossible | (parts["first"].notna().to_numpy() & (seconds > DAY_S + _DRIFT_S)), np.nan, seconds)
 
 
 def zone_seconds(parts: pd.DataFrame) -> Array:

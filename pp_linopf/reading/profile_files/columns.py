@@ -13,7 +13,7 @@ from pp_linopf.reading.profile_files.numbers import as_numbers, is_missing, look
 from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.sheets import Sheet
 from pp_linopf.reading.profile_files.slots import counting_headers, steps_a_day
-from pp_linopf.reading.profile_files.stamps import TIME_WORD, numbers_as_stamps
+from pp_linopf.reading.profile_files.stamps import TIME_WORD, has_time_of_day, numbers_as_stamps
 from pp_linopf.reading.profile_files.units import units_of_header
 from pp_linopf.reading.times import looks_like_time
 
@@ -209,7 +209,7 @@ class Columns:
         if self.across or layout not in (None, "days") or not self.times:
             return
         columns, numbers = counting_headers(self.header)
-        has_clocks = any(re.search(r"[1-9]\d?:\d|:\d?[1-9]", cell) for cell in self.text(self.times[0]).distinct[:50])
+        has_clocks = any(map(has_time_of_day, self.text(self.times[0]).distinct[:50]))
         if has_clocks or (per_day := steps_a_day(numbers)) is None:
             return
         named = [self.header[number] for number in columns if self.headers.knows(self.header[number])]

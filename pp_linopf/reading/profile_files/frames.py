@@ -40,10 +40,10 @@ class Wanted:
 
 
 class Part(NamedTuple):
-    """What one sheet gives. `one` is what 1 in the file's unit has become, for each element."""
+    """What one sheet gives. `factors` took each element's values from the file's unit to the column's."""
 
     frame: pd.DataFrame
-    one: pd.Series
+    factors: pd.Series
 
 
 def profile_from(sheet: Sheet, wanted: Wanted) -> Part | None:
@@ -67,13 +67,13 @@ def profile_from(sheet: Sheet, wanted: Wanted) -> Part | None:
     steps = steps_of(readings, request, source)
     values, index = _without_stray_rows(_pivoted(readings, steps, taken, source), steps.index)
     gaps.drop_codes(values, request.missing, taken.titles, source)
-    values, index, one = _in_the_unit_of_the_column(values, index, steps.have_ends, scale, taken, wanted)
+    values, index, factors = _in_the_unit_of_the_column(values, index, steps.have_ends, scale, taken, wanted)
 
     frame, first = _by_element(values, index, meters, taken)
     if request.fill is None:
         gaps.warn_of_missing_rows(index, source)
         _warn_of_gaps(frame, [taken.meters[place] for place in first], meters, readings, steps)
-    return Part(frame, pd.Series(one[first], frame.columns))
+    return Part(frame, pd.Series(factors[first], frame.columns))
 
 
 def _pivoted(readings: Readings, steps: Steps, taken: Taken, source: str) -> Array:
@@ -131,7 +131,7 @@ def _without_stray_rows(values: Array, index: pd.Index) -> tuple[Array, pd.Index
 def _in_the_unit_of_the_column(
     values: Array, index: pd.Index, have_ends: bool, scale: Scale, taken: Taken, wanted: Wanted
 ) -> tuple[Array, pd.Index, Array]:
-    """Also what 1 in the file's unit has become. `values` is overwritten."""
+    """Also each meter's factor from the file's unit. `values` is overwritten."""
     request, factor = wanted.request, scale.factor
     if request.fill is not None or have_ends or scale.is_energy.any():
         gaps.refuse_longer_steps(values, taken.titles)
@@ -149,11 +149,11 @@ def _in_the_unit_of_the_column(
             titles=taken.titles, source=wanted.source,
         )  # fmt: skip
         values, index, hours = gained.to_numpy(copy=True), gained.index, np.full(len(gained), hours[0])
-    one = factor / np.where(scale.is_energy, hours.min(), 1.0)
-    values *= one
+    factors = factor / np.where(scale.is_energy, hours.min(), 1.0)
+    values *= factors
     if (longer := hours > hours.min()).any():
         values[np.ix_(longer, scale.is_energy)] *= hours.min() / hours[longer, None]
-    return values, index, one
+    return values, index, factors
 
 
 def _by_element(values: Array, index: pd.Index, meters: Meters, taken: Taken) -> tuple[pd.DataFrame, list[int]]:

@@ -7,25 +7,22 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, quoted, warn
-from pp_linopf.reading.profile_files.numbers import looks_like_number
-from pp_linopf.reading.times import possible_times, step_lengths
+from pp_linopf.reading.times import DAY_S, possible_times, step_lengths
 
 FILL = "Pass fill='interpolate', 'previous_week' or a number"
 
 _USUAL_CODE = re.compile(r"-?9{3,}(\.9+)?|-99(\.9+)?|-32768|32767|65535|-2147483648|2147483647|4294967295")
 _MOST_FILLED = 20
-"""Times as many steps as a file has. More than that comes from a mistyped date."""
+"""Filling may make a file this many times as long. A wider gap comes from a mistyped date."""
 
 
 def drop_codes(values: Array, codes: tuple[str | float, ...] | None, titles: list[str], source: str) -> None:
     """Put NaN for the user's codes. Without any, warn of a value such as -9999 that is far from all others."""
     if codes is not None:
         for code in codes:
-            if not isinstance(code, str) or looks_like_number(code):
-                values[
-                    values
-                    == (pd.to_numeric(code.replace(",", "."), errors="coerce") if isinstance(code, str) else code)
-                ] = np.nan
+            # A word such as "n/e" equals no value here: it became NaN when the cells were read.
+            number = pd.to_numeric(code.replace(",", "."), errors="coerce") if isinstance(code, str) else code
+            values[values == number] = np.nan
         return
     for extremes in (np.fmin.reduce(values), np.fmax.reduce(values)):
         for meter in np.flatnonzero(np.abs(extremes) >= 99):
@@ -59,7 +56,7 @@ def step_seconds(steps: pd.Index, purpose: str) -> Array:
         raise InvalidInput(f"it has no times from which to take the length of a step, which is needed {purpose}")
     lengths = step_lengths(seconds)
     if (stray := off_the_grid(seconds) | np.append(False, np.diff(seconds) < lengths[:-1])).any():
-        cure = "For whole days, leave tz out" if lengths.min() == 86_400 else "Bring its times to even steps"
+        cure = "For whole days, leave tz out" if lengths.min() == DAY_S else "Bring its times to even steps"
         raise InvalidInput(
             f"its steps must be even {purpose}, but {steps[stray.argmax()]} lies between those of "
             f"{lengths.min() / 3600:g} h. {cure}"
@@ -89,7 +86,7 @@ def warn_of_missing_rows(steps: pd.Index, source: str) -> None:
         return
     lengths = step_lengths(seconds)[:-1]
     lacking = np.maximum(np.diff(seconds) / lengths - 1, 0)
-    if lengths.max() < 28 * 86_400 and 0 < lacking.sum() < len(seconds):
+    if lengths.max() < 28 * DAY_S and 0 < lacking.sum() < len(seconds):
         warn(
             f"{source}: {lacking.sum():,.0f} steps have no row, the first of them after "
             f"{steps[(lacking > 0).argmax()]}. A study refuses such gaps. {FILL}"
@@ -107,8 +104,8 @@ def refuse_longer_steps(values: Array, titles: list[str]) -> None:
             )
 
 
-def filled(frame: pd.DataFrame, fill: str | float, one: pd.Series, title: str) -> pd.DataFrame:
-    """`one` is what 1 in the file's unit has become, for each column."""
+def filled(frame: pd.DataFrame, fill: str | float, factors: pd.Series, title: str) -> pd.DataFrame:
+    """`factors` take a number in the file's unit to each column's own."""
     if seconds_of(frame.index) is not None:
         frame = with_every_step(frame, "to fill its gaps")
     gaps = frame.isna().to_numpy()
@@ -118,7 +115,7 @@ def filled(frame: pd.DataFrame, fill: str | float, one: pd.Series, title: str) -
     for column in np.flatnonzero(gaps.any(axis=0)):
         own, known = gaps[:, column], np.flatnonzero(~gaps[:, column])
         if not isinstance(fill, str):
-            values[own, column] = fill * one[frame.columns[column]]
+            values[own, column] = fill * factors[frame.columns[column]]
         elif fill == "interpolate" and len(known):
             values[own, column] = np.interp(np.flatnonzero(own), known, values[known, column])
     if fill == "previous_week":
@@ -144,6 +141,6 @@ def _from_other_weeks(values: Array, steps: pd.Index) -> Array:
     """At the same time on the clock, from the last week that has a value. The first week takes from a later one."""
     if not isinstance(steps, pd.DatetimeIndex):
         raise InvalidInput("fill='previous_week' needs dates, and it has none: pass 'interpolate' or a number")
-    time_of_week = steps.tz_localize(None).as_unit("s").asi8 % (7 * 86_400)
+    time_of_week = steps.tz_localize(None).as_unit("s").asi8 % (7 * DAY_S)
     earlier = pd.DataFrame(values).groupby(time_of_week).ffill()
     return earlier.groupby(time_of_week).bfill().to_numpy()

@@ -15,11 +15,11 @@ def joined(key: Key, parts: dict[str, Part], fill: str | float | None, title: st
     frames = _one_after_another({name: part.frame for name, part in parts.items()}, fill is None)
     frame = side_by_side(key, frames, may_differ=fill is not None)
     if fill is not None:
-        one = pd.concat([part.one for part in parts.values()])
-        if not isinstance(fill, str) and fill and (one.groupby(level=0).nunique() > 1).any():
+        factors = pd.concat([part.factors for part in parts.values()])
+        if not isinstance(fill, str) and fill and (factors.groupby(level=0).nunique() > 1).any():
             raise InvalidInput(f"{title}: fill={fill:g} is in the unit of the files, and theirs differ: give them one")
         with about(title):
-            frame = filled(frame, fill, one[~one.index.duplicated()], title)
+            frame = filled(frame, fill, factors[~factors.index.duplicated()], title)
     if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex) and len(frame) > 2:
         frame.index = type(frame.index)(frame.index, freq="infer")
     return frame

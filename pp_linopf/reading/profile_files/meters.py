@@ -1,7 +1,8 @@
 """Which of a sheet's meters are taken, and the elements that they go to."""
 
 from collections.abc import Iterable
-from itertools import takewhile
+from itertools import compress
+from os.path import commonprefix
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,16 +63,20 @@ class Meters:
         numbers = [number for number in numbers if number in rows]
         return Taken(numbers, [self.title(meters[number]) for number in numbers], [rows[number] for number in numbers])
 
+    def _own_texts(self, meter: Meter) -> list[str]:
+        """Its cells and its header, without those that all meters share."""
+        return list(compress((*meter.cells, meter.header), self._varying))
+
     def title(self, meter: Meter) -> str:
-        """What tells it from the others."""
-        own = [text for text, varies in zip((*meter.cells, meter.header), self._varying, strict=True) if varies]
+        """What a message calls it."""
+        own = self._own_texts(meter)
         return ", ".join(own) if own else meter.header or self._key(meter)
 
     def _key(self, meter: Meter) -> str:
         """The text by which `columns=` can take it."""
         if self.readings.naming is not None:
             return meter.cells[self.readings.naming]
-        own = [text for text, varies in zip((*meter.cells, meter.header), self._varying, strict=True) if varies]
+        own = self._own_texts(meter)
         return own[0] if own else self.names[0] if not (self.alone and meter.header) else meter.header
 
     def _chosen(self) -> list[int]:
@@ -143,9 +148,10 @@ class Meters:
         differing = (parts != parts[0]).any(axis=0)
         if not differing.any():
             raise InvalidInput(f"{table.name} {table.labels[row]} has {quoted(self.title(meters[0]))} twice: keep one")
-        # The advice is the first, with those of the most similar names that fill its gaps.
+        # Advise the first meter, and with it any that have values only where it has none, as a night tariff has.
+        # Similar names are tried first, so that "Import day" is joined by "Import night" and not by "Export night".
         names = [", ".join(part[differing]) for part in parts]
-        order = sorted(range(len(meters)), key=lambda place: -_shared_start(names[0], names[place]))
+        order = sorted(range(len(meters)), key=lambda place: -len(commonprefix([names[0], names[place]])))
         together = order[:1]
         for place in order[1:] if self.readings.group.any() else ():
             if present[:, [*together, place]].sum(axis=1).max() < 2:
@@ -160,10 +166,6 @@ class Meters:
             f"{listed(map(quoted, names), 6)}. Say which to take, as in "
             f"columns={example}"
         )
-
-
-def _shared_start(first: str, second: str) -> int:
-    return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False)))
 
 
 def _spelt_as_in_net(headers: Headers, text: str) -> str | None:

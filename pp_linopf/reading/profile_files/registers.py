@@ -7,6 +7,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files.gaps import seconds_of, step_seconds, with_every_step
 from pp_linopf.reading.profile_files.stated_units import Scale
+from pp_linopf.reading.times import DAY_S
 
 _PURPOSE = "to turn readings into powers"
 
@@ -14,12 +15,13 @@ _HIGH = 50
 """A register stands at many times what it gains in a step."""
 
 _RISES_FOR_A_FALL = 50
+"""A register is reset at most once in this many steps in which it rises."""
 
 
 def refuse_if_registers(values: Array, steps: pd.Index, scale: Scale, titles: list[str]) -> None:
     """A load falls about as often as it rises. A register falls only when it is reset."""
     seconds = seconds_of(steps)
-    is_long = seconds is not None and seconds[-1] - seconds[0] >= 86_400
+    is_long = seconds is not None and seconds[-1] - seconds[0] >= DAY_S
     for meter in np.flatnonzero(scale.is_energy | (~scale.is_stated & is_long)):
         own = values[~np.isnan(values[:, meter]), meter]
         change = np.diff(own)

@@ -89,11 +89,9 @@ def read_text_file(path: Path, headers: Headers, request: Request) -> Sheet:
     usual = usual if layout.width > 1 else None
     texts = _text_columns(first_rows, layout, headers)
     mark = evident_mark(cell for row in first_rows for n, cell in enumerate(row) if n not in texts) or usual
+    words = [code for code in request.missing or () if isinstance(code, str) and not looks_like_number(code)]
     # pandas' own conversion is many times faster, and serves where it converts all and leaves no doubt.
-    cells, words = (
-        None,
-        [code for code in request.missing or () if isinstance(code, str) and not looks_like_number(code)],
-    )
+    cells = None
     with suppress(ValueError):
         cells = read(float, usual_gaps() + words, decimal=mark if mark and mark != separator else ".")
     hides_rows = cells is not None and not times and cells.isna().all(axis=1).any()  # "n/a" is no empty row.

@@ -8,7 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 
 _NUMBERED = re.compile(r"(\D*?)(\d+)(?:\.0)?\s*([AaBbXx*]?)(\W.*)?")
-"""As "7", "H07" or "Hour 3B", of which the letter tells the hour that autumn repeats."""
+"""As "7", "H07" or "Hour 3B". A letter behind the number marks the hour that autumn repeats."""
 
 _STEPS_A_DAY = (24, 48, 96, 144, 288)
 

@@ -49,7 +49,7 @@ Refuse = Callable[[Array, str], None]
 
 
 class Written(NamedTuple):
-    """`wall` is in seconds since 1970, or since midnight for times without a date. `ahead` is each one's own offset."""
+    """`wall` is in seconds since 1970, or since midnight for times without a date. `ahead` is each offset from UTC."""
 
     wall: Array
     ahead: Array | None = None
@@ -60,6 +60,11 @@ class Written(NamedTuple):
 def is_clock(text: str) -> bool:
     """Whether a time has no date."""
     return bool(re.match(r"\d{1,2}:\d\d", text))
+
+
+def has_time_of_day(text: str) -> bool:
+    """Other than midnight, which spreadsheets add to a plain date."""
+    return bool(re.search(r"[1-9]\d?:\d|:\d?[1-9]", text))
 
 
 def numbers_as_stamps(values: Array, header: str) -> pd.Series | None:

@@ -11,13 +11,12 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files import zones
-from pp_linopf.reading.profile_files.cells import combined, first_rows, numbered
+from pp_linopf.reading.profile_files.cells import combined, first_rows
 from pp_linopf.reading.profile_files.long_form import Readings
 from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.stamps import Written, read_stamps
 from pp_linopf.reading.profile_files.time_columns import Stamps
-from pp_linopf.reading.profile_files.zones import DAY_S, HOUR_S
-from pp_linopf.reading.times import seconds_of_day, stamp_parts, step_lengths, through_midnight
+from pp_linopf.reading.times import DAY_S, HOUR_S, seconds_of_day, stamp_parts, step_lengths, through_midnight
 
 NEEDS_ZONE = (
     "comes after a change of the clocks, it seems. Give the file's time zone, as in tz='Europe/Berlin', or tz='UTC' if "
@@ -41,9 +40,7 @@ def steps_of(readings: Readings, request: Request, source: str) -> Steps:
         return _Clock(readings, request, source).steps()
     if request.tz is not None:
         warn(f"{source}: tz is not used, since it has no times")
-    of_row, numbers = numbered(readings.counted)
-    if readings.group.any():
-        of_row, numbers = numbers.argsort().argsort()[of_row], np.sort(numbers)
+    of_row, numbers = pd.factorize(readings.counted, sort=readings.group.any())
     if np.array_equal(numbers, np.arange(len(numbers))):
         return Steps(of_row, pd.RangeIndex(len(numbers)))
     return Steps(of_row, pd.Index(numbers.astype(np.int64) if (numbers == np.round(numbers)).all() else numbers))
@@ -60,8 +57,8 @@ class _Clock:
         self.has_values = np.zeros(len(self.written.wall), bool)
         self.has_values[self.codes[~np.isnan(readings.values).all(axis=1)]] = True
         # Where each step has both its start and its end, there is nothing to ask.
-        self.has_both = self.written.of_intervals or any(other.marks == "end" for other in self.others)
-        self.has_both &= self.stamps.marks != "end" or self.written.of_intervals
+        has_column_of_ends = self.stamps.marks != "end" and any(other.marks == "end" for other in self.others)
+        self.has_both = self.written.of_intervals or has_column_of_ends
         is_settled = self.has_both or self.stamps.numbers is not None
         self.marks = "start" if is_settled else request.stamps or self.stamps.marks
 
@@ -102,13 +99,11 @@ class _Clock:
         if self.tz is not None:
             warn(f"{self.source}: tz is not used, since the file has times of day but no dates")
         clock = pd.Series(self.written.wall[self.codes]).groupby(self.readings.group)
-        of_row, seconds = numbered(clock.transform(lambda own: through_midnight(own.to_numpy())).to_numpy())
-        if self.readings.group.any():
-            of_row, seconds = seconds.argsort().argsort()[of_row], np.sort(seconds)
+        running = clock.transform(lambda own: through_midnight(own.to_numpy())).to_numpy()
+        of_row, seconds = pd.factorize(running, sort=self.readings.group.any())
         if self.marks is None:
             self._ask_for_ends(seconds)
-        seconds = seconds - self._lengths_before(seconds) if self.marks == "end" else seconds
-        return Steps(of_row, pd.to_timedelta(seconds, unit="s"), self.marks == "end" or self.has_both)
+        return Steps(of_row, pd.to_timedelta(self._starts(seconds), unit="s"), self.marks == "end" or self.has_both)
 
     def _with_midnight_at_the_end(self, wall: Array) -> Array:
         """Some meters end a day at 00:00 of the same date."""
@@ -168,13 +163,14 @@ class _Clock:
 
     def _in_zone(self, wall: Array, zone: datetime.tzinfo) -> Array:
         first, last, alone = self._possible_starts(wall, zone)
-        never = (
+        if_standard_time = (
             f"If the file keeps standard time all year, give that offset instead of {zone}, as in "
             f"tz='{zones.standard_offset(wall[0], zone)}'"
         )
-        ends = ". If the stamps are the ends of steps, pass stamps='end'" * (self.marks is None)
+        if_ends = ". If the stamps are the ends of steps, pass stamps='end'" * (self.marks is None)
         self._refuse(
-            np.isnan(first) & self.has_values, f"does not exist in {zone}, where the clocks skip it{ends}. {never}"
+            np.isnan(first) & self.has_values,
+            f"does not exist in {zone}, where the clocks skip it{if_ends}. {if_standard_time}",
         )
         starts = first[self.codes]
         if not len(rows := np.flatnonzero((first < last)[self.codes])):
@@ -187,7 +183,7 @@ class _Clock:
         if self.request.fill is None:
             marked = np.isin(np.arange(len(wall)), codes[is_unclear])
             lacks = "If it just lacks the rows of that hour, pass fill='interpolate'"
-            self._refuse(marked, f"occurs twice in {zone}, but only once here{ends}. {never}. {lacks}")
+            self._refuse(marked, f"occurs twice in {zone}, but only once here{if_ends}. {if_standard_time}. {lacks}")
         # A time that is there only once belongs to the second hour if the clock has gone back before it.
         night = [group, wall[codes] // DAY_S]
         has_gone_back = pd.Series(wall[codes]).groupby(night).diff().le(0).groupby(night).cummax().to_numpy()

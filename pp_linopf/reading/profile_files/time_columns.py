@@ -11,9 +11,9 @@ from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.reading.profile_files.cells import Text, as_text, combined, first_rows
 from pp_linopf.reading.profile_files.columns import Columns
 from pp_linopf.reading.profile_files.slots import counting_headers, steps_a_day
-from pp_linopf.reading.profile_files.stamps import TIME_WORD, is_clock
-from pp_linopf.reading.profile_files.zones import DAY_S, zone_in_notes
-from pp_linopf.reading.times import looks_like_time
+from pp_linopf.reading.profile_files.stamps import TIME_WORD, has_time_of_day, is_clock
+from pp_linopf.reading.profile_files.zones import zone_in_notes
+from pp_linopf.reading.times import DAY_S, looks_like_time
 
 _START = re.compile(r"(?<![a-z])(start|begin|beginn|beginning|from|von|van|ab|d[ée]but)(?![a-z])", re.IGNORECASE)
 _END = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to|tot|fin)(?![a-z])", re.IGNORECASE)
@@ -83,7 +83,7 @@ def _first(table: Columns, number: int) -> str:
 
 
 def _has_clocks(text: Text) -> bool:
-    return any(re.search(r"[1-9]\d?:\d|:\d?[1-9]", re.sub(r"\+\d\d:\d\d$", "", cell)) for cell in text.distinct)
+    return any(has_time_of_day(re.sub(r"\+\d\d:\d\d$", "", cell)) for cell in text.distinct)
 
 
 def _is_date(table: Columns, number: int) -> bool:

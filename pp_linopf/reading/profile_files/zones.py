@@ -13,8 +13,7 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, quoted
-
-HOUR_S, DAY_S = 3600, 86_400
+from pp_linopf.reading.times import DAY_S, HOUR_S
 
 _ZONE_IN_NOTE = re.compile(r"(?:^|zone\W*|\bin )\(?(?:utc|gmt)(?![a-z])\s*(?:[+-]\s*[\d:]+)?", re.IGNORECASE)
 _NAMED_ZONE = re.compile(r"\b(?:[A-Z]{1,2}[SD]T|[CEW]ET|MES?Z)\b")
