@@ -1,9 +1,11 @@
 """`pp-linopf [NET] [--profiles P] [-o OUT]`: optimise a saved net, and check the result with `runpp`."""
 
 import argparse
+import inspect
 import io
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -178,12 +180,26 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     return options
 
 
+def note_python_keywords(messages: list[str], options: argparse.Namespace) -> None:
+    """The reader's messages advise its keywords, of which only some are options here."""
+    parameters = inspect.signature(read_profiles).parameters.values()
+    lacking = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY and each.name not in options]
+    advised = [f"{name}=" for name in lacking if any(re.search(rf"\b{name}=", message) for message in messages)]
+    if advised and options.profiles:
+        print(
+            f"note: the command line has no option for {', '.join(advised)}. Such keywords are those of "
+            "pp_linopf.read_profiles in Python: read the file there, or correct the file itself",
+            file=sys.stderr,
+        )
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Exit with 0 if the result holds under `runpp`, 1 if it does not or there is none, and 2 for bad input."""
     options = parse(arguments)
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # The console may lack the letters of a name.
+    failure = ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", LinopfWarning)
@@ -195,7 +211,8 @@ def main(arguments: list[str] | None = None) -> int:
             status = 0 if report_summary(net, result, options.sample or _SAMPLE) else 1
             write(net, result)
         except (Infeasible, SolverFailed, InvalidInput, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            failure = str(error)
+            print(f"error: {failure}", file=sys.stderr)
             status = 1 if isinstance(error, Infeasible | SolverFailed) else 2
         except MemoryError as error:
             print(f"error: {reason_of(error)}", file=sys.stderr)
@@ -203,8 +220,10 @@ def main(arguments: list[str] | None = None) -> int:
         except (KeyError, AttributeError, TypeError, ValueError, UserWarning) as error:
             print(f"error: the net cannot be processed ({type(error).__name__}: {error})", file=sys.stderr)
             status = 2
-    for message in dict.fromkeys(str(warning.message) for warning in caught if warning.category is LinopfWarning):
+    messages = dict.fromkeys(str(warning.message) for warning in caught if warning.category is LinopfWarning)
+    for message in messages:
         print(f"warning: {message}", file=sys.stderr)
+    note_python_keywords([failure, *messages], options)
     return status
 
 

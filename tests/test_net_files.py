@@ -176,6 +176,14 @@ def test_profiles_in_and_results_out(meters, capsys, name, read):
     assert "losses_mwh" in printed and "at 2 of 3 steps: every limit holds" in printed
 
 
+@pytest.mark.parametrize(("cell", "keyword"), [("n/e", "missing="), ("", "fill="), ("900", None)])
+def test_advice_that_needs_python_says_so(meters, capsys, cell, keyword):
+    Path("meters.csv").write_text(Path("meters.csv").read_text().replace("1200", cell))
+    assert main([*meters, "--sample", "1"]) == (2 if keyword else 0)
+    said = capsys.readouterr().err
+    assert f"has no option for {keyword}." in said if keyword else "note:" not in said
+
+
 @pytest.mark.parametrize(("name", "text"), [("out.json", "result over time"), ("meters.csv", "overwrite the profiles")])
 def test_output_that_does_not_suit_profiles(meters, capsys, name, text):
     assert main([*meters, "-o", name]) == 2
