@@ -91,7 +91,7 @@ ADVICE = {
     "import and export": (TWO_KINDS.replace("Export", "Return"), {}, "columns", JUNE[["pump"]]),
     "two tariffs and export": (TWO_TARIFFS, {}, "columns", JUNE[["pump"]]),
     "a long header of two lines": (
-        csv(JUNE[["bakery"]].rename(columns={"bakery": "Metered at the point of connection,\nas the operator sent it"})),
+        csv(JUNE[["bakery"]].set_axis(["Metered at the point of connection,\nas sent by the operator"], axis=1)),
         {}, "columns", JUNE[["bakery"]],
     ),
     "an unknown unit": (JUNE.pump.rename("P [kWe]").to_csv(), {"columns": {"P [kWe]": 2}}, "unit", JUNE[["pump"]]),

@@ -1,8 +1,7 @@
 """Which of a sheet's meters are taken, and the elements that they go to."""
 
 from collections.abc import Iterable
-from itertools import compress
-from os.path import commonprefix
+from itertools import compress, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,7 +150,7 @@ class Meters:
         # Advise the first meter, and with it any that have values only where it has none, as a night tariff has.
         # Similar names are tried first, so that "Import day" is joined by "Import night" and not by "Export night".
         names = [", ".join(part[differing]) for part in parts]
-        order = sorted(range(len(meters)), key=lambda place: -len(commonprefix([names[0], names[place]])))
+        order = sorted(range(len(meters)), key=lambda place: -_shared_start(names[0], names[place]))
         together = order[:1]
         for place in order[1:] if self.readings.group.any() else ():
             if present[:, [*together, place]].sum(axis=1).max() < 2:
@@ -166,6 +165,10 @@ class Meters:
             f"{listed(map(quoted, names), 6)}. Say which to take, as in "
             f"columns={example}"
         )
+
+
+def _shared_start(first: str, second: str) -> int:
+    return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False)))
 
 
 def _spelt_as_in_net(headers: Headers, text: str) -> str | None:
