@@ -15,8 +15,15 @@ PRICES = pd.DataFrame({0: [10.0, 50, 20, 70, 30, 90, 40, 60]}, HOURS)
 LOADS = pd.DataFrame({0: np.linspace(0.1, 0.4, 16)}, QUARTERS)
 
 
+def net_without_q():
+    """So that a profile of P alone gets no warning."""
+    net = feeder()
+    net.load["q_mvar"] = 0.0
+    return net
+
+
 def cost(profiles):
-    return lo.run_multiperiod(feeder(), profiles, model="lindistflow").summary()["objective"]
+    return lo.run_multiperiod(net_without_q(), profiles, model="lindistflow").summary()["objective"]
 
 
 def test_hourly_prices_hold_for_their_quarter_hours():
@@ -27,7 +34,7 @@ def test_hourly_prices_hold_for_their_quarter_hours():
 def test_a_folder_gives_its_prices_for_the_steps_of_its_meters(tmp_path):
     LOADS.to_csv(tmp_path / "load.p_mw.csv")
     PRICES[0].rename("Price").to_csv(tmp_path / "ext_grid.import_eur_per_mw.csv")
-    prices = lo.read_profiles(tmp_path, feeder(), tz=BERLIN)[PRICE]
+    prices = lo.read_profiles(tmp_path, net_without_q(), tz=BERLIN)[PRICE]
     assert prices.index.equals(QUARTERS) and prices[0].tolist() == np.repeat([50, 20, 70, 30], 4).tolist()
 
 
@@ -42,12 +49,14 @@ def test_profiles_with_and_without_a_zone(spelling):
     bare = LOADS.set_axis(spelling(QUARTERS.tz_convert(None)))
     for key in (("load", "q_mvar"), PRICE):
         with pytest.raises(lo.InvalidInput, match="have a time zone, and those of the other have none"):
-            lo.run_pf_series(feeder(), {LOAD: LOADS.set_axis(spelling(QUARTERS)), key: bare})
+            lo.run_pf_series(net_without_q(), {LOAD: LOADS.set_axis(spelling(QUARTERS)), key: bare})
 
 
 def test_a_shape_without_the_zone_of_the_profiles():
     with pytest.raises(lo.InvalidInput, match="have a time zone, and those of the other have none"):
-        lo.run_hosting_capacity(feeder(), profiles={LOAD: LOADS}, shape=pd.Series(0.5, QUARTERS.tz_convert(None)))
+        lo.run_hosting_capacity(
+            net_without_q(), profiles={LOAD: LOADS}, shape=pd.Series(0.5, QUARTERS.tz_convert(None))
+        )
 
 
 DAY = {LOAD: pd.DataFrame({0: 0.1}, pd.date_range("2026-05-04", periods=24, freq="h"))}
@@ -55,7 +64,7 @@ STAY = {"load": 0, "arrival": "2026-05-04 07:00", "departure": "2026-05-04 09:00
 
 
 def charged(*stays, profiles=DAY):
-    return lo.run_pf_series(feeder(), profiles, charging=pd.DataFrame(stays)).charging_mw
+    return lo.run_pf_series(net_without_q(), profiles, charging=pd.DataFrame(stays)).charging_mw
 
 
 def test_stays_without_the_zone_of_the_profiles():
@@ -88,12 +97,12 @@ def test_a_time_that_no_clock_shows(time):
     with pytest.raises(lo.InvalidInput, match="departure must be .* a time that exists"):
         charged(STAY | {"departure": f"2026-05-04 {time}"})
     with pytest.raises(lo.InvalidInput, match="is no time of day"):
-        lo.run_pf_series(feeder(), {LOAD: pd.DataFrame({0: 0.1}, ["2026-05-04 08:00", f"2026-05-04 {time}"])})
+        lo.run_pf_series(net_without_q(), {LOAD: pd.DataFrame({0: 0.1}, ["2026-05-04 08:00", f"2026-05-04 {time}"])})
 
 
 def test_labels_with_long_runs_of_spaces_are_read_at_once():
     pad = " " * 50_000
     times = LOADS[:2].set_axis([f"{pad}2026-06-13{pad}12:{minute}{pad}" for minute in ("00", "15")])
-    assert lo.run_pf_series(feeder(), {LOAD: times}).summary()["hours"] == 0.5
+    assert lo.run_pf_series(net_without_q(), {LOAD: times}).summary()["hours"] == 0.5
     with pytest.raises(lo.InvalidInput, match="step_h is required"):
-        lo.run_pf_series(feeder(), {LOAD: times.set_axis([f"{pad}peak", f"{pad}night"])})
+        lo.run_pf_series(net_without_q(), {LOAD: times.set_axis([f"{pad}peak", f"{pad}night"])})
