@@ -141,7 +141,7 @@ def test_a_header_that_plainly_says_end(read, header):
     assert_same(read(JUNE.shift(1, "h")[:5].rename_axis(header).to_csv(), unit="kW"), JUNE[:5])
 
 
-@pytest.mark.parametrize("header", ["West End time", "Zeit (13.06. bis Montag)"])
+@pytest.mark.parametrize("header", ["West End time", "Zeit (13.06. bis 15.06.)"])
 def test_a_header_that_may_mean_ends_shifts_nothing_unasked(read, header):
     content = JUNE.rename_axis(header).to_csv()
     with pytest.warns(lo.LinopfWarning, match="are headed .* Pass stamps='end'"):

@@ -98,7 +98,9 @@ def _in_words(header: str) -> str:
 def _plainly_says_end(header: str) -> bool:
     """As "Valid to" and "Time (end of interval)" do, but not "West End time". A wrong guess would shift every value."""
     for phrase in filter(_END.search, re.split(r"[()\[\],;]", _in_words(header))):
-        if all(_END.fullmatch(word) or _WORD_OF_A_STAMP.fullmatch(word) for word in re.findall(r"[^\W\d_]+", phrase)):
+        others = re.findall(r"[^\W\d_]+", _END.sub("", phrase))
+        has_date = re.search(r"\d[./-]\d", phrase)  # As in "01.06. bis 30.06.", which is the span of the file.
+        if all(map(_WORD_OF_A_STAMP.fullmatch, others)) and not has_date:
             return True
     return False
 
