@@ -90,6 +90,10 @@ ADVICE = {
     "days of no meter": (re.sub("Meter,|bakery,", "", csv(JUNE[["bakery"]], "days")), {}, "columns", JUNE[["bakery"]]),
     "import and export": (TWO_KINDS.replace("Export", "Return"), {}, "columns", JUNE[["pump"]]),
     "two tariffs and export": (TWO_TARIFFS, {}, "columns", JUNE[["pump"]]),
+    "a long header of two lines": (
+        csv(JUNE[["bakery"]].set_axis(["Metered at the point of connection,\nas sent by the operator"], axis=1)),
+        {}, "columns", JUNE[["bakery"]],
+    ),
     "an unknown unit": (JUNE.pump.rename("P [kWe]").to_csv(), {"columns": {"P [kWe]": 2}}, "unit", JUNE[["pump"]]),
 }  # fmt: skip
 
@@ -127,6 +131,25 @@ def test_the_other_answer_silences_each_doubt(read):
     assert_same(read(registers(JUNE).to_csv(), unit="kWh", registers=False), registers(JUNE))
 
 
+@pytest.mark.parametrize("header", ["time (up to date)", "Time [rounded to 15 min]", "Startzeit"])
+def test_a_header_that_does_not_speak_of_ends(read, header):
+    assert_same(read(JUNE.rename_axis(header).to_csv(), unit="kW"), JUNE)
+
+
+@pytest.mark.parametrize("header", ["Valid to", "Zeit (bis)", "End time (from meter)", "Endzeit", "Intervallende"])
+def test_a_header_that_plainly_says_end(read, header):
+    assert_same(read(JUNE.shift(1, "h")[:5].rename_axis(header).to_csv(), unit="kW"), JUNE[:5])
+
+
+@pytest.mark.parametrize("header", ["West End time", "Zeit (13.06. bis 15.06.)"])
+def test_a_header_that_may_mean_ends_shifts_nothing_unasked(read, header):
+    content = JUNE.rename_axis(header).to_csv()
+    with pytest.warns(lo.LinopfWarning, match="are headed .* Pass stamps='end'"):
+        assert_same(read(content, unit="kW"), JUNE)
+    assert_same(read(content, unit="kW", stamps="start"), JUNE)
+    assert_same(read(content, unit="kW", stamps="end"), JUNE.shift(-1, "h"))
+
+
 def test_hours_or_labels(read):
     net, values = lo.networks.case33bw(), np.random.default_rng(0).uniform(1, 2, (3, 24)).round(4)
     content = pd.DataFrame(values, pd.date_range("2026-06-13", periods=3), range(1, 25)).to_csv()
@@ -158,6 +181,15 @@ def test_hours_as_ranges(read):
 def test_an_end_that_is_not_the_next_start(read):
     content = JUNE.rename_axis("From").assign(To=JUNE.index + pd.Timedelta("15min")).to_csv()
     assert_same(read(content, unit="kW", **advice(message_of(read, content), "columns")), JUNE)
+
+
+def test_a_longer_step_is_no_gap_to_fill(read):
+    kwh = kilowatts("2026-06-01", 12).rename_axis("From")
+    rows = kwh.assign(To=kwh.index + pd.Timedelta("1h")).drop(kwh.index[251])
+    with pytest.warns(lo.LinopfWarning, match="3 of 864 values"):
+        read(rows.to_csv(), unit="kWh", fill="interpolate")
+    rows.loc[kwh.index[250], "To"] = kwh.index[252]
+    assert "row 252 is longer than those around it" in message_of(read, rows.to_csv(), unit="kWh", fill="interpolate")
 
 
 def test_a_currency_that_is_not_the_euro(read):
@@ -273,6 +305,11 @@ def test_damage(read):
     with pytest.warns(lo.LinopfWarning, match="cut off in its last row, .* which is left out"):
         assert_same(read(content[:-12]), kilowatts("2026-06-01", 20)[:-1])
     assert_same(read(content[:-1]), kilowatts("2026-06-01", 20))
+
+
+def test_a_quote_that_is_left_open_is_named(read):
+    content = 'time,pump\n2026-06-13 12:00,"1\n2026-06-13 13:00,2"\n2026-06-13 14:00,3\n'
+    assert "Is a quote left open?" in message_of(read, content)
 
 
 LONG = "x" * 50_000

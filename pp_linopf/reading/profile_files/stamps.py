@@ -10,7 +10,14 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.reading.profile_files.zones import as_seconds
-from pp_linopf.reading.times import are_intervals, possible_days, seconds_of_day, stamp_parts, zone_seconds
+from pp_linopf.reading.times import (
+    are_intervals,
+    possible_days,
+    seconds_of_day,
+    single_spaced,
+    stamp_parts,
+    zone_seconds,
+)
 
 TIME_WORD = re.compile(r"(?<![a-z])(time|date|zeit|datum|uhrzeit|stamp|epoch|unix|utc)", re.IGNORECASE)
 _COMMON = (
@@ -42,7 +49,7 @@ Refuse = Callable[[Array, str], None]
 
 
 class Written(NamedTuple):
-    """`wall` is in seconds since 1970, or since midnight for times without a date. `ahead` is each one's own offset."""
+    """`wall` is in seconds since 1970, or since midnight for times without a date. `ahead` is each offset from UTC."""
 
     wall: Array
     ahead: Array | None = None
@@ -53,6 +60,11 @@ class Written(NamedTuple):
 def is_clock(text: str) -> bool:
     """Whether a time has no date."""
     return bool(re.match(r"\d{1,2}:\d\d", text))
+
+
+def has_time_of_day(text: str) -> bool:
+    """Other than midnight, which spreadsheets add to a plain date."""
+    return bool(re.search(r"[1-9]\d?:\d|:\d?[1-9]", text))
 
 
 def numbers_as_stamps(values: Array, header: str) -> pd.Series | None:
@@ -83,7 +95,7 @@ def read_stamps(stamps: Array, refuse: Refuse) -> Written:
 
 
 def _in_any_spelling(text: pd.Series, refuse: Refuse) -> Written:
-    text = _respelt(text.str.replace(_ZONE_IN_BRACKETS, "", regex=True))
+    text = _respelt(single_spaced(text).str.replace(_ZONE_IN_BRACKETS, "", regex=True))
     parts = stamp_parts(text)
     dated, zoned = parts["first"].notna().to_numpy(), parts["zone"].notna().to_numpy()
     unread = ~(dated if dated.any() else parts["hour"].notna().to_numpy())

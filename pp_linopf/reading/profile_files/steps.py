@@ -1,6 +1,7 @@
 """From the stamps of a long table to the moment at which each row's step starts."""
 
 import datetime
+import re
 from functools import partial
 from typing import NamedTuple
 
@@ -8,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, warn
+from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files import zones
-from pp_linopf.reading.profile_files.cells import combined, first_rows, numbered, quoted
+from pp_linopf.reading.profile_files.cells import combined, first_rows
 from pp_linopf.reading.profile_files.long_form import Readings
 from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.stamps import Written, read_stamps
 from pp_linopf.reading.profile_files.time_columns import Stamps
-from pp_linopf.reading.profile_files.zones import DAY_S, HOUR_S
-from pp_linopf.reading.times import seconds_of_day, stamp_parts, step_lengths, through_midnight
+from pp_linopf.reading.times import DAY_S, HOUR_S, seconds_of_day, stamp_parts, step_lengths, through_midnight
 
 NEEDS_ZONE = (
     "comes after a change of the clocks, it seems. Give the file's time zone, as in tz='Europe/Berlin', or tz='UTC' if "
@@ -24,6 +24,7 @@ NEEDS_ZONE = (
 )
 _WIDEST_OFFSET_S = 14 * HOUR_S
 _ENDS_COMPARED = 200
+_HOUR_24 = re.compile(r"(^|[ T])24:")
 
 
 class Steps(NamedTuple):
@@ -39,9 +40,7 @@ def steps_of(readings: Readings, request: Request, source: str) -> Steps:
         return _Clock(readings, request, source).steps()
     if request.tz is not None:
         warn(f"{source}: tz is not used, since it has no times")
-    of_row, numbers = numbered(readings.counted)
-    if readings.group.any():
-        of_row, numbers = numbers.argsort().argsort()[of_row], np.sort(numbers)
+    of_row, numbers = pd.factorize(readings.counted, sort=readings.group.any())
     if np.array_equal(numbers, np.arange(len(numbers))):
         return Steps(of_row, pd.RangeIndex(len(numbers)))
     return Steps(of_row, pd.Index(numbers.astype(np.int64) if (numbers == np.round(numbers)).all() else numbers))
@@ -58,8 +57,8 @@ class _Clock:
         self.has_values = np.zeros(len(self.written.wall), bool)
         self.has_values[self.codes[~np.isnan(readings.values).all(axis=1)]] = True
         # Where each step has both its start and its end, there is nothing to ask.
-        self.has_both = self.written.of_intervals or any(other.marks == "end" for other in self.others)
-        self.has_both &= self.stamps.marks != "end" or self.written.of_intervals
+        has_column_of_ends = self.stamps.marks != "end" and any(other.marks == "end" for other in self.others)
+        self.has_both = self.written.of_intervals or has_column_of_ends
         is_settled = self.has_both or self.stamps.numbers is not None
         self.marks = "start" if is_settled else request.stamps or self.stamps.marks
 
@@ -100,13 +99,11 @@ class _Clock:
         if self.tz is not None:
             warn(f"{self.source}: tz is not used, since the file has times of day but no dates")
         clock = pd.Series(self.written.wall[self.codes]).groupby(self.readings.group)
-        of_row, seconds = numbered(clock.transform(lambda own: through_midnight(own.to_numpy())).to_numpy())
-        if self.readings.group.any():
-            of_row, seconds = seconds.argsort().argsort()[of_row], np.sort(seconds)
+        running = clock.transform(lambda own: through_midnight(own.to_numpy())).to_numpy()
+        of_row, seconds = pd.factorize(running, sort=self.readings.group.any())
         if self.marks is None:
             self._ask_for_ends(seconds)
-        seconds = seconds - self._lengths_before(seconds) if self.marks == "end" else seconds
-        return Steps(of_row, pd.to_timedelta(seconds, unit="s"), self.marks == "end" or self.has_both)
+        return Steps(of_row, pd.to_timedelta(self._starts(seconds), unit="s"), self.marks == "end" or self.has_both)
 
     def _with_midnight_at_the_end(self, wall: Array) -> Array:
         """Some meters end a day at 00:00 of the same date."""
@@ -122,14 +119,16 @@ class _Clock:
     def _ask_for_ends(self, wall: Array) -> None:
         """Whole days that run from 00:15 to 24:00 are stamped at the ends. With 00:00 instead, they probably are."""
         times = np.unique(wall)
-        if len(times) < 3 or times[0] % DAY_S == 0:
-            return
-        is_whole = times[0] % DAY_S == times[1] - times[0] and times[-1] % DAY_S == 0
-        has_24 = any(cell.startswith("24:") or " 24:" in cell or "T24:" in cell for cell in self.stamps.text.distinct)
+        starts_late = len(times) >= 3 and times[0] % DAY_S != 0
+        is_whole = starts_late and times[0] % DAY_S == times[1] - times[0] and times[-1] % DAY_S == 0
+        has_24 = starts_late and any(map(_HOUR_24.search, self.stamps.text.distinct))
         if is_whole and has_24:
             self.marks = "end"
-        elif (is_whole or has_24) and not self.request.registers:
-            evidence = "run from one step after midnight to midnight" if is_whole else "include 24:00"
+        elif (is_whole or has_24 or self.stamps.may_be_ends) and not self.request.registers:
+            if is_whole:
+                evidence = "run from one step after midnight to midnight"
+            else:
+                evidence = "include 24:00" if has_24 else f"are headed {quoted(self.stamps.header)}"
             warn(
                 f"{self.source}: its times {evidence}, as if each were the end of its step, but they are read as the "
                 "starts. Pass stamps='end' if they are ends, or stamps='start' to silence this"
@@ -164,13 +163,14 @@ class _Clock:
 
     def _in_zone(self, wall: Array, zone: datetime.tzinfo) -> Array:
         first, last, alone = self._possible_starts(wall, zone)
-        never = (
+        if_standard_time = (
             f"If the file keeps standard time all year, give that offset instead of {zone}, as in "
             f"tz='{zones.standard_offset(wall[0], zone)}'"
         )
-        ends = ". If the stamps are the ends of steps, pass stamps='end'" * (self.marks is None)
+        if_ends = ". If the stamps are the ends of steps, pass stamps='end'" * (self.marks is None)
         self._refuse(
-            np.isnan(first) & self.has_values, f"does not exist in {zone}, where the clocks skip it{ends}. {never}"
+            np.isnan(first) & self.has_values,
+            f"does not exist in {zone}, where the clocks skip it{if_ends}. {if_standard_time}",
         )
         starts = first[self.codes]
         if not len(rows := np.flatnonzero((first < last)[self.codes])):
@@ -183,7 +183,7 @@ class _Clock:
         if self.request.fill is None:
             marked = np.isin(np.arange(len(wall)), codes[is_unclear])
             lacks = "If it just lacks the rows of that hour, pass fill='interpolate'"
-            self._refuse(marked, f"occurs twice in {zone}, but only once here{ends}. {never}. {lacks}")
+            self._refuse(marked, f"occurs twice in {zone}, but only once here{if_ends}. {if_standard_time}. {lacks}")
         # A time that is there only once belongs to the second hour if the clock has gone back before it.
         night = [group, wall[codes] // DAY_S]
         has_gone_back = pd.Series(wall[codes]).groupby(night).diff().le(0).groupby(night).cummax().to_numpy()
@@ -239,19 +239,30 @@ class _Clock:
         return rows, theirs - (np.nan if ahead is None else ahead[part.text.codes])
 
     def _check_ends(self, ends: Stamps, wall: Array) -> None:
-        """Each step ends where the next starts, or a minute before. The first rows tell, and by the clock alone."""
-        rows = first_rows(self.codes)[:_ENDS_COMPARED]
+        """Each step ends where the next starts, or a minute before. Only the times of day are compared.
+
+        The first rows tell whether the column holds ends at all. Before gaps are filled, every row is looked at.
+        """
+        rows = first_rows(self.codes)[: _ENDS_COMPARED if self.request.fill is None else None]
         if len(times := np.unique(wall)) < 2:
             return
         parts = stamp_parts(pd.Series(ends.text.distinct[ends.text.codes[rows]], dtype=object))
         starts = wall[self.codes[rows]]
-        apart = (seconds_of_day(parts) - starts - step_lengths(times)[np.searchsorted(times, starts)]) % DAY_S
-        is_off = parts["hour"].notna().to_numpy() & (np.minimum(apart, DAY_S - apart) > 60)
+        place, clock = np.searchsorted(times, starts), seconds_of_day(parts)
+        is_off = parts["hour"].notna().to_numpy() & ~_is_same_clock(clock, starts + step_lengths(times)[place])
         if is_off.mean() > 0.9:
             raise InvalidInput(
                 f"the step that starts in row {self.readings.rows[rows[is_off][0]]} does not end, by column "
                 f"{quoted(ends.header)}, where the next one starts. If rows are missing, add them; if that column is "
                 f"no end, pass columns=[{quoted(self.stamps.header)}]"
+            )
+        # A step that is longer than those around it looks like a step and a gap, and filling that would add energy.
+        is_longer = is_off & _is_same_clock(clock, np.append(times[1:], np.nan)[place])
+        is_longer &= self.has_values[self.codes[rows]] & ~zones.may_be_clock_change(starts)
+        if self.request.fill is not None and is_longer.any():
+            raise InvalidInput(
+                f"the step in row {self.readings.rows[rows[is_longer][0]]} is longer than those around it, by column "
+                f"{quoted(ends.header)}, so there is no gap to fill. Split it into steps of the usual length"
             )
 
     def _refuse_other(self, other: Stamps, rows: Array) -> None:
@@ -264,6 +275,12 @@ class _Clock:
                 f"its columns of times disagree: in row {self.readings.rows[rows[0]]}, {own} and {theirs}. Name the "
                 f"one that counts, as in columns=[{quoted(other.header)}], and give its zone as tz"
             )
+
+
+def _is_same_clock(first: Array, second: Array) -> Array:
+    """Within a minute, since some exports end a step at 12:14 or 12:14:59."""
+    apart = (first - second) % DAY_S
+    return np.minimum(apart, DAY_S - apart) <= 60
 
 
 def _refuse_stamp(stamps: Stamps, rows: pd.Index, marked: Array, problem: str) -> None:

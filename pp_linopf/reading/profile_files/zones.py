@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput
-
-HOUR_S, DAY_S = 3600, 86_400
+from pp_linopf.errors import InvalidInput, quoted
+from pp_linopf.reading.times import DAY_S, HOUR_S
 
 _ZONE_IN_NOTE = re.compile(r"(?:^|zone\W*|\bin )\(?(?:utc|gmt)(?![a-z])\s*(?:[+-]\s*[\d:]+)?", re.IGNORECASE)
 _NAMED_ZONE = re.compile(r"\b(?:[A-Z]{1,2}[SD]T|[CEW]ET|MES?Z)\b")
@@ -34,7 +33,7 @@ def given_zone(tz: Any) -> datetime.tzinfo | None:
             return ZoneInfo(name) if (name := getattr(zone, "zone", None)) else zone
     except (KeyError, ValueError, TypeError, OSError, IndexError):
         pass
-    raise InvalidInput(f"tz must be a time zone such as 'Europe/Berlin' or 'UTC', not {tz!r}")
+    raise InvalidInput(f"tz must be a time zone such as 'Europe/Berlin' or 'UTC', not {quoted(tz)}")
 
 
 def as_index(seconds: Array) -> pd.DatetimeIndex:
