@@ -10,6 +10,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower.auxiliary import ControllerNotConverged, OPFNotConverged
 
@@ -143,6 +144,7 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 def quoted(value: Any) -> str:
     """A user's value for a message, on one line, even if it is a whole file or table."""
+    value = value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value  # Not "np.int64(5)".
     return _shortened(" ".join(repr(value).splitlines()), _LONGEST_QUOTE)
 
 

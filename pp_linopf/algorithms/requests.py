@@ -22,6 +22,7 @@ from pp_linopf.reading.fixed_batteries import warn_of_fixed_batteries
 from pp_linopf.reading.freedom import warn_of_missing_limits
 from pp_linopf.reading.network import OpenRanges, read_net
 from pp_linopf.reading.over_time import has_limits_in_time, warn_of_limits_in_time
+from pp_linopf.reading.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.profiles import Horizon, read_horizon
 from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.results.points import OperatingPoints
@@ -68,6 +69,8 @@ class Request:
         check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")
         warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
         warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon, step_h))
+        if steps > 1 and not at_rest:
+            warn_of_movable_off_load_taps(base.tables, base.grid.taps, "between steps")
         grid = _with_connections(net, horizon.overlay, table, labels, open_ranges, steps, hours if stores else None)
         if not at_rest and grid.has_memory:
             grid = started_from(grid, chained=True)

@@ -129,13 +129,19 @@ class Planner:
             self_sufficiency=reached,
         )
 
+    def _warn_if_prices_are_missed(self, plan: Plan) -> None:
+        """In a net without energy prices, the investment alone is minimised."""
+        sites, cure = self.sites, "Set import_eur_per_mw on the ext_grid, or use loss_weight"
+        is_open = sites.low < sites.high
+        if is_open.any() and not sites.prices[is_open].any():
+            warn(f"the sizes are arbitrary, since neither the candidates nor the energy have a price. {cure}")
+        elif not plan.sizes.any():
+            warn(f"nothing is built, since the net has no energy prices from which a plant could pay. {cure}")
+
     def fields(self, study: Study, plan: Plan) -> dict[str, Any]:
         reading, added = self.sites.built(plan.buses, plan.sizes)
-        if self.loss_weight is None and not plan.sizes.any() and not has_cost_rows(reading.tables):
-            warn(
-                "nothing is built, since the net has no energy prices from which a plant could pay. Set "
-                "import_eur_per_mw on the ext_grid, or ask for loss_weight or self_sufficiency"
-            )
+        if self.loss_weight is None and not has_cost_rows(reading.tables):
+            self._warn_if_prices_are_missed(plan)
         points = replace(tabulate(reading, plan.optimum.points, self.sites.horizon.steps, over_time=True), added=added)
         return study.fields(plan.optimum, points) | {
             "sizes": pd.DataFrame(plan.sizes.T, pd.Index(plan.buses, name="bus"), list(SIZES)),

@@ -23,6 +23,7 @@ from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.options import AreaDirections, AreaMethod
 from pp_linopf.reading.network import Reading
+from pp_linopf.reading.positions import warn_of_movable_off_load_taps
 from pp_linopf.solvers.backend import Backend, Tally
 from pp_linopf.solvers.drivers.rounding import SearchLimits
 from pp_linopf.solvers.solution import Solution
@@ -82,6 +83,7 @@ class AreaSpec:
         n_points = count("n_points", n_points, 3, _MOST_POINTS)
         check_result_size(reading, n_points, "n_points")
         study.warn_if_unlimited(reading)
+        warn_of_movable_off_load_taps(reading.tables, grid.taps, "in operation")
         return AreaSpec(interface=Interface.of(reading, ext_grid), spec=spec, n_points=n_points, on_rays=on_rays)
 
     def trace(self, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> Area:

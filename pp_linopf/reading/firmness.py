@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed, warn
+from pp_linopf.reading.over_time import one_way_efficiency
 from pp_linopf.reading.tables import Overlay, Table, Tables
 
 SUSTAINED_H = 0.25
@@ -68,7 +69,9 @@ def sustained_power(storage: Table) -> tuple[Array, Array]:
     capacity = np.where(np.isfinite(capacity), capacity, np.nan)
     energy = storage.series("soc_percent").clip(0.0, 100.0) / 100 * capacity
     stored, room = (energy - storage.series("min_e_mwh", 0.0)).clip(0.0), (capacity - energy).clip(0.0)
-    return stored / SUSTAINED_H, room / SUSTAINED_H + storage.series("drain_mw", 0.0).clip(0.0)
+    efficiency, drain = one_way_efficiency(storage), storage.series("drain_mw", 0.0).clip(0.0)
+    gain = efficiency * storage.series("cop", 1.0, "positive")
+    return stored * efficiency / SUSTAINED_H, (room / SUSTAINED_H + drain) / gain
 
 
 def _narrowed(table: Table, rows: Array, ranges: dict[str, Array]) -> dict[tuple[str, str], Array]:

@@ -95,7 +95,7 @@ def read_net(
     else:
         warn_of_ignored(tables, can_follow)
     moved = {} if controllers is None else controllers.moved
-    free = free_positions(tables, optimise, moved, steps, chooses_off_load)
+    free = free_positions(tables, topology, optimise, moved, steps, chooses_off_load)
     branches, taps, tap_impedances = read_branches(tables, topology, optimise, free)
     units, links = read_units(tables, topology, optimise, "redispatch" in costs)
     shunts, banks = read_shunts(tables, topology, free.get("shunt", False))

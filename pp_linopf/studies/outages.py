@@ -28,7 +28,7 @@ from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
 
 _CHANGES = ["element", "index", "closed", "stage"]
-_CUT_SHORT = "time_limit_s cut the search short, so other switching may supply more"
+_CUT_SHORT = "time_limit_s cut the search short, so there may be better switching"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

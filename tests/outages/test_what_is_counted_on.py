@@ -40,7 +40,8 @@ def with_battery(soc_percent, p_mw=0.0, **more):
         (lambda: with_battery(0.0, p_mw=-1.0), False),
         (lambda: with_battery(30.0, min_e_mwh=0.6), False),
         (lambda: with_battery(0.5), False),
-        (lambda: with_battery(50.0), True),
+        (lambda: with_battery(9.0), True),
+        (lambda: with_battery(9.0, efficiency_percent=70.0), False),
         (lambda: with_battery(0.0, firm=True), True),
     ],
 )

@@ -159,6 +159,8 @@ def test_sizing_asks_for_prices_only_where_their_lack_decides():
     assert plan.objective == pytest.approx(10.0 * plan.sizes.pv_mw[2]) and plan.self_sufficiency == pytest.approx(0.1)
     with pytest.warns(lo.LinopfWarning, match="nothing is built, since the net has no energy prices"):
         lo.run_sizing(net, profiles, candidates)
+    with pytest.warns(lo.LinopfWarning, match="the sizes are arbitrary"):
+        lo.run_sizing(net, profiles, lo.Candidates([2], SUN, (0, 9.0)))
 
 
 def test_whole_labels_stay_whole_beside_a_limit_on_the_whole_horizon():

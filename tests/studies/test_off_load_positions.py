@@ -179,7 +179,7 @@ def test_sizing_and_reconfiguration_choose_one_position():
 def test_studies_of_separate_points_leave_it_where_it_is():
     net = villages()
     lo.make_controllable(net, "sgen")
-    with pytest.warns(lo.LinopfWarning, match="trafo 1: it is fixed_over_time, .* keeps its position"):
+    with pytest.warns(lo.LinopfWarning, match="trafo 1: it is fixed_over_time.* keeps its position"):
         results = [lo.run_curtailment(net, days(net, 4), step_h=1.0), lo.run_capability_area(net, 4)]
     for result in results:
         lo.apply_setpoints(twin := copy.deepcopy(net), result, 2)
@@ -189,6 +189,36 @@ def test_studies_of_separate_points_leave_it_where_it_is():
     assert lo.run_opf(net).res_trafo.tap_pos[1].item() < 0
     with pytest.warns(lo.LinopfWarning, match="even without a fault"):
         assert not lo.run_contingencies(net, {"line": [2]}).cases.secure[0]
+
+
+def test_a_parallel_transformer_stays_with_the_one_that_must():
+    net = villages()
+    lo.make_controllable(net, "sgen")
+    net.trafo.loc[2] = net.trafo.loc[1]
+    net.trafo["fixed_over_time"], net.bus.loc[4, "max_vm_pu"] = [False, True, False], 1.03
+    with pytest.warns(lo.LinopfWarning, match="trafo 1, 2: it is fixed_over_time, or moves with one that is"):
+        result = lo.run_curtailment(net, days(net, 4), step_h=1.0)
+    net.trafo["controllable"] = False
+    held = lo.run_curtailment(net, days(net, 4), step_h=1.0)
+    assert result.objective == pytest.approx(held.objective) and held.objective > 0.01
+
+
+@pytest.mark.parametrize(
+    ("when", "study"),
+    [
+        ("between steps", lambda net: lo.run_hosting_capacity(net, [4], profiles=days(net, 4))),
+        ("after a fault", lambda net: lo.run_contingencies(net, {"line": [1]})),
+        ("in operation", lambda net: lo.run_capability_area(net, 4)),
+    ],
+)
+def test_a_study_of_separate_points_names_a_tap_that_may_be_off_load(when, study):
+    net = villages()
+    lo.make_controllable(net, "sgen")
+    net.trafo["fixed_over_time"] = False
+    with pytest.warns(lo.LinopfWarning, match=f"trafo 1: the result counts on moving its tap {when}.*{LOW_VOLTAGE}"):
+        doubtful = study(net)
+    net.trafo["oltc"] = True
+    assert study(net).objective == doubtful.objective
 
 
 def test_what_cannot_go_with_it_is_refused():

@@ -25,6 +25,7 @@ from pp_linopf.reading.faults import Fault, Outage, Protection
 from pp_linopf.reading.firmness import warn_of_unknown_charge
 from pp_linopf.reading.fixed_batteries import warn_of_spent_batteries
 from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.switching import Switchgear, read_switchgear
 from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.reading.topology import read_topology
@@ -95,11 +96,12 @@ class Outages:
         return self.generation.lost_mw(grid, None if after.optimum is None else after.optimum.points)
 
     def warn_of_other_causes(self, falls_short: bool, backend: Backend) -> None:
-        """Warn of what has shaped the answer besides the faults: doubtful batteries, and limits broken beforehand.
+        """Warn of what else has shaped the answer: doubtful taps and batteries, and limits broken beforehand.
 
         The study `falls_short` if it has lost load or broken a limit.
         """
         tables = self.intact.tables
+        warn_of_movable_off_load_taps(tables, self.intact.grid.taps, "after a fault")
         warn_of_spent_batteries(
             tables, ~tables["storage"].flags("controllable", False), discharging=True, charging=False
         )
