@@ -7,6 +7,7 @@ import pandas as pd
 from pp_linopf.algorithms.apart import solve_apart
 from pp_linopf.algorithms.horizon import solve_in_windows
 from pp_linopf.algorithms.in_turn import optimise_in_turn
+from pp_linopf.algorithms.positions.off_load import solve_off_load
 from pp_linopf.arguments import count, flag
 from pp_linopf.engine.control.flows import started_from
 from pp_linopf.engine.problem import ProblemSpec, ProgramTooLarge
@@ -45,6 +46,8 @@ class Scheduler:
                 "on_failure='skip' needs independent steps, but storage, charging, energy bands, ramps, a peak charge, "
                 "tap costs, fixed_over_time or extra_constraints couple these"
             )
+        if spec.ties_positions(grid) and (found := solve_off_load(grid, spec, study.backend, study.workers)):
+            return found, pd.Series(dtype=object)
         window, overlap = int(self.window or grid.steps), int(self.overlap)
         try:
             optimum = solve_in_windows(grid, spec, study.backend, window, overlap, study.workers.progress)

@@ -10,7 +10,8 @@ import pytest
 from pandapower.control import DiscreteTapControl
 
 import pp_linopf as lo
-from tests.helpers import assert_exact, built_once, empty_net, fails, slow_but
+from pp_linopf.algorithms import schedule
+from tests.helpers import assert_exact, assert_same_results, built_once, empty_net, fails, slow_but, solved
 
 LOW_VOLTAGE = "low voltage, but oltc is not set"
 
@@ -113,6 +114,36 @@ def test_the_other_models(model):
     best = least_by_position(net, {("trafo", 1, "tap_pos"): range(-2, 3)}, study)
     assert (result := study(net)).res_trafo.tap_pos[1].nunique() == 1
     assert result.objective == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", slow_but(["tap"], ["tap", "tap and bank", "tap and curtailment", "too narrow"]))
+def test_a_long_horizon_needs_no_program_of_all_its_steps(monkeypatch, kind):
+    net, cells = villages(), {("trafo", 1, "tap_pos"): range(-2, 3)}
+    if kind == "tap and bank":
+        pp.create_shunt(net, 4, -0.015, max_step=3, step=0, controllable=True, fixed_over_time=True)
+        cells["shunt", 0, "step"] = range(4)
+    if kind == "tap and curtailment":
+        lo.make_controllable(net, "sgen")
+        net.bus.loc[4, "min_vm_pu"] = 0.95
+    profiles = days(net, 480)
+    monkeypatch.delattr(schedule, "solve_in_windows")
+    if kind == "too narrow":
+        net.bus.loc[4, ["min_vm_pu", "max_vm_pu"]] = 0.98, 1.03
+        error = fails(net, lo.Infeasible, "bus 4", lo.run_multiperiod, profiles=profiles, step_h=1.0)
+        assert (error.violations["value"] - error.violations["bound"]).abs().max() < 0.03
+        return
+    result = lo.run_multiperiod(net, profiles, 1.0)
+    best = least_by_position(net, cells, lambda twin: lo.run_multiperiod(twin, profiles, 1.0))
+    assert result.objective == pytest.approx(best, rel=1e-6) and result.res_trafo.tap_pos[1].nunique() == 1
+    assert_same_results(result_at(net, result, 12), solved(net, result, 12))
+
+
+def result_at(net, result, step):
+    twin = solved(net, result, step)
+    for table, column in result.keys():  # noqa: SIM118
+        if column in twin[table]:
+            twin[table][column] = result[table, column].loc[step]
+    return twin
 
 
 def test_a_continuous_tap_has_one_position_too():
