@@ -12,6 +12,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files import zones
 from pp_linopf.reading.profile_files.cells import combined, first_rows
+from pp_linopf.reading.profile_files.ends import WIDEST_OFFSET_S
 from pp_linopf.reading.profile_files.long_form import Readings
 from pp_linopf.reading.profile_files.request import Request
 from pp_linopf.reading.profile_files.stamps import Written, read_stamps
@@ -22,7 +23,10 @@ NEEDS_ZONE = (
     "comes after a change of the clocks, it seems. Give the file's time zone, as in tz='Europe/Berlin', or tz='UTC' if "
     "its clock never changes"
 )
-_WIDEST_OFFSET_S = 14 * HOUR_S
+_TWO_TABLES = (
+    "it holds two tables side by side, whose times differ. Put each into a file or a sheet of its own, and read the "
+    "folder or the workbook"
+)
 _ENDS_COMPARED = 200
 _HOUR_24 = re.compile(r"(^|[ T])24:")
 
@@ -128,7 +132,7 @@ class _Clock:
             if is_whole:
                 evidence = "run from one step after midnight to midnight"
             else:
-                evidence = "include 24:00" if has_24 else f"are headed {quoted(self.stamps.header)}"
+                evidence = "include 24:00" if has_24 else self.stamps.may_be_ends
             warn(
                 f"{self.source}: its times {evidence}, as if each were the end of its step, but they are read as the "
                 "starts. Pass stamps='end' if they are ends, or stamps='start' to silence this"
@@ -234,7 +238,7 @@ class _Clock:
         written = read_stamps(part.text.distinct, partial(_refuse_stamp, part, self.readings.rows[rows]))
         ahead, theirs = _own_offsets(part, written), written.wall[part.text.codes]
         apart = theirs - wall[self.codes[rows]]
-        is_offset = (np.abs(apart) <= _WIDEST_OFFSET_S) & (apart % 900 == 0) & (np.abs(apart - apart[0]) <= HOUR_S)
+        is_offset = (np.abs(apart) <= WIDEST_OFFSET_S) & (apart % 900 == 0) & (np.abs(apart - apart[0]) <= HOUR_S)
         self._refuse_other(other, rows[~is_offset if has_offsets or ahead is not None else apart != 0])
         return rows, theirs - (np.nan if ahead is None else ahead[part.text.codes])
 
@@ -251,6 +255,8 @@ class _Clock:
         place, clock = np.searchsorted(times, starts), seconds_of_day(parts)
         is_off = parts["hour"].notna().to_numpy() & ~_is_same_clock(clock, starts + step_lengths(times)[place])
         if is_off.mean() > 0.9:
+            if ends.of_two_tables:
+                raise InvalidInput(_TWO_TABLES)
             raise InvalidInput(
                 f"the step that starts in row {self.readings.rows[rows[is_off][0]]} does not end, by column "
                 f"{quoted(ends.header)}, where the next one starts. If rows are missing, add them; if that column is "
@@ -272,9 +278,25 @@ class _Clock:
                 for each in (self.stamps, other)
             )
             raise InvalidInput(
-                f"its columns of times disagree: in row {self.readings.rows[rows[0]]}, {own} and {theirs}. Name the "
-                f"one that counts, as in columns=[{quoted(other.header)}], and give its zone as tz"
+                f"its columns of times disagree: in row {self.readings.rows[rows[0]]}, {own} and {theirs}. "
+                + _cure_for_two_clocks(self.stamps, other)
             )
+
+
+def _cure_for_two_clocks(first: Stamps, second: Stamps) -> str:
+    one, other = (f"columns=[{quoted(own.header)}]" for own in (first, second))
+    if first.header == second.header:
+        cure = "Both have the same header: delete the one that does not hold the starts of the steps"
+    elif second.may_be_ends:
+        cure = (
+            f"If these are the start and the end of a step, pass {one}. If they are the clocks of two zones, pass that "
+            f"or {other} with stamps='start', and give its zone as tz"
+        )
+    else:
+        cure = f"Name the one that holds the starts of the steps, with {other} or {one}, and give its zone as tz"
+    if first.of_two_tables:
+        return f"It seems that {_TWO_TABLES}" + f". If it is one table: {cure}" * (first.header != second.header)
+    return cure
 
 
 def _is_same_clock(first: Array, second: Array) -> Array:

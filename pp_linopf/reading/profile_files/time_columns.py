@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,16 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, quoted
 from pp_linopf.reading.profile_files.cells import Text, as_text, combined, first_rows
 from pp_linopf.reading.profile_files.columns import Columns
+from pp_linopf.reading.profile_files.ends import could_be_offset, step_between
 from pp_linopf.reading.profile_files.slots import counting_headers, steps_a_day
 from pp_linopf.reading.profile_files.stamps import TIME_WORD, has_time_of_day, is_clock
-from pp_linopf.reading.profile_files.zones import zone_in_notes
+from pp_linopf.reading.profile_files.zones import stated_offset, zone_in_notes
 from pp_linopf.reading.times import DAY_S, looks_like_time
 
 _START = re.compile(r"(?<![a-z])(start|begin|beginn|beginning|from|von|van|ab|d[ée]but)(?![a-z])", re.IGNORECASE)
 _END = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to|tot|fin)(?![a-z])", re.IGNORECASE)
 _COMPOUND = re.compile(
-    r"(?<=[a-z])(?=[A-Z])|(?i:(?:(?<=\bend)|(?<=\bstart))(?=time|date|zeit|datum)|(?<=intervall)(?=ende|beginn))"
+    r"(?<=[a-z])(?=[A-Z])|(?i:(?:(?<=\bend)|(?<=\bstart))(?=time|date|zeit|uhrzeit|datum)|(?<=intervall)(?=ende|beginn))"
 )
 _IN_A_REMARK = re.compile(r"\b(to|from)(?= \w[^()\[\]]*[)\]])", re.IGNORECASE)
 """As in "time (converted to UTC)", where the word says nothing of starts and ends."""
@@ -28,6 +30,7 @@ _WORD_OF_A_STAMP = re.compile(
     r"|valid|gültig|read(ing)?|delivery|settlement|of|the|at|and|de[rs]?",
     re.IGNORECASE,
 )
+_LOCAL = re.compile("lo[ck]al", re.IGNORECASE)
 _HOUR_WORD = re.compile(r"hour|stunde|hora|heure|^he$|period|interval|time|zeit", re.IGNORECASE)
 _DATE_PARTS = ("year|jahr", "month|monat", "day|tag")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
@@ -37,7 +40,7 @@ _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 class Stamps:
     """One set of times. `marks` is "start" or "end" if the file tells, and `zone` is what it says of their zone.
 
-    With `may_be_ends`, the header has a word for an end, but among others that leave its meaning open.
+    `may_be_ends` words a sign of ends that settles nothing, for a warning. `of_two_tables` marks tables side by side.
     Steps that are numbered within their day have those `numbers`, from 0, for each distinct stamp.
     """
 
@@ -45,7 +48,8 @@ class Stamps:
     header: str = ""
     zone: str = ""
     marks: str | None = None
-    may_be_ends: bool = False
+    may_be_ends: str = ""
+    of_two_tables: bool = False
     numbers: Array | None = None
     per_day: int = 0
 
@@ -57,18 +61,17 @@ class Stamps:
 
 def stamps_of_rows(table: Columns) -> list[Stamps]:
     """The times that count come first. Any others are the ends of the steps, or must agree."""
-    times = [number for number in table.times if table.headers.chosen(table.header[number]) is not None]
-    if times and all(is_clock(_first(table, number)) for number in times):
-        times = sorted(times + [number for number in table.times if _is_date(table, number)][:1])
-    found = _joined_columns(table, times or table.times) or _from_date_parts(table)
-    # A time that never changes is that of the export, and a date beside full stamps adds nothing.
-    for tells in (lambda own: len(own.text.distinct) > 1, lambda own: _has_clocks(own.text)):
-        found = list(filter(tells, found)) or found
+    found = _telling(_joined_columns(table, table.times) or _from_date_parts(table))
     if not found:
         return []
-    found.sort(key=lambda own: own.marks == "end")
-    if found[0].marks == "end" and len(found) == 1 and not _plainly_says_end(found[0].header):
-        found = [replace(found[0], marks=None, may_be_ends=True)]
+    ends = None if _has_two_tables(table) else _ends_by_their_times(found)
+    if named := _named_in_columns(table):
+        found = _telling(_joined_columns(table, named))
+    if len(found) == 1 and found[0].marks == "end" and not _plainly_says_end(found[0].header):
+        found = [replace(found[0], marks=None, may_be_ends=f"are headed {quoted(found[0].header)}")]
+    if ends is not None:
+        found = [ends if _are_the_same(own, ends, by_header=len(found) == 1) else own for own in found]
+    found.sort(key=lambda own: own.marks == "end" or bool(own.may_be_ends))
     if (blank := found[0].text.distinct == "").any():
         row = table.cells.index[first_rows(found[0].text.codes)[blank.argmax()]]
         raise InvalidInput(f"row {row} has no time or step: fill it in, or delete the row")
@@ -76,6 +79,48 @@ def stamps_of_rows(table: Columns) -> list[Stamps]:
     if hours and len(found[0].text.distinct) < len(table.cells) and not _has_clocks(found[0].text):
         return [_with_hours(table, found[0], hours[0])]
     return found
+
+
+def _named_in_columns(table: Columns) -> list[int]:
+    """A time of day brings its date with it."""
+    times = [number for number in table.times if table.headers.chosen(table.header[number]) is not None]
+    if times and all(is_clock(_first(table, number)) for number in times):
+        return sorted(times + [number for number in table.times if _is_date(table, number)][:1])
+    return times
+
+
+def _telling(found: list[Stamps]) -> list[Stamps]:
+    """A time that never changes is that of the export, and a date beside full stamps adds nothing."""
+    for tells in (lambda own: len(own.text.distinct) > 1, lambda own: _has_clocks(own.text)):
+        found = list(filter(tells, found)) or found
+    return found
+
+
+def _has_two_tables(table: Columns) -> bool:
+    """Times and their values, and then further times and their values."""
+    if not (table.values and table.times):
+        return False
+    return any(table.times[0] < table.values[0] < number < table.values[-1] for number in table.times)
+
+
+def _ends_by_their_times(found: list[Stamps]) -> Stamps | None:
+    """Where no header says which column holds the ends: the one that lies a step after another, marked as such."""
+    if any(own.marks == "end" for own in found):
+        return None
+    for starts, ends in permutations(found, 2):
+        if (step := step_between(starts.text, ends.text)) is None:
+            continue
+        zones = {(stated_offset(own.zone), bool(_LOCAL.search(own.header))) for own in (starts, ends)}
+        if not could_be_offset(step) or (starts.marks == "start" and ends.marks is None and len(zones) == 1):
+            return replace(ends, marks="end")
+        if len(zones) == 1:
+            return replace(ends, may_be_ends=f"lie one step after those of {quoted(starts.header)}")
+    return None
+
+
+def _are_the_same(own: Stamps, other: Stamps, *, by_header: bool) -> bool:
+    """Two columns may share their header, but not one that `columns=` has singled out."""
+    return own.header == other.header and (by_header or np.array_equal(own.text.distinct, other.text.distinct))
 
 
 def _first(table: Columns, number: int) -> str:
@@ -109,13 +154,13 @@ def _stamps(table: Columns, text: Text, columns: list[int], header: str) -> Stam
     """`header` is the one that can tell start from end."""
     layout, words = table.sheet.layout, _IN_A_REMARK.sub("", _in_words(header))
     said = [_in_words(row[number]) for row in (table.header, *layout.subtitles) for number in columns]
-    if "local" not in header.lower() and "lokal" not in header.lower():
+    if not _LOCAL.search(header):
         notes = [" ".join(filter(None, row)) for row in layout.titles] + [cell for row in table.notes for cell in row]
         others = [table.header[number] for number in table.counters]
         cells = [_first(table, n) for n in table.labels if re.search("zone|^tz$", table.header[n], re.IGNORECASE)]
         said += [zone_in_notes(notes + [cell for cell in cells if cell == "UTC"]), *others]
     marks = "start" if _START.search(words) else "end" if _END.search(words) else None
-    return Stamps(text=text, header=header, zone=" ".join(said), marks=marks)
+    return Stamps(text=text, header=header, zone=" ".join(said), marks=marks, of_two_tables=_has_two_tables(table))
 
 
 def _joined_columns(table: Columns, times: list[int]) -> list[Stamps]:
@@ -132,7 +177,7 @@ def _joined_columns(table: Columns, times: list[int]) -> list[Stamps]:
             header = table.header[number] or table.header[date]
             own = _stamps(table, text, [date, number], header)
             # Two times of day under one header are the start and the end.
-            is_twin = bool(found) and table.header[number] in ("", found[-1].header)
+            is_twin = bool(found) and table.header[number] in ("", found[-1].header) and not own.of_two_tables
             found.append(replace(own, marks="end") if is_twin else own)
         elif number not in dates and not (number in clocks and is_dated):
             found.append(_stamps(table, table.text(number), [number], table.header[number]))
