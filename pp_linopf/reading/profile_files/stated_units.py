@@ -26,6 +26,7 @@ _UNIT_WORD = re.compile(r"units?|uom|unit.of.measure(ment)?|(ma(ß|ss))?einheit|
 OTHER_MONEY = re.compile(
     r"(?<![A-Z])(GBP|USD|CHF|[DNS][KOE]K|PLN|CZK|HUF|RON|BGN|AUD|CAD|NZD|JPY)(?![A-Z])|[$£]|\bp/kWh"
 )
+_PER_ENERGY = re.compile(r"(/|per|pro)[ _]*[kmg]?wh", re.IGNORECASE)
 _IN_BRACKETS = re.compile(r"[\[(][^\])]*[\])]\s*$")
 
 
@@ -114,10 +115,11 @@ class StatedUnits:
         if kind_of(self.column) == "price" and not any(fits(unit, self.column) for unit in units):
             if self.table.request.unit is not None:
                 units = [unit for unit in units if not unit.is_energy]  # It is the MWh of "GBP/MWh".
-            elif money := next(filter(OTHER_MONEY.search, unnamed), None):
+            elif money := next((text for text in unnamed if OTHER_MONEY.search(text) or _PER_ENERGY.search(text)), ""):
                 raise InvalidInput(
-                    f"{quoted(money)} is not in euros. If all costs of the net are in that currency, pass the unit as "
-                    "if it were euros: unit='EUR/MWh', 'EUR/kWh', or 'ct/kWh' for its cents or pence"
+                    f"{quoted(money)} is not in euros, or does not say so. If all costs of the net are in its currency, "
+                    "pass the unit as if it were euros: unit='EUR/MWh', 'EUR/kWh', or 'ct/kWh' for its cents or "
+                    "pence"
                 )
         if wrong := [unit for unit in units if not fits(unit, self.column)]:
             raise InvalidInput(

@@ -49,6 +49,14 @@ _WORD = re.compile(
     rf"(?:euro?|€|ct|cent)(?:\s*/\s*|{_PER})[^\W_]+|[kmg]wh\s*/\s*h\b|[a-z]*watt[ -]hours|p\.u\.|[^\W_]+|[%°]",
     re.IGNORECASE,
 )
+_RUN_TOGETHER = re.compile(
+    r"(?:(?P<money>EUR|Euro?|Ct|Cent|^(?:euro?|ct|cent))(?:[Pp]er|[Pp]ro)?)?"
+    r"(?P<unit>(?<!(?i:pea|bru|rui|wor))k(?:W[hH]?|wh|VA|(?i:varh?))"  # The k of "PeakW" and "VerbruikWh" is no kilo.
+    r"|[KMG][Ww][hH]|(?:(?<![A-Z])|(?<=EUR))[KMG](?:[Ww]|VA|(?i:varh?))"  # "BHKW" is a plant.
+    r"|(?<=[a-z])(?:Wh?|Watts?))(?=$|[\W_]|[A-Z][a-z])"
+)
+"""A unit in a header without spaces, as in "ConsumptionkWh" and "PriceEURperMWh"."""
+
 _MULTIPLE = re.compile(r"\bin\s+(10+|1[.,' ]000)\s*$", re.IGNORECASE)
 _PER_STEP = re.compile(r"(?<=h)(?:/|per|pro|je)(?:\d+min|1/4h|step|interval)\w*$")
 
@@ -57,7 +65,8 @@ _OTHERWISE_MEANT = ("w", "a", "v", "va", "var", "wh", "gw", "ka", "deg", "watt",
 
 _QUANTITY = re.compile(
     r"(?:^|power|leistung|loads?|last|values?|werte|units?|einheit|strom|current|spannung|voltage|profiles?|data|daten"
-    r"|report|bericht|angaben|gang|generation|demand|energy|energie|\b[pq])[\W_]*(?:in\W*)?$",
+    r"|report|bericht|angaben|gang|generation|demand|energy|energie|consumption|usage|verbrauch"
+    r"|\b[pq])[\W_]*(?:in\W*)?$",
     re.IGNORECASE,
 )
 
@@ -101,9 +110,13 @@ def units_in(text: str) -> set[Unit]:
 
 
 def units_of_header(header: str) -> set[Unit]:
-    """Of a header that names no element, such as "Usage (W)" or "kWh per half hour"."""
-    parts = without_unit(header)
-    return units_in(header) or ({parts[1]} if parts and len(header) - len(parts[0]) > 2 else set())
+    """Of a header that names no element, such as "Usage (W)", "kWh per half hour" or "ActivePowerKW"."""
+    spaced = _RUN_TOGETHER.sub(lambda at: f" {'/'.join(filter(None, at.groups()))} ", header).strip()
+    for text in dict.fromkeys((header, spaced)):
+        parts = without_unit(text)
+        if units := units_in(text) or ({parts[1]} if parts and len(text) - len(parts[0]) > 2 else set()):
+            return units
+    return set()
 
 
 def kind_of(column: str) -> str:
