@@ -9,14 +9,16 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, quoted
-from pp_linopf.reading.profile_files.cells import Text, combined, first_rows, numbered
+from pp_linopf.reading.profile_files.cells import Text, cell_text, combined, first_rows, numbered
 from pp_linopf.reading.profile_files.columns import FLAG_WORD, METER_WORD, Columns, NoTable
 from pp_linopf.reading.profile_files.slots import counting_headers
 from pp_linopf.reading.profile_files.stamps import TIME_WORD
 from pp_linopf.reading.profile_files.stated_units import OTHER_MONEY, states_units
 from pp_linopf.reading.profile_files.time_columns import Stamps, stamps_across, stamps_of_days, stamps_of_rows
+from pp_linopf.reading.profile_files.units import units_of_header
 
 _MONEY = re.compile(r"(?<![a-z])(costs?|kosten)(?![a-z])", re.IGNORECASE)
+_IDENTIFIER = re.compile(r"'?\d{6,}(?<!000)")
 _STAMPS_COMPARED = 60
 _LAYOUTS = {
     "long": "a column of times or steps, one of meters and one of values",
@@ -103,12 +105,21 @@ def _value_columns(table: Columns, column: str) -> list[int]:
     chosen = [number for number in table.counters[1:] if table.headers.chosen(table.header[number]) is not None]
     # "Real time price" is no counter, if it is all that a table has.
     values = table.values + chosen or table.counters[0 if table.times else 1 :][-1:]
+    if not any(table.headers.knows(table.header[number]) for number in values):
+        values = [number for number in values if not _is_identifier(table, number)] or values
     # What the energy cost is no profile of power, and a price in another currency none of one that is there in euros.
     has_euros = any(re.search("EUR|€", table.header[number]) for number in values)
     aside = _MONEY if "eur" not in column else OTHER_MONEY if has_euros else None
     return [
         n for n in values if not (aside and aside.search(table.header[n])) or table.headers.knows(table.header[n])
     ] or values
+
+
+def _is_identifier(table: Columns, number: int) -> bool:
+    """The same long whole number in every row, and no unit: that is the number of an installation or a contract."""
+    cells = table.cells[number]
+    is_long = len(cells) > 1 and bool(_IDENTIFIER.fullmatch(cell_text(cells.iloc[0])))
+    return is_long and cells.nunique() == 1 and not units_of_header(table.header[number])
 
 
 def _counted(table: Columns) -> Array:

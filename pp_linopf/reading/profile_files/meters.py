@@ -15,6 +15,8 @@ from pp_linopf.reading.profile_files.long_form import Meter, Readings
 from pp_linopf.reading.profile_files.stated_units import StatedUnits
 from pp_linopf.reading.profile_files.units import fits, kind_of
 
+_MOST_CHOICES = 8
+
 
 class NoElement(InvalidInput):
     """Nothing in a sheet, or in its name, says which element it is about."""
@@ -147,24 +149,36 @@ class Meters:
         differing = (parts != parts[0]).any(axis=0)
         if not differing.any():
             raise InvalidInput(f"{table.name} {table.labels[row]} has {quoted(self.title(meters[0]))} twice: keep one")
-        # Advise the first meter, and with it any that have values only where it has none, as a night tariff has.
-        # Similar names are tried first, so that "Import day" is joined by "Import night" and not by "Export night".
         names = [", ".join(part[differing]) for part in parts]
-        order = sorted(range(len(meters)), key=lambda place: -_shared_start(names[0], names[place]))
-        together = order[:1]
-        for place in order[1:] if self.readings.group.any() else ():
-            if present[:, [*together, place]].sum(axis=1).max() < 2:
-                together.append(place)
-        keys = dict.fromkeys(text for place in together for text in parts[place][differing])
-        own = self.request.columns
-        example = f"[{listed(map(quoted, keys))}]"
-        if any(own.values()):
-            example = f"{{{listed(f'{quoted(key)}: None' for key in keys)}, ...}}, beside the keys that it has"
+        profiles = _profiles_among(names, present) if self.readings.group.any() else [[n] for n in range(len(names))]
+        keys = [dict.fromkeys(quoted(text) for n in places for text in parts[n][differing]) for places in profiles]
+        if has_elements := any(self.request.columns.values()):
+            choices = [f"columns={{{listed(f'{key}: None' for key in own)}, ...}}" for own in keys]
+        else:
+            choices = [f"columns=[{listed(own)}]" for own in keys]
+        more = f", or one of {len(choices) - _MOST_CHOICES} more" * (len(choices) > _MOST_CHOICES)
         raise InvalidInput(
-            f"{table.name} {table.labels[row]} has two columns or more: "
-            f"{listed(map(quoted, names), 6)}. Say which to take, as in "
-            f"columns={example}"
+            f"{table.name} {table.labels[row]} has two columns or more, and the file does not say which holds its "
+            f"{self.units.column}. Choose one: {' or '.join(choices[:_MOST_CHOICES])}{more}"
+            + ", beside the keys that it has"
+            * has_elements
         )
+
+
+def _profiles_among(names: list[str], present: Array) -> list[list[int]]:
+    """Each meter together with any that have values only where it has none, as a night tariff has.
+
+    Similar names are tried first, so that "Import day" is joined by "Import night" and not by "Export night".
+    """
+    left, profiles = list(range(len(names))), []
+    while left:
+        together = left[:1]
+        for place in sorted(left[1:], key=lambda place: -_shared_start(names[left[0]], names[place])):
+            if len(profiles) < _MOST_CHOICES and present[:, [*together, place]].sum(axis=1).max() < 2:
+                together.append(place)
+        profiles.append(together)
+        left = [place for place in left if place not in together]
+    return profiles
 
 
 def _shared_start(first: str, second: str) -> int:
