@@ -49,13 +49,14 @@ def read_profiles(
     """Read time series from CSV or Excel files, as meter portals and markets export them.
 
     The layout, the separator, the decimal mark, the encoding, the date format and any title are found from the file. A
-    clear file needs no keyword. For an unclear one, the message names the keyword that settles it.
+    clear file needs no keyword. For an unclear one, the message names the keyword that settles it, or else what to
+    change in the file.
 
     Parameters
     ----------
     path : str or Path
         One CSV file, a workbook, or a folder of such files. Sheets and files may be named like `load.p_mw`, or after
-        their meter.
+        their meter, and so may a folder or its subfolders.
     net : pandapowerNet
         The net whose elements the meters name: by label, or by name in any letter case. It is not changed. A single
         series needs no name if the table has one element, and a single price goes to every ext_grid.
@@ -123,20 +124,26 @@ def read_profiles(
     )  # fmt: skip
     _check_key(table, column)
     file, profiles, keys_found = as_path("path", path), {}, set[str]()
+    on_offer: dict[str, None] = {}
     with ExitStack() as stack:
         chosen = by_profile(list(sources_in(file, stack)), table, column, file)
         if request.unit is not None and not any(for_column(request.unit, key[1]) for key in chosen):
             raise InvalidInput(f"unit={unit!r} is no unit of {listed('.'.join(key) for key in chosen)}")
         for key, sources in chosen.items():
             reader = _Reader(Headers(tables[key[0]], request.columns), key[1], request, keys_found)
-            if parts := reader.parts(sources):
+            parts = reader.parts(sources)
+            on_offer |= reader.on_offer
+            if parts:
                 title = next(iter(parts)) if len(parts) == 1 else str(file)
                 frame, labels = joined(key, parts, request.fill, title), tables[key[0]].index
                 # Files with the elements in their headers keep their order, which released calls rely on.
                 in_order = frame.columns if reader.has_named_headers else labels[labels.isin(frame.columns)]
                 profiles[key] = frame if frame.columns.equals(in_order) else frame[in_order]
     if lacking := [quoted(key) for key in request.columns if key not in keys_found]:
-        raise InvalidInput(f"{file} has no header, meter or file {listed(lacking)}, which columns= names")
+        raise InvalidInput(
+            f"{file} has no header, meter or file {listed(lacking)}, which columns= names. It has "
+            f"{listed(map(quoted, filter(None, on_offer)), 12)}"
+        )
     if not profiles:
         raise InvalidInput(f"{file}: no values are left, since no row has all that columns= names")
     return _with_prices_held(profiles)
@@ -148,10 +155,14 @@ class _Reader:
     def __init__(self, headers: Headers, column: str, request: Request, keys_found: set[str]) -> None:
         self.headers, self.column, self.request, self.keys_found = headers, column, request, keys_found
         self.has_named_headers = False
+        self.on_offer: dict[str, None] = {}
+        """The names of files and the headers that `columns=` could take, in their order."""
 
     def parts(self, sources: list[tuple[Source, Unit | None]]) -> dict[str, Part]:
         """Tables that name no element are left out beside those that do. On their own, they may be one price."""
-        if by_name := [own for own in sources if any(map(self.headers.chosen, (own[0].name, own[0].file)))]:
+        self.on_offer |= dict.fromkeys(source.series for source, _ in sources if len(sources) > 1)
+        if by_name := [own for own in sources if any(map(self.headers.chosen, own[0].names))]:
+            self._warn_of_other_months([source for source, _ in sources])
             sources = by_name
         parts, unnamed = self._read_all(sources, alone=len(sources) == 1)
         if not parts and len(sources) > 1 and any(isinstance(error, NoElement) for error in unnamed.values()):
@@ -170,6 +181,24 @@ class _Reader:
             warn(f"{listed(unnamed)}: left out, since no header names a {self.headers.table.name}")
         return parts
 
+    def _warn_of_other_months(self, sources: list[Source]) -> None:
+        """Whoever gives one month's file its element means the meter's other months too."""
+        keys = {source: list(filter(None, map(self.headers.chosen, source.names))) for source in sources}
+        given = {source.series for source in sources if any(self.request.columns[key] for key in keys[source])}
+        if others := [source for source in sources if source.series in given and not keys[source]]:
+            warn(
+                f"{listed(source.title for source in others)}: left out, since columns= names only another part of "
+                f"{quoted(others[0].series)}. Use that name as the key to take all parts, or read one file alone"
+            )
+
+    def _how_to_leave_out(self, source: Source, error: InvalidInput, sources: list[Source]) -> str:
+        """For what may be a sheet of notes among those of meters."""
+        others = dict.fromkeys(own.series for own in sources if own.series != source.series)
+        names = [name for name in others if self.headers.knows(name)] or list(others) * isinstance(error, NoTable)
+        if not names or self.headers.knows(source.series):
+            return ""
+        return f". To leave it out, name what to take, as in columns=[{listed(map(quoted, names))}]"
+
     def _read_all(
         self, sources: list[tuple[Source, Unit | None]], *, alone: bool
     ) -> tuple[dict[str, Part], dict[str, InvalidInput]]:
@@ -178,19 +207,22 @@ class _Reader:
         for source, named in sources:
             units = tuple(filter(None, (for_column(each, self.column) for each in (self.request.unit, named) if each)))
             wanted = Wanted(
-                source=source.title, names=[source.name, source.file], alone=alone, headers=self.headers,
+                source=source.title, names=[*source.names, source.series], alone=alone, headers=self.headers,
                 column=self.column, units=units, request=self.request, keys_found=self.keys_found,
             )  # fmt: skip
             with about(source.title):
                 sheet = source.read(self.headers, self.request)
+            across = set(sheet.layout.across)
+            self.on_offer |= {header: None for n, header in enumerate(sheet.layout.header) if n not in across}
             self.has_named_headers |= any(map(self.headers.read, sheet.layout.header)) and not sheet.layout.across
             try:
                 with about(source.title):
                     part = profile_from(sheet, wanted)
             except InvalidInput as error:
-                is_named = sheet.layout.known or self.headers.knows(source.name)
+                is_named = sheet.layout.known or any(map(self.headers.knows, (source.name, source.series)))
                 if is_named and not isinstance(error, NoElement):
-                    raise InvalidInput(str(error)) from None
+                    cure = self._how_to_leave_out(source, error, [own for own, _ in sources])
+                    raise InvalidInput(f"{error}{cure}") from None
                 unnamed[source.title] = error
             else:
                 parts |= {} if part is None else {source.title: part}

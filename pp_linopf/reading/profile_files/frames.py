@@ -25,8 +25,8 @@ from pp_linopf.reading.profile_files.units import Unit, kind_of
 class Wanted:
     """What a sheet is read as. `units` are those stated for all of it: by `unit=`, or in its name.
 
-    `names` are its own and its file's. With `alone`, no other sheet names an element. The keys of `columns=` that it
-    has are added to `keys_found`.
+    `names` may name its meter, and the last of them is the one for advice. With `alone`, no other sheet names an
+    element. The keys of `columns=` that it has are added to `keys_found`.
     """
 
     source: str

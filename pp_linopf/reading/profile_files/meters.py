@@ -9,7 +9,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.profile_files.columns import Columns
+from pp_linopf.reading.profile_files.columns import METER_WORD, Columns
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.long_form import Meter, Readings
 from pp_linopf.reading.profile_files.stated_units import StatedUnits
@@ -31,7 +31,7 @@ class Taken(NamedTuple):
 
 
 class Meters:
-    """`names` are those of the sheet and of its file. With `alone`, no other sheet names an element."""
+    """`names` and `alone` are as in `Wanted`."""
 
     def __init__(self, table: Columns, readings: Readings, units: StatedUnits, names: list[str], alone: bool) -> None:
         self.table, self.readings, self.units, self.alone = table, readings, units, alone
@@ -77,8 +77,13 @@ class Meters:
         """The text by which `columns=` can take it."""
         if self.readings.naming is not None:
             return meter.cells[self.readings.naming]
-        own = self._own_texts(meter)
-        return own[0] if own else self.names[0] if not (self.alone and meter.header) else meter.header
+        if own := self._own_texts(meter):
+            return own[0]
+        if not self.alone:
+            return self.names[-1]
+        headers = [self.table.header[number] for number in self.readings.keys]
+        of_meters = [header and METER_WORD.fullmatch(header) for header in headers]
+        return next(filter(None, compress(meter.cells, of_meters)), meter.header or self.names[-1])
 
     def _chosen(self) -> list[int]:
         """A key picks among the headers, or among the cells of one column. Keys of different columns must all hold."""

@@ -2,9 +2,10 @@
 
 import re
 import zipfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,17 +24,39 @@ MOST_BYTES = 8 * 10**9
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
+_PERIOD = re.compile(r"(?<!\d)(?:(?:\d\d[-_.]){1,2}20[1-5]\d|20[1-5]\d(?:[-_.]?(?:\d\d|Q[1-4])){0,2})(?!\d)")
+"""The year, quarter, month or day in a name such as "Mill_2026-01"."""
+
 Key = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Source:
-    """A CSV file or a sheet. Its `name`, or its `file`'s, may say what it holds. `title` is for messages."""
+    """A CSV file or a sheet. Its `name`, or its `file`'s or `folder`'s, may say what it holds.
+
+    `title` is for messages.
+    """
 
     name: str
     file: str
     title: str
     read: Callable[[Headers, Request], Sheet]
+    folder: str = ""
+
+    @property
+    def series(self) -> str:
+        """The name that it shares with the files or sheets for other months."""
+        return _undated(self.name) or _undated(self.file) or self.folder or self.name
+
+    @property
+    def names(self) -> list[str]:
+        """All that may name its meter, the closest first."""
+        names = (self.name, _undated(self.name), self.file, _undated(self.file), self.folder)
+        return list(dict.fromkeys(filter(None, names)))
+
+
+def _undated(name: str) -> str:
+    return _PERIOD.sub("", name).strip(" _-.")
 
 
 @contextmanager
@@ -49,9 +72,11 @@ def about(title: object) -> Iterator[None]:
 
 def sources_in(path: Path, stack: ExitStack) -> Iterator[Source]:
     with about(path):
-        files = _files_in(path) if path.is_dir() else [path]
+        files = _files_in(path) or _files_in_subfolders(path) if path.is_dir() else [path]
         _refuse_if_too_large(total := sum(file.stat().st_size for file in files))
+    folders = _folders_of_one_meter(files) if path.is_dir() else {}
     for file in files:
+        folder = folders.get(file, "")
         with about(file):
             if not file.is_file():
                 raise InvalidInput("it is not a regular file")
@@ -62,11 +87,11 @@ def sources_in(path: Path, stack: ExitStack) -> Iterator[Source]:
                     "it is an old .xls workbook, or has a password. Save it as .xlsx or CSV, without one"
                 )
             if start != b"PK\x03\x04":
-                yield Source(file.stem, file.stem, str(file), partial(read_text_file, file))
+                yield Source(file.stem, file.stem, str(file), partial(read_text_file, file), folder)
                 continue
             with _damage_named(), zipfile.ZipFile(file) as archive:
                 _refuse_if_too_large(total := total + sum(member.file_size for member in archive.infolist()))
-            yield from _sheets_of(file, stack)
+            yield from (replace(sheet, folder=folder) for sheet in _sheets_of(file, stack))
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -76,6 +101,21 @@ def _files_in(folder: Path) -> list[Path]:
     if others := [file.name for file in files if file not in tabular and _key_named(file.name.split(".csv")[0])]:
         raise InvalidInput(f"{listed(others)} is named like a profile, but is not a .csv or .xlsx file")
     return tabular
+
+
+def _files_in_subfolders(folder: Path) -> list[Path]:
+    subfolders = sorted(own for own in folder.iterdir() if own.is_dir() and not own.name.startswith((".", "__")))
+    return [file for subfolder in subfolders for file in _files_in(subfolder)]
+
+
+def _folders_of_one_meter(files: list[Path]) -> dict[Path, str]:
+    """The name of each file's folder, where the file's own is just a date, or differs from the others only in digits."""
+    stems = defaultdict(set)
+    for file in files:
+        stems[file.parent].add(re.sub(r"\d+", "", file.stem) or file.stem)
+    return {
+        file: file.absolute().parent.name for file in files if len(stems[file.parent]) == 1 or not _undated(file.stem)
+    }
 
 
 def _refuse_if_too_large(size: int) -> None:
