@@ -136,7 +136,7 @@ def _in_the_unit_of_the_column(
     if request.fill is not None or have_ends or scale.is_energy.any():
         gaps.refuse_longer_steps(values, taken.titles)
     if request.registers is None and "power" in kind_of(wanted.column):
-        registers.refuse_if_registers(values, index, scale, taken.titles)
+        registers.refuse_if_registers(values, index, scale, taken.titles, wanted.source)
     if request.registers and not scale.is_energy.all():
         raise InvalidInput("registers=True makes powers from readings of energy: pass their unit, as in unit='kWh'")
     if not scale.is_energy.any():
