@@ -91,22 +91,21 @@ def _pivoted(readings: Readings, steps: Steps, taken: Taken, source: str) -> Arr
         values[cell], is_there[cell] = given, True
         if np.count_nonzero(is_there) < len(cell):
             twice = np.flatnonzero(np.bincount(cell)[cell] > 1)
-            _check_repeats(
-                cell[twice], given[twice], readings.rows[rows][twice], steps.index[cell[twice] // groups], source
-            )
+            _check_repeats(cell[twice], given[twice], readings.rows[rows][twice], steps.index, groups, source)
     values = values.reshape(count, -1)
     return values if len(taken.meters) == values.shape[1] else values[:, taken.meters]
 
 
-def _check_repeats(cell: Array, values: Array, rows: pd.Index, steps: pd.Index, source: str) -> None:
+def _check_repeats(cell: Array, values: Array, rows: pd.Index, index: pd.Index, groups: int, source: str) -> None:
     """For the rows that share their step and meter with another. Exports that overlap repeat rows exactly."""
-    again = pd.Index(cell).duplicated()
+    again, steps = pd.Index(cell).duplicated(), index[cell // groups]
     if isinstance(steps, pd.DatetimeIndex) and steps.tz is None:
         in_autumn = again & zones.may_be_clock_change(zones.as_seconds(steps)) & (steps.hour > 0)
         if in_autumn.any():
             raise InvalidInput(f"{steps[in_autumn.argmax()]} in row {rows[in_autumn.argmax()]} {NEEDS_ZONE}")
     differs = again & ~pd.DataFrame(values).assign(cell=cell).duplicated().to_numpy()
-    if differs.any() or not isinstance(steps, pd.DatetimeIndex) or not np.any(steps != steps.normalize()):
+    # In a file without times of day, equal rows may be different hours of one date.
+    if differs.any() or not isinstance(index, pd.DatetimeIndex) or index.is_normalized:
         place = differs.argmax() if differs.any() else again.argmax()
         raise InvalidInput(
             f"row {rows[place]} repeats the step {steps[place]}: drop one of the two. If they are different steps, "

@@ -22,6 +22,11 @@ _COMMAS = (
     "the header, or add a column of times or steps"
 )
 
+_NEM12 = (
+    "it is in the NEM12 format, which mixes several kinds of record and is not read. Export it as a plain table, with "
+    "a header above its times and values"
+)
+
 Row = list[str]
 
 
@@ -124,6 +129,8 @@ def find_layout(rows: list[Row], headers: Headers, layout: str | None, separator
     rows = [[cell.strip() for cell in row] for row in rows]
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
+    if rows and rows[0][:2] == ["100", "NEM12"]:
+        return Layout(titles=[], header=[""] * width, subtitles=[], first=0, known=0, problem=_NEM12)
     timed = _first_timed_values(rows)
     head = rows[: 30 if timed is None else timed + 3]
     if layout not in ("wide", "long") and (found := _steps_across(head, headers, layout)):
@@ -135,6 +142,7 @@ def find_layout(rows: list[Row], headers: Headers, layout: str | None, separator
     times = [] if timed is None else _time_columns(rows[timed])
     # A title such as "Meter;mill" is no header above times, nor is one that is wider than the table.
     beside = [column for column in range(width) if column not in times and (used[column] or not times)]
+    last_dated = max((number for number in range(start) if _time_columns(rows[number])), default=-1)
 
     def known(number: int) -> set[str]:
         return {cell for column in beside if headers.knows(cell := rows[number][column])}
@@ -145,7 +153,10 @@ def find_layout(rows: list[Row], headers: Headers, layout: str | None, separator
         named = sum(1.0 if looks_like_number(cell) else 2.01 for cell in known(number))
         covers = sum(compress(map(bool, row), used))
         heads_times = any(TIME_WORD.search(row[column]) for column in times)
-        return (named, _filled(row), number) if named else (0, covers, heads_times, not _states_units(row), number)
+        if named:
+            return named, _filled(row), number
+        # A row with dates between it and the values makes it the header of a title, such as the span of the export.
+        return 0, covers, number > last_dated, heads_times, not _states_units(row), number
 
     candidates = [number for number in range(start) if any(rows[number])]
     problem = "it has no header: put the elements' names or labels above their columns"

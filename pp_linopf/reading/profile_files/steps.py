@@ -44,6 +44,8 @@ def steps_of(readings: Readings, request: Request, source: str) -> Steps:
         return _Clock(readings, request, source).steps()
     if request.tz is not None:
         warn(f"{source}: tz is not used, since it has no times")
+    if request.stamps == "end":
+        warn(f"{source}: stamps='end' is not used, since it has no times. Its steps keep their numbers")
     of_row, numbers = pd.factorize(readings.counted, sort=readings.group.any())
     if np.array_equal(numbers, np.arange(len(numbers))):
         return Steps(of_row, pd.RangeIndex(len(numbers)))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, quoted
+from pp_linopf.errors import InvalidInput, quoted, warn
 from pp_linopf.reading.profile_files.cells import Text, as_text, combined, first_rows
 from pp_linopf.reading.profile_files.columns import Columns
 from pp_linopf.reading.profile_files.ends import could_be_offset, step_between
@@ -34,6 +34,7 @@ _LOCAL = re.compile("lo[ck]al", re.IGNORECASE)
 _HOUR_WORD = re.compile(r"hour|stunde|hora|heure|^he$|period|interval|time|zeit", re.IGNORECASE)
 _DATE_PARTS = ("year|jahr", "month|monat", "day|tag")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
+_OFFSET_OF_A_DATE = re.compile(r"(?<=\d{4}-\d\d-\d\d)(?:[ T]00:00(?::00(?:\.0+)?)?)? ?(Z|[+-]\d\d:?\d\d)$")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,7 +129,7 @@ def _first(table: Columns, number: int) -> str:
 
 
 def _has_clocks(text: Text) -> bool:
-    return any(has_time_of_day(re.sub(r"\+\d\d:\d\d$", "", cell)) for cell in text.distinct)
+    return any(has_time_of_day(re.sub(r"\+\d\d:\d\d$", "", _OFFSET_OF_A_DATE.sub("", cell))) for cell in text.distinct)
 
 
 def _is_date(table: Columns, number: int) -> bool:
@@ -220,14 +221,29 @@ def _with_hours(table: Columns, dates: Stamps, column: int) -> Stamps:
             f"its dates repeat, and column {quoted(table.header[column])} does not count the hours from 0 to 23 or "
             "from 1 to 24, nor the half or quarter hours. Write the time of day as 13:00"
         )
-    return _numbered(dates, (numbers - numbers.min()).astype(np.int32), per_day)
+    return _numbered(table, dates, numbers, per_day)
 
 
-def _numbered(dates: Stamps, numbers: Array, per_day: int) -> Stamps:
-    """The text is that of a day without a clock change."""
+def _numbered(table: Columns, dates: Stamps, numbers: Array, per_day: int) -> Stamps:
+    """The text is that of a day without a clock change. `numbers` count from 0 or from 1."""
+    if table.request.stamps == "end" and numbers.min() == 0:
+        warn(f"{table.source}: stamps='end' is not used, since its steps are numbered: 0 is the first of its day")
+    numbers = (numbers - numbers.min()).astype(np.int32)
+    days, offset = _without_offset(dates.text)
     minutes = np.minimum(np.arange(numbers.max() + 1), per_day - 1) * DAY_S // 60 // per_day
-    text = _side_by_side(dates.text, Text(numbers, np.array([f"{m // 60:02}:{m % 60:02}" for m in minutes], object)))
+    text = _side_by_side(days, Text(numbers, np.array([f"{m // 60:02}:{m % 60:02}{offset}" for m in minutes], object)))
     return replace(dates, text=text, marks="start", numbers=numbers[first_rows(text.codes)], per_day=per_day)
+
+
+def _without_offset(dates: Text) -> tuple[Text, str]:
+    """Databases write a date as its midnight, with the offset from UTC."""
+    offset, *others = {found[1] if (found := _OFFSET_OF_A_DATE.search(cell)) else "" for cell in dates.distinct}
+    if others:
+        raise InvalidInput(
+            "its dates have several offsets from UTC, and do not say at which numbered step the clocks change. Write "
+            "them without, as 2026-06-13, and give their zone as tz"
+        )
+    return Text(dates.codes, np.array([_OFFSET_OF_A_DATE.sub("", cell) for cell in dates.distinct], object)), offset
 
 
 def stamps_across(table: Columns) -> Stamps | None:
@@ -251,5 +267,5 @@ def stamps_of_days(table: Columns, dates: Stamps) -> tuple[Stamps, Array]:
         order = counting_headers(headers).numbers
         if len(order) < count or (per_day := steps_a_day(order)) is None:
             raise InvalidInput(f"it has dates both in its rows and in its headers, such as {quoted(headers[0])}")
-        stamps = _numbered(days, np.tile(order - order.min(), len(table.cells)).astype(np.int32), per_day)
+        stamps = _numbered(table, days, np.tile(order, len(table.cells)), per_day)
     return stamps, np.append(False, order[1:] <= np.maximum.accumulate(order)[:-1])
