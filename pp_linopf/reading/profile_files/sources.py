@@ -24,7 +24,7 @@ MOST_BYTES = 8 * 10**9
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
-_PERIOD = re.compile(r"(?<!\d)(?:(?:\d\d[-_.]){1,2}20[1-5]\d|20[1-5]\d(?:[-_.]?(?:\d\d|Q[1-4])){0,2})(?!\d)")
+_PERIOD = re.compile(r"(?<!\d)(?:(?:\d\d[-_.]){1,2}20[1-5]\d(?![-_.]\d)|20[1-5]\d(?:[-_.]?(?:\d\d|Q[1-4])){0,2})(?!\d)")
 """The year, quarter, month or day in a name such as "Mill_2026-01"."""
 
 Key = tuple[str, str]
@@ -46,6 +46,8 @@ class Source:
     @property
     def series(self) -> str:
         """The name that it shares with the files or sheets for other months."""
+        if not _PERIOD.search(self.name):
+            return self.name
         return _undated(self.name) or _undated(self.file) or self.folder or self.name
 
     @property
@@ -56,7 +58,9 @@ class Source:
 
 
 def _undated(name: str) -> str:
-    return _PERIOD.sub("", name).strip(" _-.")
+    """A number of one or two digits is no name either: it may be a month, and would be taken for a label."""
+    rest = _PERIOD.sub("", name).strip(" _-.")
+    return "" if re.fullmatch(r"\d\d?", rest) else rest
 
 
 @contextmanager
@@ -109,13 +113,12 @@ def _files_in_subfolders(folder: Path) -> list[Path]:
 
 
 def _folders_of_one_meter(files: list[Path]) -> dict[Path, str]:
-    """The name of each file's folder, where the file's own is just a date, or differs from the others only in digits."""
+    """The name of each file's folder, where the file's own is a date, or differs from the others only in digits."""
     stems = defaultdict(set)
     for file in files:
         stems[file.parent].add(re.sub(r"\d+", "", file.stem) or file.stem)
-    return {
-        file: file.absolute().parent.name for file in files if len(stems[file.parent]) == 1 or not _undated(file.stem)
-    }
+    alike = [file for file in files if len(stems[file.parent]) == 1 or _PERIOD.fullmatch(file.stem)]
+    return {file: _undated(file.absolute().parent.name) for file in alike}
 
 
 def _refuse_if_too_large(size: int) -> None:
