@@ -175,7 +175,7 @@ def _profiles_among(names: list[str], present: Array) -> list[list[int]]:
 
     Similar names are tried first, so that "Import day" is joined by "Import night" and not by "Export night".
     """
-    left, profiles = list(range(len(names))), []
+    left, profiles = list(range(len(names))), list[list[int]]()
     while left:
         together = left[:1]
         for place in sorted(left[1:], key=lambda place: -_shared_start(names[left[0]], names[place])):

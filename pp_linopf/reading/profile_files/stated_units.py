@@ -117,9 +117,9 @@ class StatedUnits:
                 units = [unit for unit in units if not unit.is_energy]  # It is the MWh of "GBP/MWh".
             elif money := next((text for text in unnamed if OTHER_MONEY.search(text) or _PER_ENERGY.search(text)), ""):
                 raise InvalidInput(
-                    f"{quoted(money)} is not in euros, or does not say so. If all costs of the net are in its currency, "
-                    "pass the unit as if it were euros: unit='EUR/MWh', 'EUR/kWh', or 'ct/kWh' for its cents or "
-                    "pence"
+                    f"{quoted(money)} is not in euros, or does not say so. If all costs of the net are in its "
+                    "currency, pass the unit as if it were euros: unit='EUR/MWh', 'EUR/kWh', or 'ct/kWh' for its cents "
+                    "or pence"
                 )
         if wrong := [unit for unit in units if not fits(unit, self.column)]:
             raise InvalidInput(
