@@ -9,11 +9,13 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.profile_files.columns import Columns
+from pp_linopf.reading.profile_files.columns import METER_WORD, Columns
 from pp_linopf.reading.profile_files.headers import Headers
 from pp_linopf.reading.profile_files.long_form import Meter, Readings
 from pp_linopf.reading.profile_files.stated_units import StatedUnits
 from pp_linopf.reading.profile_files.units import fits, kind_of
+
+_MOST_CHOICES = 8
 
 
 class NoElement(InvalidInput):
@@ -29,7 +31,7 @@ class Taken(NamedTuple):
 
 
 class Meters:
-    """`names` are those of the sheet and of its file. With `alone`, no other sheet names an element."""
+    """`names` and `alone` are as in `Wanted`."""
 
     def __init__(self, table: Columns, readings: Readings, units: StatedUnits, names: list[str], alone: bool) -> None:
         self.table, self.readings, self.units, self.alone = table, readings, units, alone
@@ -75,8 +77,13 @@ class Meters:
         """The text by which `columns=` can take it."""
         if self.readings.naming is not None:
             return meter.cells[self.readings.naming]
-        own = self._own_texts(meter)
-        return own[0] if own else self.names[0] if not (self.alone and meter.header) else meter.header
+        if own := self._own_texts(meter):
+            return own[0]
+        if not self.alone:
+            return self.names[-1]
+        headers = [self.table.header[number] for number in self.readings.keys]
+        of_meters = [header and METER_WORD.fullmatch(header) for header in headers]
+        return next(filter(None, compress(meter.cells, of_meters)), meter.header or self.names[-1])
 
     def _chosen(self) -> list[int]:
         """A key picks among the headers, or among the cells of one column. Keys of different columns must all hold."""
@@ -147,24 +154,36 @@ class Meters:
         differing = (parts != parts[0]).any(axis=0)
         if not differing.any():
             raise InvalidInput(f"{table.name} {table.labels[row]} has {quoted(self.title(meters[0]))} twice: keep one")
-        # Advise the first meter, and with it any that have values only where it has none, as a night tariff has.
-        # Similar names are tried first, so that "Import day" is joined by "Import night" and not by "Export night".
         names = [", ".join(part[differing]) for part in parts]
-        order = sorted(range(len(meters)), key=lambda place: -_shared_start(names[0], names[place]))
-        together = order[:1]
-        for place in order[1:] if self.readings.group.any() else ():
-            if present[:, [*together, place]].sum(axis=1).max() < 2:
-                together.append(place)
-        keys = dict.fromkeys(text for place in together for text in parts[place][differing])
-        own = self.request.columns
-        example = f"[{listed(map(quoted, keys))}]"
-        if any(own.values()):
-            example = f"{{{listed(f'{quoted(key)}: None' for key in keys)}, ...}}, beside the keys that it has"
+        profiles = _profiles_among(names, present) if self.readings.group.any() else [[n] for n in range(len(names))]
+        keys = [dict.fromkeys(quoted(text) for n in places for text in parts[n][differing]) for places in profiles]
+        if has_elements := any(self.request.columns.values()):
+            choices = [f"columns={{{listed(f'{key}: None' for key in own)}, ...}}" for own in keys]
+        else:
+            choices = [f"columns=[{listed(own)}]" for own in keys]
+        more = f", or one of {len(choices) - _MOST_CHOICES} more" * (len(choices) > _MOST_CHOICES)
         raise InvalidInput(
-            f"{table.name} {table.labels[row]} has two columns or more: "
-            f"{listed(map(quoted, names), 6)}. Say which to take, as in "
-            f"columns={example}"
+            f"{table.name} {table.labels[row]} has two columns or more, and the file does not say which holds its "
+            f"{self.units.column}. Choose one: {' or '.join(choices[:_MOST_CHOICES])}{more}"
+            + ", beside the keys that it has"
+            * has_elements
         )
+
+
+def _profiles_among(names: list[str], present: Array) -> list[list[int]]:
+    """Each meter together with any that have values only where it has none, as a night tariff has.
+
+    Similar names are tried first, so that "Import day" is joined by "Import night" and not by "Export night".
+    """
+    left, profiles = list(range(len(names))), list[list[int]]()
+    while left:
+        together = left[:1]
+        for place in sorted(left[1:], key=lambda place: -_shared_start(names[left[0]], names[place])):
+            if len(profiles) < _MOST_CHOICES and present[:, [*together, place]].sum(axis=1).max() < 2:
+                together.append(place)
+        profiles.append(together)
+        left = [place for place in left if place not in together]
+    return profiles
 
 
 def _shared_start(first: str, second: str) -> int:
