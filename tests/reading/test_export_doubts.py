@@ -234,3 +234,14 @@ def test_numbered_steps_have_no_ends(write):
 
 def test_nem12_is_named(write):
     assert "NEM12" in message_of(write("100,NEM12,202606150900,A,B\n300,20260613,1.5,2.5\n900\n"))
+
+
+def test_every_code_is_named_also_beside_one_that_is_given(write):
+    clean = kilowatts("2026-06-13", 1, "h").iloc[:, :2]
+    coded = clean.copy()
+    coded.iloc[3, 0], coded.iloc[7, 1] = -9999, 65535
+    file = write(coded, "meters.csv")
+    for given in (None, [-9999]):
+        assert "missing=[-9999, 65535]" in message_of(file, unit="kW", missing=given, fill=None if given is None else 0)
+    with pytest.warns(lo.LinopfWarning, match="2 of 48 values were missing"):
+        assert read(file, unit="kW", missing=[-9999, 65535], fill=0).max().max() <= clean.max().max() / 1000

@@ -84,7 +84,7 @@ def read_profiles(
         True for meter readings, whose differences are the energies. A reset leaves a gap. None refuses what looks
         like such readings.
     missing : list, str, float or None, default None
-        Codes that mean no value, such as -9999 or "n/e". None warns of what looks like one.
+        Codes that mean no value, such as -9999 or "n/e". Others that look like one get a warning, except with `[]`.
     fill : {"interpolate", "previous_week"}, float or None, default None
         What gaps and missing rows get. A number is in the file's unit. None leaves them.
     unknown : {"raise", "skip"}, default "raise"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, quoted, warn
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.reading.times import DAY_S, possible_times, step_lengths
 
 FILL = "Pass fill='interpolate', 'previous_week' or a number"
@@ -17,24 +17,32 @@ _MOST_FILLED = 20
 
 
 def drop_codes(values: Array, codes: tuple[str | float, ...] | None, titles: list[str], source: str) -> None:
-    """Put NaN for the user's codes. Without any, warn of a value such as -9999 that is far from all others."""
-    if codes is not None:
-        for code in codes:
-            # A word such as "n/e" equals no value here: it became NaN when the cells were read.
-            number = pd.to_numeric(code.replace(",", "."), errors="coerce") if isinstance(code, str) else code
-            values[values == number] = np.nan
-        return
+    """Put NaN for the user's codes, and warn of others that look like one. An empty list says that there are none."""
+    for code in codes or ():
+        # A word such as "n/e" equals no value here: it became NaN when the cells were read.
+        number = pd.to_numeric(code.replace(",", "."), errors="coerce") if isinstance(code, str) else code
+        values[values == number] = np.nan
+    if codes != () and (suspects := _suspected_codes(values)):
+        found = listed(f"{code} in {quoted(titles[meter])}" for code, meter in suspects.items())
+        every = ", ".join([*map(repr, codes or ()), *suspects])
+        otherwise = "filter this warning" if codes else "missing=[] to silence this"
+        warn(
+            f"{source}: {found} looks like a code for no value, but is read as a value. Pass missing=[{every}] if it "
+            f"is a code, or {otherwise}"
+        )
+
+
+def _suspected_codes(values: Array) -> dict[str, int]:
+    """Each value such as -9999 that is far from all others of its meter, with the first meter that has it."""
+    suspects: dict[str, int] = {}
     for extremes in (np.fmin.reduce(values), np.fmax.reduce(values)):
         for meter in np.flatnonzero(np.abs(extremes) >= 99):
-            if _USUAL_CODE.fullmatch(code := f"{extremes[meter]:.12g}"):
+            if _USUAL_CODE.fullmatch(code := f"{extremes[meter]:.12g}") and code not in suspects:
                 others = values[np.isfinite(values[:, meter]) & (values[:, meter] != extremes[meter]), meter]
                 is_lone = extremes[meter] < 0 <= others.min(initial=0)
                 if len(others) and (is_lone or abs(extremes[meter]) > 10 * np.abs(others).max()):
-                    warn(
-                        f"{source}: {code} in {quoted(titles[meter])} looks like a code for no value, but is read as a "
-                        f"value. Pass missing=[{code}] if it is a code, or missing=[] to silence this"
-                    )
-                    return
+                    suspects[code] = int(meter)
+    return suspects
 
 
 def seconds_of(steps: pd.Index) -> Array | None:
