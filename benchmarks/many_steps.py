@@ -144,7 +144,7 @@ def coupled_steps() -> str:
 
 
 _LOAD_KERNELS = """
-import time, pandapower, pp_linopf.studies.multiperiod
+import time, pandapower, pp_linopf.studies.multiperiod.run
 start = time.perf_counter()
 from pp_linopf.kernels import barrier, battery, compiling, newton, power_flow, sweep, tree_flow
 assert compiling.ready({}, seconds_left=float("inf"))

@@ -10,7 +10,7 @@ from benchmarks import cases
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid, Units
 from pp_linopf.reading.network import read_net
-from pp_linopf.reading.profiles import read_horizon
+from pp_linopf.reading.timeseries.profiles import read_horizon
 
 _VOLTS = 1e4
 """The grid is handed over in per unit, so every node gets this rating."""

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pp_linopf import networks, plotting
     from pp_linopf.checking.verify import verify
     from pp_linopf.errors import Infeasible, InvalidInput, LinopfWarning, SolverFailed
+    from pp_linopf.io.profile_files.collecting import read_profiles
     from pp_linopf.models.conic import SOCP, QuadraticDistFlow
     from pp_linopf.models.lindistflow import LinDistFlow
     from pp_linopf.models.modified_distflow import ModifiedDistFlow
@@ -21,31 +22,30 @@ if TYPE_CHECKING:
     from pp_linopf.models.successive import Successive
     from pp_linopf.preparing.elements import add_limits, make_controllable
     from pp_linopf.preparing.profiles import keep_cos_phi
-    from pp_linopf.reading.const_controls import profiles_from_controllers
-    from pp_linopf.reading.profile_files.collecting import read_profiles
     from pp_linopf.reading.sites import Candidates
+    from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers
     from pp_linopf.results.result import Result
     from pp_linopf.results.setpoints import apply_setpoints
-    from pp_linopf.studies.capability import (
+    from pp_linopf.studies.capability.run import (
         CapabilityAreas,
         CapabilityResult,
         run_capability_area,
         run_capability_areas,
     )
-    from pp_linopf.studies.comparison import compare_models
-    from pp_linopf.studies.curtailment import CurtailmentResult, run_curtailment
-    from pp_linopf.studies.envelopes import EnvelopeResult, run_operating_envelopes
-    from pp_linopf.studies.hosting import HostingResult, run_hosting_capacity
-    from pp_linopf.studies.multiperiod import MultiperiodResult, run_multiperiod
-    from pp_linopf.studies.opf import build_model, run_opf, run_pf
-    from pp_linopf.studies.outages import ContingencyResult, RestorationResult, run_contingencies, run_restoration
-    from pp_linopf.studies.pf_series import SeriesResult, run_pf_series
-    from pp_linopf.studies.reconfiguration import ReconfigurationResult, run_reconfiguration
+    from pp_linopf.studies.comparison.run import compare_models
+    from pp_linopf.studies.curtailment.run import CurtailmentResult, run_curtailment
+    from pp_linopf.studies.envelopes.run import EnvelopeResult, run_operating_envelopes
+    from pp_linopf.studies.hosting.run import HostingResult, run_hosting_capacity
+    from pp_linopf.studies.multiperiod.run import MultiperiodResult, run_multiperiod
+    from pp_linopf.studies.opf.run import build_model, run_opf, run_pf
+    from pp_linopf.studies.outages.run import ContingencyResult, RestorationResult, run_contingencies, run_restoration
+    from pp_linopf.studies.pf_series.run import SeriesResult, run_pf_series
+    from pp_linopf.studies.reconfiguration.run import ReconfigurationResult, run_reconfiguration
     from pp_linopf.studies.saved import load_result
-    from pp_linopf.studies.setpoint import SetpointResult, run_setpoint
-    from pp_linopf.studies.siting import SitingResult, run_siting
-    from pp_linopf.studies.sizing import SizingResult, run_sizing
-    from pp_linopf.studies.three_phase import run_multiperiod_3ph, run_opf_3ph, run_pf_3ph
+    from pp_linopf.studies.setpoint.run import SetpointResult, run_setpoint
+    from pp_linopf.studies.siting.run import SitingResult, run_siting
+    from pp_linopf.studies.sizing.run import SizingResult, run_sizing
+    from pp_linopf.studies.three_phase.run import run_multiperiod_3ph, run_opf_3ph, run_pf_3ph
 
 __version__ = "0.2.0"
 
@@ -126,29 +126,29 @@ _HOMES = {
     "models.successive": ("Successive",),
     "preparing.elements": ("add_limits", "make_controllable"),
     "preparing.profiles": ("keep_cos_phi",),
-    "reading.const_controls": ("profiles_from_controllers",),
-    "reading.profile_files.collecting": ("read_profiles",),
+    "reading.timeseries.const_controls": ("profiles_from_controllers",),
+    "io.profile_files.collecting": ("read_profiles",),
     "reading.sites": ("Candidates",),
     "results.result": ("Result",),
     "results.setpoints": ("apply_setpoints",),
-    "studies.capability": ("CapabilityAreas", "CapabilityResult", "run_capability_area", "run_capability_areas"),
-    "studies.comparison": ("compare_models",),
-    "studies.curtailment": (
+    "studies.capability.run": ("CapabilityAreas", "CapabilityResult", "run_capability_area", "run_capability_areas"),
+    "studies.comparison.run": ("compare_models",),
+    "studies.curtailment.run": (
         "CurtailmentResult",
         "run_curtailment",
     ),
-    "studies.envelopes": ("EnvelopeResult", "run_operating_envelopes"),
-    "studies.hosting": ("HostingResult", "run_hosting_capacity"),
-    "studies.multiperiod": ("MultiperiodResult", "run_multiperiod"),
-    "studies.opf": ("build_model", "run_opf", "run_pf"),
-    "studies.outages": ("ContingencyResult", "RestorationResult", "run_contingencies", "run_restoration"),
-    "studies.pf_series": ("SeriesResult", "run_pf_series"),
-    "studies.reconfiguration": ("ReconfigurationResult", "run_reconfiguration"),
+    "studies.envelopes.run": ("EnvelopeResult", "run_operating_envelopes"),
+    "studies.hosting.run": ("HostingResult", "run_hosting_capacity"),
+    "studies.multiperiod.run": ("MultiperiodResult", "run_multiperiod"),
+    "studies.opf.run": ("build_model", "run_opf", "run_pf"),
+    "studies.outages.run": ("ContingencyResult", "RestorationResult", "run_contingencies", "run_restoration"),
+    "studies.pf_series.run": ("SeriesResult", "run_pf_series"),
+    "studies.reconfiguration.run": ("ReconfigurationResult", "run_reconfiguration"),
     "studies.saved": ("load_result",),
-    "studies.setpoint": ("SetpointResult", "run_setpoint"),
-    "studies.siting": ("SitingResult", "run_siting"),
-    "studies.sizing": ("SizingResult", "run_sizing"),
-    "studies.three_phase": ("run_multiperiod_3ph", "run_opf_3ph", "run_pf_3ph"),
+    "studies.setpoint.run": ("SetpointResult", "run_setpoint"),
+    "studies.siting.run": ("SitingResult", "run_siting"),
+    "studies.sizing.run": ("SizingResult", "run_sizing"),
+    "studies.three_phase.run": ("run_multiperiod_3ph", "run_opf_3ph", "run_pf_3ph"),
 }
 
 

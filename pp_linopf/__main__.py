@@ -29,10 +29,10 @@ from pp_linopf import (
 from pp_linopf.checking.replay import replay
 from pp_linopf.checking.twin import drop_rows, private_copy
 from pp_linopf.errors import collecting_warnings
+from pp_linopf.io.net_files import read_net_file, write_net_file, writer_for
+from pp_linopf.io.profile_files.joining import side_by_side
 from pp_linopf.models.registry import MODELS
-from pp_linopf.net_files import read_net_file, write_net_file, writer_for
 from pp_linopf.reading.network import read_net
-from pp_linopf.reading.profile_files.collecting import side_by_side
 from pp_linopf.results.exports import check_workbook_path
 from pp_linopf.writing import check_writable, reason_of
 

@@ -15,7 +15,7 @@ from pandapower.timeseries import DFData
 import pp_linopf as lo
 from pp_linopf import writing
 from pp_linopf.__main__ import main
-from pp_linopf.net_files import write_net_file
+from pp_linopf.io.net_files import write_net_file
 from tests.helpers import assert_exact, feeder, substation
 
 

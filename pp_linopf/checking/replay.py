@@ -15,8 +15,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import warn
+from pp_linopf.reading.elements.units import read_demand
 from pp_linopf.reading.tables import Tables
-from pp_linopf.reading.units import read_demand
 
 Point = dict[str, pd.DataFrame]
 """The result tables of one operating point, by element."""

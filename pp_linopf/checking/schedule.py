@@ -15,9 +15,9 @@ from pp_linopf.arrays import Array
 from pp_linopf.checking.twin import private_copy
 from pp_linopf.grid.over_time import Stores
 from pp_linopf.reading.additions import extended
-from pp_linopf.reading.over_time import RAMP, RAMPED, load_bands, storage_energy
+from pp_linopf.reading.elements.time_coupling import RAMP, RAMPED, load_bands, storage_energy
+from pp_linopf.reading.elements.units import read_demand
 from pp_linopf.reading.tables import Table, Tables
-from pp_linopf.reading.units import read_demand
 from pp_linopf.results.facts import CHARGING
 from pp_linopf.results.record import ResultTables
 

@@ -8,9 +8,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
+from pp_linopf.reading.elements.taps import changer_types
 from pp_linopf.reading.settings import HONOURED_OPTIONS
 from pp_linopf.reading.tables import Table, Tables, as_number
-from pp_linopf.reading.taps import changer_types
 from pp_linopf.results.tables import ELEMENTS
 
 _FLAGS = (

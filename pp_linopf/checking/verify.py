@@ -17,12 +17,11 @@ from pp_linopf.checking.replay_controllers import bring_to_rest
 from pp_linopf.checking.sampling import most_stressed
 from pp_linopf.checking.schedule import allow_for_vehicles, broken_in_schedule
 from pp_linopf.checking.twin import drop_rows, private_copy, restore_rows
-from pp_linopf.engine.workers import Workers
 from pp_linopf.errors import VIOLATION_COLUMNS, InvalidInput, collecting_warnings, warn
 from pp_linopf.models.registry import MODELS
-from pp_linopf.reading.emergency import EMERGENCY, emergency_limits
+from pp_linopf.reading.elements.emergency import EMERGENCY, emergency_limits
+from pp_linopf.reading.elements.phases import read_three_phase
 from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.reading.phases import read_three_phase
 from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import read_topology
@@ -33,6 +32,7 @@ from pp_linopf.results.setpoints import apply_point, assign, result_tables_of
 from pp_linopf.results.tables import MODEL_KEY
 from pp_linopf.results.verify import Verification
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.work.workers import Workers
 
 _Measure = Callable[[pandapowerNet], Any]
 

@@ -1,1 +1,1 @@
-"""What every study runs on: its shared arguments, assembling a problem, solving it, and explaining a failure."""
+"""What every study runs on: its shared arguments, the case that it reads, and the writing of its result."""

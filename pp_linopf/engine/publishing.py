@@ -7,8 +7,8 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.elements.positions import warn_of_moved_off_load_taps
 from pp_linopf.reading.network import Reading
-from pp_linopf.reading.positions import warn_of_moved_off_load_taps
 from pp_linopf.results.charging import asymmetric_inputs
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.facts import facts_of

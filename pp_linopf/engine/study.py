@@ -12,17 +12,17 @@ from typing_extensions import Unpack
 from pp_linopf.arguments import flag, option
 from pp_linopf.devices.objective import Objective, weights_from
 from pp_linopf.engine.keywords import DEFAULTS, BatchKeywords
-from pp_linopf.engine.problem import ProblemSpec
-from pp_linopf.engine.solving import Optimum
-from pp_linopf.engine.workers import Workers, progress_bar
 from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, listed, quoted, warn
 from pp_linopf.models.base import Model
 from pp_linopf.models.registry import model_from
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import OnFailure, Taps
-from pp_linopf.reading.freedom import warn_if_unlimited
+from pp_linopf.reading.checks.missing_limits import warn_if_unlimited
 from pp_linopf.reading.network import Reading, has_cost_rows
 from pp_linopf.reading.settings import with_options
 from pp_linopf.results.record import ResultTables
+from pp_linopf.work.workers import Workers, progress_bar
 
 
 class Study:

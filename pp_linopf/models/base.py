@@ -30,7 +30,7 @@ VM_RANGE = (0.2, 3.0)
 FlowForm = Literal[
     "exact currents", "linear currents", "lossless", "modified", "losses at 1 pu", "exact losses", "segments"
 ]
-"""The first two are those of `engine/fixed_point.py`, and the others those of `engine/sweeps.py`."""
+"""The first two are those of `powerflow/fixed_point.py`, and the others those of `powerflow/sweeps.py`."""
 
 VM_SCALE = 0.05
 """A typical change of voltage."""

@@ -15,7 +15,7 @@ from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.tree import graph
 from pp_linopf.plotting.canvas import axis, labels_meant, legend, require_of
 from pp_linopf.plotting.tags import tag
-from pp_linopf.reading.switching import switched_off
+from pp_linopf.reading.elements.switchgear import switched_off
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.naming import as_name, described
 from pp_linopf.results.setpoints import apply_setpoints

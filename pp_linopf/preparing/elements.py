@@ -11,7 +11,7 @@ from pp_linopf.arguments import number, option
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.options import ControllableTable
-from pp_linopf.reading.freedom import PLACEHOLDER_MAX_VM
+from pp_linopf.reading.checks.missing_limits import PLACEHOLDER_MAX_VM
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 

@@ -7,9 +7,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import collecting_warnings
-from pp_linopf.reading.power_factor import has_q_controller, with_p_profile_alone
-from pp_linopf.reading.profiles import read_horizon
 from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.timeseries.power_factor import has_q_controller, with_p_profile_alone
+from pp_linopf.reading.timeseries.profiles import read_horizon
 
 
 def keep_cos_phi(

@@ -11,24 +11,29 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import listed
 from pp_linopf.grid.data import Branches, Buses, Grid, Units, subset
 from pp_linopf.grid.tree import Tree
-from pp_linopf.reading.branches import read_branches
-from pp_linopf.reading.charge_points import warn_of_cut_stays, with_charge_points
-from pp_linopf.reading.charging import Visits
-from pp_linopf.reading.const_controls import warn_of_unused_data
+from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
+from pp_linopf.reading.checks.relevance import mark_rows_that_matter, warn_of_unsupplied_load
 from pp_linopf.reading.controllers.assembling import ControllerReader
 from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
-from pp_linopf.reading.costs import with_costs
-from pp_linopf.reading.freedom import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
-from pp_linopf.reading.over_time import read_ramps, read_stores, warn_of_limits_in_time, warn_of_misplaced_columns
-from pp_linopf.reading.positions import free_positions
-from pp_linopf.reading.redispatch import with_redispatch
-from pp_linopf.reading.relevance import mark_rows_that_matter, warn_of_unsupplied_load
+from pp_linopf.reading.elements.branches import read_branches
+from pp_linopf.reading.elements.costs import with_costs
+from pp_linopf.reading.elements.positions import free_positions
+from pp_linopf.reading.elements.redispatch import with_redispatch
+from pp_linopf.reading.elements.shunts import read_shunts
+from pp_linopf.reading.elements.tariffs import has_tariff, read_peaks, with_prices
+from pp_linopf.reading.elements.time_coupling import (
+    read_ramps,
+    read_stores,
+    warn_of_limits_in_time,
+    warn_of_misplaced_columns,
+)
+from pp_linopf.reading.elements.units import read_units
 from pp_linopf.reading.settings import check_settings
-from pp_linopf.reading.shunts import read_shunts
 from pp_linopf.reading.tables import Overlay, Tables
-from pp_linopf.reading.tariffs import has_tariff, read_peaks, with_prices
+from pp_linopf.reading.timeseries.charge_points import warn_of_cut_stays, with_charge_points
+from pp_linopf.reading.timeseries.charging import Visits
+from pp_linopf.reading.timeseries.const_controls import warn_of_unused_data
 from pp_linopf.reading.topology import Topology, read_topology
-from pp_linopf.reading.units import read_units
 
 UNSUPPORTED = (
     "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc", "bus_dc", "line_dc", "load_dc",

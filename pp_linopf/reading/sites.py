@@ -13,11 +13,11 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.additions import Additions, supplied_buses
-from pp_linopf.reading.charging import Visits, read_visits
 from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.reading.profiles import Horizon, read_horizon
 from pp_linopf.reading.tables import NO_LIMIT
-from pp_linopf.reading.times import same_times
+from pp_linopf.reading.timeseries.charging import Visits, read_visits
+from pp_linopf.reading.timeseries.profiles import Horizon, read_horizon
+from pp_linopf.reading.timeseries.times import same_times
 
 SIZES = ("pv_mw", "storage_mw", "storage_mwh")
 _PRICES = ("pv_eur_per_mw", "storage_eur_per_mw", "storage_eur_per_mwh")

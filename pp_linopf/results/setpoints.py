@@ -12,9 +12,9 @@ from pp_linopf.arrays import Array, Deferred
 from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.additions import extended
-from pp_linopf.reading.switching import switched_off
+from pp_linopf.reading.elements.switchgear import switched_off
+from pp_linopf.reading.elements.units import read_demand
 from pp_linopf.reading.tables import Table, Tables
-from pp_linopf.reading.units import read_demand
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.facts import CHARGING
 from pp_linopf.results.record import ResultTables

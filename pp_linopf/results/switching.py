@@ -4,8 +4,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed
-from pp_linopf.reading.faults import FAULTABLE
-from pp_linopf.reading.switching import switched_off
+from pp_linopf.reading.elements.faults import FAULTABLE
+from pp_linopf.reading.elements.switchgear import switched_off
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.record import ResultTables
 

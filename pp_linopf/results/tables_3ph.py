@@ -6,8 +6,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.models.three_phase import TO_PHASES
+from pp_linopf.reading.elements.units import SIGNS, node_of
 from pp_linopf.reading.network import Reading
-from pp_linopf.reading.units import SIGNS, node_of
 from pp_linopf.results.charging import hosted
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.tables import Columns, state_of_charge

@@ -4,17 +4,17 @@ from typing import Any
 
 from pp_linopf.results.archive.loading import load
 from pp_linopf.results.result import Result
-from pp_linopf.studies.capability import CapabilityAreas, CapabilityResult
-from pp_linopf.studies.curtailment import CurtailmentResult
-from pp_linopf.studies.envelopes import EnvelopeResult
-from pp_linopf.studies.hosting import HostingResult
-from pp_linopf.studies.multiperiod import MultiperiodResult
-from pp_linopf.studies.outages import ContingencyResult, RestorationResult
-from pp_linopf.studies.pf_series import SeriesResult
-from pp_linopf.studies.reconfiguration import ReconfigurationResult
-from pp_linopf.studies.setpoint import SetpointResult
-from pp_linopf.studies.siting import SitingResult
-from pp_linopf.studies.sizing import SizingResult
+from pp_linopf.studies.capability.run import CapabilityAreas, CapabilityResult
+from pp_linopf.studies.curtailment.run import CurtailmentResult
+from pp_linopf.studies.envelopes.run import EnvelopeResult
+from pp_linopf.studies.hosting.run import HostingResult
+from pp_linopf.studies.multiperiod.run import MultiperiodResult
+from pp_linopf.studies.outages.run import ContingencyResult, RestorationResult
+from pp_linopf.studies.pf_series.run import SeriesResult
+from pp_linopf.studies.reconfiguration.run import ReconfigurationResult
+from pp_linopf.studies.setpoint.run import SetpointResult
+from pp_linopf.studies.siting.run import SitingResult
+from pp_linopf.studies.sizing.run import SizingResult
 from pp_linopf.writing import PathLike, as_path
 
 _CLASSES: tuple[type, ...] = (

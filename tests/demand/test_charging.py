@@ -12,8 +12,8 @@ from pandapower.control.util.characteristic import Characteristic
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.reading.charging import read_visits
 from pp_linopf.reading.network import read_net
+from pp_linopf.reading.timeseries.charging import read_visits
 from tests.demand.plate import buying, frame, link, stay
 from tests.helpers import CUT_STAYS, assert_exact, fails, feeder, flexible, solved
 

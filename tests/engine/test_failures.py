@@ -10,7 +10,7 @@ from pandapower.auxiliary import OPFNotConverged
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.engine import problem
+from pp_linopf.opf import problem
 from tests.helpers import assert_exact, fails, feeder, flexible, relax, two_bus
 
 

@@ -5,10 +5,10 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.algorithms.requests import Request, horizon_of
-from pp_linopf.engine.flow_limits import excesses
-from pp_linopf.engine.sensitivities import Sensitivities
+from pp_linopf.connections.requests import Request, horizon_of
 from pp_linopf.grid.plant import Plant
+from pp_linopf.limits.measuring import excesses
+from pp_linopf.powerflow.sensitivities import Sensitivities
 from pp_linopf.solvers.backend import Backend
 
 

@@ -8,8 +8,8 @@ import pandapower as pp
 import pytest
 
 import pp_linopf as lo
-from pp_linopf.algorithms.outages import bounds, restoring
 from pp_linopf.solvers import backend
+from pp_linopf.studies.outages import bounds, restoring
 from tests.helpers import empty_net, flexible, solved, within_limits
 from tests.outages.test_pitfalls import FAULT, ring
 

@@ -12,7 +12,7 @@ from pandapower.control import Characteristic, CharacteristicControl, DERControl
 from pandapower.control.controller.DERController.QModels import QModelCosphiP
 
 import pp_linopf as lo
-from pp_linopf.engine import problem
+from pp_linopf.opf import problem
 from tests.helpers import built_once, fails, feeder
 
 HOURS = pd.date_range("2027-02-01", periods=24, freq="h")

@@ -290,7 +290,7 @@ def test_workbook_and_folder(net, tmp_path):
 
 
 def test_too_large_is_refused_at_once(net, tmp_path, monkeypatch):
-    monkeypatch.setattr("pp_linopf.reading.profile_files.sources.MOST_BYTES", 10**6)
+    monkeypatch.setattr("pp_linopf.io.profile_files.sources.MOST_BYTES", 10**6)
     (tmp_path / "load.p_mw.csv").write_bytes(bytes(2 * 10**6))
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(2 * 10**6))

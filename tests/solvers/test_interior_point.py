@@ -10,7 +10,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.engine import together
+from pp_linopf.opf import batched
 from tests.helpers import assert_exact, feeder, flexible, slow_but, with_pv
 from tests.random_horizons import DEVICES, horizon
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(failed and are NaN|ZIP loads 
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(together, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
 
 
 def both_drivers(net, profiles, **options):
@@ -137,7 +137,7 @@ def test_a_unit_with_a_power_factor_never_goes_both_ways():
 
 
 def test_workers_give_the_same_numbers(monkeypatch):
-    monkeypatch.setattr(together, "_NODE_STEPS", 80)
+    monkeypatch.setattr(batched, "_NODE_STEPS", 80)
     net, profiles = horizon(5, devices=("inverter",))
     alone = lo.run_multiperiod(net, profiles)
     with joblib.parallel_config(backend="threading"):

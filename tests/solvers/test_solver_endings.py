@@ -89,9 +89,9 @@ def test_glpk_gets_whole_seconds():
 
 HOURS_OF_WORK = """
 import pp_linopf as lo
-from pp_linopf.algorithms import tree_search
-solve = tree_search.solve_integers
-tree_search.solve_integers = lambda *arguments: print("solving", flush=True) or solve(*arguments)
+from pp_linopf.studies.reconfiguration import least_losses
+solve = least_losses.solve_integers
+least_losses.solve_integers = lambda *arguments: print("solving", flush=True) or solve(*arguments)
 lo.run_reconfiguration(lo.networks.case136ma(), method="miqp", solver={!r})
 """
 

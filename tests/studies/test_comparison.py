@@ -13,7 +13,7 @@ import pytest
 
 import pp_linopf as lo
 from pp_linopf.checking import replay
-from pp_linopf.studies import comparison
+from pp_linopf.studies.comparison import run as comparison
 from tests.controllers.nets import discrete_tap, substation_with_feeder, with_plant
 from tests.helpers import CABLE, assert_unchanged, feeder, flexible, losses, slow_but, solved, substation, with_pv
 

@@ -10,7 +10,7 @@ import pytest
 from pandapower.control import DiscreteTapControl
 
 import pp_linopf as lo
-from pp_linopf.algorithms import schedule
+from pp_linopf.engine import scheduler
 from tests.helpers import assert_exact, assert_same_results, built_once, empty_net, fails, slow_but, solved
 
 LOW_VOLTAGE = "low voltage, but oltc is not set"
@@ -126,7 +126,7 @@ def test_a_long_horizon_needs_no_program_of_all_its_steps(monkeypatch, kind):
         lo.make_controllable(net, "sgen")
         net.bus.loc[4, "min_vm_pu"] = 0.95
     profiles = days(net, 480)
-    monkeypatch.delattr(schedule, "solve_in_windows")
+    monkeypatch.delattr(scheduler, "solve_in_windows")
     if kind == "too narrow":
         net.bus.loc[4, ["min_vm_pu", "max_vm_pu"]] = 0.98, 1.03
         error = fails(net, lo.Infeasible, "bus 4", lo.run_multiperiod, profiles=profiles, step_h=1.0)

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import pp_linopf as lo
-from pp_linopf.algorithms import tree_choice
-from pp_linopf.algorithms.switching import sampling
-from pp_linopf.algorithms.typical_steps import typical_steps
+from pp_linopf.search.typical_steps import typical_steps
+from pp_linopf.studies.reconfiguration import any_objective
+from pp_linopf.switching import sampling
 from tests.helpers import built_once, empty_net, slow_but
 
 LINES = 12
@@ -93,8 +93,8 @@ def least_of_all(net, cost):
 @pytest.fixture
 def as_in_a_large_net(monkeypatch):
     """No work is spared for trying every tree, so the ranking has to be right."""
-    monkeypatch.setattr(tree_choice, "_ALL_TREES_WORK", 1)
-    monkeypatch.setattr(tree_choice, "_FINALISTS_WORK", 1)
+    monkeypatch.setattr(any_objective, "_ALL_TREES_WORK", 1)
+    monkeypatch.setattr(any_objective, "_FINALISTS_WORK", 1)
     monkeypatch.setattr(sampling, "_ALL_STEPS_WORK", 1)
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import pp_linopf as lo
-from pp_linopf.algorithms import site_search
-from pp_linopf.algorithms.sizing import Planner
 from pp_linopf.solvers import backend
+from pp_linopf.studies.siting import search
+from pp_linopf.studies.sizing.planner import Planner
 from tests.helpers import feeder, random_net
 
 ONE_STEP = {("load", "scaling"): pd.DataFrame({0: [1.0]})}
@@ -100,5 +100,5 @@ def test_the_early_sets_take_nothing_from_the_genetic_search(monkeypatch):
     net = random_net(3, buses=9, sgens=0)
     both, again = (site(net, 2, "genetic", seed=4) for _ in range(2))
     pd.testing.assert_frame_equal(both.ranking, again.ranking)
-    monkeypatch.setattr(site_search, "_improve", lambda *_, **__: None)
+    monkeypatch.setattr(search, "_improve", lambda *_, **__: None)
     assert set(site(net, 2, "genetic", seed=4).ranking.buses) <= set(both.ranking.buses)

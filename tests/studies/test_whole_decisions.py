@@ -11,11 +11,11 @@ from scipy import optimize, sparse
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.algorithms.positions import paths
-from pp_linopf.engine import together
-from pp_linopf.engine.solving import Optimum
+from pp_linopf.opf import batched
+from pp_linopf.opf.solving import Optimum
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.drivers import pairs
+from pp_linopf.timeseries.positions import shortest_path
 from tests.helpers import assert_exact, built_once, empty_net, flexible, random_net, slow_but, within_limits
 from tests.random_horizons import horizon
 from tests.studies.test_multiperiod import PRICE, assert_energy_adds_up, column
@@ -69,7 +69,7 @@ def test_taps_over_time(seed, monkeypatch):
     result = lo.run_multiperiod(net, profiles, 1.0)
     assert result.objective - demand == pytest.approx(best, rel=5e-4) and result.gap < 1e-5
     assert_exact(net, result)
-    monkeypatch.setattr(paths, "_MOST_COMBINATIONS", 0)  # As a large grid is searched.
+    monkeypatch.setattr(shortest_path, "_MOST_COMBINATIONS", 0)  # As a large grid is searched.
     result = lo.run_multiperiod(net, profiles, 1.0)
     assert result.objective - demand == pytest.approx(best, rel=5e-4)
     assert result.objective - result.gap * abs(result.objective) <= best + demand + 1e-3
@@ -77,7 +77,7 @@ def test_taps_over_time(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", slow_but({0}, range(8)))
 def test_independent_steps_get_their_own_best_positions(seed, monkeypatch):
-    monkeypatch.setattr(together, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
     net, profiles = regulated(seed, steps=3)
     net.trafo["tap_cost_eur"] = 0.0
     best, _ = by_dynamic_programming(net, profiles)
@@ -87,7 +87,7 @@ def test_independent_steps_get_their_own_best_positions(seed, monkeypatch):
 
 
 def test_the_gap_of_a_single_move_where_a_fraction_would_do(monkeypatch):
-    monkeypatch.setattr(paths, "_MOST_COMBINATIONS", 0)
+    monkeypatch.setattr(shortest_path, "_MOST_COMBINATIONS", 0)
     net, profiles = regulated(1, steps=3)
     net.trafo["tap_cost_eur"] = 0.0
     profiles = {("ext_grid", "vm_pu"): column([1.0, 1.0, 1.0])}

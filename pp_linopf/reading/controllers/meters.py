@@ -7,8 +7,8 @@ import numpy as np
 from pp_linopf.grid.controllers.meters import BranchEnd, CurrentMeter, Meter, PowerMeter, SumMeter, VoltageMeter
 from pp_linopf.grid.data import Branches
 from pp_linopf.reading.controllers.listing import Entry
+from pp_linopf.reading.elements.units import node_of
 from pp_linopf.reading.topology import Topology
-from pp_linopf.reading.units import node_of
 
 _SIDES = {
     "line": {"from": (0, 0), "to": (0, 1)},

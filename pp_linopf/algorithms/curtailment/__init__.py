@@ -1,1 +1,0 @@
-"""Curtailing generation, step by step, where it breaks a limit."""

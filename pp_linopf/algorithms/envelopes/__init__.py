@@ -1,1 +1,0 @@
-"""Export and import limits within which connections may do as they like."""

@@ -1,1 +1,0 @@
-"""The largest new connection that some buses can take."""

@@ -1,1 +1,0 @@
-"""What is left of a grid after a fault, and how to supply it again."""

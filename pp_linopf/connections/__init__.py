@@ -1,0 +1,1 @@
+"""New plants or loads at some buses, as hosting capacity and operating envelopes place them."""

@@ -1,0 +1,45 @@
+"""Steps that are decided one by one, although the controllers carry their positions from each to the next."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.control.flows import settle_horizon
+from pp_linopf.control.loop import AT_REST, Flow
+from pp_linopf.errors import SolverFailed
+from pp_linopf.grid.data import Grid
+from pp_linopf.solvers.backend import Backend
+
+_MOST_SWEEPS = 300
+"""Each sweep settles at least the next step of every congested spell, and those seldom last for days."""
+
+_SAME_OUTPUT = 1e-4
+"""As a share of an output's typical size."""
+
+
+def decide_until_starts_agree(
+    dispatched: Callable[[], Grid], decide: Callable[[Array, Array], Array], backend: Backend, flow: Flow | None = None
+) -> None:
+    """Decide all steps from guessed starts, follow the controllers through them, and decide again where that differs.
+
+    `dispatched` gives the horizon as it is decided so far. `decide(steps, starts)` gets the starts of all steps, and
+    returns the outputs at which those `steps` end, or NaN for one that fails.
+    """
+    grid = dispatched()
+    assert grid.controllers is not None
+    wiring, stale = grid.controllers.wiring, np.arange(grid.steps)
+    compared = np.arange(len(wiring.outputs)) if wiring.depends_on_path else wiring.steppers
+    used, ends = np.zeros((2, grid.steps, len(wiring.outputs)))
+    for sweep in range(_MOST_SWEEPS):
+        rest = settle_horizon(dispatched() if sweep else grid, backend, flow=flow)
+        if len(rest.before) < grid.steps:
+            raise SolverFailed("time_limit_s ran out before the controllers had been followed through the steps")
+        if sweep:
+            reached = np.where((rest.status == AT_REST)[:, None], rest.outputs, np.inf)
+            apart = np.fmax(np.abs(rest.before - used), np.abs(reached - ends)) > _SAME_OUTPUT * wiring.size
+            stale = np.flatnonzero(apart[:, compared].any(axis=1))
+        if not len(stale):
+            return
+        used[stale], ends[stale] = rest.before[stale], decide(stale, rest.before)
+    raise SolverFailed(f"no curtailment was found that {wiring.names(wiring.written)} follow from step to step")

@@ -1,0 +1,147 @@
+"""Power flows of a grid as it is operated. Without controllers, these are the plain ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest, settle
+from pp_linopf.control.over_time import settle_as_started
+from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.settings import with_outputs
+from pp_linopf.opf import batched
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.opf.solving import Optimum, solve
+from pp_linopf.powerflow.power_flows import EXACT, PowerFlows, all_flows, compiled_method, quick_flows, sure_flows
+from pp_linopf.results.points import OUTPUTS, OUTPUTS_BEFORE
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.work.workers import Failure
+
+_OUTPUT_STEPS = 400_000
+"""A block of steps has about this many outputs in all, which bounds the memory of a long horizon."""
+
+_MOST_STEPS = 2048
+
+_APPROXIMATE_TOLERANCE = 1e-5
+"""On the outputs at rest, where a solver's own tolerance blurs the power flows."""
+
+
+def exact_flow(backend: Backend) -> Flow:
+    return partial(sure_flows, backend=backend)
+
+
+def flows_at(grid: Grid, rest: Rest, flow: Flow) -> PowerFlows:
+    """The power flows at the controllers' rest. A step that has none is NaN."""
+    flows = flow(with_outputs(grid, rest.outputs))
+    flows.points.arrays[OUTPUTS], flows.points.arrays[OUTPUTS_BEFORE] = rest.outputs.copy(), rest.before.copy()
+    return flows.with_steps(np.flatnonzero(flows.solved & (rest.status != AT_REST)), None)
+
+
+def operated_flows(grid: Grid, flow: Flow) -> PowerFlows:
+    """With the controllers at rest, if the grid has any."""
+    return flow(grid) if grid.controllers is None else flows_at(grid, settle_as_started(grid, flow), flow)
+
+
+def quickest_flow(backend: Backend) -> Flow:
+    """The compiled methods alone, which may miss a solution near voltage collapse, or without them the slow one."""
+
+    def flow(grid: Grid) -> PowerFlows:
+        has_kernels = compiled_method(grid, EXACT, backend) is not None or batched.kernels_ready(backend)
+        return quick_flows(grid, backend) if has_kernels else sure_flows(grid, backend)
+
+    return flow
+
+
+def settle_horizon(
+    grid: Grid,
+    backend: Backend,
+    tick: Callable[[int], object] = int,
+    flow: Flow | None = None,
+    tolerance: float = TOLERANCE,
+) -> Rest:
+    """Block by block. If time runs out, the result has fewer steps than the grid."""
+    controllers = grid.controllers
+    assert controllers is not None
+    length = int(np.clip(_OUTPUT_STEPS // len(controllers.wiring.outputs), 1, _MOST_STEPS))
+    parts: list[Rest] = []
+    start = controllers.start[:1]
+    for first in range(0, grid.steps, length):
+        if parts and backend.out_of_time:
+            break
+        block = started_from(grid.window(slice(first, first + length)), start, chained=True)
+        parts.append(rest := settle_as_started(block, flow or exact_flow(backend), tolerance=tolerance))
+        start = np.where(rest.status[-1] == AT_REST, rest.outputs[-1:], rest.before[-1:])
+        tick(block.steps)
+    return Rest.joined(parts)
+
+
+def started_from(grid: Grid, start: Array | None = None, *, chained: bool) -> Grid:
+    """The grid with another start for its controllers, if it has any."""
+    if (controllers := grid.controllers) is None:
+        return grid
+    start = controllers.start if start is None else start
+    return replace(grid, controllers=replace(controllers, start=start, chained=chained))
+
+
+def with_starts_of_horizon(grid: Grid, backend: Backend) -> Grid:
+    """For studies that take each step on its own: it starts where the horizon at its set points would have got to."""
+    if grid.steps == 1 or not grid.has_memory:
+        return grid
+    with backend.overtime():
+        rest = settle_horizon(grid.at_set_points(), backend.with_defaults())
+    if len(rest.before) < grid.steps:
+        raise SolverFailed("time_limit_s ran out before the controllers had been followed through the steps")
+    return started_from(grid, rest.before, chained=False)
+
+
+def operated_horizon(
+    grid: Grid, spec: ProblemSpec, backend: Backend, most_failures: float, tick: Callable[[int], object]
+) -> tuple[PowerFlows, dict[int, Failure]]:
+    """The power flows of a horizon, and by its number the reason for each step that has none."""
+    assert grid.controllers is not None
+    wiring = grid.controllers.wiring
+    is_sharp = spec.model.exact or compiled_method(grid, spec.model, backend) is not None
+    tolerance = TOLERANCE if is_sharp else _APPROXIMATE_TOLERANCE
+    rest = settle_horizon(grid, backend, tick, partial(sure_flows, backend=backend, model=spec.model), tolerance)
+    done = len(rest.status)
+    failures: dict[int, Failure] = dict.fromkeys(
+        range(done, grid.steps), SolverFailed("time_limit_s ran out before it was solved")
+    )
+    restless = np.flatnonzero(~np.isin(rest.status, (AT_REST, COLLAPSED)))
+    failures |= {step: rest.failure(wiring, step) for step in restless.tolist()}
+    padded = rest.rows(np.minimum(np.arange(grid.steps), done - 1))
+    with backend.overtime():
+        flows, collapses = all_flows(with_outputs(grid, padded.outputs), spec, backend, most_failures)
+    flows.points.arrays[OUTPUTS], flows.points.arrays[OUTPUTS_BEFORE] = padded.outputs, padded.before
+    for step in np.flatnonzero(flows.solved[:done] & (rest.status == COLLAPSED)).tolist():
+        failures[step] = SolverFailed("it is so near voltage collapse that the controllers could not be followed")
+    return flows.with_steps(np.array(list(failures), np.intp), None), collapses | failures
+
+
+def operated_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Optimum:
+    """One step, in which the controllers see the power flows of the model that `spec` has."""
+    if (controllers := grid.controllers) is None:
+        return solve(grid, spec, backend)
+    before = controllers.starting_from(controllers.start, 1)
+    if spec.model.exact:
+        rest = settle(grid, before, exact_flow(backend))
+    else:
+        rest = settle(grid, before, partial(_flows_of_model, spec, backend), tolerance=_APPROXIMATE_TOLERANCE)
+    if rest.status[0] not in (AT_REST, COLLAPSED):
+        raise rest.failure(controllers.wiring, 0)
+    optimum = solve(with_outputs(grid, rest.outputs), spec, backend)
+    if rest.status[0] == COLLAPSED:
+        raise SolverFailed("the net is so near voltage collapse that its controllers could not be followed")
+    optimum.points.arrays[OUTPUTS], optimum.points.arrays[OUTPUTS_BEFORE] = rest.outputs, rest.before
+    return optimum
+
+
+def _flows_of_model(spec: ProblemSpec, backend: Backend, grid: Grid) -> PowerFlows:
+    try:
+        with collecting_warnings():  # The last power flow is solved again, and has its say then.
+            return PowerFlows(solve(grid, spec, backend).points, np.ones(grid.steps, bool))
+    except (Infeasible, SolverFailed):
+        return PowerFlows.unsolved(grid)

@@ -1,0 +1,272 @@
+"""The control loop, for many steps at once: power flow, let every controller act, and again.
+
+Taps and banks react to the voltages along the way, so where they end depends on how the other controllers get to their
+rest. The loop therefore acts out pandapower's own rounds for as long as a position could still move. From then on only
+the rest matters, and it is found faster, and more exactly than the controllers' own tolerances would have it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.control.anderson import Mixing
+from pp_linopf.control.measurements import FlowGauges
+from pp_linopf.errors import Unsettled
+from pp_linopf.grid.controllers.laws import ContinuousLaw, Law, Memory, Targets
+from pp_linopf.grid.controllers.regulators import Stepping
+from pp_linopf.grid.controllers.stations import Station
+from pp_linopf.grid.controllers.wiring import Wiring
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.settings import with_outputs
+from pp_linopf.powerflow.power_flows import PowerFlows
+
+Flow = Callable[[Grid], PowerFlows]
+"""The power flows of a grid without controllers."""
+
+AT_REST, COLLAPSED, HUNTS, RESTLESS, DIVERGES, UNFINISHED = range(6)
+"""How a step ends. `COLLAPSED` has no power flow to start with, and `DIVERGES` loses it on the way."""
+
+TOLERANCE = 1e-7
+"""How far an output may be from its target at rest, as a share of its typical size."""
+
+_MOST_ROUNDS = 200
+"""pandapower gives up after 30 unless it is told otherwise, which is too few for a strongly damped controller."""
+
+_ROUGH_ROUNDS = 4
+
+_MOST_REVERSALS = 12
+"""A tap may turn back while other controllers settle. One that does so this often will never stop."""
+
+_CONTRACTION = 0.25
+"""The controllers' own rounds must have cut the residual to this share, or they might be swinging for ever."""
+
+_DEPTH, _DEPTH_WITH_STATIONS = 2, 8
+"""Of the acceleration. Stations that are near each other are coupled much more strongly than inverters."""
+
+_PROBE = 1e-4
+"""As a share of a station's size: the change by which its effect is measured."""
+
+_LEAST_EFFECT = 1e-9
+
+
+@dataclass(kw_only=True)
+class Rest:
+    """Where the controllers ended, with a row for each step.
+
+    For each stepper, `deviation` is its last voltage less the middle of its band. `room` is, as steps x 2 x steppers,
+    how much lower and how much higher the voltages along the way could have been without changing what it did.
+    `culprits` marks the outputs that keep a step from resting.
+    """
+
+    before: Array
+    outputs: Array
+    status: Array
+    deviation: Array
+    room: Array
+    culprits: Array
+
+    def rows(self, rows: Array | slice) -> "Rest":
+        return Rest(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
+    def overwrite(self, rows: Array, other: "Rest") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+    @staticmethod
+    def joined(parts: list["Rest"]) -> "Rest":
+        return Rest(**{one.name: np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Rest)})
+
+    def failure(self, wiring: Wiring, step: int) -> Unsettled:
+        names = wiring.names(np.flatnonzero(self.culprits[step]))
+        if self.status[step] == HUNTS:
+            return Unsettled(
+                f"{names} hunts: it moves up and down for ever. Its dead band is narrower than one move, or another "
+                "controller works against it. Widen the band"
+            )
+        if self.status[step] == DIVERGES:
+            return Unsettled(
+                f"{names} never settles: it drives the grid to where no power flow exists. Check that its set point "
+                "can be reached"
+            )
+        return Unsettled(
+            f"{names} never settles. A curve that is steep for this grid needs more damping, and a set point must be "
+            "within reach and not contradict another controller's"
+        )
+
+
+def settle(grid: Grid, before: Array, flow: Flow, *, tolerance: float = TOLERANCE) -> Rest:
+    """Each step starts at its own row of `before`. As in pandapower, a level is not visited again after the next."""
+    assert grid.controllers is not None
+    wiring = grid.controllers.wiring
+    rest = _unmoved(wiring, before)
+    for level in wiring.levels:
+        _Level(grid, rest, flow, [law for law in wiring.laws if level in law.levels]).run(tolerance, _MOST_ROUNDS)
+    return rest
+
+
+def settle_roughly(grid: Grid, before: Array, flow: Flow) -> Rest:
+    """A few rounds towards the rest of the continuous laws, with the positions held. No step counts as finished."""
+    assert grid.controllers is not None
+    rest = _unmoved(grid.controllers.wiring, before)
+    level = _Level(grid, rest, flow, list(grid.controllers.wiring.laws))
+    level.acting[:] = False
+    level.run(TOLERANCE, _ROUGH_ROUNDS)
+    failed = ~np.isin(rest.status, (AT_REST, UNFINISHED))
+    rest.outputs[failed], rest.deviation[failed], rest.status[:] = before[failed], 0.0, UNFINISHED
+    return rest
+
+
+def settle_with_positions_held(grid: Grid, before: Array, flow: Flow) -> Rest:
+    assert grid.controllers is not None
+    wiring = grid.controllers.wiring
+    rest, laws = _unmoved(wiring, before), [law for law in wiring.continuous if wiring.levels[-1] in law.levels]
+    _Level(grid, rest, flow, list(laws)).run(TOLERANCE, _MOST_ROUNDS)
+    return rest
+
+
+def _unmoved(wiring: Wiring, before: Array) -> Rest:
+    steps, steppers = len(before), len(wiring.steppers)
+    return Rest(
+        before=before.copy(),
+        outputs=before.copy(),
+        status=np.full(steps, AT_REST),
+        deviation=np.zeros((steps, steppers)),
+        room=np.full((steps, 2, steppers), np.inf),
+        culprits=np.zeros(before.shape, bool),
+    )
+
+
+class _Level:
+    """The controllers of one level. Its arrays have a row for each step that is still going."""
+
+    def __init__(self, grid: Grid, rest: Rest, flow: Flow, laws: list[Law]) -> None:
+        assert grid.controllers is not None
+        self.wiring, self.rest, self.flow = grid.controllers.wiring, rest, flow
+        self.rows = np.flatnonzero(rest.status == AT_REST)
+        self.grid = grid if len(self.rows) == grid.steps else grid.window(self.rows)
+        self.outputs, self.laws = rest.outputs[self.rows], laws
+        self.slots = np.concatenate([np.empty(0, np.intp), *(law.slots for law in self.continuous)])
+        self.memories: list[Memory] = [{} for _ in laws]
+
+        count, steps = len(self.rows), any(isinstance(law, Stepping) for law in laws)
+        self.has_stations = any(isinstance(law, Station) for law in laws)
+        self.mixing = Mixing(count, len(self.slots), _DEPTH_WITH_STATIONS if self.has_stations else _DEPTH)
+        self.acting = np.full(count, steps or not self.has_stations or any(law.remembers for law in self.continuous))
+        """The steps that are still in pandapower's own rounds. Its search for a station's Q easily goes astray, and so
+        is left out where no position depends on it."""
+        self.first_residual = np.full(count, np.nan)
+        self.direction, self.reversals = np.zeros((2, count, len(self.wiring.steppers)))
+        self.restless = np.zeros(self.outputs.shape, bool)
+
+    @property
+    def continuous(self) -> list[ContinuousLaw]:
+        return [law for law in self.laws if isinstance(law, ContinuousLaw)]
+
+    def run(self, tolerance: float, rounds: int) -> None:
+        if self.has_stations and len(self.rows):
+            self._measure_stations()
+        for number in range(rounds):
+            if not len(self.rows):
+                return
+            flows = self.flow(with_outputs(self.grid, self.outputs))
+            with np.errstate(all="ignore"):  # A step without a power flow must not disturb the others.
+                status = self._round(self._gauges(flows, self.outputs), tolerance)
+            self._retire(np.where(flows.solved, status, DIVERGES if number else COLLAPSED))
+        self.rest.outputs[self.rows], self.rest.culprits[self.rows] = self.outputs, self.restless
+        self.rest.status[self.rows] = RESTLESS if rounds == _MOST_ROUNDS else UNFINISHED
+
+    def _gauges(self, flows: PowerFlows, outputs: Array, grid: Grid | None = None) -> FlowGauges:
+        controllers = (grid or self.grid).controllers
+        assert controllers is not None
+        return FlowGauges(points=flows.points, outputs=outputs, given=controllers.given)
+
+    def _measure_stations(self) -> None:
+        """Give each station the gain that would cure its error in one round, if it were alone."""
+        stations = {number: law for number, law in enumerate(self.laws) if isinstance(law, Station)}
+        steps = np.unique(np.linspace(0, len(self.rows) - 1, 3).astype(np.intp))  # One of them may have no power flow.
+        grid = self.grid.window(np.tile(steps, len(stations) + 1))
+        probes = np.tile(self.outputs[steps], (len(stations) + 1, 1, 1))
+        sizes = [_PROBE * self.wiring.size[law.slots].sum() for law in stations.values()]
+        for probe, law, size in zip(probes[1:], stations.values(), sizes, strict=True):
+            probe[:, law.slots] += size * law.shares
+        outputs = probes.reshape(grid.steps, -1)
+        at = self._gauges(self.flow(with_outputs(grid, outputs)), outputs, grid)
+        for probe, ((number, law), size) in enumerate(zip(stations.items(), sizes, strict=True), 1):
+            errors = law.error(at).reshape(len(probes), -1)
+            effects = (errors[0] - errors[probe]) / size
+            usable = effects[np.abs(effects) > _LEAST_EFFECT]
+            self.laws[number] = replace(law, gain=1 / usable[0] if len(usable) else law.gain)
+
+    def _round(self, at: FlowGauges, tolerance: float) -> Array:
+        """Move on from one set of power flows. Return each step's status, which is UNFINISHED while it goes on."""
+        size, seen = self.wiring.size[self.slots], at.outputs.copy()
+        targets, missing = at.misses(self.continuous)
+        residual = np.nan_to_num(missing[:, self.slots] / size)
+        worst = np.abs(residual).max(axis=1, initial=0.0)
+        self.mixing.record(seen[:, self.slots] / size, residual)
+        busy, moved, margin = self._act(at, iter(targets))
+
+        self.first_residual = np.where(moved, np.nan, np.fmax(self.first_residual, worst))
+        contracts = (worst <= _CONTRACTION * self.first_residual) & (not self.wiring.depends_on_path)
+        safe = contracts & (np.abs(missing) @ self.wiring.reach < margin)
+        self.acting &= moved | busy & ~safe
+        self.mixing.interrupt(moved)
+        done = ~self.acting & (worst <= tolerance)
+        if not self.acting.all():
+            self.outputs[~self.acting] = seen[~self.acting]
+        if (hurried := ~self.acting & ~done).any():
+            self.outputs[np.ix_(hurried, self.slots)] = self.mixing.proposal()[hurried] * size
+
+        hunts = (self.reversals >= _MOST_REVERSALS).any(axis=1)
+        known = np.isfinite(missing).all(axis=1) & np.isfinite(at.points["vm"][:, 0])
+        self.restless[np.ix_(known, self.slots)] = (np.abs(residual) >= np.maximum(worst / 2, tolerance)[:, None])[
+            known
+        ]
+        self.restless[np.ix_(known, self.wiring.steppers)] = ((self.direction != 0) & moved[:, None])[known]
+        if hunts.any():
+            self.restless[hunts] = False
+            self.restless[np.ix_(hunts, self.wiring.steppers)] = self.reversals[hunts] >= _MOST_REVERSALS / 2
+        return np.select([hunts, done], [HUNTS, AT_REST], UNFINISHED)
+
+    def _act(self, at: FlowGauges, targets: Iterator[Targets]) -> tuple[Array, Array, Array]:
+        """One of pandapower's rounds. Return where a law is busy, where a position moved, and the nearest edge."""
+        busy, moved = np.zeros((2, len(self.rows)), bool)
+        margin = np.full(len(self.rows), np.inf)
+        for law, memory in zip(self.laws, self.memories, strict=True):
+            if isinstance(law, Stepping):
+                excesses, direction = self._step(law, at)
+                moved |= direction.any(axis=1)
+                margin = np.minimum(margin, np.abs(excesses).min(axis=(0, 2)))
+            elif isinstance(law, ContinuousLaw) and self.acting.any():
+                busy |= law.act(at, next(targets), memory)
+        return busy, moved, margin
+
+    def _step(self, law: Stepping, at: FlowGauges) -> tuple[Array, Array]:
+        devices, rest = self.wiring.devices_of(law), self.rest
+        excesses = law.excesses(at)
+        rest.deviation[self.rows, devices] = law.deviation(at)
+        # A lower voltage would start a move that answers low voltage, or undo one that answered high voltage.
+        idle, moving = np.where(excesses <= 0, -excesses, np.inf), np.where(excesses > 0, excesses, np.inf)
+        room = np.minimum(idle, np.where(self.acting[:, None], moving[::-1], np.inf)).transpose(1, 0, 2)
+        rest.room[self.rows, :, devices] = np.fmin(rest.room[self.rows, :, devices], room)
+        direction = law.move(at, np.where(self.acting[:, None], excesses, -np.inf))
+        self.reversals[:, devices] += direction * self.direction[:, devices] < 0
+        self.direction[:, devices] = np.where(direction != 0, direction, self.direction[:, devices])
+        return excesses, direction
+
+    def _retire(self, status: Array) -> None:
+        ended = status != UNFINISHED
+        if not ended.any():
+            return
+        rows, going = self.rows[ended], np.flatnonzero(~ended)
+        failed = np.isin(status[ended], (COLLAPSED, DIVERGES))[:, None]
+        self.rest.outputs[rows] = np.where(failed, self.rest.outputs[rows], self.outputs[ended])
+        self.rest.status[rows], self.rest.culprits[rows] = status[ended], self.restless[ended]
+        for name in ("rows", "outputs", "acting", "first_residual", "direction", "reversals", "restless"):
+            setattr(self, name, getattr(self, name)[going])
+        self.memories = [{name: values[going] for name, values in memory.items()} for memory in self.memories]
+        self.mixing.keep(going)
+        if len(going):
+            self.grid = self.grid.window(going)

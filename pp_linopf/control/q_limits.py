@@ -1,0 +1,136 @@
+"""Gens and converters that hold their voltage only as long as they have the reactive power for it.
+
+At its Q limit a unit gives that Q and lets the voltage go, as in `runpp(enforce_q_lims=True)`. Its `stop` is then -1 at
+the lower limit and +1 at the upper one, in the sign of its table. While it holds its voltage, that is 0.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.control.loop import Flow
+from pp_linopf.grid.controlled_units import under_control
+from pp_linopf.grid.data import Grid, Units
+from pp_linopf.powerflow.power_flows import PowerFlows
+from pp_linopf.results.points import OperatingPoints
+
+_MOST_ROUNDS = 20
+
+_ROUNDING_MVAR, _ROUNDING_PU = 1e-9, 1e-8
+"""Of a power flow. No unit changes sides for less."""
+
+_NEAR_MVAR, _NEAR_PU = 1e-5, 1e-6
+"""An optimum that comes this near to a limit has reached it."""
+
+
+def q_range(units: Units, p_mw: Array) -> tuple[Array, Array]:
+    """The least and the most Q at some active power, by all of the units' limits together."""
+    low, high = spread(units.q_min, p_mw.shape), spread(units.q_max, p_mw.shape)
+    for curve in units.curves:
+        low[:, curve.unit] = np.interp(p_mw[:, curve.unit], curve.p, curve.q_min)
+        high[:, curve.unit] = np.interp(p_mw[:, curve.unit], curve.p, curve.q_max)
+    by_rating = np.sqrt(np.maximum(units.s_max**2 - p_mw**2, 0.0))
+    by_cos_phi = np.where(units.cos_phi_min > 0, np.abs(p_mw) * np.tan(np.arccos(units.cos_phi_min)), np.inf)
+    reach = np.minimum(by_rating, by_cos_phi)
+    return np.maximum(low, -reach), np.minimum(high, reach)
+
+
+@dataclass(frozen=True)
+class VoltageHolders:
+    """By table, the numbers of such units. Arrays of `stops` are steps x all of them, one table after the other."""
+
+    units: dict[str, Array]
+
+    @staticmethod
+    def of(grid: Grid) -> "VoltageHolders":
+        """A slack cannot let go, and nor does a gen whose voltage a controller sets."""
+        found = {}
+        for name, own in grid.units.items():
+            holds = own.holds_voltage & ~own.slack & ~under_control(grid, name, "vm")
+            if holds.any():
+                limited = np.isfinite(q_range(own, spread(own.p, (grid.steps, len(own.node))))).any(axis=(0, 1))
+                found[name] = np.flatnonzero(holds & limited)
+        return VoltageHolders({name: units for name, units in found.items() if len(units)})
+
+    def __len__(self) -> int:
+        return sum(map(len, self.units.values()))
+
+    def flows(self, flow: Flow, grid: Grid) -> PowerFlows:
+        """The power flows of a grid without controllers. A step at which the units keep changing sides has none."""
+        flows = flow(grid)
+        if not self:
+            return flows
+        stops = np.zeros((grid.steps, len(self)))
+        for _ in range(_MOST_ROUNDS):
+            wanted = self._switched(grid, flows.points, stops, _ROUNDING_MVAR, _ROUNDING_PU)
+            if not len(changed := np.flatnonzero((wanted != stops).any(axis=1))):
+                return flows
+            stops = wanted
+            for rows, alike in groups_of(stops[changed]):
+                found = flow(self.at_stops(grid.window(steps := changed[rows]), alike))
+                flows = flows.with_steps(steps, found.points)
+                flows.solved[steps] = found.solved
+        return flows.with_steps(changed, None)
+
+    def stops_at(self, grid: Grid, points: OperatingPoints) -> Array:
+        return self.next_stops(grid, points, np.zeros((len(points), len(self))))
+
+    def next_stops(self, grid: Grid, points: OperatingPoints, stops: Array) -> Array:
+        """Other stops for the units that have just reached a Q limit, or are just back at their voltage."""
+        return self._switched(grid, points, stops, -_NEAR_MVAR, -_NEAR_PU)
+
+    def _switched(self, grid: Grid, points: OperatingPoints, stops: Array, mvar: float, pu: float) -> Array:
+        """A unit lets go `mvar` beyond its limit. It holds again `pu` beyond its set point, where less Q would do."""
+        parts = [stops[:, :0]]
+        for own, on, stop in self._by_table(grid, stops):
+            q, (low, high) = points[own.element].imag[:, on], q_range(own, points[own.element].real)
+            rise = points["vm"][:, own.node[on]] - own.vm[:, on]
+            nearer = np.where(high[:, on] - q < q - low[:, on], 1.0, -1.0)
+            # A unit whose range is a single value is at both limits, and its voltage tells at which it pushes.
+            side = np.where(np.abs(rise) > _NEAR_PU, -np.sign(rise) * own.sign, nearer)
+            beyond = (q > high[:, on] + mvar) | (q < low[:, on] - mvar)
+            parts.append(np.where(stop == 0, side * beyond, stop * ~(stop * own.sign * rise > pu)))
+        return np.nan_to_num(np.hstack(parts))
+
+    def _by_table(self, grid: Grid, stops: Array) -> Iterator[tuple[Units, Array, Array]]:
+        first = 0
+        for name, on in self.units.items():
+            yield grid.units[name], on, stops[..., first : (first := first + len(on))]
+
+    def at_stops(self, grid: Grid, stops: Array) -> Grid:
+        """With one row of stops for all steps. A program must then keep the voltage on that stop's side."""
+        if not stops.any():
+            return grid
+        units, buses = dict(grid.units), grid.buses
+        vm_min, vm_max = (spread(bound, (grid.steps, len(buses.node))) for bound in (buses.vm_min, buses.vm_max))
+        for own, on, stop in self._by_table(grid, stops):
+            side = np.zeros(len(own.node))
+            side[on] = stop
+            low, high = q_range(own, spread(own.p, (grid.steps, len(own.node))))
+            q = np.select([side < 0, side > 0], [low, high], own.q)
+            units[own.element] = replace(
+                own,
+                regulates=own.regulates & (side == 0),
+                q=q,
+                q_min=np.where(side == 0, own.q_min, q),
+                q_max=np.where(side == 0, own.q_max, q),
+            )
+            for unit in np.flatnonzero(side):
+                bound, narrower = (vm_max, np.minimum) if side[unit] * own.sign > 0 else (vm_min, np.maximum)
+                at_node = buses.node == own.node[unit]
+                bound[:, at_node] = narrower(bound[:, at_node], own.vm[:, [unit]])
+        # A set point outside the bus's own limits must not turn those round.
+        vm_min, vm_max = np.minimum(vm_min, buses.vm_max), np.maximum(vm_max, buses.vm_min)
+        return replace(grid, units=units, buses=replace(buses, vm_min=vm_min, vm_max=vm_max))
+
+
+def groups_of(stops: Array) -> Iterator[tuple[Array, Array]]:
+    """Each set of rows that have the same stops, with those stops. Only such steps can be solved together."""
+    if not stops.any():
+        yield np.arange(len(stops)), np.zeros(stops.shape[1])
+        return
+    distinct, which = np.unique(stops + 0.0, axis=0, return_inverse=True)
+    for number, alike in enumerate(distinct):
+        yield np.flatnonzero(which.ravel() == number), alike

@@ -1,0 +1,1 @@
+"""The kinds of limit that a grid has, and how an operating point stands to them."""

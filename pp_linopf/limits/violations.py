@@ -1,0 +1,117 @@
+"""How a point stands to the limits, in the user's terms."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, listed
+from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
+
+BROKEN = 0.1 * NEGLIGIBLE_SLACK
+"""A limit is broken when it is passed by more than this share of its typical range."""
+
+_MARGIN = 2e-4
+"""Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
+
+
+class LimitState(NamedTuple):
+    """One limit at one step. `excess` is how far it is broken, as a share of `unit`, which is signed outward."""
+
+    element: str
+    label: Any
+    limit: str
+    bound: float
+    value: float
+    step: int | None
+    excess: float
+    unit: float
+
+
+def measured(monitors: Iterable[MonitoredLimit], at: Any) -> Iterator[tuple[MonitoredLimit, Array, Array, Array]]:
+    """Each monitored limit with its values, bounds and outward units, as steps x items."""
+    for monitor in monitors:
+        value = monitor.value(at)
+        bound, unit = monitor.bound(at) if callable(monitor.bound) else monitor.bound, monitor.unit
+        outward = unit if monitor.is_upper else -unit
+        yield monitor, value, np.broadcast_to(bound, value.shape), np.broadcast_to(outward, value.shape)
+
+
+def states_beyond(monitors: Iterable[MonitoredLimit], at: Any, steps: int, beyond: float = BROKEN) -> list[LimitState]:
+    """The limits whose excess is above `beyond`, the worst first."""
+    found: list[LimitState] = []
+    for monitor, value, bound, unit in measured(monitors, at):
+        excess = (value - bound) / unit
+        step, _ = broken = np.nonzero(excess > beyond)
+        element, labels, limit = (
+            np.broadcast_to(np.asarray(part, object), value.shape)[broken]
+            for part in (monitor.element, monitor.labels, monitor.limit)
+        )
+        when = step.tolist() if len(value) == steps else [None] * len(step)
+        columns = element, labels, limit, bound[broken], value[broken], when, excess[broken], unit[broken]
+        found += map(LimitState._make, zip(*columns, strict=True))
+    return sorted(found, key=lambda state: -state.excess)
+
+
+def violation_table(
+    states: list[LimitState], steps: pd.Index | None, margin: bool = True, extra: float = 0.0
+) -> pd.DataFrame:
+    rows = [
+        (
+            *row[:4],
+            row.value + margin * (_MARGIN + extra * row.excess) * row.unit,
+            None if steps is None or row.step is None else steps[row.step],
+        )
+        for row in states
+    ]
+    table = pd.DataFrame(rows, columns=[*VIOLATION_COLUMNS, "step"])
+    for column in ("index", "step"):
+        # Beside the None of a limit on the whole net or horizon, pandas would turn the label 5 into 5.0.
+        if table[column].dtype.kind == "f" and table[column].hasnans:
+            table[column] = np.array([row[table.columns.get_loc(column)] for row in rows], object)
+    table = table.drop_duplicates(["element", "index", "limit", "step"], ignore_index=True)
+    return table[VIOLATION_COLUMNS + ([] if steps is None else ["step"])]
+
+
+def described(table: pd.DataFrame, verb: str) -> str:
+    lines = [
+        f"\n- {_place(row)}: {row['limit']} = {row['bound']:.6g} {verb} {row['value']:.6g}"
+        + ("" if _is_missing(row.get("step")) else f" at step {row['step']}")
+        for row in table.head(8).to_dict("records")
+    ]
+    return "".join(lines) + (f"\n... and {len(table) - 8} more" if len(table) > 8 else "")
+
+
+def _place(row: dict[Any, Any]) -> str:
+    return row["element"] if _is_missing(row["index"]) else f"{row['element']} {row['index']}"
+
+
+def _is_missing(label: Any) -> bool:
+    """A limit on the whole net has no index, and one on the whole horizon no step."""
+    return pd.isna(label) is True
+
+
+def _collapsed(table: pd.DataFrame, at: str) -> Infeasible:
+    worst = table.loc[table["value"].idxmin()]
+    return Infeasible(
+        f"the load is beyond voltage collapse{at}: no power flow exists. The net carries at most "
+        f"{100 * worst['value']:.3g}% of its fixed loads and generation, and bus {worst['index']} is the weakest",
+        table,
+    )
+
+
+def infeasible(table: pd.DataFrame, short_stays: pd.DataFrame | None = None) -> Infeasible:
+    """`short_stays` has the vehicles that could leave with less, in place of those limits giving."""
+    steps = table["step"].dropna().drop_duplicates().sort_values() if "step" in table else []
+    at = f" at steps {listed(steps)}" if len(steps) else ""
+    if (table["limit"] == "voltage_collapse").all():
+        return _collapsed(table, at)
+    text = f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}"
+    if short_stays is not None and len(short_stays):
+        lacking = (short_stays["bound"] - short_stays["value"]).sum()
+        text += f"\nOr these stays would leave with {lacking:.3g} MWh less in all:{described(short_stays, 'would be')}"
+        table = pd.concat((table, short_stays), ignore_index=True)
+    return Infeasible(text, table)

@@ -1,0 +1,177 @@
+"""Many steps in one call of the interior point driver: when that pays, and steps that nothing couples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import VM_RANGE
+from pp_linopf.opf.problem import Problem, ProblemSpec
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers.pairs import overlapping_steps
+
+LEAST_NODE_STEPS = 2_000
+"""Below this many nodes times steps, the sequential driver is done before the kernels have been loaded."""
+
+_LEAST_STEPS = 8
+"""Fewer would leave lanes of the kernels idle."""
+
+_NODE_STEPS = 8_000
+"""The size of a batch. Smaller ones spend their time in Python, and larger ones in waiting for memory."""
+
+
+def suits_interior_point(spec: ProblemSpec) -> bool:
+    """Whether the interior point driver takes the model, and all that the study adds to it."""
+    return spec.model.solves_steps_together and spec.is_stepwise
+
+
+def is_large(grid: Grid, solves_per_step: int = 1, work_per_node: int = 1) -> bool:
+    return grid.steps * solves_per_step >= max(_LEAST_STEPS, LEAST_NODE_STEPS / (grid.nodes * work_per_node))
+
+
+def kernels_ready(backend: Backend) -> bool:
+    from pp_linopf.solvers.drivers.interior_point import iteration
+
+    return iteration.is_ready(backend)
+
+
+def pays(grid: Grid, spec: ProblemSpec, backend: Backend, solves_per_step: int = 1) -> bool:
+    """Whether a horizon goes to the interior point driver."""
+    wanted = spec.steps is not None and backend.is_default and suits_interior_point(spec)
+    return wanted and is_large(grid, solves_per_step, spec.model.work_per_node) and kernels_ready(backend)
+
+
+def batch_length(grid: Grid) -> int:
+    return _LEAST_STEPS * max(round(_NODE_STEPS / grid.nodes / _LEAST_STEPS), 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepOptima:
+    """Each step's own optimum. `cost` has the tie-breaks, and is infinite where the driver found no solution.
+
+    `positions` are those of the taps and then the banks, and `cost_scale` is the objective's typical size at a step.
+    `overlaps` marks the steps at which both variables of an either-or pair are positive, which is no solution yet.
+    `figures` and `warnings` are the model's own, for each step. Like `points`, they are there only on request.
+    `declined` says that the driver did not even try some steps, as in a grid that is too densely meshed for it.
+    """
+
+    cost: Array
+    objective: Array
+    positions: Array
+    overlaps: Array
+    cost_scale: float
+    points: OperatingPoints | None
+    figures: dict[str, Array]
+    warnings: dict[str, Array]
+    declined: bool = False
+
+    @property
+    def solved(self) -> Array:
+        return np.isfinite(self.cost)
+
+    def rows(self, rows: Array) -> "StepOptima":
+        return StepOptima(
+            cost=self.cost[rows],
+            objective=self.objective[rows],
+            positions=self.positions[rows],
+            overlaps=self.overlaps[rows],
+            cost_scale=self.cost_scale,
+            points=None if self.points is None else self.points.rows(rows),
+            figures={name: values[rows] for name, values in self.figures.items()},
+            warnings={message: steps[rows] for message, steps in self.warnings.items()},
+            declined=self.declined,
+        )
+
+    def unsolved(self, count: int) -> "StepOptima":
+        """That many more steps, for which there was no time."""
+        return replace(self.rows(np.zeros(count, np.intp)), cost=np.full(count, np.inf))
+
+    @staticmethod
+    def joined(parts: list["StepOptima"]) -> "StepOptima":
+        if len(parts) == 1:
+            return parts[0]
+        first, points = parts[0], [part.points for part in parts if part.points is not None]
+        return StepOptima(
+            cost=np.concatenate([part.cost for part in parts]),
+            objective=np.concatenate([part.objective for part in parts]),
+            positions=np.concatenate([part.positions for part in parts]),
+            overlaps=np.concatenate([part.overlaps for part in parts]),
+            cost_scale=max(part.cost_scale for part in parts),
+            points=OperatingPoints.stacked(points) if points else None,
+            figures={name: np.concatenate([part.figures[name] for part in parts]) for name in first.figures},
+            warnings={text: np.concatenate([part.warnings[text] for part in parts]) for text in first.warnings},
+            declined=any(part.declined for part in parts),
+        )
+
+
+def solve_together(
+    grid: Grid,
+    spec: ProblemSpec,
+    backend: Backend,
+    steps: Array | None = None,
+    ranges: tuple[Array, Array] | None = None,
+    *,
+    with_points: bool = True,
+) -> StepOptima:
+    """Solve some `steps`, which may repeat, with positions as continuous as their `ranges` allow. NaN keeps a range."""
+    steps = np.arange(grid.steps) if steps is None else steps
+    parts: list[StepOptima] = []
+    length = batch_length(grid)
+    for first in range(0, len(steps), length):
+        if backend.seconds_left <= 0 and parts:
+            parts.append(parts[0].unsolved(len(steps) - first))
+            break
+        # Spare lanes are computed anyway. Filled with the last step, they let batches of near lengths share a layout.
+        count = min(length, len(steps) - first)
+        batch = first + np.minimum(np.arange(count + -count % _LEAST_STEPS), count - 1)
+        narrowed = None if ranges is None else (ranges[0][batch], ranges[1][batch])
+        its_spec = replace(spec.at_steps(steps[batch]), as_milp=False)
+        found = _solve_batch(grid.sample(steps[batch]), its_spec, backend, narrowed, with_points)
+        parts.append(found if count == len(batch) else found.rows(np.arange(count)))
+    return StepOptima.joined(parts)
+
+
+def _solve_batch(
+    grid: Grid, spec: ProblemSpec, backend: Backend, ranges: tuple[Array, Array] | None, with_points: bool
+) -> StepOptima:
+    """Steps for which the model asks for another round are solved again, without the others."""
+    from pp_linopf.solvers.drivers.interior_point import iteration
+
+    problem = Problem(grid, spec) if ranges is None else Problem.within(grid, spec, *ranges)
+    program, steps = problem.program, grid.steps
+    found = iteration.solve(program, steps, backend, program.columns["lower"], program.columns["upper"])
+    x, dual = (program.columns["start"], None) if found is None else (found.x, found.dual)
+    vm = problem.network.voltages(x)
+    solved = np.zeros(steps, bool) if found is None else found.solved
+    solved = solved & ((vm > VM_RANGE[0] * 1.001) & (vm < VM_RANGE[1] * 0.999)).all(axis=1)
+    again = None if spec.one_round else problem.network.next_round(x)
+    unsettled = np.flatnonzero(solved & (again is not None and again.unsettled))
+    if again is None or not len(unsettled):
+        return replace(_optima(problem, x, dual, solved, with_points), declined=found is None)
+
+    next_spec = replace(spec, model=again.model)
+    settled = None if len(unsettled) == steps else _optima(problem, x, dual, solved, with_points)
+    narrowed = None if ranges is None else (ranges[0][unsettled], ranges[1][unsettled])
+    later = solve_together(grid, next_spec, backend, unsettled, narrowed, with_points=with_points)
+    if settled is None:
+        return later
+    rows = np.arange(steps)
+    rows[unsettled] = steps + np.arange(len(unsettled))
+    return StepOptima.joined([settled, later]).rows(rows)
+
+
+def _optima(problem: Problem, x: Array, dual: Array | None, solved: Array, with_points: bool) -> StepOptima:
+    program, steps = problem.program, problem.grid.steps
+    points = problem.points(x, dual) if with_points else None
+    return StepOptima(
+        cost=np.where(solved, program.objective_by_step(x, steps, tie_breaks=True), np.inf),
+        objective=program.objective_by_step(x, steps),
+        positions=x[problem.position_variables],
+        overlaps=overlapping_steps(program, x, steps),
+        cost_scale=program.cost_scale,
+        points=points,
+        figures={} if points is None else problem.network.figures(x),
+        warnings={} if points is None else problem.warnings(x, points),
+    )

@@ -1,0 +1,26 @@
+"""Some steps of a horizon as a problem of their own."""
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.opf.problem import ProblemSpec
+
+_NODES_PER_PROGRAM = 600
+"""Steps of a small net are solved together up to this size, since building a program would cost more than
+solving it."""
+
+
+def has_whole_positions(grid: Grid, spec: ProblemSpec) -> bool:
+    return bool(len(grid.banks.place) or (len(grid.taps.place) and (spec.whole_taps or grid.tabulated_taps)))
+
+
+def part_of(grid: Grid, spec: ProblemSpec, steps: slice | Array) -> tuple[Grid, ProblemSpec]:
+    assert spec.steps is not None
+    return grid.window(steps), spec.at_steps(np.arange(grid.steps)[steps])
+
+
+def step_groups(grid: Grid, spec: ProblemSpec) -> list[slice]:
+    """Steps are solved in groups, which spreads the cost of building a program; with whole positions, one by one."""
+    size = 1 if has_whole_positions(grid, spec) or spec.extra_constraints else max(_NODES_PER_PROGRAM // grid.nodes, 1)
+    return [slice(first, min(first + size, grid.steps)) for first in range(0, grid.steps, size)]

@@ -1,0 +1,1 @@
+"""Power flows of many steps at once, and the sensitivities of the limits around them."""

@@ -1,0 +1,234 @@
+"""The power flows of many steps, each by the quickest method that can solve it. By default they are the exact ones.
+
+A compiled method comes first: the fixed point iteration, or for a DistFlow model the sweep. Steps that it leaves, and
+grids with voltage-holding gens, go to the interior point driver, which is Newton's method when there is nothing to
+decide. The sequential driver takes the rest.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array, Deferred
+from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model
+from pp_linopf.models.successive import Successive
+from pp_linopf.opf import batched
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.opf.solving import Optimum, build_and_solve, solve
+from pp_linopf.opf.validity import beyond_range
+from pp_linopf.results.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.work.workers import Failure
+
+if TYPE_CHECKING:
+    from pp_linopf.powerflow.kernel_flows import KernelFlows
+
+EXACT = Successive()
+
+
+@dataclass(frozen=True)
+class PowerFlows:
+    """`points` also has each branch end's current and each step's "losses". Steps that are not `solved` are NaN.
+
+    `warnings` are those of an approximate model.
+    """
+
+    points: OperatingPoints
+    solved: Array
+    warnings: tuple[str, ...] = ()
+
+    @staticmethod
+    def unsolved(grid: Grid) -> "PowerFlows":
+        nodes, branches = (grid.nodes,), (len(grid.branches.start),)
+        real = {
+            "vm": nodes,
+            "va": nodes,
+            **dict.fromkeys(CURRENTS, branches),
+            "losses": (),
+            "taps": (0,),
+            "banks": (0,),
+        }
+        powers = {"price": nodes, "s_start": branches, "s_end": branches}
+        powers |= {name: units.node.shape for name, units in grid.units.items()}
+        powers |= {f"shunt:{name}": shunts.node.shape for name, shunts in grid.shunts.items()}
+        arrays = {
+            name: partial(np.full, (grid.steps, *items), np.nan if name in real else complex(np.nan, np.nan))
+            for name, items in (real | powers).items()
+        }
+        return PowerFlows(OperatingPoints(Deferred(arrays)), np.zeros(grid.steps, bool))
+
+    @staticmethod
+    def joined(parts: list["PowerFlows"]) -> "PowerFlows":
+        if len(parts) == 1:
+            return parts[0]
+        stack = {name: partial(_stacked, [part.points for part in parts], name) for name in parts[0].points.arrays}
+        solved, warnings = np.concatenate([part.solved for part in parts]), sum((part.warnings for part in parts), ())
+        return PowerFlows(OperatingPoints(Deferred(stack)), solved, warnings)
+
+    def with_warnings(self, marked: dict[str, Array], steps: Array) -> "PowerFlows":
+        """With those that mark any of some steps."""
+        due = (message for message, marks in marked.items() if marks[steps].any())
+        return replace(self, warnings=(*self.warnings, *due))
+
+    def with_steps(self, steps: Array, points: OperatingPoints | None) -> "PowerFlows":
+        """Other points at some steps; with None, those steps are NaN."""
+        if not len(steps):
+            return self
+        solved = self.solved.copy()
+        solved[steps] = points is not None
+        arrays = {name: partial(_replaced, self.points, steps, points, name) for name in self.points.arrays}
+        return PowerFlows(OperatingPoints(Deferred(arrays)), solved, self.warnings)
+
+
+def _stacked(parts: Sequence[OperatingPoints], name: str) -> Array:
+    return np.concatenate([part[name] for part in parts])
+
+
+def _replaced(base: OperatingPoints, steps: Array, other: OperatingPoints | None, name: str) -> Array:
+    """`base` is not used again, so it is changed in place."""
+    values = base[name]
+    missing = complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan
+    values[steps] = missing if other is None else other[name]
+    return values
+
+
+def as_optimised(points: OperatingPoints) -> OperatingPoints:
+    """With no more than the arrays that a program's points have, so that the two can be stacked."""
+    return OperatingPoints({name: points[name] for name in points.arrays if name not in (*CURRENTS, "losses")})
+
+
+def has_nothing_to_decide(grid: Grid) -> bool:
+    """Units that hold one node's voltage together could still shift power among them, to keep their limits."""
+    units = grid.units.values()
+    free = any(part.controllable.any() or part.sheddable.any() for part in units)
+    holders = np.concatenate([part.node[part.regulates] for part in units])
+    return not (free or len(grid.taps.place) or len(grid.banks.place)) and len(np.unique(holders)) == len(holders)
+
+
+def can_stand_in(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
+    """Whether power flows give what solving this problem would, and their kernels are at hand."""
+    from pp_linopf.powerflow import fixed_point
+
+    is_exact = spec.model.exact and not (spec.extend or spec.extra_constraints)
+    if grid.phases is not None or not (backend.is_default and is_exact and has_nothing_to_decide(grid)):
+        return False
+    return fixed_point.is_ready(backend.seconds_left) if fixed_point.applies(grid) else batched.kernels_ready(backend)
+
+
+def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
+    """By the compiled methods alone, unless none takes the grid. Near voltage collapse they may miss a solution."""
+    assert grid.controllers is None
+    if (method := compiled_method(grid, model, backend)) is not None:
+        found = method()
+        backend.tally.calls += 1
+        backend.tally.credit("lu")
+        flows = PowerFlows(found.points(limited=False), found.converged)
+    else:
+        flows = PowerFlows.unsolved(grid)
+    left = np.flatnonzero(~flows.solved)
+    flows = flows.with_steps(left, None)
+    if len(left) and backend.seconds_left > 0 and model.solves_steps_together and batched.kernels_ready(backend):
+        newton = batched.solve_together(_without_limits(grid), _power_flow_spec(model), backend, left)
+        assert newton.points is not None
+        flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
+        flows = flows.with_warnings(newton.warnings, newton.solved)
+        if newton.declined and method is None:  # Nothing has been tried, and that must not pass for voltage collapse.
+            flows = _sequential_flows(grid, backend, model, in_overtime=False)
+    return flows
+
+
+def sure_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
+    """Where the kernels do not take the model, or there is no time for them, by the sequential driver."""
+    if compiled_method(grid, model, backend) or (model.solves_steps_together and batched.kernels_ready(backend)):
+        flows = quick_flows(grid, backend, model)
+        if flows.solved.all() or backend.seconds_left > 0:
+            return flows
+    return _sequential_flows(grid, backend, model, in_overtime=True)
+
+
+def _sequential_flows(grid: Grid, backend: Backend, model: Model, *, in_overtime: bool) -> PowerFlows:
+    flows, spec = PowerFlows.unsolved(grid), _power_flow_spec(model)
+    for step in range(grid.steps):
+        if not in_overtime and backend.out_of_time:
+            break
+        with backend.overtime() if in_overtime else nullcontext():
+            problem, solution = build_and_solve(_without_limits(grid.window(np.array([step]))), spec, backend)
+        if solution.status == "optimal" and solution.x is not None:
+            flows = flows.with_steps(np.array([step]), completed(grid, problem.points(solution.x, None)))
+    return flows
+
+
+def compiled_method(grid: Grid, model: Model, backend: Backend) -> "Callable[[], KernelFlows] | None":
+    """The method that has the model's equations and takes the grid, if its kernels are at hand."""
+    from pp_linopf.powerflow import fixed_point, kernel_flows
+
+    if model.flow_form == "exact currents":
+        takes_grid = fixed_point.applies(grid)
+    elif model.flow_form == "linear currents":
+        takes_grid = kernel_flows.only_slacks_hold_voltages(grid)
+    else:
+        from pp_linopf.powerflow import sweeps
+
+        takes_grid = model.flow_form in sweeps.FORMS and sweeps.applies(grid)
+        return partial(sweeps.Sweeps, grid, model) if takes_grid and sweeps.is_ready(backend.seconds_left) else None
+    is_ready = takes_grid and fixed_point.is_ready(backend.seconds_left)
+    return partial(fixed_point.FixedPoint, grid, model.exact) if is_ready else None
+
+
+def all_flows(
+    grid: Grid, spec: ProblemSpec, backend: Backend, most_failures: float = np.inf
+) -> tuple[PowerFlows, dict[int, Failure]]:
+    """With the reason for each step that has no power flow. `spec` has the model, and the labels of the steps.
+
+    Finding a reason takes as long as thousands of power flows, so the work ends after `most_failures`.
+    """
+    flows, plain = quick_flows(grid, backend, spec.model), _without_limits(grid)
+    failures: dict[int, Failure] = {}
+    found: dict[int, Optimum] = {}
+    for step in np.flatnonzero(~flows.solved).tolist():
+        if backend.out_of_time:
+            failures[step] = SolverFailed("time_limit_s ran out before it was solved")
+            continue
+        if len(failures) >= most_failures:
+            break
+        labels = None if spec.steps is None else spec.steps[[step]]
+        try:
+            found[step] = solve(plain.window(np.array([step])), _power_flow_spec(spec.model, labels), backend)
+        except (Infeasible, SolverFailed) as error:
+            failures[step] = error
+    if found:
+        rest = Optimum.joined(list(found.values()))
+        flows = flows.with_steps(np.array(list(found)), completed(grid, rest.points))
+        flows = flows if spec.model.exact else replace(flows, warnings=flows.warnings + rest.warnings)
+    return flows.with_warnings(beyond_range(grid, spec.model, flows.points, optimised=False), flows.solved), failures
+
+
+def _power_flow_spec(model: Model, steps: pd.Index | None = None) -> ProblemSpec:
+    return ProblemSpec(model=model, limited=False, steps=steps)
+
+
+def _without_limits(grid: Grid) -> Grid:
+    """A power flow enforces no unit's limits, and has no use for costs or stored energy."""
+    units = {
+        name: replace(
+            part, s_max=part.s_max + np.inf, cos_phi_min=0 * part.cos_phi_min, curves=(), p_cost=None, q_cost=None
+        )
+        for name, part in grid.units.items()
+    }
+    return replace(grid, units=units).without_links()
+
+
+def completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:
+    """A program's points, with the arrays that the fixed point iteration gives besides, and without prices."""
+    ends = (points["s_start"], grid.branches.start), (points["s_end"], grid.branches.end)
+    currents = {name: np.abs(s) / points["vm"][:, node] for name, (s, node) in zip(CURRENTS, ends, strict=True)}
+    losses, no_price = (ends[0][0] + ends[1][0]).real.sum(axis=1), points["price"] * np.nan
+    losses = points.arrays.get(FORMULA_LOSSES, losses)
+    return OperatingPoints({**points.arrays, **currents, "losses": losses, "price": no_price})

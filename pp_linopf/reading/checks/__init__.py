@@ -1,0 +1,1 @@
+"""Input that is valid, but probably not what the user meant."""

@@ -1,0 +1,1 @@
+"""The net's element tables, as the arrays of a grid."""

@@ -1,0 +1,30 @@
+"""The limits that a power flow is measured against, although it enforces none."""
+
+from dataclasses import replace
+
+from pp_linopf.errors import warn
+from pp_linopf.grid.data import Grid, subset
+from pp_linopf.reading.elements.branches import with_branch_limits
+from pp_linopf.reading.elements.units import holder_limits, make_units, node_of
+from pp_linopf.reading.network import Reading, read_buses
+from pp_linopf.reading.tables import messages
+
+
+def with_limits(reading: Reading) -> Grid:
+    """The grid of a net that was read for a power flow, with its limits. A faulty limit only gets a warning."""
+    grid, tables, topology = reading.grid, reading.tables, reading.topology
+    errors, warnings = len(tables.errors), len(tables.warnings)
+    buses = read_buses(tables, topology, limited=True)
+    branches = subset(with_branch_limits(tables, topology, reading.all_branches), topology.energised)
+    units = dict(grid.units)
+    for name in ("ext_grid", "gen"):
+        if name in units:
+            table, node = tables[name], node_of(tables[name], topology)
+            limits = holder_limits(tables, table, node)
+            read = make_units(name, 1.0, table.labels, node, **limits)
+            units[name] = replace(units[name], **{field: getattr(read, field) for field in limits})
+    for message in messages(tables.errors[errors:]):
+        warn(f"{message}. Until then, `violations` may be wrong about it")
+    for message in messages(tables.warnings[warnings:]):
+        warn(message)
+    return replace(grid, buses=buses, branches=branches, units=units)

@@ -1,0 +1,1 @@
+"""Profiles, their times, and the vehicles' charging sessions."""

@@ -1,0 +1,200 @@
+"""The table of vehicles' stays, as `charging=` gives it: checked row by row, with its times in steps."""
+
+import difflib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.reading.checks.plausibility import strongest_connection
+from pp_linopf.reading.elements.time_coupling import one_way_efficiency
+from pp_linopf.reading.names import rows_meant
+from pp_linopf.reading.tables import Remark, Table, Tables
+from pp_linopf.reading.timeseries.moments import places_of
+
+HOSTS = ("load", "asymmetric_load")
+_REQUIRED = ("arrival", "departure", "e_mwh", "max_p_mw")
+_KNOWN = (*HOSTS, *_REQUIRED, "min_p_mw", "efficiency_percent", "min_e_mwh", "max_e_mwh", "phase", "in_service")
+_PHASES = {"a": 0, "b": 1, "c": 2, "l1": 0, "l2": 1, "l3": 2, "abc": -1, "": -1}
+
+_ROUNDING = 1e-9
+"""A stay may ask for this share more than its charger can give, as when its energy was computed from its power."""
+
+_LONGEST_STAY_H = 14 * 24.0
+"""A stay of which only one time can be read is taken to have ended, or not to have begun, this long from it."""
+
+_MOST_VALUES = 500_000_000
+"""Steps times stays. A larger `charging_mw` would take more than 4 GB."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Visits:
+    """The stays, each array with an entry for each. Only the `active` ones are in service and touch the horizon.
+
+    `table` and `row` name a stay's load. `arrival` and `departure` are in steps from the start of the horizon, and
+    `phase` is 0 to 2, or -1 for all three. Energies are counted in the vehicle, from its arrival.
+    """
+
+    index: pd.Index
+    active: Array
+    table: Array
+    row: Array
+    phase: Array
+    arrival: Array
+    departure: Array
+    energy: Array
+    p_min: Array
+    p_max: Array
+    e_min: Array
+    e_max: Array
+    efficiency: Array
+
+    def at(self, rows: Array, table: str, row: Array) -> "Visits":
+        """With some stays at other loads."""
+        tables, numbers = self.table.copy(), self.row.copy()
+        tables[rows], numbers[rows] = table, row
+        return replace(self, table=tables, row=numbers)
+
+
+def read_visits(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: float) -> Visits | None:
+    if charging is None:
+        return None
+    if not isinstance(charging, pd.DataFrame):
+        raise InvalidInput(f"charging must be a DataFrame with a row for each stay, not {type(charging).__name__}")
+    if len(charging) * len(steps) > _MOST_VALUES:
+        raise InvalidInput(f"charging: {len(charging):,} stays over {len(steps):,} steps are too many: take fewer days")
+    tables = Tables({name: net.get(name) for name in ("bus", *HOSTS)} | {"charging": charging})
+    table = tables["charging"]
+    _check_columns(table)
+    hosts, rows = _loads(table)
+    arrival, departure = _times(table, steps, step_h)
+    phase = np.array([_PHASES.get(str(word).strip().lower(), 3) for word in table.words("phase")], np.intp)
+    table.refuse(phase == 3, "phase must be 'a', 'b' or 'c', or 'abc' or empty for all three")
+    e_min, e_max = (bound[0] for bound in table.span("min_e_mwh", "max_e_mwh"))
+    visits = Visits(
+        index=charging.index,
+        active=table.live & (departure > 0) & (arrival < len(steps)),
+        table=hosts,
+        row=rows,
+        phase=phase,
+        arrival=arrival,
+        departure=departure,
+        energy=table.numbers("e_mwh", must="not negative"),
+        p_min=table.numbers("min_p_mw", 0.0, "finite"),
+        p_max=table.numbers("max_p_mw", must="not negative"),
+        e_min=e_min,
+        e_max=e_max,
+        efficiency=one_way_efficiency(table),
+    )
+    outside = _is_outside(arrival, departure, len(steps), step_h)
+    visits = _without_broken(table, visits, outside)
+    tables.raise_errors()
+    visits = _without_broken(table, _within_reach(table, visits, step_h), outside)
+    table.warn(~visits.active, f"the stay is outside the steps {steps[0]} to {steps[-1]}, and gets nothing")
+    _warn_of_kilowatts(table, visits)
+    tables.raise_errors()
+    tables.issue_warnings()
+    return visits
+
+
+def _check_columns(table: Table) -> None:
+    """Columns of the user's own, such as a name, pass. One that is nearly ours was probably meant to count."""
+    missing = [column for column in _REQUIRED if column not in table] + ["load"] * all(n not in table for n in HOSTS)
+    if missing and table.size:
+        raise InvalidInput(
+            f"charging has no column {listed(missing)}. Its columns are {listed(table.frame.columns, 20)}"
+        )
+    unused = [column for column in _KNOWN if column not in table]
+    for column in (str(column) for column in table.frame.columns if column not in _KNOWN):
+        if meant := difflib.get_close_matches(column.lower(), unused, 1, 0.7):
+            table.tables.warnings.append(f"charging: the column {column!r} is ignored. Should it be {meant[0]!r}?")
+
+
+def _loads(table: Table) -> tuple[Array, Array]:
+    """In a net that has only asymmetric loads, the column `load` means those."""
+    hosts, rows, given = np.full(table.size, "load", object), np.full(table.size, -1), np.zeros(table.size, int)
+    for column in (column for column in HOSTS if column in table):
+        only_asymmetric = not table.tables["load"].size and table.tables["asymmetric_load"].size
+        host = table.tables["asymmetric_load" if only_asymmetric else column]
+        keys = table.raw(column).astype(object)
+        named = np.flatnonzero(~pd.isna(keys) & table.live)
+        hosts[named], rows[named], given[named] = host.name, _rows_or_none(host, keys[named]), given[named] + 1
+        unknown = np.isin(np.arange(table.size), named) & (rows < 0)
+        table.refuse(unknown, f"{column} must be the label or the unique name of a row of net.{host.name}")
+    table.refuse(given != 1, "it needs its load, in the column load or else in asymmetric_load")
+    return hosts, rows
+
+
+def _rows_or_none(host: Table, keys: Array) -> Array:
+    """-1 for a key that means no row, so that the message can name its stay."""
+    try:
+        return rows_meant(host, keys, "charging")
+    except InvalidInput:
+        if len(keys) == 1:
+            return np.array([-1])
+    which, distinct = pd.factorize(np.array([str(key) for key in keys], object))
+    return np.concatenate([_rows_or_none(host, distinct[[number]]) for number in range(len(distinct))])[which]
+
+
+def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array]:
+    if not table.size:
+        return np.empty(0), np.empty(0)
+    cells = np.concatenate([table.frame[column].astype(object).to_numpy() for column in ("arrival", "departure")])
+    arrival, departure = places_of(cells, steps, step_h, "charging: arrival and departure").reshape(2, -1)
+    for column, places in (("arrival", arrival), ("departure", departure)):
+        hint = ". In the hour of a clock change it needs its time zone" * (getattr(steps, "tz", None) is not None)
+        table.refuse(
+            np.isnan(places),
+            f"{column} must be given as the profiles' steps are, such as {steps[0]}, and be a time that exists{hint}",
+        )
+    table.refuse(departure <= arrival, "departure must be later than arrival")
+    return arrival, departure
+
+
+def _is_outside(arrival: Array, departure: Array, steps: int, step_h: float) -> Array:
+    """Also where one of the two times is missing, or they are the wrong way round."""
+    longest = _LONGEST_STAY_H / step_h
+    start = np.where(np.isnan(arrival), departure - longest, arrival)
+    end = np.where(np.isnan(departure), arrival + longest, departure)
+    first, last = np.minimum(start, end), np.maximum(start, end)
+    return ((first < 0) & (last <= 0)) | (first >= steps)
+
+
+def _without_broken(table: Table, visits: Visits, outside: Array) -> Visits:
+    """A year's log has rows that make no sense. Those outside the horizon count as out of service, with no energy."""
+    refused = [error.rows for error in table.tables.errors if isinstance(error, Remark) and error.table is table]
+    broken = outside & np.any([np.zeros(table.size, bool), *refused], axis=0)
+    table.live = table.matters = table.live & ~broken
+    harmless = {"arrival": -2.0, "departure": -1.0, "energy": 0.0, "p_min": 0.0, "p_max": 0.0, "efficiency": 1.0}
+    return replace(visits, **{name: np.where(broken, value, getattr(visits, name)) for name, value in harmless.items()})
+
+
+def _within_reach(table: Table, visits: Visits, step_h: float) -> Visits:
+    """Refuse what no grid could deliver."""
+    hours, energy = (visits.departure - visits.arrival) * step_h, visits.energy
+    most, least = (p * hours * visits.efficiency for p in (visits.p_max, np.maximum(visits.p_min, 0.0)))
+    table.refuse(visits.p_min > visits.p_max, "min_p_mw is above max_p_mw: lower the one or raise the other")
+    for bad, reach, text in (
+        (energy > most * (1 + _ROUNDING), most, "more than max_p_mw can deliver"),
+        (energy < least * (1 - _ROUNDING), least, "less than min_p_mw delivers"),
+    ):
+        if (bad := bad & table.live).any():
+            first = np.argmax(bad & visits.active)
+            example = f"stay {table.labels[first]} asks for {energy[first]:.6g} MWh, against {reach[first]:.6g} MWh"
+            table.refuse(bad, f"e_mwh is {text} from arrival to departure, even on a free grid: {example}")
+    table.refuse(
+        (visits.e_min > 0) | (visits.e_max < energy),
+        "min_e_mwh and max_e_mwh are counted from the arrival, so their range must include 0 and e_mwh",
+    )
+    return replace(visits, energy=np.clip(energy, least, most))
+
+
+def _warn_of_kilowatts(table: Table, visits: Visits) -> None:
+    for name in HOSTS:
+        if (mine := (visits.table == name) & visits.active).any():
+            too_large = mine & (visits.p_max > strongest_connection(table.tables[name])[np.where(mine, visits.row, 0)])
+            table.warn(too_large, "max_p_mw is more than any connection at its voltage carries. Is it in kW?")

@@ -1,0 +1,297 @@
+"""Tracing the outline of one capability area."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arguments import count, option
+from pp_linopf.arrays import Array
+from pp_linopf.control.search import build_as_operated
+from pp_linopf.engine.publishing import check_result_size
+from pp_linopf.engine.study import Study
+from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.grid.data import Grid
+from pp_linopf.opf.exchange import Interface, Push
+from pp_linopf.opf.problem import Problem, ProblemSpec
+from pp_linopf.opf.solving import Optimum, optimum_or_error
+from pp_linopf.opf.step_groups import has_whole_positions
+from pp_linopf.options import AreaDirections, AreaMethod
+from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
+from pp_linopf.reading.network import Reading
+from pp_linopf.solvers.backend import Backend, Tally
+from pp_linopf.solvers.drivers.rounding import SearchLimits
+from pp_linopf.solvers.solution import Solution
+from pp_linopf.studies.capability import polygon
+from pp_linopf.timeseries.independent_steps import BatchOptima, suits_batches
+from pp_linopf.work.workers import Failure
+
+_MOST_DIRECT = 1000
+"""`method="auto"` solves the integer problem directly up to this product of nodes and whole positions."""
+
+_NEARBY = SearchLimits(nodes=20, gap=1e-2)
+"""Algorithm 2: any whole point within 1 % of the relaxed one will do."""
+
+_MOST_POINTS = 100_000
+"""Each point keeps a whole solution, and is compared with every other."""
+
+_LANES, _MOST_AT_ONCE = 8, 64
+"""A batch costs the same for one direction as for eight. One of at most so many leaves a time limit some points."""
+
+_COMPASS = np.append([1, 1j, -1, -1j], np.exp(0.25j * np.pi * np.array([1, 3, 5, 7])))
+"""The first directions: along the axes, and in a batch also between them."""
+
+_SAME_POINT = 1e-5
+_LONG_EDGE, _DENT = 0.2, 3e-3
+"""As shares of the diameter: which sides are checked for a dent, and how deep one may stay."""
+
+
+@dataclass(frozen=True)
+class Area:
+    vertices: Optimum
+    base: complex
+    interface: Interface
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundaryPoint:
+    """One direction's solve, from which a near direction can start. One from a batch has no `solution`."""
+
+    direction: complex
+    place: complex
+    solution: Solution | None
+    optimum: Optimum
+
+
+@dataclass(frozen=True, kw_only=True)
+class AreaSpec:
+    interface: Interface
+    spec: ProblemSpec
+    n_points: int
+    on_rays: bool
+
+    @staticmethod
+    def of(study: Study, reading: Reading, n_points: int, ext_grid: Any, directions: str, method: str) -> "AreaSpec":
+        grid, spec = reading.grid, study.spec(reading, "losses")
+        method = option("method", method, AreaMethod)
+        wholes = len(grid.banks.place) + len(grid.taps.place) * spec.whole_taps
+        if method == "two_step" or (method == "auto" and grid.nodes * wholes > _MOST_DIRECT):
+            spec = replace(spec, as_milp=spec.model.uses_milp(study.backend, in_a_hurry=True), search_limits=_NEARBY)
+        on_rays = option("directions", directions, AreaDirections) == "rays"
+        n_points = count("n_points", n_points, 3, _MOST_POINTS)
+        check_result_size(reading, n_points, "n_points")
+        study.warn_if_unlimited(reading)
+        warn_of_movable_off_load_taps(reading.tables, grid.taps, "in operation")
+        return AreaSpec(interface=Interface.of(reading, ext_grid), spec=spec, n_points=n_points, on_rays=on_rays)
+
+    def trace(self, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> Area:
+        """`earlier` has the probes of the step before, and is renewed for the next."""
+        tracer = _Tracer(self, grid, backend, earlier)
+        vertices = tracer.rays() if self.on_rays else tracer.adaptive()
+        earlier[:] = tracer.points
+        joined = Optimum.joined([point.optimum for point in vertices])
+        return Area(replace(joined, warnings=(*joined.warnings, *tracer.warnings)), tracer.centre.place, self.interface)
+
+
+class _Tracer:
+    """From the least-loss point, push in one direction after another, or on a large grid in many at once."""
+
+    def __init__(self, area_spec: AreaSpec, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> None:
+        self.area_spec, self.grid, self.backend, self.earlier = area_spec, grid, backend, earlier
+        self.centre = self._boundary_point(0j, *build_as_operated(grid, area_spec.spec, backend))
+        self.points: list[BoundaryPoint] = []
+        self.warnings: list[str] = []
+        self.tolerance = _SAME_POINT * grid.sizes.total
+        copies = np.zeros(area_spec.n_points, complex)
+        self.in_batches = grid.controllers is None and suits_batches(*self._as_steps(copies, copies, False), backend)
+
+    def _boundary_point(self, direction: complex, problem: Problem, solution: Solution) -> BoundaryPoint:
+        optimum = optimum_or_error(problem, solution, self.backend)
+        return BoundaryPoint(
+            direction=direction,
+            place=complex(self.area_spec.interface.reached(optimum.points)[0]),
+            solution=solution,
+            optimum=optimum,
+        )
+
+    def _pushing(self, origins: Array, directions: Array, on_ray: bool) -> ProblemSpec:
+        push = Push(interface=self.area_spec.interface, base=origins, direction=directions, on_ray=on_ray)
+        return replace(self.area_spec.spec, weights={}, price=1.0, priced=False, extend=push)
+
+    def _as_steps(self, origins: Array, directions: Array, on_ray: bool) -> tuple[Grid, ProblemSpec]:
+        """Each direction as an independent step of a horizon in which nothing else changes."""
+        spec = replace(self._pushing(origins, directions, on_ray), steps=pd.RangeIndex(len(directions)), moves="free")
+        return self.grid.sample(np.zeros(len(directions), np.intp)), spec
+
+    def _push_together(self, directions: Array, relaxed: bool = False) -> list[BoundaryPoint | None]:
+        """None for a direction that the interior point driver could not solve."""
+        origins, rows = np.full(len(directions), self.centre.place), np.arange(len(directions))
+        grid, spec = self._as_steps(origins, directions, self.area_spec.on_rays)
+        return self._points_of(BatchOptima.of(grid, spec, rows, self.backend, relaxed=relaxed), directions)
+
+    def _add_at_known_positions(self, directions: Array) -> None:
+        """Push with the taps and banks of the point that reaches furthest already, which takes no search."""
+        if self.backend.out_of_time:
+            return
+        furthest = [self.points[number] for number in (_places(self.points)[:, None] / directions).real.argmax(axis=0)]
+        positions = np.vstack(
+            [np.hstack((own.optimum.points["taps"], own.optimum.points["banks"])) for own in furthest]
+        )
+        grid, spec = self._as_steps(np.full(len(directions), self.centre.place), directions, on_ray=False)
+        found = BatchOptima.at_positions(grid, spec, positions, self.backend)
+        self.points += filter(None, self._points_of(found, directions))
+
+    def _points_of(self, found: BatchOptima, directions: Array) -> list[BoundaryPoint | None]:
+        points: list[BoundaryPoint | None] = [None] * len(directions)
+        for row in np.flatnonzero(found.solved):
+            optimum = found.optimum(slice(row, row + 1))
+            place = complex(self.area_spec.interface.reached(optimum.points)[0])
+            points[row] = BoundaryPoint(direction=complex(directions[row]), place=place, solution=None, optimum=optimum)
+        return points
+
+    def _push(self, origin: complex, direction: complex, on_ray: bool) -> BoundaryPoint | None:
+        starts = [point for point in (*self.earlier, *self.points) if point.solution is not None]
+        near = min(starts or [self.centre], key=lambda point: abs(point.direction - direction))
+        spec = self._pushing(np.array([origin]), np.array([direction]), on_ray)
+        spec = replace(spec, model=spec.model.resumed(near.optimum.figures))
+        for start in (near, self.centre):
+            assert start.solution is not None
+            problem, found = build_as_operated(
+                self.grid, spec, self.backend, Solution(status="optimal", x=start.solution.x), start.optimum.points
+            )
+            if found.status == "time_limit" and self._has_outline():
+                self.warnings.append(
+                    f"time_limit_s ran out after {len(self.points)} directions: the area may be too small"
+                )
+                return None
+            if found.status in ("optimal", "time_limit", "unbounded"):
+                return self._boundary_point(direction, problem, found)
+        return None
+
+    def _has_outline(self) -> bool:
+        """Whether time has run out, but enough directions are known to return an area."""
+        return self.backend.out_of_time and len(self.points) >= min(4, self.area_spec.n_points - 1)
+
+    def _sweep(self, directions: Array) -> None:
+        """What a batch leaves unsolved is tried again on its own, while there is time."""
+        length = _MOST_AT_ONCE if self.in_batches else 1
+        for first in range(0, len(directions), length):
+            some = directions[first : first + length]
+            together = self.in_batches and not self.backend.out_of_time
+            found = self._push_together(some) if together else [None] * len(some)
+            self.points += filter(None, found)
+            for direction in (own for own, point in zip(some.tolist(), found, strict=True) if point is None):
+                if not self._keep(direction, self._push(self.centre.place, direction, self.area_spec.on_rays)):
+                    return
+
+    def _keep(self, direction: complex, point: BoundaryPoint | None) -> bool:
+        """Say whether there is time to go on."""
+        if point is None and self._has_outline():
+            return False
+        if point is None:
+            self.warnings.append(
+                "some directions found no dispatch beyond the base point, so the area may be too small"
+            )
+        self.points.append(point or replace(self.centre, direction=direction))
+        return True
+
+    def rays(self) -> list[BoundaryPoint]:
+        turns = np.arange(self.area_spec.n_points) / self.area_spec.n_points
+        if self.backend.deadline < np.inf:
+            # Far apart at first, so that the rays which there is time for still go all the way round.
+            turns = turns[sorted(range(len(turns)), key=lambda ray: f"{ray:020b}"[::-1])]
+        self._sweep(np.exp(2j * np.pi * turns))
+        self.points.sort(key=lambda point: np.angle(point.direction) % (2 * np.pi))
+        moved = np.abs(_places(self.points) - self.centre.place).max() > self.tolerance
+        return self.points if moved else [self.centre]
+
+    def _grow_outline(self, points: list[BoundaryPoint], add: Callable[[Array], None]) -> list[BoundaryPoint]:
+        """Push where the most area can be gained, until there are enough corners. `add` extends `points`."""
+        wanted = self.area_spec.n_points
+        while True:
+            known = [*points, self.centre]
+            corners = [known[i] for i in polygon.hull(_places(known), self.tolerance)]
+            directions, tried = np.array([point.direction for point in points]), len(points)
+            most = _LANES if self.in_batches else 1
+            normals = polygon.most_promising(_places(corners), directions, self.tolerance, most)
+            if not len(normals) or len(corners) >= wanted or tried >= 2 * wanted:
+                return corners
+            add(normals)
+            if len(points) == tried:  # Time has run out.
+                return corners
+
+    def _directions_of_relaxed_area(self) -> Array:
+        """The first of Algorithm 2's two steps, for the whole outline: its corners with continuous positions."""
+        points: list[BoundaryPoint] = []
+
+        def add(directions: Array) -> None:
+            if not self.backend.out_of_time:
+                points.extend(filter(None, self._push_together(directions, relaxed=True)))
+
+        add(_COMPASS)
+        if len(points) < len(_COMPASS):
+            return _COMPASS
+        corners = _pruned(self._grow_outline(points, add), self.area_spec.n_points)
+        return np.array([corner.direction for corner in corners if corner is not self.centre])
+
+    def adaptive(self) -> list[BoundaryPoint]:
+        spec = self.area_spec.spec
+        if self.in_batches and spec.search_limits == _NEARBY and has_whole_positions(self.grid, spec):
+            if self.backend.deadline < np.inf:  # So that there is an outline, whenever time runs out.
+                self._sweep(_COMPASS[:4])
+            # A search for whole positions takes many rounds, so all directions should share them.
+            self._sweep(self._directions_of_relaxed_area())
+            # With whole positions a few of those corners fall inside the outline. Others take their place.
+            return _pruned(self._grow_outline(self.points, self._add_at_known_positions), self.area_spec.n_points)
+        self._sweep(_COMPASS if self.in_batches else _COMPASS[:4])
+        corners = self._grow_outline(self.points, self._sweep)
+        # A short search for whole positions can stop well inside the area, which would pass for a dent.
+        if len(corners) > 2 and self.area_spec.spec.search_limits != _NEARBY:
+            diameter = float(np.abs(_places(corners)[:, None] - _places(corners)).max())
+            edges = zip(corners, corners[1:] + corners[:1], strict=True)
+            corners = [point for start, end in edges for point in (start, *self._dent(start, end, diameter))]
+        return _pruned(corners, self.area_spec.n_points)
+
+    def _dent(self, start: BoundaryPoint, end: BoundaryPoint, diameter: float) -> list[BoundaryPoint]:
+        """Losses can bend a long side inward. Find points on it until the chords between them are close enough."""
+        edge, middle = end.place - start.place, (start.place + end.place) / 2
+        if abs(edge) < _LONG_EDGE * diameter:
+            return []
+        point = self._push(middle, -1j * edge / abs(edge), True)
+        depth = 0.0 if point is None else ((middle - point.place) / point.direction).real / diameter
+        if point is None or not _DENT < depth < _LONG_EDGE:
+            return []
+        # Halving a chord quarters its distance from the curve.
+        return (
+            [point]
+            if depth < 4 * _DENT
+            else [*self._dent(start, point, diameter), point, *self._dent(point, end, diameter)]
+        )
+
+
+def _pruned(corners: list[BoundaryPoint], most: int) -> list[BoundaryPoint]:
+    corners = list(corners)
+    while len(corners) > most:
+        del corners[polygon.least_needed(_places(corners))]
+    return corners
+
+
+def _places(points: list[BoundaryPoint]) -> Array:
+    return np.array([point.place for point in points])
+
+
+def trace_steps(shared: tuple[Grid, AreaSpec], steps: range, clock: Backend) -> list[tuple[Area | Failure, Tally]]:
+    grid, area_spec = shared
+    earlier: list[BoundaryPoint] = []
+    traced = []
+    for step in steps:
+        backend = clock.fresh()
+        found: Area | Failure
+        try:
+            found = area_spec.trace(grid.window(slice(step, step + 1)), backend, earlier)
+        except (Infeasible, SolverFailed) as error:
+            found = error
+        traced.append((found, backend.tally))
+    return traced

@@ -1,0 +1,1 @@
+"""Each model beside the AC power flow, on one net."""

@@ -1,0 +1,94 @@
+"""What each unit that may be cut loses at each step, and to which limit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
+from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.curtailment.causes import NO_LIMIT, blamed_limits, by_limit
+from pp_linopf.studies.curtailment.fleet import Fleet
+from pp_linopf.studies.curtailment.other_generation import fed_in
+
+_NOTICEABLE = 1e-5
+"""As a share of what a unit has available, or of a kW: less than this is a solver's noise, and no curtailment."""
+
+
+class Accounts:
+    """Arrays are steps x units, in MW: first the sgens in the order of their table, and then the `others`."""
+
+    def __init__(self, fleet: Fleet, others: dict[str, Array]) -> None:
+        self.fleet, self.units, grid = fleet, {"sgen": np.sort(fleet.units)} | others, fleet.grid
+        self.nodes = np.concatenate([grid.units[name].node[on] for name, on in self.units.items()])
+        powers = {name: grid.units[name].p if name == "sgen" else fed_in(grid.units[name]) for name in self.units}
+        self.available = np.hstack(
+            [np.broadcast_to(powers[name].take(on, axis=1), (grid.steps, len(on))) for name, on in self.units.items()]
+        )
+        self.taken = np.zeros(self.available.shape)
+        self.blamed = np.full(self.available.shape, NO_LIMIT, np.int32)
+        self.mended = np.zeros(grid.steps, bool)
+        saturates = any(law.saturates for law, _, _ in inverters_that_may_be_cut(grid))
+        self._given_up = np.zeros(self.available.shape) if saturates else None
+        """What inverters give up by themselves at full output, to make room for their Q."""
+
+    def _lost(self, steps: Array, points: OperatingPoints) -> Array:
+        """What each unit gives less at `points` than it has available.
+
+        A load that follows its voltage is counted by its set point, which is what the study decides.
+        """
+        given = []
+        for name, on in self.units.items():
+            units, p_mw = self.fleet.grid.units[name], points[name].real
+            if units.demand is not None:
+                p_mw = p_mw / units.demand.factor("p", points["vm"][:, units.node] ** 2)[0]
+            given.append(units.sign * p_mw.take(on, axis=1))
+        available = self.available[steps]
+        lost = np.minimum(available - np.hstack(given), available)
+        return np.where(lost >= _noise(available), lost, 0.0)
+
+    def reset(self, steps: Array, full: OperatingPoints) -> None:
+        """Start some steps afresh, from their power flows at `full` output."""
+        self.taken[steps], self.blamed[steps], self.mended[steps] = 0.0, NO_LIMIT, False
+        if self._given_up is not None:
+            self.taken[steps] = self._given_up[steps] = self._lost(steps, full)
+
+    def would_gain(self, steps: Array, points: OperatingPoints) -> Array:
+        """Marks the steps that have not been mended yet, or that would lose less at `points`."""
+        if not self.mended[steps].any():
+            return np.ones(len(steps), bool)
+        return ~self.mended[steps] | (self._lost(steps, points).sum(axis=1) < self.taken[steps].sum(axis=1))
+
+    def enter(self, steps: Array, grid: Grid, points: OperatingPoints, backend: Backend) -> None:
+        """Book the cuts of some mended steps. `grid` has only those steps, and `points` are its power flows."""
+        self.taken[steps], self.mended[steps] = self._lost(steps, points), True
+        blamed = blamed_limits(self.fleet, grid, points, self.nodes, backend)
+        if self._given_up is not None:
+            blamed[self.taken[steps] <= self._given_up[steps] + _noise(self.available[steps])] = NO_LIMIT
+        self.blamed[steps] = blamed
+
+    def causes(self) -> pd.DataFrame:
+        return by_limit(self.fleet, self.taken, self.blamed)
+
+    def by_unit(self) -> tuple[pd.DataFrame, list[str], list[Any]]:
+        """The result's `curtailment`, and each row's element and label. Rows other than sgens read like "gen 0"."""
+        grid = self.fleet.grid
+        own = {name: grid.units[name].labels[on] for name, on in self.units.items()}
+        elements = [name for name, labels in own.items() for _ in labels]
+        labels = [label for each in own.values() for label in each.tolist()]
+        rows = [label if name == "sgen" else f"{name} {label}" for name, label in zip(elements, labels, strict=True)]
+        available, curtailed = self.available.sum(axis=0) * grid.step_h, self.taken.sum(axis=0) * grid.step_h
+        columns = {
+            "available_mwh": available,
+            "curtailed_mwh": curtailed,
+            "share": curtailed / np.where(available > 0, available, np.inf),
+            "hours": np.count_nonzero(self.taken, axis=0) * grid.step_h,
+        }
+        return pd.DataFrame(columns, pd.Index(rows if len(own) > 1 else own["sgen"], name="sgen")), elements, labels
+
+
+def _noise(available: Array) -> Array:
+    return _NOTICEABLE * np.maximum(available, 1e-3)

@@ -1,0 +1,124 @@
+"""The units that may be curtailed, and what cutting them does to the limits."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.control.flows import operated_flows, quickest_flow
+from pp_linopf.control.q_limits import VoltageHolders, groups_of
+from pp_linopf.grid.controlled_units import with_available_power_set
+from pp_linopf.grid.data import Grid
+from pp_linopf.limits.measuring import FlowLimit, excesses, flow_limits
+from pp_linopf.powerflow.power_flows import PowerFlows
+from pp_linopf.powerflow.sensitivities import Sensitivities
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+
+_NO_EFFECT = 1e-9
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """The sgens `units` of a grid, the newest first. The grid has nothing to decide, and has them at full output."""
+
+    grid: Grid
+    units: Array
+    pattern: Grid
+    """Of any steps: the limits that this has make the columns of all excesses."""
+    holders: VoltageHolders
+
+    @staticmethod
+    def of(grid: Grid, units: Array) -> "Fleet":
+        at_rest = grid.at_set_points()
+        return Fleet(at_rest, units, at_rest, VoltageHolders.of(at_rest))
+
+    def window(self, steps: Array) -> "Fleet":
+        return replace(self, grid=self.grid.window(steps))
+
+    def range(self) -> tuple[Array, Array]:
+        sgens, shape = self.grid.units["sgen"], (self.grid.steps, len(self.units))
+        available = np.broadcast_to(sgens.p.take(self.units, axis=1), shape)
+        return np.broadcast_to(sgens.p_min.take(self.units, axis=1), shape), available
+
+    def at(self, steps: Array, p_mw: Array) -> Grid:
+        return self.put_into(self.grid if len(steps) == self.grid.steps else self.grid.window(steps), p_mw)
+
+    def put_into(self, grid: Grid, p_mw: Array) -> Grid:
+        """With `p_mw` as the units' set points. An inverter whose Q has priority may give less than that."""
+        sgens = grid.units["sgen"]
+        if len(self.units) == len(sgens.node):
+            power = p_mw.take(np.argsort(self.units), axis=1)
+        else:
+            power = spread(sgens.p, (grid.steps, len(sgens.node)))
+            power[:, self.units] = p_mw
+        return with_available_power_set(replace(grid, units=grid.units | {"sgen": replace(sgens, p=power)}))
+
+    def limits(self, grid: Grid) -> list[FlowLimit]:
+        return flow_limits(grid, like=self.pattern)
+
+    def is_grid_limit(self) -> Array:
+        """Marks the columns of the excesses that can call for a cut.
+
+        The Q limit of a gen that holds its voltage, or a slack's voltage limit, is only the end of a control's range.
+        """
+        slack_nodes = np.concatenate([units.node[units.slack] for units in self.pattern.units.values()])
+        marks = [np.zeros(0, bool)]
+        for limit in self.limits(self.pattern):
+            if limit.of in self.holders.units:
+                holders = self.pattern.units[limit.of].labels[self.holders.units[limit.of]]
+                marks.append(~np.isin(limit.labels, holders))
+            else:
+                marks.append(~np.isin(limit.places, slack_nodes) | (limit.of != "node"))
+        return np.concatenate(marks)
+
+    def flows(self, grid: Grid, backend: Backend) -> PowerFlows:
+        return operated_flows(grid, partial(self.holders.flows, quickest_flow(backend)))
+
+    def excesses(self, steps: Array, p_mw: Array, backend: Backend) -> tuple[Grid, PowerFlows, Array]:
+        flows = self.flows(grid := self.at(steps, p_mw), backend)
+        return grid, flows, excesses(self.limits(grid), flows.points)
+
+    def slopes(
+        self,
+        grid: Grid,
+        points: OperatingPoints,
+        pairs: tuple[Array, Array],
+        backend: Backend,
+        nodes: Array | None = None,
+    ) -> Array:
+        """For `pairs` of a point and a limit: what a MW less of each unit, or at `nodes`, takes off its excess."""
+        (rows, columns), nodes = pairs, grid.units["sgen"].node[self.units] if nodes is None else nodes
+        slopes = np.empty((len(rows), len(nodes)))
+        if not len(rows):
+            return slopes
+        for alike, stops in groups_of(self.holders.stops_at(grid, points)[rows]):
+            used, among_used = np.unique(rows[alike], return_inverse=True)
+            part, its_points = (grid, points) if len(used) == grid.steps else (grid.window(used), points.some(used))
+            around = Sensitivities(self.holders.at_stops(part, stops), its_points, self.limits(part), backend)
+            slopes[alike] = around.slopes(among_used, columns[alike], nodes)
+        return slopes
+
+
+def relative(slopes: Array) -> Array:
+    """As shares of the steepest in their row, and 0 for a unit that does not help."""
+    steepest = np.maximum(np.abs(slopes).max(axis=1, keepdims=True), _NO_EFFECT)
+    return np.where(slopes > _NO_EFFECT, slopes / steepest, 0.0)
+
+
+def peaks(grid: Grid, limits: list[FlowLimit], excess: Array, marked: Array) -> Array:
+    """Of the limits that are `marked`, without the voltages at which a neighbouring bus is worse and marked too."""
+    kept, first, branches = marked.copy(), 0, grid.branches
+    for limit in limits:
+        own, first = slice(first, first + len(limit.labels)), first + len(limit.labels)
+        rows, items = np.nonzero(marked[:, own]) if limit.of == "node" else ((), ())
+        if len(rows):
+            by_node, values = np.full((grid.nodes, len(excess)), -np.inf), excess[:, own][rows, items]
+            np.maximum.at(by_node, (limit.places[items], rows), values)
+            around = by_node.copy()
+            for start, end in zip(branches.start.tolist(), branches.end.tolist(), strict=True):
+                np.maximum(around[start], by_node[end], out=around[start])
+                np.maximum(around[end], by_node[start], out=around[end])
+            kept[:, own][rows, items] = values >= around[limit.places[items], rows]
+    return kept

@@ -1,0 +1,184 @@
+"""How much energy the controllable generation loses over a year, and to which limits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
+
+from pp_linopf.arguments import option
+from pp_linopf.checking.broken_limits import POWER_TOLERANCE
+from pp_linopf.control.q_limits import q_range
+from pp_linopf.engine.keywords import LongStudyKeywords, takes
+from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.study import studying
+from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.grid.controlled_units import under_control
+from pp_linopf.grid.data import Grid
+from pp_linopf.options import CurtailmentRule, OnFailure, Taps
+from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
+from pp_linopf.reading.network import read_net
+from pp_linopf.reading.settings import CURTAILMENT_RULE, with_options
+from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.results.naming import Names
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.result import Result
+from pp_linopf.studies.curtailment.curtailing import Curtailing
+from pp_linopf.studies.curtailment.reading import for_curtailment, newest_first, other_generation
+from pp_linopf.studies.curtailment.set_points import with_set_points
+from pp_linopf.timeseries.flow_series import by_label
+from pp_linopf.work.failures import report_failures
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CurtailmentResult(Result):
+    """The lost energy of `run_curtailment`, and the power flow of each time step.
+
+    Attributes
+    ----------
+    curtailment : DataFrame
+        A row for each controllable sgen: `available_mwh`, `curtailed_mwh`, their `share`, and the `hours` with a cut.
+        Other generation that "optimal" may turn down follows, with labels such as "gen 0".
+    causes : DataFrame
+        A row for each limit of the grid that forces a cut, the worst first, with its `curtailed_mwh` and `hours`.
+    losses_mwh : float
+        The energy lost in lines and transformers, in MWh.
+    failed : Series
+        The reason for each step whose limits no curtailment can keep.
+
+    Examples
+    --------
+    >>> import pandapower as pp
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> _ = pp.create_sgen(net, 18, p_mw=4.0)
+    >>> lo.make_controllable(net, "sgen")
+    >>> result = lo.run_curtailment(net, {("sgen", "p_mw"): pd.DataFrame({0: [1.0, 4.0]})}, step_h=1.0)
+    >>> result.causes.limit[0], result.causes.curtailed_mwh.round(2).tolist()
+    ('max_vm_pu', [0.95])
+    """
+
+    curtailment: pd.DataFrame
+    causes: pd.DataFrame
+    losses_mwh: float
+    failed: pd.Series
+
+    def _figures(self) -> dict[str, Any]:
+        available, curtailed = (float(self.curtailment[f"{name}_mwh"].sum()) for name in ("available", "curtailed"))
+        share = 100 * curtailed / available if available else 0.0
+        return {"available_mwh": available, "curtailed_mwh": curtailed, "curtailed_percent": share}
+
+    def _summary(self) -> dict[str, Any]:
+        return {"steps": len(self._record.points), "curtailed_mwh": self.objective, "failed": len(self.failed)}
+
+
+@takes(LongStudyKeywords)
+def run_curtailment(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame],
+    rule: CurtailmentRule = "optimal",
+    queue: Sequence[Any] | None = None,
+    step_h: float | None = None,
+    n_jobs: int = 1,
+    *,
+    taps: Taps = "discrete",
+    on_failure: OnFailure = "skip",
+    **keywords: Unpack[LongStudyKeywords],
+) -> CurtailmentResult:
+    """Find how much energy each controllable sgen loses over time, and to which limits.
+
+    The sgens are curtailed at each step that would break a limit. A gen at its Q limit lets its voltage go, and with
+    `run_control=True` a plant that is cut keeps its Q controller. `net.res_*` is left alone.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With its limits. A controllable sgen has its `p_mw` profile available, or else its `max_p_mw`, and goes down to
+        its `min_p_mw`.
+    rule : {"optimal", "pro_rata", "lifo"}, default "optimal"
+        Who is cut. "optimal" loses the least energy, with the help of all that is controllable except storage.
+        What it takes off a gen's set point counts as lost too.
+        "pro_rata" takes the same share from all sgens that relieve a broken limit. "lifo", last in and first out,
+        cuts the newest of those first.
+    queue : list or None, default None
+        For "lifo": the controllable sgens by label or name, the oldest first. None takes the order of their table.
+    extra_constraints : None, default None
+        Not taken by this study. Use `run_multiperiod` with `objective="curtailment"` for your own constraints.
+
+    Returns
+    -------
+    CurtailmentResult
+        `curtailment` has `available_mwh`, `curtailed_mwh`, `share` and `hours` for each unit that may be cut. `causes`
+        has `curtailed_mwh` and `hours` for each limit. A step that curtailment cannot mend is NaN, and listed in
+        `failed`.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong, or no sgen is controllable.
+    Infeasible
+        If no step can be mended, or with `on_failure="raise"` any.
+
+    Examples
+    --------
+    >>> import pandapower as pp
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> _ = pp.create_sgens(net, [17, 18], 2.0)
+    >>> lo.make_controllable(net, "sgen")
+    >>> sun = {("sgen", "p_mw"): pd.DataFrame({0: [0.5, 2.0], 1: [0.5, 2.0]})}
+    >>> lo.run_curtailment(net, sun, "lifo", step_h=1.0).curtailment.hours.tolist()
+    [0.0, 1.0]
+    """
+    with studying(net, "successive", taps, n_jobs=n_jobs, on_failure=on_failure, **keywords) as study:
+        rule = option("rule", rule, CurtailmentRule)
+        if keywords.get("extra_constraints") is not None:
+            raise InvalidInput("extra_constraints cannot be told by power flows: use run_multiperiod for them")
+        # This study always keeps the gens' Q limits, so it has no need to say that it ignores that option.
+        studied = with_options(study.view_of(net), {CURTAILMENT_RULE: rule, "enforce_q_lims": False})
+        horizon = read_horizon(studied, profiles)
+        steps, hours = horizon.steps, horizon.hours(step_h)
+        as_given = read_net(studied, overlay=horizon.overlay, steps=len(steps), can_follow=True)
+        check_result_size(as_given, len(steps), "profiles")
+        warn_of_endless_storage(as_given.tables, len(steps) * hours)
+        reading = replace(as_given, grid=replace(for_curtailment(as_given, rule), step_h=hours))
+        grid, units = reading.grid, newest_first(reading, queue, rule)
+        spec = study.spec(reading, "curtailment", steps=steps, moves="free")
+        found = Curtailing(grid, units, other_generation(grid), rule, spec, study.backend, study.workers).run()
+        failed = report_failures(by_label(found.failures, steps), len(steps), study.skips_failures, "step")
+        _warn_of_q_beyond_limits(as_given.grid, found.flows.points)
+        moves = bool(len(grid.taps.place) or len(grid.banks.place))
+        record = tabulate(reading, found.flows.points, steps, optimised=moves, over_time=True)
+        record = with_set_points(record, reading, found)
+        names, (table, elements, labels) = Names(record), found.accounts.by_unit()
+        return CurtailmentResult(
+            **study.fields(replace(found.notes, objective=float(table["curtailed_mwh"].sum())), record),
+            curtailment=names.beside(table, "name", elements, labels),
+            causes=names.beside_limits(found.accounts.causes()),
+            losses_mwh=float(np.nansum(found.flows.points["losses"]) * hours),
+            failed=failed,
+        )
+
+
+def _warn_of_q_beyond_limits(grid: Grid, points: OperatingPoints) -> None:
+    """Warn of plants whose controller takes Q beyond the limits in their table.
+
+    A range of a single value is no limit here: `make_controllable` gives that to a plant whose Q is not to move.
+    """
+    sgens = grid.units["sgen"]
+    if not (followed := sgens.controllable & under_control(grid, "sgen", "q")).any():
+        return
+    fixed, power = sgens.q_min == sgens.q_max, points["sgen"]
+    sgens = replace(sgens, q_min=np.where(fixed, -np.inf, sgens.q_min), q_max=np.where(fixed, np.inf, sgens.q_max))
+    low, high = q_range(sgens, power.real)
+    if (beyond := followed & (np.maximum(low - power.imag, power.imag - high) > POWER_TOLERANCE).any(axis=0)).any():
+        warn(
+            f"sgen {listed(sgens.labels[beyond])}: its controller takes Q beyond what min_q_mvar, max_q_mvar, "
+            "max_s_mva, min_cos_phi or its capability curve allow, as it does in runpp. Give the controller those "
+            "limits, such as by a DERController's pqv_area and saturate_sn_mva, or widen them"
+        )

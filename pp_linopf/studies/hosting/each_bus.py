@@ -1,0 +1,184 @@
+"""The capacity of each bus on its own, by the quickest search that suits it."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.connections.new_units import COLLAPSE, FIRST_STAGE, REACH
+from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_breaks
+from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
+from pp_linopf.grid.data import Grid
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.hosting.by_optimisation import largest_capacity
+from pp_linopf.studies.hosting.by_power_flows import FirstLimits, first_limits, worst_excesses
+from pp_linopf.studies.hosting.capacity import BROKEN, Capacity, collapse
+from pp_linopf.studies.hosting.curtailment_allowance import capacity_with_allowance
+from pp_linopf.studies.hosting.site import Site
+from pp_linopf.studies.hosting.voltage_change import as_change
+from pp_linopf.work.workers import Failure, Workers
+
+_BUSES_AT_ONCE, _BUSES_AT_ONCE_OVER_TIME = 256, 16
+"""Over time, each bus takes a power flow of every step, so workers get smaller groups."""
+
+_FLOWS_AT_ONCE = 2048
+
+
+def each_alone(
+    site: Site, idle: Capacity, buses: Array, backend: Backend, workers: Workers
+) -> list[Capacity | Failure]:
+    capacities: list[Capacity | Failure | None] = [None] * len(buses)
+    if site.by_power_flows(backend):
+        size, capacities = _group_size(site), []
+        groups = [buses[first : first + size] for first in range(0, len(buses), size)]
+        for group, found in zip(
+            groups, workers.map(_by_flows, (site, idle), groups, backend, "group of buses"), strict=True
+        ):
+            capacities += found if isinstance(found, list) else [found] * len(group)
+    left = [buses[[number]] for number, capacity in enumerate(capacities) if capacity is None]
+    optimised = iter(workers.map(_optimised, (site, idle), left, backend, "bus") if left else ())
+    return [next(optimised) if capacity is None else capacity for capacity in capacities]
+
+
+def _optimised(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> Capacity:
+    """A Q curve gives the optimisation kinks and local optima. So it starts from, and must beat, what needs no help."""
+    site, idle = shared
+    unhelped = (
+        None if site.connections.plant.q_model.kind in ("of_p", "fixed") else _unhelped(site, idle, group, backend)
+    )
+    if unhelped is None:
+        return largest_capacity(shared, group, backend)
+    try:
+        helped = largest_capacity(shared, group, backend, float(unhelped.p_mw[0]))
+    except (Infeasible, SolverFailed) as error:
+        if backend.out_of_time:
+            raise
+        bus = site.connections.buses[group[0]]
+        warn(f"bus {bus}: the capacity is that with all at its set point, since the optimisation failed: {error}")
+        return unhelped
+    return helped if helped.p_mw[0] >= unhelped.p_mw[0] * (1 - BROKEN) else unhelped
+
+
+def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Capacity | None:
+    """With all that is controllable at its set point, if that is allowed and gives a finite capacity."""
+    grid, none = site.connections.grid, np.zeros(len(site.connections.buses))
+    at_rest = site.on(grid.at_set_points())
+    if (
+        not _can_rest(grid, at_rest.connections.grid)
+        or site.by_power_flows(backend)
+        or not (site.set_points_are_allowed() and at_rest.by_power_flows(backend))
+    ):
+        return None
+    if worst_excesses(at_rest.connections, none, np.arange(grid.steps), backend).max() > BROKEN:
+        return None
+    (found,) = _by_flows((at_rest, idle), group, backend)
+    if found is None or np.isinf(found.p_mw[0]):
+        return None
+    held = {"taps": grid.taps.position[None], "banks": grid.banks.position[None]}
+    held |= {} if grid.stored_at_start is None else {"energy": grid.stored_at_start[None]}
+    points = OperatingPoints({**found.optimum.points.arrays, **held})
+    return replace(found, optimum=replace(found.optimum, points=points), has_prices=True)
+
+
+def _can_rest(grid: Grid, at_set_points: Grid) -> bool:
+    """Whether the set points are sure to keep all that links the steps."""
+    if grid.ramps or "load" in grid.stores:
+        return False
+    if (stores := grid.stores.get("storage")) is None:
+        return True
+    changes = at_set_points.units["storage"].p.any() or (stores.retention < 1).any() or stores.drain.any()
+    return not changes and len(stores.e_min) == len(stores.e_max) == 1
+
+
+def _group_size(site: Site) -> int:
+    grid = site.connections.grid
+    if site.connections.plant.allowance:
+        return 1
+    if grid.has_memory:  # Every probe then runs through all the steps.
+        return int(np.clip(_FLOWS_AT_ONCE // grid.steps, 1, _BUSES_AT_ONCE))
+    return _BUSES_AT_ONCE if grid.steps == 1 else _BUSES_AT_ONCE_OVER_TIME
+
+
+def _by_flows(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> list[Capacity | None]:
+    """None leaves a bus to the optimisation."""
+    site, idle = shared
+    if site.connections.plant.allowance:
+        return [capacity_with_allowance(site, bus, idle, backend) for bus in group.tolist()]
+    capacities = (_as_operated if site.connections.grid.has_memory else _at_first_limits)(site, idle, group, backend)
+    if site.held is None:
+        return capacities
+    by_change = _at_first_limits(Site(site.held, site.spec), idle, group, backend)
+    return [
+        _lesser(site, bus, own, other, backend) for bus, own, other in zip(group, capacities, by_change, strict=True)
+    ]
+
+
+def _lesser(
+    site: Site, bus: int, own: Capacity | None, by_change: Capacity | None, backend: Backend
+) -> Capacity | None:
+    if own is None or by_change is None:
+        return None
+    if own.p_mw[0] <= by_change.p_mw[0] or by_change.stops[0] is None:
+        return own
+    point = site.check(site.connections.alone(bus, by_change.p_mw)[0], backend, np.array([by_change.step]))[1]
+    return replace(by_change, stops=[as_change(by_change.stops[0])], optimum=point.optimum)
+
+
+def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend) -> list[Capacity | None]:
+    """A step that is critical for one bus is tried for all that follow."""
+    connections, steps = site.connections, site.likely_steps()
+    least: dict[int, tuple[FirstLimits, int]] = {}
+
+    def try_steps(buses: Array, new: Array) -> None:
+        found = first_limits(connections, np.repeat(buses, len(new)), np.tile(new, len(buses)), backend)
+        for trial, (bus, p_mw) in enumerate(zip(np.repeat(buses, len(new)).tolist(), found.p_mw, strict=True)):
+            if bus not in least or np.isnan(p_mw) or p_mw < least[bus][0].p_mw[least[bus][1]]:
+                least[bus] = found, trial
+
+    def capacity_of(bus: int) -> Capacity | None:
+        nonlocal steps
+        while not np.isnan(p_mw := least[bus][0].p_mw[least[bus][1]]) and not backend.out_of_time:
+            alone = connections.alone(bus, min(p_mw, REACH * connections.estimate[bus]))
+            if not len(missed := site.missed_steps(alone[0], steps, backend)):
+                (found, trial), stop = least[bus], least[bus][0].stops[least[bus][1]]
+                point = found.points.rows(slice(trial, trial + 1))
+                return idle.endless() if stop is None else Capacity.of_flow(p_mw, stop, point)
+            steps = np.append(steps, missed[0])
+            try_steps(group[group >= bus], steps[-1:])
+        return None
+
+    try_steps(group, steps)
+    return [capacity_of(bus) for bus in group.tolist()]
+
+
+def _as_operated(site: Site, idle: Capacity, group: Array, backend: Backend) -> list[Capacity | None]:
+    connections, estimate = site.connections, site.connections.estimate[group]
+    operated, alone = Operated(connections, np.arange(connections.grid.steps), backend), connections.alone(group)
+    first_guess = estimate * (FIRST_STAGE if len(site.tight_steps) else 1 / 4)
+    paths = Paths(origin=0 * alone, direction=alone, first_guess=first_guess, reach=REACH * estimate)
+    low, high = first_breaks(operated, paths)
+    capacities = [idle.endless() if np.isinf(size) else None for size in high]
+    if len(found := np.flatnonzero(np.isfinite(high))):
+        stops = [states[0] for states in operated.worst_states(alone[found] * high[found, None], 0.0)[0]]
+        points = operated.run(alone[found] * low[found, None])[2].points
+        for number, (trial, stop) in enumerate(zip(found, stops, strict=True)):
+            point = points.rows(np.array([number * connections.grid.steps + (stop.step or 0)]))
+            if stop.limit == COLLAPSE:
+                stop = collapse(connections.grid, point, np.array([stop.step]))
+            capacities[trial] = Capacity.of_flow(low[trial], stop, point)
+    return capacities
+
+
+def prices_at(site: Site, idle: Capacity, capacities: list[Capacity], known: Array) -> Array:
+    """A power flow has no multipliers. The optimisation finds them, when they are first read.
+
+    Under an allowance that would be a program over thousands of steps, so those prices stay NaN.
+    """
+    with collecting_warnings():
+        for bus, capacity in enumerate(capacities):
+            if not (capacity.has_prices or site.connections.plant.allowance):
+                with suppress(Infeasible, SolverFailed):
+                    known[bus] = largest_capacity((site, idle), np.array([bus]), Backend()).optimum.points["price"][0]
+    return known

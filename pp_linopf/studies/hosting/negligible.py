@@ -1,0 +1,109 @@
+"""The limits that `negligible` widens, and the warning for a capacity that is in need of it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pp_linopf.arrays import Array, spread
+from pp_linopf.connections.barely_moved import BARELY, LimitEffects, SlightEffect
+from pp_linopf.connections.model_flows import flows_where_solvable
+from pp_linopf.connections.negligible import USUAL_NEGLIGIBLE, quantity_of
+from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.grid.data import Grid
+from pp_linopf.limits.measuring import flow_limits
+from pp_linopf.limits.relaxing import with_room
+from pp_linopf.limits.violations import LimitState
+from pp_linopf.powerflow.power_flows import EXACT
+from pp_linopf.results.facts import WIDENED
+from pp_linopf.results.record import ResultTables
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.hosting.capacity import Capacity
+from pp_linopf.studies.hosting.site import Site
+
+
+def with_negligible(site: Site, negligible: Mapping[str, float], backend: Backend) -> tuple[Site, list[LimitState]]:
+    """Widen each limit to its present value plus what is negligible. Also return those that were broken.
+
+    The present value is that of the power flow at the set points. Where that breaks a limit, it counts only as far as
+    nothing that is controllable can mend it: a plant that would be curtailed anyway must not widen any limit.
+    """
+    every, none = np.arange(site.connections.grid.steps), np.zeros(len(site.connections.buses))
+    if broken := site.check(none, backend)[0]:
+        site = site.tolerating(backend, negligible)
+    at_rest = replace(site.connections, grid=site.connections.grid.at_set_points())
+    present = flows_where_solvable(site.spec, backend, at_rest, at_rest.fixed(every, none[None]))
+    if backend.out_of_time and not present.solved.all():
+        raise SolverFailed("time_limit_s ran out before the present values for negligible were found")
+    widened = site.on(with_room(site.connections.grid, present.points, negligible))
+    return widened, [state for state in broken if quantity_of(state.limit) in negligible]
+
+
+def truly_widened(plain: Site, widened: Site, negligible: Mapping[str, float], backend: Backend) -> Grid:
+    """The limits by which `verify` is to judge. An approximate model's error must not widen those."""
+    if not plain.spec.model.exact:
+        exact = replace(plain, spec=replace(plain.spec, model=EXACT, as_milp=False))
+        with suppress(Infeasible, SolverFailed), collecting_warnings():  # With no power flow, verify fails anyway.
+            return with_negligible(exact, negligible, backend.with_defaults())[0].connections.grid
+    return widened.connections.grid
+
+
+def note_widened_limits(record: ResultTables, plain: Grid, widened: Grid, steps: Array) -> None:
+    """Store the widened limits among the facts of a result, for `verify`. Its points are at `steps`."""
+    assert record.facts is not None
+    pairs = zip(flow_limits(plain.window(steps), plain), flow_limits(widened.window(steps), plain), strict=True)
+    for old, new in (pair for pair in pairs if quantity_of(pair[0].limit)):
+        shape = (len(steps), len(new.labels))
+        bound = np.where(spread(new.bound, shape) != old.bound, spread(new.bound, shape), np.nan)
+        elements, is_widened = spread(new.element, shape[1:], object), ~np.isnan(bound).all(axis=0)
+        for element in dict.fromkeys(elements[is_widened]):
+            labels, items = record.labels[element], np.flatnonzero(is_widened & (elements == element))
+            table = np.full((len(labels), len(steps)), np.nan)
+            # The windings of a trafo3w share one limit, which is an upper one.
+            np.fmax.at(table, labels.get_indexer(new.labels[items]), bound[:, items].T)
+            record.facts[f"{WIDENED}{element}.{new.limit}"] = table.T
+
+
+def barely_moved_stops(
+    site: Site, capacities: Sequence[Capacity], given: Collection[str], backend: Backend
+) -> dict[int, SlightEffect]:
+    """By the number of its bus, each stop that the connection barely moves. `given` are the keys of `negligible`.
+
+    There is a capacity for each bus, or one for them all.
+    """
+    p_mw = np.concatenate([capacity.p_mw for capacity in capacities])
+    stops = {
+        bus: stop
+        for bus, stop in enumerate(stop for capacity in capacities for stop in capacity.stops)
+        if stop is not None and quantity_of(stop.limit) not in (None, *given)
+    }
+    if not stops or backend.out_of_time:
+        return {}
+    limit_effects = LimitEffects(site.connections, site.spec, backend)
+    columns_of: dict[tuple[str, object, str], list[int]] = {}
+    for column, name in enumerate(limit_effects.names):
+        columns_of.setdefault(name, []).append(column)
+    steps, row_of = np.unique([stop.step or 0 for stop in stops.values()], return_inverse=True)
+    present, near = limit_effects.present(steps), []
+    for (bus, stop), row in zip(stops.items(), row_of, strict=True):
+        # Only a limit that is this near without the connections is one that `negligible` would widen.
+        near += [(bus, row, own) for own in columns_of.get(stop[:3], ()) if present[row, own] > -BARELY]
+    if not near:
+        return {}
+    buses, rows, columns = np.array(near).T
+    built = np.where(np.isfinite(p_mw), p_mw, 0.0)
+    sizes = site.connections.alone(buses, limit_effects.further[buses])
+    sizes += built if len(capacities) == 1 else site.connections.alone(buses, built[buses])
+    moved = limit_effects.excesses(steps[rows], sizes)[np.arange(len(buses)), columns] - present[rows, columns]
+    effects = (
+        (int(bus), limit_effects.slight_effect(columns[trial], steps[rows[trial]], sizes[trial], bus, moved[trial]))
+        for trial, bus in enumerate(buses)
+    )
+    return {bus: effect for bus, effect in effects if effect is not None}
+
+
+def advice(effects: Collection[SlightEffect], given: Mapping[str, float]) -> str:
+    """The `negligible` to pass, with a key for each of the quantities that are in the way."""
+    others = {str(quantity_of(effect.limit)): float(f"{BARELY * effect.typical_range:.2g}") for effect in effects}
+    return f"To let so small a change pass, use negligible={ {**USUAL_NEGLIGIBLE, **others, **given} }"

@@ -1,0 +1,241 @@
+"""How much more generation or load each bus can take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
+
+from pp_linopf.arguments import flag, number, option
+from pp_linopf.arrays import Deferred
+from pp_linopf.connections.negligible import read_negligible
+from pp_linopf.connections.new_units import ASSUMED, COLLAPSE
+from pp_linopf.connections.requests import Request, horizon_of
+from pp_linopf.engine.keywords import BatchKeywords, takes
+from pp_linopf.engine.study import studying
+from pp_linopf.errors import listed, warn
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model
+from pp_linopf.opf.solving import Optimum
+from pp_linopf.options import BrokenLimits, ConnectionKind, CosPhiMode, ModelName, Taps
+from pp_linopf.reading.checks.missing_limits import PLACEHOLDER_MAX_VM
+from pp_linopf.results.naming import Names
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.results.result import Result
+from pp_linopf.studies.hosting.capacity import Capacity
+from pp_linopf.studies.hosting.cautions import warn_of_doubtful_help, warn_of_limits
+from pp_linopf.studies.hosting.each_bus import prices_at
+from pp_linopf.studies.hosting.negligible import note_widened_limits
+from pp_linopf.studies.hosting.procedure import Rules, find_capacities
+from pp_linopf.studies.hosting.reading import read_plant, steps_of_shape
+from pp_linopf.work.failures import report_failures
+
+NO_LIMIT = "no limit in reach"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class HostingResult(Result):
+    """The capacities of `run_hosting_capacity`.
+
+    Its result tables have a row for each bus: the state of the grid when that bus takes its capacity.
+
+    Attributes
+    ----------
+    capacity : DataFrame
+        A row for each bus: the capacity `p_mw`, and the `element`, `index` and `limit` that stop it. With profiles it
+        has the critical `step`, and with a `shape` or `max_curtailment` the energy lost, `curtailed_mwh`.
+    failed : Series
+        The reason for each bus that has no answer.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> result = lo.run_hosting_capacity(lo.networks.case33bw(), [18, 33])
+    >>> result.capacity.p_mw.round(2).tolist(), result.capacity.limit[18]
+    ([3.05, 4.97], 'max_vm_pu')
+    """
+
+    capacity: pd.DataFrame
+    failed: pd.Series
+
+    def _figures(self) -> dict[str, Any]:
+        p_mw = self.capacity["p_mw"]
+        least = {"min_capacity_at": Names(self._record).described("bus", p_mw.idxmin())} if p_mw.notna().any() else {}
+        return {"buses": len(p_mw), "min_capacity_mw": float(p_mw.min()), **least, "max_capacity_mw": float(p_mw.max())}
+
+    def _summary(self) -> dict[str, Any]:
+        return {"buses": len(self.capacity), "least_mw": float(self.capacity["p_mw"].min())}
+
+
+@takes(BatchKeywords)
+def run_hosting_capacity(
+    net: pandapowerNet,
+    buses: Sequence[Any] | None = None,
+    kind: ConnectionKind = "generation",
+    simultaneous: bool = False,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    n_jobs: int = 1,
+    *,
+    step_h: float | None = None,
+    model: ModelName | Model = "successive",
+    taps: Taps = "discrete",
+    shape: Sequence[float] | pd.Series | None = None,
+    cos_phi: float = 1.0,
+    cos_phi_mode: CosPhiMode | None = None,
+    q_model: Any = None,
+    max_curtailment: float = 0.0,
+    max_vm_change_pu: float | None = None,
+    broken_limits: BrokenLimits = "stop",
+    negligible: Mapping[str, float] | None = None,
+    **keywords: Unpack[BatchKeywords],
+) -> HostingResult:
+    """Find the largest new plant or load that each bus can take, and the limit that stops it.
+
+    The capacity is on top of what the net already has. Whatever is controllable helps to make room. Where a
+    controllable element lacks a limit, its set point stands in for that. `net.res_*` is left alone.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With its limits. It is not changed.
+    buses : list or None, default None
+        Labels or unique names. None takes every supplied bus.
+    kind : {"generation", "load"}, default "generation"
+        What is to be connected.
+    simultaneous : bool, default False
+        Whether all buses get a plant at once, for the largest sum. Otherwise each is taken alone.
+    shape : list, Series or None, default None
+        The plant's output for each MW of its size, with a value for each step. None means full output.
+    cos_phi : float, default 1.0
+        Its power factor. Negative absorbs reactive power, for a load too.
+    cos_phi_mode : {"underexcited", "overexcited"} or None, default None
+        In place of the sign of `cos_phi`, as in `create_load_from_cosphi`. "underexcited" absorbs reactive power, as
+        an ordinary load does, and "overexcited" feeds it in.
+    q_model : QModel or None, default None
+        Instead of `cos_phi`, one of the Q models of pandapower's `DERController`, in per unit of the plant's size.
+    max_curtailment : float, default 0.0
+        The share of its energy that may be curtailed, such as 0.03.
+    max_vm_change_pu : float or None, default None
+        The most that its output may move any voltage, in pu, while taps and all else stand still.
+    broken_limits : {"stop", "tolerate"}, default "stop"
+        What to do if a limit is broken even without the plant. "stop" gives 0 MW at every bus of that island.
+        With "tolerate" the limit may stay broken, but must not get worse.
+    negligible : dict or None, default None
+        Changes that do not count, such as `{"vm_pu": 0.001, "loading_percent": 1.0}`. At each step, each limit on such
+        a quantity becomes the wider of itself and its present value plus this, even if it is broken. So a limit that
+        the plant barely moves does not stop it. `verify` judges the result by the widened limits. The other keys are
+        "s_mva", "p_mw", "q_mvar" and "angle_degree".
+
+    Returns
+    -------
+    HostingResult
+        `capacity` has a row for each bus: `p_mw`, which is inf with no limit in reach, and the `element`, `index` and
+        `limit` that stop it. Over time it has the critical `step`, and with a shape or an allowance `curtailed_mwh`.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong.
+    Infeasible, SolverFailed
+        If the net has no power flow, or a bus cannot be solved.
+
+    Warns
+    -----
+    LinopfWarning
+        If a capacity is stopped by a limit that the plant barely moves. If it counts on an sgen beyond its set point,
+        or on a battery beyond its charge, unless that is `firm`. If a load is capacitive by the sign of `cos_phi`.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> net, day = lo.networks.case33bw(), [0.0, 0.4, 0.9, 1.0, 0.6, 0.1]
+    >>> result = lo.run_hosting_capacity(net, [18], shape=day, step_h=4.0, max_curtailment=0.03)
+    >>> round(result.capacity.p_mw[18], 2).item()
+    3.35
+    """
+    with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
+        kind = option("kind", kind, ConnectionKind)
+        rules = Rules(
+            simultaneous=flag("simultaneous", simultaneous),
+            tolerate=option("broken_limits", broken_limits, BrokenLimits) == "tolerate",
+            negligible=read_negligible(negligible),
+            most_change=None if max_vm_change_pu is None else number("max_vm_change_pu", max_vm_change_pu, 1e-6, 0.5),
+        )
+        studied = study.view_of(net)
+        horizon = horizon_of(studied, profiles, None if shape is None else steps_of_shape(shape))
+        plant = read_plant(horizon.steps, kind, shape, cos_phi, cos_phi_mode, q_model, max_curtailment)
+        request = Request.read(studied, buses, kind, horizon, step_h, plant)
+        dependable = request.with_dependable_power()
+        connections, labels = request.connections, pd.Index(request.connections.buses, name="bus")
+        answer = find_capacities(connections, rules, study)
+        site, idle, capacities = answer.start.site, answer.start.idle, answer.capacities
+        names = pd.RangeIndex(1) if simultaneous else labels
+        failures = {
+            name: capacity
+            for name, capacity in zip(names, capacities, strict=True)
+            if not isinstance(capacity, Capacity)
+        }
+        failed = report_failures(failures, len(capacities), study.skips_failures, "group" if simultaneous else "bus")
+        blank = Capacity(
+            p_mw=np.array([np.nan]),
+            stops=[None],
+            step=0,
+            optimum=idle.optimum.blank(),
+        )
+        solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in capacities]
+        table = _capacity(solved, labels, None if profiles is None and shape is None else horizon.steps)
+        warn_of_limits(answer, solved, rules, study)
+        if dependable is not None:
+            warn_of_doubtful_help(connections, dependable, table["p_mw"].to_numpy(), rules, study)
+        if shape is not None or plant.allowance:
+            curtailed = np.concatenate([own.curtailed * np.ones(len(own.p_mw)) for own in solved])
+            table["curtailed_mwh"] = np.where(table["p_mw"].isna(), np.nan, curtailed * connections.grid.step_h)
+        if _has_no_voltage_limit(connections.grid):
+            table = _as_unlimited(table)
+        optimum = replace(
+            Optimum.joined([capacity.optimum for capacity in solved]), objective=float(table["p_mw"].sum())
+        )
+        arrays = Deferred(
+            {**optimum.points.arrays, "price": partial(prices_at, site, idle, solved, optimum.points["price"])}
+        )
+        critical_steps = np.array([capacity.step for capacity in solved])
+        points = request.tabulate(OperatingPoints(arrays), critical_steps, names)
+        if rules.negligible:
+            note_widened_limits(points, connections.grid, answer.widened, critical_steps)
+        named = Names(points)
+        table = named.beside_limits(named.beside(table, "name", "bus", labels), "element_name")
+        return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
+
+
+def _has_no_voltage_limit(grid: Grid) -> bool:
+    return not ((grid.buses.vm_min > 0).any() or (grid.buses.vm_max < PLACEHOLDER_MAX_VM).any())
+
+
+def _as_unlimited(table: pd.DataFrame) -> pd.DataFrame:
+    """Such a net is studied for its ratings alone, so what no rating stops is reported as unlimited."""
+    unstopped = table["limit"].isin([*ASSUMED, COLLAPSE])
+    if unstopped.any():
+        ends = listed(f"bus {bus} at {p_mw:.4g} MW" for bus, p_mw in table["p_mw"][unstopped].items())
+        warn(
+            f"the net has no bus voltage limits, so a capacity that no other limit stops is inf. The voltages give "
+            f"way long before: {ends}. Set voltage limits, as add_limits(net) does"
+        )
+        table.loc[unstopped, table.columns.drop(["p_mw", "curtailed_mwh"], errors="ignore")] = None
+        table.loc[unstopped, ["p_mw", "limit"]] = np.inf, NO_LIMIT
+    return table
+
+
+def _capacity(capacities: list[Capacity], labels: pd.Index, steps: pd.Index | None) -> pd.DataFrame:
+    rows = []
+    for capacity in capacities:
+        for p_mw, stop in zip(capacity.p_mw, capacity.stops, strict=True):
+            named = (None, None, NO_LIMIT if np.isinf(p_mw) else "failed") if stop is None else stop[:3]
+            rows.append((p_mw, *named, None if steps is None or stop is None else steps[stop.step or 0]))
+    table = pd.DataFrame(rows, labels, ["p_mw", "element", "index", "limit", "step"], dtype=object).astype(
+        {"p_mw": float}
+    )
+    return table.drop(columns="step") if steps is None else table

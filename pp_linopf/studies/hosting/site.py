@@ -1,0 +1,188 @@
+"""A grid with its connections and its rules, and whether it holds under given sizes."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.connections.model_flows import with_own_currents
+from pp_linopf.connections.new_units import COLLAPSE, Connections
+from pp_linopf.connections.with_stepping_controllers import UNSETTLED, Operated
+from pp_linopf.control.search import build_as_operated
+from pp_linopf.grid.data import Grid
+from pp_linopf.limits.measuring import flow_limits
+from pp_linopf.limits.relaxing import lifted_at, widened
+from pp_linopf.limits.violations import LimitState, states_beyond
+from pp_linopf.opf.explaining import limit_states
+from pp_linopf.opf.problem import Problem, ProblemSpec
+from pp_linopf.opf.solving import Optimum, optimum_or_error
+from pp_linopf.opf.step_groups import step_groups
+from pp_linopf.powerflow.power_flows import as_optimised, can_stand_in
+from pp_linopf.results.points import OperatingPoints
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.hosting.by_power_flows import worst_excesses
+from pp_linopf.studies.hosting.capacity import BROKEN, Capacity
+
+_MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
+"""As shares of a limit's range: how much worse one that is tolerated may get. A solver needs an interior."""
+
+_SMALLER_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32)
+"""Of a size that holds. Steps with a tight limit are checked at these too."""
+
+_FEW_STEPS = 4
+"""Beyond this many, those that hold at the set points are told by power flows, and spared their optimisation."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """`held` is the grid on which the voltage change is limited, if it is. `tight_steps` have a tight limit."""
+
+    connections: Connections
+    spec: ProblemSpec
+    held: Connections | None = None
+    tight_steps: Array = field(default_factory=lambda: np.empty(0, np.intp))
+
+    def spec_with(self, **changes: Any) -> ProblemSpec:
+        return replace(self.spec, final_energy=self.connections.grid.stored_at_start, **changes)
+
+    def on(self, grid: Grid) -> "Site":
+        connections = replace(self.connections, grid=grid)
+        vars(connections)["estimate"] = self.connections.estimate
+        return replace(self, connections=connections)
+
+    def limited_at(self, nodes: Array) -> "Site":
+        return self.on(lifted_at(self.connections.grid, ~nodes))
+
+    def by_power_flows(self, backend: Backend) -> bool:
+        return can_stand_in(self.connections.grid, self.spec, backend)
+
+    @property
+    def steps_are_tied(self) -> bool:
+        return self.connections.grid.has_linked_steps or self.connections.grid.has_memory
+
+    def likely_steps(self) -> Array:
+        """Those of the least and the most demand, and where the plant adds most to either.
+
+        Storage ties all steps together, and so do controllers' taps.
+        """
+        grid, plant = self.connections.grid, self.connections.plant
+        if self.steps_are_tied:
+            return np.arange(grid.steps)
+        demand = grid.given_demand().real.sum(axis=1)
+        if plant.shape is None and not plant.allowance:
+            return np.unique([demand.argmin(), demand.argmax()])
+        shape = plant.shape_at(np.arange(grid.steps))[:, 0] * np.ones(grid.steps)
+        stress = -grid.units[self.connections.table].sign * (demand - demand.mean()) / (np.ptp(demand) + 1e-12)
+        order = np.argsort(-shape * (2 + stress), kind="stable")
+        # With less energy than this among them, the allowance would cover these steps at any size.
+        enough = np.searchsorted(np.cumsum(shape[order]), min(2 * plant.allowance, 1.0) * shape.sum()) + 1
+        return np.union1d(order[:enough], [shape.argmax()])
+
+    def check(self, size: Array, backend: Backend, steps: Array | None = None) -> tuple[list[LimitState], Capacity]:
+        """The limits that given sizes break, the worst first, and the operating point at the worst step."""
+        steps = np.arange(self.connections.grid.steps) if steps is None else steps
+        if self.by_power_flows(backend) and (checked := self._check_by_flows(size, steps, backend)):
+            return checked
+        broken: list[LimitState] = []
+        worst = None
+        for part, problem, x in self._least_violations(size, steps, backend):
+            found = [row._replace(step=int(part[row.step or 0])) for row in limit_states(problem, x, BROKEN)]
+            if worst is None or (found and (not broken or found[0].excess > broken[0].excess)):
+                step = found[0].step or 0 if found else int(part[0])
+                worst = _at(step, problem.points(x, None).rows(np.flatnonzero(part == step)))
+            broken = sorted(broken + found, key=lambda row: -row.excess)
+        assert worst is not None
+        return broken, worst
+
+    def _check_by_flows(self, size: Array, steps: Array, backend: Backend) -> tuple[list[LimitState], Capacity] | None:
+        """None where a power flow is missing, which the optimisation explains."""
+        connections = self.connections
+        if connections.grid.has_memory:
+            every = np.arange(connections.grid.steps)
+            (found,), points = Operated(connections, every, backend).worst_states(size[None], BROKEN)
+            if not size.any() and found and found[0].limit in (COLLAPSE, UNSETTLED):
+                return None
+            step = found[0].step or 0 if found else int(steps[0])
+            return found, _at(step, points.rows(np.array([step])))
+        worst = worst_excesses(connections, size, steps, backend)
+        if np.isposinf(worst).any():
+            return None
+        step = int(steps[worst.argmax() if worst.max() > BROKEN else 0])
+        grid = connections.fixed(np.array([step]), size[None])
+        points = connections.flows(grid, backend).points
+        return [row._replace(step=step) for row in states_beyond(flow_limits(grid), points, 1, BROKEN)], _at(
+            step, points
+        )
+
+    def missed_steps(self, size: Array, known: Array, backend: Backend) -> Array:
+        """Other steps that break a limit at these sizes, or else on the way there. The worst first."""
+        others = np.setdiff1d(np.arange(self.connections.grid.steps), known)
+        tight = others[:0] if self.connections.plant.allowance else np.intersect1d(others, self.tight_steps)
+        for share, steps in ((1.0, others), *((share, tight) for share in _SMALLER_SHARES)):
+            if len(steps) and len(broken := self._broken_steps(share * size, steps, backend)):
+                return broken
+        return others[:0]
+
+    def _broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
+        if self.by_power_flows(backend):
+            worst = worst_excesses(self.connections, size, steps, backend)
+            return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > BROKEN)]]
+        return np.array(list(dict.fromkeys(row.step for row in self.check(size, backend, steps)[0])), np.intp)
+
+    def _least_violations(self, size: Array, steps: Array, backend: Backend) -> Iterator[tuple[Array, Problem, Array]]:
+        """For some groups of steps. Those that are left out hold, and at least one is not."""
+        connections, parts = self.connections, [steps]
+        if not self.steps_are_tied:
+            at_rest = self.on(connections.grid.at_set_points())
+            if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend) and self.set_points_are_allowed():
+                holds = worst_excesses(at_rest.connections, size, steps, backend) <= BROKEN
+                steps = steps[:1] if holds.all() else steps[~holds]
+            parts = [steps[part] for part in step_groups(replace(connections.grid, steps=len(steps)), self.spec)]
+        spec = self.spec_with(weights={"losses": 1.0})
+        for part in parts:
+            if connections.plant.follows_voltage:
+                obey = partial(connections.obey, part, size)
+                spec = replace(spec, extend=obey, replayed=lambda grid, _: connections.replayed(size, backend, grid))
+            problem, solution = build_as_operated(connections.at(part, size, backend=backend), spec, backend)
+            if solution.x is None:
+                optimum_or_error(problem, solution, backend)
+            assert solution.x is not None
+            yield part, problem, solution.x
+
+    def set_points_are_allowed(self) -> bool:
+        """Power flows do not watch the ratings of units, nor whether a position is within its range."""
+        grid = self.connections.grid
+        rated = any(
+            (units.controllable & (np.isfinite(units.s_max) | (units.cos_phi_min > 0))).any() or units.curves
+            for units in grid.units.values()
+        )
+        outside = any(((own.position < own.low) | (own.position > own.high)).any() for own in (grid.taps, grid.banks))
+        return not (rated or outside)
+
+    def tolerating(self, backend: Backend, quantities: Collection[str] | None = None) -> "Site":
+        """Each limit that is broken without the connections is moved to where it stands, after all that can help.
+
+        With `quantities`, only the limits on those.
+        """
+        connections, none = self.connections, np.zeros(len(self.connections.buses))
+        grid, every = connections.grid, np.arange(connections.grid.steps)
+        if self.by_power_flows(backend):
+            flows = connections.flows(connections.fixed(every, none[None]), backend)
+            if flows.solved.all():
+                return self.on(widened(grid, every, flows.points, _MARGIN_OF_FLOWS, quantities))
+        solved = [
+            (part, with_own_currents(problem, x, problem.points(x, None)))
+            for part, problem, x in self._least_violations(none, every, backend)
+        ]
+        steps, points = (
+            np.concatenate([part for part, _ in solved]),
+            OperatingPoints.stacked([own for _, own in solved]),
+        )
+        return self.on(widened(grid, steps, points, _MARGIN_OF_PROGRAMS, quantities))
+
+
+def _at(step: int, point: OperatingPoints) -> Capacity:
+    return Capacity(p_mw=np.empty(0), stops=[], step=step, optimum=Optimum(points=as_optimised(point)))

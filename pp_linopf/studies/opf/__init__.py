@@ -1,0 +1,1 @@
+"""One operating point: power flow and optimal power flow."""

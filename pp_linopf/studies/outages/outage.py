@@ -1,0 +1,244 @@
+"""One outage, from its faults to the state that the grid is left in."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.arrays import Array
+from pp_linopf.control.search import build_as_operated
+from pp_linopf.engine.study import Study
+from pp_linopf.errors import Infeasible, SolverFailed, Unsettled, warn
+from pp_linopf.grid.tree import forest
+from pp_linopf.opf.problem import Problem, ProblemSpec
+from pp_linopf.opf.solving import Optimum, optimum_or_error
+from pp_linopf.reading.checks.fixed_batteries import warn_of_spent_batteries
+from pp_linopf.reading.elements.emergency import emergency_limits
+from pp_linopf.reading.elements.faults import Fault, Outage, Protection
+from pp_linopf.reading.elements.firmness import warn_of_unknown_charge
+from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
+from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
+from pp_linopf.reading.elements.units import node_of
+from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.topology import read_topology
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.solution import Solution
+from pp_linopf.studies.outages.bounds import Judge
+from pp_linopf.studies.outages.customers import Customers
+from pp_linopf.studies.outages.generation import TURNING_DOWN_PRICE, Generation, with_turning_down_priced
+from pp_linopf.studies.outages.restoring import Restored, Restorer
+from pp_linopf.switching.sections import Sections, fixed_chords
+from pp_linopf.timeseries.coupled_steps import lost_energy
+from pp_linopf.work.workers import Failure
+
+Change = tuple[str, Any, bool]
+
+_WORTH_OPENING_A_LOOP = 1e-4
+"""The share of the lost load that this must save. Less than that is the noise of shedding."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aftermath:
+    """`reading` is of the net as it is switched then, or None if no source is left.
+
+    With a `failure`, the `optimum` is the point that comes nearest to the limits, if there is any. `lost` is as
+    `Customers` gives it, and `gap` the share of it that other switching might yet save. The `locked` switches and lines
+    keep the faults apart from the rest.
+    """
+
+    states: Overlay
+    reading: Reading | None
+    optimum: Optimum | None
+    lost: dict[str, Array]
+    failure: Failure | None = None
+    isolation: list[Change] = field(default_factory=list)
+    restoration: list[Change] = field(default_factory=list)
+    gap: float = 0.0
+    locked: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outages:
+    """What all outages of one net share. `intact` is the net without any, with its emergency limits."""
+
+    net: pandapowerNet
+    intact: Reading
+    customers: Customers
+    generation: Generation
+    protection: Protection
+    spec: ProblemSpec
+    most_operations: float
+
+    @staticmethod
+    def of(study: Study, net: pandapowerNet, most_operations: float, switches: bool) -> "Outages":
+        limits = emergency_limits(net)
+        intact = read_net(net, overlay=limits, can_follow=True, chooses_off_load=False)
+        if switches:  # What only a closed tie would use is checked now, and not in some case.
+            read_switchgear(net, limits, quiet=True)
+        study.warn_if_unlimited(intact)
+        return Outages(
+            net=net,
+            intact=intact,
+            customers=Customers.of(intact),
+            generation=Generation.of(intact.grid),
+            protection=Protection(intact.tables),
+            spec=study.spec(intact, "losses", moves="free"),
+            most_operations=most_operations,
+        )
+
+    def without_switching(self, faults: list[Fault], backend: Backend) -> Aftermath:
+        return self._as_it_stands(Outage.of(self.intact.tables, faults), backend)
+
+    def lost_generation_mw(self, after: Aftermath) -> float:
+        grid = None if after.reading is None else after.reading.grid
+        return self.generation.lost_mw(grid, None if after.optimum is None else after.optimum.points)
+
+    def warn_of_other_causes(self, falls_short: bool, backend: Backend) -> None:
+        """Warn of what else has shaped the answer: doubtful taps and batteries, and limits broken beforehand.
+
+        The study `falls_short` if it has lost load or broken a limit.
+        """
+        tables = self.intact.tables
+        warn_of_movable_off_load_taps(tables, self.intact.grid.taps, "after a fault")
+        warn_of_spent_batteries(
+            tables, ~tables["storage"].flags("controllable", False), discharging=True, charging=False
+        )
+        if falls_short:
+            warn_of_unknown_charge(tables)
+        if not falls_short or backend.out_of_time:
+            return
+        # Load that is dropped to mend a limit of the intact net would be put down to the fault.
+        failure = self.without_switching([], backend).failure
+        if isinstance(failure, Infeasible):
+            warn(f"the net breaks its limits even without a fault, which counts against every outage: {failure}")
+
+    def restored(self, faults: list[Fault], backend: Backend, *, even_if_supplied: bool) -> Aftermath:
+        """Unless `even_if_supplied`, nothing is switched where the isolation cuts off no load."""
+        outage = self.protection.isolate(faults)
+        if not self._has_source(outage):
+            return self._as_it_stands(outage, backend)
+        gear = read_switchgear(self.net, self._readable(outage.overlay), outage.locked, quiet=True)
+        outside_loops, loops = _outside_present_loops(gear)
+        sections = Sections(gear.reading.grid, outside_loops, gear.to_close)
+        if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
+            return self._as_it_stands(outage, backend)
+        best, is_proven = self._search(outage, gear, sections, backend)
+        if loops and (best is None or best.lost > 0) and not backend.out_of_time:
+            # Opening the loops may save more. Keeping some of them and opening others is not tried.
+            radial = Sections(gear.reading.grid, gear.switchable, gear.to_close)
+            other, is_other_proven = self._search(outage, gear, radial, backend)
+            is_proven = is_proven and is_other_proven and loops == 1
+            if other is not None and (best is None or other.lost < best.lost * (1 - _WORTH_OPENING_A_LOOP)):
+                best, sections = other, radial
+        if best is None:
+            return replace(self._as_it_stands(outage, backend), gap=0.0 if is_proven else 1.0)
+        unproven = 0.0 if is_proven else best.lost
+        # `best.lost` is rounded, so the share can come out just above 1.
+        gap = min(unproven / self.customers.weighed(best.solved.lost), 1.0) if unproven else 0.0
+        restoration = _in_order(gear, sections, best.state)
+        return replace(best.solved, isolation=outage.changes, locked=outage.locked, restoration=restoration, gap=gap)
+
+    def _search(
+        self, outage: Outage, gear: Switchgear, sections: Sections, backend: Backend
+    ) -> tuple[Restored[Aftermath] | None, bool]:
+        """The best state of these sections that keeps the limits, and whether it is sure that none supplies more."""
+        grid, customers = gear.reading.grid, self.customers
+        load = np.bincount(sections.of_node, customers.weight_at_nodes(grid), sections.count)
+
+        def optimise(state: Array) -> tuple[Aftermath, float, float] | None:
+            try:
+                states = outage.overlay | gear.states_overlay(sections.conducts(state))
+                reading, problem, solution = self._optimised(states, backend)
+            except Unsettled:
+                return None
+            if solution.status != "optimal":
+                return None
+            after = self._aftermath(states, reading, problem, solution, backend)
+            if after.failure is not None or after.optimum is None:
+                return None
+            shed = customers.weighed(after.lost) - customers.weighed(customers.lost(reading.grid, None))
+            turned_down = self.generation.turned_down_mw(reading.grid, after.optimum.points)
+            return after, shed, lost_energy(reading.grid, after.optimum.points) + TURNING_DOWN_PRICE * turned_down
+
+        judge = Judge(grid, sections, gear.stays_on, backend)
+        search = Restorer(sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend)
+        return search.run(), search.is_exhaustive
+
+    def _has_source(self, outage: Outage) -> bool:
+        tables, live = self.intact.tables, np.append(outage.in_service["bus"], False)
+        slacks = {"ext_grid": tables["ext_grid"].live, "gen": tables["gen"].live & tables["gen"].flags("slack", False)}
+        return any(live[tables[name].rows_of("bus", "bus")[rows]].any() for name, rows in slacks.items())
+
+    def _readable(self, states: Overlay) -> Overlay:
+        """With the emergency limits. A DC line that has lost one end trips."""
+        overlay = {**self.intact.tables.overlay, **states}
+        if not self.intact.tables["dcline"].size:
+            return overlay
+        tables = Tables(self.net, overlay)
+        topology, links = read_topology(tables), tables["dcline"]
+        works = (node_of(links, topology, "from_bus") >= 0) & (node_of(links, topology, "to_bus") >= 0)
+        return overlay | {("dcline", "in_service"): 1.0 * works[None]}
+
+    def _optimised(self, states: Overlay, backend: Backend) -> tuple[Reading, Problem, Solution]:
+        reading = read_net(
+            self.net, overlay=self._readable(states), quiet=True, can_follow=True, chooses_off_load=False
+        )
+        grid, spec = self.customers.with_shedding_by_priority(reading.grid), self.spec
+        # A model without limits has no reason to turn a plant down, and nothing to hold it at its set point.
+        if spec.model.enforces_limits and (priced := with_turning_down_priced(grid)) is not None:
+            grid, spec = priced, replace(spec, weights={**spec.weights, "redispatch": 1.0})
+        with backend.overtime():
+            return reading, *build_as_operated(grid, spec, backend)
+
+    def _aftermath(
+        self, states: Overlay, reading: Reading, problem: Problem, solution: Solution, backend: Backend
+    ) -> Aftermath:
+        optimum: Optimum | None
+        try:
+            optimum, failure = optimum_or_error(problem, solution, backend), None
+        except (Infeasible, SolverFailed) as error:
+            nearest = solution.x if solution.status == "infeasible" else None
+            optimum, failure = None if nearest is None else Optimum(points=problem.points(nearest, None)), error
+        lost = self.customers.lost(reading.grid, None if optimum is None else optimum.points)
+        return Aftermath(states=states, reading=reading, optimum=optimum, lost=lost, failure=failure)
+
+    def _as_it_stands(self, outage: Outage, backend: Backend) -> Aftermath:
+        states = outage.overlay
+        if not self._has_source(outage):
+            lost = self.customers.lost(None, None)
+            after = Aftermath(states=states, reading=None, optimum=None, lost=lost)
+        else:
+            after = self._aftermath(states, *self._optimised(states, backend), backend)
+        return replace(after, isolation=outage.changes, locked=outage.locked)
+
+
+def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
+    """The switchable branches, and the number of closed loops that the others could open.
+
+    A loop that is closed now was meant, as with parallel transformers, and stays unless that costs load.
+    """
+    grid, closed = gear.reading.grid, np.flatnonzero(gear.to_close == 0)
+    data, switchable = grid.branches, gear.switchable.copy()
+    present = forest(data.start[closed], data.end[closed], grid.nodes, grid.tree.roots)
+    switchable[closed[present.on_loop]] = False
+    return switchable, len(closed[present.chords]) - len(fixed_chords(grid, gear.switchable))
+
+
+def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
+    grid, dark = gear.reading.grid, ~sections.lit(sections.present())[sections.of_node]
+    beyond_reach = any(lost.any() for lost in customers.lost(grid, None).values())
+    return beyond_reach or bool(customers.weight_at_nodes(grid)[dark].any())
+
+
+def _in_order(gear: Switchgear, sections: Sections, state: Array) -> list[Change]:
+    """All that opens comes first, so no loop is ever closed. The rest closes from the sources outward."""
+    conducts, final = gear.to_close == 0, sections.conducts(state)
+    conducts &= final
+    changes = gear.changes(conducts)
+    for branch in sections.gates[sections.layout(state).feeding]:
+        if not conducts[branch]:
+            conducts[branch] = True
+            changes += [change for change in gear.changes(conducts) if change not in changes]
+    return changes

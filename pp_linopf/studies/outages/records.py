@@ -1,0 +1,88 @@
+"""Outages as the points of a result."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array, Deferred
+from pp_linopf.engine.publishing import tabulate
+from pp_linopf.limits.measuring import column_names, flow_limits
+from pp_linopf.limits.violations import measured
+from pp_linopf.powerflow.power_flows import PowerFlows, completed
+from pp_linopf.reading.elements.emergency import EMERGENCY
+from pp_linopf.reading.network import Reading
+from pp_linopf.reading.tables import Tables
+from pp_linopf.results.controlled import ControlRecord
+from pp_linopf.results.record import ResultTables
+from pp_linopf.results.switching import add_isolation_columns, add_service_columns, add_switching_columns
+from pp_linopf.studies.outages.outage import Aftermath
+
+WORST_LIMIT = ["limit_element", "limit_index", "limit", "bound", "value"]
+NO_LIMIT = (None, None, None, np.nan, np.nan)
+
+_REACHED = 1e-5
+
+
+def record_after(intact: Reading, after: Aftermath | None) -> ResultTables:
+    """One point, with the states of its switches and elements. Without a power flow it is NaN throughout.
+
+    A blackout has those states, and no voltage anywhere.
+    """
+    if after is not None and after.reading is not None and after.optimum is not None:
+        record, tables = tabulate(after.reading, after.optimum.points), after.reading.tables
+    else:
+        grid = replace(intact.grid.with_positions_held(), controllers=None)
+        record = tabulate(replace(intact, grid=grid), PowerFlows.unsolved(grid).points)
+        tables = Tables(intact.tables.net, None if after is None else after.states)
+    add_switching_columns(record, tables)
+    add_service_columns(record, tables)
+    add_isolation_columns(record, {} if after is None else after.locked)
+    if after is None or (after.failure is not None and after.optimum is None):
+        blank = {
+            name: {key: np.full((1, len(record.labels[name])), np.nan) for key in own}
+            for name, own in record.columns.items()
+        }
+        record = replace(record, columns=dict(blank))
+    return replace(record, inputs={}, options={EMERGENCY: True})
+
+
+def computed(record: ResultTables) -> ResultTables:
+    """With nothing left to compute and nothing that all cases share, which is all that a worker need send back."""
+    columns: Any = {name: dict(own) for name, own in record.columns.items()}
+    return replace(record, columns=columns, names=None, facts=None)
+
+
+def stacked(records: list[ResultTables], points: pd.Index, names: dict[str, Array]) -> ResultTables:
+    """Each column is stacked when it is first read, so thousands of cases that were never solved take no memory."""
+
+    def column(name: str, key: str) -> Array:
+        return np.vstack([record.columns[name][key] for record in records])
+
+    columns: Any = {
+        name: Deferred({key: partial(column, name, key) for key in own}) for name, own in records[0].columns.items()
+    }
+    controlled = ControlRecord.stacked([record.controlled for record in records])
+    return replace(records[0], points=points, columns=columns, names=names, controlled=controlled)
+
+
+def worst_limit(after: Aftermath) -> tuple[Any, ...]:
+    """The limit that is furthest exceeded, or else nearest. A voltage that is held at its limit tells nothing."""
+    if after.reading is None or after.optimum is None:
+        return NO_LIMIT
+    grid = after.reading.grid
+    limits, is_held = flow_limits(grid), ~np.isnan(grid.held_voltages()[0])
+    found = [np.empty((3, 0))]
+    for (_, value, bound, unit), limit in zip(
+        measured(limits, completed(grid, after.optimum.points)), limits, strict=True
+    ):
+        excess = (value[0] - bound[0]) / unit[0]
+        idle = limit.of == "node" and is_held[limit.places] & (excess < _REACHED)
+        found.append(np.array([np.where(idle, -np.inf, excess), bound[0], value[0]]))
+    excess, bound, value = np.hstack(found)
+    if not np.isfinite(excess).any():
+        return NO_LIMIT
+    worst = int(np.nanargmax(excess))
+    return (*column_names(limits)[worst], bound[worst], value[worst])

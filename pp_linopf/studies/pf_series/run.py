@@ -1,0 +1,169 @@
+"""Power flows over time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.shared_help import with_shared_help
+from pp_linopf.engine.study import studying
+from pp_linopf.errors import InvalidInput
+from pp_linopf.models.base import Model
+from pp_linopf.opf.solving import Optimum
+from pp_linopf.options import ModelName, OnFailure
+from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
+from pp_linopf.reading.elements.limits import with_limits
+from pp_linopf.reading.network import read_net
+from pp_linopf.reading.timeseries.charging import read_visits
+from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers, without_const_controls
+from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.results.charging import charging_table
+from pp_linopf.results.naming import Names
+from pp_linopf.results.result import Result
+from pp_linopf.timeseries.flow_series import by_label, flows_over_time, worst_violations
+from pp_linopf.work.failures import report_failures
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SeriesResult(Result):
+    """The power flows of `run_pf_series`, with a row for each time step.
+
+    Attributes
+    ----------
+    losses_mwh : float
+        The energy lost in lines and transformers, in MWh.
+    failed : Series
+        The reason for each step that has no answer.
+    violations : DataFrame
+        A row for each limit that is ever broken, the worst first: its `element`, `index`, `limit` and `bound`, its
+        worst `value`, the `step` of that, and the `hours` for which it is broken.
+    charging_mw : DataFrame or None
+        The mean power in MW that each stay takes in each step. None without `charging`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> profiles = {("load", "scaling"): pd.DataFrame({load: [0.5, 1.0, 1.3] for load in net.load.index})}
+    >>> result = lo.run_pf_series(net, profiles, step_h=1.0)
+    >>> result.violations.loc[0, ["element", "limit"]].tolist()
+    ['bus', 'min_vm_pu']
+    """
+
+    losses_mwh: float
+    failed: pd.Series
+    violations: pd.DataFrame
+    charging_mw: pd.DataFrame | None = None
+
+    def summary(self) -> pd.Series:
+        return super().summary().drop("objective")
+
+    def _figures(self) -> dict[str, Any]:
+        return {"broken_limits": len(self.violations)}
+
+    def _summary(self) -> dict[str, Any]:
+        return {"steps": len(self._record.points), "losses_mwh": self.losses_mwh, "violations": len(self.violations)}
+
+
+@with_shared_help
+def run_pf_series(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    step_h: float | None = None,
+    n_jobs: int = 1,
+    *,
+    time_limit_s: float | None = None,
+    progress: bool | None = None,
+    on_failure: OnFailure = "raise",
+    run_control: bool | None = True,
+    charging: pd.DataFrame | None = None,
+    model: ModelName | Model = "successive",
+) -> SeriesResult:
+    """Solve the power flow of every time step, and list the limits that are broken.
+
+    Nothing is optimised, and `net.res_*` is left alone.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Any net that `run_pf` takes. Controllable elements stay at their set points, or follow their profiles.
+    profiles : dict or None, default None
+        A DataFrame for each (table, column) that varies, such as `("load", "p_mw")`, in the unit of that column. It
+        has a row for each time step and a column for each element. None takes the data of each `ConstControl`.
+    n_jobs : int, default 1
+        The number of workers; -1 takes every core. They pay only where gens hold voltages, and no controller acts.
+    time_limit_s : float or None, default None
+        Seconds for the whole call. Steps that are not solved by then fail.
+    run_control : bool or None, default True
+        Whether the net's controllers act, as in `run_timeseries`: each step starts from where the one before ended.
+        None takes it from the net's `user_pf_options`.
+    charging : DataFrame or None, default None
+        The stays of vehicles, as `run_multiperiod` takes them. Here each charges at full power from its arrival on.
+    model : str or model instance, default "successive"
+        Any model that `run_pf` takes. "successive" is the exact power flow. With another, such as "lindistflow", every
+        step has that model's voltages and flows, as `run_pf` gives them, and `violations` has that model's verdict.
+
+    Returns
+    -------
+    SeriesResult
+        `result.res_bus.vm_pu` has a row for each step, and so has every other result column. `losses_mwh` is the
+        energy lost in branches. `violations` has a row for each limit that is ever broken, with its worst `value`,
+        the `step` of that, and the `hours` for which it is broken.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong.
+    Infeasible
+        At the first step that is beyond voltage collapse. A broken limit is no error.
+    SolverFailed
+        If a controller never settles, a step cannot be solved for another reason, or time runs out.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> scaling = pd.DataFrame({load: [0.5, 1.0, 1.3] for load in net.load.index})
+    >>> result = lo.run_pf_series(net, {("load", "scaling"): scaling}, step_h=1.0)
+    >>> result["res_bus", "vm_pu"].min(axis=1).round(3).tolist()
+    [0.958, 0.913, 0.884]
+    """
+    keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
+    with studying(net, model, n_jobs=n_jobs, run_control=run_control, **keywords) as study:
+        studied = study.view_of(net)
+        if profiles is None:
+            if not (profiles := profiles_from_controllers(net)):
+                raise InvalidInput("profiles are required, since the net has no ConstControl with a data source")
+            studied = without_const_controls(studied)
+        horizon = read_horizon(studied, profiles)
+        steps, hours = horizon.steps, horizon.hours(step_h)
+        reading = read_net(
+            studied,
+            optimise=False,
+            overlay=horizon.overlay,
+            step_h=hours,
+            steps=len(steps),
+            visits=read_visits(studied, charging, steps, hours),
+            can_follow=True,
+        )
+        study.model.check(replace(reading.grid, controllers=None))  # A power flow follows them with any model.
+        check_result_size(reading, len(steps), "profiles")
+        warn_of_endless_storage(reading.tables, len(steps) * hours)
+        limited = with_limits(reading)
+        spec, most_failures = study.plain_spec(steps=steps), np.inf if study.skips_failures else 1
+        flows, failures = flows_over_time(reading.grid, spec, study.backend, study.workers, most_failures)
+        failed = report_failures(by_label(failures, steps), len(steps), study.skips_failures, "step")
+        record = tabulate(reading, flows.points, steps, optimised=False, over_time=True)
+        return SeriesResult(
+            **study.fields(Optimum(points=flows.points, warnings=flows.warnings), record),
+            losses_mwh=float(np.nansum(flows.points["losses"]) * hours),
+            failed=failed,
+            violations=Names(record).beside_limits(worst_violations(limited, flows.points, steps)),
+            charging_mw=charging_table(reading, flows.points, steps),
+        )

@@ -1,0 +1,3 @@
+"""Choosing switch states."""
+
+from pp_linopf.studies.reconfiguration.run import ReconfigurationResult  # noqa: F401

@@ -1,0 +1,220 @@
+"""Alternating between the search for good trees and the optimal dispatch of each."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.arrays import Array, scatter
+from pp_linopf.control.search import build_as_operated
+from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, Unsettled
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.settings import with_outputs
+from pp_linopf.opf.problem import Problem, ProblemSpec
+from pp_linopf.reading.elements.switchgear import Switchgear
+from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.results.points import OUTPUTS, OperatingPoints
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.solvers.drivers.mixed_integer import solve_integers
+from pp_linopf.solvers.drivers.rounding import SearchLimits
+from pp_linopf.solvers.solution import Solution
+from pp_linopf.studies.reconfiguration.fixed_loops import drawn_by_chords
+from pp_linopf.switching.branch_exchange import search
+from pp_linopf.switching.miqp import Formulation
+from pp_linopf.switching.problem import SwitchingProblem, TreeFlow
+
+_FINALISTS = 4
+_DISPATCH_ROUNDS = 3
+_HINT_WORK = 2000
+"""The mixed-integer solver starts from the search's best trees, as many as have this many nodes in all."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FinishedTree:
+    """A tree with its set points optimised."""
+
+    closed: Array
+    reading: Reading
+    problem: Problem
+    solution: Solution
+    cost: float
+
+    def rank(self) -> tuple[float, float]:
+        if self.solution.status == "optimal":
+            return 0.0, self.cost
+        return np.inf if self.solution.slack is None else float(self.solution.slack.sum()), 0.0
+
+
+def search_trees(
+    net: pandapowerNet, gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float, seed: int
+) -> tuple["Trees", list[TreeFlow]]:
+    """Under a time limit, a first search only rounds taps and banks, or the first tree could use up all the time."""
+    grid, specs = gear.reading.grid, [spec]
+    if backend.deadline < np.inf and len(grid.taps.place) + len(grid.banks.place):
+        as_milp = spec.model.uses_milp(backend, in_a_hurry=True)
+        specs.insert(0, replace(spec, search_limits=SearchLimits(nodes=0), as_milp=as_milp))
+    searches: list[tuple[Trees, list[TreeFlow]]] = []
+    for each in specs:
+        if not searches or not backend.out_of_time:
+            trees = Trees(net, gear, each, backend, most)
+            searches.append((trees, trees.search(np.random.default_rng(seed))))
+            trees.cut_short = backend.out_of_time
+    if not searches[-1][0].cut_short:
+        return searches[-1]
+    return min(searches, key=lambda found: found[0].best().rank())
+
+
+def refuse_too_few_operations(needed: float, most: float) -> None:
+    if needed > most:
+        raise Infeasible(
+            f"max_switching = {most} would have to be {needed:g} to make the net radial and supply all of it",
+            pd.DataFrame([("net", None, "max_switching", most, needed)], columns=VIOLATION_COLUMNS),
+        )
+
+
+def _with_positions_of(grid: Grid, tree: Grid, outputs: Array) -> Grid:
+    """The grid with all switches closed, in which the controllers' outputs stand as they do in one of its trees."""
+    assert grid.controllers is not None and tree.controllers is not None
+    known = dict(zip(tree.controllers.wiring.outputs, outputs[0], strict=True))
+    own = zip(grid.controllers.wiring.outputs, grid.controllers.given[0], strict=True)
+    return with_outputs(grid, np.array([[known.get(output, given) for output, given in own]]))
+
+
+class Trees:
+    def __init__(self, net: pandapowerNet, gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float) -> None:
+        self.net, self.gear, self.spec, self.backend, self.most = net, gear, spec, backend, most
+        self.finished: dict[bytes, FinishedTree] = {}
+        self.switching = self._switching_problem(None)
+        self.cut_short = False
+
+    def best(self) -> FinishedTree:
+        return min(self.finished.values(), key=FinishedTree.rank)
+
+    def finish(self, closed: Array) -> None:
+        with self.backend.overtime():
+            too_late = self.backend.seconds_left <= 0
+        if closed.tobytes() not in self.finished and not (too_late and self.finished):
+            reading = read_net(self.net, overlay=self.gear.overlay(closed), quiet=True, can_follow=True)
+            try:
+                with self.backend.overtime():
+                    problem, solution = build_as_operated(reading.grid, self.spec, self.backend)
+            except Unsettled:
+                if not self.finished:
+                    raise
+                return  # A tree in which the controllers hunt is no candidate.
+            cost = np.inf if solution.x is None else problem.program.objective(solution.x)
+            cost += self.spec.weights.get("switching", 0.0) * self.switching.operations(closed)
+            self.finished[closed.tobytes()] = FinishedTree(
+                closed=closed, reading=reading, problem=problem, solution=solution, cost=cost
+            )
+
+    def search(self, rng: np.random.Generator) -> list[TreeFlow]:
+        """Alternate between the best trees for a dispatch and the best dispatch for those trees."""
+        grid, start = self.gear.reading.grid, self.switching.first_tree()
+        refuse_too_few_operations(self.switching.operations(start), self.most)
+        flexible = len(grid.taps.place) + len(grid.banks.place) > 0 or any(
+            (units.controllable | units.regulates & ~units.slack).any() or units.demand or units.sheddable.any()
+            for units in grid.units.values()
+        )
+        flexible |= grid.controllers is not None
+        self.finish(start)
+        known = self._explore(self.switching, rng, flexible)
+        if not flexible or self.backend.out_of_time:
+            return known
+        # The best tree can depend on which way the reactive sources push, so both ways get a turn.
+        for limit in ("q_min", "q_max"):
+            powers = dict(self.switching.powers)
+            for name, units in grid.units.items():
+                on = units.controllable & np.isfinite(getattr(units, limit))
+                powers[name] = powers[name].real + 1j * np.where(on, getattr(units, limit), powers[name].imag)
+            if any((powers[name] != self.switching.powers[name]).any() for name in grid.units):
+                self._explore(replace(self.switching, powers=powers), rng, flexible)
+        for _ in range(_DISPATCH_ROUNDS):
+            leader = self.best()
+            self.switching = self._switching_problem(leader)
+            known = self._explore(self.switching, rng, flexible)
+            if self.best() is leader or self.backend.out_of_time:
+                break
+        return known
+
+    def _explore(self, at: SwitchingProblem, rng: np.random.Generator, flexible: bool) -> list[TreeFlow]:
+        """Search at one dispatch and finish the best trees. Another dispatch may mend one that breaks a limit."""
+
+        def has_time() -> bool:
+            return not self.backend.out_of_time
+
+        known = search(at, self.best().closed, rng, False, has_time)
+        finalists = known[:_FINALISTS] if flexible or not known[0].excess else []
+        if known[0].excess:
+            known = search(at, min(known, key=lambda flow: flow.excess).closed, rng, True, has_time)
+            finalists += known[:_FINALISTS]
+        for flow in finalists:
+            self.finish(flow.closed)
+        return known
+
+    def prove(self, known: list[TreeFlow], conic: bool, backend: Backend) -> tuple[float, tuple[str, ...]]:
+        leader = self.best()
+        if leader.solution.x is not None:
+            self.switching = self._switching_problem(leader)
+        if not len(self.switching.grid.tree.chords):
+            return 0.0, ()
+        if backend.out_of_time:
+            return np.inf, ("time_limit_s ran out: the result is the search's, and is not proven optimal",)
+        formulation = Formulation(
+            self.switching,
+            [self.switching.flow(leader.closed), *known[: min(16, _HINT_WORK // self.switching.grid.nodes)]],
+            conic,
+        )
+        solution = solve_integers(formulation.program, backend)
+        if solution.x is None:
+            reason = (
+                "time_limit_s ran out"
+                if solution.status == "time_limit"
+                else f"the mixed-integer program is {solution.status}"
+            )
+            return np.inf, (f"{reason}: the result is the search's, and is not proven optimal",)
+        self.finish(formulation.closed(solution.x))
+        return solution.gap, solution.warnings
+
+    def _switching_problem(self, at: FinishedTree | None) -> SwitchingProblem:
+        """The problem at the net's set points, or at those of a finished tree."""
+        grid = self.gear.reading.grid
+        data = grid.branches
+        ratio = (data.ratio_start / data.ratio_end)[0]
+        impedance = scatter(np.append(data.start, data.end), np.hstack((data.y_start, data.y_end)).conj(), grid.nodes)
+        points: OperatingPoints | None = (
+            None if at is None or at.solution.x is None else at.problem.points(at.solution.x, None)
+        )
+        powers = {
+            name: units.p + 1j * units.q if points is None else points[name] for name, units in grid.units.items()
+        }
+        if at is not None and points is not None and grid.controllers and at.reading.grid.controllers:
+            grid = _with_positions_of(grid, at.reading.grid, points[OUTPUTS])
+            ratio = (grid.branches.ratio_start / grid.branches.ratio_end)[0]
+        for shunts in grid.shunts.values():
+            power = shunts.power.copy()
+            if points is not None and shunts.controllable.any():
+                power[:, shunts.controllable] = grid.banks.law(points["banks"])
+            impedance += scatter(shunts.node, power, grid.nodes)
+        if at is not None and points is not None:
+            own = at.reading.grid
+            powers |= {f"vm:{name}": points["vm"][:, units.node] for name, units in own.units.items()}
+            chosen = dict(zip(zip(own.taps.element, own.taps.labels, strict=True), points["taps"][0], strict=True))
+            taps = grid.taps
+            keys = zip(taps.element, taps.labels, strict=True)
+            position = np.array([chosen.get(key, now) for key, now in zip(keys, taps.position, strict=True)])
+            ratio[taps.place] *= np.abs(taps.law(position) / taps.law(taps.position)) ** np.where(taps.at_end, -1, 1)
+        gear = self.gear
+        return SwitchingProblem(
+            grid=grid,
+            switchable=gear.switchable,
+            to_close=gear.to_close,
+            stays_on=gear.stays_on,
+            weights=self.spec.weights,
+            most_switching=self.most,
+            powers=powers,
+            ratio=ratio,
+            impedance=impedance[0],
+            elsewhere=0j if at is None or points is None else drawn_by_chords(gear, at.reading, points),
+        )

@@ -1,0 +1,206 @@
+"""Choosing switch states."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
+
+from pp_linopf.arguments import count, option
+from pp_linopf.devices.objective import Objective
+from pp_linopf.engine.keywords import SolverKeywords, takes
+from pp_linopf.engine.publishing import check_result_size, publish, tabulate
+from pp_linopf.engine.scheduler import Scheduler
+from pp_linopf.engine.study import Study, studying
+from pp_linopf.errors import InvalidInput, SolverFailed, listed, warn
+from pp_linopf.models.base import Model
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.opf.solving import optimum_or_error
+from pp_linopf.options import ModelName, ReconfigurationMethod, Taps
+from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
+from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.tables import Overlay
+from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.results.naming import Names
+from pp_linopf.results.result import Result
+from pp_linopf.results.switching import add_switching_columns, overloaded_switches
+from pp_linopf.studies.reconfiguration.any_objective import ChosenTree, TreeChoice
+from pp_linopf.studies.reconfiguration.fixed_loops import without_chords
+from pp_linopf.studies.reconfiguration.least_losses import Trees, search_trees
+
+_OF_THE_GRID = ("losses", "switching", "voltage_deviation")
+"""The terms that a power flow tells. Branch exchange estimates these directly, and the proofs know no others."""
+
+_NOTICEABLE = 1e-3
+"""As a share of what the sgens have available."""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ReconfigurationResult(Result):
+    """What `run_reconfiguration` found. With `profiles` it has a row for each step.
+
+    Attributes
+    ----------
+    changes : DataFrame
+        The `element`, `index` and new state `closed` of each switch or line that is operated.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> result = lo.run_reconfiguration(lo.networks.case33bw(), max_switching=2)
+    >>> result.changes.to_numpy().tolist()
+    [['line', 7, False], ['line', 34, True]]
+    """
+
+    changes: pd.DataFrame
+
+    def _figures(self) -> dict[str, Any]:
+        return {"operations": len(self.changes)}
+
+    def _summary(self) -> dict[str, Any]:
+        return super()._summary() | {"changes": len(self.changes), "gap": self.gap}
+
+
+@takes(SolverKeywords)
+def run_reconfiguration(
+    net: pandapowerNet,
+    objective: Objective = "losses",
+    method: ReconfigurationMethod = "search",
+    max_switching: int | None = None,
+    seed: int = 0,
+    *,
+    model: ModelName | Model = "successive",
+    taps: Taps = "discrete",
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    step_h: float | None = None,
+    **keywords: Unpack[SolverKeywords],
+) -> ReconfigurationResult:
+    """Choose the open points, and the set points that go with them, for the least objective.
+
+    The result is radial, but for loops that no candidate can open. For one moment it fills `net.res_*`. With
+    `profiles`, one topology keeps the limits at every step, and `net.res_*` is left alone.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Switches and lines that are marked `controllable` are the candidates; with none marked, all switches.
+    objective : str or dict, default "losses"
+        What to minimise, as for `run_opf`. The term "switching" counts each operation, so
+        `{"losses": 1000, "switching": 1}` makes only those that save more than 1 kW each.
+    method : {"search", "miqp", "misocp"}, default "search"
+        "search" is quick, and proves nothing. The other two are mixed-integer programs that also prove how far the
+        answer can be from the best. They take no `profiles`, and only losses, voltage deviation and switching.
+    max_switching : int or None, default None
+        The most switches or lines that may change their state. None allows any number.
+
+    Returns
+    -------
+    ReconfigurationResult
+        With the `changes`.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong.
+    Infeasible
+        If no topology was found that keeps the limits. It reports on the nearest.
+    SolverFailed
+        If time runs out before one is found, or the solver breaks down.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> result = lo.run_reconfiguration(lo.networks.case33bw())
+    >>> round(1000 * result.objective, 1), len(result.changes)
+    (139.6, 8)
+    """
+    with studying(net, model, taps, **keywords) as study:
+        method = option("method", method, ReconfigurationMethod)
+        most = np.inf if max_switching is None else count("max_switching", max_switching, 0)
+        seed, objective = count("seed", seed, 0), "losses" if objective is None else objective
+        studied, overlay, steps = study.view_of(net), None, None
+        options: dict[str, Any] = {"costs": study.uses_costs(objective)}
+        if profiles is not None:
+            horizon = read_horizon(studied, profiles)
+            overlay, steps = horizon.overlay, horizon.steps
+            options |= {"steps": len(steps), "step_h": horizon.hours(step_h), "chooses_off_load": True}
+        elif step_h is not None:
+            raise InvalidInput("step_h is the length of the steps of profiles, but there are none")
+        gear = read_switchgear(studied, overlay, **options)
+        check_result_size(gear.reading, gear.reading.grid.steps, "profiles")
+        spec = study.spec(gear.reading, objective, steps=steps)
+        best = _best_tree(study, gear, spec, options, method, most, seed)
+        _warn_of_curtailment(best, spec)
+        record = tabulate(best.reading, best.optimum.points, steps, over_time=steps is not None)
+        record = replace(record, inputs=overlay or {})
+        add_switching_columns(record, best.reading.tables)
+        for message in overloaded_switches(record, best.reading.tables):
+            warn(message)
+        changes = pd.DataFrame(gear.changes(best.conducts), columns=["element", "index", "closed"])
+        result = ReconfigurationResult(
+            **study.fields(best.optimum, record), changes=Names(record).beside_limits(changes)
+        )
+    if steps is None:
+        publish(net, result)
+    return result
+
+
+def _best_tree(
+    study: Study, gear: Switchgear, spec: ProblemSpec, options: dict[str, Any], method: str, most: float, seed: int
+) -> ChosenTree:
+    net, (radial_gear, kept) = gear.reading.tables.net, without_chords(gear)
+    beyond = [repr(term) for term in spec.weights if term not in _OF_THE_GRID] + ["profiles"] * (spec.steps is not None)
+    if beyond and method != "search":
+        raise InvalidInput(
+            f"method {method!r} cannot take {listed(beyond)}: use 'search' for this objective or for steps"
+        )
+    # With a proof, the user's solver is for the mixed-integer program, and may not take the trees' own.
+    finishing = study.backend if method == "search" else study.backend.with_defaults()
+
+    def read(overlay: Overlay) -> Reading:
+        return read_net(net, overlay=overlay, quiet=True, can_follow=True, **options)
+
+    if kept.all() and not beyond:
+        trees, known = search_trees(net, gear, spec, finishing, most, seed)
+    else:
+        scheduler = None if spec.steps is None else Scheduler(study, cyclic=True, window=None, overlap=0)
+        best = TreeChoice(gear, read, spec, scheduler, finishing, most).best(np.random.default_rng(seed))
+        if method == "search":
+            return _with_gap(best, np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time)
+        trees, known = Trees(net, radial_gear, spec, finishing, most), []
+        trees.finish(best.conducts[kept])
+    gap, warnings = np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time
+    if method != "search":
+        gap, warnings = trees.prove(known, method == "misocp", study.backend)
+        tally = study.backend.tally
+        tally.calls, tally.answers = tally.calls + finishing.tally.calls, tally.answers or finishing.tally.answers
+    leader, conducts = trees.best(), np.ones(len(kept), bool)
+    if trees.cut_short and leader.solution.status != "optimal":
+        raise SolverFailed("time_limit_s ran out before a topology was found that meets the limits")
+    optimum = replace(optimum_or_error(leader.problem, leader.solution, finishing), objective=leader.cost)
+    conducts[kept] = leader.closed
+    return _with_gap(ChosenTree(conducts=conducts, reading=leader.reading, optimum=optimum), gap, warnings)
+
+
+def _with_gap(tree: ChosenTree, gap: float, warnings: tuple[str, ...]) -> ChosenTree:
+    return replace(tree, optimum=replace(tree.optimum, gap=gap, warnings=tree.optimum.warnings + warnings))
+
+
+def _warn_of_curtailment(tree: ChosenTree, spec: ProblemSpec) -> None:
+    """To these objectives generation is worth nothing, so they give it up wherever it adds to the losses."""
+    sgens = tree.reading.grid.units.get("sgen")
+    if sgens is None or any(term not in _OF_THE_GRID for term in spec.weights):
+        return
+    available = np.where(sgens.controllable & np.isfinite(sgens.p_max), sgens.p_max.clip(0.0), 0.0)
+    unused = np.where(available > 0, available - tree.optimum.points["sgen"].real, 0.0)
+    total = available.mean(axis=0).sum()
+    if unused.mean(axis=0).sum() > _NOTICEABLE * total:
+        labels = sgens.labels[unused.mean(axis=0) > _NOTICEABLE * available.mean(axis=0)]
+        warn(
+            f"sgen {listed(labels)}: the objective gives generation no worth, and curtails "
+            f"{unused.mean(axis=0).sum() / total:.0%} of what is available. To keep it, use the objective 'cost' or "
+            "'curtailment', or set controllable to False"
+        )

@@ -1,0 +1,226 @@
+"""The sizes of new PV and storage at given buses, together with their operation.
+
+Numbers in brackets are the equations of the paper behind `models/piecewise.py`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arguments import number
+from pp_linopf.arrays import Array
+from pp_linopf.devices.builder import MonitoredLimit
+from pp_linopf.devices.objective import typical_price
+from pp_linopf.engine.publishing import tabulate
+from pp_linopf.engine.study import Study
+from pp_linopf.errors import InvalidInput, warn
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.successive import Successive
+from pp_linopf.opf.problem import Problem, ProblemSpec
+from pp_linopf.opf.solving import Optimum, build_and_solve, optimum_or_error, solve
+from pp_linopf.program.expr import Expr
+from pp_linopf.reading.network import has_cost_rows, read_net
+from pp_linopf.reading.sites import SIZES, Sites
+from pp_linopf.results.charging import charging_table
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.timeseries.coupled_steps import lost_energy
+
+_LEAST_LOSS_WEIGHT = 1e-4
+"""Losses keep this weight at `loss_weight=0`, so that operation stays well defined."""
+
+_NOTHING = 1e-7
+"""An interior point method leaves this share of a typical size where it means to build nothing."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """`sizes` has a row for each of `SIZES` and a column for each bus. `output_mw` is their feed-in at each step."""
+
+    buses: tuple[Any, ...]
+    sizes: Array
+    output_mw: Array
+    optimum: Optimum
+    investment_eur: float
+    losses_mwh: float
+    self_sufficiency: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planner:
+    """Sizes any set of the candidate buses under one objective."""
+
+    sites: Sites
+    spec: ProblemSpec
+    loss_weight: float | None
+    base_losses: float
+    self_sufficiency: float | None
+
+    @staticmethod
+    def of(study: Study, sites: Sites, loss_weight: float | None, self_sufficiency: float | None) -> "Planner":
+        base, losses = sites.base, 1.0
+        spec = study.spec(base, "losses", steps=sites.horizon.steps)
+        if loss_weight is None:
+            spec = replace(spec, weights={"cost": 1.0})  # The investment is a cost, so the net needs no prices.
+        else:
+            loss_weight = number("loss_weight", loss_weight, 0.0, 1.0)
+            as_given = read_net(
+                sites.net,
+                optimise=False,
+                overlay=sites.horizon.overlay,
+                step_h=base.grid.step_h,
+                steps=base.grid.steps,
+                visits=sites.visits,
+                quiet=True,
+            ).grid
+            flow = solve(
+                as_given,
+                ProblemSpec(model=Successive(), limited=False, steps=sites.horizon.steps),
+                study.backend.with_defaults(),
+            )
+            losses = lost_energy(base.grid, flow.points)
+            if losses <= 0:
+                raise InvalidInput("loss_weight weighs losses against those of the net as it is, but it has none")
+            spec = replace(spec, weights={"losses": max(loss_weight, _LEAST_LOSS_WEIGHT) / losses})
+        if self_sufficiency is not None:
+            self_sufficiency = number("self_sufficiency", self_sufficiency, 0.0, 1.0)
+        return Planner(
+            sites=sites, spec=spec, loss_weight=loss_weight, base_losses=losses, self_sufficiency=self_sufficiency
+        )
+
+    def size(self, buses: Sequence[Any], backend: Backend) -> Plan:
+        sites = self.sites
+        grid = sites.grid_with(buses)
+        largest = float(sites.prices @ sites.high) * len(buses)
+        weight = 1.0 if self.loss_weight is None else (1 - self.loss_weight) / (largest or 1.0)
+        sizer = _Sizer(sites=sites, count=len(buses), weight=weight, self_sufficiency=self.self_sufficiency)
+        price = max(
+            typical_price(grid, self.spec.weights),
+            0.1
+            * weight
+            * float(sites.prices @ sites.typical)
+            * len(buses)
+            / (grid.sizes.total * grid.steps * grid.step_h),
+        )
+        problem, solution = build_and_solve(
+            grid, replace(self.spec, extend=sizer, price=price, final_energy=grid.stored_at_start), backend
+        )
+        optimum = optimum_or_error(problem, solution, backend)
+        assert solution.x is not None
+        sizes = sizer.variables[0].value(solution.x)
+        sizes = np.where(sizes - sites.low[:, None] < _NOTHING * sites.typical[:, None], sites.low[:, None], sizes)
+        investment, losses = float(sites.prices @ sizes.sum(axis=1)), lost_energy(grid, optimum.points)
+        if self.loss_weight is not None:
+            optimum = replace(optimum, objective=self.loss_weight * losses / self.base_losses + weight * investment)
+        reached = _self_sufficiency(problem, solution.x)
+        output = np.zeros((grid.steps, len(buses)))
+        for name, is_built in (("sgen", sites.has_pv), ("storage", sites.has_storage)):
+            if is_built:
+                output += grid.units[name].sign * optimum.points[name][:, -len(buses) :].real
+        return Plan(
+            buses=tuple(buses),
+            sizes=sizes,
+            output_mw=output,
+            optimum=optimum,
+            investment_eur=investment,
+            losses_mwh=losses,
+            self_sufficiency=reached,
+        )
+
+    def _warn_if_prices_are_missed(self, plan: Plan) -> None:
+        """In a net without energy prices, the investment alone is minimised."""
+        sites, cure = self.sites, "Set import_eur_per_mw on the ext_grid, or use loss_weight"
+        is_open = sites.low < sites.high
+        if is_open.any() and not sites.prices[is_open].any():
+            warn(f"the sizes are arbitrary, since neither the candidates nor the energy have a price. {cure}")
+        elif not plan.sizes.any():
+            warn(f"nothing is built, since the net has no energy prices from which a plant could pay. {cure}")
+
+    def fields(self, study: Study, plan: Plan) -> dict[str, Any]:
+        reading, added = self.sites.built(plan.buses, plan.sizes)
+        if self.loss_weight is None and not has_cost_rows(reading.tables):
+            self._warn_if_prices_are_missed(plan)
+        points = replace(tabulate(reading, plan.optimum.points, self.sites.horizon.steps, over_time=True), added=added)
+        return study.fields(plan.optimum, points) | {
+            "sizes": pd.DataFrame(plan.sizes.T, pd.Index(plan.buses, name="bus"), list(SIZES)),
+            "investment_eur": plan.investment_eur,
+            "losses_mwh": plan.losses_mwh,
+            "self_sufficiency": plan.self_sufficiency,
+            "charging_mw": charging_table(reading, plan.optimum.points, self.sites.horizon.steps),
+        }
+
+
+def _exchange(problem: Problem) -> tuple[Expr, Expr]:
+    """The power that each slack supplies, and that the loads consume, at each step."""
+    grid: Grid = problem.grid
+    slacks = [
+        power.p[:, grid.units[name].slack].total()
+        for name, power in problem.dispatches.items()
+        if grid.units[name].slack.any()
+    ]
+    consumers = [
+        problem.dispatches[name].p.total()
+        for name in ("load", "motor", "asymmetric_load", "charging")
+        if name in grid.units
+    ]
+    return sum(slacks[1:], slacks[0]), sum(consumers, Expr.constant(0.0, (grid.steps,)))
+
+
+def _self_sufficiency(problem: Problem, x: Array) -> float:
+    supplied, consumed = (part.value(x) for part in _exchange(problem))
+    return float(1 - np.maximum(supplied, 0.0).sum() / consumed.sum()) if consumed.sum() > 0 else np.nan
+
+
+@dataclass(kw_only=True)
+class _Sizer:
+    """Adds the sizes to a problem whose last sgens and storage units are the candidates'."""
+
+    sites: Sites
+    count: int
+    weight: float
+    self_sufficiency: float | None
+    variables: list[Expr] = field(default_factory=list)
+
+    def __call__(self, problem: Problem) -> None:
+        program, sites, steps = problem.program, self.sites, np.ones((problem.grid.steps, 1))
+        low, high, typical = sites.low[:, None], sites.high[:, None], sites.typical[:, None]
+        sizes = program.variables("size", (3, self.count), low, high, scale=np.where(high > 0, typical, 1.0), start=low)
+        self.variables[:] = [sizes]
+        program.minimise(sizes, self.weight * sites.prices[:, None])
+        pv, power, energy = (sizes[[row]] * steps for row in range(3))
+        if sites.has_pv:
+            program.constrain("pv", problem.dispatches["sgen"].p[:, -self.count :] - pv * sites.sun[:, None])  # (18)
+        if sites.has_storage:
+            storage = problem.dispatches["storage"]
+            assert storage.forward is not None and storage.backward is not None
+            program.constrain(
+                "storage_power", (storage.forward + storage.backward)[:, -self.count :] - power, -np.inf, 0.0
+            )  # (19)
+            stored = problem.energies["storage"][:, -self.count :]
+            program.constrain("storage_size", stored - energy, -np.inf, 0.0)  # (23)
+            if (sites.low < sites.high)[1:].any():
+                program.constrain("storage_rate", sizes[[1]] - sizes[[2]], -np.inf, 0.0)  # (22)
+        if self.self_sufficiency:
+            self._cap_imports(problem, self.self_sufficiency)
+
+    @staticmethod
+    def _cap_imports(problem: Problem, ratio: float) -> None:
+        """(24)."""
+        program, grid = problem.program, problem.grid
+        supplied, consumed = _exchange(problem)
+        imported = program.variables("imported", (grid.steps,), 0.0, scale=grid.sizes.total)
+        program.constrain("imported", imported - supplied, 0.0, np.inf)
+        balance = (imported - consumed * (1 - ratio))[None].total()
+        program.constrain("self_sufficiency", balance, -np.inf, 0.0, violation_unit=grid.sizes.total * grid.steps)
+        monitor = MonitoredLimit(
+            element="net",
+            labels=np.array([None]),
+            limit="self_sufficiency",
+            bound=ratio,
+            is_upper=False,
+            value=lambda x: np.array([[_self_sufficiency(problem, x)]]),
+            unit=1.0,
+        )
+        problem.builder.monitored.append(monitor)

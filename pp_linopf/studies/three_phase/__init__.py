@@ -1,0 +1,1 @@
+"""Unbalanced grids: one operating point, or a horizon."""

@@ -1,0 +1,220 @@
+"""Unbalanced grids: one operating point, or a horizon."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from typing_extensions import Unpack
+
+from pp_linopf.devices.objective import Objective
+from pp_linopf.engine.keywords import BatchKeywords, SolverKeywords, takes
+from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
+from pp_linopf.engine.publishing import check_result_size, publish, record_of
+from pp_linopf.engine.scheduler import Scheduler, warn_of_fixed_storage
+from pp_linopf.engine.shared_help import with_shared_help
+from pp_linopf.engine.study import Study, studying
+from pp_linopf.models.base import Model
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.opf.solving import solve
+from pp_linopf.options import ModelName, Taps
+from pp_linopf.reading.additions import Additions
+from pp_linopf.reading.elements.phases import read_three_phase
+from pp_linopf.reading.elements.positions import warn_of_moved_off_load_taps
+from pp_linopf.reading.network import Reading
+from pp_linopf.reading.timeseries.charging import read_visits
+from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.results.charging import charging_table
+from pp_linopf.results.result import Result
+from pp_linopf.results.tables_3ph import columns_3ph
+from pp_linopf.studies.multiperiod.run import MultiperiodResult
+from pp_linopf.studies.three_phase.cable_runs import solve_on_cable_runs
+from pp_linopf.studies.three_phase.phase_loads import on_their_phases
+from pp_linopf.timeseries.coupled_steps import lost_energy
+
+
+@with_shared_help
+def run_pf_3ph(net: pandapowerNet, model: ModelName | Model = "quadratic", **keywords: Any) -> Result:
+    """Solve an unbalanced power flow, and fill `net.res_*_3ph` as `runpp_3ph` does.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The grid, with the zero-sequence data that `runpp_3ph` needs. No input table is changed.
+    model : {"successive", "quadratic", "analytical"} or model instance, default "quadratic"
+        "successive" solves the exact three-phase AC equations. The other two are approximations.
+    **keywords : dict
+        Those of `runpp`, as for `run_pf`.
+
+    Returns
+    -------
+    Result
+        The same values as the net's result tables, with `summary()` and the exports.
+
+    Raises
+    ------
+    InvalidInput
+        If the net or an argument is wrong, or an element has no three-phase model.
+    Infeasible
+        If the load is beyond voltage collapse, so that no power flow exists.
+    SolverFailed
+        If the equations cannot be solved for another reason.
+
+    Examples
+    --------
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.ieee37()
+    >>> _ = lo.run_pf_3ph(net, "successive")
+    >>> print(f"{net.res_bus_3ph.unbalance_percent.max():.1f} %")
+    1.1 %
+    """
+    given = PandapowerKeywords.read("run_pf_3ph", net, keywords, optimises=False)
+    with studying(net, model) as study:
+        reading = read_three_phase(given.applied_to(net), optimise=False)
+        result = _solved(study, reading, ProblemSpec(model=study.model, limited=False), given)
+    publish(net, result, optimised=False)
+    return result
+
+
+@takes(SolverKeywords)
+def run_opf_3ph(
+    net: pandapowerNet,
+    model: ModelName | Model = "successive",
+    objective: Objective = None,
+    *,
+    taps: Taps = "discrete",
+    **keywords: Any,
+) -> Result:
+    """Optimise an unbalanced grid, with limits in each phase and on the unbalance.
+
+    It is `run_opf` on the data of `runpp_3ph`, and fills `net.res_*_3ph`. Each phase of a controllable
+    `asymmetric_sgen` is set on its own, and `bus.max_unbalance_percent` limits the voltage unbalance.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The grid, with the zero-sequence data that `runpp_3ph` needs. No input table is changed.
+    model : {"successive", "quadratic", "analytical"} or model instance, default "successive"
+        "successive" solves the exact three-phase AC equations. The other two are approximations.
+    **keywords : dict
+        Those of `runopp`, as for `run_opf`.
+
+    Returns
+    -------
+    Result
+        The same values as the net's result tables, with the `objective`, `summary()` and the exports.
+
+    Raises
+    ------
+    InvalidInput
+        If the net or an argument is wrong, or an element has no three-phase model.
+    Infeasible
+        If no dispatch keeps the limits. Its `violations` say which would have to give, and by how much.
+    SolverFailed
+        If time runs out, or the solver breaks down.
+
+    Examples
+    --------
+    >>> import pandapower as pp
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.ieee37()
+    >>> _ = pp.create_sgen(net, 708, p_mw=3.0, type="wye")
+    >>> lo.make_controllable(net, "sgen")
+    >>> print(f"{1000 * lo.run_opf_3ph(net).objective:.0f} kW of losses")
+    29 kW of losses
+    """
+    given = PandapowerKeywords.read("run_opf_3ph", net, keywords, optimises=True)
+    with studying(net, model, taps, **given.shared) as study:
+        reading = read_three_phase(given.applied_to(net), costs=study.uses_costs(objective))
+        result = _solved(study, reading, study.spec(reading, objective), given)
+    publish(net, result)
+    return result
+
+
+@takes(BatchKeywords)
+def run_multiperiod_3ph(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame],
+    step_h: float | None = None,
+    model: ModelName | Model = "successive",
+    objective: Objective = None,
+    taps: Taps = "discrete",
+    cyclic: bool = True,
+    window: int | None = None,
+    overlap: int = 0,
+    n_jobs: int = 1,
+    *,
+    charging: pd.DataFrame | None = None,
+    **keywords: Unpack[BatchKeywords],
+) -> MultiperiodResult:
+    """Optimise an unbalanced net over the steps of `profiles`, with limits in each phase and on unbalance.
+
+    It is `run_multiperiod` on the data of `runpp_3ph`. Asymmetric loads and sgens take profiles by phase, such as
+    `("asymmetric_load", "p_a_mw")`, and a vehicle charges on its `phase`. The net's controllers are not followed.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With zero-sequence data. It is not changed.
+    model : {"successive", "quadratic", "analytical"} or model instance, default "successive"
+        "successive" solves the exact three-phase AC equations. The other two are approximations.
+
+    Returns
+    -------
+    MultiperiodResult
+        `result.res_bus_3ph.vm_a_pu` has a row for each step. It also has `losses_mwh`, `failed` and `charging_mw`.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile, a stay or an argument is wrong, or an element has no three-phase model.
+    Infeasible
+        If no schedule keeps the limits. It names them, and the stays that would have to leave with less.
+    SolverFailed
+        If time runs out, or the solver breaks down.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.ieee37()
+    >>> scaling = pd.DataFrame({load: [0.5, 1.0] for load in net.asymmetric_load.index})
+    >>> result = lo.run_multiperiod_3ph(net, {("asymmetric_load", "scaling"): scaling}, step_h=1.0)
+    >>> result.res_bus_3ph.unbalance_percent.shape, lo.verify(net, result).ok
+    ((2, 36), True)
+    """
+    with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
+        scheduler, studied = Scheduler(study, cyclic, window, overlap, offers_window=True), study.view_of(net)
+        horizon = read_horizon(studied, profiles)
+        steps, hours, new = horizon.steps, horizon.hours(step_h), Additions(studied, horizon.overlay)
+        visits = on_their_phases(read_visits(studied, charging, steps, hours), new)
+        reading = read_three_phase(
+            new.net,
+            costs=study.uses_costs(objective),
+            overlay=new.overlay,
+            step_h=hours,
+            steps=len(steps),
+            visits=visits,
+            chooses_off_load=True,
+        )
+        check_result_size(reading, len(steps), "profiles")
+        optimum, failed = solve_on_cable_runs(
+            scheduler.solve, reading.grid, study.spec(reading, objective, steps=steps)
+        )
+        warn_of_fixed_storage(reading.grid, optimum.points)
+        warn_of_moved_off_load_taps(reading.tables, reading.grid.taps, optimum.points["taps"])
+        record = record_of(reading, optimum.points, columns_3ph(reading, optimum.points, optimised=True))
+        return MultiperiodResult(
+            **study.fields(optimum, replace(record, points=steps, step_h=hours, suffix="_3ph", added=new.rows)),
+            losses_mwh=lost_energy(reading.grid, optimum.points),
+            failed=failed,
+            charging_mw=charging_table(reading, optimum.points, steps),
+        )
+
+
+def _solved(study: Study, reading: Reading, spec: ProblemSpec, given: PandapowerKeywords) -> Result:
+    optimum = solve(reading.grid, spec, study.backend)
+    columns = columns_3ph(reading, optimum.points, optimised=spec.limited)
+    point = replace(record_of(reading, optimum.points, columns), suffix="_3ph", options=given.for_verify)
+    return Result(**study.fields(optimum, point))

@@ -1,0 +1,1 @@
+"""Power flows and optimal schedules over many steps."""

@@ -1,0 +1,1 @@
+"""Independent pieces of work: their workers, their progress and their failures."""

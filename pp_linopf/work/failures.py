@@ -1,0 +1,36 @@
+"""What becomes of the steps, buses or cases that have no answer."""
+
+from collections.abc import Hashable, Mapping
+
+import pandas as pd
+
+from pp_linopf.errors import Infeasible, listed, warn
+from pp_linopf.limits.violations import infeasible
+from pp_linopf.work.workers import Failure
+
+
+def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool, what: str) -> pd.Series:
+    """Raise, unless failures may be skipped and something is left. Return each failed point's message."""
+    if failures and (not skip or len(failures) == total):
+        broken = {
+            label: error for label, error in failures.items() if isinstance(error, Infeasible) and len(error.violations)
+        }
+        label, first = next(iter(failures.items()))
+        if what == "step" and len(broken) == len(failures) > 1:
+            tables = [error.violations.assign(step=[label] * len(error.violations)) for label, error in broken.items()]
+            raise infeasible(pd.concat(tables, ignore_index=True))
+        if len(failures) < total and "time_limit_s" in str(first):
+            raise type(first)(
+                f"time_limit_s ran out at {what} {label}, with {total - len(failures)} of {total} solved. "
+                "on_failure='skip' keeps those"
+            )
+        if f"{what}s {label}" not in str(first) and not str(first).startswith(f"{what} {label}: "):
+            first.args = (f"{what} {label}: {first}",)
+        raise first
+    if failures:
+        late = ". time_limit_s ran out" if any("time_limit_s" in str(error) for error in failures.values()) else ""
+        warn(
+            f"{len(failures)} of {total} failed and are NaN in the result, see its `failed`: "
+            f"{what} {listed(failures)}{late}"
+        )
+    return pd.Series({label: str(error) for label, error in failures.items()}, dtype=object)
