@@ -8,7 +8,8 @@ from scipy import sparse
 
 from benchmarks import cases
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.timeseries.profiles import read_horizon
 

@@ -6,7 +6,7 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Units
+from pp_linopf.grid.elements import Units
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Table
 

@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.checking.broken_limits import LOADING_TOLERANCE, VM_TOLERANCE, BrokenLimits
 from pp_linopf.checking.replay import converges, warn_of_crash
-from pp_linopf.grid.data import subset
+from pp_linopf.grid.elements import subset
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.tables_3ph import phase_voltages

@@ -8,7 +8,8 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.checking.broken_limits import power_columns, power_of
 from pp_linopf.devices.objective import cost_at, objective_of_flows
-from pp_linopf.grid.data import DiscreteControls, Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import DiscreteControls, Units
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.results.record import ResultTables
 

@@ -10,13 +10,13 @@ from pp_linopf.control.regimes import Replay, in_regime
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import CURRENTS, OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.models.piecewise import IterativeLDF
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import build_and_solve, optimum_or_error
 from pp_linopf.powerflow import power_flows
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.results.points import CURRENTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 _COPIES_AT_ONCE = 16

@@ -14,8 +14,10 @@ from pp_linopf.connections.new_units import Connections
 from pp_linopf.control.flows import started_from
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.errors import InvalidInput
-from pp_linopf.grid.data import Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units
 from pp_linopf.grid.plant import Plant
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.reading.additions import Additions, supplied_buses
 from pp_linopf.reading.checks.fixed_batteries import warn_of_fixed_batteries
 from pp_linopf.reading.checks.missing_limits import warn_of_missing_limits
@@ -25,7 +27,6 @@ from pp_linopf.reading.elements.time_coupling import has_limits_in_time, warn_of
 from pp_linopf.reading.network import OpenRanges, read_net
 from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.reading.timeseries.profiles import Horizon, read_horizon
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.record import ResultTables
 
 TOLERATE = "broken_limits='tolerate' lets a limit that is already broken stay so, but not get worse"

@@ -15,9 +15,9 @@ from pp_linopf.control.flows import flows_at
 from pp_linopf.control.loop import AT_REST, COLLAPSED, DIVERGES, Rest, settle_with_positions_held
 from pp_linopf.control.over_time import settle_as_started
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 UNSETTLED = "never_settles"

@@ -11,12 +11,12 @@ from pp_linopf.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest, se
 from pp_linopf.control.over_time import settle_as_started
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OUTPUTS, OUTPUTS_BEFORE
 from pp_linopf.grid.settings import with_outputs
 from pp_linopf.opf import batched
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, solve
 from pp_linopf.powerflow.power_flows import EXACT, PowerFlows, all_flows, compiled_method, quick_flows, sure_flows
-from pp_linopf.results.points import OUTPUTS, OUTPUTS_BEFORE
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.work.workers import Failure
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.controllers.laws import ContinuousLaw, Targets
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.grid.points import OperatingPoints
 
 
 @dataclass(kw_only=True)

@@ -12,9 +12,10 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.control.loop import Flow
 from pp_linopf.grid.controlled_units import under_control
-from pp_linopf.grid.data import Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.results.points import OperatingPoints
 
 _MOST_ROUNDS = 20
 

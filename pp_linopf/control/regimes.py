@@ -13,9 +13,9 @@ from pp_linopf.devices.controllers import varying_slots
 from pp_linopf.grid.controlled_units import with_available_power_set
 from pp_linopf.grid.controllers.wiring import Regime, Wiring
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.grid.settings import with_banks_at, with_outputs_but_continuous_taps, with_taps_at
 from pp_linopf.opf.problem import ProblemSpec
-from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 CLEARANCE = 1e-5

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder, step_before
-from pp_linopf.grid.data import DiscreteControls
+from pp_linopf.grid.elements import DiscreteControls
 from pp_linopf.models.base import VM_SCALE, TapSetting
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program

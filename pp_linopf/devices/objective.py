@@ -10,7 +10,8 @@ from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.errors import InvalidInput, quoted
-from pp_linopf.grid.data import Cost, Grid
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Cost
 from pp_linopf.options import ObjectiveTerm
 from pp_linopf.program.expr import Expr
 

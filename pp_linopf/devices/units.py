@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
-from pp_linopf.grid.data import Demand, Links, Units, subset
+from pp_linopf.grid.elements import Demand, Links, Units, subset
 from pp_linopf.grid.over_time import Stores
 from pp_linopf.program.expr import Expr
 

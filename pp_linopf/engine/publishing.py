@@ -7,13 +7,13 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.reading.elements.positions import warn_of_moved_off_load_taps
 from pp_linopf.reading.network import Reading
 from pp_linopf.results.charging import asymmetric_inputs
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.facts import facts_of
 from pp_linopf.results.naming import names_in
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
 from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, Columns, result_columns, write_tables

@@ -9,9 +9,9 @@ from pp_linopf.control.flows import started_from
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.problem import ProblemSpec, ProgramTooLarge
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.timeseries.controlled_steps import optimise_in_turn
 from pp_linopf.timeseries.coupled_steps import solve_in_windows
 from pp_linopf.timeseries.independent_steps import solve_apart

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Grid, subset
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import subset
 from pp_linopf.grid.tree import Tree
 
 

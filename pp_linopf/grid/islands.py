@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Grid, Units, subset
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units, subset
 from pp_linopf.grid.tree import Tree, components
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.grid.data import DiscreteControls, Grid, TapImpedance
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import DiscreteControls, TapImpedance
 from pp_linopf.grid.laws import StepLaw
 
 

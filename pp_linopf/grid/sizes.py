@@ -1,16 +1,13 @@
 """The typical powers in a grid."""
 
-from __future__ import annotations
-
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter
-
-if TYPE_CHECKING:
-    from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Branches, DiscreteControls, Shunts, Units
+from pp_linopf.grid.tree import Tree
 
 _HOLDING_SHARE = 0.1
 """A unit that holds a voltage gives whatever Q that takes. This share of what its node can bear is a fair guess."""
@@ -25,12 +22,13 @@ class Sizes:
     total: float
 
 
-def sizes_of(grid: Grid) -> Sizes:
-    branches, tree = grid.branches, grid.tree
+def sizes_of(
+    tree: Tree, branches: Branches, all_units: Iterable[Units], all_shunts: Iterable[Shunts], banks: DiscreteControls
+) -> Sizes:
     z = np.abs(branches.z[:1])
     strength = 0.1 / np.maximum(tree.along(z, signed=False)[0], 1e-12)
-    own, unlimited = np.zeros(grid.nodes), np.zeros(grid.nodes)
-    for units in grid.units.values():
+    own, unlimited = np.zeros(tree.size), np.zeros(tree.size)
+    for units in all_units:
         size = np.hypot(units.p, units.q).max(axis=0)
         if units.controllable.any():
             reach = np.abs(
@@ -41,13 +39,13 @@ def sizes_of(grid: Grid) -> Sizes:
             unlimited[units.node[units.controllable & ~units.slack & (size == 0)]] = 1.0
         holding = units.node[units.regulates & ~units.controllable & ~units.slack]
         unlimited[holding] = np.maximum(unlimited[holding], _HOLDING_SHARE)
-        own += np.bincount(units.node, size, grid.nodes)
-    for shunts in grid.shunts.values():
-        own += np.bincount(shunts.node, np.abs(shunts.power).max(axis=0), grid.nodes)
-    if len(grid.banks.place):
-        own += np.bincount(grid.banks.place, np.abs(grid.banks.law(grid.banks.high)), grid.nodes)
-    own += np.bincount(branches.start, np.abs(branches.y_start[0]), grid.nodes)
-    own += np.bincount(branches.end, np.abs(branches.y_end[0]), grid.nodes)
+        own += np.bincount(units.node, size, tree.size)
+    for shunts in all_shunts:
+        own += np.bincount(shunts.node, np.abs(shunts.power).max(axis=0), tree.size)
+    if len(banks.place):
+        own += np.bincount(banks.place, np.abs(banks.law(banks.high)), tree.size)
+    own += np.bincount(branches.start, np.abs(branches.y_start[0]), tree.size)
+    own += np.bincount(branches.end, np.abs(branches.y_end[0]), tree.size)
     total = float(own.sum()) or 1.0
     own += unlimited * np.minimum(strength, total)
     flow = tree.below(own[None])[0]
@@ -59,7 +57,5 @@ def sizes_of(grid: Grid) -> Sizes:
     if len(tree.chords):
         flow = np.where(tree.on_loop, np.maximum(flow, np.median(flow[tree.on_loop])), flow)
     flow = np.minimum(flow, 0.3 / np.maximum(z[0], 1e-12))
-    node = (
-        own + (scatter(branches.start, flow[None], grid.nodes) + scatter(branches.end, flow[None], grid.nodes))[0] / 2
-    )
+    node = own + (scatter(branches.start, flow[None], tree.size) + scatter(branches.end, flow[None], tree.size))[0] / 2
     return Sizes(flow, np.where(node > 0, node, total), total)

@@ -11,9 +11,10 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.devices.limits import VM_UNIT
-from pp_linopf.grid.data import Curve, Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Curve, Units
+from pp_linopf.grid.points import CURRENTS, OperatingPoints
 from pp_linopf.limits.violations import measured
-from pp_linopf.results.points import CURRENTS, OperatingPoints
 
 _LEAST_RANGE_MW = 0.1
 

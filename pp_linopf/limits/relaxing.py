@@ -8,9 +8,10 @@ import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.devices.limits import VM_UNIT
-from pp_linopf.grid.data import Branches, Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Branches, Units
+from pp_linopf.grid.points import CURRENTS, OperatingPoints
 from pp_linopf.limits.measuring import power_range
-from pp_linopf.results.points import CURRENTS, OperatingPoints
 
 
 class _Bound(NamedTuple):

@@ -12,7 +12,8 @@ import numpy as np
 from pp_linopf.arguments import option
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed
-from pp_linopf.grid.data import DiscreteControls, Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import DiscreteControls, Units
 from pp_linopf.models.balance import PowerBalance
 from pp_linopf.models.circle import Polygon, modulus, modulus_curvature
 from pp_linopf.models.polygon_limits import PolygonLimits

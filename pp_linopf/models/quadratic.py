@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 
 from pp_linopf.arguments import number
 from pp_linopf.errors import InvalidInput
-from pp_linopf.grid.data import DiscreteControls, Grid
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import DiscreteControls
 from pp_linopf.models.base import FlowForm, Model, Network
 from pp_linopf.models.phasor import Circuit
 from pp_linopf.models.three_phase import ThreePhase

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
-from pp_linopf.grid.data import Demand, Grid, Units, subset
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Demand, Units, subset
 from pp_linopf.models.base import TapSetting
 from pp_linopf.models.circle import modulus, modulus_curvature, squared_curvature, squared_modulus
 from pp_linopf.models.phasor import Circuit, given_part

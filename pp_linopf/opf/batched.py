@@ -6,9 +6,9 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import VM_RANGE
 from pp_linopf.opf.problem import Problem, ProblemSpec
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.pairs import overlapping_steps
 

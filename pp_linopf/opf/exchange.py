@@ -7,11 +7,11 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.problem import Problem, StepwiseExtension
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
-from pp_linopf.results.points import OperatingPoints
 
 _FULL_SWING_PU = 0.3
 """A voltage that moves this far counts as much as the net's whole power moved."""

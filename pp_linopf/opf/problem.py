@@ -22,12 +22,13 @@ from pp_linopf.devices.ramps import limit_ramps
 from pp_linopf.devices.storage import Store
 from pp_linopf.devices.units import Dispatch, dispatch, link
 from pp_linopf.errors import InvalidInput
-from pp_linopf.grid.data import DiscreteControls, Grid
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import DiscreteControls
+from pp_linopf.grid.points import FORMULA_LOSSES, OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints, energy_key
 from pp_linopf.models.base import Model, TapSetting
 from pp_linopf.opf.validity import beyond_range
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
-from pp_linopf.results.points import FORMULA_LOSSES, OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints, energy_key
 from pp_linopf.results.sharing import add_to_first_slacks, share_as_runpp
 from pp_linopf.solvers.drivers.rounding import THOROUGH, SearchLimits
 

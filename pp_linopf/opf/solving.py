@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.violations import described
 from pp_linopf.models.base import VM_RANGE, Model
 from pp_linopf.models.quadratic import Analytical
@@ -15,7 +16,6 @@ from pp_linopf.opf import batched
 from pp_linopf.opf.charging_directions import advisers_on_directions
 from pp_linopf.opf.explaining import explain_failure, refuse_unphysical_voltages, violations
 from pp_linopf.opf.problem import Problem, ProblemSpec
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend, ClosedFormBackend
 from pp_linopf.solvers.drivers.dispatcher import SolveRequest
 from pp_linopf.solvers.drivers.pairs import resolve_pairs

@@ -4,8 +4,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import CURRENTS, OperatingPoints
 from pp_linopf.models.base import Model
-from pp_linopf.results.points import CURRENTS, OperatingPoints
 
 _POWER_FLOW_RANGE_PU = 0.2
 """The papers test their power flows down to 0.81 pu, where the voltages are 1 to 3 % off."""

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Branches, Grid, subset
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Branches, subset
 from pp_linopf.kernels import compiling, elimination, power_flow
 from pp_linopf.kernels.lanes import LANES, as_table, by_step, new_table
 from pp_linopf.models.phasor import no_load_voltages

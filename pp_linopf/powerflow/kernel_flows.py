@@ -6,10 +6,11 @@ from functools import cache, partial
 import numpy as np
 
 from pp_linopf.arrays import Array, Deferred, spread
-from pp_linopf.grid.data import Grid, Shunts, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Shunts, Units
+from pp_linopf.grid.points import CURRENTS, OperatingPoints
 from pp_linopf.kernels import power_flow
 from pp_linopf.kernels.lanes import LANES, chunks_for, new_table
-from pp_linopf.results.points import CURRENTS, OperatingPoints
 from pp_linopf.results.sharing import add_to_first_slacks, share_as_runpp
 
 TOLERANCE = 1e-10

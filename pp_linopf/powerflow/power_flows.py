@@ -17,13 +17,13 @@ import pandas as pd
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.models.successive import Successive
 from pp_linopf.opf import batched
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, solve
 from pp_linopf.opf.validity import beyond_range
-from pp_linopf.results.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.work.workers import Failure
 

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Grid, Shunts
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Shunts
 from pp_linopf.kernels import compiling, power_flow, sweep
 from pp_linopf.kernels.lanes import LANES, by_step, chunks_for, new_table
 from pp_linopf.models import segments

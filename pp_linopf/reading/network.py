@@ -9,7 +9,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed
-from pp_linopf.grid.data import Branches, Buses, Grid, Units, subset
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Branches, Buses, Units, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
 from pp_linopf.reading.checks.relevance import mark_rows_that_matter, warn_of_unsupplied_load

@@ -5,9 +5,9 @@ import pandas as pd
 
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.errors import listed, warn
+from pp_linopf.grid.points import OperatingPoints, energy_key
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Overlay
-from pp_linopf.results.points import OperatingPoints, energy_key
 
 _NOTICEABLE_MWH = 1e-5
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
-from pp_linopf.results.points import OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
+from pp_linopf.grid.points import OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
 
 CONTROLLERS_KEY = "OPF_controllers"
 """In the net while its latest result followed controllers: the `ControlRecord`, as JSON text."""

@@ -19,11 +19,12 @@ import numpy as np
 
 from pp_linopf.arrays import Array, Deferred, scatter
 from pp_linopf.devices.objective import cost_at, cost_rate
-from pp_linopf.grid.data import Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units
+from pp_linopf.grid.points import FORMULA_LOSSES, OperatingPoints
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Table
 from pp_linopf.results.charging import has_charge_point, hosted
-from pp_linopf.results.points import FORMULA_LOSSES, OperatingPoints
 
 COST, REDISPATCH_COST, PEAK_COST = "cost_eur_per_h", "redispatch_eur_per_h", "peak_cost_eur"
 TOTAL, WIDENED = "total.", "widened."

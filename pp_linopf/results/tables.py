@@ -12,13 +12,13 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array, Deferred, scatter, spread
-from pp_linopf.grid.data import DiscreteControls
+from pp_linopf.grid.elements import DiscreteControls
+from pp_linopf.grid.points import CURRENTS, OUTPUTS, OperatingPoints
 from pp_linopf.reading.elements.branches import line_resistance
 from pp_linopf.reading.elements.units import SIGNS, node_of
 from pp_linopf.reading.network import UNSUPPORTED, Reading
 from pp_linopf.reading.topology import BRANCH_TABLES
 from pp_linopf.results.charging import hosted
-from pp_linopf.results.points import CURRENTS, OUTPUTS, OperatingPoints
 
 Columns = dict[str, MutableMapping[str, Array]]
 """For each element table, its result columns as points x rows arrays."""

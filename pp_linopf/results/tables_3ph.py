@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.elements.units import SIGNS, node_of
 from pp_linopf.reading.network import Reading
 from pp_linopf.results.charging import hosted
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.tables import Columns, state_of_charge
 
 ELEMENTS_3PH = ("bus", "line", "trafo", "shunt", *(name for name in SIGNS if name != "xward"))

@@ -16,10 +16,10 @@ from pp_linopf.control.regimes import Replay, in_regime
 from pp_linopf.control.search import solve_as_operated
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
-from pp_linopf.results.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.independent_steps import joined_or_reported, optimised_parts
 from pp_linopf.work.failures import report_failures

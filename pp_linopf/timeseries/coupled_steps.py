@@ -7,11 +7,11 @@ import numpy as np
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.errors import Infeasible, InvalidInput
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import FORMULA_LOSSES, OperatingPoints
 from pp_linopf.opf import batched
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.opf.step_groups import part_of
-from pp_linopf.results.points import FORMULA_LOSSES, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
 from pp_linopf.timeseries.independent_steps import solve_apart

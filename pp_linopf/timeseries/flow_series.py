@@ -10,11 +10,11 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.control.flows import operated_horizon
 from pp_linopf.errors import SolverFailed
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.violations import BROKEN, LimitState, infeasible, measured, states_beyond, violation_table
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.powerflow.power_flows import PowerFlows, all_flows, compiled_method
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.work.workers import Failure, Workers, progress_bar
 

@@ -14,13 +14,13 @@ from pp_linopf.devices.objective import objective_of_flows
 from pp_linopf.devices.storage import given_energy
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OBJECTIVE, OUTPUTS_BEFORE
 from pp_linopf.opf import batched
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, solve
 from pp_linopf.opf.step_groups import has_whole_positions, part_of, step_groups
 from pp_linopf.powerflow import power_flows
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.results.points import OBJECTIVE, OUTPUTS_BEFORE
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.rounding import gap_base
 from pp_linopf.timeseries.flow_series import by_label, flows_over_time, infeasible_steps

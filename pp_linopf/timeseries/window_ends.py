@@ -7,8 +7,8 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.control.flows import started_from
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OUTPUTS, OperatingPoints, energy_key
 from pp_linopf.opf.problem import ProblemSpec
-from pp_linopf.results.points import OUTPUTS, OperatingPoints, energy_key
 
 
 def continued_from(part: Grid, kept: list[OperatingPoints]) -> Grid:

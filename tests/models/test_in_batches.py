@@ -105,7 +105,7 @@ def test_each_device(model, device):
 def test_a_side_of_a_polygon_that_was_thought_out_of_reach_still_holds(model, monkeypatch):
     net, profiles = congested_day()
     expected = lo.run_multiperiod(net, profiles, 1.0, model).objective
-    monkeypatch.setattr("pp_linopf.grid.data.flow_range", lambda grid: np.zeros((2, len(grid.branches.start)), complex))
+    monkeypatch.setattr("pp_linopf.grid.data.flow_range", lambda tree, *_: np.zeros((2, len(tree.start)), complex))
     result = lo.run_multiperiod(net, profiles, 1.0, model)
     assert result.solver == "interior_point" and result.objective == pytest.approx(expected, rel=1e-6)
 

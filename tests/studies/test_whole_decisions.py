@@ -11,9 +11,9 @@ from scipy import optimize, sparse
 
 import pp_linopf as lo
 from benchmarks import cases
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf import batched
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.drivers import pairs
 from pp_linopf.timeseries.positions import shortest_path
 from tests.helpers import assert_exact, built_once, empty_net, flexible, random_net, slow_but, within_limits

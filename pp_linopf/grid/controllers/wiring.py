@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import listed
 from pp_linopf.grid.controllers.laws import ContinuousLaw, Law
 from pp_linopf.grid.controllers.regulators import Stepping
-
-if TYPE_CHECKING:
-    from pp_linopf.grid.data import DiscreteControls, TapImpedance
+from pp_linopf.grid.elements import DiscreteControls, TapImpedance
 
 
 class Output(NamedTuple):

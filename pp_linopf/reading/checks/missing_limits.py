@@ -7,7 +7,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed, warn
-from pp_linopf.grid.data import Buses, Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Buses, Units
 from pp_linopf.grid.tree import components
 from pp_linopf.reading.tables import NO_LIMIT, Tables
 from pp_linopf.reading.topology import Topology

@@ -10,7 +10,8 @@ from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.controllers.laws import Law
 from pp_linopf.grid.controllers.regulators import ContinuousTaps, Stepping
 from pp_linopf.grid.controllers.wiring import Controllers, Positioned, UnitOutputs, Wiring
-from pp_linopf.grid.data import Branches, DiscreteControls, Grid, TapImpedance, subset
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Branches, DiscreteControls, TapImpedance, subset
 from pp_linopf.reading.controllers.characteristics import read_characteristic
 from pp_linopf.reading.controllers.inverters import read_der_control, with_like_inverters_joined
 from pp_linopf.reading.controllers.listing import CHARACTERISTICS, DROOPS, TAP_CONTROLS, Entry, entries_in_service

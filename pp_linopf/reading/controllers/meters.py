@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from pp_linopf.grid.controllers.meters import BranchEnd, CurrentMeter, Meter, PowerMeter, SumMeter, VoltageMeter
-from pp_linopf.grid.data import Branches
+from pp_linopf.grid.elements import Branches
 from pp_linopf.reading.controllers.listing import Entry
 from pp_linopf.reading.elements.units import node_of
 from pp_linopf.reading.topology import Topology

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.grid.data import Branches, DiscreteControls, TapImpedance
+from pp_linopf.grid.elements import Branches, DiscreteControls, TapImpedance
 from pp_linopf.grid.settings import joined_controls
 from pp_linopf.reading.elements.positions import FIXED_OVER_TIME
 from pp_linopf.reading.elements.transformers import Windings, physical, read_windings

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter
-from pp_linopf.grid.data import Cost, Units
+from pp_linopf.grid.elements import Cost, Units
 from pp_linopf.reading.tables import Table, Tables
 
 _PRICED = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from pp_linopf.errors import warn
-from pp_linopf.grid.data import Grid, subset
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import subset
 from pp_linopf.reading.elements.branches import with_branch_limits
 from pp_linopf.reading.elements.units import holder_limits, make_units, node_of
 from pp_linopf.reading.network import Reading, read_buses

@@ -7,7 +7,8 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Grid, Phases, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Phases, Units
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges
 from pp_linopf.reading.elements.units import NOT_DISPATCHED, SIGNS, make_units, node_of, within_available
 from pp_linopf.reading.network import MIXED_ZIP, Reading, read_net

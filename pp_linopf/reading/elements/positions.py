@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed, warn
-from pp_linopf.grid.data import DiscreteControls
+from pp_linopf.grid.elements import DiscreteControls
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import Topology
 

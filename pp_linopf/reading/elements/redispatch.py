@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter
-from pp_linopf.grid.data import Cost, Units
+from pp_linopf.grid.elements import Cost, Units
 from pp_linopf.reading.tables import Table, Tables
 
 COLUMNS = ("redispatch_up_eur_per_mw", "redispatch_down_eur_per_mw")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import DiscreteControls, Shunts
+from pp_linopf.grid.elements import DiscreteControls, Shunts
 from pp_linopf.grid.laws import StepLaw
 from pp_linopf.grid.settings import joined_controls
 from pp_linopf.reading.elements.positions import FIXED_OVER_TIME

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.grid.data import Cost, Units
+from pp_linopf.grid.elements import Cost, Units
 from pp_linopf.grid.over_time import Peaks
 from pp_linopf.reading.tables import Tables
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed
-from pp_linopf.grid.data import Units, subset
+from pp_linopf.grid.elements import Units, subset
 from pp_linopf.grid.over_time import Ramps, Stores
 from pp_linopf.reading.elements import tariffs
 from pp_linopf.reading.elements.units import SIGNS

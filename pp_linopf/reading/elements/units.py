@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Curve, Demand, Links, Units, subset
+from pp_linopf.grid.elements import Curve, Demand, Links, Units, subset
 from pp_linopf.reading.settings import CURTAILMENT_RULE
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.topology import Topology

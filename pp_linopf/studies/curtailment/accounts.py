@@ -8,7 +8,7 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
 from pp_linopf.grid.data import Grid
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.curtailment.causes import NO_LIMIT, blamed_limits, by_limit
 from pp_linopf.studies.curtailment.fleet import Fleet

@@ -5,8 +5,8 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.measuring import column_names, excesses
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.curtailment.fleet import Fleet, peaks, relative
 

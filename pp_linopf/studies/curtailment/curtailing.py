@@ -13,13 +13,13 @@ from pp_linopf.control.regimes import as_dispatched
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.limits.measuring import flow_limits, worst_excess
 from pp_linopf.limits.violations import BROKEN, described, states_beyond, violation_table
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
 from pp_linopf.powerflow.power_flows import EXACT, PowerFlows, completed
-from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.curtailment.accounts import Accounts
 from pp_linopf.studies.curtailment.fleet import Fleet

@@ -6,7 +6,7 @@ Such a unit has available what it gives at its set point, which is where it runs
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Units
+from pp_linopf.grid.elements import Units
 from pp_linopf.opf.problem import Problem, StepwiseExtension
 
 

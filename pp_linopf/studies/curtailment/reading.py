@@ -8,7 +8,8 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut, under_control, with_available_power_set
-from pp_linopf.grid.data import Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Reading
 

@@ -18,13 +18,13 @@ from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.grid.controlled_units import under_control
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.options import CurtailmentRule, OnFailure, Taps
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.settings import CURTAILMENT_RULE, with_options
 from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.naming import Names
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result
 from pp_linopf.studies.curtailment.curtailing import Curtailing
 from pp_linopf.studies.curtailment.reading import for_curtailment, newest_first, other_generation

@@ -16,13 +16,13 @@ from pp_linopf.control.over_time import settle_as_started
 from pp_linopf.control.regimes import as_dispatched
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.grid.settings import with_outputs
 from pp_linopf.limits.measuring import flow_limits, worst_excess
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.opf.problem import Problem
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.powerflow.power_flows import sure_flows
-from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.capacity import BROKEN, Capacity, collapse
 from pp_linopf.studies.hosting.site import Site

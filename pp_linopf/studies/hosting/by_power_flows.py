@@ -11,10 +11,10 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.connections.new_units import FIRST_STAGE, REACH, STEPS_AT_ONCE, TIGHT, Connections
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.measuring import flow_limits, worst_excess
 from pp_linopf.limits.violations import LimitState, measured
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 
 _REACHED = 1e-8

@@ -7,10 +7,10 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import COLLAPSE
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.powerflow.power_flows import as_optimised
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
 
 BROKEN = 10 * NEGLIGIBLE_SLACK

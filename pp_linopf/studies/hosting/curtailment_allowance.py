@@ -15,10 +15,10 @@ from pp_linopf.control.decisions_over_time import decide_until_starts_agree
 from pp_linopf.control.flows import started_from
 from pp_linopf.errors import SolverFailed
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.limits.measuring import worst_excess
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.search.first_limit import REACHED, crossings
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.capacity import Capacity, collapse

@@ -10,7 +10,7 @@ from pp_linopf.connections.new_units import COLLAPSE, FIRST_STAGE, REACH
 from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_breaks
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_optimisation import largest_capacity
 from pp_linopf.studies.hosting.by_power_flows import FirstLimits, first_limits, worst_excesses

@@ -19,12 +19,12 @@ from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import BrokenLimits, ConnectionKind, CosPhiMode, ModelName, Taps
 from pp_linopf.reading.checks.missing_limits import PLACEHOLDER_MAX_VM
 from pp_linopf.results.naming import Names
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.result import Result
 from pp_linopf.studies.hosting.capacity import Capacity
 from pp_linopf.studies.hosting.cautions import warn_of_doubtful_help, warn_of_limits

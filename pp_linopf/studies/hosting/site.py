@@ -13,6 +13,7 @@ from pp_linopf.connections.new_units import COLLAPSE, Connections
 from pp_linopf.connections.with_stepping_controllers import UNSETTLED, Operated
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.relaxing import lifted_at, widened
 from pp_linopf.limits.violations import LimitState, states_beyond
@@ -21,7 +22,6 @@ from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.opf.step_groups import step_groups
 from pp_linopf.powerflow.power_flows import as_optimised, can_stand_in
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_power_flows import worst_excesses
 from pp_linopf.studies.hosting.capacity import BROKEN, Capacity

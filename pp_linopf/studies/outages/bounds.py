@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.data import Grid, Units
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.switching.screen import Screen, set_point_powers
 from pp_linopf.switching.sections import Sections

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.reading.network import Reading
-from pp_linopf.results.points import OperatingPoints
 
 _TABLES = ("load", "motor", "asymmetric_load")
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pp_linopf.grid.data import Cost, Grid, Units
-from pp_linopf.results.points import OperatingPoints
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Cost, Units
+from pp_linopf.grid.points import OperatingPoints
 
 _TABLES = ("sgen", "gen", "asymmetric_sgen")
 

@@ -14,12 +14,12 @@ from pp_linopf.engine.keywords import LongStudyKeywords, SolverKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, publish
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput, SolverFailed, listed, warn
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, OnFailure, Taps
 from pp_linopf.reading.elements.faults import FAULTABLE, Fault, read_faults
 from pp_linopf.results.naming import Names, names_in
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend

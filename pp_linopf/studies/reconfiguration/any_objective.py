@@ -15,6 +15,7 @@ from pp_linopf.control.search import solve_as_operated
 from pp_linopf.engine.scheduler import Scheduler
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OBJECTIVE
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
@@ -22,7 +23,6 @@ from pp_linopf.powerflow.power_flows import has_nothing_to_decide
 from pp_linopf.reading.elements.switchgear import Switchgear
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Overlay
-from pp_linopf.results.points import OBJECTIVE
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.reconfiguration.fixed_loops import without_chords
 from pp_linopf.studies.reconfiguration.least_losses import Trees, refuse_too_few_operations

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pp_linopf.arrays import Array, scatter
-from pp_linopf.grid.data import subset
+from pp_linopf.grid.elements import subset
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.elements.switchgear import Switchgear
 from pp_linopf.reading.network import Reading
-from pp_linopf.results.points import OperatingPoints
 from pp_linopf.switching.sections import fixed_chords
 
 

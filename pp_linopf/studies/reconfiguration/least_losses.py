@@ -10,11 +10,11 @@ from pp_linopf.arrays import Array, scatter
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, Unsettled
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.grid.settings import with_outputs
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.reading.elements.switchgear import Switchgear
 from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.results.points import OUTPUTS, OperatingPoints
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.mixed_integer import solve_integers
 from pp_linopf.solvers.drivers.rounding import SearchLimits

@@ -9,10 +9,10 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.grid.cable_runs import CableRuns
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.results.points import OperatingPoints
 
 _BROKEN = 1e-6
 """In per unit, and as a ratio of unbalance."""
