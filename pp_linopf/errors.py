@@ -94,6 +94,13 @@ class SolverFailed(OPFNotConverged):
     """
 
 
+class OutOfTime(SolverFailed):
+    """`time_limit_s` ran out, so nothing is known of the problem itself."""
+
+    def __init__(self, message: str = "time_limit_s ran out before it was solved") -> None:
+        super().__init__(message)
+
+
 class Unsettled(SolverFailed, ControllerNotConverged):
     """A controller hunts or never comes to rest. Code written for `runpp` catches it as pandapower's own error."""
 

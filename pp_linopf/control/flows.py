@@ -9,7 +9,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest, settle
 from pp_linopf.control.over_time import settle_as_started
-from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OUTPUTS_BEFORE
 from pp_linopf.grid.settings import with_outputs
@@ -55,12 +55,16 @@ def quickest_flow(backend: Backend) -> Flow:
     return flow
 
 
-def settle_horizon(
-    grid: Grid,
-    backend: Backend,
-    tick: Callable[[int], object] = int,
-    flow: Flow | None = None,
-    tolerance: float = TOLERANCE,
+def settle_horizon(grid: Grid, backend: Backend, flow: Flow | None = None) -> Rest:
+    """Follow the controllers through all steps, each starting where the one before has left them."""
+    rest = _settle_while_there_is_time(grid, backend, flow or exact_flow(backend), TOLERANCE, int)
+    if len(rest.status) < grid.steps:
+        raise OutOfTime("time_limit_s ran out before the controllers had been followed through the steps")
+    return rest
+
+
+def _settle_while_there_is_time(
+    grid: Grid, backend: Backend, flow: Flow, tolerance: float, tick: Callable[[int], object]
 ) -> Rest:
     """Block by block. If time runs out, the result has fewer steps than the grid."""
     controllers = grid.controllers
@@ -72,7 +76,7 @@ def settle_horizon(
         if parts and backend.out_of_time:
             break
         block = started_from(grid.window(slice(first, first + length)), start, chained=True)
-        parts.append(rest := settle_as_started(block, flow or exact_flow(backend), tolerance=tolerance))
+        parts.append(rest := settle_as_started(block, flow, tolerance=tolerance))
         start = np.where(rest.status[-1] == AT_REST, rest.outputs[-1:], rest.before[-1:])
         tick(block.steps)
     return Rest.joined(parts)
@@ -92,8 +96,6 @@ def with_starts_of_horizon(grid: Grid, backend: Backend) -> Grid:
         return grid
     with backend.overtime():
         rest = settle_horizon(grid.at_set_points(), backend.with_defaults())
-    if len(rest.before) < grid.steps:
-        raise SolverFailed("time_limit_s ran out before the controllers had been followed through the steps")
     return started_from(grid, rest.before, chained=False)
 
 
@@ -105,11 +107,11 @@ def operated_horizon(
     wiring = grid.controllers.wiring
     is_sharp = spec.model.exact or compiled_method(grid, spec.model, backend) is not None
     tolerance = TOLERANCE if is_sharp else _APPROXIMATE_TOLERANCE
-    rest = settle_horizon(grid, backend, tick, partial(sure_flows, backend=backend, model=spec.model), tolerance)
-    done = len(rest.status)
-    failures: dict[int, Failure] = dict.fromkeys(
-        range(done, grid.steps), SolverFailed("time_limit_s ran out before it was solved")
+    rest = _settle_while_there_is_time(
+        grid, backend, partial(sure_flows, backend=backend, model=spec.model), tolerance, tick
     )
+    done = len(rest.status)
+    failures: dict[int, Failure] = dict.fromkeys(range(done, grid.steps), OutOfTime())
     restless = np.flatnonzero(~np.isin(rest.status, (AT_REST, COLLAPSED)))
     failures |= {step: rest.failure(wiring, step) for step in restless.tolist()}
     padded = rest.rows(np.minimum(np.arange(grid.steps), done - 1))

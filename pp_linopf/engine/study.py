@@ -12,7 +12,7 @@ from typing_extensions import Unpack
 from pp_linopf.arguments import flag, option
 from pp_linopf.devices.objective import Objective, weights_from
 from pp_linopf.engine.keywords import DEFAULTS, BatchKeywords
-from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, listed, quoted, warn
+from pp_linopf.errors import Infeasible, InvalidInput, OutOfTime, SolverFailed, listed, quoted, warn
 from pp_linopf.models.base import Model
 from pp_linopf.models.registry import model_from
 from pp_linopf.opf.problem import ProblemSpec
@@ -124,6 +124,6 @@ def studying(net: pandapowerNet, *arguments: Any, **keywords: Any) -> Iterator[S
             if isinstance(net, MutableMapping) and mark in net:
                 net[mark] = False
         late = study is not None and study.backend.out_of_time
-        if late and isinstance(error, Infeasible | SolverFailed) and "time_limit_s" not in str(error):
+        if late and isinstance(error, Infeasible | SolverFailed) and not isinstance(error, OutOfTime):
             error.args = (f"time_limit_s ran out, so this may not be the whole story: {error}",)
         raise

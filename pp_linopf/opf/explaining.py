@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, SolverFailed, listed
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, listed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.settings import with_taps_at
 from pp_linopf.limits.violations import BROKEN, LimitState, infeasible, states_beyond, violation_table
@@ -62,12 +62,9 @@ def _unlimited_units(grid: Grid) -> str:
 def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> NoReturn:
     ending = backend.last_failure and f" ({backend.last_failure})"
     if solution.status == "time_limit":
-        limit = (
-            "time_limit_s ran out"
-            if backend.out_of_time or not backend.options
-            else "a limit in solver_options was reached"
-        )
-        raise SolverFailed(f"{limit} before a solution was found")
+        if backend.options and not backend.out_of_time:
+            raise SolverFailed("a limit in solver_options was reached before a solution was found")
+        raise OutOfTime("time_limit_s ran out before a solution was found")
     if solution.status == "unbounded":
         raise SolverFailed(
             f"the problem is unbounded: something with a cost, or in extra_constraints, lacks a limit"
@@ -79,7 +76,7 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
     if (short := _short_stays(problem, backend)) is not None and len(short):
         raise infeasible(short)  # No power flow exists with all of their energy.
     if backend.out_of_time and solution.status != "infeasible":
-        raise SolverFailed("time_limit_s ran out before a solution was found")
+        raise OutOfTime("time_limit_s ran out before a solution was found")
     if solution.status == "infeasible":
         raise Infeasible(
             "no dispatch exists even with the grid's limits lifted: the limits of the controllable elements, "

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array, Deferred
-from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
 from pp_linopf.models.base import Model
@@ -194,7 +194,7 @@ def all_flows(
     found: dict[int, Optimum] = {}
     for step in np.flatnonzero(~flows.solved).tolist():
         if backend.out_of_time:
-            failures[step] = SolverFailed("time_limit_s ran out before it was solved")
+            failures[step] = OutOfTime()
             continue
         if len(failures) >= most_failures:
             break

@@ -14,7 +14,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.control.flows import started_from
 from pp_linopf.control.regimes import Replay, in_regime
 from pp_linopf.control.search import solve_as_operated
-from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
 from pp_linopf.opf.problem import ProblemSpec
@@ -59,7 +59,7 @@ def optimise_in_turn(
                 bar.update(count)
             whole = not (wiring.has_memory and kept[-1] is None)
             length = min(length * _GROWTH, _LONGEST_BLOCK) if whole else max(length // _GROWTH, 2)
-    late = [SolverFailed("time_limit_s ran out before it was solved")] * (grid.steps - done)
+    late = [OutOfTime()] * (grid.steps - done)
     return joined_or_reported([*parts, *late], spec, skip)
 
 

@@ -12,7 +12,7 @@ from pp_linopf.control.flows import started_from
 from pp_linopf.control.regimes import Replay, in_regime
 from pp_linopf.devices.objective import objective_of_flows
 from pp_linopf.devices.storage import given_energy
-from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE, OUTPUTS_BEFORE
 from pp_linopf.opf import batched
@@ -123,7 +123,7 @@ def joined_or_reported(parts: list[Optimum | Failure], spec: ProblemSpec, skip: 
 
 def _solve_sequentially(grid: Grid, spec: ProblemSpec, steps: slice, backend: Backend) -> Optimum | Failure:
     if backend.out_of_time:
-        return SolverFailed("time_limit_s ran out before it was solved")
+        return OutOfTime()
     try:
         return solve(*part_of(grid, spec, steps), backend)
     except (Infeasible, SolverFailed) as error:

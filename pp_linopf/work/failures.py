@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
-from pp_linopf.errors import Infeasible, listed, warn
+from pp_linopf.errors import Infeasible, OutOfTime, listed, warn
 from pp_linopf.limits.violations import infeasible
 from pp_linopf.work.workers import Failure
 
@@ -19,7 +19,7 @@ def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool
         if what == "step" and len(broken) == len(failures) > 1:
             tables = [error.violations.assign(step=[label] * len(error.violations)) for label, error in broken.items()]
             raise infeasible(pd.concat(tables, ignore_index=True))
-        if len(failures) < total and "time_limit_s" in str(first):
+        if len(failures) < total and isinstance(first, OutOfTime):
             raise type(first)(
                 f"time_limit_s ran out at {what} {label}, with {total - len(failures)} of {total} solved. "
                 "on_failure='skip' keeps those"
@@ -28,7 +28,7 @@ def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool
             first.args = (f"{what} {label}: {first}",)
         raise first
     if failures:
-        late = ". time_limit_s ran out" if any("time_limit_s" in str(error) for error in failures.values()) else ""
+        late = ". time_limit_s ran out" if any(isinstance(error, OutOfTime) for error in failures.values()) else ""
         warn(
             f"{len(failures)} of {total} failed and are NaN in the result, see its `failed`: "
             f"{what} {listed(failures)}{late}"

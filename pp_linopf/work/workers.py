@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, collecting_warnings, quoted, warn
+from pp_linopf.errors import Infeasible, InvalidInput, OutOfTime, SolverFailed, collecting_warnings, quoted, warn
 from pp_linopf.solvers.backend import Backend, Tally
 
 _Shared = TypeVar("_Shared")
@@ -75,7 +75,7 @@ class Workers:
                 done = _work_through(work, shared, backend, dict(enumerate(items)), bar.update)
         for number in sorted(done):
             backend.tally.add(done[number][1])
-        late = SolverFailed("time_limit_s ran out before it was solved")
+        late = OutOfTime()
         return [done[number][0] if number in done else late for number in range(len(items))]
 
     def _through_joblib(

@@ -10,7 +10,7 @@ from pp_linopf.control.decisions_over_time import decide_until_starts_agree
 from pp_linopf.control.flows import exact_flow, started_from
 from pp_linopf.control.q_limits import VoltageHolders, groups_of
 from pp_linopf.control.regimes import as_dispatched
-from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
@@ -275,7 +275,7 @@ def _powers(shared: tuple[Fleet, str], steps: Array, backend: Backend) -> tuple[
 
 def _reason(grid: Grid, flows: PowerFlows, row: int, backend: Backend) -> Failure:
     if backend.out_of_time:
-        return SolverFailed("time_limit_s ran out before it was solved")
+        return OutOfTime()
     if not flows.solved[row]:
         return SolverFailed(
             "it has no power flow, or its controllers do not settle, and curtailment does not mend that"

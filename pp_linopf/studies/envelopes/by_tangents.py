@@ -12,7 +12,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import REACH, Connections
-from pp_linopf.errors import SolverFailed
+from pp_linopf.errors import OutOfTime
 from pp_linopf.grid.islands import island_alone, islands_of
 from pp_linopf.powerflow.power_flows import quick_flows
 from pp_linopf.solvers.backend import Backend
@@ -83,7 +83,7 @@ class _Island:
         widths, known, change, collapses = self.first, 0 * self.first, np.inf, 0
         for number in range(_MOST_ROUNDS):
             if self.backend.out_of_time:
-                raise SolverFailed("time_limit_s ran out before it was solved")
+                raise OutOfTime()
             try:
                 if self._examine(widths, change):
                     return np.where(self.endless, np.inf, widths)

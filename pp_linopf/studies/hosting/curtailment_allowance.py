@@ -13,7 +13,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import REACH, STEPS_AT_ONCE, Connections
 from pp_linopf.control.decisions_over_time import decide_until_starts_agree
 from pp_linopf.control.flows import started_from
-from pp_linopf.errors import SolverFailed
+from pp_linopf.errors import OutOfTime
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.limits.measuring import worst_excess
@@ -77,7 +77,7 @@ class _Plant:
         reach = REACH * self.connections.estimate[self.bus]
         for number in range(_MOST_ROUNDS):
             if self.backend.out_of_time:
-                raise SolverFailed("time_limit_s ran out before it was solved")
+                raise OutOfTime()
             self._find_headroom(size)
             guess = (
                 np.nan if np.isnan(self.headroom).any() else _size_at_allowance(self.shape, self.headroom, allowance)

@@ -10,7 +10,7 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.connections.barely_moved import BARELY, LimitEffects, SlightEffect
 from pp_linopf.connections.model_flows import flows_where_solvable
 from pp_linopf.connections.negligible import USUAL_NEGLIGIBLE, quantity_of
-from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
 from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.relaxing import with_room
@@ -35,7 +35,7 @@ def with_negligible(site: Site, negligible: Mapping[str, float], backend: Backen
     at_rest = replace(site.connections, grid=site.connections.grid.at_set_points())
     present = flows_where_solvable(site.spec, backend, at_rest, at_rest.fixed(every, none[None]))
     if backend.out_of_time and not present.solved.all():
-        raise SolverFailed("time_limit_s ran out before the present values for negligible were found")
+        raise OutOfTime("time_limit_s ran out before the present values for negligible were found")
     widened = site.on(with_room(site.connections.grid, present.points, negligible))
     return widened, [state for state in broken if quantity_of(state.limit) in negligible]
 

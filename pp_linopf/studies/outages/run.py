@@ -13,7 +13,7 @@ from pp_linopf.arguments import count, flag
 from pp_linopf.engine.keywords import LongStudyKeywords, SolverKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, publish
 from pp_linopf.engine.study import studying
-from pp_linopf.errors import InvalidInput, SolverFailed, listed, warn
+from pp_linopf.errors import InvalidInput, OutOfTime, SolverFailed, listed, warn
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
@@ -359,7 +359,7 @@ def _reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> 
     if undecided := [
         f"{name} {label}" for (name, label), error in failed.items() if isinstance(error, SolverFailed | InvalidInput)
     ]:
-        late = ". time_limit_s ran out" * any("time_limit_s" in str(error) for error in failed.values())
+        late = ". time_limit_s ran out" * any(isinstance(error, OutOfTime) for error in failed.values())
         warn(
             f"{listed(undecided)}: these cases could not be decided, and count as not secure. See their `reason`{late}"
         )

@@ -13,7 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.control.search import solve_as_operated
 from pp_linopf.engine.scheduler import Scheduler
-from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE
 from pp_linopf.opf.problem import ProblemSpec
@@ -100,7 +100,7 @@ class TreeChoice:
         if trees := _feasible(outcomes):
             return trees[0]
         if self.backend.out_of_time:
-            raise SolverFailed("time_limit_s ran out before a topology was found that meets the limits")
+            raise OutOfTime("time_limit_s ran out before a topology was found that meets the limits")
         # The tree that was ranked first comes nearest to keeping the limits.
         raise next(found for found in (*outcomes.values(), *self.tried.values()) if not isinstance(found, ChosenTree))
 

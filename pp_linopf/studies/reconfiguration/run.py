@@ -15,7 +15,7 @@ from pp_linopf.engine.keywords import SolverKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, publish, tabulate
 from pp_linopf.engine.scheduler import Scheduler
 from pp_linopf.engine.study import Study, studying
-from pp_linopf.errors import InvalidInput, SolverFailed, listed, warn
+from pp_linopf.errors import InvalidInput, OutOfTime, listed, warn
 from pp_linopf.models.base import Model
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import optimum_or_error
@@ -179,7 +179,7 @@ def _best_tree(
         tally.calls, tally.answers = tally.calls + finishing.tally.calls, tally.answers or finishing.tally.answers
     leader, conducts = trees.best(), np.ones(len(kept), bool)
     if trees.cut_short and leader.solution.status != "optimal":
-        raise SolverFailed("time_limit_s ran out before a topology was found that meets the limits")
+        raise OutOfTime("time_limit_s ran out before a topology was found that meets the limits")
     optimum = replace(optimum_or_error(leader.problem, leader.solution, finishing), objective=leader.cost)
     conducts[kept] = leader.closed
     return _with_gap(ChosenTree(conducts=conducts, reading=leader.reading, optimum=optimum), gap, warnings)

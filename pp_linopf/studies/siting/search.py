@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_linopf.errors import Infeasible, SolverFailed, warn
+from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, warn
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.siting.loss_sensitivity import LossSensitivity, SiteSet, moved
 from pp_linopf.studies.sizing.planner import Plan, Planner
@@ -50,7 +50,7 @@ class Trials:
         for chosen, plan in zip(new, self.workers.map(_size, self.planner, new, self.backend, "set"), strict=True):
             if isinstance(plan, Plan):
                 self._note_plan(chosen, plan)
-            elif "time_limit_s" in str(plan):
+            elif isinstance(plan, OutOfTime):
                 self.cut_short = True
             else:
                 self.figures[chosen] = [np.inf, np.nan, np.nan, np.nan]
@@ -59,7 +59,7 @@ class Trials:
 
     def _note_plan(self, chosen: SiteSet, plan: Plan) -> None:
         self.figures[chosen] = [plan.optimum.objective, plan.investment_eur, plan.losses_mwh, plan.self_sufficiency]
-        self.cut_short |= any("time_limit_s" in message for message in plan.optimum.warnings)
+        self.cut_short |= plan.cut_short
         if self.leader is None or self._rank(chosen) < self._rank(self.set_of(self.leader)):
             self.leader = plan
 
@@ -78,7 +78,7 @@ class Trials:
         if self.leader is None:
             if self.cut_short:
                 failure = f". For the first of the {tried} that were tried, {self.first_failure}" if tried else ""
-                raise SolverFailed(f"time_limit_s ran out before any set of sites was found to work{failure}")
+                raise OutOfTime(f"time_limit_s ran out before any set of sites was found to work{failure}")
             assert self.first_failure is not None
             self.first_failure.args = (f"none of the {tried} sets of sites works. For the first, {self.first_failure}",)
             raise self.first_failure
@@ -108,7 +108,7 @@ def _size(planner: Planner, chosen: SiteSet, backend: Backend) -> Plan:
         return planner.size([planner.sites.buses[i] for i in chosen], backend)
     except (Infeasible, SolverFailed) as error:
         if backend.out_of_time:  # An interrupted solve proves nothing against its set.
-            raise SolverFailed("time_limit_s ran out before it was solved") from error
+            raise OutOfTime() from error
         raise
 
 

@@ -46,6 +46,7 @@ class Plan:
     investment_eur: float
     losses_mwh: float
     self_sufficiency: float
+    cut_short: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +128,7 @@ class Planner:
             investment_eur=investment,
             losses_mwh=losses,
             self_sufficiency=reached,
+            cut_short=backend.out_of_time and bool(optimum.warnings),
         )
 
     def _warn_if_prices_are_missed(self, plan: Plan) -> None:
