@@ -10,11 +10,11 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.control.flows import operated_flows
 from pp_linopf.control.loop import Flow
 from pp_linopf.devices.controllers import with_slopes
-from pp_linopf.devices.limits import VM_UNIT
 from pp_linopf.grid.controllers.meters import VM_WINDOW
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.plant import Plant
-from pp_linopf.limits.measuring import FlowLimit, excesses, flow_limits, voltage_limits
+from pp_linopf.limits.kinds import VM_UNIT, VOLTAGE, FlowLimit
+from pp_linopf.limits.measuring import excesses, flow_limits
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.opf.explaining import limit_states
 from pp_linopf.opf.problem import Problem
@@ -244,7 +244,7 @@ def assumed_limits(grid: Grid) -> list[FlowLimit]:
     buses = grid.buses
     low = np.where(buses.vm_min > 0, -np.inf, _SANE_VM[0])
     high = np.where(buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1])
-    plain = voltage_limits("bus", buses.labels, buses.node, low, high)
+    plain = VOLTAGE.limits(replace(buses, vm_min=low, vm_max=high))
     return [replace(limit, limit=name) for limit, name in zip(plain, ASSUMED, strict=True)]
 
 

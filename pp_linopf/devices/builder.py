@@ -8,26 +8,10 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.models.base import Network
 from pp_linopf.program.expr import Expr
 from pp_linopf.program.program import Program
-
-
-@dataclass(frozen=True, kw_only=True)
-class MonitoredLimit:
-    """A limit in the user's terms, for the report of what must give. `unit` is its typical range.
-
-    `value` takes the program's variables, or the operating points of a power flow, and gives steps x items. Where an
-    item stands for different elements at different steps, `labels` and `limit` have that shape too.
-    """
-
-    element: Any
-    labels: Array
-    limit: Any
-    bound: Any
-    is_upper: bool
-    value: Callable[[Any], Array]
-    unit: Any
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
+from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.elements import Curve, Units
+from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.models.circle import Polygon, squared_curvature, squared_modulus
 from pp_linopf.program.expr import Expr
 

@@ -1,13 +1,14 @@
-"""The grid's limits: voltages, currents, flows and angles."""
+"""The grid's limits as rows of a program. `limits/kinds.py` lists them."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.devices.builder import MonitoredLimit, NamedQuantity, ProgramBuilder
+from pp_linopf.devices.builder import NamedQuantity, ProgramBuilder
+from pp_linopf.grid.elements import Buses, Units
+from pp_linopf.limits.kinds import ANGLE, APPARENT_FLOW, LOADING, VM_UNIT, VOLTAGE
 from pp_linopf.program.expr import Expr
-
-VM_UNIT = 0.1
-"""In a least relaxation, this many per unit weigh as much as doubling a rating."""
 
 _NEAR = 0.9
 """A rating enters the program once a pass loads the branch to this share of it."""
@@ -31,11 +32,9 @@ def _due(
 
 
 def limit_grid(builder: ProgramBuilder) -> None:
-    buses = builder.grid.buses
-    _voltages(builder, "bus", buses.labels, buses.node, buses.vm_min, buses.vm_max)
-    gens = builder.grid.units.get("gen")
-    if gens is not None:
-        _voltages(builder, "gen", gens.labels, gens.node, gens.vm_min[None], gens.vm_max[None])
+    _voltages(builder, builder.grid.buses)
+    if "gen" in builder.grid.units:
+        _voltages(builder, builder.grid.units["gen"])
     if np.isfinite(builder.grid.branches.max_loading).any():
         _currents(builder)
     if np.isfinite(builder.grid.branches.s_max).any():
@@ -60,27 +59,13 @@ def name_grid_quantities(builder: ProgramBuilder) -> None:
                 builder.named[f"{table}_{name}"] = NamedQuantity(branches.labels[mine], make)
 
 
-def _voltages(builder: ProgramBuilder, element: str, labels: Array, node: Array, low: Array, high: Array) -> None:
-    if not (np.isfinite(low).any() or np.isfinite(high).any()):
+def _voltages(builder: ProgramBuilder, part: Buses | Units) -> None:
+    if not (np.isfinite(part.vm_min).any() or np.isfinite(part.vm_max).any()):
         return
-    network = builder.network
-    network.limit_voltage(node, low, high, VM_UNIT)
-    for side, (column, bound) in enumerate((("min_vm_pu", low), ("max_vm_pu", high))):
-
-        def value(x: Array, side: int = side) -> Array:
-            return network.voltage_range(x)[side][:, node]
-
-        builder.monitored.append(
-            MonitoredLimit(
-                element=element,
-                labels=labels,
-                limit=column,
-                bound=bound,
-                is_upper=bool(side),
-                value=value,
-                unit=VM_UNIT,
-            )
-        )
+    network, (lower, upper) = builder.network, VOLTAGE.limits(part)
+    network.limit_voltage(part.node, lower.bound, upper.bound, VM_UNIT)
+    builder.monitored.append(replace(lower, value=lambda x: network.voltage_range(x)[0][:, part.node]))
+    builder.monitored.append(replace(upper, value=lambda x: network.voltage_range(x)[1][:, part.node]))
 
 
 def _currents(builder: ProgramBuilder) -> None:
@@ -106,18 +91,7 @@ def _currents(builder: ProgramBuilder) -> None:
         return 100 * (np.array(network.currents(x)) / ratings).max(axis=0)
 
     builder.program.lazy_rows.append(refine)
-    bound = 100 * branches.max_loading
-    builder.monitored.append(
-        MonitoredLimit(
-            element=branches.element,
-            labels=branches.labels,
-            limit="max_loading_percent",
-            bound=bound,
-            is_upper=True,
-            value=loading,
-            unit=100.0,
-        )
-    )
+    builder.monitored += LOADING.limits(branches, value=loading)
 
 
 def _apparent_flows(builder: ProgramBuilder) -> None:
@@ -141,17 +115,7 @@ def _apparent_flows(builder: ProgramBuilder) -> None:
         return bool((new & (share > 1)).any())
 
     builder.program.lazy_rows.append(add_rows)
-    builder.monitored.append(
-        MonitoredLimit(
-            element=branches.element[rated],
-            labels=branches.labels[rated],
-            limit="max_s_mva",
-            bound=limits,
-            is_upper=True,
-            value=lambda x: carried(x).max(axis=0),
-            unit=np.where(np.isfinite(limits), limits, 1.0),
-        )
-    )
+    builder.monitored += APPARENT_FLOW.limits(branches, rated, value=lambda x: carried(x).max(axis=0))
 
 
 def _flows(builder: ProgramBuilder) -> None:
@@ -169,14 +133,4 @@ def _flows(builder: ProgramBuilder) -> None:
     if len(on):
         angle, most = network.angle(on), branches.max_angle[:, on]
         builder.program.constrain("angle_limit", angle, -most, most, violation_unit=VM_UNIT)
-        builder.monitored.append(
-            MonitoredLimit(
-                element=branches.element[on],
-                labels=branches.labels[on],
-                limit="max_angle_degree",
-                bound=np.rad2deg(most),
-                is_upper=True,
-                value=lambda x: np.rad2deg(np.abs(angle.value(x))),
-                unit=np.rad2deg(VM_UNIT),
-            )
-        )
+        builder.monitored += ANGLE.limits(branches, on, value=lambda x: np.rad2deg(np.abs(angle.value(x))))

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
+from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
+from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.models.three_phase import ThreePhase
 
 _UNBALANCE_RANGE_PERCENT = 10.0

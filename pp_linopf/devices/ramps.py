@@ -3,8 +3,9 @@
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import Link, MonitoredLimit, ProgramBuilder, step_before
+from pp_linopf.devices.builder import Link, ProgramBuilder, step_before
 from pp_linopf.devices.units import Dispatch
+from pp_linopf.limits.kinds import MonitoredLimit
 
 _FIRMNESS = 1e-2
 """A ramp is the equipment's own limit, so a report of what must give turns to the grid's limits first."""

@@ -3,9 +3,10 @@
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import Link, MonitoredLimit, ProgramBuilder, step_before
+from pp_linopf.devices.builder import Link, ProgramBuilder, step_before
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.data import Grid
+from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.program.expr import Expr
 
 _WEAR = 1e-5

@@ -12,9 +12,10 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import MonitoredLimit, ProgramBuilder
+from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.user_quadratic import QuadraticRow, Squares, add_quadratic_rows, as_squares
 from pp_linopf.errors import InvalidInput
+from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.program.expr import Expr
 
 _FIRMNESS = 1e-3

@@ -7,12 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, listed
-from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
-
-BROKEN = 0.1 * NEGLIGIBLE_SLACK
-"""A limit is broken when it is passed by more than this share of its typical range."""
+from pp_linopf.limits.kinds import TOLERANCE, MonitoredLimit
 
 _MARGIN = 2e-4
 """Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
@@ -40,7 +36,9 @@ def measured(monitors: Iterable[MonitoredLimit], at: Any) -> Iterator[tuple[Moni
         yield monitor, value, np.broadcast_to(bound, value.shape), np.broadcast_to(outward, value.shape)
 
 
-def states_beyond(monitors: Iterable[MonitoredLimit], at: Any, steps: int, beyond: float = BROKEN) -> list[LimitState]:
+def states_beyond(
+    monitors: Iterable[MonitoredLimit], at: Any, steps: int, beyond: float = TOLERANCE
+) -> list[LimitState]:
     """The limits whose excess is above `beyond`, the worst first."""
     found: list[LimitState] = []
     for monitor, value, bound, unit in measured(monitors, at):

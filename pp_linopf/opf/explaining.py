@@ -10,13 +10,14 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, listed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.settings import with_taps_at
-from pp_linopf.limits.violations import BROKEN, LimitState, infeasible, states_beyond, violation_table
+from pp_linopf.limits.violations import LimitState, infeasible, states_beyond, violation_table
 from pp_linopf.models.successive import Successive
 from pp_linopf.opf import batched
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers import dispatcher
 from pp_linopf.solvers.drivers.dispatcher import SolveRequest
+from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
 from pp_linopf.solvers.solution import Solution
 
 _NO_POWER_FLOW = (
@@ -29,6 +30,9 @@ _LIGHTENINGS = (1.0, 1e-2, 1e-4, 1e-6)
 
 _RESOLVED = 1e-2
 """A share far below the one that the search started from is lost in its tolerances."""
+
+_RELAXED = 0.1 * NEGLIGIBLE_SLACK
+"""A solver that finds no dispatch has had to relax some limit by more than this excess, and that one must be named."""
 
 _MESHED_MARGIN = 0.01
 """On meshed nets, where that relaxation is hard to find again, they also add this share of the excess."""
@@ -158,7 +162,7 @@ def _check_collapse(problem: Problem, clock: Backend) -> bool:
     raise infeasible(table if steps is None else table.assign(step=steps[short]))
 
 
-def limit_states(problem: Problem, x: Array, beyond: float = BROKEN) -> list[LimitState]:
+def limit_states(problem: Problem, x: Array, beyond: float) -> list[LimitState]:
     return states_beyond(problem.builder.monitored, x, problem.grid.steps, beyond)
 
 
@@ -166,4 +170,4 @@ def violations(problem: Problem, x: Array, margin: bool = True) -> pd.DataFrame:
     """The limits that `x` breaks, the worst first."""
     free = any(units.controllable.any() for units in problem.grid.units.values())
     extra = _MESHED_MARGIN if free and len(problem.grid.tree.chords) else 0.0
-    return violation_table(limit_states(problem, x), problem.spec.steps, margin, extra)
+    return violation_table(limit_states(problem, x, _RELAXED), problem.spec.steps, margin, extra)

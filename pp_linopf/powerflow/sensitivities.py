@@ -13,7 +13,7 @@ from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.grid.settings import with_outputs
-from pp_linopf.limits.measuring import FlowLimit
+from pp_linopf.limits.kinds import FlowLimit
 from pp_linopf.solvers.backend import Backend
 
 _VALUES_AT_ONCE = 1_000_000

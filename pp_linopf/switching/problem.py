@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.tree import Tree
+from pp_linopf.limits.kinds import VM_UNIT
 
 _SWEEPS = 30
 """The most backward-forward sweeps for one tree. Only a tree near voltage collapse needs them all."""
@@ -88,7 +89,7 @@ class SwitchingProblem:
 
     def voltage_excess(self, vm: Array) -> Array:
         low, high = self.voltage_band
-        return 10 * (np.maximum(low - vm, 0.0) + np.maximum(vm - high, 0.0)).sum(axis=-1)
+        return (np.maximum(low - vm, 0.0) + np.maximum(vm - high, 0.0)).sum(axis=-1) / VM_UNIT
 
     def flow_excess(self, hat: Array, vm: Array, which: Array, closed: Array) -> Array:
         """By how much the branches `which` exceed their limits, summed over the last axis."""
@@ -103,7 +104,7 @@ class SwitchingProblem:
             excess += np.maximum(larger_end / data.s_max[0, which] - 1, 0.0)
         if np.isfinite(data.max_angle).any():
             angle = (data.z[0, which] * hat.conj()).imag / vm[data.end[which]] + data.tap_shift[0, which]
-            excess += 10 * np.maximum(np.abs(angle) - data.max_angle[0, which], 0.0)
+            excess += np.maximum(np.abs(angle) - data.max_angle[0, which], 0.0) / VM_UNIT
         return (excess * closed).sum(axis=-1)
 
     def first_tree(self) -> Array:

@@ -11,8 +11,9 @@ from pp_linopf.control.flows import operated_horizon
 from pp_linopf.errors import SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import flow_limits
-from pp_linopf.limits.violations import BROKEN, LimitState, infeasible, measured, states_beyond, violation_table
+from pp_linopf.limits.violations import LimitState, infeasible, measured, states_beyond, violation_table
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.powerflow.power_flows import PowerFlows, all_flows, compiled_method
 from pp_linopf.solvers.backend import Backend
@@ -75,9 +76,9 @@ def worst_violations(grid: Grid, points: OperatingPoints, steps: pd.Index) -> pd
         excess = np.nan_to_num((value[:, items] - bound[:, items]) / unit[:, items], nan=-np.inf, neginf=-np.inf)
         elements = spread(monitor.element, monitor.labels.shape, object)
         for item, own in zip(items, excess.T, strict=True):
-            if own[worst := own.argmax()] > BROKEN:
+            if own[worst := own.argmax()] > TOLERANCE:
                 limit = elements[item], monitor.labels[item], monitor.limit, bound[worst, item], value[worst, item]
-                rows.append((*limit, worst, own[worst], own > BROKEN))
+                rows.append((*limit, worst, own[worst], own > TOLERANCE))
     return _one_row_each(rows, steps, grid.step_h)
 
 

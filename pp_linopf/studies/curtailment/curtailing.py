@@ -14,8 +14,9 @@ from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import flow_limits, worst_excess
-from pp_linopf.limits.violations import BROKEN, described, states_beyond, violation_table
+from pp_linopf.limits.violations import described, states_beyond, violation_table
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
@@ -150,7 +151,7 @@ class Curtailing:
             self._by_power_flows(fleet, broken, self.rule)
             return
         voltages = [limit for limit in flow_limits(uncut.grid) if limit.limit == "min_vm_pu"]
-        sags = ~(full.solved & (worst_excess(voltages, full.points) <= BROKEN))[self.broken[steps]]
+        sags = ~(full.solved & (worst_excess(voltages, full.points) <= TOLERANCE))[self.broken[steps]]
         is_quick = suits(grid, fleet, self.spec, self.backend)
         self._optimise(grid, self._by_power_flows(fleet, broken, self.rule) if is_quick else broken)
         self._check_by_rules(grid, fleet, broken, broken[sags | self._has_failed(broken)])
@@ -256,7 +257,7 @@ class Curtailing:
 
 
 def _holds(grid: Grid, flows: PowerFlows) -> Array:
-    return flows.solved & (worst_excess(flow_limits(grid), flows.points) <= BROKEN)
+    return flows.solved & (worst_excess(flow_limits(grid), flows.points) <= TOLERANCE)
 
 
 def _parallel_branches(grid: Grid) -> int:

@@ -11,7 +11,8 @@ from pp_linopf.control.q_limits import VoltageHolders, groups_of
 from pp_linopf.grid.controlled_units import with_available_power_set
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.limits.measuring import FlowLimit, excesses, flow_limits
+from pp_linopf.limits.kinds import FlowLimit
+from pp_linopf.limits.measuring import excesses, flow_limits
 from pp_linopf.powerflow.power_flows import PowerFlows
 from pp_linopf.powerflow.sensitivities import Sensitivities
 from pp_linopf.solvers.backend import Backend

@@ -16,11 +16,12 @@ from pp_linopf.connections.with_stepping_controllers import Operated
 from pp_linopf.control.search import build_as_operated, solve_as_operated
 from pp_linopf.errors import Infeasible, warn
 from pp_linopf.grid.data import Grid
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.envelopes.tap_moves import safe_across_moves
-from pp_linopf.studies.envelopes.worst_points import BROKEN, NoPowerFlow, WorstPoints, powers_at
+from pp_linopf.studies.envelopes.worst_points import NoPowerFlow, WorstPoints, powers_at
 
 _MOST_ROUNDS = 20
 """Each round adds points that break a limit. This many end a search that keeps finding more."""
@@ -146,7 +147,7 @@ class ByProgram:
         search = WorstPoints(at_step, partial(flows_of_model, self.spec, self.backend, at_step), self.backend)
         try:
             search.idle()
-            cases = search.suspects(widths, 2 * BROKEN).unlike(widths, _ADDED)
+            cases = search.suspects(widths, 2 * TOLERANCE).unlike(widths, _ADDED)
         except NoPowerFlow:
             return None
         return None if self.backend.out_of_time else np.unique(cases.patterns, axis=0)

@@ -14,10 +14,11 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import REACH, Connections
 from pp_linopf.errors import OutOfTime
 from pp_linopf.grid.islands import island_alone, islands_of
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.powerflow.power_flows import quick_flows
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.envelopes.sharing import shared_out
-from pp_linopf.studies.envelopes.worst_points import BROKEN, Cases, NoPowerFlow, WorstPoints
+from pp_linopf.studies.envelopes.worst_points import Cases, NoPowerFlow, WorstPoints
 
 _MOST_ROUNDS, _FREE_ROUNDS = 120, 70
 """After the free rounds no width may grow any more, which must end the search."""
@@ -76,7 +77,7 @@ class _Island:
 
     def widest(self) -> Array | None:
         try:
-            if self.points.idle().max(initial=0.0) > BROKEN:
+            if self.points.idle().max(initial=0.0) > TOLERANCE:
                 return None
         except NoPowerFlow:
             return None
@@ -108,13 +109,13 @@ class _Island:
         is_still = change < _STILL and cases.excess.max(initial=0.0) <= _MET
         if is_still:
             cases = self.points.climbed(cases, widths, 0.0)
-            new = self.points.suspects(widths, BROKEN / 2).unlike(widths, _NEW_CASES)
+            new = self.points.suspects(widths, TOLERANCE / 2).unlike(widths, _NEW_CASES)
         elif change > _ROUGH:
             new = self.points.suspects(widths, -_NEAR, rounds=0).unlike(widths, _NEW_CASES)
         else:
             new = cases.take(np.empty(0, np.intp))
         self.cases = self._merged(cases.take(cases.excess > -_FAR), new, widths)
-        return is_still and self.cases.excess.max(initial=0.0) <= BROKEN / 2
+        return is_still and self.cases.excess.max(initial=0.0) <= TOLERANCE / 2
 
     def _merged(self, cases: Cases, new: Cases, widths: Array) -> Cases:
         """A limit has one case for each direction in which it is threatened."""

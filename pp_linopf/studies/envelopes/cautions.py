@@ -7,9 +7,9 @@ from pp_linopf.connections.barely_moved import BARELY, LimitEffects, SlightEffec
 from pp_linopf.connections.negligible import quantity_of
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.errors import listed, warn
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.envelopes.worst_points import BROKEN
 
 
 def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Array, backend: Backend) -> None:
@@ -32,7 +32,7 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
             continue
         sizes = connections.alone(buses, widths[step, sides, buses] + limit_effects.further[buses])
         excess = limit_effects.excesses(np.full(len(buses), step), np.where(sides[:, None], -sizes, sizes))
-        moved, broken = excess - present, excess > np.maximum(present, 0.0) + BROKEN
+        moved, broken = excess - present, excess > np.maximum(present, 0.0) + TOLERANCE
         is_slight = broken & has_cure & (moved < BARELY)
         for trial in np.flatnonzero(broken.any(axis=1) & (is_slight == broken).all(axis=1)):
             bus, column = int(buses[trial]), int(np.where(broken[trial], moved[trial], -np.inf).argmax())

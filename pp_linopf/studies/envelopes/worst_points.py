@@ -13,13 +13,11 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import NODE_POINTS, Connections
 from pp_linopf.grid.data import Grid
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import excesses
 from pp_linopf.powerflow.power_flows import PowerFlows
 from pp_linopf.powerflow.sensitivities import Sensitivities
 from pp_linopf.solvers.backend import Backend
-
-BROKEN = 1e-5
-"""An excess of this share of a limit's typical range is more than a solver's noise."""
 
 _IN_SIGHT = 0.15
 """A limit is looked at if its slopes say that it could come this near."""
@@ -100,7 +98,7 @@ class WorstPoints:
     def idle(self) -> Array:
         """The excesses without any new power. One that is within rounding counts from where it stands."""
         excess = next(self._batches(np.zeros((1, self.count))))[-1][0]
-        self._tolerated = np.clip(excess, 0.0, BROKEN)
+        self._tolerated = np.clip(excess, 0.0, TOLERANCE)
         return excess
 
     def _batches(self, p_mw: Array) -> Iterator[tuple[slice, Grid, PowerFlows, Array]]:

@@ -18,13 +18,14 @@ from pp_linopf.control.search import build_as_operated
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.grid.settings import with_outputs
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import flow_limits, worst_excess
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.opf.problem import Problem
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.powerflow.power_flows import sure_flows
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.hosting.capacity import BROKEN, Capacity, collapse
+from pp_linopf.studies.hosting.capacity import Capacity, collapse
 from pp_linopf.studies.hosting.site import Site
 from pp_linopf.studies.hosting.voltage_change import ChangeCuts
 
@@ -167,7 +168,7 @@ class _Search:
         return output
 
     def _keeps_voltage_change(self, size: Array, points: OperatingPoints) -> bool:
-        if self.cuts is None or self.cuts.update(size, self._outputs(size, points), BROKEN):
+        if self.cuts is None or self.cuts.update(size, self._outputs(size, points), TOLERANCE):
             return True
         assert self.cuts.tangents is not None
         self.steps = np.append(self.steps, np.setdiff1d(self.cuts.tangents.steps, self.steps))
@@ -190,7 +191,7 @@ class _Search:
             return True
         shares = np.arange(1, _SMALLER_SIZES) / _SMALLER_SIZES
         excess = self._excess_if_smaller(shares, size, points)
-        doubtful = np.flatnonzero(excess > BROKEN)
+        doubtful = np.flatnonzero(excess > TOLERANCE)
         for run in np.split(doubtful, np.flatnonzero(np.diff(doubtful) > 1) + 1) if len(doubtful) else ():
             for share in shares[np.unique([run[excess[run].argmax()], run[len(run) // 2], run[-1]])]:
                 if not self._holds(share * size):
@@ -233,7 +234,7 @@ class _Search:
         self, size: Array, bus: int, points: OperatingPoints, curtailed: Array, reached: list[LimitState]
     ) -> LimitState:
         """Of several limits that are reached, the one that a little more power at this bus breaks."""
-        change = None if self.cuts is None else self.cuts.reached(bus, 10 * BROKEN)
+        change = None if self.cuts is None else self.cuts.reached(bus, 10 * TOLERANCE)
         if not reached:
             return change or collapse(self.connections.grid, points, self.steps)
         if self.plant.allowance:
@@ -255,5 +256,5 @@ class _Search:
         more = point[connections.table][:, -len(size) :].real + connections.alone(bus, 2e-3 * connections.estimate[bus])
         flows = sure_flows(grid := connections.with_units(grid, p=more), self.backend.with_defaults())
         return next(
-            (state._replace(step=step) for state in states_beyond(flow_limits(grid), flows.points, 1, BROKEN)), None
+            (state._replace(step=step) for state in states_beyond(flow_limits(grid), flows.points, 1, TOLERANCE)), None
         )

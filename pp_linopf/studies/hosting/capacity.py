@@ -11,10 +11,6 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.powerflow.power_flows import as_optimised
-from pp_linopf.solvers.drivers.sequential import NEGLIGIBLE_SLACK
-
-BROKEN = 10 * NEGLIGIBLE_SLACK
-"""A limit that the solver has met may seem broken by less than this share of its typical range."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ from pp_linopf.control.flows import started_from
 from pp_linopf.errors import OutOfTime
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import worst_excess
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.powerflow.power_flows import PowerFlows
@@ -34,9 +35,6 @@ _AMPLE = 1.04
 _GROWTH = 3.0
 _RESOLUTION = 1e-5
 _MOST_ROUNDS = 60
-
-_ROUNDING = 1e-5
-"""A limit that is broken by less than this share of its range without the plant counts from where it stands."""
 
 
 def capacity_with_allowance(site: Site, bus: int, idle: Capacity, backend: Backend) -> Capacity:
@@ -144,7 +142,7 @@ class _Plant:
     def _headroom_of(self, rows: Array, size: float) -> Array:
         full = size * self.shape[rows]
         idle = self._excesses(rows, size, 0 * full)
-        tolerated = np.clip(np.nan_to_num(idle), 0.0, _ROUNDING)
+        tolerated = np.clip(np.nan_to_num(idle), 0.0, TOLERANCE)
         holding, broken = idle - tolerated, self._excesses(rows, size, full) - tolerated
         headroom = np.where(broken.max(axis=1) <= REACHED, np.inf, np.nan)
         on = np.flatnonzero(np.isnan(headroom) & (holding.max(axis=1) <= REACHED))

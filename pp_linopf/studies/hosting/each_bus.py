@@ -11,10 +11,11 @@ from pp_linopf.connections.with_stepping_controllers import Operated, Paths, fir
 from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_optimisation import largest_capacity
 from pp_linopf.studies.hosting.by_power_flows import FirstLimits, first_limits, worst_excesses
-from pp_linopf.studies.hosting.capacity import BROKEN, Capacity, collapse
+from pp_linopf.studies.hosting.capacity import Capacity, collapse
 from pp_linopf.studies.hosting.curtailment_allowance import capacity_with_allowance
 from pp_linopf.studies.hosting.site import Site
 from pp_linopf.studies.hosting.voltage_change import as_change
@@ -58,7 +59,7 @@ def _optimised(shared: tuple[Site, Capacity], group: Array, backend: Backend) ->
         bus = site.connections.buses[group[0]]
         warn(f"bus {bus}: the capacity is that with all at its set point, since the optimisation failed: {error}")
         return unhelped
-    return helped if helped.p_mw[0] >= unhelped.p_mw[0] * (1 - BROKEN) else unhelped
+    return helped if helped.p_mw[0] >= unhelped.p_mw[0] * (1 - TOLERANCE) else unhelped
 
 
 def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Capacity | None:
@@ -71,7 +72,7 @@ def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Cap
         or not (site.set_points_are_allowed() and at_rest.by_power_flows(backend))
     ):
         return None
-    if worst_excesses(at_rest.connections, none, np.arange(grid.steps), backend).max() > BROKEN:
+    if worst_excesses(at_rest.connections, none, np.arange(grid.steps), backend).max() > TOLERANCE:
         return None
     (found,) = _by_flows((at_rest, idle), group, backend)
     if found is None or np.isinf(found.p_mw[0]):

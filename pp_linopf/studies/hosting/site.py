@@ -14,6 +14,7 @@ from pp_linopf.connections.with_stepping_controllers import UNSETTLED, Operated
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.relaxing import lifted_at, widened
 from pp_linopf.limits.violations import LimitState, states_beyond
@@ -24,7 +25,7 @@ from pp_linopf.opf.step_groups import step_groups
 from pp_linopf.powerflow.power_flows import as_optimised, can_stand_in
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_power_flows import worst_excesses
-from pp_linopf.studies.hosting.capacity import BROKEN, Capacity
+from pp_linopf.studies.hosting.capacity import Capacity
 
 _MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
 """As shares of a limit's range: how much worse one that is tolerated may get. A solver needs an interior."""
@@ -89,7 +90,7 @@ class Site:
         broken: list[LimitState] = []
         worst = None
         for part, problem, x in self._least_violations(size, steps, backend):
-            found = [row._replace(step=int(part[row.step or 0])) for row in limit_states(problem, x, BROKEN)]
+            found = [row._replace(step=int(part[row.step or 0])) for row in limit_states(problem, x, TOLERANCE)]
             if worst is None or (found and (not broken or found[0].excess > broken[0].excess)):
                 step = found[0].step or 0 if found else int(part[0])
                 worst = _at(step, problem.points(x, None).rows(np.flatnonzero(part == step)))
@@ -102,7 +103,7 @@ class Site:
         connections = self.connections
         if connections.grid.has_memory:
             every = np.arange(connections.grid.steps)
-            (found,), points = Operated(connections, every, backend).worst_states(size[None], BROKEN)
+            (found,), points = Operated(connections, every, backend).worst_states(size[None], TOLERANCE)
             if not size.any() and found and found[0].limit in (COLLAPSE, UNSETTLED):
                 return None
             step = found[0].step or 0 if found else int(steps[0])
@@ -110,10 +111,10 @@ class Site:
         worst = worst_excesses(connections, size, steps, backend)
         if np.isposinf(worst).any():
             return None
-        step = int(steps[worst.argmax() if worst.max() > BROKEN else 0])
+        step = int(steps[worst.argmax() if worst.max() > TOLERANCE else 0])
         grid = connections.fixed(np.array([step]), size[None])
         points = connections.flows(grid, backend).points
-        return [row._replace(step=step) for row in states_beyond(flow_limits(grid), points, 1, BROKEN)], _at(
+        return [row._replace(step=step) for row in states_beyond(flow_limits(grid), points, 1, TOLERANCE)], _at(
             step, points
         )
 
@@ -129,7 +130,7 @@ class Site:
     def _broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
         if self.by_power_flows(backend):
             worst = worst_excesses(self.connections, size, steps, backend)
-            return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > BROKEN)]]
+            return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > TOLERANCE)]]
         return np.array(list(dict.fromkeys(row.step for row in self.check(size, backend, steps)[0])), np.intp)
 
     def _least_violations(self, size: Array, steps: Array, backend: Backend) -> Iterator[tuple[Array, Problem, Array]]:
@@ -138,7 +139,7 @@ class Site:
         if not self.steps_are_tied:
             at_rest = self.on(connections.grid.at_set_points())
             if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend) and self.set_points_are_allowed():
-                holds = worst_excesses(at_rest.connections, size, steps, backend) <= BROKEN
+                holds = worst_excesses(at_rest.connections, size, steps, backend) <= TOLERANCE
                 steps = steps[:1] if holds.all() else steps[~holds]
             parts = [steps[part] for part in step_groups(replace(connections.grid, steps=len(steps)), self.spec)]
         spec = self.spec_with(weights={"losses": 1.0})

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.engine.publishing import tabulate
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import column_names, flow_limits
 from pp_linopf.limits.violations import measured
 from pp_linopf.powerflow.power_flows import PowerFlows, completed
@@ -22,8 +23,6 @@ from pp_linopf.studies.outages.outage import Aftermath
 
 WORST_LIMIT = ["limit_element", "limit_index", "limit", "bound", "value"]
 NO_LIMIT = (None, None, None, np.nan, np.nan)
-
-_REACHED = 1e-5
 
 
 def record_after(intact: Reading, after: Aftermath | None) -> ResultTables:
@@ -79,7 +78,7 @@ def worst_limit(after: Aftermath) -> tuple[Any, ...]:
         measured(limits, completed(grid, after.optimum.points)), limits, strict=True
     ):
         excess = (value[0] - bound[0]) / unit[0]
-        idle = limit.of == "node" and is_held[limit.places] & (excess < _REACHED)
+        idle = limit.of == "node" and is_held[limit.places] & (excess < TOLERANCE)
         found.append(np.array([np.where(idle, -np.inf, excess), bound[0], value[0]]))
     excess, bound, value = np.hstack(found)
     if not np.isfinite(excess).any():

@@ -12,12 +12,12 @@ import pandas as pd
 
 from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import MonitoredLimit
 from pp_linopf.devices.objective import typical_price
 from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
+from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.models.successive import Successive
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, optimum_or_error, solve

@@ -10,12 +10,10 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.cable_runs import CableRuns
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.limits.kinds import TOLERANCE, VM_UNIT
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
-
-_BROKEN = 1e-6
-"""In per unit, and as a ratio of unbalance."""
 
 Solve = Callable[[Grid, ProblemSpec], tuple[Optimum, pd.Series]]
 
@@ -68,4 +66,4 @@ def _breaks_a_limit(grid: Grid, points: OperatingPoints) -> Array:
     buses = grid.buses
     vm, unbalance = np.abs(points["v_abc"][:, buses.node]), points["unbalance"][:, buses.node]
     excesses = buses.vm_min - vm.min(axis=-1), vm.max(axis=-1) - buses.vm_max, unbalance - grid.phases.max_unbalance
-    return np.isin(np.arange(grid.nodes), buses.node[(np.array(excesses) > _BROKEN).any(axis=(0, 1))])
+    return np.isin(np.arange(grid.nodes), buses.node[(np.array(excesses) > TOLERANCE * VM_UNIT).any(axis=(0, 1))])
