@@ -1,9 +1,4 @@
-"""Where a limit is first broken as new connections grow, in a grid whose taps and banks move by themselves.
-
-A move makes the voltages jump, so a limit can be broken just before it and hold again behind it. A probe that holds
-therefore proves nothing by itself. The way from the last proven size to a probe counts as safe only if each of the two
-also holds at the other's positions; until then it is halved.
-"""
+"""New connections in a grid whose taps and banks move by themselves, so that its voltages jump as they grow."""
 
 from dataclasses import dataclass
 
@@ -18,19 +13,11 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.powerflow.power_flows import PowerFlows
+from pp_linopf.search.first_limit import REACHED, FirstLimits, are_close, rounding_of
 from pp_linopf.solvers.backend import Backend
 
 UNSETTLED = "never_settles"
 """What stops a connection that would make a controller hunt."""
-
-_BROKEN = 1e-7
-_RESOLUTION = 1e-5
-"""As a share of the size: the search ends when a size that holds and one that does not are this near."""
-
-_GROWTH = 4.0
-_MOST_ROUNDS = 400
-_STALLED_ROUNDS = 3
-"""After this many probes by the secant method, one halves the bracket, for the secant method fails at a jump."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,88 +73,52 @@ class Operated:
 
 def first_breaks(operated: Operated, paths: Paths) -> tuple[Array, Array]:
     """For each path the last size that holds and the first that does not, or inf. Both are NaN if time ran out."""
-    scan = _Scan(operated, paths)
-    for _ in range(_MOST_ROUNDS):
-        if not scan.open.any() or operated.backend.out_of_time:
-            break
-        scan.probe(np.flatnonzero(scan.open))
-    return np.where(scan.open, np.nan, scan.low), np.where(scan.open, np.nan, scan.high)
+    probes = _Probes(operated, paths)
+    search = FirstLimits(
+        probes.excess_at,
+        probes.at_zero,
+        typical=paths.first_guess,
+        reach=paths.reach,
+        stride=paths.stride,
+        passage=probes.passage,
+    ).run(paths.first_guess, operated.backend)
+    return np.where(search.open, np.nan, search.holding), np.where(search.open, np.nan, search.broken)
 
 
-class _Scan:
-    """`low` is proven, and `high` is broken. Below `doubt`, a position moves between sizes that need a closer look."""
+class _Probes:
+    """Keeps the controllers' outputs, as paths x steps x slots, at each path's latest probe and at its proven size."""
 
     def __init__(self, operated: Operated, paths: Paths) -> None:
         assert operated.connections.grid.controllers is not None
-        self.operated, self.paths = operated, paths
-        self.steppers = operated.connections.grid.controllers.wiring.steppers
-        count = len(paths.origin)
-        self.low, self.last, self.stalled = np.zeros((3, count))
-        self.high, self.doubt = np.full((2, count), np.inf)
-        self.next = np.minimum(paths.first_guess, paths.reach)
-        idle, self.outputs = self._evaluate(np.arange(count), self.low)
-        self.tolerated = np.clip(np.nan_to_num(idle), 0.0, 100 * _BROKEN)
-        """A limit that holds only within rounding, such as that of a held voltage, counts from where it stands."""
-        self.excess = idle - self.tolerated
-        self.open = self.excess.max(axis=1) <= _BROKEN
-        self.high[~self.open] = 0.0
+        self.operated, self.paths, wiring = operated, paths, operated.connections.grid.controllers.wiring
+        self.steppers, count = wiring.steppers, len(paths.origin)
+        self.latest = np.empty((count, len(operated.steps), len(wiring.outputs)))
+        self.at_zero = self.excess_at(np.arange(count), np.zeros(count))
+        self.proven = self.latest.copy()
 
-    def _powers(self, trials: Array, size: Array) -> Array:
-        return self.paths.origin[trials] + size[:, None] * self.paths.direction[trials]
+    def _powers(self, paths: Array, size: Array) -> Array:
+        return self.paths.origin[paths] + size[:, None] * self.paths.direction[paths]
 
-    def _evaluate(self, trials: Array, size: Array) -> tuple[Array, Array]:
-        """Each limit's worst excess over the steps, and the outputs as trials x steps x slots."""
-        grid, rest, flows = self.operated.run(self._powers(trials, size))
-        shape = (len(trials), len(self.operated.steps), -1)
-        return self.operated.connections.excesses(grid, flows).reshape(shape).max(axis=1), rest.outputs.reshape(shape)
+    def excess_at(self, paths: Array, size: Array) -> Array:
+        """Each limit's worst excess over the steps."""
+        grid, rest, flows = self.operated.run(self._powers(paths, size))
+        shape = (len(paths), len(self.operated.steps), -1)
+        self.latest[paths] = rest.outputs.reshape(shape)
+        return self.operated.connections.excesses(grid, flows).reshape(shape).max(axis=1)
 
-    def _safe_between(self, trials: Array, size: Array, outputs: Array) -> Array:
-        operated, known = self.operated, self.outputs[trials]
-        which, step = np.nonzero((outputs[..., self.steppers] != known[..., self.steppers]).any(axis=-1))
-        safe = np.ones(len(trials), bool)
+    def passage(self, paths: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """The way between two sizes is safe if each of them also holds at the other's tap positions."""
+        operated, before, after = self.operated, self.proven[paths], self.latest[paths]
+        moved = (after[..., self.steppers] != before[..., self.steppers]).any(axis=-1)
+        which, step = np.nonzero(moved & ~are_close(low, high, self.paths.first_guess[paths])[:, None])
+        safe = np.ones(len(paths), bool)
         if len(which):
-            powers = [self._powers(trials[which], each[which]) for each in (size, self.low[trials])]
+            powers = [self._powers(paths[which], size[which]) for size in (high, low)]
             grid = operated.connections.fixed(np.tile(operated.steps[step], 2), np.vstack(powers))
             flow = operated.connections.flow(operated.backend)
-            rest = settle_with_positions_held(grid, np.vstack((known[which, step], outputs[which, step])), flow)
-            excess = operated.connections.excesses(grid, flows_at(grid, rest, flow)) - np.tile(
-                self.tolerated[trials[which]], (2, 1)
-            )
-            safe[np.tile(which, 2)[~(excess.max(axis=1) <= _BROKEN)]] = False
-        return safe
-
-    def probe(self, trials: Array) -> None:
-        size = self.next[trials]
-        excess, outputs = self._evaluate(trials, size)
-        excess -= self.tolerated[trials]
-        holds = excess.max(axis=1) <= _BROKEN
-        proven = holds.copy()
-        wide = holds & (size - self.low[trials] > self._resolution(trials, size))
-        proven[wide] = self._safe_between(trials[wide], size[wide], outputs[wide])
-
-        moved = (outputs[..., self.steppers] != self.outputs[trials][..., self.steppers]).any(axis=(1, 2))
-        self.doubt[trials[proven & (moved | (size >= self.doubt[trials]))]] = np.inf
-        self.doubt[trials[holds & ~proven]] = size[holds & ~proven]
-        self.low[trials[proven]], self.outputs[trials[proven]] = size[proven], outputs[proven]
-        self.high[trials[~holds]] = size[~holds]
-
-        with np.errstate(all="ignore"):
-            slope = (excess - self.excess[trials]) / (size - self.last[trials])[:, None]
-            guess = size + np.where(slope * size[:, None] > 10 * _BROKEN, -excess / slope, np.inf).min(axis=1)
-        solved = ~np.isnan(excess).any(axis=1)
-        self.last[trials[solved]], self.excess[trials[solved]] = size[solved], excess[solved]
-        self._choose_next(trials, np.where(solved, guess, np.nan))
-
-    def _resolution(self, trials: Array, size: Array) -> Array:
-        return _RESOLUTION * np.maximum(size, 1e-3 * self.paths.first_guess[trials])
-
-    def _choose_next(self, trials: Array, guess: Array) -> None:
-        low, high, doubt, reach = self.low[trials], self.high[trials], self.doubt[trials], self.paths.reach[trials]
-        ceiling, near = np.minimum(high, doubt), self._resolution(trials, low) / 2
-        self.stalled[trials] = np.where(np.isfinite(ceiling), self.stalled[trials] + 1, 0)
-        trusted = (guess > low - near) & (guess < ceiling + near) & (self.stalled[trials] % (_STALLED_ROUNDS + 1) > 0)
-        outward = np.minimum(np.where(guess > low - near, guess, np.inf), _GROWTH * low)
-        size = np.where(np.isinf(ceiling), outward, np.where(trusted, guess, (low + ceiling) / 2))
-        size = np.where(ceiling - low <= 2 * near, ceiling, np.minimum(np.maximum(size, low + near), ceiling - near))
-        self.next[trials] = np.minimum(np.minimum(size, reach), low + self.paths.stride)
-        self.open[trials] = (high - low > 2 * near) & (low < reach)
+            rest = settle_with_positions_held(grid, np.vstack((before[which, step], after[which, step])), flow)
+            excess = operated.connections.excesses(grid, flows_at(grid, rest, flow))
+            excess -= np.tile(rounding_of(self.at_zero[paths[which]]), (2, 1))
+            safe[np.tile(which, 2)[~(excess.max(axis=1) <= REACHED)]] = False
+        self.proven[paths[safe]] = after[safe]
+        return safe, moved.any(axis=1)

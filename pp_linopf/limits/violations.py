@@ -42,16 +42,31 @@ def states_beyond(
     """The limits whose excess is above `beyond`, the worst first."""
     found: list[LimitState] = []
     for monitor, value, bound, unit in measured(monitors, at):
-        excess = (value - bound) / unit
-        step, _ = broken = np.nonzero(excess > beyond)
-        element, labels, limit = (
-            np.broadcast_to(np.asarray(part, object), value.shape)[broken]
-            for part in (monitor.element, monitor.labels, monitor.limit)
-        )
-        when = step.tolist() if len(value) == steps else [None] * len(step)
-        columns = element, labels, limit, bound[broken], value[broken], when, excess[broken], unit[broken]
-        found += map(LimitState._make, zip(*columns, strict=True))
+        states = _states(monitor, value, bound, unit, np.nonzero((value - bound) / unit > beyond))
+        found += states if len(value) == steps else [state._replace(step=None) for state in states]
     return sorted(found, key=lambda state: -state.excess)
+
+
+def states_at(monitors: Iterable[MonitoredLimit], at: Any, rows: Array, columns: Array) -> list[LimitState]:
+    """For each pair of a step and a limit. `columns` count through the items of all limits, as in `excesses`."""
+    found: dict[int, LimitState] = {}
+    for monitor, value, bound, unit in measured(monitors, at):
+        pairs = np.flatnonzero((columns >= 0) & (columns < value.shape[1]))
+        found.update(
+            zip(pairs.tolist(), _states(monitor, value, bound, unit, (rows[pairs], columns[pairs])), strict=True)
+        )
+        columns = columns - value.shape[1]
+    return [found[pair] for pair in range(len(rows))]
+
+
+def _states(monitor: MonitoredLimit, value: Array, bound: Array, unit: Array, cells: Any) -> list[LimitState]:
+    element, labels, limit = (
+        np.broadcast_to(np.asarray(part, object), value.shape)[cells]
+        for part in (monitor.element, monitor.labels, monitor.limit)
+    )
+    value, bound, unit = value[cells], bound[cells], unit[cells]
+    columns = element, labels, limit, bound, value, cells[0].tolist(), (value - bound) / unit, unit
+    return list(map(LimitState._make, zip(*columns, strict=True)))
 
 
 def violation_table(

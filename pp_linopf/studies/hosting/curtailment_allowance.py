@@ -20,7 +20,7 @@ from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import worst_excess
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.search.first_limit import REACHED, crossings
+from pp_linopf.search.first_limit import REACHED, crossings, rounding_of
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.capacity import Capacity, collapse
 from pp_linopf.studies.hosting.site import Site
@@ -142,16 +142,11 @@ class _Plant:
     def _headroom_of(self, rows: Array, size: float) -> Array:
         full = size * self.shape[rows]
         idle = self._excesses(rows, size, 0 * full)
-        tolerated = np.clip(np.nan_to_num(idle), 0.0, TOLERANCE)
-        holding, broken = idle - tolerated, self._excesses(rows, size, full) - tolerated
-        headroom = np.where(broken.max(axis=1) <= REACHED, np.inf, np.nan)
-        on = np.flatnonzero(np.isnan(headroom) & (holding.max(axis=1) <= REACHED))
+        at_full = self._excesses(rows, size, full)
+        headroom = np.where((at_full - rounding_of(idle)).max(axis=1) <= REACHED, np.inf, np.nan)
+        on = np.flatnonzero(np.isnan(headroom) & (idle.max(axis=1) <= TOLERANCE))
         headroom[on] = full[on] * crossings(
-            lambda paths, shares: (
-                self._excesses(rows[on[paths]], size, shares * full[on[paths]]) - tolerated[on[paths]]
-            ),
-            holding[on],
-            broken[on],
+            lambda paths, shares: self._excesses(rows[on[paths]], size, shares * full[on[paths]]), idle[on], at_full[on]
         )
         if np.isnan(headroom).any() and (self.unmendable is None or size < self.unmendable[1]):
             self.unmendable = int(rows[np.isnan(headroom).argmax()]), size

@@ -14,7 +14,7 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_optimisation import largest_capacity
-from pp_linopf.studies.hosting.by_power_flows import FirstLimits, first_limits, worst_excesses
+from pp_linopf.studies.hosting.by_power_flows import TrialCapacities, capacities_of_trials, worst_excesses
 from pp_linopf.studies.hosting.capacity import Capacity, collapse
 from pp_linopf.studies.hosting.curtailment_allowance import capacity_with_allowance
 from pp_linopf.studies.hosting.site import Site
@@ -130,10 +130,10 @@ def _lesser(
 def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend) -> list[Capacity | None]:
     """A step that is critical for one bus is tried for all that follow."""
     connections, steps = site.connections, site.likely_steps()
-    least: dict[int, tuple[FirstLimits, int]] = {}
+    least: dict[int, tuple[TrialCapacities, int]] = {}
 
     def try_steps(buses: Array, new: Array) -> None:
-        found = first_limits(connections, np.repeat(buses, len(new)), np.tile(new, len(buses)), backend)
+        found = capacities_of_trials(connections, np.repeat(buses, len(new)), np.tile(new, len(buses)), backend)
         for trial, (bus, p_mw) in enumerate(zip(np.repeat(buses, len(new)).tolist(), found.p_mw, strict=True)):
             if bus not in least or np.isnan(p_mw) or p_mw < least[bus][0].p_mw[least[bus][1]]:
                 least[bus] = found, trial
