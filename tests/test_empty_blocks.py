@@ -18,7 +18,7 @@ import pytest
 
 import pp_linopf as lo
 from pp_linopf.kernels import compiling
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from tests.helpers import built_once, empty_net
 
 MODELS = (
@@ -230,7 +230,7 @@ def cases():
 
 
 def agree_without_kernels():
-    batched.LEAST_NODE_STEPS = 0
+    methods.LEAST_NODE_STEPS = 0
     for study, net, model, steps in cases():
         print(study, net, model, steps, flush=True)
         if study in RULES and degenerate(**NETS[net]).sgen.empty:
@@ -256,7 +256,7 @@ def collapse_without_limits():
 
 def battery_on_one_bus():
     """The net draws 0.5 MW. A lossless battery moves all of that from the dear hours to the cheap ones."""
-    net, steps = with_battery(degenerate(buses=1, costs=False), efficiency_percent=100.0), batched.LEAST_NODE_STEPS
+    net, steps = with_battery(degenerate(buses=1, costs=False), efficiency_percent=100.0), methods.LEAST_NODE_STEPS
     price = pd.DataFrame({0: np.resize([30.0, 70.0], steps)})
     prices = {("ext_grid", "import_eur_per_mw"): price, ("ext_grid", "export_eur_per_mw"): price}
     result = lo.run_multiperiod(net, prices, 1.0)

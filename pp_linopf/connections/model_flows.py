@@ -13,6 +13,7 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import CURRENTS, OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.models.piecewise import IterativeLDF
+from pp_linopf.opf.methods import power_flows_take
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import build_and_solve, optimum_or_error
 from pp_linopf.powerflow import power_flows
@@ -39,7 +40,7 @@ def lost_search(model: Model) -> SolverFailed:
 def flows_of_model(spec: ProblemSpec, backend: Backend, connections: Connections, grid: Grid) -> PowerFlows:
     """Exact power flows, or else the model's own."""
     spec = replace(spec, extra_constraints=None)
-    if power_flows.can_stand_in(grid, spec, backend.with_defaults()):
+    if power_flows_take(grid, spec, backend.with_defaults()):
         flows = connections.flows(grid, backend.with_defaults())
         if flows.solved.all():
             return flows

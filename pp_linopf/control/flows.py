@@ -13,10 +13,10 @@ from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, collecting_war
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OUTPUTS_BEFORE
 from pp_linopf.grid.settings import with_outputs
-from pp_linopf.opf import batched
+from pp_linopf.opf.methods import compiled_power_flow, kernels_ready
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, solve
-from pp_linopf.powerflow.power_flows import EXACT, PowerFlows, all_flows, compiled_method, quick_flows, sure_flows
+from pp_linopf.powerflow.power_flows import EXACT, PowerFlows, all_flows, quick_flows, sure_flows
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.work.workers import Failure
 
@@ -49,7 +49,7 @@ def quickest_flow(backend: Backend) -> Flow:
     """The compiled methods alone, which may miss a solution near voltage collapse, or without them the slow one."""
 
     def flow(grid: Grid) -> PowerFlows:
-        has_kernels = compiled_method(grid, EXACT, backend) is not None or batched.kernels_ready(backend)
+        has_kernels = compiled_power_flow(grid, EXACT, backend) is not None or kernels_ready(backend)
         return quick_flows(grid, backend) if has_kernels else sure_flows(grid, backend)
 
     return flow
@@ -105,7 +105,7 @@ def operated_horizon(
     """The power flows of a horizon, and by its number the reason for each step that has none."""
     assert grid.controllers is not None
     wiring = grid.controllers.wiring
-    is_sharp = spec.model.exact or compiled_method(grid, spec.model, backend) is not None
+    is_sharp = spec.model.exact or compiled_power_flow(grid, spec.model, backend) is not None
     tolerance = TOLERANCE if is_sharp else _APPROXIMATE_TOLERANCE
     rest = _settle_while_there_is_time(
         grid, backend, partial(sure_flows, backend=backend, model=spec.model), tolerance, tick

@@ -18,9 +18,9 @@ from pp_linopf.errors import Unsettled
 from pp_linopf.grid.controllers.wiring import Regime
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
+from pp_linopf.opf.methods import has_nothing_to_decide
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, optimum_or_error
-from pp_linopf.powerflow.power_flows import has_nothing_to_decide
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
 

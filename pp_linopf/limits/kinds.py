@@ -76,21 +76,23 @@ class LimitKind:
     ) -> list[FlowLimit]:
         """The lower side, if there is one, and the upper. A program `changes` the `value` to that of its variables."""
         limits, column = [], self.quantity
-        where = place_of(part, items, at_nodes=self.quantity == "vm_pu") | {"value": partial(self.measure, part, items)}
+        where: dict[str, Any] = place_of(part, items, at_nodes=self.quantity == "vm_pu") | {
+            "value": partial(self.measure, part, items)
+        }
         if isinstance(part, Units) and part.element.startswith("dcline"):
             column = column.replace("q_", f"q{part.element.removeprefix('dcline')}_")
         for side, name in (("min", self.lower), ("max", self.upper)):
             if name is not None:
                 bound = np.atleast_2d(getattr(part, name))[:, items]
                 bound = bound if self.scale == 1 else self.scale * bound
-                own = {"limit": f"{side}_{column}", "bound": bound, "unit": self.typical_range(bound)}
+                own: dict[str, Any] = {"limit": f"{side}_{column}", "bound": bound, "unit": self.typical_range(bound)}
                 limits.append(FlowLimit(**where | own | changes, is_upper=side == "max", kind=self))
         return limits
 
 
 def place_of(part: Buses | Branches | Units, items: Array | slice, at_nodes: bool = False) -> dict[str, Any]:
     """The fields of a `FlowLimit` that say where it is."""
-    fields = {"labels": part.labels[items], "items": items}
+    fields: dict[str, Any] = {"labels": part.labels[items], "items": items}
     if isinstance(part, Branches):
         places = np.arange(len(part.start))[items]
         return fields | {"element": part.element[items], "part": "branches", "of": "branch", "places": places}

@@ -1,4 +1,4 @@
-"""Many steps in one call of the interior point driver: when that pays, and steps that nothing couples."""
+"""Independent steps, many of them in each call of the interior point driver."""
 
 from dataclasses import dataclass, replace
 
@@ -8,43 +8,17 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import VM_RANGE
+from pp_linopf.opf.methods import LEAST_STEPS
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.pairs import overlapping_steps
-
-LEAST_NODE_STEPS = 2_000
-"""Below this many nodes times steps, the sequential driver is done before the kernels have been loaded."""
-
-_LEAST_STEPS = 8
-"""Fewer would leave lanes of the kernels idle."""
 
 _NODE_STEPS = 8_000
 """The size of a batch. Smaller ones spend their time in Python, and larger ones in waiting for memory."""
 
 
-def suits_interior_point(spec: ProblemSpec) -> bool:
-    """Whether the interior point driver takes the model, and all that the study adds to it."""
-    return spec.model.solves_steps_together and spec.is_stepwise
-
-
-def is_large(grid: Grid, solves_per_step: int = 1, work_per_node: int = 1) -> bool:
-    return grid.steps * solves_per_step >= max(_LEAST_STEPS, LEAST_NODE_STEPS / (grid.nodes * work_per_node))
-
-
-def kernels_ready(backend: Backend) -> bool:
-    from pp_linopf.solvers.drivers.interior_point import iteration
-
-    return iteration.is_ready(backend)
-
-
-def pays(grid: Grid, spec: ProblemSpec, backend: Backend, solves_per_step: int = 1) -> bool:
-    """Whether a horizon goes to the interior point driver."""
-    wanted = spec.steps is not None and backend.is_default and suits_interior_point(spec)
-    return wanted and is_large(grid, solves_per_step, spec.model.work_per_node) and kernels_ready(backend)
-
-
 def batch_length(grid: Grid) -> int:
-    return _LEAST_STEPS * max(round(_NODE_STEPS / grid.nodes / _LEAST_STEPS), 1)
+    return LEAST_STEPS * max(round(_NODE_STEPS / grid.nodes / LEAST_STEPS), 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +99,7 @@ def solve_together(
             break
         # Spare lanes are computed anyway. Filled with the last step, they let batches of near lengths share a layout.
         count = min(length, len(steps) - first)
-        batch = first + np.minimum(np.arange(count + -count % _LEAST_STEPS), count - 1)
+        batch = first + np.minimum(np.arange(count + -count % LEAST_STEPS), count - 1)
         narrowed = None if ranges is None else (ranges[0][batch], ranges[1][batch])
         its_spec = replace(spec.at_steps(steps[batch]), as_milp=False)
         found = _solve_batch(grid.sample(steps[batch]), its_spec, backend, narrowed, with_points)

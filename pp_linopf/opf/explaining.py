@@ -12,7 +12,7 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.settings import with_taps_at
 from pp_linopf.limits.violations import LimitState, infeasible, states_beyond, violation_table
 from pp_linopf.models.successive import Successive
-from pp_linopf.opf import batched
+from pp_linopf.opf.methods import interior_point_takes
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers import dispatcher
@@ -103,7 +103,7 @@ def _short_stays(problem: Problem, backend: Backend) -> pd.DataFrame | None:
         return None
     yielding = Problem(grid, spec)
     yielding.program.columns["integer"][:] = False
-    request = SolveRequest(steps_together=grid.steps * batched.pays(grid, spec, backend), explain=False)
+    request = SolveRequest(steps_together=grid.steps * interior_point_takes(grid, spec, backend), explain=False)
     solution = spec.model.solve(yielding.program, backend, request)
     if solution.status != "optimal" or solution.x is None:
         return None

@@ -12,9 +12,9 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.violations import described
 from pp_linopf.models.base import VM_RANGE, Model
 from pp_linopf.models.quadratic import Analytical
-from pp_linopf.opf import batched
 from pp_linopf.opf.charging_directions import advisers_on_directions
 from pp_linopf.opf.explaining import explain_failure, refuse_unphysical_voltages, violations
+from pp_linopf.opf.methods import interior_point_takes
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.solvers.backend import Backend, ClosedFormBackend
 from pp_linopf.solvers.drivers.dispatcher import SolveRequest
@@ -135,7 +135,7 @@ def solve_program(
         search_limits=replace(spec.search_limits, nodes=spec.search_limits.nodes // grid.steps),
         start=start,
         bounds=bounds,
-        steps_together=grid.steps * (continuous and batched.pays(grid, spec, backend)),
+        steps_together=grid.steps * (continuous and interior_point_takes(grid, spec, backend)),
         explain=explain,
         never_worse=spec.steps is not None,
         rough_will_do=rough_will_do,

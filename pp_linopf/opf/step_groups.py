@@ -4,15 +4,12 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.opf.methods import has_whole_positions
 from pp_linopf.opf.problem import ProblemSpec
 
 _NODES_PER_PROGRAM = 600
 """Steps of a small net are solved together up to this size, since building a program would cost more than
 solving it."""
-
-
-def has_whole_positions(grid: Grid, spec: ProblemSpec) -> bool:
-    return bool(len(grid.banks.place) or (len(grid.taps.place) and (spec.whole_taps or grid.tabulated_taps)))
 
 
 def part_of(grid: Grid, spec: ProblemSpec, steps: slice | Array) -> tuple[Grid, ProblemSpec]:

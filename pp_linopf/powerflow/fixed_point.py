@@ -9,35 +9,16 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Branches, subset
-from pp_linopf.kernels import compiling, elimination, power_flow
+from pp_linopf.kernels import elimination, power_flow
 from pp_linopf.kernels.lanes import LANES, as_table, by_step, new_table
 from pp_linopf.models.phasor import no_load_voltages
 from pp_linopf.powerflow.dense_meshes import AdmittanceFactors
-from pp_linopf.powerflow.kernel_flows import (
-    MOST_PASSES,
-    TOLERANCE,
-    KernelFlows,
-    StepSum,
-    as_reals,
-    both_parts,
-    only_slacks_hold_voltages,
-)
+from pp_linopf.powerflow.kernel_flows import MOST_PASSES, TOLERANCE, KernelFlows, StepSum, as_reals, both_parts
 
 _BALANCED = 1e-7
 _LEAST_MW = 0.1
 """Powers must balance to this share of the demand, or of this much in an idle grid. Rounding spoils that where an
 impedance is next to zero, and such steps are left to the branch flow equations."""
-
-
-def is_ready(seconds_left: float) -> bool:
-    return compiling.ready(power_flow, seconds_left=seconds_left)
-
-
-def applies(grid: Grid) -> bool:
-    """Whether only slacks hold a voltage, and no load follows it by an exponent."""
-    demands = [units.demand for units in grid.units.values() if units.demand is not None]
-    exponents = any(demand.exponent_p.any() or demand.exponent_q.any() for demand in demands)
-    return only_slacks_hold_voltages(grid) and not exponents
 
 
 def two_ports(branches: Branches) -> Array:

@@ -23,11 +23,6 @@ _NODE_STEPS = 8_000
 """A block of steps is about this large, so that its tables stay in the processor's cache."""
 
 
-def only_slacks_hold_voltages(grid: Grid) -> bool:
-    holders = {node for units in grid.units.values() for node in units.node[units.regulates].tolist()}
-    return holders.issubset(grid.tree.roots.tolist())
-
-
 def as_reals(values: Array) -> Array:
     """Complex numbers as the kernels take them: a row a step, with real and imaginary parts in turn."""
     return np.ascontiguousarray(values, complex).reshape(len(values), -1).view(float)

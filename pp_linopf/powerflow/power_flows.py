@@ -5,7 +5,7 @@ grids with voltage-holding gens, go to the interior point driver, which is Newto
 decide. The sequential driver takes the rest.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +21,7 @@ from pp_linopf.grid.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.models.successive import Successive
 from pp_linopf.opf import batched
+from pp_linopf.opf.methods import compiled_power_flow, kernels_ready
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, solve
 from pp_linopf.opf.validity import beyond_range
@@ -104,29 +105,11 @@ def as_optimised(points: OperatingPoints) -> OperatingPoints:
     return OperatingPoints({name: points[name] for name in points.arrays if name not in (*CURRENTS, "losses")})
 
 
-def has_nothing_to_decide(grid: Grid) -> bool:
-    """Units that hold one node's voltage together could still shift power among them, to keep their limits."""
-    units = grid.units.values()
-    free = any(part.controllable.any() or part.sheddable.any() for part in units)
-    holders = np.concatenate([part.node[part.regulates] for part in units])
-    return not (free or len(grid.taps.place) or len(grid.banks.place)) and len(np.unique(holders)) == len(holders)
-
-
-def can_stand_in(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
-    """Whether power flows give what solving this problem would, and their kernels are at hand."""
-    from pp_linopf.powerflow import fixed_point
-
-    is_exact = spec.model.exact and not (spec.extend or spec.extra_constraints)
-    if grid.phases is not None or not (backend.is_default and is_exact and has_nothing_to_decide(grid)):
-        return False
-    return fixed_point.is_ready(backend.seconds_left) if fixed_point.applies(grid) else batched.kernels_ready(backend)
-
-
 def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
     """By the compiled methods alone, unless none takes the grid. Near voltage collapse they may miss a solution."""
     assert grid.controllers is None
-    if (method := compiled_method(grid, model, backend)) is not None:
-        found = method()
+    if (method := compiled_power_flow(grid, model, backend)) is not None:
+        found = _compiled_flows(method, grid, model)
         backend.tally.calls += 1
         backend.tally.credit("lu")
         flows = PowerFlows(found.points(limited=False), found.converged)
@@ -134,7 +117,7 @@ def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlow
         flows = PowerFlows.unsolved(grid)
     left = np.flatnonzero(~flows.solved)
     flows = flows.with_steps(left, None)
-    if len(left) and backend.seconds_left > 0 and model.solves_steps_together and batched.kernels_ready(backend):
+    if len(left) and backend.seconds_left > 0 and model.solves_steps_together and kernels_ready(backend):
         newton = batched.solve_together(_without_limits(grid), _power_flow_spec(model), backend, left)
         assert newton.points is not None
         flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
@@ -144,9 +127,20 @@ def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlow
     return flows
 
 
+def _compiled_flows(method: str, grid: Grid, model: Model) -> "KernelFlows":
+    """These modules import numba, so they are loaded only now."""
+    if method == "sweep":
+        from pp_linopf.powerflow.sweeps import Sweeps
+
+        return Sweeps(grid, model)
+    from pp_linopf.powerflow.fixed_point import FixedPoint
+
+    return FixedPoint(grid, model.exact)
+
+
 def sure_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
     """Where the kernels do not take the model, or there is no time for them, by the sequential driver."""
-    if compiled_method(grid, model, backend) or (model.solves_steps_together and batched.kernels_ready(backend)):
+    if compiled_power_flow(grid, model, backend) or (model.solves_steps_together and kernels_ready(backend)):
         flows = quick_flows(grid, backend, model)
         if flows.solved.all() or backend.seconds_left > 0:
             return flows
@@ -163,23 +157,6 @@ def _sequential_flows(grid: Grid, backend: Backend, model: Model, *, in_overtime
         if solution.status == "optimal" and solution.x is not None:
             flows = flows.with_steps(np.array([step]), completed(grid, problem.points(solution.x, None)))
     return flows
-
-
-def compiled_method(grid: Grid, model: Model, backend: Backend) -> "Callable[[], KernelFlows] | None":
-    """The method that has the model's equations and takes the grid, if its kernels are at hand."""
-    from pp_linopf.powerflow import fixed_point, kernel_flows
-
-    if model.flow_form == "exact currents":
-        takes_grid = fixed_point.applies(grid)
-    elif model.flow_form == "linear currents":
-        takes_grid = kernel_flows.only_slacks_hold_voltages(grid)
-    else:
-        from pp_linopf.powerflow import sweeps
-
-        takes_grid = model.flow_form in sweeps.FORMS and sweeps.applies(grid)
-        return partial(sweeps.Sweeps, grid, model) if takes_grid and sweeps.is_ready(backend.seconds_left) else None
-    is_ready = takes_grid and fixed_point.is_ready(backend.seconds_left)
-    return partial(fixed_point.FixedPoint, grid, model.exact) if is_ready else None
 
 
 def all_flows(

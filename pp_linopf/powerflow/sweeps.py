@@ -8,19 +8,12 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Shunts
-from pp_linopf.kernels import compiling, power_flow, sweep
+from pp_linopf.kernels import power_flow, sweep
 from pp_linopf.kernels.lanes import LANES, by_step, chunks_for, new_table
 from pp_linopf.models import segments
 from pp_linopf.models.base import VM_RANGE, Model
 from pp_linopf.models.piecewise import STOP_PERCENT, SegmentModel
-from pp_linopf.powerflow.kernel_flows import (
-    MOST_PASSES,
-    TOLERANCE,
-    KernelFlows,
-    StepSum,
-    both_parts,
-    only_slacks_hold_voltages,
-)
+from pp_linopf.powerflow.kernel_flows import MOST_PASSES, TOLERANCE, KernelFlows, StepSum, both_parts
 
 FORMS = {
     "lossless": sweep.LOSSLESS,
@@ -30,19 +23,6 @@ FORMS = {
     "segments": sweep.SEGMENTS,
 }
 """The kernel's number for each `Model.flow_form` that it takes."""
-
-_MOST_LOOPS = 200
-"""The loops' impedances are a full matrix. With more of them, the interior point driver is faster."""
-
-
-def is_ready(seconds_left: float) -> bool:
-    return compiling.ready(power_flow, sweep, seconds_left=seconds_left)
-
-
-def applies(grid: Grid) -> bool:
-    """Whether only slacks hold a voltage, every impedance is the same both ways, and the loops are few."""
-    symmetric = bool((grid.branches.skew == 1).all())
-    return only_slacks_hold_voltages(grid) and symmetric and len(grid.tree.chords) <= _MOST_LOOPS
 
 
 class Sweeps(KernelFlows):

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.solvers.backend import Backend
 
 REACHED = 1e-7

@@ -8,7 +8,7 @@ from pp_linopf.control.search import build_as_operated
 from pp_linopf.errors import Infeasible, InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import FORMULA_LOSSES, OperatingPoints
-from pp_linopf.opf import batched
+from pp_linopf.opf.methods import shortest_path_takes
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.opf.step_groups import part_of
@@ -16,7 +16,6 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
 from pp_linopf.timeseries.independent_steps import solve_apart
 from pp_linopf.timeseries.positions.coupled import solve_with_positions
-from pp_linopf.timeseries.positions.devices import can_be_searched
 from pp_linopf.timeseries.window_ends import Outlook, continued_from
 from pp_linopf.work.workers import Workers, progress_bar
 
@@ -30,16 +29,9 @@ def lost_energy(grid: Grid, points: OperatingPoints) -> float:
     return float(np.nansum(lost) * grid.step_h)
 
 
-def _suits_path_search(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
-    """The approximate models keep their own integer programs while those are small, or a solver is named for them."""
-    if grid.controllers is not None or grid.steps == 1 or not can_be_searched(grid, spec):
-        return False
-    return batched.kernels_ready(backend) if spec.model.exact else batched.pays(grid, spec, backend)
-
-
 def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution]:
     """Where the search for a path of positions finds none, rounding has a try, and explains a failure."""
-    if _suits_path_search(grid, spec, backend):
+    if shortest_path_takes(grid, spec, backend):
         if (found := solve_with_positions(grid, spec, backend)) is not None:
             return found
         if not grid.has_linked_steps:

@@ -14,8 +14,9 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.violations import LimitState, infeasible, measured, states_beyond, violation_table
+from pp_linopf.opf.methods import compiled_power_flow
 from pp_linopf.opf.problem import ProblemSpec
-from pp_linopf.powerflow.power_flows import PowerFlows, all_flows, compiled_method
+from pp_linopf.powerflow.power_flows import PowerFlows, all_flows
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.work.workers import Failure, Workers, progress_bar
 
@@ -31,7 +32,7 @@ def flows_over_time(
         with progress_bar(workers.progress, grid.steps, "step") as bar:
             return operated_horizon(grid, spec, backend, most_failures, bar.update)
     is_unwatched = workers.n_jobs == 1 and backend.seconds_left == np.inf and not workers.progress
-    if is_unwatched and compiled_method(grid, spec.model, backend) is not None:
+    if is_unwatched and compiled_power_flow(grid, spec.model, backend) is not None:
         return all_flows(grid, spec, backend, most_failures)  # This is over before pieces could be joined.
     pieces = [slice(first, first + _STEPS_PER_PIECE) for first in range(0, grid.steps, _STEPS_PER_PIECE)]
     parts: list[PowerFlows] = []

@@ -16,21 +16,18 @@ from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, collecting_war
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE, OUTPUTS_BEFORE
 from pp_linopf.opf import batched
+from pp_linopf.opf.methods import batches_take, has_whole_positions, is_large, kernels_ready, power_flows_take
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, solve
-from pp_linopf.opf.step_groups import has_whole_positions, part_of, step_groups
-from pp_linopf.powerflow import power_flows
+from pp_linopf.opf.step_groups import part_of, step_groups
 from pp_linopf.powerflow.power_flows import PowerFlows
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.rounding import gap_base
 from pp_linopf.timeseries.flow_series import by_label, flows_over_time, infeasible_steps
 from pp_linopf.timeseries.positions.branch_and_bound import own_optima
-from pp_linopf.timeseries.positions.devices import Devices, can_be_searched
+from pp_linopf.timeseries.positions.devices import Devices
 from pp_linopf.work.failures import report_failures
 from pp_linopf.work.workers import Failure, Workers
-
-_SOLVES_PER_SEARCH = 8
-"""About as many as a step's search for whole positions takes."""
 
 _BATCHES_PER_SEARCH = 4
 """The last rounds of a search have few branches left, so it takes more steps at a time."""
@@ -46,7 +43,7 @@ def solve_apart(
 ) -> tuple[Optimum, pd.Series]:
     """The optimum, and the message of each step that failed. `optimise` takes the steps if anything is to decide."""
     plain = grid.without_links()
-    as_flows = batched.is_large(grid) and power_flows.can_stand_in(plain, spec, backend)
+    as_flows = is_large(grid) and power_flows_take(plain, spec, backend)
     optimum, failed = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
     if "storage" in grid.stores:
         optimum.points.arrays["energy"] = given_energy(grid, "storage")
@@ -87,17 +84,9 @@ def _optimised(
     return joined_or_reported(optimised_parts(grid, spec, backend, workers), spec, skip)
 
 
-def suits_batches(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
-    """Whether independent steps go to the interior point driver."""
-    whole = has_whole_positions(grid, spec)
-    # A branch of the search has the impedances of the present positions, so tabulated ones go step by step.
-    suited = not whole or (can_be_searched(grid, spec) and not grid.tap_impedances)
-    return suited and batched.pays(grid, spec, backend, _SOLVES_PER_SEARCH if whole else 1)
-
-
 def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers) -> list[Optimum | Failure]:
     """In order: an optimum for each run of steps, and a failure for each single step that has none."""
-    if suits_batches(grid, spec, backend):
+    if batches_take(grid, spec, backend):
         length = batched.batch_length(grid) * (_BATCHES_PER_SEARCH if has_whole_positions(grid, spec) else 1)
         work, groups = _solve_batch, [slice(at, min(at + length, grid.steps)) for at in range(0, grid.steps, length)]
     else:
@@ -141,7 +130,7 @@ def _solve_group(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backen
 def _solve_batch(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backend) -> list[Optimum | Failure]:
     """A step that the interior point driver leaves goes to the sequential one, which also says why it fails."""
     (grid, spec), steps = shared, np.arange(batch.start, batch.stop)
-    if not batched.kernels_ready(backend):  # A worker on another machine has a cache of its own.
+    if not kernels_ready(backend):  # A worker on another machine has a cache of its own.
         return [_solve_sequentially(grid, spec, slice(step, step + 1), backend) for step in steps]
     found = BatchOptima.of(grid, spec, steps, backend)
     parts: list[Optimum | Failure] = []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pp_linopf as lo
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from tests.demand.plate import DEVICES, STEP_H, household, least_cost
 from tests.helpers import CUT_STAYS, slow_but
 
@@ -24,7 +24,7 @@ MODELS = (
 
 @pytest.fixture(params=["sequential", "interior_point"])
 def driver(request, monkeypatch):
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0 if request.param == "interior_point" else np.inf)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0 if request.param == "interior_point" else np.inf)
     return request.param
 
 

@@ -10,7 +10,7 @@ import pytest
 import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.grid import cable_runs
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from pp_linopf.studies.three_phase import cable_runs as on_cable_runs
 from tests.demand.plate import buying, frame, stay
 from tests.helpers import P_ALONE, built_once, empty_net, fails, flexible, slow_but
@@ -70,9 +70,9 @@ def under_runpp_3ph(net, result, step):
 @pytest.mark.parametrize(("seed", "ring"), slow_but([0, 1], [(seed, seed % 2 == 1) for seed in range(8)]))
 def test_merged_runs_and_the_fast_path_change_nothing(seed, ring, monkeypatch):
     net, profiles, stays = busy_street(seed, ring)
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0)
     fast = lo.run_multiperiod_3ph(net, profiles, 1.0, charging=stays)
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", np.inf)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", np.inf)
     monkeypatch.setattr(cable_runs, "_busy_nodes", lambda grid: np.ones(grid.nodes, bool))
     plain = lo.run_multiperiod_3ph(net, profiles, 1.0, charging=stays)
     assert fast.solver == "interior_point" != plain.solver

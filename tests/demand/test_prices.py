@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 
 import pp_linopf as lo
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from tests.demand.plate import buying, frame, link, stay
 from tests.helpers import assert_exact, fails, feeder, flexible, random_net, substation
 
@@ -50,7 +50,7 @@ def test_redispatch_is_a_broken_line_through_the_set_point(seed, model):
 
 
 def test_redispatch_over_time_starts_from_the_profiles(monkeypatch):
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0)
     net, planned, prices = feeder(), np.linspace(1, 8, 8), np.linspace(10, 80, 8)
     net.ext_grid["min_p_mw"] = -1.0
     price(net, "gen", pp.create_gen(net, 1, 0.0, min_p_mw=0.0, max_p_mw=9.0, min_q_mvar=0.0, max_q_mvar=0.0), 90.0, 0.0)

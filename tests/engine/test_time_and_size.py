@@ -14,7 +14,8 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.opf import batched
+from pp_linopf.kernels import compiling, power_flow
+from pp_linopf.opf import methods
 from pp_linopf.powerflow import fixed_point
 from pp_linopf.solvers import backend
 from pp_linopf.solvers.drivers.interior_point.iterate import Iterate
@@ -41,7 +42,7 @@ def clock(monkeypatch):
         return call
 
     # Without time to compile them, a study would leave the kernels aside.
-    assert fixed_point.is_ready(np.inf) and batched.kernels_ready(backend.Backend())
+    assert compiling.ready(power_flow, seconds_left=np.inf) and methods.kernels_ready(backend.Backend())
     monkeypatch.setattr(Iterate, "factorise", ticking_too(Iterate.factorise))
     monkeypatch.setattr(fixed_point.FixedPoint, "_solve", ticking_too(fixed_point.FixedPoint._solve))
     monkeypatch.setattr(backend, "time", clock)

@@ -9,7 +9,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from tests.helpers import built_once, empty_net, flexible, losses, random_net, slow_but, solved
 
 CONSERVE_CURRENTS = ["modified_distflow", "quadratic"]
@@ -88,7 +88,7 @@ def test_a_capability_area_offers_no_energy_that_is_not_there(model):
 
 @pytest.mark.parametrize("model", CONSERVE_CURRENTS)
 def test_over_time_the_losses_close_the_balance_and_prices_are_marginal_costs(model, monkeypatch):
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0)
     net, sun = solar_park(), {("sgen", "p_mw"): pd.DataFrame({0: np.linspace(2, 20, 8)})}
     pp.create_load(net, 2, 1.0)
     result = lo.run_multiperiod(net, sun, 1.0, model)

@@ -10,7 +10,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from pp_linopf.studies.capability import tracing
 from tests.helpers import assert_exact, built_once, feeder, flexible, slow_but
 from tests.random_horizons import DEVICES, horizon
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(fictitious|ZIP loads share|ne
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0)
 
 
 def step_by_step(net, profiles, model, **options):

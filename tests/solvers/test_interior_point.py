@@ -10,7 +10,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.opf import batched
+from pp_linopf.opf import batched, methods
 from tests.helpers import assert_exact, feeder, flexible, slow_but, with_pv
 from tests.random_horizons import DEVICES, horizon
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(failed and are NaN|ZIP loads 
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0)
 
 
 def both_drivers(net, profiles, **options):

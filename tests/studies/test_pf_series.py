@@ -13,7 +13,7 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from pp_linopf.powerflow import fixed_point
 from pp_linopf.studies.hosting import each_bus
 from pp_linopf.timeseries import flow_series
@@ -247,7 +247,7 @@ def test_bad_arguments():
 @pytest.mark.filterwarnings("ignore:.*failed and are NaN")
 @pytest.mark.parametrize("objective", [None, {"losses": 2.0, "voltage_deviation": 30.0}])
 def test_a_horizon_with_nothing_to_decide(objective, monkeypatch):
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0)
     net = substation()
     pp.create_poly_cost(net, 0, "ext_grid", 50.0, cp0_eur=3.0, cp2_eur_per_mw2=2.0, cq1_eur_per_mvar=1.0)
     pp.create_pwl_cost(net, 1, "load", [[0.0, 1.0, 5.0], [1.0, 9.0, 20.0]])

@@ -12,7 +12,7 @@ from scipy import optimize, sparse
 import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.opf import batched
+from pp_linopf.opf import methods
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.solvers.drivers import pairs
 from pp_linopf.timeseries.positions import shortest_path
@@ -77,7 +77,7 @@ def test_taps_over_time(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", slow_but({0}, range(8)))
 def test_independent_steps_get_their_own_best_positions(seed, monkeypatch):
-    monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
+    monkeypatch.setattr(methods, "LEAST_NODE_STEPS", 0)
     net, profiles = regulated(seed, steps=3)
     net.trafo["tap_cost_eur"] = 0.0
     best, _ = by_dynamic_programming(net, profiles)

@@ -15,9 +15,9 @@ from pp_linopf.engine.study import Study
 from pp_linopf.errors import Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.opf.exchange import Interface, Push
+from pp_linopf.opf.methods import batches_take, has_whole_positions
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
-from pp_linopf.opf.step_groups import has_whole_positions
 from pp_linopf.options import AreaDirections, AreaMethod
 from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.network import Reading
@@ -25,7 +25,7 @@ from pp_linopf.solvers.backend import Backend, Tally
 from pp_linopf.solvers.drivers.rounding import SearchLimits
 from pp_linopf.solvers.solution import Solution
 from pp_linopf.studies.capability import polygon
-from pp_linopf.timeseries.independent_steps import BatchOptima, suits_batches
+from pp_linopf.timeseries.independent_steps import BatchOptima
 from pp_linopf.work.workers import Failure
 
 _MOST_DIRECT = 1000
@@ -105,7 +105,7 @@ class _Tracer:
         self.warnings: list[str] = []
         self.tolerance = _SAME_POINT * grid.sizes.total
         copies = np.zeros(area_spec.n_points, complex)
-        self.in_batches = grid.controllers is None and suits_batches(*self._as_steps(copies, copies, False), backend)
+        self.in_batches = grid.controllers is None and batches_take(*self._as_steps(copies, copies, False), backend)
 
     def _boundary_point(self, direction: complex, problem: Problem, solution: Solution) -> BoundaryPoint:
         optimum = optimum_or_error(problem, solution, self.backend)

@@ -24,10 +24,9 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.models.nonconvex import ExactBranchFlow, Rectangular
 from pp_linopf.models.registry import MODELS, model_from
-from pp_linopf.opf import batched
+from pp_linopf.opf.methods import is_large, kernels_ready, power_flows_take
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.options import ModelName
-from pp_linopf.powerflow import power_flows
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.result import Result
@@ -170,8 +169,8 @@ def _with_options(model: Model) -> str:
 
 def _load_kernels(grid: Grid, spec: ProblemSpec) -> None:
     """Many steps go to compiled code. It is loaded here, so that no model's time includes that."""
-    if batched.is_large(grid) and not power_flows.can_stand_in(grid, spec, Backend()):
-        batched.kernels_ready(Backend())
+    if is_large(grid) and not power_flows_take(grid, spec, Backend()):
+        kernels_ready(Backend())
 
 
 @dataclass(frozen=True, kw_only=True)

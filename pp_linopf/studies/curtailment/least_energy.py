@@ -8,8 +8,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.opf.methods import power_flows_take
 from pp_linopf.opf.problem import ProblemSpec
-from pp_linopf.powerflow.power_flows import can_stand_in
 from pp_linopf.search.first_limit import REACHED
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.curtailment.fleet import Fleet, peaks
@@ -32,7 +32,7 @@ def suits(grid: Grid, fleet: Fleet, spec: ProblemSpec, backend: Backend) -> bool
     only_p = (sgens.q_min == sgens.q_max).all(axis=0)[on].all() and not (sgens.curves or sgens.cos_phi_min.any())
     if others or not only_p or len(grid.taps.place) or len(grid.banks.place) or grid.controllers is not None:
         return False
-    return can_stand_in(fleet.grid, spec, backend) and compiling.ready(least_cut, seconds_left=backend.seconds_left)
+    return power_flows_take(fleet.grid, spec, backend) and compiling.ready(least_cut, seconds_left=backend.seconds_left)
 
 
 def least_curtailment(fleet: Fleet, backend: Backend) -> tuple[Array, Array]:

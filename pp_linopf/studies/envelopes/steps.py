@@ -14,9 +14,10 @@ from pp_linopf.errors import Infeasible, listed, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.islands import islands_of
 from pp_linopf.limits.relaxing import lifted_at, widened
+from pp_linopf.opf.methods import power_flows_take
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.powerflow.power_flows import as_optimised, can_stand_in
+from pp_linopf.powerflow.power_flows import as_optimised
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.envelopes.by_program import ByProgram
 from pp_linopf.studies.envelopes.by_tangents import islands_with, widths_by_tangents
@@ -71,7 +72,7 @@ class Envelopes:
         if self.tolerate:
             return self._tolerating(step, backend).at(0, backend)
         connections = self.connections
-        by_flows = connections.grid.controllers is None and can_stand_in(connections.grid, self.spec, backend)
+        by_flows = connections.grid.controllers is None and power_flows_take(connections.grid, self.spec, backend)
         if by_flows and (widths := widths_by_tangents(self._islands, step, self.fairness, backend)) is not None:
             corners = powers_at(np.array([[1.0], [-1.0]]), np.where(np.isinf(widths), 0.0, widths))
             with backend.overtime():

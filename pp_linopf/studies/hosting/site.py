@@ -19,10 +19,11 @@ from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.relaxing import lifted_at, widened
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.opf.explaining import limit_states
+from pp_linopf.opf.methods import power_flows_take
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.opf.step_groups import step_groups
-from pp_linopf.powerflow.power_flows import as_optimised, can_stand_in
+from pp_linopf.powerflow.power_flows import as_optimised
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_power_flows import worst_excesses
 from pp_linopf.studies.hosting.capacity import Capacity
@@ -58,7 +59,7 @@ class Site:
         return self.on(lifted_at(self.connections.grid, ~nodes))
 
     def by_power_flows(self, backend: Backend) -> bool:
-        return can_stand_in(self.connections.grid, self.spec, backend)
+        return power_flows_take(self.connections.grid, self.spec, backend)
 
     @property
     def steps_are_tied(self) -> bool:

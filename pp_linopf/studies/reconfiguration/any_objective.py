@@ -16,10 +16,10 @@ from pp_linopf.engine.scheduler import Scheduler
 from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE
+from pp_linopf.opf.methods import has_nothing_to_decide
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
-from pp_linopf.powerflow.power_flows import has_nothing_to_decide
 from pp_linopf.reading.elements.switchgear import Switchgear
 from pp_linopf.reading.network import Reading
 from pp_linopf.reading.tables import Overlay

@@ -18,15 +18,6 @@ _MOST_IN_A_BOX = 3
 """Up to this many groups, a neighbourhood has every combination of single moves. Beyond, one group moves at a time."""
 
 
-def can_be_searched(grid: Grid, spec: ProblemSpec) -> bool:
-    """Whether there are whole positions, and nothing but them and the grid's own links ties a step to the next."""
-    taps = len(grid.taps.place) and spec.whole_taps
-    loose_taps = not spec.whole_taps and (
-        grid.tabulated_taps or spec.move_prices(grid.taps).any() or grid.taps.off_load.any()
-    )
-    return bool(taps or len(grid.banks.place)) and not loose_taps and batched.suits_interior_point(spec)
-
-
 class Devices:
     """Positions have the taps and then the banks on their last axis. Continuous taps are left out.
 

@@ -11,13 +11,12 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import Infeasible
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.settings import with_banks_at, with_taps_at
-from pp_linopf.opf import batched
+from pp_linopf.opf.methods import interior_point_takes, is_large, position_search_takes, power_flows_take
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.powerflow import power_flows
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.independent_steps import solve_apart
-from pp_linopf.timeseries.positions.devices import Devices, can_be_searched
+from pp_linopf.timeseries.positions.devices import Devices
 from pp_linopf.timeseries.positions.shortest_path import shortest_path
 from pp_linopf.work.workers import Workers
 
@@ -31,12 +30,12 @@ def solve_off_load(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Wor
     moves_cost = any(spec.move_prices(controls).any() for controls in (grid.taps, grid.banks))
     if moves_cost or each_step.couples_steps(grid) or grid.controllers is not None:
         return None
-    if not (batched.is_large(grid) and can_be_searched(grid, spec) and batched.pays(grid, spec, backend)):
+    if not (is_large(grid) and position_search_takes(grid, spec) and interior_point_takes(grid, spec, backend)):
         return None
     devices = Devices(grid, spec)
     if not (devices.whole.all() and devices.off_load.all() and devices.combinations):
         return None
-    if devices.combinations <= _MOST_SERIES and power_flows.can_stand_in(grid.with_positions_held(), spec, backend):
+    if devices.combinations <= _MOST_SERIES and power_flows_take(grid.with_positions_held(), spec, backend):
         return _best_series(grid, each_step, devices, backend, workers)
     if len(devices.settings) > 1:
         return None

@@ -1,0 +1,156 @@
+"""Which method takes a problem, and why a faster one does not.
+
+From the fastest to the most general, the methods are:
+
+1. Power flows in compiled code, where there is nothing to decide.
+2. The interior point driver, which solves many steps in one call. Searches for discrete positions build on it.
+3. The sequential driver, which takes any program.
+
+Each `takes` below lists what speaks against its method. The first such reason goes to the logger "pp_linopf", at the
+level DEBUG, so that a user can see why a study is slow.
+"""
+
+import logging
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from pp_linopf.grid.data import Grid
+from pp_linopf.models.base import Model
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.solvers.backend import Backend
+
+LEAST_NODE_STEPS = 2_000
+"""Below this many nodes times steps, the sequential driver is done before the kernels have been loaded."""
+
+LEAST_STEPS = 8
+"""Fewer would leave lanes of the kernels idle."""
+
+_SOLVES_PER_SEARCH = 8
+"""About as many as the search for one step's discrete positions takes."""
+
+_MOST_LOOPS = 200
+"""A sweep holds the loops' impedances as a full matrix. With more loops, the interior point driver is faster."""
+
+_NAMED_SOLVER, _NO_TIME = "a solver or its options are named", "time_limit_s leaves no time to compile its kernels"
+
+_logger = logging.getLogger("pp_linopf")
+
+
+def _none_against(method: str, reasons: Mapping[str, Any]) -> bool:
+    reason = next((reason for reason, applies in reasons.items() if applies), None)
+    if reason is not None:
+        _logger.debug("Not by %s, since %s.", method, reason)
+    return reason is None
+
+
+def has_nothing_to_decide(grid: Grid) -> bool:
+    """Units that hold one node's voltage together could still shift power among them, to keep their limits."""
+    units = grid.units.values()
+    free = any(part.controllable.any() or part.sheddable.any() for part in units)
+    held = np.concatenate([part.node[part.regulates] for part in units])
+    return not (free or len(grid.taps.place) or len(grid.banks.place)) and len(np.unique(held)) == len(held)
+
+
+def has_whole_positions(grid: Grid, spec: ProblemSpec) -> bool:
+    return bool(len(grid.banks.place) or (len(grid.taps.place) and (spec.whole_taps or grid.tabulated_taps)))
+
+
+def is_large(grid: Grid, solves_per_step: int = 1, work_per_node: int = 1) -> bool:
+    return grid.steps * solves_per_step >= max(LEAST_STEPS, LEAST_NODE_STEPS / (grid.nodes * work_per_node))
+
+
+def kernels_ready(backend: Backend) -> bool:
+    """Load those of the interior point driver. Compiling them takes seconds, the first time."""
+    from pp_linopf.solvers.drivers.interior_point import iteration
+
+    return iteration.is_ready(backend)
+
+
+def compiled_power_flow(grid: Grid, model: Model, backend: Backend) -> Literal["fixed point", "sweep"] | None:
+    """The method that has the model's equations and takes the grid, if its kernels are at hand."""
+    from pp_linopf.kernels import compiling, power_flow
+
+    units, is_sweep = grid.units.values(), model.flow_form not in ("exact currents", "linear currents")
+    held, demands = np.concatenate([own.node[own.regulates] for own in units]), [own.demand for own in units]
+    follow_exponents = any(own is not None and (own.exponent_p.any() or own.exponent_q.any()) for own in demands)
+    reasons = {
+        f"model {model.name!r} has none": model.flow_form is None,
+        "a gen or a converter holds its voltage": not set(held.tolist()).issubset(grid.tree.roots.tolist()),
+        "a load follows its voltage by an exponent": model.flow_form == "exact currents" and follow_exponents,
+        "an impedance differs by direction": is_sweep and (grid.branches.skew != 1).any(),
+        "the grid has too many loops": is_sweep and len(grid.tree.chords) > _MOST_LOOPS,
+    }
+    if not _none_against("a compiled power flow", reasons):
+        return None
+    if not is_sweep:
+        return "fixed point" if compiling.ready(power_flow, seconds_left=backend.seconds_left) else None
+    from pp_linopf.kernels import sweep
+
+    return "sweep" if compiling.ready(power_flow, sweep, seconds_left=backend.seconds_left) else None
+
+
+def power_flows_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
+    """Whether power flows give all that solving this problem would."""
+    reasons = {
+        "something is controllable": not has_nothing_to_decide(grid),
+        f"model {spec.model.name!r} has limits of its own kind": not spec.model.exact,
+        "it has further constraints or costs": spec.extend or spec.extra_constraints,
+        "it is in three phases": grid.phases is not None,
+        _NAMED_SOLVER: not backend.is_default,
+    }
+    return _none_against("power flows alone", reasons) and (
+        compiled_power_flow(grid, spec.model, backend) is not None or kernels_ready(backend)
+    )
+
+
+def _against_interior_point(spec: ProblemSpec) -> dict[str, Any]:
+    """A study's own rows are no reason. The driver declines a program itself if they do not fit its pattern."""
+    return {
+        f"model {spec.model.name!r} does not suit it": not spec.model.solves_steps_together,
+        "it has extra_constraints": spec.extra_constraints is not None,
+    }
+
+
+def interior_point_takes(grid: Grid, spec: ProblemSpec, backend: Backend, solves_per_step: int = 1) -> bool:
+    """For a horizon with continuous or given positions."""
+    reasons = _against_interior_point(spec) | {
+        _NAMED_SOLVER: not backend.is_default,
+        "it is too small to gain": not is_large(grid, solves_per_step, spec.model.work_per_node),
+    }
+    method = "the interior point driver"
+    is_suited = spec.steps is not None and _none_against(method, reasons)
+    return is_suited and _none_against(method, {_NO_TIME: not kernels_ready(backend)})
+
+
+def position_search_takes(grid: Grid, spec: ProblemSpec) -> bool:
+    """Whether there are discrete positions that the searches in `timeseries/positions` can choose."""
+    taps = grid.taps
+    links_taps = not spec.whole_taps and (grid.tabulated_taps or spec.move_prices(taps).any() or taps.off_load.any())
+    reasons = _against_interior_point(spec) | {"a continuous tap has a table, a cost or one position": links_taps}
+    has_positions = (len(taps.place) and spec.whole_taps) or len(grid.banks.place)
+    return bool(has_positions) and _none_against("a search of many steps' positions at once", reasons)
+
+
+def batches_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
+    """Whether independent steps go to the interior point driver, discrete positions and all."""
+    if not has_whole_positions(grid, spec):
+        return interior_point_takes(grid, spec, backend)
+    # A branch of the search has the impedances of the present positions, so tabulated ones go step by step.
+    is_suited = _none_against("batches of steps", {"a tap's impedance is tabulated": grid.tap_impedances})
+    return (
+        is_suited
+        and position_search_takes(grid, spec)
+        and interior_point_takes(grid, spec, backend, _SOLVES_PER_SEARCH)
+    )
+
+
+def shortest_path_takes(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
+    """For the discrete positions of coupled steps.
+
+    The approximate models keep their own integer programs while those are small, or a solver is named for them.
+    """
+    if grid.controllers is not None or grid.steps == 1 or not position_search_takes(grid, spec):
+        return False
+    return kernels_ready(backend) if spec.model.exact else interior_point_takes(grid, spec, backend)
