@@ -20,8 +20,7 @@ _VOLTS = 1e4
 def grid_of(net: cases.Net, profiles: cases.Profiles | None = None, **options: Any) -> Grid:
     if profiles is None:
         return read_net(net, quiet=True, **options).grid
-    horizon = read_horizon(net, profiles)
-    return read_net(net, overlay=horizon.overlay, steps=len(horizon.steps), quiet=True, **options).grid
+    return read_net(net, read_horizon(net, profiles), quiet=True, **options).grid
 
 
 class PowerGridModel:

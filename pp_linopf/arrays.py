@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import Self
 
 Array = NDArray[Any]
 
@@ -54,3 +55,23 @@ class Deferred(MutableMapping[str, Array]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
+
+
+def pieces(count: int, length: int) -> list[slice]:
+    """`count` rows, cut into runs of at most `length`."""
+    return [slice(first, min(first + length, count)) for first in range(0, count, length)]
+
+
+def runs_of(marked: Array) -> list[Array]:
+    """The numbers of all rows. Marked ones that follow each other stay together, and every other one stands alone."""
+    return np.split(np.arange(len(marked)), np.flatnonzero(~marked[1:] | ~marked[:-1]) + 1)
+
+
+class Rows:
+    """For a dataclass whose fields are all arrays with the same first axis."""
+
+    def rows(self, rows: Array | slice) -> Self:
+        return type(self)(**{name: values[rows] for name, values in vars(self).items()})
+
+    def plus(self, *others: Self) -> Self:
+        return type(self)(**{name: np.concatenate([vars(own)[name] for own in (self, *others)]) for name in vars(self)})

@@ -105,6 +105,10 @@ class Unsettled(SolverFailed, ControllerNotConverged):
     """A controller hunts or never comes to rest. Code written for `runpp` catches it as pandapower's own error."""
 
 
+Failure = Infeasible | SolverFailed
+"""Why a step, a bus or a case has no answer."""
+
+
 class LinopfWarning(UserWarning):
     """Something was assumed or left out, or a result is not proven or not exact.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.model_flows import flows_where_solvable
 from pp_linopf.connections.negligible import quantity_of
 from pp_linopf.connections.new_units import NODE_POINTS, STEPS_AT_ONCE, TIGHT, Connections
@@ -62,7 +62,7 @@ class LimitEffects:
         """Trials x limits, for a step and a row of sizes each. A trial without a power flow is NaN."""
         connections, parts = self.connections, []
         length = max(NODE_POINTS // connections.grid.nodes, 8)
-        for part in (slice(first, first + length) for first in range(0, len(steps), length)):
+        for part in pieces(len(steps), length):
             grid = connections.fixed(steps[part], sizes[part])
             parts.append(connections.excesses(grid, flows_where_solvable(self.spec, self.backend, connections, grid)))
         return np.vstack(parts)

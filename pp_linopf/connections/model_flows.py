@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.control.regimes import Replay, in_regime
 from pp_linopf.engine.study import Study
@@ -47,7 +47,7 @@ def flows_of_model(spec: ProblemSpec, backend: Backend, connections: Connections
     if grid.controllers is not None:
         grid = in_regime(grid, Replay.of(grid, None, backend).regime(banded=False))
     spec = replace(spec, extend=lambda problem: problem.program.lift_limits())
-    parts = [grid.window(slice(first, first + _COPIES_AT_ONCE)) for first in range(0, grid.steps, _COPIES_AT_ONCE)]
+    parts = [grid.window(part) for part in pieces(grid.steps, _COPIES_AT_ONCE)]
     try:
         with collecting_warnings():
             points = OperatingPoints.stacked([_flows_by_program(part, spec, backend) for part in parts])

@@ -14,7 +14,7 @@ from pp_linopf.grid.controllers.meters import VM_WINDOW
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.plant import Plant
 from pp_linopf.limits.kinds import VM_UNIT, VOLTAGE, FlowLimit
-from pp_linopf.limits.measuring import excesses, flow_limits
+from pp_linopf.limits.measuring import are_movable, excesses, flow_limits
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.opf.explaining import limit_states
 from pp_linopf.opf.problem import Problem
@@ -211,15 +211,7 @@ class Connections:
         return [*flow_limits(grid, like=self.grid), *assumed_limits(grid)]
 
     def movable_limits(self) -> Array:
-        """Marks the columns of `excesses` that a connection can move: all but those of held voltages.
-
-        A held voltage often stands at its limit, and must not pass for a tight one.
-        """
-        grid = self.grid.window(np.arange(1))
-        is_free = np.isnan(grid.held_voltages()[0])
-        return np.concatenate(
-            [is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in self.limits(grid)]
-        )
+        return are_movable(self.grid, self.limits(self.grid.window(slice(1))))
 
     def excesses(self, grid: Grid, flows: PowerFlows) -> Array:
         """Power flows x limits, and NaN throughout where there is no power flow."""

@@ -13,6 +13,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.control.flows import started_from
 from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Units
@@ -24,9 +25,9 @@ from pp_linopf.reading.checks.missing_limits import warn_of_missing_limits
 from pp_linopf.reading.elements.firmness import dependable_limits
 from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.elements.time_coupling import has_limits_in_time, warn_of_limits_in_time
-from pp_linopf.reading.network import OpenRanges, read_net
-from pp_linopf.reading.tables import Overlay, Tables
-from pp_linopf.reading.timeseries.profiles import Horizon, read_horizon
+from pp_linopf.reading.network import OpenRanges, Reading
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.record import ResultTables
 
 TOLERATE = "broken_limits='tolerate' lets a limit that is already broken stay so, but not get worse"
@@ -43,42 +44,40 @@ def horizon_of(net: pandapowerNet, profiles: Any, steps: pd.Index | None = None)
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """A net, its profiles, and the buses that are asked about. `tables` are the net's, as they were read."""
+    """The buses that are asked about. `base` is the case without them, `placed` with them."""
 
-    net: pandapowerNet
-    tables: Tables
-    horizon: Horizon
+    base: Reading
+    placed: Reading
     connections: Connections
 
     @staticmethod
     def read(
-        net: pandapowerNet, buses: Sequence[Any] | None, kind: str, horizon: Horizon, step_h: float | None, plant: Plant
+        study: Study, buses: Sequence[Any] | None, kind: str, horizon: Horizon, step_h: float | None, plant: Plant
     ) -> "Request":
         """`kind` is "generation" or "load", with the controls in use, or "envelope", with everything at rest."""
         table, at_rest = "load" if kind == "load" else "sgen", kind == "envelope"
         open_ranges: OpenRanges = "unused" if at_rest else "held"
         steps = len(horizon.steps)
-        base = read_net(net, open_ranges=open_ranges, overlay=horizon.overlay, steps=steps, can_follow=True)
+        base = study.read(horizon, open_ranges=open_ranges, couples_steps=False)
         storage = base.grid.units.get("storage")
         has_links = has_limits_in_time(base.tables) or (storage is not None and bool(storage.controllable.any()))
         stores = has_links and not at_rest and (bool(horizon.overlay) or steps > 1)
         if not (stores or at_rest):
-            warn_of_limits_in_time(unread := Tables(net, horizon.overlay))
+            warn_of_limits_in_time(unread := base.tables.variant(horizon.overlay))
             unread.issue_warnings()
-        hours = horizon.hours(step_h) if stores or step_h is not None or (plant.allowance and steps > 1) else None
-        labels = supplied_buses(base, base.grid.buses.labels if buses is None else buses)
+        if stores or step_h is not None or (plant.allowance and steps > 1):
+            horizon = horizon.timed(step_h)
+        labels = supplied_buses(base.tables, base.grid, base.grid.buses.labels if buses is None else buses)
         check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")
         warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
         warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon, step_h))
         if steps > 1 and not at_rest:
             warn_of_movable_off_load_taps(base.tables, base.grid.taps, "between steps")
-        grid = _with_connections(net, horizon.overlay, table, labels, open_ranges, steps, hours if stores else None)
-        if not at_rest and grid.has_memory:
-            grid = started_from(grid, chained=True)
-        grid = replace(grid.without_shedding(), step_h=hours or 1.0)
-        return Request(
-            net=net, tables=base.tables, horizon=horizon, connections=Connections(grid, table, labels, plant)
-        )
+        new = Additions(study.net, horizon.overlay)
+        new.add(table, labels, {"controllable": False})
+        placed = base.with_units(new, horizon, couples_steps=stores)
+        grid = started_from(placed.grid.without_shedding(), chained=not at_rest and placed.grid.has_memory)
+        return Request(base=base, placed=placed, connections=Connections(grid, table, labels, plant))
 
     def with_dependable_power(self) -> Grid | None:
         """The grid with no more help from sgens and batteries than can be counted on. None if there is no doubt.
@@ -86,32 +85,32 @@ class Request:
         New generation asks them only to give way, which a battery cannot if it is full.
         """
         connections, grid = self.connections, self.connections.grid
-        limits = dict(dependable_limits(self.tables))
-        self.tables.raise_errors()
+        limits = dict(dependable_limits(self.placed.tables))
+        self.placed.tables.raise_errors()
         if connections.table != "load":
             limits = {key: values for key, values in limits.items() if key == ("storage", "max_p_mw")}
         if "storage" in grid.stores:  # The study itself then follows each battery's energy.
             limits = {key: values for key, values in limits.items() if key[0] != "storage"}
         if not limits:
             return None
-        overlay = {**self.horizon.overlay, **limits}
-        narrowed = _with_connections(self.net, overlay, connections.table, connections.buses, "held", grid.steps, None)
+        narrowed = self.placed.variant(limits, couples_steps=False).grid
         units = {name: _within(grid.units[name], narrowed.units[name]) for name, _ in limits if name in grid.units}
         return replace(grid, units=grid.units | units)
 
     def tabulate(self, points: OperatingPoints, steps: Array, index: pd.Index) -> ResultTables:
         """Each point is at one of the steps, with the connections as fixed units."""
         table, buses = self.connections.table, self.connections.buses
-        new = Additions(self.net, {key: values[steps] for key, values in self.horizon.overlay.items()})
+        horizon = self.base.horizon.at(steps)
+        new = Additions(self.base.tables.net, horizon.overlay)
         power = np.nan_to_num(points[table][:, -len(buses) :])
         q_mvar = power.imag if self.connections.plant.has_q else None
         new.add(table, buses, {"name": "new connection", "controllable": False}, power.real, q_mvar)
-        reading = read_net(new.net, open_ranges="unused", overlay=new.overlay, steps=len(steps), quiet=True)
+        reading = self.base.with_units(new, horizon, open_ranges="unused", can_follow=False, chooses_off_load=None)
         grid = self.connections.grid
         reading = replace(
             reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers)
         )
-        record = replace(tabulate(reading, points, index), added=new.rows)
+        record = tabulate(reading, points, index)
         if (controlled := record.controlled) is not None and self.connections.plant.follows_voltage:
             # A check has the plant's Q as a fixed value, and could not retrace the way that the taps took with it.
             record = replace(
@@ -119,22 +118,6 @@ class Request:
                 controlled=replace(controlled, before=np.where(np.isnan(controlled.before), np.nan, controlled.after)),
             )
         return record
-
-
-def _with_connections(
-    net: pandapowerNet,
-    overlay: Overlay,
-    table: str,
-    buses: tuple[Any, ...],
-    open_ranges: OpenRanges,
-    steps: int,
-    step_h: float | None,
-) -> Grid:
-    new = Additions(net, overlay)
-    new.add(table, buses, {"controllable": False})
-    return read_net(
-        new.net, open_ranges=open_ranges, overlay=new.overlay, steps=steps, step_h=step_h, quiet=True, can_follow=True
-    ).grid
 
 
 def _within(units: Units, other: Units) -> Units:
@@ -148,5 +131,5 @@ def _duration_h(horizon: Horizon, step_h: float | None) -> float:
     """Zero for one moment, and for steps that are separate cases with no length."""
     with suppress(InvalidInput):
         if len(horizon.steps) > 1:
-            return len(horizon.steps) * horizon.hours(step_h)
+            return len(horizon.steps) * (horizon.timed(step_h).step_h or 0.0)
     return 0.0

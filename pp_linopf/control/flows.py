@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest, settle
+from pp_linopf.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest
 from pp_linopf.control.over_time import settle_as_started
-from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, collecting_warnings
+from pp_linopf.errors import Failure, OutOfTime, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OUTPUTS_BEFORE
 from pp_linopf.grid.settings import with_outputs
+from pp_linopf.models.base import Model
 from pp_linopf.opf.methods import compiled_power_flow, kernels_ready
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, solve
 from pp_linopf.powerflow.power_flows import EXACT, PowerFlows, all_flows, quick_flows, sure_flows
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.work.workers import Failure
 
 _OUTPUT_STEPS = 400_000
 """A block of steps has about this many outputs in all, which bounds the memory of a long horizon."""
@@ -79,7 +79,7 @@ def _settle_while_there_is_time(
         parts.append(rest := settle_as_started(block, flow, tolerance=tolerance))
         start = np.where(rest.status[-1] == AT_REST, rest.outputs[-1:], rest.before[-1:])
         tick(block.steps)
-    return Rest.joined(parts)
+    return Rest.plus(*parts)
 
 
 def started_from(grid: Grid, start: Array | None = None, *, chained: bool) -> Grid:
@@ -105,11 +105,7 @@ def operated_horizon(
     """The power flows of a horizon, and by its number the reason for each step that has none."""
     assert grid.controllers is not None
     wiring = grid.controllers.wiring
-    is_sharp = spec.model.exact or compiled_power_flow(grid, spec.model, backend) is not None
-    tolerance = TOLERANCE if is_sharp else _APPROXIMATE_TOLERANCE
-    rest = _settle_while_there_is_time(
-        grid, backend, partial(sure_flows, backend=backend, model=spec.model), tolerance, tick
-    )
+    rest = _settle_while_there_is_time(grid, backend, *_flow_of_model(grid, spec.model, backend), tick)
     done = len(rest.status)
     failures: dict[int, Failure] = dict.fromkeys(range(done, grid.steps), OutOfTime())
     restless = np.flatnonzero(~np.isin(rest.status, (AT_REST, COLLAPSED)))
@@ -125,15 +121,12 @@ def operated_horizon(
 
 def operated_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Optimum:
     """One step, in which the controllers see the power flows of the model that `spec` has."""
-    if (controllers := grid.controllers) is None:
+    if grid.controllers is None:
         return solve(grid, spec, backend)
-    before = controllers.starting_from(controllers.start, 1)
-    if spec.model.exact:
-        rest = settle(grid, before, exact_flow(backend))
-    else:
-        rest = settle(grid, before, partial(_flows_of_model, spec, backend), tolerance=_APPROXIMATE_TOLERANCE)
+    with collecting_warnings():  # The last power flow is solved again, and gives its warnings then.
+        rest = _settle_while_there_is_time(grid, backend, *_flow_of_model(grid, spec.model, backend), int)
     if rest.status[0] not in (AT_REST, COLLAPSED):
-        raise rest.failure(controllers.wiring, 0)
+        raise rest.failure(grid.controllers.wiring, 0)
     optimum = solve(with_outputs(grid, rest.outputs), spec, backend)
     if rest.status[0] == COLLAPSED:
         raise SolverFailed("the net is so near voltage collapse that its controllers could not be followed")
@@ -141,9 +134,7 @@ def operated_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Opti
     return optimum
 
 
-def _flows_of_model(spec: ProblemSpec, backend: Backend, grid: Grid) -> PowerFlows:
-    try:
-        with collecting_warnings():  # The last power flow is solved again, and has its say then.
-            return PowerFlows(solve(grid, spec, backend).points, np.ones(grid.steps, bool))
-    except (Infeasible, SolverFailed):
-        return PowerFlows.unsolved(grid)
+def _flow_of_model(grid: Grid, model: Model, backend: Backend) -> tuple[Flow, float]:
+    """With the tolerance to which controllers can converge on its power flows."""
+    is_sharp = model.exact or compiled_power_flow(grid, model, backend) is not None
+    return partial(sure_flows, backend=backend, model=model), TOLERANCE if is_sharp else _APPROXIMATE_TOLERANCE

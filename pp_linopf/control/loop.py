@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, Rows
 from pp_linopf.control.anderson import Mixing
 from pp_linopf.control.measurements import FlowGauges
 from pp_linopf.errors import Unsettled
@@ -52,7 +52,7 @@ _LEAST_EFFECT = 1e-9
 
 
 @dataclass(kw_only=True)
-class Rest:
+class Rest(Rows):
     """Where the controllers ended, with a row for each step.
 
     For each stepper, `deviation` is its last voltage less the middle of its band. `room` is, as steps x 2 x steppers,
@@ -67,16 +67,9 @@ class Rest:
     room: Array
     culprits: Array
 
-    def rows(self, rows: Array | slice) -> "Rest":
-        return Rest(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
-
     def overwrite(self, rows: Array, other: "Rest") -> None:
         for field in fields(self):
             getattr(self, field.name)[rows] = getattr(other, field.name)
-
-    @staticmethod
-    def joined(parts: list["Rest"]) -> "Rest":
-        return Rest(**{one.name: np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Rest)})
 
     def failure(self, wiring: Wiring, step: int) -> Unsettled:
         names = wiring.names(np.flatnonzero(self.culprits[step]))

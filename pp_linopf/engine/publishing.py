@@ -1,7 +1,6 @@
 """From operating points to result tables, and from those into the net."""
 
 import json
-from dataclasses import replace
 
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
@@ -16,8 +15,8 @@ from pp_linopf.results.facts import facts_of
 from pp_linopf.results.naming import names_in
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
-from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, Columns, result_columns, write_tables
-from pp_linopf.results.tables_3ph import ELEMENTS_3PH
+from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, result_columns, write_tables
+from pp_linopf.results.tables_3ph import ELEMENTS_3PH, columns_3ph
 
 MOST_RESULT_VALUES = 2_000_000_000
 """As many numbers as fill 16 GB."""
@@ -41,30 +40,24 @@ def check_result_size(reading: Reading, points: int, what: str) -> None:
 
 
 def tabulate(
-    reading: Reading,
-    points: OperatingPoints,
-    index: pd.Index | None = None,
-    optimised: bool = True,
-    *,
-    over_time: bool = False,
+    reading: Reading, points: OperatingPoints, index: pd.Index | None = None, optimised: bool = True
 ) -> ResultTables:
-    record = record_of(reading, points, result_columns(reading, points, optimised))
+    """The points are the steps of the case's horizon, unless an `index` labels them otherwise."""
+    grid, tables, over_time = reading.grid, reading.tables, index is None and not reading.horizon.is_moment
+    columns = (result_columns if grid.phases is None else columns_3ph)(reading, points, optimised)
     if over_time:
-        warn_of_moved_off_load_taps(reading.tables, reading.grid.taps, points["taps"])
-    return replace(
-        record, points=record.points if index is None else index, step_h=reading.grid.step_h if over_time else None
-    )
-
-
-def record_of(reading: Reading, points: OperatingPoints, columns: Columns) -> ResultTables:
+        warn_of_moved_off_load_taps(tables, grid.taps, points["taps"])
     return ResultTables(
-        points=pd.RangeIndex(len(points)),
-        labels={name: reading.tables[name].index for name in columns},
+        points=reading.horizon.steps if over_time else pd.RangeIndex(len(points)) if index is None else index,
+        labels={name: tables[name].index for name in columns},
         columns=columns,
-        inputs={**reading.tables.overlay, **asymmetric_inputs(reading, points)},
-        controlled=ControlRecord.of(reading.grid, points),
-        names=names_in(reading.tables, columns),
+        inputs={**tables.overlay, **asymmetric_inputs(reading, points)},
+        added=reading.added,
+        suffix="" if grid.phases is None else "_3ph",
+        controlled=ControlRecord.of(grid, points),
+        names=names_in(tables, columns),
         facts=facts_of(reading, points),
+        step_h=grid.step_h if over_time else None,
     )
 
 

@@ -1,41 +1,65 @@
-"""What every study does before and after its solve."""
+"""The middle that every study runs on: it reads a case, runs power flows on it, optimises it, and maps work over it.
+
+A study that keeps to these gets controllers, workers, the clock, a progress bar and `on_failure` without naming them.
+"""
 
 import time
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
 from pp_linopf.arguments import flag, option
+from pp_linopf.control.flows import operated_power_flow
+from pp_linopf.control.search import solve_as_operated
 from pp_linopf.devices.objective import Objective, weights_from
 from pp_linopf.engine.keywords import DEFAULTS, BatchKeywords
-from pp_linopf.errors import Infeasible, InvalidInput, OutOfTime, SolverFailed, listed, quoted, warn
+from pp_linopf.engine.publishing import check_result_size
+from pp_linopf.errors import Failure, Infeasible, InvalidInput, OutOfTime, SolverFailed, listed, quoted, warn
+from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.models.registry import model_from
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import OnFailure, Taps
 from pp_linopf.reading.checks.missing_limits import warn_if_unlimited
-from pp_linopf.reading.network import Reading, has_cost_rows
+from pp_linopf.reading.network import Reading, has_cost_rows, read_net
 from pp_linopf.reading.settings import with_options
+from pp_linopf.reading.timeseries.charging import read_visits
+from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
+from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.record import ResultTables
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.timeseries.flow_series import by_label, flows_over_time
+from pp_linopf.timeseries.scheduler import Windows, schedule
+from pp_linopf.work.failures import raise_unless_skipped, report_failures
 from pp_linopf.work.workers import Workers, progress_bar
+
+_Shared = TypeVar("_Shared")
+_Item = TypeVar("_Item")
+_Done = TypeVar("_Done")
 
 
 class Study:
-    """The arguments that all studies share, checked, and the clock."""
+    """One call: its net, the arguments that all studies share, checked, and the clock."""
 
     def __init__(
-        self, model: str | Model, taps: str = "discrete", n_jobs: int = 1, **keywords: Unpack[BatchKeywords]
+        self,
+        net: pandapowerNet,
+        model: str | Model,
+        taps: str = "discrete",
+        n_jobs: int = 1,
+        **keywords: Unpack[BatchKeywords],
     ) -> None:
         self._started = time.perf_counter()
         given: dict[str, Any] = DEFAULTS | keywords
         self.model = model_from(model)
         self.backend = self.model.backend(given["solver"], given["solver_options"], given["time_limit_s"])
-        self.run_control = None if given["run_control"] is None else flag("run_control", given["run_control"])
         self.workers = Workers(n_jobs, given["progress"])
         self.skips_failures = option("on_failure", given["on_failure"], OnFailure) == "skip"
         if (constraints := given["extra_constraints"]) is not None and not callable(constraints):
@@ -46,10 +70,52 @@ class Study:
             as_milp=self.model.uses_milp(self.backend),
             extra_constraints=constraints,
         )
+        options = {} if given["run_control"] is None else {"run_control": flag("run_control", given["run_control"])}
+        self.net = with_options(net, options)
+        """The user's tables, with the call's own power flow options."""
 
-    def view_of(self, net: pandapowerNet) -> pandapowerNet:
-        """The net to read: with the same tables, and with the call's `run_control` among its options."""
-        return with_options(net, {} if self.run_control is None else {"run_control": self.run_control})
+    def horizon(self, profiles: Any, step_h: float | None, charging: Any = None) -> Horizon:
+        horizon = read_horizon(self.net, profiles).timed(step_h)
+        return replace(horizon, visits=read_visits(self.net, charging, horizon.steps, horizon.step_h or 1.0))
+
+    def horizon_or_moment(self, profiles: Any, step_h: float | None) -> Horizon:
+        """For a study whose `profiles` are optional."""
+        if profiles is None and step_h is not None:
+            raise InvalidInput("step_h is the length of the profiles' steps: give profiles too, or leave it out")
+        return MOMENT if profiles is None else self.horizon(profiles, step_h)
+
+    def read(self, horizon: Horizon = MOMENT, can_follow: bool = True, **scope: Any) -> Reading:
+        """The keywords are the fields of `Scope`."""
+        return read_net(self.net, horizon, can_follow=can_follow, **scope)
+
+    def flows(self, case: Reading) -> Optimum:
+        """The power flow of each step with the study's model, while the controllers act. No limit is enforced."""
+        if case.horizon.is_moment:
+            return operated_power_flow(case.grid, self.plain_spec(limited=False), self.backend)
+        steps, most_failures = case.horizon.steps, np.inf if self.skips_failures else 1
+        self.model.check(replace(case.grid, controllers=None))  # A power flow follows them with any model.
+        check_result_size(case, len(steps), "profiles")
+        spec = self.plain_spec(steps=steps)
+        flows, failures = flows_over_time(case.grid, spec, self.backend, self.workers, most_failures)
+        raise_unless_skipped(failed := by_label(failures, steps), len(steps), self.skips_failures)
+        return Optimum(points=flows.points, warnings=flows.warnings, failures=failed)
+
+    def optimise(self, grid: Grid, spec: ProblemSpec, windows: Windows | None = None) -> Optimum:
+        """The best dispatch of a moment or the best schedule of a horizon, around the controllers."""
+        if spec.steps is None:
+            return solve_as_operated(grid, spec, self.backend)
+        return schedule(grid, spec, windows or Windows(), self.backend, self.workers, self.skips_failures)
+
+    def map(
+        self, work: Callable[[_Shared, _Item, Backend], _Done], shared: _Shared, items: Sequence[_Item], unit: str
+    ) -> list[_Done | Failure]:
+        """`work(shared, item, backend)` for each item, or the reason why it has no answer. `unit` names an item."""
+        return self.workers.map(work, shared, items, self.backend, unit)
+
+    def failed(self, outcomes: Mapping[Hashable, Any], total: int, unit: str = "step") -> pd.Series:
+        """The result's `failed`, from some outcomes by their labels. It raises unless failures may be skipped."""
+        failures = {label: outcome for label, outcome in outcomes.items() if isinstance(outcome, Failure)}
+        return report_failures(failures, total, self.skips_failures, unit)
 
     def uses_costs(self, objective: Objective) -> tuple[str, ...]:
         """The terms for which the net's prices matter, and so are read."""
@@ -86,7 +152,8 @@ class Study:
             )
         if "curtailment" in weights:
             self.warn_if_unlimited(reading)
-        return replace(self._spec, weights=weights, **changes)
+        steps = None if reading.horizon.is_moment else reading.horizon.steps
+        return replace(replace(self._spec, weights=weights, steps=steps), **changes)
 
     def warn_if_unlimited(self, reading: Reading) -> None:
         if self._spec.extra_constraints is None:
@@ -117,7 +184,7 @@ def studying(net: pandapowerNet, *arguments: Any, **keywords: Any) -> Iterator[S
     """Start a `Study`. If it fails, mark the net as unsolved, and say so if time had run out."""
     study = None
     try:
-        yield (study := Study(*arguments, **keywords))
+        yield (study := Study(net, *arguments, **keywords))
     except BaseException as error:
         # pandapower's loops count a step as solved if either flag is set.
         for mark in ("OPF_converged", "converged"):

@@ -9,6 +9,7 @@ from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import DiscreteControls, TapImpedance
 from pp_linopf.grid.laws import StepLaw
+from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 
 
 def joined_controls(parts: list[DiscreteControls]) -> DiscreteControls:
@@ -84,3 +85,8 @@ def with_outputs_but_continuous_taps(grid: Grid, outputs: Array) -> Grid:
     taps, banks = wiring.stepped_taps, wiring.banks
     grid = with_taps_at(replace(grid, units=units), taps.devices, taps.impedances, outputs[:, taps.slots])
     return with_banks_at(grid, banks.devices, outputs[:, banks.slots])
+
+
+def as_controlled(grid: Grid, points: OperatingPoints) -> Grid:
+    """A grid without controllers, in which all that any of them control stands as it does at `points`."""
+    return grid if grid.controllers is None else with_outputs(grid, points[OUTPUTS])

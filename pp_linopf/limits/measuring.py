@@ -45,14 +45,6 @@ def excesses(limits: Sequence[MonitoredLimit], points: OperatingPoints) -> Array
     return excess
 
 
-def worst_excess(limits: Sequence[MonitoredLimit], points: OperatingPoints) -> Array:
-    """At each point, without a table of them all."""
-    worst = np.full(len(points), -np.inf)
-    for _, value, bound, unit in measured(limits, points):
-        worst = np.maximum(worst, ((value - bound) / unit).max(axis=1, initial=-np.inf))
-    return worst
-
-
 def column_names(limits: Sequence[MonitoredLimit]) -> list[tuple[Any, Any, str]]:
     """The element, the label and the limit of each column of `excesses`."""
     return [
@@ -100,3 +92,11 @@ def _of_power(name: str, function: Callable[[Array], Array], on: Array, points: 
 
 def _on_curve(curve: Curve, side: Array, power: Array) -> Array:
     return np.interp(power.real, curve.p, side)
+
+
+def are_movable(grid: Grid, limits: Sequence[FlowLimit]) -> Array:
+    """Marks the columns of `excesses`, but for those of held voltages, which often stand right at their limits."""
+    is_free = np.isnan(grid.window(slice(1)).held_voltages()[0])
+    return np.concatenate(
+        [is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in limits]
+    )

@@ -46,16 +46,15 @@ class StepOptima:
         return np.isfinite(self.cost)
 
     def rows(self, rows: Array) -> "StepOptima":
-        return StepOptima(
+        return replace(
+            self,
             cost=self.cost[rows],
             objective=self.objective[rows],
             positions=self.positions[rows],
             overlaps=self.overlaps[rows],
-            cost_scale=self.cost_scale,
             points=None if self.points is None else self.points.rows(rows),
             figures={name: values[rows] for name, values in self.figures.items()},
             warnings={message: steps[rows] for message, steps in self.warnings.items()},
-            declined=self.declined,
         )
 
     def unsolved(self, count: int) -> "StepOptima":

@@ -1,12 +1,13 @@
 """Building a problem and solving it, in as many rounds as its model and its devices need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.errors import Failure
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.violations import described
@@ -27,7 +28,8 @@ from pp_linopf.solvers.solution import Solution
 class Optimum:
     """A solved problem in the grid's terms. `figures` are the model's own fields of the result.
 
-    `gap` is a share of `gap_base`, which is about the size of the objective.
+    `gap` is a share of `gap_base`, which is about the size of the objective. `failures` has the steps that were
+    skipped, by their labels.
     """
 
     points: OperatingPoints
@@ -36,6 +38,7 @@ class Optimum:
     gap_base: float = 0.0
     warnings: tuple[str, ...] = ()
     figures: dict[str, float] = field(default_factory=dict)
+    failures: dict[Hashable, Failure] = field(default_factory=dict)
 
     def blank(self) -> "Optimum":
         """One point of NaN, in place of a step or a bus that failed."""
@@ -49,6 +52,7 @@ class Optimum:
             objective=sum(part.objective for part in parts),
             gap=max(part.gap for part in parts),
             warnings=tuple(dict.fromkeys(message for part in parts for message in part.warnings)),
+            failures={label: error for part in parts for label, error in part.failures.items()},
             figures={
                 name: max(part.figures.get(name, 0.0) for part in parts) for part in parts for name in part.figures
             },

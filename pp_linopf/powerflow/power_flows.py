@@ -15,9 +15,11 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array, Deferred
-from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
+from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
+from pp_linopf.limits.kinds import MonitoredLimit
+from pp_linopf.limits.violations import measured
 from pp_linopf.models.base import Model
 from pp_linopf.models.successive import Successive
 from pp_linopf.opf import batched
@@ -26,7 +28,6 @@ from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, solve
 from pp_linopf.opf.validity import beyond_range
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.work.workers import Failure
 
 if TYPE_CHECKING:
     from pp_linopf.powerflow.kernel_flows import KernelFlows
@@ -72,6 +73,13 @@ class PowerFlows:
         stack = {name: partial(_stacked, [part.points for part in parts], name) for name in parts[0].points.arrays}
         solved, warnings = np.concatenate([part.solved for part in parts]), sum((part.warnings for part in parts), ())
         return PowerFlows(OperatingPoints(Deferred(stack)), solved, warnings)
+
+    def worst_excess(self, limits: Sequence[MonitoredLimit]) -> Array:
+        """At each step. It is infinite where there is no power flow."""
+        worst = np.where(self.solved, -np.inf, np.inf)
+        for _, value, bound, unit in measured(limits, self.points):
+            worst = np.fmax(worst, ((value - bound) / unit).max(axis=1, initial=-np.inf))
+        return worst
 
     def with_warnings(self, marked: dict[str, Array], steps: Array) -> "PowerFlows":
         """With those that mark any of some steps."""

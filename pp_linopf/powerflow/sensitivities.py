@@ -11,8 +11,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.points import OUTPUTS, OperatingPoints
-from pp_linopf.grid.settings import with_outputs
+from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.grid.settings import as_controlled
 from pp_linopf.limits.kinds import FlowLimit
 from pp_linopf.solvers.backend import Backend
 
@@ -37,7 +37,7 @@ class Sensitivities:
         from pp_linopf.kernels import adjoint, compiling, elimination
         from pp_linopf.powerflow.fixed_point import two_ports
 
-        self.grid = grid = grid if grid.controllers is None else with_outputs(grid, points[OUTPUTS])
+        self.grid = grid = as_controlled(grid, points)
         self.points, self.limits, branches = points, limits, grid.branches
         compiled = compiling.ready(adjoint, seconds_left=backend.seconds_left)
         self._kernels: list[Callable[..., None]] = [

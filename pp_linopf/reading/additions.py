@@ -10,9 +10,9 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.grid.data import Grid
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.network import Reading
-from pp_linopf.reading.tables import Overlay
+from pp_linopf.reading.tables import Overlay, Tables
 
 _PLAIN = {"p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
 _BY_PHASE = {
@@ -66,13 +66,13 @@ def extended(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([part.dropna(axis=1, how="all") for part in parts]).reindex(columns=columns)
 
 
-def supplied_buses(reading: Reading, buses: Any, name: str = "buses") -> tuple[Any, ...]:
+def supplied_buses(tables: Tables, grid: Grid, buses: Any, name: str = "buses") -> tuple[Any, ...]:
     """The labels of some buses that are given by label or by name."""
     if isinstance(buses, str) or not np.iterable(buses):
         raise InvalidInput(f"{name} must be a list of bus labels or names, not {quoted(buses)}")
-    table = reading.tables["bus"]
+    table = tables["bus"]
     labels = table.index[rows_meant(table, buses, name)]
-    for bad, text in ((labels.duplicated(), "listed twice"), (~labels.isin(reading.grid.buses.labels), "not supplied")):
+    for bad, text in ((labels.duplicated(), "listed twice"), (~labels.isin(grid.buses.labels), "not supplied")):
         if bad.any():
             raise InvalidInput(f"{name}: bus {listed(labels[bad])} is {text}")
     if not len(labels):

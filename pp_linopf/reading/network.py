@@ -1,19 +1,21 @@
 """The whole net, read once."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import listed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Branches, Buses, Units, subset
 from pp_linopf.grid.tree import Tree
+from pp_linopf.reading.additions import Additions
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
 from pp_linopf.reading.checks.relevance import mark_rows_that_matter, warn_of_unsupplied_load
+from pp_linopf.reading.checks.shared_buses import check_mixed_demand, check_setpoints
 from pp_linopf.reading.controllers.assembling import ControllerReader
 from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
 from pp_linopf.reading.elements.branches import read_branches
@@ -32,8 +34,8 @@ from pp_linopf.reading.elements.units import read_units
 from pp_linopf.reading.settings import check_settings
 from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.reading.timeseries.charge_points import warn_of_cut_stays, with_charge_points
-from pp_linopf.reading.timeseries.charging import Visits
 from pp_linopf.reading.timeseries.const_controls import warn_of_unused_data
+from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.topology import Topology, read_topology
 
 UNSUPPORTED = (
@@ -46,62 +48,87 @@ OpenRanges = Literal["free", "held", "unused"]
 """What a study makes of a controllable unit's missing limits: it leaves them open, closes them at the set point, or
 dispatches nothing."""
 
-MIXED_ZIP = (
-    "ZIP loads share the bus with other elements. Each is modelled on its own, while runpp applies their mean "
-    "percentages to the bus's net demand; verify is right, a plain runpp will differ. To silence this, give such "
-    "loads a bus of their own"
-)
+
+@dataclass(frozen=True, kw_only=True)
+class Scope:
+    """What a study takes from the net.
+
+    Without `optimise` nothing is controllable or limited, storage has no energy, and vehicles charge on arrival. Prices
+    are read for those of "cost" and "redispatch" that are in `costs`. Energies, ramps and the peak charge are read if
+    the study `couples_steps` and they have a length. A study that `can_follow` controllers gets them, if the
+    net's options ask for that. `chooses_off_load` is explained in `free_positions`. Without `strict`, bad values pass
+    as placeholders.
+    """
+
+    optimise: bool = True
+    costs: Collection[str] = ()
+    open_ranges: OpenRanges = "free"
+    couples_steps: bool = True
+    can_follow: bool = False
+    chooses_off_load: bool | None = None
+    strict: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """The Grid, and what is needed to map its results back to every row of the net."""
+    """A net over a horizon, read and checked: its `grid`, and what maps results back to every row of its tables.
+
+    `added` has the rows of the units that the study has placed, by table.
+    """
 
     tables: Tables
+    horizon: Horizon
+    scope: Scope
     topology: Topology
     all_branches: Branches
     grid: Grid
-    visits: Visits | None = None
+    added: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    def variant(self, changes: Overlay | None = None, *, unfused: Array | None = None, **scope: Any) -> "Reading":
+        """With other values in some columns, such as the switches' states, or under another scope.
+
+        A variant is built from the arrays that were read before, and repeats no warning.
+        """
+        horizon = self.horizon.changed(changes or {})
+        case = _built(self.tables.variant(horizon.overlay), horizon, replace(self.scope, **scope), unfused)
+        return replace(case, added=self.added)
+
+    def at_steps(self, rows: Array, **scope: Any) -> "Reading":
+        return replace(self, horizon=self.horizon.at(rows)).variant(**scope)
+
+    def with_units(self, new: Additions, horizon: Horizon | None = None, **scope: Any) -> "Reading":
+        """`new` has added its rows to this net, and to the overlay of this horizon or of the one given."""
+        tables, horizon = self.tables.variant(new.overlay, new.net), horizon or self.horizon
+        return replace(self, tables=tables, horizon=horizon, added=new.rows).variant(new.overlay, **scope)
 
 
 def read_net(
-    net: pandapowerNet,
-    *,
-    optimise: bool = True,
-    costs: Collection[str] = (),
-    open_ranges: OpenRanges = "free",
-    overlay: Overlay | None = None,
-    step_h: float | None = None,
-    steps: int = 1,
-    visits: Visits | None = None,
-    unfused: Array | None = None,
-    quiet: bool = False,
-    strict: bool = True,
-    can_follow: bool = False,
-    chooses_off_load: bool | None = None,
+    net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, unfused: Array | None = None, **scope: Any
 ) -> Reading:
-    """Read and check the net.
+    """Read and check the net, as far as the fields of `Scope` say. `quiet` holds back the warnings."""
+    case = _built(Tables(net, horizon.overlay), horizon, Scope(**scope), unfused)
+    if not quiet:
+        case.tables.issue_warnings()
+    return case
 
-    Without `optimise` nothing is controllable or limited, storage has no energy, and the vehicles of `visits` charge on
-    arrival. Prices are read for those of "cost" and "redispatch" that are in `costs`, and what links the steps only
-    with `step_h`.
-    `quiet` holds back the warnings, for a net that was read
-    before. Without `strict`, bad values pass as placeholders. A study that `can_follow` controllers gets them in the
-    grid, if the net's options ask for that. `chooses_off_load` is explained in `free_positions`.
-    """
-    tables = Tables(net, overlay)
+
+def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None) -> Reading:
+    """The closed bus-bus switches that are `unfused` become branches, so that a search can open them."""
+    optimise, costs, open_ranges = scope.optimise, scope.costs, scope.open_ranges
+    steps, step_h, visits = len(horizon.steps), horizon.step_h or 1.0, horizon.visits
+    is_coupled = scope.couples_steps and horizon.step_h is not None
     check_settings(tables)
     _refuse_unsupported(tables)
     topology = read_topology(tables, unfused)
     mark_rows_that_matter(tables, topology)
     warn_of_unsupplied_load(tables, topology)
     controllers = None
-    if can_follow and is_asked_for(tables) and tables.has_rows("controller") and topology.nodes:
+    if scope.can_follow and is_asked_for(tables) and tables.has_rows("controller") and topology.nodes:
         controllers = ControllerReader(tables, topology, dispatched=optimise and open_ranges != "unused")
     else:
-        warn_of_ignored(tables, can_follow)
+        warn_of_ignored(tables, scope.can_follow)
     moved = {} if controllers is None else controllers.moved
-    free = free_positions(tables, topology, optimise, moved, steps, chooses_off_load)
+    free = free_positions(tables, topology, optimise, moved, steps, scope.chooses_off_load)
     branches, taps, tap_impedances = read_branches(tables, topology, optimise, free)
     units, links = read_units(tables, topology, optimise, "redispatch" in costs)
     shunts, banks = read_shunts(tables, topology, free.get("shunt", False))
@@ -113,30 +140,28 @@ def read_net(
         else:
             warn_of_open_ranges(tables, units)
     units = _priced(tables, units, costs)
-    peaks = read_peaks(tables, units, bool(step_h)) if "cost" in costs else None
+    peaks = read_peaks(tables, units, is_coupled) if "cost" in costs else None
     stores, ramps = {}, {}
     if optimise:
         warn_of_misplaced_columns(tables)
-    if optimise and step_h:
+    if optimise and is_coupled:
         stores, ramps = read_stores(tables, units, step_h), read_ramps(tables, units, step_h)
     elif optimise and open_ranges == "free":
         warn_of_limits_in_time(tables)
-    _check_setpoints(tables, units, topology.nodes)
-    _check_mixed_demand(tables, units, topology)
+    check_setpoints(tables, units, topology.nodes)
+    check_mixed_demand(tables, units, topology)
     if controllers is not None:
         controllers.read_units(branches)
         if steps > 1:
             warn_of_unused_data(tables)
     if visits is not None:
-        warn_of_cut_stays(tables, visits, steps, step_h or 1.0)
-    if strict:
+        warn_of_cut_stays(tables, visits, steps, step_h)
+    if scope.strict:
         tables.raise_errors()
-    if not quiet:
-        tables.issue_warnings()
     energised = subset(branches, topology.energised)
     grid = Grid(
         steps=steps,
-        step_h=step_h or 1.0,
+        step_h=step_h,
         nodes=topology.nodes,
         buses=buses,
         branches=energised,
@@ -155,7 +180,7 @@ def read_net(
         grid = controllers.wired_to(grid)
     if visits is not None:
         grid = with_charge_points(grid, tables, visits, scheduled=optimise)
-    return Reading(tables=tables, topology=topology, all_branches=branches, grid=grid, visits=visits)
+    return Reading(tables=tables, horizon=horizon, scope=scope, topology=topology, all_branches=branches, grid=grid)
 
 
 def has_cost_rows(tables: Tables) -> bool:
@@ -183,39 +208,3 @@ def _refuse_unsupported(tables: Tables) -> None:
         if tables.has_rows(name):
             text = "FACTS, converters and DC grids are not supported: take it out of service"
             tables[name].refuse(np.ones(tables[name].size, bool), text)
-
-
-def _check_setpoints(tables: Tables, units: dict[str, Units], nodes: int) -> None:
-    """Elements at one node must agree on the voltage that they hold."""
-    holders = [group for group in units.values() if group.regulates.any()]
-    if sum(len(group.node) for group in holders) < 2:
-        return
-    for field, column in (("vm", "vm_pu"), ("va", "va_degree")):
-        steps = max(len(getattr(group, field)) for group in holders)
-        held = np.full((steps, nodes), np.nan)
-        masks = [
-            group.holds_voltage if field == "vm" else group.slack & (group.element == "ext_grid") for group in holders
-        ]
-        for group, mask in zip(holders, masks, strict=True):
-            held[:, group.node[mask]] = getattr(group, field)[:, mask]
-        for group, mask in zip(holders, masks, strict=True):
-            clash = mask & (np.abs(held[:, group.node] - getattr(group, field)) > 1e-8).any(axis=0)
-            if clash.any():
-                tables.errors.append(
-                    f"{group.element} {listed(group.labels[clash])}: {column} differs from that of another element "
-                    "at the same bus: give them one set point"
-                )
-
-
-def _check_mixed_demand(tables: Tables, units: dict[str, Units], topology: Topology) -> None:
-    """Warn where `runpp` would apply one load's ZIP shares to other elements at its bus."""
-    loads = units.get("load")
-    if loads is None or loads.demand is None:
-        return
-    shares = np.array([loads.demand.z_p, loads.demand.i_p, loads.demand.z_q, loads.demand.i_q])
-    at_node = np.zeros((4, topology.nodes))
-    zipped = shares.any(axis=0)
-    at_node[:, loads.node[zipped]] = shares[:, zipped]
-    mixed = [loads.node[(at_node[:, loads.node] != shares).any(axis=0)]]
-    mixed += [group.node[at_node[:, group.node].any(axis=0)] for name, group in units.items() if name != "load"]
-    tables["bus"].warn(np.isin(topology.bus_node, np.concatenate(mixed)), MIXED_ZIP)

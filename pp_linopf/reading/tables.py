@@ -68,6 +68,14 @@ class Tables:
         self.errors: list[str | Remark] = []
         self.warnings: list[str | Remark] = []
         self._tables: dict[str, Table] = {}
+        self.arrays: dict[str, dict[Any, Array]] = {}
+        """By table, the columns that have been taken out of pandas. Variants share them."""
+
+    def variant(self, overlay: Overlay, net: pandapowerNet | None = None) -> Tables:
+        """The same arrays under another overlay. Of a `net` with added rows, only the tables that grew are read."""
+        other = Tables(self.net if net is None else net, overlay)
+        other.arrays = {name: own for name, own in self.arrays.items() if other.net.get(name) is self.net.get(name)}
+        return other
 
     def __getitem__(self, name: str) -> Table:
         if name not in self._tables:
@@ -112,8 +120,7 @@ class Table:
         self.labels: Array = self.index.to_numpy()
         self.size = len(self.labels)
         self._columns = set(self.frame.columns.tolist()) if self.size else set()
-        self._cache: dict[str, Array] = {}
-        self._rows: dict[tuple[str, str], Array] = {}
+        self._cache = tables.arrays.setdefault(name, {})
         self.live: Array = np.ones(self.size, bool)
         """The rows that are in service."""
         self.matters = self.live
@@ -241,9 +248,9 @@ class Table:
         """The row of `target` to which each entry refers, or -1."""
         if not self.size:
             return np.empty(0, np.intp)
-        if (column, target) not in self._rows:
-            self._rows[column, target] = self.tables[target].positions(self.raw(column))
-        rows = self._rows[column, target]
+        if (column, target) not in self._cache:
+            self._cache[column, target] = self.tables[target].positions(self.raw(column))
+        rows = self._cache[column, target]
         self.refuse((rows < 0) & where, f"{column} refers to a {target} that does not exist")
         return rows
 

@@ -12,20 +12,20 @@ from pp_linopf.reading.tables import Overlay
 _NOTICEABLE_MWH = 1e-5
 
 
-def charging_table(reading: Reading, points: OperatingPoints, steps: pd.Index) -> pd.DataFrame | None:
+def charging_table(reading: Reading, points: OperatingPoints) -> pd.DataFrame | None:
     """Steps x stays: the mean power from the grid in each step."""
-    stays, visits = reading.grid.stays, reading.visits
+    stays, visits = reading.grid.stays, reading.horizon.visits
     if stays is None or visits is None:
         return None
     if energy_key("charging") in points.arrays:
         _warn_of_unknown_batteries(reading, stays.by_stay(points[energy_key("charging")]))
     power = stays.by_stay(points["charging"].real if "charging" in points.arrays else stays.pace)
-    return pd.DataFrame(power, steps, visits.index)
+    return pd.DataFrame(power, reading.horizon.steps, visits.index)
 
 
 def _warn_of_unknown_batteries(reading: Reading, energy: Array) -> None:
     """All that a stay says of its battery is that it holds the charge at arrival, and that at departure."""
-    visits = reading.visits
+    visits = reading.horizon.visits
     assert visits is not None
     below = np.isinf(visits.e_min) * -energy.min(axis=0)
     above = np.isinf(visits.e_max) * (energy.max(axis=0) - visits.energy)

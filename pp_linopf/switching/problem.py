@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.grid.data import Grid
@@ -106,29 +104,6 @@ class SwitchingProblem:
             angle = (data.z[0, which] * hat.conj()).imag / vm[data.end[which]] + data.tap_shift[0, which]
             excess += np.maximum(np.abs(angle) - data.max_angle[0, which], 0.0) / VM_UNIT
         return (excess * closed).sum(axis=-1)
-
-    def first_tree(self) -> Array:
-        """A tree that takes the fewest operations, and among those the least resistance."""
-        data, size, roots = self.grid.branches, self.grid.nodes, self.grid.tree.roots
-        resistance = np.abs(data.z[0].real)
-        cost = np.where(self.switchable, 3 + self.closing_cost + resistance / (resistance.sum() + 1e-12), 1.0)
-        # A midpoint in every branch keeps parallel ones apart.
-        middle = size + 1 + np.arange(len(cost))
-        tails, heads = (
-            np.concatenate((data.start, data.end, roots)),
-            np.concatenate((middle, middle, np.full(len(roots), size))),
-        )
-        weights = np.concatenate((np.full(len(cost), 0.5), cost, np.full(len(roots), 0.5)))
-        second_half = size + 1 + len(cost) + np.arange(len(cost))
-        heads[len(cost) : 2 * len(cost)] = second_half
-        tails, heads, weights = (
-            np.append(tails, middle),
-            np.append(heads, second_half),
-            np.append(weights, np.full(len(cost), 0.5)),
-        )
-        total = size + 1 + 2 * len(cost)
-        chosen = csgraph.minimum_spanning_tree(sparse.csr_matrix((weights, (tails, heads)), (total, total)))
-        return np.asarray((chosen + chosen.T)[data.end, second_half]).ravel() > 0
 
     def flow(self, closed: Array) -> TreeFlow:
         """The AC power flow of a tree by backward and forward sweeps, referred to its sources' voltage level."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.devices.objective import cost_at
+from pp_linopf.search.screen_then_solve import Pool, least
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.switching.pool import Pool, least
 from pp_linopf.switching.screen import Screen
 
 _EXHAUSTIVE_WORK, _EXHAUSTIVE_TREES = 1e7, 3000

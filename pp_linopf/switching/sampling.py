@@ -12,9 +12,9 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.devices.objective import typical_price
 from pp_linopf.grid.data import Grid
+from pp_linopf.search.screen_then_solve import least
 from pp_linopf.search.typical_steps import TypicalSteps, typical_steps
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.switching.pool import least
 from pp_linopf.switching.ranking import Merit, Ranking, StepFigures, ranked_trees
 from pp_linopf.switching.screen import Screen
 from pp_linopf.switching.sections import Sections

@@ -84,10 +84,10 @@ class Sections:
         closed, is_open = self.closed(states), self.to_close > 0
         return closed[..., is_open] @ self.to_close[is_open] + np.count_nonzero(~closed & ~is_open, axis=-1)
 
-    def fewest_operations(self, resistance: Array) -> Array:
-        """A tree that supplies everything, by Kruskal's method. Among equals it has the least `resistance` of gates."""
+    def fewest_operations(self, grid: Grid) -> Array:
+        """A tree that supplies everything, by Kruskal's method. Among equals it has the least resistance of gates."""
         state, group = np.append(np.zeros(len(self.gates), bool), np.ones(self.count, bool)), np.arange(self.count)
-        for gate in np.lexsort((resistance, self.to_close)):
+        for gate in np.lexsort((np.abs(grid.branches.z[0, self.gates].real), self.to_close)):
             first, second = group[self.ends[:, gate]]
             if first != second:
                 state[gate], group[group == first] = True, second

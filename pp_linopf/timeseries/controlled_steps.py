@@ -8,13 +8,12 @@ search, and the next block starts behind it.
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, runs_of
 from pp_linopf.control.flows import started_from
 from pp_linopf.control.regimes import Replay, in_regime
 from pp_linopf.control.search import solve_as_operated
-from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
+from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE, OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
 from pp_linopf.opf.problem import ProblemSpec
@@ -22,8 +21,8 @@ from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.independent_steps import joined_or_reported, optimised_parts
-from pp_linopf.work.failures import report_failures
-from pp_linopf.work.workers import Failure, Workers, progress_bar
+from pp_linopf.work.failures import raise_unless_skipped
+from pp_linopf.work.workers import Workers, progress_bar
 
 _SEARCHED_THROUGHOUT = 24
 """A horizon of up to this many steps gets the full search at each, which also finds dispatches that trip a tap on
@@ -35,9 +34,7 @@ _FIRST_BLOCK, _LONGEST_BLOCK = 48, 2048
 _GROWTH = 4
 
 
-def optimise_in_turn(
-    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
-) -> tuple[Optimum, pd.Series]:
+def optimise_in_turn(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool) -> Optimum:
     assert grid.controllers is not None and spec.steps is not None
     wiring, start = grid.controllers.wiring, grid.controllers.start[:1]
     always_searched = bool(wiring.stepping) and grid.steps <= _SEARCHED_THROUGHOUT
@@ -53,7 +50,7 @@ def optimise_in_turn(
                 if isinstance(part, Optimum):
                     start = part.points[OUTPUTS][-1:]
                 elif not skip:
-                    report_failures({spec.steps.tolist()[done]: part}, grid.steps, skip, "step")
+                    raise_unless_skipped({spec.steps.tolist()[done]: part}, grid.steps, skip)
                 parts.append(part)
                 done += (count := len(part.points) if isinstance(part, Optimum) else 1)
                 bar.update(count)
@@ -101,7 +98,7 @@ def _as_guessed(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Worker
     first = 0
     for part in parts:
         steps = np.arange(first, first := first + (len(part.points) if isinstance(part, Optimum) else 1))
-        for run in _runs(steps, confirmed[steps]):
+        for run in (steps[rows] for rows in runs_of(confirmed[steps])):
             if isinstance(part, Optimum) and confirmed[run[0]]:
                 kept.append(replace(part, points=points.rows(run), objective=float(points[OBJECTIVE][run].sum())))
                 continue
@@ -109,8 +106,3 @@ def _as_guessed(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Worker
             if grid.has_memory and grid.controllers.chained:
                 return kept
     return kept
-
-
-def _runs(steps: Array, confirmed: Array) -> list[Array]:
-    """Confirmed steps stay together, and every other one stands alone."""
-    return np.split(steps, np.flatnonzero(~confirmed[1:] | ~confirmed[:-1]) + 1)

@@ -6,19 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import Array, spread
+from pp_linopf.arrays import pieces
 from pp_linopf.control.flows import operated_horizon
-from pp_linopf.errors import SolverFailed
+from pp_linopf.errors import Failure
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import flow_limits
-from pp_linopf.limits.violations import LimitState, infeasible, measured, states_beyond, violation_table
+from pp_linopf.limits.violations import LimitState, infeasible, states_beyond, violation_table
 from pp_linopf.opf.methods import compiled_power_flow
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.powerflow.power_flows import PowerFlows, all_flows
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.work.workers import Failure, Workers, progress_bar
+from pp_linopf.work.workers import Workers, progress_bar
 
 _STEPS_PER_PIECE = 2048
 """A piece of work for a worker, a progress bar or a time limit. It is a whole number of the kernels' chunks."""
@@ -34,15 +33,14 @@ def flows_over_time(
     is_unwatched = workers.n_jobs == 1 and backend.seconds_left == np.inf and not workers.progress
     if is_unwatched and compiled_power_flow(grid, spec.model, backend) is not None:
         return all_flows(grid, spec, backend, most_failures)  # This is over before pieces could be joined.
-    pieces = [slice(first, first + _STEPS_PER_PIECE) for first in range(0, grid.steps, _STEPS_PER_PIECE)]
+    blocks = pieces(grid.steps, _STEPS_PER_PIECE)
     parts: list[PowerFlows] = []
     failures: dict[int, Failure] = {}
-    for piece, found in zip(
-        pieces, workers.map(_solve_piece, (grid, spec, most_failures), pieces, backend, "block"), strict=True
-    ):
+    outcomes = workers.map(_solve_piece, (grid, spec, most_failures), blocks, backend, "block")
+    for piece, found in zip(blocks, outcomes, strict=True):
         if not isinstance(found, tuple):
             part = grid.window(piece)
-            found = PowerFlows.unsolved(part), dict.fromkeys(range(part.steps), SolverFailed(str(found)))
+            found = PowerFlows.unsolved(part), dict.fromkeys(range(part.steps), found)
         parts.append(found[0])
         failures |= {piece.start + step: failure for step, failure in found[1].items()}
     return PowerFlows.joined(parts), failures
@@ -67,38 +65,3 @@ def infeasible_steps(grid: Grid, points: OperatingPoints, steps: pd.Index) -> di
     for state in states_beyond(flow_limits(grid), points, grid.steps):
         by_step.setdefault(state.step or 0, []).append(state)
     return {step: infeasible(violation_table(states, steps)) for step, states in by_step.items()}
-
-
-def worst_violations(grid: Grid, points: OperatingPoints, steps: pd.Index) -> pd.DataFrame:
-    """A row for each limit that is ever broken, the worst first."""
-    rows: list[tuple[object, ...]] = []
-    for monitor, value, bound, unit in measured(flow_limits(grid), points):
-        items = np.flatnonzero((value > bound if monitor.is_upper else value < bound).any(axis=0))
-        excess = np.nan_to_num((value[:, items] - bound[:, items]) / unit[:, items], nan=-np.inf, neginf=-np.inf)
-        elements = spread(monitor.element, monitor.labels.shape, object)
-        for item, own in zip(items, excess.T, strict=True):
-            if own[worst := own.argmax()] > TOLERANCE:
-                limit = elements[item], monitor.labels[item], monitor.limit, bound[worst, item], value[worst, item]
-                rows.append((*limit, worst, own[worst], own > TOLERANCE))
-    return _one_row_each(rows, steps, grid.step_h)
-
-
-def _one_row_each(rows: list[tuple], steps: pd.Index, step_h: float) -> pd.DataFrame:
-    """The windings of a three-winding transformer share one limit."""
-    merged: dict[tuple, tuple[tuple, Array]] = {}
-    for row in sorted(rows, key=lambda row: -row[-2]):
-        worst, broken = merged.get(row[:3], (row[:6], False))
-        merged[row[:3]] = worst, broken | row[-1]
-    element, index, limit, bound, value, step = (
-        zip(*(row for row, _ in merged.values()), strict=True) if rows else [()] * 6
-    )
-    columns = {
-        "element": np.array(element, object),
-        "index": np.array(index, object),
-        "limit": np.array(limit, object),
-        "bound": np.array(bound, float),
-        "value": np.array(value, float),
-        "step": steps[np.array(step, np.intp)].to_flat_index(),
-        "hours": np.array([broken.sum() for _, broken in merged.values()], float) * step_h,
-    }
-    return pd.DataFrame(columns).infer_objects()

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, pieces, runs_of
 from pp_linopf.control.flows import started_from
 from pp_linopf.control.regimes import Replay, in_regime
 from pp_linopf.devices.objective import objective_of_flows
 from pp_linopf.devices.storage import given_energy
-from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, collecting_warnings
+from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE, OUTPUTS_BEFORE
 from pp_linopf.opf import batched
@@ -26,8 +25,8 @@ from pp_linopf.solvers.drivers.rounding import gap_base
 from pp_linopf.timeseries.flow_series import by_label, flows_over_time, infeasible_steps
 from pp_linopf.timeseries.positions.branch_and_bound import own_optima
 from pp_linopf.timeseries.positions.devices import Devices
-from pp_linopf.work.failures import report_failures
-from pp_linopf.work.workers import Failure, Workers
+from pp_linopf.work.failures import raise_unless_skipped
+from pp_linopf.work.workers import Workers
 
 _BATCHES_PER_SEARCH = 4
 """The last rounds of a search have few branches left, so it takes more steps at a time."""
@@ -39,30 +38,28 @@ def solve_apart(
     backend: Backend,
     workers: Workers,
     skip: bool,
-    optimise: Callable[..., tuple[Optimum, pd.Series]] | None = None,
-) -> tuple[Optimum, pd.Series]:
-    """The optimum, and the message of each step that failed. `optimise` takes the steps if anything is to decide."""
+    optimise: Callable[..., Optimum] | None = None,
+) -> Optimum:
+    """`optimise` takes the steps if anything is to decide."""
     plain = grid.without_links()
     as_flows = is_large(grid) and power_flows_take(plain, spec, backend)
-    optimum, failed = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
+    optimum = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
     if "storage" in grid.stores:
         optimum.points.arrays["energy"] = given_energy(grid, "storage")
-    return optimum, failed
+    return optimum
 
 
-def _as_power_flows(
-    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
-) -> tuple[Optimum, pd.Series]:
+def _as_power_flows(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool) -> Optimum:
     assert spec.steps is not None
     flows, failures = flows_over_time(grid, spec, backend, workers)
     broken = infeasible_steps(grid, flows.points, spec.steps)
-    failed = report_failures(by_label(failures | broken, spec.steps), grid.steps, skip, "step")
+    raise_unless_skipped(failed := by_label(failures | broken, spec.steps), grid.steps, skip)
     flows = flows.with_steps(np.array(list(broken), np.intp), None)
     flows.points.arrays["price"] = partial(_prices, grid, spec, flows)  # type: ignore[assignment]
     objective = objective_of_flows(grid, spec.weights, flows.points.arrays)
     if spec.objective_by_step:
         flows.points.arrays[OBJECTIVE] = objective
-    return Optimum(points=flows.points, objective=float(objective[flows.solved].sum())), failed
+    return Optimum(points=flows.points, objective=float(objective[flows.solved].sum()), failures=failed)
 
 
 def _prices(grid: Grid, spec: ProblemSpec, flows: PowerFlows) -> Array:
@@ -74,13 +71,11 @@ def _prices(grid: Grid, spec: ProblemSpec, flows: PowerFlows) -> Array:
         started = started_from(part, flows.points[OUTPUTS_BEFORE][solved], chained=False)
         part = in_regime(part, Replay.of(started, None, Backend()).regime(banded=False))
     with collecting_warnings():
-        prices[solved] = _optimised(part, its_spec, Backend(), Workers(1, False), skip=True)[0].points["price"]
+        prices[solved] = _optimised(part, its_spec, Backend(), Workers(1, False), skip=True).points["price"]
     return prices
 
 
-def _optimised(
-    grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool
-) -> tuple[Optimum, pd.Series]:
+def _optimised(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool) -> Optimum:
     return joined_or_reported(optimised_parts(grid, spec, backend, workers), spec, skip)
 
 
@@ -88,7 +83,7 @@ def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Wo
     """In order: an optimum for each run of steps, and a failure for each single step that has none."""
     if batches_take(grid, spec, backend):
         length = batched.batch_length(grid) * (_BATCHES_PER_SEARCH if has_whole_positions(grid, spec) else 1)
-        work, groups = _solve_batch, [slice(at, min(at + length, grid.steps)) for at in range(0, grid.steps, length)]
+        work, groups = _solve_batch, pieces(grid.steps, length)
     else:
         work, groups = _solve_group, step_groups(grid, spec)
     unit = "step" if len(groups) == grid.steps else "group of steps"
@@ -98,16 +93,17 @@ def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Wo
     return parts
 
 
-def joined_or_reported(parts: list[Optimum | Failure], spec: ProblemSpec, skip: bool) -> tuple[Optimum, pd.Series]:
+def joined_or_reported(parts: list[Optimum | Failure], spec: ProblemSpec, skip: bool) -> Optimum:
     assert spec.steps is not None
     starts = np.cumsum([0, *(len(part.points) if isinstance(part, Optimum) else 1 for part in parts)])
     labels = spec.steps.tolist()
     failures: dict[Hashable, Failure] = {
         labels[first]: part for first, part in zip(starts, parts, strict=False) if not isinstance(part, Optimum)
     }
-    failed = report_failures(failures, len(labels), skip, "step")
+    raise_unless_skipped(failures, len(labels), skip)
     blank = next(part for part in parts if isinstance(part, Optimum)).blank()
-    return Optimum.in_sequence([part if isinstance(part, Optimum) else blank for part in parts]), failed
+    joined = Optimum.in_sequence([part if isinstance(part, Optimum) else blank for part in parts])
+    return replace(joined, failures=failures)
 
 
 def _solve_sequentially(grid: Grid, spec: ProblemSpec, steps: slice, backend: Backend) -> Optimum | Failure:
@@ -134,7 +130,7 @@ def _solve_batch(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backen
         return [_solve_sequentially(grid, spec, slice(step, step + 1), backend) for step in steps]
     found = BatchOptima.of(grid, spec, steps, backend)
     parts: list[Optimum | Failure] = []
-    for run in np.split(np.arange(len(steps)), np.flatnonzero(~found.solved[1:] | ~found.solved[:-1]) + 1):
+    for run in runs_of(found.solved):
         if found.solved[run[0]]:
             parts.append(found.optimum(slice(run[0], run[-1] + 1)))
         else:

@@ -4,13 +4,12 @@ from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
-from pp_linopf.errors import Infeasible, OutOfTime, listed, warn
+from pp_linopf.errors import Failure, Infeasible, OutOfTime, listed, warn
 from pp_linopf.limits.violations import infeasible
-from pp_linopf.work.workers import Failure
 
 
-def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool, what: str) -> pd.Series:
-    """Raise, unless failures may be skipped and something is left. Return each failed point's message."""
+def raise_unless_skipped(failures: Mapping[Hashable, Failure], total: int, skip: bool, what: str = "step") -> None:
+    """Failures can be skipped only if something is left."""
     if failures and (not skip or len(failures) == total):
         broken = {
             label: error for label, error in failures.items() if isinstance(error, Infeasible) and len(error.violations)
@@ -27,6 +26,11 @@ def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool
         if f"{what}s {label}" not in str(first) and not str(first).startswith(f"{what} {label}: "):
             first.args = (f"{what} {label}: {first}",)
         raise first
+
+
+def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool, what: str) -> pd.Series:
+    """Raise or warn. Return each failed point's message, for the result's `failed`."""
+    raise_unless_skipped(failures, total, skip, what)
     if failures:
         late = ". time_limit_s ran out" if any(isinstance(error, OutOfTime) for error in failures.values()) else ""
         warn(

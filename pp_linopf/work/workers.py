@@ -10,14 +10,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, InvalidInput, OutOfTime, SolverFailed, collecting_warnings, quoted, warn
+from pp_linopf.errors import (
+    Failure,
+    Infeasible,
+    InvalidInput,
+    OutOfTime,
+    SolverFailed,
+    collecting_warnings,
+    quoted,
+    warn,
+)
 from pp_linopf.solvers.backend import Backend, Tally
 
 _Shared = TypeVar("_Shared")
 _Item = TypeVar("_Item")
 _Done = TypeVar("_Done")
 
-Failure = Infeasible | SolverFailed
 
 _MOST_WORKERS = 10_000
 _WORKERS_PER_CORE = 2

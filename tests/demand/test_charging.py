@@ -14,6 +14,7 @@ import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.reading.network import read_net
 from pp_linopf.reading.timeseries.charging import read_visits
+from pp_linopf.reading.timeseries.horizon import Horizon
 from tests.demand.plate import buying, frame, link, stay
 from tests.helpers import CUT_STAYS, assert_exact, fails, feeder, flexible, solved
 
@@ -157,7 +158,7 @@ def test_a_vehicle_never_charges_and_feeds_back_at_once():
 def test_stays_take_turns_at_one_charge_point():
     net, rows = link(), [(0, 1.5), (2, 3.2), (3.5, 4)]
     stays = pd.concat([stay(arrival=a, departure=d, e_mwh=0.001) for a, d in rows], ignore_index=True)
-    grid = read_net(net, step_h=1.0, steps=4, visits=read_visits(net, stays, pd.RangeIndex(4), 1.0)).grid
+    grid = read_net(net, Horizon(pd.RangeIndex(4), {}, 1.0, read_visits(net, stays, pd.RangeIndex(4), 1.0))).grid
     assert grid.stays.present.T.tolist() == [[0, 0, 1, 1], [-1, -1, -1, 2]]
 
 

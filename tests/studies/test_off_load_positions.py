@@ -10,7 +10,7 @@ import pytest
 from pandapower.control import DiscreteTapControl
 
 import pp_linopf as lo
-from pp_linopf.engine import scheduler
+from pp_linopf.timeseries import scheduler
 from tests.helpers import assert_exact, assert_same_results, built_once, empty_net, fails, slow_but, solved
 
 LOW_VOLTAGE = "low voltage, but oltc is not set"

@@ -10,10 +10,12 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Phases, Units
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges
+from pp_linopf.reading.checks.shared_buses import MIXED_ZIP
 from pp_linopf.reading.elements.units import NOT_DISPATCHED, SIGNS, make_units, node_of, within_available
-from pp_linopf.reading.network import MIXED_ZIP, Reading, read_net
+from pp_linopf.reading.network import Reading, read_net
 from pp_linopf.reading.pandapower_version import pandapower_is_before
 from pp_linopf.reading.tables import NO_LIMIT, Remark, Table, Tables
+from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 
 _BALANCED_ONLY = ("trafo3w", "impedance", "xward", "dcline")
 _FLOW_LIMITS = ("max_s_mva", "max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
@@ -25,13 +27,10 @@ _LEAK = 1e-9
 """An admittance to earth that defines a floating voltage, and is too small to show in any result."""
 
 
-def read_three_phase(net: pandapowerNet, optimise: bool = True, quiet: bool = False, **options: Any) -> Reading:
-    """Asymmetric units get three columns each, a to c, and voltage dependence moves from the loads to `Phases`.
-
-    The `options` are those of `read_net`.
-    """
-    reading = read_net(net, optimise=optimise, quiet=True, **options)
-    tables, topology, grid = reading.tables, reading.topology, reading.grid
+def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, **scope: Any) -> Reading:
+    """Asymmetric units get three columns each, a to c, and voltage dependence moves from the loads to `Phases`."""
+    reading = read_net(net, horizon, quiet=True, **scope)
+    tables, topology, grid, optimise = reading.tables, reading.topology, reading.grid, reading.scope.optimise
     tables.warnings[:] = [remark for remark in tables.warnings if not _only_if_balanced(remark)]
     _check_scope(tables, grid, optimise)
     units, delta, phase = dict(grid.units), {}, {}

@@ -1,16 +1,16 @@
 """Which branches a reconfiguration may open or close, and by which switch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import listed, warn
-from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.errors import collecting_warnings, listed, warn
+from pp_linopf.reading.network import Reading
 from pp_linopf.reading.settings import check_settings
-from pp_linopf.reading.tables import Overlay, Table, Tables
+from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.topology import read_topology
 
 
@@ -55,9 +55,8 @@ class Switchgear:
     def states_overlay(self, conducts: Array) -> dict[tuple[str, str], Array]:
         return _overlay(*self.states(conducts))
 
-    def overlay(self, conducts: Array) -> Overlay:
-        """With all else that the net was read with, such as its profiles."""
-        return {**self.reading.tables.overlay, **self.states_overlay(conducts)}
+    def switched(self, conducts: Array) -> Reading:
+        return self.reading.variant(self.states_overlay(conducts))
 
     def changes(self, conducts: Array) -> list[tuple[str, Any, bool]]:
         """The table, the label and the new state of each switch or line that is operated."""
@@ -88,15 +87,12 @@ def _warn_of_idle_marks(line: Table, blocked: Array, has_free_switch: Array, cho
         )
 
 
-def read_switchgear(
-    net: pandapowerNet, given: Overlay | None = None, locked: dict[str, Array] | None = None, **options: Any
-) -> Switchgear:
+def read_switchgear(tables: Tables, read: Callable[..., Reading], locked: dict[str, Array] | None = None) -> Switchgear:
     """Candidates are the rows marked `controllable`. With none marked so, they are all switches, or in a net without
     switches all lines, except for those marked False.
 
-    The `locked` rows of "switch" and "line" are none. The `given` overlay and the `options` are for `read_net`.
+    The `locked` rows of "switch" and "line" are none. `read` takes the arguments of a case's `variant`.
     """
-    tables = Tables(net, given)
     check_settings(tables)
     switch, line = tables["switch"], tables["line"]
     line.matters = np.ones(line.size, bool)  # A line that is out of service can be a candidate.
@@ -110,7 +106,8 @@ def read_switchgear(
     closed, on = switch.flags("closed", None), topology.switch_branch
     if tables.errors:
         # Some of them may be on rows that do not matter. A full reading tells, and lists all that is wrong.
-        read_net(net, overlay=given, quiet=True, steps=options.get("steps", 1))
+        with collecting_warnings():
+            read(tables.overlay)
 
     count = len(topology.start)
     bus = tables["bus"]
@@ -123,7 +120,7 @@ def read_switchgear(
         _warn_of_idle_marks(line, blocked, np.bincount(on, free_switch & ~blocked[on], count) > 0, chosen)
     free_switch, free_line = free_switch & ~blocked[on], free_line & ~blocked[: line.size]
     overlay = {**tables.overlay, **_overlay(closed | free_switch, line.live | free_line)}
-    reading = read_net(net, overlay=overlay, unfused=free_switch, can_follow=True, **options)
+    reading = read(overlay, unfused=free_switch)
 
     opener = np.full(count, -1)
     opener[on[free_switch][::-1]] = np.flatnonzero(free_switch)[::-1]
@@ -135,8 +132,6 @@ def read_switchgear(
     stays_on[topology.switch_at_end[cutting].astype(np.intp), on[cutting]] = False
     stays_on[:, : line.size] &= line.live & ((opener >= 0)[: line.size])
     used = reading.topology.energised
-    if not switchable[used].any() and not options.get("quiet"):
-        warn("no switch or line can be operated, so the topology stays as it is. Mark some of them controllable")
     return Switchgear(
         reading=reading,
         branches=used,

@@ -1,7 +1,6 @@
 """Profiles in SimBench's format, as an overlay on the net's columns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -16,8 +15,9 @@ from pp_linopf.reading.checks.relevance import mark_rows_that_matter
 from pp_linopf.reading.elements import redispatch, tariffs
 from pp_linopf.reading.elements.units import profiled_sgens
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.tables import Overlay, Table, Tables, as_number
-from pp_linopf.reading.timeseries.times import check_zones, held_rows, same_times, step_hours
+from pp_linopf.reading.tables import Table, Tables, as_number
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.times import check_zones, held_rows, same_times
 from pp_linopf.reading.topology import read_topology
 
 _RANGES = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
@@ -55,15 +55,6 @@ VARYING = {
         *redispatch.COLUMNS,
     ),
 }
-
-
-@dataclass(frozen=True)
-class Horizon:
-    steps: pd.Index
-    overlay: Overlay
-
-    def hours(self, step_h: float | None) -> float:
-        return step_hours(self.steps, step_h, f"profiles {listed(self.overlay, 3)}")
 
 
 def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:

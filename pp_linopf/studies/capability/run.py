@@ -6,6 +6,7 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
@@ -14,9 +15,10 @@ from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.engine.keywords import BatchKeywords, LongStudyKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import Study, studying
+from pp_linopf.errors import Failure
 from pp_linopf.models.base import Model
 from pp_linopf.options import AreaDirections, AreaMethod, ModelName, Taps
-from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.network import Reading
 from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.exports import Sheets
 from pp_linopf.results.record import Key
@@ -24,8 +26,6 @@ from pp_linopf.results.result import Result, Shareable, failures_table, names_ta
 from pp_linopf.solvers.backend import Tally
 from pp_linopf.studies.capability import polygon
 from pp_linopf.studies.capability.tracing import Area, AreaSpec, trace_steps
-from pp_linopf.work.failures import report_failures
-from pp_linopf.work.workers import Failure
 
 _STEPS_IN_A_ROW = 8
 """Penalties and start points are carried through runs of this many steps, whatever the number of workers."""
@@ -177,7 +177,7 @@ def run_capability_area(
     Imports from 0.7 to 4.0 MW
     """
     with studying(net, model, taps, **keywords) as study:
-        reading = read_net(study.view_of(net), can_follow=True, chooses_off_load=False)
+        reading = study.read(chooses_off_load=False)
         area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
         with study.counting_passes():
             return _result(area_spec.trace(reading.grid, study.backend, []), study, reading)
@@ -241,46 +241,34 @@ def run_capability_areas(
     True
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        horizon = read_horizon(study.view_of(net), profiles)
-        if step_h is not None:
-            horizon.hours(step_h)
-        steps = len(horizon.steps)
-        reading = read_net(
-            study.view_of(net), overlay=horizon.overlay, steps=steps, can_follow=True, chooses_off_load=False
+        horizon = read_horizon(study.net, profiles)
+        case = study.read(
+            horizon if step_h is None else horizon.timed(step_h), couples_steps=False, chooses_off_load=False
         )
-        area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
-        check_result_size(reading, steps * n_points, "profiles and n_points")
-        grid = with_starts_of_horizon(reading.grid, study.backend)
+        area_spec, steps = AreaSpec.of(study, case, n_points, ext_grid, directions, method), case.grid.steps
+        check_result_size(case, steps * n_points, "profiles and n_points")
+        grid = with_starts_of_horizon(replace(case.grid, step_h=1.0), study.backend)
         runs = [range(first, min(first + _STEPS_IN_A_ROW, steps)) for first in range(0, steps, _STEPS_IN_A_ROW)]
         traced: list[tuple[Area | Failure, Tally]] = []
-        for run, done in zip(
-            runs,
-            study.workers.map(trace_steps, (grid, area_spec), runs, study.backend, "run of steps"),
-            strict=True,
-        ):
+        for run, done in zip(runs, study.map(trace_steps, (grid, area_spec), runs, "run of steps"), strict=True):
             traced += done if isinstance(done, list) else [(done, Tally())] * len(run)
-        areas, failures = CapabilityAreas(), {}
+        areas = CapabilityAreas()
         for row, (step, (found, tally)) in enumerate(zip(horizon.steps, traced, strict=True)):
             if isinstance(found, Area):
                 study.backend.tally = tally
-                at_step = read_net(
-                    net,
-                    overlay={key: values[[row]] for key, values in horizon.overlay.items()},
-                    quiet=True,
-                    chooses_off_load=False,
-                )
-                at_step = replace(at_step, grid=replace(at_step.grid, controllers=grid.controllers))
-                areas[step] = _result(found, study, at_step)
-            else:
-                failures[step] = found
-        areas.failed = report_failures(failures, steps, study.skips_failures, "step")
+                areas[step] = _result(found, study, case.at_steps(np.array([row])))
+        areas.failed = study.failed(
+            {step: found for step, (found, _) in zip(horizon.steps, traced, strict=True)}, steps
+        )
         return areas
 
 
 def _result(found: Area, study: Study, reading: Reading) -> CapabilityResult:
     corners = found.interface.reached(found.vertices.points)
     area = polygon.area(corners)
-    fields = study.fields(replace(found.vertices, objective=area), tabulate(reading, found.vertices.points))
+    fields = study.fields(
+        replace(found.vertices, objective=area), tabulate(reading, found.vertices.points, pd.RangeIndex(len(corners)))
+    )
     points = pd.DataFrame({"p_mw": corners.real, "q_mvar": corners.imag})
     return CapabilityResult(
         **fields, points=points, base=pd.Series({"p_mw": found.base.real, "q_mvar": found.base.imag}), area=area

@@ -12,7 +12,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.engine.publishing import check_result_size
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import Infeasible, SolverFailed
+from pp_linopf.errors import Failure, Infeasible, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.opf.exchange import Interface, Push
 from pp_linopf.opf.methods import batches_take, has_whole_positions
@@ -26,7 +26,6 @@ from pp_linopf.solvers.drivers.rounding import SearchLimits
 from pp_linopf.solvers.solution import Solution
 from pp_linopf.studies.capability import polygon
 from pp_linopf.timeseries.independent_steps import BatchOptima
-from pp_linopf.work.workers import Failure
 
 _MOST_DIRECT = 1000
 """`method="auto"` solves the integer problem directly up to this product of nodes and whole positions."""
@@ -74,7 +73,7 @@ class AreaSpec:
 
     @staticmethod
     def of(study: Study, reading: Reading, n_points: int, ext_grid: Any, directions: str, method: str) -> "AreaSpec":
-        grid, spec = reading.grid, study.spec(reading, "losses")
+        grid, spec = reading.grid, study.spec(reading, "losses", steps=None)
         method = option("method", method, AreaMethod)
         wholes = len(grid.banks.place) + len(grid.taps.place) * spec.whole_taps
         if method == "two_step" or (method == "auto" and grid.nodes * wholes > _MOST_DIRECT):

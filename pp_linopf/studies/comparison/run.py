@@ -27,8 +27,6 @@ from pp_linopf.models.registry import MODELS, model_from
 from pp_linopf.opf.methods import is_large, kernels_ready, power_flows_take
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.options import ModelName
-from pp_linopf.reading.network import read_net
-from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.multiperiod.run import run_multiperiod
@@ -190,17 +188,10 @@ class _Experiment:
     ) -> "_Experiment":
         """Raise what is wrong whatever the model. Any later error is then the refusal of one model."""
         sample = None if sample is None else count("sample", sample, 1)
-        study, overlay, hours, steps = Study("successive"), None, None, 1
-        if profiles is not None:
-            horizon = read_horizon(net, profiles)
-            overlay, hours, steps = horizon.overlay, horizon.hours(step_h), len(horizon.steps)
-        elif step_h is not None:
-            raise InvalidInput("step_h is the length of the profiles' steps: give profiles too, or leave it out")
-        costs = study.uses_costs(objective)
-        reading = read_net(
-            net, costs=costs, overlay=overlay, step_h=hours, steps=steps, can_follow=True, chooses_off_load=True
-        )
-        grid, spec = reading.grid, study.spec(reading, objective)
+        study = Study(net, "successive")
+        horizon = study.horizon_or_moment(profiles, step_h)
+        reading = study.read(horizon, costs=study.uses_costs(objective), chooses_off_load=True)
+        grid, spec = reading.grid, study.spec(reading, objective, steps=None)
         check_result_size(reading, grid.steps, "profiles")
         # Some gaps in the data show only when the objective is built. One step of the exact model finds them.
         Problem(replace(grid.without_links().window(slice(1)), controllers=None), spec)

@@ -10,12 +10,12 @@ from pp_linopf.control.decisions_over_time import decide_until_starts_agree
 from pp_linopf.control.flows import exact_flow, started_from
 from pp_linopf.control.q_limits import VoltageHolders, groups_of
 from pp_linopf.control.regimes import as_dispatched
-from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
+from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
-from pp_linopf.limits.measuring import flow_limits, worst_excess
+from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.violations import described, states_beyond, violation_table
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
@@ -29,7 +29,7 @@ from pp_linopf.studies.curtailment.other_generation import ShortfallCounts
 from pp_linopf.studies.curtailment.rules import curtailed_by_rule
 from pp_linopf.timeseries.controlled_steps import optimise_each
 from pp_linopf.timeseries.flow_series import flows_over_time
-from pp_linopf.work.workers import Failure, Workers
+from pp_linopf.work.workers import Workers
 
 _NODE_STEPS = 500_000
 """Nodes times steps in a piece of work for a rule."""
@@ -151,7 +151,7 @@ class Curtailing:
             self._by_power_flows(fleet, broken, self.rule)
             return
         voltages = [limit for limit in flow_limits(uncut.grid) if limit.limit == "min_vm_pu"]
-        sags = ~(full.solved & (worst_excess(voltages, full.points) <= TOLERANCE))[self.broken[steps]]
+        sags = (full.worst_excess(voltages) > TOLERANCE)[self.broken[steps]]
         is_quick = suits(grid, fleet, self.spec, self.backend)
         self._optimise(grid, self._by_power_flows(fleet, broken, self.rule) if is_quick else broken)
         self._check_by_rules(grid, fleet, broken, broken[sags | self._has_failed(broken)])
@@ -257,7 +257,7 @@ class Curtailing:
 
 
 def _holds(grid: Grid, flows: PowerFlows) -> Array:
-    return flows.solved & (worst_excess(flow_limits(grid), flows.points) <= TOLERANCE)
+    return flows.worst_excess(flow_limits(grid)) <= TOLERANCE
 
 
 def _parallel_branches(grid: Grid) -> int:

@@ -21,16 +21,14 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.options import CurtailmentRule, OnFailure, Taps
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
-from pp_linopf.reading.network import read_net
 from pp_linopf.reading.settings import CURTAILMENT_RULE, with_options
-from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 from pp_linopf.studies.curtailment.curtailing import Curtailing
 from pp_linopf.studies.curtailment.reading import for_curtailment, newest_first, other_generation
 from pp_linopf.studies.curtailment.set_points import with_set_points
+from pp_linopf.timeseries.coupled_steps import lost_energy
 from pp_linopf.timeseries.flow_series import by_label
-from pp_linopf.work.failures import report_failures
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -140,27 +138,25 @@ def run_curtailment(
         if keywords.get("extra_constraints") is not None:
             raise InvalidInput("extra_constraints cannot be told by power flows: use run_multiperiod for them")
         # This study always keeps the gens' Q limits, so it has no need to say that it ignores that option.
-        studied = with_options(study.view_of(net), {CURTAILMENT_RULE: rule, "enforce_q_lims": False})
-        horizon = read_horizon(studied, profiles)
-        steps, hours = horizon.steps, horizon.hours(step_h)
-        as_given = read_net(studied, overlay=horizon.overlay, steps=len(steps), can_follow=True)
+        study.net = with_options(study.net, {CURTAILMENT_RULE: rule, "enforce_q_lims": False})
+        as_given = study.read(study.horizon(profiles, step_h), couples_steps=False)
+        steps = as_given.horizon.steps
         check_result_size(as_given, len(steps), "profiles")
-        warn_of_endless_storage(as_given.tables, len(steps) * hours)
-        reading = replace(as_given, grid=replace(for_curtailment(as_given, rule), step_h=hours))
+        warn_of_endless_storage(as_given.tables, len(steps) * as_given.grid.step_h)
+        reading = replace(as_given, grid=for_curtailment(as_given, rule))
         grid, units = reading.grid, newest_first(reading, queue, rule)
-        spec = study.spec(reading, "curtailment", steps=steps, moves="free")
+        spec = study.spec(reading, "curtailment", moves="free")
         found = Curtailing(grid, units, other_generation(grid), rule, spec, study.backend, study.workers).run()
-        failed = report_failures(by_label(found.failures, steps), len(steps), study.skips_failures, "step")
+        failed = study.failed(by_label(found.failures, steps), len(steps))
         _warn_of_q_beyond_limits(as_given.grid, found.flows.points)
-        moves = bool(len(grid.taps.place) or len(grid.banks.place))
-        record = tabulate(reading, found.flows.points, steps, optimised=moves, over_time=True)
+        record = tabulate(reading, found.flows.points, optimised=bool(len(grid.taps.place) or len(grid.banks.place)))
         record = with_set_points(record, reading, found)
         names, (table, elements, labels) = Names(record), found.accounts.by_unit()
         return CurtailmentResult(
             **study.fields(replace(found.notes, objective=float(table["curtailed_mwh"].sum())), record),
             curtailment=names.beside(table, "name", elements, labels),
             causes=names.beside_limits(found.accounts.causes()),
-            losses_mwh=float(np.nansum(found.flows.points["losses"]) * hours),
+            losses_mwh=lost_energy(grid, found.flows.points),
             failed=failed,
         )
 

@@ -113,15 +113,15 @@ class _Island:
         elif change > _ROUGH:
             new = self.points.suspects(widths, -_NEAR, rounds=0).unlike(widths, _NEW_CASES)
         else:
-            new = cases.take(np.empty(0, np.intp))
-        self.cases = self._merged(cases.take(cases.excess > -_FAR), new, widths)
+            new = cases.rows(np.empty(0, np.intp))
+        self.cases = self._merged(cases.rows(cases.excess > -_FAR), new, widths)
         return is_still and self.cases.excess.max(initial=0.0) <= TOLERANCE / 2
 
     def _merged(self, cases: Cases, new: Cases, widths: Array) -> Cases:
         """A limit has one case for each direction in which it is threatened."""
         same = (cases.columns[:, None] == new.columns) & (cases.directions(widths) @ new.directions(widths).T > 0.9)
         worse = same & (new.excess > cases.excess[:, None])
-        return cases.take(~worse.any(axis=1)).plus(new.take(~(same & ~worse).any(axis=0)))
+        return cases.rows(~worse.any(axis=1)).plus(new.rows(~(same & ~worse).any(axis=0)))
 
     def _most(self, widths: Array) -> Array:
         return np.minimum(np.maximum(_GROWTH * widths, widths + self.first), self.reach)

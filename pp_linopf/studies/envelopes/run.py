@@ -21,7 +21,6 @@ from pp_linopf.options import BrokenLimits, Fairness, ModelName
 from pp_linopf.results.result import Result
 from pp_linopf.studies.envelopes.cautions import warn_of_barely_moved
 from pp_linopf.studies.envelopes.steps import Envelopes, unattended
-from pp_linopf.work.failures import report_failures
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -121,19 +120,14 @@ def run_operating_envelopes(
     with studying(net, model, n_jobs=n_jobs, **keywords) as study:
         fairness = option("fairness", fairness, Fairness)
         tolerate = option("broken_limits", broken_limits, BrokenLimits) == "tolerate"
-        studied = study.view_of(net)
-        request = Request.read(studied, buses, "envelope", horizon_of(studied, profiles), step_h, Plant())
+        request = Request.read(study, buses, "envelope", horizon_of(study.net, profiles), step_h, Plant())
         connections = unattended(request.connections, study.backend)
-        request, steps = replace(request, connections=connections), request.horizon.steps
+        request, steps = replace(request, connections=connections), request.base.horizon.steps
         envelopes = Envelopes(connections, spec_for_connections(study), fairness, tolerate)
-        by_step = study.workers.map(Envelopes.at, envelopes, range(len(steps)), study.backend, "step")
-        failures = {step: found for step, found in zip(steps, by_step, strict=True) if not isinstance(found, tuple)}
-        failed = report_failures(failures, len(steps), study.skips_failures, "step")
+        by_step = study.map(Envelopes.at, envelopes, range(len(steps)), "step")
+        failed = study.failed(dict(zip(steps, by_step, strict=True)), len(steps))
         widths, corners = next(found for found in by_step if isinstance(found, tuple))
-        blank = (
-            widths * np.nan,
-            Optimum.joined([corners.blank()] * 2),
-        )
+        blank = widths * np.nan, Optimum.joined([corners.blank()] * 2)
         solved = [found if isinstance(found, tuple) else blank for found in by_step]
         widths = np.array([found[0] for found in solved])
         warn_of_barely_moved(connections, envelopes.spec, widths, study.backend)

@@ -5,12 +5,13 @@ export). A limit's slopes point to its worst corner. From there the search climb
 until no step makes it worse: on meshed nets, and on reactive paths, that can end in another corner or in none.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, Rows, pieces
 from pp_linopf.connections.new_units import NODE_POINTS, Connections
 from pp_linopf.grid.data import Grid
 from pp_linopf.limits.kinds import TOLERANCE
@@ -44,7 +45,7 @@ def powers_at(patterns: Array, widths: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Cases:
+class Cases(Rows):
     """Some limits, by their columns, each at a pattern of its own, with its excess and its slopes by bus there."""
 
     columns: Array
@@ -54,12 +55,6 @@ class Cases:
 
     def __len__(self) -> int:
         return len(self.columns)
-
-    def take(self, rows: Array) -> "Cases":
-        return Cases(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def plus(self, other: "Cases") -> "Cases":
-        return Cases(*(np.concatenate((getattr(self, own.name), getattr(other, own.name))) for own in fields(self)))
 
     def directions(self, widths: Array) -> Array:
         scaled = self.slopes * widths.sum(axis=0)
@@ -72,7 +67,7 @@ class Cases:
         while len(waiting) and len(chosen) < most:
             chosen.append(waiting[0])
             waiting = waiting[1:][directions[waiting[1:]] @ directions[waiting[0]] < _ALIKE]
-        return self.take(np.array(chosen, np.intp))
+        return self.rows(np.array(chosen, np.intp))
 
 
 class WorstPoints:
@@ -103,7 +98,7 @@ class WorstPoints:
 
     def _batches(self, p_mw: Array) -> Iterator[tuple[slice, Grid, PowerFlows, Array]]:
         length = max(NODE_POINTS // self.connections.grid.nodes, 8)
-        for part in (slice(first, first + length) for first in range(0, len(p_mw), length)):
+        for part in pieces(len(p_mw), length):
             grid = self.connections.with_units(replace(self.connections.grid, steps=len(p_mw[part])), p=p_mw[part])
             if not (flows := self.flow(grid)).solved.all():
                 raise NoPowerFlow
@@ -121,7 +116,7 @@ class WorstPoints:
 
     def climbed(self, cases: Cases, widths: Array, floor: float, rounds: int = _MOST_CLIMBS) -> Cases:
         """Only those go on that could still end above `floor`."""
-        cases, going = cases.take(np.arange(len(cases))), np.ones(len(cases), bool)
+        cases, going = cases.rows(np.arange(len(cases))), np.ones(len(cases), bool)
         for _ in range(rounds):
             here = powers_at(cases.patterns, widths)
             room = np.where(cases.slopes > 0, widths[0] - here, -widths[1] - here)
@@ -181,7 +176,7 @@ class WorstPoints:
         cases = self.climbed(
             self.measure(columns, corners[distinct[rows]].astype(float), widths), widths, floor, rounds
         )
-        return cases.take(cases.excess > floor)
+        return cases.rows(cases.excess > floor)
 
     def _likely_corners(self, widths: Array, floor: float) -> tuple[Array, Array, Array]:
         """By the slopes where all export and where all import. On a meshed net also at the centre, and both ways."""
@@ -189,11 +184,7 @@ class WorstPoints:
         ((_, grid, flows, excess),) = self._batches(here := powers_at(bases, widths))
         around, found = Sensitivities(grid, flows.points, self.limits, self.backend), []
         every, length = np.arange(excess.shape[1]), max(NODE_POINTS // self.count, 1)
-        for base, columns in (
-            (base, every[first : first + length])
-            for base in range(len(bases))
-            for first in range(0, len(every), length)
-        ):
+        for base, columns in itertools.product(range(len(bases)), [every[part] for part in pieces(len(every), length)]):
             slopes = around.slopes(np.full(len(columns), base), columns, self.connections.nodes)
             rising, falling = np.maximum(slopes, 0.0), np.minimum(slopes, 0.0)
             level = excess[base, columns] - slopes @ here[base]

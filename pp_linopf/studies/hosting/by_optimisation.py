@@ -16,10 +16,10 @@ from pp_linopf.control.over_time import settle_as_started
 from pp_linopf.control.regimes import as_dispatched
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.errors import Infeasible, SolverFailed
-from pp_linopf.grid.points import OUTPUTS, OperatingPoints
-from pp_linopf.grid.settings import with_outputs
+from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.grid.settings import as_controlled
 from pp_linopf.limits.kinds import TOLERANCE
-from pp_linopf.limits.measuring import flow_limits, worst_excess
+from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.opf.problem import Problem
 from pp_linopf.opf.solving import Optimum, optimum_or_error
@@ -212,8 +212,7 @@ class _Search:
             grid = dispatched.window(np.tile(np.arange(steps), len(some)))
             grid = connections.with_units(grid, p=scaled.real, q=scaled.imag)
             flows = flows_at(grid, settle_as_started(grid, flow, steps), flow)
-            excess = np.where(flows.solved, worst_excess(flow_limits(grid), flows.points), np.inf)
-            worst.append(excess.reshape(len(some), -1).max(axis=1))
+            worst.append(flows.worst_excess(flow_limits(grid)).reshape(len(some), -1).max(axis=1))
         return np.concatenate(worst)
 
     def _capacity(self, size: Array, optimum: Optimum, reached: list[LimitState]) -> Capacity:
@@ -251,8 +250,7 @@ class _Search:
 
     def _broken_by_more_output(self, size: Array, bus: int, points: OperatingPoints, step: int) -> LimitState | None:
         connections, point = self.connections, points.rows(np.flatnonzero(self.steps == step))
-        grid = as_dispatched(connections.at(np.array([step]), size, self.free), point)
-        grid = grid if grid.controllers is None else with_outputs(grid, point[OUTPUTS])
+        grid = as_controlled(as_dispatched(connections.at(np.array([step]), size, self.free), point), point)
         more = point[connections.table][:, -len(size) :].real + connections.alone(bus, 2e-3 * connections.estimate[bus])
         flows = sure_flows(grid := connections.with_units(grid, p=more), self.backend.with_defaults())
         return next(

@@ -11,7 +11,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import FIRST_STAGE, REACH, STEPS_AT_ONCE, TIGHT, Connections
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.limits.measuring import flow_limits, worst_excess
+from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.limits.violations import LimitState, states_at
 from pp_linopf.powerflow.power_flows import PowerFlows
 from pp_linopf.search.first_limit import FirstLimits
@@ -38,8 +38,7 @@ def worst_excesses(connections: Connections, size: Array, steps: Array, backend:
     parts = [np.empty(0)]
     for first in range(0, len(steps), STEPS_AT_ONCE):
         grid = connections.fixed(steps[first : first + STEPS_AT_ONCE], np.atleast_2d(size))
-        flows = connections.flows(grid, backend)
-        parts.append(np.where(flows.solved, worst_excess(flow_limits(grid), flows.points), np.inf))
+        parts.append(connections.flows(grid, backend).worst_excess(flow_limits(grid)))
     return np.concatenate(parts)
 
 

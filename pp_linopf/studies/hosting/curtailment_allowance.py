@@ -17,7 +17,6 @@ from pp_linopf.errors import OutOfTime
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
-from pp_linopf.limits.measuring import worst_excess
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.powerflow.power_flows import PowerFlows
 from pp_linopf.search.first_limit import REACHED, crossings, rounding_of
@@ -135,7 +134,7 @@ class _Plant:
             holds = np.ones(len(part), bool)
             for own in self._both():
                 grid, flows = self._grid(own, part, size, size * self.shape[part])
-                holds &= flows.solved & (worst_excess(own.limits(grid), flows.points) <= REACHED)
+                holds &= flows.worst_excess(own.limits(grid)) <= REACHED
             if not holds.all():
                 self.headroom[part[~holds]] = self._headroom_of(part[~holds], size)
 

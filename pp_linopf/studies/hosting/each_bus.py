@@ -8,7 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import COLLAPSE, FIRST_STAGE, REACH
 from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_breaks
-from pp_linopf.errors import Infeasible, SolverFailed, collecting_warnings, warn
+from pp_linopf.errors import Failure, Infeasible, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
@@ -19,7 +19,7 @@ from pp_linopf.studies.hosting.capacity import Capacity, collapse
 from pp_linopf.studies.hosting.curtailment_allowance import capacity_with_allowance
 from pp_linopf.studies.hosting.site import Site
 from pp_linopf.studies.hosting.voltage_change import as_change
-from pp_linopf.work.workers import Failure, Workers
+from pp_linopf.work.workers import Workers
 
 _BUSES_AT_ONCE, _BUSES_AT_ONCE_OVER_TIME = 256, 16
 """Over time, each bus takes a power flow of every step, so workers get smaller groups."""

@@ -9,6 +9,7 @@ from pp_linopf.connections.barely_moved import LimitEffects
 from pp_linopf.connections.model_flows import spec_for_connections
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.engine.study import Study
+from pp_linopf.errors import Failure
 from pp_linopf.grid.data import Grid
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.studies.hosting.broken_limits import Start, starting_point
@@ -18,7 +19,6 @@ from pp_linopf.studies.hosting.each_bus import each_alone
 from pp_linopf.studies.hosting.negligible import truly_widened, with_negligible
 from pp_linopf.studies.hosting.site import Site
 from pp_linopf.studies.hosting.voltage_change import held_still
-from pp_linopf.work.workers import Failure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +72,7 @@ def _together(start: Start, study: Study) -> list[Capacity | Failure]:
     p_mw, curtailed = np.zeros((2, count))
     stops = {bus: capacity.stops[0] for bus, capacity in start.blocked.items()}
     if len(free):
-        (solved,) = study.workers.map(largest_capacity, (start.site, start.idle), [free], study.backend, "bus")
+        (solved,) = study.map(largest_capacity, (start.site, start.idle), [free], "bus")
         if not isinstance(solved, Capacity):
             return [solved]
         found, p_mw[free], curtailed[free] = solved, solved.p_mw, solved.curtailed

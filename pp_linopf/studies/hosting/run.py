@@ -32,7 +32,6 @@ from pp_linopf.studies.hosting.each_bus import prices_at
 from pp_linopf.studies.hosting.negligible import note_widened_limits
 from pp_linopf.studies.hosting.procedure import Rules, find_capacities
 from pp_linopf.studies.hosting.reading import read_plant, steps_of_shape
-from pp_linopf.work.failures import report_failures
 
 NO_LIMIT = "no limit in reach"
 
@@ -165,27 +164,16 @@ def run_hosting_capacity(
             negligible=read_negligible(negligible),
             most_change=None if max_vm_change_pu is None else number("max_vm_change_pu", max_vm_change_pu, 1e-6, 0.5),
         )
-        studied = study.view_of(net)
-        horizon = horizon_of(studied, profiles, None if shape is None else steps_of_shape(shape))
+        horizon = horizon_of(study.net, profiles, None if shape is None else steps_of_shape(shape))
         plant = read_plant(horizon.steps, kind, shape, cos_phi, cos_phi_mode, q_model, max_curtailment)
-        request = Request.read(studied, buses, kind, horizon, step_h, plant)
+        request = Request.read(study, buses, kind, horizon, step_h, plant)
         dependable = request.with_dependable_power()
         connections, labels = request.connections, pd.Index(request.connections.buses, name="bus")
         answer = find_capacities(connections, rules, study)
         site, idle, capacities = answer.start.site, answer.start.idle, answer.capacities
         names = pd.RangeIndex(1) if simultaneous else labels
-        failures = {
-            name: capacity
-            for name, capacity in zip(names, capacities, strict=True)
-            if not isinstance(capacity, Capacity)
-        }
-        failed = report_failures(failures, len(capacities), study.skips_failures, "group" if simultaneous else "bus")
-        blank = Capacity(
-            p_mw=np.array([np.nan]),
-            stops=[None],
-            step=0,
-            optimum=idle.optimum.blank(),
-        )
+        failed = study.failed(dict(zip(names, capacities, strict=True)), len(names), "group" if simultaneous else "bus")
+        blank = Capacity(p_mw=np.array([np.nan]), stops=[None], step=0, optimum=idle.optimum.blank())
         solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in capacities]
         table = _capacity(solved, labels, None if profiles is None and shape is None else horizon.steps)
         warn_of_limits(answer, solved, rules, study)

@@ -1,7 +1,8 @@
 """Operation over time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,16 +12,17 @@ from typing_extensions import Unpack
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
-from pp_linopf.engine.scheduler import Scheduler, warn_of_fixed_storage
-from pp_linopf.engine.study import studying
+from pp_linopf.engine.study import Study, studying
+from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, Taps
-from pp_linopf.reading.network import read_net
-from pp_linopf.reading.timeseries.charging import read_visits
-from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.network import Reading
 from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
 from pp_linopf.timeseries.coupled_steps import lost_energy
+from pp_linopf.timeseries.scheduler import Windows, warn_of_fixed_storage
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -107,25 +109,24 @@ def run_multiperiod(
     [0.0, 0.3, 0.1]
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        scheduler, studied = Scheduler(study, cyclic, window, overlap, offers_window=True), study.view_of(net)
-        horizon = read_horizon(studied, profiles)
-        steps, hours = horizon.steps, horizon.hours(step_h)
-        reading = read_net(
-            studied,
-            costs=study.uses_costs(objective),
-            overlay=horizon.overlay,
-            step_h=hours,
-            steps=len(steps),
-            visits=read_visits(studied, charging, steps, hours),
-            can_follow=True,
-            chooses_off_load=True,
+        windows = Windows(cyclic, window, overlap, is_offered=True)
+        case = study.read(
+            study.horizon(profiles, step_h, charging), costs=study.uses_costs(objective), chooses_off_load=True
         )
-        check_result_size(reading, len(steps), "profiles")
-        optimum, failed = scheduler.solve(reading.grid, study.spec(reading, objective, steps=steps))
-        warn_of_fixed_storage(reading.grid, optimum.points)
-        return MultiperiodResult(
-            **study.fields(optimum, tabulate(reading, optimum.points, steps, over_time=True)),
-            losses_mwh=lost_energy(reading.grid, optimum.points),
-            failed=failed,
-            charging_mw=charging_table(reading, optimum.points, steps),
-        )
+        return scheduled(study, case, objective, partial(study.optimise, windows=windows))
+
+
+def scheduled(
+    study: Study, case: Reading, objective: Objective, optimise: Callable[[Grid, ProblemSpec], Optimum]
+) -> MultiperiodResult:
+    """The rest of the recipe, which the study in three phases shares."""
+    check_result_size(case, case.grid.steps, "profiles")
+    optimum = optimise(case.grid, study.spec(case, objective))
+    failed = study.failed(optimum.failures, case.grid.steps)
+    warn_of_fixed_storage(case.grid, optimum.points)
+    return MultiperiodResult(
+        **study.fields(optimum, tabulate(case, optimum.points)),
+        losses_mwh=lost_energy(case.grid, optimum.points),
+        failed=failed,
+        charging_mw=charging_table(case, optimum.points),
+    )

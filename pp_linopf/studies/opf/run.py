@@ -5,8 +5,6 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.control.flows import operated_power_flow
-from pp_linopf.control.search import solve_as_operated
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import ExtraConstraints, SolverKeywords, takes
 from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
@@ -14,9 +12,7 @@ from pp_linopf.engine.publishing import publish, tabulate
 from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
-from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.options import ModelName, Taps
-from pp_linopf.reading.network import read_net
 from pp_linopf.results.result import Result
 
 
@@ -58,10 +54,11 @@ def run_pf(net: pandapowerNet, model: ModelName | Model = "lindistflow", **keywo
     """
     given = PandapowerKeywords.read("run_pf", net, keywords, optimises=False)
     with studying(net, model) as study:
-        reading = read_net(given.applied_to(net), optimise=False, can_follow=True)
-        optimum = operated_power_flow(reading.grid, ProblemSpec(model=study.model, limited=False), study.backend)
-        point = replace(tabulate(reading, optimum.points, optimised=False), options=given.for_verify)
-        result = Result(**study.fields(optimum, point))
+        study.net = given.applied_to(net)
+        case = study.read(optimise=False)
+        flow = study.flows(case)
+        record = replace(tabulate(case, flow.points, optimised=False), options=given.for_verify)
+        result = Result(**study.fields(flow, record))
     publish(net, result, optimised=False)
     return result
 
@@ -119,9 +116,10 @@ def run_opf(
     """
     given = PandapowerKeywords.read("run_opf", net, keywords, optimises=True)
     with studying(net, model, taps, **given.shared) as study:
-        reading = read_net(given.applied_to(net), costs=study.uses_costs(objective), can_follow=True)
-        optimum = solve_as_operated(reading.grid, study.spec(reading, objective), study.backend)
-        result = Result(**study.fields(optimum, replace(tabulate(reading, optimum.points), options=given.for_verify)))
+        study.net = given.applied_to(net)
+        case = study.read(costs=study.uses_costs(objective))
+        optimum = study.optimise(case.grid, study.spec(case, objective))
+        result = Result(**study.fields(optimum, replace(tabulate(case, optimum.points), options=given.for_verify)))
     publish(net, result)
     return result
 
@@ -171,6 +169,6 @@ def build_model(
     """
     from pp_linopf.studies.opf.pyomo_model import pyomo_model
 
-    study = Study(model, taps, extra_constraints=extra_constraints, run_control=run_control)
-    reading = read_net(study.view_of(net), costs=study.uses_costs(objective), can_follow=True)
+    study = Study(net, model, taps, extra_constraints=extra_constraints, run_control=run_control)
+    reading = study.read(costs=study.uses_costs(objective))
     return pyomo_model(reading.grid, study.spec(reading, objective))

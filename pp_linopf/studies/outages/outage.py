@@ -4,12 +4,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import Infeasible, SolverFailed, Unsettled, warn
+from pp_linopf.errors import Failure, Infeasible, SolverFailed, warn
 from pp_linopf.grid.tree import forest
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
@@ -20,8 +19,9 @@ from pp_linopf.reading.elements.firmness import warn_of_unknown_charge
 from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
 from pp_linopf.reading.elements.units import node_of
-from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.network import Reading
+from pp_linopf.reading.tables import Overlay
+from pp_linopf.reading.timeseries.horizon import MOMENT
 from pp_linopf.reading.topology import read_topology
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
@@ -31,7 +31,6 @@ from pp_linopf.studies.outages.generation import TURNING_DOWN_PRICE, Generation,
 from pp_linopf.studies.outages.restoring import Restored, Restorer
 from pp_linopf.switching.sections import Sections, fixed_chords
 from pp_linopf.timeseries.coupled_steps import lost_energy
-from pp_linopf.work.workers import Failure
 
 Change = tuple[str, Any, bool]
 
@@ -63,7 +62,6 @@ class Aftermath:
 class Outages:
     """What all outages of one net share. `intact` is the net without any, with its emergency limits."""
 
-    net: pandapowerNet
     intact: Reading
     customers: Customers
     generation: Generation
@@ -72,14 +70,12 @@ class Outages:
     most_operations: float
 
     @staticmethod
-    def of(study: Study, net: pandapowerNet, most_operations: float, switches: bool) -> "Outages":
-        limits = emergency_limits(net)
-        intact = read_net(net, overlay=limits, can_follow=True, chooses_off_load=False)
+    def of(study: Study, most_operations: float, switches: bool) -> "Outages":
+        intact = study.read(MOMENT.changed(emergency_limits(study.net)), chooses_off_load=False)
         if switches:  # What only a closed tie would use is checked now, and not in some case.
-            read_switchgear(net, limits, quiet=True)
+            read_switchgear(intact.tables.variant(intact.tables.overlay), intact.variant)
         study.warn_if_unlimited(intact)
         return Outages(
-            net=net,
             intact=intact,
             customers=Customers.of(intact),
             generation=Generation.of(intact.grid),
@@ -119,7 +115,9 @@ class Outages:
         outage = self.protection.isolate(faults)
         if not self._has_source(outage):
             return self._as_it_stands(outage, backend)
-        gear = read_switchgear(self.net, self._readable(outage.overlay), outage.locked, quiet=True)
+        gear = read_switchgear(
+            self.intact.tables.variant(self._readable(outage.overlay)), self.intact.variant, outage.locked
+        )
         outside_loops, loops = _outside_present_loops(gear)
         sections = Sections(gear.reading.grid, outside_loops, gear.to_close)
         if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
@@ -147,20 +145,18 @@ class Outages:
         grid, customers = gear.reading.grid, self.customers
         load = np.bincount(sections.of_node, customers.weight_at_nodes(grid), sections.count)
 
-        def optimise(state: Array) -> tuple[Aftermath, float, float] | None:
-            try:
-                states = outage.overlay | gear.states_overlay(sections.conducts(state))
-                reading, problem, solution = self._optimised(states, backend)
-            except Unsettled:
-                return None
-            if solution.status != "optimal":
-                return None
-            after = self._aftermath(states, reading, problem, solution, backend)
-            if after.failure is not None or after.optimum is None:
-                return None
+        def optimise(state: Array) -> tuple[Aftermath, float, float]:
+            states = outage.overlay | gear.states_overlay(sections.conducts(state))
+            reading, problem, solution = self._optimised(states, backend)
+            if solution.status != "optimal":  # Finding out why would take long, and nobody reads it.
+                raise Infeasible("this switching state breaks a limit")
+            optimum = optimum_or_error(problem, solution, backend)
+            after = Aftermath(
+                states=states, reading=reading, optimum=optimum, lost=customers.lost(reading.grid, optimum.points)
+            )
             shed = customers.weighed(after.lost) - customers.weighed(customers.lost(reading.grid, None))
-            turned_down = self.generation.turned_down_mw(reading.grid, after.optimum.points)
-            return after, shed, lost_energy(reading.grid, after.optimum.points) + TURNING_DOWN_PRICE * turned_down
+            turned_down = self.generation.turned_down_mw(reading.grid, optimum.points)
+            return after, shed, lost_energy(reading.grid, optimum.points) + TURNING_DOWN_PRICE * turned_down
 
         judge = Judge(grid, sections, gear.stays_on, backend)
         search = Restorer(sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend)
@@ -176,15 +172,13 @@ class Outages:
         overlay = {**self.intact.tables.overlay, **states}
         if not self.intact.tables["dcline"].size:
             return overlay
-        tables = Tables(self.net, overlay)
+        tables = self.intact.tables.variant(overlay)
         topology, links = read_topology(tables), tables["dcline"]
         works = (node_of(links, topology, "from_bus") >= 0) & (node_of(links, topology, "to_bus") >= 0)
         return overlay | {("dcline", "in_service"): 1.0 * works[None]}
 
     def _optimised(self, states: Overlay, backend: Backend) -> tuple[Reading, Problem, Solution]:
-        reading = read_net(
-            self.net, overlay=self._readable(states), quiet=True, can_follow=True, chooses_off_load=False
-        )
+        reading = self.intact.variant(self._readable(states))
         grid, spec = self.customers.with_shedding_by_priority(reading.grid), self.spec
         # A model without limits has no reason to turn a plant down, and nothing to hold it at its set point.
         if spec.model.enforces_limits and (priced := with_turning_down_priced(grid)) is not None:

@@ -10,12 +10,11 @@ import pandas as pd
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.engine.publishing import tabulate
 from pp_linopf.limits.kinds import TOLERANCE
-from pp_linopf.limits.measuring import column_names, flow_limits
-from pp_linopf.limits.violations import measured
+from pp_linopf.limits.measuring import are_movable, flow_limits
+from pp_linopf.limits.violations import measured, states_at
 from pp_linopf.powerflow.power_flows import PowerFlows, completed
 from pp_linopf.reading.elements.emergency import EMERGENCY
 from pp_linopf.reading.network import Reading
-from pp_linopf.reading.tables import Tables
 from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.switching import add_isolation_columns, add_service_columns, add_switching_columns
@@ -35,7 +34,7 @@ def record_after(intact: Reading, after: Aftermath | None) -> ResultTables:
     else:
         grid = replace(intact.grid.with_positions_held(), controllers=None)
         record = tabulate(replace(intact, grid=grid), PowerFlows.unsolved(grid).points)
-        tables = Tables(intact.tables.net, None if after is None else after.states)
+        tables = intact.tables.variant({} if after is None else after.states)
     add_switching_columns(record, tables)
     add_service_columns(record, tables)
     add_isolation_columns(record, {} if after is None else after.locked)
@@ -69,19 +68,11 @@ def stacked(records: list[ResultTables], points: pd.Index, names: dict[str, Arra
 
 def worst_limit(after: Aftermath) -> tuple[Any, ...]:
     """The limit that is furthest exceeded, or else nearest. A voltage that is held at its limit tells nothing."""
-    if after.reading is None or after.optimum is None:
+    if after.reading is None or after.optimum is None or not (limits := flow_limits(grid := after.reading.grid)):
         return NO_LIMIT
-    grid = after.reading.grid
-    limits, is_held = flow_limits(grid), ~np.isnan(grid.held_voltages()[0])
-    found = [np.empty((3, 0))]
-    for (_, value, bound, unit), limit in zip(
-        measured(limits, completed(grid, after.optimum.points)), limits, strict=True
-    ):
-        excess = (value[0] - bound[0]) / unit[0]
-        idle = limit.of == "node" and is_held[limit.places] & (excess < TOLERANCE)
-        found.append(np.array([np.where(idle, -np.inf, excess), bound[0], value[0]]))
-    excess, bound, value = np.hstack(found)
+    points = completed(grid, after.optimum.points)
+    excess = np.concatenate([((value - bound) / unit)[0] for _, value, bound, unit in measured(limits, points)])
+    excess[~are_movable(grid, limits) & (excess < TOLERANCE)] = -np.inf
     if not np.isfinite(excess).any():
         return NO_LIMIT
-    worst = int(np.nanargmax(excess))
-    return (*column_names(limits)[worst], bound[worst], value[worst])
+    return tuple(states_at(limits, points, np.zeros(1, np.intp), np.nanargmax(excess, keepdims=True))[0][:5])

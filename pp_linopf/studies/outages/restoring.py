@@ -12,9 +12,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.errors import Failure
+from pp_linopf.search.screen_then_solve import Pool, Shortlist, least
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.bounds import Judge
-from pp_linopf.switching.pool import Pool, least
 from pp_linopf.switching.sections import Sections
 
 _Solved = TypeVar("_Solved")
@@ -57,6 +58,7 @@ class Restored(Generic[_Solved]):
     state: Array
     solved: _Solved
     lost: float
+    is_shed: bool
     operations: float
     losses: float
 
@@ -64,7 +66,7 @@ class Restored(Generic[_Solved]):
 class Restorer(Generic[_Solved]):
     """`load` is each section's weighed load, and `priority` the usual weight of a MW.
 
-    `optimise` gives for a state its solution, the weighed load that it sheds and its losses; or None if it has none.
+    `optimise` gives for a state its solution, the weighed load that it sheds and its losses, or raises.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class Restorer(Generic[_Solved]):
         load: Array,
         priority: float,
         most_operations: float,
-        optimise: Callable[[Array], tuple[_Solved, float, float] | None],
+        optimise: Callable[[Array], tuple[_Solved, float, float]],
         backend: Backend,
     ) -> None:
         self.sections, self.judge, self.load, self.priority = sections, judge, load, priority
@@ -83,13 +85,17 @@ class Restorer(Generic[_Solved]):
             len(sections.gates) + sections.count, lost=0.0, operations=0.0, losses=0.0, relief=np.inf, holds=False,
             hopeless=False, judged=False, widened=False, tried=False,
         )  # fmt: skip
-        self.best: Restored[_Solved] | None = None
+        self.shortlist = Shortlist(self._optimised, self._beats, backend)
         self.resolution = _SAME_LOAD * (load.sum() or 1.0)
         self.trials_left = max(_TRIAL_NODES // judge.screen.grid.nodes, _LEAST_TRIALS)
         self.is_exhaustive = False
         """Whether every state that could supply more has been ruled out."""
         self._is_small = sections.count <= _SMALL_GRID
         self._work, self._too_much_relief = 0.0, np.inf
+
+    @property
+    def best(self) -> Restored[_Solved] | None:
+        return self.shortlist.best
 
     def run(self) -> Restored[_Solved] | None:
         self._add(self.sections.present()[None])
@@ -103,9 +109,8 @@ class Restorer(Generic[_Solved]):
         for piece in self._in_pieces(states):
             operations = sections.operations(piece)
             new = pool.add(piece[(operations > beyond) & (operations <= self.most_operations)])
-            dark = ~sections.lit(pool["states"][new])
             pool["operations"][new] = sections.operations(pool["states"][new])
-            pool["lost"][new] = np.round(dark @ self.load / self.resolution) * self.resolution
+            pool["lost"][new] = self._dark_load(pool["states"][new])
 
     def _in_pieces(self, rows: Array) -> Iterator[Array]:
         """The first piece in any case, and the others while there is time."""
@@ -249,18 +254,22 @@ class Restorer(Generic[_Solved]):
 
     def _try(self, number: int) -> bool:
         """Whether the state is the best so far."""
-        pool, best = self.pool, self.best
-        pool["tried"][number] = True
-        if (found := self.optimise(pool["states"][number])) is None:
-            if not pool["holds"][number]:
-                self._too_much_relief = min(self._too_much_relief, pool["relief"][number])
-            return False
-        solved, shed, losses = found
-        lost, operations = pool["lost"][number] + shed, pool["operations"][number]
-        if best is not None:
-            same = abs(lost - best.lost) <= (_SAME_SHEDDING * self.load.sum() if shed else self.resolution / 2)
-            if not ((operations, losses) < (best.operations, best.losses) if same else lost < best.lost):
-                return False
-        state = pool["states"][number].copy()
-        self.best = Restored(state=state, solved=solved, lost=lost, operations=operations, losses=losses)
-        return True
+        pool, state = self.pool, self.pool["states"][number].copy()
+        pool["tried"][number], is_best = True, self.shortlist.add(state)
+        if isinstance(self.shortlist.outcomes[state.tobytes()], Failure) and not pool["holds"][number]:
+            self._too_much_relief = min(self._too_much_relief, pool["relief"][number])
+        return is_best
+
+    def _optimised(self, state: Array) -> Restored[_Solved]:
+        solved, shed, losses = self.optimise(state)
+        lost, operations = float(self._dark_load(state)) + shed, float(self.sections.operations(state))
+        return Restored(state=state, solved=solved, lost=lost, is_shed=bool(shed), operations=operations, losses=losses)
+
+    def _beats(self, own: Restored[_Solved], other: Restored[_Solved]) -> bool:
+        if abs(own.lost - other.lost) > (_SAME_SHEDDING * self.load.sum() if own.is_shed else self.resolution / 2):
+            return own.lost < other.lost
+        return (own.operations, own.losses) < (other.operations, other.losses)
+
+    def _dark_load(self, states: Array) -> Array:
+        """Rounded, so that states which supply the same load compare as equal."""
+        return np.round(~self.sections.lit(states) @ self.load / self.resolution) * self.resolution

@@ -166,7 +166,7 @@ def run_restoration(
     (0.0, 3, [False, False, True, True])
     """
     with studying(net, model, taps, **keywords) as study:
-        outages = Outages.of(study, study.view_of(net), _most(max_switching), switches=True)
+        outages = Outages.of(study, _most(max_switching), switches=True)
         faulted = read_faults(outages.intact.tables, faults, "faults")
         after = outages.restored(faulted, study.backend, even_if_supplied=True)
         if after.failure is not None:
@@ -244,14 +244,14 @@ def run_contingencies(
     [[False, 0], [True, 3], [True, 1]]
     """
     with studying(net, model, taps, n_jobs=n_jobs, on_failure=on_failure, **keywords) as study:
-        outages = Outages.of(study, study.view_of(net), _most(max_switching), switches=flag("restore", restore))
+        outages = Outages.of(study, _most(max_switching), switches=flag("restore", restore))
         tables = outages.intact.tables
         every = {name: tables[name].labels[tables[name].live] for name in ("line", "trafo", "trafo3w")}
         faults = read_faults(tables, every if cases is None else cases, "cases")
         check_result_size(outages.intact, len(faults), "cases")
         labels_of = {name: tables[name].index.tolist() for name in FAULTABLE}
         labels = [(name, labels_of[name][row]) for name, row in faults]
-        found = study.workers.map(_study_case, (outages, bool(restore)), faults, study.backend, "case")
+        found = study.map(_study_case, (outages, bool(restore)), faults, "case")
         rows = _with_failed_cases(outages, found)
         failed = _reported(
             {label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures

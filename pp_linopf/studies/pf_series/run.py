@@ -1,31 +1,26 @@
 """Power flows over time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
-from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, OnFailure
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.elements.limits import with_limits
-from pp_linopf.reading.network import read_net
-from pp_linopf.reading.timeseries.charging import read_visits
 from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers, without_const_controls
-from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.charging import charging_table
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.timeseries.flow_series import by_label, flows_over_time, worst_violations
-from pp_linopf.work.failures import report_failures
+from pp_linopf.studies.pf_series.violations import worst_violations
+from pp_linopf.timeseries.coupled_steps import lost_energy
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -136,34 +131,18 @@ def run_pf_series(
     """
     keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
     with studying(net, model, n_jobs=n_jobs, run_control=run_control, **keywords) as study:
-        studied = study.view_of(net)
         if profiles is None:
             if not (profiles := profiles_from_controllers(net)):
                 raise InvalidInput("profiles are required, since the net has no ConstControl with a data source")
-            studied = without_const_controls(studied)
-        horizon = read_horizon(studied, profiles)
-        steps, hours = horizon.steps, horizon.hours(step_h)
-        reading = read_net(
-            studied,
-            optimise=False,
-            overlay=horizon.overlay,
-            step_h=hours,
-            steps=len(steps),
-            visits=read_visits(studied, charging, steps, hours),
-            can_follow=True,
-        )
-        study.model.check(replace(reading.grid, controllers=None))  # A power flow follows them with any model.
-        check_result_size(reading, len(steps), "profiles")
-        warn_of_endless_storage(reading.tables, len(steps) * hours)
-        limited = with_limits(reading)
-        spec, most_failures = study.plain_spec(steps=steps), np.inf if study.skips_failures else 1
-        flows, failures = flows_over_time(reading.grid, spec, study.backend, study.workers, most_failures)
-        failed = report_failures(by_label(failures, steps), len(steps), study.skips_failures, "step")
-        record = tabulate(reading, flows.points, steps, optimised=False, over_time=True)
+            study.net = without_const_controls(study.net)
+        case = study.read(study.horizon(profiles, step_h, charging), optimise=False)
+        warn_of_endless_storage(case.tables, case.grid.steps * case.grid.step_h)
+        limited, flows = with_limits(case), study.flows(case)
+        failed, record = study.failed(flows.failures, case.grid.steps), tabulate(case, flows.points, optimised=False)
         return SeriesResult(
-            **study.fields(Optimum(points=flows.points, warnings=flows.warnings), record),
-            losses_mwh=float(np.nansum(flows.points["losses"]) * hours),
+            **study.fields(flows, record),
+            losses_mwh=lost_energy(case.grid, flows.points),
             failed=failed,
-            violations=Names(record).beside_limits(worst_violations(limited, flows.points, steps)),
-            charging_mw=charging_table(reading, flows.points, steps),
+            violations=Names(record).beside_limits(worst_violations(limited, flows.points, case.horizon.steps)),
+            charging_mw=charging_table(case, flows.points),
         )

@@ -5,15 +5,14 @@ tree so far. The first few of each ranking are optimised in full, and all of the
 optimised on the ranking's sample of steps first, and only its best trees on all steps.
 """
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.control.search import solve_as_operated
-from pp_linopf.engine.scheduler import Scheduler
-from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed
+from pp_linopf.engine.study import Study
+from pp_linopf.errors import Failure, OutOfTime
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE
 from pp_linopf.opf.methods import has_nothing_to_decide
@@ -22,8 +21,7 @@ from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
 from pp_linopf.reading.elements.switchgear import Switchgear
 from pp_linopf.reading.network import Reading
-from pp_linopf.reading.tables import Overlay
-from pp_linopf.solvers.backend import Backend
+from pp_linopf.search.screen_then_solve import Shortlist
 from pp_linopf.studies.reconfiguration.fixed_loops import without_chords
 from pp_linopf.studies.reconfiguration.least_losses import Trees, refuse_too_few_operations
 from pp_linopf.switching.branch_exchange import search
@@ -31,7 +29,6 @@ from pp_linopf.switching.ranking import Ranking
 from pp_linopf.switching.sampling import TreeRanker
 from pp_linopf.switching.screen import set_point_powers
 from pp_linopf.switching.sections import Sections
-from pp_linopf.work.workers import Failure
 
 _ALL_TREES_WORK, _FINALISTS_WORK, _LEAST_WORK = 60_000, 6_000, 150
 """In nodes times steps: the most for all trees, or else for the finalists of one ranking; and the least for one."""
@@ -57,33 +54,19 @@ class ChosenTree:
     optimum: Optimum
 
 
-Outcomes = dict[bytes, ChosenTree | Failure]
-"""By the state of each tree, in the order of trying."""
-
-
 class TreeChoice:
-    """`read` gives the net under an overlay. A `scheduler` is needed for steps."""
-
-    def __init__(
-        self,
-        gear: Switchgear,
-        read: Callable[[Overlay], Reading],
-        spec: ProblemSpec,
-        scheduler: Scheduler | None,
-        backend: Backend,
-        most_operations: float,
-    ) -> None:
-        self.gear, self.read, self.spec, self.scheduler, self.backend = gear, read, spec, scheduler, backend
+    def __init__(self, study: Study, gear: Switchgear, spec: ProblemSpec, most_operations: float) -> None:
+        self.study, self.gear, self.spec, self.backend = study, gear, spec, study.backend
         self.grid, self.most_operations = gear.reading.grid, most_operations
         self.sections = Sections(self.grid, gear.switchable, gear.to_close)
-        self.ranker = TreeRanker(self.grid, self.sections, gear.stays_on, spec.weights, backend, most_operations)
+        self.ranker = TreeRanker(self.grid, self.sections, gear.stays_on, spec.weights, self.backend, most_operations)
         self.is_flexible = not has_nothing_to_decide(self.grid) or self.grid.controllers is not None
         self.is_flexible |= any((units.regulates & ~units.slack).any() for units in self.grid.units.values())
-        self.tried: Outcomes = {}
+        self.tried = Shortlist(partial(self._optimised, on_sample=self.ranker.samples), _is_cheaper, self.backend)
         """On the sample of steps, if the horizon is long enough to have one."""
 
     def best(self, rng: np.random.Generator) -> ChosenTree:
-        start = self.sections.fewest_operations(np.abs(self.grid.branches.z[0, self.sections.gates].real))
+        start = self.sections.fewest_operations(self.grid)
         refuse_too_few_operations(float(self.sections.operations(start)), self.most_operations)
         starts, powers = np.vstack((start, *self._low_loss_trees(start, rng))), self._wanted_powers()
         cautions = _CAUTIONS if self.is_flexible else [None]
@@ -91,18 +74,19 @@ class TreeChoice:
             self._try_first(ranking.states, ranking.is_complete)
         self._try(start)
         for _ in range(_ROUNDS * self.is_flexible):
-            if (leader := self._leader()) is None or self.backend.out_of_time:
+            if (leader := self.tried.best) is None or self.backend.out_of_time:
                 break
             self._try_first(self._ranked_at_dispatch_of(leader).states, is_complete=False)
-            if self._leader() is leader:
+            if self.tried.best is leader:
                 break
-        outcomes = self._on_all_steps() if self.ranker.samples else self.tried
-        if trees := _feasible(outcomes):
-            return trees[0]
+        finalists = self._on_all_steps() if self.ranker.samples else self.tried
+        if finalists.best is not None:
+            return finalists.best
         if self.backend.out_of_time:
             raise OutOfTime("time_limit_s ran out before a topology was found that meets the limits")
         # The tree that was ranked first comes nearest to keeping the limits.
-        raise next(found for found in (*outcomes.values(), *self.tried.values()) if not isinstance(found, ChosenTree))
+        outcomes = (*finalists.outcomes.values(), *self.tried.outcomes.values())
+        raise next(found for found in outcomes if isinstance(found, Failure))
 
     def _low_loss_trees(self, start: Array, rng: np.random.Generator) -> list[Array]:
         """Exchanges alone can end in a valley. The search with restarts finds other places to start from."""
@@ -110,7 +94,7 @@ class TreeChoice:
         grid = self.grid.window(steps[[len(steps) // 2]])
         gear, kept = without_chords(replace(self.gear, reading=replace(self.gear.reading, grid=grid)))
         spec = replace(self.spec, weights={"losses": 1.0})
-        problem = Trees(gear.reading.tables.net, gear, spec, self.backend, self.most_operations).switching
+        problem = Trees(gear, spec, self.backend, self.most_operations).switching
         found = search(problem, self.sections.conducts(start)[kept], rng, False, lambda: not self.backend.out_of_time)
         conducts = np.ones((len(found[:_MOST_FINALISTS]), len(kept)), bool)
         conducts[:, kept] = [flow.closed for flow in found[:_MOST_FINALISTS]]
@@ -150,82 +134,56 @@ class TreeChoice:
         )
         affordable = len(ranking) if is_complete and len(ranking) * work <= _ALL_TREES_WORK else 0
         for place, state in enumerate(ranking[: max(affordable, 2 * count)]):
-            if place >= max(count, affordable * self.is_flexible) and self._leader() is not None:
+            if place >= max(count, affordable * self.is_flexible) and self.tried.best is not None:
                 return
             self._try(state)
 
     def _try(self, state: Array) -> None:
-        if state.tobytes() not in self.tried and not (self.backend.out_of_time and self.tried):
-            self.tried[state.tobytes()] = self._optimised(self.sections.conducts(state), on_sample=True)
+        if not (self.backend.out_of_time and self.tried.outcomes):
+            self.tried.add(state)
 
-    def _optimised(self, conducts: Array, on_sample: bool) -> ChosenTree | Failure:
-        reading = self.read(self.gear.overlay(conducts))
-        grid, spec = reading.grid, self.spec
-        try:
-            with self.backend.overtime():
-                if self.scheduler is None:
-                    optimum = solve_as_operated(grid, spec, self.backend)
-                elif not (on_sample and self.ranker.samples):
-                    optimum = self.scheduler.solve(grid, spec)[0]
-                else:
-                    optimum = self._on_sample(self.scheduler, grid)
-        except (Infeasible, SolverFailed) as error:
-            return error
-        switching = spec.weights.get("switching", 0.0) * float(
-            self.sections.operations(self.sections.state_of(conducts))
-        )
+    def _optimised(self, state: Array, on_sample: bool) -> ChosenTree:
+        reading = self.gear.switched(conducts := self.sections.conducts(state))
+        optimum = self._on_sample(reading.grid) if on_sample else self.study.optimise(reading.grid, self.spec)
+        switching = self.spec.weights.get("switching", 0.0) * float(self.sections.operations(state))
         return ChosenTree(
             conducts=conducts, reading=reading, optimum=replace(optimum, objective=optimum.objective + switching)
         )
 
-    def _on_sample(self, scheduler: Scheduler, grid: Grid) -> Optimum:
+    def _on_sample(self, grid: Grid) -> Optimum:
         """Steps that lie far apart cannot hand on any energy, so here each unit is bounded by its power alone."""
         typical, hard, unlinked = self.ranker.typical, np.sort(self.ranker.hard), grid.without_links()
         spec = replace(self.spec, moves="free", extra_constraints=None, objective_by_step=True)
-        parts = [scheduler.solve(*part_of(unlinked, spec, steps))[0] for steps in (hard, typical.steps) if len(steps)]
+        parts = [self.study.optimise(*part_of(unlinked, spec, steps)) for steps in (hard, typical.steps) if len(steps)]
         objective = float(parts[-1].points[OBJECTIVE] @ typical.weights)
         if grid.peaks is not None:
             imported = np.vstack([part.points["ext_grid"].real for part in parts])
             objective += spec.weights.get("cost", 0.0) * float(grid.peaks.charge(imported))
         return replace(parts[-1], objective=objective)
 
-    def _leader(self) -> ChosenTree | None:
-        return next(iter(_feasible(self.tried)), None)
-
-    def _on_all_steps(self) -> Outcomes:
-        """The outcomes of the trees that did best on the sample, and of those that the best one's schedule favours."""
-        outcomes: Outcomes = {}
-
-        def optimise(states: Iterable[Array], wanted: int) -> None:
-            """Until that many more have kept the limits."""
-            fresh = [state for state in states if state.tobytes() not in outcomes]
-            for state in fresh[: max(wanted, _HORIZONS_TRIED)]:
-                if wanted and not (self.backend.out_of_time and _feasible(outcomes)):
-                    outcomes[state.tobytes()] = found = self._optimised(self.sections.conducts(state), on_sample=False)
-                    wanted -= isinstance(found, ChosenTree)
-
-        if not self.is_flexible:
-            # With nothing to decide, the ranking has compared its leaders on all steps. They were tried in its order.
-            trees = [found for found in self.tried.values() if isinstance(found, ChosenTree)]
-            wanted = np.clip(_ALL_TREES_WORK // (self.grid.nodes * self.grid.steps / 100), 1, _FEWEST_FINALISTS)
-            optimise((self.sections.state_of(tree.conducts) for tree in trees), int(wanted))
-            return outcomes
-        wanted = max(_ALL_TREES_WORK // (self.grid.nodes * self.grid.steps), 1)
-        optimise((self.sections.state_of(tree.conducts) for tree in _feasible(self.tried)), wanted)
+    def _on_all_steps(self) -> Shortlist[ChosenTree]:
+        """The trees that did best on the sample, and those that the best one's schedule favours."""
+        finalists = Shortlist(partial(self._optimised, on_sample=False), _is_cheaper, self.backend)
+        trees, work = self.tried.answers, self.grid.nodes * self.grid.steps
+        if self.is_flexible:
+            trees, wanted = sorted(trees, key=lambda tree: tree.optimum.objective), max(_ALL_TREES_WORK // work, 1)
+        else:  # With nothing to decide, the ranking has compared its leaders on all steps. That order stays.
+            wanted = int(np.clip(_ALL_TREES_WORK // (work / 100), 1, _FEWEST_FINALISTS))
+        finalists.add_until(
+            (self.sections.state_of(tree.conducts) for tree in trees), wanted, max(wanted, _HORIZONS_TRIED)
+        )
         # The sample knows no stored energy, so it can favour the wrong tree. A whole schedule has the true powers.
-        for _ in range(_ROUNDS):
-            if not (trees := _feasible(outcomes)) or self.backend.out_of_time:
+        for _ in range(_ROUNDS * self.is_flexible):
+            if (leader := finalists.best) is None or self.backend.out_of_time:
                 break
-            ranking = self._ranked_at_dispatch_of(trees[0])
-            own = ranking.objective[(ranking.states == self.sections.state_of(trees[0].conducts)).all(axis=1)]
-            promising = ranking.objective < own - _WORTH_A_HORIZON * abs(trees[0].optimum.objective)
-            optimise(ranking.states[promising], 1)
-            if _feasible(outcomes)[0] is trees[0]:
+            ranking = self._ranked_at_dispatch_of(leader)
+            own = ranking.objective[(ranking.states == self.sections.state_of(leader.conducts)).all(axis=1)]
+            promising = ranking.objective < own - _WORTH_A_HORIZON * abs(leader.optimum.objective)
+            finalists.add_until(ranking.states[promising], 1, _HORIZONS_TRIED)
+            if finalists.best is leader:
                 break
-        return outcomes
+        return finalists
 
 
-def _feasible(outcomes: Outcomes) -> list[ChosenTree]:
-    """The best first."""
-    trees = [tree for tree in outcomes.values() if isinstance(tree, ChosenTree)]
-    return sorted(trees, key=lambda tree: tree.optimum.objective)
+def _is_cheaper(tree: ChosenTree, other: ChosenTree) -> bool:
+    return tree.optimum.objective < other.optimum.objective

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.control.search import build_as_operated
-from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, Unsettled
+from pp_linopf.errors import VIOLATION_COLUMNS, Failure, Infeasible
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.grid.settings import with_outputs
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.reading.elements.switchgear import Switchgear
-from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.network import Reading
+from pp_linopf.search.screen_then_solve import Shortlist
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.mixed_integer import solve_integers
 from pp_linopf.solvers.drivers.rounding import SearchLimits
@@ -23,6 +23,7 @@ from pp_linopf.studies.reconfiguration.fixed_loops import drawn_by_chords
 from pp_linopf.switching.branch_exchange import search
 from pp_linopf.switching.miqp import Formulation
 from pp_linopf.switching.problem import SwitchingProblem, TreeFlow
+from pp_linopf.switching.sections import Sections
 
 _FINALISTS = 4
 _DISPATCH_ROUNDS = 3
@@ -47,7 +48,7 @@ class FinishedTree:
 
 
 def search_trees(
-    net: pandapowerNet, gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float, seed: int
+    gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float, seed: int
 ) -> tuple["Trees", list[TreeFlow]]:
     """Under a time limit, a first search only rounds taps and banks, or the first tree could use up all the time."""
     grid, specs = gear.reading.grid, [spec]
@@ -57,7 +58,7 @@ def search_trees(
     searches: list[tuple[Trees, list[TreeFlow]]] = []
     for each in specs:
         if not searches or not backend.out_of_time:
-            trees = Trees(net, gear, each, backend, most)
+            trees = Trees(gear, each, backend, most)
             searches.append((trees, trees.search(np.random.default_rng(seed))))
             trees.cut_short = backend.out_of_time
     if not searches[-1][0].cut_short:
@@ -82,36 +83,35 @@ def _with_positions_of(grid: Grid, tree: Grid, outputs: Array) -> Grid:
 
 
 class Trees:
-    def __init__(self, net: pandapowerNet, gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float) -> None:
-        self.net, self.gear, self.spec, self.backend, self.most = net, gear, spec, backend, most
-        self.finished: dict[bytes, FinishedTree] = {}
+    def __init__(self, gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float) -> None:
+        self.gear, self.spec, self.backend, self.most = gear, spec, backend, most
+        self.finished = Shortlist(self._optimised, lambda tree, other: tree.rank() < other.rank(), backend)
         self.switching = self._switching_problem(None)
         self.cut_short = False
 
     def best(self) -> FinishedTree:
-        return min(self.finished.values(), key=FinishedTree.rank)
+        """Only controllers that hunt leave a tree without even a least violation."""
+        if self.finished.best is None:
+            raise next(found for found in self.finished.outcomes.values() if isinstance(found, Failure))
+        return self.finished.best
 
     def finish(self, closed: Array) -> None:
         with self.backend.overtime():
             too_late = self.backend.seconds_left <= 0
-        if closed.tobytes() not in self.finished and not (too_late and self.finished):
-            reading = read_net(self.net, overlay=self.gear.overlay(closed), quiet=True, can_follow=True)
-            try:
-                with self.backend.overtime():
-                    problem, solution = build_as_operated(reading.grid, self.spec, self.backend)
-            except Unsettled:
-                if not self.finished:
-                    raise
-                return  # A tree in which the controllers hunt is no candidate.
-            cost = np.inf if solution.x is None else problem.program.objective(solution.x)
-            cost += self.spec.weights.get("switching", 0.0) * self.switching.operations(closed)
-            self.finished[closed.tobytes()] = FinishedTree(
-                closed=closed, reading=reading, problem=problem, solution=solution, cost=cost
-            )
+        if not (too_late and self.finished.outcomes):
+            self.finished.add(closed)
+
+    def _optimised(self, closed: Array) -> FinishedTree:
+        reading = self.gear.switched(closed)
+        problem, solution = build_as_operated(reading.grid, self.spec, self.backend)
+        cost = np.inf if solution.x is None else problem.program.objective(solution.x)
+        cost += self.spec.weights.get("switching", 0.0) * self.switching.operations(closed)
+        return FinishedTree(closed=closed, reading=reading, problem=problem, solution=solution, cost=cost)
 
     def search(self, rng: np.random.Generator) -> list[TreeFlow]:
         """Alternate between the best trees for a dispatch and the best dispatch for those trees."""
-        grid, start = self.gear.reading.grid, self.switching.first_tree()
+        sections = Sections(grid := self.gear.reading.grid, self.gear.switchable, self.gear.to_close)
+        start = sections.conducts(sections.fewest_operations(grid))
         refuse_too_few_operations(self.switching.operations(start), self.most)
         flexible = len(grid.taps.place) + len(grid.banks.place) > 0 or any(
             (units.controllable | units.regulates & ~units.slack).any() or units.demand or units.sheddable.any()

@@ -1,7 +1,9 @@
 """Choosing switch states."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,6 @@ from pp_linopf.arguments import count, option
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import SolverKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, publish, tabulate
-from pp_linopf.engine.scheduler import Scheduler
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.errors import InvalidInput, OutOfTime, listed, warn
 from pp_linopf.models.base import Model
@@ -21,9 +22,7 @@ from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import optimum_or_error
 from pp_linopf.options import ModelName, ReconfigurationMethod, Taps
 from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
-from pp_linopf.reading.network import Reading, read_net
-from pp_linopf.reading.tables import Overlay
-from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.tables import Tables
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 from pp_linopf.results.switching import add_switching_columns, overloaded_switches
@@ -121,21 +120,18 @@ def run_reconfiguration(
         method = option("method", method, ReconfigurationMethod)
         most = np.inf if max_switching is None else count("max_switching", max_switching, 0)
         seed, objective = count("seed", seed, 0), "losses" if objective is None else objective
-        studied, overlay, steps = study.view_of(net), None, None
-        options: dict[str, Any] = {"costs": study.uses_costs(objective)}
-        if profiles is not None:
-            horizon = read_horizon(studied, profiles)
-            overlay, steps = horizon.overlay, horizon.steps
-            options |= {"steps": len(steps), "step_h": horizon.hours(step_h), "chooses_off_load": True}
-        elif step_h is not None:
-            raise InvalidInput("step_h is the length of the steps of profiles, but there are none")
-        gear = read_switchgear(studied, overlay, **options)
+        horizon = study.horizon_or_moment(profiles, step_h)
+        read = partial(study.read, costs=study.uses_costs(objective), chooses_off_load=True)
+        gear = read_switchgear(
+            Tables(study.net, horizon.overlay), lambda states, **own: read(horizon.changed(states), **own)
+        )
+        if not gear.switchable.any():
+            warn("no switch or line can be operated, so the topology stays as it is. Mark some of them controllable")
         check_result_size(gear.reading, gear.reading.grid.steps, "profiles")
-        spec = study.spec(gear.reading, objective, steps=steps)
-        best = _best_tree(study, gear, spec, options, method, most, seed)
+        spec = study.spec(gear.reading, objective)
+        best = _best_tree(study, gear, spec, method, most, seed)
         _warn_of_curtailment(best, spec)
-        record = tabulate(best.reading, best.optimum.points, steps, over_time=steps is not None)
-        record = replace(record, inputs=overlay or {})
+        record = replace(tabulate(best.reading, best.optimum.points), inputs=horizon.overlay)
         add_switching_columns(record, best.reading.tables)
         for message in overloaded_switches(record, best.reading.tables):
             warn(message)
@@ -143,15 +139,13 @@ def run_reconfiguration(
         result = ReconfigurationResult(
             **study.fields(best.optimum, record), changes=Names(record).beside_limits(changes)
         )
-    if steps is None:
+    if horizon.is_moment:
         publish(net, result)
     return result
 
 
-def _best_tree(
-    study: Study, gear: Switchgear, spec: ProblemSpec, options: dict[str, Any], method: str, most: float, seed: int
-) -> ChosenTree:
-    net, (radial_gear, kept) = gear.reading.tables.net, without_chords(gear)
+def _best_tree(study: Study, gear: Switchgear, spec: ProblemSpec, method: str, most: float, seed: int) -> ChosenTree:
+    radial_gear, kept = without_chords(gear)
     beyond = [repr(term) for term in spec.weights if term not in _OF_THE_GRID] + ["profiles"] * (spec.steps is not None)
     if beyond and method != "search":
         raise InvalidInput(
@@ -160,17 +154,15 @@ def _best_tree(
     # With a proof, the user's solver is for the mixed-integer program, and may not take the trees' own.
     finishing = study.backend if method == "search" else study.backend.with_defaults()
 
-    def read(overlay: Overlay) -> Reading:
-        return read_net(net, overlay=overlay, quiet=True, can_follow=True, **options)
-
     if kept.all() and not beyond:
-        trees, known = search_trees(net, gear, spec, finishing, most, seed)
+        trees, known = search_trees(gear, spec, finishing, most, seed)
     else:
-        scheduler = None if spec.steps is None else Scheduler(study, cyclic=True, window=None, overlap=0)
-        best = TreeChoice(gear, read, spec, scheduler, finishing, most).best(np.random.default_rng(seed))
+        searching = copy.copy(study)
+        searching.backend = finishing
+        best = TreeChoice(searching, gear, spec, most).best(np.random.default_rng(seed))
         if method == "search":
             return _with_gap(best, np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time)
-        trees, known = Trees(net, radial_gear, spec, finishing, most), []
+        trees, known = Trees(radial_gear, spec, finishing, most), []
         trees.finish(best.conducts[kept])
     gap, warnings = np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time
     if method != "search":

@@ -9,7 +9,6 @@ from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
 from pp_linopf.arguments import number
-from pp_linopf.control.search import solve_as_operated
 from pp_linopf.engine.keywords import SolverKeywords, takes
 from pp_linopf.engine.publishing import publish, tabulate
 from pp_linopf.engine.study import studying
@@ -17,7 +16,6 @@ from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible
 from pp_linopf.models.base import Model
 from pp_linopf.opf.exchange import Approach, Interface
 from pp_linopf.options import ModelName, Taps
-from pp_linopf.reading.network import read_net
 from pp_linopf.results.result import Result
 from pp_linopf.studies.setpoint.cheapest_dispatch import at_least_cost
 
@@ -107,13 +105,13 @@ def run_setpoint(
     with studying(net, model, taps, **keywords) as study:
         target = complex(number("p_mw", p_mw, -_FARTHEST, _FARTHEST), number("q_mvar", q_mvar, -_FARTHEST, _FARTHEST))
         allowed = None if tolerance_mva is None else number("tolerance_mva", tolerance_mva, 0.0)
-        reading = read_net(study.view_of(net), costs=study.uses_costs(None), can_follow=True)
+        reading = study.read(costs=study.uses_costs(None))
         grid, interface = reading.grid, Interface.of(reading, ext_grid)
         price = max(grid.sizes.total, abs(target)) / 10
         spec = replace(
             study.spec(reading, "losses"), weights={}, price=price, priced=False, extend=Approach(interface, target)
         )
-        optimum = solve_as_operated(grid, spec, study.backend)
+        optimum = study.optimise(grid, spec)
         reached = complex(interface.reached(optimum.points)[0])
         distance = abs(reached - target)
         if allowed is not None and distance > allowed:

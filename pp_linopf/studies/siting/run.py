@@ -16,11 +16,12 @@ from pp_linopf.engine.study import studying
 from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, SitingMethod, Taps
-from pp_linopf.reading.sites import Candidates, read_sites
+from pp_linopf.reading.sites import Candidates
 from pp_linopf.results.naming import Names
 from pp_linopf.studies.siting.search import Trials, search_exhaustively, search_genetically
 from pp_linopf.studies.sizing.planner import Planner
 from pp_linopf.studies.sizing.run import SizingResult
+from pp_linopf.studies.sizing.sites import read_sites
 
 _MOST_EXHAUSTIVE = 200
 _MOST_SETS = 1_000_000
@@ -117,12 +118,8 @@ def run_siting(
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         method = option("method", method, SitingMethod)
         rng = np.random.default_rng(count("seed", seed, 0))
-        planner = Planner.of(
-            study,
-            read_sites(study.view_of(net), profiles, candidates, step_h, charging, priced=loss_weight is None),
-            loss_weight,
-            self_sufficiency,
-        )
+        sites = read_sites(study, study.horizon(profiles, step_h, charging), candidates, priced=loss_weight is None)
+        planner = Planner.of(study, sites, loss_weight, self_sufficiency)
         total = len(planner.sites.buses)
         if count("n_sites", n_sites, 1) > total:
             raise InvalidInput(f"n_sites is {n_sites}, but there are only {total} candidate buses")

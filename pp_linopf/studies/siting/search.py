@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, warn
+from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed, warn
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.siting.loss_sensitivity import LossSensitivity, SiteSet, moved
 from pp_linopf.studies.sizing.planner import Plan, Planner
-from pp_linopf.work.workers import Failure, Workers
+from pp_linopf.work.workers import Workers
 
 _CLUSTERS, _PER_CLUSTER = 3, 10
 _POPULATION, _PATIENCE = 12, 4

@@ -22,10 +22,10 @@ from pp_linopf.models.successive import Successive
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, optimum_or_error, solve
 from pp_linopf.program.expr import Expr
-from pp_linopf.reading.network import has_cost_rows, read_net
-from pp_linopf.reading.sites import SIZES, Sites
+from pp_linopf.reading.network import has_cost_rows
 from pp_linopf.results.charging import charging_table
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.sizing.sites import SIZES, Sites
 from pp_linopf.timeseries.coupled_steps import lost_energy
 
 _LEAST_LOSS_WEIGHT = 1e-4
@@ -62,25 +62,13 @@ class Planner:
     @staticmethod
     def of(study: Study, sites: Sites, loss_weight: float | None, self_sufficiency: float | None) -> "Planner":
         base, losses = sites.base, 1.0
-        spec = study.spec(base, "losses", steps=sites.horizon.steps)
+        spec = study.spec(base, "losses")
         if loss_weight is None:
             spec = replace(spec, weights={"cost": 1.0})  # The investment is a cost, so the net needs no prices.
         else:
             loss_weight = number("loss_weight", loss_weight, 0.0, 1.0)
-            as_given = read_net(
-                sites.net,
-                optimise=False,
-                overlay=sites.horizon.overlay,
-                step_h=base.grid.step_h,
-                steps=base.grid.steps,
-                visits=sites.visits,
-                quiet=True,
-            ).grid
-            flow = solve(
-                as_given,
-                ProblemSpec(model=Successive(), limited=False, steps=sites.horizon.steps),
-                study.backend.with_defaults(),
-            )
+            exact = ProblemSpec(model=Successive(), limited=False, steps=base.horizon.steps)
+            flow = solve(base.variant(optimise=False).grid, exact, study.backend.with_defaults())
             losses = lost_energy(base.grid, flow.points)
             if losses <= 0:
                 raise InvalidInput("loss_weight weighs losses against those of the net as it is, but it has none")
@@ -141,16 +129,16 @@ class Planner:
             warn(f"nothing is built, since the net has no energy prices from which a plant could pay. {cure}")
 
     def fields(self, study: Study, plan: Plan) -> dict[str, Any]:
-        reading, added = self.sites.built(plan.buses, plan.sizes)
+        reading = self.sites.built(plan.buses, plan.sizes)
         if self.loss_weight is None and not has_cost_rows(reading.tables):
             self._warn_if_prices_are_missed(plan)
-        points = replace(tabulate(reading, plan.optimum.points, self.sites.horizon.steps, over_time=True), added=added)
+        points = tabulate(reading, plan.optimum.points)
         return study.fields(plan.optimum, points) | {
             "sizes": pd.DataFrame(plan.sizes.T, pd.Index(plan.buses, name="bus"), list(SIZES)),
             "investment_eur": plan.investment_eur,
             "losses_mwh": plan.losses_mwh,
             "self_sufficiency": plan.self_sufficiency,
-            "charging_mw": charging_table(reading, plan.optimum.points, self.sites.horizon.steps),
+            "charging_mw": charging_table(reading, plan.optimum.points),
         }
 
 

@@ -12,10 +12,11 @@ from pp_linopf.engine.keywords import LongStudyKeywords, takes
 from pp_linopf.engine.study import studying
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, Taps
-from pp_linopf.reading.sites import Candidates, read_sites
+from pp_linopf.reading.sites import Candidates
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 from pp_linopf.studies.sizing.planner import Planner
+from pp_linopf.studies.sizing.sites import read_sites
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -113,12 +114,8 @@ def run_sizing(
     [1.3, 0.5, 0.9]
     """
     with studying(net, model, taps, **keywords) as study:
-        planner = Planner.of(
-            study,
-            read_sites(study.view_of(net), profiles, candidates, step_h, charging, priced=loss_weight is None),
-            loss_weight,
-            self_sufficiency,
-        )
+        sites = read_sites(study, study.horizon(profiles, step_h, charging), candidates, priced=loss_weight is None)
+        planner = Planner.of(study, sites, loss_weight, self_sufficiency)
         with study.counting_passes():
             plan = planner.size(planner.sites.buses, study.backend)
         return SizingResult(**planner.fields(study, plan))

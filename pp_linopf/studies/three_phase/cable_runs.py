@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.cable_runs import CableRuns
@@ -15,10 +14,10 @@ from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 
-Solve = Callable[[Grid, ProblemSpec], tuple[Optimum, pd.Series]]
+Solve = Callable[[Grid, ProblemSpec], Optimum]
 
 
-def solve_on_cable_runs(solve: Solve, grid: Grid, spec: ProblemSpec) -> tuple[Optimum, pd.Series]:
+def solve_on_cable_runs(solve: Solve, grid: Grid, spec: ProblemSpec) -> Optimum:
     """A bus within a run nearly always lies between its ends. If one breaks a limit anyway, it is kept next time."""
     if spec.extra_constraints is not None or "voltage_deviation" in spec.weights:  # These speak of every bus.
         return solve(grid, spec)
@@ -27,11 +26,11 @@ def solve_on_cable_runs(solve: Solve, grid: Grid, spec: ProblemSpec) -> tuple[Op
         runs = CableRuns(grid, watched)
         if runs.kept.all() or not len(runs.stand_ins):
             return solve(grid, spec)
-        optimum, failed = solve(runs.merged, spec)
+        optimum = solve(runs.merged, spec)
         points = _filled_in(grid, runs, optimum.points)
         overlooked = _breaks_a_limit(grid, points) & ~runs.kept
         if not (overlooked.any() and spec.model.enforces_limits):
-            return replace(optimum, points=points), failed
+            return replace(optimum, points=points)
         watched |= overlooked
 
 

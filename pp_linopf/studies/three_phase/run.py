@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,27 +12,20 @@ from typing_extensions import Unpack
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import BatchKeywords, SolverKeywords, takes
 from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
-from pp_linopf.engine.publishing import check_result_size, publish, record_of
-from pp_linopf.engine.scheduler import Scheduler, warn_of_fixed_storage
+from pp_linopf.engine.publishing import publish, tabulate
 from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
 from pp_linopf.opf.problem import ProblemSpec
-from pp_linopf.opf.solving import solve
 from pp_linopf.options import ModelName, Taps
 from pp_linopf.reading.additions import Additions
 from pp_linopf.reading.elements.phases import read_three_phase
-from pp_linopf.reading.elements.positions import warn_of_moved_off_load_taps
 from pp_linopf.reading.network import Reading
-from pp_linopf.reading.timeseries.charging import read_visits
-from pp_linopf.reading.timeseries.profiles import read_horizon
-from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
-from pp_linopf.results.tables_3ph import columns_3ph
-from pp_linopf.studies.multiperiod.run import MultiperiodResult
+from pp_linopf.studies.multiperiod.run import MultiperiodResult, scheduled
 from pp_linopf.studies.three_phase.cable_runs import solve_on_cable_runs
 from pp_linopf.studies.three_phase.phase_loads import on_their_phases
-from pp_linopf.timeseries.coupled_steps import lost_energy
+from pp_linopf.timeseries.scheduler import Windows
 
 
 @with_shared_help
@@ -185,36 +179,15 @@ def run_multiperiod_3ph(
     ((2, 36), True)
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        scheduler, studied = Scheduler(study, cyclic, window, overlap, offers_window=True), study.view_of(net)
-        horizon = read_horizon(studied, profiles)
-        steps, hours, new = horizon.steps, horizon.hours(step_h), Additions(studied, horizon.overlay)
-        visits = on_their_phases(read_visits(studied, charging, steps, hours), new)
-        reading = read_three_phase(
-            new.net,
-            costs=study.uses_costs(objective),
-            overlay=new.overlay,
-            step_h=hours,
-            steps=len(steps),
-            visits=visits,
-            chooses_off_load=True,
-        )
-        check_result_size(reading, len(steps), "profiles")
-        optimum, failed = solve_on_cable_runs(
-            scheduler.solve, reading.grid, study.spec(reading, objective, steps=steps)
-        )
-        warn_of_fixed_storage(reading.grid, optimum.points)
-        warn_of_moved_off_load_taps(reading.tables, reading.grid.taps, optimum.points["taps"])
-        record = record_of(reading, optimum.points, columns_3ph(reading, optimum.points, optimised=True))
-        return MultiperiodResult(
-            **study.fields(optimum, replace(record, points=steps, step_h=hours, suffix="_3ph", added=new.rows)),
-            losses_mwh=lost_energy(reading.grid, optimum.points),
-            failed=failed,
-            charging_mw=charging_table(reading, optimum.points, steps),
-        )
+        optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
+        horizon = study.horizon(profiles, step_h, charging)
+        visits = on_their_phases(horizon.visits, new := Additions(study.net, horizon.overlay))
+        horizon = replace(horizon, overlay=new.overlay, visits=visits)
+        case = read_three_phase(new.net, horizon, costs=study.uses_costs(objective), chooses_off_load=True)
+        return scheduled(study, replace(case, added=new.rows), objective, partial(solve_on_cable_runs, optimise))
 
 
 def _solved(study: Study, reading: Reading, spec: ProblemSpec, given: PandapowerKeywords) -> Result:
-    optimum = solve(reading.grid, spec, study.backend)
-    columns = columns_3ph(reading, optimum.points, optimised=spec.limited)
-    point = replace(record_of(reading, optimum.points, columns), suffix="_3ph", options=given.for_verify)
-    return Result(**study.fields(optimum, point))
+    optimum = study.optimise(reading.grid, spec)
+    record = replace(tabulate(reading, optimum.points, optimised=spec.limited), options=given.for_verify)
+    return Result(**study.fields(optimum, record))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_linopf.arrays import Array, spread
+from pp_linopf.arrays import Array, Rows, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.positions.devices import Devices
@@ -27,7 +27,7 @@ class OwnOptima:
 
 
 @dataclass(frozen=True)
-class _Branches:
+class _Branches(Rows):
     """Ranges of positions at some steps, with the relaxed optimum in each."""
 
     step: Array
@@ -35,12 +35,6 @@ class _Branches:
     high: Array
     cost: Array
     optimum: Array
-
-    def only(self, kept: Array) -> "_Branches":
-        return _Branches(*(values[kept] for values in vars(self).values()))
-
-    def plus(self, other: "_Branches") -> "_Branches":
-        return _Branches(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def ranks(self) -> Array:
         """Each branch's place among those of its step, the cheapest first."""
@@ -77,10 +71,10 @@ def own_optima(grid: Grid, devices: Devices, steps: Array, backend: Backend) -> 
         spent[:] += np.bincount(step, minlength=len(steps))
         solved = _Branches(step, low, high, found.cost, found.positions[:, devices.whole])
         is_whole = np.abs(solved.optimum - np.round(solved.optimum)).max(axis=1) < _WHOLE
-        leaves = solved.only(is_whole)
-        best = leaves.only((leaves.ranks() == 0) & (leaves.cost < cost[leaves.step]))
+        leaves = solved.rows(is_whole)
+        best = leaves.rows((leaves.ranks() == 0) & (leaves.cost < cost[leaves.step]))
         positions[best.step], cost[best.step] = np.round(best.optimum), best.cost
-        return solved.only(~is_whole & found.solved)
+        return solved.rows(~is_whole & found.solved)
 
     def promises(branches: _Branches, gain: float) -> Array:
         """Which branches could beat their step's best positions by more than that share."""
@@ -94,18 +88,18 @@ def own_optima(grid: Grid, devices: Devices, steps: Array, backend: Backend) -> 
     # Where rounding broke a limit or lost much, dive: follow the better half of each split, and round again.
     diving = queue
     while not backend.out_of_time:
-        diving = diving.only((diving.ranks() == 0) & promises(diving, _DIVE))
+        diving = diving.rows((diving.ranks() == 0) & promises(diving, _DIVE))
         if not len(diving.step):
             break
         # The roots have been rounded above.
-        split = diving.only((diving.low != devices.low).any(axis=1) | (diving.high != devices.high).any(axis=1))
+        split = diving.rows((diving.low != devices.low).any(axis=1) | (diving.high != devices.high).any(axis=1))
         rounded = np.clip(devices.nearest(split.optimum), split.low, split.high)
         diving = explore(*map(np.concatenate, zip(diving.halves(), (split.step, rounded, rounded), strict=True)))
     while not backend.out_of_time:
         due = promises(queue, limits.gap) & (spent[queue.step] < limits.nodes) & (queue.ranks() < _SPLITS_PER_ROUND)
         if not due.any():
             break
-        queue = queue.only(~due).plus(explore(*queue.only(due).halves()))
+        queue = queue.rows(~due).plus(explore(*queue.rows(due).halves()))
     bound = cost.copy()
     np.minimum.at(bound, queue.step, queue.cost)
     return OwnOptima(positions, cost, bound)

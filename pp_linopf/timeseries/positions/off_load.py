@@ -78,7 +78,7 @@ def _held_at(grid: Grid, spec: ProblemSpec, positions: Array, backend: Backend, 
     """`positions` are those of all taps and then all banks."""
     taps, banks = np.split(positions[None], [len(grid.taps.place)], axis=1)
     held = with_banks_at(with_taps_at(grid, grid.taps, grid.tap_impedances, taps), grid.banks, banks)
-    optimum, _ = solve_apart(held.with_positions_held(), spec, backend, workers, skip=False)
+    optimum = solve_apart(held.with_positions_held(), spec, backend, workers, skip=False)
     for name, own in (("taps", taps), ("banks", banks)):
         optimum.points.arrays[name] = spread(own, (grid.steps, own.shape[1]))
     return optimum
