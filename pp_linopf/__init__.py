@@ -133,10 +133,7 @@ _HOMES = {
     "results.setpoints": ("apply_setpoints",),
     "studies.capability.run": ("CapabilityAreas", "CapabilityResult", "run_capability_area", "run_capability_areas"),
     "studies.comparison.run": ("compare_models",),
-    "studies.curtailment.run": (
-        "CurtailmentResult",
-        "run_curtailment",
-    ),
+    "studies.curtailment.run": ("CurtailmentResult", "run_curtailment"),
     "studies.envelopes.run": ("EnvelopeResult", "run_operating_envelopes"),
     "studies.hosting.run": ("HostingResult", "run_hosting_capacity"),
     "studies.multiperiod.run": ("MultiperiodResult", "run_multiperiod"),

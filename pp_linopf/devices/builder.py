@@ -76,21 +76,26 @@ class ProgramBuilder:
             return
         expr = expr * factor
         self.program.constrain(f"{column}_limit", expr, low, high, violation_unit=unit)
-        self.monitor(element, labels, column, expr.value, low, high, unit)
+        self.monitor_range(element, labels, column, expr.value, low, high, unit)
 
     def monitor(
+        self,
+        element: Any,
+        labels: Array,
+        limit: Any,
+        value: Callable[[Array], Array],
+        bound: Any,
+        unit: Any,
+        is_upper: bool = True,
+    ) -> None:
+        """Note a limit in the user's terms, so that a failure can name it."""
+        self.monitored.append(MonitoredLimit(element, labels, limit, value, bound, unit, is_upper))
+
+    def monitor_range(
         self, element: Any, labels: Array, column: str, value: Callable[[Array], Array], low: Any, high: Any, unit: Any
     ) -> None:
-        self.monitored.append(
-            MonitoredLimit(
-                element=element, labels=labels, limit=f"min_{column}", bound=low, is_upper=False, value=value, unit=unit
-            )
-        )
-        self.monitored.append(
-            MonitoredLimit(
-                element=element, labels=labels, limit=f"max_{column}", bound=high, is_upper=True, value=value, unit=unit
-            )
-        )
+        self.monitor(element, labels, f"min_{column}", value, low, unit, is_upper=False)
+        self.monitor(element, labels, f"max_{column}", value, high, unit)
 
     def name_quantity(self, name: str, labels: Array, expr: Expr, idle: Array | tuple[()] = ()) -> None:
         self.named[name] = NamedQuantity(labels, lambda columns: expr[:, columns], idle)

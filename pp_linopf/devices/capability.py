@@ -6,7 +6,6 @@ from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.elements import Curve, Units
-from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.models.circle import Polygon, squared_curvature, squared_modulus
 from pp_linopf.program.expr import Expr
 
@@ -44,17 +43,7 @@ def _apparent_power(builder: ProgramBuilder, units: Units, power: Dispatch) -> N
     def reached(x: Array) -> Array:
         return np.maximum(np.abs(sides.value(x)).max(axis=-1), np.hypot(p.value(x), q.value(x)))
 
-    builder.monitored.append(
-        MonitoredLimit(
-            element=units.element,
-            labels=units.labels[on],
-            limit="max_s_mva",
-            bound=most,
-            is_upper=True,
-            value=reached,
-            unit=size,
-        )
-    )
+    builder.monitor(units.element, units.labels[on], "max_s_mva", reached, most, size)
 
 
 def _power_factor(builder: ProgramBuilder, units: Units, power: Dispatch) -> None:
@@ -74,17 +63,7 @@ def _power_factor(builder: ProgramBuilder, units: Units, power: Dispatch) -> Non
         apparent = np.hypot(p.value(x), q.value(x))
         return np.where(apparent > 1e-6 * power.size[on], np.abs(p.value(x)) / np.maximum(apparent, 1e-300), 1.0)
 
-    builder.monitored.append(
-        MonitoredLimit(
-            element=units.element,
-            labels=units.labels[on],
-            limit="min_cos_phi",
-            bound=cos_phi,
-            is_upper=False,
-            value=reached,
-            unit=1.0,
-        )
-    )
+    builder.monitor(units.element, units.labels[on], "min_cos_phi", reached, cos_phi, 1.0, is_upper=False)
 
 
 def _curve(builder: ProgramBuilder, units: Units, power: Dispatch, curve: Curve) -> None:
@@ -122,14 +101,4 @@ def _curve(builder: ProgramBuilder, units: Units, power: Dispatch, curve: Curve)
             "q_curve", lines, -np.inf, (at_anchors - inner_slopes * anchors)[reachable], violation_unit=_FIRMNESS * size
         )
         bound = lambda x, limit=limit: np.interp(p.value(x), curve.p, limit)  # noqa: E731
-        builder.monitored.append(
-            MonitoredLimit(
-                element=units.element,
-                labels=units.labels[unit],
-                limit=name,
-                bound=bound,
-                is_upper=sign > 0,
-                value=q.value,
-                unit=size,
-            )
-        )
+        builder.monitor(units.element, units.labels[unit], name, q.value, bound, size, is_upper=sign > 0)

@@ -6,7 +6,6 @@ import numpy as np
 
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.units import Dispatch
-from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.models.three_phase import ThreePhase
 
 _UNBALANCE_RANGE_PERCENT = 10.0
@@ -18,16 +17,14 @@ def name_phase_quantities(builder: ProgramBuilder, dispatches: Mapping[str, Disp
     assert isinstance(network, ThreePhase)
     bound = 100 * network.data.max_unbalance
     if np.isfinite(bound).any():
-        unbalance = MonitoredLimit(
-            element="bus",
-            labels=buses.labels,
-            limit="max_unbalance_percent",
-            bound=bound,
-            is_upper=True,
-            value=lambda x: 100 * network.unbalance(x)[:, buses.node],
-            unit=_UNBALANCE_RANGE_PERCENT,
+        builder.monitor(
+            "bus",
+            buses.labels,
+            "max_unbalance_percent",
+            lambda x: 100 * network.unbalance(x)[:, buses.node],
+            bound,
+            _UNBALANCE_RANGE_PERCENT,
         )
-        builder.monitored.append(unbalance)
     if (power := dispatches.get("asymmetric_sgen")) is not None:
         units = builder.grid.units["asymmetric_sgen"]
         for i, phase in enumerate("abc"):

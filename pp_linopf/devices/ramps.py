@@ -5,7 +5,6 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import Link, ProgramBuilder, step_before
 from pp_linopf.devices.units import Dispatch
-from pp_linopf.limits.kinds import MonitoredLimit
 
 _FIRMNESS = 1e-2
 """A ramp is the equipment's own limit, so a report of what must give turns to the grid's limits first."""
@@ -26,13 +25,6 @@ def limit_ramps(builder: ProgramBuilder, name: str, power: Dispatch) -> None:
         return -np.diff(dual[rows], axis=0, append=0.0) / grid.step_h
 
     builder.links[f"{name}_ramp"] = Link(p, price)
-    monitor = MonitoredLimit(
-        element=name,
-        labels=grid.units[name].labels[ramps.units],
-        limit="max_ramp_mw_per_h",
-        bound=most,
-        is_upper=True,
-        value=lambda x: np.abs(rate.value(x)),
-        unit=size,
+    builder.monitor(
+        name, grid.units[name].labels[ramps.units], "max_ramp_mw_per_h", lambda x: np.abs(rate.value(x)), most, size
     )
-    builder.monitored.append(monitor)

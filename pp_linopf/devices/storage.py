@@ -6,7 +6,6 @@ from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import Link, ProgramBuilder, step_before
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.data import Grid
-from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.program.expr import Expr
 
 _WEAR = 1e-5
@@ -68,7 +67,7 @@ class Store:
         if self.stored is not None:
             low, high = self.stores.e_min[:, self.on], self.stores.e_max[:, self.on]
             self._bound(low, high)
-            self.builder.monitor(self.name, self.labels, "e_mwh", self.stored.value, low, high, self.size)
+            self.builder.monitor_range(self.name, self.labels, "e_mwh", self.stored.value, low, high, self.size)
 
     def deliver(self, may_fall_short: bool) -> None:
         """For vehicles. A stay's last step has both its bounds at what is due.
@@ -86,16 +85,15 @@ class Store:
         if may_fall_short:
             self._aim_at(due, low)
         for limit, bound in (("min_e_mwh", low), ("max_e_mwh", high)):
-            monitor = MonitoredLimit(
-                element="charging",
-                labels=stays.labels[stays.present],
-                limit=np.where(due, "e_mwh", limit),
-                bound=np.where(stays.present >= 0, bound, np.nan),
+            self.builder.monitor(
+                "charging",
+                stays.labels[stays.present],
+                np.where(due, "e_mwh", limit),
+                self.stored.value,
+                np.where(stays.present >= 0, bound, np.nan),
+                self.size,
                 is_upper=limit == "max_e_mwh",
-                value=self.stored.value,
-                unit=self.size,
             )
-            self.builder.monitored.append(monitor)
 
     def end_at(self, final: Array, may_miss: bool) -> None:
         """`final` is NaN for a unit that may end anywhere."""
@@ -110,16 +108,9 @@ class Store:
         end, target, size = self.stored[-1:, pinned], final[pinned], self.size[pinned]
         program.constrain("final_energy", end, target, target, violation_unit=_FIRMNESS * size, step=grid.steps - 1)
         for is_upper in (False, True):
-            monitor = MonitoredLimit(
-                element=self.name,
-                labels=self.labels[pinned],
-                limit="cyclic_e_mwh",
-                bound=target,
-                is_upper=is_upper,
-                value=end.value,
-                unit=size,
+            self.builder.monitor(
+                self.name, self.labels[pinned], "cyclic_e_mwh", end.value, target, size, is_upper=is_upper
             )
-            self.builder.monitored.append(monitor)
 
     def _bound(self, low: Array, high: Array) -> None:
         assert self.stored is not None

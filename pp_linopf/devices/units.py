@@ -106,15 +106,8 @@ def dispatch(
     if not builder.boxes:
         given = builder.grid.units[units.element]
         for column, expr, low, high in (("p_mw", p, given.p_min, given.p_max), ("q_mvar", q, given.q_min, given.q_max)):
-            builder.monitor(
-                units.element,
-                units.labels[boxed],
-                column,
-                expr[:, boxed].value,
-                low[:, boxed],
-                high[:, boxed],
-                size[boxed],
-            )
+            value, bounds = expr[:, boxed].value, (low[:, boxed], high[:, boxed])
+            builder.monitor_range(units.element, units.labels[boxed], column, value, *bounds, size[boxed])
     builder.network.connect_units(units, (p + q * 1j) * units.sign)
     table, _, side = units.element.partition("_") if units.element.startswith("dcline") else (units.element, "", "")
     if table in ("ext_grid", "gen", "sgen", "load", "storage", "dcline"):

@@ -15,7 +15,6 @@ from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
 from pp_linopf.devices.user_quadratic import QuadraticRow, Squares, add_quadratic_rows, as_squares
 from pp_linopf.errors import InvalidInput
-from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.program.expr import Expr
 
 _FIRMNESS = 1e-3
@@ -127,16 +126,8 @@ class _Compiler:
 
     def _monitor(self, names: Array, value: Callable[[Array], Array], low: Any, high: Any, unit: Any) -> None:
         for limit, bound in (("lower", low), ("upper", high)):
-            self.builder.monitored.append(
-                MonitoredLimit(
-                    element="constraint",
-                    labels=names,
-                    limit=limit,
-                    bound=bound,
-                    is_upper=limit == "upper",
-                    value=lambda x: value(x)[None],
-                    unit=unit,
-                )
+            self.builder.monitor(
+                "constraint", names, limit, lambda x: value(x)[None], bound, unit, is_upper=limit == "upper"
             )
 
     def _columns(self, variables: Any) -> list[int]:

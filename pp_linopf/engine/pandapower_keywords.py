@@ -36,6 +36,7 @@ class PandapowerKeywords:
 
     options: dict[str, Any]
     shared: dict[str, Any]
+    optimises: bool
 
     @staticmethod
     def read(function: str, net: pandapowerNet, keywords: Mapping[str, Any], optimises: bool) -> "PandapowerKeywords":
@@ -60,7 +61,7 @@ class PandapowerKeywords:
             options["calculate_voltage_angles"] = has_high_voltage_lines(net)
         if any(name in keywords for name in _LOOP_MARKS):
             options["run_control"] = False  # The loop itself drives the controllers.
-        return PandapowerKeywords(options, shared)
+        return PandapowerKeywords(options, shared, optimises)
 
     def applied_to(self, net: pandapowerNet) -> Any:
         flag("run_control", self.options.get("run_control"))

@@ -24,7 +24,7 @@ VM_UNIT = 0.1
 _LEAST_RANGE_MW = 0.1
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class MonitoredLimit:
     """A limit in the user's terms, for the report of what must give. `unit` is its typical range.
 
@@ -35,10 +35,10 @@ class MonitoredLimit:
     element: Any
     labels: Array
     limit: Any
-    bound: Any
-    is_upper: bool
     value: Callable[[Any], Array]
+    bound: Any
     unit: Any
+    is_upper: bool
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -282,10 +282,6 @@ class Program:
         """Allow only one of two non-negative variables to be positive, entry by entry."""
         self.exclusive.append((first.index.ravel(), second.index.ravel()))
 
-    def rows_named(self, name: str) -> Array:
-        """The rows of the first block with that name."""
-        return next(rows for known, rows in self.row_blocks if known == name)
-
     def lift_limits(self) -> None:
         """Drop every limit that can give."""
         soft = self.rows["violation_unit"] > 0

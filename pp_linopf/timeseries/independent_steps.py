@@ -87,10 +87,7 @@ def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Wo
     else:
         work, groups = _solve_group, step_groups(grid, spec)
     unit = "step" if len(groups) == grid.steps else "group of steps"
-    parts: list[Optimum | Failure] = []
-    for group, found in zip(groups, workers.map(work, (grid, spec), groups, backend, unit), strict=True):
-        parts += found if isinstance(found, list) else [found] * (group.stop - group.start)
-    return parts
+    return workers.map_groups(work, (grid, spec), groups, backend, unit)
 
 
 def joined_or_reported(parts: list[Optimum | Failure], spec: ProblemSpec, skip: bool) -> Optimum:

@@ -86,6 +86,21 @@ class Workers:
         late = OutOfTime()
         return [done[number][0] if number in done else late for number in range(len(items))]
 
+    def map_groups(
+        self,
+        work: Callable[[_Shared, Any, Backend], list[_Done]],
+        shared: _Shared,
+        groups: Sequence[Any],
+        backend: Backend,
+        unit: str,
+    ) -> list[_Done | Failure]:
+        """The lists that `work` gives for groups of items, joined. A group that fails gives its error for each item."""
+        outcomes: list[_Done | Failure] = []
+        for group, found in zip(groups, self.map(work, shared, groups, backend, unit), strict=True):
+            size = group.stop - group.start if isinstance(group, slice) else len(group)
+            outcomes += found if isinstance(found, list) else [found] * size
+        return outcomes
+
     def _through_joblib(
         self, job: tuple[Any, Any, Backend], items: Sequence[Any], workers: int, done: dict[int, Any], bar: Any
     ) -> None:

@@ -11,11 +11,11 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
+from pp_linopf.arrays import pieces
 from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.engine.keywords import BatchKeywords, LongStudyKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import Study, studying
-from pp_linopf.errors import Failure
 from pp_linopf.models.base import Model
 from pp_linopf.options import AreaDirections, AreaMethod, ModelName, Taps
 from pp_linopf.reading.network import Reading
@@ -23,7 +23,6 @@ from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.exports import Sheets
 from pp_linopf.results.record import Key
 from pp_linopf.results.result import Result, Shareable, failures_table, names_table
-from pp_linopf.solvers.backend import Tally
 from pp_linopf.studies.capability import polygon
 from pp_linopf.studies.capability.tracing import Area, AreaSpec, trace_steps
 
@@ -248,18 +247,14 @@ def run_capability_areas(
         area_spec, steps = AreaSpec.of(study, case, n_points, ext_grid, directions, method), case.grid.steps
         check_result_size(case, steps * n_points, "profiles and n_points")
         grid = with_starts_of_horizon(replace(case.grid, step_h=1.0), study.backend)
-        runs = [range(first, min(first + _STEPS_IN_A_ROW, steps)) for first in range(0, steps, _STEPS_IN_A_ROW)]
-        traced: list[tuple[Area | Failure, Tally]] = []
-        for run, done in zip(runs, study.map(trace_steps, (grid, area_spec), runs, "run of steps"), strict=True):
-            traced += done if isinstance(done, list) else [(done, Tally())] * len(run)
+        runs = [range(steps)[part] for part in pieces(steps, _STEPS_IN_A_ROW)]
+        traced = study.workers.map_groups(trace_steps, (grid, area_spec), runs, study.backend, "run of steps")
         areas = CapabilityAreas()
-        for row, (step, (found, tally)) in enumerate(zip(horizon.steps, traced, strict=True)):
+        for row, (step, found) in enumerate(zip(horizon.steps, traced, strict=True)):
             if isinstance(found, Area):
-                study.backend.tally = tally
+                study.backend.tally = found.tally
                 areas[step] = _result(found, study, case.at_steps(np.array([row])))
-        areas.failed = study.failed(
-            {step: found for step, (found, _) in zip(horizon.steps, traced, strict=True)}, steps
-        )
+        areas.failed = study.failed(dict(zip(horizon.steps, traced, strict=True)), steps)
         return areas
 
 

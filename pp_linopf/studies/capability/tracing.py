@@ -12,7 +12,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.engine.publishing import check_result_size
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import Failure, Infeasible, SolverFailed
+from pp_linopf.errors import Failure
 from pp_linopf.grid.data import Grid
 from pp_linopf.opf.exchange import Interface, Push
 from pp_linopf.opf.methods import batches_take, has_whole_positions
@@ -26,6 +26,7 @@ from pp_linopf.solvers.drivers.rounding import SearchLimits
 from pp_linopf.solvers.solution import Solution
 from pp_linopf.studies.capability import polygon
 from pp_linopf.timeseries.independent_steps import BatchOptima
+from pp_linopf.work.workers import Workers
 
 _MOST_DIRECT = 1000
 """`method="auto"` solves the integer problem directly up to this product of nodes and whole positions."""
@@ -52,6 +53,7 @@ class Area:
     vertices: Optimum
     base: complex
     interface: Interface
+    tally: Tally
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +93,8 @@ class AreaSpec:
         vertices = tracer.rays() if self.on_rays else tracer.adaptive()
         earlier[:] = tracer.points
         joined = Optimum.joined([point.optimum for point in vertices])
-        return Area(replace(joined, warnings=(*joined.warnings, *tracer.warnings)), tracer.centre.place, self.interface)
+        joined = replace(joined, warnings=(*joined.warnings, *tracer.warnings))
+        return Area(joined, tracer.centre.place, self.interface, backend.tally)
 
 
 class _Tracer:
@@ -281,16 +284,10 @@ def _places(points: list[BoundaryPoint]) -> Array:
     return np.array([point.place for point in points])
 
 
-def trace_steps(shared: tuple[Grid, AreaSpec], steps: range, clock: Backend) -> list[tuple[Area | Failure, Tally]]:
-    grid, area_spec = shared
-    earlier: list[BoundaryPoint] = []
-    traced = []
-    for step in steps:
-        backend = clock.fresh()
-        found: Area | Failure
-        try:
-            found = area_spec.trace(grid.window(slice(step, step + 1)), backend, earlier)
-        except (Infeasible, SolverFailed) as error:
-            found = error
-        traced.append((found, backend.tally))
-    return traced
+def trace_steps(shared: tuple[Grid, AreaSpec], steps: range, clock: Backend) -> list[Area | Failure]:
+    """Each step starts its directions from those of the step before."""
+    (grid, area_spec), earlier = shared, list[BoundaryPoint]()
+    windows = [grid.window(slice(step, step + 1)) for step in steps]
+    return Workers(1, False).map(
+        lambda _, own, backend: area_spec.trace(own, backend, earlier), None, windows, clock, "step"
+    )

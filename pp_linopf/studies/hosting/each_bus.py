@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.new_units import COLLAPSE, FIRST_STAGE, REACH
 from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_breaks
 from pp_linopf.errors import Failure, Infeasible, SolverFailed, collecting_warnings, warn
@@ -32,12 +32,8 @@ def each_alone(
 ) -> list[Capacity | Failure]:
     capacities: list[Capacity | Failure | None] = [None] * len(buses)
     if site.by_power_flows(backend):
-        size, capacities = _group_size(site), []
-        groups = [buses[first : first + size] for first in range(0, len(buses), size)]
-        for group, found in zip(
-            groups, workers.map(_by_flows, (site, idle), groups, backend, "group of buses"), strict=True
-        ):
-            capacities += found if isinstance(found, list) else [found] * len(group)
+        groups = [buses[part] for part in pieces(len(buses), _group_size(site))]
+        capacities = workers.map_groups(_by_flows, (site, idle), groups, backend, "group of buses")
     left = [buses[[number]] for number, capacity in enumerate(capacities) if capacity is None]
     optimised = iter(workers.map(_optimised, (site, idle), left, backend, "bus") if left else ())
     return [next(optimised) if capacity is None else capacity for capacity in capacities]

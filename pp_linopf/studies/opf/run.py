@@ -1,6 +1,7 @@
 """One operating point: power flow and optimal power flow."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
@@ -13,6 +14,7 @@ from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, Taps
+from pp_linopf.reading.elements.phases import read_three_phase
 from pp_linopf.results.result import Result
 
 
@@ -52,15 +54,7 @@ def run_pf(net: pandapowerNet, model: ModelName | Model = "lindistflow", **keywo
     >>> print(f"{net.res_bus.vm_pu.min():.3f} pu")
     0.914 pu
     """
-    given = PandapowerKeywords.read("run_pf", net, keywords, optimises=False)
-    with studying(net, model) as study:
-        study.net = given.applied_to(net)
-        case = study.read(optimise=False)
-        flow = study.flows(case)
-        record = replace(tabulate(case, flow.points, optimised=False), options=given.for_verify)
-        result = Result(**study.fields(flow, record))
-    publish(net, result, optimised=False)
-    return result
+    return one_point(net, PandapowerKeywords.read("run_pf", net, keywords, optimises=False), model)
 
 
 @takes(SolverKeywords)
@@ -114,14 +108,7 @@ def run_opf(
     >>> print(f"{net.res_sgen.p_mw[park]:.2f} MW at {net.res_bus.vm_pu.max():.2f} pu")
     3.05 MW at 1.10 pu
     """
-    given = PandapowerKeywords.read("run_opf", net, keywords, optimises=True)
-    with studying(net, model, taps, **given.shared) as study:
-        study.net = given.applied_to(net)
-        case = study.read(costs=study.uses_costs(objective))
-        optimum = study.optimise(case.grid, study.spec(case, objective))
-        result = Result(**study.fields(optimum, replace(tabulate(case, optimum.points), options=given.for_verify)))
-    publish(net, result)
-    return result
+    return one_point(net, PandapowerKeywords.read("run_opf", net, keywords, optimises=True), model, objective, taps)
 
 
 @with_shared_help
@@ -172,3 +159,26 @@ def build_model(
     study = Study(net, model, taps, extra_constraints=extra_constraints, run_control=run_control)
     reading = study.read(costs=study.uses_costs(objective))
     return pyomo_model(reading.grid, study.spec(reading, objective))
+
+
+def one_point(
+    net: pandapowerNet,
+    given: PandapowerKeywords,
+    model: ModelName | Model,
+    objective: Objective = None,
+    taps: Taps = "discrete",
+    three_phase: bool = False,
+) -> Result:
+    """The recipe of a power flow and of an optimal one, balanced or in three phases."""
+    with studying(net, model, taps, **given.shared) as study:
+        study.net = given.applied_to(net)
+        read = partial(read_three_phase, study.net) if three_phase else study.read
+        if given.optimises:
+            case = read(costs=study.uses_costs(objective))
+            optimum = study.optimise(case.grid, study.spec(case, objective))
+        else:
+            optimum = study.flows(case := read(optimise=False))
+        record = replace(tabulate(case, optimum.points, optimised=given.optimises), options=given.for_verify)
+        result = Result(**study.fields(optimum, record))
+    publish(net, result, given.optimises)
+    return result

@@ -17,7 +17,6 @@ from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
-from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.models.successive import Successive
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, optimum_or_error, solve
@@ -204,13 +203,12 @@ class _Sizer:
         program.constrain("imported", imported - supplied, 0.0, np.inf)
         balance = (imported - consumed * (1 - ratio))[None].total()
         program.constrain("self_sufficiency", balance, -np.inf, 0.0, violation_unit=grid.sizes.total * grid.steps)
-        monitor = MonitoredLimit(
-            element="net",
-            labels=np.array([None]),
-            limit="self_sufficiency",
-            bound=ratio,
+        problem.builder.monitor(
+            "net",
+            np.array([None]),
+            "self_sufficiency",
+            lambda x: np.array([[_self_sufficiency(problem, x)]]),
+            ratio,
+            1.0,
             is_upper=False,
-            value=lambda x: np.array([[_self_sufficiency(problem, x)]]),
-            unit=1.0,
         )
-        problem.builder.monitored.append(monitor)

@@ -12,17 +12,15 @@ from typing_extensions import Unpack
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import BatchKeywords, SolverKeywords, takes
 from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
-from pp_linopf.engine.publishing import publish, tabulate
 from pp_linopf.engine.shared_help import with_shared_help
-from pp_linopf.engine.study import Study, studying
+from pp_linopf.engine.study import studying
 from pp_linopf.models.base import Model
-from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.options import ModelName, Taps
 from pp_linopf.reading.additions import Additions
 from pp_linopf.reading.elements.phases import read_three_phase
-from pp_linopf.reading.network import Reading
 from pp_linopf.results.result import Result
 from pp_linopf.studies.multiperiod.run import MultiperiodResult, scheduled
+from pp_linopf.studies.opf.run import one_point
 from pp_linopf.studies.three_phase.cable_runs import solve_on_cable_runs
 from pp_linopf.studies.three_phase.phase_loads import on_their_phases
 from pp_linopf.timeseries.scheduler import Windows
@@ -64,11 +62,7 @@ def run_pf_3ph(net: pandapowerNet, model: ModelName | Model = "quadratic", **key
     1.1 %
     """
     given = PandapowerKeywords.read("run_pf_3ph", net, keywords, optimises=False)
-    with studying(net, model) as study:
-        reading = read_three_phase(given.applied_to(net), optimise=False)
-        result = _solved(study, reading, ProblemSpec(model=study.model, limited=False), given)
-    publish(net, result, optimised=False)
-    return result
+    return one_point(net, given, model, three_phase=True)
 
 
 @takes(SolverKeywords)
@@ -119,11 +113,7 @@ def run_opf_3ph(
     29 kW of losses
     """
     given = PandapowerKeywords.read("run_opf_3ph", net, keywords, optimises=True)
-    with studying(net, model, taps, **given.shared) as study:
-        reading = read_three_phase(given.applied_to(net), costs=study.uses_costs(objective))
-        result = _solved(study, reading, study.spec(reading, objective), given)
-    publish(net, result)
-    return result
+    return one_point(net, given, model, objective, taps, three_phase=True)
 
 
 @takes(BatchKeywords)
@@ -185,9 +175,3 @@ def run_multiperiod_3ph(
         horizon = replace(horizon, overlay=new.overlay, visits=visits)
         case = read_three_phase(new.net, horizon, costs=study.uses_costs(objective), chooses_off_load=True)
         return scheduled(study, replace(case, added=new.rows), objective, partial(solve_on_cable_runs, optimise))
-
-
-def _solved(study: Study, reading: Reading, spec: ProblemSpec, given: PandapowerKeywords) -> Result:
-    optimum = study.optimise(reading.grid, spec)
-    record = replace(tabulate(reading, optimum.points, optimised=spec.limited), options=given.for_verify)
-    return Result(**study.fields(optimum, record))
