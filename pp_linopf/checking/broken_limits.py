@@ -7,7 +7,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.elements import Units
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Table
 
 VM_TOLERANCE = 1e-4
@@ -50,9 +50,9 @@ class BrokenLimits:
         )
 
 
-def find_broken_limits(reading: Reading, solved: pandapowerNet) -> BrokenLimits:
-    """`reading` is of the net with its set points applied, and `solved` has that net's `runpp` results."""
-    found, tables = BrokenLimits(), reading.tables
+def find_broken_limits(case: Case, solved: pandapowerNet) -> BrokenLimits:
+    """`case` is of the net with its set points applied, and `solved` has that net's `runpp` results."""
+    found, tables = BrokenLimits(), case.tables
     found.voltages(tables["bus"], solved.res_bus.vm_pu.to_numpy())
     if tables["gen"].size:
         found.voltages(tables["gen"], solved.res_gen.vm_pu.replace(0.0, np.nan).to_numpy())
@@ -62,14 +62,13 @@ def find_broken_limits(reading: Reading, solved: pandapowerNet) -> BrokenLimits:
             found.loading(table, res.loading_percent.to_numpy())
         if not table.size or not start:
             continue
-        span = reading.topology.span[name]
-        on = np.where(np.isin(np.arange(span.start, span.stop), reading.topology.energised), 1.0, np.nan)
+        span = case.topology.span[name]
+        on = np.where(np.isin(np.arange(span.start, span.stop), case.topology.energised), 1.0, np.nan)
         for column, flow in (("p_mw", f"p_{start}_mw"), ("q_mvar", f"q_{start}_mvar")):
             low, high = table.numbers(f"min_{column}"), table.numbers(f"max_{column}")
             found.powers(name, table.labels, column, low, high, res[flow].to_numpy() * on)
         across = (
-            np.deg2rad((res[f"va_{start}_degree"] - res[f"va_{end}_degree"]).to_numpy())
-            - reading.all_branches.shift[span]
+            np.deg2rad((res[f"va_{start}_degree"] - res[f"va_{end}_degree"]).to_numpy()) - case.all_branches.shift[span]
         )
         angle = np.abs(np.angle(np.exp(1j * across), deg=True)) * on
         found.beyond(name, table.labels, "max_angle_degree", table.numbers("max_angle_degree"), angle, _ANGLE_TOLERANCE)
@@ -79,7 +78,7 @@ def find_broken_limits(reading: Reading, solved: pandapowerNet) -> BrokenLimits:
             carried = np.max([np.hypot(res[f"p_{side}_mw"], res[f"q_{side}_mvar"]) for side in sides], axis=0)
             tolerance = LOADING_TOLERANCE / 100 * rating
             found.beyond(name, table.labels, "max_s_mva", np.where(rating > 0, rating, np.nan), carried, tolerance)
-    _units(found, reading, solved)
+    _units(found, case, solved)
     return found
 
 
@@ -96,9 +95,9 @@ def power_of(units: Units, solved: pandapowerNet) -> Array:
     return res[p].to_numpy() + 1j * res[q].to_numpy()
 
 
-def _units(found: BrokenLimits, reading: Reading, solved: pandapowerNet) -> None:
+def _units(found: BrokenLimits, case: Case, solved: pandapowerNet) -> None:
     """`runpp` shares a node's power among its voltage holders by its own rule, so they are judged together."""
-    grid = reading.grid
+    grid = case.grid
     groups = [
         units
         for units in grid.units.values()

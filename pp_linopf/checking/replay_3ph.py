@@ -11,7 +11,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.checking.broken_limits import LOADING_TOLERANCE, VM_TOLERANCE, BrokenLimits
 from pp_linopf.checking.replay import converges, warn_of_crash
 from pp_linopf.grid.elements import subset
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.tables_3ph import phase_voltages
 
@@ -19,13 +19,13 @@ _MOST_ROUNDS = 50
 """Of the fixed-point iteration for voltage-dependent loads. If it needs more, it does not converge."""
 
 
-def replay_3ph(twin: pandapowerNet, reading: Reading, gen_q: pd.Series) -> Any | None:
+def replay_3ph(twin: pandapowerNet, case: Case, gen_q: pd.Series) -> Any | None:
     """The solved equivalent of a net with its set points applied, or None if the power flow does not converge.
 
     Every unit becomes an asymmetric load. Gens, which `runpp_3ph` cannot make hold a voltage, give `gen_q`.
     Voltage-dependent loads are iterated to a fixed point.
     """
-    grid, phases = reading.grid, reading.grid.phases
+    grid, phases = case.grid, case.grid.phases
     assert phases is not None
     groups = [units for name, units in grid.units.items() if name != "ext_grid"]
     buses, delta, powers = [np.empty(0, np.int64)], [np.empty(0, bool)], {"none": np.empty((0, 3), complex)}

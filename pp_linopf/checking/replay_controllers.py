@@ -30,7 +30,7 @@ _BY_ELEMENT = (
 """The attributes in which a controller of several elements may have a value for each."""
 
 
-def bring_to_rest(twin: pandapowerNet, record: ControlRecord, row: int, point: Point) -> bool:
+def run_to_convergence(twin: pandapowerNet, record: ControlRecord, row: int, point: Point) -> bool:
     """Run the controllers from where the study started them, and leave their outputs in the tables.
 
     Each level runs as it is, and then again with positions held and fine tolerances. Say if they all came to rest.

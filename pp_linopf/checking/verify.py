@@ -13,7 +13,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.checking.broken_limits import VM_TOLERANCE, BrokenLimits, find_broken_limits
 from pp_linopf.checking.replay import replay
 from pp_linopf.checking.replay_3ph import find_broken_limits_3ph, replay_3ph
-from pp_linopf.checking.replay_controllers import bring_to_rest
+from pp_linopf.checking.replay_controllers import run_to_convergence
 from pp_linopf.checking.sampling import most_stressed
 from pp_linopf.checking.schedule import allow_for_vehicles, broken_in_schedule
 from pp_linopf.checking.twin import drop_rows, private_copy, restore_rows
@@ -21,7 +21,7 @@ from pp_linopf.errors import VIOLATION_COLUMNS, InvalidInput, collecting_warning
 from pp_linopf.models.registry import MODELS
 from pp_linopf.reading.elements.emergency import EMERGENCY, emergency_limits
 from pp_linopf.reading.elements.phases import read_three_phase
-from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import read_topology
@@ -203,7 +203,7 @@ def _warn_if_exact_model_disagrees(name: str | None, vm_error: float) -> None:
         )
 
 
-def _read_limits(twin: pandapowerNet) -> Reading:
+def _read_limits(twin: pandapowerNet) -> Case:
     """A power flow takes nets whose limits or controls are faulty, and its result must still get a verdict."""
     try:
         return read_net(twin, open_ranges="unused", quiet=True)
@@ -218,27 +218,27 @@ def _check(twin: pandapowerNet, res_tables: ResultTables, row: int) -> tuple[Any
         labels, _ = res_tables.controlled.at(row).by_column().get(("sgen", "q_mvar"), ([], []))
         controllable = Tables(twin)["sgen"].flags("controllable", False)
         twin.sgen["controllable"] = controllable & ~twin.sgen.index.isin(labels)
-    reading = _read_limits(twin)
-    drop_rows(twin, reading.tables.excused_rows())
+    case = _read_limits(twin)
+    drop_rows(twin, case.tables.excused_rows())
     point = res_tables.tables_at(row)
-    if res_tables.controlled is not None and not bring_to_rest(twin, res_tables.controlled.at(row), 0, point):
+    if res_tables.controlled is not None and not run_to_convergence(twin, res_tables.controlled.at(row), 0, point):
         unsettled = BrokenLimits()
         unsettled.rows.append(("net", None, "controllers_converged", 1.0, 0.0))
         return None, unsettled
     if (solved := replay(twin, point)) is None:
         return None, BrokenLimits()
     restore_rows(solved, res_tables.labels, "")
-    return solved, find_broken_limits(reading, solved)
+    return solved, find_broken_limits(case, solved)
 
 
 def _check_3ph(twin: pandapowerNet, res_tables: ResultTables, row: int) -> tuple[Any, BrokenLimits]:
     gens = res_tables.tables_at(row).get("gen", pd.DataFrame())
-    reading = read_three_phase(twin, optimise=False, quiet=True)
-    drop_rows(twin, reading.tables.excused_rows())
-    if (solved := replay_3ph(twin, reading, gens.filter(regex="^q_").sum(axis=1))) is None:
+    case = read_three_phase(twin, optimise=False, quiet=True)
+    drop_rows(twin, case.tables.excused_rows())
+    if (solved := replay_3ph(twin, case, gens.filter(regex="^q_").sum(axis=1))) is None:
         return None, BrokenLimits()
     restore_rows(solved, res_tables.labels, "_3ph")
-    return solved, find_broken_limits_3ph(reading.tables, solved)
+    return solved, find_broken_limits_3ph(case.tables, solved)
 
 
 def _errors(res_tables: ResultTables, row: int, solved: pandapowerNet) -> list[float]:

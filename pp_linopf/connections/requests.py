@@ -25,7 +25,7 @@ from pp_linopf.reading.checks.missing_limits import warn_of_missing_limits
 from pp_linopf.reading.elements.firmness import dependable_limits
 from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.elements.time_coupling import has_limits_in_time, warn_of_limits_in_time
-from pp_linopf.reading.network import OpenRanges, Reading
+from pp_linopf.reading.network import Case, OpenRanges
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.record import ResultTables
@@ -46,8 +46,8 @@ def horizon_of(net: pandapowerNet, profiles: Any, steps: pd.Index | None = None)
 class Request:
     """The buses that are asked about. `base` is the case without them, `placed` with them."""
 
-    base: Reading
-    placed: Reading
+    base: Case
+    placed: Case
     connections: Connections
 
     @staticmethod
@@ -55,28 +55,28 @@ class Request:
         study: Study, buses: Sequence[Any] | None, kind: str, horizon: Horizon, step_h: float | None, plant: Plant
     ) -> "Request":
         """`kind` is "generation" or "load", with the controls in use, or "envelope", with everything at rest."""
-        table, at_rest = "load" if kind == "load" else "sgen", kind == "envelope"
-        open_ranges: OpenRanges = "unused" if at_rest else "held"
+        table, is_envelope = "load" if kind == "load" else "sgen", kind == "envelope"
+        open_ranges: OpenRanges = "unused" if is_envelope else "held"
         steps = len(horizon.steps)
         base = study.read(horizon, open_ranges=open_ranges, couples_steps=False)
         storage = base.grid.units.get("storage")
-        has_links = has_limits_in_time(base.tables) or (storage is not None and bool(storage.controllable.any()))
-        stores = has_links and not at_rest and (bool(horizon.overlay) or steps > 1)
-        if not (stores or at_rest):
+        has_coupling = has_limits_in_time(base.tables) or (storage is not None and bool(storage.controllable.any()))
+        stores = has_coupling and not is_envelope and (bool(horizon.overlay) or steps > 1)
+        if not (stores or is_envelope):
             warn_of_limits_in_time(unread := base.tables.variant(horizon.overlay))
             unread.issue_warnings()
         if stores or step_h is not None or (plant.allowance and steps > 1):
             horizon = horizon.timed(step_h)
         labels = supplied_buses(base.tables, base.grid, base.grid.buses.labels if buses is None else buses)
-        check_result_size(base, 2 * steps if at_rest else len(labels), "profiles" if at_rest else "buses")
+        check_result_size(base, 2 * steps if is_envelope else len(labels), "profiles" if is_envelope else "buses")
         warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
         warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon, step_h))
-        if steps > 1 and not at_rest:
+        if steps > 1 and not is_envelope:
             warn_of_movable_off_load_taps(base.tables, base.grid.taps, "between steps")
         new = Additions(study.net, horizon.overlay)
         new.add(table, labels, {"controllable": False})
         placed = base.with_units(new, horizon, couples_steps=stores)
-        grid = started_from(placed.grid.without_shedding(), chained=not at_rest and placed.grid.has_memory)
+        grid = started_from(placed.grid.without_shedding(), chained=not is_envelope and placed.grid.has_memory)
         return Request(base=base, placed=placed, connections=Connections(grid, table, labels, plant))
 
     def with_dependable_power(self) -> Grid | None:
@@ -105,12 +105,10 @@ class Request:
         power = np.nan_to_num(points[table][:, -len(buses) :])
         q_mvar = power.imag if self.connections.plant.has_q else None
         new.add(table, buses, {"name": "new connection", "controllable": False}, power.real, q_mvar)
-        reading = self.base.with_units(new, horizon, open_ranges="unused", can_follow=False, chooses_off_load=None)
+        case = self.base.with_units(new, horizon, open_ranges="unused", can_follow=False, chooses_off_load=None)
         grid = self.connections.grid
-        reading = replace(
-            reading, grid=replace(reading.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers)
-        )
-        record = tabulate(reading, points, index)
+        case = replace(case, grid=replace(case.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers))
+        record = tabulate(case, points, index)
         if (controlled := record.controlled) is not None and self.connections.plant.follows_voltage:
             # A check has the plant's Q as a fixed value, and could not retrace the way that the taps took with it.
             record = replace(

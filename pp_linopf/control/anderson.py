@@ -11,7 +11,7 @@ _SETBACK = 4.0
 """A squared residual that grows by this factor means that a kink has made the history worthless."""
 
 
-class Mixing:
+class AndersonAcceleration:
     """Combines the last `depth` changes of each row so that its residual vanishes, as far as that is linear."""
 
     def __init__(self, rows: int, items: int, depth: int) -> None:

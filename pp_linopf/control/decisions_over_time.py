@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.control.flows import settle_horizon
-from pp_linopf.control.loop import AT_REST, Flow
+from pp_linopf.control.loop import CONVERGED, Flow
 from pp_linopf.errors import SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
@@ -29,15 +29,15 @@ def decide_until_starts_agree(
     grid = dispatched()
     assert grid.controllers is not None
     wiring, stale = grid.controllers.wiring, np.arange(grid.steps)
-    compared = np.arange(len(wiring.outputs)) if wiring.depends_on_path else wiring.steppers
+    compared = np.arange(len(wiring.outputs)) if wiring.depends_on_path else wiring.discrete_slots
     used, ends = np.zeros((2, grid.steps, len(wiring.outputs)))
     for sweep in range(_MOST_SWEEPS):
-        rest = settle_horizon(dispatched() if sweep else grid, backend, flow=flow)
+        control = settle_horizon(dispatched() if sweep else grid, backend, flow=flow)
         if sweep:
-            reached = np.where((rest.status == AT_REST)[:, None], rest.outputs, np.inf)
-            apart = np.fmax(np.abs(rest.before - used), np.abs(reached - ends)) > _SAME_OUTPUT * wiring.size
+            reached = np.where((control.status == CONVERGED)[:, None], control.outputs, np.inf)
+            apart = np.fmax(np.abs(control.before - used), np.abs(reached - ends)) > _SAME_OUTPUT * wiring.size
             stale = np.flatnonzero(apart[:, compared].any(axis=1))
         if not len(stale):
             return
-        used[stale], ends[stale] = rest.before[stale], decide(stale, rest.before)
+        used[stale], ends[stale] = control.before[stale], decide(stale, control.before)
     raise SolverFailed(f"no curtailment was found that {wiring.names(wiring.written)} follow from step to step")

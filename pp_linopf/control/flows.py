@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.control.loop import AT_REST, COLLAPSED, TOLERANCE, Flow, Rest
+from pp_linopf.control.loop import COLLAPSED, CONVERGED, TOLERANCE, ControlState, Flow
 from pp_linopf.control.over_time import settle_as_started
 from pp_linopf.errors import Failure, OutOfTime, SolverFailed, collecting_warnings
 from pp_linopf.grid.data import Grid
@@ -33,11 +33,11 @@ def exact_flow(backend: Backend) -> Flow:
     return partial(sure_flows, backend=backend)
 
 
-def flows_at(grid: Grid, rest: Rest, flow: Flow) -> PowerFlows:
+def flows_at(grid: Grid, control: ControlState, flow: Flow) -> PowerFlows:
     """The power flows at the controllers' rest. A step that has none is NaN."""
-    flows = flow(with_outputs(grid, rest.outputs))
-    flows.points.arrays[OUTPUTS], flows.points.arrays[OUTPUTS_BEFORE] = rest.outputs.copy(), rest.before.copy()
-    return flows.with_steps(np.flatnonzero(flows.solved & (rest.status != AT_REST)), None)
+    flows = flow(with_outputs(grid, control.outputs))
+    flows.points.arrays[OUTPUTS], flows.points.arrays[OUTPUTS_BEFORE] = control.outputs.copy(), control.before.copy()
+    return flows.with_steps(np.flatnonzero(flows.solved & (control.status != CONVERGED)), None)
 
 
 def operated_flows(grid: Grid, flow: Flow) -> PowerFlows:
@@ -55,31 +55,31 @@ def quickest_flow(backend: Backend) -> Flow:
     return flow
 
 
-def settle_horizon(grid: Grid, backend: Backend, flow: Flow | None = None) -> Rest:
+def settle_horizon(grid: Grid, backend: Backend, flow: Flow | None = None) -> ControlState:
     """Follow the controllers through all steps, each starting where the one before has left them."""
-    rest = _settle_while_there_is_time(grid, backend, flow or exact_flow(backend), TOLERANCE, int)
-    if len(rest.status) < grid.steps:
+    control = _settle_while_there_is_time(grid, backend, flow or exact_flow(backend), TOLERANCE, int)
+    if len(control.status) < grid.steps:
         raise OutOfTime("time_limit_s ran out before the controllers had been followed through the steps")
-    return rest
+    return control
 
 
 def _settle_while_there_is_time(
     grid: Grid, backend: Backend, flow: Flow, tolerance: float, tick: Callable[[int], object]
-) -> Rest:
+) -> ControlState:
     """Block by block. If time runs out, the result has fewer steps than the grid."""
     controllers = grid.controllers
     assert controllers is not None
     length = int(np.clip(_OUTPUT_STEPS // len(controllers.wiring.outputs), 1, _MOST_STEPS))
-    parts: list[Rest] = []
+    parts: list[ControlState] = []
     start = controllers.start[:1]
     for first in range(0, grid.steps, length):
         if parts and backend.out_of_time:
             break
         block = started_from(grid.window(slice(first, first + length)), start, chained=True)
-        parts.append(rest := settle_as_started(block, flow, tolerance=tolerance))
-        start = np.where(rest.status[-1] == AT_REST, rest.outputs[-1:], rest.before[-1:])
+        parts.append(control := settle_as_started(block, flow, tolerance=tolerance))
+        start = np.where(control.status[-1] == CONVERGED, control.outputs[-1:], control.before[-1:])
         tick(block.steps)
-    return Rest.plus(*parts)
+    return ControlState.plus(*parts)
 
 
 def started_from(grid: Grid, start: Array | None = None, *, chained: bool) -> Grid:
@@ -95,8 +95,8 @@ def with_starts_of_horizon(grid: Grid, backend: Backend) -> Grid:
     if grid.steps == 1 or not grid.has_memory:
         return grid
     with backend.overtime():
-        rest = settle_horizon(grid.at_set_points(), backend.with_defaults())
-    return started_from(grid, rest.before, chained=False)
+        control = settle_horizon(grid.at_set_points(), backend.with_defaults())
+    return started_from(grid, control.before, chained=False)
 
 
 def operated_horizon(
@@ -105,16 +105,16 @@ def operated_horizon(
     """The power flows of a horizon, and by its number the reason for each step that has none."""
     assert grid.controllers is not None
     wiring = grid.controllers.wiring
-    rest = _settle_while_there_is_time(grid, backend, *_flow_of_model(grid, spec.model, backend), tick)
-    done = len(rest.status)
+    control = _settle_while_there_is_time(grid, backend, *_flow_of_model(grid, spec.model, backend), tick)
+    done = len(control.status)
     failures: dict[int, Failure] = dict.fromkeys(range(done, grid.steps), OutOfTime())
-    restless = np.flatnonzero(~np.isin(rest.status, (AT_REST, COLLAPSED)))
-    failures |= {step: rest.failure(wiring, step) for step in restless.tolist()}
-    padded = rest.rows(np.minimum(np.arange(grid.steps), done - 1))
+    unconverged = np.flatnonzero(~np.isin(control.status, (CONVERGED, COLLAPSED)))
+    failures |= {step: control.failure(wiring, step) for step in unconverged.tolist()}
+    padded = control.rows(np.minimum(np.arange(grid.steps), done - 1))
     with backend.overtime():
         flows, collapses = all_flows(with_outputs(grid, padded.outputs), spec, backend, most_failures)
     flows.points.arrays[OUTPUTS], flows.points.arrays[OUTPUTS_BEFORE] = padded.outputs, padded.before
-    for step in np.flatnonzero(flows.solved[:done] & (rest.status == COLLAPSED)).tolist():
+    for step in np.flatnonzero(flows.solved[:done] & (control.status == COLLAPSED)).tolist():
         failures[step] = SolverFailed("it is so near voltage collapse that the controllers could not be followed")
     return flows.with_steps(np.array(list(failures), np.intp), None), collapses | failures
 
@@ -124,13 +124,13 @@ def operated_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Opti
     if grid.controllers is None:
         return solve(grid, spec, backend)
     with collecting_warnings():  # The last power flow is solved again, and gives its warnings then.
-        rest = _settle_while_there_is_time(grid, backend, *_flow_of_model(grid, spec.model, backend), int)
-    if rest.status[0] not in (AT_REST, COLLAPSED):
-        raise rest.failure(grid.controllers.wiring, 0)
-    optimum = solve(with_outputs(grid, rest.outputs), spec, backend)
-    if rest.status[0] == COLLAPSED:
+        control = _settle_while_there_is_time(grid, backend, *_flow_of_model(grid, spec.model, backend), int)
+    if control.status[0] not in (CONVERGED, COLLAPSED):
+        raise control.failure(grid.controllers.wiring, 0)
+    optimum = solve(with_outputs(grid, control.outputs), spec, backend)
+    if control.status[0] == COLLAPSED:
         raise SolverFailed("the net is so near voltage collapse that its controllers could not be followed")
-    optimum.points.arrays[OUTPUTS], optimum.points.arrays[OUTPUTS_BEFORE] = rest.outputs, rest.before
+    optimum.points.arrays[OUTPUTS], optimum.points.arrays[OUTPUTS_BEFORE] = control.outputs, control.before
     return optimum
 
 

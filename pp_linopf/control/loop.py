@@ -11,8 +11,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from pp_linopf.arrays import Array, Rows
-from pp_linopf.control.anderson import Mixing
-from pp_linopf.control.measurements import FlowGauges
+from pp_linopf.control.anderson import AndersonAcceleration
+from pp_linopf.control.measurements import FlowMeasurements
 from pp_linopf.errors import Unsettled
 from pp_linopf.grid.controllers.laws import ContinuousLaw, Law, Memory, Targets
 from pp_linopf.grid.controllers.regulators import Stepping
@@ -25,7 +25,7 @@ from pp_linopf.powerflow.power_flows import PowerFlows
 Flow = Callable[[Grid], PowerFlows]
 """The power flows of a grid without controllers."""
 
-AT_REST, COLLAPSED, HUNTS, RESTLESS, DIVERGES, UNFINISHED = range(6)
+CONVERGED, COLLAPSED, HUNTS, NOT_CONVERGED, DIVERGES, UNFINISHED = range(6)
 """How a step ends. `COLLAPSED` has no power flow to start with, and `DIVERGES` loses it on the way."""
 
 TOLERANCE = 1e-7
@@ -52,7 +52,7 @@ _LEAST_EFFECT = 1e-9
 
 
 @dataclass(kw_only=True)
-class Rest(Rows):
+class ControlState(Rows):
     """Where the controllers ended, with a row for each step.
 
     For each stepper, `deviation` is its last voltage less the middle of its band. `room` is, as steps x 2 x steppers,
@@ -67,7 +67,7 @@ class Rest(Rows):
     room: Array
     culprits: Array
 
-    def overwrite(self, rows: Array, other: "Rest") -> None:
+    def overwrite(self, rows: Array, other: "ControlState") -> None:
         for field in fields(self):
             getattr(self, field.name)[rows] = getattr(other, field.name)
 
@@ -89,44 +89,44 @@ class Rest(Rows):
         )
 
 
-def settle(grid: Grid, before: Array, flow: Flow, *, tolerance: float = TOLERANCE) -> Rest:
+def settle(grid: Grid, before: Array, flow: Flow, *, tolerance: float = TOLERANCE) -> ControlState:
     """Each step starts at its own row of `before`. As in pandapower, a level is not visited again after the next."""
     assert grid.controllers is not None
     wiring = grid.controllers.wiring
-    rest = _unmoved(wiring, before)
+    control = _unmoved(wiring, before)
     for level in wiring.levels:
-        _Level(grid, rest, flow, [law for law in wiring.laws if level in law.levels]).run(tolerance, _MOST_ROUNDS)
-    return rest
+        _Level(grid, control, flow, [law for law in wiring.laws if level in law.levels]).run(tolerance, _MOST_ROUNDS)
+    return control
 
 
-def settle_roughly(grid: Grid, before: Array, flow: Flow) -> Rest:
+def settle_roughly(grid: Grid, before: Array, flow: Flow) -> ControlState:
     """A few rounds towards the rest of the continuous laws, with the positions held. No step counts as finished."""
     assert grid.controllers is not None
-    rest = _unmoved(grid.controllers.wiring, before)
-    level = _Level(grid, rest, flow, list(grid.controllers.wiring.laws))
+    control = _unmoved(grid.controllers.wiring, before)
+    level = _Level(grid, control, flow, list(grid.controllers.wiring.laws))
     level.acting[:] = False
     level.run(TOLERANCE, _ROUGH_ROUNDS)
-    failed = ~np.isin(rest.status, (AT_REST, UNFINISHED))
-    rest.outputs[failed], rest.deviation[failed], rest.status[:] = before[failed], 0.0, UNFINISHED
-    return rest
+    failed = ~np.isin(control.status, (CONVERGED, UNFINISHED))
+    control.outputs[failed], control.deviation[failed], control.status[:] = before[failed], 0.0, UNFINISHED
+    return control
 
 
-def settle_with_positions_held(grid: Grid, before: Array, flow: Flow) -> Rest:
+def settle_with_positions_held(grid: Grid, before: Array, flow: Flow) -> ControlState:
     assert grid.controllers is not None
     wiring = grid.controllers.wiring
-    rest, laws = _unmoved(wiring, before), [law for law in wiring.continuous if wiring.levels[-1] in law.levels]
-    _Level(grid, rest, flow, list(laws)).run(TOLERANCE, _MOST_ROUNDS)
-    return rest
+    control, laws = _unmoved(wiring, before), [law for law in wiring.continuous if wiring.levels[-1] in law.levels]
+    _Level(grid, control, flow, list(laws)).run(TOLERANCE, _MOST_ROUNDS)
+    return control
 
 
-def _unmoved(wiring: Wiring, before: Array) -> Rest:
-    steps, steppers = len(before), len(wiring.steppers)
-    return Rest(
+def _unmoved(wiring: Wiring, before: Array) -> ControlState:
+    steps, discrete_slots = len(before), len(wiring.discrete_slots)
+    return ControlState(
         before=before.copy(),
         outputs=before.copy(),
-        status=np.full(steps, AT_REST),
-        deviation=np.zeros((steps, steppers)),
-        room=np.full((steps, 2, steppers), np.inf),
+        status=np.full(steps, CONVERGED),
+        deviation=np.zeros((steps, discrete_slots)),
+        room=np.full((steps, 2, discrete_slots), np.inf),
         culprits=np.zeros(before.shape, bool),
     )
 
@@ -134,24 +134,26 @@ def _unmoved(wiring: Wiring, before: Array) -> Rest:
 class _Level:
     """The controllers of one level. Its arrays have a row for each step that is still going."""
 
-    def __init__(self, grid: Grid, rest: Rest, flow: Flow, laws: list[Law]) -> None:
+    def __init__(self, grid: Grid, control: ControlState, flow: Flow, laws: list[Law]) -> None:
         assert grid.controllers is not None
-        self.wiring, self.rest, self.flow = grid.controllers.wiring, rest, flow
-        self.rows = np.flatnonzero(rest.status == AT_REST)
+        self.wiring, self.control, self.flow = grid.controllers.wiring, control, flow
+        self.rows = np.flatnonzero(control.status == CONVERGED)
         self.grid = grid if len(self.rows) == grid.steps else grid.window(self.rows)
-        self.outputs, self.laws = rest.outputs[self.rows], laws
+        self.outputs, self.laws = control.outputs[self.rows], laws
         self.slots = np.concatenate([np.empty(0, np.intp), *(law.slots for law in self.continuous)])
         self.memories: list[Memory] = [{} for _ in laws]
 
         count, steps = len(self.rows), any(isinstance(law, Stepping) for law in laws)
         self.has_stations = any(isinstance(law, Station) for law in laws)
-        self.mixing = Mixing(count, len(self.slots), _DEPTH_WITH_STATIONS if self.has_stations else _DEPTH)
+        self.mixing = AndersonAcceleration(
+            count, len(self.slots), _DEPTH_WITH_STATIONS if self.has_stations else _DEPTH
+        )
         self.acting = np.full(count, steps or not self.has_stations or any(law.remembers for law in self.continuous))
         """The steps that are still in pandapower's own rounds. Its search for a station's Q easily goes astray, and so
         is left out where no position depends on it."""
         self.first_residual = np.full(count, np.nan)
-        self.direction, self.reversals = np.zeros((2, count, len(self.wiring.steppers)))
-        self.restless = np.zeros(self.outputs.shape, bool)
+        self.direction, self.reversals = np.zeros((2, count, len(self.wiring.discrete_slots)))
+        self.unconverged = np.zeros(self.outputs.shape, bool)
 
     @property
     def continuous(self) -> list[ContinuousLaw]:
@@ -165,15 +167,15 @@ class _Level:
                 return
             flows = self.flow(with_outputs(self.grid, self.outputs))
             with np.errstate(all="ignore"):  # A step without a power flow must not disturb the others.
-                status = self._round(self._gauges(flows, self.outputs), tolerance)
+                status = self._round(self._measurements(flows, self.outputs), tolerance)
             self._retire(np.where(flows.solved, status, DIVERGES if number else COLLAPSED))
-        self.rest.outputs[self.rows], self.rest.culprits[self.rows] = self.outputs, self.restless
-        self.rest.status[self.rows] = RESTLESS if rounds == _MOST_ROUNDS else UNFINISHED
+        self.control.outputs[self.rows], self.control.culprits[self.rows] = self.outputs, self.unconverged
+        self.control.status[self.rows] = NOT_CONVERGED if rounds == _MOST_ROUNDS else UNFINISHED
 
-    def _gauges(self, flows: PowerFlows, outputs: Array, grid: Grid | None = None) -> FlowGauges:
+    def _measurements(self, flows: PowerFlows, outputs: Array, grid: Grid | None = None) -> FlowMeasurements:
         controllers = (grid or self.grid).controllers
         assert controllers is not None
-        return FlowGauges(points=flows.points, outputs=outputs, given=controllers.given)
+        return FlowMeasurements(points=flows.points, outputs=outputs, given=controllers.given)
 
     def _measure_stations(self) -> None:
         """Give each station the gain that would cure its error in one round, if it were alone."""
@@ -185,14 +187,14 @@ class _Level:
         for probe, law, size in zip(probes[1:], stations.values(), sizes, strict=True):
             probe[:, law.slots] += size * law.shares
         outputs = probes.reshape(grid.steps, -1)
-        at = self._gauges(self.flow(with_outputs(grid, outputs)), outputs, grid)
+        at = self._measurements(self.flow(with_outputs(grid, outputs)), outputs, grid)
         for probe, ((number, law), size) in enumerate(zip(stations.items(), sizes, strict=True), 1):
             errors = law.error(at).reshape(len(probes), -1)
             effects = (errors[0] - errors[probe]) / size
             usable = effects[np.abs(effects) > _LEAST_EFFECT]
             self.laws[number] = replace(law, gain=1 / usable[0] if len(usable) else law.gain)
 
-    def _round(self, at: FlowGauges, tolerance: float) -> Array:
+    def _round(self, at: FlowMeasurements, tolerance: float) -> Array:
         """Move on from one set of power flows. Return each step's status, which is UNFINISHED while it goes on."""
         size, seen = self.wiring.size[self.slots], at.outputs.copy()
         targets, missing = at.misses(self.continuous)
@@ -214,16 +216,16 @@ class _Level:
 
         hunts = (self.reversals >= _MOST_REVERSALS).any(axis=1)
         known = np.isfinite(missing).all(axis=1) & np.isfinite(at.points["vm"][:, 0])
-        self.restless[np.ix_(known, self.slots)] = (np.abs(residual) >= np.maximum(worst / 2, tolerance)[:, None])[
+        self.unconverged[np.ix_(known, self.slots)] = (np.abs(residual) >= np.maximum(worst / 2, tolerance)[:, None])[
             known
         ]
-        self.restless[np.ix_(known, self.wiring.steppers)] = ((self.direction != 0) & moved[:, None])[known]
+        self.unconverged[np.ix_(known, self.wiring.discrete_slots)] = ((self.direction != 0) & moved[:, None])[known]
         if hunts.any():
-            self.restless[hunts] = False
-            self.restless[np.ix_(hunts, self.wiring.steppers)] = self.reversals[hunts] >= _MOST_REVERSALS / 2
-        return np.select([hunts, done], [HUNTS, AT_REST], UNFINISHED)
+            self.unconverged[hunts] = False
+            self.unconverged[np.ix_(hunts, self.wiring.discrete_slots)] = self.reversals[hunts] >= _MOST_REVERSALS / 2
+        return np.select([hunts, done], [HUNTS, CONVERGED], UNFINISHED)
 
-    def _act(self, at: FlowGauges, targets: Iterator[Targets]) -> tuple[Array, Array, Array]:
+    def _act(self, at: FlowMeasurements, targets: Iterator[Targets]) -> tuple[Array, Array, Array]:
         """One of pandapower's rounds. Return where a law is busy, where a position moved, and the nearest edge."""
         busy, moved = np.zeros((2, len(self.rows)), bool)
         margin = np.full(len(self.rows), np.inf)
@@ -236,14 +238,14 @@ class _Level:
                 busy |= law.act(at, next(targets), memory)
         return busy, moved, margin
 
-    def _step(self, law: Stepping, at: FlowGauges) -> tuple[Array, Array]:
-        devices, rest = self.wiring.devices_of(law), self.rest
+    def _step(self, law: Stepping, at: FlowMeasurements) -> tuple[Array, Array]:
+        devices, control = self.wiring.devices_of(law), self.control
         excesses = law.excesses(at)
-        rest.deviation[self.rows, devices] = law.deviation(at)
+        control.deviation[self.rows, devices] = law.deviation(at)
         # A lower voltage would start a move that answers low voltage, or undo one that answered high voltage.
         idle, moving = np.where(excesses <= 0, -excesses, np.inf), np.where(excesses > 0, excesses, np.inf)
         room = np.minimum(idle, np.where(self.acting[:, None], moving[::-1], np.inf)).transpose(1, 0, 2)
-        rest.room[self.rows, :, devices] = np.fmin(rest.room[self.rows, :, devices], room)
+        control.room[self.rows, :, devices] = np.fmin(control.room[self.rows, :, devices], room)
         direction = law.move(at, np.where(self.acting[:, None], excesses, -np.inf))
         self.reversals[:, devices] += direction * self.direction[:, devices] < 0
         self.direction[:, devices] = np.where(direction != 0, direction, self.direction[:, devices])
@@ -255,9 +257,9 @@ class _Level:
             return
         rows, going = self.rows[ended], np.flatnonzero(~ended)
         failed = np.isin(status[ended], (COLLAPSED, DIVERGES))[:, None]
-        self.rest.outputs[rows] = np.where(failed, self.rest.outputs[rows], self.outputs[ended])
-        self.rest.status[rows], self.rest.culprits[rows] = status[ended], self.restless[ended]
-        for name in ("rows", "outputs", "acting", "first_residual", "direction", "reversals", "restless"):
+        self.control.outputs[rows] = np.where(failed, self.control.outputs[rows], self.outputs[ended])
+        self.control.status[rows], self.control.culprits[rows] = status[ended], self.unconverged[ended]
+        for name in ("rows", "outputs", "acting", "first_residual", "direction", "reversals", "unconverged"):
             setattr(self, name, getattr(self, name)[going])
         self.memories = [{name: values[going] for name, values in memory.items()} for memory in self.memories]
         self.mixing.keep(going)

@@ -12,8 +12,8 @@ from pp_linopf.grid.points import OperatingPoints
 
 
 @dataclass(kw_only=True)
-class FlowGauges:
-    """`Gauges` whose values are plain numbers."""
+class FlowMeasurements:
+    """`Measurements` whose values are plain numbers."""
 
     points: OperatingPoints
     outputs: Array

@@ -8,7 +8,7 @@ dead band forgets its start whenever it moves, a few sweeps finish them all.
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
-from pp_linopf.control.loop import AT_REST, TOLERANCE, UNFINISHED, Flow, Rest, settle, settle_roughly
+from pp_linopf.control.loop import CONVERGED, TOLERANCE, UNFINISHED, ControlState, Flow, settle, settle_roughly
 from pp_linopf.grid.controllers.wiring import Controllers, Wiring
 from pp_linopf.grid.data import Grid
 
@@ -19,7 +19,9 @@ _FEW_STEPS = 2
 """Up to this many, a rough sweep saves nothing."""
 
 
-def settle_as_started(grid: Grid, flow: Flow, run_length: int | None = None, *, tolerance: float = TOLERANCE) -> Rest:
+def settle_as_started(
+    grid: Grid, flow: Flow, run_length: int | None = None, *, tolerance: float = TOLERANCE
+) -> ControlState:
     """Chained steps follow each other; with a `run_length`, they start afresh after each run of that many."""
     controllers = grid.controllers
     assert controllers is not None
@@ -30,58 +32,62 @@ def settle_as_started(grid: Grid, flow: Flow, run_length: int | None = None, *, 
     if not controllers.wiring.has_memory:
         return settle(grid, first, flow, tolerance=tolerance)
     starts_afresh = np.arange(grid.steps) % length == 0
-    rest = settle(grid, first, flow, tolerance=tolerance) if length <= _FEW_STEPS else settle_roughly(grid, first, flow)
+    control = (
+        settle(grid, first, flow, tolerance=tolerance) if length <= _FEW_STEPS else settle_roughly(grid, first, flow)
+    )
     effects = _Effects(controllers.wiring, grid.steps)
     while True:
-        wanted = _starts(controllers, rest, effects.known, first, starts_afresh)
-        stale = np.flatnonzero(_differ(controllers.wiring, rest, wanted) | (rest.status == UNFINISHED))
+        wanted = _starts(controllers, control, effects.known, first, starts_afresh)
+        stale = np.flatnonzero(_differ(controllers.wiring, control, wanted) | (control.status == UNFINISHED))
         if not len(stale):
-            rest.before = wanted
-            return rest
+            control.before = wanted
+            return control
         again = settle(
             grid if len(stale) == grid.steps else grid.window(stale), wanted[stale], flow, tolerance=tolerance
         )
-        effects.learn(stale, rest.rows(stale), again)
-        rest.overwrite(stale, again)
+        effects.learn(stale, control.rows(stale), again)
+        control.overwrite(stale, again)
 
 
 class _Effects:
     """What one move of each stepper does to its voltage at each step. Q(V) curves take back a part of the nominal."""
 
     def __init__(self, wiring: Wiring, steps: int) -> None:
-        self._steppers = wiring.steppers
+        self._discrete_slots = wiring.discrete_slots
         self._nominal = np.concatenate([np.empty(0), *(law.vm_per_move for law in wiring.stepping)])
-        self._measured = np.full((steps, len(self._steppers)), np.nan)
+        self._measured = np.full((steps, len(self._discrete_slots)), np.nan)
 
     @property
     def known(self) -> Array:
         return np.where(np.isnan(self._measured), self._nominal, self._measured)
 
-    def learn(self, steps: Array, earlier: Rest, later: Rest) -> None:
+    def learn(self, steps: Array, earlier: ControlState, later: ControlState) -> None:
         with np.errstate(all="ignore"):
             effect = np.abs(
-                (later.deviation - earlier.deviation) / (later.outputs - earlier.outputs)[:, self._steppers]
+                (later.deviation - earlier.deviation) / (later.outputs - earlier.outputs)[:, self._discrete_slots]
             )
         plausible = (effect > _EFFECT_RANGE[0] * self._nominal) & (effect < _EFFECT_RANGE[1] * self._nominal)
         self._measured[steps] = np.where(plausible, effect, self._measured[steps])
 
 
-def _differ(wiring: Wiring, rest: Rest, wanted: Array) -> Array:
+def _differ(wiring: Wiring, control: ControlState, wanted: Array) -> Array:
     """The steps that might end elsewhere from their `wanted` start."""
-    change = np.abs(wanted - rest.before)
+    change = np.abs(wanted - control.before)
     if wiring.depends_on_path:
         return (change > 10 * TOLERANCE * wiring.size).any(axis=1)
-    matters = (change @ wiring.reach >= rest.room.min(axis=(1, 2))) | (rest.status != AT_REST)
-    return change[:, wiring.steppers].any(axis=1) | matters & (change > 10 * TOLERANCE * wiring.size).any(axis=1)
+    matters = (change @ wiring.reach >= control.room.min(axis=(1, 2))) | (control.status != CONVERGED)
+    return change[:, wiring.discrete_slots].any(axis=1) | matters & (change > 10 * TOLERANCE * wiring.size).any(axis=1)
 
 
-def _starts(controllers: Controllers, rest: Rest, effects: Array, first: Array, starts_afresh: Array) -> Array:
+def _starts(
+    controllers: Controllers, control: ControlState, effects: Array, first: Array, starts_afresh: Array
+) -> Array:
     """Each step's start, if the steps before it end as their last runs suggest. A step that fails passes its own on."""
     wiring, every = controllers.wiring, np.arange(len(first))
-    usable = np.isin(rest.status, (AT_REST, UNFINISHED))
+    usable = np.isin(control.status, (CONVERGED, UNFINISHED))
     source = np.maximum.accumulate(np.where(usable | starts_afresh, every, 0))
-    ends = np.where(usable[source, None], rest.outputs[source], first[source])
-    ends[:, wiring.steppers] = _positions(wiring, _ranges(wiring, rest, effects), usable, first, starts_afresh)
+    ends = np.where(usable[source, None], control.outputs[source], first[source])
+    ends[:, wiring.discrete_slots] = _positions(wiring, _ranges(wiring, control, effects), usable, first, starts_afresh)
     earlier = np.where(starts_afresh[:, None], first, np.roll(ends, 1, axis=0))
     return controllers.starting_from(earlier, len(first))
 
@@ -90,8 +96,8 @@ def _positions(wiring: Wiring, ranges: tuple[Array, Array], usable: Array, first
     """Each step clips a stepper's position to a range. Such clips are chained by doubling, and not in a loop."""
     least, most = ranges
     least[~usable], most[~usable] = -np.inf, np.inf
-    fresh = starts_afresh[:, None] | wiring.resets[wiring.steppers]
-    from_first = np.clip(first[:, wiring.steppers], least, most)
+    fresh = starts_afresh[:, None] | wiring.resets[wiring.discrete_slots]
+    from_first = np.clip(first[:, wiring.discrete_slots], least, most)
     least, most = np.where(fresh, from_first, least), np.where(fresh, from_first, most)
     for span in (2**power for power in range((len(first) - 1).bit_length())):
         later = least[span:].copy(), most[span:].copy()
@@ -99,20 +105,20 @@ def _positions(wiring: Wiring, ranges: tuple[Array, Array], usable: Array, first
     return least
 
 
-def _ranges(wiring: Wiring, rest: Rest, effects: Array) -> tuple[Array, Array]:
+def _ranges(wiring: Wiring, control: ControlState, effects: Array) -> tuple[Array, Array]:
     """The positions at which each stepper would stay. From the start that was tried, they give the end seen."""
-    start, end = rest.before[:, wiring.steppers], rest.outputs[:, wiring.steppers]
+    start, end = control.before[:, wiring.discrete_slots], control.outputs[:, wiring.discrete_slots]
     least, most = spread(-np.inf, end.shape), spread(np.inf, end.shape)
     for law in wiring.stepping:
-        mine, half = wiring.devices_of(law), law.half_band(rest.outputs)
+        mine, half = wiring.devices_of(law), law.half_band(control.outputs)
         # Counted in the direction that lowers the voltage: the moves that are left to each edge of the band.
-        towards = np.sign(law.increment) * rest.deviation[:, mine]
+        towards = np.sign(law.increment) * control.deviation[:, mine]
         with np.errstate(divide="ignore", invalid="ignore"):
             back, on = (
                 np.nan_to_num(np.floor((half + way * towards) / effects[:, mine]), nan=np.inf) for way in (-1, 1)
             )
         # A rough sweep has held the positions, so they may have to move. After any other, they have done so.
-        due = np.where((rest.status == UNFINISHED)[:, None] & (law.vm_per_move > 0), -np.inf, 0.0)
+        due = np.where((control.status == UNFINISHED)[:, None] & (law.vm_per_move > 0), -np.inf, 0.0)
         lowest, highest = np.minimum(law.low, end[:, mine]), np.maximum(law.high, end[:, mine])
         least[:, mine] = np.minimum(end[:, mine] - np.maximum(back, due), highest)
         most[:, mine] = np.maximum(end[:, mine] + np.maximum(on, due), lowest)

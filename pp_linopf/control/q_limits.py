@@ -39,13 +39,13 @@ def q_range(units: Units, p_mw: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class VoltageHolders:
+class PVBuses:
     """By table, the numbers of such units. Arrays of `stops` are steps x all of them, one table after the other."""
 
     units: dict[str, Array]
 
     @staticmethod
-    def of(grid: Grid) -> "VoltageHolders":
+    def of(grid: Grid) -> "PVBuses":
         """A slack cannot let go, and nor does a gen whose voltage a controller sets."""
         found = {}
         for name, own in grid.units.items():
@@ -53,7 +53,7 @@ class VoltageHolders:
             if holds.any():
                 limited = np.isfinite(q_range(own, spread(own.p, (grid.steps, len(own.node))))).any(axis=(0, 1))
                 found[name] = np.flatnonzero(holds & limited)
-        return VoltageHolders({name: units for name, units in found.items() if len(units)})
+        return PVBuses({name: units for name, units in found.items() if len(units)})
 
     def __len__(self) -> int:
         return sum(map(len, self.units.values()))

@@ -6,8 +6,8 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.control.flows import exact_flow, flows_at, started_from
-from pp_linopf.control.loop import AT_REST, Rest
-from pp_linopf.control.measurements import FlowGauges
+from pp_linopf.control.loop import CONVERGED, ControlState
+from pp_linopf.control.measurements import FlowMeasurements
 from pp_linopf.control.over_time import settle_as_started
 from pp_linopf.devices.controllers import varying_slots
 from pp_linopf.grid.controlled_units import with_available_power_set
@@ -56,7 +56,7 @@ class Replay:
     """What the controllers do under one dispatch, by exact power flows."""
 
     wiring: Wiring
-    rest: Rest
+    control: ControlState
     offsets: Array
 
     @staticmethod
@@ -67,18 +67,18 @@ class Replay:
         flow, wiring = exact_flow(backend.with_defaults()), grid.controllers.wiring
         if spec is not None and spec.replayed is not None:
             fixed, flow = spec.replayed(fixed, points)
-        rest = settle_as_started(fixed, flow)
-        offsets = np.zeros(rest.outputs.shape)
+        control = settle_as_started(fixed, flow)
+        offsets = np.zeros(control.outputs.shape)
         if wiring.depends_on_path:
-            at = FlowGauges(
-                points=flows_at(fixed, rest, flow).points,
-                outputs=rest.outputs,
+            at = FlowMeasurements(
+                points=flows_at(fixed, control, flow).points,
+                outputs=control.outputs,
                 given=grid.controllers.given,
                 in_loop=False,
             )
             with np.errstate(all="ignore"):
                 offsets = np.nan_to_num(at.misses(wiring.continuous)[1])
-        return Replay(wiring=wiring, rest=rest, offsets=offsets)
+        return Replay(wiring=wiring, control=control, offsets=offsets)
 
     @staticmethod
     def step_by_step(
@@ -93,33 +93,35 @@ class Replay:
 
     @property
     def positions(self) -> Array:
-        return self.rest.outputs[:, self.wiring.steppers]
+        return self.control.outputs[:, self.wiring.discrete_slots]
 
     @property
     def is_clear(self) -> Array:
         """The steps at which no position hangs on a rounding error."""
-        return self.rest.room.min(axis=(1, 2), initial=np.inf) > _LEAST_ROOM
+        return self.control.room.min(axis=(1, 2), initial=np.inf) > _LEAST_ROOM
 
     def ends_at(self, outputs: Array) -> Array:
         """The steps that rest at the positions which `outputs` has."""
-        return (self.rest.status == AT_REST) & (self.positions == outputs[:, self.wiring.steppers]).all(axis=1)
+        return (self.control.status == CONVERGED) & (self.positions == outputs[:, self.wiring.discrete_slots]).all(
+            axis=1
+        )
 
     def mismatches(self, outputs: Array, exact: bool) -> Array:
         """Steps x slots. An approximate model has its own error in those outputs that depend on the grid's state."""
-        apart = np.abs(self.rest.outputs - outputs) > _SAME_OUTPUT * self.wiring.size
+        apart = np.abs(self.control.outputs - outputs) > _SAME_OUTPUT * self.wiring.size
         apart[:, varying_slots(self.wiring)] &= exact
         return apart
 
     def regime(self, *, banded: bool = True) -> Regime:
         """A step that did not come to rest gets its positions as they started, and the controllers' own bands."""
-        rest, rested = self.rest, (self.rest.status == AT_REST)[:, None]
-        reach = np.maximum(rest.room - CLEARANCE, _LEAST_ROOM)
-        half = np.hstack([rest.deviation[:, :0], *(law.half_band(rest.before) for law in self.wiring.stepping)])
-        low = np.where(rested, rest.deviation - reach[:, 0], CLEARANCE - half)
-        high = np.where(rested, rest.deviation + reach[:, 1], half - CLEARANCE)
+        control, converged = self.control, (self.control.status == CONVERGED)[:, None]
+        reach = np.maximum(control.room - CLEARANCE, _LEAST_ROOM)
+        half = np.hstack([control.deviation[:, :0], *(law.half_band(control.before) for law in self.wiring.stepping)])
+        low = np.where(converged, control.deviation - reach[:, 0], CLEARANCE - half)
+        high = np.where(converged, control.deviation + reach[:, 1], half - CLEARANCE)
         return Regime(
-            before=rest.before,
-            outputs=np.where(rested, rest.outputs, rest.before),
+            before=control.before,
+            outputs=np.where(converged, control.outputs, control.before),
             offsets=self.offsets,
             low=low if banded else low - np.inf,
             high=high if banded else high + np.inf,

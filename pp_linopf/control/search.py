@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.control.loop import AT_REST, COLLAPSED
+from pp_linopf.control.loop import COLLAPSED, CONVERGED
 from pp_linopf.control.regimes import CLEARANCE, Replay, in_regime
 from pp_linopf.errors import Unsettled
 from pp_linopf.grid.controllers.wiring import Regime
@@ -124,11 +124,11 @@ class _Search:
         return Unsettled(f"{self.trouble}. The search found no dispatch that avoids this, though there may be one")
 
     def _noted(self, replay: Replay) -> Replay:
-        restless = np.flatnonzero(~np.isin(replay.rest.status, (AT_REST, COLLAPSED)))
-        if len(restless):
-            self.trouble = replay.rest.failure(self.wiring, restless[0])
+        unconverged = np.flatnonzero(~np.isin(replay.control.status, (CONVERGED, COLLAPSED)))
+        if len(unconverged):
+            self.trouble = replay.control.failure(self.wiring, unconverged[0])
             if self.spec.steps is not None:
-                self.trouble.args = (f"step {self.spec.steps[restless[0]]}: {self.trouble}",)
+                self.trouble.args = (f"step {self.spec.steps[unconverged[0]]}: {self.trouble}",)
         return replay
 
     def _first_regime(self, near: OperatingPoints | None) -> Regime:
@@ -164,7 +164,7 @@ class _Search:
             moved = edges.correct(found, replay, inside)
             if inside.all() and not apart.any():
                 assert found.problem.followed is not None
-                found.problem.followed.regime = replace(regime, before=replay.rest.before)
+                found.problem.followed.regime = replace(regime, before=replay.control.before)
                 confirmed = min(replace(found, confirmed=True), confirmed or found, key=_Found.rank)
                 if not (moved & found.touches).any() or self.backend.out_of_time:
                     break
@@ -193,7 +193,7 @@ class _Search:
         regimes = []
         for low, high in self._trial_edges(found):
             replay = None if self.backend.out_of_time else self._beyond(replace(found.regime, low=low, high=high))
-            if replay is not None and (replay.rest.status == AT_REST).all() and not self._is_known(replay):
+            if replay is not None and (replay.control.status == CONVERGED).all() and not self._is_known(replay):
                 regimes.append(replay.regime())
                 self.seen.append(regimes[-1])
         return regimes
@@ -228,7 +228,7 @@ class _Search:
 
     def _is_known(self, replay: Replay) -> bool:
         """The same positions can be reached in another way, which makes another regime."""
-        deviation, play = replay.rest.deviation, 2 * CLEARANCE
+        deviation, play = replay.control.deviation, 2 * CLEARANCE
         return any(
             replay.ends_at(regime.outputs).all()
             and ((deviation >= regime.low - play) & (deviation <= regime.high + play)).all()
@@ -265,13 +265,13 @@ class _Edges:
         A device that ended elsewhere may only have been swept along by another. The one that was nearest to doing as
         planned is taken for the cause.
         """
-        wiring, rest = replay.wiring, replay.rest
+        wiring, control = replay.wiring, replay.control
         if not wiring.stepping:
-            return rest.room
+            return control.room
         increments = np.concatenate([law.increment for law in wiring.stepping])
-        astray = np.sign((replay.positions - self._positions[:, wiring.steppers]) * increments)
-        hunts = rest.culprits[:, wiring.steppers] & (rest.status != AT_REST)[:, None]
+        astray = np.sign((replay.positions - self._positions[:, wiring.discrete_slots]) * increments)
+        hunts = control.culprits[:, wiring.discrete_slots] & (control.status != CONVERGED)[:, None]
         astray = np.where(hunts, np.sign(found.deviation), astray)
-        overstepped = np.where(astray[:, None] == _OUTWARD, rest.room[:, ::-1], np.inf)
+        overstepped = np.where(astray[:, None] == _OUTWARD, control.room[:, ::-1], np.inf)
         cause = np.isfinite(overstepped) & (overstepped <= 2 * overstepped.min(axis=(1, 2), keepdims=True) + _AT_EDGE)
-        return np.where(inside[:, None, None], rest.room, np.where(cause, -overstepped, np.nan))
+        return np.where(inside[:, None, None], control.room, np.where(cause, -overstepped, np.nan))

@@ -24,7 +24,7 @@ class NamedQuantity:
 
 
 @dataclass(frozen=True)
-class Link:
+class TimeCoupling:
     """A `quantity` of each step on which other steps depend.
 
     `price` takes the program's multipliers, and gives what one more of it costs those others. `cost` is what the link
@@ -59,13 +59,13 @@ class ProgramBuilder:
     boxes: bool = True
     monitored: list[MonitoredLimit] = field(default_factory=list)
     named: dict[str, NamedQuantity] = field(default_factory=dict)
-    links: dict[str, Link] = field(default_factory=dict)
+    couplings: dict[str, TimeCoupling] = field(default_factory=dict)
 
-    def pays_for_link(self, name: str, quantity: Expr) -> bool:
+    def pays_for_coupling(self, name: str, quantity: Expr) -> bool:
         """Whether the steps are kept independent, by paying the grid's price for the link's quantity."""
-        if self.grid.link_prices is None:
+        if self.grid.coupling_prices is None:
             return False
-        self.program.minimise(quantity, self.grid.link_prices[name])
+        self.program.minimise(quantity, self.grid.coupling_prices[name])
         return True
 
     def limit(

@@ -75,7 +75,7 @@ def with_slopes(function: Callable[..., Array], windows: Sequence[Any]) -> Calla
 
 
 class Followed:
-    """Builds the controllers into a program, and serves their laws as `Gauges`."""
+    """Builds the controllers into a program, and serves their laws as `Measurements`."""
 
     in_loop = False
 
@@ -137,7 +137,7 @@ class Followed:
         """The dispatch must be one for which the taps and banks end where the regime has them."""
         for law in self.wiring.stepping:
             self.deviation = self.deviation.beside(law.deviation(self))
-        labels = np.array([self.wiring.outputs[slot].controller for slot in self.wiring.steppers], object)
+        labels = np.array([self.wiring.outputs[slot].controller for slot in self.wiring.discrete_slots], object)
         self.builder.limit(
             "controller", labels, DEAD_BAND, self.deviation, self.regime.low, self.regime.high, _BAND_UNIT
         )

@@ -26,14 +26,14 @@ class Positions:
     read: Callable[[Array], Array]
 
 
-def set_taps(builder: ProgramBuilder, whole: bool, may_be_additive: bool) -> tuple[Positions, TapSetting]:
+def set_taps(builder: ProgramBuilder, discrete: bool, may_be_additive: bool) -> tuple[Positions, TapSetting]:
     """A lossless network may get the linear continuous tap of Rossi et al., for plain ratio taps."""
     taps, network = builder.grid.taps, builder.network
     level, turns = _tapped_level(builder, taps), taps.law.turns
     tabulated = np.isin(np.arange(len(taps.place)), builder.grid.tabulated_taps)
-    if may_be_additive and network.additive_taps and not whole and not turns and not tabulated.any():
+    if may_be_additive and network.additive_taps and not discrete and not turns and not tabulated.any():
         return _additive(builder, taps, level)
-    choice = _Choice(builder, taps, "tap", level, whole | tabulated)
+    choice = _Choice(builder, taps, "tap", level, discrete | tabulated)
     return choice.positions, _setting(builder, choice)
 
 
@@ -158,19 +158,19 @@ class _Choice(_Position):
     """
 
     def __init__(
-        self, builder: ProgramBuilder, controls: DiscreteControls, name: str, level: Expr, whole: Array
+        self, builder: ProgramBuilder, controls: DiscreteControls, name: str, level: Expr, discrete: Array
     ) -> None:
         program, shape = builder.program, level.shape
-        low = np.where(whole, np.ceil(controls.low), controls.low)
-        high = np.where(whole, np.floor(controls.high), controls.high)
+        low = np.where(discrete, np.ceil(controls.low), controls.low)
+        high = np.where(discrete, np.floor(controls.high), controls.high)
         start = np.clip(controls.position, low, high)
-        n = program.variables(f"{name}_position", shape, low, high, scale=3.0, start=start, integer=whole)
+        n = program.variables(f"{name}_position", shape, low, high, scale=3.0, start=start, integer=discrete)
         super().__init__(builder, controls, level, n, start)
         self.positions = Positions(self.n, self.n.value)
         rest = builder.network.tap_tie_break * program.cost_scale
         offset = program.magnitude(f"{name}_offset", self.n - controls.position, 1.0, _beyond_any_move(controls))
         program.minimise(offset, rest, tie_break=True)
-        self.as_milp = builder.as_milp and bool(whole.all())
+        self.as_milp = builder.as_milp and bool(discrete.all())
         if not self.as_milp:
             return
         options = low + np.arange((high - low).max() + 1)[:, None]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_linopf.devices.builder import Link, ProgramBuilder, step_before
+from pp_linopf.devices.builder import ProgramBuilder, TimeCoupling, step_before
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.over_time import Peaks
 from pp_linopf.program.expr import Expr
@@ -15,7 +15,7 @@ def charge_peaks(builder: ProgramBuilder, peaks: Peaks, power: Dispatch, weight:
     keeps to rows that reach back by one step. The first step pays for it.
     """
     program, imported = builder.program, power.p[:, peaks.units]
-    if builder.pays_for_link("peak", imported):
+    if builder.pays_for_coupling("peak", imported):
         return None
     first, size = np.arange(builder.grid.steps)[:, None] == 0, power.size[peaks.units]
     least = np.where(first, peaks.before, -np.inf)
@@ -25,5 +25,5 @@ def charge_peaks(builder: ProgramBuilder, peaks: Peaks, power: Dispatch, weight:
     rows = program.constrain("peak", imported - peak, -np.inf, 0.0)
     charge = (peak - peaks.before) * (weight * peaks.price * first)
     program.minimise(charge)
-    builder.links["peak"] = Link(imported, lambda dual: dual[rows], charge)
+    builder.couplings["peak"] = TimeCoupling(imported, lambda dual: dual[rows], charge)
     return peak

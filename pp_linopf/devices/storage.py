@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import Link, ProgramBuilder, step_before
+from pp_linopf.devices.builder import ProgramBuilder, TimeCoupling, step_before
 from pp_linopf.devices.units import Dispatch
 from pp_linopf.grid.data import Grid
 from pp_linopf.program.expr import Expr
@@ -35,7 +35,7 @@ class Store:
         if power.forward is not None and power.backward is not None:
             program.minimise(power.forward + power.backward, _WEAR * builder.network.price, tie_break=True)
         charged = self._charged(power)
-        if builder.pays_for_link(f"{name}_energy", charged):
+        if builder.pays_for_coupling(f"{name}_energy", charged):
             return
         start, highest = stores.e_start[on], stores.e_max[:, on].max(axis=0)
         self.size = np.minimum(np.where(highest > 0, highest, np.inf), 10 * power.size[on] * max(grid.step_h, 1.0))
@@ -43,7 +43,7 @@ class Store:
         self.stored = program.variables(f"{name}_energy", charged.shape, scale=self.size, start=first_guess)
         kept = step_before(self.stored, start) * stores.retention[:, on]
         rows = program.constrain(f"{name}_energy", self.stored - kept - charged + grid.step_h * stores.drain[:, on])
-        builder.links[f"{name}_energy"] = Link(charged, lambda dual: -dual[rows])
+        builder.couplings[f"{name}_energy"] = TimeCoupling(charged, lambda dual: -dual[rows])
         self.energy = self.energy.replaced(on, self.stored)
         if name == "storage":
             builder.name_quantity("storage_e_mwh", self.labels, self.stored)
@@ -74,11 +74,11 @@ class Store:
 
         Its charger can deliver that, so these bounds never give in a report of what must: the grid's limits do.
         """
-        stays = self.builder.grid.stays
-        if self.stored is None or stays is None:
+        charge_points = self.builder.grid.charge_points
+        if self.stored is None or charge_points is None:
             return
         low, high = self.stores.e_min, self.stores.e_max
-        due = stays.due | self._last_step  # A window must also end with enough for what is due later.
+        due = charge_points.due | self._last_step  # A window must also end with enough for what is due later.
         least, columns = np.where(due & may_fall_short, -np.inf, low), self.builder.program.columns
         if self.builder.boxes:
             columns["lower"][self.stored.index[0]], columns["upper"][self.stored.index[0]] = least, high
@@ -87,10 +87,10 @@ class Store:
         for limit, bound in (("min_e_mwh", low), ("max_e_mwh", high)):
             self.builder.monitor(
                 "charging",
-                stays.labels[stays.present],
+                charge_points.labels[charge_points.present],
                 np.where(due, "e_mwh", limit),
                 self.stored.value,
-                np.where(stays.present >= 0, bound, np.nan),
+                np.where(charge_points.present >= 0, bound, np.nan),
                 self.size,
                 is_upper=limit == "max_e_mwh",
             )

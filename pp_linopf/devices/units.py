@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.devices.builder import ProgramBuilder
-from pp_linopf.grid.elements import Demand, Links, Units, subset
+from pp_linopf.grid.elements import DcLines, Demand, Units, subset
 from pp_linopf.grid.over_time import Stores
 from pp_linopf.program.expr import Expr
 
@@ -131,9 +131,9 @@ def _unless_followed(given: Expr, followed: tuple[Array, Expr] | None) -> Expr:
     return given if followed is None else given.replaced(*followed)
 
 
-def link(builder: ProgramBuilder, links: Links, start: Dispatch, end: Dispatch) -> None:
+def connect_dc_lines(builder: ProgramBuilder, dc_lines: DcLines, start: Dispatch, end: Dispatch) -> None:
     free = builder.grid.units["dcline_from"].controllable
-    builder.program.constrain("dcline_losses", (end.p + start.p * links.gain - links.loss)[:, free])
+    builder.program.constrain("dcline_losses", (end.p + start.p * dc_lines.gain - dc_lines.loss)[:, free])
 
 
 def _unboxed(units: Units, boxed: Array) -> Units:

@@ -8,7 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.reading.elements.positions import warn_of_moved_off_load_taps
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.results.charging import asymmetric_inputs
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.facts import facts_of
@@ -28,9 +28,9 @@ _FOR_PHASES = 8
 """Three phases take this many times as much, since all their columns are computed at once."""
 
 
-def check_result_size(reading: Reading, points: int, what: str) -> None:
+def check_result_size(case: Case, points: int, what: str) -> None:
     """Refuse at once what would end in a result too large for the memory."""
-    grid = reading.grid
+    grid = case.grid
     rows = grid.nodes + len(grid.branches.start) + sum(len(units.node) for units in grid.units.values())
     if (values := points * rows * _COLUMNS_PER_ROW * (1 if grid.phases is None else _FOR_PHASES)) > MOST_RESULT_VALUES:
         raise InvalidInput(
@@ -40,23 +40,23 @@ def check_result_size(reading: Reading, points: int, what: str) -> None:
 
 
 def tabulate(
-    reading: Reading, points: OperatingPoints, index: pd.Index | None = None, optimised: bool = True
+    case: Case, points: OperatingPoints, index: pd.Index | None = None, optimised: bool = True
 ) -> ResultTables:
     """The points are the steps of the case's horizon, unless an `index` labels them otherwise."""
-    grid, tables, over_time = reading.grid, reading.tables, index is None and not reading.horizon.is_moment
-    columns = (result_columns if grid.phases is None else columns_3ph)(reading, points, optimised)
+    grid, tables, over_time = case.grid, case.tables, index is None and not case.horizon.is_moment
+    columns = (result_columns if grid.phases is None else columns_3ph)(case, points, optimised)
     if over_time:
         warn_of_moved_off_load_taps(tables, grid.taps, points["taps"])
     return ResultTables(
-        points=reading.horizon.steps if over_time else pd.RangeIndex(len(points)) if index is None else index,
+        points=case.horizon.steps if over_time else pd.RangeIndex(len(points)) if index is None else index,
         labels={name: tables[name].index for name in columns},
         columns=columns,
-        inputs={**tables.overlay, **asymmetric_inputs(reading, points)},
-        added=reading.added,
+        inputs={**tables.overlay, **asymmetric_inputs(case, points)},
+        added=case.added,
         suffix="" if grid.phases is None else "_3ph",
         controlled=ControlRecord.of(grid, points),
         names=names_in(tables, columns),
-        facts=facts_of(reading, points),
+        facts=facts_of(case, points),
         step_h=grid.step_h if over_time else None,
     )
 

@@ -28,9 +28,9 @@ from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import OnFailure, Taps
 from pp_linopf.reading.checks.missing_limits import warn_if_unlimited
-from pp_linopf.reading.network import Reading, has_cost_rows, read_net
+from pp_linopf.reading.network import Case, has_cost_rows, read_net
 from pp_linopf.reading.settings import with_options
-from pp_linopf.reading.timeseries.charging import read_visits
+from pp_linopf.reading.timeseries.charging import read_sessions
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.record import ResultTables
@@ -66,7 +66,7 @@ class Study:
             raise InvalidInput(f"extra_constraints must be a function of the Pyomo model, not {quoted(constraints)}")
         self._spec = ProblemSpec(
             model=self.model,
-            whole_taps=option("taps", taps, Taps) == "discrete",
+            discrete_taps=option("taps", taps, Taps) == "discrete",
             as_milp=self.model.uses_milp(self.backend),
             extra_constraints=constraints,
         )
@@ -76,7 +76,7 @@ class Study:
 
     def horizon(self, profiles: Any, step_h: float | None, charging: Any = None) -> Horizon:
         horizon = read_horizon(self.net, profiles).timed(step_h)
-        return replace(horizon, visits=read_visits(self.net, charging, horizon.steps, horizon.step_h or 1.0))
+        return replace(horizon, sessions=read_sessions(self.net, charging, horizon.steps, horizon.step_h or 1.0))
 
     def horizon_or_moment(self, profiles: Any, step_h: float | None) -> Horizon:
         """For a study whose `profiles` are optional."""
@@ -84,11 +84,11 @@ class Study:
             raise InvalidInput("step_h is the length of the profiles' steps: give profiles too, or leave it out")
         return MOMENT if profiles is None else self.horizon(profiles, step_h)
 
-    def read(self, horizon: Horizon = MOMENT, can_follow: bool = True, **scope: Any) -> Reading:
+    def read(self, horizon: Horizon = MOMENT, can_follow: bool = True, **scope: Any) -> Case:
         """The keywords are the fields of `Scope`."""
         return read_net(self.net, horizon, can_follow=can_follow, **scope)
 
-    def flows(self, case: Reading) -> Optimum:
+    def flows(self, case: Case) -> Optimum:
         """The power flow of each step with the study's model, while the controllers act. No limit is enforced."""
         if case.horizon.is_moment:
             return operated_power_flow(case.grid, self.plain_spec(limited=False), self.backend)
@@ -129,8 +129,8 @@ class Study:
             self.backend.tick = bar.update
             yield
 
-    def spec(self, reading: Reading, objective: Objective, **changes: Any) -> ProblemSpec:
-        tables, taps = reading.tables, reading.grid.taps
+    def spec(self, case: Case, objective: Objective, **changes: Any) -> ProblemSpec:
+        tables, taps = case.tables, case.grid.taps
         has_costs = has_cost_rows(tables)
         if objective is None and (objective := self.model.default_objective) and has_costs:
             warn(
@@ -144,20 +144,20 @@ class Study:
                 "the objective has 'cost', but the net has no poly_cost or pwl_cost rows: that term is zero. Add cost "
                 "rows, or drop the term"
             )
-        if reading.grid.tabulated_taps and not self._spec.whole_taps:
-            names = [f"{taps.element[i]} {taps.labels[i]}" for i in reading.grid.tabulated_taps]
+        if case.grid.tabulated_taps and not self._spec.discrete_taps:
+            names = [f"{taps.element[i]} {taps.labels[i]}" for i in case.grid.tabulated_taps]
             warn(
                 f"{listed(names)}: a tabulated tap has no values between its positions, so it stays whole. "
                 "Pass taps='discrete' to silence this"
             )
         if "curtailment" in weights:
-            self.warn_if_unlimited(reading)
-        steps = None if reading.horizon.is_moment else reading.horizon.steps
+            self.warn_if_unlimited(case)
+        steps = None if case.horizon.is_moment else case.horizon.steps
         return replace(replace(self._spec, weights=weights, steps=steps), **changes)
 
-    def warn_if_unlimited(self, reading: Reading) -> None:
+    def warn_if_unlimited(self, case: Case) -> None:
         if self._spec.extra_constraints is None:
-            warn_if_unlimited(reading.tables, reading.grid)
+            warn_if_unlimited(case.tables, case.grid)
 
     def plain_spec(self, **changes: Any) -> ProblemSpec:
         """For studies that bring their own objective."""

@@ -13,8 +13,8 @@ from pp_linopf.grid.controllers.wiring import Controllers
 from pp_linopf.grid.elements import (
     Branches,
     Buses,
+    DcLines,
     DiscreteControls,
-    Links,
     Phases,
     Shunts,
     TapImpedance,
@@ -22,7 +22,7 @@ from pp_linopf.grid.elements import (
     subset,
 )
 from pp_linopf.grid.flow_range import flow_range
-from pp_linopf.grid.over_time import Peaks, Ramps, Stays, Stores
+from pp_linopf.grid.over_time import ChargePoints, Peaks, Ramps, Stores
 from pp_linopf.grid.sizes import Sizes, sizes_of
 from pp_linopf.grid.tree import Tree
 
@@ -31,7 +31,7 @@ from pp_linopf.grid.tree import Tree
 class Grid:
     """`stores`, `ramps` and `peaks` link each step to the one before. The first two are by table of units.
 
-    With `link_prices`, what those links hold is paid for instead, by their names, so that the steps are independent.
+    With `coupling_prices`, what those links hold is paid for instead, by their names, so that the steps are independent.
     """
 
     steps: int
@@ -44,15 +44,15 @@ class Grid:
     taps: DiscreteControls
     banks: DiscreteControls
     tap_impedances: tuple[TapImpedance, ...]
-    links: Links | None
+    dc_lines: DcLines | None
     tree: Tree
     phases: Phases | None = None
     controllers: Controllers | None = None
     stores: dict[str, Stores] = field(default_factory=dict)
     ramps: dict[str, Ramps] = field(default_factory=dict)
     peaks: Peaks | None = None
-    stays: Stays | None = None
-    link_prices: dict[str, Array] | None = None
+    charge_points: ChargePoints | None = None
+    coupling_prices: dict[str, Array] | None = None
 
     def window(self, steps: slice | Array) -> Grid:
         """The same grid over some of its steps."""
@@ -84,7 +84,7 @@ class Grid:
         return replace(self, branches=replace(self.branches, z=sections[0], y_start=sections[1], y_end=sections[2]))
 
     @property
-    def has_linked_steps(self) -> bool:
+    def has_time_coupling(self) -> bool:
         """Whether what a unit does at one step limits, or prices, what it does at another."""
         return any(stores.free.any() for stores in self.stores.values()) or bool(self.ramps) or self.peaks is not None
 
@@ -105,9 +105,9 @@ class Grid:
         """The energy of the storage units, at which a cyclic horizon also ends."""
         return self.stores["storage"].e_start if "storage" in self.stores else None
 
-    def without_links(self) -> Grid:
+    def without_time_coupling(self) -> Grid:
         """The same grid, with each unit bounded by its power alone."""
-        return replace(self, stores={}, ramps={}, peaks=None, link_prices=None)
+        return replace(self, stores={}, ramps={}, peaks=None, coupling_prices=None)
 
     @property
     def has_memory(self) -> bool:
@@ -130,7 +130,7 @@ class Grid:
             )
             for name, part in self.units.items()
         }
-        return replace(self.with_positions_held(), units=units).without_links().without_shedding()
+        return replace(self.with_positions_held(), units=units).without_time_coupling().without_shedding()
 
     def without_shedding(self) -> Grid:
         units = {name: replace(part, shedding_cost=part.shedding_cost * np.nan) for name, part in self.units.items()}

@@ -177,7 +177,7 @@ class Units:
 
 
 @dataclass(frozen=True)
-class Links:
+class DcLines:
     """DC lines, whose ends are the units "dcline_from" and "dcline_to": `p_to = -(gain * p_from - loss)`."""
 
     gain: Array

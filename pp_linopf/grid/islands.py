@@ -30,7 +30,7 @@ def island_alone(grid: Grid, inside: Array) -> Grid:
         branches=branches,
         units={name: _units_in(part, inside, number) for name, part in grid.units.items() if inside[part.node].any()},
         shunts={name: replace(part, node=number[part.node]) for name, part in shunts.items()},
-        links=None,
+        dc_lines=None,
         tree=Tree(branches.start, branches.end, size, number[grid.tree.roots[inside[grid.tree.roots]]]),
     )
 

@@ -74,7 +74,7 @@ class Peaks:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stays:
+class ChargePoints:
     """The vehicles' stays, which take turns at the units "charging". Each of those is one charge point.
 
     A week has seven times as many stays as points, and it is the points that make a program large.
@@ -96,7 +96,7 @@ class Stays:
     row: Array
     phase: Array
 
-    def by_stay(self, values: Array) -> Array:
+    def by_session(self, values: Array) -> Array:
         """From steps x points to steps x stays, with 0 where a vehicle is away."""
         step, point = np.nonzero(self.present >= 0)
         spread_out = np.zeros((len(values), len(self.labels)))

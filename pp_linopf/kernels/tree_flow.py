@@ -209,7 +209,7 @@ def _measure(tree: _Tree, flow: _Flow, arcs: Array, ratings: Array, nodes: Array
 @Kernel
 def sweep(
     closed: FlagRows,
-    gates: Indices,
+    switch_branches: Indices,
     first_arc: Indices,
     arcs_at: Indices,
     tails: Indices,
@@ -224,19 +224,19 @@ def sweep(
     sources: Phasors,
     found: Table,
 ) -> None:
-    """`closed` has a row for each state, and `gates` each branch's column there. `found` is states x scenarios.
+    """`closed` has a row for each state, and `switch_branches` each branch's column there. `found` is states x scenarios.
 
     `arcs_at` lists the arcs that leave each node, from `first_arc` on, without the chords. `chords` has their arcs, and
     below those the columns that say if they are supplied. `compliance` turns the voltages that they miss into currents.
     """
     size, loops = len(first_arc) - 1, chords.shape[1]
     order, feeding = np.empty(size, np.intp), np.empty(size, np.intp)
-    conducts, has_chord = np.empty(len(gates), np.bool_), np.empty(loops, np.bool_)
+    conducts, has_chord = np.empty(len(switch_branches), np.bool_), np.empty(loops, np.bool_)
     at_nodes, at_chords = np.empty((3, size), np.complex128), np.empty((2, loops), np.complex128)
     flow = _Flow(at_nodes[0], at_nodes[1], at_nodes[2], np.empty(size), np.empty(size), at_chords[0], at_chords[1])
     for state in range(len(closed)):
-        for branch in range(len(gates)):
-            conducts[branch] = closed[state, gates[branch]]
+        for branch in range(len(switch_branches)):
+            conducts[branch] = closed[state, switch_branches[branch]]
         for loop in range(loops):
             has_chord[loop] = closed[state, chords[1, loop]]
         for place in range(len(roots)):

@@ -116,15 +116,17 @@ def _collapsed(table: pd.DataFrame, at: str) -> Infeasible:
     )
 
 
-def infeasible(table: pd.DataFrame, short_stays: pd.DataFrame | None = None) -> Infeasible:
-    """`short_stays` has the vehicles that could leave with less, in place of those limits giving."""
+def infeasible(table: pd.DataFrame, short_sessions: pd.DataFrame | None = None) -> Infeasible:
+    """`short_sessions` has the vehicles that could leave with less, in place of those limits giving."""
     steps = table["step"].dropna().drop_duplicates().sort_values() if "step" in table else []
     at = f" at steps {listed(steps)}" if len(steps) else ""
     if (table["limit"] == "voltage_collapse").all():
         return _collapsed(table, at)
     text = f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}"
-    if short_stays is not None and len(short_stays):
-        lacking = (short_stays["bound"] - short_stays["value"]).sum()
-        text += f"\nOr these stays would leave with {lacking:.3g} MWh less in all:{described(short_stays, 'would be')}"
-        table = pd.concat((table, short_stays), ignore_index=True)
+    if short_sessions is not None and len(short_sessions):
+        lacking = (short_sessions["bound"] - short_sessions["value"]).sum()
+        text += (
+            f"\nOr these stays would leave with {lacking:.3g} MWh less in all:{described(short_sessions, 'would be')}"
+        )
+        table = pd.concat((table, short_sessions), ignore_index=True)
     return Infeasible(text, table)

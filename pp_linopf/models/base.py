@@ -151,7 +151,7 @@ class Model(ABC):
         return False
 
     def solve(self, program: Program, backend: Backend, request: SolveRequest) -> Solution:
-        program.uniform_steps |= bool(request.steps_together)
+        program.uniform_steps |= bool(request.batched_steps)
         program.refine(request.start_point(program))
         return dispatcher.solve(program, backend, request)
 

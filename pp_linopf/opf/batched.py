@@ -79,7 +79,7 @@ class StepOptima:
         )
 
 
-def solve_together(
+def solve_in_batches(
     grid: Grid,
     spec: ProblemSpec,
     backend: Backend,
@@ -127,7 +127,7 @@ def _solve_batch(
     next_spec = replace(spec, model=again.model)
     settled = None if len(unsettled) == steps else _optima(problem, x, dual, solved, with_points)
     narrowed = None if ranges is None else (ranges[0][unsettled], ranges[1][unsettled])
-    later = solve_together(grid, next_spec, backend, unsettled, narrowed, with_points=with_points)
+    later = solve_in_batches(grid, next_spec, backend, unsettled, narrowed, with_points=with_points)
     if settled is None:
         return later
     rows = np.arange(steps)

@@ -11,7 +11,7 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.problem import Problem, StepwiseExtension
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 
 _FULL_SWING_PU = 0.3
 """A voltage that moves this far counts as much as the net's whole power moved."""
@@ -24,8 +24,8 @@ class Interface:
     columns: Array
 
     @staticmethod
-    def of(reading: Reading, ext_grid: Any) -> "Interface":
-        table, units = reading.tables["ext_grid"], reading.grid.units.get("ext_grid")
+    def of(case: Case, ext_grid: Any) -> "Interface":
+        table, units = case.tables["ext_grid"], case.grid.units.get("ext_grid")
         known = table.index[:0] if units is None else table.index[table.positions(units.labels)]
         keys = ext_grid if np.iterable(ext_grid) and not isinstance(ext_grid, str) else [ext_grid]
         wanted = known if ext_grid is None else table.index[rows_meant(table, keys, "ext_grid")].unique()

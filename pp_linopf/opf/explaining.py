@@ -75,9 +75,9 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
             f"{_unlimited_units(problem.grid)}"
         )
     if solution.x is not None and len(table := violations(problem, solution.x)):
-        raise infeasible(table, _short_stays(problem, backend))
+        raise infeasible(table, _short_sessions(problem, backend))
     carries_load = _check_collapse(problem, backend)
-    if (short := _short_stays(problem, backend)) is not None and len(short):
+    if (short := _short_sessions(problem, backend)) is not None and len(short):
         raise infeasible(short)  # No power flow exists with all of their energy.
     if backend.out_of_time and solution.status != "infeasible":
         raise OutOfTime("time_limit_s ran out before a solution was found")
@@ -96,22 +96,24 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
     )
 
 
-def _short_stays(problem: Problem, backend: Backend) -> pd.DataFrame | None:
+def _short_sessions(problem: Problem, backend: Backend) -> pd.DataFrame | None:
     """What the vehicles would lack if the limits held. None if those cannot hold even without them."""
-    grid, spec = problem.grid, replace(problem.spec, stays_give=True, as_milp=False)
-    if "charging" not in grid.stores or grid.stays is None:
+    grid, spec = problem.grid, replace(problem.spec, sessions_may_fall_short=True, as_milp=False)
+    if "charging" not in grid.stores or grid.charge_points is None:
         return None
     yielding = Problem(grid, spec)
     yielding.program.columns["integer"][:] = False
-    request = SolveRequest(steps_together=grid.steps * interior_point_takes(grid, spec, backend), explain=False)
+    request = SolveRequest(batched_steps=grid.steps * interior_point_takes(grid, spec, backend), explain=False)
     solution = spec.model.solve(yielding.program, backend, request)
     if solution.status != "optimal" or solution.x is None:
         return None
     short = violations(yielding, solution.x, margin=False)
     short = short[short["element"] == "charging"]
     # Of a stay that crosses an end of the horizon only a share is due, but the user knows its whole e_mwh.
-    stay = pd.Index(grid.stays.labels, tupleize_cols=False).get_indexer(pd.Index(short["index"], tupleize_cols=False))
-    asked, due = grid.stays.e_mwh[stay], np.maximum(grid.stays.due_mwh[stay], 1e-12)
+    session = pd.Index(grid.charge_points.labels, tupleize_cols=False).get_indexer(
+        pd.Index(short["index"], tupleize_cols=False)
+    )
+    asked, due = grid.charge_points.e_mwh[session], np.maximum(grid.charge_points.due_mwh[session], 1e-12)
     reached = asked * (1 - (short["bound"] - short["value"]) / due)
     return short.assign(
         bound=asked, value=np.floor(reached.clip(lower=0.0) / _RESOLVED_MWH + 0.01) * _RESOLVED_MWH
@@ -129,8 +131,10 @@ def _largest_share(grid: Grid, factor: float, clock: Backend) -> tuple[Array, Ar
         taps, outputs = grid.controllers.wiring.continuous_taps, grid.controllers.regime.outputs
         grid = replace(with_taps_at(grid, taps.devices, (), outputs[:, taps.slots]), controllers=None)
     lighter = {name: replace(units, p=units.p * factor, q=units.q * factor) for name, units in grid.units.items()}
-    spec = ProblemSpec(model=Successive(), whole_taps=False, limited=False, largest_share=1 / factor, extend=most_load)
-    loaded = Problem(replace(grid, units=lighter).without_links(), spec)
+    spec = ProblemSpec(
+        model=Successive(), discrete_taps=False, limited=False, largest_share=1 / factor, extend=most_load
+    )
+    loaded = Problem(replace(grid, units=lighter).without_time_coupling(), spec)
     loaded.program.columns["integer"][:] = False
     solution = dispatcher.solve(loaded.program, clock.with_defaults(), SolveRequest())
     if solution.status != "optimal" or solution.x is None or loaded.share is None or solution.warnings:

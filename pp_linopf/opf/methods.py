@@ -53,8 +53,8 @@ def has_nothing_to_decide(grid: Grid) -> bool:
     return not (free or len(grid.taps.place) or len(grid.banks.place)) and len(np.unique(held)) == len(held)
 
 
-def has_whole_positions(grid: Grid, spec: ProblemSpec) -> bool:
-    return bool(len(grid.banks.place) or (len(grid.taps.place) and (spec.whole_taps or grid.tabulated_taps)))
+def has_discrete_positions(grid: Grid, spec: ProblemSpec) -> bool:
+    return bool(len(grid.banks.place) or (len(grid.taps.place) and (spec.discrete_taps or grid.tabulated_taps)))
 
 
 def is_large(grid: Grid, solves_per_step: int = 1, work_per_node: int = 1) -> bool:
@@ -127,15 +127,17 @@ def interior_point_takes(grid: Grid, spec: ProblemSpec, backend: Backend, solves
 def position_search_takes(grid: Grid, spec: ProblemSpec) -> bool:
     """Whether there are discrete positions that the searches in `timeseries/positions` can choose."""
     taps = grid.taps
-    links_taps = not spec.whole_taps and (grid.tabulated_taps or spec.move_prices(taps).any() or taps.off_load.any())
-    reasons = _against_interior_point(spec) | {"a continuous tap has a table, a cost or one position": links_taps}
-    has_positions = (len(taps.place) and spec.whole_taps) or len(grid.banks.place)
+    couples_taps = not spec.discrete_taps and (
+        grid.tabulated_taps or spec.move_prices(taps).any() or taps.off_load.any()
+    )
+    reasons = _against_interior_point(spec) | {"a continuous tap has a table, a cost or one position": couples_taps}
+    has_positions = (len(taps.place) and spec.discrete_taps) or len(grid.banks.place)
     return bool(has_positions) and _none_against("a search of many steps' positions at once", reasons)
 
 
 def batches_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
     """Whether independent steps go to the interior point driver, discrete positions and all."""
-    if not has_whole_positions(grid, spec):
+    if not has_discrete_positions(grid, spec):
         return interior_point_takes(grid, spec, backend)
     # A branch of the search has the impedances of the present positions, so tabulated ones go step by step.
     is_suited = _none_against("batches of steps", {"a tap's impedance is tabulated": grid.tap_impedances})

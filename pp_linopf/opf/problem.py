@@ -20,7 +20,7 @@ from pp_linopf.devices.peaks import charge_peaks
 from pp_linopf.devices.phases import name_phase_quantities
 from pp_linopf.devices.ramps import limit_ramps
 from pp_linopf.devices.storage import Store
-from pp_linopf.devices.units import Dispatch, dispatch, link
+from pp_linopf.devices.units import Dispatch, connect_dc_lines, dispatch
 from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import DiscreteControls
@@ -65,25 +65,25 @@ class ProblemSpec:
     With `one_round`, the caller sees to the rounds of a model that has any.
     `holds_exchange` says that `extend` fixes the slacks' power, which made-up losses would help to meet.
     With `objective_by_step`, the operating points of independent steps have each one's share of the objective.
-    With `stays_give`, vehicles may leave with less than their energy.
+    With `sessions_may_fall_short`, vehicles may leave with less than their energy.
     With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
     Where `extend` adds a law that acts before any controller, `replayed` gives a dispatched grid power flows with it.
     """
 
     model: Model
     weights: Mapping[str, float] = field(default_factory=dict)
-    whole_taps: bool = True
+    discrete_taps: bool = True
     as_milp: bool = False
     search_limits: SearchLimits = THOROUGH
     limited: bool = True
     priced: bool = True
-    moves: Literal["in_turn", "free", "direct"] = "in_turn"
+    moves: Literal["consecutive", "free", "direct"] = "consecutive"
     largest_share: float | None = None
     price: float | None = None
     steps: pd.Index | None = None
     final_energy: Array | None = None
     final_energy_gives: bool = False
-    stays_give: bool = False
+    sessions_may_fall_short: bool = False
     one_round: bool = False
     objective_by_step: bool = False
     holds_exchange: bool = False
@@ -95,7 +95,7 @@ class ProblemSpec:
     def move_prices(self, controls: DiscreteControls) -> Array:
         """What moving a tap or a bank by one position adds to the objective."""
         price = controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
-        return {"in_turn": price, "free": 0 * price[:1], "direct": price.min(axis=0, keepdims=True)}[self.moves]
+        return {"consecutive": price, "free": 0 * price[:1], "direct": price.min(axis=0, keepdims=True)}[self.moves]
 
     @property
     def is_stepwise(self) -> bool:
@@ -115,11 +115,11 @@ class ProblemSpec:
         """Whether the best dispatch of one step depends on that of another."""
         positions = len(grid.taps.place) + len(grid.banks.place)
         moves_cost = (grid.taps.move_cost.any() or ("switching" in self.weights and positions)) and self.moves != "free"
-        return bool(grid.has_linked_steps or moves_cost or self.extra_constraints or self.ties_positions(grid))
+        return bool(grid.has_time_coupling or moves_cost or self.extra_constraints or self.ties_positions(grid))
 
     def ties_positions(self, grid: Grid) -> bool:
         """Whether some tap or bank must stand alike at all steps."""
-        return self.moves == "in_turn" and grid.has_off_load_positions
+        return self.moves == "consecutive" and grid.has_off_load_positions
 
 
 class Problem:
@@ -144,7 +144,7 @@ class Problem:
         self.network.connect(self._add_all_taps())
         self._add_shunts()
         self._add_units()
-        self._link_steps()
+        self._couple_steps()
         self._add_grid_limits()
         if self.followed is not None:
             self.followed.obey(self.dispatches)
@@ -204,8 +204,8 @@ class Problem:
             return None
         # Costs, off-load taps and users' constraints need the position, which the additive form only approximates.
         may_be_additive = spec.extra_constraints is None and not (taps.move_cost.any() or taps.off_load.any())
-        self.positions["taps"], setting = set_taps(self.builder, spec.whole_taps, may_be_additive)
-        tie_parallel_taps(self.builder, self.positions["taps"].expr, spec.whole_taps)
+        self.positions["taps"], setting = set_taps(self.builder, spec.discrete_taps, may_be_additive)
+        tie_parallel_taps(self.builder, self.positions["taps"].expr, spec.discrete_taps)
         self._use_positions(taps, "taps", "tap_pos")
         return setting
 
@@ -216,15 +216,15 @@ class Problem:
             self.dispatches[name] = dispatch(builder, units, self.share, followed)
         for name, units in grid.units.items():
             limit_capability(builder, units, self.dispatches[name])
-        if grid.links is not None and "dcline_from" in grid.units:
-            link(builder, grid.links, self.dispatches["dcline_from"], self.dispatches["dcline_to"])
+        if grid.dc_lines is not None and "dcline_from" in grid.units:
+            connect_dc_lines(builder, grid.dc_lines, self.dispatches["dcline_from"], self.dispatches["dcline_to"])
 
-    def _link_steps(self) -> None:
+    def _couple_steps(self) -> None:
         builder, grid, spec = self.builder, self.grid, self.spec
         for name in grid.stores:
             store = Store(builder, name, self.dispatches[name])
             if name == "charging":
-                store.deliver(spec.stays_give)
+                store.deliver(spec.sessions_may_fall_short)
             else:
                 store.keep_in_range()
             if name == "storage" and spec.final_energy is not None:
@@ -303,7 +303,7 @@ class Problem:
         arrays |= {energy_key(name): energy.value(x) for name, energy in self.energies.items()}
         if self.followed is not None:
             arrays[OUTPUTS], arrays[OUTPUTS_BEFORE] = self.followed.outputs.value(x), self.followed.regime.before
-        independent = self.spec.steps is not None and not grid.has_linked_steps and self.spec.extra_constraints is None
+        independent = self.spec.steps is not None and not grid.has_time_coupling and self.spec.extra_constraints is None
         if independent and (self.spec.objective_by_step or self.followed is not None):
             arrays[OBJECTIVE] = self.program.objective_by_step(x, grid.steps)
         if self.spec.extra_constraints is None:

@@ -106,7 +106,7 @@ def through_rounds(
 def _at_closed_form(grid: Grid, clock: Backend) -> Grid:
     """The grid with its controllable units' set points, which are only where the solve starts, at least losses."""
     backend = ClosedFormBackend().on_clock_of(clock)
-    plain = grid.with_positions_held().without_shedding().without_links()
+    plain = grid.with_positions_held().without_shedding().without_time_coupling()
     points = solve(plain, ProblemSpec(model=Analytical(), weights={"losses": 1.0}), backend).points
     moved = {}
     for name, units in grid.units.items():
@@ -139,7 +139,7 @@ def solve_program(
         search_limits=replace(spec.search_limits, nodes=spec.search_limits.nodes // grid.steps),
         start=start,
         bounds=bounds,
-        steps_together=grid.steps * (continuous and interior_point_takes(grid, spec, backend)),
+        batched_steps=grid.steps * (continuous and interior_point_takes(grid, spec, backend)),
         explain=explain,
         never_worse=spec.steps is not None,
         rough_will_do=rough_will_do,

@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array, pieces
 from pp_linopf.grid.data import Grid
-from pp_linopf.opf.methods import has_whole_positions
+from pp_linopf.opf.methods import has_discrete_positions
 from pp_linopf.opf.problem import ProblemSpec
 
 _NODES_PER_PROGRAM = 600
@@ -19,5 +19,7 @@ def part_of(grid: Grid, spec: ProblemSpec, steps: slice | Array) -> tuple[Grid, 
 
 def step_groups(grid: Grid, spec: ProblemSpec) -> list[slice]:
     """Steps are solved in groups, which spreads the cost of building a program; with whole positions, one by one."""
-    size = 1 if has_whole_positions(grid, spec) or spec.extra_constraints else max(_NODES_PER_PROGRAM // grid.nodes, 1)
+    size = (
+        1 if has_discrete_positions(grid, spec) or spec.extra_constraints else max(_NODES_PER_PROGRAM // grid.nodes, 1)
+    )
     return pieces(grid.steps, size)

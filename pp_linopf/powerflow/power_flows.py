@@ -126,7 +126,7 @@ def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlow
     left = np.flatnonzero(~flows.solved)
     flows = flows.with_steps(left, None)
     if len(left) and backend.seconds_left > 0 and model.solves_steps_together and kernels_ready(backend):
-        newton = batched.solve_together(_without_limits(grid), _power_flow_spec(model), backend, left)
+        newton = batched.solve_in_batches(_without_limits(grid), _power_flow_spec(model), backend, left)
         assert newton.points is not None
         flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
         flows = flows.with_warnings(newton.warnings, newton.solved)
@@ -207,7 +207,7 @@ def _without_limits(grid: Grid) -> Grid:
         )
         for name, part in grid.units.items()
     }
-    return replace(grid, units=units).without_links()
+    return replace(grid, units=units).without_time_coupling()
 
 
 def completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:

@@ -73,23 +73,23 @@ class Sensitivities:
         for units in grid.units.values():
             if units.demand is not None and units.demand.varies.any():
                 square = vm[:, units.node] ** 2
-                slopes = (
+                sensitivities = (
                     units.p * units.demand.factor("p", square)[1] + 1j * units.q * units.demand.factor("q", square)[1]
                 )
-                own -= scatter(units.node, units.sign * 2 * square * slopes, grid.nodes)
+                own -= scatter(units.node, units.sign * 2 * square * sensitivities, grid.nodes)
         return own
 
-    def slopes(self, rows: Array, columns: Array, nodes: Array) -> Array:
+    def of_limits(self, rows: Array, columns: Array, nodes: Array) -> Array:
         """For each pair of a point and a column of `excesses`: its change for 1 MW more fed in at each of `nodes`."""
-        slopes, order = np.empty((len(rows), len(nodes))), np.argsort(rows, kind="stable")
+        sensitivities, order = np.empty((len(rows), len(nodes))), np.argsort(rows, kind="stable")
         length = max(_VALUES_AT_ONCE // self.grid.nodes, 1)
         with np.errstate(all="ignore"):
             for part in (order[first : first + length] for first in range(0, len(order), length)):
-                slopes[part] = self._slopes(rows[part], columns[part], nodes)
-        slopes[~np.isfinite(slopes)] = 0.0
-        return slopes
+                sensitivities[part] = self._sensitivities(rows[part], columns[part], nodes)
+        sensitivities[~np.isfinite(sensitivities)] = 0.0
+        return sensitivities
 
-    def _slopes(self, rows: Array, columns: Array, nodes: Array) -> Array:
+    def _sensitivities(self, rows: Array, columns: Array, nodes: Array) -> Array:
         from pp_linopf.powerflow.dense_meshes import solve_blocks
 
         (assemble, factorise, solve), plan = self._kernels, self._plan

@@ -33,7 +33,7 @@ from pp_linopf.reading.elements.time_coupling import (
 from pp_linopf.reading.elements.units import read_units
 from pp_linopf.reading.settings import check_settings
 from pp_linopf.reading.tables import Overlay, Tables
-from pp_linopf.reading.timeseries.charge_points import warn_of_cut_stays, with_charge_points
+from pp_linopf.reading.timeseries.charge_points import warn_of_cut_sessions, with_charge_points
 from pp_linopf.reading.timeseries.const_controls import warn_of_unused_data
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.topology import Topology, read_topology
@@ -70,7 +70,7 @@ class Scope:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class Case:
     """A net over a horizon, read and checked: its `grid`, and what maps results back to every row of its tables.
 
     `added` has the rows of the units that the study has placed, by table.
@@ -84,7 +84,7 @@ class Reading:
     grid: Grid
     added: dict[str, pd.DataFrame] = field(default_factory=dict)
 
-    def variant(self, changes: Overlay | None = None, *, unfused: Array | None = None, **scope: Any) -> "Reading":
+    def variant(self, changes: Overlay | None = None, *, unfused: Array | None = None, **scope: Any) -> "Case":
         """With other values in some columns, such as the switches' states, or under another scope.
 
         A variant is built from the arrays that were read before, and repeats no warning.
@@ -93,10 +93,10 @@ class Reading:
         case = _built(self.tables.variant(horizon.overlay), horizon, replace(self.scope, **scope), unfused)
         return replace(case, added=self.added)
 
-    def at_steps(self, rows: Array, **scope: Any) -> "Reading":
+    def at_steps(self, rows: Array, **scope: Any) -> "Case":
         return replace(self, horizon=self.horizon.at(rows)).variant(**scope)
 
-    def with_units(self, new: Additions, horizon: Horizon | None = None, **scope: Any) -> "Reading":
+    def with_units(self, new: Additions, horizon: Horizon | None = None, **scope: Any) -> "Case":
         """`new` has added its rows to this net, and to the overlay of this horizon or of the one given."""
         tables, horizon = self.tables.variant(new.overlay, new.net), horizon or self.horizon
         return replace(self, tables=tables, horizon=horizon, added=new.rows).variant(new.overlay, **scope)
@@ -104,7 +104,7 @@ class Reading:
 
 def read_net(
     net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, unfused: Array | None = None, **scope: Any
-) -> Reading:
+) -> Case:
     """Read and check the net, as far as the fields of `Scope` say. `quiet` holds back the warnings."""
     case = _built(Tables(net, horizon.overlay), horizon, Scope(**scope), unfused)
     if not quiet:
@@ -112,10 +112,10 @@ def read_net(
     return case
 
 
-def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None) -> Reading:
+def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None) -> Case:
     """The closed bus-bus switches that are `unfused` become branches, so that a search can open them."""
     optimise, costs, open_ranges = scope.optimise, scope.costs, scope.open_ranges
-    steps, step_h, visits = len(horizon.steps), horizon.step_h or 1.0, horizon.visits
+    steps, step_h, sessions = len(horizon.steps), horizon.step_h or 1.0, horizon.sessions
     is_coupled = scope.couples_steps and horizon.step_h is not None
     check_settings(tables)
     _refuse_unsupported(tables)
@@ -130,7 +130,7 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
     moved = {} if controllers is None else controllers.moved
     free = free_positions(tables, topology, optimise, moved, steps, scope.chooses_off_load)
     branches, taps, tap_impedances = read_branches(tables, topology, optimise, free)
-    units, links = read_units(tables, topology, optimise, "redispatch" in costs)
+    units, dc_lines = read_units(tables, topology, optimise, "redispatch" in costs)
     shunts, banks = read_shunts(tables, topology, free.get("shunt", False))
     buses = read_buses(tables, topology, optimise)
     if optimise and open_ranges != "unused":
@@ -154,8 +154,8 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
         controllers.read_units(branches)
         if steps > 1:
             warn_of_unused_data(tables)
-    if visits is not None:
-        warn_of_cut_stays(tables, visits, steps, step_h)
+    if sessions is not None:
+        warn_of_cut_sessions(tables, sessions, steps, step_h)
     if scope.strict:
         tables.raise_errors()
     energised = subset(branches, topology.energised)
@@ -170,7 +170,7 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
         taps=taps,
         banks=banks,
         tap_impedances=tap_impedances,
-        links=links,
+        dc_lines=dc_lines,
         stores=stores,
         ramps=ramps,
         peaks=peaks,
@@ -178,9 +178,9 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
     )
     if controllers is not None:
         grid = controllers.wired_to(grid)
-    if visits is not None:
-        grid = with_charge_points(grid, tables, visits, scheduled=optimise)
-    return Reading(tables=tables, horizon=horizon, scope=scope, topology=topology, all_branches=branches, grid=grid)
+    if sessions is not None:
+        grid = with_charge_points(grid, tables, sessions, scheduled=optimise)
+    return Case(tables=tables, horizon=horizon, scope=scope, topology=topology, all_branches=branches, grid=grid)
 
 
 def has_cost_rows(tables: Tables) -> bool:

@@ -22,7 +22,7 @@ from pp_linopf.devices.objective import cost_at, cost_rate
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Units
 from pp_linopf.grid.points import FORMULA_LOSSES, OperatingPoints
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Table
 from pp_linopf.results.charging import has_charge_point, hosted
 
@@ -32,8 +32,8 @@ CHARGED_PEAK = "charged_peak_mw"
 CHARGING = "load.charging_mw"
 
 
-def facts_of(reading: Reading, points: OperatingPoints) -> Deferred:
-    grid, facts = reading.grid, Deferred({})
+def facts_of(case: Case, points: OperatingPoints) -> Deferred:
+    grid, facts = case.grid, Deferred({})
     if any(units.p_cost is not None or units.q_cost is not None for units in grid.units.values()):
         facts[COST] = lambda: cost_rate(grid, points.arrays)[:, None]
     if grid.peaks is not None:
@@ -42,14 +42,14 @@ def facts_of(reading: Reading, points: OperatingPoints) -> Deferred:
     for name, units in grid.units.items():
         # A redispatch counts from the set points, and not from what is available.
         if name.endswith("sgen") and units.controllable.any() and units.redispatch_cost is None:
-            facts[f"{name}.available_mw"] = partial(_available, units, reading.tables[name])
+            facts[f"{name}.available_mw"] = partial(_available, units, case.tables[name])
     if "load" in grid.units and grid.units["load"].sheddable.any():
         facts[f"{TOTAL}shed"] = partial(_shed, grid.units["load"], points)
     if FORMULA_LOSSES in points.arrays:
         facts[f"{TOTAL}losses"] = points[FORMULA_LOSSES][:, None]
-    facts.update(_of_redispatch(grid, points) | _of_charging(reading, points))
+    facts.update(_of_redispatch(grid, points) | _of_charging(case, points))
     if "energy" in points.arrays:
-        facts.update(_of_storage(reading))
+        facts.update(_of_storage(case))
     return facts
 
 
@@ -65,15 +65,15 @@ def _shed(loads: Units, points: OperatingPoints) -> Array:
     return ((loads.p * factor - points["load"].real) * loads.sheddable).sum(axis=1, keepdims=True)
 
 
-def _of_storage(reading: Reading) -> dict[str, Array]:
-    table, stores = reading.tables["storage"], reading.grid.stores.get("storage")
+def _of_storage(case: Case) -> dict[str, Array]:
+    table, stores = case.tables["storage"], case.grid.stores.get("storage")
     capacity = table.numbers("max_e_mwh")
     percent = 100 / np.where(capacity > 0, capacity, np.inf)
     facts = {
         "storage.min_soc_percent": table.series("min_e_mwh", 0.0) * percent,
         "storage.start_soc_percent": table.numbers("soc_percent")[None],
     }
-    if ("storage", "max_e_mwh") in reading.tables.overlay:
+    if ("storage", "max_e_mwh") in case.tables.overlay:
         facts["storage.max_soc_percent"] = table.series("max_e_mwh") * percent
     if stores is not None and stores.drain.any():
         facts[f"{TOTAL}drained"] = stores.drain.sum(axis=1, keepdims=True)
@@ -92,16 +92,19 @@ def _of_redispatch(grid: Grid, points: OperatingPoints) -> dict[str, Array]:
     }
 
 
-def _of_charging(reading: Reading, points: OperatingPoints) -> dict[str, Array]:
-    grid, stays = reading.grid, reading.grid.stays
-    if stays is None or "charging" not in grid.units:
+def _of_charging(case: Case, points: OperatingPoints) -> dict[str, Array]:
+    grid, charge_points = case.grid, case.grid.charge_points
+    if charge_points is None or "charging" not in grid.units:
         return {}
     power = points["charging"].real
     facts = {f"{TOTAL}charging": np.maximum(power, 0.0).sum(axis=1, keepdims=True)}
     if "charging" in grid.stores:
-        facts |= {"charging.due_mwh": stays.due_mwh[None], "charging.efficiency": stays.efficiency[None]}
+        facts |= {
+            "charging.due_mwh": charge_points.due_mwh[None],
+            "charging.efficiency": charge_points.efficiency[None],
+        }
         if (grid.units["charging"].p_min < 0).any():
             facts[f"{TOTAL}fed_back"] = np.maximum(-power, 0.0).sum(axis=1, keepdims=True)
-    if (vehicles := hosted(reading, points, "load")) is not None:
-        facts[CHARGING] = np.where(has_charge_point(reading, "load"), vehicles.sum(axis=-1), np.nan)
+    if (vehicles := hosted(case, points, "load")) is not None:
+        facts[CHARGING] = np.where(has_charge_point(case, "load"), vehicles.sum(axis=-1), np.nan)
     return facts

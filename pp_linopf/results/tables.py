@@ -16,7 +16,7 @@ from pp_linopf.grid.elements import DiscreteControls
 from pp_linopf.grid.points import CURRENTS, OUTPUTS, OperatingPoints
 from pp_linopf.reading.elements.branches import line_resistance
 from pp_linopf.reading.elements.units import SIGNS, node_of
-from pp_linopf.reading.network import UNSUPPORTED, Reading
+from pp_linopf.reading.network import UNSUPPORTED, Case
 from pp_linopf.reading.topology import BRANCH_TABLES
 from pp_linopf.results.charging import hosted
 
@@ -35,19 +35,19 @@ MODEL_KEY = "model"
 ELEMENTS = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline", *UNSUPPORTED)))
 
 
-def result_columns(reading: Reading, points: OperatingPoints, optimised: bool) -> Columns:
+def result_columns(case: Case, points: OperatingPoints, optimised: bool) -> Columns:
     """With `optimised`, prices and positions are added to the columns that `runpp` fills.
 
     Positions are also added where controllers are followed.
     """
-    writer = _Writer(reading, points)
+    writer = _Writer(case, points)
     writer.branches()
     writer.units()
     writer.switches()
     writer.buses()
     if optimised:
         writer.prices()
-    if optimised or reading.grid.controllers is not None:
+    if optimised or case.grid.controllers is not None:
         writer.positions()
     return {name: Deferred(columns) for name, columns in writer.columns.items()}
 
@@ -105,8 +105,8 @@ def _parts(active: str, reactive: str, power: _Column) -> dict[str, _Column]:
 class _Writer:
     """`columns` has a function for each column. A branch's `end` is 0 or 1, and `span` a table's branches."""
 
-    def __init__(self, reading: Reading, points: OperatingPoints) -> None:
-        self.reading, self.points, self.tables, self.topology = reading, points, reading.tables, reading.topology
+    def __init__(self, case: Case, points: OperatingPoints) -> None:
+        self.case, self.points, self.tables, self.topology = case, points, case.tables, case.topology
         self.count = len(points)
         self.columns: dict[str, dict[str, _Column]] = {}
         self.node = np.array([self.topology.start, self.topology.end])
@@ -154,7 +154,7 @@ class _Writer:
         return self.carried(end, span) / (np.sqrt(3) * (self.topology.kv_start, self.topology.kv_end)[end][span])
 
     def loading(self, ends: list[tuple[int, slice]]) -> Array:
-        branches, highest = self.reading.all_branches, None
+        branches, highest = self.case.all_branches, None
         for end, span in ends:
             rating, loading = (branches.rating_start, branches.rating_end)[end][span], self.carried(end, span)
             loading *= 100 / np.where(rating != 0, rating, 1.0)
@@ -197,7 +197,7 @@ class _Writer:
         for key in (name, f"shunt:{name}"):
             if key in self.points.arrays:
                 power[:, on] += self.points[key]
-        if (vehicles := hosted(self.reading, self.points, name)) is not None:
+        if (vehicles := hosted(self.case, self.points, name)) is not None:
             power += vehicles.sum(axis=-1)
         return power + self.power(0, self.topology.span[name]) if name == "xward" else power
 
@@ -274,7 +274,7 @@ class _Writer:
         self.columns["bus"] |= _parts("lam_p", "lam_q", price)
 
     def positions(self) -> None:
-        grid = self.reading.grid
+        grid = self.case.grid
         for name, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
             if self.tables[name].size:
                 controls, key = (grid.banks, "banks") if name == "shunt" else (grid.taps, "taps")
@@ -286,7 +286,7 @@ class _Writer:
         mine = controls.element == name
         if len(controls.place) and mine.any():
             positions[:, table.positions(controls.labels[mine])] = chosen[:, mine]
-        if (controllers := self.reading.grid.controllers) is not None:
+        if (controllers := self.case.grid.controllers) is not None:
             for slot, output in enumerate(controllers.wiring.outputs):
                 if (output.table, output.column) == (name, column):
                     positions[:, table.index.get_loc(output.label)] = self.points[OUTPUTS][:, slot]

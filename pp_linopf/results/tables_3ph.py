@@ -8,7 +8,7 @@ from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.elements.units import SIGNS, node_of
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.results.charging import hosted
 from pp_linopf.results.tables import Columns, state_of_charge
 
@@ -29,16 +29,16 @@ def _with_dark_node(values: Array) -> Array:
     return np.append(values, values[:, :1] * np.nan, axis=1)
 
 
-def columns_3ph(reading: Reading, points: OperatingPoints, optimised: bool) -> Columns:
-    tables, topology, voltage = reading.tables, reading.topology, _with_dark_node(points["v_abc"])
-    columns, buses = _branches(reading, points, voltage), tables["bus"].size
+def columns_3ph(case: Case, points: OperatingPoints, optimised: bool) -> Columns:
+    tables, topology, voltage = case.tables, case.topology, _with_dark_node(points["v_abc"])
+    columns, buses = _branches(case, points, voltage), tables["bus"].size
     demand = np.zeros((len(points), buses, 3), complex)
     for name, sign in (SIGNS | {"shunt": -1.0}).items():
         table = tables[name]
         if not table.size or name == "xward":
             continue
         node = node_of(table, topology)
-        power = _unit_power(reading, points, name, node)
+        power = _unit_power(case, points, name, node)
         for phase in range(3):
             demand[..., phase] -= sign * scatter(table.rows_of("bus", "bus"), power[..., phase], buses)
         if name in ("load", "sgen", "storage", "motor", "ward", "shunt"):
@@ -54,13 +54,13 @@ def columns_3ph(reading: Reading, points: OperatingPoints, optimised: bool) -> C
     columns["bus"] = _voltages(voltage[:, topology.bus_node]) | _powers(demand)
     for name, values in on_bus.items():
         columns["bus"][name] = _with_dark_node(values)[:, topology.bus_node]
-    if len((taps := reading.grid.taps).place):
+    if len((taps := case.grid.taps).place):
         columns["trafo"]["tap_pos"] = spread(tables["trafo"].series("tap_pos"), (len(points), tables["trafo"].size))
         columns["trafo"]["tap_pos"][:, tables["trafo"].positions(taps.labels)] = points["taps"]
     return columns
 
 
-def _unit_power(reading: Reading, points: OperatingPoints, name: str, node: Array) -> Array:
+def _unit_power(case: Case, points: OperatingPoints, name: str, node: Array) -> Array:
     on, power = node >= 0, np.zeros((len(points), len(node), 3), complex)
     voltage = points["v_abc"][:, node[on]]
     if name == "ext_grid":
@@ -69,9 +69,9 @@ def _unit_power(reading: Reading, points: OperatingPoints, name: str, node: Arra
         power[:, on] = voltage * (current @ TO_PHASES.T).conj() / 3
     elif f"abc:{name}" in points.arrays:
         power[:, on] = points[f"abc:{name}"]
-    if name in reading.grid.shunts:
-        power[:, on] += reading.grid.shunts[name].power[..., None] * np.abs(voltage) ** 2 / 3
-    vehicles = hosted(reading, points, name)
+    if name in case.grid.shunts:
+        power[:, on] += case.grid.shunts[name].power[..., None] * np.abs(voltage) ** 2 / 3
+    vehicles = hosted(case, points, name)
     return power if vehicles is None else power + vehicles
 
 
@@ -79,9 +79,9 @@ def _voltages(voltage: Array) -> dict[str, Array]:
     return _by_phase({"vm_{}_pu": np.abs(voltage), "va_{}_degree": np.angle(voltage, deg=True)})
 
 
-def _branches(reading: Reading, points: OperatingPoints, voltage: Array) -> Columns:
+def _branches(case: Case, points: OperatingPoints, voltage: Array) -> Columns:
     """Here arrays have one more axis in front, for the two ends."""
-    topology, data = reading.topology, reading.all_branches
+    topology, data = case.topology, case.all_branches
     current = np.zeros((2, len(points), len(topology.start), 3), complex)
     current[:, :, topology.energised] = points["i_start_abc"], points["i_end_abc"]
     power = np.nan_to_num([voltage[:, topology.start], voltage[:, topology.end]]) * current.conj() / 3
@@ -91,7 +91,7 @@ def _branches(reading: Reading, points: OperatingPoints, voltage: Array) -> Colu
     columns: Columns = {}
     for name, (first, second) in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
         span = topology.span[name]
-        if not reading.tables[name].size:
+        if not case.tables[name].size:
             continue
         lost, (start, end) = power[:, :, span].sum(axis=0), np.abs(ka[:, :, span])
         own = columns[name] = _powers(power[0, :, span], f"_{first}") | _powers(power[1, :, span], f"_{second}")

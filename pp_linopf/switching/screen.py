@@ -83,14 +83,17 @@ class Screen:
 
     def _graph(self) -> list[Array]:
         """A fixed branch takes the flag of the source's section, which is always set."""
-        grid, sections, count = self.grid, self.sections, len(self.sections.gates)
-        gates = np.full(len(sections.switchable), count + sections.source)
-        gates[sections.gates] = np.arange(count)
+        grid, sections, count = self.grid, self.sections, len(self.sections.switch_branches)
+        switch_branches = np.full(len(sections.switchable), count + sections.source)
+        switch_branches[sections.switch_branches] = np.arange(count)
         swept = np.flatnonzero(~np.isin(np.arange(len(self._tails)) // 2, self._chords))
         first_arc = np.append(0, np.cumsum(np.bincount(self._tails[swept], minlength=grid.nodes)))
         arcs_at = swept[np.argsort(self._tails[swept], kind="stable")]
         chords = np.array([2 * self._chords, count + sections.of_node[self._tails[2 * self._chords]]])
-        return [np.array(part, np.uint32) for part in (gates, first_arc, arcs_at, self._tails, grid.tree.roots, chords)]
+        return [
+            np.array(part, np.uint32)
+            for part in (switch_branches, first_arc, arcs_at, self._tails, grid.tree.roots, chords)
+        ]
 
     def _compliance(self, gain: Array, impedance: Array) -> Array:
         """The inverse of the fixed loops' impedance matrix. No switch lies on them, so it serves every state."""

@@ -36,7 +36,7 @@ class Layout(NamedTuple):
 
 
 class Sections:
-    """`gates` are the numbers of the switchable branches, and `ends` their sections. `of_node` is each node's section.
+    """`switch_branches` are the numbers of the switchable branches, and `ends` their sections. `of_node` is each node's section.
 
     `to_close` counts the operations that close a gate, and is 0 for one that is closed now.
     """
@@ -46,20 +46,20 @@ class Sections:
         start, end = np.append(data.start[~switchable], roots), np.append(data.end[~switchable], 0 * roots + roots[0])
         self.of_node = components(start, end, grid.nodes)
         self.count, self.source = int(self.of_node.max()) + 1, int(self.of_node[roots[0]])
-        self.switchable, self.gates = switchable, np.flatnonzero(switchable)
-        self.ends = self.of_node[np.array([data.start, data.end])[:, self.gates]]
-        self.to_close = to_close[self.gates]
+        self.switchable, self.switch_branches = switchable, np.flatnonzero(switchable)
+        self.ends = self.of_node[np.array([data.start, data.end])[:, self.switch_branches]]
+        self.to_close = to_close[self.switch_branches]
         self._around: list[list[tuple[int, int]]] = [[] for _ in range(self.count)]
-        for gate, (first, second) in enumerate(self.ends.T.tolist()):
-            self._around[first].append((gate, second))
-            self._around[second].append((gate, first))
+        for switch, (first, second) in enumerate(self.ends.T.tolist()):
+            self._around[first].append((switch, second))
+            self._around[second].append((switch, first))
         self._is_closed = (self.to_close == 0).tolist()
 
     def used(self, states: Array) -> Array:
-        return states[..., : len(self.gates)]
+        return states[..., : len(self.switch_branches)]
 
     def lit(self, states: Array) -> Array:
-        return states[..., len(self.gates) :]
+        return states[..., len(self.switch_branches) :]
 
     def closed(self, states: Array) -> Array:
         """For each gate. One between two dark sections stays as it is."""
@@ -73,12 +73,12 @@ class Sections:
     def conducts(self, state: Array) -> Array:
         """For each branch of the grid."""
         conducts = np.ones(len(self.switchable), bool)
-        conducts[self.gates] = self.closed(state)
+        conducts[self.switch_branches] = self.closed(state)
         return conducts
 
     def state_of(self, conducts: Array) -> Array:
         """Of a tree that supplies everything."""
-        return np.append(conducts[self.gates], np.ones(self.count, bool))
+        return np.append(conducts[self.switch_branches], np.ones(self.count, bool))
 
     def operations(self, states: Array) -> Array:
         closed, is_open = self.closed(states), self.to_close > 0
@@ -86,15 +86,18 @@ class Sections:
 
     def fewest_operations(self, grid: Grid) -> Array:
         """A tree that supplies everything, by Kruskal's method. Among equals it has the least resistance of gates."""
-        state, group = np.append(np.zeros(len(self.gates), bool), np.ones(self.count, bool)), np.arange(self.count)
-        for gate in np.lexsort((np.abs(grid.branches.z[0, self.gates].real), self.to_close)):
-            first, second = group[self.ends[:, gate]]
+        state, group = (
+            np.append(np.zeros(len(self.switch_branches), bool), np.ones(self.count, bool)),
+            np.arange(self.count),
+        )
+        for switch in np.lexsort((np.abs(grid.branches.z[0, self.switch_branches].real), self.to_close)):
+            first, second = group[self.ends[:, switch]]
             if first != second:
-                state[gate], group[group == first] = True, second
+                state[switch], group[group == first] = True, second
         return state
 
     def only_source(self) -> Array:
-        return np.arange(len(self.gates) + self.count) == len(self.gates) + self.source
+        return np.arange(len(self.switch_branches) + self.count) == len(self.switch_branches) + self.source
 
     def present(self) -> Array:
         """With no operation. The closed gates must form no loop."""
@@ -102,11 +105,11 @@ class Sections:
 
     def _spread_from(self, state: Array, section: int) -> Array:
         """Supply all dark sections that closed gates join to this one."""
-        flags, offset, waiting = state.tolist(), len(self.gates), [section]
+        flags, offset, waiting = state.tolist(), len(self.switch_branches), [section]
         while waiting:
-            for gate, other in self._around[waiting.pop()]:
-                if self._is_closed[gate] and not flags[offset + other]:
-                    flags[gate] = flags[offset + other] = True
+            for switch, other in self._around[waiting.pop()]:
+                if self._is_closed[switch] and not flags[offset + other]:
+                    flags[switch] = flags[offset + other] = True
                     waiting.append(other)
         return np.array(flags)
 
@@ -115,16 +118,16 @@ class Sections:
         used, rank, waiting = self.used(state).tolist(), [-1] * self.count, [(-1, self.source, 0)]
         visited: list[tuple[int, int]] = []
         while waiting:
-            gate, section, parent = waiting.pop()
+            switch, section, parent = waiting.pop()
             rank[section] = len(visited)
-            visited.append((gate, parent))
+            visited.append((switch, parent))
             waiting += [
-                (own, other, rank[section]) for own, other in self._around[section] if used[own] and own != gate
+                (own, other, rank[section]) for own, other in self._around[section] if used[own] and own != switch
             ]
         sizes = [1] * len(visited)
         for place in range(len(visited) - 1, 0, -1):
             sizes[visited[place][1]] += sizes[place]
-        first, feeding = np.arange(1, len(visited)), np.array([gate for gate, _ in visited[1:]], np.intp)
+        first, feeding = np.arange(1, len(visited)), np.array([switch for switch, _ in visited[1:]], np.intp)
         return Layout(state, np.array(rank), feeding, first, first + np.array(sizes[1:], np.intp))
 
     def exchanges(self, layout: Layout) -> Array:
@@ -151,8 +154,8 @@ class Sections:
     def pickups(self, state: Array, singly: bool) -> Array:
         """Close a gate onto a dark section, with all that hangs on it. With `singly`, also with that section alone."""
         at_ends, states = self.lit(state)[self.ends], []
-        for gate in np.flatnonzero(at_ends[0] != at_ends[1]).tolist():
-            section, grown = int(self.ends[int(at_ends[0, gate]), gate]), state.copy()
-            grown[[gate, len(self.gates) + section]] = True
+        for switch in np.flatnonzero(at_ends[0] != at_ends[1]).tolist():
+            section, grown = int(self.ends[int(at_ends[0, switch]), switch]), state.copy()
+            grown[[switch, len(self.switch_branches) + section]] = True
             states += [self._spread_from(grown, section), *[grown] * singly]
         return np.array(states, bool).reshape(-1, len(state))

@@ -34,7 +34,7 @@ _FIRST_BLOCK, _LONGEST_BLOCK = 48, 2048
 _GROWTH = 4
 
 
-def optimise_in_turn(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool) -> Optimum:
+def optimise_controlled_steps(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers, skip: bool) -> Optimum:
     assert grid.controllers is not None and spec.steps is not None
     wiring, start = grid.controllers.wiring, grid.controllers.start[:1]
     always_searched = bool(wiring.stepping) and grid.steps <= _SEARCHED_THROUGHOUT
@@ -92,7 +92,7 @@ def _as_guessed(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Worker
     replay = Replay.step_by_step(grid, points, backend)
     confirmed = replay.ends_at(points[OUTPUTS]) & replay.is_clear
     confirmed &= ~replay.mismatches(points[OUTPUTS], spec.model.exact).any(axis=1)
-    points.arrays[OUTPUTS_BEFORE] = replay.rest.before
+    points.arrays[OUTPUTS_BEFORE] = replay.control.before
 
     kept: list[Optimum | None] = []
     first = 0

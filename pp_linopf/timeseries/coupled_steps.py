@@ -14,7 +14,7 @@ from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.opf.step_groups import part_of
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
-from pp_linopf.timeseries.independent_steps import solve_apart
+from pp_linopf.timeseries.independent_steps import solve_independent_steps
 from pp_linopf.timeseries.positions.coupled import solve_with_positions
 from pp_linopf.timeseries.window_ends import Outlook, continued_from
 from pp_linopf.work.workers import Workers, progress_bar
@@ -34,9 +34,9 @@ def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Prob
     if shortest_path_takes(grid, spec, backend):
         if (found := solve_with_positions(grid, spec, backend)) is not None:
             return found
-        if not grid.has_linked_steps:
+        if not grid.has_time_coupling:
             # Moves cost money but forbid nothing, so the steps that fail on their own are the whole reason.
-            solve_apart(grid, replace(spec, moves="free"), backend, Workers(1, False), skip=False)
+            solve_independent_steps(grid, replace(spec, moves="free"), backend, Workers(1, False), skip=False)
     return build_as_operated(grid, spec, backend)
 
 
@@ -93,7 +93,7 @@ class _Rolling:
                 self.parts = [*earlier, self._solve(earlier, end, overlap)]
                 return
             except Infeasible as error:
-                if not (earlier and self.grid.has_linked_steps):
+                if not (earlier and self.grid.has_time_coupling):
                     raise
                 if taken_back == _TAKEN_BACK[-1]:
                     error.args = (f"{error}\nThe steps before were kept as they were: a longer window may find a way",)

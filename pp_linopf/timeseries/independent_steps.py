@@ -15,7 +15,7 @@ from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed, colle
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OBJECTIVE, OUTPUTS_BEFORE
 from pp_linopf.opf import batched
-from pp_linopf.opf.methods import batches_take, has_whole_positions, is_large, kernels_ready, power_flows_take
+from pp_linopf.opf.methods import batches_take, has_discrete_positions, is_large, kernels_ready, power_flows_take
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, solve
 from pp_linopf.opf.step_groups import part_of, step_groups
@@ -32,7 +32,7 @@ _BATCHES_PER_SEARCH = 4
 """The last rounds of a search have few branches left, so it takes more steps at a time."""
 
 
-def solve_apart(
+def solve_independent_steps(
     grid: Grid,
     spec: ProblemSpec,
     backend: Backend,
@@ -41,7 +41,7 @@ def solve_apart(
     optimise: Callable[..., Optimum] | None = None,
 ) -> Optimum:
     """`optimise` takes the steps if anything is to decide."""
-    plain = grid.without_links()
+    plain = grid.without_time_coupling()
     as_flows = is_large(grid) and power_flows_take(plain, spec, backend)
     optimum = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
     if "storage" in grid.stores:
@@ -82,7 +82,7 @@ def _optimised(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers
 def optimised_parts(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Workers) -> list[Optimum | Failure]:
     """In order: an optimum for each run of steps, and a failure for each single step that has none."""
     if batches_take(grid, spec, backend):
-        length = batched.batch_length(grid) * (_BATCHES_PER_SEARCH if has_whole_positions(grid, spec) else 1)
+        length = batched.batch_length(grid) * (_BATCHES_PER_SEARCH if has_discrete_positions(grid, spec) else 1)
         work, groups = _solve_batch, pieces(grid.steps, length)
     else:
         work, groups = _solve_group, step_groups(grid, spec)
@@ -150,10 +150,10 @@ class BatchOptima:
     @staticmethod
     def of(grid: Grid, spec: ProblemSpec, steps: Array, backend: Backend, *, relaxed: bool = False) -> "BatchOptima":
         """With `relaxed`, positions are continuous."""
-        if relaxed or not has_whole_positions(grid, spec):
-            found, shortfall = batched.solve_together(grid, spec, backend, steps), np.zeros(len(steps))
+        if relaxed or not has_discrete_positions(grid, spec):
+            found, shortfall = batched.solve_in_batches(grid, spec, backend, steps), np.zeros(len(steps))
         elif not (devices := Devices(grid, spec)).combinations:
-            found, shortfall = batched.solve_together(grid, spec, backend, steps), np.full(len(steps), np.inf)
+            found, shortfall = batched.solve_in_batches(grid, spec, backend, steps), np.full(len(steps), np.inf)
         else:
             own = own_optima(grid, devices, steps, backend)
             with backend.overtime(), np.errstate(invalid="ignore"):
@@ -165,7 +165,7 @@ class BatchOptima:
     def at_positions(grid: Grid, spec: ProblemSpec, positions: Array, backend: Backend) -> "BatchOptima":
         """All steps, each with the whole ones among its row of taps and banks held."""
         devices, steps = Devices(grid, spec), np.arange(grid.steps)
-        held = np.round(positions[:, devices.whole])
+        held = np.round(positions[:, devices.discrete])
         found = devices.solve(grid, backend, steps, held, held, with_points=True)
         return BatchOptima(found, np.zeros(grid.steps), spec.search_limits.gap, backend.out_of_time)
 

@@ -10,9 +10,9 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.problem import ProblemSpec, ProgramTooLarge
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.timeseries.controlled_steps import optimise_in_turn
+from pp_linopf.timeseries.controlled_steps import optimise_controlled_steps
 from pp_linopf.timeseries.coupled_steps import solve_in_windows
-from pp_linopf.timeseries.independent_steps import solve_apart
+from pp_linopf.timeseries.independent_steps import solve_independent_steps
 from pp_linopf.timeseries.positions.off_load import solve_off_load
 from pp_linopf.work.workers import Workers
 
@@ -40,7 +40,9 @@ def schedule(
     grid = started_from(grid, chained=True)
     spec = replace(spec, final_energy=grid.stored_at_start if windows.cyclic else None)
     if not spec.couples_steps(grid):
-        return solve_apart(grid, spec, backend, workers, skip, None if grid.controllers is None else optimise_in_turn)
+        return solve_independent_steps(
+            grid, spec, backend, workers, skip, None if grid.controllers is None else optimise_controlled_steps
+        )
     if skip:
         raise InvalidInput(
             "on_failure='skip' needs independent steps, but storage, charging, energy bands, ramps, a peak charge, "

@@ -34,7 +34,11 @@ class Outlook:
     def __init__(self, grid: Grid, final_energy: Array | None) -> None:
         self.energy = {name: _energy_that_suffices(grid, name, final_energy) for name in grid.stores}
         self.power = {name: _power_within_reach(grid, name) for name in grid.ramps}
-        self.pace = {} if grid.stays is None else {"charging": np.where(grid.stays.due, np.nan, grid.stays.pace)}
+        self.pace = (
+            {}
+            if grid.charge_points is None
+            else {"charging": np.where(grid.charge_points.due, np.nan, grid.charge_points.pace)}
+        )
         if "load" in grid.stores:
             self.pace["load"] = _even_pace(spread(grid.stores["load"].e_min, self.energy["load"][0].shape))
 

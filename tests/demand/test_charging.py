@@ -13,7 +13,7 @@ from pandapower.control.util.characteristic import Characteristic
 import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.reading.network import read_net
-from pp_linopf.reading.timeseries.charging import read_visits
+from pp_linopf.reading.timeseries.charging import read_sessions
 from pp_linopf.reading.timeseries.horizon import Horizon
 from tests.demand.plate import buying, frame, link, stay
 from tests.helpers import CUT_STAYS, assert_exact, fails, feeder, flexible, solved
@@ -158,8 +158,8 @@ def test_a_vehicle_never_charges_and_feeds_back_at_once():
 def test_stays_take_turns_at_one_charge_point():
     net, rows = link(), [(0, 1.5), (2, 3.2), (3.5, 4)]
     stays = pd.concat([stay(arrival=a, departure=d, e_mwh=0.001) for a, d in rows], ignore_index=True)
-    grid = read_net(net, Horizon(pd.RangeIndex(4), {}, 1.0, read_visits(net, stays, pd.RangeIndex(4), 1.0))).grid
-    assert grid.stays.present.T.tolist() == [[0, 0, 1, 1], [-1, -1, -1, 2]]
+    grid = read_net(net, Horizon(pd.RangeIndex(4), {}, 1.0, read_sessions(net, stays, pd.RangeIndex(4), 1.0))).grid
+    assert grid.charge_points.present.T.tolist() == [[0, 0, 1, 1], [-1, -1, -1, 2]]
 
 
 def odd_loads():

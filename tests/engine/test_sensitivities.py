@@ -31,5 +31,5 @@ def test_slopes(name):
     excess = excesses(limits, points)
     columns = np.flatnonzero(excess[0] != -1)
     expected = np.subtract(*np.split(excess[1:, columns], 2)).T / (2 * nudge)
-    slopes = Sensitivities(grid, points, limits, backend).slopes(0 * columns, columns, connections.nodes)
+    slopes = Sensitivities(grid, points, limits, backend).of_limits(0 * columns, columns, connections.nodes)
     assert (np.abs(slopes - expected) <= 1e-4 * (np.abs(expected).max(axis=1, keepdims=True) + 1e-4)).all()

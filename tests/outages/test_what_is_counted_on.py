@@ -100,7 +100,7 @@ def test_a_search_on_many_buses_looks_at_the_clock_between_small_pieces(monkeypa
     pp.create_lines_from_parameters(net, starts, (starts + 1) % buses, 0.01, 0.3, 0.1, 0, 0.07, max_loading_percent=100)
     net.line["in_service"] = starts != buses // 2
     pp.create_loads(net, starts[1:], 0.01)
-    clock, judge = types.SimpleNamespace(now=0.0), bounds.Judge.__call__
+    clock, judge = types.SimpleNamespace(now=0.0), bounds.StateScreen.__call__
     clock.time = lambda: clock.now
 
     def ticking(self, states):
@@ -108,7 +108,7 @@ def test_a_search_on_many_buses_looks_at_the_clock_between_small_pieces(monkeypa
         return judge(self, states)
 
     lo.run_restoration(ring(), FAULT)  # Without time to compile its kernel, the study would do without.
-    monkeypatch.setattr(bounds.Judge, "__call__", ticking)
+    monkeypatch.setattr(bounds.StateScreen, "__call__", ticking)
     monkeypatch.setattr(restoring, "_NODES_AT_A_TIME", 20 * buses)
     monkeypatch.setattr(backend, "time", clock)
     with pytest.warns(lo.LinopfWarning, match="time_limit_s"):

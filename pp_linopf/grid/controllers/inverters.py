@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.controllers.laws import BrokenLine, ContinuousLaw, Memory, Targets
-from pp_linopf.grid.controllers.meters import VM_WINDOW, Gauges, Values
+from pp_linopf.grid.controllers.meters import VM_WINDOW, Measurements, Values
 
 _RELATIVE_TOLERANCE = 1e-5
 """pandapower compares by `numpy.allclose`, which adds this to the controller's own tolerance."""
@@ -116,7 +116,7 @@ class Inverters(ContinuousLaw):
     def _part(self, part: int, p_mw: Array, q_mvar: Array, vm: Array) -> Array:
         return self.powers(p_mw, q_mvar, vm)[part]
 
-    def targets(self, at: Gauges) -> Targets:
+    def targets(self, at: Measurements) -> Targets:
         p_slots, q_slots = self.slots.reshape(2, -1)
         if at.in_loop:
             available = (at.given if self.has_series else at.outputs)[:, p_slots]
@@ -134,11 +134,11 @@ class Inverters(ContinuousLaw):
         parts = [(0, p_slots)] * (p_slots[0] in self.reacting) + [(1, q_slots)]
         return [(slots, at.through(partial(self._part, part, *given), [vm], [VM_WINDOW])) for part, slots in parts]
 
-    def apparent_power(self, at: Gauges) -> Values:
+    def apparent_power(self, at: Measurements) -> Values:
         p_slots, q_slots = self.slots.reshape(2, -1)
         return at.through(np.hypot, [at.outputs[:, p_slots], at.outputs[:, q_slots]], [_P_WINDOW * self.sn_mva] * 2)
 
-    def act(self, at: Gauges, targets: Targets, memory: Memory) -> Array:
+    def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:
         busy = np.zeros(len(at.outputs), bool)
         for (slots, wanted), tolerance in zip(targets, self.tolerance, strict=True):
             now = at.outputs[:, slots]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.controllers.meters import Gauges, Meter, Values
+from pp_linopf.grid.controllers.meters import Measurements, Meter, Values
 
 Targets = list[tuple[Array, Values]]
 """Pairs of some slots among the outputs, and the values that a law wants there."""
@@ -46,11 +46,11 @@ class ContinuousLaw(Law):
     """A controller that is at rest when its outputs equal its `targets`."""
 
     @abstractmethod
-    def targets(self, at: Gauges) -> Targets:
+    def targets(self, at: Measurements) -> Targets:
         """For power flows and programs alike. A program needs only those that depend on the state of the grid."""
 
     @abstractmethod
-    def act(self, at: Gauges, targets: Targets, memory: Memory) -> Array:
+    def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:
         """One round as in pandapower, which changes `at.outputs`. Return the steps at which it is not yet content."""
 
     @property
@@ -69,11 +69,11 @@ class Characteristic(ContinuousLaw):
     window: float
     tolerance: float
 
-    def targets(self, at: Gauges) -> Targets:
+    def targets(self, at: Measurements) -> Targets:
         value = at.through(self.curve, [self.meter.read(at)], [self.window])
         return [(self.slots, value * np.ones(len(self.slots)) + self.shift)]
 
-    def act(self, at: Gauges, targets: Targets, memory: Memory) -> Array:
+    def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:
         change = np.abs(targets[0][1] - at.outputs[:, self.slots]).max(axis=1)
         at.outputs[:, self.slots] = targets[0][1]
         first_round = not memory

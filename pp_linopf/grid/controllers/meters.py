@@ -15,7 +15,7 @@ VM_WINDOW = 5e-4
 """In per unit. A program takes a law's slope across this much to either side, which rounds off its kinks."""
 
 
-class Gauges(Protocol):
+class Measurements(Protocol):
     """The state of the grid and of its controllers.
 
     `outputs` are the controllers' present outputs, and `given` what the net's tables say of them. `settled` is a rest
@@ -47,7 +47,7 @@ class Gauges(Protocol):
 class VoltageMeter:
     node: int
 
-    def read(self, at: Gauges) -> Values:
+    def read(self, at: Measurements) -> Values:
         return at.voltage(np.array([self.node]))
 
 
@@ -59,7 +59,7 @@ class PowerMeter:
     item: int
     factor: complex
 
-    def read(self, at: Gauges) -> Values:
+    def read(self, at: Measurements) -> Values:
         return (at.power(self.key, np.array([self.item])) * self.factor).real
 
 
@@ -80,7 +80,7 @@ class CurrentMeter:
     ends: tuple[BranchEnd, ...]
     window: float
 
-    def read(self, at: Gauges) -> Values:
+    def read(self, at: Measurements) -> Values:
         arguments = []
         for end in self.ends:
             power = at.power(end.key, np.array([end.branch]))
@@ -98,7 +98,7 @@ class SumMeter:
 
     parts: tuple[tuple[float, "Meter"], ...] = ()
 
-    def read(self, at: Gauges) -> Values:
+    def read(self, at: Measurements) -> Values:
         return sum((meter.read(at) * weight for weight, meter in self.parts), at.constant(0.0))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.controllers.laws import ContinuousLaw, Law, Memory, Targets
-from pp_linopf.grid.controllers.meters import VM_WINDOW, Gauges, Values
+from pp_linopf.grid.controllers.meters import VM_WINDOW, Measurements, Values
 
 _TOGETHER = 0.05
 """Taps that hold one voltage could trade positions without changing it. In a program this weak pull, which vanishes
@@ -28,14 +28,14 @@ class Stepping(Law):
     high: Array
     vm_per_move: Array
 
-    def deviation(self, at: Gauges) -> Values:
+    def deviation(self, at: Measurements) -> Values:
         """From the middle of the band."""
         return at.voltage(self.nodes) - (at.outputs[:, self.edges[0]] + at.outputs[:, self.edges[1]]) * 0.5
 
     def half_band(self, outputs: Array) -> Array:
         return (outputs[:, self.edges[1]] - outputs[:, self.edges[0]]) / 2
 
-    def excesses(self, at: Gauges) -> Array:
+    def excesses(self, at: Measurements) -> Array:
         """[How far the voltage is below the band, how far above]. At its stop, a device ignores that side."""
         position, deviation, half = at.outputs[:, self.slots], self.deviation(at), self.half_band(at.outputs)
         may_rise, may_fall = position < self.high, position > self.low
@@ -43,7 +43,7 @@ class Stepping(Law):
         answers_high = np.where(self.increment > 0, may_rise, may_fall)
         return np.where([answers_low, answers_high], [-deviation - half, deviation - half], -np.inf)
 
-    def move(self, at: Gauges, excesses: Array) -> Array:
+    def move(self, at: Measurements, excesses: Array) -> Array:
         """Return the direction of each move."""
         direction = np.where(excesses[0] > 0, -1.0, excesses[1] > 0)
         position = at.outputs[:, self.slots]
@@ -66,7 +66,7 @@ class ContinuousTaps(ContinuousLaw):
     high: Array
     tolerance: Array
 
-    def targets(self, at: Gauges) -> Targets:
+    def targets(self, at: Measurements) -> Targets:
         position = at.outputs[:, self.slots]
         error = at.voltage(np.full(len(self.slots), self.node)) - at.outputs[:, self.set_points]
         if len(self.slots) > 1 and not at.in_loop:
@@ -78,7 +78,7 @@ class ContinuousTaps(ContinuousLaw):
     def _within_stops(self, position: Array) -> Array:
         return np.clip(position, self.low, self.high)
 
-    def act(self, at: Gauges, targets: Targets, memory: Memory) -> Array:
+    def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:
         wanted = self.targets(at)[0][1]  # A controller before this one may just have moved the set point.
         position, vm = at.outputs[:, self.slots], at.voltage(np.array([self.node]))
         busy = (np.abs(1 - at.outputs[:, self.set_points] / vm) >= self.tolerance) & (wanted != position)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.controllers.laws import ContinuousLaw, Memory, Targets
-from pp_linopf.grid.controllers.meters import VM_WINDOW, Gauges, Meter, Values
+from pp_linopf.grid.controllers.meters import VM_WINDOW, Measurements, Meter, Values
 
 _PROBE = 1e-3
 _LEAST_CHANGE = 1e-6
@@ -44,16 +44,16 @@ class Station(ContinuousLaw):
     tolerance: float
     gain: float = 1.0
 
-    def error(self, at: Gauges) -> Values:
+    def error(self, at: Measurements) -> Values:
         error = self.set_point - self.meter.read(at)
         if self.droop is None:
             return error
         return error + at.through(self.droop, [self.droop.voltage.read(at)], [VM_WINDOW])
 
-    def targets(self, at: Gauges) -> Targets:
+    def targets(self, at: Measurements) -> Targets:
         return [(self.slots, (at.total(at.outputs[:, self.slots]) + self.error(at) * self.gain) * self.shares)]
 
-    def act(self, at: Gauges, targets: Targets, memory: Memory) -> Array:
+    def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:
         """pandapower's search is copied only because taps and banks see the voltages along its way."""
         now, error = at.outputs[:, self.slots], self.error(at)
         busy = np.abs(error) >= self.tolerance

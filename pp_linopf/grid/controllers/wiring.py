@@ -73,12 +73,12 @@ class Wiring:
         self.levels = sorted({level for law in laws for level in law.levels})
 
     @cached_property
-    def steppers(self) -> Array:
+    def discrete_slots(self) -> Array:
         """The slots of the positions that move in steps. Arrays over these devices have this order."""
         return np.concatenate([np.empty(0, np.intp), *(law.slots for law in self.stepping)])
 
     def devices_of(self, law: Stepping) -> slice:
-        first = int(np.flatnonzero(self.steppers == law.slots[0])[0])
+        first = int(np.flatnonzero(self.discrete_slots == law.slots[0])[0])
         return slice(first, first + len(law.slots))
 
     @cached_property

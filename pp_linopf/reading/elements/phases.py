@@ -12,7 +12,7 @@ from pp_linopf.grid.elements import Phases, Units
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges
 from pp_linopf.reading.checks.shared_buses import MIXED_ZIP
 from pp_linopf.reading.elements.units import NOT_DISPATCHED, SIGNS, make_units, node_of, within_available
-from pp_linopf.reading.network import Reading, read_net
+from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.pandapower_version import pandapower_is_before
 from pp_linopf.reading.tables import NO_LIMIT, Remark, Table, Tables
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
@@ -27,10 +27,10 @@ _LEAK = 1e-9
 """An admittance to earth that defines a floating voltage, and is too small to show in any result."""
 
 
-def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, **scope: Any) -> Reading:
+def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, **scope: Any) -> Case:
     """Asymmetric units get three columns each, a to c, and voltage dependence moves from the loads to `Phases`."""
-    reading = read_net(net, horizon, quiet=True, **scope)
-    tables, topology, grid, optimise = reading.tables, reading.topology, reading.grid, reading.scope.optimise
+    case = read_net(net, horizon, quiet=True, **scope)
+    tables, topology, grid, optimise = case.tables, case.topology, case.grid, case.scope.optimise
     tables.warnings[:] = [remark for remark in tables.warnings if not _only_if_balanced(remark)]
     _check_scope(tables, grid, optimise)
     units, delta, phase = dict(grid.units), {}, {}
@@ -53,10 +53,10 @@ def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bo
         if name.startswith("asymmetric"):
             units[name], delta[name] = _per_phase(table, node, optimise), np.repeat(delta[name], 3)
             phase[name] = np.arange(len(delta[name])) % 3
-    if grid.stays is not None:
-        hosts = zip(grid.stays.table, grid.stays.row, strict=True)
+    if grid.charge_points is not None:
+        hosts = zip(grid.charge_points.table, grid.charge_points.row, strict=True)
         delta["charging"] = np.array([tables[name].words("type")[row] == "delta" for name, row in hosts], bool)
-        phase["charging"] = grid.stays.phase
+        phase["charging"] = grid.charge_points.phase
     if "asymmetric_sgen" in units:
         warn_of_open_ranges(tables, {"asymmetric_sgen": units["asymmetric_sgen"]})
     demand = units["load"].demand if "load" in units else None
@@ -73,14 +73,14 @@ def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bo
             )
         units["load"] = replace(loads, demand=None)
 
-    shape = (len(reading.all_branches.ratio_end), len(topology.start))  # A tap's profile changes the impedance.
+    shape = (len(case.all_branches.ratio_end), len(topology.start))  # A tap's profile changes the impedance.
     z, y_start, y_end = np.ones(shape, complex), np.zeros(shape, complex), np.zeros(shape, complex)
     conducts = np.zeros(shape[1], bool)
     for name, read in (("line", _lines), ("trafo", _transformers)):
         if tables[name].size:
             span = topology.span[name]
             z[:, span], y_start[:, span], y_end[:, span], conducts[span] = read(
-                reading, tables[name], topology.kv_start[span], topology.kv_end[span]
+                case, tables[name], topology.kv_start[span], topology.kv_end[span]
             )
     on = topology.energised
     zero, negative = _sources(tables["ext_grid"], node_of(tables["ext_grid"], topology), grid.nodes)
@@ -104,7 +104,7 @@ def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bo
         phase=phase,
         demand=demand,
     )
-    return replace(reading, grid=replace(grid, units=units, phases=phases))
+    return replace(case, grid=replace(grid, units=units, phases=phases))
 
 
 def _only_if_balanced(remark: str | Remark) -> bool:
@@ -180,7 +180,7 @@ def _per_phase(table: Table, node: Array, optimise: bool) -> Units:
     return make_units(table.name, SIGNS[table.name], np.repeat(table.labels, 3), np.repeat(node, 3), **given)
 
 
-def _lines(reading: Reading, table: Table, kv: Array, _: Array) -> tuple[Array, Array, Array, Array]:
+def _lines(case: Case, table: Table, kv: Array, _: Array) -> tuple[Array, Array, Array, Array]:
     r, x, c = (
         table.numbers(column, must="not negative") for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
     )
@@ -190,7 +190,7 @@ def _lines(reading: Reading, table: Table, kv: Array, _: Array) -> tuple[Array, 
     return (r + 1j * x) * length / parallel / kv**2, y, y, np.ones(table.size, bool)
 
 
-def _transformers(reading: Reading, table: Table, kv_hv: Array, kv_lv: Array) -> tuple[Array, Array, Array, Array]:
+def _transformers(case: Case, table: Table, kv_hv: Array, kv_lv: Array) -> tuple[Array, Array, Array, Array]:
     """The zero-sequence T, as a pi on the lv side. The factors for Yzn are those of `runpp_3ph`."""
     group = np.array([str(name).lower() for name in table.words("vector_group")])
     table.refuse(
@@ -202,7 +202,7 @@ def _transformers(reading: Reading, table: Table, kv_hv: Array, kv_lv: Array) ->
     table.refuse(vkr > vk, "vkr0_percent must not exceed vk0_percent")
     magnetising, rx = table.numbers("mag0_percent", must="positive"), table.numbers("mag0_rx", must="not negative")
     share = table.numbers("si0_hv_partial", must="not negative")
-    tapped = table.numbers("vn_lv_kv") * reading.all_branches.ratio_end[:, reading.topology.span["trafo"]]
+    tapped = table.numbers("vn_lv_kv") * case.all_branches.ratio_end[:, case.topology.span["trafo"]]
     base = (tapped / kv_lv) ** 2 / 100 / table.numbers("sn_mva") / table.numbers("parallel", 1.0)
     earthing = _neutral_ohm(table) / np.where(group == "ynyn", kv_hv, kv_lv) ** 2
     leakage = (vkr + 1j * np.sqrt(np.maximum(vk**2 - vkr**2, 0.0))) * base + earthing

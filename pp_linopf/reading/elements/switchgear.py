@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import collecting_warnings, listed, warn
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.settings import check_settings
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.topology import read_topology
@@ -32,7 +32,7 @@ class Switchgear:
     of its two ends is still connected while it is open. `branches` are their numbers in the topology.
     """
 
-    reading: Reading
+    case: Case
     branches: Array
     switchable: Array
     to_close: Array
@@ -43,7 +43,7 @@ class Switchgear:
 
     def states(self, conducts: Array) -> tuple[Array, Array]:
         """`switch.closed` and `line.in_service` for a choice of branches."""
-        topology = self.reading.topology
+        topology = self.case.topology
         closed, in_service = self.closed.copy(), self.in_service.copy()
         closing, opening = self.branches[conducts & (self.to_close > 0)], ~conducts & (self.to_close == 0)
         closed[np.isin(topology.switch_branch, closing)] = True
@@ -55,12 +55,12 @@ class Switchgear:
     def states_overlay(self, conducts: Array) -> dict[tuple[str, str], Array]:
         return _overlay(*self.states(conducts))
 
-    def switched(self, conducts: Array) -> Reading:
-        return self.reading.variant(self.states_overlay(conducts))
+    def switched(self, conducts: Array) -> Case:
+        return self.case.variant(self.states_overlay(conducts))
 
     def changes(self, conducts: Array) -> list[tuple[str, Any, bool]]:
         """The table, the label and the new state of each switch or line that is operated."""
-        tables, changes = self.reading.tables, []
+        tables, changes = self.case.tables, []
         for name, before, after in zip(
             ("switch", "line"), (self.closed, self.in_service), self.states(conducts), strict=True
         ):
@@ -87,7 +87,7 @@ def _warn_of_idle_marks(line: Table, blocked: Array, has_free_switch: Array, cho
         )
 
 
-def read_switchgear(tables: Tables, read: Callable[..., Reading], locked: dict[str, Array] | None = None) -> Switchgear:
+def read_switchgear(tables: Tables, read: Callable[..., Case], locked: dict[str, Array] | None = None) -> Switchgear:
     """Candidates are the rows marked `controllable`. With none marked so, they are all switches, or in a net without
     switches all lines, except for those marked False.
 
@@ -120,7 +120,7 @@ def read_switchgear(tables: Tables, read: Callable[..., Reading], locked: dict[s
         _warn_of_idle_marks(line, blocked, np.bincount(on, free_switch & ~blocked[on], count) > 0, chosen)
     free_switch, free_line = free_switch & ~blocked[on], free_line & ~blocked[: line.size]
     overlay = {**tables.overlay, **_overlay(closed | free_switch, line.live | free_line)}
-    reading = read(overlay, unfused=free_switch)
+    case = read(overlay, unfused=free_switch)
 
     opener = np.full(count, -1)
     opener[on[free_switch][::-1]] = np.flatnonzero(free_switch)[::-1]
@@ -131,9 +131,9 @@ def read_switchgear(tables: Tables, read: Callable[..., Reading], locked: dict[s
     cutting = placed & np.where(to_close[on] > 0, ~closed, opener[on] == np.arange(switch.size))
     stays_on[topology.switch_at_end[cutting].astype(np.intp), on[cutting]] = False
     stays_on[:, : line.size] &= line.live & ((opener >= 0)[: line.size])
-    used = reading.topology.energised
+    used = case.topology.energised
     return Switchgear(
-        reading=reading,
+        case=case,
         branches=used,
         switchable=switchable[used],
         to_close=to_close[used],

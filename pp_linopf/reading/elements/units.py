@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.grid.elements import Curve, Demand, Links, Units, subset
+from pp_linopf.grid.elements import Curve, DcLines, Demand, Units, subset
 from pp_linopf.reading.settings import CURTAILMENT_RULE
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.reading.topology import Topology
@@ -71,7 +71,7 @@ def _refuse_absurd_powers(table: Table, given: dict[str, Any]) -> None:
 
 def read_units(
     tables: Tables, topology: Topology, optimise: bool, uses_set_points: bool = False
-) -> tuple[dict[str, Units], Links | None]:
+) -> tuple[dict[str, Units], DcLines | None]:
     """With `uses_set_points`, those of controllable units count too, as they do in a redispatch and in curtailment."""
     uses_set_points |= CURTAILMENT_RULE in tables.options
     units = {}
@@ -98,8 +98,8 @@ def read_units(
         node = np.where(node_of(xward, topology) >= 0, topology.end[topology.span["xward"]], -1)
         source = {"regulates": xward.live, "vm": voltage_setpoint(xward)}
         units["xward_source"] = make_units("xward_source", 1.0, xward.labels, node, **source)
-    links = _dclines(tables["dcline"], topology, optimise, units) if tables["dcline"].size else None
-    return {name: group for name, group in units.items() if len(group.node)}, links
+    dc_lines = _dclines(tables["dcline"], topology, optimise, units) if tables["dcline"].size else None
+    return {name: group for name, group in units.items() if len(group.node)}, dc_lines
 
 
 def _scaled(table: Table) -> dict[str, Any]:
@@ -210,7 +210,7 @@ def within_available(p_min: Array, p_max: Array, available: Array, profiled: Arr
     return np.where(profiled, np.minimum(np.where(np.isfinite(p_min), p_min, 0.0), p_max), p_min), p_max
 
 
-def holder_limits(tables: Tables, table: Table, node: Array) -> dict[str, Any]:
+def voltage_source_limits(tables: Tables, table: Table, node: Array) -> dict[str, Any]:
     """The limits of ext_grids or gens, for a study in which they are not dispatched."""
     slack = table.live if table.name == "ext_grid" else table.flags("slack", False)
     limits = _controls(tables, table, node, {"slack": slack, "regulates": table.live})
@@ -283,7 +283,7 @@ def _zip_share(table: Table, kind: str, power: str) -> Array:
     return share
 
 
-def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, Units]) -> Links:
+def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, Units]) -> DcLines:
     """Both ends count power into the line as positive, as `res_dcline` does."""
     start, end = node_of(table, topology, "from_bus"), node_of(table, topology, "to_bus")
     table.refuse((start < 0) != (end < 0), "only one end is supplied: take the line out of service")
@@ -305,7 +305,7 @@ def _dclines(table: Table, topology: Topology, optimise: bool, units: dict[str, 
             f"dcline_{side}", -1.0, table.labels, np.where(both, node, -1), p=power, controllable=controllable,
             regulates=both, vm=voltage_setpoint(table, f"vm_{side}_pu"), q_min=-q_max, q_max=-q_min, **given,
         )  # fmt: skip
-    return Links(gain[:, both], offset[:, both])
+    return DcLines(gain[:, both], offset[:, both])
 
 
 def profiled_sgens(tables: Tables) -> Array | None:

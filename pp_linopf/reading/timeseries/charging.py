@@ -24,7 +24,7 @@ _PHASES = {"a": 0, "b": 1, "c": 2, "l1": 0, "l2": 1, "l3": 2, "abc": -1, "": -1}
 _ROUNDING = 1e-9
 """A stay may ask for this share more than its charger can give, as when its energy was computed from its power."""
 
-_LONGEST_STAY_H = 14 * 24.0
+_LONGEST_SESSION_H = 14 * 24.0
 """A stay of which only one time can be read is taken to have ended, or not to have begun, this long from it."""
 
 _MOST_VALUES = 500_000_000
@@ -32,7 +32,7 @@ _MOST_VALUES = 500_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Visits:
+class ChargingSessions:
     """The stays, each array with an entry for each. Only the `active` ones are in service and touch the horizon.
 
     `table` and `row` name a stay's load. `arrival` and `departure` are in steps from the start of the horizon, and
@@ -53,14 +53,14 @@ class Visits:
     e_max: Array
     efficiency: Array
 
-    def at(self, rows: Array, table: str, row: Array) -> "Visits":
+    def at(self, rows: Array, table: str, row: Array) -> "ChargingSessions":
         """With some stays at other loads."""
         tables, numbers = self.table.copy(), self.row.copy()
         tables[rows], numbers[rows] = table, row
         return replace(self, table=tables, row=numbers)
 
 
-def read_visits(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: float) -> Visits | None:
+def read_sessions(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: float) -> ChargingSessions | None:
     if charging is None:
         return None
     if not isinstance(charging, pd.DataFrame):
@@ -75,7 +75,7 @@ def read_visits(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: floa
     phase = np.array([_PHASES.get(str(word).strip().lower(), 3) for word in table.words("phase")], np.intp)
     table.refuse(phase == 3, "phase must be 'a', 'b' or 'c', or 'abc' or empty for all three")
     e_min, e_max = (bound[0] for bound in table.span("min_e_mwh", "max_e_mwh"))
-    visits = Visits(
+    sessions = ChargingSessions(
         index=charging.index,
         active=table.live & (departure > 0) & (arrival < len(steps)),
         table=hosts,
@@ -91,14 +91,14 @@ def read_visits(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: floa
         efficiency=one_way_efficiency(table),
     )
     outside = _is_outside(arrival, departure, len(steps), step_h)
-    visits = _without_broken(table, visits, outside)
+    sessions = _without_broken(table, sessions, outside)
     tables.raise_errors()
-    visits = _without_broken(table, _within_reach(table, visits, step_h), outside)
-    table.warn(~visits.active, f"the stay is outside the steps {steps[0]} to {steps[-1]}, and gets nothing")
-    _warn_of_kilowatts(table, visits)
+    sessions = _without_broken(table, _within_reach(table, sessions, step_h), outside)
+    table.warn(~sessions.active, f"the stay is outside the steps {steps[0]} to {steps[-1]}, and gets nothing")
+    _warn_of_kilowatts(table, sessions)
     tables.raise_errors()
     tables.issue_warnings()
-    return visits
+    return sessions
 
 
 def _check_columns(table: Table) -> None:
@@ -157,44 +157,48 @@ def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array]:
 
 def _is_outside(arrival: Array, departure: Array, steps: int, step_h: float) -> Array:
     """Also where one of the two times is missing, or they are the wrong way round."""
-    longest = _LONGEST_STAY_H / step_h
+    longest = _LONGEST_SESSION_H / step_h
     start = np.where(np.isnan(arrival), departure - longest, arrival)
     end = np.where(np.isnan(departure), arrival + longest, departure)
     first, last = np.minimum(start, end), np.maximum(start, end)
     return ((first < 0) & (last <= 0)) | (first >= steps)
 
 
-def _without_broken(table: Table, visits: Visits, outside: Array) -> Visits:
+def _without_broken(table: Table, sessions: ChargingSessions, outside: Array) -> ChargingSessions:
     """A year's log has rows that make no sense. Those outside the horizon count as out of service, with no energy."""
     refused = [error.rows for error in table.tables.errors if isinstance(error, Remark) and error.table is table]
     broken = outside & np.any([np.zeros(table.size, bool), *refused], axis=0)
     table.live = table.matters = table.live & ~broken
     harmless = {"arrival": -2.0, "departure": -1.0, "energy": 0.0, "p_min": 0.0, "p_max": 0.0, "efficiency": 1.0}
-    return replace(visits, **{name: np.where(broken, value, getattr(visits, name)) for name, value in harmless.items()})
+    return replace(
+        sessions, **{name: np.where(broken, value, getattr(sessions, name)) for name, value in harmless.items()}
+    )
 
 
-def _within_reach(table: Table, visits: Visits, step_h: float) -> Visits:
+def _within_reach(table: Table, sessions: ChargingSessions, step_h: float) -> ChargingSessions:
     """Refuse what no grid could deliver."""
-    hours, energy = (visits.departure - visits.arrival) * step_h, visits.energy
-    most, least = (p * hours * visits.efficiency for p in (visits.p_max, np.maximum(visits.p_min, 0.0)))
-    table.refuse(visits.p_min > visits.p_max, "min_p_mw is above max_p_mw: lower the one or raise the other")
+    hours, energy = (sessions.departure - sessions.arrival) * step_h, sessions.energy
+    most, least = (p * hours * sessions.efficiency for p in (sessions.p_max, np.maximum(sessions.p_min, 0.0)))
+    table.refuse(sessions.p_min > sessions.p_max, "min_p_mw is above max_p_mw: lower the one or raise the other")
     for bad, reach, text in (
         (energy > most * (1 + _ROUNDING), most, "more than max_p_mw can deliver"),
         (energy < least * (1 - _ROUNDING), least, "less than min_p_mw delivers"),
     ):
         if (bad := bad & table.live).any():
-            first = np.argmax(bad & visits.active)
+            first = np.argmax(bad & sessions.active)
             example = f"stay {table.labels[first]} asks for {energy[first]:.6g} MWh, against {reach[first]:.6g} MWh"
             table.refuse(bad, f"e_mwh is {text} from arrival to departure, even on a free grid: {example}")
     table.refuse(
-        (visits.e_min > 0) | (visits.e_max < energy),
+        (sessions.e_min > 0) | (sessions.e_max < energy),
         "min_e_mwh and max_e_mwh are counted from the arrival, so their range must include 0 and e_mwh",
     )
-    return replace(visits, energy=np.clip(energy, least, most))
+    return replace(sessions, energy=np.clip(energy, least, most))
 
 
-def _warn_of_kilowatts(table: Table, visits: Visits) -> None:
+def _warn_of_kilowatts(table: Table, sessions: ChargingSessions) -> None:
     for name in HOSTS:
-        if (mine := (visits.table == name) & visits.active).any():
-            too_large = mine & (visits.p_max > strongest_connection(table.tables[name])[np.where(mine, visits.row, 0)])
+        if (mine := (sessions.table == name) & sessions.active).any():
+            too_large = mine & (
+                sessions.p_max > strongest_connection(table.tables[name])[np.where(mine, sessions.row, 0)]
+            )
             table.warn(too_large, "max_p_mw is more than any connection at its voltage carries. Is it in kW?")

@@ -7,7 +7,7 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.errors import listed
 from pp_linopf.reading.tables import Overlay
-from pp_linopf.reading.timeseries.charging import Visits
+from pp_linopf.reading.timeseries.charging import ChargingSessions
 from pp_linopf.reading.timeseries.times import step_hours
 
 
@@ -21,7 +21,7 @@ class Horizon:
     steps: pd.Index
     overlay: Overlay
     step_h: float | None = None
-    visits: Visits | None = None
+    sessions: ChargingSessions | None = None
     is_moment: bool = False
 
     def timed(self, step_h: float | None) -> "Horizon":

@@ -17,7 +17,7 @@ _MOST_FOR_RESTORATION = 10_000
 class SolveRequest:
     """With `as_milp`, integers go to a mixed-integer solver; without, they are rounded within `search_limits`.
 
-    `start` is a solution to begin from, and `bounds` stand in for the variables' own. With `steps_together`, the
+    `start` is a solution to begin from, and `bounds` stand in for the variables' own. With `batched_steps`, the
     number of steps, the interior point driver has the first try. Without `explain`, its no is final.
     With `never_worse`, the whole numbers that the program starts from are tried too. `rough_will_do` says of a point
     near the optimum whether it is all that the caller needs.
@@ -27,7 +27,7 @@ class SolveRequest:
     search_limits: rounding.SearchLimits = rounding.THOROUGH
     start: Solution | None = None
     bounds: tuple[Array, Array] | None = None
-    steps_together: int = 0
+    batched_steps: int = 0
     explain: bool = True
     never_worse: bool = False
     rough_will_do: Callable[[Array], bool] | None = None
@@ -49,10 +49,10 @@ def solve(program: Program, backend: Backend, request: SolveRequest) -> Solution
 
 
 def _continuous(program: Program, backend: Backend, lower: Array, upper: Array, request: SolveRequest) -> Solution:
-    if request.steps_together:
+    if request.batched_steps:
         from pp_linopf.solvers.drivers.interior_point import iteration, least_violation
 
-        found = iteration.solve(program, request.steps_together, backend, lower, upper, request.rough_will_do)
+        found = iteration.solve(program, request.batched_steps, backend, lower, upper, request.rough_will_do)
         if found is not None and found.solved.all():
             return Solution(status="optimal", x=found.x, dual=found.dual, warnings=(sequential.SLOW,) * found.damped)
         if backend.seconds_left <= 0:
@@ -60,6 +60,6 @@ def _continuous(program: Program, backend: Backend, lower: Array, upper: Array, 
         if found is not None and not request.explain:
             return Solution(status="failed")
         is_large = found is not None and found.linked and program.columns.size > _MOST_FOR_RESTORATION
-        if is_large and (verdict := least_violation.solve(program, request.steps_together, backend, lower, upper)):
+        if is_large and (verdict := least_violation.solve(program, request.batched_steps, backend, lower, upper)):
             return verdict
     return sequential.solve(program, backend, lower, upper, request.start)

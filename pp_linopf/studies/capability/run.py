@@ -18,7 +18,7 @@ from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
 from pp_linopf.options import AreaDirections, AreaMethod, ModelName, Taps
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.exports import Sheets
 from pp_linopf.results.record import Key
@@ -176,10 +176,10 @@ def run_capability_area(
     Imports from 0.7 to 4.0 MW
     """
     with studying(net, model, taps, **keywords) as study:
-        reading = study.read(chooses_off_load=False)
-        area_spec = AreaSpec.of(study, reading, n_points, ext_grid, directions, method)
+        case = study.read(chooses_off_load=False)
+        area_spec = AreaSpec.of(study, case, n_points, ext_grid, directions, method)
         with study.counting_passes():
-            return _result(area_spec.trace(reading.grid, study.backend, []), study, reading)
+            return _result(area_spec.trace(case.grid, study.backend, []), study, case)
 
 
 @takes(BatchKeywords)
@@ -258,11 +258,11 @@ def run_capability_areas(
         return areas
 
 
-def _result(found: Area, study: Study, reading: Reading) -> CapabilityResult:
+def _result(found: Area, study: Study, case: Case) -> CapabilityResult:
     corners = found.interface.reached(found.vertices.points)
     area = polygon.area(corners)
     fields = study.fields(
-        replace(found.vertices, objective=area), tabulate(reading, found.vertices.points, pd.RangeIndex(len(corners)))
+        replace(found.vertices, objective=area), tabulate(case, found.vertices.points, pd.RangeIndex(len(corners)))
     )
     points = pd.DataFrame({"p_mw": corners.real, "q_mvar": corners.imag})
     return CapabilityResult(

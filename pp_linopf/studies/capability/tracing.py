@@ -15,12 +15,12 @@ from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure
 from pp_linopf.grid.data import Grid
 from pp_linopf.opf.exchange import Interface, Push
-from pp_linopf.opf.methods import batches_take, has_whole_positions
+from pp_linopf.opf.methods import batches_take, has_discrete_positions
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.options import AreaDirections, AreaMethod
 from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.solvers.backend import Backend, Tally
 from pp_linopf.solvers.drivers.rounding import SearchLimits
 from pp_linopf.solvers.solution import Solution
@@ -74,18 +74,18 @@ class AreaSpec:
     on_rays: bool
 
     @staticmethod
-    def of(study: Study, reading: Reading, n_points: int, ext_grid: Any, directions: str, method: str) -> "AreaSpec":
-        grid, spec = reading.grid, study.spec(reading, "losses", steps=None)
+    def of(study: Study, case: Case, n_points: int, ext_grid: Any, directions: str, method: str) -> "AreaSpec":
+        grid, spec = case.grid, study.spec(case, "losses", steps=None)
         method = option("method", method, AreaMethod)
-        wholes = len(grid.banks.place) + len(grid.taps.place) * spec.whole_taps
-        if method == "two_step" or (method == "auto" and grid.nodes * wholes > _MOST_DIRECT):
+        discrete_devices = len(grid.banks.place) + len(grid.taps.place) * spec.discrete_taps
+        if method == "two_step" or (method == "auto" and grid.nodes * discrete_devices > _MOST_DIRECT):
             spec = replace(spec, as_milp=spec.model.uses_milp(study.backend, in_a_hurry=True), search_limits=_NEARBY)
         on_rays = option("directions", directions, AreaDirections) == "rays"
         n_points = count("n_points", n_points, 3, _MOST_POINTS)
-        check_result_size(reading, n_points, "n_points")
-        study.warn_if_unlimited(reading)
-        warn_of_movable_off_load_taps(reading.tables, grid.taps, "in operation")
-        return AreaSpec(interface=Interface.of(reading, ext_grid), spec=spec, n_points=n_points, on_rays=on_rays)
+        check_result_size(case, n_points, "n_points")
+        study.warn_if_unlimited(case)
+        warn_of_movable_off_load_taps(case.tables, grid.taps, "in operation")
+        return AreaSpec(interface=Interface.of(case, ext_grid), spec=spec, n_points=n_points, on_rays=on_rays)
 
     def trace(self, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> Area:
         """`earlier` has the probes of the step before, and is renewed for the next."""
@@ -240,7 +240,7 @@ class _Tracer:
 
     def adaptive(self) -> list[BoundaryPoint]:
         spec = self.area_spec.spec
-        if self.in_batches and spec.search_limits == _NEARBY and has_whole_positions(self.grid, spec):
+        if self.in_batches and spec.search_limits == _NEARBY and has_discrete_positions(self.grid, spec):
             if self.backend.deadline < np.inf:  # So that there is an outline, whenever time runs out.
                 self._sweep(_COMPASS[:4])
             # A search for whole positions takes many rounds, so all directions should share them.

@@ -190,11 +190,11 @@ class _Experiment:
         sample = None if sample is None else count("sample", sample, 1)
         study = Study(net, "successive")
         horizon = study.horizon_or_moment(profiles, step_h)
-        reading = study.read(horizon, costs=study.uses_costs(objective), chooses_off_load=True)
-        grid, spec = reading.grid, study.spec(reading, objective, steps=None)
-        check_result_size(reading, grid.steps, "profiles")
+        case = study.read(horizon, costs=study.uses_costs(objective), chooses_off_load=True)
+        grid, spec = case.grid, study.spec(case, objective, steps=None)
+        check_result_size(case, grid.steps, "profiles")
         # Some gaps in the data show only when the objective is built. One step of the exact model finds them.
-        Problem(replace(grid.without_links().window(slice(1)), controllers=None), spec)
+        Problem(replace(grid.without_time_coupling().window(slice(1)), controllers=None), spec)
         if sample is not None and sample < grid.steps:
             warn(
                 f"true_objective is NaN: it needs a power flow of all {grid.steps} steps, but sample={sample} checks "

@@ -34,7 +34,7 @@ def blamed_limits(fleet: Fleet, grid: Grid, points: OperatingPoints, nodes: Arra
         return blamed
     rows, columns = np.nonzero(near & several[:, None])
     nearness = np.where(excess[rows, columns] > _REACHED, 1.0, 1e-4 / (1e-2 - excess[rows, columns]))
-    score = (relative(fleet.slopes(grid, points, (rows, columns), backend, nodes)) + 1e-9) * nearness[:, None]
+    score = (relative(fleet.sensitivities(grid, points, (rows, columns), backend, nodes)) + 1e-9) * nearness[:, None]
     place, best = np.arange(len(rows)) - np.searchsorted(rows, rows), np.zeros(blamed.shape)
     for pairs in (np.flatnonzero(place == number) for number in range(place.max() + 1)):
         better = score[pairs] > best[rows[pairs]]

@@ -8,7 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array, spread
 from pp_linopf.control.decisions_over_time import decide_until_starts_agree
 from pp_linopf.control.flows import exact_flow, started_from
-from pp_linopf.control.q_limits import VoltageHolders, groups_of
+from pp_linopf.control.q_limits import PVBuses, groups_of
 from pp_linopf.control.regimes import as_dispatched
 from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.controlled_units import inverters_that_may_be_cut
@@ -92,13 +92,13 @@ class Curtailing:
 
     def _keep_q_limits(self) -> None:
         """Repeat the power flows that break a limit, since the first ones held each voltage whatever Q that took."""
-        if not self.fleet.holders or self.backend.out_of_time:
+        if not self.fleet.pv_buses or self.backend.out_of_time:
             return
         if len(steps := np.flatnonzero(~_holds(self.fleet.grid, self.flows))):
             self._at_full_output(steps, self.fleet.grid)
 
-    def _at_full_output(self, steps: Array, at_rest: Grid) -> PowerFlows:
-        full = self._with_positions(self.fleet.flows(at_rest.window(steps), self.backend))
+    def _at_full_output(self, steps: Array, at_set_points: Grid) -> PowerFlows:
+        full = self._with_positions(self.fleet.flows(at_set_points.window(steps), self.backend))
         self.flows = self.flows.with_steps(steps, full.points)
         self.flows.solved[steps] = full.solved
         return full
@@ -107,13 +107,13 @@ class Curtailing:
         chained = started_from(self.grid, chained=True)
 
         def dispatched() -> Grid:
-            decided, at_rest = as_dispatched(chained, self.flows.points), chained.at_set_points()
+            decided, at_set_points = as_dispatched(chained, self.flows.points), chained.at_set_points()
             kept = (self.broken & self.flows.solved & ~self._has_failed(np.arange(chained.steps)))[:, None]
             units = {
                 name: replace(
                     own,
                     **{
-                        field: np.where(kept, getattr(own, field), getattr(at_rest.units[name], field))
+                        field: np.where(kept, getattr(own, field), getattr(at_set_points.units[name], field))
                         for field in ("p", "q", "vm")
                     },
                 )
@@ -121,7 +121,7 @@ class Curtailing:
             }
             return self.fleet.put_into(replace(decided, units=units), self.allowed)
 
-        flow = partial(self.fleet.holders.flows, exact_flow(self.backend))
+        flow = partial(self.fleet.pv_buses.flows, exact_flow(self.backend))
         decide_until_starts_agree(dispatched, self._decide, self.backend, flow)
 
     def _materialise(self) -> None:
@@ -204,15 +204,15 @@ class Curtailing:
         """
         if not len(steps):
             return
-        holders = VoltageHolders.of(grid)
-        stops = holders.stops_at(grid.window(steps), self.flows.points.some(steps))
+        pv_buses = PVBuses.of(grid)
+        stops = pv_buses.stops_at(grid.window(steps), self.flows.points.some(steps))
         for _ in range(_MOST_SWITCHINGS):
             better = np.zeros(len(steps), bool)
             for rows, alike in groups_of(stops):
                 part, spec = part_of(grid, self.spec, steps[rows])
-                part = holders.at_stops(self.fleet.put_into(part, self.allowed[steps[rows]]), alike)
+                part = pv_buses.at_stops(self.fleet.put_into(part, self.allowed[steps[rows]]), alike)
                 better[rows] = self._keep(steps[rows], optimise_each(part, spec, self.backend, self.workers))
-            switched = holders.next_stops(grid.window(steps), self.flows.points.some(steps), stops)
+            switched = pv_buses.next_stops(grid.window(steps), self.flows.points.some(steps), stops)
             # A step without a solution at its stops may have one with the voltages held.
             switched = np.select([better[:, None], self._has_failed(steps)[:, None]], [switched, 0 * stops], stops)
             if not (again := (switched != stops).any(axis=1)).any() or self.backend.out_of_time:

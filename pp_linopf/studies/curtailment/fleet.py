@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.control.flows import operated_flows, quickest_flow
-from pp_linopf.control.q_limits import VoltageHolders, groups_of
+from pp_linopf.control.q_limits import PVBuses, groups_of
 from pp_linopf.grid.controlled_units import with_available_power_set
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
@@ -28,12 +28,12 @@ class Fleet:
     units: Array
     pattern: Grid
     """Of any steps: the limits that this has make the columns of all excesses."""
-    holders: VoltageHolders
+    pv_buses: PVBuses
 
     @staticmethod
     def of(grid: Grid, units: Array) -> "Fleet":
-        at_rest = grid.at_set_points()
-        return Fleet(at_rest, units, at_rest, VoltageHolders.of(at_rest))
+        at_set_points = grid.at_set_points()
+        return Fleet(at_set_points, units, at_set_points, PVBuses.of(at_set_points))
 
     def window(self, steps: Array) -> "Fleet":
         return replace(self, grid=self.grid.window(steps))
@@ -67,21 +67,21 @@ class Fleet:
         slack_nodes = np.concatenate([units.node[units.slack] for units in self.pattern.units.values()])
         marks = [np.zeros(0, bool)]
         for limit in self.limits(self.pattern):
-            if limit.of in self.holders.units:
-                holders = self.pattern.units[limit.of].labels[self.holders.units[limit.of]]
-                marks.append(~np.isin(limit.labels, holders))
+            if limit.of in self.pv_buses.units:
+                pv_buses = self.pattern.units[limit.of].labels[self.pv_buses.units[limit.of]]
+                marks.append(~np.isin(limit.labels, pv_buses))
             else:
                 marks.append(~np.isin(limit.places, slack_nodes) | (limit.of != "node"))
         return np.concatenate(marks)
 
     def flows(self, grid: Grid, backend: Backend) -> PowerFlows:
-        return operated_flows(grid, partial(self.holders.flows, quickest_flow(backend)))
+        return operated_flows(grid, partial(self.pv_buses.flows, quickest_flow(backend)))
 
     def excesses(self, steps: Array, p_mw: Array, backend: Backend) -> tuple[Grid, PowerFlows, Array]:
         flows = self.flows(grid := self.at(steps, p_mw), backend)
         return grid, flows, excesses(self.limits(grid), flows.points)
 
-    def slopes(
+    def sensitivities(
         self,
         grid: Grid,
         points: OperatingPoints,
@@ -91,21 +91,21 @@ class Fleet:
     ) -> Array:
         """For `pairs` of a point and a limit: what a MW less of each unit, or at `nodes`, takes off its excess."""
         (rows, columns), nodes = pairs, grid.units["sgen"].node[self.units] if nodes is None else nodes
-        slopes = np.empty((len(rows), len(nodes)))
+        sensitivities = np.empty((len(rows), len(nodes)))
         if not len(rows):
-            return slopes
-        for alike, stops in groups_of(self.holders.stops_at(grid, points)[rows]):
+            return sensitivities
+        for alike, stops in groups_of(self.pv_buses.stops_at(grid, points)[rows]):
             used, among_used = np.unique(rows[alike], return_inverse=True)
             part, its_points = (grid, points) if len(used) == grid.steps else (grid.window(used), points.some(used))
-            around = Sensitivities(self.holders.at_stops(part, stops), its_points, self.limits(part), backend)
-            slopes[alike] = around.slopes(among_used, columns[alike], nodes)
-        return slopes
+            around = Sensitivities(self.pv_buses.at_stops(part, stops), its_points, self.limits(part), backend)
+            sensitivities[alike] = around.of_limits(among_used, columns[alike], nodes)
+        return sensitivities
 
 
-def relative(slopes: Array) -> Array:
+def relative(sensitivities: Array) -> Array:
     """As shares of the steepest in their row, and 0 for a unit that does not help."""
-    steepest = np.maximum(np.abs(slopes).max(axis=1, keepdims=True), _NO_EFFECT)
-    return np.where(slopes > _NO_EFFECT, slopes / steepest, 0.0)
+    steepest = np.maximum(np.abs(sensitivities).max(axis=1, keepdims=True), _NO_EFFECT)
+    return np.where(sensitivities > _NO_EFFECT, sensitivities / steepest, 0.0)
 
 
 def peaks(grid: Grid, limits: list[FlowLimit], excess: Array, marked: Array) -> Array:

@@ -53,7 +53,7 @@ def least_curtailment(fleet: Fleet, backend: Backend) -> tuple[Array, Array]:
         if not going.any() or backend.out_of_time:
             steps = steps[going]
             break
-        relief = fleet.slopes(grid, flows.points, (rows, columns), backend)
+        relief = fleet.sensitivities(grid, flows.points, (rows, columns), backend)
         needed = excess[rows, columns] + (relief * cuts[steps[rows]]).sum(axis=1)
         hopeless = np.zeros(len(steps), bool)
         hopeless[rows[needed > _HOPELESS * (np.maximum(relief, 0.0) * room[steps[rows]]).sum(axis=1) + REACHED]] = True

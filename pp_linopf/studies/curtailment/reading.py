@@ -11,14 +11,14 @@ from pp_linopf.grid.controlled_units import inverters_that_may_be_cut, under_con
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Units
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 
 _OTHER_GENERATION = ("gen", "load")
 
 
-def for_curtailment(reading: Reading, rule: str) -> Grid:
+def for_curtailment(case: Case, rule: str) -> Grid:
     """The controllable sgens have their available power as their set point, and what the rule cannot use is held."""
-    grid = reading.grid
+    grid = case.grid
     sgens = grid.units.get("sgen")
     if sgens is None or not sgens.controllable.any():
         raise InvalidInput("the net has no controllable sgen to curtail: see make_controllable(net, 'sgen')")
@@ -28,7 +28,7 @@ def for_curtailment(reading: Reading, rule: str) -> Grid:
         )
     grid = replace(grid, units=grid.units | {"sgen": _at_available_power(grid)})
     grid = with_available_power_set(grid.without_shedding())
-    at_rest = grid.at_set_points()
+    at_set_points = grid.at_set_points()
     free = [name for name, own in grid.units.items() if (own.controllable & ~under_control(grid, name)).any()]
     if rule == "optimal":
         if "storage" in free:
@@ -36,8 +36,8 @@ def for_curtailment(reading: Reading, rule: str) -> Grid:
                 "storage stays at its set point although controllable, since each step is curtailed on its own. "
                 "run_multiperiod schedules it. Set controllable to False to silence this"
             )
-        units = {name: at_rest.units[name] if name == "storage" else own for name, own in grid.units.items()}
-        units |= {name: _generating(units[name], reading) for name in _OTHER_GENERATION if name in units}
+        units = {name: at_set_points.units[name] if name == "storage" else own for name, own in grid.units.items()}
+        units |= {name: _generating(units[name], case) for name in _OTHER_GENERATION if name in units}
         return replace(grid, units=units)
     held = [*(name for name in free if name != "sgen"), *dict.fromkeys([*grid.taps.element, *grid.banks.element])]
     if held:
@@ -45,8 +45,8 @@ def for_curtailment(reading: Reading, rule: str) -> Grid:
             f"rule {rule!r} only curtails, so {listed(held)} stay at their set points although controllable. Set "
             "controllable to False to silence this"
         )
-    cuttable = replace(at_rest.units["sgen"], controllable=sgens.controllable)
-    return replace(at_rest, units=at_rest.units | {"sgen": cuttable})
+    cuttable = replace(at_set_points.units["sgen"], controllable=sgens.controllable)
+    return replace(at_set_points, units=at_set_points.units | {"sgen": cuttable})
 
 
 def _at_available_power(grid: Grid) -> Units:
@@ -79,7 +79,7 @@ def _with_q_left_to_controllers(grid: Grid) -> Units:
     )
 
 
-def _generating(units: Units, reading: Reading) -> Units:
+def _generating(units: Units, case: Case) -> Units:
     """Bound the dispatched gens and loads that feed in: none goes past zero, and no gen above its profile."""
     dispatched = units.controllable & ~units.slack
     if not dispatched.any():
@@ -88,9 +88,9 @@ def _generating(units: Units, reading: Reading) -> Units:
     feeds_in = dispatched & (units.sign * p > 0)
     if units.sign < 0:
         return replace(units, p=p, p_max=np.where(feeds_in, np.minimum(units.p_max, 0.0), units.p_max))
-    p_max, rows = units.p_max, reading.tables[units.element].positions(units.labels)
+    p_max, rows = units.p_max, case.tables[units.element].positions(units.labels)
     for column in ("p_mw", "scaling"):
-        if (profile := reading.tables.overlay.get((units.element, column))) is not None:
+        if (profile := case.tables.overlay.get((units.element, column))) is not None:
             p_max = np.where(dispatched & ~np.isnan(profile[:, rows]), p, p_max)
     return replace(units, p=p, p_min=np.where(feeds_in, np.maximum(units.p_min, 0.0), units.p_min), p_max=p_max)
 
@@ -118,9 +118,9 @@ def _within_rating(sgens: Units) -> Array:
     return np.minimum(sgens.p_max, np.sqrt(np.maximum(sgens.s_max**2 - q**2, 0.0)))
 
 
-def newest_first(reading: Reading, queue: Any, rule: str) -> Array:
+def newest_first(case: Case, queue: Any, rule: str) -> Array:
     """The numbers of the controllable sgens among the grid's."""
-    sgens, table = reading.grid.units["sgen"], reading.tables["sgen"]
+    sgens, table = case.grid.units["sgen"], case.tables["sgen"]
     units = np.flatnonzero(sgens.controllable)
     if queue is None:
         return units[::-1]

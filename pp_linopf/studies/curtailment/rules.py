@@ -71,15 +71,15 @@ class _Cutting:
         place = np.arange(len(rows)) - np.searchsorted(rows, rows)
         shape = len(steps), place.max(initial=0) + 1
         watched, values = np.zeros(shape, np.intp), np.full(shape, -np.inf)
-        relief, slopes = (
+        relief, sensitivities = (
             np.zeros((*shape, len(self.fleet.units))),
-            self.fleet.slopes(grid, flows.points, (rows, columns), self.backend),
+            self.fleet.sensitivities(grid, flows.points, (rows, columns), self.backend),
         )
         watched[rows, place], values[rows, place] = (
             columns,
             np.where(collapsed[rows], np.inf, excess[rows, columns] + _SAFE),
         )
-        relief[rows, place] = np.where(relative(slopes) >= _LEAST_RELIEF, slopes, 0.0)
+        relief[rows, place] = np.where(relative(sensitivities) >= _LEAST_RELIEF, sensitivities, 0.0)
         return watched, values, relief
 
     def _nearest(self, excess: Array) -> Array:
@@ -140,7 +140,7 @@ class _Cutting:
         if len(steps) and self.is_grid_limit.any():
             grid, flows, excess = self.fleet.excesses(steps, self.p_mw[steps], self.backend)
             pairs = np.arange(len(steps)), self._nearest(excess)
-            relief = relative(self.fleet.slopes(grid, flows.points, pairs, self.backend))
+            relief = relative(self.fleet.sensitivities(grid, flows.points, pairs, self.backend))
             self._cut_until_all_holds(steps, relief >= _LEAST_RELIEF)
 
     def _cut_until_all_holds(self, steps: Array, units: Array) -> Array:

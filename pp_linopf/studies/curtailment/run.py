@@ -143,14 +143,14 @@ def run_curtailment(
         steps = as_given.horizon.steps
         check_result_size(as_given, len(steps), "profiles")
         warn_of_endless_storage(as_given.tables, len(steps) * as_given.grid.step_h)
-        reading = replace(as_given, grid=for_curtailment(as_given, rule))
-        grid, units = reading.grid, newest_first(reading, queue, rule)
-        spec = study.spec(reading, "curtailment", moves="free")
+        case = replace(as_given, grid=for_curtailment(as_given, rule))
+        grid, units = case.grid, newest_first(case, queue, rule)
+        spec = study.spec(case, "curtailment", moves="free")
         found = Curtailing(grid, units, other_generation(grid), rule, spec, study.backend, study.workers).run()
         failed = study.failed(by_label(found.failures, steps), len(steps))
         _warn_of_q_beyond_limits(as_given.grid, found.flows.points)
-        record = tabulate(reading, found.flows.points, optimised=bool(len(grid.taps.place) or len(grid.banks.place)))
-        record = with_set_points(record, reading, found)
+        record = tabulate(case, found.flows.points, optimised=bool(len(grid.taps.place) or len(grid.banks.place)))
+        record = with_set_points(record, case, found)
         names, (table, elements, labels) = Names(record), found.accounts.by_unit()
         return CurtailmentResult(
             **study.fields(replace(found.notes, objective=float(table["curtailed_mwh"].sum())), record),

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.controlled_units import under_control, unscaled
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.results.record import ResultTables
 from pp_linopf.studies.curtailment.curtailing import Curtailed
 
@@ -17,16 +17,16 @@ _VOLTAGE_COLUMNS = {
 }
 
 
-def with_set_points(record: ResultTables, reading: Reading, found: Curtailed) -> ResultTables:
+def with_set_points(record: ResultTables, case: Case, found: Curtailed) -> ResultTables:
     """The result tables tell all but these: the voltages that were let go, and the cuts of plants with a controller."""
-    grid, fleet, points = reading.grid, found.accounts.fleet, found.flows.points
-    for name, on in fleet.holders.units.items():
+    grid, fleet, points = case.grid, found.accounts.fleet, found.flows.points
+    for name, on in fleet.pv_buses.units.items():
         units = grid.units[name]
         vm = points["vm"][:, units.node[on]]
-        record = _with_input(record, reading, _VOLTAGE_COLUMNS[name], units.labels[on], vm)
+        record = _with_input(record, case, _VOLTAGE_COLUMNS[name], units.labels[on], vm)
     if record.controlled is None or not (followed := under_control(grid, "sgen")[fleet.units]).any():
         return record
-    sgens, labels = reading.tables["sgen"], grid.units["sgen"].labels[fleet.units[followed]]
+    sgens, labels = case.tables["sgen"], grid.units["sgen"].labels[fleet.units[followed]]
     p_mw = unscaled(found.allowed[:, followed], sgens.series("scaling", 1.0)[:, sgens.positions(labels)])
     # A DERController with a value to start its P from takes the table's P for what is available, as the study has.
     before, column_of = record.controlled.before.copy(), {label: item for item, label in enumerate(labels.tolist())}
@@ -34,13 +34,11 @@ def with_set_points(record: ResultTables, reading: Reading, found: Curtailed) ->
         if label in column_of:
             before[:, place] = np.where(np.isnan(before[:, place]), p_mw[:, column_of[label]], before[:, place])
     record = replace(record, controlled=replace(record.controlled, before=before))
-    return _with_input(record, reading, ("sgen", "p_mw"), labels, p_mw)
+    return _with_input(record, case, ("sgen", "p_mw"), labels, p_mw)
 
 
-def _with_input(
-    record: ResultTables, reading: Reading, key: tuple[str, str], labels: Array, values: Array
-) -> ResultTables:
-    table = reading.tables[key[0]]
+def _with_input(record: ResultTables, case: Case, key: tuple[str, str], labels: Array, values: Array) -> ResultTables:
+    table = case.tables[key[0]]
     column = spread(record.inputs.get(key, np.nan), (len(values), table.size))
     column[:, table.positions(labels)] = values
     return replace(record, inputs={**record.inputs, key: column})

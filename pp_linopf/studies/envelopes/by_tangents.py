@@ -129,7 +129,7 @@ class _Island:
     def _next(self, widths: Array, may_grow: bool) -> Array:
         cases, free = self.cases, ~self.endless.ravel()
         # A wider envelope contains the narrower one, so that no limit gains from it.
-        sides = (np.maximum(way * cases.patterns, 0.0) * np.maximum(way * cases.slopes, 0.0) for way in (1, -1))
+        sides = (np.maximum(way * cases.patterns, 0.0) * np.maximum(way * cases.sensitivities, 0.0) for way in (1, -1))
         rows = np.hstack(list(sides))[:, free]
         used = rows @ widths.ravel()[free]
         room, matters = np.maximum(used - cases.excess, _MOST_SHRINKING * used), used > 0

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_breaks
+from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_limits_across_moves
 from pp_linopf.studies.envelopes.worst_points import powers_at
 
 _MOST_WAYS = 300
@@ -31,7 +31,7 @@ def safe_across_moves(operated: Operated, corners: Array, widths: Array) -> Arra
         origin, end = (powers_at(patterns, widths * _INSIDE) for patterns in (starts, ends))
         whole = np.ones(len(origin))
         paths = Paths(origin=origin, direction=end - origin, first_guess=_STRIDE * whole, reach=whole, stride=_STRIDE)
-        high = first_breaks(operated, paths)[1]
+        high = first_limits_across_moves(operated, paths)[1]
         if np.isnan(high).any():
             return None
         if not (broken := np.isfinite(high)).any():

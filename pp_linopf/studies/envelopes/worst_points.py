@@ -51,13 +51,13 @@ class Cases(Rows):
     columns: Array
     patterns: Array
     excess: Array
-    slopes: Array
+    sensitivities: Array
 
     def __len__(self) -> int:
         return len(self.columns)
 
     def directions(self, widths: Array) -> Array:
-        scaled = self.slopes * widths.sum(axis=0)
+        scaled = self.sensitivities * widths.sum(axis=0)
         return scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
 
     def unlike(self, widths: Array, most: int) -> "Cases":
@@ -105,26 +105,26 @@ class WorstPoints:
             yield part, grid, flows, excesses(self.limits, flows.points) - self._tolerated
 
     def measure(self, columns: Array, patterns: Array, widths: Array) -> Cases:
-        excess, slopes = np.empty(len(columns)), np.empty(patterns.shape)
+        excess, sensitivities = np.empty(len(columns)), np.empty(patterns.shape)
         for part, grid, flows, every in self._batches(powers_at(patterns, widths)):
             rows, around = np.arange(grid.steps), Sensitivities(grid, flows.points, self.limits, self.backend)
-            excess[part], slopes[part] = (
+            excess[part], sensitivities[part] = (
                 every[rows, columns[part]],
-                around.slopes(rows, columns[part], self.connections.nodes),
+                around.of_limits(rows, columns[part], self.connections.nodes),
             )
-        return Cases(columns, patterns, excess, slopes)
+        return Cases(columns, patterns, excess, sensitivities)
 
     def climbed(self, cases: Cases, widths: Array, floor: float, rounds: int = _MOST_CLIMBS) -> Cases:
         """Only those go on that could still end above `floor`."""
         cases, going = cases.rows(np.arange(len(cases))), np.ones(len(cases), bool)
         for _ in range(rounds):
             here = powers_at(cases.patterns, widths)
-            room = np.where(cases.slopes > 0, widths[0] - here, -widths[1] - here)
-            hope = (cases.slopes * room).sum(axis=1)
+            room = np.where(cases.sensitivities > 0, widths[0] - here, -widths[1] - here)
+            hope = (cases.sensitivities * room).sum(axis=1)
             going &= (hope > _NO_GAIN) & (cases.excess + 2 * hope > floor)
             if not len(rows := np.flatnonzero(going)) or self.backend.out_of_time:
                 break
-            tried = self._strides(here[rows], cases.slopes[rows], room[rows], widths)
+            tried = self._strides(here[rows], cases.sensitivities[rows], room[rows], widths)
             columns = np.tile(cases.columns[rows], len(_STRIDES))
             values = np.concatenate(
                 [
@@ -137,12 +137,16 @@ class WorstPoints:
                 best, rows = tried[values.argmax(axis=0), np.arange(len(rows))][better], rows[better]
                 side = np.maximum(np.where(best > 0, widths[0], widths[1]), 1e-300)
                 new = self.measure(cases.columns[rows], np.clip(best / side, -1.0, 1.0), widths)
-                cases.patterns[rows], cases.excess[rows], cases.slopes[rows] = new.patterns, new.excess, new.slopes
+                cases.patterns[rows], cases.excess[rows], cases.sensitivities[rows] = (
+                    new.patterns,
+                    new.excess,
+                    new.sensitivities,
+                )
         return cases
 
-    def _strides(self, here: Array, slopes: Array, room: Array, widths: Array) -> Array:
+    def _strides(self, here: Array, sensitivities: Array, room: Array, widths: Array) -> Array:
         span = widths.sum(axis=0)
-        uphill = np.where(np.abs(room) > 1e-9 * span, np.abs(slopes) * span, 0.0)
+        uphill = np.where(np.abs(room) > 1e-9 * span, np.abs(sensitivities) * span, 0.0)
         unit = span * uphill / np.maximum(uphill.max(axis=1, keepdims=True), 1e-300)
         lengths = [np.where(uphill > 0, np.inf, 0.0) if np.isinf(stride) else stride * unit for stride in _STRIDES]
         return np.array([here + np.sign(room) * np.minimum(length, np.abs(room)) for length in lengths])
@@ -185,16 +189,16 @@ class WorstPoints:
         around, found = Sensitivities(grid, flows.points, self.limits, self.backend), []
         every, length = np.arange(excess.shape[1]), max(NODE_POINTS // self.count, 1)
         for base, columns in itertools.product(range(len(bases)), [every[part] for part in pieces(len(every), length)]):
-            slopes = around.slopes(np.full(len(columns), base), columns, self.connections.nodes)
-            rising, falling = np.maximum(slopes, 0.0), np.minimum(slopes, 0.0)
-            level = excess[base, columns] - slopes @ here[base]
+            sensitivities = around.of_limits(np.full(len(columns), base), columns, self.connections.nodes)
+            rising, falling = np.maximum(sensitivities, 0.0), np.minimum(sensitivities, 0.0)
+            level = excess[base, columns] - sensitivities @ here[base]
             reach = [level + rising @ widths[0] - falling @ widths[1]]
             if self.is_meshed:
                 reach.append(rising @ widths[1] - falling @ widths[0] - level - self._mirror[columns])
             for way, promise in zip((1, -1), reach, strict=False):
                 near = np.flatnonzero(promise > floor)
-                matters = np.abs(slopes[near]) * widths.sum(axis=0) > _NO_GAIN / self.count
-                corners = np.where(matters, way * np.sign(slopes[near]), bases[base]).astype(np.int8)
+                matters = np.abs(sensitivities[near]) * widths.sum(axis=0) > _NO_GAIN / self.count
+                corners = np.where(matters, way * np.sign(sensitivities[near]), bases[base]).astype(np.int8)
                 found.append((columns[near], corners, promise[near]))
         columns, corners, promise = map(np.concatenate, zip(*found, strict=True))
         return columns, np.vstack((corners, bases)), promise

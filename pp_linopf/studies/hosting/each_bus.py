@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.new_units import COLLAPSE, FIRST_STAGE, REACH
-from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_breaks
+from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_limits_across_moves
 from pp_linopf.errors import Failure, Infeasible, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
@@ -61,16 +61,16 @@ def _optimised(shared: tuple[Site, Capacity], group: Array, backend: Backend) ->
 def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Capacity | None:
     """With all that is controllable at its set point, if that is allowed and gives a finite capacity."""
     grid, none = site.connections.grid, np.zeros(len(site.connections.buses))
-    at_rest = site.on(grid.at_set_points())
+    at_set_points = site.on(grid.at_set_points())
     if (
-        not _can_rest(grid, at_rest.connections.grid)
+        not _set_points_suffice(grid, at_set_points.connections.grid)
         or site.by_power_flows(backend)
-        or not (site.set_points_are_allowed() and at_rest.by_power_flows(backend))
+        or not (site.set_points_are_allowed() and at_set_points.by_power_flows(backend))
     ):
         return None
-    if worst_excesses(at_rest.connections, none, np.arange(grid.steps), backend).max() > TOLERANCE:
+    if worst_excesses(at_set_points.connections, none, np.arange(grid.steps), backend).max() > TOLERANCE:
         return None
-    (found,) = _by_flows((at_rest, idle), group, backend)
+    (found,) = _by_flows((at_set_points, idle), group, backend)
     if found is None or np.isinf(found.p_mw[0]):
         return None
     held = {"taps": grid.taps.position[None], "banks": grid.banks.position[None]}
@@ -79,7 +79,7 @@ def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Cap
     return replace(found, optimum=replace(found.optimum, points=points), has_prices=True)
 
 
-def _can_rest(grid: Grid, at_set_points: Grid) -> bool:
+def _set_points_suffice(grid: Grid, at_set_points: Grid) -> bool:
     """Whether the set points are sure to keep all that links the steps."""
     if grid.ramps or "load" in grid.stores:
         return False
@@ -155,7 +155,7 @@ def _as_operated(site: Site, idle: Capacity, group: Array, backend: Backend) -> 
     operated, alone = Operated(connections, np.arange(connections.grid.steps), backend), connections.alone(group)
     first_guess = estimate * (FIRST_STAGE if len(site.tight_steps) else 1 / 4)
     paths = Paths(origin=0 * alone, direction=alone, first_guess=first_guess, reach=REACH * estimate)
-    low, high = first_breaks(operated, paths)
+    low, high = first_limits_across_moves(operated, paths)
     capacities = [idle.endless() if np.isinf(size) else None for size in high]
     if len(found := np.flatnonzero(np.isfinite(high))):
         stops = [states[0] for states in operated.worst_states(alone[found] * high[found, None], 0.0)[0]]

@@ -32,8 +32,8 @@ def with_negligible(site: Site, negligible: Mapping[str, float], backend: Backen
     every, none = np.arange(site.connections.grid.steps), np.zeros(len(site.connections.buses))
     if broken := site.check(none, backend)[0]:
         site = site.tolerating(backend, negligible)
-    at_rest = replace(site.connections, grid=site.connections.grid.at_set_points())
-    present = flows_where_solvable(site.spec, backend, at_rest, at_rest.fixed(every, none[None]))
+    at_set_points = replace(site.connections, grid=site.connections.grid.at_set_points())
+    present = flows_where_solvable(site.spec, backend, at_set_points, at_set_points.fixed(every, none[None]))
     if backend.out_of_time and not present.solved.all():
         raise OutOfTime("time_limit_s ran out before the present values for negligible were found")
     widened = site.on(with_room(site.connections.grid, present.points, negligible))

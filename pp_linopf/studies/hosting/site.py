@@ -63,7 +63,7 @@ class Site:
 
     @property
     def steps_are_tied(self) -> bool:
-        return self.connections.grid.has_linked_steps or self.connections.grid.has_memory
+        return self.connections.grid.has_time_coupling or self.connections.grid.has_memory
 
     def likely_steps(self) -> Array:
         """Those of the least and the most demand, and where the plant adds most to either.
@@ -138,9 +138,9 @@ class Site:
         """For some groups of steps. Those that are left out hold, and at least one is not."""
         connections, parts = self.connections, [steps]
         if not self.steps_are_tied:
-            at_rest = self.on(connections.grid.at_set_points())
-            if len(steps) > _FEW_STEPS and at_rest.by_power_flows(backend) and self.set_points_are_allowed():
-                holds = worst_excesses(at_rest.connections, size, steps, backend) <= TOLERANCE
+            at_set_points = self.on(connections.grid.at_set_points())
+            if len(steps) > _FEW_STEPS and at_set_points.by_power_flows(backend) and self.set_points_are_allowed():
+                holds = worst_excesses(at_set_points.connections, size, steps, backend) <= TOLERANCE
                 steps = steps[:1] if holds.all() else steps[~holds]
             parts = [steps[part] for part in step_groups(replace(connections.grid, steps=len(steps)), self.spec)]
         spec = self.spec_with(weights={"losses": 1.0})

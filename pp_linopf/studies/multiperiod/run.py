@@ -18,7 +18,7 @@ from pp_linopf.models.base import Model
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, Taps
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
 from pp_linopf.timeseries.coupled_steps import lost_energy
@@ -117,7 +117,7 @@ def run_multiperiod(
 
 
 def scheduled(
-    study: Study, case: Reading, objective: Objective, optimise: Callable[[Grid, ProblemSpec], Optimum]
+    study: Study, case: Case, objective: Objective, optimise: Callable[[Grid, ProblemSpec], Optimum]
 ) -> MultiperiodResult:
     """The rest of the recipe, which the study in three phases shares."""
     check_result_size(case, case.grid.steps, "profiles")

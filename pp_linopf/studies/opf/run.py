@@ -157,8 +157,8 @@ def build_model(
     from pp_linopf.studies.opf.pyomo_model import pyomo_model
 
     study = Study(net, model, taps, extra_constraints=extra_constraints, run_control=run_control)
-    reading = study.read(costs=study.uses_costs(objective))
-    return pyomo_model(reading.grid, study.spec(reading, objective))
+    case = study.read(costs=study.uses_costs(objective))
+    return pyomo_model(case.grid, study.spec(case, objective))
 
 
 def one_point(

@@ -22,7 +22,7 @@ _TAP_LEVERAGE = 1.5
 """A tap moves the far end of a loaded feeder by more than its own ratio."""
 
 
-class Judge:
+class StateScreen:
     """Screens states at the set points. Those that break a limit there are screened again with all possible help."""
 
     def __init__(self, grid: Grid, sections: Sections, stays_on: Array, backend: Backend) -> None:

@@ -3,26 +3,26 @@
 import numpy as np
 
 from pp_linopf.errors import listed
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.switching import overloaded_switches
-from pp_linopf.studies.outages.outage import Aftermath
+from pp_linopf.studies.outages.outage import PostFaultState
 
 _NOTICEABLE = 0.01
 """As a share of a load's set point."""
 
 
-def cautions(intact: Reading, after: Aftermath, record: ResultTables) -> tuple[str, ...]:
-    if after.reading is None or after.optimum is None:
+def cautions(intact: Case, after: PostFaultState, record: ResultTables) -> tuple[str, ...]:
+    if after.case is None or after.optimum is None:
         return ()
     found = [*after.optimum.warnings, *overloaded_switches(record, intact.tables)]
-    revived = (intact.topology.bus_node < 0) & (after.reading.topology.bus_node >= 0)
+    revived = (intact.topology.bus_node < 0) & (after.case.topology.bus_node >= 0)
     if revived.any():
         found.append(
             f"bus {listed(intact.tables['bus'].labels[revived])}: dead before the fault, but energised by the "
             "restoration, with its load. If it must stay dead, take it out of service"
         )
-    loads = after.reading.grid.units.get("load")
+    loads = after.case.grid.units.get("load")
     if loads is not None and loads.controllable.any():
         served = after.optimum.points["load"][0].real
         lowered = loads.controllable & ~loads.sheddable & (served < loads.p[0] - _NOTICEABLE * np.abs(loads.p[0]))

@@ -8,7 +8,7 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 
 _TABLES = ("load", "motor", "asymmetric_load")
 
@@ -26,7 +26,7 @@ class Customers:
     loads: dict[str, pd.DataFrame]
 
     @staticmethod
-    def of(intact: Reading) -> "Customers":
+    def of(intact: Case) -> "Customers":
         loads, tables = {}, intact.tables
         for name, units in intact.grid.at_set_points().units.items():
             if name in _TABLES:

@@ -19,16 +19,16 @@ from pp_linopf.reading.elements.firmness import warn_of_unknown_charge
 from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
 from pp_linopf.reading.elements.units import node_of
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.reading.timeseries.horizon import MOMENT
 from pp_linopf.reading.topology import read_topology
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
-from pp_linopf.studies.outages.bounds import Judge
+from pp_linopf.studies.outages.bounds import StateScreen
 from pp_linopf.studies.outages.customers import Customers
 from pp_linopf.studies.outages.generation import TURNING_DOWN_PRICE, Generation, with_turning_down_priced
-from pp_linopf.studies.outages.restoring import Restored, Restorer
+from pp_linopf.studies.outages.restoring import RestorationSearch, Restored
 from pp_linopf.switching.sections import Sections, fixed_chords
 from pp_linopf.timeseries.coupled_steps import lost_energy
 
@@ -39,8 +39,8 @@ _WORTH_OPENING_A_LOOP = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Aftermath:
-    """`reading` is of the net as it is switched then, or None if no source is left.
+class PostFaultState:
+    """`case` is of the net as it is switched then, or None if no source is left.
 
     With a `failure`, the `optimum` is the point that comes nearest to the limits, if there is any. `lost` is as
     `Customers` gives it, and `gap` the share of it that other switching might yet save. The `locked` switches and lines
@@ -48,7 +48,7 @@ class Aftermath:
     """
 
     states: Overlay
-    reading: Reading | None
+    case: Case | None
     optimum: Optimum | None
     lost: dict[str, Array]
     failure: Failure | None = None
@@ -62,7 +62,7 @@ class Aftermath:
 class Outages:
     """What all outages of one net share. `intact` is the net without any, with its emergency limits."""
 
-    intact: Reading
+    intact: Case
     customers: Customers
     generation: Generation
     protection: Protection
@@ -84,11 +84,11 @@ class Outages:
             most_operations=most_operations,
         )
 
-    def without_switching(self, faults: list[Fault], backend: Backend) -> Aftermath:
+    def without_switching(self, faults: list[Fault], backend: Backend) -> PostFaultState:
         return self._as_it_stands(Outage.of(self.intact.tables, faults), backend)
 
-    def lost_generation_mw(self, after: Aftermath) -> float:
-        grid = None if after.reading is None else after.reading.grid
+    def lost_generation_mw(self, after: PostFaultState) -> float:
+        grid = None if after.case is None else after.case.grid
         return self.generation.lost_mw(grid, None if after.optimum is None else after.optimum.points)
 
     def warn_of_other_causes(self, falls_short: bool, backend: Backend) -> None:
@@ -110,7 +110,7 @@ class Outages:
         if isinstance(failure, Infeasible):
             warn(f"the net breaks its limits even without a fault, which counts against every outage: {failure}")
 
-    def restored(self, faults: list[Fault], backend: Backend, *, even_if_supplied: bool) -> Aftermath:
+    def restored(self, faults: list[Fault], backend: Backend, *, even_if_supplied: bool) -> PostFaultState:
         """Unless `even_if_supplied`, nothing is switched where the isolation cuts off no load."""
         outage = self.protection.isolate(faults)
         if not self._has_source(outage):
@@ -119,13 +119,13 @@ class Outages:
             self.intact.tables.variant(self._readable(outage.overlay)), self.intact.variant, outage.locked
         )
         outside_loops, loops = _outside_present_loops(gear)
-        sections = Sections(gear.reading.grid, outside_loops, gear.to_close)
+        sections = Sections(gear.case.grid, outside_loops, gear.to_close)
         if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
             return self._as_it_stands(outage, backend)
         best, is_proven = self._search(outage, gear, sections, backend)
         if loops and (best is None or best.lost > 0) and not backend.out_of_time:
             # Opening the loops may save more. Keeping some of them and opening others is not tried.
-            radial = Sections(gear.reading.grid, gear.switchable, gear.to_close)
+            radial = Sections(gear.case.grid, gear.switchable, gear.to_close)
             other, is_other_proven = self._search(outage, gear, radial, backend)
             is_proven = is_proven and is_other_proven and loops == 1
             if other is not None and (best is None or other.lost < best.lost * (1 - _WORTH_OPENING_A_LOOP)):
@@ -140,26 +140,28 @@ class Outages:
 
     def _search(
         self, outage: Outage, gear: Switchgear, sections: Sections, backend: Backend
-    ) -> tuple[Restored[Aftermath] | None, bool]:
+    ) -> tuple[Restored[PostFaultState] | None, bool]:
         """The best state of these sections that keeps the limits, and whether it is sure that none supplies more."""
-        grid, customers = gear.reading.grid, self.customers
+        grid, customers = gear.case.grid, self.customers
         load = np.bincount(sections.of_node, customers.weight_at_nodes(grid), sections.count)
 
-        def optimise(state: Array) -> tuple[Aftermath, float, float]:
+        def optimise(state: Array) -> tuple[PostFaultState, float, float]:
             states = outage.overlay | gear.states_overlay(sections.conducts(state))
-            reading, problem, solution = self._optimised(states, backend)
+            case, problem, solution = self._optimised(states, backend)
             if solution.status != "optimal":  # Finding out why would take long, and nobody reads it.
                 raise Infeasible("this switching state breaks a limit")
             optimum = optimum_or_error(problem, solution, backend)
-            after = Aftermath(
-                states=states, reading=reading, optimum=optimum, lost=customers.lost(reading.grid, optimum.points)
+            after = PostFaultState(
+                states=states, case=case, optimum=optimum, lost=customers.lost(case.grid, optimum.points)
             )
-            shed = customers.weighed(after.lost) - customers.weighed(customers.lost(reading.grid, None))
-            turned_down = self.generation.turned_down_mw(reading.grid, optimum.points)
-            return after, shed, lost_energy(reading.grid, optimum.points) + TURNING_DOWN_PRICE * turned_down
+            shed = customers.weighed(after.lost) - customers.weighed(customers.lost(case.grid, None))
+            turned_down = self.generation.turned_down_mw(case.grid, optimum.points)
+            return after, shed, lost_energy(case.grid, optimum.points) + TURNING_DOWN_PRICE * turned_down
 
-        judge = Judge(grid, sections, gear.stays_on, backend)
-        search = Restorer(sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend)
+        judge = StateScreen(grid, sections, gear.stays_on, backend)
+        search = RestorationSearch(
+            sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend
+        )
         return search.run(), search.is_exhaustive
 
     def _has_source(self, outage: Outage) -> bool:
@@ -173,36 +175,36 @@ class Outages:
         if not self.intact.tables["dcline"].size:
             return overlay
         tables = self.intact.tables.variant(overlay)
-        topology, links = read_topology(tables), tables["dcline"]
-        works = (node_of(links, topology, "from_bus") >= 0) & (node_of(links, topology, "to_bus") >= 0)
+        topology, dc_lines = read_topology(tables), tables["dcline"]
+        works = (node_of(dc_lines, topology, "from_bus") >= 0) & (node_of(dc_lines, topology, "to_bus") >= 0)
         return overlay | {("dcline", "in_service"): 1.0 * works[None]}
 
-    def _optimised(self, states: Overlay, backend: Backend) -> tuple[Reading, Problem, Solution]:
-        reading = self.intact.variant(self._readable(states))
-        grid, spec = self.customers.with_shedding_by_priority(reading.grid), self.spec
+    def _optimised(self, states: Overlay, backend: Backend) -> tuple[Case, Problem, Solution]:
+        case = self.intact.variant(self._readable(states))
+        grid, spec = self.customers.with_shedding_by_priority(case.grid), self.spec
         # A model without limits has no reason to turn a plant down, and nothing to hold it at its set point.
         if spec.model.enforces_limits and (priced := with_turning_down_priced(grid)) is not None:
             grid, spec = priced, replace(spec, weights={**spec.weights, "redispatch": 1.0})
         with backend.overtime():
-            return reading, *build_as_operated(grid, spec, backend)
+            return case, *build_as_operated(grid, spec, backend)
 
     def _aftermath(
-        self, states: Overlay, reading: Reading, problem: Problem, solution: Solution, backend: Backend
-    ) -> Aftermath:
+        self, states: Overlay, case: Case, problem: Problem, solution: Solution, backend: Backend
+    ) -> PostFaultState:
         optimum: Optimum | None
         try:
             optimum, failure = optimum_or_error(problem, solution, backend), None
         except (Infeasible, SolverFailed) as error:
             nearest = solution.x if solution.status == "infeasible" else None
             optimum, failure = None if nearest is None else Optimum(points=problem.points(nearest, None)), error
-        lost = self.customers.lost(reading.grid, None if optimum is None else optimum.points)
-        return Aftermath(states=states, reading=reading, optimum=optimum, lost=lost, failure=failure)
+        lost = self.customers.lost(case.grid, None if optimum is None else optimum.points)
+        return PostFaultState(states=states, case=case, optimum=optimum, lost=lost, failure=failure)
 
-    def _as_it_stands(self, outage: Outage, backend: Backend) -> Aftermath:
+    def _as_it_stands(self, outage: Outage, backend: Backend) -> PostFaultState:
         states = outage.overlay
         if not self._has_source(outage):
             lost = self.customers.lost(None, None)
-            after = Aftermath(states=states, reading=None, optimum=None, lost=lost)
+            after = PostFaultState(states=states, case=None, optimum=None, lost=lost)
         else:
             after = self._aftermath(states, *self._optimised(states, backend), backend)
         return replace(after, isolation=outage.changes, locked=outage.locked)
@@ -213,7 +215,7 @@ def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
 
     A loop that is closed now was meant, as with parallel transformers, and stays unless that costs load.
     """
-    grid, closed = gear.reading.grid, np.flatnonzero(gear.to_close == 0)
+    grid, closed = gear.case.grid, np.flatnonzero(gear.to_close == 0)
     data, switchable = grid.branches, gear.switchable.copy()
     present = forest(data.start[closed], data.end[closed], grid.nodes, grid.tree.roots)
     switchable[closed[present.on_loop]] = False
@@ -221,7 +223,7 @@ def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
 
 
 def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
-    grid, dark = gear.reading.grid, ~sections.lit(sections.present())[sections.of_node]
+    grid, dark = gear.case.grid, ~sections.lit(sections.present())[sections.of_node]
     beyond_reach = any(lost.any() for lost in customers.lost(grid, None).values())
     return beyond_reach or bool(customers.weight_at_nodes(grid)[dark].any())
 
@@ -231,7 +233,7 @@ def _in_order(gear: Switchgear, sections: Sections, state: Array) -> list[Change
     conducts, final = gear.to_close == 0, sections.conducts(state)
     conducts &= final
     changes = gear.changes(conducts)
-    for branch in sections.gates[sections.layout(state).feeding]:
+    for branch in sections.switch_branches[sections.layout(state).feeding]:
         if not conducts[branch]:
             conducts[branch] = True
             changes += [change for change in gear.changes(conducts) if change not in changes]

@@ -14,23 +14,23 @@ from pp_linopf.limits.measuring import are_movable, flow_limits
 from pp_linopf.limits.violations import measured, states_at
 from pp_linopf.powerflow.power_flows import PowerFlows, completed
 from pp_linopf.reading.elements.emergency import EMERGENCY
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.switching import add_isolation_columns, add_service_columns, add_switching_columns
-from pp_linopf.studies.outages.outage import Aftermath
+from pp_linopf.studies.outages.outage import PostFaultState
 
 WORST_LIMIT = ["limit_element", "limit_index", "limit", "bound", "value"]
 NO_LIMIT = (None, None, None, np.nan, np.nan)
 
 
-def record_after(intact: Reading, after: Aftermath | None) -> ResultTables:
+def record_after(intact: Case, after: PostFaultState | None) -> ResultTables:
     """One point, with the states of its switches and elements. Without a power flow it is NaN throughout.
 
     A blackout has those states, and no voltage anywhere.
     """
-    if after is not None and after.reading is not None and after.optimum is not None:
-        record, tables = tabulate(after.reading, after.optimum.points), after.reading.tables
+    if after is not None and after.case is not None and after.optimum is not None:
+        record, tables = tabulate(after.case, after.optimum.points), after.case.tables
     else:
         grid = replace(intact.grid.with_positions_held(), controllers=None)
         record = tabulate(replace(intact, grid=grid), PowerFlows.unsolved(grid).points)
@@ -66,9 +66,9 @@ def stacked(records: list[ResultTables], points: pd.Index, names: dict[str, Arra
     return replace(records[0], points=points, columns=columns, names=names, controlled=controlled)
 
 
-def worst_limit(after: Aftermath) -> tuple[Any, ...]:
+def worst_limit(after: PostFaultState) -> tuple[Any, ...]:
     """The limit that is furthest exceeded, or else nearest. A voltage that is held at its limit tells nothing."""
-    if after.reading is None or after.optimum is None or not (limits := flow_limits(grid := after.reading.grid)):
+    if after.case is None or after.optimum is None or not (limits := flow_limits(grid := after.case.grid)):
         return NO_LIMIT
     points = completed(grid, after.optimum.points)
     excess = np.concatenate([((value - bound) / unit)[0] for _, value, bound, unit in measured(limits, points)])

@@ -15,7 +15,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import Failure
 from pp_linopf.search.screen_then_solve import Pool, Shortlist, least
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.outages.bounds import Judge
+from pp_linopf.studies.outages.bounds import StateScreen
 from pp_linopf.switching.sections import Sections
 
 _Solved = TypeVar("_Solved")
@@ -63,7 +63,7 @@ class Restored(Generic[_Solved]):
     losses: float
 
 
-class Restorer(Generic[_Solved]):
+class RestorationSearch(Generic[_Solved]):
     """`load` is each section's weighed load, and `priority` the usual weight of a MW.
 
     `optimise` gives for a state its solution, the weighed load that it sheds and its losses, or raises.
@@ -72,7 +72,7 @@ class Restorer(Generic[_Solved]):
     def __init__(
         self,
         sections: Sections,
-        judge: Judge,
+        judge: StateScreen,
         load: Array,
         priority: float,
         most_operations: float,
@@ -82,7 +82,7 @@ class Restorer(Generic[_Solved]):
         self.sections, self.judge, self.load, self.priority = sections, judge, load, priority
         self.most_operations, self.optimise, self.backend = most_operations, optimise, backend
         self.pool = Pool(
-            len(sections.gates) + sections.count, lost=0.0, operations=0.0, losses=0.0, relief=np.inf, holds=False,
+            len(sections.switch_branches) + sections.count, lost=0.0, operations=0.0, losses=0.0, relief=np.inf, holds=False,
             hopeless=False, judged=False, widened=False, tried=False,
         )  # fmt: skip
         self.shortlist = Shortlist(self._optimised, self._beats, backend)

@@ -24,7 +24,7 @@ from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.cautions import cautions
-from pp_linopf.studies.outages.outage import Aftermath, Outages
+from pp_linopf.studies.outages.outage import Outages, PostFaultState
 from pp_linopf.studies.outages.records import NO_LIMIT, WORST_LIMIT, computed, record_after, stacked, worst_limit
 
 _CHANGES = ["element", "index", "closed", "stage"]
@@ -254,28 +254,32 @@ def run_contingencies(
         found = study.map(_study_case, (outages, bool(restore)), faults, "case")
         rows = _with_failed_cases(outages, found)
         failed = _reported(
-            {label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures
+            {label: row_of_case.failure for label, row_of_case in zip(labels, rows, strict=True)}, study.skips_failures
         )
         points = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
-        record = stacked([case.record for case in rows], points, names_in(tables, rows[0].record.columns))
+        record = stacked([row_of_case.record for row_of_case in rows], points, names_in(tables, rows[0].record.columns))
         table = pd.DataFrame(
-            [(*label, *case.row) for label, case in zip(labels, rows, strict=True)],
+            [(*label, *row_of_case.row) for label, row_of_case in zip(labels, rows, strict=True)],
             columns=["element", "index", "secure", "lost_mw", "operations", *WORST_LIMIT, "gap", "reason"],
         )
-        table["limit_index"] = np.array([case.row[4] for case in rows], object)  # Labels stay whole beside a None.
+        table["limit_index"] = np.array(
+            [row_of_case.row[4] for row_of_case in rows], object
+        )  # Labels stay whole beside a None.
         outages.warn_of_other_causes(not table["secure"].all(), study.backend)
-        changes = [(*label, *change) for label, case in zip(labels, rows, strict=True) for change in case.changes]
+        changes = [
+            (*label, *change) for label, row_of_case in zip(labels, rows, strict=True) for change in row_of_case.changes
+        ]
         optimum = Optimum(
             points=OperatingPoints({}),
-            objective=float(np.nansum([case.weighed for case in rows])),
+            objective=float(np.nansum([row_of_case.weighed for row_of_case in rows])),
             gap=float(table["gap"].max()),
-            warnings=tuple(message for case in rows for message in case.warnings),
+            warnings=tuple(message for row_of_case in rows for message in row_of_case.warnings),
         )
         return ContingencyResult(
             **study.fields(optimum, record),
             cases=Names(record)
             .beside_limits(table)
-            .assign(lost_generation_mw=[case.lost_generation_mw for case in rows]),
+            .assign(lost_generation_mw=[row_of_case.lost_generation_mw for row_of_case in rows]),
             changes=Names(record).beside_limits(
                 pd.DataFrame(changes, columns=["case_element", "case_index", *_CHANGES])
             ),
@@ -287,15 +291,15 @@ def _most(max_switching: int | None) -> float:
     return np.inf if max_switching is None else count("max_switching", max_switching, 0)
 
 
-def _changes(after: Aftermath) -> list[tuple[Any, ...]]:
+def _changes(after: PostFaultState) -> list[tuple[Any, ...]]:
     return [(*change, "isolate") for change in after.isolation] + [(*change, "restore") for change in after.restoration]
 
 
-def _lost_mw(after: Aftermath) -> float:
+def _lost_mw(after: PostFaultState) -> float:
     return float(sum(lost.sum() for lost in after.lost.values()))
 
 
-class _Case(NamedTuple):
+class _CaseRow(NamedTuple):
     """What a worker sends back. `row` is that of `cases`, from `secure` on. `failure` says why it has no point."""
 
     record: ResultTables
@@ -307,7 +311,7 @@ class _Case(NamedTuple):
     failure: Exception | None = None
 
 
-def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) -> _Case | InvalidInput:
+def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) -> _CaseRow | InvalidInput:
     outages, restore = shared
     try:
         after = (
@@ -326,7 +330,7 @@ def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) ->
     lost_generation_mw = outages.lost_generation_mw(after)
     if failure is not None:  # Without a power flow, nothing says how much load would be left.
         lost_mw = lost_generation_mw = weighed = gap = np.nan
-    return _Case(
+    return _CaseRow(
         record=computed(record),
         row=(not reasons, lost_mw, len(after.restoration), *limit, gap, "; ".join(reasons)),
         changes=_changes(after),
@@ -337,17 +341,17 @@ def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) ->
     )
 
 
-def _with_failed_cases(outages: Outages, found: list[Any]) -> list[_Case]:
+def _with_failed_cases(outages: Outages, found: list[Any]) -> list[_CaseRow]:
     """A row for each error too. After a time limit there can be thousands, so they share one empty record."""
-    if all(isinstance(case, _Case) for case in found):
+    if all(isinstance(row_of_case, _CaseRow) for row_of_case in found):
         return found
     empty = computed(record_after(outages.intact, None))
 
-    def failed(error: Exception) -> _Case:
+    def failed(error: Exception) -> _CaseRow:
         row = (False, np.nan, 0, *NO_LIMIT, np.nan, str(error))
-        return _Case(empty, row, changes=[], weighed=np.nan, lost_generation_mw=np.nan, failure=error)
+        return _CaseRow(empty, row, changes=[], weighed=np.nan, lost_generation_mw=np.nan, failure=error)
 
-    return [case if isinstance(case, _Case) else failed(case) for case in found]
+    return [row_of_case if isinstance(row_of_case, _CaseRow) else failed(row_of_case) for row_of_case in found]
 
 
 def _reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> pd.Series:

@@ -20,7 +20,7 @@ from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
 from pp_linopf.reading.elements.switchgear import Switchgear
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.search.screen_then_solve import Shortlist
 from pp_linopf.studies.reconfiguration.fixed_loops import without_chords
 from pp_linopf.studies.reconfiguration.least_losses import Trees, refuse_too_few_operations
@@ -50,14 +50,14 @@ class ChosenTree:
     """`conducts` is for the branches of the switchgear. The optimum's objective includes the operations."""
 
     conducts: Array
-    reading: Reading
+    case: Case
     optimum: Optimum
 
 
 class TreeChoice:
     def __init__(self, study: Study, gear: Switchgear, spec: ProblemSpec, most_operations: float) -> None:
         self.study, self.gear, self.spec, self.backend = study, gear, spec, study.backend
-        self.grid, self.most_operations = gear.reading.grid, most_operations
+        self.grid, self.most_operations = gear.case.grid, most_operations
         self.sections = Sections(self.grid, gear.switchable, gear.to_close)
         self.ranker = TreeRanker(self.grid, self.sections, gear.stays_on, spec.weights, self.backend, most_operations)
         self.is_flexible = not has_nothing_to_decide(self.grid) or self.grid.controllers is not None
@@ -92,7 +92,7 @@ class TreeChoice:
         """Exchanges alone can end in a valley. The search with restarts finds other places to start from."""
         steps = self.ranker.typical.steps
         grid = self.grid.window(steps[[len(steps) // 2]])
-        gear, kept = without_chords(replace(self.gear, reading=replace(self.gear.reading, grid=grid)))
+        gear, kept = without_chords(replace(self.gear, case=replace(self.gear.case, grid=grid)))
         spec = replace(self.spec, weights={"losses": 1.0})
         problem = Trees(gear, spec, self.backend, self.most_operations).switching
         found = search(problem, self.sections.conducts(start)[kept], rng, False, lambda: not self.backend.out_of_time)
@@ -143,18 +143,18 @@ class TreeChoice:
             self.tried.add(state)
 
     def _optimised(self, state: Array, on_sample: bool) -> ChosenTree:
-        reading = self.gear.switched(conducts := self.sections.conducts(state))
-        optimum = self._on_sample(reading.grid) if on_sample else self.study.optimise(reading.grid, self.spec)
+        case = self.gear.switched(conducts := self.sections.conducts(state))
+        optimum = self._on_sample(case.grid) if on_sample else self.study.optimise(case.grid, self.spec)
         switching = self.spec.weights.get("switching", 0.0) * float(self.sections.operations(state))
         return ChosenTree(
-            conducts=conducts, reading=reading, optimum=replace(optimum, objective=optimum.objective + switching)
+            conducts=conducts, case=case, optimum=replace(optimum, objective=optimum.objective + switching)
         )
 
     def _on_sample(self, grid: Grid) -> Optimum:
         """Steps that lie far apart cannot hand on any energy, so here each unit is bounded by its power alone."""
-        typical, hard, unlinked = self.ranker.typical, np.sort(self.ranker.hard), grid.without_links()
+        typical, hard, uncoupled = self.ranker.typical, np.sort(self.ranker.hard), grid.without_time_coupling()
         spec = replace(self.spec, moves="free", extra_constraints=None, objective_by_step=True)
-        parts = [self.study.optimise(*part_of(unlinked, spec, steps)) for steps in (hard, typical.steps) if len(steps)]
+        parts = [self.study.optimise(*part_of(uncoupled, spec, steps)) for steps in (hard, typical.steps) if len(steps)]
         objective = float(parts[-1].points[OBJECTIVE] @ typical.weights)
         if grid.peaks is not None:
             imported = np.vstack([part.points["ext_grid"].real for part in parts])

@@ -9,13 +9,13 @@ from pp_linopf.grid.elements import subset
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.elements.switchgear import Switchgear
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.switching.sections import fixed_chords
 
 
 def without_chords(gear: Switchgear) -> tuple[Switchgear, Array]:
     """With the mask of the branches that are left."""
-    grid = gear.reading.grid
+    grid = gear.case.grid
     kept = ~np.isin(np.arange(len(gear.switchable)), fixed_chords(grid, gear.switchable))
     if kept.all():
         return gear, kept
@@ -28,12 +28,12 @@ def without_chords(gear: Switchgear) -> tuple[Switchgear, Array]:
     by_branch = {
         name: getattr(gear, name)[..., kept] for name in ("branches", "switchable", "to_close", "opener", "stays_on")
     }
-    return replace(gear, reading=replace(gear.reading, grid=grid), **by_branch), kept
+    return replace(gear, case=replace(gear.case, grid=grid), **by_branch), kept
 
 
-def drawn_by_chords(gear: Switchgear, solved: Reading, points: OperatingPoints) -> Array:
+def drawn_by_chords(gear: Switchgear, solved: Case, points: OperatingPoints) -> Array:
     """At each node, the power that enters the chords which `gear` lacks, as it does in one solved tree."""
-    topology = gear.reading.topology
+    topology = gear.case.topology
     chords = np.setdiff1d(topology.energised, gear.branches)
     place, nodes = (
         np.searchsorted(solved.topology.energised, chords),

@@ -13,7 +13,7 @@ from pp_linopf.grid.points import OUTPUTS, OperatingPoints
 from pp_linopf.grid.settings import with_outputs
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.reading.elements.switchgear import Switchgear
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.search.screen_then_solve import Shortlist
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.drivers.mixed_integer import solve_integers
@@ -36,7 +36,7 @@ class FinishedTree:
     """A tree with its set points optimised."""
 
     closed: Array
-    reading: Reading
+    case: Case
     problem: Problem
     solution: Solution
     cost: float
@@ -51,7 +51,7 @@ def search_trees(
     gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float, seed: int
 ) -> tuple["Trees", list[TreeFlow]]:
     """Under a time limit, a first search only rounds taps and banks, or the first tree could use up all the time."""
-    grid, specs = gear.reading.grid, [spec]
+    grid, specs = gear.case.grid, [spec]
     if backend.deadline < np.inf and len(grid.taps.place) + len(grid.banks.place):
         as_milp = spec.model.uses_milp(backend, in_a_hurry=True)
         specs.insert(0, replace(spec, search_limits=SearchLimits(nodes=0), as_milp=as_milp))
@@ -102,15 +102,15 @@ class Trees:
             self.finished.add(closed)
 
     def _optimised(self, closed: Array) -> FinishedTree:
-        reading = self.gear.switched(closed)
-        problem, solution = build_as_operated(reading.grid, self.spec, self.backend)
+        case = self.gear.switched(closed)
+        problem, solution = build_as_operated(case.grid, self.spec, self.backend)
         cost = np.inf if solution.x is None else problem.program.objective(solution.x)
         cost += self.spec.weights.get("switching", 0.0) * self.switching.operations(closed)
-        return FinishedTree(closed=closed, reading=reading, problem=problem, solution=solution, cost=cost)
+        return FinishedTree(closed=closed, case=case, problem=problem, solution=solution, cost=cost)
 
     def search(self, rng: np.random.Generator) -> list[TreeFlow]:
         """Alternate between the best trees for a dispatch and the best dispatch for those trees."""
-        sections = Sections(grid := self.gear.reading.grid, self.gear.switchable, self.gear.to_close)
+        sections = Sections(grid := self.gear.case.grid, self.gear.switchable, self.gear.to_close)
         start = sections.conducts(sections.fewest_operations(grid))
         refuse_too_few_operations(self.switching.operations(start), self.most)
         flexible = len(grid.taps.place) + len(grid.banks.place) > 0 or any(
@@ -179,7 +179,7 @@ class Trees:
 
     def _switching_problem(self, at: FinishedTree | None) -> SwitchingProblem:
         """The problem at the net's set points, or at those of a finished tree."""
-        grid = self.gear.reading.grid
+        grid = self.gear.case.grid
         data = grid.branches
         ratio = (data.ratio_start / data.ratio_end)[0]
         impedance = scatter(np.append(data.start, data.end), np.hstack((data.y_start, data.y_end)).conj(), grid.nodes)
@@ -189,8 +189,8 @@ class Trees:
         powers = {
             name: units.p + 1j * units.q if points is None else points[name] for name, units in grid.units.items()
         }
-        if at is not None and points is not None and grid.controllers and at.reading.grid.controllers:
-            grid = _with_positions_of(grid, at.reading.grid, points[OUTPUTS])
+        if at is not None and points is not None and grid.controllers and at.case.grid.controllers:
+            grid = _with_positions_of(grid, at.case.grid, points[OUTPUTS])
             ratio = (grid.branches.ratio_start / grid.branches.ratio_end)[0]
         for shunts in grid.shunts.values():
             power = shunts.power.copy()
@@ -198,7 +198,7 @@ class Trees:
                 power[:, shunts.controllable] = grid.banks.law(points["banks"])
             impedance += scatter(shunts.node, power, grid.nodes)
         if at is not None and points is not None:
-            own = at.reading.grid
+            own = at.case.grid
             powers |= {f"vm:{name}": points["vm"][:, units.node] for name, units in own.units.items()}
             chosen = dict(zip(zip(own.taps.element, own.taps.labels, strict=True), points["taps"][0], strict=True))
             taps = grid.taps
@@ -216,5 +216,5 @@ class Trees:
             powers=powers,
             ratio=ratio,
             impedance=impedance[0],
-            elsewhere=0j if at is None or points is None else drawn_by_chords(gear, at.reading, points),
+            elsewhere=0j if at is None or points is None else drawn_by_chords(gear, at.case, points),
         )

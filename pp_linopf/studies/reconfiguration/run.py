@@ -127,13 +127,13 @@ def run_reconfiguration(
         )
         if not gear.switchable.any():
             warn("no switch or line can be operated, so the topology stays as it is. Mark some of them controllable")
-        check_result_size(gear.reading, gear.reading.grid.steps, "profiles")
-        spec = study.spec(gear.reading, objective)
+        check_result_size(gear.case, gear.case.grid.steps, "profiles")
+        spec = study.spec(gear.case, objective)
         best = _best_tree(study, gear, spec, method, most, seed)
         _warn_of_curtailment(best, spec)
-        record = replace(tabulate(best.reading, best.optimum.points), inputs=horizon.overlay)
-        add_switching_columns(record, best.reading.tables)
-        for message in overloaded_switches(record, best.reading.tables):
+        record = replace(tabulate(best.case, best.optimum.points), inputs=horizon.overlay)
+        add_switching_columns(record, best.case.tables)
+        for message in overloaded_switches(record, best.case.tables):
             warn(message)
         changes = pd.DataFrame(gear.changes(best.conducts), columns=["element", "index", "closed"])
         result = ReconfigurationResult(
@@ -174,7 +174,7 @@ def _best_tree(study: Study, gear: Switchgear, spec: ProblemSpec, method: str, m
         raise OutOfTime("time_limit_s ran out before a topology was found that meets the limits")
     optimum = replace(optimum_or_error(leader.problem, leader.solution, finishing), objective=leader.cost)
     conducts[kept] = leader.closed
-    return _with_gap(ChosenTree(conducts=conducts, reading=leader.reading, optimum=optimum), gap, warnings)
+    return _with_gap(ChosenTree(conducts=conducts, case=leader.case, optimum=optimum), gap, warnings)
 
 
 def _with_gap(tree: ChosenTree, gap: float, warnings: tuple[str, ...]) -> ChosenTree:
@@ -183,7 +183,7 @@ def _with_gap(tree: ChosenTree, gap: float, warnings: tuple[str, ...]) -> Chosen
 
 def _warn_of_curtailment(tree: ChosenTree, spec: ProblemSpec) -> None:
     """To these objectives generation is worth nothing, so they give it up wherever it adds to the losses."""
-    sgens = tree.reading.grid.units.get("sgen")
+    sgens = tree.case.grid.units.get("sgen")
     if sgens is None or any(term not in _OF_THE_GRID for term in spec.weights):
         return
     available = np.where(sgens.controllable & np.isfinite(sgens.p_max), sgens.p_max.clip(0.0), 0.0)

@@ -59,8 +59,8 @@ def at_least_cost(study: Study, grid: Grid, interface: Interface, nearest: Optim
 def _at_known_positions(hold: Hold, known: Optimum, problem: Problem) -> None:
     hold(problem)
     for key, positions in problem.positions.items():
-        whole = known.points[key] == np.round(known.points[key])
-        problem.program.constrain("known_positions", (positions.expr - known.points[key])[whole], step=0)
+        discrete = known.points[key] == np.round(known.points[key])
+        problem.program.constrain("known_positions", (positions.expr - known.points[key])[discrete], step=0)
 
 
 def _has_priced_flexibility(grid: Grid, interface: Interface) -> bool:

@@ -105,11 +105,11 @@ def run_setpoint(
     with studying(net, model, taps, **keywords) as study:
         target = complex(number("p_mw", p_mw, -_FARTHEST, _FARTHEST), number("q_mvar", q_mvar, -_FARTHEST, _FARTHEST))
         allowed = None if tolerance_mva is None else number("tolerance_mva", tolerance_mva, 0.0)
-        reading = study.read(costs=study.uses_costs(None))
-        grid, interface = reading.grid, Interface.of(reading, ext_grid)
+        case = study.read(costs=study.uses_costs(None))
+        grid, interface = case.grid, Interface.of(case, ext_grid)
         price = max(grid.sizes.total, abs(target)) / 10
         spec = replace(
-            study.spec(reading, "losses"), weights={}, price=price, priced=False, extend=Approach(interface, target)
+            study.spec(case, "losses"), weights={}, price=price, priced=False, extend=Approach(interface, target)
         )
         optimum = study.optimise(grid, spec)
         reached = complex(interface.reached(optimum.points)[0])
@@ -127,6 +127,6 @@ def run_setpoint(
             optimum = at_least_cost(study, grid, interface, optimum, spare)
             distance = abs(complex(interface.reached(optimum.points)[0]) - target)
         optimum = replace(optimum, objective=distance**2)
-        result = SetpointResult(**study.fields(optimum, tabulate(reading, optimum.points)), distance_mva=distance)
+        result = SetpointResult(**study.fields(optimum, tabulate(case, optimum.points)), distance_mva=distance)
     publish(net, result)
     return result

@@ -128,16 +128,16 @@ class Planner:
             warn(f"nothing is built, since the net has no energy prices from which a plant could pay. {cure}")
 
     def fields(self, study: Study, plan: Plan) -> dict[str, Any]:
-        reading = self.sites.built(plan.buses, plan.sizes)
-        if self.loss_weight is None and not has_cost_rows(reading.tables):
+        case = self.sites.built(plan.buses, plan.sizes)
+        if self.loss_weight is None and not has_cost_rows(case.tables):
             self._warn_if_prices_are_missed(plan)
-        points = tabulate(reading, plan.optimum.points)
+        points = tabulate(case, plan.optimum.points)
         return study.fields(plan.optimum, points) | {
             "sizes": pd.DataFrame(plan.sizes.T, pd.Index(plan.buses, name="bus"), list(SIZES)),
             "investment_eur": plan.investment_eur,
             "losses_mwh": plan.losses_mwh,
             "self_sufficiency": plan.self_sufficiency,
-            "charging_mw": charging_table(reading, plan.optimum.points),
+            "charging_mw": charging_table(case, plan.optimum.points),
         }
 
 

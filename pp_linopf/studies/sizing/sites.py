@@ -13,7 +13,7 @@ from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.additions import Additions, supplied_buses
-from pp_linopf.reading.network import Reading
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.sites import Candidates
 from pp_linopf.reading.tables import NO_LIMIT
 from pp_linopf.reading.timeseries.horizon import Horizon
@@ -37,7 +37,7 @@ _ROOM_TO_GROW = 10.0
 class Sites:
     """Checked candidates. `low`, `high` and `prices` follow `SIZES`; `base` is the net without new units."""
 
-    base: Reading
+    base: Case
     buses: tuple[Any, ...]
     sun: Array
     low: Array
@@ -70,11 +70,11 @@ class Sites:
         start[-len(buses) :] = np.nan
         return replace(grid, stores=grid.stores | {"storage": replace(stores, e_start=start)})
 
-    def built(self, buses: Sequence[Any], sizes: Array) -> Reading:
+    def built(self, buses: Sequence[Any], sizes: Array) -> Case:
         """The case with the chosen sizes. The PV is a fixed sgen that follows its profile."""
         return self._with_units(buses, sizes, False)
 
-    def _with_units(self, buses: Sequence[Any], sizes: Array, free_pv: bool) -> Reading:
+    def _with_units(self, buses: Sequence[Any], sizes: Array, free_pv: bool) -> Case:
         pv, power, energy = sizes
         new = Additions(self.base.tables.net, self.base.horizon.overlay)
         if self.has_pv:

@@ -171,7 +171,7 @@ def run_multiperiod_3ph(
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
         horizon = study.horizon(profiles, step_h, charging)
-        visits = on_their_phases(horizon.visits, new := Additions(study.net, horizon.overlay))
-        horizon = replace(horizon, overlay=new.overlay, visits=visits)
+        sessions = on_their_phases(horizon.sessions, new := Additions(study.net, horizon.overlay))
+        horizon = replace(horizon, overlay=new.overlay, sessions=sessions)
         case = read_three_phase(new.net, horizon, costs=study.uses_costs(objective), chooses_off_load=True)
         return scheduled(study, replace(case, added=new.rows), objective, partial(solve_on_cable_runs, optimise))

@@ -9,7 +9,7 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.positions.devices import Devices
 
-_WHOLE = 1e-4
+_INTEGER = 1e-4
 _DIVE = 1e-2
 """Best-first branching is slow to reach whole positions, so a step dives while it could gain this share of its cost."""
 
@@ -69,12 +69,12 @@ def own_optima(grid: Grid, devices: Devices, steps: Array, backend: Backend) -> 
         """Solve, keep what is whole and better, and return what must be split."""
         found = devices.solve(grid, backend, steps[step], low, high)
         spent[:] += np.bincount(step, minlength=len(steps))
-        solved = _Branches(step, low, high, found.cost, found.positions[:, devices.whole])
-        is_whole = np.abs(solved.optimum - np.round(solved.optimum)).max(axis=1) < _WHOLE
-        leaves = solved.rows(is_whole)
+        solved = _Branches(step, low, high, found.cost, found.positions[:, devices.discrete])
+        is_integer = np.abs(solved.optimum - np.round(solved.optimum)).max(axis=1) < _INTEGER
+        leaves = solved.rows(is_integer)
         best = leaves.rows((leaves.ranks() == 0) & (leaves.cost < cost[leaves.step]))
         positions[best.step], cost[best.step] = np.round(best.optimum), best.cost
-        return solved.rows(~is_whole & found.solved)
+        return solved.rows(~is_integer & found.solved)
 
     def promises(branches: _Branches, gain: float) -> Array:
         """Which branches could beat their step's best positions by more than that share."""

@@ -57,10 +57,10 @@ def _search_once(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Probl
     search = _Search(grid, spec, backend)
     if not search.devices.combinations:
         return None
-    if grid.has_linked_steps:
-        search.with_links()
+    if grid.has_time_coupling:
+        search.with_time_coupling()
     else:
-        search.without_links()
+        search.without_time_coupling()
     return search.finish()
 
 
@@ -96,13 +96,13 @@ class _Search:
             return None
         if not self.grid.tap_impedances:  # It has those of the present positions throughout.
             self.bound = max(self.bound, solution.cost(problem.program))
-        positions = solution.x[problem.position_variables][:, self.devices.whole]
+        positions = solution.x[problem.position_variables][:, self.devices.discrete]
         return _Schedule(problem, solution, self.devices.nearest(positions))
 
-    def without_links(self) -> None:
+    def without_time_coupling(self) -> None:
         relaxed = self.relaxed() if len(self.devices.settings) > 1 else None
         seeds = [self.present] if relaxed is None else [self.present, relaxed.path]
-        grid = self.grid.without_links()
+        grid = self.grid.without_time_coupling()
         if (path := shortest_path(grid, self.devices, seeds, self.pricing)) is not None:
             self.bound = max(self.bound, path.bound)
             self.attempt(path.positions)
@@ -110,7 +110,7 @@ class _Search:
         if wide and not (grid.tap_impedances or self.backend.out_of_time):
             self.bound = max(self.bound, bound_by_hardest_step(grid, self.devices, self.pricing))
 
-    def with_links(self) -> None:
+    def with_time_coupling(self) -> None:
         """Each round takes one path with the linked units free at their marginal values, or else one with them held.
 
         The first gives a bound, but may count on energy that is not there. The second cannot make things worse.
@@ -122,7 +122,7 @@ class _Search:
         for _ in range(_MOST_ROUNDS):
             if source is None or self.is_settled():
                 return
-            priced = self._path_at_link_prices(source)
+            priced = self._path_at_coupling_prices(source)
             if self.is_settled():
                 return
             if priced is None or not self.attempt(priced):
@@ -131,18 +131,18 @@ class _Search:
                     return
             source = self.best
 
-    def _path_at_link_prices(self, source: _Schedule) -> Array | None:
-        links, dual = source.problem.builder.links, source.solution.dual
+    def _path_at_coupling_prices(self, source: _Schedule) -> Array | None:
+        couplings, dual = source.problem.builder.couplings, source.solution.dual
         if dual is None:
             return None
-        prices = {name: link.price(dual) for name, link in links.items()}
-        path = shortest_path(replace(self.grid, link_prices=prices), self.devices, [source.path], self.pricing)
+        prices = {name: coupling.price(dual) for name, coupling in couplings.items()}
+        path = shortest_path(replace(self.grid, coupling_prices=prices), self.devices, [source.path], self.pricing)
         if path is None:
             return None
         # The path has paid these prices, such as for stored energy, in place of keeping the links. By duality, taking
         # off what the source would have paid, and adding what its links really cost, makes that a bound.
-        paid = sum((prices[name] * link.quantity.value(source.x)).sum() for name, link in links.items())
-        own = sum(link.cost.value(source.x).sum() for link in links.values() if link.cost is not None)
+        paid = sum((prices[name] * coupling.quantity.value(source.x)).sum() for name, coupling in couplings.items())
+        own = sum(coupling.cost.value(source.x).sum() for coupling in couplings.values() if coupling.cost is not None)
         self.bound = max(self.bound, path.bound - float(paid) + float(own))
         return path.positions
 
@@ -155,7 +155,7 @@ class _Search:
             power, play = dispatch.p.value(source.x), np.where(linked & ~own.slack, _PLAY * dispatch.size, np.inf)
             low, high = np.maximum(own.p_min, power - play), np.minimum(own.p_max, power + play)
             units[name] = replace(own, p_min=low, p_max=high)
-        return replace(grid, units=units).without_links()
+        return replace(grid, units=units).without_time_coupling()
 
     def gap(self, schedule: _Schedule) -> float:
         return rounding.gap(schedule.problem.program, schedule.solution, self.bound)
@@ -174,14 +174,16 @@ class _Search:
         loose = solve_program(problem, self.backend)
         if loose.status != "infeasible" or loose.x is None:
             return None
-        nearest = self.devices.padded(self.devices.nearest(loose.x[problem.position_variables][:, self.devices.whole]))
+        nearest = self.devices.padded(
+            self.devices.nearest(loose.x[problem.position_variables][:, self.devices.discrete])
+        )
         problem = Problem.within(self.grid, self.spec, nearest, nearest)
         solution = solve_program(problem, self.backend)
         return (problem, solution) if solution.status == "infeasible" else None
 
     def finish(self) -> tuple[Problem, Solution] | None:
         if self.best is None:
-            return self._least_violation() if self.grid.has_linked_steps else None
+            return self._least_violation() if self.grid.has_time_coupling else None
         cut_short = self.backend.out_of_time and self.gap(self.best) > rounding.THOROUGH.gap
         final = self._one_way(self.best)
         if self.held is not None and self.held is not self.best and self.held.cost < final.cost:

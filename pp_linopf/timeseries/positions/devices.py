@@ -26,16 +26,16 @@ class Devices:
 
     def __init__(self, grid: Grid, spec: ProblemSpec) -> None:
         both, taps = (grid.taps, grid.banks), len(grid.taps.place)
-        self.whole = np.append(np.full(taps, spec.whole_taps), np.ones(len(grid.banks.place), bool))
+        self.discrete = np.append(np.full(taps, spec.discrete_taps), np.ones(len(grid.banks.place), bool))
 
         def joined(name: str) -> Array:
-            return np.concatenate([getattr(controls, name) for controls in both])[self.whole]
+            return np.concatenate([getattr(controls, name) for controls in both])[self.discrete]
 
         self.low, self.high, self.before = np.ceil(joined("low")), np.floor(joined("high")), joined("before")
         prices = [np.broadcast_to(spec.move_prices(controls), (grid.steps, len(controls.place))) for controls in both]
         self.off_load = joined("off_load") & spec.ties_positions(grid)
-        self.move_prices = np.hstack(prices)[:, self.whole]
-        self.settings = self._groups(list(parallel_ties(grid, True)) if taps and spec.whole_taps else [])
+        self.move_prices = np.hstack(prices)[:, self.discrete]
+        self.settings = self._groups(list(parallel_ties(grid, True)) if taps and spec.discrete_taps else [])
         self.present = self.nearest(joined("position")[None])[0] if self.combinations else joined("position")
 
         self.search_limits = spec.search_limits
@@ -99,8 +99,8 @@ class Devices:
 
     def padded(self, positions: Array) -> Array:
         """With NaN for the continuous taps, as `Problem.within` takes them."""
-        padded = np.full((len(positions), len(self.whole)), np.nan)
-        padded[:, self.whole] = positions
+        padded = np.full((len(positions), len(self.discrete)), np.nan)
+        padded[:, self.discrete] = positions
         return padded
 
     def solve(
@@ -108,4 +108,4 @@ class Devices:
     ) -> batched.StepOptima:
         """Some steps, each on its own, with positions anywhere from `low` to `high`."""
         ranges = self.padded(low), self.padded(high)
-        return batched.solve_together(grid, self._spec, backend, steps, ranges, with_points=with_points)
+        return batched.solve_in_batches(grid, self._spec, backend, steps, ranges, with_points=with_points)

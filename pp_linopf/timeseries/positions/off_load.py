@@ -15,7 +15,7 @@ from pp_linopf.opf.methods import interior_point_takes, is_large, position_searc
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.timeseries.independent_steps import solve_apart
+from pp_linopf.timeseries.independent_steps import solve_independent_steps
 from pp_linopf.timeseries.positions.devices import Devices
 from pp_linopf.timeseries.positions.shortest_path import shortest_path
 from pp_linopf.work.workers import Workers
@@ -33,7 +33,7 @@ def solve_off_load(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Wor
     if not (is_large(grid) and position_search_takes(grid, spec) and interior_point_takes(grid, spec, backend)):
         return None
     devices = Devices(grid, spec)
-    if not (devices.whole.all() and devices.off_load.all() and devices.combinations):
+    if not (devices.discrete.all() and devices.off_load.all() and devices.combinations):
         return None
     if devices.combinations <= _MOST_SERIES and power_flows_take(grid.with_positions_held(), spec, backend):
         return _best_series(grid, each_step, devices, backend, workers)
@@ -78,7 +78,7 @@ def _held_at(grid: Grid, spec: ProblemSpec, positions: Array, backend: Backend, 
     """`positions` are those of all taps and then all banks."""
     taps, banks = np.split(positions[None], [len(grid.taps.place)], axis=1)
     held = with_banks_at(with_taps_at(grid, grid.taps, grid.tap_impedances, taps), grid.banks, banks)
-    optimum = solve_apart(held.with_positions_held(), spec, backend, workers, skip=False)
+    optimum = solve_independent_steps(held.with_positions_held(), spec, backend, workers, skip=False)
     for name, own in (("taps", taps), ("banks", banks)):
         optimum.points.arrays[name] = spread(own, (grid.steps, own.shape[1]))
     return optimum
