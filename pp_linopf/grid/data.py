@@ -136,6 +136,15 @@ class Grid:
         units = {name: replace(part, shedding_cost=part.shedding_cost * np.nan) for name, part in self.units.items()}
         return replace(self, units=units)
 
+    def source_voltages(self) -> Array:
+        """The phasor that the first slack holds at each root of the tree. A single row, unless they vary."""
+        slacks = [units for units in self.units.values() if units.slack.any()]
+        held = np.empty((max(max(len(own.vm), len(own.va)) for own in slacks), len(self.tree.roots)), complex)
+        for units in reversed(slacks):
+            roots = (units.node[units.slack, None] == self.tree.roots).argmax(axis=1)
+            held[:, roots] = (units.vm * np.exp(1j * units.va))[:, units.slack]
+        return held
+
     def root_angles(self) -> Array:
         """A single row, unless they vary."""
         slacks = [units for units in self.units.values() if units.slack.any()]
@@ -143,6 +152,14 @@ class Grid:
         for units in reversed(slacks):
             angles[:, units.node[units.slack]] = units.va[:, units.slack]
         return angles[:, self.tree.roots]
+
+    def voltage_band(self) -> tuple[Array, Array]:
+        """At each node, the highest lower limit of its buses and the lowest upper one."""
+        buses = self.buses
+        low, high = (np.full((self.nodes, len(bound)), np.inf) for bound in (buses.vm_min, buses.vm_max))
+        np.minimum.at(low, buses.node, -buses.vm_min.T)
+        np.minimum.at(high, buses.node, buses.vm_max.T)
+        return -low.T, high.T
 
     def held_voltages(self) -> Array:
         """The voltage set point at each node, or NaN."""

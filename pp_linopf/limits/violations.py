@@ -42,7 +42,7 @@ def states_beyond(
     """The limits whose excess is above `beyond`, the worst first."""
     found: list[LimitState] = []
     for monitor, value, bound, unit in measured(monitors, at):
-        states = _states(monitor, value, bound, unit, np.nonzero((value - bound) / unit > beyond))
+        states = states_in(monitor, value, bound, unit, np.nonzero((value - bound) / unit > beyond))
         found += states if len(value) == steps else [state._replace(step=None) for state in states]
     return sorted(found, key=lambda state: -state.excess)
 
@@ -53,13 +53,13 @@ def states_at(monitors: Iterable[MonitoredLimit], at: Any, rows: Array, columns:
     for monitor, value, bound, unit in measured(monitors, at):
         pairs = np.flatnonzero((columns >= 0) & (columns < value.shape[1]))
         found.update(
-            zip(pairs.tolist(), _states(monitor, value, bound, unit, (rows[pairs], columns[pairs])), strict=True)
+            zip(pairs.tolist(), states_in(monitor, value, bound, unit, (rows[pairs], columns[pairs])), strict=True)
         )
         columns = columns - value.shape[1]
     return [found[pair] for pair in range(len(rows))]
 
 
-def _states(monitor: MonitoredLimit, value: Array, bound: Array, unit: Array, cells: Any) -> list[LimitState]:
+def states_in(monitor: MonitoredLimit, value: Array, bound: Array, unit: Array, cells: Any) -> list[LimitState]:
     element, labels, limit = (
         np.broadcast_to(np.asarray(part, object), value.shape)[cells]
         for part in (monitor.element, monitor.labels, monitor.limit)

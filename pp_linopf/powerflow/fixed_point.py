@@ -56,7 +56,7 @@ class FixedPoint(KernelFlows):
         self._is_source[self._place[grid.tree.roots]] = 1
         ends = self._place[np.column_stack((branches.start, branches.end, branches.end, branches.start))]
         self._ends = np.ascontiguousarray(ends.reshape(-1, 2), np.uint32)
-        self._no_load = np.empty((1, 0)) if exact else no_load_voltages(grid, self.source_voltages())
+        self._no_load = np.empty((1, 0)) if exact else no_load_voltages(grid, grid.source_voltages())
         self.phasors = self.voltage = np.empty((grid.steps, grid.nodes), complex)
         with np.errstate(all="ignore"):
             self._solve()
@@ -81,7 +81,7 @@ class FixedPoint(KernelFlows):
         grid, plan, chunks = self.grid, self._plan, self.chunks
         (ports, admittance), demand = self._admittances(), self.demands(self._place)
         given, inverse = StepSum(chunks, 2 * len(grid.tree.roots)), StepSum(chunks, 2 * self._no_load.shape[1])
-        given.add(as_reals(self.source_voltages()), np.arange(2 * len(grid.tree.roots)))
+        given.add(as_reals(grid.source_voltages()), np.arange(2 * len(grid.tree.roots)))
         if not self.exact:
             inverse.add(as_reals(1 / self._no_load), both_parts(self._place))
         voltage, balance, side = (new_table(count, 2 * grid.nodes) for count in (chunks, chunks, 1))

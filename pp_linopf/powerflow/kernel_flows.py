@@ -120,17 +120,6 @@ class KernelFlows(ABC):
         slope = units.demand.factor(power, np.ones(len(units.node)))[1]
         return [1 - slope, slope]
 
-    def source_voltages(self) -> Array:
-        """The phasor at each root. A single row, unless they vary."""
-        grid = self.grid
-        slacks = [units for units in grid.units.values() if units.slack.any()]
-        steps = max(len(values) for units in slacks for values in (units.vm, units.va))
-        held = np.empty((steps, len(grid.tree.roots)), complex)
-        for units in reversed(slacks):
-            roots = (units.node[units.slack, None] == grid.tree.roots).argmax(axis=1)
-            held[:, roots] = (units.vm * np.exp(1j * units.va))[:, units.slack]
-        return held
-
     def points(self, limited: bool) -> OperatingPoints:
         """All but voltages and currents is computed when it is read. `limited` is as for `share_as_runpp`."""
         grid = self.grid

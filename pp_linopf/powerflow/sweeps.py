@@ -35,7 +35,7 @@ class Sweeps(KernelFlows):
         self._order, self._loop_admittance = _sweep_order(grid), _loop_admittance(grid)
         self._parameters, self._demands = self._branch_parameters(), self.demands(np.arange(grid.nodes))
         self._starts = StepSum(self.chunks, grid.nodes)
-        at_roots = np.abs(self.source_voltages()) ** self._exponent
+        at_roots = np.abs(grid.source_voltages()) ** self._exponent
         self._starts.add(np.ones((1, grid.nodes)), np.arange(grid.nodes))
         self._starts.add(at_roots - 1.0, grid.tree.roots)
         self._flows = new_table(chunks_for(grid.steps), sweep.FLOWS * len(self._order))

@@ -56,11 +56,8 @@ class SwitchingProblem:
 
     @cached_property
     def voltage_band(self) -> tuple[Array, Array]:
-        buses = self.grid.buses
-        low, high = np.zeros(self.grid.nodes), np.full(self.grid.nodes, np.inf)
-        np.maximum.at(low, buses.node, buses.vm_min[0])
-        np.minimum.at(high, buses.node, buses.vm_max[0])
-        return low, high
+        low, high = self.grid.voltage_band()
+        return np.maximum(low[0], 0.0), high[0]
 
     @cached_property
     def bus_count(self) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_linopf.arrays import Array, scatter
+from pp_linopf.arrays import Array, scatter, spread
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.tree import forest
 from pp_linopf.solvers.backend import Backend
@@ -61,7 +61,7 @@ class Screen:
             _ratings(grid, margin),
             _nodes(grid, margin),
             *_demands(grid, powers),
-            _sources(grid),
+            spread(grid.source_voltages(), (grid.steps, len(grid.tree.roots)), complex),
         )
 
     def __call__(self, states: Array) -> Verdicts:
@@ -139,16 +139,14 @@ def _ratings(grid: Grid, margin: Array) -> Array:
 
 def _nodes(grid: Grid, margin: Array) -> Array:
     buses, slacks = grid.buses, [units for units in grid.units.values() if units.slack.any()]
-    low, high = (np.full((grid.nodes, len(bound)), np.inf) for bound in (buses.vm_min, buses.vm_max))
-    np.minimum.at(low, buses.node, -buses.vm_min.T)
-    np.minimum.at(high, buses.node, buses.vm_max.T)
+    low, high = grid.voltage_band()
     least, most = np.zeros((2, grid.steps, grid.nodes))
     for units in slacks:
         node = units.node[units.slack]
         least += scatter(node, units.p_min[:, units.slack], grid.nodes)
         most += scatter(node, units.p_max[:, units.slack], grid.nodes)
     count = np.bincount(buses.node, minlength=grid.nodes)
-    return np.stack(np.broadcast_arrays(-low.T - margin, high.T + margin, count, least, most), axis=-1)
+    return np.stack(np.broadcast_arrays(low - margin, high + margin, count, least, most), axis=-1)
 
 
 def _demands(grid: Grid, powers: Mapping[str, Array]) -> tuple[Array, Array]:
@@ -164,13 +162,6 @@ def _demands(grid: Grid, powers: Mapping[str, Array]) -> tuple[Array, Array]:
     for shunts in grid.shunts.values():
         impedance += scatter(shunts.node, shunts.power, grid.nodes)
     return demand, impedance.conj()
-
-
-def _sources(grid: Grid) -> Array:
-    held = np.zeros((grid.steps, grid.nodes), complex)
-    for units in reversed(grid.units.values()):
-        held[:, units.node[units.slack]] = (units.vm * np.exp(1j * units.va))[:, units.slack]
-    return np.ascontiguousarray(held[:, grid.tree.roots])
 
 
 def set_point_powers(grid: Grid) -> dict[str, Array]:
