@@ -1,27 +1,10 @@
 """Results from their files."""
 
+from importlib import import_module
 from typing import Any
 
 from pp_linopf.results.archive.loading import load
-from pp_linopf.results.result import Result
-from pp_linopf.studies.capability.run import CapabilityAreas, CapabilityResult
-from pp_linopf.studies.curtailment.run import CurtailmentResult
-from pp_linopf.studies.envelopes.run import EnvelopeResult
-from pp_linopf.studies.hosting.run import HostingResult
-from pp_linopf.studies.multiperiod.run import MultiperiodResult
-from pp_linopf.studies.outages.run import ContingencyResult, RestorationResult
-from pp_linopf.studies.pf_series.run import SeriesResult
-from pp_linopf.studies.reconfiguration.run import ReconfigurationResult
-from pp_linopf.studies.setpoint.run import SetpointResult
-from pp_linopf.studies.siting.run import SitingResult
-from pp_linopf.studies.sizing.run import SizingResult
 from pp_linopf.writing import PathLike, as_path
-
-_CLASSES: tuple[type, ...] = (
-    Result, CapabilityAreas, CapabilityResult, CurtailmentResult, EnvelopeResult, HostingResult, MultiperiodResult,
-    ReconfigurationResult, SeriesResult, SetpointResult, SitingResult, SizingResult, ContingencyResult,
-    RestorationResult,
-)  # fmt: skip
 
 
 def load_result(path: PathLike) -> Any:
@@ -52,4 +35,6 @@ def load_result(path: PathLike) -> Any:
     ...     lo.verify(net, lo.load_result(f"{folder}/result.zip")).ok
     True
     """
-    return load(as_path("path", path), {kind.__name__: kind for kind in _CLASSES})
+    package = import_module("pp_linopf")
+    public = {name: getattr(package, name) for name in package.__all__ if name.endswith(("Result", "Areas"))}
+    return load(as_path("path", path), public)
