@@ -32,7 +32,7 @@ def hull(points: Array, tolerance: float) -> Array:
 
 
 def least_needed(corners: Array) -> int:
-    """The outward corner whose removal costs the least area."""
+    """The convex corner whose removal loses the least area."""
     turn = cross(corners - np.roll(corners, 1), np.roll(corners, -1) - corners)
     return int(np.argmin(np.where(turn >= 0, turn, np.inf)))
 
@@ -40,8 +40,8 @@ def least_needed(corners: Array) -> int:
 def most_promising(corners: Array, directions: Array, tolerance: float, most: int) -> Array:
     """The normals of the hull's edges beyond which the most area can lie, the best first.
 
-    The hull is known to reach as far as the area in `directions`. The area beyond an edge is at most the triangle that
-    it forms with the nearest supporting lines on either side.
+    The hull touches the true boundary in each of `directions`. So the area beyond an edge is at most the triangle that
+    the edge forms with the nearest supporting lines on either side.
     """
     edges = np.roll(corners, -1) - corners
     if len(corners) < 2:

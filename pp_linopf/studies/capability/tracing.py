@@ -29,23 +29,23 @@ from pp_linopf.timeseries.independent_steps import BatchOptima
 from pp_linopf.work.workers import Workers
 
 _MOST_DIRECT = 1000
-"""`method="auto"` solves the integer problem directly up to this product of nodes and whole positions."""
+"""`method="auto"` solves the mixed-integer problem directly up to this number of nodes times discrete devices."""
 
 _NEARBY = SearchLimits(nodes=20, gap=1e-2)
-"""Algorithm 2: any whole point within 1 % of the relaxed one will do."""
+"""For "two_step" (Algorithm 2): any discrete positions that reach within 1 % of the relaxed optimum will do."""
 
 _MOST_POINTS = 100_000
-"""Each point keeps a whole solution, and is compared with every other."""
+"""Each point stores a full solution, and is compared with every other."""
 
 _LANES, _MOST_AT_ONCE = 8, 64
-"""A batch costs the same for one direction as for eight. One of at most so many leaves a time limit some points."""
+"""A batch costs the same for one direction as for eight. Its size is capped, so a time limit leaves some points."""
 
 _COMPASS = np.append([1, 1j, -1, -1j], np.exp(0.25j * np.pi * np.array([1, 3, 5, 7])))
 """The first directions: along the axes, and in a batch also between them."""
 
 _SAME_POINT = 1e-5
 _LONG_EDGE, _DENT = 0.2, 3e-3
-"""As shares of the diameter: which sides are checked for a dent, and how deep one may stay."""
+"""As shares of the diameter: the shortest edge that is checked for a concave boundary, and the depth to ignore."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Area:
 
 @dataclass(frozen=True, kw_only=True)
 class BoundaryPoint:
-    """One direction's solve, from which a near direction can start. One from a batch has no `solution`."""
+    """The optimum in one direction: a warm start for nearby directions. A point from a batch has no `solution`."""
 
     direction: complex
     place: complex
@@ -88,7 +88,7 @@ class AreaSpec:
         return AreaSpec(interface=Interface.of(case, ext_grid), spec=spec, n_points=n_points, on_rays=on_rays)
 
     def trace(self, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> Area:
-        """`earlier` has the probes of the step before, and is renewed for the next."""
+        """`earlier` has the boundary points of the previous step, as warm starts. This step's points replace them."""
         tracer = _Tracer(self, grid, backend, earlier)
         vertices = tracer.rays() if self.on_rays else tracer.adaptive()
         earlier[:] = tracer.points
@@ -98,7 +98,7 @@ class AreaSpec:
 
 
 class _Tracer:
-    """From the least-loss point, push in one direction after another, or on a large grid in many at once."""
+    """From the least-loss point, maximise the exchange in one direction after another, or in batches if large."""
 
     def __init__(self, area_spec: AreaSpec, grid: Grid, backend: Backend, earlier: list[BoundaryPoint]) -> None:
         self.area_spec, self.grid, self.backend, self.earlier = area_spec, grid, backend, earlier
@@ -134,7 +134,7 @@ class _Tracer:
         return self._points_of(BatchOptima.of(grid, spec, rows, self.backend, relaxed=relaxed), directions)
 
     def _add_at_known_positions(self, directions: Array) -> None:
-        """Push with the taps and banks of the point that reaches furthest already, which takes no search."""
+        """Solve each direction with taps and banks fixed as at the furthest point so far, which needs no search."""
         if self.backend.out_of_time:
             return
         furthest = [self.points[number] for number in (_places(self.points)[:, None] / directions).real.argmax(axis=0)]
@@ -177,7 +177,7 @@ class _Tracer:
         return self.backend.out_of_time and len(self.points) >= min(4, self.area_spec.n_points - 1)
 
     def _sweep(self, directions: Array) -> None:
-        """What a batch leaves unsolved is tried again on its own, while there is time."""
+        """Find a boundary point in each direction. Those that a batch fails on are retried singly, time permitting."""
         length = _MOST_AT_ONCE if self.in_batches else 1
         for first in range(0, len(directions), length):
             some = directions[first : first + length]
@@ -189,7 +189,7 @@ class _Tracer:
                     return
 
     def _keep(self, direction: complex, point: BoundaryPoint | None) -> bool:
-        """Say whether there is time to go on."""
+        """Store the point, or the base point if the solve failed. Return whether there is time to go on."""
         if point is None and self._has_outline():
             return False
         if point is None:
@@ -225,7 +225,7 @@ class _Tracer:
                 return corners
 
     def _directions_of_relaxed_area(self) -> Array:
-        """The first of Algorithm 2's two steps, for the whole outline: its corners with continuous positions."""
+        """Step 1 of Algorithm 2, for the whole outline: the corners' directions with continuous taps and banks."""
         points: list[BoundaryPoint] = []
 
         def add(directions: Array) -> None:
@@ -243,13 +243,13 @@ class _Tracer:
         if self.in_batches and spec.search_limits == _NEARBY and has_discrete_positions(self.grid, spec):
             if self.backend.deadline < np.inf:  # So that there is an outline, whenever time runs out.
                 self._sweep(_COMPASS[:4])
-            # A search for whole positions takes many rounds, so all directions should share them.
+            # A search for discrete positions takes many rounds, so all directions share them in one batch.
             self._sweep(self._directions_of_relaxed_area())
-            # With whole positions a few of those corners fall inside the outline. Others take their place.
+            # With discrete positions a few of those corners fall inside the outline. Others take their place.
             return _pruned(self._grow_outline(self.points, self._add_at_known_positions), self.area_spec.n_points)
         self._sweep(_COMPASS if self.in_batches else _COMPASS[:4])
         corners = self._grow_outline(self.points, self._sweep)
-        # A short search for whole positions can stop well inside the area, which would pass for a dent.
+        # A short search for discrete positions can stop well inside the area, which would look like a concave edge.
         if len(corners) > 2 and self.area_spec.spec.search_limits != _NEARBY:
             diameter = float(np.abs(_places(corners)[:, None] - _places(corners)).max())
             edges = zip(corners, corners[1:] + corners[:1], strict=True)

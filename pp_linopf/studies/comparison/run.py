@@ -39,7 +39,7 @@ _ONLY_ON_REQUEST = (ExactBranchFlow, Rectangular)
 """These need SCIP, and beyond a few dozen buses their proof may never end."""
 
 _LONGEST_REPEATED_S = 60.0
-"""In a longer solve, imports are too small a part to be worth a second run."""
+"""A longer solve is not repeated for its timing, since imports are a negligible part of it."""
 
 _COLUMNS = {
     **dict.fromkeys(("objective", "true_objective", "max_vm_error_pu", "loss_error_percent"), float),
@@ -166,7 +166,7 @@ def _with_options(model: Model) -> str:
 
 
 def _load_kernels(grid: Grid, spec: ProblemSpec) -> None:
-    """Many steps go to compiled code. It is loaded here, so that no model's time includes that."""
+    """A long horizon runs in compiled kernels. Load them first, so that no model's time includes that."""
     if is_large(grid) and not power_flows_take(grid, spec, Backend()):
         kernels_ready(Backend())
 
@@ -186,7 +186,7 @@ class _Experiment:
     def read(
         net: pandapowerNet, profiles: _Profiles | None, step_h: float | None, objective: Objective, sample: int | None
     ) -> "_Experiment":
-        """Raise what is wrong whatever the model. Any later error is then the refusal of one model."""
+        """Raise the input errors that do not depend on the model. Any later error is then one model's refusal."""
         sample = None if sample is None else count("sample", sample, 1)
         study = Study(net, "successive")
         horizon = study.horizon_or_moment(profiles, step_h)

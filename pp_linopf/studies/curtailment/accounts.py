@@ -36,9 +36,9 @@ class Accounts:
         """What inverters give up by themselves at full output, to make room for their Q."""
 
     def _lost(self, steps: Array, points: OperatingPoints) -> Array:
-        """What each unit gives less at `points` than it has available.
+        """The MW by which each unit's output at `points` is below its available power.
 
-        A load that follows its voltage is counted by its set point, which is what the study decides.
+        A voltage-dependent load is counted by its set point, which is what the study decides.
         """
         given = []
         for name, on in self.units.items():
@@ -57,13 +57,13 @@ class Accounts:
             self.taken[steps] = self._given_up[steps] = self._lost(steps, full)
 
     def would_gain(self, steps: Array, points: OperatingPoints) -> Array:
-        """Marks the steps that have not been mended yet, or that would lose less at `points`."""
+        """Marks the steps that have no feasible dispatch yet, or that would lose less at `points`."""
         if not self.mended[steps].any():
             return np.ones(len(steps), bool)
         return ~self.mended[steps] | (self._lost(steps, points).sum(axis=1) < self.taken[steps].sum(axis=1))
 
     def enter(self, steps: Array, grid: Grid, points: OperatingPoints, backend: Backend) -> None:
-        """Book the cuts of some mended steps. `grid` has only those steps, and `points` are its power flows."""
+        """Record the curtailment at some feasible steps. `grid` has only those, and `points` are its power flows."""
         self.taken[steps], self.mended[steps] = self._lost(steps, points), True
         blamed = blamed_limits(self.fleet, grid, points, self.nodes, backend)
         if self._given_up is not None:

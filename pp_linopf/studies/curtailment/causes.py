@@ -1,4 +1,4 @@
-"""The limits that curtailment is put down to."""
+"""The limits that cause the curtailment."""
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,11 @@ NO_LIMIT = -1
 _REACHED = -1e-4
 
 _STAND_INS = 4
-"""After a tap's move no limit may be reached any more. This many of the nearest stand in."""
+"""After a tap has moved, no limit may be binding any more. This many of the nearest are then the candidates."""
 
 
 def blamed_limits(fleet: Fleet, grid: Grid, points: OperatingPoints, nodes: Array, backend: Backend) -> Array:
-    """For each point, and a unit at each of `nodes`: the column of that reached limit for which the unit does most."""
+    """For each point, and a unit at each of `nodes`: the column of the binding limit that the unit affects most."""
     limits, blamed = fleet.limits(grid), np.full((len(points), len(nodes)), NO_LIMIT, np.int32)
     if not (is_grid_limit := fleet.is_grid_limit()).any():
         return blamed
@@ -44,7 +44,7 @@ def blamed_limits(fleet: Fleet, grid: Grid, points: OperatingPoints, nodes: Arra
 
 
 def by_limit(fleet: Fleet, taken: Array, blamed: Array) -> pd.DataFrame:
-    """The worst first. The windings of a three-winding transformer share one limit."""
+    """Energy and hours of curtailment by limit, the worst first. The windings of a trafo3w share one limit."""
     keys, hours = ["element", "index", "limit"], fleet.grid.step_h
     table = pd.DataFrame(column_names(fleet.limits(fleet.grid)), columns=keys)
     steps, units = np.nonzero((taken > 0) & (blamed != NO_LIMIT))

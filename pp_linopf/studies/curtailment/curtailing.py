@@ -35,7 +35,7 @@ _NODE_STEPS = 500_000
 """Nodes times steps in a piece of work for a rule."""
 
 _MOST_SWITCHINGS = 4
-"""The optimisations of one step, between which voltage holders go to their Q limits or come back from them."""
+"""The most optimisations of one step, between which gens switch from PV to PQ buses or back."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,7 @@ class Curtailing:
         return flows
 
     def _keep_q_limits(self) -> None:
-        """Repeat the power flows that break a limit, since the first ones held each voltage whatever Q that took."""
+        """Repeat with Q limits the power flows that break a limit: the first ones let PV buses take any Q."""
         if not self.fleet.pv_buses or self.backend.out_of_time:
             return
         if len(steps := np.flatnonzero(~_holds(self.fleet.grid, self.flows))):
@@ -125,7 +125,7 @@ class Curtailing:
         decide_until_starts_agree(dispatched, self._decide, self.backend, flow)
 
     def _materialise(self) -> None:
-        """Each change of some steps is deferred, and hundreds of them must not pile up."""
+        """Apply the deferred replacements of steps, so that hundreds of them do not pile up."""
         self.flows = PowerFlows(OperatingPoints(dict(self.flows.points.arrays)), self.flows.solved)
 
     def _decide(self, steps: Array, starts: Array) -> Array:
@@ -138,7 +138,7 @@ class Curtailing:
         return np.isin(steps, list(self.failures))
 
     def _mend(self, steps: Array, grid: Grid, full: PowerFlows) -> None:
-        """`full` are the power flows of those `steps` without curtailment."""
+        """Curtail those of `steps` that break a limit. `full` are their power flows without curtailment."""
         fleet = replace(self.fleet, grid=replace(self.fleet.grid, controllers=grid.controllers))
         uncut = fleet if len(steps) == grid.steps else fleet.window(steps)
         self.broken[steps], self.allowed[steps] = ~_holds(uncut.grid, full), uncut.range()[1]
@@ -175,7 +175,7 @@ class Curtailing:
             self._optimise(grid, doubtful[(self.allowed[doubtful] != before).any(axis=1)])
 
     def _by_power_flows(self, fleet: Fleet, steps: Array, rule: str) -> Array:
-        """Return the steps that are left to the optimisation."""
+        """Curtail by power flows alone, and return the steps that still need an optimisation."""
         pieces = np.array_split(steps, min(1 + len(steps) * fleet.grid.nodes // _NODE_STEPS, len(steps)))
         workers = self.workers if rule == self.rule else Workers(self.workers.n_jobs, False)
         found = workers.map(_powers, (fleet, rule), pieces, self.backend, "block")
@@ -205,23 +205,24 @@ class Curtailing:
         if not len(steps):
             return
         pv_buses = PVBuses.of(grid)
-        stops = pv_buses.stops_at(grid.window(steps), self.flows.points.some(steps))
+        at_limit = pv_buses.stops_at(grid.window(steps), self.flows.points.some(steps))
         for _ in range(_MOST_SWITCHINGS):
             better = np.zeros(len(steps), bool)
-            for rows, alike in groups_of(stops):
+            for rows, alike in groups_of(at_limit):
                 part, spec = part_of(grid, self.spec, steps[rows])
                 part = pv_buses.at_stops(self.fleet.put_into(part, self.allowed[steps[rows]]), alike)
                 better[rows] = self._keep(steps[rows], optimise_each(part, spec, self.backend, self.workers))
-            switched = pv_buses.next_stops(grid.window(steps), self.flows.points.some(steps), stops)
-            # A step without a solution at its stops may have one with the voltages held.
-            switched = np.select([better[:, None], self._has_failed(steps)[:, None]], [switched, 0 * stops], stops)
-            if not (again := (switched != stops).any(axis=1)).any() or self.backend.out_of_time:
+            switched = pv_buses.next_stops(grid.window(steps), self.flows.points.some(steps), at_limit)
+            # A step that is infeasible with gens fixed at their Q limits may be feasible with them as PV buses.
+            switched = np.select(
+                [better[:, None], self._has_failed(steps)[:, None]], [switched, 0 * at_limit], at_limit
+            )
+            if not (again := (switched != at_limit).any(axis=1)).any() or self.backend.out_of_time:
                 break
-            steps, stops = steps[again], switched[again]
+            steps, at_limit = steps[again], switched[again]
 
     def _keep(self, steps: Array, parts: list[Optimum | Failure]) -> Array:
-        """`parts` has, in order, the optimum of each run of steps and a failure for each other one. Mark the steps
-        that this improves."""
+        """Keep and mark what improves. `parts` has, in order, optima of runs of steps and failures of single ones."""
         lengths = [len(part.points) if isinstance(part, Optimum) else 1 for part in parts]
         solved, better = np.repeat([isinstance(part, Optimum) for part in parts], lengths), np.zeros(len(steps), bool)
         reasons, is_undecided = [part for part in parts if not isinstance(part, Optimum)], self._is_undecided(steps)
@@ -239,7 +240,7 @@ class Curtailing:
         return better
 
     def _is_undecided(self, steps: Array) -> Array:
-        """Marks the steps that are neither mended nor failed. Only these take the reason of a failed try."""
+        """Marks the steps with neither a feasible dispatch nor a failure. Only these record why an attempt failed."""
         return ~self.accounts.mended[steps] & ~self._has_failed(steps)
 
     def _take_if_better(self, steps: Array, grid: Grid, points: OperatingPoints, p_mw: Array, holds: Array) -> Array:
@@ -261,13 +262,13 @@ def _holds(grid: Grid, flows: PowerFlows) -> Array:
 
 
 def _parallel_branches(grid: Grid) -> int:
-    """They close loops, but give no flow another way."""
+    """Their number. They close loops, but offer the power no other route."""
     ends = np.sort([grid.branches.start, grid.branches.end], axis=0)
     return ends.shape[1] - np.unique(ends, axis=1).shape[1]
 
 
 def _powers(shared: tuple[Fleet, str], steps: Array, backend: Backend) -> tuple[Array, Array]:
-    """With the steps that are left to the optimisation."""
+    """The units' powers, and the mask of the steps that still need an optimisation."""
     fleet, rule = shared[0].window(steps), shared[1]
     if rule == "optimal":
         return least_curtailment(fleet, backend)
@@ -278,9 +279,7 @@ def _reason(grid: Grid, flows: PowerFlows, row: int, backend: Backend) -> Failur
     if backend.out_of_time:
         return OutOfTime()
     if not flows.solved[row]:
-        return SolverFailed(
-            "it has no power flow, or its controllers do not settle, and curtailment does not mend that"
-        )
+        return SolverFailed("it has no power flow, or its controllers do not converge, even with curtailment")
     one = np.array([row])
     table = violation_table(states_beyond(flow_limits(grid.window(one)), flows.points.some(one), 1), None, False)
     return Infeasible(f"curtailment cannot mend these limits:{described(table, 'is left at')}", table)

@@ -27,7 +27,7 @@ class Fleet:
     grid: Grid
     units: Array
     pattern: Grid
-    """Of any steps: the limits that this has make the columns of all excesses."""
+    """The grid over all steps. Its limits define the columns of the excesses, for any window of steps."""
     pv_buses: PVBuses
 
     @staticmethod
@@ -62,7 +62,7 @@ class Fleet:
     def is_grid_limit(self) -> Array:
         """Marks the columns of the excesses that can call for a cut.
 
-        The Q limit of a gen that holds its voltage, or a slack's voltage limit, is only the end of a control's range.
+        The Q limit of a PV bus, or a slack's voltage limit, is only the end of a control's range.
         """
         slack_nodes = np.concatenate([units.node[units.slack] for units in self.pattern.units.values()])
         marks = [np.zeros(0, bool)]
@@ -103,13 +103,13 @@ class Fleet:
 
 
 def relative(sensitivities: Array) -> Array:
-    """As shares of the steepest in their row, and 0 for a unit that does not help."""
+    """As shares of the largest sensitivity in their row, and 0 for a unit that does not help."""
     steepest = np.maximum(np.abs(sensitivities).max(axis=1, keepdims=True), _NO_EFFECT)
     return np.where(sensitivities > _NO_EFFECT, sensitivities / steepest, 0.0)
 
 
 def peaks(grid: Grid, limits: list[FlowLimit], excess: Array, marked: Array) -> Array:
-    """Of the limits that are `marked`, without the voltages at which a neighbouring bus is worse and marked too."""
+    """The `marked` limits, less the voltage limits of buses that have a marked neighbour with a larger excess."""
     kept, first, branches = marked.copy(), 0, grid.branches
     for limit in limits:
         own, first = slice(first, first + len(limit.labels)), first + len(limit.labels)

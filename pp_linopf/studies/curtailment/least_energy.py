@@ -1,7 +1,7 @@
-"""The least curtailment where nothing but the sgens' active power is free, by tangents of the broken limits.
+"""The least curtailment where only the sgens' active power is free, by sequential linear programming.
 
-Under the tangents it is a linear program with a handful of rows. That is solved, and the tangents are taken anew, until
-the cuts stand still. It takes a few power flows a step, which is several times less than a full optimisation.
+Linearising the broken limits gives an LP with a handful of rows. It is solved, and the limits are linearised again,
+until the cuts converge. That takes a few power flows a step, several times less work than a full optimisation.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ _STILL = 3e-4
 
 _HOPELESS = 2.0
 """A limit that needs this many times the relief that all units together can give is taken to be beyond curtailment.
-Near voltage collapse a tangent can be that wrong, so the caller checks such a step by a rule."""
+Near voltage collapse a linearisation can be that wrong, so the caller checks such a step by a rule."""
 
 
 def suits(grid: Grid, fleet: Fleet, spec: ProblemSpec, backend: Backend) -> bool:
@@ -36,7 +36,7 @@ def suits(grid: Grid, fleet: Fleet, spec: ProblemSpec, backend: Backend) -> bool
 
 
 def least_curtailment(fleet: Fleet, backend: Backend) -> tuple[Array, Array]:
-    """The units' powers, and the steps that are left to an optimisation. A hopeless step stays as it is."""
+    """The units' powers, and the steps that need a full optimisation. A hopeless step keeps its last powers."""
     from pp_linopf.kernels.least_cut import least_cuts
 
     least, available = fleet.range()
@@ -65,7 +65,7 @@ def least_curtailment(fleet: Fleet, backend: Backend) -> tuple[Array, Array]:
             np.empty((len(steps), room.shape[1])),
         )
         least_cuts(firsts, relief / scale[:, None], needed / scale, room[steps], found)
-        # Tangents from far away can leave no solution where there is one. Such a step goes half of the way down.
+        # A distant linearisation can make a feasible step look infeasible. Its units then go halfway to their minimum.
         unsolved = np.isnan(found[:, 0])
         found[unsolved] = (cuts[steps] + room[steps])[unsolved] / 2
         is_still = ~unsolved & (np.abs(found - cuts[steps]).sum(axis=1) <= _STILL * found.sum(axis=1))

@@ -17,7 +17,7 @@ _OTHER_GENERATION = ("gen", "load")
 
 
 def for_curtailment(case: Case, rule: str) -> Grid:
-    """The controllable sgens have their available power as their set point, and what the rule cannot use is held."""
+    """Set the controllable sgens to their available power, and fix at its set point what the rule cannot move."""
     grid = case.grid
     sgens = grid.units.get("sgen")
     if sgens is None or not sgens.controllable.any():

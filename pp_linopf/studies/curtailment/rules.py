@@ -1,7 +1,7 @@
-"""Curtailment by the rules that operators use, from power flows and their slopes.
+"""Curtailment by the rules that operators use, from power flows and their sensitivities.
 
 Both rules cut the units that relieve a limit which is still broken, and no others. Cutting goes on until one of those
-units is of no more use. Then it starts again with the rest.
+units relieves no broken limit any more. Then it continues with the remaining ones.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _LEVELS = 8
 """The outputs that are tried, evenly from full to the least, before a step counts as beyond a rule."""
 
 _HALVINGS = 8
-"""A step that has no power flow at full output gets its slopes from a lower one."""
+"""A step with no power flow at full output takes its sensitivities at a lower one, halved up to this many times."""
 
 
 def curtailed_by_rule(fleet: Fleet, rule: str, backend: Backend) -> Array:
@@ -44,7 +44,7 @@ def curtailed_by_rule(fleet: Fleet, rule: str, backend: Backend) -> Array:
 
 
 class _Cutting:
-    """A step has some watched limits. `relief` is steps x those x units: what a MW less does, or 0 if it is no help."""
+    """Each step watches some limits. `relief` is steps x limits x units: the effect of a MW less, or 0 if no help."""
 
     def __init__(self, fleet: Fleet, rule: str, backend: Backend) -> None:
         self.fleet, self.rule, self.backend = fleet, rule, backend
@@ -53,7 +53,7 @@ class _Cutting:
         self.holds, self.is_grid_limit = np.zeros(len(self.p_mw), bool), fleet.is_grid_limit()
 
     def _watch(self, steps: Array) -> tuple[Array, Array, Array]:
-        """The columns of the limits that are broken, their excesses, and who relieves each. Idle places have -inf."""
+        """By step: the broken limits' columns, their excesses (padded with -inf), and each unit's relief of them."""
         p_mw, collapsed = self.p_mw[steps], None
         for _ in range(_HALVINGS):
             grid, flows, excess = self.fleet.excesses(steps, p_mw, self.backend)
@@ -97,7 +97,7 @@ class _Cutting:
                 values[on] = self._cut(steps[on], watched[on], values[on], relief[on])
 
     def _cut(self, steps: Array, watched: Array, values: Array, relief: Array) -> Array:
-        """Until some unit has no broken limit left to relieve. Return the watched limits' excesses there."""
+        """Cut until some unit has no broken limit left to relieve. Return the watched limits' excesses there."""
         start, kinds, every = self.p_mw[steps], _kinds_of_units(relief > 0), np.arange(len(steps))
         end = np.where(relief.any(axis=1), self.least[steps], start)
         powers = self._path(steps, start, end, relief.max(axis=1))
@@ -131,10 +131,10 @@ class _Cutting:
         return _last_in_first_out(start, end, relief)
 
     def mend_by_trial(self, steps: Array) -> None:
-        """For steps that the slopes have led astray: near voltage collapse, more output can lower a voltage.
+        """For steps where the sensitivities mislead: near voltage collapse, more output can lower a voltage.
 
-        All units are cut by the rule until the limits hold. The slopes there tell who relieves the limit that was
-        reached, and the cut is made again among those alone.
+        All units are cut by the rule until the limits hold. The sensitivities there show which units relieve the
+        binding limit, and the cut is made again among those alone.
         """
         steps = self._cut_until_all_holds(steps, np.ones((len(steps), len(self.fleet.units)), bool))
         if len(steps) and self.is_grid_limit.any():
@@ -179,7 +179,7 @@ def _pro_rata(start: Array, end: Array, available: Array) -> _Path:
 
 
 def _last_in_first_out(start: Array, end: Array, relief: Array) -> _Path:
-    """The way is measured by the relief that it brings, so that the excess falls nearly evenly along it."""
+    """Progress along the path is measured in relief, not in MW, so that the excess falls nearly linearly."""
     reach, per_relief = np.cumsum((start - end) * relief, axis=1), 1 / np.maximum(relief, 1e-100)
 
     def powers(rows: Array, left: Array) -> Array:
@@ -190,7 +190,7 @@ def _last_in_first_out(start: Array, end: Array, relief: Array) -> _Path:
 
 
 def _kinds_of_units(relieves: Array) -> Array:
-    """Steps x kinds x limits. Units that relieve the same limits are of one kind, and are mostly few kinds."""
+    """Steps x kinds x limits. Units that relieve the same limits are of one kind, and there are usually few kinds."""
     weights = np.random.default_rng(0).random(relieves.shape[1])
     keys = np.einsum("slu,l->su", relieves, weights)
     kinds, every = [], np.arange(len(keys))

@@ -89,7 +89,7 @@ def run_curtailment(
 ) -> CurtailmentResult:
     """Find how much energy each controllable sgen loses over time, and to which limits.
 
-    The sgens are curtailed at each step that would break a limit. A gen at its Q limit lets its voltage go, and with
+    The sgens are curtailed at each step that would break a limit. A gen at its Q limit becomes a PQ bus, and with
     `run_control=True` a plant that is cut keeps its Q controller. `net.res_*` is left alone.
 
     Parameters
@@ -111,15 +111,14 @@ def run_curtailment(
     -------
     CurtailmentResult
         `curtailment` has `available_mwh`, `curtailed_mwh`, `share` and `hours` for each unit that may be cut. `causes`
-        has `curtailed_mwh` and `hours` for each limit. A step that curtailment cannot mend is NaN, and listed in
-        `failed`.
+        has `curtailed_mwh` and `hours` for each limit. A step that stays infeasible is NaN, and listed in `failed`.
 
     Raises
     ------
     InvalidInput
         If the net, a profile or an argument is wrong, or no sgen is controllable.
     Infeasible
-        If no step can be mended, or with `on_failure="raise"` any.
+        If curtailment makes no step feasible, or with `on_failure="raise"` if one step stays infeasible.
 
     Examples
     --------

@@ -18,7 +18,7 @@ _VOLTAGE_COLUMNS = {
 
 
 def with_set_points(record: ResultTables, case: Case, found: Curtailed) -> ResultTables:
-    """The result tables tell all but these: the voltages that were let go, and the cuts of plants with a controller."""
+    """Add what the result tables lack: the voltages of gens at a Q limit, and the cuts of plants with a controller."""
     grid, fleet, points = case.grid, found.accounts.fleet, found.flows.points
     for name, on in fleet.pv_buses.units.items():
         units = grid.units[name]

@@ -1,6 +1,6 @@
-"""The widest envelopes of one step as an optimisation, with a copy of the grid for each point that is watched.
+"""The widest envelopes of one step as an optimisation, with a copy of the grid for each point that is checked.
 
-This serves what power flows and their slopes do not: controllers, other models and solvers, and users' constraints.
+This covers what power flows and sensitivities cannot: controllers, other models and solvers, and users' constraints.
 """
 
 from contextlib import suppress
@@ -32,10 +32,7 @@ _UNFINISHED = "the search for points inside the envelopes that break a limit did
 
 
 class ByProgram:
-    """The widths are optimised over a few patterns, starting with the two corners where all do the same.
-
-    Any other that then breaks a limit is added.
-    """
+    """Optimises the widths over a few patterns: all export, all import, and any other that then breaks a limit."""
 
     def __init__(self, connections: Connections, spec: ProblemSpec, step: int, backend: Backend) -> None:
         self.connections, self.spec, self.step, self.backend = connections, spec, step, backend
@@ -74,7 +71,7 @@ class ByProgram:
         return safe, solve_as_operated(self._grid(powers_at(self.patterns[:2], safe)), self.spec, self.backend)
 
     def _solve(self, fairness: str, start: Array) -> tuple[Array, Optimum]:
-        """Widths of zero hold, so if the program seems infeasible, it is stuck beyond a tight limit."""
+        """Zero widths are feasible, so "infeasible" means the solver is stuck past a tight limit: grow them slowly."""
         with suppress(Infeasible):
             return self._solve_within(fairness, start, np.full((2, 1), np.inf))
         most = np.full((2, 1), FIRST_STAGE * self.connections.estimate.min() / self.count)
@@ -88,7 +85,7 @@ class ByProgram:
             most[held_back] *= 2
 
     def _solve_within(self, fairness: str, start: Array, most: Array) -> tuple[Array, Optimum]:
-        """What no limit stops is set aside as endless, and the rest solved again."""
+        """Widths that no limit bounds are marked as infinite, and the others are solved again."""
         while True:
             spec = replace(self.spec, extend=partial(self._widen, fairness, start * self.finite, most))
             problem, solution = build_as_operated(
@@ -142,7 +139,7 @@ class ByProgram:
             program.minimise(utility, -weight)
 
     def _broken_patterns(self, widths: Array) -> Array | None:
-        """None if that cannot be told."""
+        """The patterns that break a limit at these widths. None if a power flow fails or time runs out."""
         at_step = replace(self.connections, grid=self.connections.grid.window(np.array([self.step])))
         search = WorstPoints(at_step, partial(flows_of_model, self.spec, self.backend, at_step), self.backend)
         try:

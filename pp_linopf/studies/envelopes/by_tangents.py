@@ -1,8 +1,8 @@
-"""The widest envelopes of one step, from power flows and their slopes alone.
+"""The widest envelopes of one step, from power flows and their sensitivities alone.
 
-Each limit that matters is kept as a case, at its own worst point. Its tangent there says how it grows with each width.
-The widths are shared out under those tangents, the cases are measured anew, and further ones are sought, until the
-widths stand still and no point is found that breaks a limit. Islands are taken one by one.
+Each limit that matters is kept as a case: the limit at its own worst point, linearised with respect to the widths. The
+widths are shared out under those tangents, the cases are evaluated again, and further ones are sought, until the widths
+converge and no point is found that breaks a limit. Islands are taken one by one.
 """
 
 from dataclasses import replace
@@ -31,11 +31,10 @@ _NEAR, _FAR = 0.03, 0.2
 """As shares of a limit's range. While the widths still move, a case is taken up this near, and dropped this far."""
 
 _MET, _STILL, _ROUGH = 1e-6, 1e-4, 0.1
-"""The excess that counts as none; the relative change of the widths that does; and one that is still far from it."""
+"""The excess that counts as zero, and the relative changes of the widths that count as converged and as far off."""
 
 _MOST_SHRINKING = 0.02
 """A tangent that asks for less than this share of the widths was taken too far away to be believed."""
-
 
 _LEAST_GAIN, _LEAST_PULL, _ROUNDS_FOR_SUM = 3e-4, 0.01, 16
 
@@ -102,7 +101,7 @@ class _Island:
         return relative if self.sum is None else self.sum.change(old, new, bool((new >= 0.999 * self._most(old)).any()))
 
     def _examine(self, widths: Array, change: float) -> bool:
-        """Bring the cases up to date, and say whether these widths can stand."""
+        """Update the cases, and return whether these widths have converged and keep every limit."""
         cases = self.points.climbed(
             self.points.measure(self.cases.columns, self.cases.patterns, widths), widths, -_NEAR, 2
         )
@@ -149,10 +148,10 @@ class _Island:
 
 
 class _LargestSum:
-    """Under tangents alone, the largest sum would jump from corner to corner and never settle.
+    """With linearised limits alone, the largest sum would jump from corner to corner and never converge.
 
-    So each round is held near the last by logarithms that are weighted with its widths. Their pull fades while the
-    rounds go one way. Once the sum stops growing the weights stay, and the widths come to rest as proportional ones do.
+    So each round is damped by logarithmic terms, weighted with the last widths. Their pull fades while the rounds go
+    one way. Once the sum stops growing the weights are frozen, and the widths converge as under proportional fairness.
     """
 
     def __init__(self, first: Array) -> None:

@@ -16,7 +16,7 @@ def shared_out(rows: Array, room: Array, most: Array, weights: Array, gain: floa
     """The widths from 0 to `most`, with `rows @ widths <= room`, that have the largest utility.
 
     That is the sum of their logarithms with `weights`, plus `gain` times their sum. No entry of `rows` is negative, and
-    all else is positive. Each width is counted in what it could be on its own.
+    all else is positive. Each width is scaled by the most that it could be on its own.
     """
     rows = rows / room[:, None]
     alone = np.minimum(most, 1 / np.maximum(rows.max(axis=0, initial=0.0), 1e-300))

@@ -24,7 +24,7 @@ from pp_linopf.studies.envelopes.by_tangents import islands_with, widths_by_tang
 from pp_linopf.studies.envelopes.worst_points import powers_at
 
 _MARGIN = 2e-5
-"""As a share of its range: how much worse a limit may get that is tolerated. The search needs an interior."""
+"""How much worse a tolerated limit may get, as a share of its range. The search needs some feasible interior."""
 
 
 def _at_set_points(grid: Grid) -> Grid:
@@ -49,7 +49,7 @@ def _at_set_points(grid: Grid) -> Grid:
 
 
 def unattended(connections: Connections, backend: Backend) -> Connections:
-    """With no one at the controls, and without the limits of islands that have no connection."""
+    """With all that is controllable at its set point, and without the limits of islands that have no connection."""
     grid = with_starts_of_horizon(_at_set_points(connections.grid), backend)
     islands = islands_of(grid)
     elsewhere = ~np.isin(islands, islands[connections.nodes])
@@ -87,7 +87,7 @@ class Envelopes:
             raise
 
     def _tolerating(self, step: int, backend: Backend) -> "Envelopes":
-        """For this step alone."""
+        """The envelopes of this step alone, with its broken limits widened to their present values."""
         connections = replace(self.connections, grid=self.connections.grid.window(np.array([step])))
         flows = flows_of_model(self.spec, backend, connections, connections.grid)
         if flows.solved.all():

@@ -1,7 +1,7 @@
-"""Keeping envelopes safe where taps and banks move by themselves.
+"""Keeping envelopes safe where controllers move taps and banks.
 
-The worst point is then no corner: it lies just before a move, or just behind one. So the straight ways between the
-corners are scanned, and the envelopes shrink until none of those breaks a limit.
+The worst point is then not a corner: it lies just before or just after a tap change. So the straight paths between the
+corners are scanned, and the envelopes shrink until no path breaks a limit.
 """
 
 import itertools
@@ -29,8 +29,8 @@ def safe_across_moves(operated: Operated, corners: Array, widths: Array) -> Arra
     starts, ends = _ways(corners)
     for number in range(_MOST_ROUNDS):
         origin, end = (powers_at(patterns, widths * _INSIDE) for patterns in (starts, ends))
-        whole = np.ones(len(origin))
-        paths = Paths(origin=origin, direction=end - origin, first_guess=_STRIDE * whole, reach=whole, stride=_STRIDE)
+        length = np.ones(len(origin))
+        paths = Paths(origin=origin, direction=end - origin, first_guess=_STRIDE * length, reach=length, stride=_STRIDE)
         high = first_limits_across_moves(operated, paths)[1]
         if np.isnan(high).any():
             return None
@@ -41,13 +41,13 @@ def safe_across_moves(operated: Operated, corners: Array, widths: Array) -> Arra
         deepest = used[used.max(axis=(1, 2)).argmin()]
         on_surface = deepest.max() > 1 - _LEAST_SHRINKING / 10
         factor = max(1 - _LEAST_SHRINKING * 2 ** (number // 2), 0.5) if on_surface else deepest.max() * _INSIDE
-        # Of export and import, the side gives way that the point has used more.
+        # Shrink export or import, whichever envelope the point has used more of.
         widths = widths * np.where(np.arange(2) == deepest.max(axis=1).argmax(), factor, 1.0)[:, None]
     return None
 
 
 def _ways(corners: Array) -> tuple[Array, Array]:
-    """From the centre to every corner, and between the corners. Buses also go to their ends alone, or against all."""
+    """Paths from the centre and between corners, also those where one bus alone, or against all, is at its limit."""
     count = corners.shape[1]
     alone = np.eye(count)
     points = np.unique(np.vstack((corners, alone, -alone, 2 * alone - 1, 1 - 2 * alone)), axis=0)

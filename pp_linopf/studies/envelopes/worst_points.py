@@ -1,8 +1,8 @@
 """For each limit, the point inside the envelopes that is worst for it.
 
 Widths are export and import by bus. A pattern gives each bus's place in its envelope, from -1 (full import) to 1 (full
-export). A limit's slopes point to its worst corner. From there the search climbs on, with new slopes at each point,
-until no step makes it worse: on meshed nets, and on reactive paths, that can end in another corner or in none.
+export). A limit's sensitivities point to its worst corner. From there a gradient ascent goes on until no step makes the
+limit worse: on meshed nets, and on paths of high reactance, that can end in another corner or inside the envelopes.
 """
 
 import itertools
@@ -21,15 +21,15 @@ from pp_linopf.powerflow.sensitivities import Sensitivities
 from pp_linopf.solvers.backend import Backend
 
 _IN_SIGHT = 0.15
-"""A limit is looked at if its slopes say that it could come this near."""
+"""A limit is examined if its sensitivities predict that it could come this near, as a share of its range."""
 
 _NO_GAIN = 2e-7
 _STRIDES = (np.inf, 4.0, 1.0, 0.25, 0.05)
-"""Of a climb, as shares of the envelope of the bus that has the steepest slope."""
+"""The step lengths of the ascent, as shares of the envelope of the bus with the largest sensitivity."""
 
 _MOST_CLIMBS = 30
 _ALIKE = 0.98
-"""The cosine between the slopes of two cases from which the worse one stands for both, for one round."""
+"""If the cosine between two cases' sensitivities is at least this, the worse one stands for both, for one round."""
 
 _RANDOM_CORNERS = 32
 
@@ -37,7 +37,7 @@ _BOTH_WAYS = ("max_loading_percent", "max_angle_degree", "max_s_mva")
 
 
 class NoPowerFlow(Exception):
-    """Some point inside the envelopes has none."""
+    """Some point inside the envelopes has no power flow."""
 
 
 def powers_at(patterns: Array, widths: Array) -> Array:
@@ -46,7 +46,7 @@ def powers_at(patterns: Array, widths: Array) -> Array:
 
 @dataclass(frozen=True)
 class Cases(Rows):
-    """Some limits, by their columns, each at a pattern of its own, with its excess and its slopes by bus there."""
+    """Some limits, by their columns, each at a pattern of its own, with its excess and sensitivities by bus there."""
 
     columns: Array
     patterns: Array
@@ -61,7 +61,7 @@ class Cases(Rows):
         return scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
 
     def unlike(self, widths: Array, most: int) -> "Cases":
-        """The worst of each kind. Neighbouring buses and cable sections ask nearly the same of the envelopes."""
+        """The worst of each group of similar cases. Neighbouring buses and cables restrict the envelopes alike."""
         directions, waiting = self.directions(widths), np.argsort(-self.excess, kind="stable")
         chosen: list[int] = []
         while len(waiting) and len(chosen) < most:
@@ -88,10 +88,10 @@ class WorstPoints:
             for limit in self.limits
         ]
         self._mirror = np.concatenate([np.empty(0), *mirrors])
-        """For a limit on a magnitude: how far it is from its image for the other direction."""
+        """For a limit on a magnitude: the distance to the same limit with the flow reversed."""
 
     def idle(self) -> Array:
-        """The excesses without any new power. One that is within rounding counts from where it stands."""
+        """The excesses without any new power. One that is within the tolerance is subtracted from all later ones."""
         excess = next(self._batches(np.zeros((1, self.count))))[-1][0]
         self._tolerated = np.clip(excess, 0.0, TOLERANCE)
         return excess
@@ -115,7 +115,7 @@ class WorstPoints:
         return Cases(columns, patterns, excess, sensitivities)
 
     def climbed(self, cases: Cases, widths: Array, floor: float, rounds: int = _MOST_CLIMBS) -> Cases:
-        """Only those go on that could still end above `floor`."""
+        """Move each case towards its worst point by gradient ascent, while its excess could still end above `floor`."""
         cases, going = cases.rows(np.arange(len(cases))), np.ones(len(cases), bool)
         for _ in range(rounds):
             here = powers_at(cases.patterns, widths)
@@ -137,11 +137,8 @@ class WorstPoints:
                 best, rows = tried[values.argmax(axis=0), np.arange(len(rows))][better], rows[better]
                 side = np.maximum(np.where(best > 0, widths[0], widths[1]), 1e-300)
                 new = self.measure(cases.columns[rows], np.clip(best / side, -1.0, 1.0), widths)
-                cases.patterns[rows], cases.excess[rows], cases.sensitivities[rows] = (
-                    new.patterns,
-                    new.excess,
-                    new.sensitivities,
-                )
+                cases.patterns[rows], cases.excess[rows] = new.patterns, new.excess
+                cases.sensitivities[rows] = new.sensitivities
         return cases
 
     def _strides(self, here: Array, sensitivities: Array, room: Array, widths: Array) -> Array:
@@ -171,7 +168,7 @@ class WorstPoints:
             own[mine] = every[place[: len(columns)][mine] - part.start, columns[mine]]
             at = np.where(every.max(axis=0) > highest, part.start + every.argmax(axis=0), at)
             highest = np.maximum(highest, every.max(axis=0))
-        # A voltage that bends over can peak on the way to its corner, but no higher than its slopes promise.
+        # A concave voltage can peak on the way to its corner, but no higher than its sensitivities predict.
         kept, surprising = np.maximum(own, promise) > floor - _IN_SIGHT / 10, np.flatnonzero(highest > floor)
         pairs = np.column_stack(
             (np.append(columns[kept], surprising), np.append(place[: len(columns)][kept], at[surprising]))
@@ -183,7 +180,7 @@ class WorstPoints:
         return cases.rows(cases.excess > floor)
 
     def _likely_corners(self, widths: Array, floor: float) -> tuple[Array, Array, Array]:
-        """By the slopes where all export and where all import. On a meshed net also at the centre, and both ways."""
+        """Linearised at all export and all import. On a meshed net also at the centre, and for reversed flows."""
         bases = np.array([1, -1, 0][: 2 + self.is_meshed], np.int8)[:, None] * np.ones(self.count, np.int8)
         ((_, grid, flows, excess),) = self._batches(here := powers_at(bases, widths))
         around, found = Sensitivities(grid, flows.points, self.limits, self.backend), []

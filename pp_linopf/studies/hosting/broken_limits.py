@@ -12,7 +12,7 @@ from pp_linopf.studies.hosting.site import Site
 
 @dataclass(frozen=True)
 class Start:
-    """A `site` that holds without the connections, at the point `idle`. The connections that are `blocked` get none."""
+    """A `site` that keeps its limits without the connections, at the point `idle`. Those `blocked` get 0 MW."""
 
     site: Site
     idle: Capacity
@@ -20,7 +20,7 @@ class Start:
 
 
 def starting_point(site: Site, tolerate: bool, backend: Backend) -> Start:
-    """A broken limit blocks the buses of its own island, unless it is tolerated. It is nothing to the others."""
+    """A broken limit blocks the buses of its own island, unless it is tolerated. Other islands are not affected."""
     connections, none = site.connections, np.zeros(len(site.connections.buses))
     broken, idle = site.check(none, backend)
     if not broken:

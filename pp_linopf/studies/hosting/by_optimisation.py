@@ -35,16 +35,16 @@ _BEYOND = 2e-3
 """A tap's move counts as passable if a connection that is larger by this share still has a dispatch."""
 
 _SMALLER_SIZES = 64
-"""Where taps move by themselves, this many sizes below an optimum are tried for a range that is broken."""
+"""With tap controllers, this many sizes below an optimum are checked, since a smaller size can break a limit."""
 
 _MOST_RETRIES = 25
-"""For the voltage change, and for broken ranges."""
+"""The most repeated solves, for the voltage change limit and for smaller sizes that break a limit."""
 
 _STAGE_GROWTH, _MOST_SETBACKS = 4.0, 6
-"""A search from below allows so many times more at each stage, and halves a stage that it cannot solve."""
+"""In a staged search, the factor by which the bound on the sizes grows, and how often a failed stage is retried."""
 
 _NEARLY = -0.05
-"""A model with approximate losses limits a current that is not quite the one of its flows. Its rating binds earlier."""
+"""With approximate losses the limited current differs from that of the flows, so a rating this near counts as met."""
 
 _UNCURTAILED = 1e-4
 """A slight reward for output, so that nothing is curtailed without need."""
@@ -65,7 +65,7 @@ class _Search:
     def __init__(self, site: Site, group: Array, backend: Backend, start: float | None) -> None:
         self.known: Array | float | None = start
         self.stage = FIRST_STAGE if start is None and len(site.tight_steps) else np.inf
-        """The share of the rough capacity that no size may exceed for now."""
+        """The present upper bound on each size, as a share of its estimated capacity."""
         self.site, self.connections, self.group, self.backend = site, site.connections, group, backend
         self.plant, self.every = site.connections.plant, np.arange(site.connections.grid.steps)
         self.free = np.isin(np.arange(len(self.connections.buses)), group)
@@ -88,7 +88,7 @@ class _Search:
                     0,
                 )
             elif (endless := self.free & (size > 0.999 * REACH * self.connections.estimate)).any():
-                # Only now, since a limit may be in force at a few steps alone.
+                # Checked last, since a limit may be in force at a few steps only.
                 self.free &= ~endless
             else:
                 return self._capacity(size, optimum, reached)
@@ -123,7 +123,7 @@ class _Search:
 
     def _solve(self) -> tuple[Optimum, list[LimitState]]:
         connections, free, grid = self.connections, self.free, self.connections.grid
-        # Controllers are followed upwards from no power, since a limit beyond the first that is reached is void.
+        # With controllers, start from zero power: the capacity ends at the first limit, even if larger sizes hold.
         start = self._start() * (grid.controllers is None)
         spec = self.site.spec_with(extend=self._maximise, may_pass=None if self.plant.allowance else self._holds_beyond)
         spec = replace(
@@ -186,7 +186,7 @@ class _Search:
         return self._holds(size + np.maximum(_BEYOND * size, least))
 
     def _is_first_range(self, size: Array, points: OperatingPoints) -> bool:
-        """If not, lower the ceiling into the broken range. Only sizes that fail under this dispatch are in doubt."""
+        """Whether all smaller sizes hold too, or else lower the ceiling. Only those failing at this dispatch count."""
         if self.plant.allowance or not self.connections.grid.has_memory or self.backend.out_of_time:
             return True
         shares = np.arange(1, _SMALLER_SIZES) / _SMALLER_SIZES

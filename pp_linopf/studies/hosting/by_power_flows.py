@@ -23,7 +23,7 @@ _AS_GOOD_AS_REACHED = 2e-6
 
 @dataclass(frozen=True, kw_only=True)
 class TrialCapacities:
-    """For each trial: the power, infinite with no limit in reach and NaN if the search failed, and what stops it.
+    """For each trial: the power (inf with no limit in reach, NaN if the search failed) and the binding limit.
 
     `points` are the power flows at the finite powers, a row for each trial.
     """
@@ -34,7 +34,7 @@ class TrialCapacities:
 
 
 def worst_excesses(connections: Connections, size: Array, steps: Array, backend: Backend) -> Array:
-    """At each step, under one row of sizes. It is infinite where there is no power flow."""
+    """The largest excess over any limit at each step, for one row of sizes. Infinite where there is no power flow."""
     parts = [np.empty(0)]
     for first in range(0, len(steps), STEPS_AT_ONCE):
         grid = connections.fixed(steps[first : first + STEPS_AT_ONCE], np.atleast_2d(size))

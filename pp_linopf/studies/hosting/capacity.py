@@ -15,9 +15,9 @@ from pp_linopf.powerflow.power_flows import as_optimised
 
 @dataclass(frozen=True, kw_only=True)
 class Capacity:
-    """The capacity of a group of buses, what stops each, and the operating point at the critical step.
+    """The capacity of a group of buses, the binding limit of each (`stops`), and the critical step's operating point.
 
-    `curtailed` is each one's power that is curtailed, summed over the steps.
+    `curtailed` is each bus's curtailed power, summed over the steps.
     """
 
     p_mw: Array
@@ -40,12 +40,12 @@ class Capacity:
         )
 
     def endless(self, count: int = 1) -> "Capacity":
-        """At this operating point, for buses with no limit in reach."""
+        """An infinite capacity at this operating point, for buses with no limit in reach."""
         return replace(self, p_mw=np.full(count, np.inf), stops=[None] * count)
 
 
 def collapse(grid: Grid, points: OperatingPoints, steps: Array) -> LimitState:
-    """A largest power that reaches no limit is the largest that has a power flow. The weakest bus is named."""
+    """If no limit binds at the largest power, voltage collapse does. The bus with the lowest voltage is named."""
     buses, branches = grid.buses, grid.branches
     drop = np.abs(points["s_start"] * branches.z[:1]) / points["vm"][:, branches.start] ** 2
     step = int(drop.sum(axis=1).argmax())

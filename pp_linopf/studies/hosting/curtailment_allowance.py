@@ -57,7 +57,7 @@ def _size_at_allowance(shape: Array, headroom: Array, allowance: float) -> float
 
 
 class _Plant:
-    """One bus over some steps. `headroom` is infinite at a step that holds, and NaN where no output at all does."""
+    """A plant at one bus. `headroom` is its most output by step: inf if it needs no cut, NaN if no output holds."""
 
     def __init__(self, site: Site, bus: int, steps: Array, backend: Backend) -> None:
         self.site, self.bus, self.steps, self.backend = site, bus, steps, backend

@@ -40,7 +40,7 @@ def each_alone(
 
 
 def _optimised(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> Capacity:
-    """A Q curve gives the optimisation kinks and local optima. So it starts from, and must beat, what needs no help."""
+    """A Q(V) curve makes for kinks and local optima. So start from, and beat, the capacity at the set points."""
     site, idle = shared
     unhelped = (
         None if site.connections.plant.q_model.kind in ("of_p", "fixed") else _unhelped(site, idle, group, backend)
@@ -80,7 +80,7 @@ def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Cap
 
 
 def _set_points_suffice(grid: Grid, at_set_points: Grid) -> bool:
-    """Whether the set points are sure to keep all that links the steps."""
+    """Whether the set points are sure to satisfy all time coupling: ramps, and the energy of loads and storage."""
     if grid.ramps or "load" in grid.stores:
         return False
     if (stores := grid.stores.get("storage")) is None:
@@ -99,7 +99,7 @@ def _group_size(site: Site) -> int:
 
 
 def _by_flows(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> list[Capacity | None]:
-    """None leaves a bus to the optimisation."""
+    """The capacities by power flows alone. None leaves a bus to the optimisation."""
     site, idle = shared
     if site.connections.plant.allowance:
         return [capacity_with_allowance(site, bus, idle, backend) for bus in group.tolist()]

@@ -1,4 +1,4 @@
-"""The limits that `negligible` widens, and the warning for a capacity that is in need of it."""
+"""The limits that `negligible` widens, and the advice for a capacity that is bound by a limit it barely moves."""
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -68,7 +68,7 @@ def note_widened_limits(record: ResultTables, plain: Grid, widened: Grid, steps:
 def barely_moved_stops(
     site: Site, capacities: Sequence[Capacity], given: Collection[str], backend: Backend
 ) -> dict[int, SlightEffect]:
-    """By the number of its bus, each stop that the connection barely moves. `given` are the keys of `negligible`.
+    """By the number of its bus, each binding limit that the connection barely moves. `given` are `negligible`'s keys.
 
     There is a capacity for each bus, or one for them all.
     """

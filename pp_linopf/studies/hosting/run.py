@@ -119,7 +119,7 @@ def run_hosting_capacity(
     max_curtailment : float, default 0.0
         The share of its energy that may be curtailed, such as 0.03.
     max_vm_change_pu : float or None, default None
-        The most that its output may move any voltage, in pu, while taps and all else stand still.
+        The most that its output may move any voltage, in pu, before taps or anything else can react.
     broken_limits : {"stop", "tolerate"}, default "stop"
         What to do if a limit is broken even without the plant. "stop" gives 0 MW at every bus of that island.
         With "tolerate" the limit may stay broken, but must not get worse.

@@ -1,4 +1,4 @@
-"""A grid with its connections and its rules, and whether it holds under given sizes."""
+"""A grid with its new connections and its problem settings, and whether it keeps its limits at given sizes."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
@@ -29,18 +29,18 @@ from pp_linopf.studies.hosting.by_power_flows import worst_excesses
 from pp_linopf.studies.hosting.capacity import Capacity
 
 _MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
-"""As shares of a limit's range: how much worse one that is tolerated may get. A solver needs an interior."""
+"""How much worse a tolerated limit may get, as shares of its range. A solver needs a feasible set with an interior."""
 
 _SMALLER_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32)
-"""Of a size that holds. Steps with a tight limit are checked at these too."""
+"""Steps with a tight limit are also checked at these shares of a size that holds, since less power may break it."""
 
 _FEW_STEPS = 4
-"""Beyond this many, those that hold at the set points are told by power flows, and spared their optimisation."""
+"""With more steps than this, power flows first find those that hold at the set points, which need no optimisation."""
 
 
 @dataclass(frozen=True)
 class Site:
-    """`held` is the grid on which the voltage change is limited, if it is. `tight_steps` have a tight limit."""
+    """`held` is the grid for the voltage change limit, if any. At `tight_steps` a limit is nearly reached already."""
 
     connections: Connections
     spec: ProblemSpec
@@ -66,9 +66,9 @@ class Site:
         return self.connections.grid.has_time_coupling or self.connections.grid.has_memory
 
     def likely_steps(self) -> Array:
-        """Those of the least and the most demand, and where the plant adds most to either.
+        """The likely critical steps: those of the least and the most demand, or where the plant adds most to either.
 
-        Storage ties all steps together, and so do controllers' taps.
+        With time coupling, or tap controllers that carry their positions from step to step, these are all steps.
         """
         grid, plant = self.connections.grid, self.connections.plant
         if self.steps_are_tied:
@@ -100,7 +100,7 @@ class Site:
         return broken, worst
 
     def _check_by_flows(self, size: Array, steps: Array, backend: Backend) -> tuple[list[LimitState], Capacity] | None:
-        """None where a power flow is missing, which the optimisation explains."""
+        """None if some step has no power flow. The optimisation then finds the reason."""
         connections = self.connections
         if connections.grid.has_memory:
             every = np.arange(connections.grid.steps)
@@ -115,12 +115,11 @@ class Site:
         step = int(steps[worst.argmax() if worst.max() > TOLERANCE else 0])
         grid = connections.fixed(np.array([step]), size[None])
         points = connections.flows(grid, backend).points
-        return [row._replace(step=step) for row in states_beyond(flow_limits(grid), points, 1, TOLERANCE)], _at(
-            step, points
-        )
+        broken = [row._replace(step=step) for row in states_beyond(flow_limits(grid), points, 1, TOLERANCE)]
+        return broken, _at(step, points)
 
     def missed_steps(self, size: Array, known: Array, backend: Backend) -> Array:
-        """Other steps that break a limit at these sizes, or else on the way there. The worst first."""
+        """The steps beyond `known` that break a limit at these sizes, or else at smaller ones. The worst first."""
         others = np.setdiff1d(np.arange(self.connections.grid.steps), known)
         tight = others[:0] if self.connections.plant.allowance else np.intersect1d(others, self.tight_steps)
         for share, steps in ((1.0, others), *((share, tight) for share in _SMALLER_SHARES)):
@@ -135,7 +134,7 @@ class Site:
         return np.array(list(dict.fromkeys(row.step for row in self.check(size, backend, steps)[0])), np.intp)
 
     def _least_violations(self, size: Array, steps: Array, backend: Backend) -> Iterator[tuple[Array, Problem, Array]]:
-        """For some groups of steps. Those that are left out hold, and at least one is not."""
+        """The solutions of least violation, by group of steps. Steps known to hold are skipped, but never all."""
         connections, parts = self.connections, [steps]
         if not self.steps_are_tied:
             at_set_points = self.on(connections.grid.at_set_points())
@@ -165,7 +164,7 @@ class Site:
         return not (rated or outside)
 
     def tolerating(self, backend: Backend, quantities: Collection[str] | None = None) -> "Site":
-        """Each limit that is broken without the connections is moved to where it stands, after all that can help.
+        """Widen each limit that is broken without the connections to its value after all possible redispatch.
 
         With `quantities`, only the limits on those.
         """

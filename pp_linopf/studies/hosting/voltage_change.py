@@ -48,7 +48,7 @@ def as_change(stop: LimitState) -> LimitState:
 
 
 class Tangents(NamedTuple):
-    """The change at some `steps`, as rows: `by_output @ outputs + by_size @ sizes <= most`. `stops` name each."""
+    """The linearised change at `steps`: `by_output @ outputs + by_size @ sizes <= most`. `stops` name the limits."""
 
     steps: Array
     by_output: Array
@@ -66,7 +66,7 @@ def excess_of_change(held: Connections, steps: Array, size: Array, output: Array
 def tangents_at(
     held: Connections, steps: Array, columns: Array, size: Array, output: Array, backend: Backend
 ) -> Tangents:
-    """Of one limit at each of `steps`. The size counts on its own where it sets the reactive power."""
+    """Linearise one limit at each of `steps`. The size has its own sensitivity where it sets the reactive power."""
     count, nudge = len(held.buses), np.tile(_NUDGE * held.estimate, 2)
     here = np.hstack((output, size * np.ones(output.shape)))
     moves = np.vstack((np.zeros(2 * count), np.diag(nudge)))
@@ -76,16 +76,17 @@ def tangents_at(
     outputs = tried[:, :count] if held.plant.allowance else tried[:, count:] * held.plant.shape_at(rows)
     excess = excess_of_change(held, rows, tried[:, count:], outputs, backend)
     own = excess[np.arange(len(rows)), np.repeat(columns, len(moves))].reshape(len(steps), -1)
-    slopes, labels = (own[:, 1:] - own[:, :1]) / nudge, held.grid.buses.labels
+    sensitivities, labels = (own[:, 1:] - own[:, :1]) / nudge, held.grid.buses.labels
     stops = [
         LimitState("bus", labels[column % len(labels)], LIMIT, 0.0, 0.0, int(step), float(value), 1.0)
         for step, column, value in zip(steps, columns, own[:, 0], strict=True)
     ]
-    return Tangents(steps, slopes[:, :count], slopes[:, count:], (slopes * here).sum(axis=1) - own[:, 0], stops)
+    most = (sensitivities * here).sum(axis=1) - own[:, 0]
+    return Tangents(steps, sensitivities[:, :count], sensitivities[:, count:], most, stops)
 
 
 class ChangeCuts:
-    """For a program: the tangents of the limits that its optima have broken, taken anew at each optimum."""
+    """Cutting planes for the voltage change: each limit that an optimum has broken, linearised anew at each optimum."""
 
     def __init__(self, held: Connections, backend: Backend) -> None:
         self.held, self.backend = held, backend.with_defaults()
@@ -93,7 +94,7 @@ class ChangeCuts:
         self._watched: dict[tuple[int, int], None] = {}
 
     def update(self, size: Array, output: Array, tolerance: float) -> bool:
-        """`output` is for every step. Say whether this optimum can stand."""
+        """Linearise at this optimum, and return whether it can be accepted. `output` is for every step."""
         every = np.arange(len(output))
         has_flows = True
         for _ in range(_MOST_HALVINGS):
@@ -105,7 +106,7 @@ class ChangeCuts:
             raise SolverFailed(f"the power flows for {LIMIT} have no solution, or time_limit_s ran out")
         worst, last = excess.max(axis=1), self.tangents
         broken = np.argsort(-worst)[: np.count_nonzero(worst > tolerance)][: None if self.held.plant.allowance else 4]
-        # A tangent that holds the optimum back where its limit has room was taken too far away.
+        # A cut that binds while its true limit does not was linearised too far away.
         is_loose = last is not None and any(
             by_output @ output[step] + by_size @ size > most - tolerance and excess[step, column] < -tolerance
             for (step, column), by_output, by_size, most in zip(self._watched, *last[1:4], strict=True)
@@ -119,10 +120,10 @@ class ChangeCuts:
         return has_flows and not (len(broken) or is_loose)
 
     def reached(self, bus: int, tolerance: float) -> LimitState | None:
-        """Of the limits that are reached, the one that this bus pushes most."""
+        """Of the binding limits, the one that is most sensitive to this bus."""
         if (last := self.tangents) is None:
             return None
         is_reached = np.array([stop.excess > -tolerance for stop in last.stops])
-        slopes = np.maximum(last.by_output, last.by_size)
-        push = is_reached * slopes[:, bus] / np.maximum(np.abs(slopes).max(axis=1), 1e-300)
+        sensitivities = np.maximum(last.by_output, last.by_size)
+        push = is_reached * sensitivities[:, bus] / np.maximum(np.abs(sensitivities).max(axis=1), 1e-300)
         return last.stops[push.argmax()] if push.max() > _LEAST_PUSH else None

@@ -36,7 +36,7 @@ class MultiperiodResult(Result):
     failed : Series
         The reason for each step that has no answer, with `on_failure="skip"`.
     charging_mw : DataFrame or None
-        With `charging`: the mean power that each stay takes from the grid in each step.
+        With `charging`: the mean power that each charging session takes from the grid in each step.
 
     Examples
     --------
@@ -75,9 +75,9 @@ def run_multiperiod(
 ) -> MultiperiodResult:
     """Find the best schedule of storage, vehicles, taps and generation over many time steps.
 
-    Storage, vehicles, ramps, a peak charge, tap costs and `fixed_over_time` tie the steps, so all are optimised
-    together. Without those, each step is an optimal power flow of its own. `net.res_*` is left alone: the result
-    has the tables, with a row for each step.
+    Storage, vehicles, ramps, a peak charge, tap costs and `fixed_over_time` couple the steps, so all are optimised in
+    one program. Without those, each step is an optimal power flow of its own. `net.res_*` is left alone: the result has
+    the tables, with a row for each step.
 
     Parameters
     ----------
@@ -92,9 +92,9 @@ def run_multiperiod(
     Raises
     ------
     InvalidInput
-        If the net, a profile, a stay or an argument is wrong.
+        If the net, a profile, a charging session or an argument is wrong.
     Infeasible
-        If no schedule keeps the limits. It names them, and the stays that would have to leave with less.
+        If no schedule keeps the limits. It names them, and the charging sessions that would get too little energy.
     SolverFailed
         If time runs out, or the solver breaks down.
 
@@ -119,7 +119,7 @@ def run_multiperiod(
 def scheduled(
     study: Study, case: Case, objective: Objective, optimise: Callable[[Grid, ProblemSpec], Optimum]
 ) -> MultiperiodResult:
-    """The rest of the recipe, which the study in three phases shares."""
+    """Optimise the horizon and build the result, for both the balanced and the three-phase study."""
     check_result_size(case, case.grid.steps, "profiles")
     optimum = optimise(case.grid, study.spec(case, objective))
     failed = study.failed(optimum.failures, case.grid.steps)

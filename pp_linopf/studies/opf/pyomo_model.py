@@ -20,9 +20,9 @@ from pp_linopf.solvers.solution import Solution
 
 
 def pyomo_model(grid: Grid, spec: ProblemSpec) -> Any:
-    """Smooth rows are linearised where the solve of the same problem, the user's constraints included, ends.
+    """Non-linear rows are linearised at the optimum of the same problem, the user's constraints included.
 
-    A model that works in rounds gives its last. The non-convex models stay as they are.
+    An iterative model is written as in its last round. The non-convex models are not linearised.
     """
     public: dict[str, Expr] = {}
 

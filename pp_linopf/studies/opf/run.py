@@ -44,7 +44,7 @@ def run_pf(net: pandapowerNet, model: ModelName | Model = "lindistflow", **keywo
     Infeasible
         If the load is beyond voltage collapse, so that no power flow exists.
     SolverFailed
-        If a controller never settles, or the equations cannot be solved for another reason.
+        If a controller does not converge, or the equations cannot be solved for another reason.
 
     Examples
     --------
@@ -124,7 +124,7 @@ def build_model(
     """Build the problem of `run_opf` as a Pyomo model, for you to change and solve.
 
     Non-linear equations are linearised at the optimum of `run_opf`. So with "successive" you get a quadratic
-    program that is exact only near that point. Taps and banks that a controller moves stand where they do there.
+    program that is exact only near that point. Taps and banks under a controller are fixed at their positions there.
 
     Parameters
     ----------
@@ -169,7 +169,7 @@ def one_point(
     taps: Taps = "discrete",
     three_phase: bool = False,
 ) -> Result:
-    """The recipe of a power flow and of an optimal one, balanced or in three phases."""
+    """Run a power flow or an optimal power flow, balanced or three-phase, and fill the net's result tables."""
     with studying(net, model, taps, **given.shared) as study:
         study.net = given.applied_to(net)
         read = partial(read_three_phase, study.net) if three_phase else study.read

@@ -12,10 +12,10 @@ from pp_linopf.switching.screen import Screen, set_point_powers
 from pp_linopf.switching.sections import Sections
 
 _CLEAR = 1e-3
-"""An excess beyond this, which is 1e-4 pu or 0.1 % of a rating, is no error of the quick power flow."""
+"""An excess beyond this (1e-4 pu, or 0.1 % of a rating) is too large to be an error of the quick power flow."""
 
 _UNSEEN = 0.2
-"""The leeway, in per unit, for what moves voltages in a way that the quick power flow does not follow."""
+"""The margin, in per unit, for voltage controls that the quick power flow does not model."""
 
 _VOLTAGE_DEPENDENCE = 0.005
 _TAP_LEVERAGE = 1.5
@@ -46,7 +46,7 @@ class StateScreen:
 
 
 def _extremes(grid: Grid, units: Units, nominal: Array) -> Array:
-    """The powers with the least demand, and below them those with the most."""
+    """Two rows of the units' powers: those that give the least net demand, and those that give the most."""
     reach, free = grid.sizes.node[units.node], units.controllable & ~units.slack
     gives_q = (units.controllable | units.regulates) & ~units.slack
     p, q = (

@@ -1,4 +1,4 @@
-"""What the figures of an outage leave out, and the user must hear of."""
+"""Warnings about what the figures of an outage leave out."""
 
 import numpy as np
 

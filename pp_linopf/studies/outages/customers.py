@@ -13,7 +13,7 @@ from pp_linopf.reading.network import Case
 _TABLES = ("load", "motor", "asymmetric_load")
 
 _SHEDDING_PRICE, _MOST_SHEDDING_PRICE = 100.0, 1e6
-"""In MW of losses, for a MW of the lowest priority and at most. No losses that shedding saves come near it."""
+"""The price of a MW shed, in MW of losses: at the lowest priority, and at most. Far above any losses that it saves."""
 
 _NOISE = 1e-6
 """As a share of a load. What a solver sheds below this is its rounding."""
@@ -39,7 +39,7 @@ class Customers:
         return Customers(loads)
 
     def _in(self, grid: Grid, name: str, column: str) -> Array:
-        """For a grid's units. Load that the intact net did not supply counts for nothing."""
+        """A column of `loads`, for the grid's units. Load that the intact net did not supply counts for nothing."""
         rows = self.loads[name].index.get_indexer(grid.units[name].labels)
         return np.append(self.loads[name][column].to_numpy(float), 0.0)[rows]
 
@@ -59,7 +59,7 @@ class Customers:
         return self.total_weight / (sum(own["p_mw"].sum() for own in self.loads.values()) or 1.0) or 1.0
 
     def with_shedding_by_priority(self, grid: Grid) -> Grid:
-        """Any sheddable load costs more than losses do, and the more, the higher its priority."""
+        """Price the shedding of each load in proportion to its priority, and always above the losses."""
         loads = grid.units.get("load")
         if loads is None or "load" not in self.loads or not loads.sheddable.any():
             return grid

@@ -35,7 +35,7 @@ from pp_linopf.timeseries.coupled_steps import lost_energy
 Change = tuple[str, Any, bool]
 
 _WORTH_OPENING_A_LOOP = 1e-4
-"""The share of the lost load that this must save. Less than that is the noise of shedding."""
+"""The share of the lost load that opening closed loops must save. Less is within the tolerance of the shedding."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,7 @@ class PostFaultState:
 
     With a `failure`, the `optimum` is the point that comes nearest to the limits, if there is any. `lost` is as
     `Customers` gives it, and `gap` the share of it that other switching might yet save. The `locked` switches and lines
-    keep the faults apart from the rest.
+    isolate the faults.
     """
 
     states: Overlay
@@ -72,7 +72,7 @@ class Outages:
     @staticmethod
     def of(study: Study, most_operations: float, switches: bool) -> "Outages":
         intact = study.read(MOMENT.changed(emergency_limits(study.net)), chooses_off_load=False)
-        if switches:  # What only a closed tie would use is checked now, and not in some case.
+        if switches:  # Check the data behind open ties here, so that an error does not surface in just some cases.
             read_switchgear(intact.tables.variant(intact.tables.overlay), intact.variant)
         study.warn_if_unlimited(intact)
         return Outages(
@@ -211,9 +211,9 @@ class Outages:
 
 
 def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
-    """The switchable branches, and the number of closed loops that the others could open.
+    """The switchable branches outside closed loops, and the number of those loops that switching could open.
 
-    A loop that is closed now was meant, as with parallel transformers, and stays unless that costs load.
+    A loop that is closed in the net is taken as intended, like parallel transformers, and stays unless that costs load.
     """
     grid, closed = gear.case.grid, np.flatnonzero(gear.to_close == 0)
     data, switchable = grid.branches, gear.switchable.copy()
@@ -223,13 +223,13 @@ def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
 
 
 def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
-    grid, dark = gear.case.grid, ~sections.lit(sections.present())[sections.of_node]
+    grid, unsupplied = gear.case.grid, ~sections.lit(sections.present())[sections.of_node]
     beyond_reach = any(lost.any() for lost in customers.lost(grid, None).values())
-    return beyond_reach or bool(customers.weight_at_nodes(grid)[dark].any())
+    return beyond_reach or bool(customers.weight_at_nodes(grid)[unsupplied].any())
 
 
 def _in_order(gear: Switchgear, sections: Sections, state: Array) -> list[Change]:
-    """All that opens comes first, so no loop is ever closed. The rest closes from the sources outward."""
+    """Open first, so that no loop is ever closed. Then close from the sources outward."""
     conducts, final = gear.to_close == 0, sections.conducts(state)
     conducts &= final
     changes = gear.changes(conducts)

@@ -48,7 +48,7 @@ def record_after(intact: Case, after: PostFaultState | None) -> ResultTables:
 
 
 def computed(record: ResultTables) -> ResultTables:
-    """With nothing left to compute and nothing that all cases share, which is all that a worker need send back."""
+    """Evaluate deferred columns, and drop what all cases share. A worker need send back no more than this."""
     columns: Any = {name: dict(own) for name, own in record.columns.items()}
     return replace(record, columns=columns, names=None, facts=None)
 
@@ -67,7 +67,7 @@ def stacked(records: list[ResultTables], points: pd.Index, names: dict[str, Arra
 
 
 def worst_limit(after: PostFaultState) -> tuple[Any, ...]:
-    """The limit that is furthest exceeded, or else nearest. A voltage that is held at its limit tells nothing."""
+    """The limit that is furthest exceeded, or else nearest. A voltage that is controlled to its limit is left out."""
     if after.case is None or after.optimum is None or not (limits := flow_limits(grid := after.case.grid)):
         return NO_LIMIT
     points = completed(grid, after.optimum.points)

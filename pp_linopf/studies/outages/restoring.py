@@ -1,8 +1,9 @@
 """The search for the switching that supplies the most load, with the fewest operations, and then the least losses.
 
-It first tries to supply everything, with one operation, then two, and so on. If that fails, it looks among the states
-that leave sections dark. Quick power flows rank the states, and only the promising ones are optimised in full. A small
-net is searched to the end, and a larger one as far as a fixed amount of work goes. So the clock decides nothing.
+It first tries to supply everything, with one operation, then two, and so on (the levels). If that fails, it looks at
+states that leave sections unsupplied. Quick power flows rank the states by their relief, the MW that must be moved to
+keep the limits, and only the promising ones get a full OPF. A small net is searched exhaustively, and a larger one up
+to a fixed amount of work. So the result does not depend on the computer's speed.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,16 +22,16 @@ from pp_linopf.switching.sections import Sections
 _Solved = TypeVar("_Solved")
 
 _WORK_A_LEVEL, _WORK_A_LEVEL_IF_SMALL = 300_000, 6_000_000
-"""In nodes of quick power flows: what the states with more operations may take, for each level that they come from."""
+"""The work allowed for the states that follow from one level, counted in nodes of quick power flows."""
 
 _WORK_OF_LISTING = 5_000
-"""Listing a state's moves takes as long as this many nodes do."""
+"""Listing a state's moves takes as long as a quick power flow of this many nodes."""
 
 _SMALL_GRID, _EXHAUSTIVE_STATES = 40, 12_000
 """A grid of up to so many sections is searched to the end, unless it turns out to have more states than this."""
 
 _NODES_AT_A_TIME = 1_000_000
-"""States are listed and judged in pieces of this many nodes in all, so that a large grid too sees the clock often."""
+"""States are listed and screened in pieces of this many nodes in all, so that the time limit is checked often."""
 
 _MOST_WORK, _MOST_STATES = 2e7, 200_000
 _IDLE_LEVELS, _IDLE_ROUNDS, _PROGRESS = 2, 4, 0.98
@@ -53,7 +54,7 @@ _SAME_LOAD, _SAME_SHEDDING = 1e-9, 1e-5
 
 @dataclass(frozen=True, kw_only=True)
 class Restored(Generic[_Solved]):
-    """A state that keeps the limits. `lost` is the weighed load that is dark or shed."""
+    """A state that keeps the limits. `lost` is the load that is unsupplied or shed, weighted by priority."""
 
     state: Array
     solved: _Solved
@@ -82,8 +83,8 @@ class RestorationSearch(Generic[_Solved]):
         self.sections, self.judge, self.load, self.priority = sections, judge, load, priority
         self.most_operations, self.optimise, self.backend = most_operations, optimise, backend
         self.pool = Pool(
-            len(sections.switch_branches) + sections.count, lost=0.0, operations=0.0, losses=0.0, relief=np.inf, holds=False,
-            hopeless=False, judged=False, widened=False, tried=False,
+            len(sections.switch_branches) + sections.count, lost=0.0, operations=0.0, losses=0.0, relief=np.inf,
+            holds=False, hopeless=False, judged=False, widened=False, tried=False,
         )  # fmt: skip
         self.shortlist = Shortlist(self._optimised, self._beats, backend)
         self.resolution = _SAME_LOAD * (load.sum() or 1.0)
@@ -110,7 +111,7 @@ class RestorationSearch(Generic[_Solved]):
             operations = sections.operations(piece)
             new = pool.add(piece[(operations > beyond) & (operations <= self.most_operations)])
             pool["operations"][new] = sections.operations(pool["states"][new])
-            pool["lost"][new] = self._dark_load(pool["states"][new])
+            pool["lost"][new] = self._unsupplied_load(pool["states"][new])
 
     def _in_pieces(self, rows: Array) -> Iterator[Array]:
         """The first piece in any case, and the others while there is time."""
@@ -127,7 +128,7 @@ class RestorationSearch(Generic[_Solved]):
             self._work += len(piece) * self.judge.screen.effort
 
     def _supply_all(self) -> None:
-        """Level by level of operations. Dark load is picked up first, and exchanges then move load to other feeders."""
+        """Level by level. Unsupplied load is picked up first, and branch exchanges then move load to other feeders."""
         pool, level, least_relief, idle_levels = self.pool, -1.0, np.inf, 0
         while (higher := pool["operations"] > level).any() and idle_levels < _IDLE_LEVELS:
             level = pool["operations"][higher].min()
@@ -141,10 +142,10 @@ class RestorationSearch(Generic[_Solved]):
                 least_relief = min(least_relief, relief)
 
     def _go_beyond(self, level: Array) -> bool:
-        """Add what follows from the states of one level, the most promising first. Say if there was room for all."""
+        """Add the successors of one level's states, the most promising first. Return whether the budget sufficed."""
         pool, sections = self.pool, self.sections
-        whole = pool["lost"][level] == 0
-        for part in (level[~whole], level[whole]):
+        supplies_all = pool["lost"][level] == 0
+        for part in (level[~supplies_all], level[supplies_all]):
             room = _WORK_A_LEVEL_IF_SMALL if self._is_small else _WORK_A_LEVEL
             for number in least(part, len(part), pool["lost"], pool["relief"], pool["losses"]):
                 if room < 0 or self.backend.out_of_time:
@@ -162,7 +163,7 @@ class RestorationSearch(Generic[_Solved]):
         return self._work > _MOST_WORK or self.pool.size > _MOST_STATES
 
     def _supply_most(self) -> None:
-        """A state that holds in the quick power flow may still fail in full. The search then goes on from there."""
+        """A state that holds in the quick power flow may still fail in the OPF. The search then goes on from there."""
         self._add(self.sections.only_source()[None])
         self._work = 0.0
         while True:
@@ -178,14 +179,14 @@ class RestorationSearch(Generic[_Solved]):
         self.is_exhaustive &= not (self.backend.out_of_time or len(self._rivals(strictly=True)))
 
     def _bound(self) -> float:
-        """The lost load that is within reach."""
+        """The least lost load in reach: of the best state, or of an untried one that holds in the quick power flow."""
         safe = self.pool["lost"][self.pool["holds"] & ~self.pool["tried"]].min(initial=np.inf)
         return float(min(safe, np.inf if self.best is None else self.best.lost))
 
     def _explore(self) -> None:
-        """Best first. Any state can be reached through states that supply as much or more, so others are passed over.
+        """Best first. Any state can be reached through states that supply as much or more, so others are skipped.
 
-        Only a limit on operations can bar that way.
+        That does not hold under a limit on operations, where none is skipped.
         """
         pool, idle_rounds, record = self.pool, 0, (np.inf, np.inf)
         while not (self.backend.out_of_time or self._is_spent()):
@@ -262,7 +263,7 @@ class RestorationSearch(Generic[_Solved]):
 
     def _optimised(self, state: Array) -> Restored[_Solved]:
         solved, shed, losses = self.optimise(state)
-        lost, operations = float(self._dark_load(state)) + shed, float(self.sections.operations(state))
+        lost, operations = float(self._unsupplied_load(state)) + shed, float(self.sections.operations(state))
         return Restored(state=state, solved=solved, lost=lost, is_shed=bool(shed), operations=operations, losses=losses)
 
     def _beats(self, own: Restored[_Solved], other: Restored[_Solved]) -> bool:
@@ -270,6 +271,6 @@ class RestorationSearch(Generic[_Solved]):
             return own.lost < other.lost
         return (own.operations, own.losses) < (other.operations, other.losses)
 
-    def _dark_load(self, states: Array) -> Array:
+    def _unsupplied_load(self, states: Array) -> Array:
         """Rounded, so that states which supply the same load compare as equal."""
         return np.round(~self.sections.lit(states) @ self.load / self.resolution) * self.resolution

@@ -43,7 +43,7 @@ class RestorationResult(Result):
     operations : int
         The number of switching operations after the fault is isolated.
     lost_mw : float
-        The load that stays dark or is shed, in MW.
+        The load that stays unsupplied or is shed, in MW.
     unsupplied : Index
         The buses that have lost their supply.
     lost_load : DataFrame
@@ -254,32 +254,29 @@ def run_contingencies(
         found = study.map(_study_case, (outages, bool(restore)), faults, "case")
         rows = _with_failed_cases(outages, found)
         failed = _reported(
-            {label: row_of_case.failure for label, row_of_case in zip(labels, rows, strict=True)}, study.skips_failures
+            {label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures
         )
         points = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
-        record = stacked([row_of_case.record for row_of_case in rows], points, names_in(tables, rows[0].record.columns))
+        record = stacked([case.record for case in rows], points, names_in(tables, rows[0].record.columns))
         table = pd.DataFrame(
-            [(*label, *row_of_case.row) for label, row_of_case in zip(labels, rows, strict=True)],
+            [(*label, *case.row) for label, case in zip(labels, rows, strict=True)],
             columns=["element", "index", "secure", "lost_mw", "operations", *WORST_LIMIT, "gap", "reason"],
         )
-        table["limit_index"] = np.array(
-            [row_of_case.row[4] for row_of_case in rows], object
-        )  # Labels stay whole beside a None.
+        # As objects, or a None among them would turn integer labels into floats.
+        table["limit_index"] = np.array([case.row[4] for case in rows], object)
         outages.warn_of_other_causes(not table["secure"].all(), study.backend)
-        changes = [
-            (*label, *change) for label, row_of_case in zip(labels, rows, strict=True) for change in row_of_case.changes
-        ]
+        changes = [(*label, *change) for label, case in zip(labels, rows, strict=True) for change in case.changes]
         optimum = Optimum(
             points=OperatingPoints({}),
-            objective=float(np.nansum([row_of_case.weighed for row_of_case in rows])),
+            objective=float(np.nansum([case.weighed for case in rows])),
             gap=float(table["gap"].max()),
-            warnings=tuple(message for row_of_case in rows for message in row_of_case.warnings),
+            warnings=tuple(message for case in rows for message in case.warnings),
         )
         return ContingencyResult(
             **study.fields(optimum, record),
             cases=Names(record)
             .beside_limits(table)
-            .assign(lost_generation_mw=[row_of_case.lost_generation_mw for row_of_case in rows]),
+            .assign(lost_generation_mw=[case.lost_generation_mw for case in rows]),
             changes=Names(record).beside_limits(
                 pd.DataFrame(changes, columns=["case_element", "case_index", *_CHANGES])
             ),
@@ -343,7 +340,7 @@ def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) ->
 
 def _with_failed_cases(outages: Outages, found: list[Any]) -> list[_CaseRow]:
     """A row for each error too. After a time limit there can be thousands, so they share one empty record."""
-    if all(isinstance(row_of_case, _CaseRow) for row_of_case in found):
+    if all(isinstance(case, _CaseRow) for case in found):
         return found
     empty = computed(record_after(outages.intact, None))
 
@@ -351,7 +348,7 @@ def _with_failed_cases(outages: Outages, found: list[Any]) -> list[_CaseRow]:
         row = (False, np.nan, 0, *NO_LIMIT, np.nan, str(error))
         return _CaseRow(empty, row, changes=[], weighed=np.nan, lost_generation_mw=np.nan, failure=error)
 
-    return [row_of_case if isinstance(row_of_case, _CaseRow) else failed(row_of_case) for row_of_case in found]
+    return [case if isinstance(case, _CaseRow) else failed(case) for case in found]
 
 
 def _reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> pd.Series:

@@ -37,7 +37,7 @@ class SeriesResult(Result):
         A row for each limit that is ever broken, the worst first: its `element`, `index`, `limit` and `bound`, its
         worst `value`, the `step` of that, and the `hours` for which it is broken.
     charging_mw : DataFrame or None
-        The mean power in MW that each stay takes in each step. None without `charging`.
+        The mean power in MW that each charging session takes in each step. None without `charging`.
 
     Examples
     --------
@@ -98,7 +98,7 @@ def run_pf_series(
         Whether the net's controllers act, as in `run_timeseries`: each step starts from where the one before ended.
         None takes it from the net's `user_pf_options`.
     charging : DataFrame or None, default None
-        The stays of vehicles, as `run_multiperiod` takes them. Here each charges at full power from its arrival on.
+        Charging sessions, as `run_multiperiod` takes them. Here each vehicle charges at full power from its arrival.
     model : str or model instance, default "successive"
         Any model that `run_pf` takes. "successive" is the exact power flow. With another, such as "lindistflow", every
         step has that model's voltages and flows, as `run_pf` gives them, and `violations` has that model's verdict.
@@ -117,7 +117,7 @@ def run_pf_series(
     Infeasible
         At the first step that is beyond voltage collapse. A broken limit is no error.
     SolverFailed
-        If a controller never settles, a step cannot be solved for another reason, or time runs out.
+        If a controller does not converge, a step cannot be solved for another reason, or time runs out.
 
     Examples
     --------

@@ -1,8 +1,8 @@
-"""The choice of a tree for any objective, with loops that stay, and for one moment or for many steps.
+"""Choosing a radial topology (a tree) for any objective, for one or many steps. Loops without a switch stay closed.
 
-Quick power flows rank the trees at given powers: at those that the objective would like, and then at those of the best
-tree so far. The first few of each ranking are optimised in full, and all of them in a small net. A long horizon is
-optimised on the ranking's sample of steps first, and only its best trees on all steps.
+Quick power flows rank the topologies at fixed powers: first at those that the objective favours, then at the dispatch
+of the best topology so far. The first few of each ranking get a full OPF, and in a small net all do. A long horizon is
+optimised on the ranking's sample of steps first, and only its best topologies on all steps.
 """
 
 from dataclasses import dataclass, replace
@@ -31,23 +31,23 @@ from pp_linopf.switching.screen import set_point_powers
 from pp_linopf.switching.sections import Sections
 
 _ALL_TREES_WORK, _FINALISTS_WORK, _LEAST_WORK = 60_000, 6_000, 150
-"""In nodes times steps: the most for all trees, or else for the finalists of one ranking; and the least for one."""
+"""In nodes times steps: the budget for optimising all topologies, that for a ranking's best, and the least for one."""
 
 _FEWEST_FINALISTS, _MOST_FINALISTS = 3, 12
 _ROUNDS = 3
 _CAUTIONS = (1.0, 20.0)
-"""The price of relief, as a multiple of the typical price: as if it were curtailed, and as if it were hard to get."""
+"""The price of a MW that must be moved to keep the limits, in typical prices: if curtailed, and if hard to get."""
 
 _HORIZONS_TRIED = 6
-"""Where the best trees on the sample fail on a long horizon, the search gives up after this many."""
+"""If the best topologies on the sample are infeasible on the full horizon, the search gives up after this many."""
 
 _WORTH_A_HORIZON = 1e-4
-"""A further tree is optimised on all steps only if it promises to gain this share of the objective."""
+"""A further topology is optimised on all steps only if it promises to gain this share of the objective."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChosenTree:
-    """`conducts` is for the branches of the switchgear. The optimum's objective includes the operations."""
+    """`conducts` marks the closed branches of the switchgear. The objective includes the cost of switching."""
 
     conducts: Array
     case: Case
@@ -63,7 +63,7 @@ class TreeChoice:
         self.is_flexible = not has_nothing_to_decide(self.grid) or self.grid.controllers is not None
         self.is_flexible |= any((units.regulates & ~units.slack).any() for units in self.grid.units.values())
         self.tried = Shortlist(partial(self._optimised, on_sample=self.ranker.samples), _is_cheaper, self.backend)
-        """On the sample of steps, if the horizon is long enough to have one."""
+        """The topologies optimised so far: on the sample of steps, if the horizon is long enough to have one."""
 
     def best(self, rng: np.random.Generator) -> ChosenTree:
         start = self.sections.fewest_operations(self.grid)
@@ -84,12 +84,12 @@ class TreeChoice:
             return finalists.best
         if self.backend.out_of_time:
             raise OutOfTime("time_limit_s ran out before a topology was found that meets the limits")
-        # The tree that was ranked first comes nearest to keeping the limits.
+        # The topology that was ranked first comes nearest to keeping the limits.
         outcomes = (*finalists.outcomes.values(), *self.tried.outcomes.values())
         raise next(found for found in outcomes if isinstance(found, Failure))
 
     def _low_loss_trees(self, start: Array, rng: np.random.Generator) -> list[Array]:
-        """Exchanges alone can end in a valley. The search with restarts finds other places to start from."""
+        """Further starts, from the loss search with restarts: branch exchange alone can end in a local optimum."""
         steps = self.ranker.typical.steps
         grid = self.grid.window(steps[[len(steps) // 2]])
         gear, kept = without_chords(replace(self.gear, case=replace(self.gear.case, grid=grid)))
@@ -101,7 +101,7 @@ class TreeChoice:
         return [self.sections.state_of(own) for own in conducts]
 
     def _wanted_powers(self) -> dict[str, Array]:
-        """Where curtailing costs, an sgen would like to give all that it has."""
+        """The set points, but with controllable sgens at full output if the objective counts curtailment."""
         powers, sgens = set_point_powers(self.grid), self.grid.units.get("sgen")
         if sgens is not None and {"cost", "curtailment"} & set(self.spec.weights):
             most = np.where(sgens.controllable & np.isfinite(sgens.p_max), sgens.p_max, powers["sgen"].real)
@@ -109,7 +109,7 @@ class TreeChoice:
         return powers
 
     def _ranked_at_dispatch_of(self, tree: ChosenTree) -> Ranking:
-        """Rank the trees again, with the units at the powers of this tree's optimum.
+        """Rank the topologies again, with the units at the powers of this one's optimum.
 
         If that optimum covers only the typical steps, each other step takes the dispatch of the one that stands for it.
         """
@@ -125,7 +125,7 @@ class TreeChoice:
         return self.ranker.ranked(powers, self.sections.state_of(tree.conducts)[None], _CAUTIONS[0])
 
     def _try_first(self, ranking: Array, is_complete: bool) -> None:
-        """A limit that the quick power flow does not see may fail the finalists. Then the next ones have a turn."""
+        """Optimise the best of a ranking. If all break a limit that the quick power flow misses, try the next ones."""
         work = max(self.grid.nodes * len(self.ranker.typical.steps), _LEAST_WORK)
         count = (
             int(np.clip(_FINALISTS_WORK // work, _FEWEST_FINALISTS, _MOST_FINALISTS))
@@ -151,7 +151,7 @@ class TreeChoice:
         )
 
     def _on_sample(self, grid: Grid) -> Optimum:
-        """Steps that lie far apart cannot hand on any energy, so here each unit is bounded by its power alone."""
+        """Sampled steps are not consecutive, so time coupling is dropped and storage is bounded by its power alone."""
         typical, hard, uncoupled = self.ranker.typical, np.sort(self.ranker.hard), grid.without_time_coupling()
         spec = replace(self.spec, moves="free", extra_constraints=None, objective_by_step=True)
         parts = [self.study.optimise(*part_of(uncoupled, spec, steps)) for steps in (hard, typical.steps) if len(steps)]
@@ -162,7 +162,7 @@ class TreeChoice:
         return replace(parts[-1], objective=objective)
 
     def _on_all_steps(self) -> Shortlist[ChosenTree]:
-        """The trees that did best on the sample, and those that the best one's schedule favours."""
+        """Optimise on all steps the best topologies on the sample, and those that the best schedule then favours."""
         finalists = Shortlist(partial(self._optimised, on_sample=False), _is_cheaper, self.backend)
         trees, work = self.tried.answers, self.grid.nodes * self.grid.steps
         if self.is_flexible:
@@ -172,7 +172,7 @@ class TreeChoice:
         finalists.add_until(
             (self.sections.state_of(tree.conducts) for tree in trees), wanted, max(wanted, _HORIZONS_TRIED)
         )
-        # The sample knows no stored energy, so it can favour the wrong tree. A whole schedule has the true powers.
+        # The sample ignores stored energy, so it can favour the wrong topology. A full schedule has the true powers.
         for _ in range(_ROUNDS * self.is_flexible):
             if (leader := finalists.best) is None or self.backend.out_of_time:
                 break

@@ -1,4 +1,4 @@
-"""Loops that no switch can open, for the methods that know trees only. One branch of each, its chord, is left out."""
+"""Loops that no switch can open. Methods that need a radial net leave out one branch of each, its chord."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from pp_linopf.switching.sections import fixed_chords
 
 
 def without_chords(gear: Switchgear) -> tuple[Switchgear, Array]:
-    """With the mask of the branches that are left."""
+    """The switchgear without those chords, and the mask of the branches that are left."""
     grid = gear.case.grid
     kept = ~np.isin(np.arange(len(gear.switchable)), fixed_chords(grid, gear.switchable))
     if kept.all():
@@ -32,7 +32,7 @@ def without_chords(gear: Switchgear) -> tuple[Switchgear, Array]:
 
 
 def drawn_by_chords(gear: Switchgear, solved: Case, points: OperatingPoints) -> Array:
-    """At each node, the power that enters the chords which `gear` lacks, as it does in one solved tree."""
+    """At each node, the power that enters the chords left out of `gear`, taken from one solved topology."""
     topology = gear.case.topology
     chords = np.setdiff1d(topology.energised, gear.branches)
     place, nodes = (

@@ -1,4 +1,4 @@
-"""Alternating between the search for good trees and the optimal dispatch of each."""
+"""Alternating between the search for good radial topologies (trees) and the optimal dispatch of each."""
 
 from dataclasses import dataclass, replace
 
@@ -28,12 +28,12 @@ from pp_linopf.switching.sections import Sections
 _FINALISTS = 4
 _DISPATCH_ROUNDS = 3
 _HINT_WORK = 2000
-"""The mixed-integer solver starts from the search's best trees, as many as have this many nodes in all."""
+"""The mixed-integer program starts from the search's best topologies, as many as have this many nodes in all."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FinishedTree:
-    """A tree with its set points optimised."""
+    """A radial topology with its set points optimised."""
 
     closed: Array
     case: Case
@@ -50,7 +50,7 @@ class FinishedTree:
 def search_trees(
     gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float, seed: int
 ) -> tuple["Trees", list[TreeFlow]]:
-    """Under a time limit, a first search only rounds taps and banks, or the first tree could use up all the time."""
+    """Under a time limit, a first search only rounds taps and banks, or one topology could use up all the time."""
     grid, specs = gear.case.grid, [spec]
     if backend.deadline < np.inf and len(grid.taps.place) + len(grid.banks.place):
         as_milp = spec.model.uses_milp(backend, in_a_hurry=True)
@@ -75,7 +75,7 @@ def refuse_too_few_operations(needed: float, most: float) -> None:
 
 
 def _with_positions_of(grid: Grid, tree: Grid, outputs: Array) -> Grid:
-    """The grid with all switches closed, in which the controllers' outputs stand as they do in one of its trees."""
+    """The grid with all switches closed, and with the controllers' outputs of its radial topology `tree`."""
     assert grid.controllers is not None and tree.controllers is not None
     known = dict(zip(tree.controllers.wiring.outputs, outputs[0], strict=True))
     own = zip(grid.controllers.wiring.outputs, grid.controllers.given[0], strict=True)
@@ -90,7 +90,7 @@ class Trees:
         self.cut_short = False
 
     def best(self) -> FinishedTree:
-        """Only controllers that hunt leave a tree without even a least violation."""
+        """Raises only if controllers fail to converge: any other topology has at least a point of least violation."""
         if self.finished.best is None:
             raise next(found for found in self.finished.outcomes.values() if isinstance(found, Failure))
         return self.finished.best
@@ -109,7 +109,7 @@ class Trees:
         return FinishedTree(closed=closed, case=case, problem=problem, solution=solution, cost=cost)
 
     def search(self, rng: np.random.Generator) -> list[TreeFlow]:
-        """Alternate between the best trees for a dispatch and the best dispatch for those trees."""
+        """Alternate between the best topologies for a dispatch and the best dispatch for those topologies."""
         sections = Sections(grid := self.gear.case.grid, self.gear.switchable, self.gear.to_close)
         start = sections.conducts(sections.fewest_operations(grid))
         refuse_too_few_operations(self.switching.operations(start), self.most)
@@ -122,7 +122,7 @@ class Trees:
         known = self._explore(self.switching, rng, flexible)
         if not flexible or self.backend.out_of_time:
             return known
-        # The best tree can depend on which way the reactive sources push, so both ways get a turn.
+        # The best topology can depend on whether the units absorb or inject Q, so search at both Q limits.
         for limit in ("q_min", "q_max"):
             powers = dict(self.switching.powers)
             for name, units in grid.units.items():
@@ -139,7 +139,7 @@ class Trees:
         return known
 
     def _explore(self, at: SwitchingProblem, rng: np.random.Generator, flexible: bool) -> list[TreeFlow]:
-        """Search at one dispatch and finish the best trees. Another dispatch may mend one that breaks a limit."""
+        """Search at one dispatch and optimise the best topologies, also those whose violation redispatch may remove."""
 
         def has_time() -> bool:
             return not self.backend.out_of_time
@@ -178,7 +178,7 @@ class Trees:
         return solution.gap, solution.warnings
 
     def _switching_problem(self, at: FinishedTree | None) -> SwitchingProblem:
-        """The problem at the net's set points, or at those of a finished tree."""
+        """The switching problem at the net's set points, or at those of an optimised topology."""
         grid = self.gear.case.grid
         data = grid.branches
         ratio = (data.ratio_start / data.ratio_end)[0]

@@ -31,7 +31,7 @@ from pp_linopf.studies.reconfiguration.fixed_loops import without_chords
 from pp_linopf.studies.reconfiguration.least_losses import Trees, search_trees
 
 _OF_THE_GRID = ("losses", "switching", "voltage_deviation")
-"""The terms that a power flow tells. Branch exchange estimates these directly, and the proofs know no others."""
+"""The objective terms that a power flow gives. Branch exchange estimates them, and "miqp" and "misocp" take no more."""
 
 _NOTICEABLE = 1e-3
 """As a share of what the sgens have available."""
@@ -151,28 +151,28 @@ def _best_tree(study: Study, gear: Switchgear, spec: ProblemSpec, method: str, m
         raise InvalidInput(
             f"method {method!r} cannot take {listed(beyond)}: use 'search' for this objective or for steps"
         )
-    # With a proof, the user's solver is for the mixed-integer program, and may not take the trees' own.
-    finishing = study.backend if method == "search" else study.backend.with_defaults()
+    # With "miqp" or "misocp" the user's solver is for that program, and may not suit the OPF of each topology.
+    opf_backend = study.backend if method == "search" else study.backend.with_defaults()
 
     if kept.all() and not beyond:
-        trees, known = search_trees(gear, spec, finishing, most, seed)
+        trees, known = search_trees(gear, spec, opf_backend, most, seed)
     else:
         searching = copy.copy(study)
-        searching.backend = finishing
+        searching.backend = opf_backend
         best = TreeChoice(searching, gear, spec, most).best(np.random.default_rng(seed))
         if method == "search":
             return _with_gap(best, np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time)
-        trees, known = Trees(radial_gear, spec, finishing, most), []
+        trees, known = Trees(radial_gear, spec, opf_backend, most), []
         trees.finish(best.conducts[kept])
     gap, warnings = np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time
     if method != "search":
         gap, warnings = trees.prove(known, method == "misocp", study.backend)
         tally = study.backend.tally
-        tally.calls, tally.answers = tally.calls + finishing.tally.calls, tally.answers or finishing.tally.answers
+        tally.calls, tally.answers = tally.calls + opf_backend.tally.calls, tally.answers or opf_backend.tally.answers
     leader, conducts = trees.best(), np.ones(len(kept), bool)
     if trees.cut_short and leader.solution.status != "optimal":
         raise OutOfTime("time_limit_s ran out before a topology was found that meets the limits")
-    optimum = replace(optimum_or_error(leader.problem, leader.solution, finishing), objective=leader.cost)
+    optimum = replace(optimum_or_error(leader.problem, leader.solution, opf_backend), objective=leader.cost)
     conducts[kept] = leader.closed
     return _with_gap(ChosenTree(conducts=conducts, case=leader.case, optimum=optimum), gap, warnings)
 

@@ -14,11 +14,11 @@ from pp_linopf.opf.problem import Problem
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 
 _PLAYS = (1e-7, 1e-5)
-"""How far the exchange may stray while the dispatch is chosen, as shares of the net's power. A corner of the
-capability area leaves a solver no interior, and needs the second."""
+"""How far the exchange may deviate while the dispatch is chosen, as shares of the net's power. At a corner of the
+capability area the feasible set has almost no interior, and the solver needs the second."""
 
 _MOVEMENT_BESIDE_COST = 1e-3
-"""Among dispatches of equal cost the one with least movement wins. This is its weight, as a share of the price."""
+"""Of dispatches of equal cost, the nearest to the set points wins. This weighs that distance, as a share of price."""
 
 _STEP_AS_MOVEMENT = 1e-4
 """One step of a tap or a bank counts as much as a hundredth of the net's power moved, squared."""
@@ -43,7 +43,7 @@ def at_least_cost(study: Study, grid: Grid, interface: Interface, nearest: Optim
         )
         attempts.append(study.plain_spec(weights=weights, price=price, extend=hold, holds_exchange=True))
         if len(grid.taps.place) + len(grid.banks.place):
-            # Rounding can miss the few whole positions that reach the point. Those of `nearest` are known to.
+            # Rounding can miss the few discrete positions that reach the point. Those of `nearest` are known to.
             attempts.append(replace(attempts[-1], extend=partial(_at_known_positions, hold, nearest)))
     for spec in attempts:
         problem, solution = build_as_operated(grid, spec, study.backend, near=nearest.points)

@@ -118,8 +118,7 @@ def run_setpoint(
             row = ("ext_grid", grid.units["ext_grid"].labels[interface.columns[0]], "tolerance_mva", allowed, distance)
             raise Infeasible(
                 f"the nearest exchange is {reached.real:.6g} MW and {reached.imag:.6g} Mvar, which misses the set "
-                "point "
-                f"by {distance:.6g} MVA, while tolerance_mva is {allowed:g}",
+                f"point by {distance:.6g} MVA, while tolerance_mva is {allowed:g}",
                 pd.DataFrame([row], columns=VIOLATION_COLUMNS),
             )
         if study.model.enforces_limits:  # Holding the exchange is a limit.

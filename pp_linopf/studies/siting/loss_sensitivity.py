@@ -31,15 +31,15 @@ class LossSensitivity:
         self.usual_output = self._usual_output(demand.sum(axis=1))
 
     def _resistive_drop(self, demand: Array) -> Array:
-        """At each step and candidate, under the demand at each step and node."""
+        """The sum of R·P along the path from the slack, by step and candidate. `demand` is steps x nodes."""
         return self.tree.along(self.r * self.tree.below(demand), signed=False)[:, self.nodes]
 
     def _shared_resistance(self, site: int) -> Array:
-        """That of the part which each candidate's path to the slack has in common with this site's."""
+        """The resistance that each candidate's path to the slack has in common with this site's path."""
         return self._resistive_drop(1.0 * (np.arange(self.tree.size) == self.nodes[site])[None])[0]
 
     def _usual_output(self, demand: Array) -> Array:
-        """Of a site that is sized for its share of the peak, and whose storage evens out the demand."""
+        """The feed-in of a site that is sized for its share of the peak, and whose storage evens out the demand."""
         sites = self.planner.sites
         pv_mw, storage_mw = np.clip(np.abs(demand).max() / self.size, sites.low[:2], sites.high[:2])
         above_mean = (demand - demand.mean()) / self.size
@@ -57,11 +57,11 @@ class LossSensitivity:
         return tuple(sorted(chosen))
 
     def moves(self, chosen: SiteSet, plan: Plan | None) -> Iterator[SiteSet]:
-        """The sets that differ from `chosen` in one site, the most promising first. `plan` is its own, if it works."""
+        """The sets that differ from `chosen` in one site, the most promising first. `plan` is its sizing, if any."""
         shared = np.array([self._shared_resistance(site) for site in chosen])
         outputs = np.outer(self.usual_output, np.ones(self.size))
         if plan is not None and np.isfinite(nodal := plan.optimum.points["price"].real).all():
-            # These prices also know of the limits that bind. A site at which nothing was built keeps the usual output.
+            # Nodal prices also reflect binding limits. A site at which nothing was built keeps the usual output.
             outputs = np.where(plan.sizes.any(axis=0), plan.output_mw, outputs)
             prices = nodal[:, self.nodes]
             loss_price = np.abs(nodal[:, self.tree.roots]).mean(axis=1) + self.planner.spec.weights.get("losses", 0.0)

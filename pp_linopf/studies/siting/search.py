@@ -1,7 +1,7 @@
 """The search over sets of sites, each of which is judged by sizing it.
 
-A sizing is slow, and time may run out after any of them. So a search starts from a whole set, which an estimate of the
-losses picks, and moves one site at a time. The thorough methods come after that.
+A sizing is slow, and time may run out after any of them. So a search starts from a complete set, picked by loss
+sensitivities, and moves one site at a time. The exhaustive or genetic search comes after that.
 """
 
 import itertools
@@ -178,7 +178,7 @@ def _shortlist(trials: Trials) -> list[int]:
 def _evolve(trials: Trials, pool: list[int], size: int, rng: np.random.Generator) -> None:
     """A genetic search, whose winner is then improved by swapping one site at a time.
 
-    It breeds only from its own sets. The early ones are much alike, and would crowd out all variety.
+    It breeds only from its own sets: those from `_improve` are much alike, and would crowd out all variety.
     """
     pool = pool if len(pool) >= size else list(range(len(trials.planner.sites.buses)))
     bred: dict[SiteSet, None] = {}

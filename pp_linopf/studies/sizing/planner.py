@@ -31,7 +31,7 @@ _LEAST_LOSS_WEIGHT = 1e-4
 """Losses keep this weight at `loss_weight=0`, so that operation stays well defined."""
 
 _NOTHING = 1e-7
-"""An interior point method leaves this share of a typical size where it means to build nothing."""
+"""A size below this share of the typical one counts as zero, which an interior point method never quite reaches."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,7 +196,7 @@ class _Sizer:
 
     @staticmethod
     def _cap_imports(problem: Problem, ratio: float) -> None:
-        """(24)."""
+        """(24): import no more than the share `1 - ratio` of the energy that the loads consume."""
         program, grid = problem.program, problem.grid
         supplied, consumed = _exchange(problem)
         imported = program.variables("imported", (grid.steps,), 0.0, scale=grid.sizes.total)

@@ -34,7 +34,7 @@ class SizingResult(Result):
     self_sufficiency : float
         The share of the loads' energy that is not imported.
     charging_mw : DataFrame or None
-        The mean power in MW that each stay takes in each step. None without `charging`.
+        The mean power in MW that each charging session takes in each step. None without `charging`.
 
     Examples
     --------
@@ -55,7 +55,7 @@ class SizingResult(Result):
     charging_mw: pd.DataFrame | None = None
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
-        """`sizes` itself holds numbers only, since programs compute with it as a whole."""
+        """Add the bus names for export only. `sizes` itself stays numeric, so that users can compute with it."""
         return super()._own_tables() | {
             "sizes": Names(self._record).beside(self.sizes, "name", "bus", self.sizes.index)
         }

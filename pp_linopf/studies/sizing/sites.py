@@ -20,14 +20,10 @@ from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.times import same_times
 
 SIZES = ("pv_mw", "storage_mw", "storage_mwh")
-
-
 _PRICES = ("pv_eur_per_mw", "storage_eur_per_mw", "storage_eur_per_mwh")
-
 
 _MOST_SUN = 1.5
 """Clouds' edges can lift PV above its rating for a moment, but not this far."""
-
 
 _ROOM_TO_GROW = 10.0
 """New units are seldom larger than this many times all that the net already has."""
@@ -55,7 +51,7 @@ class Sites:
 
     @property
     def typical(self) -> Array:
-        """The largest sizes, or less if those only stand for "as much as pays". They set the scale."""
+        """The sizes by which the variables are scaled: the upper bounds, or less where those are unrealistic."""
         grid = self.base.grid
         hours = np.array([1.0, 1.0, max(grid.steps * grid.step_h, 1.0)])
         return np.clip(_ROOM_TO_GROW * grid.sizes.total * hours, self.low, self.high)

@@ -18,8 +18,8 @@ Solve = Callable[[Grid, ProblemSpec], Optimum]
 
 
 def solve_on_cable_runs(solve: Solve, grid: Grid, spec: ProblemSpec) -> Optimum:
-    """A bus within a run nearly always lies between its ends. If one breaks a limit anyway, it is kept next time."""
-    if spec.extra_constraints is not None or "voltage_deviation" in spec.weights:  # These speak of every bus.
+    """Voltages inside a run nearly always lie between its ends'. A bus that breaks a limit is kept in a new solve."""
+    if spec.extra_constraints is not None or "voltage_deviation" in spec.weights:  # These need every bus.
         return solve(grid, spec)
     watched = np.zeros(grid.nodes, bool)
     while True:

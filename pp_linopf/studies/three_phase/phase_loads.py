@@ -1,4 +1,4 @@
-"""A balanced load cannot hold power on one phase. So its single-phase vehicles get an asymmetric load beside it."""
+"""A balanced load cannot draw power on one phase, so its single-phase vehicles get an asymmetric load beside it."""
 
 import numpy as np
 

@@ -152,9 +152,9 @@ def run_multiperiod_3ph(
     Raises
     ------
     InvalidInput
-        If the net, a profile, a stay or an argument is wrong, or an element has no three-phase model.
+        If the net, a profile, a charging session or an argument is wrong, or an element has no three-phase model.
     Infeasible
-        If no schedule keeps the limits. It names them, and the stays that would have to leave with less.
+        If no schedule keeps the limits. It names them, and the charging sessions that would get too little energy.
     SolverFailed
         If time runs out, or the solver breaks down.
 
