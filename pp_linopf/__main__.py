@@ -41,7 +41,7 @@ _UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
 _ADDED_COLUMNS = ("lam_p", "lam_q", "tap_pos", "step", "soc_percent", "r_ohm_per_km")
 
 _SAMPLE = 96
-"""A day of quarter hours is checked whole."""
+"""By default `runpp` checks this many steps, which covers a day of quarter hours in full."""
 
 
 def example() -> Any:
@@ -116,7 +116,7 @@ def report_summary(net: pandapowerNet, result: Result, sample: int | None) -> bo
 
 
 def check_keys(net: pandapowerNet, keys: list[str]) -> None:
-    """Before the study, as far as that can be done."""
+    """Refuse a `--keys` entry that the result will lack, as far as that is known before the study."""
     for table, _, column in (key.partition(".") for key in keys):
         known = [*getattr(net.get(f"_empty_{table}", net.get(table)), "columns", ()), *_ADDED_COLUMNS]
         if not (table.startswith("res_") and len(net.get(table.removeprefix("res_"), ())) and column in ("", *known)):
@@ -124,7 +124,7 @@ def check_keys(net: pandapowerNet, keys: list[str]) -> None:
 
 
 def writer(options: argparse.Namespace, partly_read: bool) -> Callable[[pandapowerNet, Result], None]:
-    """Chosen before the study, so that a wrong name fails early. A net's tables hold only one step."""
+    """The function that writes `--out`, chosen before the study to fail early. A net's tables hold only one step."""
     if options.out is None:
         return lambda net, result: None
     out, over_time = Path(options.out), bool(options.profiles)
@@ -181,7 +181,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
 
 def note_python_keywords(messages: list[str], options: argparse.Namespace) -> None:
-    """The reader's messages advise its keywords, of which only some are options here."""
+    """Messages of `read_profiles` recommend its keywords. Say which of those the command line has no option for."""
     parameters = inspect.signature(read_profiles).parameters.values()
     lacking = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY and each.name not in options]
     advised = [f"{name}=" for name in lacking if any(re.search(rf"\b{name}=", message) for message in messages)]

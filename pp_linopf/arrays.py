@@ -63,7 +63,7 @@ def pieces(count: int, length: int) -> list[slice]:
 
 
 def runs_of(marked: Array) -> list[Array]:
-    """The numbers of all rows. Marked ones that follow each other stay together, and every other one stands alone."""
+    """Split the row numbers into groups: one for each run of consecutive marked rows, and one for each other row."""
     return np.split(np.arange(len(marked)), np.flatnonzero(~marked[1:] | ~marked[:-1]) + 1)
 
 

@@ -17,7 +17,7 @@ from pandapower.auxiliary import ControllerNotConverged, OPFNotConverged
 VIOLATION_COLUMNS = ["element", "index", "limit", "bound", "value"]
 _PACKAGE = str(Path(__file__).parent)
 _LONGEST_QUOTE, _LONGEST_WORD, _LONGEST_LINE = 120, 300, 1500
-"""In characters. A word may be longer than a quotation, so that the path of a file stays whole."""
+"""In characters. A word may be longer than a quotation, so that the path of a file is not cut."""
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
@@ -80,8 +80,8 @@ class Infeasible(OPFNotConverged):
 class SolverFailed(OPFNotConverged):
     """No answer was found, although there may be one.
 
-    Time ran out, the cost has no lower bound, a controller never settles, or the solver broke down. The message says
-    which. It is also pandapower's `OPFNotConverged`.
+    Time ran out, the cost has no lower bound, a controller does not converge, or the solver broke down. The message
+    says which. It is also pandapower's `OPFNotConverged`.
 
     Examples
     --------
@@ -102,7 +102,7 @@ class OutOfTime(SolverFailed):
 
 
 class Unsettled(SolverFailed, ControllerNotConverged):
-    """A controller hunts or never comes to rest. Code written for `runpp` catches it as pandapower's own error."""
+    """A controller hunts or does not converge. Code written for `runpp` catches it as pandapower's own error."""
 
 
 Failure = Infeasible | SolverFailed
@@ -160,13 +160,13 @@ def quoted(value: Any) -> str:
 
 
 def _within_a_page(message: str) -> str:
-    """The last guard against a message that carries a user's data, such as a key that is no label at all."""
+    """Cut overlong words and lines, in case a message quotes bulk data, such as a table that was passed as a key."""
     message = re.sub(rf"\S{{{_LONGEST_WORD},}}", lambda word: _shortened(word[0], _LONGEST_QUOTE), message)
     return "\n".join(_shortened(line, _LONGEST_LINE) for line in message.split("\n"))
 
 
 def _shortened(text: str, most: int) -> str:
-    """The middle goes, since a message ends with its advice and a path with its file."""
+    """Cut out the middle, since a message ends with its advice and a path with its file name."""
     return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
 
 

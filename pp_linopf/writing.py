@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old ones whole, and the optional packages that files need."""
+"""Writing files so that a failure leaves the old ones intact, and the optional packages that files need."""
 
 import os
 import secrets
@@ -145,7 +145,7 @@ def _move_all(names: list[str], drafts: Path, folder: Path) -> None:
 
 
 def _put_back(copy: Path, target: Path) -> bool:
-    """Without a copy, there was no such file before."""
+    """Restore a file from its copy, and say if that worked. With no copy the file is new, and is deleted."""
     try:
         if os.path.lexists(copy):
             os.replace(copy, target)

@@ -96,14 +96,14 @@ def power_of(units: Units, solved: pandapowerNet) -> Array:
 
 
 def _units(found: BrokenLimits, case: Case, solved: pandapowerNet) -> None:
-    """`runpp` shares a node's power among its voltage holders by its own rule, so they are judged together."""
+    """Units that control one node's voltage are judged by their sum, since `runpp` splits it by its own rule."""
     grid = case.grid
     groups = [
         units
         for units in grid.units.values()
         if units.element != "xward_source" and (units.controllable | units.regulates).any()
     ]
-    holders = np.zeros(grid.nodes)
+    regulating = np.zeros(grid.nodes)
     room = np.zeros((4, grid.nodes))
     powers, bounds = {}, {}
     for units in groups:
@@ -116,7 +116,7 @@ def _units(found: BrokenLimits, case: Case, solved: pandapowerNet) -> None:
         if units.sign < 0 and units.regulates.any():
             power, q_min, q_max = power.conj(), -q_max, -q_min
         bounds[units.element] = q_min, q_max, power.imag
-        np.add.at(holders, units.node, units.regulates)
+        np.add.at(regulating, units.node, units.regulates)
         margins = (power.real - units.p_min[0], units.p_max[0] - power.real, power.imag - q_min, q_max - power.imag)
         for total, margin, on in zip(
             room, margins, (units.slack, units.slack, units.regulates, units.regulates), strict=True
@@ -124,7 +124,7 @@ def _units(found: BrokenLimits, case: Case, solved: pandapowerNet) -> None:
             np.add.at(total, units.node[on], margin[on])
     for units in groups:
         name, labels, power = units.element, units.labels, powers[units.element]
-        shared = units.regulates & (holders[units.node] > 1)
+        shared = units.regulates & (regulating[units.node] > 1)
         p_off = ~(units.controllable | units.slack) | shared & units.slack & (room[:2, units.node] >= 0).all(axis=0)
         q_off = ~(units.controllable | units.regulates) | shared & (room[2:, units.node] >= 0).all(axis=0)
         q_min, q_max, q = bounds[name]

@@ -1,4 +1,4 @@
-"""`runpp` on a private copy of a net, from as many starts as it takes to find the solution that a result means."""
+"""`runpp` on a private copy of a net, from one start after another until it finds the result's solution."""
 
 import copy
 import threading
@@ -47,7 +47,7 @@ def replay(twin: pandapowerNet, point: Point) -> Any | None:
         trial = copy.copy(twin)
         trial["_pd2ppc_lookups"] = dict(twin["_pd2ppc_lookups"])
         options = start(trial, point)
-        if _settles(trial, point["bus"]["vm_pu"].to_numpy(), options, crashes):
+        if _converges_with_loads(trial, point["bus"]["vm_pu"].to_numpy(), options, crashes):
             found.append((_distance(trial.res_bus, point["bus"]), trial))
             if found[-1][0] < SAME_SOLUTION_PU:
                 break
@@ -69,7 +69,7 @@ def replay_roughly(twin: pandapowerNet, point: Point) -> bool:
     for start in _STARTS:
         trial = copy.copy(twin)
         trial["_pd2ppc_lookups"] = dict(twin["_pd2ppc_lookups"])
-        if _settles(trial, point["bus"]["vm_pu"].to_numpy(), start(trial, point), []):
+        if _converges_with_loads(trial, point["bus"]["vm_pu"].to_numpy(), start(trial, point), []):
             twin.update({name: value for name, value in trial.items() if name.startswith(("res_", "_options"))})
             twin["converged"] = True
             return True
@@ -77,7 +77,7 @@ def replay_roughly(twin: pandapowerNet, point: Point) -> bool:
 
 
 def _distance(solved: pd.DataFrame, claimed: pd.DataFrame) -> float:
-    """Where gens hold the magnitudes, two solutions differ only in their angles."""
+    """The largest voltage difference in pu. Angles count too, since at PV buses two solutions differ only in those."""
     vm, va = (solved[column].to_numpy() - claimed[column].to_numpy() for column in ("vm_pu", "va_degree"))
     turned = np.abs((va + 180) % 360 - 180) * _PU_PER_DEGREE
     return float(np.nan_to_num(np.append(np.abs(vm), turned)).max())
@@ -93,7 +93,7 @@ def _looser_tolerance(twin: pandapowerNet, point: Point) -> dict[str, Any]:
 
 
 def _result_as_start(twin: pandapowerNet, point: Point) -> dict[str, Any]:
-    """Through the result tables, which also start the star points and the ends behind open switches."""
+    """Start from the result's tables, which also initialise star points and branch ends behind open switches."""
     for name, table in point.items():
         twin[f"res_{name}"] = table.loc[twin[name].index].fillna(1.0)
     return {"tolerance_mva": 1e-6, "init": "results"}
@@ -103,7 +103,7 @@ def _flat_start(twin: pandapowerNet, point: Point) -> dict[str, Any]:
     return {"tolerance_mva": 1e-6, "init": "flat"}
 
 
-def _without_dark_buses(twin: pandapowerNet, point: Point) -> dict[str, Any]:
+def _without_unsupplied_buses(twin: pandapowerNet, point: Point) -> dict[str, Any]:
     """`runpp` takes a bus behind an impedance for supplied even if a dead bus lies between, and then diverges."""
     twin["bus"] = twin.bus.assign(in_service=twin.bus["in_service"] & point["bus"]["vm_pu"].notna())
     return _result_as_start(twin, point)
@@ -114,11 +114,11 @@ _STARTS: tuple[Callable[[Any, Point], dict[str, Any]], ...] = (
     _looser_tolerance,
     _result_as_start,
     _flat_start,
-    _without_dark_buses,
+    _without_unsupplied_buses,
 )
 
 
-def _settles(twin: pandapowerNet, vm: Array, options: dict[str, Any], crashes: list[str]) -> bool:
+def _converges_with_loads(twin: pandapowerNet, vm: Array, options: dict[str, Any], crashes: list[str]) -> bool:
     """Run the power flow and say if it converged.
 
     Voltage-dependent loads are iterated to a fixed point as constant powers, because `runpp` has no
@@ -169,10 +169,7 @@ def warn_of_crash(crashes: list[str]) -> None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Hide pandapower's warnings, which speak of the private copy and of starts that the user never asked for.
-
-    The filters are shared among threads, hence the lock.
-    """
+    """Hide pandapower's warnings about the private copy and its trial starts. Locked, as threads share the filters."""
     with _one_at_a_time, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield

@@ -1,4 +1,4 @@
-"""`runpp_3ph` on an equivalent net, from which it drops nothing."""
+"""`runpp_3ph` on an equivalent net, in which the units that it would ignore are asymmetric loads."""
 
 import copy
 from typing import Any
@@ -22,7 +22,7 @@ _MOST_ROUNDS = 50
 def replay_3ph(twin: pandapowerNet, case: Case, gen_q: pd.Series) -> Any | None:
     """The solved equivalent of a net with its set points applied, or None if the power flow does not converge.
 
-    Every unit becomes an asymmetric load. Gens, which `runpp_3ph` cannot make hold a voltage, give `gen_q`.
+    Every unit becomes an asymmetric load. `runpp_3ph` has no PV buses, so gens inject the fixed Q in `gen_q`.
     Voltage-dependent loads are iterated to a fixed point.
     """
     grid, phases = case.grid, case.grid.phases

@@ -20,7 +20,7 @@ _MOST_ROUNDS = 200
 _STEPPING = ("DiscreteTapControl", "DiscreteShuntController")
 
 _FINE = 1e-7
-"""A controller's own tolerance, often 1e-3, would hide an error of that size or pass for one."""
+"""The tolerance for the check. A controller's own, often 1e-3, would hide an error of that size or look like one."""
 
 _BY_ELEMENT = (
     "element_index", "bus", "p_mw", "q_mvar", "sn_mva", "saturate_sn_mva", "max_p_error", "max_q_error", "tol",
@@ -33,7 +33,7 @@ _BY_ELEMENT = (
 def run_to_convergence(twin: pandapowerNet, record: ControlRecord, row: int, point: Point) -> bool:
     """Run the controllers from where the study started them, and leave their outputs in the tables.
 
-    Each level runs as it is, and then again with positions held and fine tolerances. Say if they all came to rest.
+    Each level runs as given, then again with discrete positions fixed and tight tolerances. Say if all converged.
     """
     from pandapower.control import run_control
 
@@ -52,7 +52,7 @@ def run_to_convergence(twin: pandapowerNet, record: ControlRecord, row: int, poi
                 mine = levels.map(lambda own, level=level: level in own)
                 twin["controller"] = table.assign(in_service=mine, level=0)
                 run_control(twin, max_iter=_MOST_ROUNDS, run=run)
-                _finish(twin, table.assign(in_service=mine & ~steps, level=0), run)
+                _refine(twin, table.assign(in_service=mine & ~steps, level=0), run)
     except (ControllerNotConverged, pp.LoadflowNotConverged):
         return False
     except Exception as error:  # A controller raises whatever its data happens to cause.
@@ -61,8 +61,8 @@ def run_to_convergence(twin: pandapowerNet, record: ControlRecord, row: int, poi
     return True
 
 
-def _finish(twin: pandapowerNet, table: pd.DataFrame, run: Any) -> None:
-    """Where pandapower's search does not get that far, its own tolerance has to do."""
+def _refine(twin: pandapowerNet, table: pd.DataFrame, run: Any) -> None:
+    """Run the controllers again with tight tolerances. If that does not converge, the first result stands."""
     from pandapower.control import run_control
 
     if not table["in_service"].any():
@@ -114,7 +114,7 @@ def _copies(twin: pandapowerNet, record: ControlRecord, row: int) -> pd.DataFram
 
 
 def _own_curves(table: pd.DataFrame | None) -> pd.DataFrame | None:
-    """A spline keeps its fit, which would change the user's object."""
+    """Copy the characteristics: a spline caches its fit when it is called, which would change the user's object."""
     return (
         table if table is None or "object" not in table else table.assign(object=copy.deepcopy(list(table["object"])))
     )
@@ -127,7 +127,7 @@ def _fresh(original: Any) -> Any:
     idle = {"converged": False, "data_source": None}
     vars(controller).update({name: value for name, value in idle.items() if name in vars(original)})
     if pandapower_class(controller) == "DiscreteTapControl" and controller.vm_set_pu is None:
-        # A curve that moves the band starts by comparing it with this. The setter would move the band.
+        # A characteristic that moves the band first reads this set point. Bypass the setter, which would move the band.
         vars(controller)["_vm_set_pu"] = (np.asarray(controller.vm_lower_pu) + controller.vm_upper_pu) / 2
     return controller
 
@@ -141,7 +141,7 @@ def _elements_of(copies: dict[Any, Any], controller: Any) -> Array:
 
 
 def _keep_only(copies: dict[Any, Any], label: Any, followed: list[Any]) -> None:
-    """A controller that moves a set point must be cut before the tap controller, from which it has its elements."""
+    """Keep only the `followed` elements. A set point controller goes first: it reads them from its tap controller."""
     controller = copies[label]
     if pandapower_class(controller) not in (*TAP_CONTROLS, *CHARACTERISTICS, "DERController"):
         return
@@ -156,7 +156,7 @@ def _keep_only(copies: dict[Any, Any], label: Any, followed: list[Any]) -> None:
 
 
 def _start(twin: pandapowerNet, copies: dict[Any, Any], writer: Any, cell: tuple[str, str, Any], value: float) -> None:
-    """What a controller itself has to know of the step before."""
+    """Restore the state that a controller keeps from the step before: a DER's P, or a tap controller's set point."""
     name, column, element = cell
     if np.isnan(value):
         return

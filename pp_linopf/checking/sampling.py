@@ -14,9 +14,9 @@ _PLACEHOLDERS = (0.0, 2.0)
 
 
 def most_stressed(tables: Tables, record: ResultTables, rows: Array) -> Array:
-    """`rows` in the order to check them: in turn by the lowest voltage, the highest voltage and the highest loading.
+    """`rows` in the order to check them: alternating between lowest voltage, highest voltage and highest loading.
 
-    Each is counted from its element's own limit. The worst goes first. In three phases, unbalance takes its turn too.
+    Each is counted from its element's own limit. The worst goes first. In three phases, unbalance is a fourth kind.
     """
     kinds = [
         _stress(tables, record, ("bus",), "vm_", "min_vm_pu"),

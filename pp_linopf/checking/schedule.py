@@ -1,6 +1,6 @@
-"""The limits that no single power flow can tell: energies, ramps, and the floor under shedding.
+"""The limits that no single power flow can check: energies, ramps, and the load that must not be shed.
 
-Energies are recomputed from the result's powers, so that they do not rest on the solver's own account.
+Energies are recomputed from the result's powers, so that they do not depend on the solver's own energy variables.
 """
 
 from collections.abc import Iterator
@@ -55,7 +55,7 @@ def _voltage(table: Table, record: ResultTables) -> Array:
 
 
 def _own_power(table: Table, record: ResultTables, on: Array) -> Array:
-    """Without any vehicles. NaN for the rows that are not `on`, or not supplied."""
+    """Each row's P without that of its vehicles. NaN for the rows that are not `on`, or not supplied."""
     power = np.sum(record.starting_with(table.name, "p_"), axis=0)
     if table.name == "load" and (vehicles := record.fact(CHARGING)) is not None:
         power = power - np.nan_to_num(vehicles)
@@ -102,7 +102,7 @@ def _storage_from(table: Table, record: ResultTables, start_percent: Array, step
 
 
 def _deliveries(record: ResultTables, charging_mw: pd.DataFrame, step_h: float) -> list[Finding]:
-    """Each is reported at the last step."""
+    """The charging sessions that get more or less energy than is due. Each is reported at the last step."""
     due, efficiency = record.fact("charging.due_mwh"), record.fact("charging.efficiency")
     if due is None or efficiency is None:
         return []
@@ -114,7 +114,7 @@ def _deliveries(record: ResultTables, charging_mw: pd.DataFrame, step_h: float) 
 
 
 def allow_for_vehicles(twin: pandapowerNet, record: ResultTables, row: int) -> None:
-    """A load's range is that of its own power, which by now includes its vehicles."""
+    """Shift each load's P limits by its vehicles' power, which `apply_point` has added to its `p_mw`."""
     if (vehicles := record.fact(CHARGING)) is not None:
         for column in (column for column in ("min_p_mw", "max_p_mw") if column in twin["load"]):
             twin["load"][column] = twin["load"][column] + np.nan_to_num(vehicles[row])

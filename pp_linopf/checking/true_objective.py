@@ -54,7 +54,7 @@ def true_objective(grid: Grid, spec: ProblemSpec, result: ResultTables, flows: S
 
 
 def _share_as_dispatched(grid: Grid, result: ResultTables, points: Flow) -> None:
-    """Let units that hold one node's voltage together keep their dispatch, and share only the model's error.
+    """Let units that control the same node's voltage keep their dispatch, and share only the model's error.
 
     A power flow fixes no more than their sum. `runpp` splits that by a rule that knows nothing of their prices.
     """

@@ -149,7 +149,7 @@ def check_result(
 
 
 def _with_widened_limits(res_tables: ResultTables) -> ResultTables:
-    """They count as inputs here alone, so that `apply_setpoints` never writes them into the user's net."""
+    """Add the limits that the study widened to the inputs. Only here, so that `apply_setpoints` never writes them."""
     inputs, facts = dict(res_tables.inputs), res_tables.facts or {}
     for fact in (fact for fact in facts if fact.startswith(WIDENED)):
         table, _, column = fact.removeprefix(WIDENED).partition(".")
@@ -204,7 +204,7 @@ def _warn_if_exact_model_disagrees(name: str | None, vm_error: float) -> None:
 
 
 def _read_limits(twin: pandapowerNet) -> Case:
-    """A power flow takes nets whose limits or controls are faulty, and its result must still get a verdict."""
+    """Read the limits, tolerating faulty limits or controls: a power flow accepts those, and still needs a verdict."""
     try:
         return read_net(twin, open_ranges="unused", quiet=True)
     except InvalidInput:
@@ -222,9 +222,9 @@ def _check(twin: pandapowerNet, res_tables: ResultTables, row: int) -> tuple[Any
     drop_rows(twin, case.tables.excused_rows())
     point = res_tables.tables_at(row)
     if res_tables.controlled is not None and not run_to_convergence(twin, res_tables.controlled.at(row), 0, point):
-        unsettled = BrokenLimits()
-        unsettled.rows.append(("net", None, "controllers_converged", 1.0, 0.0))
-        return None, unsettled
+        not_converged = BrokenLimits()
+        not_converged.rows.append(("net", None, "controllers_converged", 1.0, 0.0))
+        return None, not_converged
     if (solved := replay(twin, point)) is None:
         return None, BrokenLimits()
     restore_rows(solved, res_tables.labels, "")

@@ -77,8 +77,8 @@ def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
     for these, label, marker, colour in ((~closed, "opened", "X", _OPENED), (closed, "closed", "o", _CLOSED)):
         if these.any():
             ax.scatter(spots[these].real, spots[these].imag, s=70, zorder=4, label=label, marker=marker, color=colour)
-    if len(dark := getattr(result, "unsupplied", ())):
-        at = place[net.bus.index.get_indexer(dark)]
+    if len(unsupplied := getattr(result, "unsupplied", ())):
+        at = place[net.bus.index.get_indexer(unsupplied)]
         ax.scatter(at.real, at.imag, s=30, zorder=3, label="not supplied", color="tab:orange")
     legend(ax)
     colours = [_CLOSED if own else _OPENED for own in closed]

@@ -49,9 +49,7 @@ def plot_ranking(result: Any, *, top: int = 15, ax: Any = None) -> Any:
 
 
 def plot_front(result: Any, *, ax: Any = None) -> Any:
-    """Draw investment against losses for every set of sites that was tried.
-
-    A line joins the sets that no other beats in both.
+    """Draw investment against losses for every set of sites that was tried, with a line along the Pareto front.
 
     Parameters
     ----------

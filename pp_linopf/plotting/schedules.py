@@ -19,7 +19,7 @@ _FEW = 6
 
 
 def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tuple[Any, Any]:
-    """With the steps' edges: the start of each, and the end of the last."""
+    """The axes with a time scale, and the steps' edges: the start of each, and the end of the last."""
     steps = steps.to_timestamp() if isinstance(steps, pd.PeriodIndex) else steps
     if isinstance(steps, pd.DatetimeIndex):
         ax = axis(ax, xlabel="Time", ylabel=ylabel)
@@ -27,7 +27,7 @@ def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tu
 
         locator = dates.AutoDateLocator(tz=steps.tz, minticks=3, maxticks=7)
         ax.xaxis.set_major_locator(locator)
-        # The corner names the last tick's month. Its day would be that after a day's horizon, so hours get the year.
+        # The corner label dates the last tick. For a one-day horizon that is the next day, so show only the year.
         corner = ["", "%Y", "%Y-%b", "%Y", "%Y-%b-%d", "%Y-%b-%d %H:%M"]
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz, offset_formats=corner))
         length = steps[-1] - steps[-2] if len(steps) > 1 else pd.Timedelta(hours=step_h or 1.0)

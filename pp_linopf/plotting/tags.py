@@ -20,7 +20,7 @@ _OFFSETS_PT = [
 
 
 def tag(ax: Any, spots: list[complex], texts: list[str], buses: Array, colours: list[str] | None = None) -> None:
-    """Clear of the `buses`, if there is room. The first have the first choice. Call it when the axis has its size."""
+    """Label the spots in order of priority, clear of the `buses` if there is room. The axes need their final size."""
     ax.margins(0.08)
     ax.figure.draw_without_rendering()
     to_points = 72 / ax.figure.dpi

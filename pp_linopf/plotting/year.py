@@ -86,9 +86,7 @@ def plot_duration_curve(result: Any, key: tuple[str, str] = _VOLTAGE, *, element
 def plot_heat_map(
     result: Any, key: tuple[str, str] = _VOLTAGE, *, elements: Any = None, across: Across | None = None, ax: Any = None
 ) -> Any:
-    """Draw a value by day and by hour.
-
-    Steps without times are counted from midnight.
+    """Draw a value by day and by hour. Steps without times are counted from midnight.
 
     Parameters
     ----------

@@ -85,10 +85,7 @@ class Case:
     added: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def variant(self, changes: Overlay | None = None, *, unfused: Array | None = None, **scope: Any) -> "Case":
-        """With other values in some columns, such as the switches' states, or under another scope.
-
-        A variant is built from the arrays that were read before, and repeats no warning.
-        """
+        """With other column values, such as switch states, or another scope. Reuses arrays, repeats no warning."""
         horizon = self.horizon.changed(changes or {})
         case = _built(self.tables.variant(horizon.overlay), horizon, replace(self.scope, **scope), unfused)
         return replace(case, added=self.added)
@@ -105,7 +102,7 @@ class Case:
 def read_net(
     net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, unfused: Array | None = None, **scope: Any
 ) -> Case:
-    """Read and check the net, as far as the fields of `Scope` say. `quiet` holds back the warnings."""
+    """Read and check the net, as far as the fields of `Scope` say. `quiet` suppresses the warnings."""
     case = _built(Tables(net, horizon.overlay), horizon, Scope(**scope), unfused)
     if not quiet:
         case.tables.issue_warnings()

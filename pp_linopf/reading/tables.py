@@ -18,7 +18,7 @@ Overlay = Mapping[tuple[str, str], Array]
 """Values that stand in for columns, as steps x rows arrays; NaN keeps the table's own value."""
 
 NO_LIMIT = 1e6
-"""Limits from this size on stand for "none", as in MATPOWER's files. Taken at their word, they would swamp a solver."""
+"""Limits from this size on stand for "none", as in MATPOWER's files. As numbers, they would spoil the scaling."""
 
 _ABSURD = 1e13
 """No quantity of a grid is this large in pandapower's units, and products of such numbers would overflow."""
@@ -177,7 +177,7 @@ class Table:
         values = self.numbers(column, default)[None]
         profile = self.tables.overlay.get((self.name, column))
         if profile is not None:
-            if column in ("p_mw", "q_mvar") and _is_whole_and_valid(profile, must):
+            if column in ("p_mw", "q_mvar") and _is_complete_and_valid(profile, must):
                 return np.broadcast_to(profile, profile.shape)  # Read-only, to save copying a year of it.
             values = np.where(np.isnan(profile), values, profile)
         return self._checked(column, values, must, where)
@@ -255,7 +255,7 @@ class Table:
         return rows
 
 
-def _is_whole_and_valid(profile: Array, must: str | None) -> bool:
+def _is_complete_and_valid(profile: Array, must: str | None) -> bool:
     extremes = np.array([profile.min(initial=np.inf), profile.max(initial=-np.inf)])
     return not np.isnan(extremes).any() and (must is None or not _RULES[must][0](extremes).any())
 

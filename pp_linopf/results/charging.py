@@ -1,4 +1,4 @@
-"""The vehicles' power: by stay, and as a part of their loads."""
+"""The vehicles' power: by session, and as a part of their loads."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ _NOTICEABLE_MWH = 1e-5
 
 
 def charging_table(case: Case, points: OperatingPoints) -> pd.DataFrame | None:
-    """Steps x stays: the mean power from the grid in each step."""
+    """Steps x sessions: the mean power from the grid in each step."""
     charge_points, sessions = case.grid.charge_points, case.horizon.sessions
     if charge_points is None or sessions is None:
         return None
@@ -24,16 +24,16 @@ def charging_table(case: Case, points: OperatingPoints) -> pd.DataFrame | None:
 
 
 def _warn_of_unknown_batteries(case: Case, energy: Array) -> None:
-    """All that a stay says of its battery is that it holds the charge at arrival, and that at departure."""
+    """Warn if a vehicle with no battery limits goes below its charge at arrival, or above that at departure."""
     sessions = case.horizon.sessions
     assert sessions is not None
     below = np.isinf(sessions.e_min) * -energy.min(axis=0)
     above = np.isinf(sessions.e_max) * (energy.max(axis=0) - sessions.energy)
     if (beyond := np.maximum(below, above) > _NOTICEABLE_MWH).any():
         warn(
-            f"charging {listed(sessions.index[beyond])}: feeding back takes the vehicle below its charge at arrival, or "
-            f"above that at departure, by up to {np.maximum(below, above).max():.3g} MWh. Say what its battery allows, "
-            "with the columns min_e_mwh and max_e_mwh"
+            f"charging {listed(sessions.index[beyond])}: feeding back takes the vehicle below its charge at arrival, "
+            f"or above that at departure, by up to {np.maximum(below, above).max():.3g} MWh. Say what its battery "
+            "allows, with the columns min_e_mwh and max_e_mwh"
         )
 
 

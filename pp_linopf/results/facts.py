@@ -9,7 +9,7 @@ Each fact has a row a point, or one row for all of them.
 - "storage.min_soc_percent" and "storage.start_soc_percent": the floor, and the state before the first step.
   "storage.max_soc_percent" is there if the ceiling moves.
 - "load.charging_mw": the vehicles' part of each load's power, and NaN for a load that has no charge point.
-- "charging.due_mwh" and "charging.efficiency": for each stay that was scheduled.
+- "charging.due_mwh" and "charging.efficiency": for each charging session that was scheduled.
 - "widened.TABLE.COLUMN": a limit that the study was allowed to widen, and NaN where it did not. `verify` judges by it.
 """
 
@@ -54,7 +54,7 @@ def facts_of(case: Case, points: OperatingPoints) -> Deferred:
 
 
 def _available(units: Units, table: Table) -> Array:
-    """An asymmetric sgen in three phases has a unit for each."""
+    """The available P of each table row. In three phases an asymmetric sgen has a unit per phase, which are summed."""
     most = np.where(units.controllable & np.isfinite(units.p_max), units.p_max, np.nan)
     rows = table.positions(units.labels)
     return np.where(np.isin(np.arange(table.size), rows), scatter(rows, most, table.size), np.nan)

@@ -12,7 +12,7 @@ from pp_linopf.results.record import ResultTables
 
 
 def names_in(tables: Tables, elements: Iterable[str]) -> dict[str, Array]:
-    """The columns as they are. Most results never show a name, so they are put in order only then."""
+    """Copies of the `name` columns. Most results never show a name, so names are cleaned only when they are read."""
     return {element: tables[element].raw("name").copy() for element in elements if "name" in tables[element]}
 
 

@@ -93,5 +93,5 @@ class ResultTables:
 
 
 def _but_prices(columns: Mapping[str, Array]) -> list[str]:
-    """After power flows, prices take long to find."""
+    """The columns without the nodal prices, which take long to compute for a result that came from power flows."""
     return [column for column in columns if not column.startswith("lam_")]

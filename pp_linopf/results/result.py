@@ -40,7 +40,7 @@ class Shareable:
         Parameters
         ----------
         path : str or Path
-            An .xlsx file. An old one stays whole until the new one is complete.
+            An .xlsx file. An old one stays intact until the new one is complete.
         keys : list or None, default None
             The columns to write, as (table, column) pairs, or tables by their names. None writes all.
 
@@ -95,7 +95,7 @@ class Shareable:
         Parameters
         ----------
         path : str or Path
-            Best named .zip. An old file stays whole until the new one is complete.
+            Best named .zip. An old file stays intact until the new one is complete.
 
         Raises
         ------
@@ -171,7 +171,7 @@ class Result(Shareable):
     penalty: float | None = None
 
     def _elements(self) -> dict[str, str]:
-        """By the name of its result table. There are none while a pickle is being loaded."""
+        """The elements, by the name of their result table. There are none while a pickle is being loaded."""
         record = vars(self).get("_record")
         return {record.table_of(element): element for element in record.columns} if record else {}
 

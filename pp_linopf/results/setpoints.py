@@ -132,7 +132,7 @@ def _stored(net: pandapowerNet) -> ResultTables:
 
 
 def apply_outputs(net: pandapowerNet, record: ControlRecord, values: Array) -> None:
-    """Into the tables. The set points of tap controllers are in no table, and NaN keeps a cell."""
+    """Write the controllers' outputs into the net. Tap controllers' set points are in no table. NaN keeps a cell."""
     for (name, column), (labels, places) in record.by_column().items():
         if column in net[name]:
             given = pd.Series(values[places], labels).reindex(net[name].index).to_numpy()
@@ -146,7 +146,7 @@ def _followed(res_tables: ResultTables, table: Table) -> Array:
 
 
 def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
-    """All but the outputs of controllers."""
+    """Write one operating point into the net, except for the outputs of controllers."""
     for name, rows in res_tables.added.items():
         if len(fresh := rows[~rows.index.isin(net[name].index)]):
             net[name] = extended(net[name], fresh)
@@ -179,7 +179,7 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
 
 
 def _lock_isolation(tables: Tables, res: dict[str, Deferred]) -> None:
-    """What isolates a fault looks like any open tie, and a later study would close it."""
+    """Mark what isolates a fault as not controllable. A later study would take it for an open tie, and close it."""
     locked = {name: res[name]["isolating"] == 1 for name in ("switch", "line") if "isolating" in res.get(name, ())}
     marked = {name: tables[name].flags("controllable", False) for name in locked}
     # With no row marked, all would be candidates.
@@ -199,13 +199,13 @@ def assign(frame: pd.DataFrame, column: str, where: Array, values: Any) -> None:
     new = np.where(
         where, values, pd.to_numeric(old.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     )
-    whole = (
+    is_integer = (
         pd.api.types.is_integer_dtype(old.dtype)
         and (new == np.round(new)).all()
         and (new >= 0).all()
         and new.max() <= np.iinfo(old.dtype.type).max
     )
-    frame[column] = pd.Series(new, frame.index).astype(old.dtype) if whole else new
+    frame[column] = pd.Series(new, frame.index).astype(old.dtype) if is_integer else new
 
 
 def _apply_units(table: Table, res: Mapping[str, Array], vm: Array, has_vehicles: Array | bool) -> None:

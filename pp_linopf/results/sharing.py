@@ -1,4 +1,4 @@
-"""How units that hold one node's voltage share its power, where nothing else decides it."""
+"""How units that control the same node's voltage share its power, where nothing else decides it."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def add_to_first_slacks(grid: Grid, powers: dict[str, Array], supplied: Array) -
 def share_as_runpp(grid: Grid, powers: dict[str, Array], limited: bool) -> None:
     """Share Q in proportion to the units' ranges, and slack P by weight, as `runpp` does.
 
-    Nodes with a controllable or priced unit among their holders keep the solver's split. So do those where the shares
+    A node keeps the solver's split if one of those units is controllable or priced. So does one where the shares
     would break a limit, if the problem is `limited`.
     """
     groups = [units for units in grid.units.values() if units.regulates.any()]

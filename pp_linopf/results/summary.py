@@ -14,7 +14,7 @@ _BRANCHES = ("line", "trafo", "trafo3w", "impedance")
 
 
 def general_figures(record: ResultTables) -> dict[str, Any]:
-    """Points that are alternatives, such as the corners of an area, cannot be added up."""
+    """The figures of every summary. Totals are left out if the points are alternatives, such as an area's corners."""
     solved = record.solved_rows()
     figures: dict[str, Any] = {}
     if record.step_h is not None:
@@ -86,7 +86,7 @@ def _extremes(record: ResultTables) -> dict[str, Any]:
 
 
 def _highest(values: Array) -> tuple[float, int, int]:
-    """With its row and its column. An element without a rating has an infinite loading, which says nothing."""
+    """The highest finite value, with its row and column. An element without a rating has an infinite loading."""
     known = np.where(np.isfinite(values), values, -np.inf)
     row, item = np.unravel_index(known.argmax(), known.shape)
     return float(known[row, item]), int(row), int(item)

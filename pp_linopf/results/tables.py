@@ -36,10 +36,7 @@ ELEMENTS = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline"
 
 
 def result_columns(case: Case, points: OperatingPoints, optimised: bool) -> Columns:
-    """With `optimised`, prices and positions are added to the columns that `runpp` fills.
-
-    Positions are also added where controllers are followed.
-    """
+    """The columns of `runpp`, with prices if `optimised`, and positions if `optimised` or controllers are followed."""
     writer = _Writer(case, points)
     writer.branches()
     writer.units()
@@ -87,9 +84,9 @@ def _at_nodes(values: Array, node: Array) -> Array:
     return taken
 
 
-def state_of_charge(points: OperatingPoints, on: Array, at_rest: Array, capacity: Array) -> Array:
-    """In percent. The storage units that are not `on` keep theirs."""
-    percent = spread(at_rest, (len(points), len(on)))
+def state_of_charge(points: OperatingPoints, on: Array, given: Array, capacity: Array) -> Array:
+    """In percent. The storage units that are not `on` keep the `given` state of charge."""
+    percent = spread(given, (len(points), len(on)))
     percent[:, on] = 100 * points["energy"] / np.where(capacity > 0, capacity, np.inf)[on]
     return percent
 

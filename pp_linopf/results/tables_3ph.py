@@ -24,13 +24,13 @@ def _powers(power: Array, side: str = "") -> dict[str, Array]:
     return _by_phase({f"p_{{}}{side}_mw": power.real, f"q_{{}}{side}_mvar": power.imag})
 
 
-def _with_dark_node(values: Array) -> Array:
+def _with_unsupplied_node(values: Array) -> Array:
     """Node -1 is not supplied, and reads NaN."""
     return np.append(values, values[:, :1] * np.nan, axis=1)
 
 
 def columns_3ph(case: Case, points: OperatingPoints, optimised: bool) -> Columns:
-    tables, topology, voltage = case.tables, case.topology, _with_dark_node(points["v_abc"])
+    tables, topology, voltage = case.tables, case.topology, _with_unsupplied_node(points["v_abc"])
     columns, buses = _branches(case, points, voltage), tables["bus"].size
     demand = np.zeros((len(points), buses, 3), complex)
     for name, sign in (SIGNS | {"shunt": -1.0}).items():
@@ -53,7 +53,7 @@ def columns_3ph(case: Case, points: OperatingPoints, optimised: bool) -> Columns
         on_bus |= {"lam_p": points["price"].real, "lam_q": points["price"].imag}
     columns["bus"] = _voltages(voltage[:, topology.bus_node]) | _powers(demand)
     for name, values in on_bus.items():
-        columns["bus"][name] = _with_dark_node(values)[:, topology.bus_node]
+        columns["bus"][name] = _with_unsupplied_node(values)[:, topology.bus_node]
     if len((taps := case.grid.taps).place):
         columns["trafo"]["tap_pos"] = spread(tables["trafo"].series("tap_pos"), (len(points), tables["trafo"].size))
         columns["trafo"]["tap_pos"][:, tables["trafo"].positions(taps.labels)] = points["taps"]

@@ -31,7 +31,7 @@ def _line_with_nul(path: Path, encoding: str) -> int:
 
 
 def is_cut_off(end: str, separator: str, rows: int, source: str) -> bool:
-    """Whether the last of the table's `rows` is to be left out. Many whole files lack their last line end too."""
+    """Whether the last of the table's `rows` is to be left out. Many intact files lack a final line break too."""
     if end.endswith(("\n", "\r")) or rows < 2:
         return False
     lines = end.splitlines()[-min(rows, _ROWS_COMPARED) :]
@@ -41,7 +41,7 @@ def is_cut_off(end: str, separator: str, rows: int, source: str) -> bool:
         return False
     if not above or _is_note(last, above):
         return False
-    cure = "Export it again, or end that row with a line break if it is whole"
+    cure = "Export it again, or end that row with a line break if it is complete"
     if len(last) < min(map(len, above)) or (not last[-1] and all(row[-1] for row in above)):
         warn(f"{source}: it is cut off in its last row, {quoted(lines[-1])}, which is left out. {cure}")
         return True

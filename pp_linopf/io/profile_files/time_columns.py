@@ -20,7 +20,8 @@ from pp_linopf.reading.timeseries.times import DAY_S, looks_like_time
 _START = re.compile(r"(?<![a-z])(start|begin|beginn|beginning|from|von|van|ab|d[ée]but)(?![a-z])", re.IGNORECASE)
 _END = re.compile(r"(?<![a-z])(end|ending|ende|bis|until|to|tot|fin)(?![a-z])", re.IGNORECASE)
 _COMPOUND = re.compile(
-    r"(?<=[a-z])(?=[A-Z])|(?i:(?:(?<=\bend)|(?<=\bstart))(?=time|date|zeit|uhrzeit|datum)|(?<=intervall)(?=ende|beginn))"
+    r"(?<=[a-z])(?=[A-Z])|"
+    r"(?i:(?:(?<=\bend)|(?<=\bstart))(?=time|date|zeit|uhrzeit|datum)|(?<=intervall)(?=ende|beginn))"
 )
 _IN_A_REMARK = re.compile(r"\b(to|from)(?= \w[^()\[\]]*[)\]])", re.IGNORECASE)
 """As in "time (converted to UTC)", where the word says nothing of starts and ends."""

@@ -9,7 +9,7 @@ from pp_linopf.reading.tables import Table, Tables
 
 
 def warn_of_endless_storage(tables: Tables, hours: float, fixed: Array | bool = True) -> None:
-    """For studies that would let the `fixed` batteries run at their tables' power for all those `hours`."""
+    """Warn of `fixed` batteries whose constant `p_mw`, kept for all the `hours`, would exceed their capacity."""
     storage = tables["storage"]
     energy = np.abs(_constant_power(storage)) * hours
     if (endless := storage.live & fixed & (energy > storage.numbers("max_e_mwh"))).any():
@@ -20,7 +20,7 @@ def warn_of_endless_storage(tables: Tables, hours: float, fixed: Array | bool = 
 
 
 def warn_of_spent_batteries(tables: Tables, fixed: Array | bool, *, discharging: bool, charging: bool) -> None:
-    """Of the `fixed` ones whose charge belies their set point, in the directions that would help the answer."""
+    """Warn of `fixed` batteries too empty or too full for their set point, where that would flatter the result."""
     storage = tables["storage"]
     p_mw, (most_given, most_taken) = _constant_power(storage), sustained_power(storage)
     doubtful = storage.matters & fixed & ~storage.flags("firm", False)

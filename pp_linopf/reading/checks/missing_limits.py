@@ -1,4 +1,4 @@
-"""Freedom that nobody meant: what an optimiser would make of limits that were never set."""
+"""Limits that were never set, which an optimiser would exploit: warnings, and bounds that stand in for them."""
 
 from dataclasses import replace
 from typing import Any
@@ -41,7 +41,7 @@ def open_ends(units: Units) -> dict[str, Array]:
 
 
 def warn_of_open_ranges(tables: Tables, units: dict[str, Units]) -> None:
-    """A limit that is given as infinite or huge was meant, and passes."""
+    """Warn of controllable units with a missing P or Q limit. One that is given as infinite or huge is intended."""
     for group in (units[name] for name in _DISPATCHED if name in units and units[name].controllable.any()):
         table = tables[table_of(group)]
         missing = {
@@ -53,7 +53,7 @@ def warn_of_open_ranges(tables: Tables, units: dict[str, Units]) -> None:
 
 
 def with_open_ranges_held(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
-    """The set point stands in for each missing limit, so that no unit makes room with power that it does not have."""
+    """Use the set point for each missing limit, so that no unit relieves the grid with power that it does not have."""
     held = dict(units)
     for group in (units[name] for name in _DISPATCHED if name in units and units[name].controllable.any()):
         ends = open_ends(group)
@@ -88,7 +88,7 @@ def with_voltages_bounded(
     """Keep a voltage that an element is free to choose from drifting to wherever the losses are least.
 
     With no limit at its node, the element holds its set point. With a limit on one side only, the set point becomes
-    the other, unless something else in the island anchors that side.
+    the other, unless another node of the island is bounded on that side.
     """
     choosers = [group for group in units.values() if (group.regulates & group.controllable).any()]
     if not choosers:

@@ -8,7 +8,7 @@ from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
 from pp_linopf.reading.timeseries.power_factor import warn_if_q_is_left_behind
 
 _FAR_BEYOND = 20.0
-"""Real profiles reach a few times a table's value. Kilowatts pass this mark from 2 % of the nameplate on."""
+"""Real profiles reach a few times a table's value. One in kW passes this factor once it reaches 2 % of the rating."""
 
 _STRONGEST_KA = 4.0
 """For a unit whose table gives no size: more current than any connection carries."""
@@ -28,7 +28,7 @@ _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen"
 
 
 def warn_if_implausible(table: Table, column: str, values: Array) -> None:
-    """Of a wrong unit, a wrong sign, or a code for missing values. `values` is steps x rows, NaN without a profile."""
+    """Warn of a wrong unit or sign, or a code for missing values. `values` is steps x rows, NaN without a profile."""
     if column == "scaling":
         size = np.fmax(np.abs(table.numbers("scaling", 1.0)), 1.0)
         advice = "It is a factor, not a percentage or a power. If the values are right, raise scaling in the table"
@@ -69,7 +69,7 @@ def warn_if_implausible(table: Table, column: str, values: Array) -> None:
 
 
 def _is_mostly_negative(table: Table, column: str, size: Array, lowest: Array, highest: Array) -> Array:
-    """The rows whose power flows one way by their table, and whose profile goes far more to the other side."""
+    """The rows that only generate or only consume by their table, but whose profile has mostly the opposite sign."""
     if table.name not in _ONE_WAY or not (column == "scaling" or column.startswith(("p_", "pn_"))):
         return np.zeros(table.size, bool)
     known_size = size if column == "scaling" else _given_size(table, column)

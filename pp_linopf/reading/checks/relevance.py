@@ -19,7 +19,7 @@ _DEMAND = {"load": ("p_mw",), "motor": ("pn_mech_mw",), "asymmetric_load": ("p_a
 
 def mark_rows_that_matter(tables: Tables, topology: Topology) -> None:
     """A row matters if it is energised, or if a reference to a missing bus hides whether it is."""
-    if not topology.nodes:  # Once the net has a slack, any row may matter.
+    if not topology.nodes:  # No slack: any row may matter once the user adds one.
         return
     supplied_or_missing = np.append(topology.bus_node >= 0, True)
     energised = np.zeros(len(topology.start), bool)
@@ -52,9 +52,10 @@ def warn_of_unsupplied_load(tables: Tables, topology: Topology) -> None:
         if not table.size:
             continue
         power: Array = np.sum([np.abs(table.series(column, 0.0)).max(axis=0) for column in columns], axis=0)
-        dark = table.live & cut_off[table.rows_of("bus", "bus")] & (power > 0)
-        if dark.any():
+        unsupplied = table.live & cut_off[table.rows_of("bus", "bus")] & (power > 0)
+        if unsupplied.any():
             tables.warnings.append(
-                f"{name} {listed(table.labels[dark])}: not supplied, since no path leads to a slack, and so left out "
-                f"of the result ({power[dark].sum():.4g} MW before scaling). Connect it, or take it out of service"
+                f"{name} {listed(table.labels[unsupplied])}: not supplied, since no path leads to a slack, and so "
+                f"left out of the result ({power[unsupplied].sum():.4g} MW before scaling). Connect it, or take it "
+                "out of service"
             )

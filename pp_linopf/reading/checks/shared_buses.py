@@ -16,18 +16,19 @@ MIXED_ZIP = (
 
 def check_setpoints(tables: Tables, units: dict[str, Units], nodes: int) -> None:
     """Elements at one node must agree on the voltage that they hold."""
-    holders = [group for group in units.values() if group.regulates.any()]
-    if sum(len(group.node) for group in holders) < 2:
+    regulating = [group for group in units.values() if group.regulates.any()]
+    if sum(len(group.node) for group in regulating) < 2:
         return
     for field, column in (("vm", "vm_pu"), ("va", "va_degree")):
-        steps = max(len(getattr(group, field)) for group in holders)
+        steps = max(len(getattr(group, field)) for group in regulating)
         held = np.full((steps, nodes), np.nan)
         masks = [
-            group.holds_voltage if field == "vm" else group.slack & (group.element == "ext_grid") for group in holders
+            group.holds_voltage if field == "vm" else group.slack & (group.element == "ext_grid")
+            for group in regulating
         ]
-        for group, mask in zip(holders, masks, strict=True):
+        for group, mask in zip(regulating, masks, strict=True):
             held[:, group.node[mask]] = getattr(group, field)[:, mask]
-        for group, mask in zip(holders, masks, strict=True):
+        for group, mask in zip(regulating, masks, strict=True):
             clash = mask & (np.abs(held[:, group.node] - getattr(group, field)) > 1e-8).any(axis=0)
             if clash.any():
                 tables.errors.append(

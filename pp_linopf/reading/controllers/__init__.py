@@ -1,1 +1,1 @@
-"""`net.controller`, read into laws. The controller objects are never called, and never changed."""
+"""`net.controller`, read into control laws. The controller objects are never called, and never changed."""

@@ -23,11 +23,11 @@ from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import Topology
 
 _SAFETY = 1.5
-"""On the estimates of how far an output can move a voltage."""
+"""A safety factor on the estimates of how far a controller's output can move a voltage."""
 
 
 class ControllerReader:
-    """Reads in two goes: taps and banks must be known before the branches are read, and meters need the branches."""
+    """Reads in two passes: taps and banks must be known before the branches are read, and meters need the branches."""
 
     def __init__(self, tables: Tables, topology: Topology, dispatched: bool) -> None:
         self.tables, self.topology = tables, topology
@@ -67,7 +67,7 @@ class ControllerReader:
         outputs.warn_of_set_aside()
 
     def wired_to(self, grid: Grid) -> Grid:
-        """`grid` has the taps and banks of controllers among the free ones. They are taken out here."""
+        """The grid with its controllers. `grid` lists their taps and banks as free, which is undone here."""
         outputs = self.outputs
         laws = with_like_inverters_joined(with_parallel_taps_joined(self.laws))
         if not laws:
@@ -107,7 +107,7 @@ class ControllerReader:
         )
 
     def _start(self, given: Array) -> Array:
-        """The net as it stands, also where a controller's own profile is about to move it."""
+        """The outputs before the first step. A P with a controller's own profile starts at the table's value."""
         start = given[:1].copy()
         for slot, (output, row) in enumerate(zip(self.outputs.outputs, self.outputs.rows, strict=True)):
             if output.column == "p_mw" and not self.outputs.resets[slot]:
@@ -115,7 +115,7 @@ class ControllerReader:
         return start
 
     def _slots(self, devices: DiscreteControls, column: str) -> Array:
-        """-1 for a device without a controller."""
+        """The output slot of each tap or bank, or -1 for one without a controller."""
         rows = (self.tables[name].positions(devices.labels[[item]])[0] for item, name in enumerate(devices.element))
         slots = (self.outputs.find(name, column, row) for name, row in zip(devices.element, rows, strict=True))
         return np.array([-1 if slot is None else slot for slot in slots], np.intp)
@@ -142,7 +142,7 @@ class ControllerReader:
         return scaling
 
     def _reach(self, grid: Grid, laws: list[Law]) -> Array:
-        """Power moves a voltage by no more than the impedance between its node and the source."""
+        """Bound the voltage sensitivity to each output. For a power, that is the impedance from node to source."""
         nodes = [node for law in laws if isinstance(law, Stepping) for node in law.nodes]
         impedance = grid.tree.along(np.abs(grid.branches.z[:1]), signed=False)[0, nodes].max(initial=0.0)
         columns = np.array([output.column for output in self.outputs.outputs])

@@ -52,7 +52,7 @@ def read_characteristic(entry: Entry, outputs: OutputList, meters: Meters, entri
 
 
 def _curve(entry: Entry) -> tuple[Callable[[Array], Any], float, float]:
-    """With the width and the height of its points."""
+    """The controller's characteristic, with the range of its x values and its largest absolute y value."""
     source = entry.tables["characteristic"].raw("object")[entry.rows("characteristic", "characteristic_index")[0]]
     kind = pandapower_class(source)
     if kind not in ("Characteristic", "SplineCharacteristic", "LogSplineCharacteristic"):

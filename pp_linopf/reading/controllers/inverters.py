@@ -14,7 +14,7 @@ from pp_linopf.reading.controllers.listing import Entry, pandapower_class
 from pp_linopf.reading.controllers.outputs import OutputList
 
 _JUMP = 1e-12
-"""A broken line takes this width for a jump."""
+"""A jump in a piecewise linear curve is modelled as a ramp of this width."""
 
 _Sides = tuple[BrokenLine, BrokenLine]
 
@@ -33,7 +33,7 @@ def _own(part: Any, expected: str) -> Any:
 
 
 def read_q_model(model: Any) -> tuple[QModel, Any]:
-    """With the factor of each unit, or of all. Raises `ValueError` for what is not one of pandapower's own models."""
+    """The Q model, and its factor for each unit or for all. Raises `ValueError` unless it is one of pandapower's."""
     kind = pandapower_class(model)
     if model is None:
         return QModel("given"), 0.0
@@ -54,7 +54,7 @@ def read_q_model(model: Any) -> tuple[QModel, Any]:
 
 
 def _polygon(x: Any, q: Any) -> _Sides:
-    """Its lower and its upper outline. Beside the polygon, pandapower allows no Q at all."""
+    """The lower and upper Q limit of a polygon as curves over x. Outside its range of x, pandapower allows no Q."""
     x, q = np.asarray(x, float), np.asarray(q, float)
     at = (np.unique(x)[:, None] + [-_JUMP, 0.0, _JUMP]).ravel()[:, None]
     run, rise = np.roll(x, -1) - x, np.roll(q, -1) - q
@@ -176,7 +176,7 @@ def read_der_control(entry: Entry, outputs: OutputList) -> list[Law]:
             area=area,
             rating=np.where(np.isnan(rating), np.inf, rating)[alike],
             q_has_priority=bool(entry.get("q_prio")),
-            # A controller that is told how much a plant may give knows that power, as it would from a profile.
+            # Under curtailment the controller is given the permitted P, just as it would be by a profile.
             has_series=has_series or bool(may_be_cut.any()),
             damping=damping,
             tolerance=tolerance[:, alike],

@@ -49,7 +49,7 @@ class Entry:
         return InvalidInput(f"{self.name}: {text}")
 
     def get(self, attribute: str, default: Any = _REQUIRED) -> Any:
-        """Past `getattr`, with which some controllers log, and write to themselves."""
+        """Read an attribute without `getattr`, which makes some controllers log and change their own state."""
         value = vars(self.controller).get(attribute, default)
         if value is _REQUIRED:
             raise self.refusal(f"it has no {attribute}")
@@ -114,7 +114,7 @@ def _timing(table: Table, row: int) -> tuple[tuple[float, ...], float]:
 
 
 def warn_of_ignored(tables: Tables, can_follow: bool) -> None:
-    """Unless the user has said that they are to be ignored."""
+    """Warn of controllers that the study does not follow, unless the user has passed `run_control=False`."""
     asked = tables.options.get("run_control")
     if (asked is not None and not asked) or not tables.has_rows("controller"):
         return

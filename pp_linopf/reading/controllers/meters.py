@@ -1,4 +1,4 @@
-"""A cell of a result table, as a meter on the Grid."""
+"""What a controller measures: from the cell of a result table that it reads to a meter on the Grid."""
 
 import re
 

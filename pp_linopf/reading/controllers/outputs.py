@@ -1,4 +1,4 @@
-"""The cells that controllers write, each with a slot of its own."""
+"""The table cells that controllers write. Each has a slot, which is its place in the vector of outputs."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ UNIT_COLUMNS = {
 
 
 class OutputList:
-    """With `dispatched`, the study optimises what is controllable, and the controllers of that are set aside."""
+    """With `dispatched`, the study optimises the controllable elements, and their controllers are ignored."""
 
     def __init__(self, tables: Tables, topology: Topology, dispatched: bool) -> None:
         self.tables, self.topology, self.dispatched = tables, topology, dispatched
@@ -100,7 +100,7 @@ class OutputList:
         return self._slots.get((table, column, row))
 
     def hand_over(self, entry: Entry, slot: int) -> None:
-        """Let a controller write what has been a constant."""
+        """Make a controller the writer of a slot that had none, such as a tap controller's set point."""
         self._claim(entry, slot)
         self.outputs[slot] = self.outputs[slot]._replace(controller=entry.label, kind=entry.kind)
 
@@ -112,7 +112,7 @@ class OutputList:
             )
 
     def slots_of(self, table: str, column: str) -> dict[int, int]:
-        """By row."""
+        """The slots of one column, by the row in its table."""
         return {row: slot for (name, own, row), slot in self._slots.items() if (name, own) == (table, column)}
 
 

@@ -12,7 +12,7 @@ from pp_linopf.reading.controllers.outputs import OutputList
 from pp_linopf.reading.tables import Table
 
 _WIDEST_RANGE_PERCENT = 60.0
-"""A tap that need not keep to its range is stopped this far from neutral."""
+"""A tap whose controller has `check_tap_bounds=False` is still stopped this far from neutral."""
 
 _VM_SIZE = 0.1
 
@@ -37,7 +37,7 @@ def read_tap_control(entry: Entry, outputs: OutputList) -> list[Law]:
 
 
 def _per_vm(entry: Entry, table: Table, rows: Array) -> Array:
-    """The positions that take 1 pu off the voltage, by pandapower's rule for the direction."""
+    """The change of tap position that lowers the voltage by 1 pu, by pandapower's rule for the direction."""
     percent, degree = table.numbers("tap_step_percent")[rows], table.numbers("tap_step_degree", 0.0)[rows]
     if not (np.abs(percent) > 0).all():
         raise entry.refusal(f"its {table.name} has no tap_step_percent, so the tap cannot move a voltage")

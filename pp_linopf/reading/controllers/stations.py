@@ -28,7 +28,7 @@ def _mode(entry: Entry) -> str:
 
 
 def _refuse_what_older_releases_misread(entry: Entry) -> None:
-    """They take any mode for the flag. Unless they hold the voltage of `bus_idx`, they hold the sum of the inputs."""
+    """Before 3.5, any mode counts as `voltage_ctrl`, and without `bus_idx` the sum of the inputs is controlled."""
     flag = entry.get("voltage_ctrl", None)
     if isinstance(flag, str) or entry.get("control_modus", None) is not None:
         raise entry.refusal(
@@ -73,15 +73,15 @@ def read_station(entry: Entry, outputs: OutputList, meters: Meters, droops: list
 
 
 def _never_starts(entry: Entry, rows: Array) -> bool:
-    """A gen that already holds the controller's voltage looks settled to pandapower, whatever the droop says."""
+    """A gen that already holds the controller's voltage looks converged to pandapower, whatever the droop says."""
     gens = entry.tables["gen"]
     at_bus = gens.raw("bus")[rows] == entry.get("bus_idx", None)
     if stuck := bool(
         (at_bus & (np.abs(gens.numbers("vm_pu")[rows] - entry.number("set_point")) < entry.number("tol"))).any()
     ):
         entry.tables.warnings.append(
-            f"{entry.name}: its gen's vm_pu equals its set point, so runpp takes it for settled and never applies the "
-            "droop, and neither does this. Change vm_pu a little to let the droop act"
+            f"{entry.name}: its gen's vm_pu equals its set point, so runpp takes it for converged and never applies "
+            "the droop, and neither does this. Change vm_pu a little to let the droop act"
         )
     return stuck
 

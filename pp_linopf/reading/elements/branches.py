@@ -87,16 +87,16 @@ def _free_taps(windings: Windings, number: Array, first: int, impedances: list[T
     rows = np.flatnonzero(changers.free & (place >= 0))
     for tap, row in enumerate(rows, first):
         if (row in changers.lookups or row in windings.splined) and changers.high[row] >= changers.low[row]:
-            whole = np.arange(np.ceil(changers.low[row]), np.floor(changers.high[row]) + 1)
-            positions = spread(changers.position[0], (len(whole), table.size))
-            positions[:, row] = whole
+            discrete = np.arange(np.ceil(changers.low[row]), np.floor(changers.high[row]) + 1)
+            positions = spread(changers.position[0], (len(discrete), table.size))
+            positions[:, row] = discrete
             own = row + table.size * np.arange(windings.count)
             own = own[number[own] >= 0]
             z, y_start, y_end = (
-                spread(part, (len(whole), len(number)), complex)[:, own] for part in windings.sections(positions)
+                spread(part, (len(discrete), len(number)), complex)[:, own] for part in windings.sections(positions)
             )
             if not np.allclose(z, windings.sections(changers.position)[0][0, own], rtol=1e-12, atol=0):
-                sections = {int(at): (z[i], y_start[i], y_end[i]) for i, at in enumerate(whole)}
+                sections = {int(at): (z[i], y_start[i], y_end[i]) for i, at in enumerate(discrete)}
                 impedances.append(TapImpedance(tap, number[own], sections))
     position = changers.position[0, rows]
     cost = table.series("tap_cost_eur", 0.0, "not negative", changers.free)[:, rows]

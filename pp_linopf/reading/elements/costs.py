@@ -21,7 +21,7 @@ _SLOPE_NOISE = 1e-4
 """Slopes computed from rounded break points, as in MATPOWER's files, can fall by this share and still mean a line."""
 
 _ZERO_SLOPE = 1e-9
-"""In EUR/MWh. Around a slope of zero, rounding noise is no share of anything."""
+"""In EUR/MWh. Around a slope of zero, a relative tolerance cannot absorb rounding noise."""
 
 _CURVATURE_NOISE = 1e-10
 """A negative quadratic coefficient up to this share of the linear one is what is left of a fit to a straight line."""
@@ -137,7 +137,7 @@ class _BrokenLine:
 
 
 def _lines(points: Any) -> _BrokenLine | None:
-    """None if the points are no broken line. Excel files hold them as text."""
+    """The piecewise linear cost, or None if the points describe none. Excel files hold them as text."""
     try:
         points = json.loads(points.replace("(", "[").replace(")", "]")) if isinstance(points, str) else points
         start, end, slope = np.array(points, float).reshape(len(points), 3).T

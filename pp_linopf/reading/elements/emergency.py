@@ -1,4 +1,4 @@
-"""The limits that hold while an element is out."""
+"""The emergency (N-1) limits, which hold while an element is out."""
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
@@ -18,10 +18,7 @@ _COLUMNS = {
 
 
 def emergency_limits(net: pandapowerNet) -> Overlay:
-    """Those in the columns of pandapower's contingency analysis, and the power that units can be counted on for.
-
-    A row without one keeps its normal limit.
-    """
+    """The N-1 limits in pandapower's contingency columns, and the units' firm power. Other rows keep their limits."""
     tables = Tables(net)
     limits = dict(dependable_limits(tables))
     for (name, column), spellings in _COLUMNS.items():

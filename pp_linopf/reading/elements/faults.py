@@ -120,7 +120,7 @@ class Protection:
                 yield np.array([self.first[name] + np.arange(table.size), bus, breaks])[:, bus >= 0]
 
     def isolate(self, faults: list[Fault]) -> Outage:
-        """Open all that lies on the edge of the faults' zones."""
+        """Open every switch and branch on the boundary of the faulted zones."""
         tables, outage = self.tables, Outage.of(self.tables, faults)
         faulted = np.array([self.first[name] + row for name, row in faults])
         inside = np.append(np.isin(self.zone_of, self.zone_of[faulted[self.live[faulted]]]), False)
@@ -145,7 +145,7 @@ class Protection:
         return outage
 
     def _open_switches(self, outage: Outage, inside: Array) -> None:
-        """Of several switches in a row at one terminal, one is enough."""
+        """Of several switches in series at one terminal, only one is opened."""
         sides = np.array([self.switch_bus, self.switch_other])
         on_edge = outage.locked["switch"] = (inside[sides[0]] != inside[sides[1]]) & (sides >= 0).all(axis=0)
         in_series = sides[1] >= self.tables["bus"].size

@@ -1,4 +1,4 @@
-"""The part of a controllable range that is there when it is needed.
+"""The firm part of a controllable unit's range: the power that can be counted on when it is needed.
 
 A PV plant's `max_p_mw` is its rating, not what the sun gives, and a battery's power limits say nothing of its charge.
 A study that asks whether the supply is secure must not count on either, unless the row is marked `firm`.
@@ -75,7 +75,7 @@ def sustained_power(storage: Table) -> tuple[Array, Array]:
 
 
 def _narrowed(table: Table, rows: Array, ranges: dict[str, Array]) -> dict[tuple[str, str], Array]:
-    """Only what differs from the table, so that a limit that is missing or crossed is still reported as that."""
+    """Only the limits that differ from the table, so that a missing or crossed limit is still reported as such."""
     narrowed = {}
     for column, values in ranges.items():
         low, high = (f"{side}_{column[4:]}" for side in ("min", "max"))

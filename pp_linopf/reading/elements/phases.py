@@ -45,7 +45,7 @@ def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bo
                 "this",
             )
         elif name != "gen":
-            scheduled = table.flags("controllable", False) & (name in grid.stores)  # No load could stand in for it.
+            scheduled = table.flags("controllable", False) & (name in grid.stores)  # A load cannot replace storage.
             table.warn(
                 (node >= 0) & ~scheduled,
                 "it counts here and in verify, while runpp_3ph drops its power. Enter it as a load to silence this",

@@ -26,9 +26,9 @@ def free_positions(
 ) -> dict[str, Array]:
     """By table, the rows whose position the study chooses, and those that are `moved` by controllers.
 
-    An off-load position, one that is `fixed_over_time`, can be chosen only by a study that sees all its operating
-    points together, or has just one. `chooses_off_load` says whether this one does. None leaves that to the number of
-    steps, and warns where the position has to stay as it is.
+    An off-load position, one that is `fixed_over_time`, can be chosen only by a study that solves all its operating
+    points in one program, or has just one. `chooses_off_load` says whether this one does. With None, only a study of
+    one step does, and others warn that the position stays as it is.
     """
     free = {}
     for name in (name for name in _TABLES if tables.has_rows(name)):
@@ -56,7 +56,7 @@ def free_positions(
 
 
 def _with_parallel_ones(marked: Array, topology: Topology) -> Array:
-    """Two-winding transformers between the same nodes move together, so one that must stay holds the others."""
+    """Also mark parallel two-winding transformers: their taps move together, so one fixed tap fixes the others."""
     start, end = topology.start[topology.span["trafo"]], topology.end[topology.span["trafo"]]
     ends = start * (topology.nodes + 1) + end
     return np.asarray(marked | np.isin(ends, ends[marked & (start >= 0) & (end >= 0)]))

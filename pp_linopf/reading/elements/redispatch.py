@@ -57,7 +57,7 @@ def _units_of_rows(poly: Table, table: Table, units: Units, mine: Array) -> Arra
 
 
 def _with_unpriced(table: Table, units: Units, unpriced: Array) -> Units:
-    """Loads and storage stay free, since they may have an energy to reach."""
+    """Fix the P of generators that have no redispatch price. Loads and storage stay free: they may have energy due."""
     rows = np.isin(table.labels, units.labels[unpriced])
     if units.sign < 0:
         table.warn(rows, f"it is controllable, so the redispatch moves it at no cost. Give it {_NEEDS}")

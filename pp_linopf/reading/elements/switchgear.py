@@ -73,7 +73,7 @@ def _overlay(closed: Array, in_service: Array) -> dict[tuple[str, str], Array]:
 
 
 def _warn_of_idle_marks(line: Table, blocked: Array, has_free_switch: Array, chosen: bool) -> None:
-    """A line's `controllable` is about its `in_service`, and is easily taken to speak for its switches too."""
+    """Warn where the flags of a line and its switches disagree: the line's `controllable` covers only `in_service`."""
     stuck = line.flags("controllable", False) & blocked[: line.size] & switched_off(line.tables)
     if stuck.any():
         warn(
@@ -91,7 +91,7 @@ def read_switchgear(tables: Tables, read: Callable[..., Case], locked: dict[str,
     """Candidates are the rows marked `controllable`. With none marked so, they are all switches, or in a net without
     switches all lines, except for those marked False.
 
-    The `locked` rows of "switch" and "line" are none. `read` takes the arguments of a case's `variant`.
+    The `locked` rows of "switch" and "line" are never candidates. `read` takes the arguments of a case's `variant`.
     """
     check_settings(tables)
     switch, line = tables["switch"], tables["line"]
@@ -105,13 +105,13 @@ def read_switchgear(tables: Tables, read: Callable[..., Case], locked: dict[str,
     topology = read_topology(tables)
     closed, on = switch.flags("closed", None), topology.switch_branch
     if tables.errors:
-        # Some of them may be on rows that do not matter. A full reading tells, and lists all that is wrong.
+        # Some errors may be on rows that do not matter. Reading the full case tells, and lists all that is wrong.
         with collecting_warnings():
             read(tables.overlay)
 
     count = len(topology.start)
     bus = tables["bus"]
-    # A switch that sits on no branch is on a dead part of the net, or the reading above would have refused it.
+    # A switch that sits on no branch is on a dead part of the net, or `read` above would have refused it.
     free_switch, placed, on = free_switch & (on >= 0), on >= 0, np.maximum(on, 0)
     blocked = np.bincount(on, placed & ~closed & ~free_switch, count) > 0
     dead_end = ~bus.live[line.rows_of("from_bus", "bus")] | ~bus.live[line.rows_of("to_bus", "bus")]

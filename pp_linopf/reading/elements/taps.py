@@ -16,7 +16,7 @@ MOST_POSITIONS = 10_000
 
 @dataclass(frozen=True, kw_only=True)
 class Changers:
-    """One tap changer for each row of a transformer table; the law is 1 where `runpp` ignores it.
+    """One tap changer for each row of a transformer table; its ratio is 1 where `runpp` ignores it.
 
     It acts on winding 0, 1 or 2 (hv, mv, lv) of a trafo3w, and at that branch's start or end.
     """
@@ -147,7 +147,7 @@ def read_changers(tables: Tables, table: Table, free: Array, prefix: str = "tap"
 
 
 def _warn_of_idle_positions(table: Table, prefix: str, off_neutral: Array, gaps: list[tuple[Array, str]]) -> None:
-    """A position off neutral looks as if it counted. Each row gets the first of the `gaps` that keep it from that."""
+    """Warn of off-neutral taps that `runpp` ignores. Each row is told the first of the `gaps` in its data."""
     for gap, text in gaps:
         table.warn(
             off_neutral & gap,

@@ -18,7 +18,7 @@ def has_tariff(tables: Tables) -> bool:
 
 
 def with_prices(tables: Tables, units: dict[str, Units]) -> dict[str, Units]:
-    """They add to the ext_grid's cost rows. A price that is missing is 0."""
+    """Add the import and export prices to the ext_grid's cost rows. A price that is missing is 0."""
     table = tables["ext_grid"]
     if "ext_grid" not in units or not any(column in table for column in PRICES):
         return units

@@ -1,4 +1,4 @@
-"""The columns that link one step to the next: stored energy, bands on a load's energy, and ramps."""
+"""The columns that couple one step to the next: stored energy, bands on a load's energy, and ramps."""
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def storage_energy(table: Table, step_h: float) -> Stores:
     low, high = table.series("min_e_mwh", 0.0, "not negative"), table.series("max_e_mwh")
     energy = np.where(np.isfinite(soc), soc, np.nan) / 100 * np.where(np.isfinite(capacity), capacity, np.nan)
     table.refuse(free & (low > high), "min_e_mwh is above max_e_mwh: lower the one or raise the other")
-    # A bound that moves holds at the end of its step, and says nothing of the start.
+    # A bound with a profile holds at the end of each step, so it does not limit the initial energy.
     floor = np.where(table.is_profiled("min_e_mwh"), 0.0, low[0])
     ceiling = np.where(table.is_profiled("max_e_mwh"), np.fmax(capacity, high[0]), capacity)
     play = _ROUNDING * np.where(np.isfinite(capacity), capacity, 0.0) + 1e-9
@@ -116,7 +116,7 @@ def read_ramps(tables: Tables, units: dict[str, Units], step_h: float) -> dict[s
 
 
 def warn_of_misplaced_columns(tables: Tables) -> None:
-    """Such as a ramp on an ext_grid, which would otherwise go without a word."""
+    """Warn of columns in a table that does not read them, such as a ramp limit on an ext_grid."""
     for name in (name for name in SIGNS if tables.has_rows(name)):
         table = tables[name]
         for column in (column for column, homes in _HOMES.items() if name not in homes and column in table):

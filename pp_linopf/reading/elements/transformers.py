@@ -16,10 +16,7 @@ _EQUIVALENT_KV = 60.0
 
 
 def physical(table: Table, column: str, kv: Array, default: float = np.nan) -> Array:
-    """A parameter that no real equipment has below zero.
-
-    Equivalents of transmission grids, as MATPOWER cases hold them, do. They pass with a warning.
-    """
+    """A parameter that real equipment never has below 0. Transmission equivalents, as in MATPOWER, only warn."""
     values = table.numbers(column, default, "finite")
     negative = values < 0
     if negative.any():

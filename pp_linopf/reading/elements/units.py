@@ -58,7 +58,7 @@ def make_units(element: str, sign: float, labels: Array, node: Array, **given: A
 
 
 def _refuse_absurd_powers(table: Table, given: dict[str, Any]) -> None:
-    """A gen without Q limits would balance even such a power, and the rest of the grid would vanish in its rounding."""
+    """Refuse huge powers. A gen without Q limits would balance them, and all other flows would be lost in rounding."""
     for power, unit in (("p", "MW"), ("q", "Mvar")):
         values = given.get(power, np.zeros(0))
         if max(values.max(initial=0.0), -values.min(initial=0.0)) >= _ABSURD_MW:

@@ -1,4 +1,4 @@
-"""From the vehicles' stays to the grid's units "charging", one for each charge point."""
+"""From the vehicles' charging sessions to the grid's units "charging", one for each charge point."""
 
 from dataclasses import replace
 
@@ -13,32 +13,32 @@ from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.charging import HOSTS, ChargingSessions
 
 _SAME_ENERGY = 0.01
-"""Two amounts that differ by less than this share of a stay's energy are worth no warning."""
+"""Two amounts that differ by less than this share of a session's energy are worth no warning."""
 
 
 def with_charge_points(grid: Grid, tables: Tables, sessions: ChargingSessions, scheduled: bool) -> Grid:
     """Unless they are `scheduled`, the vehicles charge at full power from their arrival on.
 
-    A scheduled stay that crosses an end of the horizon is taken to charge evenly outside it.
+    A scheduled session that crosses an end of the horizon is taken to charge evenly outside it.
     """
-    node, spells = _nodes(grid, tables, sessions), _Spells(sessions, grid.steps)
-    session, hours = spells.session, grid.step_h
+    node, pairs = _nodes(grid, tables, sessions), _SessionSteps(sessions, grid.steps)
+    session, hours = pairs.session, grid.step_h
     length = sessions.departure - sessions.arrival
-    # For each spell: the steps from the arrival to its start, and to its end.
-    start, end = (np.clip(spells.step + edge - sessions.arrival[session], 0.0, length[session]) for edge in (0, 1))
+    # For each step of a session: the time from the arrival to its start and to its end, in steps.
+    start, end = (np.clip(pairs.step + edge - sessions.arrival[session], 0.0, length[session]) for edge in (0, 1))
     energy_a_step = (sessions.energy / length)[session]
-    due, efficiency = spells.step == spells.last[session], sessions.efficiency[session]
+    due, efficiency = pairs.step == pairs.last[session], sessions.efficiency[session]
     charge_points = ChargePoints(
         labels=sessions.index.to_flat_index().to_numpy(object),
         e_mwh=sessions.energy,
         due_mwh=np.bincount(session, energy_a_step * (end - start), len(length)),
         efficiency=sessions.efficiency,
-        present=spells.table(session, -1),
-        due=spells.table(due, False),
-        pace=spells.table(energy_a_step * end, np.nan),
-        table=sessions.table[spells.first_session],
-        row=sessions.row[spells.first_session],
-        phase=sessions.phase[spells.first_session],
+        present=pairs.table(session, -1),
+        due=pairs.table(due, False),
+        pace=pairs.table(energy_a_step * end, np.nan),
+        table=sessions.table[pairs.first_session],
+        row=sessions.row[pairs.first_session],
+        phase=sessions.phase[pairs.first_session],
     )
     if not len(session):
         return replace(grid, charge_points=charge_points)
@@ -46,25 +46,25 @@ def with_charge_points(grid: Grid, tables: Tables, sessions: ChargingSessions, s
         f"at {name} {tables[name].labels[row]}"
         for name, row in zip(charge_points.table, charge_points.row, strict=True)
     ]
-    labels, node, none = np.array(names, object), node[spells.first_session], np.zeros((1, len(names)))
+    labels, node, none = np.array(names, object), node[pairs.first_session], np.zeros((1, len(names)))
     if not scheduled:
         taken = _taken_on_arrival(sessions, session, end, hours) - _taken_on_arrival(sessions, session, start, hours)
-        units = make_units("charging", -1.0, labels, node, p=spells.table(taken / hours, 0.0))
+        units = make_units("charging", -1.0, labels, node, p=pairs.table(taken / hours, 0.0))
         return replace(grid, units=grid.units | {"charging": units}, charge_points=charge_points)
     units = make_units(
         "charging", -1.0, labels, node, controllable=np.ones(len(node), bool), q_min=none, q_max=none,
-        p=spells.table(energy_a_step * (end - start) / (efficiency * hours), 0.0),
-        p_min=spells.table(sessions.p_min[session] * (end - start), 0.0),
-        p_max=spells.table(sessions.p_max[session] * (end - start), 0.0),
+        p=pairs.table(energy_a_step * (end - start) / (efficiency * hours), 0.0),
+        p_min=pairs.table(sessions.p_min[session] * (end - start), 0.0),
+        p_max=pairs.table(sessions.p_max[session] * (end - start), 0.0),
     )  # fmt: skip
     stores = Stores(
         free=units.controllable,
-        e_start=spells.table(energy_a_step * start, 0.0)[0],
-        e_min=np.where(charge_points.due, charge_points.pace, spells.table(sessions.e_min[session], -np.inf)),
-        e_max=np.where(charge_points.due, charge_points.pace, spells.table(sessions.e_max[session], np.inf)),
-        gain=spells.table(efficiency, 1.0),
-        cost=spells.table(1 / efficiency, 1.0),
-        retention=spells.table(1.0 * (start > 0), 0.0),
+        e_start=pairs.table(energy_a_step * start, 0.0)[0],
+        e_min=np.where(charge_points.due, charge_points.pace, pairs.table(sessions.e_min[session], -np.inf)),
+        e_max=np.where(charge_points.due, charge_points.pace, pairs.table(sessions.e_max[session], np.inf)),
+        gain=pairs.table(efficiency, 1.0),
+        cost=pairs.table(1 / efficiency, 1.0),
+        retention=pairs.table(1.0 * (start > 0), 0.0),
         drain=none,
     )
     return replace(
@@ -76,7 +76,7 @@ def with_charge_points(grid: Grid, tables: Tables, sessions: ChargingSessions, s
 
 
 def warn_of_cut_sessions(tables: Tables, sessions: ChargingSessions, steps: int, step_h: float) -> None:
-    """How much of such a stay's energy falls into the horizon is an assumption, and the studies differ in it."""
+    """Warn of sessions that cross an end of the horizon: studies differ in how much of their energy they put inside."""
     cut = np.flatnonzero(sessions.active & ((sessions.arrival < 0) | (sessions.departure > steps)))
     length, from_grid = (sessions.departure - sessions.arrival)[cut], (sessions.energy / sessions.efficiency)[cut]
     start, end = (np.clip(edge - sessions.arrival[cut], 0.0, length) for edge in (0, steps))
@@ -84,24 +84,24 @@ def warn_of_cut_sessions(tables: Tables, sessions: ChargingSessions, steps: int,
     on_arrival = _taken_on_arrival(sessions, cut, end, step_h) - _taken_on_arrival(sessions, cut, start, step_h)
     if (differs := np.abs(scheduled - on_arrival) > _SAME_ENERGY * from_grid).any():
         tables.warnings.append(
-            f"charging {listed(sessions.index[cut[differs]])}: the horizon cuts the stay. Within it, these take "
+            f"charging {listed(sessions.index[cut[differs]])}: the horizon cuts the session. Within it, these take "
             f"{on_arrival[differs].sum():.4g} MWh if they charge on arrival, as in run_pf_series, but "
             f"{scheduled[differs].sum():.4g} MWh, in proportion to time, if they are scheduled. To compare the two, "
-            "let the horizon cover the stays, or cut their times and e_mwh to it"
+            "let the horizon cover the sessions, or cut their times and e_mwh to it"
         )
 
 
 def _taken_on_arrival(sessions: ChargingSessions, session: Array, steps: Array, step_h: float) -> Array:
-    """From the grid, so many steps after the arrival. A least power goes on until the departure."""
+    """The energy drawn in the first `steps` when charging on arrival. A `min_p_mw` above 0 is drawn until departure."""
     least, length = np.maximum(sessions.p_min[session], 0.0), (sessions.departure - sessions.arrival)[session]
-    rest = sessions.energy[session] / sessions.efficiency[session] - least * length * step_h
-    return least * steps * step_h + np.minimum(rest, (sessions.p_max[session] - least) * steps * step_h)
+    remaining = sessions.energy[session] / sessions.efficiency[session] - least * length * step_h
+    return least * steps * step_h + np.minimum(remaining, (sessions.p_max[session] - least) * steps * step_h)
 
 
-class _Spells:
-    """Each pair of a `session` and a `step` that it touches, and the `point` at which that is.
+class _SessionSteps:
+    """Each pair of a `session` and a `step` that it touches, and the charge `point` that it uses.
 
-    Stays at one load and phase share a point, unless they touch the same step.
+    Sessions at one load and phase share a point, unless they touch the same step.
     """
 
     def __init__(self, sessions: ChargingSessions, steps: int) -> None:

@@ -1,4 +1,4 @@
-"""The table of vehicles' stays, as `charging=` gives it: checked row by row, with its times in steps."""
+"""The table of vehicles' sessions, as `charging=` gives it: checked row by row, with its times in steps."""
 
 import difflib
 from dataclasses import dataclass, replace
@@ -22,20 +22,20 @@ _KNOWN = (*HOSTS, *_REQUIRED, "min_p_mw", "efficiency_percent", "min_e_mwh", "ma
 _PHASES = {"a": 0, "b": 1, "c": 2, "l1": 0, "l2": 1, "l3": 2, "abc": -1, "": -1}
 
 _ROUNDING = 1e-9
-"""A stay may ask for this share more than its charger can give, as when its energy was computed from its power."""
+"""A session may ask for this share more than its charger can give, as when its energy was computed from its power."""
 
 _LONGEST_SESSION_H = 14 * 24.0
-"""A stay of which only one time can be read is taken to have ended, or not to have begun, this long from it."""
+"""A session of which only one time can be read is assumed to last at most this long."""
 
 _MOST_VALUES = 500_000_000
-"""Steps times stays. A larger `charging_mw` would take more than 4 GB."""
+"""Steps times sessions. A larger `charging_mw` would take more than 4 GB."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChargingSessions:
-    """The stays, each array with an entry for each. Only the `active` ones are in service and touch the horizon.
+    """Each array has an entry for each session. Only the `active` ones are in service and touch the horizon.
 
-    `table` and `row` name a stay's load. `arrival` and `departure` are in steps from the start of the horizon, and
+    `table` and `row` name a session's load. `arrival` and `departure` are in steps from the start of the horizon, and
     `phase` is 0 to 2, or -1 for all three. Energies are counted in the vehicle, from its arrival.
     """
 
@@ -54,7 +54,7 @@ class ChargingSessions:
     efficiency: Array
 
     def at(self, rows: Array, table: str, row: Array) -> "ChargingSessions":
-        """With some stays at other loads."""
+        """With some sessions at other loads."""
         tables, numbers = self.table.copy(), self.row.copy()
         tables[rows], numbers[rows] = table, row
         return replace(self, table=tables, row=numbers)
@@ -64,9 +64,11 @@ def read_sessions(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: fl
     if charging is None:
         return None
     if not isinstance(charging, pd.DataFrame):
-        raise InvalidInput(f"charging must be a DataFrame with a row for each stay, not {type(charging).__name__}")
+        raise InvalidInput(f"charging must be a DataFrame with a row for each session, not {type(charging).__name__}")
     if len(charging) * len(steps) > _MOST_VALUES:
-        raise InvalidInput(f"charging: {len(charging):,} stays over {len(steps):,} steps are too many: take fewer days")
+        raise InvalidInput(
+            f"charging: {len(charging):,} sessions over {len(steps):,} steps are too many: take fewer days"
+        )
     tables = Tables({name: net.get(name) for name in ("bus", *HOSTS)} | {"charging": charging})
     table = tables["charging"]
     _check_columns(table)
@@ -94,7 +96,7 @@ def read_sessions(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: fl
     sessions = _without_broken(table, sessions, outside)
     tables.raise_errors()
     sessions = _without_broken(table, _within_reach(table, sessions, step_h), outside)
-    table.warn(~sessions.active, f"the stay is outside the steps {steps[0]} to {steps[-1]}, and gets nothing")
+    table.warn(~sessions.active, f"the session is outside the steps {steps[0]} to {steps[-1]}, and gets nothing")
     _warn_of_kilowatts(table, sessions)
     tables.raise_errors()
     tables.issue_warnings()
@@ -130,7 +132,7 @@ def _loads(table: Table) -> tuple[Array, Array]:
 
 
 def _rows_or_none(host: Table, keys: Array) -> Array:
-    """-1 for a key that means no row, so that the message can name its stay."""
+    """-1 for a key that means no row, so that the message can name its session."""
     try:
         return rows_meant(host, keys, "charging")
     except InvalidInput:
@@ -156,7 +158,7 @@ def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array]:
 
 
 def _is_outside(arrival: Array, departure: Array, steps: int, step_h: float) -> Array:
-    """Also where one of the two times is missing, or they are the wrong way round."""
+    """The sessions outside the horizon, even if one of their two times is missing or the two are swapped."""
     longest = _LONGEST_SESSION_H / step_h
     start = np.where(np.isnan(arrival), departure - longest, arrival)
     end = np.where(np.isnan(departure), arrival + longest, departure)
@@ -165,7 +167,7 @@ def _is_outside(arrival: Array, departure: Array, steps: int, step_h: float) -> 
 
 
 def _without_broken(table: Table, sessions: ChargingSessions, outside: Array) -> ChargingSessions:
-    """A year's log has rows that make no sense. Those outside the horizon count as out of service, with no energy."""
+    """A year's log has invalid rows. Those outside the horizon are not refused, but count as out of service."""
     refused = [error.rows for error in table.tables.errors if isinstance(error, Remark) and error.table is table]
     broken = outside & np.any([np.zeros(table.size, bool), *refused], axis=0)
     table.live = table.matters = table.live & ~broken
@@ -176,7 +178,7 @@ def _without_broken(table: Table, sessions: ChargingSessions, outside: Array) ->
 
 
 def _within_reach(table: Table, sessions: ChargingSessions, step_h: float) -> ChargingSessions:
-    """Refuse what no grid could deliver."""
+    """Refuse sessions whose energy their own charger could not deliver, whatever the grid allows."""
     hours, energy = (sessions.departure - sessions.arrival) * step_h, sessions.energy
     most, least = (p * hours * sessions.efficiency for p in (sessions.p_max, np.maximum(sessions.p_min, 0.0)))
     table.refuse(sessions.p_min > sessions.p_max, "min_p_mw is above max_p_mw: lower the one or raise the other")
@@ -186,8 +188,8 @@ def _within_reach(table: Table, sessions: ChargingSessions, step_h: float) -> Ch
     ):
         if (bad := bad & table.live).any():
             first = np.argmax(bad & sessions.active)
-            example = f"stay {table.labels[first]} asks for {energy[first]:.6g} MWh, against {reach[first]:.6g} MWh"
-            table.refuse(bad, f"e_mwh is {text} from arrival to departure, even on a free grid: {example}")
+            example = f"session {table.labels[first]} asks for {energy[first]:.6g} MWh, against {reach[first]:.6g} MWh"
+            table.refuse(bad, f"e_mwh is {text} from arrival to departure, even with no grid limit: {example}")
     table.refuse(
         (sessions.e_min > 0) | (sessions.e_max < energy),
         "min_e_mwh and max_e_mwh are counted from the arrival, so their range must include 0 and e_mwh",

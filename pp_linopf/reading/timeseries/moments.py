@@ -1,4 +1,4 @@
-"""Moments such as a vehicle's arrival, as places among the steps of a horizon."""
+"""Times such as a vehicle's arrival, as fractional step numbers within a horizon."""
 
 from datetime import date, time, timedelta
 from numbers import Real
@@ -18,7 +18,7 @@ from pp_linopf.reading.timeseries.times import (
 )
 
 _SAME = 1e-6
-"""In steps. A moment this near to the start of a step is that start, and no sliver of the step before."""
+"""In steps. A time this near to the start of a step is rounded to it, so that no sliver of a step is left."""
 
 
 def places_of(moments: Array, steps: pd.Index, step_h: float, what: str) -> Array:

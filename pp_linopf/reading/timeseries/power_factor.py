@@ -17,7 +17,7 @@ _COLUMNS = {
 }
 
 _NOTICEABLE = 0.05
-"""Q is left behind if it is off by this share of the unit's apparent power at some step."""
+"""A constant Q gets a warning if it is off the table's power factor by this share of the apparent power."""
 
 
 def with_p_profile_alone(tables: Tables) -> Iterator[tuple[Table, str, str, Array]]:

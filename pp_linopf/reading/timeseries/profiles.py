@@ -74,7 +74,7 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     steps = reader.bare_steps if reader.steps is None else reader.steps
     if steps is None and not problems:
         problems.append("profiles has no steps: give at least one DataFrame with rows")
-    # What is wrong with the net itself is left to its own reading, which knows the rows that matter.
+    # What is wrong with the net itself is left to `read_net`, which knows the rows that matter.
     reader.tables.errors[:] = problems
     reader.tables.raise_errors()
     reader.tables.issue_warnings()
@@ -213,7 +213,7 @@ def _values(what: str, table: Table, column: str, frame: pd.DataFrame, relevant:
 
 
 def _with_rows_that_matter(net: pandapowerNet) -> Tables:
-    """A meter that is cut off delivers no values, and the net as it is switched needs none."""
+    """The tables with the supplied rows marked. Others may have gaps in their profiles: their meters are cut off."""
     tables = Tables(net)
     mark_rows_that_matter(tables, read_topology(tables, None))
     return tables

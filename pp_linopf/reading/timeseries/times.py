@@ -129,7 +129,7 @@ def possible_times(steps: pd.Index) -> list[Array]:
 
 
 def single_spaced(text: pd.Series) -> pd.Series:
-    """The patterns of stamps allow spaces in several places, and would try every way to share a long run among them."""
+    """Collapse runs of spaces, on which the time stamp patterns would backtrack for a very long time."""
     return text.str.replace(r"\s{2,}", " ", regex=True)
 
 

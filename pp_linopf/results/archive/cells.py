@@ -109,7 +109,7 @@ _FROM_JSON: dict[str, Callable[[Any], Any]] = {
 
 
 def to_arrow(values: pd.Index | pd.Series) -> tuple[pa.Array, dict[str, Any]]:
-    """With what it takes to get the same dtype back. A column of mixed cells holds the JSON text of each."""
+    """The Arrow array, and what is needed to restore its dtype. A column of mixed cells holds the JSON text of each."""
     dtype, spec = values.dtype, describe_dtype(values.dtype)
     if isinstance(dtype, pd.DatetimeTZDtype):
         return pa.array(values), spec | {"dtype": f"datetime64[{dtype.unit}]", "tz": _zone(pd.DatetimeIndex(values))}
