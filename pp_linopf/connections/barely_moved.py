@@ -55,11 +55,11 @@ class LimitEffects:
 
     @cached_property
     def names(self) -> list[tuple[str, object, str]]:
-        """The element, the label and the limit of each column."""
+        """The element, label and limit name of each column of `excesses`."""
         return column_names(self.connections.limits(self.connections.grid.window(np.arange(1))))
 
     def excesses(self, steps: Array, sizes: Array) -> Array:
-        """Trials x limits, for a step and a row of sizes each. A trial without a power flow is NaN."""
+        """The limits' excesses, as trials x limits. A trial is a step and a row of sizes; NaN if it has no flow."""
         connections, parts = self.connections, []
         length = max(NODE_POINTS // connections.grid.nodes, 8)
         for part in pieces(len(steps), length):
@@ -72,7 +72,7 @@ class LimitEffects:
         return self.excesses(steps, np.zeros((len(steps), len(self.connections.buses))))
 
     def tight_steps(self) -> Array:
-        """The steps at which some limit holds with next to no room, without any new connection."""
+        """The steps at which some limit is met with almost no margin, even without any new connection."""
         every, movable = np.arange(self.connections.grid.steps), self.connections.movable_limits()
         parts = (self.present(part)[:, movable] for part in np.array_split(every, 1 + len(every) // STEPS_AT_ONCE))
         return every[np.concatenate([(np.abs(excess) < TIGHT).any(axis=1) for excess in parts])]

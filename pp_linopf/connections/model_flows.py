@@ -1,4 +1,4 @@
-"""The study's model on a grid with new connections: how it is posed, and the power flows that it sees."""
+"""The study's model on a grid with new connections: its problem specification, and its power flows."""
 
 from dataclasses import replace
 
@@ -29,7 +29,7 @@ def spec_for_connections(study: Study) -> ProblemSpec:
 
 
 def lost_search(model: Model) -> SolverFailed:
-    """In place of `Infeasible`, which cannot be true where the net is known to hold without the connections."""
+    """The error to raise in place of `Infeasible` when the net is known to be feasible without the connections."""
     cure = "Try another solver" if model.exact else "Use model='successive'"
     return SolverFailed(
         f"the net holds without any new connection, but model {model.name!r} found no solution with one. {cure}, and "
@@ -38,7 +38,7 @@ def lost_search(model: Model) -> SolverFailed:
 
 
 def flows_of_model(spec: ProblemSpec, backend: Backend, connections: Connections, grid: Grid) -> PowerFlows:
-    """Exact power flows, or else the model's own."""
+    """Exact power flows if the model is exact and they converge. Otherwise the model's program, without limits."""
     spec = replace(spec, extra_constraints=None)
     if power_flows_take(grid, spec, backend.with_defaults()):
         flows = connections.flows(grid, backend.with_defaults())

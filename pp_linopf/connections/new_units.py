@@ -35,7 +35,7 @@ tight limit can be broken by a small plant and hold again for a large one, and a
 """
 
 FIRST_STAGE = 1 / 64
-"""Such a search allows this share of the first estimate to begin with."""
+"""The search from below starts at this share of the first estimate."""
 
 STEPS_AT_ONCE = 4096
 """Bounds the memory of a check over a long horizon."""
@@ -45,11 +45,11 @@ NODE_POINTS = 400_000
 
 ASSUMED = ("assumed_min_vm_pu", "assumed_max_vm_pu")
 COLLAPSE = "voltage_collapse"
-"""What stops a connection where no limit of the net does."""
+"""The limit that is reported when voltage collapse, and no limit of the net, bounds a connection."""
 
 _SANE_VM = (0.7, 1.5)
 _WINDOW = 1e-4
-"""A small change of a plant's power, as a share of its first estimate."""
+"""The window for the slope of a plant's Q curve over its power or size, as a share of its first estimate."""
 
 _ON_CURVE, _MOST_CURVE_ROUNDS = 1e-9, 40
 _BINDING = -2e-6
@@ -85,7 +85,7 @@ class Connections:
         return np.minimum(np.minimum(weakest, stiffness)[self.nodes], 100 * grid.sizes.total) / peak
 
     def alone(self, numbers: Array | int, size: Array | float = 1.0) -> Array:
-        """A row of sizes for each of some connections, in which the others have none."""
+        """One row of sizes for each connection in `numbers`: it has `size`, and all the others have zero."""
         return (np.arange(len(self.buses)) == np.reshape(numbers, (-1, 1))) * np.reshape(size, (-1, 1))
 
     def with_units(self, grid: Grid, **given: Any) -> Grid:
@@ -99,19 +99,19 @@ class Connections:
         return replace(grid, units=grid.units | {self.table: replace(units, **changed)})
 
     def fixed(self, steps: Array, size: Array, output: Array | None = None) -> Grid:
-        """For `flows`: the grid at some steps, with a row of sizes for each or for all, by default uncurtailed."""
+        """The grid for `flows` at some steps. `size` has a row for each step or one for all; `output` curtails."""
         grid, plant = self.grid.window(steps), self.plant
         p_mw = size * plant.shape_at(steps) if output is None else output
         if not plant.has_q:
             return self.with_units(grid, p=p_mw)
-        # A fixed unit has no other use for its p_max, which so carries the size through the control loop.
+        # A fixed unit's p_max is otherwise unused, so it stores the plant's size, which `_on_curve` reads for Q(V).
         q_mvar = plant.q_mvar(np.ones(1), p_mw, size) * grid.units[self.table].sign
         return self.with_units(grid, p=p_mw, q=q_mvar, p_max=size)
 
     def at(self, steps: Array, size: Array, free: Any = False, backend: Backend | None = None) -> Grid:
-        """For programs, which must call `obey`: with fixed sizes, or where `free` starting there.
+        """The grid for an optimisation, which must also call `obey`. Sizes are fixed, or start values where `free`.
 
-        With a `backend`, plants that follow their voltage start on their curves.
+        With a `backend`, plants under Q(V) control start on their curves.
         """
         grid, size = self.fixed(steps, np.atleast_2d(size)), np.atleast_2d(size)
         if backend is not None and self.plant.follows_voltage:
@@ -131,7 +131,7 @@ class Connections:
         return free | (self.plant.follows_voltage & (size > 0).any(axis=0))
 
     def obey(self, steps: Array, size: Expr | Array, problem: Problem) -> None:
-        """Make the reactive power of those connections that vary follow the plant's law."""
+        """Constrain the reactive power of the controllable connections to the plant's Q characteristic."""
         plant, units, count = self.plant, problem.grid.units[self.table], len(self.buses)
         on = np.flatnonzero(units.controllable[-count:])
         if not (plant.has_q and len(on)):
@@ -152,16 +152,16 @@ class Connections:
         problem.program.relate("plant_q", q, with_slopes(plant.q_mvar, [VM_WINDOW, window, window]), [vm, p, sizes])
 
     def flow(self, backend: Backend) -> Flow:
-        """Power flows of a grid that `fixed` has made."""
+        """The power flow function for grids from `fixed`. It keeps plants under Q(V) control on their curves."""
         plain = partial(sure_flows, backend=backend)
         return partial(self._on_curve, plain) if self.plant.follows_voltage else plain
 
     def replayed(self, size: Array, backend: Backend, grid: Grid) -> tuple[Grid, Flow]:
-        """A program's dispatch, for the controllers to act on while the plants follow their curves."""
+        """The dispatched grid and its power flow function, for a control loop in which plants follow their curves."""
         return self.with_units(grid, p_max=np.atleast_2d(size)), self.flow(backend.with_defaults())
 
     def flows(self, grid: Grid, backend: Backend) -> PowerFlows:
-        """The same, with the controllers at rest."""
+        """The power flows of a grid from `fixed`, once its controllers have converged."""
         return operated_flows(grid, self.flow(backend))
 
     def _on_curve(self, flow: Flow, grid: Grid) -> PowerFlows:
@@ -193,7 +193,7 @@ class Connections:
         return flows.with_steps(np.flatnonzero(flows.solved & ~settled), None)
 
     def _on_curves(self, flow: Flow, grid: Grid, sizes: Array, outputs: Array) -> PowerFlows:
-        """Several plants go a share of the way each round, and a smaller one where they start to swing."""
+        """Damped fixed point iteration for several plants' Q. The step is halved where they start to oscillate."""
         sign, q, last = grid.units[self.table].sign, np.zeros(sizes.shape), np.zeros(sizes.shape)
         share = np.full((grid.steps, 1), 0.5)
         for _ in range(_MOST_CURVE_ROUNDS * 10):
@@ -207,7 +207,7 @@ class Connections:
         return flows.with_steps(np.flatnonzero(flows.solved & ~settled), None)
 
     def limits(self, grid: Grid) -> list[FlowLimit]:
-        """With the assumed ones. It is the same list for any of the steps."""
+        """The grid's limits and the assumed voltage limits. The list has the same columns for any choice of steps."""
         return [*flow_limits(grid, like=self.grid), *assumed_limits(grid)]
 
     def movable_limits(self) -> Array:
@@ -220,7 +220,7 @@ class Connections:
         return excess
 
     def power(self, problem: Problem) -> Expr:
-        """The connections' power, which from now on must keep the voltages sane."""
+        """The connections' active power. Also adds the assumed voltage limits to the program, to keep it bounded."""
         buses, network = problem.grid.buses, problem.network
         sane = [
             replace(limit, value=lambda x: network.voltages(x)[:, buses.node]) for limit in assumed_limits(problem.grid)
@@ -241,7 +241,7 @@ def assumed_limits(grid: Grid) -> list[FlowLimit]:
 
 
 def binding(problem: Problem, x: Array, beyond: float = _BINDING) -> list[LimitState]:
-    """The grid's limits that `x` reaches, less those of voltages that are held there."""
+    """The grid's limits that are binding at `x`, except voltage limits at slack and PV buses."""
     grid = problem.grid
     held = set(grid.buses.labels[~np.isnan(grid.held_voltages()[0, grid.buses.node])].tolist())
     reached = limit_states(problem, x, beyond)

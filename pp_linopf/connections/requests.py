@@ -1,4 +1,4 @@
-"""A question about new connections, from the net to its grid, and from operating points back to tables."""
+"""A connection request: reads the net into a grid with the new units, and turns operating points into tables."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -54,7 +54,7 @@ class Request:
     def read(
         study: Study, buses: Sequence[Any] | None, kind: str, horizon: Horizon, step_h: float | None, plant: Plant
     ) -> "Request":
-        """`kind` is "generation" or "load", with the controls in use, or "envelope", with everything at rest."""
+        """`kind` is "generation" or "load", with units dispatchable, or "envelope", with all at their set points."""
         table, is_envelope = "load" if kind == "load" else "sgen", kind == "envelope"
         open_ranges: OpenRanges = "unused" if is_envelope else "held"
         steps = len(horizon.steps)
@@ -80,9 +80,10 @@ class Request:
         return Request(base=base, placed=placed, connections=Connections(grid, table, labels, plant))
 
     def with_dependable_power(self) -> Grid | None:
-        """The grid with no more help from sgens and batteries than can be counted on. None if there is no doubt.
+        """The grid with sgens and batteries limited to their dependable power. None if no such limit applies.
 
-        New generation asks them only to give way, which a battery cannot if it is full.
+        New generation only needs them to feed in less or to charge, so then only the batteries' charging is limited: a
+        full battery cannot charge.
         """
         connections, grid = self.connections, self.connections.grid
         limits = dict(dependable_limits(self.placed.tables))
@@ -110,7 +111,7 @@ class Request:
         case = replace(case, grid=replace(case.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers))
         record = tabulate(case, points, index)
         if (controlled := record.controlled) is not None and self.connections.plant.follows_voltage:
-            # A check has the plant's Q as a fixed value, and could not retrace the way that the taps took with it.
+            # `verify` takes the plant's Q as fixed and so cannot retrace the taps' moves. Start them where they ended.
             record = replace(
                 record,
                 controlled=replace(controlled, before=np.where(np.isnan(controlled.before), np.nan, controlled.after)),
@@ -119,14 +120,14 @@ class Request:
 
 
 def _within(units: Units, other: Units) -> Units:
-    """With their ranges cut to those of `other`, so that a set point still stands in for a missing limit."""
+    """`units` with their ranges clipped to those of `other`, so a set point still stands in for a missing limit."""
     p_min, p_max = (np.clip(end, other.p_min, other.p_max) for end in (units.p_min, units.p_max))
     q_min, q_max = (np.clip(end, other.q_min, other.q_max) for end in (units.q_min, units.q_max))
     return replace(units, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max)
 
 
 def _duration_h(horizon: Horizon, step_h: float | None) -> float:
-    """Zero for one moment, and for steps that are separate cases with no length."""
+    """The horizon's length in hours. Zero for a snapshot, and for steps that are separate cases without a duration."""
     with suppress(InvalidInput):
         if len(horizon.steps) > 1:
             return len(horizon.steps) * (horizon.timed(step_h).step_h or 0.0)

@@ -1,4 +1,4 @@
-"""New connections in a grid whose taps and banks move by themselves, so that its voltages jump as they grow."""
+"""New connections in a grid with automatic tap changers or switched banks, whose voltages jump as a plant grows."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ from pp_linopf.search.first_limit import REACHED, FirstLimits, are_close, roundi
 from pp_linopf.solvers.backend import Backend
 
 UNSETTLED = "never_settles"
-"""What stops a connection that would make a controller hunt."""
+"""The limit that is reported when a larger connection would keep a controller from converging."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class Paths:
     first_guess: Array
     reach: Array
     stride: float = np.inf
-    """The most that is taken for safe between two sizes that hold. A voltage can peak between them."""
+    """The largest gap between two feasible sizes that is assumed safe. In a wider one a voltage could peak."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Operated:
 
 
 def first_limits_across_moves(operated: Operated, paths: Paths) -> tuple[Array, Array]:
-    """For each path the last size that holds and the first that does not, or inf. Both are NaN if time ran out."""
+    """For each path, the last feasible size and the first infeasible one (or inf). Both are NaN if time ran out."""
     probes = _Probes(operated, paths)
     search = FirstLimits(
         probes.excess_at,
@@ -86,7 +86,7 @@ def first_limits_across_moves(operated: Operated, paths: Paths) -> tuple[Array, 
 
 
 class _Probes:
-    """Keeps the controllers' outputs, as paths x steps x slots, at each path's latest probe and at its proven size."""
+    """Evaluates sizes. Keeps the controllers' outputs (paths x steps x slots) at the latest and the last safe size."""
 
     def __init__(self, operated: Operated, paths: Paths) -> None:
         assert operated.connections.grid.controllers is not None
@@ -107,7 +107,7 @@ class _Probes:
         return self.operated.connections.excesses(grid, flows).reshape(shape).max(axis=1)
 
     def passage(self, paths: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """The way between two sizes is safe if each of them also holds at the other's tap positions."""
+        """The sizes from `low` to `high` are safe if each end also meets the limits at the other's tap positions."""
         operated, before, after = self.operated, self.proven[paths], self.latest[paths]
         moved = (after[..., self.discrete_slots] != before[..., self.discrete_slots]).any(axis=-1)
         which, step = np.nonzero(moved & ~are_close(low, high, self.paths.first_guess[paths])[:, None])

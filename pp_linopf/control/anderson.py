@@ -8,7 +8,7 @@ _RIDGE = 1e-10
 """Keeps the least squares solvable when the last changes are nearly parallel."""
 
 _SETBACK = 4.0
-"""A squared residual that grows by this factor means that a kink has made the history worthless."""
+"""If the squared residual grows by this factor, the iteration has crossed a kink and its history is dropped."""
 
 
 class AndersonAcceleration:
@@ -39,7 +39,7 @@ class AndersonAcceleration:
         self._known &= ~rows
 
     def proposal(self) -> Array:
-        """Without any history it goes half of the way, as an inverter's controller does."""
+        """The next iterate. Without any history it is a half step to the target, as in an inverter's controller."""
         assert self._last is not None
         (residual, target), changes = self._last, self._residuals.transpose(1, 0, 2)
         gram = changes @ changes.transpose(0, 2, 1)

@@ -12,10 +12,10 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.solvers.backend import Backend
 
 _MOST_SWEEPS = 300
-"""Each sweep settles at least the next step of every congested spell, and those seldom last for days."""
+"""Each sweep makes at least one more step of every congested period final, and those seldom last for days."""
 
 _SAME_OUTPUT = 1e-4
-"""As a share of an output's typical size."""
+"""Outputs that differ by less than this share of their typical size count as equal."""
 
 
 def decide_until_starts_agree(
@@ -35,8 +35,8 @@ def decide_until_starts_agree(
         control = settle_horizon(dispatched() if sweep else grid, backend, flow=flow)
         if sweep:
             reached = np.where((control.status == CONVERGED)[:, None], control.outputs, np.inf)
-            apart = np.fmax(np.abs(control.before - used), np.abs(reached - ends)) > _SAME_OUTPUT * wiring.size
-            stale = np.flatnonzero(apart[:, compared].any(axis=1))
+            differs = np.fmax(np.abs(control.before - used), np.abs(reached - ends)) > _SAME_OUTPUT * wiring.size
+            stale = np.flatnonzero(differs[:, compared].any(axis=1))
         if not len(stale):
             return
         used[stale], ends[stale] = control.before[stale], decide(stale, control.before)

@@ -26,7 +26,7 @@ _OUTPUT_STEPS = 400_000
 _MOST_STEPS = 2048
 
 _APPROXIMATE_TOLERANCE = 1e-5
-"""On the outputs at rest, where a solver's own tolerance blurs the power flows."""
+"""The controllers' convergence tolerance where the power flows are only as accurate as a solver's tolerance."""
 
 
 def exact_flow(backend: Backend) -> Flow:
@@ -34,19 +34,19 @@ def exact_flow(backend: Backend) -> Flow:
 
 
 def flows_at(grid: Grid, control: ControlState, flow: Flow) -> PowerFlows:
-    """The power flows at the controllers' rest. A step that has none is NaN."""
+    """The power flows at the controllers' steady state. A step at which they did not converge is NaN."""
     flows = flow(with_outputs(grid, control.outputs))
     flows.points.arrays[OUTPUTS], flows.points.arrays[OUTPUTS_BEFORE] = control.outputs.copy(), control.before.copy()
     return flows.with_steps(np.flatnonzero(flows.solved & (control.status != CONVERGED)), None)
 
 
 def operated_flows(grid: Grid, flow: Flow) -> PowerFlows:
-    """With the controllers at rest, if the grid has any."""
+    """The power flows once the controllers, if the grid has any, have converged."""
     return flow(grid) if grid.controllers is None else flows_at(grid, settle_as_started(grid, flow), flow)
 
 
 def quickest_flow(backend: Backend) -> Flow:
-    """The compiled methods alone, which may miss a solution near voltage collapse, or without them the slow one."""
+    """Power flows by the compiled methods, which may fail near voltage collapse; without kernels, by `sure_flows`."""
 
     def flow(grid: Grid) -> PowerFlows:
         has_kernels = compiled_power_flow(grid, EXACT, backend) is not None or kernels_ready(backend)
@@ -91,7 +91,7 @@ def started_from(grid: Grid, start: Array | None = None, *, chained: bool) -> Gr
 
 
 def with_starts_of_horizon(grid: Grid, backend: Backend) -> Grid:
-    """For studies that take each step on its own: it starts where the horizon at its set points would have got to."""
+    """For studies with independent steps: controllers start each step as in a time series run at the set points."""
     if grid.steps == 1 or not grid.has_memory:
         return grid
     with backend.overtime():
@@ -135,6 +135,6 @@ def operated_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Opti
 
 
 def _flow_of_model(grid: Grid, model: Model, backend: Backend) -> tuple[Flow, float]:
-    """With the tolerance to which controllers can converge on its power flows."""
+    """The model's power flow function, and the tolerance to which controllers can converge on it."""
     is_sharp = model.exact or compiled_power_flow(grid, model, backend) is not None
     return partial(sure_flows, backend=backend, model=model), TOLERANCE if is_sharp else _APPROXIMATE_TOLERANCE

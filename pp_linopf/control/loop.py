@@ -1,8 +1,8 @@
-"""The control loop, for many steps at once: power flow, let every controller act, and again.
+"""The control loop, for many steps at once: run a power flow, let every controller act, and repeat.
 
-Taps and banks react to the voltages along the way, so where they end depends on how the other controllers get to their
-rest. The loop therefore acts out pandapower's own rounds for as long as a position could still move. From then on only
-the rest matters, and it is found faster, and more exactly than the controllers' own tolerances would have it.
+Taps and banks react to the intermediate voltages, so their final positions depend on how the other controllers
+converge. The loop therefore reproduces pandapower's own rounds for as long as a position could still move. After that
+only the steady state matters, and Anderson acceleration finds it faster and more exactly than those rounds would.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ CONVERGED, COLLAPSED, HUNTS, NOT_CONVERGED, DIVERGES, UNFINISHED = range(6)
 """How a step ends. `COLLAPSED` has no power flow to start with, and `DIVERGES` loses it on the way."""
 
 TOLERANCE = 1e-7
-"""How far an output may be from its target at rest, as a share of its typical size."""
+"""An output has converged when it is this near to its target, as a share of its typical size."""
 
 _MOST_ROUNDS = 200
 """pandapower gives up after 30 unless it is told otherwise, which is too few for a strongly damped controller."""
@@ -40,10 +40,10 @@ _MOST_REVERSALS = 12
 """A tap may turn back while other controllers settle. One that does so this often will never stop."""
 
 _CONTRACTION = 0.25
-"""The controllers' own rounds must have cut the residual to this share, or they might be swinging for ever."""
+"""Acceleration starts once pandapower's rounds have cut the residual to this share. Until then they may oscillate."""
 
 _DEPTH, _DEPTH_WITH_STATIONS = 2, 8
-"""Of the acceleration. Stations that are near each other are coupled much more strongly than inverters."""
+"""The history length of the Anderson acceleration. Nearby station controllers interact much more than inverters."""
 
 _PROBE = 1e-4
 """As a share of a station's size: the change by which its effect is measured."""
@@ -55,9 +55,9 @@ _LEAST_EFFECT = 1e-9
 class ControlState(Rows):
     """Where the controllers ended, with a row for each step.
 
-    For each stepper, `deviation` is its last voltage less the middle of its band. `room` is, as steps x 2 x steppers,
-    how much lower and how much higher the voltages along the way could have been without changing what it did.
-    `culprits` marks the outputs that keep a step from resting.
+    For each discrete tap changer or switched bank, `deviation` is its last voltage less the middle of its dead band.
+    `room` is, as steps x 2 x devices, how much lower and how much higher the intermediate voltages could have been
+    without changing its moves. `culprits` marks the outputs that keep a step from converging.
     """
 
     before: Array
@@ -100,7 +100,7 @@ def settle(grid: Grid, before: Array, flow: Flow, *, tolerance: float = TOLERANC
 
 
 def settle_roughly(grid: Grid, before: Array, flow: Flow) -> ControlState:
-    """A few rounds towards the rest of the continuous laws, with the positions held. No step counts as finished."""
+    """A few rounds of the continuous controllers, with discrete positions fixed. Every step ends as `UNFINISHED`."""
     assert grid.controllers is not None
     control = _unmoved(grid.controllers.wiring, before)
     level = _Level(grid, control, flow, list(grid.controllers.wiring.laws))
@@ -132,7 +132,7 @@ def _unmoved(wiring: Wiring, before: Array) -> ControlState:
 
 
 class _Level:
-    """The controllers of one level. Its arrays have a row for each step that is still going."""
+    """The controllers of one pandapower `level`. Its arrays have a row for each step that is still iterating."""
 
     def __init__(self, grid: Grid, control: ControlState, flow: Flow, laws: list[Law]) -> None:
         assert grid.controllers is not None
@@ -149,8 +149,8 @@ class _Level:
             count, len(self.slots), _DEPTH_WITH_STATIONS if self.has_stations else _DEPTH
         )
         self.acting = np.full(count, steps or not self.has_stations or any(law.remembers for law in self.continuous))
-        """The steps that are still in pandapower's own rounds. Its search for a station's Q easily goes astray, and so
-        is left out where no position depends on it."""
+        """Marks the steps that still follow pandapower's own rounds. Its search for a station's Q easily diverges, so
+        it is skipped where no discrete position depends on it."""
         self.first_residual = np.full(count, np.nan)
         self.direction, self.reversals = np.zeros((2, count, len(self.wiring.discrete_slots)))
         self.unconverged = np.zeros(self.outputs.shape, bool)
@@ -178,7 +178,7 @@ class _Level:
         return FlowMeasurements(points=flows.points, outputs=outputs, given=controllers.given)
 
     def _measure_stations(self) -> None:
-        """Give each station the gain that would cure its error in one round, if it were alone."""
+        """Give each station controller the gain that would cancel its error in one round, if it acted alone."""
         stations = {number: law for number, law in enumerate(self.laws) if isinstance(law, Station)}
         steps = np.unique(np.linspace(0, len(self.rows) - 1, 3).astype(np.intp))  # One of them may have no power flow.
         grid = self.grid.window(np.tile(steps, len(stations) + 1))
@@ -211,8 +211,8 @@ class _Level:
         done = ~self.acting & (worst <= tolerance)
         if not self.acting.all():
             self.outputs[~self.acting] = seen[~self.acting]
-        if (hurried := ~self.acting & ~done).any():
-            self.outputs[np.ix_(hurried, self.slots)] = self.mixing.proposal()[hurried] * size
+        if (accelerated := ~self.acting & ~done).any():
+            self.outputs[np.ix_(accelerated, self.slots)] = self.mixing.proposal()[accelerated] * size
 
         hunts = (self.reversals >= _MOST_REVERSALS).any(axis=1)
         known = np.isfinite(missing).all(axis=1) & np.isfinite(at.points["vm"][:, 0])
@@ -226,7 +226,7 @@ class _Level:
         return np.select([hunts, done], [HUNTS, CONVERGED], UNFINISHED)
 
     def _act(self, at: FlowMeasurements, targets: Iterator[Targets]) -> tuple[Array, Array, Array]:
-        """One of pandapower's rounds. Return where a law is busy, where a position moved, and the nearest edge."""
+        """One pandapower round. Returns by step: not converged, a position moved, distance to a dead band's edge."""
         busy, moved = np.zeros((2, len(self.rows)), bool)
         margin = np.full(len(self.rows), np.inf)
         for law, memory in zip(self.laws, self.memories, strict=True):

@@ -1,8 +1,8 @@
-"""The control loop over steps that each start where the one before ended.
+"""The control loop over a time series, in which each step starts where the one before ended.
 
-To take them in turn would waste the batch power flow. So the starts are guessed, all steps are settled at once, and
-those are settled again whose guess then proves wrong. Every sweep makes at least one more step final, and since a
-dead band forgets its start whenever it moves, a few sweeps finish them all.
+Going step by step would waste the batch power flow. So the starts are guessed, the loop runs on all steps at once, and
+again on those whose guess proves wrong. Every sweep makes at least one more step final. Once a tap has moved into its
+dead band, its position no longer depends on its start, so a few sweeps finish all steps.
 """
 
 import numpy as np
@@ -13,16 +13,16 @@ from pp_linopf.grid.controllers.wiring import Controllers, Wiring
 from pp_linopf.grid.data import Grid
 
 _EFFECT_RANGE = (0.3, 1.5)
-"""As a share of the nominal effect of a move on the voltage. Beyond it, what was measured is another device's doing."""
+"""The plausible voltage change per move, as a share of the nominal. Outside it, another device caused the change."""
 
 _FEW_STEPS = 2
-"""Up to this many, a rough sweep saves nothing."""
+"""Up to this many steps, a first pass with `settle_roughly` saves nothing."""
 
 
 def settle_as_started(
     grid: Grid, flow: Flow, run_length: int | None = None, *, tolerance: float = TOLERANCE
 ) -> ControlState:
-    """Chained steps follow each other; with a `run_length`, they start afresh after each run of that many."""
+    """Run the control loop from the grid's starts. Chained steps follow each other, restarting every `run_length`."""
     controllers = grid.controllers
     assert controllers is not None
     length = run_length or grid.steps
@@ -50,7 +50,7 @@ def settle_as_started(
 
 
 class _Effects:
-    """What one move of each stepper does to its voltage at each step. Q(V) curves take back a part of the nominal."""
+    """The voltage change per move of each tap or bank, at each step. Q(V) control makes it less than the nominal."""
 
     def __init__(self, wiring: Wiring, steps: int) -> None:
         self._discrete_slots = wiring.discrete_slots
@@ -82,7 +82,7 @@ def _differ(wiring: Wiring, control: ControlState, wanted: Array) -> Array:
 def _starts(
     controllers: Controllers, control: ControlState, effects: Array, first: Array, starts_afresh: Array
 ) -> Array:
-    """Each step's start, if the steps before it end as their last runs suggest. A step that fails passes its own on."""
+    """Each step's start, predicted from the latest results of the steps before. A failed step passes its start on."""
     wiring, every = controllers.wiring, np.arange(len(first))
     usable = np.isin(control.status, (CONVERGED, UNFINISHED))
     source = np.maximum.accumulate(np.where(usable | starts_afresh, every, 0))
@@ -93,7 +93,7 @@ def _starts(
 
 
 def _positions(wiring: Wiring, ranges: tuple[Array, Array], usable: Array, first: Array, starts_afresh: Array) -> Array:
-    """Each step clips a stepper's position to a range. Such clips are chained by doubling, and not in a loop."""
+    """Each step clips a device's previous position to a range. A prefix scan composes the clips in log2(n) passes."""
     least, most = ranges
     least[~usable], most[~usable] = -np.inf, np.inf
     fresh = starts_afresh[:, None] | wiring.resets[wiring.discrete_slots]
@@ -106,7 +106,7 @@ def _positions(wiring: Wiring, ranges: tuple[Array, Array], usable: Array, first
 
 
 def _ranges(wiring: Wiring, control: ControlState, effects: Array) -> tuple[Array, Array]:
-    """The positions at which each stepper would stay. From the start that was tried, they give the end seen."""
+    """The range of positions at which each tap or bank would not move. It clips the tried start to the end found."""
     start, end = control.before[:, wiring.discrete_slots], control.outputs[:, wiring.discrete_slots]
     least, most = spread(-np.inf, end.shape), spread(np.inf, end.shape)
     for law in wiring.stepping:
@@ -117,7 +117,7 @@ def _ranges(wiring: Wiring, control: ControlState, effects: Array) -> tuple[Arra
             back, on = (
                 np.nan_to_num(np.floor((half + way * towards) / effects[:, mine]), nan=np.inf) for way in (-1, 1)
             )
-        # A rough sweep has held the positions, so they may have to move. After any other, they have done so.
+        # After `settle_roughly` a position may still be outside its dead band. After a full loop it has moved.
         due = np.where((control.status == UNFINISHED)[:, None] & (law.vm_per_move > 0), -np.inf, 0.0)
         lowest, highest = np.minimum(law.low, end[:, mine]), np.maximum(law.high, end[:, mine])
         least[:, mine] = np.minimum(end[:, mine] - np.maximum(back, due), highest)

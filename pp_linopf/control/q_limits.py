@@ -1,7 +1,7 @@
-"""Gens and converters that hold their voltage only as long as they have the reactive power for it.
+"""PV to PQ switching: gens and converters control their voltage only while their reactive power is within limits.
 
-At its Q limit a unit gives that Q and lets the voltage go, as in `runpp(enforce_q_lims=True)`. Its `stop` is then -1 at
-the lower limit and +1 at the upper one, in the sign of its table. While it holds its voltage, that is 0.
+At its Q limit a unit's bus becomes a PQ bus, as in `runpp(enforce_q_lims=True)`. `stops` says at which limit each unit
+stands: -1 at the lower and +1 at the upper one, in the sign of its table, and 0 while it controls its voltage.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from pp_linopf.powerflow.power_flows import PowerFlows
 _MOST_ROUNDS = 20
 
 _ROUNDING_MVAR, _ROUNDING_PU = 1e-9, 1e-8
-"""Of a power flow. No unit changes sides for less."""
+"""The rounding error of a power flow. No unit switches between PV and PQ for less."""
 
 _NEAR_MVAR, _NEAR_PU = 1e-5, 1e-6
 """An optimum that comes this near to a limit has reached it."""
@@ -40,13 +40,13 @@ def q_range(units: Units, p_mw: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class PVBuses:
-    """By table, the numbers of such units. Arrays of `stops` are steps x all of them, one table after the other."""
+    """By table, the voltage-controlling units with Q limits. `stops` are steps x these units, table after table."""
 
     units: dict[str, Array]
 
     @staticmethod
     def of(grid: Grid) -> "PVBuses":
-        """A slack cannot let go, and nor does a gen whose voltage a controller sets."""
+        """Slacks are left out, since they never become PQ buses, and so are gens whose voltage a controller sets."""
         found = {}
         for name, own in grid.units.items():
             holds = own.holds_voltage & ~own.slack & ~under_control(grid, name, "vm")
@@ -59,7 +59,7 @@ class PVBuses:
         return sum(map(len, self.units.values()))
 
     def flows(self, flow: Flow, grid: Grid) -> PowerFlows:
-        """The power flows of a grid without controllers. A step at which the units keep changing sides has none."""
+        """Power flows with Q limits, for a grid without controllers. A step that keeps switching PV/PQ is unsolved."""
         flows = flow(grid)
         if not self:
             return flows
@@ -79,17 +79,17 @@ class PVBuses:
         return self.next_stops(grid, points, np.zeros((len(points), len(self))))
 
     def next_stops(self, grid: Grid, points: OperatingPoints, stops: Array) -> Array:
-        """Other stops for the units that have just reached a Q limit, or are just back at their voltage."""
+        """`stops`, updated for the units that have just reached a Q limit or are just back at their set voltage."""
         return self._switched(grid, points, stops, -_NEAR_MVAR, -_NEAR_PU)
 
     def _switched(self, grid: Grid, points: OperatingPoints, stops: Array, mvar: float, pu: float) -> Array:
-        """A unit lets go `mvar` beyond its limit. It holds again `pu` beyond its set point, where less Q would do."""
+        """PV becomes PQ `mvar` beyond a Q limit. PQ returns to PV when the voltage overshoots its set point by `pu`."""
         parts = [stops[:, :0]]
         for own, on, stop in self._by_table(grid, stops):
             q, (low, high) = points[own.element].imag[:, on], q_range(own, points[own.element].real)
             rise = points["vm"][:, own.node[on]] - own.vm[:, on]
             nearer = np.where(high[:, on] - q < q - low[:, on], 1.0, -1.0)
-            # A unit whose range is a single value is at both limits, and its voltage tells at which it pushes.
+            # A unit whose Q range is a single value is at both limits. Its voltage tells which of them binds.
             side = np.where(np.abs(rise) > _NEAR_PU, -np.sign(rise) * own.sign, nearer)
             beyond = (q > high[:, on] + mvar) | (q < low[:, on] - mvar)
             parts.append(np.where(stop == 0, side * beyond, stop * ~(stop * own.sign * rise > pu)))
@@ -101,7 +101,7 @@ class PVBuses:
             yield grid.units[name], on, stops[..., first : (first := first + len(on))]
 
     def at_stops(self, grid: Grid, stops: Array) -> Grid:
-        """With one row of stops for all steps. A program must then keep the voltage on that stop's side."""
+        """The grid with units fixed at the Q limits in one row of `stops`, and their set voltages as bus limits."""
         if not stops.any():
             return grid
         units, buses = dict(grid.units), grid.buses
@@ -122,13 +122,13 @@ class PVBuses:
                 bound, narrower = (vm_max, np.minimum) if side[unit] * own.sign > 0 else (vm_min, np.maximum)
                 at_node = buses.node == own.node[unit]
                 bound[:, at_node] = narrower(bound[:, at_node], own.vm[:, [unit]])
-        # A set point outside the bus's own limits must not turn those round.
+        # A set point outside the bus's own limits must not lift vm_min above vm_max, or the reverse.
         vm_min, vm_max = np.minimum(vm_min, buses.vm_max), np.maximum(vm_max, buses.vm_min)
         return replace(grid, units=units, buses=replace(buses, vm_min=vm_min, vm_max=vm_max))
 
 
 def groups_of(stops: Array) -> Iterator[tuple[Array, Array]]:
-    """Each set of rows that have the same stops, with those stops. Only such steps can be solved together."""
+    """Each group of steps whose units are at the same Q limits, with its row of `stops`. A group is one batch."""
     if not stops.any():
         yield np.arange(len(stops)), np.zeros(stops.shape[1])
         return

@@ -1,4 +1,4 @@
-"""From a dispatch to the rest that the controllers reach under it, and from that to a grid for a program."""
+"""From a dispatch to the controllers' steady state under it, and from that to a grid that can be optimised."""
 
 from dataclasses import dataclass, replace
 
@@ -25,7 +25,7 @@ _LEAST_ROOM = 1e-7
 """A voltage that no dispatch can change must not become a limit without an interior."""
 
 _SAME_OUTPUT = 5e-6
-"""As a share of an output's typical size."""
+"""Outputs that differ by less than this share of their typical size count as equal."""
 
 
 def as_dispatched(grid: Grid, points: OperatingPoints) -> Grid:
@@ -84,7 +84,7 @@ class Replay:
     def step_by_step(
         grid: Grid, points: OperatingPoints, backend: Backend, spec: ProblemSpec | None = None
     ) -> "Replay":
-        """Each step starts where `points` has the one before. If all steps then agree with `points`, the chain does."""
+        """Start each step from the previous step's outputs in `points`. If all agree, so does the chained run."""
         controllers = grid.controllers
         assert controllers is not None
         if controllers.chained:
@@ -97,23 +97,23 @@ class Replay:
 
     @property
     def is_clear(self) -> Array:
-        """The steps at which no position hangs on a rounding error."""
+        """Marks the steps at which no tap or bank position depends on a rounding error."""
         return self.control.room.min(axis=(1, 2), initial=np.inf) > _LEAST_ROOM
 
     def ends_at(self, outputs: Array) -> Array:
-        """The steps that rest at the positions which `outputs` has."""
+        """Marks the steps that converge to the discrete positions in `outputs`."""
         return (self.control.status == CONVERGED) & (self.positions == outputs[:, self.wiring.discrete_slots]).all(
             axis=1
         )
 
     def mismatches(self, outputs: Array, exact: bool) -> Array:
-        """Steps x slots. An approximate model has its own error in those outputs that depend on the grid's state."""
-        apart = np.abs(self.control.outputs - outputs) > _SAME_OUTPUT * self.wiring.size
-        apart[:, varying_slots(self.wiring)] &= exact
-        return apart
+        """Steps x slots: outputs that differ. Unless the model is `exact`, those that follow the flows are excused."""
+        differs = np.abs(self.control.outputs - outputs) > _SAME_OUTPUT * self.wiring.size
+        differs[:, varying_slots(self.wiring)] &= exact
+        return differs
 
     def regime(self, *, banded: bool = True) -> Regime:
-        """A step that did not come to rest gets its positions as they started, and the controllers' own bands."""
+        """A step that did not converge gets its starting positions, and the controllers' own dead bands."""
         control, converged = self.control, (self.control.status == CONVERGED)[:, None]
         reach = np.maximum(control.room - CLEARANCE, _LEAST_ROOM)
         half = np.hstack([control.deviation[:, :0], *(law.half_band(control.before) for law in self.wiring.stepping)])

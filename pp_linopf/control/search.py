@@ -1,9 +1,9 @@
 """Optimising around the net's controllers.
 
-The positions that taps and banks reach divide the dispatches into regimes. Within one, the positions are given and
-the other laws are equations, so it is an ordinary program. Each optimum is replayed through the control loop, which
-has the last word: it corrects the regime's edges, and shows what lies beyond them. The search goes from regime to
-regime for as long as that pays.
+A regime is a set of dispatches under which the taps and banks reach the same positions. Its edges are the voltages at
+which one of them would move. Within a regime the other controllers are equations, so it is an ordinary program. Each
+optimum is replayed through the control loop, which corrects the edges and shows the neighbouring regimes. The search
+goes from regime to regime for as long as the objective improves.
 """
 
 from collections.abc import Iterator
@@ -28,17 +28,17 @@ _MOST_CORRECTIONS = 14
 _MOST_REGIMES, _MOST_REGIMES_OVER_TIME = 24, 6
 
 _MOST_PASSED = 100
-"""A search that must pass each move in turn is wrong if it stops early, and not merely a little worse."""
+"""The most regimes with `may_pass`. That search must visit every tap move: stopping early makes its answer wrong."""
 
 _FEW_EDGES = 8
-"""Up to this many, every edge of a regime is crossed on trial. Beyond, only those that hold the optimum back."""
+"""Up to this many edges, the search tries crossing each. With more, it crosses only those that bind at the optimum."""
 
 _AT_EDGE = 2e-6
 _BEYOND_EDGE = (5 * CLEARANCE, 15 * CLEARANCE)
 """In per unit: what counts as touching an edge, and where a trial dispatch on its other side should lie."""
 
 _LEVERAGE = (0.3, 8.0)
-"""The range of how much more the voltages along the way move than the one at rest. A Q(V) curve makes it over 1."""
+"""Bounds on the change of the loop's intermediate voltages per change of the converged one. Q(V) makes it over 1."""
 
 _OUTWARD = np.array([-1.0, 1.0])[:, None]
 
@@ -50,7 +50,7 @@ def solve_as_operated(grid: Grid, spec: ProblemSpec, backend: Backend) -> Optimu
 def build_as_operated(
     grid: Grid, spec: ProblemSpec, backend: Backend, start: Solution | None = None, near: OperatingPoints | None = None
 ) -> tuple[Problem, Solution]:
-    """`build_and_solve` for a grid that may have controllers. Raises `Unsettled` if no dispatch lets them rest.
+    """`build_and_solve` for a grid that may have controllers. Raises `Unsettled` if they never converge.
 
     The search starts in the regime of the dispatch `near`, and by default in that of the set points.
     """
@@ -62,7 +62,7 @@ def build_as_operated(
 
 @dataclass(frozen=True, kw_only=True)
 class _Found:
-    """A regime's optimum, or its least violation. `confirmed` if the controllers really rest there."""
+    """A regime's optimum, or its least violation. `confirmed` if the control loop really converges to it."""
 
     regime: Regime
     problem: Problem
@@ -83,7 +83,7 @@ class _Found:
 
     @property
     def touches(self) -> Array:
-        """Steps x 2 x steppers: the edges that hold it back."""
+        """Steps x 2 x discrete taps and banks: marks the regime's edges that are binding."""
         edges = np.stack((self.regime.low, self.regime.high), axis=1)
         return (self.deviation[:, None] - edges) * _OUTWARD > -_AT_EDGE
 
@@ -118,7 +118,7 @@ class _Search:
     def _gave_up(self) -> Unsettled:
         if self.trouble is None:
             names = self.wiring.names(self.wiring.written)
-            return Unsettled(f"no dispatch was found under which {names} come to rest as planned")
+            return Unsettled(f"no dispatch was found under which {names} converge as planned")
         if has_nothing_to_decide(self.grid):
             return self.trouble
         return Unsettled(f"{self.trouble}. The search found no dispatch that avoids this, though there may be one")
@@ -132,7 +132,7 @@ class _Search:
         return replay
 
     def _first_regime(self, near: OperatingPoints | None) -> Regime:
-        """A horizon is too costly to search far, so it goes straight on to the regime of its free optimum."""
+        """The regime of `near`. A horizon is too costly to search far, so it takes that of its edge-free optimum."""
         replay = self._noted(Replay.of(self.grid, near, self.backend, self.spec))
         if self.grid.steps > 1 and self.wiring.stepping and self.spec.may_pass is None:
             replay = self._beyond(replay.regime(banded=False)) or replay
@@ -153,16 +153,16 @@ class _Search:
         )
 
     def _optimum_in(self, regime: Regime) -> _Found:
-        """Solve, replay, and correct the regime, until the two agree and no edge that matters is out of place."""
+        """Solve, replay, and correct the regime, until program and replay agree and no binding edge has moved."""
         edges, found, confirmed = _Edges(regime), self._solve(regime), None
         for _ in range(_MOST_CORRECTIONS):
             if found.points is None:
                 break
             replay = self._noted(Replay.step_by_step(self.grid, found.points, self.backend, self.spec))
             inside = replay.ends_at(regime.outputs)
-            apart = replay.mismatches(found.points[OUTPUTS], self.spec.model.exact)
+            differs = replay.mismatches(found.points[OUTPUTS], self.spec.model.exact)
             moved = edges.correct(found, replay, inside)
-            if inside.all() and not apart.any():
+            if inside.all() and not differs.any():
                 assert found.problem.followed is not None
                 found.problem.followed.regime = replace(regime, before=replay.control.before)
                 confirmed = min(replace(found, confirmed=True), confirmed or found, key=_Found.rank)
@@ -199,7 +199,7 @@ class _Search:
         return regimes
 
     def _trial_edges(self, found: _Found) -> Iterator[tuple[Array, Array]]:
-        """No edges at all, and then just beyond one edge. Over time, beyond all those that are touched."""
+        """Voltage bands to try: unbounded, then just beyond each edge. For a horizon, beyond all binding edges."""
         regime, touches = found.regime, found.touches
         open_low, open_high = regime.low - np.inf, regime.high + np.inf
         if not found.is_feasible or (touches.any() and self.spec.may_pass is None):
@@ -227,7 +227,7 @@ class _Search:
                 yield crossed
 
     def _is_known(self, replay: Replay) -> bool:
-        """The same positions can be reached in another way, which makes another regime."""
+        """Compares the voltage bands too, since the same positions reached by other moves are another regime."""
         deviation, play = replay.control.deviation, 2 * CLEARANCE
         return any(
             replay.ends_at(regime.outputs).all()
@@ -237,7 +237,7 @@ class _Search:
 
 
 class _Edges:
-    """A regime's edges, as steps x 2 x steppers, moved by the secant method to where the replays put them."""
+    """A regime's edges, as steps x 2 x devices, moved by the secant method to where the replays put them."""
 
     def __init__(self, regime: Regime) -> None:
         self.at = np.stack((regime.low, regime.high), axis=1)

@@ -18,7 +18,7 @@ _Returned = TypeVar("_Returned")
 
 
 class SolverKeywords(TypedDict, total=False):
-    """Of every study that optimises."""
+    """The keywords of every study that optimises."""
 
     solver: SolverName | None
     solver_options: Mapping[str, Any] | None
@@ -28,13 +28,13 @@ class SolverKeywords(TypedDict, total=False):
 
 
 class LongStudyKeywords(SolverKeywords, total=False):
-    """Of studies with many points."""
+    """The keywords of studies with many operating points."""
 
     progress: bool | None
 
 
 class BatchKeywords(LongStudyKeywords, total=False):
-    """Of studies whose points are independent of each other."""
+    """The keywords of studies whose operating points are independent of each other."""
 
     on_failure: OnFailure
 

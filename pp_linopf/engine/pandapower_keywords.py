@@ -1,4 +1,4 @@
-"""The further keywords of one-point studies: those of pandapower's loops, of `runpp` and of `runopp`."""
+"""The keywords that snapshot studies accept from pandapower: those of its loops, of `runpp` and of `runopp`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

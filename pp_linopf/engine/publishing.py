@@ -25,7 +25,7 @@ _COLUMNS_PER_ROW = 8
 """Roughly how many result columns a bus, a branch or a unit has, on average."""
 
 _FOR_PHASES = 8
-"""Three phases take this many times as much, since all their columns are computed at once."""
+"""A three-phase result takes this many times as much memory, since all its columns are computed at once."""
 
 
 def check_result_size(case: Case, points: int, what: str) -> None:

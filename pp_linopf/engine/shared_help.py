@@ -30,7 +30,7 @@ _HELP = {
     ),
     "charging": (
         "DataFrame or None",
-        "A row for each stay of a vehicle at a charger: its `load`, `arrival` and `departure`, the energy `e_mwh` "
+        "A row for each charging session of a vehicle: its `load`, `arrival` and `departure`, the energy `e_mwh` "
         "that it needs and the charger's `max_p_mw`. Optional columns are `min_p_mw`, `efficiency_percent`, "
         "`min_e_mwh`, `max_e_mwh`, `phase` and `in_service`. The vehicle's power adds to that of the load.",
     ),

@@ -1,6 +1,6 @@
-"""The middle that every study runs on: it reads a case, runs power flows on it, optimises it, and maps work over it.
+"""The core of every study: it reads a case, runs power flows on it, optimises it, and spreads work over workers.
 
-A study that keeps to these gets controllers, workers, the clock, a progress bar and `on_failure` without naming them.
+A study that uses these methods supports controllers, `n_jobs`, `time_limit_s`, `progress` and `on_failure` for free.
 """
 
 import time
@@ -46,7 +46,7 @@ _Done = TypeVar("_Done")
 
 
 class Study:
-    """One call: its net, the arguments that all studies share, checked, and the clock."""
+    """One call of a study: its net, its checked shared arguments, and its clock."""
 
     def __init__(
         self,
@@ -79,7 +79,6 @@ class Study:
         return replace(horizon, sessions=read_sessions(self.net, charging, horizon.steps, horizon.step_h or 1.0))
 
     def horizon_or_moment(self, profiles: Any, step_h: float | None) -> Horizon:
-        """For a study whose `profiles` are optional."""
         if profiles is None and step_h is not None:
             raise InvalidInput("step_h is the length of the profiles' steps: give profiles too, or leave it out")
         return MOMENT if profiles is None else self.horizon(profiles, step_h)
@@ -93,7 +92,7 @@ class Study:
         if case.horizon.is_moment:
             return operated_power_flow(case.grid, self.plain_spec(limited=False), self.backend)
         steps, most_failures = case.horizon.steps, np.inf if self.skips_failures else 1
-        self.model.check(replace(case.grid, controllers=None))  # A power flow follows them with any model.
+        self.model.check(replace(case.grid, controllers=None))  # A power flow can follow controllers with any model.
         check_result_size(case, len(steps), "profiles")
         spec = self.plain_spec(steps=steps)
         flows, failures = flows_over_time(case.grid, spec, self.backend, self.workers, most_failures)
@@ -147,7 +146,7 @@ class Study:
         if case.grid.tabulated_taps and not self._spec.discrete_taps:
             names = [f"{taps.element[i]} {taps.labels[i]}" for i in case.grid.tabulated_taps]
             warn(
-                f"{listed(names)}: a tabulated tap has no values between its positions, so it stays whole. "
+                f"{listed(names)}: a tabulated tap has no values between its positions, so it stays discrete. "
                 "Pass taps='discrete' to silence this"
             )
         if "curtailment" in weights:
@@ -160,7 +159,7 @@ class Study:
             warn_if_unlimited(case.tables, case.grid)
 
     def plain_spec(self, **changes: Any) -> ProblemSpec:
-        """For studies that bring their own objective."""
+        """The problem specification without objective weights, for studies that bring their own objective."""
         return replace(self._spec, **changes)
 
     def fields(self, optimum: Optimum, res_tables: ResultTables) -> dict[str, Any]:

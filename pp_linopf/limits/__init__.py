@@ -1,1 +1,1 @@
-"""The kinds of limit that a grid has, and how an operating point stands to them."""
+"""The kinds of limit that a grid has, and by how much an operating point meets or violates them."""

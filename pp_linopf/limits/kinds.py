@@ -26,7 +26,7 @@ _LEAST_RANGE_MW = 0.1
 
 @dataclass(frozen=True)
 class MonitoredLimit:
-    """A limit in the user's terms, for the report of what must give. `unit` is its typical range.
+    """A limit in the user's terms, for reports of violations. `unit` is its typical range.
 
     `value` takes the program's variables, or the operating points of a power flow, and gives steps x items. Where an
     item stands for different elements at different steps, `labels` and `limit` have that shape too.
@@ -45,7 +45,7 @@ class MonitoredLimit:
 class FlowLimit(MonitoredLimit):
     """One side of a limit, on some `items` of a part of the grid.
 
-    `places` are branches if it is `of` "branch". Otherwise they are nodes, and it is of "node" or of some units' table.
+    `of` is "branch", "node" or the name of a table of units. `places` are branches for "branch", and otherwise nodes.
     `part` is "buses", "branches" or that table. A limit without a `kind` has no bound that could be moved.
     """
 
@@ -60,7 +60,7 @@ class FlowLimit(MonitoredLimit):
 class LimitKind:
     """A limit on the `quantity` that the net's columns `min_<quantity>` and `max_<quantity>` bound.
 
-    `lower` and `upper` name the arrays that hold those bounds in the grid. The columns count `scale` times as much.
+    `lower` and `upper` name the arrays that hold those bounds in the grid. A column is `scale` times its array.
     `measure` takes a part of the grid, some of its items and operating points, and gives steps x items.
     """
 
@@ -74,7 +74,7 @@ class LimitKind:
     def limits(
         self, part: Buses | Branches | Units, items: Array | slice = slice(None), **changes: Any
     ) -> list[FlowLimit]:
-        """The lower side, if there is one, and the upper. A program `changes` the `value` to that of its variables."""
+        """The lower limit, if any, and the upper. `changes` override fields, as a program does with `value`."""
         limits, column = [], self.quantity
         where: dict[str, Any] = place_of(part, items, at_nodes=self.quantity == "vm_pu") | {
             "value": partial(self.measure, part, items)
@@ -132,7 +132,7 @@ def _angle(branches: Branches, items: Any, points: OperatingPoints) -> Array:
 
 
 def _power(component: Callable[[Array], Array], part: Branches | Units, items: Any, points: OperatingPoints) -> Array:
-    """That of a branch is what enters at its start."""
+    """P, Q or S of units or branches. That of a branch is the power that enters at its start."""
     return component(points["s_start" if isinstance(part, Branches) else part.element][:, items])
 
 

@@ -38,7 +38,7 @@ def flow_limits(grid: Grid, like: Grid | None = None) -> list[FlowLimit]:
 
 
 def excesses(limits: Sequence[MonitoredLimit], points: OperatingPoints) -> Array:
-    """Points x limits, as shares of the limits' typical ranges. A limit that is off is a whole range away."""
+    """Points x limits: the violations, as shares of the limits' typical ranges. A limit that is not set gives -1."""
     parts = [(value - bound) / unit for _, value, bound, unit in measured(limits, points)]
     excess = np.hstack([np.empty((len(points), 0)), *parts])
     excess[excess == -np.inf] = -1.0
@@ -63,7 +63,7 @@ def _all_limits(grid: Grid) -> list[FlowLimit]:
 
 
 def _of_voltage_sources(units: Units) -> Iterator[FlowLimit]:
-    """A slack, or a unit that holds a voltage, gives what the grid demands. So its ranges limit the grid."""
+    """A slack or a unit at a PV bus supplies whatever the grid demands, so its power limits are limits of the grid."""
     name, on = units.element, units.regulates
     if name.startswith("dcline"):
         yield from CONVERTER_Q.limits(units, on)
@@ -79,10 +79,8 @@ def _of_voltage_sources(units: Units) -> Iterator[FlowLimit]:
     for curve in (curve for curve in units.curves if on[curve.unit]):
         where = place_of(units, unit := np.array([curve.unit])) | {"value": partial(_of_power, name, np.imag, unit)}
         for column, side in (("q_max_mvar", curve.q_max), ("q_min_mvar", curve.q_min)):
-            bound, size = (
-                partial(_of_power, name, partial(_on_curve, curve, side), unit),
-                power_range(np.abs(side).max()),
-            )
+            bound = partial(_of_power, name, partial(_on_curve, curve, side), unit)
+            size = power_range(np.abs(side).max())
             yield FlowLimit(**where, limit=column, is_upper="max" in column, bound=bound, unit=size)
 
 
@@ -95,7 +93,7 @@ def _on_curve(curve: Curve, side: Array, power: Array) -> Array:
 
 
 def are_movable(grid: Grid, limits: Sequence[FlowLimit]) -> Array:
-    """Marks the columns of `excesses`, but for those of held voltages, which often stand right at their limits."""
+    """Marks the columns of `excesses`, except voltages at slack and PV buses, which are often set right at a limit."""
     is_free = np.isnan(grid.window(slice(1)).held_voltages()[0])
     return np.concatenate(
         [is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in limits]

@@ -1,4 +1,4 @@
-"""The same grid with some of its limits moved: lifted, or widened to where they already stand."""
+"""The same grid with some of its limits relaxed: removed, or widened to the values of given power flows."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -31,9 +31,9 @@ def lifted_at(grid: Grid, nodes: Array) -> Grid:
 def widened(
     grid: Grid, steps: Array, points: OperatingPoints, margin: float, quantities: Collection[str] | None = None
 ) -> Grid:
-    """Each limit that the power flows of some steps break, moved to its value there and a `margin` of its range on.
+    """Widen each limit that `points` violate at `steps` to the value there, plus `margin` times its typical range.
 
-    With `quantities`, only the limits on those.
+    With `quantities`, only the limits on those are widened.
     """
 
     def beyond_value(_: str, bound: Array, value: Array, unit: Array) -> Array:

@@ -1,4 +1,4 @@
-"""How a point stands to the limits, in the user's terms."""
+"""The violations of limits at an operating point, as tables and messages in the user's terms."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -11,11 +11,11 @@ from pp_linopf.errors import VIOLATION_COLUMNS, Infeasible, listed
 from pp_linopf.limits.kinds import TOLERANCE, MonitoredLimit
 
 _MARGIN = 2e-4
-"""Reported values lie this share of a limit's typical range beyond the least relaxation, to leave an interior."""
+"""A suggested limit lies this share of its typical range beyond the least relaxation, so it is strictly feasible."""
 
 
 class LimitState(NamedTuple):
-    """One limit at one step. `excess` is how far it is broken, as a share of `unit`, which is signed outward."""
+    """One limit at one step. `excess` is its violation as a share of `unit`, which is negative for a lower limit."""
 
     element: str
     label: Any
@@ -117,7 +117,7 @@ def _collapsed(table: pd.DataFrame, at: str) -> Infeasible:
 
 
 def infeasible(table: pd.DataFrame, short_sessions: pd.DataFrame | None = None) -> Infeasible:
-    """`short_sessions` has the vehicles that could leave with less, in place of those limits giving."""
+    """The error for a violation table. `short_sessions` could get less energy in place of relaxing those limits."""
     steps = table["step"].dropna().drop_duplicates().sort_values() if "step" in table else []
     at = f" at steps {listed(steps)}" if len(steps) else ""
     if (table["limit"] == "voltage_collapse").all():
@@ -125,8 +125,6 @@ def infeasible(table: pd.DataFrame, short_sessions: pd.DataFrame | None = None) 
     text = f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}"
     if short_sessions is not None and len(short_sessions):
         lacking = (short_sessions["bound"] - short_sessions["value"]).sum()
-        text += (
-            f"\nOr these stays would leave with {lacking:.3g} MWh less in all:{described(short_sessions, 'would be')}"
-        )
+        text += f"\nOr these sessions would get {lacking:.3g} MWh less in all:{described(short_sessions, 'would be')}"
         table = pd.concat((table, short_sessions), ignore_index=True)
     return Infeasible(text, table)

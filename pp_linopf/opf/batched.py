@@ -58,7 +58,7 @@ class StepOptima:
         )
 
     def unsolved(self, count: int) -> "StepOptima":
-        """That many more steps, for which there was no time."""
+        """`count` unsolved steps of the same shape, for those that the time limit cut off."""
         return replace(self.rows(np.zeros(count, np.intp)), cost=np.full(count, np.inf))
 
     @staticmethod
@@ -88,7 +88,7 @@ def solve_in_batches(
     *,
     with_points: bool = True,
 ) -> StepOptima:
-    """Solve some `steps`, which may repeat, with positions as continuous as their `ranges` allow. NaN keeps a range."""
+    """Solve some `steps`, which may repeat. Positions are continuous within `ranges`; NaN leaves a bound as it is."""
     steps = np.arange(grid.steps) if steps is None else steps
     parts: list[StepOptima] = []
     length = batch_length(grid)
@@ -96,7 +96,7 @@ def solve_in_batches(
         if backend.seconds_left <= 0 and parts:
             parts.append(parts[0].unsolved(len(steps) - first))
             break
-        # Spare lanes are computed anyway. Filled with the last step, they let batches of near lengths share a layout.
+        # Pad with the last step: spare SIMD lanes cost nothing, and batches of similar length then share a layout.
         count = min(length, len(steps) - first)
         batch = first + np.minimum(np.arange(count + -count % LEAST_STEPS), count - 1)
         narrowed = None if ranges is None else (ranges[0][batch], ranges[1][batch])

@@ -1,8 +1,8 @@
 """When each battery charges, and when it discharges, where the optimum would have it do both at once.
 
-That happens when wasting energy pays, as under negative prices. A real battery gets nearly as much by turning round
-from step to step, which no rounding finds. So each battery is scheduled on its own, at the prices that the grid offers
-it. No schedule does better at those prices, which also gives a bound: the Lagrangian one.
+That happens when wasting energy pays, as under negative prices. A real battery earns nearly as much by reversing from
+step to step, which no rounding finds. So each battery is scheduled on its own by dynamic programming, at the grid's
+marginal prices. No schedule does better at those prices, which also gives a Lagrangian bound.
 """
 
 from dataclasses import replace
@@ -102,7 +102,7 @@ def _schedule(problem: Problem, unit: int, moves: Array, prices: Array) -> tuple
     )
     if final is not None:
         lowest[-1] = highest[-1] = final[unit]
-    # The kernels know no drain. Counting the energy as if it had stayed moves the bounds instead.
+    # The kernels do not model a constant drain of energy. So it is added back, which shifts the bounds instead.
     emptied = replace(stores, e_start=np.zeros(len(stores.free)))
     drained = np.append(0.0, -emptied.energy_under(np.zeros(1), steps, problem.grid.step_h)[:, unit])
     lowest, highest = lowest + drained, highest + drained

@@ -14,7 +14,7 @@ from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.network import Case
 
 _FULL_SWING_PU = 0.3
-"""A voltage that moves this far counts as much as the net's whole power moved."""
+"""In the cost of leaving set points, a voltage change of this size weighs as much as moving the net's total power."""
 
 
 @dataclass(frozen=True)

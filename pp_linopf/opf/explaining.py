@@ -26,27 +26,26 @@ _NO_POWER_FLOW = (
 )
 
 _LIGHTENINGS = (1.0, 1e-2, 1e-4, 1e-6)
-"""Powers that were given in kW, or in W, are too far beyond collapse to start a search from."""
+"""Load scalings from which to seek the collapse point. Powers given in kW or W are too far beyond it to start from."""
 
 _RESOLVED = 1e-2
-"""A share far below the one that the search started from is lost in its tolerances."""
+"""A loadability below this share of the search's starting load is lost in the solver's tolerances."""
 
 _RELAXED = 0.1 * NEGLIGIBLE_SLACK
 """A solver that finds no dispatch has had to relax some limit by more than this excess, and that one must be named."""
 
 _MESHED_MARGIN = 0.01
-"""On meshed nets, where that relaxation is hard to find again, they also add this share of the excess."""
+"""On meshed nets the least relaxation is hard to reproduce, so suggested limits add this share of the violation."""
 _RESOLVED_MWH = 1e-7
 """What a solver leaves below this is noise."""
 
 
 def refuse_unphysical_voltages(problem: Problem, vm: Array) -> NoReturn:
     buses = problem.grid.buses
-    at_buses = vm[:, buses.node]
-    step, bus = np.unravel_index(np.abs(np.log(at_buses)).argmax(), at_buses.shape)
+    bus_vm = vm[:, buses.node]
+    step, bus = np.unravel_index(np.abs(np.log(bus_vm)).argmax(), bus_vm.shape)
     raise SolverFailed(
-        f"voltages leave any physical range, to {at_buses[step, bus]:.2f} pu at bus {buses.labels[bus]}, so the "
-        "problem "
+        f"voltages leave any physical range, to {bus_vm[step, bus]:.2f} pu at bus {buses.labels[bus]}, so the problem "
         f"is as good as unbounded. Give the buses their limits, as add_limits(net) does{_unlimited_units(problem.grid)}"
     )
 
@@ -97,7 +96,7 @@ def explain_failure(problem: Problem, solution: Solution, backend: Backend) -> N
 
 
 def _short_sessions(problem: Problem, backend: Backend) -> pd.DataFrame | None:
-    """What the vehicles would lack if the limits held. None if those cannot hold even without them."""
+    """The energy that charging sessions would lack within the limits. None if that cannot make the problem feasible."""
     grid, spec = problem.grid, replace(problem.spec, sessions_may_fall_short=True, as_milp=False)
     if "charging" not in grid.stores or grid.charge_points is None:
         return None
@@ -109,7 +108,7 @@ def _short_sessions(problem: Problem, backend: Backend) -> pd.DataFrame | None:
         return None
     short = violations(yielding, solution.x, margin=False)
     short = short[short["element"] == "charging"]
-    # Of a stay that crosses an end of the horizon only a share is due, but the user knows its whole e_mwh.
+    # A session that crosses an end of the horizon is due only in part, but is reported against its full e_mwh.
     session = pd.Index(grid.charge_points.labels, tupleize_cols=False).get_indexer(
         pd.Index(short["index"], tupleize_cols=False)
     )

@@ -25,7 +25,7 @@ LEAST_NODE_STEPS = 2_000
 """Below this many nodes times steps, the sequential driver is done before the kernels have been loaded."""
 
 LEAST_STEPS = 8
-"""Fewer would leave lanes of the kernels idle."""
+"""With fewer steps, SIMD lanes of the kernels would be idle."""
 
 _SOLVES_PER_SEARCH = 8
 """About as many as the search for one step's discrete positions takes."""
@@ -46,7 +46,7 @@ def _none_against(method: str, reasons: Mapping[str, Any]) -> bool:
 
 
 def has_nothing_to_decide(grid: Grid) -> bool:
-    """Units that hold one node's voltage together could still shift power among them, to keep their limits."""
+    """Whether a power flow fixes everything. Units that share a PV bus could still shift power to keep limits."""
     units = grid.units.values()
     free = any(part.controllable.any() or part.sheddable.any() for part in units)
     held = np.concatenate([part.node[part.regulates] for part in units])
@@ -62,7 +62,7 @@ def is_large(grid: Grid, solves_per_step: int = 1, work_per_node: int = 1) -> bo
 
 
 def kernels_ready(backend: Backend) -> bool:
-    """Load those of the interior point driver. Compiling them takes seconds, the first time."""
+    """Load the interior point driver's kernels, if there is time. Compiling them takes seconds, the first time."""
     from pp_linopf.solvers.drivers.interior_point import iteration
 
     return iteration.is_ready(backend)
@@ -106,7 +106,7 @@ def power_flows_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
 
 
 def _against_interior_point(spec: ProblemSpec) -> dict[str, Any]:
-    """A study's own rows are no reason. The driver declines a program itself if they do not fit its pattern."""
+    """The reasons against the driver. A study's own rows are none: the driver itself declines those that do not fit."""
     return {
         f"model {spec.model.name!r} does not suit it": not spec.model.solves_steps_together,
         "it has extra_constraints": spec.extra_constraints is not None,
@@ -114,7 +114,7 @@ def _against_interior_point(spec: ProblemSpec) -> dict[str, Any]:
 
 
 def interior_point_takes(grid: Grid, spec: ProblemSpec, backend: Backend, solves_per_step: int = 1) -> bool:
-    """For a horizon with continuous or given positions."""
+    """Whether the interior point driver takes a horizon whose tap and bank positions are continuous or fixed."""
     reasons = _against_interior_point(spec) | {
         _NAMED_SOLVER: not backend.is_default,
         "it is too small to gain": not is_large(grid, solves_per_step, spec.model.work_per_node),
@@ -139,7 +139,7 @@ def batches_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
     """Whether independent steps go to the interior point driver, discrete positions and all."""
     if not has_discrete_positions(grid, spec):
         return interior_point_takes(grid, spec, backend)
-    # A branch of the search has the impedances of the present positions, so tabulated ones go step by step.
+    # Branch and bound keeps the impedances of the present positions, so tabulated taps go step by step.
     is_suited = _none_against("batches of steps", {"a tap's impedance is tabulated": grid.tap_impedances})
     return (
         is_suited

@@ -57,17 +57,17 @@ class StepwiseExtension(ABC):
 class ProblemSpec:
     """How a problem is posed. `extend` lets a study add its own variables, rows and costs.
 
-    `as_milp` asks for whole positions as a MILP; else `search_limits` bounds their search. Without `limited`,
-    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. A search that takes
-    steps one by one has their `moves` "free", or "direct" from the present position, at the lowest price of any step.
-    With a `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of
-    a horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow.
-    With `one_round`, the caller sees to the rounds of a model that has any.
-    `holds_exchange` says that `extend` fixes the slacks' power, which made-up losses would help to meet.
-    With `objective_by_step`, the operating points of independent steps have each one's share of the objective.
-    With `sessions_may_fall_short`, vehicles may leave with less than their energy.
-    With `may_pass`, the search among the controllers' positions only goes on from an optimum that this approves of.
-    Where `extend` adds a law that acts before any controller, `replayed` gives a dispatched grid power flows with it.
+    `as_milp` solves for discrete positions as a MILP; otherwise `search_limits` bounds their search. Without `limited`,
+    the grid's limits are left out, and without `priced`, the costs of shedding and of tap moves. Tap `moves` are priced
+    between "consecutive" steps, "free", or "direct" from the present position at the lowest price of any step. With a
+    `largest_share`, one variable a step, `Problem.share`, scales all fixed powers. `steps` labels the steps of a
+    horizon, at whose end storage holds `final_energy`; with `final_energy_gives`, as nearly as the limits allow. With
+    `one_round`, the caller repeats the solve for an iterative model. `holds_exchange` says that `extend` fixes the
+    slacks' power, which fictitious losses would help to meet. With `objective_by_step`, the operating points of
+    independent steps include each step's objective. With `sessions_may_fall_short`, vehicles may leave with less than
+    their energy. With `may_pass`, the search among the controllers' positions only goes on from an optimum for which it
+    is True. If `extend` adds a law that acts before any controller, such as a plant's Q(V), `replayed` gives the
+    dispatched grid and a power flow function that obeys it.
     """
 
     model: Model
@@ -99,7 +99,7 @@ class ProblemSpec:
 
     @property
     def is_stepwise(self) -> bool:
-        """Whether all that a study or its user adds keeps to single steps."""
+        """Whether each row and cost that a study or its user adds belongs to a single step."""
         return self.extra_constraints is None and (self.extend is None or isinstance(self.extend, StepwiseExtension))
 
     def at_steps(self, steps: Array) -> "ProblemSpec":
@@ -118,7 +118,7 @@ class ProblemSpec:
         return bool(grid.has_time_coupling or moves_cost or self.extra_constraints or self.ties_positions(grid))
 
     def ties_positions(self, grid: Grid) -> bool:
-        """Whether some tap or bank must stand alike at all steps."""
+        """Whether some tap or bank must have the same position at all steps."""
         return self.moves == "consecutive" and grid.has_off_load_positions
 
 
@@ -313,7 +313,7 @@ class Problem:
     def warnings(self, x: Array, points: OperatingPoints) -> dict[str, Array]:
         """Reasons not to trust a solution, each with a mark on the steps to which it applies."""
         own = self.network.warnings(x)
-        # A model that has made up losses has left its range for that reason, and one warning is enough.
+        # Fictitious losses already explain why a model has left its range, so those steps get no second warning.
         unexplained = ~np.any([np.zeros(self.grid.steps, bool), *own.values()], axis=0)
         beyond = beyond_range(self.grid, self.spec.model, points, self.network.optimises)
         return own | {message: steps & unexplained for message, steps in beyond.items()}

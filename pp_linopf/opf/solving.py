@@ -92,28 +92,26 @@ def build_and_solve(
 def through_rounds(
     first: tuple[Problem, Solution], solved: Callable[[Model], tuple[Problem, Solution] | None]
 ) -> tuple[Problem, Solution]:
-    """Solve again while the model asks for it. If time runs out, the last round stands, even a rough one."""
+    """Solve again while an iterative model asks for it. If time runs out, the last round is kept, even if inexact."""
     problem, solution = first
     while solution.x is not None and (again := problem.network.next_round(solution.x)) is not None:
         found = solved(again.model)
         if found is None or (found[1].status == "time_limit" and solution.status == "optimal"):
-            cause = "a failed search for whole positions" if found is None else "time_limit_s"
+            cause = "a failed search for discrete positions" if found is None else "time_limit_s"
             return problem, replace(solution, warnings=(*solution.warnings, f"{cause} ended the model's rounds early"))
         problem, solution = found
     return problem, solution
 
 
 def _at_closed_form(grid: Grid, clock: Backend) -> Grid:
-    """The grid with its controllable units' set points, which are only where the solve starts, at least losses."""
+    """The grid with controllable units at the closed-form loss minimum. It only serves as the solver's start."""
     backend = ClosedFormBackend().on_clock_of(clock)
     plain = grid.with_positions_held().without_shedding().without_time_coupling()
     points = solve(plain, ProblemSpec(model=Analytical(), weights={"losses": 1.0}), backend).points
     moved = {}
     for name, units in grid.units.items():
-        p, q = (
-            np.clip(points[name].real, units.p_min, units.p_max),
-            np.clip(points[name].imag, units.q_min, units.q_max),
-        )
+        p = np.clip(points[name].real, units.p_min, units.p_max)
+        q = np.clip(points[name].imag, units.q_min, units.q_max)
         moved[name] = replace(
             units, p=np.where(units.controllable, p, units.p), q=np.where(units.controllable, q, units.q)
         )
@@ -129,13 +127,13 @@ def solve_program(
     explain: bool = True,
     rough_will_do: Callable[[Array], bool] | None = None,
 ) -> Solution:
-    """Solve, with either-or pairs left as they come. Without `explain`, a large program fails at once."""
+    """Solve, allowing simultaneous charge and discharge. Without `explain`, a large infeasible program fails fast."""
     grid, spec = problem.grid, problem.spec
     lower, upper = bounds or (problem.program.columns["lower"], problem.program.columns["upper"])
     continuous = not (problem.program.columns["integer"] & (lower < upper)).any()
     request = SolveRequest(
         as_milp=spec.as_milp,
-        # A branch over many steps costs as much as that many branches of a snapshot.
+        # A branch-and-bound node over many steps costs as much as that many nodes of a snapshot.
         search_limits=replace(spec.search_limits, nodes=spec.search_limits.nodes // grid.steps),
         start=start,
         bounds=bounds,
@@ -148,7 +146,7 @@ def solve_program(
 
 
 def without_overlap(problem: Problem, backend: Backend, solution: Solution) -> Solution:
-    """No battery charges and discharges at once."""
+    """Solve again as needed, so that no battery charges and discharges at once."""
     solve = partial(solve_program, problem, backend)
     return resolve_pairs(problem.program, backend, solution, solve, advisers_on_directions(problem, backend))
 
@@ -180,7 +178,7 @@ def optimum_or_error(problem: Problem, solution: Solution, backend: Backend) -> 
 
 
 def _with_true_impedances(problem: Problem, solution: Solution, backend: Backend) -> tuple[Problem, Solution]:
-    """Taps were chosen with the impedances of their present positions. Use the tabulated ones, and look around."""
+    """Taps were chosen with their present impedances. Solve with the tabulated ones, and try neighbouring positions."""
     assert solution.x is not None
     grid, spec = problem.grid, problem.spec
     taps = problem.positions["taps"].read(solution.x)

@@ -8,8 +8,7 @@ from pp_linopf.opf.methods import has_discrete_positions
 from pp_linopf.opf.problem import ProblemSpec
 
 _NODES_PER_PROGRAM = 600
-"""Steps of a small net are solved together up to this size, since building a program would cost more than
-solving it."""
+"""Steps of a small net share one program up to this many nodes, since building it costs more than solving it."""
 
 
 def part_of(grid: Grid, spec: ProblemSpec, steps: slice | Array) -> tuple[Grid, ProblemSpec]:
@@ -18,7 +17,7 @@ def part_of(grid: Grid, spec: ProblemSpec, steps: slice | Array) -> tuple[Grid, 
 
 
 def step_groups(grid: Grid, spec: ProblemSpec) -> list[slice]:
-    """Steps are solved in groups, which spreads the cost of building a program; with whole positions, one by one."""
+    """Groups of steps that share the cost of building a program. With discrete positions, each step is on its own."""
     size = (
         1 if has_discrete_positions(grid, spec) or spec.extra_constraints else max(_NODES_PER_PROGRAM // grid.nodes, 1)
     )

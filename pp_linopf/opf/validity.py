@@ -11,10 +11,10 @@ _POWER_FLOW_RANGE_PU = 0.2
 """The papers test their power flows down to 0.81 pu, where the voltages are 1 to 3 % off."""
 
 _OPTIMUM_RANGE_PU = 0.15
-"""An optimiser seeks out a model's error, so its results get less room."""
+"""An optimiser exploits a model's error, so its results get a narrower voltage range."""
 
 _MOST_ANGLE_DEGREE = 15.0
-"""Behind a reactance, power that turns the voltage this far also lowers it by 3.5 %, and these models miss that."""
+"""A flow that shifts the angle this far across a reactance also lowers the voltage by 3.5 %, unseen by the models."""
 
 _NEGATIVE_LOSSES = 1e-4
 """As a share of the largest flow. A smaller gain of energy is lost in the tables' rounding."""
@@ -43,12 +43,12 @@ def beyond_range(grid: Grid, model: Model, points: OperatingPoints, optimised: b
 
 
 def _currents(points: OperatingPoints) -> Array:
-    """Near 1 pu the apparent power serves as well."""
+    """The branch currents, or without them the apparent powers, which are about the same near 1 pu."""
     return points[CURRENTS[0]] if CURRENTS[0] in points.arrays else np.abs(points["s_start"])
 
 
 def _large_angles(grid: Grid, points: OperatingPoints) -> Array:
-    """A year of angles takes long to compute, so first the largest currents must be able to turn them that far."""
+    """Marks steps with large angles. A year of angles is slow to compute, so a bound from the currents comes first."""
     data, most = grid.branches, np.deg2rad(_MOST_ANGLE_DEGREE)
     largest = np.fmax.reduce(_currents(points), axis=0, initial=0.0) * np.abs(data.z).max(axis=0)
     if grid.tree.along(largest[None], signed=False).max() < most / 2:

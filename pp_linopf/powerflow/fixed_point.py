@@ -17,12 +17,12 @@ from pp_linopf.powerflow.kernel_flows import MOST_PASSES, TOLERANCE, KernelFlows
 
 _BALANCED = 1e-7
 _LEAST_MW = 0.1
-"""Powers must balance to this share of the demand, or of this much in an idle grid. Rounding spoils that where an
-impedance is next to zero, and such steps are left to the branch flow equations."""
+"""Powers must balance to `_BALANCED` times the demand, or times `_LEAST_MW` in an unloaded grid. Rounding spoils that
+where an impedance is next to zero, and such steps are left to the branch flow equations."""
 
 
 def two_ports(branches: Branches) -> Array:
-    """As steps x branches x ends x 2: the current into an end for each volt there, and for each at the other end."""
+    """The two-port admittances, as steps x branches x ends x 2: each end's self and transfer admittance."""
     ratio = branches.ratio_start * np.exp(1j * (branches.shift + branches.tap_shift))
     series, across, skew = 1 / branches.z, branches.ratio_end, branches.skew.conj()
     parts = np.broadcast_arrays(

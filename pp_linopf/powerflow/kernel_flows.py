@@ -1,4 +1,4 @@
-"""What the compiled power flows share: the nodes' demands as the kernels take them, and the units' powers after."""
+"""What the compiled power flows share: the nodal demands that go into the kernels, and the units' resulting powers."""
 
 from abc import ABC, abstractmethod
 from functools import cache, partial
@@ -14,7 +14,7 @@ from pp_linopf.kernels.lanes import LANES, chunks_for, new_table
 from pp_linopf.results.sharing import add_to_first_slacks, share_as_runpp
 
 TOLERANCE = 1e-10
-"""In per unit, on the root of the summed squares of a pass's changes. Each pass gains a digit or more."""
+"""The convergence tolerance in per unit, on the 2-norm of a pass's changes. Each pass gains a digit or more."""
 
 MOST_PASSES = 50
 """A step that needs more is close to voltage collapse, where Newton's method is surer."""
@@ -123,7 +123,7 @@ class KernelFlows(ABC):
     def points(self, limited: bool) -> OperatingPoints:
         """All but voltages and currents is computed when it is read. `limited` is as for `share_as_runpp`."""
         grid = self.grid
-        holders = cache(partial(self._holders, limited))
+        regulating = cache(partial(self._regulating_powers, limited))
         arrays = Deferred({"vm": self.vm, **dict(zip(CURRENTS, self.currents, strict=True)), "losses": self.losses})
         arrays["va"] = self.angles
         arrays["s_start"], arrays["s_end"] = partial(self._flow, 0), partial(self._flow, 1)
@@ -131,7 +131,7 @@ class KernelFlows(ABC):
         arrays["taps"] = arrays["banks"] = np.empty((grid.steps, 0))
         for name, units in grid.units.items():
             holds = units.regulates.any()
-            arrays[name] = partial(lambda name: holders()[name], name) if holds else partial(self._given_power, units)
+            arrays[name] = partial(lambda key: regulating()[key], name) if holds else partial(self._given_power, units)
         for name, shunts in grid.shunts.items():
             arrays[f"shunt:{name}"] = partial(self.shunt_power, shunts)
         return OperatingPoints(arrays, self.phasors)
@@ -150,8 +150,8 @@ class KernelFlows(ABC):
                         part *= constant + slope * square
         return power
 
-    def _holders(self, limited: bool) -> dict[str, Array]:
-        """The first slack of a node supplies all, and then those who hold the node share it."""
+    def _regulating_powers(self, limited: bool) -> dict[str, Array]:
+        """The powers of voltage-controlling units: each node's balance, shared among them as `runpp` does."""
         powers = {
             name: spread(units.p * ~units.slack, (self.grid.steps, len(units.node)), complex)
             for name, units in self.grid.units.items()

@@ -1,7 +1,7 @@
 """The power flows of many steps, each by the quickest method that can solve it. By default they are the exact ones.
 
 A compiled method comes first: the fixed point iteration, or for a DistFlow model the sweep. Steps that it leaves, and
-grids with voltage-holding gens, go to the interior point driver, which is Newton's method when there is nothing to
+grids with PV buses, go to the interior point driver, which is Newton's method when there is nothing to
 decide. The sequential driver takes the rest.
 """
 
@@ -75,14 +75,14 @@ class PowerFlows:
         return PowerFlows(OperatingPoints(Deferred(stack)), solved, warnings)
 
     def worst_excess(self, limits: Sequence[MonitoredLimit]) -> Array:
-        """At each step. It is infinite where there is no power flow."""
+        """The largest violation of any limit at each step. It is infinite where there is no power flow."""
         worst = np.where(self.solved, -np.inf, np.inf)
         for _, value, bound, unit in measured(limits, self.points):
             worst = np.fmax(worst, ((value - bound) / unit).max(axis=1, initial=-np.inf))
         return worst
 
     def with_warnings(self, marked: dict[str, Array], steps: Array) -> "PowerFlows":
-        """With those that mark any of some steps."""
+        """Add those of the `marked` warnings that apply to any of `steps`."""
         due = (message for message, marks in marked.items() if marks[steps].any())
         return replace(self, warnings=(*self.warnings, *due))
 
@@ -109,7 +109,7 @@ def _replaced(base: OperatingPoints, steps: Array, other: OperatingPoints | None
 
 
 def as_optimised(points: OperatingPoints) -> OperatingPoints:
-    """With no more than the arrays that a program's points have, so that the two can be stacked."""
+    """Drop the currents and losses, which a program's points lack, so that the two kinds can be stacked."""
     return OperatingPoints({name: points[name] for name in points.arrays if name not in (*CURRENTS, "losses")})
 
 
@@ -136,7 +136,7 @@ def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlow
 
 
 def _compiled_flows(method: str, grid: Grid, model: Model) -> "KernelFlows":
-    """These modules import numba, so they are loaded only now."""
+    """The imports are local, since these modules import numba."""
     if method == "sweep":
         from pp_linopf.powerflow.sweeps import Sweeps
 
@@ -147,7 +147,7 @@ def _compiled_flows(method: str, grid: Grid, model: Model) -> "KernelFlows":
 
 
 def sure_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
-    """Where the kernels do not take the model, or there is no time for them, by the sequential driver."""
+    """As `quick_flows`, but by the sequential driver if no kernel takes the model or there is no time for one."""
     if compiled_power_flow(grid, model, backend) or (model.solves_steps_together and kernels_ready(backend)):
         flows = quick_flows(grid, backend, model)
         if flows.solved.all() or backend.seconds_left > 0:

@@ -1,7 +1,7 @@
 """How limits respond to active power at some nodes, around given power flows.
 
 Near a power flow, a limit's excess changes by the real part of a weighted sum of dV / V at a few nodes. One solve with
-the transposed Jacobian turns those weights into its slope at every node. Controllers are taken to stand still.
+the transposed Jacobian turns those weights into its sensitivity at every node. Controllers are held fixed.
 """
 
 from collections.abc import Callable, Iterator
@@ -52,20 +52,20 @@ class Sensitivities:
         self._there = np.column_stack((branches.end, branches.start)).ravel()
         here, there = plan.position[self._here], plan.position[self._there]
         self._ends = np.column_stack((here, there, plan.entry(here, there))).astype(np.uint32)
-        self._holders = np.zeros((2, grid.nodes))
-        """At each node, how many units share its P, and how many its Q."""
+        self._sharing = np.zeros((2, grid.nodes))
+        """At each node, how many slacks share its P, and how many voltage-controlling units share its Q."""
         for units in grid.units.values():
-            np.add.at(self._holders[0], units.node[units.slack], 1.0)
-            np.add.at(self._holders[1], units.node[units.regulates], 1.0)
+            np.add.at(self._sharing[0], units.node[units.slack], 1.0)
+            np.add.at(self._sharing[1], units.node[units.regulates], 1.0)
         order = np.argsort(plan.position)
-        self._kinds = np.select(self._holders[:, order] > 0, [adjoint.SLACK, adjoint.HELD], adjoint.FREE).astype(
+        self._kinds = np.select(self._sharing[:, order] > 0, [adjoint.SLACK, adjoint.HELD], adjoint.FREE).astype(
             np.uint32
         )
         self._own, self._phasors = self._own_demand(), np.empty((len(points), 2, grid.nodes), complex)
         self._phasors[:, 0], self._phasors[:, 1] = self._voltage.take(order, axis=1), self._own.take(order, axis=1)
 
     def _own_demand(self) -> Array:
-        """What each node draws more for a relative rise of its voltage: through shunts and loads that follow it."""
+        """V dS/dV of each node's demand, from its shunts and voltage-dependent loads."""
         grid, vm = self.grid, self.points["vm"]
         own = np.zeros(vm.shape, complex)
         for shunts in grid.shunts.values():
@@ -115,7 +115,7 @@ class Sensitivities:
                 solve(plan.starts, plan.rows, blocks, sides[begin:end])
             else:
                 solve_blocks(plan, blocks, sides[begin:end])
-        return sides.real.take(plan.position[nodes], axis=1) * (self._holders[0, nodes] == 0) + direct
+        return sides.real.take(plan.position[nodes], axis=1) * (self._sharing[0, nodes] == 0) + direct
 
     def _terms(self, limit: FlowLimit, rows: Array, items: Array) -> Iterator[_Terms]:
         every, places = np.arange(len(rows)), limit.places[items]
@@ -134,7 +134,7 @@ class Sensitivities:
         return ports[:, 0] * self._voltage[rows, self._here[ends]], ports[:, 1] * self._voltage[rows, self._there[ends]]
 
     def _of_power(self, pairs: Array, rows: Array, ends: Array, factor: Any) -> Iterator[_Terms]:
-        """Of the real part of `factor` times the power into some branch ends."""
+        """The weights for the real part of `factor` times the power into some branch ends."""
         own, across = self._parts_of_current(rows, ends)
         turned = factor * self._voltage[rows, self._here[ends]]
         yield _Terms(pairs, self._here[ends], turned * (own + across).conj() + turned.conj() * own)
@@ -165,13 +165,13 @@ class Sensitivities:
             yield from self._of_power(every, rows, both[0], 1.0 if name.endswith("p_mw") else -1j)
 
     def _per_mva(self, limit: FlowLimit, rows: Array, items: Array) -> Array:
-        """A limit of units that hold a node changes by the real part of this times that node's power."""
+        """A limit of units at a slack or PV bus changes by the real part of this times the change in bus power."""
 
         def beyond(nudge: complex) -> Array:
             at = OperatingPoints({limit.of: self.points[limit.of][rows] + nudge * self.grid.units[limit.of].sign})
             bound = limit.bound(at) if callable(limit.bound) else 0.0
             return spread(limit.value(at) - bound, (len(rows), len(limit.labels)))[np.arange(len(rows)), items]
 
-        sharing = np.maximum(self._holders[:, limit.places[items]], 1.0)
+        sharing = np.maximum(self._sharing[:, limit.places[items]], 1.0)
         per_p, per_q = ((beyond(_NUDGE_MVA * way) - beyond(0.0)) / _NUDGE_MVA for way in (1, 1j))
         return per_p / sharing[0] - 1j * per_q / sharing[1]

@@ -47,7 +47,7 @@ class Sweeps(KernelFlows):
 
     def _branch_parameters(self) -> StepSum:
         grid, data = self.grid, self.grid.branches
-        # Angles count from their values at no load, so only a tap's shift is left, and what a loop does not undo.
+        # Angles are relative to no load, so only a tap's shift remains, and shifts that do not cancel round a loop.
         idle = grid.tree.along(-data.shift[None], grid.root_angles())
         left_open = np.angle(np.exp(1j * (idle[:, data.start] - idle[:, data.end] - data.shift)))
         parameters = {

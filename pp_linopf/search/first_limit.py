@@ -32,13 +32,13 @@ ExcessAt = Callable[[Array, Array], Array]
 """For the numbers of some paths and a size on each: paths x limits, with NaN where there is no power flow."""
 
 Passage = Callable[[Array, Array, Array], tuple[Array, Array]]
-"""Where taps move by themselves, a limit can be broken just before a move and hold again behind it. So a probe that
-holds proves nothing by itself. This gets some paths, their proven sizes, and the larger ones that were just seen to
-hold. It says where the way between the two is safe, and where a tap has moved on it."""
+"""With automatic taps, a limit can be violated just before a tap moves and be met again after it, so one feasible probe
+proves nothing. This takes some paths, their proven sizes, and larger sizes just found feasible. It returns for each
+path whether all sizes in between are safe, and whether a tap has moved between the two."""
 
 
 def rounding_of(excess: Array) -> Array:
-    """A limit that holds only within the tolerance, such as that of a held voltage, counts from where it stands."""
+    """The offset for a limit that is met only within the tolerance, as at a PV bus. Its excess counts from there."""
     return np.clip(np.nan_to_num(excess), 0.0, TOLERANCE)
 
 
@@ -75,12 +75,12 @@ class FirstLimits:
         self.excess_at, self.typical, self.reach, self.stride, self.passage = excess_at, typical, reach, stride, passage
         self.rounding = rounding_of(at_zero)
         self.excess, self.slope = at_zero - self.rounding, np.zeros(at_zero.shape)
-        """Of each limit at the size `_last`, which is the latest that had a power flow."""
+        """Each limit's excess and its sensitivity to the size, at `_last`: the latest size that had a power flow."""
         self.open, self.reached = self.excess.max(axis=1) <= REACHED, np.zeros(len(reach), bool)
         self.holding, self._last, self._next = np.zeros((3, len(reach)))
         self.broken = np.where(self.open, np.inf, 0.0)
         self._unproven = np.full(len(reach), np.inf)
-        """A size that holds, but the way to which needs a closer look."""
+        """A feasible size below which there may still be a violation."""
         self._moves = np.full((2, len(reach)), np.inf)
         """The distances between the last probes within a bracket."""
 

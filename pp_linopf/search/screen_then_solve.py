@@ -86,7 +86,7 @@ class Shortlist(Generic[_Solved]):
         return is_best
 
     def add_until(self, states: Iterable[Array], wanted: int, most: int) -> None:
-        """Go through at `most` so many new states, until so many are `wanted` that have an answer, or time is up."""
+        """Optimise new states until `wanted` of them have an answer, `most` have been tried, or time is up."""
         wanted += len(self.answers)
         for state in [state for state in states if state not in self][:most]:
             if len(self.answers) >= wanted or (self._backend.out_of_time and self.best is not None):

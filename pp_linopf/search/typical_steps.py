@@ -33,7 +33,7 @@ class TypicalSteps:
 
 def typical_steps(features: Array, count: int) -> TypicalSteps:
     """At most `count` steps. `features` is steps x features, in any units."""
-    # By the root mean square, and not the spread: a feature that barely varies should not use up clusters.
+    # Scale by the root mean square, not the standard deviation: a nearly constant feature should not use up clusters.
     size = np.sqrt((features**2).mean(axis=0))
     features = features[:, size > 0] / size[size > 0]
     clusters = _clusters(features, count)

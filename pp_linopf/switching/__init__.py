@@ -1,1 +1,1 @@
-"""Choosing a radial topology. Knows no pandapower."""
+"""Choosing a radial topology. Independent of pandapower."""

@@ -1,4 +1,4 @@
-"""The directions in which branches can feed, and bounds that hold for every tree."""
+"""The directions in which branches can feed, and bounds that hold for every radial topology."""
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Arcs:
         return before[after != self.reverse[before]], after[after != self.reverse[before]]
 
     def in_series(self) -> tuple[Array, Array]:
-        """The arcs on loops whose head has only one other such branch, and the arc on from there, or -1."""
+        """The arcs on loops whose head has only one other branch on a loop, and for each the next arc, or -1."""
         before, after = self.pairs()
         onward = np.full(len(self.branch), -1)
         onward[before[self.looped[after]]] = after[self.looped[after]]
@@ -111,7 +111,7 @@ class Bounds:
         self.taken = self.demand + hanging.reshape(self.demand.shape)
 
     def _lower_ceilings(self) -> None:
-        """Where all nodes consume, a path drops at least what its own loads cause. Find the best path to each arc."""
+        """Tighten the upper voltage bounds. If all nodes consume, a path drops at least what its own loads cause."""
         arcs = self.arcs
         z = self.problem.grid.branches.z[0, arcs.branch] * self.problem.grid.branches.ratio_end[0, arcs.branch] ** 2
         own = np.array([z.real, z.imag]) * self.exponent

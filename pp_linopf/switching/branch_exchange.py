@@ -1,8 +1,8 @@
 """Branch exchange with seeded restarts.
 
-An exchange closes an open branch and opens another on the loop that this makes. With the nodes' currents held,
-it adds one circulating current to that loop, so all exchanges are judged at once from the loop matrix. The
-trees that this finds are then judged by their AC power flow.
+An exchange closes an open branch and opens another on the loop that this makes. With constant nodal currents, it adds
+one circulating current to that loop, so all exchanges are estimated at once from the loop matrix. The radial topologies
+that this finds are then evaluated by their AC power flow.
 """
 
 import copy
@@ -18,17 +18,17 @@ _WORK = 3e7
 """With voltages or limits in view, restarts end once about this many numbers per loop have been computed."""
 
 _ROUNDS = 2
-"""Of branch exchange with restarts. The second begins at the best tree of the first."""
+"""Rounds of branch exchange with restarts. The second begins at the best topology of the first."""
 
 _JUDGED = 12
-"""Of the trees that a quick estimate likes best, this many are judged in full."""
+"""This many topologies with the best estimates get an AC power flow."""
 
 _PENALTY = 1e3
-"""A broken limit weighs this many times the first tree's objective, so any feasible tree is better."""
+"""A violation weighs this many times the first topology's objective, so any feasible topology is better."""
 
 
 class _Exchanges:
-    """A tree under constant currents, over the branches that lie on loops.
+    """A radial topology under constant currents, over the branches that lie on loops.
 
     Row t of `loops` is the loop of the open branch `ties[t]`; row n of `paths` leads from the source to node n.
     """
@@ -151,7 +151,7 @@ class _Exchanges:
 def search(
     problem: SwitchingProblem, start: Array, rng: np.random.Generator, limited: bool, has_time: Callable[[], bool]
 ) -> list[TreeFlow]:
-    """The trees that were judged by their power flow, the best first. Without `limited`, limits are ignored."""
+    """The topologies that got a power flow, the best first. Without `limited`, limits are ignored."""
     first = problem.flow(start)
     penalty = _PENALTY * (abs(first.objective) + max(problem.weights.values()) * 1e-3)
     judged = {start.tobytes(): first}
@@ -178,7 +178,7 @@ def search(
             trial.descend()
             found[trial.closed(trial.ties).tobytes()] = trial.score
             current.work = trial.work
-            # Accepting slightly worse trees lets the search drift out of a valley.
+            # Accepting slightly worse topologies lets the search escape a local minimum.
             if trial.score < current.score + 2e-3 * abs(min(found.values())) * rng.exponential():
                 current = trial
         best, before = judge([np.frombuffer(key, bool) for key in sorted(found, key=found.__getitem__)[:_JUDGED]]), None

@@ -1,8 +1,8 @@
 """Reconfiguration as a mixed-integer program: the MIQP of Yang et al. (46-66), or their conic benchmark.
 
-The feasible trees and their costs are the paper's. The relaxation is much tighter than its big-M rows: each
-direction of a branch is an arc with a binary y and its own copy of flow and voltage, which are zero unless the
-arc feeds its head. Along branches in series, each direction's flow is conserved on its own.
+The feasible topologies and their costs are the paper's. The relaxation is much tighter than its big-M rows: each
+direction of a branch is an arc with a binary y and its own copy of flow and voltage, which are zero unless the arc
+feeds its head. Along branches in series, each direction's flow is conserved on its own.
 """
 
 import numpy as np
@@ -90,7 +90,7 @@ class Formulation:
             np.count_nonzero(problem.to_close == 0)
         )
         program.constrain("max_switching", self.operations, -np.inf, problem.most_switching)
-        # A ring that no source feeds passes all of the above. Only demand on it rules it out, or a made-up flow.
+        # A ring without a source meets the rows above. Only demand on it rules it out, or a fictitious flow.
         idle = np.flatnonzero(
             (self.bounds.demand[0, 0, grid.tree.start] <= 0) & (self.bounds.demand[0, 0, grid.tree.end] <= 0)
         )
@@ -129,7 +129,7 @@ class Formulation:
         self._between("kept", kept, 1.0 - y - self._of_reverse(y), self.bounds.low[tail], self.bounds.high[tail])
 
     def _balance_rows(self) -> None:
-        """(49-52, 57-59)."""
+        """The power balances and flow bounds (49-52, 57-59)."""
         problem, grid, y, head = self.problem, self.problem.grid, self.y, self.head
         nodes, off = np.arange(grid.nodes), np.where(self.arcs.is_root, np.inf, 0.0)
         inverse = Expr.constant(1.0, nodes.shape) if self.conic else 2.0 - self.level
@@ -179,8 +179,7 @@ class Formulation:
         ]
         self._between("angle_limit", p * self.z.imag - q * self.z.real, self.received, *sine)
 
-    def _objective(self) -> None:
-        """(46, 47)."""
+    def _objective(self) -> None:  # The paper's (46, 47).
         problem, program, weights, data = self.problem, self.program, self.problem.weights, self.problem.grid.branches
         vm = (self.level + 1.0) / 2 if self.conic else self.level
         w = vm * 2.0 - 1.0

@@ -1,4 +1,4 @@
-"""The reconfiguration problem at a fixed dispatch, and the power flow of one of its trees."""
+"""The reconfiguration problem at a fixed dispatch, and the power flow of one of its radial topologies."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,12 +12,12 @@ from pp_linopf.grid.tree import Tree
 from pp_linopf.limits.kinds import VM_UNIT
 
 _SWEEPS = 30
-"""The most backward-forward sweeps for one tree. Only a tree near voltage collapse needs them all."""
+"""The most backward-forward sweeps for one topology. Only one near voltage collapse needs them all."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class TreeFlow:
-    """One tree's power flow. `hat` is each branch's P/V + jQ/V, from its start to its end."""
+    """The power flow of one radial topology. `hat` is each branch's P/V + jQ/V, from its start to its end."""
 
     closed: Array
     tree: Tree
@@ -103,7 +103,7 @@ class SwitchingProblem:
         return (excess * closed).sum(axis=-1)
 
     def flow(self, closed: Array) -> TreeFlow:
-        """The AC power flow of a tree by backward and forward sweeps, referred to its sources' voltage level."""
+        """The AC power flow of a radial topology by backward-forward sweeps, referred to its sources' voltage level."""
         grid, data, which = self.grid, self.grid.branches, np.flatnonzero(closed)
         tree = Tree(data.start[which], data.end[which], grid.nodes, grid.tree.roots)
         gain = np.exp(tree.along(-np.log(self.ratio[None, which])))[0]
@@ -118,7 +118,7 @@ class SwitchingProblem:
         for _ in range(_SWEEPS):
             current = tree.below(np.conj(self.demand / v) + admittance * gain**2 * v)
             v, before = tree.along(-z * current, source, signed=False), v
-            # A tree that cannot carry its load makes the sweeps diverge. It only has to rank last.
+            # A topology that cannot carry its load makes the sweeps diverge. It only has to rank last.
             v = np.where(np.abs(v) < 0.3, 0.3, np.where(np.abs(v) > 3.0, 3.0, v))
             if np.abs(v - before).max() < 1e-7:
                 break

@@ -1,4 +1,4 @@
-"""Trees in the order of their merit at given powers, over some steps."""
+"""Ranking radial topologies at given powers, over some steps. Relief is the power to shed or curtail for the limits."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,13 +13,13 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.switching.screen import Screen
 
 _EXHAUSTIVE_WORK, _EXHAUSTIVE_TREES = 1e7, 3000
-"""In nodes of quick power flows, and in trees. Until one of them is reached, no tree is passed over."""
+"""In nodes of quick power flows, and in topologies. Until one of the two is reached, the search is exhaustive."""
 
 _MOST_WORK = 2e8
 _FAVOURITES, _IDLE_ROUNDS = 2, 3
 
 _FAINT = 1e-3
-"""The weight of the losses where the objective does not see them. It chooses among equals."""
+"""The weight of the losses in an objective that has none. It breaks ties."""
 
 
 class StepFigures(NamedTuple):
@@ -34,8 +34,8 @@ class StepFigures(NamedTuple):
 class Merit:
     """The objective by quick power flows. Each of the screen's steps stands for `hours`, which may be 0.
 
-    At given powers a tree changes only what the slacks supply, so the costs of the other units are left out.
-    A MW of relief costs `relief_price` for those hours. With None, trees that need any rank last.
+    At given powers a topology changes only what the slacks supply, so the costs of the other units are left out. A MW
+    of relief costs `relief_price` for those hours. With None, topologies that need any relief rank last.
     """
 
     screen: Screen
@@ -61,21 +61,21 @@ class Merit:
         return StepFigures(found.relief, rate, imported)
 
     def totals(self, states: Array, figures: StepFigures) -> tuple[Array, Array]:
-        """The relief that cannot be bought, and the objective."""
+        """For each state, the largest relief (zero if relief has a price), and the objective."""
         weights, peaks = self.weights, self.screen.grid.peaks
         objective = figures.rate @ self.hours + weights.get("switching", 0.0) * self.screen.sections.operations(states)
         if peaks is not None:
             objective += weights.get("cost", 0.0) * peaks.charge(figures.imported)
         if self.relief_price is None:
             return figures.relief.max(axis=1), objective
-        # A step that stands for no others is in the sample because it is hard, so its relief must count a little.
+        # A step with no hours is in the sample because it is critical, so its relief must count a little.
         hours = np.maximum(self.hours, self.hours.max() / 100)
         return np.zeros(len(states)), objective + self.relief_price * figures.relief @ hours
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """Trees with their `Merit`, the best first. If it `is_complete`, these are all the trees that there are."""
+    """Radial topologies with their `Merit`, the best first. If `is_complete`, there are no others."""
 
     states: Array
     relief: Array
@@ -84,7 +84,7 @@ class Ranking:
 
 
 def ranked_trees(merit: Merit, starts: Array, most_operations: float, backend: Backend) -> Ranking:
-    """The trees that branch exchanges from `starts` have met."""
+    """Rank the topologies that branch exchanges reach from `starts`."""
     sections, effort = merit.screen.sections, merit.screen.effort
     pool = Pool(starts.shape[1], relief=0.0, objective=0.0, widened=False)
 

@@ -1,8 +1,8 @@
-"""Ranking trees over a horizon that is too long to screen every tree at every step.
+"""Ranking radial topologies over a horizon that is too long to screen each of them at every step.
 
-The trees are ranked on a sample of the steps. The leading ones are then screened at all steps, which corrects the
-sample in two ways: the steps at which they break limits or set a peak join it, and the typical steps are chosen again,
-to reproduce the true differences between those trees. In the end the leaders are ordered by all steps.
+They are ranked on a sample of the steps. The leading ones are then screened at all steps, which corrects the sample in
+two ways: the steps at which they break limits or set a peak join it, and the typical steps are chosen again, to
+reproduce the true differences between those topologies. In the end the leaders are ordered by all steps.
 """
 
 from collections.abc import Mapping
@@ -20,13 +20,13 @@ from pp_linopf.switching.screen import Screen
 from pp_linopf.switching.sections import Sections
 
 _TYPICAL_STEPS, _HARD_STEPS, _MOST_SAMPLES = 16, 3, 5
-"""A sample has so many steps that stand for the others. So many hard ones are added at a time, at most so often."""
+"""The typical steps in a sample, the critical steps that are added to it in each round, and the most rounds."""
 
 _ALL_STEPS_WORK, _FEWEST_LEADERS = 5e6, 2
-"""In nodes times steps, the work that may go into screening the leading trees at all steps; and their least number."""
+"""The work allowed for screening the leading topologies at all steps, in nodes times steps; and their least number."""
 
 _MOST_COMPARED = 5
-"""The sample is fitted to the differences between at most this many trees and the best."""
+"""The sample is fitted to the differences between at most this many topologies and the best."""
 
 
 class TreeRanker:
@@ -51,7 +51,7 @@ class TreeRanker:
         self.is_fitted = False
 
     def ranked(self, powers: Mapping[str, Array], starts: Array, caution: float | None) -> Ranking:
-        """A MW of relief costs `caution` times the typical price. With None, a tree that needs any ranks last.
+        """A MW of relief costs `caution` times the typical price. With None, a topology that needs any ranks last.
 
         Only the first call changes the typical steps, so that optima on them stay comparable.
         """
@@ -87,7 +87,7 @@ class TreeRanker:
         )
 
     def _add_hard_steps(self, leader: StepFigures) -> bool:
-        """Those at which the leader needs more relief than on the sample, or sets a peak. Say if there were any."""
+        """Add the steps at which the leader needs more relief than on the sample, or sets a peak. True if any."""
         sample, relief = np.append(self.typical.steps, self.hard), leader.relief[0]
         harder = np.flatnonzero(relief > relief[sample].max())
         new = harder[np.argsort(-relief[harder], kind="stable")[:_HARD_STEPS]]
@@ -104,7 +104,7 @@ class TreeRanker:
 
 
 class _Screened:
-    """The figures of trees at all steps. Each tree is screened once."""
+    """The figures of topologies at all steps. Each is screened once."""
 
     def __init__(self, merit: Merit) -> None:
         self.merit = merit
@@ -132,13 +132,13 @@ def _demand_and_prices(grid: Grid) -> Array:
 
 
 def _varied(ranking: Ranking, count: int) -> Array:
-    """The best tree, and others from all along the ranking that keep the limits as well as it does."""
+    """The best topology, and others from all along the ranking that keep the limits as well as it does."""
     alike = np.flatnonzero(ranking.relief <= ranking.relief[0])
     return ranking.states[np.unique(alike[np.linspace(0, len(alike) - 1, count).round().astype(int)])]
 
 
 def _reordered(ranking: Ranking, relief: Array, objective: Array) -> Ranking:
-    """With the true `relief` and `objective` of the first few trees. The others stay behind them."""
+    """The ranking with the true `relief` and `objective` of its first few topologies. The others stay behind them."""
     leaders = len(relief)
     relief, objective = np.append(relief, ranking.relief[leaders:]), np.append(objective, ranking.objective[leaders:])
     order = np.append(least(np.arange(leaders), leaders, relief, objective), np.arange(leaders, len(relief)))

@@ -82,7 +82,7 @@ class Screen:
         return {name: found.supply @ (own / sharing) for name, own in at_root.items()}
 
     def _graph(self) -> list[Array]:
-        """A fixed branch takes the flag of the source's section, which is always set."""
+        """The kernel's graph. A fixed branch uses the flag of the source's section, which is always set."""
         grid, sections, count = self.grid, self.sections, len(self.sections.switch_branches)
         switch_branches = np.full(len(sections.switchable), count + sections.source)
         switch_branches[sections.switch_branches] = np.arange(count)

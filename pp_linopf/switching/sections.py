@@ -1,8 +1,8 @@
-"""The grid as its switches see it, and the radial states that are one move away from another.
+"""The grid divided into switchable sections, and the radial states that are one switching move away from another.
 
-A section is what no switch can divide, loops and all. All sources lie in one section, so that a path between two of
-them is a loop. A state is a row of flags: for each gate, which is a branch that can be switched, whether it feeds a
-section, and then for each section whether it is supplied.
+A section is a part of the grid that no switch can divide; it may contain loops. All sources lie in one section, so that
+a path between two of them is a loop. A state is a row of flags: for each switchable branch, whether it feeds a section,
+and then for each section whether it is energised.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ def fixed_chords(grid: Grid, switchable: Array) -> Array:
 
 
 class Layout(NamedTuple):
-    """A state's tree. The gate `feeding[i]` feeds the sections whose `rank` is from `first[i]` up to `last[i]`."""
+    """A radial topology. Switchable branch `feeding[i]` feeds the sections with `first[i] <= rank < last[i]`."""
 
     state: Array
     rank: Array
@@ -30,15 +30,15 @@ class Layout(NamedTuple):
     last: Array
 
     def below(self, which: Array | slice, sections: Array | slice) -> Array:
-        """Some feeding gates x some sections: whether the one supplies the other."""
+        """Some feeding branches x some sections: whether the branch supplies the section."""
         rank = self.rank[sections]
         return (rank >= self.first[which, None]) & (rank < self.last[which, None])
 
 
 class Sections:
-    """`switch_branches` are the numbers of the switchable branches, and `ends` their sections. `of_node` is each node's section.
+    """`switch_branches` are the numbers of the switchable branches, and `ends` their sections.
 
-    `to_close` counts the operations that close a gate, and is 0 for one that is closed now.
+    `of_node` is each node's section. `to_close` counts the operations that close a branch, and is 0 for a closed one.
     """
 
     def __init__(self, grid: Grid, switchable: Array, to_close: Array) -> None:
@@ -62,22 +62,22 @@ class Sections:
         return states[..., len(self.switch_branches) :]
 
     def closed(self, states: Array) -> Array:
-        """For each gate. One between two dark sections stays as it is."""
-        first, second = self._lit_at_ends(self.lit(states))
+        """Which switchable branches are closed. One between two de-energised sections stays as it is."""
+        first, second = self._energised_at_ends(self.lit(states))
         return self.used(states) | (self.to_close == 0) & ~(first | second)
 
-    def _lit_at_ends(self, lit: Array) -> list[Array]:
-        """By `take`, since an index on the last axis leaves an order in memory that slows all that follows."""
-        return [lit.take(end, axis=-1) for end in self.ends]
+    def _energised_at_ends(self, energised: Array) -> list[Array]:
+        """Uses `take`, since indexing the last axis leaves a memory order that slows all that follows."""
+        return [energised.take(end, axis=-1) for end in self.ends]
 
     def conducts(self, state: Array) -> Array:
-        """For each branch of the grid."""
+        """Which branches of the grid are closed, the fixed ones included."""
         conducts = np.ones(len(self.switchable), bool)
         conducts[self.switch_branches] = self.closed(state)
         return conducts
 
     def state_of(self, conducts: Array) -> Array:
-        """Of a tree that supplies everything."""
+        """The state of a radial topology that supplies every section."""
         return np.append(conducts[self.switch_branches], np.ones(self.count, bool))
 
     def operations(self, states: Array) -> Array:
@@ -85,11 +85,9 @@ class Sections:
         return closed[..., is_open] @ self.to_close[is_open] + np.count_nonzero(~closed & ~is_open, axis=-1)
 
     def fewest_operations(self, grid: Grid) -> Array:
-        """A tree that supplies everything, by Kruskal's method. Among equals it has the least resistance of gates."""
-        state, group = (
-            np.append(np.zeros(len(self.switch_branches), bool), np.ones(self.count, bool)),
-            np.arange(self.count),
-        )
+        """The radial state that supplies all with the fewest operations (Kruskal). Ties go to the least resistance."""
+        state = np.append(np.zeros(len(self.switch_branches), bool), np.ones(self.count, bool))
+        group = np.arange(self.count)
         for switch in np.lexsort((np.abs(grid.branches.z[0, self.switch_branches].real), self.to_close)):
             first, second = group[self.ends[:, switch]]
             if first != second:
@@ -100,11 +98,11 @@ class Sections:
         return np.arange(len(self.switch_branches) + self.count) == len(self.switch_branches) + self.source
 
     def present(self) -> Array:
-        """With no operation. The closed gates must form no loop."""
+        """The state without any switching. The closed switchable branches must form no loop."""
         return self._spread_from(self.only_source(), self.source)
 
     def _spread_from(self, state: Array, section: int) -> Array:
-        """Supply all dark sections that closed gates join to this one."""
+        """Energise all unsupplied sections that closed branches join to this one."""
         flags, offset, waiting = state.tolist(), len(self.switch_branches), [section]
         while waiting:
             for switch, other in self._around[waiting.pop()]:
@@ -114,7 +112,7 @@ class Sections:
         return np.array(flags)
 
     def layout(self, state: Array) -> Layout:
-        """Depth first, so that all which one gate feeds has ranks in a row. Dark sections have the rank -1."""
+        """Rank depth first, so the sections behind a branch have consecutive ranks. De-energised ones have -1."""
         used, rank, waiting = self.used(state).tolist(), [-1] * self.count, [(-1, self.source, 0)]
         visited: list[tuple[int, int]] = []
         while waiting:
@@ -131,7 +129,7 @@ class Sections:
         return Layout(state, np.array(rank), feeding, first, first + np.array(sizes[1:], np.intp))
 
     def exchanges(self, layout: Layout) -> Array:
-        """Close a gate between two supplied sections, and open another on the loop that this makes."""
+        """The states from closing a branch between two energised sections, and opening another on that loop."""
         state = layout.state
         ties = np.flatnonzero(~self.used(state) & self.lit(state)[self.ends].all(axis=0))
         opened, closing = np.nonzero(np.not_equal(*(layout.below(slice(None), end[ties]) for end in self.ends)))
@@ -140,19 +138,19 @@ class Sections:
         return states
 
     def carried(self, layout: Layout, load: Array) -> Array:
-        """For each feeding gate, the sum of the sections' `load` that it supplies."""
-        lit = layout.rank >= 0
-        total = np.append(0.0, np.cumsum(np.bincount(layout.rank[lit], load[lit])))
+        """For each feeding branch, the sum of the sections' `load` that it supplies."""
+        energised = layout.rank >= 0
+        total = np.append(0.0, np.cumsum(np.bincount(layout.rank[energised], load[energised])))
         return total[layout.last] - total[layout.first]
 
     def drops(self, layout: Layout, which: Array) -> Array:
-        """Open one of the feeding gates `which`, and leave dark what it fed."""
-        lit = self.lit(layout.state) & ~layout.below(which, slice(None))
-        first, second = self._lit_at_ends(lit)
-        return np.hstack((self.used(layout.state) & first & second, lit))
+        """The states from opening one of the feeding branches `which`, which de-energises all that it fed."""
+        energised = self.lit(layout.state) & ~layout.below(which, slice(None))
+        first, second = self._energised_at_ends(energised)
+        return np.hstack((self.used(layout.state) & first & second, energised))
 
     def pickups(self, state: Array, singly: bool) -> Array:
-        """Close a gate onto a dark section, with all that hangs on it. With `singly`, also with that section alone."""
+        """Close onto an unsupplied section and all that is joined to it. With `singly`, also onto it alone."""
         at_ends, states = self.lit(state)[self.ends], []
         for switch in np.flatnonzero(at_ends[0] != at_ends[1]).tolist():
             section, grown = int(self.ends[int(at_ends[0, switch]), switch]), state.copy()

@@ -1,4 +1,4 @@
-"""Steps that only their controllers link: each is optimised from the positions that the step before has left.
+"""Steps coupled only by their controllers: each is optimised from the positions that the step before has left.
 
 Most steps end at the positions that their set points would give. So a block of steps is optimised at those, all at
 once, and replayed. It is kept up to the first step whose dispatch moves a tap otherwise. That step gets the full
@@ -25,11 +25,10 @@ from pp_linopf.work.failures import raise_unless_skipped
 from pp_linopf.work.workers import Workers, progress_bar
 
 _SEARCHED_THROUGHOUT = 24
-"""A horizon of up to this many steps gets the full search at each, which also finds dispatches that trip a tap on
-purpose."""
+"""Up to this many steps, each gets the full search, which also finds dispatches that make a tap move on purpose."""
 
 _FIRST_BLOCK, _LONGEST_BLOCK = 48, 2048
-"""A block that is kept whole is followed by a longer one, and any other by a shorter one."""
+"""A block whose steps are all confirmed is followed by a longer one, and any other by a shorter one."""
 
 _GROWTH = 4
 
@@ -54,8 +53,8 @@ def optimise_controlled_steps(grid: Grid, spec: ProblemSpec, backend: Backend, w
                 parts.append(part)
                 done += (count := len(part.points) if isinstance(part, Optimum) else 1)
                 bar.update(count)
-            whole = not (wiring.has_memory and kept[-1] is None)
-            length = min(length * _GROWTH, _LONGEST_BLOCK) if whole else max(length // _GROWTH, 2)
+            all_kept = not (wiring.has_memory and kept[-1] is None)
+            length = min(length * _GROWTH, _LONGEST_BLOCK) if all_kept else max(length // _GROWTH, 2)
     late = [OutOfTime()] * (grid.steps - done)
     return joined_or_reported([*parts, *late], spec, skip)
 

@@ -1,4 +1,4 @@
-"""Solving the coupled steps of a horizon: together, or in rolling windows."""
+"""Solving the coupled steps of a horizon: in one program, or in rolling windows."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from pp_linopf.timeseries.window_ends import Outlook, continued_from
 from pp_linopf.work.workers import Workers, progress_bar
 
 _TAKEN_BACK = (0, 1, 3, 7)
-"""How many earlier windows are solved again with one that fails, try after try. The last bounds the memory."""
+"""How many earlier windows are solved again with one that fails, in each further try. The last bounds the memory."""
 
 
 def lost_energy(grid: Grid, points: OperatingPoints) -> float:
@@ -30,7 +30,7 @@ def lost_energy(grid: Grid, points: OperatingPoints) -> float:
 
 
 def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution]:
-    """Where the search for a path of positions finds none, rounding has a try, and explains a failure."""
+    """If the shortest path finds no discrete positions, the general solve tries rounding and explains a failure."""
     if shortest_path_takes(grid, spec, backend):
         if (found := solve_with_positions(grid, spec, backend)) is not None:
             return found
@@ -41,7 +41,7 @@ def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Prob
 
 
 def _solve_inner(grid: Grid, spec: ProblemSpec, backend: Backend, kept: int) -> Optimum:
-    """The first steps of a window that is not the last."""
+    """Solve a window that is not the last, and return its first `kept` steps."""
     problem, solution = _solve_window(grid, spec, backend)
     if spec.final_energy is not None and solution.status in ("infeasible", "failed"):
         # An inner window's end target only stands in for the future. The user's limits come first.

@@ -1,4 +1,4 @@
-"""A horizon with nothing to decide: its power flows, and how they stand to the limits."""
+"""A horizon with nothing to optimise: its power flows, and the limits that they violate."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -20,7 +20,7 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.work.workers import Workers, progress_bar
 
 _STEPS_PER_PIECE = 2048
-"""A piece of work for a worker, a progress bar or a time limit. It is a whole number of the kernels' chunks."""
+"""The steps in one piece of work for a worker, a progress bar or a time limit. A multiple of the kernels' chunk."""
 
 
 def flows_over_time(
@@ -32,7 +32,7 @@ def flows_over_time(
             return operated_horizon(grid, spec, backend, most_failures, bar.update)
     is_unwatched = workers.n_jobs == 1 and backend.seconds_left == np.inf and not workers.progress
     if is_unwatched and compiled_power_flow(grid, spec.model, backend) is not None:
-        return all_flows(grid, spec, backend, most_failures)  # This is over before pieces could be joined.
+        return all_flows(grid, spec, backend, most_failures)  # Faster than splitting and joining pieces.
     blocks = pieces(grid.steps, _STEPS_PER_PIECE)
     parts: list[PowerFlows] = []
     failures: dict[int, Failure] = {}

@@ -29,7 +29,7 @@ from pp_linopf.work.failures import raise_unless_skipped
 from pp_linopf.work.workers import Workers
 
 _BATCHES_PER_SEARCH = 4
-"""The last rounds of a search have few branches left, so it takes more steps at a time."""
+"""With discrete positions, this many batches are searched at once, since the last rounds have few open branches."""
 
 
 def solve_independent_steps(
@@ -40,7 +40,7 @@ def solve_independent_steps(
     skip: bool,
     optimise: Callable[..., Optimum] | None = None,
 ) -> Optimum:
-    """`optimise` takes the steps if anything is to decide."""
+    """Solve as power flows if nothing is controllable, and otherwise by `optimise`, if that is given."""
     plain = grid.without_time_coupling()
     as_flows = is_large(grid) and power_flows_take(plain, spec, backend)
     optimum = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
@@ -63,7 +63,7 @@ def _as_power_flows(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Wo
 
 
 def _prices(grid: Grid, spec: ProblemSpec, flows: PowerFlows) -> Array:
-    """A power flow has no multipliers. They take ten times as long, and so are found only when they are read."""
+    """The nodal prices. They need an optimisation, ten times as slow as the power flows, and are found on demand."""
     prices = np.full((grid.steps, grid.nodes), complex(np.nan, np.nan))
     solved = flows.solved
     part, its_spec = part_of(grid, replace(spec, limited=False), np.flatnonzero(solved))
@@ -137,7 +137,7 @@ def _solve_batch(shared: tuple[Grid, ProblemSpec], batch: slice, backend: Backen
 
 @dataclass(frozen=True)
 class BatchOptima:
-    """The optima of some independent steps, with whole positions where there are any.
+    """The optima of some independent steps, with discrete positions where there are any.
 
     `shortfall` is how much better each could at most be. That is not finite where no positions were found.
     """
@@ -163,7 +163,7 @@ class BatchOptima:
 
     @staticmethod
     def at_positions(grid: Grid, spec: ProblemSpec, positions: Array, backend: Backend) -> "BatchOptima":
-        """All steps, each with the whole ones among its row of taps and banks held."""
+        """The optima of all steps, with discrete taps and banks fixed at each step's row of `positions`."""
         devices, steps = Devices(grid, spec), np.arange(grid.steps)
         held = np.round(positions[:, devices.discrete])
         found = devices.solve(grid, backend, steps, held, held, with_points=True)
@@ -182,7 +182,7 @@ class BatchOptima:
         gap = float(self.shortfall[rows].sum()) / base
         warnings = [message for message, marked in found.warnings.items() if marked[rows].any()]
         if self.out_of_time and gap > self.wanted_gap:
-            warnings.append("time_limit_s ended the search for whole positions")
+            warnings.append("time_limit_s ended the search for discrete positions")
         return Optimum(
             points=found.points.rows(rows),
             objective=objective,

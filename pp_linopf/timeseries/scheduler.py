@@ -1,4 +1,4 @@
-"""A whole horizon, by the method that suits it: its steps apart, together, or in rolling windows."""
+"""A whole horizon, by the method that suits it: as independent steps, in one program, or in rolling windows."""
 
 from dataclasses import dataclass, replace
 

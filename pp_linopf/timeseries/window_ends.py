@@ -1,4 +1,4 @@
-"""Between rolling windows: how one must end so that the rest stays possible, and what the next starts from."""
+"""Between rolling windows: how one must end so that later steps stay feasible, and what the next starts from."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def continued_from(part: Grid, kept: list[OperatingPoints]) -> Grid:
 
 
 class Outlook:
-    """What the later steps of a horizon ask of each unit at every step, if the grid lets it do as it likes.
+    """The energy and power that each unit needs at every step to meet its later limits, ignoring the grid's.
 
     A window sees nothing beyond its end. Left to itself it would put off every kWh that is not yet due.
     """
@@ -43,9 +43,9 @@ class Outlook:
             self.pace["load"] = _even_pace(spread(grid.stores["load"].e_min, self.energy["load"][0].shape))
 
     def ending(self, part: Grid, spec: ProblemSpec, step: int) -> tuple[Grid, ProblemSpec]:
-        """The window `part`, whose last step is `step` of the horizon.
+        """The window `part`, whose last step is `step` of the horizon, with targets for its end.
 
-        These ends are aims and no limits, so that a failure only ever names a limit that the user has set.
+        They are soft targets, so that a failure only ever names a limit that the user has set.
         """
         stores, units = dict(part.stores), dict(part.units)
         for name, (low, high) in self.energy.items():
@@ -54,7 +54,7 @@ class Outlook:
             least = np.fmax(e_min[-1], np.minimum(self.pace[name][step], e_max[-1])) if name in self.pace else e_min[-1]
             if name == "storage" and spec.final_energy is not None:
                 spec = replace(spec, final_energy=np.clip(spec.final_energy, e_min[-1], e_max[-1]))
-            elif name == "charging":  # A stay's bounds never give, so they must stay within its charger's reach.
+            elif name == "charging":  # A session's bounds are hard, so they must stay within its charger's reach.
                 stores[name] = replace(own, e_min=e_min, e_max=e_max, aim_min=least)
             else:
                 aim_min, aim_max = _where(least > own.e_min[-1], least), _where(e_max[-1] < own.e_max[-1], e_max[-1])
@@ -70,7 +70,7 @@ def _where(needed: Array, aim: Array) -> Array | None:
 
 
 def _with_last_step(low: Array, high: Array, last_low: Array, last_high: Array, steps: int) -> tuple[Array, Array]:
-    """A demand that cannot be met is no reason to fail yet: the window in which it falls due names it."""
+    """Narrow the last step's range, within its own bounds. A need beyond those fails in the window where it is due."""
     low, high = (spread(bound, (steps, len(last_low))) for bound in (low, high))
     low[-1] = np.clip(last_low, low[-1], high[-1])
     high[-1] = np.clip(last_high, low[-1], high[-1])
@@ -78,7 +78,7 @@ def _with_last_step(low: Array, high: Array, last_low: Array, last_high: Array, 
 
 
 def _energy_that_suffices(grid: Grid, name: str, final: Array | None) -> tuple[Array, Array]:
-    """The range from which all later bounds can be kept."""
+    """The range of energy at each step from which all later bounds can be kept."""
     stores, units = grid.stores[name], grid.units[name]
     shape = (grid.steps, len(units.node))
     low, high, kept = (spread(values, shape) for values in (stores.e_min, stores.e_max, stores.retention))

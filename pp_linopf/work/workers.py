@@ -56,8 +56,8 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> Any:
 
 class Workers:
     def __init__(self, n_jobs: int | None, progress: bool | None) -> None:
-        whole = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
-        if n_jobs is not None and not (whole and 0 < abs(n_jobs) <= _MOST_WORKERS):
+        is_integer = isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool)
+        if n_jobs is not None and not (is_integer and 0 < abs(n_jobs) <= _MOST_WORKERS):
             raise InvalidInput(
                 f"n_jobs must be a number of workers up to {_MOST_WORKERS:,}, or -1 for all cores, not {quoted(n_jobs)}"
             )

@@ -1,1 +1,1 @@
-"""Whole positions of taps and banks over many steps, priced by the interior point driver."""
+"""Discrete positions of taps and banks over many steps, priced by the interior point driver."""

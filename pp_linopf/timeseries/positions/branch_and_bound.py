@@ -11,10 +11,10 @@ from pp_linopf.timeseries.positions.devices import Devices
 
 _INTEGER = 1e-4
 _DIVE = 1e-2
-"""Best-first branching is slow to reach whole positions, so a step dives while it could gain this share of its cost."""
+"""Best-first search is slow to find integer solutions, so a step dives while it could gain this share of its cost."""
 
 _SPLITS_PER_ROUND = 2
-"""For each step. More would solve branches that a better incumbent is about to cut off."""
+"""The most branchings per step and round. More would solve branches that a better incumbent is about to cut off."""
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,16 @@ class _Branches(Rows):
         return ranks
 
     def halves(self) -> tuple[Array, Array, Array]:
-        """Split each at the position that is furthest from whole."""
+        """Branch on each one's most fractional position."""
         split = np.arange(self.low.shape[1]) == np.abs(self.optimum - np.round(self.optimum)).argmax(axis=1)[:, None]
         low = np.vstack((self.low, np.where(split, np.ceil(self.optimum), self.low)))
         return np.tile(self.step, 2), low, np.vstack((np.where(split, np.floor(self.optimum), self.high), self.high))
 
 
 def bound_by_hardest_step(grid: Grid, devices: Devices, backend: Backend) -> float:
-    """No path costs less than all steps at their own best, plus what it takes to get to any one of them.
+    """A lower bound: the sum of all steps' own optima, plus the largest extra cost of moving the taps for one step.
 
-    Continuous positions give a poor bound where a fraction of a move would do. This one counts whole moves.
+    Continuous positions give a poor bound where a fraction of a move would do. This one counts discrete moves.
     """
     steps = np.arange(grid.steps)
     free, direct = (own_optima(grid, each, steps, backend).bound for each in (devices, devices.moving_directly()))
@@ -66,7 +66,7 @@ def own_optima(grid: Grid, devices: Devices, steps: Array, backend: Backend) -> 
     positions, cost, spent = spread(devices.present, shape), np.full(len(steps), np.inf), np.zeros(len(steps))
 
     def explore(step: Array, low: Array, high: Array) -> _Branches:
-        """Solve, keep what is whole and better, and return what must be split."""
+        """Solve the relaxations, keep integer solutions that improve a step, and return the fractional ones."""
         found = devices.solve(grid, backend, steps[step], low, high)
         spent[:] += np.bincount(step, minlength=len(steps))
         solved = _Branches(step, low, high, found.cost, found.positions[:, devices.discrete])

@@ -1,4 +1,4 @@
-"""Whole positions for steps that moves or units link: shortest paths, in turn with the dispatch of all steps."""
+"""Discrete positions for coupled steps: alternates between a shortest path of positions and the dispatch at those."""
 
 from dataclasses import dataclass, replace
 
@@ -19,18 +19,18 @@ _CLOSE_ENOUGH = 1e-4
 """The search ends when no path can gain more than this share of the objective."""
 
 _WIDE_GAP = 0.01
-"""Beyond this, a better bound is worth two more searches of every step."""
+"""Above this gap, a better lower bound is worth two more searches of every step."""
 
 _MOST_ROUNDS = 6
 """The first round gains nearly all. Later ones move a few steps each."""
 
 _PLAY = 1e-5
-"""A unit that is held keeps this share of its size as play, or a step that rides on a limit would have no interior."""
+"""A fixed unit may still vary by this share of its size, or a step at a binding limit would have no interior point."""
 
 
 @dataclass(frozen=True)
 class _Schedule:
-    """The dispatch of all steps with given positions, or with continuous ones. A battery may still go both ways."""
+    """The dispatch of all steps at given or continuous positions. A battery may still charge and discharge at once."""
 
     problem: Problem
     solution: Solution
@@ -94,7 +94,7 @@ class _Search:
         solution = solve_program(problem, self.backend, explain=False)
         if solution.status != "optimal" or solution.x is None:
             return None
-        if not self.grid.tap_impedances:  # It has those of the present positions throughout.
+        if not self.grid.tap_impedances:  # With tabulated impedances it is no bound: it has the present ones.
             self.bound = max(self.bound, solution.cost(problem.program))
         positions = solution.x[problem.position_variables][:, self.devices.discrete]
         return _Schedule(problem, solution, self.devices.nearest(positions))
@@ -111,7 +111,7 @@ class _Search:
             self.bound = max(self.bound, bound_by_hardest_step(grid, self.devices, self.pricing))
 
     def with_time_coupling(self) -> None:
-        """Each round takes one path with the linked units free at their marginal values, or else one with them held.
+        """Each round finds a path with the time coupling priced by its duals, or else with the coupled units fixed.
 
         The first gives a bound, but may count on energy that is not there. The second cannot make things worse.
         """
@@ -139,8 +139,8 @@ class _Search:
         path = shortest_path(replace(self.grid, coupling_prices=prices), self.devices, [source.path], self.pricing)
         if path is None:
             return None
-        # The path has paid these prices, such as for stored energy, in place of keeping the links. By duality, taking
-        # off what the source would have paid, and adding what its links really cost, makes that a bound.
+        # Lagrangian bound: the path has paid these prices, such as for stored energy, in place of the time coupling.
+        # So subtract what the source schedule would have paid, and add the true cost of its coupling.
         paid = sum((prices[name] * coupling.quantity.value(source.x)).sum() for name, coupling in couplings.items())
         own = sum(coupling.cost.value(source.x).sum() for coupling in couplings.values() if coupling.cost is not None)
         self.bound = max(self.bound, path.bound - float(paid) + float(own))
@@ -150,9 +150,9 @@ class _Search:
         grid, units = self.grid, dict(self.grid.units)
         for name in {*grid.stores, *grid.ramps}:
             own, dispatch = units[name], source.problem.dispatches[name]
-            linked = np.isin(np.arange(len(own.node)), grid.ramps[name].units if name in grid.ramps else [])
-            linked |= name in grid.stores and grid.stores[name].free
-            power, play = dispatch.p.value(source.x), np.where(linked & ~own.slack, _PLAY * dispatch.size, np.inf)
+            coupled = np.isin(np.arange(len(own.node)), grid.ramps[name].units if name in grid.ramps else [])
+            coupled |= name in grid.stores and grid.stores[name].free
+            power, play = dispatch.p.value(source.x), np.where(coupled & ~own.slack, _PLAY * dispatch.size, np.inf)
             low, high = np.maximum(own.p_min, power - play), np.minimum(own.p_max, power + play)
             units[name] = replace(own, p_min=low, p_max=high)
         return replace(grid, units=units).without_time_coupling()
@@ -168,7 +168,7 @@ class _Search:
         return replace(schedule, solution=without_overlap(schedule.problem, self.backend, solution))
 
     def _least_violation(self) -> tuple[Problem, Solution] | None:
-        """If even continuous positions break a limit: the least violation at the whole ones nearest to those."""
+        """If even continuous positions break a limit: the least violation at the nearest discrete ones."""
         problem = Problem(self.grid, self.spec)
         problem.program.columns["integer"][:] = False
         loose = solve_program(problem, self.backend)
@@ -192,6 +192,6 @@ class _Search:
         if solution.status != "optimal":
             return None
         if cut_short:
-            message = f"time_limit_s ended the search for whole positions, at a gap of {solution.gap:.2%}"
+            message = f"time_limit_s ended the search for discrete positions, at a gap of {solution.gap:.2%}"
             solution = replace(solution, warnings=(*solution.warnings, message))
         return final.problem, solution

@@ -1,4 +1,4 @@
-"""The taps and banks that take whole positions, and the combinations that are open to them."""
+"""The taps and banks with discrete positions, and the combinations that are open to them."""
 
 import copy
 import itertools

@@ -46,12 +46,12 @@ def solve_off_load(grid: Grid, spec: ProblemSpec, backend: Backend, workers: Wor
 
 
 def _best_series(grid: Grid, spec: ProblemSpec, devices: Devices, backend: Backend, workers: Workers) -> Optimum:
-    """With nothing else to decide. Among equals the least move wins, and if none keeps the limits, the nearest."""
+    """A power flow series for each combination. Ties go to the fewest moves; if all fail, raise the mildest error."""
     every = devices.every()
     best, failures, tried = None, [], 0
     for positions in every[np.argsort(np.abs(every - devices.present).sum(axis=1), kind="stable")]:
         if best is not None and backend.out_of_time:
-            message = f"time_limit_s ended the search for whole positions, after {tried} of {len(every)} combinations"
+            message = f"time_limit_s ended the search for discrete positions after {tried} of {len(every)} combinations"
             return replace(best, gap=np.nan, warnings=(*best.warnings, message))
         tried += 1
         try:

@@ -1,8 +1,8 @@
 """Positions over time as a shortest path. A node is a combination of positions at one step, and moves are the edges.
 
 A node costs what that step's OPF costs with those positions. A small case prices every node. A large one prices the
-neighbours of the best path so far, until that path stays. For a single device whose cost is convex in its position,
-that too ends at the best path of all.
+neighbours of the best path so far, until it no longer changes. For a single device whose cost is convex in its
+position, that too ends at the best path of all.
 """
 
 from dataclasses import dataclass
