@@ -27,8 +27,8 @@ class NamedQuantity:
 class TimeCoupling:
     """A `quantity` of each step on which other steps depend.
 
-    `price` takes the program's multipliers, and gives what one more of it costs those others. `cost` is what the link
-    itself adds to the objective.
+    `price` maps the program's multipliers to what one more unit of it costs the other steps. `cost` is what the time
+    coupling itself adds to the objective.
     """
 
     quantity: Expr
@@ -45,9 +45,9 @@ def step_before(expr: Expr, start: Array) -> Expr:
 
 @dataclass(kw_only=True)
 class ProgramBuilder:
-    """`exact` keeps devices' non-linear laws; `as_milp` makes whole positions binaries for a MILP.
+    """`exact` keeps devices' non-linear laws; `as_milp` makes discrete positions binaries for a MILP.
 
-    Without `boxes`, units' ranges are monitored but not enforced.
+    Without `boxes`, the units' P and Q limits are monitored but not enforced.
     """
 
     program: Program
@@ -62,7 +62,7 @@ class ProgramBuilder:
     couplings: dict[str, TimeCoupling] = field(default_factory=dict)
 
     def pays_for_coupling(self, name: str, quantity: Expr) -> bool:
-        """Whether the steps are kept independent, by paying the grid's price for the link's quantity."""
+        """If the grid has `coupling_prices`, put that price on `quantity` in place of its time coupling. Say if so."""
         if self.grid.coupling_prices is None:
             return False
         self.program.minimise(quantity, self.grid.coupling_prices[name])
@@ -88,7 +88,7 @@ class ProgramBuilder:
         unit: Any,
         is_upper: bool = True,
     ) -> None:
-        """Note a limit in the user's terms, so that a failure can name it."""
+        """Record a limit in the user's terms, so that a report of infeasibility can name it."""
         self.monitored.append(MonitoredLimit(element, labels, limit, value, bound, unit, is_upper))
 
     def monitor_range(

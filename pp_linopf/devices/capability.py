@@ -11,7 +11,7 @@ from pp_linopf.program.expr import Expr
 
 _SIDES = 32
 _FIRMNESS = 1e-3
-"""These limits are the equipment's own, so a report of what must give turns to the grid's limits first."""
+"""Scales `violation_unit`: an infeasible case should relax the grid's limits before the equipment's own."""
 
 
 def limit_capability(builder: ProgramBuilder, units: Units, power: Dispatch) -> None:
@@ -67,10 +67,10 @@ def _power_factor(builder: ProgramBuilder, units: Units, power: Dispatch) -> Non
 
 
 def _curve(builder: ProgramBuilder, units: Units, power: Dispatch, curve: Curve) -> None:
-    """Keep Q between two broken lines at the optimised P.
+    """Keep Q between two piecewise linear limits at the optimised P.
 
-    Each is the sum of a part that bends inward, which is a set of linear rows, and a part that bends
-    outward, whose tangent lies inside the true region and is renewed at each pass.
+    Each is the sum of a part that bends inward (a convex limit, as linear rows) and a part that bends outward, whose
+    tangent lies inside the true region and is renewed at each pass.
     """
     program, unit = builder.program, [curve.unit]
     p, q, size = power.p[:, unit], power.q[:, unit], power.size[unit]

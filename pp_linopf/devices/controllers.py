@@ -1,4 +1,4 @@
-"""The net's own controllers in a program: their laws as equations, around a known rest."""
+"""The net's own controllers in a program: their laws as equations, around a known steady state."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -24,16 +24,15 @@ DEAD_BAND = "dead_band"
 """The name of the limit at which a controller would move its tap or its bank."""
 
 _BAND_UNIT = 1e-3
-"""A controller cannot be asked to give, so in a search for the least violation its band weighs a hundred times as much
-as a bus's limit."""
-
+"""A controller's dead band cannot be relaxed, so in a search for the least violation it weighs a hundred times as much
+as a bus's voltage limit."""
 
 _LONG_MOVE = 20.0
-"""In windows: for a voltage 0.01 pu."""
+"""A move of more than this many difference windows counts as long. For a voltage that is 0.01 pu."""
 
 
 def as_network_sees_it(grid: Grid) -> Grid:
-    """Continuous taps under a controller move like free ones, and a voltage that a controller sets is not held."""
+    """Treat continuous taps under a controller as free taps, and free the voltages whose set points it writes."""
     if grid.controllers is None:
         return grid
     wiring, units = grid.controllers.wiring, dict(grid.units)
@@ -47,16 +46,16 @@ def as_network_sees_it(grid: Grid) -> Grid:
 
 
 def varying_slots(wiring: Wiring) -> Array:
-    """The outputs that depend on the state of the grid. The rest stay as the regime has them."""
+    """The outputs that depend on the state of the grid. The others keep their steady-state values."""
     slots = [law.reacting if isinstance(law, Inverters) else law.slots for law in wiring.continuous]
     return np.concatenate([np.empty(0, np.intp), *slots])
 
 
 def with_slopes(function: Callable[..., Array], windows: Sequence[Any]) -> Callable[..., tuple[Array, list[Array]]]:
-    """As a program's law. The value is exact, and each slope is averaged across a window of that argument.
+    """Wrap `function` as a non-linear row: its exact value, and for each argument a central difference over its window.
 
-    So the passes end on the law, and do not stick at a kink. After a long move the window reaches back to the last
-    point, or the passes could jump for ever between the flat ends of a steep curve.
+    So the SQP passes converge to the exact characteristic, and do not stick at a kink. After a long move the window
+    reaches back to the last point, or the passes could jump for ever between the flat ends of a steep curve.
     """
     trail: list[Sequence[Array]] = []
 
@@ -88,7 +87,7 @@ class Followed:
         self._dispatches: Mapping[str, Dispatch] = {}
         self._law: ContinuousLaw | None = None
         self.deviation = Expr.constant(0.0, (builder.grid.steps, 0))
-        """Of each stepper's voltage from the middle of its band."""
+        """The distance of each discrete tap changer's or switched bank's voltage from the middle of its dead band."""
 
         slots, shape = varying_slots(self.wiring), (builder.grid.steps, len(self.wiring.outputs))
         self.outputs = Expr.constant(self.settled, shape)
@@ -114,13 +113,13 @@ class Followed:
         }
 
     def obey(self, dispatches: Mapping[str, Dispatch]) -> None:
-        """Add the laws, once all that they can measure exists."""
+        """Add the control laws. Call it last, when all the quantities that they measure are in the program."""
         program, grid, self._dispatches = self.builder.program, self.builder.grid, dispatches
         for table, field, units, slots in self.wiring.units:
             if field == "vm":
                 program.constrain("set_voltage", self.voltage(grid.units[table].node[units]) - self.outputs[:, slots])
             elif (decided := grid.units[table].controllable[units]).any():
-                # A plant that may be cut has variables of its own, which are what its controller puts out.
+                # A plant that may be curtailed has variables of its own, which must equal its controller's outputs.
                 power, own = getattr(dispatches[table], field)[:, units[decided]], slots[decided]
                 program.constrain("set_power", power - self.outputs[:, own] * self.controllers.scaling[:, own])
         for law in self.wiring.continuous:
@@ -128,13 +127,13 @@ class Followed:
             for slots, target in law.targets(self):
                 program.constrain("controller_law", target - self.outputs[:, slots] - self.regime.offsets[:, slots])
             if isinstance(law, Inverters) and law.may_be_cut and law.saturates and law.q_has_priority:
-                # Q keeps to the law, so it is P that must make room.
+                # Q has priority, so P is curtailed to stay within the rating.
                 program.constrain("inverter_rating", law.apparent_power(self), -np.inf, law.rating * law.sn_mva)
         if self.wiring.stepping:
             self._keep_positions()
 
     def _keep_positions(self) -> None:
-        """The dispatch must be one for which the taps and banks end where the regime has them."""
+        """Allow only dispatches at which the tap and bank controllers converge to the positions of the regime."""
         for law in self.wiring.stepping:
             self.deviation = self.deviation.beside(law.deviation(self))
         labels = np.array([self.wiring.outputs[slot].controller for slot in self.wiring.discrete_slots], object)

@@ -75,7 +75,7 @@ def switch_banks(builder: ProgramBuilder) -> tuple[Positions, Expr]:
 
 
 def hold_off_load(program: Program, controls: DiscreteControls, positions: Positions) -> Positions:
-    """Keep each off-load position at that of the step before. So only the first step's needs to be a whole number."""
+    """Keep each off-load position at that of the step before. So only the first step's needs to be an integer."""
     if not len(on := np.flatnonzero(controls.off_load)):
         return positions
     position = positions.expr[:, on]
@@ -142,10 +142,8 @@ class _Position:
     def _fitted(self, function: Callable[[Array], Array], n: Array) -> Array:
         """`function(n)` for symbols, as a polynomial through five points of the range."""
         nodes = np.cos(np.pi * (np.arange(5) + 0.5) / 5)
-        middle, half = (
-            (self.controls.high + self.controls.low) / 2,
-            np.maximum(self.controls.high - self.controls.low, 1.0) / 2,
-        )
+        middle = (self.controls.high + self.controls.low) / 2
+        half = np.maximum(self.controls.high - self.controls.low, 1.0) / 2
         coefs = np.polynomial.polynomial.polyfit(nodes, function(middle + half * nodes[:, None]), 4)
         return np.sum([((n - middle) / half) ** power * coef for power, coef in enumerate(coefs)], axis=0)
 
@@ -167,9 +165,9 @@ class _Choice(_Position):
         n = program.variables(f"{name}_position", shape, low, high, scale=3.0, start=start, integer=discrete)
         super().__init__(builder, controls, level, n, start)
         self.positions = Positions(self.n, self.n.value)
-        rest = builder.network.tap_tie_break * program.cost_scale
+        tie_break = builder.network.tap_tie_break * program.cost_scale
         offset = program.magnitude(f"{name}_offset", self.n - controls.position, 1.0, _beyond_any_move(controls))
-        program.minimise(offset, rest, tie_break=True)
+        program.minimise(offset, tie_break, tie_break=True)
         self.as_milp = builder.as_milp and bool(discrete.all())
         if not self.as_milp:
             return
@@ -213,14 +211,14 @@ def _additive(builder: ProgramBuilder, taps: DiscreteControls, w: Expr) -> tuple
     def gain(n: Array) -> Array:
         return np.abs(law(n)) ** -2
 
-    rest = np.clip(taps.position, taps.low, taps.high)
-    at_rest, slope = (part[0] for part in _with_slope(gain, rest[None]))
+    set_position = np.clip(taps.position, taps.low, taps.high)
+    set_gain, slope = (part[0] for part in _with_slope(gain, set_position[None]))
     ends = gain(np.array([taps.low, taps.high]))
     up, down = (program.variables(f"tap_{name}", w.shape, 0.0, scale=0.1) for name in ("up", "down"))
-    program.constrain("tap_up", up - w * (ends.max(axis=0) - at_rest), -np.inf, 0.0)
-    program.constrain("tap_down", down - w * (at_rest - ends.min(axis=0)), -np.inf, 0.0)
+    program.constrain("tap_up", up - w * (ends.max(axis=0) - set_gain), -np.inf, 0.0)
+    program.constrain("tap_down", down - w * (set_gain - ends.min(axis=0)), -np.inf, 0.0)
     program.minimise(up + down, builder.network.tap_tie_break * program.cost_scale / np.abs(slope), tie_break=True)
-    inner = w * at_rest + up - down
+    inner = w * set_gain + up - down
 
     def read(x: Array) -> Array:
         factor = np.sqrt(w.value(x) / inner.value(x))
@@ -228,4 +226,4 @@ def _additive(builder: ProgramBuilder, taps: DiscreteControls, w: Expr) -> tuple
         return np.clip(np.round(position, 9) + 0.0, taps.low, taps.high)
 
     setting = TapSetting(inner, Expr.constant(1.0, w.shape), Expr.constant(0.0, w.shape))
-    return Positions((up - down) / slope + rest, read), setting
+    return Positions((up - down) / slope + set_position, read), setting

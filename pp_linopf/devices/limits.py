@@ -13,10 +13,9 @@ from pp_linopf.program.expr import Expr
 _NEAR = 0.9
 """A rating enters the program once a pass loads the branch to this share of it."""
 
-
 _IN_REACH = 0.7
 """Where all steps are solved at once, a rating that comes in late costs a second solve. So it is there from the start
-if the peaks of all that its branch feeds add up to this share of it."""
+if the peak powers downstream of its branch add up to this share of it."""
 
 
 def _due(

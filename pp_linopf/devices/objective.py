@@ -51,7 +51,7 @@ def typical_price(grid: Grid, weights: Mapping[str, float]) -> float:
 
 
 def _median_price(grid: Grid, kind: str) -> float:
-    """That of the slacks, or if they have none, of the controllable units."""
+    """The median marginal price of the slacks, or if they have none, of the controllable units."""
     prices = {True: [np.empty(0)], False: [np.empty(0)]}
     for units in grid.units.values():
         if (cost := getattr(units, kind)) is not None:
@@ -117,7 +117,7 @@ def cost_rate(grid: Grid, points: Mapping[str, Array]) -> Array:
 
 
 def cost_at(cost: Cost, power: Array) -> Array:
-    """Of all units together, in an hour. The last two axes of `power` are steps and units."""
+    """The hourly cost of all units together. The last two axes of `power` are steps and units."""
     total = (cost.c0 + (cost.c1 + cost.c2 * power) * power).sum(axis=-1)
     lines = power[..., cost.line_unit] * cost.slope + cost.intercept
     for unit in np.unique(cost.line_unit):
@@ -141,7 +141,7 @@ def _add_cost(builder: ProgramBuilder, cost: Cost, expr: Expr, power: Dispatch, 
         program.minimise(highest, weight)
     if cost.rise is not None and cost.corner is not None:
         on = np.flatnonzero(cost.rise.any(axis=0))
-        # At a step without a rise nothing would hold the variable down, so there it is fixed and its row lifted.
+        # Where `rise` is 0 no cost keeps the variable small, so there it is fixed at 0 and its row has no bound.
         lifted = np.where(cost.rise[:, on] > 0, 0.0, np.inf)
         beyond = program.variables(
             "beyond_corner", expr[:, on].shape, 0.0, np.where(lifted, 0.0, np.inf), scale=power.size[on]

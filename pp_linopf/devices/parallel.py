@@ -31,7 +31,7 @@ def tie_parallel_taps(builder: ProgramBuilder, position: Expr, whole: bool) -> N
 def parallel_ties(grid: Grid, whole: bool) -> Iterator[Tie]:
     """Keep each tap's ratio, or its angle if it has no other effect, equal to that of the first in its group.
 
-    With whole positions and unequal steps, equal means within half of the larger step.
+    With discrete positions and unequal steps, equal means within half of the larger step.
     """
     taps, branches = grid.taps, grid.branches
     terminals = _terminals(grid)
@@ -46,7 +46,7 @@ def parallel_ties(grid: Grid, whole: bool) -> Iterator[Tie]:
         for (element, label), others in terminals.items():
             if len(nodes & others) > 1:
                 warn(
-                    f"{name} is controllable but the parallel {element} {label} is not: their taps may end apart. "
+                    f"{name} is controllable but the parallel {element} {label} is not: their taps may diverge. "
                     "Make both controllable, or neither"
                 )
         leader = next((other for other in range(tap) if len(nodes & own[other]) > 1), None)

@@ -9,10 +9,10 @@ from pp_linopf.program.expr import Expr
 
 
 def charge_peaks(builder: ProgramBuilder, peaks: Peaks, power: Dispatch, weight: float) -> Expr | None:
-    """Return the variables of the peak.
+    """Add the demand charge, and return the variables of the peak import.
 
-    There is one peak for the whole horizon. But each step has a copy that equals the one before, so that the program
-    keeps to rows that reach back by one step. The first step pays for it.
+    There is one peak for the whole horizon. But each step has a copy that equals the one before, so that rows couple
+    neighbouring steps only. The charge is booked at the first step.
     """
     program, imported = builder.program, power.p[:, peaks.units]
     if builder.pays_for_coupling("peak", imported):

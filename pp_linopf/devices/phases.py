@@ -9,7 +9,7 @@ from pp_linopf.devices.units import Dispatch
 from pp_linopf.models.three_phase import ThreePhase
 
 _UNBALANCE_RANGE_PERCENT = 10.0
-"""In a least relaxation, this much unbalance weighs as much as 0.1 pu of voltage."""
+"""In a search for the least violation, this much unbalance weighs as much as 0.1 pu of voltage."""
 
 
 def name_phase_quantities(builder: ProgramBuilder, dispatches: Mapping[str, Dispatch]) -> None:

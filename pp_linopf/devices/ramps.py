@@ -7,7 +7,7 @@ from pp_linopf.devices.builder import ProgramBuilder, TimeCoupling, step_before
 from pp_linopf.devices.units import Dispatch
 
 _FIRMNESS = 1e-2
-"""A ramp is the equipment's own limit, so a report of what must give turns to the grid's limits first."""
+"""Scales `violation_unit`: an infeasible case should relax the grid's limits before a unit's ramp rate."""
 
 
 def limit_ramps(builder: ProgramBuilder, name: str, power: Dispatch) -> None:

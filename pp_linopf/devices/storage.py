@@ -1,4 +1,4 @@
-"""Energy over time: in batteries and heat stores, in loads with a band, and in vehicles."""
+"""Energy over time: in batteries and heat stores, in flexible loads with an energy band, and in vehicles."""
 
 import numpy as np
 
@@ -13,14 +13,14 @@ _WEAR = 1e-5
 
 _FIRMNESS = 1e-2
 _MISSED_TARGET = 100.0
-"""The price of missing an end target that may give, as a multiple of the typical price. No trade earns that much."""
+"""The price of missing a soft final energy target, as a multiple of the typical price. No trade earns that much."""
 
 
 class Store:
     """The `energy` of one table's units at the end of each step, as `Stores` defines it.
 
-    `stored` is that of the free units, or None if there is none to keep track of. A unit whose `e_start` is NaN starts
-    wherever it ends.
+    `stored` is that of the free units, or None if there is none to keep track of. A unit whose `e_start` is NaN is
+    cyclic: it starts with the energy that it ends with.
     """
 
     def __init__(self, builder: ProgramBuilder, name: str, power: Dispatch) -> None:
@@ -70,9 +70,9 @@ class Store:
             self.builder.monitor_range(self.name, self.labels, "e_mwh", self.stored.value, low, high, self.size)
 
     def deliver(self, may_fall_short: bool) -> None:
-        """For vehicles. A stay's last step has both its bounds at what is due.
+        """Bound the vehicles' energy. At the last step of a charging session, both bounds are the energy due.
 
-        Its charger can deliver that, so these bounds never give in a report of what must: the grid's limits do.
+        The charger can always deliver that, so an infeasible case relaxes the grid's limits and never these bounds.
         """
         charge_points = self.builder.grid.charge_points
         if self.stored is None or charge_points is None:
@@ -119,9 +119,9 @@ class Store:
         )
 
     def _aim_at(self, when: Array, aim: Array, sign: float = 1.0) -> None:
-        """Pay dearly for having less, or with `sign` -1 for having more.
+        """Penalise energy below `aim` at the steps `when`, or with `sign` -1, energy above it.
 
-        The shortfall has a variable at every step, so that all keep one pattern.
+        The shortfall has a variable at every step, so that all steps share one sparsity pattern.
         """
         assert self.stored is not None
         program, price = self.builder.program, self.builder.network.price / self.builder.grid.step_h

@@ -37,8 +37,8 @@ def dispatch(
 
     `followed` has, under "p" or "q", some units and the power that their controllers set.
 
-    A controllable unit's box is a hard bound. What the network demands of a slack or of a unit that
-    holds a voltage is a limit, which can be reported as one that must give.
+    A controllable unit's P and Q limits are hard bounds. Those of a slack, and the Q limits at a PV bus, are soft
+    limits, because the network sets these powers. So an infeasible case can report them as violated.
     """
     program, grid = builder.program, builder.grid
     shape = (grid.steps, len(units.node))
@@ -94,14 +94,14 @@ def dispatch(
         low, high = np.where(q_boxed, units.q_min, -np.inf), np.where(q_boxed, units.q_max, np.inf)
         q_cost = builder.network.q_tie_break * builder.network.price
         if q_cost and boxed.any():
-            # Rossi et al. (21): Q is what is given less what is taken, and both have a small cost.
+            # Rossi et al. (21): Q is injection less absorption, and both have a small cost.
             priced, columns = np.flatnonzero(boxed), columns[~boxed[columns]]
             gives = free("q_up", priced, np.maximum(low, 0.0), np.maximum(high, 0.0), 0.0)
             takes = free("q_down", priced, np.maximum(-high, 0.0), np.maximum(-low, 0.0), 0.0)
             program.minimise(gives + takes, q_cost, tie_break=True)
             q = q.replaced(priced, gives - takes)
         q = q.replaced(columns, free("q", columns, low, high, units.q[:, columns]))
-        _limit_demands(builder, units, p, q, q_boxed)
+        _limit_slack_and_pv(builder, units, p, q, q_boxed)
 
     if not builder.boxes:
         given = builder.grid.units[units.element]
@@ -176,7 +176,7 @@ def _follow_voltage(
     return drawn
 
 
-def _limit_demands(builder: ProgramBuilder, units: Units, p: Expr, q: Expr, q_boxed: Array) -> None:
+def _limit_slack_and_pv(builder: ProgramBuilder, units: Units, p: Expr, q: Expr, q_boxed: Array) -> None:
     unit = builder.grid.sizes.total
     if units.slack.any():
         on = units.slack

@@ -18,11 +18,11 @@ from pp_linopf.errors import InvalidInput
 from pp_linopf.program.expr import Expr
 
 _FIRMNESS = 1e-3
-"""A report of what must give turns to the grid's limits before it turns to the user's constraints."""
+"""Scales `violation_unit`: an infeasible case should relax the grid's limits before the user's constraints."""
 
 
 def declare(model: Any, builder: ProgramBuilder, steps: pd.Index | None) -> dict[int, tuple[str, int, int]]:
-    """Give `model` the public variables. Return each one's export, step and column, by its id."""
+    """Give `model` the public variables. Return each one's quantity name, step and column, by its id."""
     places = {}
     times = [None] if steps is None else steps.tolist()
     if steps is not None:

@@ -14,7 +14,7 @@ _ROUNDING = 1e-12
 """An eigenvalue below this share of the largest is zero."""
 
 _NEAR_THE_TIP = 1e-3
-"""A cone is curved without bound at its tip. Within this share of its typical size, the curvature is held."""
+"""A cone's curvature is infinite at its tip, so it is capped within this share of the cone's typical size."""
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ class CableRuns:
     """
 
     def __init__(self, grid: Grid, watched: Array) -> None:
-        """The `watched` nodes are kept, whatever else they are."""
+        """The `watched` nodes are never merged away."""
         assert grid.phases is not None
         tree, data = grid.tree, grid.branches
         busy = watched | _busy_nodes(grid)
@@ -84,7 +84,7 @@ class CableRuns:
 
 
 def _busy_nodes(grid: Grid) -> Array:
-    """Those with a unit or a shunt, at a branch that is no bare impedance, or where the limits change."""
+    """The nodes to keep: with a unit or a shunt, at a branch that is no plain impedance, or where limits change."""
     data, phases, buses = grid.branches, grid.phases, grid.buses
     assert phases is not None
     bare = (data.element == "line") & (data.max_loading == data.max_loading[:1]).all(axis=0)

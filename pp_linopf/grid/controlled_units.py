@@ -20,7 +20,7 @@ def under_control(grid: Grid, table: str, field: str | None = None) -> Array:
 
 
 def inverters_that_may_be_cut(grid: Grid) -> Iterator[tuple[Inverters, Array, Array]]:
-    """Each such law, with the numbers of its sgens and the slots of their P."""
+    """The law of each group of curtailable inverters, with the indices of its sgens and the output slots of their P."""
     if grid.controllers is None:
         return
     wiring = grid.controllers.wiring
@@ -34,7 +34,7 @@ def inverters_that_may_be_cut(grid: Grid) -> Iterator[tuple[Inverters, Array, Ar
 
 
 def with_available_power_set(grid: Grid) -> Grid:
-    """The controllers of plants that may be cut take the sgens' set points for the power that they have at hand."""
+    """Hand the sgens' set points to the controllers of curtailable plants, as their available power."""
     if grid.controllers is None or not (laws := list(inverters_that_may_be_cut(grid))):
         return grid
     controllers = grid.controllers
@@ -45,5 +45,5 @@ def with_available_power_set(grid: Grid) -> Grid:
 
 
 def unscaled(power: Array, scaling: Array) -> Array:
-    """What a table must hold for a unit to give that power. With a scaling of zero it gives none anyway."""
+    """The `p_mw` or `q_mvar` that gives this power after `scaling`. With a scaling of zero it is 0."""
     return power / np.where(scaling == 0, np.inf, scaling)

@@ -29,9 +29,9 @@ from pp_linopf.grid.tree import Tree
 
 @dataclass(frozen=True, kw_only=True)
 class Grid:
-    """`stores`, `ramps` and `peaks` link each step to the one before. The first two are by table of units.
+    """`stores`, `ramps` and `peaks` couple each step to the one before. The first two are by table of units.
 
-    With `coupling_prices`, what those links hold is paid for instead, by their names, so that the steps are independent.
+    `coupling_prices` replace each time coupling, by name, with a price on its quantity. The steps are then independent.
     """
 
     steps: int
@@ -59,7 +59,7 @@ class Grid:
         return replace(_cut(self, steps), steps=len(np.arange(self.steps)[steps]))
 
     def sample(self, steps: Array) -> Grid:
-        """A window that keeps the typical sizes of the whole horizon, so that all its windows are posed alike."""
+        """A window that keeps the typical sizes of the whole horizon, so that all its windows are scaled alike."""
         part = self.window(steps)
         vars(part).update(sizes=self.sizes, sampled_from=vars(self).get("sampled_from", self))
         return part
@@ -72,7 +72,7 @@ class Grid:
         return replace(self, taps=taps, banks=banks, shunts=shunts, tap_impedances=())
 
     def with_impedances_at(self, taps: Array) -> Grid:
-        """The grid with the tabulated impedances of the taps' whole positions, which are given for each step."""
+        """The grid with the tabulated impedances of the taps' discrete positions, which are given for each step."""
         if not self.tap_impedances:
             return self
         shape = (self.steps, len(self.branches.start))
@@ -111,12 +111,12 @@ class Grid:
 
     @property
     def has_memory(self) -> bool:
-        """Whether its controllers can end elsewhere for having started elsewhere."""
+        """Whether its controllers have a steady state that depends on where they start."""
         return self.controllers is not None and self.controllers.wiring.has_memory
 
     @property
     def tabulated_taps(self) -> list[int]:
-        """The free taps whose ratio or impedance is known at whole positions only."""
+        """The free taps whose ratio or impedance is known at discrete positions only."""
         return sorted({*self.taps.law.tables, *(table.tap for table in self.tap_impedances)})
 
     def at_set_points(self) -> Grid:
@@ -146,7 +146,7 @@ class Grid:
         return held
 
     def root_angles(self) -> Array:
-        """A single row, unless they vary."""
+        """The slack's angle at each root of the tree. A single row, unless they vary."""
         slacks = [units for units in self.units.values() if units.slack.any()]
         angles = np.zeros((max(len(units.va) for units in slacks), self.nodes))
         for units in reversed(slacks):
@@ -198,7 +198,7 @@ class Grid:
 
 
 def _within(values: Array, low: Array, high: Array, on: Array) -> Array:
-    """A year of values is copied only if it changes."""
+    """Clip the columns `on`. The array may hold a year, so it is copied only if a value changes."""
     outside = on.any() and (((values < low) | (values > high)) & on).any()
     return np.where(on, np.clip(values, low, high), values) if outside else values
 

@@ -1,8 +1,7 @@
 """The energised buses, branches, units and shunts, as arrays.
 
-Powers are in MW and Mvar, which is per unit on 1 MVA; voltages are per unit and angles radians. Every
-two-dimensional array is steps x items, with a single row where nothing varies in time. A limit that
-is off is infinite.
+Powers are in MW and Mvar, which is per unit on 1 MVA; voltages are per unit and angles radians. Every two-dimensional
+array is steps x items, with a single row where nothing varies in time. A limit that is off is infinite.
 """
 
 from __future__ import annotations
@@ -32,10 +31,9 @@ class Buses:
 class Branches:
     """A pi section between two ideal transformers.
 
-    The section sees `V_start / ratio_start`, turned back by `shift + tap_shift`, and `V_end / ratio_end`.
-    Its series current arrives at the end multiplied by `conj(skew)`, which is 1 except for
-    asymmetric impedances. `rating_*` is the power that 100 % loading carries at 1 pu. `s_max` limits the
-    apparent power at both ends.
+    The section sees `V_start / ratio_start`, turned back by `shift + tap_shift`, and `V_end / ratio_end`. Its series
+    current arrives at the end multiplied by `conj(skew)`, which is 1 except for asymmetric impedances. `rating_*` is
+    the power that 100 % loading carries at 1 pu. `s_max` limits the apparent power at both ends.
     """
 
     element: Array
@@ -75,7 +73,7 @@ class Branches:
 class Cost:
     """`c0 + c1 x + c2 x^2` for each unit, plus the highest of the unit's lines `slope x + intercept`.
 
-    Beyond its `corner`, each further MW costs `rise` more: so buying is dearer than selling, or going up than down.
+    Beyond its `corner`, each MW costs `rise` more: so buying is dearer than selling, or redispatch up than down.
     """
 
     c0: Array
@@ -95,7 +93,7 @@ class Cost:
 
 @dataclass(frozen=True, kw_only=True)
 class Curve:
-    """One unit's reactive limits as broken lines over P, constant beyond the ends."""
+    """One unit's reactive limits as piecewise linear functions of P, constant beyond the ends."""
 
     unit: int
     p: Array
@@ -207,7 +205,7 @@ class DiscreteControls:
 
 @dataclass(frozen=True)
 class TapImpedance:
-    """The pi sections of `branches` at each whole position of one tap, for tabulated impedances."""
+    """The pi sections of `branches` at each discrete position of one tap, for tabulated impedances."""
 
     tap: int
     branches: Array

@@ -11,12 +11,12 @@ from pp_linopf.grid.tree import Tree, components
 
 
 def islands_of(grid: Grid) -> Array:
-    """A number for each node."""
+    """The number of each node's island."""
     return components(grid.branches.start, grid.branches.end, grid.nodes)
 
 
 def island_alone(grid: Grid, inside: Array) -> Grid:
-    """For power flows of the nodes that are marked. The grid must have nothing to decide, and no controllers."""
+    """The marked nodes as a grid for power flows. `grid` must have nothing to decide, and no controllers."""
     if inside.all():
         return grid
     number, size = np.cumsum(inside) - 1, int(inside.sum())

@@ -1,4 +1,4 @@
-"""What a tap changer or a shunt does at each position, whole or not."""
+"""What a tap changer or a shunt does at each position, discrete or in between."""
 
 from __future__ import annotations
 
@@ -14,9 +14,8 @@ from pp_linopf.arrays import Array
 class StepLaw:
     """A complex value as a function of position n, for several devices at once.
 
-    With d = n - neutral it is `(base + d step) exp(j (d turn + 2 asin(d chord / 2)))`. A device with
-    an entry in `tables` (positions, values) follows a monotone cubic through them instead.
-    `inverted` takes the reciprocal.
+    With d = n - neutral it is `(base + d step) exp(j (d turn + 2 asin(d chord / 2)))`. A device with an entry in
+    `tables` (positions, values) follows a monotone cubic through them instead. `inverted` takes the reciprocal.
     """
 
     neutral: Array

@@ -1,6 +1,6 @@
 """What one step hands on to the next: stored energy, the power from which a ramp starts, and the peak so far.
 
-As in `data.py`, a two-dimensional array is steps x items, with a single row where nothing varies in time.
+As in `elements.py`, a two-dimensional array is steps x items, with a single row where nothing varies in time.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from pp_linopf.arrays import Array, spread
 
 @dataclass(frozen=True, kw_only=True)
 class Stores:
-    """The energy of one table's units: of batteries and heat stores, of loads with a band, or of vehicles.
+    """The energy of one table's units: of batteries and heat stores, of flexible loads, or of vehicles.
 
     At the end of a step of h hours it is `retention * E + h * (gain * taken - cost * given - drain)`, where a unit
     either takes or gives power. That of the `free` units must stay from `e_min` to `e_max`; that of the others only
@@ -35,7 +35,7 @@ class Stores:
         return step_h * (p * np.where(p > 0, self.gain, self.cost) - self.drain)
 
     def energy_under(self, p: Array, steps: int, step_h: float) -> Array:
-        """At the end of each step. Each round doubles the number of earlier steps that are counted."""
+        """The energy at the end of each step under the power `p`, by a prefix sum whose reach doubles in each round."""
         shape = (steps, len(self.free))
         total, kept = spread(self.added(p, step_h), shape), spread(self.retention, shape)
         total[0] += self.e_start * kept[0]
@@ -75,13 +75,13 @@ class Peaks:
 
 @dataclass(frozen=True, kw_only=True)
 class ChargePoints:
-    """The vehicles' stays, which take turns at the units "charging". Each of those is one charge point.
+    """The vehicles' charging sessions. Each unit of "charging" is one charge point, which sessions use one by one.
 
-    A week has seven times as many stays as points, and it is the points that make a program large.
+    Variables are per point and not per session, because a week has seven times as many sessions as points.
 
-    For each step and point, `present` is the number of the stay or -1, `due` marks a stay's last step, and `pace` is
-    the energy that charging evenly would have given it by then. For each point, `table` and `row` name its load, and
-    `phase` is 0 to 2, or -1 for all three. For each stay, `due_mwh` is the part of its `e_mwh` that it must get
+    For each step and point, `present` is the number of the session or -1, `due` marks a session's last step, and `pace`
+    is the energy that charging evenly would have given it by then. For each point, `table` and `row` name its load, and
+    `phase` is 0 to 2, or -1 for all three. For each session, `due_mwh` is the part of its `e_mwh` that it must get
     within the horizon.
     """
 
@@ -97,7 +97,7 @@ class ChargePoints:
     phase: Array
 
     def by_session(self, values: Array) -> Array:
-        """From steps x points to steps x stays, with 0 where a vehicle is away."""
+        """From steps x points to steps x sessions, with 0 where a vehicle is away."""
         step, point = np.nonzero(self.present >= 0)
         spread_out = np.zeros((len(values), len(self.labels)))
         spread_out[step, self.present[step, point]] = values[step, point]

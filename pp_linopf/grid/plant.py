@@ -24,7 +24,7 @@ class Plant:
     allowance: float = 0.0
 
     def shape_at(self, steps: Array) -> Array:
-        """A column, or a single 1."""
+        """The output per MW of size at some steps, as a column. Without a `shape`, a single 1."""
         return np.ones((1, 1)) if self.shape is None else self.shape[steps, None]
 
     @property
@@ -37,10 +37,10 @@ class Plant:
 
     @property
     def keeps_power_factor(self) -> bool:
-        """Then its size does not matter to the grid, but only its output."""
+        """Whether Q is proportional to P. The grid then sees only the plant's output, and not its size."""
         return self.q_model.kind == "of_p" or not self.has_q
 
     def q_mvar(self, vm: Array, p_mw: Array, size: Array) -> Array:
-        """What it feeds in, so negative absorbs."""
+        """The reactive power that it injects. A negative value is absorbed."""
         p = p_mw / np.maximum(size, _LEAST_SIZE_MW)
         return size * self.q_model(vm * np.ones(p.shape), p, 0 * p, np.array(self.factor))

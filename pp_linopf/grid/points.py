@@ -14,7 +14,7 @@ CURRENTS = ("current_start", "current_end")
 """Points may hold the currents into the branches under these names, as MVA at 1 pu. They save computing the flows."""
 
 OUTPUTS, OUTPUTS_BEFORE = "outputs", "outputs_before"
-"""Where controllers are followed: their outputs at rest, and those from which they started."""
+"""Where controllers are followed: their converged outputs, and those from which they started."""
 
 OBJECTIVE = "objective"
 """Each step's share of the objective, where steps are weighted, or only some of a program's steps may be kept."""

@@ -75,7 +75,7 @@ def with_outputs(grid: Grid, outputs: Array) -> Grid:
 
 
 def with_outputs_but_continuous_taps(grid: Grid, outputs: Array) -> Grid:
-    """A program moves those taps itself, and counts from where the net has them."""
+    """As `with_outputs`, but keeps the controllers. Continuous taps stay as in the net, since a program moves them."""
     assert grid.controllers is not None
     wiring, units = grid.controllers.wiring, dict(grid.units)
     for table, field, which, slots in wiring.units:

@@ -9,8 +9,8 @@ from pp_linopf.arrays import Array, scatter
 from pp_linopf.grid.elements import Branches, DiscreteControls, Shunts, Units
 from pp_linopf.grid.tree import Tree
 
-_HOLDING_SHARE = 0.1
-"""A unit that holds a voltage gives whatever Q that takes. This share of what its node can bear is a fair guess."""
+_PV_SHARE = 0.1
+"""The Q at a PV bus is not known in advance. It is guessed as this share of the power that the bus can take."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ def sizes_of(
             reach = np.where(np.isfinite(reach), reach, 0.0).max(axis=0) * (units.controllable & ~units.slack)
             size = np.maximum(size, np.minimum(reach, strength[units.node]))
             unlimited[units.node[units.controllable & ~units.slack & (size == 0)]] = 1.0
-        holding = units.node[units.regulates & ~units.controllable & ~units.slack]
-        unlimited[holding] = np.maximum(unlimited[holding], _HOLDING_SHARE)
+        pv_nodes = units.node[units.regulates & ~units.controllable & ~units.slack]
+        unlimited[pv_nodes] = np.maximum(unlimited[pv_nodes], _PV_SHARE)
         own += np.bincount(units.node, size, tree.size)
     for shunts in all_shunts:
         own += np.bincount(shunts.node, np.abs(shunts.power).max(axis=0), tree.size)

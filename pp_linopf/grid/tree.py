@@ -82,8 +82,8 @@ class Tree:
     def on_loop(self) -> Array:
         """Whether a branch lies on a loop.
 
-        Each chord puts a large random whole number on one end and its negative on the other. They
-        cancel below a branch unless a chord leaves its subtree.
+        Each chord puts a large random integer on one end and its negative on the other. They cancel below a branch
+        unless a chord leaves its subtree.
         """
         on_loop = np.zeros(len(self.start), bool)
         if len(self.chords):

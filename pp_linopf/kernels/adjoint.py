@@ -10,7 +10,7 @@ import numpy as np
 from pp_linopf.kernels.compiling import IndexRows, Indices, Kernel, Phasors
 
 FREE, HELD, SLACK = range(3)
-"""A held node has its magnitude given in place of its Q, and a slack its angle in place of its P as well."""
+"""The bus types: `FREE` is a PQ bus, `HELD` a PV bus, and `SLACK` has its magnitude and its angle given."""
 
 
 @Kernel

@@ -1,9 +1,9 @@
 """What the limits do in an interior point iteration.
 
-A node is a variable or a row. A bound keeps one node's value on one side of a limit: `sign * (value - limit) = slack`
-with `slack > 0`, and has a multiplier `dual > 0`. Its `miss` is by how much that equation is off. In a lane where it
-is off, slack stays 1 and dual 0. Newton's method is applied to `slack * dual = aim`, and slack and dual are
-eliminated from its equations, which leaves a `stiffness` and a `pull` on the node.
+A node is a variable or a row, not a bus. A bound on it reads `sign * (value - limit) = slack` with `slack > 0`, and has
+a multiplier `dual > 0`. Its `miss` is that equation's residual. At a step (a lane) without the bound, slack stays 1 and
+dual 0. Newton's method is applied to `slack * dual = aim`. Eliminating slack and dual leaves a `stiffness` on the
+node's diagonal and a `pull` on its right-hand side.
 """
 
 from math import inf
@@ -42,7 +42,7 @@ def weigh(
     """Put the barrier on the diagonal, and turn `sums` into the part of the right-hand side that no aim changes.
 
     A `held` variable is fixed, and a `held` row is an equation. A node's `gain` is 1 for a variable, 1 / stiffness for
-    a row with bounds, and 0 for any other row. `size` scales a row's residual, and a variable's slope.
+    a row with bounds, and 0 for any other row. `size` scales a row's residual, and a variable's gradient.
     """
     for chunk in active:
         limit, held = chunk_of(limits, chunk), chunk_of(helds, chunk)
@@ -143,7 +143,7 @@ def follow(
             dual_moved = dual_step[bound] - dual[bound] * share
             slack_step[bound], dual_step[bound] = slack_moved, dual_moved
             primal_rate = larger(-share, primal_rate)
-            dual_rate = larger(-dual_moved / dual[bound], dual_rate)  # A bound that is off gives NaN, which loses.
+            dual_rate = larger(-dual_moved / dual[bound], dual_rate)  # An absent bound gives NaN, which is ignored.
             slack_part += slack_moved * dual[bound]
             dual_part += dual_moved * slack[bound]
             both_parts += slack_moved * dual_moved

@@ -81,8 +81,8 @@ def follow_best(
             last = min(kept + moves[step, 2 * direction + 1] / unit, top)
             if first > last + _ROUNDING / unit:
                 continue
-            for whole in range(floor(min(first, last)), ceil(max(first, last)) + 1):
-                level = min(max(min(max(whole, first), last), 0.0), top)
+            for grid_level in range(floor(min(first, last)), ceil(max(first, last)) + 1):
+                level = min(max(min(max(grid_level, first), last), 0.0), top)
                 cost = _at(later, level) + prices[step, direction] * unit * (level - kept)
                 if cost < best:
                     best, added[step] = cost, (level - kept) * unit

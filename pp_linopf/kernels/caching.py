@@ -27,7 +27,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def _fingerprint() -> bytes:
-    """Of all the source files that a kernel can be made from, which are those of this folder."""
+    """A hash of all the source files that a kernel can be made from, which are those of this folder."""
     files = sorted(resources.files("pp_linopf.kernels").iterdir(), key=lambda file: file.name)
     sources = [file.read_bytes() for file in files if file.name.endswith(".py") and file.is_file()]
     return hashlib.sha256(b"\0".join(sources)).digest()

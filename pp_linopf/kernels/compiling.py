@@ -75,7 +75,7 @@ class Kernel:
         return (self._compiled or self.load())(*arguments)
 
     def interpreted(self, *arguments: Any) -> Any:
-        """Slowly, for when there is no time to compile."""
+        """Run it as plain Python, which is slow, for when there is no time to compile."""
         return self._function(*arguments)
 
     def load(self, may_compile: bool = True) -> Callable[..., Any]:

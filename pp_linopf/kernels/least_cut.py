@@ -1,7 +1,7 @@
-"""Many small linear programs: the least sum of cuts, each within its room, that gives some limits their relief.
+"""Many small linear programs: the least total curtailment, each unit's within its `room`, that relieves some limits.
 
 Each has a few rows and many bounded columns, which suits the dual simplex method on a dense tableau. It starts from no
-cut at all, and brings in the most effective unit for the row that lacks most.
+curtailment, and brings in the most effective unit for the most violated limit.
 """
 
 import numpy as np

@@ -33,7 +33,7 @@ def assemble(
     sums: Table,
     matrices: Table,
 ) -> None:
-    """Fill the Newton matrix. `sums` gets each row's value, and the Lagrangian's slope for each variable.
+    """Fill the Newton matrix. `sums` gets each row's value, and the Lagrangian's derivative for each variable.
 
     `points` holds the value of each variable and the multiplier of each row. The lists are those of `Layout`.
     """

@@ -41,7 +41,7 @@ def _take_off(chunk: Any, entry: int, value: Complex) -> None:
 
 @helper
 def _demand(demand: Any, node: int, nodes: int, parts: int, square: Any) -> Complex:
-    """With three parts, the second follows the voltage and the third its square."""
+    """A node's P and Q. With three parts it is a ZIP load: the second goes with V, and the third with V^2."""
     p, q = demand[2 * node], demand[2 * node + 1]
     if parts > 1:
         vm, linear, quadratic = square_root(square), 2 * (nodes + node), 2 * (2 * nodes + node)
@@ -80,7 +80,7 @@ def add_steps(table: Table, values: AnyMatrix, first: int, entries: Indices, fac
 
 @Kernel
 def copy_steps(table: Table, entries: Indices, values: Matrix) -> None:
-    """The way back: some entries as steps x items."""
+    """Copy some entries of a table out, as steps x items."""
     for step in range(len(values)):
         chunk, lane = step // LANES, step % LANES
         for item in range(len(entries)):
@@ -123,7 +123,7 @@ def iterate(
     voltages: Table,
     totals: Table,
 ) -> None:
-    """Pass after pass, until the voltages of a chunk's steps all rest. The first pass is that of the idle grid."""
+    """Iterate until the voltages at all steps of a chunk have converged. The first pass gives the no-load voltages."""
     nodes = len(starts) - 1
     parts = demands.shape[1] // (2 * nodes)
     for chunk in range(len(voltages)):
@@ -174,9 +174,9 @@ def measure(
     balances: Table,
     totals: Table,
 ) -> None:
-    """Each node's voltage, each branch end's current, and the power that each node still needs.
+    """Each node's voltage, each branch end's current, and each node's power mismatch.
 
-    That power is what a source supplies. At any other node it is an error, whatever the passes have said.
+    At a source, the mismatch is what it supplies. Elsewhere it is the true error, even if the iteration converged.
     """
     nodes = len(is_source)
     parts = demands.shape[1] // (2 * nodes)

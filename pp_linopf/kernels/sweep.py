@@ -2,7 +2,7 @@
 
 Backward, from the leaves to the sources, each branch takes on the demand behind it and its own losses. Forward, each
 voltage follows from the one before. The flow in a branch that closes a loop is corrected after each sweep, by the
-voltage and the angle that it still has to bridge, over the impedances of the loops: the compensation method.
+mismatch of voltage and angle across it, over the impedances of the loops: the compensation method.
 
 A node's `level` is V^2, or in the form `MODIFIED`, V. `u` and `v` are the levels at the start and the end of a branch's
 series impedance, behind any ratio, `l` is its squared current, and P + jQ enters it at the start. The symbols and the

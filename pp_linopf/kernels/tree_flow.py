@@ -40,8 +40,8 @@ _STAGES = ((2e-4, 5), (1e-8, 50))
 """Each stage's tolerance on the voltages, and its most sweeps."""
 
 _CLEARLY_BROKEN, _GROSSLY_BROKEN = 0.05, 0.5
-"""A state that exceeds a limit by so much is spared the second stage: by the one if it has settled, else by the other.
-Most states of a restoration are of that kind, and those near a voltage collapse would take the most sweeps."""
+"""The second stage is skipped beyond these violations: the first if the sweeps have converged, else the second. Most
+states of a restoration are of that kind, and those near a voltage collapse would take the most sweeps."""
 
 
 class _Tree(NamedTuple):
@@ -157,10 +157,8 @@ def _measure_branch(
         v = flow.voltage[tree.tails[end]]
         entering = (-through if side else through * arcs[arc, GAIN].conjugate()) + arcs[end, SHUNT] * v
         power = v * entering.conjugate()
-        apparent, most = (
-            sqrt(_squared(power)),
-            min(ratings[end, MOST_CURRENT] * sqrt(_squared(v)), ratings[end, MOST_POWER]),
-        )
+        apparent = sqrt(_squared(power))
+        most = min(ratings[end, MOST_CURRENT] * sqrt(_squared(v)), ratings[end, MOST_POWER])
         beyond = max(ratings[end, LEAST_P] - power.real, power.real - ratings[end, MOST_P])
         if apparent > most or beyond > 0:
             found[WORST] = max(found[WORST], max(apparent / most - 1.0, beyond / max(apparent, _LEAST_MW)))
@@ -224,10 +222,10 @@ def sweep(
     sources: Phasors,
     found: Table,
 ) -> None:
-    """`closed` has a row for each state, and `switch_branches` each branch's column there. `found` is states x scenarios.
+    """`closed` has a row for each state, with each branch's column in `switch_branches`. `found` is states x scenarios.
 
     `arcs_at` lists the arcs that leave each node, from `first_arc` on, without the chords. `chords` has their arcs, and
-    below those the columns that say if they are supplied. `compliance` turns the voltages that they miss into currents.
+    below those the columns that say if they are supplied. `compliance` turns their voltage errors into currents.
     """
     size, loops = len(first_arc) - 1, chords.shape[1]
     order, feeding = np.empty(size, np.intp), np.empty(size, np.intp)
@@ -247,10 +245,10 @@ def sweep(
             own, shunt = arcs[scenario % len(arcs)], shunts[scenario % len(shunts)]
             _start_idle(tree, flow, conducts, own, sources[scenario % len(sources)])
             for tolerance, most_sweeps in _STAGES:
-                settled = False
+                converged = False
                 for _ in range(most_sweeps):
-                    settled = _sweep_once(tree, flow, own, demands[scenario], shunt, compliance) <= tolerance**2
-                    if settled:
+                    converged = _sweep_once(tree, flow, own, demands[scenario], shunt, compliance) <= tolerance**2
+                    if converged:
                         break
                 _measure(
                     tree,
@@ -260,5 +258,5 @@ def sweep(
                     nodes[scenario % len(nodes)],
                     found[state, scenario],
                 )
-                if found[state, scenario, WORST] > (_CLEARLY_BROKEN if settled else _GROSSLY_BROKEN):
+                if found[state, scenario, WORST] > (_CLEARLY_BROKEN if converged else _GROSSLY_BROKEN):
                     break

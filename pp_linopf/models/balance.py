@@ -75,7 +75,7 @@ class PowerBalance:
             self._drawn.append(_Drawn(node=node, expr=phasor, factor=factor, squares=squares, in_branches=in_branches))
 
     def enforce(self) -> None:
-        """The squares are equations, not lower bounds: where losses would pay, none can be made up."""
+        """The squares are equations, not lower bounds: where losses would pay, there can be no fictitious ones."""
         program = self.program
         self._rows = [program.open_rows(f"grid_balance_{power}", self.shape) for power in "pq"]
         freed = list(self.mismatch)

@@ -1,8 +1,7 @@
 """The branch flow equations, which most formulations share.
 
-For a branch i -> j with impedance z = r + jx, S = P + jQ enters the series impedance, l is its squared
-current, and u and v are the squared voltages at its two ends, behind any ratio. Subclasses say how l
-follows from S and u.
+For a branch i -> j with impedance z = r + jx, S = P + jQ enters the series impedance, l is its squared current, and u
+and v are the squared voltages at its two ends, behind any ratio. Subclasses say how l follows from S and u.
 """
 
 from abc import abstractmethod

@@ -58,7 +58,7 @@ def squared_curvature(y: Array | None, *_: Array) -> list[tuple[Array, list[Any]
 
 
 def loss_curvature(first: Array, floor: Array) -> Callable[..., list[tuple[Array, list[Any]]]]:
-    """That of a squared current in an equation. `first` stands in for its multiplier until there is one.
+    """The curvature of an equation for a squared current. `first` stands in for its multiplier until there is one.
 
     The `floor` keeps the step unique where losses are free or earn money.
     """
@@ -71,6 +71,6 @@ def loss_curvature(first: Array, floor: Array) -> Callable[..., list[tuple[Array
 
 
 def modulus_curvature(y: Array | None, real: Array, imag: Array) -> list[tuple[Array, list[Any]]]:
-    """It bends only across its own direction."""
+    """The curvature of `modulus`, which lies only at right angles to the phasor."""
     length = np.maximum(np.sqrt(real * real + imag * imag), 1e-9)
     return [] if y is None else [(np.maximum(y, 0.0) / (2 * length), [-imag / length, real / length])]

@@ -87,7 +87,7 @@ class _Lossless(BranchFlow):
         return Expr.constant(0.0, self.shape)
 
     def shunt_power(self, admittance: Array, w: Expr) -> Expr:
-        """Iron losses are drawn at rated voltage: blind to copper losses, the model would else lower every tap."""
+        """Iron losses are drawn at rated voltage: without copper losses, the model would otherwise lower every tap."""
         return w * (-1j * admittance.imag) + admittance.real
 
     def series_angles(self, x: Array) -> Array:

@@ -66,8 +66,8 @@ class Circuit(Network):
         self.deviation = real + imag * 1j
         self.voltage = (self.deviation + (np.arange(count) == self.positive) * 1.0) * self.idle[..., None]
         self.level = self.w = (real[..., self.positive] * 2.0 + 1.0) * np.abs(self.idle) ** 2
-        holding = np.flatnonzero(~np.isnan(held[0]) & ~pinned[:, self.positive])
-        self.bound_modulus("held_voltage", self.voltage[:, holding, self.positive], held[:, holding], held[:, holding])
+        pv = np.flatnonzero(~np.isnan(held[0]) & ~pinned[:, self.positive])
+        self.bound_modulus("held_voltage", self.voltage[:, pv, self.positive], held[:, pv], held[:, pv])
 
     def sections(self) -> tuple[Array, Array, Array, Array, Array]:
         """For each branch and sequence: the ratio, z, both shunts, and whether series current can flow."""

@@ -33,7 +33,7 @@ _INSIDE = 0.15
 """Variables start this share of their typical size inside their limits, as an interior point method needs them."""
 
 _FICTITIOUS, _OFF = 1e-4, 0.05
-"""A warning is due for made-up losses of this share of the net's power, or for losses that are off by this share."""
+"""A warning is due for fictitious losses of this share of the net's power, or for losses that are off by this share."""
 
 _NO_LOSSES_MW = 1e-6
 """An error of a watt is worth no warning, however small the losses are."""
@@ -44,7 +44,7 @@ STOP_PERCENT = 1.0
 
 @dataclass(frozen=True)
 class SegmentModel(LinearModel):
-    """What the two models share."""
+    """The base of `PiecewiseLDF` and `IterativeLDF`."""
 
     radial: ClassVar[bool] = True
     work_per_node: ClassVar[int] = 4
@@ -245,7 +245,7 @@ class _Segmented(BranchFlow):
         return forward - backward
 
     def squared_current(self) -> Expr:
-        """(14). Segments that fill in order give the highest chord, which takes fewer variables to say."""
+        """(14). Segments that fill in order give the highest chord, which needs fewer variables."""
         if self.rewards_losses:
             squares = self._squares_as_equation()
         else:

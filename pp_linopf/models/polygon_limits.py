@@ -15,8 +15,8 @@ from pp_linopf.program.program import Program
 class PolygonLimits:
     """Keeps each `power` within a polygon of its `size`, which is about its `rating`.
 
-    All arrays have an entry for each pair of `steps` and `branches`. The steps must keep one pattern, so a side that a
-    branch needs at one of them is added at each.
+    All arrays have an entry for each pair of `steps` and `branches`. The steps must share one sparsity pattern, so a
+    side that a branch needs at one of them is added at each.
     """
 
     def __init__(

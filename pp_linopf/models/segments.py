@@ -14,8 +14,8 @@ FLOOR = 1e-3
 IDLE_MVA = 1e-5
 """A branch that feeds nothing counts as feeding this much, so that its chords have a length."""
 
-_HOLDING = 0.5
-"""A unit that holds a voltage gives whatever Q that takes. The chords span this share of the net's power for it."""
+_PV_SHARE = 0.5
+"""The Q at a PV bus is not known in advance. The chords span this share of the net's power for it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,15 +85,11 @@ def most_powers(grid: Grid) -> Iterator[tuple[int, Array, Array]]:
             if free.any():
                 most = np.where(free, np.minimum(np.maximum(-low, high), grid.sizes.node[units.node] * 2), most)
             if part == 1 and holds.any():
-                most = np.where(holds, np.minimum(np.maximum(-low, high), _HOLDING * _total_power(grid)), most)
+                most = np.where(holds, np.minimum(np.maximum(-low, high), _PV_SHARE * _total_power(grid)), most)
             yield part, units.node, most * ~units.slack if units.slack.any() else most
-    passive = [(shunts.node, shunts.power) for shunts in grid.shunts.values()] + [
-        (grid.banks.place, grid.banks.law(grid.banks.high)[None])
-    ]
-    for node, power in (
-        *passive,
-        (grid.branches.start, grid.branches.y_start),
-        (grid.branches.end, grid.branches.y_end),
-    ):
+    passive = [(shunts.node, shunts.power) for shunts in grid.shunts.values()]
+    passive += [(grid.banks.place, grid.banks.law(grid.banks.high)[None])]
+    passive += [(grid.branches.start, grid.branches.y_start), (grid.branches.end, grid.branches.y_end)]
+    for node, power in passive:
         yield 0, node, np.abs(power.real)
         yield 1, node, np.abs(power.imag)

@@ -21,7 +21,7 @@ _LEAST_CURVATURE = 1e-3
 """As a share of a branch's priced impedance. It keeps the step unique on branches without resistance."""
 
 _UNBALANCE_UNIT = 0.1
-"""In a least relaxation, this much unbalance weighs as much as that many per unit of voltage."""
+"""In a search for the least violation, this much unbalance weighs as much as that many per unit of voltage."""
 
 
 def _unbalance_law(limit: Array, squared: bool) -> tuple[Law, Curvature, Any, Any]:
@@ -88,7 +88,7 @@ class ThreePhase(Circuit):
             self.program.curvature[:] = [(part, np.abs(rest)) for part in self.parts]
 
     def _bend_by_prices(self) -> None:
-        """The ports' equations bend as the branches' losses do, at each phase's price at the node that they feed.
+        """Give the ports' equations the curvature of the branch losses, priced by phase at the node that each feeds.
 
         Near a limit on unbalance those prices differ widely, and some are negative. Only the convex part is kept.
         """

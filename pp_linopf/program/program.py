@@ -47,7 +47,7 @@ class Columns:
         return np.arange(first, self.size).reshape(shape)
 
     def copy(self) -> Columns:
-        """One that can grow on its own. It shares the present entries."""
+        """A copy that can grow on its own. It shares the present entries."""
         other = Columns(**self._dtypes)
         other._parts, other.size = {name: list(parts) for name, parts in self._parts.items()}, self.size
         return other
@@ -138,19 +138,19 @@ class Program:
         self.curvature: list[tuple[Expr, Array]] = []
         """Weighted squares of the step that stand in for the curvature of smooth rows that have none."""
         self.priced_curvature: list[PricedCurvature] = []
-        """The same more closely, for the interior point driver, which has no damping to make up for a poor weight."""
+        """A closer estimate of it for the interior point driver, which has no damping to make up for a poor weight."""
         self.boxes: list[tuple[Expr, Any, Any]] = []
         self.implied: list[tuple[Sequence[Expr], Callable[..., Array]]] = []
         """For global solvers only: bounds on variables, and polynomials that vanish wherever the rows hold."""
         self.uniform_steps = False
-        """Whether a lazy limit that one step needs is added at all steps, so that they keep one pattern."""
+        """Whether a lazy limit that one step needs is added at all steps, so that they share one sparsity pattern."""
         self.hints: list[Array] = []
         """Points whose integer values are worth trying first, the best one first."""
         self.cost_scale = 1.0
         self.accuracy = 1e-9
         """The relative gap at which an interior point method may stop."""
         self.gap_per_step = 1e-8
-        """The same for the driver over the steps: what its barrier may cost a step, as a share of `cost_scale`."""
+        """The same for the interior point driver: what its barrier may cost a step, as a share of `cost_scale`."""
         self.starts_far = False
         """Whether the optimum is known to lie far from the variables' `start`."""
         self.few_decisions = 20
@@ -158,7 +158,7 @@ class Program:
         self.variables("one", (1,), 1.0, 1.0, start=1.0)
 
     def copy(self) -> Program:
-        """One to which variables, rows and costs can be added without changing this one. It has no lazy rows."""
+        """A copy that takes further variables, rows and costs without changing this program. It has no lazy rows."""
         other = copy.copy(self)
         for name, held in vars(self).items():
             if isinstance(held, Columns | list):
@@ -283,7 +283,7 @@ class Program:
         self.exclusive.append((first.index.ravel(), second.index.ravel()))
 
     def lift_limits(self) -> None:
-        """Drop every limit that can give."""
+        """Drop every soft limit."""
         soft = self.rows["violation_unit"] > 0
         self.rows["lower"][soft], self.rows["upper"][soft] = -np.inf, np.inf
         self.lazy_rows.clear()

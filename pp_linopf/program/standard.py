@@ -34,9 +34,8 @@ class Forms:
 class StandardForm:
     """Minimise `cost . x + sum(squares^2)` over `row_lower <= A x <= row_upper`, bounds and cones.
 
-    A is given by the triplets `row`, `column`, `coef`, which may repeat. A cone's first form bounds
-    the norm of its others. `offset` completes the objective, for relative gaps. `hints`
-    are promising values of the integer variables.
+    A is given by the triplets `row`, `column`, `coef`, which may repeat. A cone's first form bounds the norm of its
+    others. `offset` completes the objective, for relative gaps. `hints` are promising values of the integer variables.
     """
 
     cost: Array

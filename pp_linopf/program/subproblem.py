@@ -13,7 +13,7 @@ from pp_linopf.program.linearisation import Linearisation
 from pp_linopf.program.standard import Forms, StandardForm
 
 LEAST_COST_WEIGHT = 1e-5
-"""The weight of the objective beside the violations that defines a least relaxation. It only chooses among equals."""
+"""The objective's weight in a search for the least violation. It only breaks ties between equal violations."""
 
 _ROUNDING = 1e-9
 """Limits that cross by no more than this still count as consistent."""
@@ -30,9 +30,8 @@ def _unless_far(bounds: Array, side: float) -> Array:
 class Subproblem:
     """The scaled convex program for the step from a point, and the way back from its solver's output.
 
-    Fixed variables and rows without bounds are left out, and limits on one variable become its
-    bounds. With `elastic`, soft limits may be broken, and their violations are added to `cost_weight` times the
-    objective.
+    Fixed variables and rows without bounds are left out, and limits on one variable become its bounds. With `elastic`,
+    soft limits may be broken, and their violations are added to `cost_weight` times the objective.
     """
 
     def __init__(

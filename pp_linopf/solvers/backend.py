@@ -166,7 +166,7 @@ class Backend:
         if output.x is not None and solver.startswith("pyomo:"):
             # Pyomo's interfaces differ in whether they return multipliers, and in their sign.
             output = replace(output, dual=self.with_defaults().solve(standard).dual)
-        # Once HiGHS has chosen the whole numbers, the result is its own, whoever computes the rest.
+        # Once HiGHS has chosen the integers, the result is its own, whoever computes the rest.
         if output.x is not None and not self._integers_solved:
             self.tally.credit(solver)
         return output

@@ -13,7 +13,7 @@ from pp_linopf.program.standard import Status
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:
-    """Where a driver ended. If `status` is "infeasible", `x` is the least relaxation, when one was found."""
+    """Where a driver ended. If `status` is "infeasible", `x` is the point of least violation, if one was found."""
 
     status: Status
     x: Array | None = None
@@ -23,5 +23,5 @@ class Solution:
     warnings: tuple[str, ...] = ()
 
     def cost(self, program: Program) -> float:
-        """The objective with its tie-breaks; infinite unless the solution is one."""
+        """The objective with its tie-breaks; infinite unless the status is "optimal"."""
         return program.objective(self.x, tie_breaks=True) if self.status == "optimal" and self.x is not None else np.inf

@@ -64,7 +64,7 @@ class Inverters(ContinuousLaw):
     """`slots` has the units' P and then their Q. `rating` is infinite where they do not saturate.
 
     A controller with a profile of its own knows the power that is available, and `has_series`. Any other takes the
-    present P for it: what saturation has once taken off, it does not give back.
+    present P as available, so P that saturation has once curtailed is not restored.
 
     If the units `may_be_cut`, a curtailment study decides their P, and Q follows that by the law.
     """
@@ -101,7 +101,7 @@ class Inverters(ContinuousLaw):
         return self.slots if self.saturates and self.q_has_priority else self.slots[len(self.nodes) :]
 
     def powers(self, p_mw: Array, q_mvar: Array, vm: Array) -> tuple[Array, Array]:
-        """What the units feed in, in MW and Mvar, if they have `p_mw` at hand and now give `q_mvar`."""
+        """What the units feed in, in MW and Mvar, if `p_mw` is available and their present Q is `q_mvar`."""
         p = np.maximum(p_mw, 0.0) / self.sn_mva
         q = self.area.clipped(vm, p, self.q_model(vm, p, q_mvar / self.sn_mva, self.factor))
         if self.saturates and self.q_has_priority:

@@ -43,7 +43,7 @@ class Law(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousLaw(Law):
-    """A controller that is at rest when its outputs equal its `targets`."""
+    """A controller that has converged when its outputs equal its `targets`."""
 
     @abstractmethod
     def targets(self, at: Measurements) -> Targets:
@@ -51,11 +51,11 @@ class ContinuousLaw(Law):
 
     @abstractmethod
     def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:
-        """One round as in pandapower, which changes `at.outputs`. Return the steps at which it is not yet content."""
+        """One round as in pandapower, which changes `at.outputs`. Return the steps at which it has not converged."""
 
     @property
     def remembers(self) -> bool:
-        """Whether its rest depends on the way there."""
+        """Whether its steady state depends on the path by which it is reached."""
         return False
 
 

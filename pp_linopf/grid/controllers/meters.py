@@ -12,14 +12,14 @@ Values = Any
 """Steps x items, as an array or as an `Expr`. Both add, scale and index alike."""
 
 VM_WINDOW = 5e-4
-"""In per unit. A program takes a law's slope across this much to either side, which rounds off its kinks."""
+"""In per unit: half the width of the central difference for a law's derivative. It rounds off the law's kinks."""
 
 
 class Measurements(Protocol):
     """The state of the grid and of its controllers.
 
-    `outputs` are the controllers' present outputs, and `given` what the net's tables say of them. `settled` is a rest
-    that is known to be near. `in_loop` is true while the controllers act, and false where their rest is described.
+    `outputs` are the controllers' present outputs, and `given` what the net's tables say of them. `settled` is a known
+    steady state nearby. `in_loop` is true while the controllers act, and false in the equations of their steady state.
     """
 
     outputs: Values
@@ -40,7 +40,7 @@ class Measurements(Protocol):
         """The sum over the items, as one item."""
 
     def through(self, function: Callable[..., Array], arguments: Sequence[Values], windows: Sequence[Any]) -> Values:
-        """A function that is not linear. `windows` are small changes of its arguments, for its slopes."""
+        """Apply a non-linear function. `windows` are the finite-difference steps of its arguments."""
 
 
 @dataclass(frozen=True)

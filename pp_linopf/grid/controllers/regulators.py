@@ -8,9 +8,9 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.controllers.laws import ContinuousLaw, Law, Memory, Targets
 from pp_linopf.grid.controllers.meters import VM_WINDOW, Measurements, Values
 
-_TOGETHER = 0.05
-"""Taps that hold one voltage could trade positions without changing it. In a program this weak pull, which vanishes
-when they have all moved alike, makes their positions unique."""
+_TAP_COUPLING = 0.05
+"""Taps that regulate one bus could trade positions without changing its voltage. In a program this weak coupling term,
+which vanishes when they have all moved alike, makes their positions unique."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,14 +29,14 @@ class Stepping(Law):
     vm_per_move: Array
 
     def deviation(self, at: Measurements) -> Values:
-        """From the middle of the band."""
+        """The voltage's distance from the middle of the dead band."""
         return at.voltage(self.nodes) - (at.outputs[:, self.edges[0]] + at.outputs[:, self.edges[1]]) * 0.5
 
     def half_band(self, outputs: Array) -> Array:
         return (outputs[:, self.edges[1]] - outputs[:, self.edges[0]]) / 2
 
     def excesses(self, at: Measurements) -> Array:
-        """[How far the voltage is below the band, how far above]. At its stop, a device ignores that side."""
+        """[How far the voltage is below the band, how far above]. At its end position, a device ignores that side."""
         position, deviation, half = at.outputs[:, self.slots], self.deviation(at), self.half_band(at.outputs)
         may_rise, may_fall = position < self.high, position > self.low
         answers_low = np.where(self.increment > 0, may_fall, may_rise)
@@ -54,9 +54,9 @@ class Stepping(Law):
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousTaps(ContinuousLaw):
-    """Taps that hold the voltage of one node at the value in the slots `set_points`, as far as their stops allow.
+    """Taps that hold the voltage of one node at the value in the slots `set_points`, as far as their ranges allow.
 
-    `per_vm` is the move that answers 1 pu too much.
+    `per_vm` is the change of position that corrects an overvoltage of 1 pu.
     """
 
     node: int
@@ -71,11 +71,11 @@ class ContinuousTaps(ContinuousLaw):
         error = at.voltage(np.full(len(self.slots), self.node)) - at.outputs[:, self.set_points]
         if len(self.slots) > 1 and not at.in_loop:
             moved = (position - at.settled[:, self.slots]) / self.per_vm
-            error = error - (moved - at.total(moved) * np.full(len(self.slots), 1 / len(self.slots))) * _TOGETHER
+            error = error - (moved - at.total(moved) * np.full(len(self.slots), 1 / len(self.slots))) * _TAP_COUPLING
         wanted = position + error * self.per_vm
-        return [(self.slots, at.through(self._within_stops, [wanted], [VM_WINDOW * np.abs(self.per_vm)]))]
+        return [(self.slots, at.through(self._within_range, [wanted], [VM_WINDOW * np.abs(self.per_vm)]))]
 
-    def _within_stops(self, position: Array) -> Array:
+    def _within_range(self, position: Array) -> Array:
         return np.clip(position, self.low, self.high)
 
     def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:

@@ -31,7 +31,7 @@ class DeadBandDroop:
 
 @dataclass(frozen=True, kw_only=True)
 class Station(ContinuousLaw):
-    """At rest, `meter` reads `set_point`, and the outputs have their `shares` of their sum.
+    """In steady state, `meter` reads `set_point`, and the outputs have their `shares` of their sum.
 
     A plain droop and a power factor are part of the meter. `gain` is about the change of the outputs' sum that takes
     one unit off the error.
@@ -54,7 +54,7 @@ class Station(ContinuousLaw):
         return [(self.slots, (at.total(at.outputs[:, self.slots]) + self.error(at) * self.gain) * self.shares)]
 
     def act(self, at: Measurements, targets: Targets, memory: Memory) -> Array:
-        """pandapower's search is copied only because taps and banks see the voltages along its way."""
+        """pandapower's secant method, copied because tap and bank controllers react to its intermediate voltages."""
         now, error = at.outputs[:, self.slots], self.error(at)
         busy = np.abs(error) >= self.tolerance
         before, error_before = memory.get("outputs", now * np.nan), memory.get("error", error)

@@ -48,8 +48,8 @@ class Positioned(NamedTuple):
 class Wiring:
     """All that is the same at every step. Each output has a slot, which is its place in `outputs`.
 
-    For each slot, `size` is a typical value, and `reach` more than the change of any regulated voltage for a change
-    of 1. A slot that `resets` starts each step from its table, and any other from where the step before left it.
+    For each slot, `size` is a typical value, and `reach` an upper bound on the sensitivity of any regulated voltage to
+    it. A slot that `resets` starts each step from its table, and any other from where the step before left it.
     """
 
     def __init__(
@@ -88,7 +88,7 @@ class Wiring:
 
     @property
     def depends_on_path(self) -> bool:
-        """Whether the continuous outputs can rest at different values, for the same positions of the steppers."""
+        """Whether the continuous outputs have several steady states for the same discrete tap and bank positions."""
         return len(self.levels) > 1 or any(law.remembers for law in self.continuous)
 
     @property
@@ -108,11 +108,11 @@ class Wiring:
 
 @dataclass(frozen=True, kw_only=True)
 class Regime:
-    """Where the controllers have come to rest for one dispatch, as a program needs it for the dispatches nearby.
+    """The controllers' steady state for one dispatch, as a program needs it for the dispatches nearby.
 
     They started from `before` and ended at `outputs`. The continuous laws miss their targets there by `offsets`, which
-    is zero unless the way matters. The steppers end at the same positions as long as their voltages, counted from the
-    middle of their bands, stay between `low` and `high`.
+    is zero unless the steady state depends on the path. Discrete tap changers and switched banks end at the same
+    positions as long as their voltages, counted from the middle of their dead bands, stay between `low` and `high`.
     """
 
     before: Array
@@ -138,5 +138,5 @@ class Controllers:
     regime: Regime | None = None
 
     def starting_from(self, earlier: Array, steps: int) -> Array:
-        """The outputs at the start of some steps, if `earlier` are those that were left."""
+        """The outputs at the start of some steps, if the steps before ended at `earlier`."""
         return spread(np.where(self.wiring.resets, self.given, earlier), (steps, len(self.wiring.outputs)))

@@ -36,10 +36,8 @@ def solve(standard: StandardForm) -> SolverOutput | None:
 
 def stationary_point(standard: StandardForm) -> SolverOutput | None:
     """Minimise under equations alone, from the optimality conditions. None if the program has more than that."""
-    inequalities = (standard.row_lower != standard.row_upper).any() or np.isfinite(
-        [standard.lower, standard.upper]
-    ).any()
-    if inequalities or standard.cones or standard.integer.any():
+    bounded = np.isfinite([standard.lower, standard.upper]).any()
+    if (standard.row_lower != standard.row_upper).any() or bounded or standard.cones or standard.integer.any():
         return None
     upper, cost = standard.quadratic()
     rows, size = standard.matrix(), standard.size

@@ -46,10 +46,10 @@ class _Master:
         self.touched: list[Array] = [np.zeros(self.count)]
         self.normals: list[list[Array]] = [[] for _ in standard.cones]
 
-    def cut_at(self, x: Array, apart: float = 3e-3) -> bool:
+    def cut_at(self, x: Array, spacing: float = 3e-3) -> bool:
         """Add the squares' and cones' tangents at `x`. Say if there was any to add."""
         value = self.squares @ x + self.offsets
-        new = np.abs(value - np.array(self.touched)).min(axis=0) > apart * np.sqrt(self.unit)
+        new = np.abs(value - np.array(self.touched)).min(axis=0) > spacing * np.sqrt(self.unit)
         self.touched.append(value * new)
         above = sparse.hstack((sparse.diags(2 * value / self.unit) @ self.squares, -sparse.identity(self.count)))
         self.cuts.append(above.tocsr()[new])
@@ -61,7 +61,7 @@ class _Master:
             normal = values / np.maximum(length, 1e-12)
             new = (length > 1e-6) & (length > 0.99 * bound.value(x))
             if known:
-                new &= np.linalg.norm(normal - np.array(known), axis=1).min(axis=0) > apart
+                new &= np.linalg.norm(normal - np.array(known), axis=1).min(axis=0) > spacing
             known.append(normal * new)
             rows, side = -top, bound.offset
             for share, part, matrix in zip(normal, parts, matrices, strict=True):
@@ -105,14 +105,14 @@ def solve(
     master.cut_at(relaxed.x)
     best, lowest, bound = None, np.inf, standard.objective(relaxed.x)
 
-    def try_integers(whole: Array, apart: float) -> bool:
+    def try_integers(values: Array, spacing: float) -> bool:
         nonlocal best, lowest
         lower, upper = standard.lower.copy(), standard.upper.copy()
-        lower[integer] = upper[integer] = whole
+        lower[integer] = upper[integer] = values
         x = convex(replace(relaxation, lower=lower, upper=upper)).x
         if x is not None and standard.objective(x) < lowest:
             best, lowest = x, standard.objective(x)
-        return x is not None and master.cut_at(x, apart)
+        return x is not None and master.cut_at(x, spacing)
 
     for rank, hint in enumerate(standard.hints):
         if not rank or time.perf_counter() < deadline:

@@ -118,10 +118,8 @@ def _bound_too(body: Any, low: float, high: float) -> None:
     """Repeat a row on one variable as its bounds. SCIP's presolve can otherwise return a point that breaks the row."""
     if low < high and list(getattr(body, "linear_coefs", ())) == [1.0] and body.constant == 0:
         variable = body.linear_vars[0]
-        low, high = (
-            max(low, -np.inf if variable.lb is None else variable.lb),
-            min(high, np.inf if variable.ub is None else variable.ub),
-        )
+        low = max(low, -np.inf if variable.lb is None else variable.lb)
+        high = min(high, np.inf if variable.ub is None else variable.ub)
         if low <= high and not variable.fixed:
             variable.bounds = finite(low), finite(high)
 

@@ -10,17 +10,17 @@ from pp_linopf.solvers.drivers import mixed_integer, rounding, sequential
 from pp_linopf.solvers.solution import Solution
 
 _MOST_FOR_RESTORATION = 10_000
-"""Up to this many variables, the sequential driver finds the least violation of linked steps within seconds."""
+"""Up to this many variables, the sequential driver finds the least violation of coupled steps within seconds."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolveRequest:
     """With `as_milp`, integers go to a mixed-integer solver; without, they are rounded within `search_limits`.
 
-    `start` is a solution to begin from, and `bounds` stand in for the variables' own. With `batched_steps`, the
-    number of steps, the interior point driver has the first try. Without `explain`, its no is final.
-    With `never_worse`, the whole numbers that the program starts from are tried too. `rough_will_do` says of a point
-    near the optimum whether it is all that the caller needs.
+    `start` is a solution to begin from, and `bounds` stand in for the variables' own. With `batched_steps`, the number
+    of steps, the interior point driver is tried first. Without `explain`, its failure is final. With `never_worse`, the
+    integer values that the program starts from are tried too. `rough_will_do` says of a point near the optimum whether
+    it is all that the caller needs.
     """
 
     as_milp: bool = False

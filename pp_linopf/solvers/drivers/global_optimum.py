@@ -56,9 +56,7 @@ def solve_globally(program: Program, backend: Backend, lower: Array, upper: Arra
     with backend.overtime():
         polished = sequential.solve(program, backend.with_defaults(), *fixed, Solution(status="optimal", x=x))
     if polished.status == "time_limit":
-        polished = Solution(
-            status="optimal", x=x
-        )  # It holds to the global solver's tolerance, and only lacks its prices.
+        polished = Solution(status="optimal", x=x)  # Feasible to the global solver's tolerance, but without prices.
     value = pyo.value(model.objective)
     gap = np.inf if ending.bound is None else max(value - ending.bound, 0.0) / max(abs(value), 1.0)
     return replace(polished, gap=gap, warnings=unproven(ending.status, gap))

@@ -1,4 +1,4 @@
-"""Whole numbers from a mixed-integer solver."""
+"""Integer variables, chosen by a mixed-integer solver."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ _MOST_ROUNDS = 20
 
 
 def solve_integers(program: Program, backend: Backend) -> Solution:
-    """One call to the mixed-integer solver, for a program with no smooth rows and no limits that give."""
+    """One call to the mixed-integer solver, for a program with no smooth rows and no soft limits."""
     lower, upper = program.columns["lower"], program.columns["upper"]
     return _integer_step(
         Linearisation(program, np.clip(program.columns["start"], lower, upper)), backend, lower, upper, False

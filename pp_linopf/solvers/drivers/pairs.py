@@ -31,7 +31,7 @@ _Solve = Callable[[Solution, tuple[Array, Array]], Solution]
 
 @dataclass(frozen=True)
 class Advice:
-    """A cost that no choice can beat, and for each pair whether its first variable should be the open one."""
+    """A cost that no choice can beat, and for each pair whether its first variable is the one that may be positive."""
 
     bound: float
     first_open: Array | None
@@ -86,8 +86,8 @@ class _Pairs:
         self.is_large = program.columns.size > _PAIR_WORK
         self.lower, self.upper = program.columns["lower"].copy(), program.columns["upper"].copy()
         if self.is_large and root.x is not None and root.status == "optimal":
-            whole = program.columns["integer"]
-            self.lower[whole] = self.upper[whole] = root.x[whole]
+            integer = program.columns["integer"]
+            self.lower[integer] = self.upper[integer] = root.x[integer]
 
     def overlap(self, x: Array) -> Array:
         return np.minimum(x[self.first], x[self.second]) / self.scale
@@ -98,8 +98,8 @@ class _Pairs:
     def keep_larger(self) -> Solution:
         best, upper, rounds = self.root, self.upper.copy(), 2 * self.is_large
         while best.x is not None and (both := self.overlap(best.x) > _OVERLAP).any():
-            # Closing only the offenders can move the overlap to their neighbours, round after round. So the
-            # net is cast wider each time, and in a large program over all pairs at once.
+            # Fixing only the overlapping pairs can move the overlap to their neighbours, round after round. So each
+            # round fixes more pairs, and a large program fixes all at once.
             first, second = best.x[self.first], best.x[self.second]
             closed = both | (first + second > 1e-3 * self.scale) & (rounds > 0) | (rounds > 1)
             upper[np.where(first < second, self.first, self.second)[closed]] = 0.0
@@ -115,7 +115,7 @@ class _Pairs:
         return self.solve(self.root, (self.lower, upper))
 
     def branch(self, best: Solution, known_bound: float) -> tuple[Solution, float]:
-        """Close one side or the other of the worst pair, most promising first. Return the best choice and a bound."""
+        """Branch and bound on which variable of the worst pair is zero. Return the best choice and a bound."""
         program, order = self.program, itertools.count()
         queue = [(self.root.cost(program), next(order), self.root, program.columns["upper"])]
         budget = min(_PAIR_WORK // program.columns.size, rounding.THOROUGH.nodes)
@@ -141,8 +141,8 @@ def advice_by_milp(program: Program, backend: Backend, root: Solution) -> Advice
     assert root.x is not None
     first, second = np.concatenate(program.exclusive, axis=1)
     lower, upper = program.columns["lower"].copy(), program.columns["upper"].copy()
-    whole = program.columns["integer"]
-    lower[whole] = upper[whole] = root.x[whole]
+    integer = program.columns["integer"]
+    lower[integer] = upper[integer] = root.x[integer]
     free = (lower[first] < upper[first]) & (lower[second] < upper[second])
     if free.sum() > _MOST_BINARIES or program.columns.size > _PAIR_WORK or program.cones:
         return Advice(-np.inf, None)

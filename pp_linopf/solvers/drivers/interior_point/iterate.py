@@ -1,6 +1,6 @@
 """The interior point method's iterate, and the Newton steps from it. `kernels/barrier.py` explains the names.
 
-A number that belongs to a step is an array of chunks x lanes. Linked steps are one program, and all get the same.
+A number that belongs to a step is an array of chunks x lanes. Coupled steps are one program, and share one value.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from pp_linopf.solvers.drivers.interior_point.tables import StepTables
 
 _YIELDING = 2e-7
 """The regularisation of rows, in scaled terms. Like that of the variables, it slows the iteration, but does not move
-its limit. The product of the two must stay above the rounding error, 1e-16, or the factorisation breaks down."""
+the solution. The product of the two must stay above the rounding error, 1e-16, or the factorisation breaks down."""
 
 _MOST_DAMPING = 0.1
 """As a regularisation of the variables. With this much, a step in a flat direction is as good as stopped."""
@@ -37,7 +37,7 @@ class Tuning:
     """The corrector's second-order term has this many times the predictor's step length as its weight, up to 1."""
 
     @staticmethod
-    def of(is_linear: bool, is_linked: bool, starts_far: bool) -> "Tuning":
+    def of(is_linear: bool, is_coupled: bool, starts_far: bool) -> "Tuning":
         """Near a bound the first steps would be cut short, so start further inside where the optimum is far away.
 
         That is so in linear programs, capability areas and storage schedules. Linear programs also get less
@@ -46,7 +46,7 @@ class Tuning:
         tuning = Tuning(first_gap=0.1, inside=0.4, corrector_weight=2.0) if starts_far else Tuning()
         if is_linear:
             tuning = Tuning(first_gap=0.3, inside=0.25, proximal=2e-9, corrector_weight=3.0)
-        return replace(tuning, first_gap=0.03, inside=0.15) if is_linked else tuning
+        return replace(tuning, first_gap=0.03, inside=0.15) if is_coupled else tuning
 
 
 _FAR = 1e8
@@ -144,7 +144,7 @@ class Iterate:
             self.links.share(self.point, self.links.gather(self.point))
 
     def _find_bounds(self) -> tuple[Array, Array, Array]:
-        """Mark what is held. Return the node and side of every bound that some step has, and a table of limits."""
+        """Mark fixed variables and equations as `held`. Return each bound's node and side, and a table of limits."""
         tables, layout, rows = self.tables, self.layout, self.tables.program.rows
         low = tables.over_nodes(tables.lower, rows["lower"], -np.inf)
         high = tables.over_nodes(tables.upper, rows["upper"], np.inf)

@@ -3,8 +3,8 @@
 The Hessian is the convex curvature that the laws give. With a little regularisation the Newton matrix is then
 quasi-definite, and by Vanderbei's theorem can be factorised in any order. So one order serves all steps.
 
-Steps that no row links are programs of their own, each with its own barrier and step lengths. There is no line search
-and no restoration: what does not converge is reported as unsolved, and is left to the sequential driver.
+Independent steps are programs of their own, each with its own barrier and step lengths. There is no line search and no
+restoration: what does not converge is reported as unsolved, and is left to the sequential driver.
 """
 
 from collections.abc import Callable
@@ -36,8 +36,8 @@ _LEAST_AIM = 0.1
 """As a share of the final gap. Aiming lower would gain nothing, and would worsen the matrix's condition."""
 
 _STATIONARY, _NEARLY_STATIONARY = 3e-8, 1e-5
-"""The slope that may be left, relative to the objective's typical size. A law without curvature converges only
-linearly, so the first mark doubles with each iteration after the barrier has gone, up to the second."""
+"""The gradient that may be left, relative to the objective's typical size. A law without curvature converges only
+linearly, so the first tolerance doubles with each iteration after the barrier has gone, up to the second."""
 
 _ROUGH = 2e-5
 """The gap and the residual of a rough optimum, which takes a quarter fewer iterations."""
@@ -52,10 +52,10 @@ _TO_BOUNDARY = 0.995
 """The share of the way to the nearest bound that an iteration may go."""
 
 _MOST_ITERATIONS = 60
-"""Independent steps take 5 to 20. Linked ones take about twice as many, and are allowed three times as many."""
+"""Independent steps take 5 to 20. Coupled ones take about twice as many, and are allowed three times as many."""
 
 _CREEPING_FROM, _CREEPING_GAP = 100, 1e-5
-"""Linked steps that are this near their optimum after so many iterations creep along a direction in which the
+"""Coupled steps that are this near their optimum after so many iterations creep along a direction in which the
 objective is concave, and gain about a millionth of it in each. They are damped until their rows hold."""
 
 _MOST_RETRIES = 3
@@ -65,7 +65,7 @@ _MOST_RETRIES = 3
 class StepSolutions:
     """The variables and multipliers of all steps. They mean something at those that are `solved`.
 
-    Steps that rows have `linked` are solved together or not at all. If they were `damped`, the slope is not yet zero.
+    Coupled steps (`linked`) are solved all or none. If they were `damped`, the gradient is not yet zero.
     """
 
     x: Array
@@ -84,8 +84,8 @@ def solve(
 ) -> StepSolutions | None:
     """None if the program is not made of steps that each touch their neighbours only.
 
-    The lazy limits that are near at the start are included. Those that a solution breaks join them for another try,
-    and in the end all of them. Linked steps end early, at a rough optimum, if that `will_do`.
+    The lazy limits that are near at the start are included. Those that a solution breaks join them for another try, and
+    in the end all of them. Coupled steps end early, at a rough optimum, if that `will_do`.
     """
     program.uniform_steps = True
     program.refine(program.columns["start"])
@@ -125,7 +125,7 @@ def _solve(
 
 
 def _iterations(iterate: Iterate, backend: Backend, will_do: WillDo | None) -> tuple[Array, bool]:
-    """Which lanes were solved, and whether that took damping them before their slope was zero."""
+    """Which lanes were solved, and whether that took damping them before their gradient was zero."""
     creeping = False
     solved, polishing = np.zeros_like(iterate.running), np.zeros(iterate.running.shape)
     program = iterate.tables.program

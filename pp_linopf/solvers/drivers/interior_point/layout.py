@@ -1,7 +1,7 @@
 """Where each variable, row and term of a program lies in the pattern that all its steps share.
 
 A slot is the same variable, or the same row, at every step. Each slot becomes a node of the Newton matrix. A row that
-reaches back to the step before is a link: it has a second node there, which takes the terms of that step.
+reaches back to the step before is a linking row, or link. It has a second node there, for that step's terms.
 """
 
 from collections import deque
@@ -337,14 +337,14 @@ class Layout:
 
         self.linear = _listed(node[row], node[variable], entry(row, variable))
         # For the kernels, the table of laws is a row of single entries, among which each chunk has its own start.
-        apart = self.chunks
-        self.arguments = _listed(apart * self._argument, node[self._variable_node[self._argument_variable]])
-        self.slopes = _listed(node[slopes[0]], node[slopes[1]], entry(*slopes[:2]), apart * slopes[2], slopes[3])
+        stride = self.chunks
+        self.arguments = _listed(stride * self._argument, node[self._variable_node[self._argument_variable]])
+        self.slopes = _listed(node[slopes[0]], node[slopes[1]], entry(*slopes[:2]), stride * slopes[2], slopes[3])
         self.bends = _listed(
-            entry(*bends[:2]), apart * bends[2], apart * bends[3], bends[4], apart * bends[5], bends[6]
+            entry(*bends[:2]), stride * bends[2], stride * bends[3], bends[4], stride * bends[5], bends[6]
         )
         results = [
-            (node[rows], apart * (channels.result + np.arange(channels.width)))
+            (node[rows], stride * (channels.result + np.arange(channels.width)))
             for channels, rows in zip(self.channels, self._law_rows, strict=True)
         ]
         self.results = _listed(*np.concatenate([np.empty((2, 0), np.intp), *results], axis=1))

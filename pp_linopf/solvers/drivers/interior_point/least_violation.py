@@ -1,4 +1,4 @@
-"""Why a large program of linked steps has no solution. The sequential driver would take minutes to say it.
+"""Why a large program of coupled steps has no solution. The sequential driver would take minutes to say it.
 
 Every soft limit gets a variable for its excess, and their sum is minimised, as in that driver's restoration.
 """

@@ -43,7 +43,7 @@ class StepTables:
         self.steepest_cost = float(np.abs(gradient * program.columns["scale"])[1:].max())
         self.lower, self.upper, self.contradictory = self._with_limits_as_bounds(lower, upper)
         self.offsets = self.over_nodes(gradient, self._constants(), 0.0)
-        """The slope of the linear costs for each variable, and the constant of each row, less an equation's bound."""
+        """The linear cost of each variable, and the constant of each row, less an equation's bound."""
 
     def _summed(self, where: Array, values: Array, entries: int) -> Array:
         """A table of coefficients and their spare one. Most are the same at all steps, and one chunk then serves."""
@@ -94,7 +94,7 @@ class StepTables:
         return np.where(self.layout.is_bound, 0.0, point.ravel()[self.layout.row_places])
 
     def evaluate_laws(self, active: Array, point: Array, has_multipliers: bool) -> None:
-        """The devices' own laws do this, on arrays of steps x items."""
+        """Evaluate the non-linear rows at `point` by the devices' own functions, on arrays of steps x items."""
         layout = self.layout
         newton.evaluate_arguments(active, layout.arguments, self.argument_coefs, point, self.laws)
         for block, channels, multiplier in zip(self.blocks, layout.channels, self._multipliers, strict=True):
