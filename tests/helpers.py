@@ -18,7 +18,7 @@ CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
 P_ALONE = pytest.mark.filterwarnings("ignore:.*has none and stays at the table's value")
 """For tests that vary P and mean Q to stay."""
 
-CUT_STAYS = pytest.mark.filterwarnings("ignore:.*the horizon cuts the stay")
+CUT_STAYS = pytest.mark.filterwarnings("ignore:.*the horizon cuts the session")
 IDLE_TAPS = pytest.mark.filterwarnings("ignore:.*is off neutral, but has no effect")
 
 

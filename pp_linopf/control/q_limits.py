@@ -1,7 +1,7 @@
 """PV to PQ switching: gens and converters control their voltage only while their reactive power is within limits.
 
-At its Q limit a unit's bus becomes a PQ bus, as in `runpp(enforce_q_lims=True)`. `stops` says at which limit each unit
-stands: -1 at the lower and +1 at the upper one, in the sign of its table, and 0 while it controls its voltage.
+At its Q limit a unit's bus becomes a PQ bus, as in `runpp(enforce_q_lims=True)`. `at_limit` says at which limit each
+unit stands: -1 at the lower and +1 at the upper one, in the sign of its table, and 0 while it controls its voltage.
 """
 
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ def q_range(units: Units, p_mw: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class PVBuses:
-    """By table, the voltage-controlling units with Q limits. `stops` are steps x these units, table after table."""
+    """By table, the voltage-controlling units with Q limits. `at_limit` are steps x these units, table after table."""
 
     units: dict[str, Array]
 
@@ -63,29 +63,29 @@ class PVBuses:
         flows = flow(grid)
         if not self:
             return flows
-        stops = np.zeros((grid.steps, len(self)))
+        at_limit = np.zeros((grid.steps, len(self)))
         for _ in range(_MOST_ROUNDS):
-            wanted = self._switched(grid, flows.points, stops, _ROUNDING_MVAR, _ROUNDING_PU)
-            if not len(changed := np.flatnonzero((wanted != stops).any(axis=1))):
+            wanted = self._switched(grid, flows.points, at_limit, _ROUNDING_MVAR, _ROUNDING_PU)
+            if not len(changed := np.flatnonzero((wanted != at_limit).any(axis=1))):
                 return flows
-            stops = wanted
-            for rows, alike in groups_of(stops[changed]):
-                found = flow(self.at_stops(grid.window(steps := changed[rows]), alike))
+            at_limit = wanted
+            for rows, alike in groups_of(at_limit[changed]):
+                found = flow(self.at_q_limits(grid.window(steps := changed[rows]), alike))
                 flows = flows.with_steps(steps, found.points)
                 flows.solved[steps] = found.solved
         return flows.with_steps(changed, None)
 
-    def stops_at(self, grid: Grid, points: OperatingPoints) -> Array:
-        return self.next_stops(grid, points, np.zeros((len(points), len(self))))
+    def q_limits_reached(self, grid: Grid, points: OperatingPoints) -> Array:
+        return self.next_q_limits(grid, points, np.zeros((len(points), len(self))))
 
-    def next_stops(self, grid: Grid, points: OperatingPoints, stops: Array) -> Array:
-        """`stops`, updated for the units that have just reached a Q limit or are just back at their set voltage."""
-        return self._switched(grid, points, stops, -_NEAR_MVAR, -_NEAR_PU)
+    def next_q_limits(self, grid: Grid, points: OperatingPoints, at_limit: Array) -> Array:
+        """`at_limit`, updated for the units that have just reached a Q limit or are just back at their set voltage."""
+        return self._switched(grid, points, at_limit, -_NEAR_MVAR, -_NEAR_PU)
 
-    def _switched(self, grid: Grid, points: OperatingPoints, stops: Array, mvar: float, pu: float) -> Array:
+    def _switched(self, grid: Grid, points: OperatingPoints, at_limit: Array, mvar: float, pu: float) -> Array:
         """PV becomes PQ `mvar` beyond a Q limit. PQ returns to PV when the voltage overshoots its set point by `pu`."""
-        parts = [stops[:, :0]]
-        for own, on, stop in self._by_table(grid, stops):
+        parts = [at_limit[:, :0]]
+        for own, on, stop in self._by_table(grid, at_limit):
             q, (low, high) = points[own.element].imag[:, on], q_range(own, points[own.element].real)
             rise = points["vm"][:, own.node[on]] - own.vm[:, on]
             nearer = np.where(high[:, on] - q < q - low[:, on], 1.0, -1.0)
@@ -95,18 +95,18 @@ class PVBuses:
             parts.append(np.where(stop == 0, side * beyond, stop * ~(stop * own.sign * rise > pu)))
         return np.nan_to_num(np.hstack(parts))
 
-    def _by_table(self, grid: Grid, stops: Array) -> Iterator[tuple[Units, Array, Array]]:
+    def _by_table(self, grid: Grid, at_limit: Array) -> Iterator[tuple[Units, Array, Array]]:
         first = 0
         for name, on in self.units.items():
-            yield grid.units[name], on, stops[..., first : (first := first + len(on))]
+            yield grid.units[name], on, at_limit[..., first : (first := first + len(on))]
 
-    def at_stops(self, grid: Grid, stops: Array) -> Grid:
-        """The grid with units fixed at the Q limits in one row of `stops`, and their set voltages as bus limits."""
-        if not stops.any():
+    def at_q_limits(self, grid: Grid, at_limit: Array) -> Grid:
+        """The grid with units fixed at the Q limits in one row of `at_limit`, and their set voltages as bus limits."""
+        if not at_limit.any():
             return grid
         units, buses = dict(grid.units), grid.buses
         vm_min, vm_max = (spread(bound, (grid.steps, len(buses.node))) for bound in (buses.vm_min, buses.vm_max))
-        for own, on, stop in self._by_table(grid, stops):
+        for own, on, stop in self._by_table(grid, at_limit):
             side = np.zeros(len(own.node))
             side[on] = stop
             low, high = q_range(own, spread(own.p, (grid.steps, len(own.node))))
@@ -127,11 +127,11 @@ class PVBuses:
         return replace(grid, units=units, buses=replace(buses, vm_min=vm_min, vm_max=vm_max))
 
 
-def groups_of(stops: Array) -> Iterator[tuple[Array, Array]]:
-    """Each group of steps whose units are at the same Q limits, with its row of `stops`. A group is one batch."""
-    if not stops.any():
-        yield np.arange(len(stops)), np.zeros(stops.shape[1])
+def groups_of(at_limit: Array) -> Iterator[tuple[Array, Array]]:
+    """Each group of steps whose units are at the same Q limits, with its row of `at_limit`. A group is one batch."""
+    if not at_limit.any():
+        yield np.arange(len(at_limit)), np.zeros(at_limit.shape[1])
         return
-    distinct, which = np.unique(stops + 0.0, axis=0, return_inverse=True)
+    distinct, which = np.unique(at_limit + 0.0, axis=0, return_inverse=True)
     for number, alike in enumerate(distinct):
         yield np.flatnonzero(which.ravel() == number), alike

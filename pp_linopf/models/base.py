@@ -74,10 +74,10 @@ class Model(ABC):
     """Whether devices keep their non-linear laws, and are not replaced by tangents and polygons."""
     matches_runpp: ClassVar[bool] = False
     """Whether every result is an AC power flow."""
-    solves_steps_together: ClassVar[bool] = True
+    suits_interior_point: ClassVar[bool] = True
     """Whether long horizons may go to the interior point driver."""
     work_per_node: ClassVar[int] = 1
-    """How much longer a general solver takes than with most models. That driver then pays on a smaller horizon."""
+    """The factor on a general solver's time, against most models. The interior point driver then pays off sooner."""
     enforces_limits: ClassVar[bool] = True
     radial: ClassVar[bool] = False
     unbalanced: ClassVar[bool] = False
@@ -142,7 +142,7 @@ class Model(ABC):
         return Backend(solver, options, time_limit_s)
 
     def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
-        """Whether whole positions go to a mixed-integer solver. Otherwise they are relaxed and rounded."""
+        """Whether discrete positions go to a mixed-integer solver. Otherwise they are relaxed and rounded."""
         return False
 
     @property
@@ -161,7 +161,7 @@ class Model(ABC):
         return True
 
     def resumed(self, figures: dict[str, float]) -> Model:
-        """The model for a like problem, started from the figures of one that is solved."""
+        """The model for a similar problem, started from the figures of one that is solved."""
         return self
 
     def at_steps(self, steps: Array) -> Model:
@@ -179,7 +179,7 @@ class NextRound:
 
 @dataclass(frozen=True)
 class LinearModel(Model):
-    """A model whose rows are linear, so that a mixed-integer solver can prove its whole positions."""
+    """A model whose rows are linear, so that a mixed-integer solver can prove its discrete positions optimal."""
 
     def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
         return backend.takes_integers and not in_a_hurry
@@ -215,7 +215,7 @@ class Network(ABC):
     """False in a plain power flow, where the model's own terms are the whole objective."""
     rewards_losses = False
     """Whether a study pushes power to a limit or to a target. A model that only bounds its losses from below would
-    make up as many as that takes, and so must state them as equations."""
+    invent fictitious losses to get there, and so must state them as equations."""
     independent_steps = False
     """Whether nothing couples the steps. Each then takes the rounds that it would take alone."""
     q_tie_break = 0.0
@@ -394,8 +394,8 @@ class Network(ABC):
         mine = np.flatnonzero(free.at_end == at_end)
         if taps is None or not len(mine):
             return level
-        rest = ratio[:, free.place[mine]] / np.abs(free.law(free.position))[mine]
-        return level.replaced(free.place[mine], taps.inner[:, mine] / rest**self.exponent)
+        fixed_ratio = ratio[:, free.place[mine]] / np.abs(free.law(free.position))[mine]
+        return level.replaced(free.place[mine], taps.inner[:, mine] / fixed_ratio**self.exponent)
 
     def _ratio_squared(self, at_end: bool, taps: TapSetting | None) -> Expr:
         branches, free = self.grid.branches, self.grid.taps
@@ -404,8 +404,8 @@ class Network(ABC):
         mine = np.flatnonzero(free.at_end == at_end)
         if taps is None or not len(mine):
             return squared
-        rest = ratio[:, free.place[mine]] / np.abs(free.law(free.position))[mine]
-        return squared.replaced(free.place[mine], taps.square[:, mine] * rest**2)
+        fixed_ratio = ratio[:, free.place[mine]] / np.abs(free.law(free.position))[mine]
+        return squared.replaced(free.place[mine], taps.square[:, mine] * fixed_ratio**2)
 
     def _tap_shift(self, taps: TapSetting | None) -> Expr:
         branches, free = self.grid.branches, self.grid.taps

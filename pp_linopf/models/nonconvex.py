@@ -23,10 +23,10 @@ _FLOW_BOX = 4.0
 
 @dataclass(frozen=True)
 class _GlobalModel(Model):
-    """A non-convex model that goes to a global solver as it is, whole positions and all."""
+    """A non-convex model that goes to a global solver as it is, discrete positions included."""
 
     matches_runpp: ClassVar[bool] = True
-    solves_steps_together: ClassVar[bool] = False
+    suits_interior_point: ClassVar[bool] = False
 
     def uses_milp(self, backend: Backend, *, in_a_hurry: bool = False) -> bool:
         return True
@@ -161,10 +161,8 @@ class _Phasors(_Boxed):
             if len(tapped):
                 outer = inner[at_end][:, tapped]
                 factor = self.program.variables("tap_factor", outer.shape, 0.0, scale=VM_SCALE, start=1.0)
-                own, none = (
-                    self._phasor("tap_voltage", outer.shape, VM_SCALE, 1.0, 2.0),
-                    Expr.constant(0.0, outer.shape),
-                )
+                own = self._phasor("tap_voltage", outer.shape, VM_SCALE, 1.0, 2.0)
+                none = Expr.constant(0.0, outer.shape)
                 self.program.boxes.append((factor, 0.5, 2.0))
                 self._equate("tap_real", own.real, factor, outer.real, none, none)
                 self._equate("tap_imag", own.imag, factor, outer.imag, none, none)

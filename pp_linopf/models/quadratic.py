@@ -87,7 +87,7 @@ class Analytical(Model):
     near_nominal_only: ClassVar[bool] = True
     unbalanced: ClassVar[bool] = True
     enforces_limits: ClassVar[bool] = False
-    solves_steps_together: ClassVar[bool] = False
+    suits_interior_point: ClassVar[bool] = False
 
     def immovable(self, grid: Grid) -> list[DiscreteControls]:
         return [grid.taps, grid.banks]

@@ -108,7 +108,7 @@ def power_flows_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
 def _against_interior_point(spec: ProblemSpec) -> dict[str, Any]:
     """The reasons against the driver. A study's own rows are none: the driver itself declines those that do not fit."""
     return {
-        f"model {spec.model.name!r} does not suit it": not spec.model.solves_steps_together,
+        f"model {spec.model.name!r} does not suit it": not spec.model.suits_interior_point,
         "it has extra_constraints": spec.extra_constraints is not None,
     }
 

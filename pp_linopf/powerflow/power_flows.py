@@ -125,7 +125,7 @@ def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlow
         flows = PowerFlows.unsolved(grid)
     left = np.flatnonzero(~flows.solved)
     flows = flows.with_steps(left, None)
-    if len(left) and backend.seconds_left > 0 and model.solves_steps_together and kernels_ready(backend):
+    if len(left) and backend.seconds_left > 0 and model.suits_interior_point and kernels_ready(backend):
         newton = batched.solve_in_batches(_without_limits(grid), _power_flow_spec(model), backend, left)
         assert newton.points is not None
         flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
@@ -148,7 +148,7 @@ def _compiled_flows(method: str, grid: Grid, model: Model) -> "KernelFlows":
 
 def sure_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
     """As `quick_flows`, but by the sequential driver if no kernel takes the model or there is no time for one."""
-    if compiled_power_flow(grid, model, backend) or (model.solves_steps_together and kernels_ready(backend)):
+    if compiled_power_flow(grid, model, backend) or (model.suits_interior_point and kernels_ready(backend)):
         flows = quick_flows(grid, backend, model)
         if flows.solved.all() or backend.seconds_left > 0:
             return flows

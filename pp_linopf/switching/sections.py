@@ -58,12 +58,12 @@ class Sections:
     def used(self, states: Array) -> Array:
         return states[..., : len(self.switch_branches)]
 
-    def lit(self, states: Array) -> Array:
+    def energised(self, states: Array) -> Array:
         return states[..., len(self.switch_branches) :]
 
     def closed(self, states: Array) -> Array:
         """Which switchable branches are closed. One between two de-energised sections stays as it is."""
-        first, second = self._energised_at_ends(self.lit(states))
+        first, second = self._energised_at_ends(self.energised(states))
         return self.used(states) | (self.to_close == 0) & ~(first | second)
 
     def _energised_at_ends(self, energised: Array) -> list[Array]:
@@ -131,7 +131,7 @@ class Sections:
     def exchanges(self, layout: Layout) -> Array:
         """The states from closing a branch between two energised sections, and opening another on that loop."""
         state = layout.state
-        ties = np.flatnonzero(~self.used(state) & self.lit(state)[self.ends].all(axis=0))
+        ties = np.flatnonzero(~self.used(state) & self.energised(state)[self.ends].all(axis=0))
         opened, closing = np.nonzero(np.not_equal(*(layout.below(slice(None), end[ties]) for end in self.ends)))
         states, rows = np.tile(state, (len(opened), 1)), np.arange(len(opened))
         states[rows, layout.feeding[opened]], states[rows, ties[closing]] = False, True
@@ -145,13 +145,13 @@ class Sections:
 
     def drops(self, layout: Layout, which: Array) -> Array:
         """The states from opening one of the feeding branches `which`, which de-energises all that it fed."""
-        energised = self.lit(layout.state) & ~layout.below(which, slice(None))
+        energised = self.energised(layout.state) & ~layout.below(which, slice(None))
         first, second = self._energised_at_ends(energised)
         return np.hstack((self.used(layout.state) & first & second, energised))
 
     def pickups(self, state: Array, singly: bool) -> Array:
         """Close onto an unsupplied section and all that is joined to it. With `singly`, also onto it alone."""
-        at_ends, states = self.lit(state)[self.ends], []
+        at_ends, states = self.energised(state)[self.ends], []
         for switch in np.flatnonzero(at_ends[0] != at_ends[1]).tolist():
             section, grown = int(self.ends[int(at_ends[0, switch]), switch]), state.copy()
             grown[[switch, len(self.switch_branches) + section]] = True

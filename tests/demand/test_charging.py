@@ -63,7 +63,7 @@ def test_a_stay_across_an_end_of_the_horizon_gets_its_share():
 
 
 def test_stays_outside_the_horizon_or_out_of_service_get_nothing():
-    with pytest.warns(lo.LinopfWarning, match="charging 0: the stay is outside the steps 0 to 3"):
+    with pytest.warns(lo.LinopfWarning, match="charging 0: the session is outside the steps 0 to 3"):
         assert not powers(stay(arrival=4, departure=9)).any()
     assert not powers(stay(in_service=False, e_mwh=np.nan, load=77)).any()
     assert schedule(stay().iloc[:0]).charging_mw.shape == (4, 0)
@@ -313,7 +313,7 @@ def test_the_relaxation_that_is_reported_for_a_large_horizon_suffices(free_tap):
     stays["e_mwh"] = 0.04
     if free_tap:
         lo.make_controllable(net, "trafo")
-    with pytest.raises(lo.Infeasible, match=r"(?s)trafo 0: max_loading_percent.*Or these stays") as caught:
+    with pytest.raises(lo.Infeasible, match=r"(?s)trafo 0: max_loading_percent.*Or these sessions") as caught:
         lo.run_multiperiod(net, profiles, 0.25, charging=stays, time_limit_s=300)
     found = dict(list(caught.value.violations.groupby("element")))
     assert set(found) == {"trafo", "charging"}

@@ -126,7 +126,7 @@ def test_a_search_for_positions_over_time_returns_the_best_so_far(clock, storage
     net.trafo["tap_cost_eur"], net.trafo["tap_pos"] = 1e-4, -3
     if storage:
         pp.create_storage(net, 7, 0.0, 2.0, soc_percent=50.0, **flexible(min_p_mw=-1.0, max_p_mw=1.0))
-    with pytest.warns(lo.LinopfWarning, match="time_limit_s ended the search for whole positions"):
+    with pytest.warns(lo.LinopfWarning, match="time_limit_s ended the search for discrete positions"):
         result = lo.run_multiperiod(net, steps(4), 1.0, time_limit_s=2.5)
     assert clock.now < 3.5 and result.gap > 0
     assert_exact(net, result)

@@ -107,7 +107,7 @@ def test_a_stay_that_the_horizon_cuts_gets_both_energies_named(arrival, departur
     stays = pd.DataFrame({"load": 0, "arrival": [8, arrival], "departure": [16, departure], "e_mwh": 0.03})
     stays["max_p_mw"], energies = 0.011, []
     for study in (lo.run_pf_series, lo.run_multiperiod):
-        with pytest.warns(lo.LinopfWarning, match="charging 1: the horizon cuts the stay") as caught:
+        with pytest.warns(lo.LinopfWarning, match="charging 1: the horizon cuts the session") as caught:
             energies.append(study(net, prices, 1.0, charging=stays).charging_mw[1].sum())
     assert f"{energies[0]:.4g} MWh if they charge on arrival" in str(caught[0].message)
     assert f"but {energies[1]:.4g} MWh" in str(caught[0].message)

@@ -53,7 +53,7 @@ def test_free_tap_with_an_impedance_curve_stays_whole():
     net = splined(substation(), "trafo", "vkr_percent", [6.0, 0.5, 0.3, 0.3])
     net.trafo["controllable"] = True
     least, (position,) = enumerate_positions(net, {("trafo", 0, "tap_pos"): range(-4, 5)})
-    with pytest.warns(lo.LinopfWarning, match="stays whole"):
+    with pytest.warns(lo.LinopfWarning, match="stays discrete"):
         assert lo.run_opf(net, taps="continuous").objective == pytest.approx(least, rel=1e-5)
     assert net.res_trafo.tap_pos[0] == position
     assert_exact(net)

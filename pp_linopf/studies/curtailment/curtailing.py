@@ -205,14 +205,14 @@ class Curtailing:
         if not len(steps):
             return
         pv_buses = PVBuses.of(grid)
-        at_limit = pv_buses.stops_at(grid.window(steps), self.flows.points.some(steps))
+        at_limit = pv_buses.q_limits_reached(grid.window(steps), self.flows.points.some(steps))
         for _ in range(_MOST_SWITCHINGS):
             better = np.zeros(len(steps), bool)
             for rows, alike in groups_of(at_limit):
                 part, spec = part_of(grid, self.spec, steps[rows])
-                part = pv_buses.at_stops(self.fleet.put_into(part, self.allowed[steps[rows]]), alike)
+                part = pv_buses.at_q_limits(self.fleet.put_into(part, self.allowed[steps[rows]]), alike)
                 better[rows] = self._keep(steps[rows], optimise_each(part, spec, self.backend, self.workers))
-            switched = pv_buses.next_stops(grid.window(steps), self.flows.points.some(steps), at_limit)
+            switched = pv_buses.next_q_limits(grid.window(steps), self.flows.points.some(steps), at_limit)
             # A step that is infeasible with gens fixed at their Q limits may be feasible with them as PV buses.
             switched = np.select(
                 [better[:, None], self._has_failed(steps)[:, None]], [switched, 0 * at_limit], at_limit

@@ -94,10 +94,10 @@ class Fleet:
         sensitivities = np.empty((len(rows), len(nodes)))
         if not len(rows):
             return sensitivities
-        for alike, stops in groups_of(self.pv_buses.stops_at(grid, points)[rows]):
+        for alike, stops in groups_of(self.pv_buses.q_limits_reached(grid, points)[rows]):
             used, among_used = np.unique(rows[alike], return_inverse=True)
             part, its_points = (grid, points) if len(used) == grid.steps else (grid.window(used), points.some(used))
-            around = Sensitivities(self.pv_buses.at_stops(part, stops), its_points, self.limits(part), backend)
+            around = Sensitivities(self.pv_buses.at_q_limits(part, stops), its_points, self.limits(part), backend)
             sensitivities[alike] = around.of_limits(among_used, columns[alike], nodes)
         return sensitivities
 

@@ -38,7 +38,7 @@ _MOST_ROUNDS = 60
 
 def capacity_with_allowance(site: Site, bus: int, idle: Capacity, backend: Backend) -> Capacity:
     every, size = np.arange(site.connections.grid.steps), site.connections.estimate[bus]
-    if len(every) > 3 * _SAMPLED_STEPS and not site.steps_are_tied:
+    if len(every) > 3 * _SAMPLED_STEPS and not site.steps_are_coupled:
         sample = np.sort(np.random.default_rng(0).choice(every, _SAMPLED_STEPS, replace=False))
         if site.connections.plant.shape_at(sample).any():
             # The sample may have no room where the whole horizon has, and no search can grow from nothing.

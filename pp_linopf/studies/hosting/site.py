@@ -62,7 +62,7 @@ class Site:
         return power_flows_take(self.connections.grid, self.spec, backend)
 
     @property
-    def steps_are_tied(self) -> bool:
+    def steps_are_coupled(self) -> bool:
         return self.connections.grid.has_time_coupling or self.connections.grid.has_memory
 
     def likely_steps(self) -> Array:
@@ -71,7 +71,7 @@ class Site:
         With time coupling, or tap controllers that carry their positions from step to step, these are all steps.
         """
         grid, plant = self.connections.grid, self.connections.plant
-        if self.steps_are_tied:
+        if self.steps_are_coupled:
             return np.arange(grid.steps)
         demand = grid.given_demand().real.sum(axis=1)
         if plant.shape is None and not plant.allowance:
@@ -136,7 +136,7 @@ class Site:
     def _least_violations(self, size: Array, steps: Array, backend: Backend) -> Iterator[tuple[Array, Problem, Array]]:
         """The solutions of least violation, by group of steps. Steps known to hold are skipped, but never all."""
         connections, parts = self.connections, [steps]
-        if not self.steps_are_tied:
+        if not self.steps_are_coupled:
             at_set_points = self.on(connections.grid.at_set_points())
             if len(steps) > _FEW_STEPS and at_set_points.by_power_flows(backend) and self.set_points_are_allowed():
                 holds = worst_excesses(at_set_points.connections, size, steps, backend) <= TOLERANCE

@@ -223,7 +223,7 @@ def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
 
 
 def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
-    grid, unsupplied = gear.case.grid, ~sections.lit(sections.present())[sections.of_node]
+    grid, unsupplied = gear.case.grid, ~sections.energised(sections.present())[sections.of_node]
     beyond_reach = any(lost.any() for lost in customers.lost(grid, None).values())
     return beyond_reach or bool(customers.weight_at_nodes(grid)[unsupplied].any())
 

@@ -273,4 +273,4 @@ class RestorationSearch(Generic[_Solved]):
 
     def _unsupplied_load(self, states: Array) -> Array:
         """Rounded, so that states which supply the same load compare as equal."""
-        return np.round(~self.sections.lit(states) @ self.load / self.resolution) * self.resolution
+        return np.round(~self.sections.energised(states) @ self.load / self.resolution) * self.resolution

@@ -32,7 +32,7 @@ _HINT_WORK = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
-class FinishedTree:
+class OptimisedTree:
     """A radial topology with its set points optimised."""
 
     closed: Array
@@ -85,28 +85,28 @@ def _with_positions_of(grid: Grid, tree: Grid, outputs: Array) -> Grid:
 class Trees:
     def __init__(self, gear: Switchgear, spec: ProblemSpec, backend: Backend, most: float) -> None:
         self.gear, self.spec, self.backend, self.most = gear, spec, backend, most
-        self.finished = Shortlist(self._optimised, lambda tree, other: tree.rank() < other.rank(), backend)
+        self.optimised = Shortlist(self._optimised, lambda tree, other: tree.rank() < other.rank(), backend)
         self.switching = self._switching_problem(None)
         self.cut_short = False
 
-    def best(self) -> FinishedTree:
+    def best(self) -> OptimisedTree:
         """Raises only if controllers fail to converge: any other topology has at least a point of least violation."""
-        if self.finished.best is None:
-            raise next(found for found in self.finished.outcomes.values() if isinstance(found, Failure))
-        return self.finished.best
+        if self.optimised.best is None:
+            raise next(found for found in self.optimised.outcomes.values() if isinstance(found, Failure))
+        return self.optimised.best
 
-    def finish(self, closed: Array) -> None:
+    def optimise(self, closed: Array) -> None:
         with self.backend.overtime():
             too_late = self.backend.seconds_left <= 0
-        if not (too_late and self.finished.outcomes):
-            self.finished.add(closed)
+        if not (too_late and self.optimised.outcomes):
+            self.optimised.add(closed)
 
-    def _optimised(self, closed: Array) -> FinishedTree:
+    def _optimised(self, closed: Array) -> OptimisedTree:
         case = self.gear.switched(closed)
         problem, solution = build_as_operated(case.grid, self.spec, self.backend)
         cost = np.inf if solution.x is None else problem.program.objective(solution.x)
         cost += self.spec.weights.get("switching", 0.0) * self.switching.operations(closed)
-        return FinishedTree(closed=closed, case=case, problem=problem, solution=solution, cost=cost)
+        return OptimisedTree(closed=closed, case=case, problem=problem, solution=solution, cost=cost)
 
     def search(self, rng: np.random.Generator) -> list[TreeFlow]:
         """Alternate between the best topologies for a dispatch and the best dispatch for those topologies."""
@@ -118,7 +118,7 @@ class Trees:
             for units in grid.units.values()
         )
         flexible |= grid.controllers is not None
-        self.finish(start)
+        self.optimise(start)
         known = self._explore(self.switching, rng, flexible)
         if not flexible or self.backend.out_of_time:
             return known
@@ -150,7 +150,7 @@ class Trees:
             known = search(at, min(known, key=lambda flow: flow.excess).closed, rng, True, has_time)
             finalists += known[:_FINALISTS]
         for flow in finalists:
-            self.finish(flow.closed)
+            self.optimise(flow.closed)
         return known
 
     def prove(self, known: list[TreeFlow], conic: bool, backend: Backend) -> tuple[float, tuple[str, ...]]:
@@ -174,10 +174,10 @@ class Trees:
                 else f"the mixed-integer program is {solution.status}"
             )
             return np.inf, (f"{reason}: the result is the search's, and is not proven optimal",)
-        self.finish(formulation.closed(solution.x))
+        self.optimise(formulation.closed(solution.x))
         return solution.gap, solution.warnings
 
-    def _switching_problem(self, at: FinishedTree | None) -> SwitchingProblem:
+    def _switching_problem(self, at: OptimisedTree | None) -> SwitchingProblem:
         """The switching problem at the net's set points, or at those of an optimised topology."""
         grid = self.gear.case.grid
         data = grid.branches

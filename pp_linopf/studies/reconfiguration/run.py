@@ -163,7 +163,7 @@ def _best_tree(study: Study, gear: Switchgear, spec: ProblemSpec, method: str, m
         if method == "search":
             return _with_gap(best, np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time)
         trees, known = Trees(radial_gear, spec, opf_backend, most), []
-        trees.finish(best.conducts[kept])
+        trees.optimise(best.conducts[kept])
     gap, warnings = np.nan, ("time_limit_s cut the search short",) * study.backend.out_of_time
     if method != "search":
         gap, warnings = trees.prove(known, method == "misocp", study.backend)
