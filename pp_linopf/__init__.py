@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from pp_linopf.studies.multiperiod.run import MultiperiodResult, run_multiperiod
     from pp_linopf.studies.opf.run import build_model, run_opf, run_pf
     from pp_linopf.studies.outages.run import ContingencyResult, RestorationResult, run_contingencies, run_restoration
+    from pp_linopf.studies.pf_series.critical import critical_steps
     from pp_linopf.studies.pf_series.run import SeriesResult, run_pf_series
     from pp_linopf.studies.reconfiguration.run import ReconfigurationResult, run_reconfiguration
     from pp_linopf.studies.saved import load_result
@@ -84,6 +85,7 @@ __all__ = [
     "apply_setpoints",
     "build_model",
     "compare_models",
+    "critical_steps",
     "keep_cos_phi",
     "load_result",
     "make_controllable",
@@ -139,6 +141,7 @@ _HOMES = {
     "studies.multiperiod.run": ("MultiperiodResult", "run_multiperiod"),
     "studies.opf.run": ("build_model", "run_opf", "run_pf"),
     "studies.outages.run": ("ContingencyResult", "RestorationResult", "run_contingencies", "run_restoration"),
+    "studies.pf_series.critical": ("critical_steps",),
     "studies.pf_series.run": ("SeriesResult", "run_pf_series"),
     "studies.reconfiguration.run": ("ReconfigurationResult", "run_reconfiguration"),
     "studies.saved": ("load_result",),

@@ -1,5 +1,6 @@
 """The array type, and the array helpers that every layer shares."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
@@ -65,6 +66,12 @@ def pieces(count: int, length: int) -> list[slice]:
 def runs_of(marked: Array) -> list[Array]:
     """Split the row numbers into groups: one for each run of consecutive marked rows, and one for each other row."""
     return np.split(np.arange(len(marked)), np.flatnonzero(~marked[1:] | ~marked[:-1]) + 1)
+
+
+def runs_from(starts: Array) -> list[slice]:
+    """The rows from each marked one up to the next. The first row always starts a run."""
+    edges = [0, *(np.flatnonzero(starts[1:]) + 1).tolist(), len(starts)]
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
 class Rows:

@@ -79,6 +79,7 @@ def _ramps(tables: Tables, record: ResultTables, step_h: float) -> Iterator[Find
         table = tables[name]
         varies = table.flags("controllable", name == "gen") | table.flags("slack", False) | _is_sheddable(table)
         rate = np.abs(np.diff(_own_power(table, record, varies), axis=0, prepend=np.nan)) / step_h
+        rate[record.first_steps[:, 0]] = np.nan
         yield from _beyond(name, table.labels, RAMP, table.numbers(RAMP), rate, 1.0)
 
 
@@ -89,7 +90,7 @@ def _energies(tables: Tables, record: ResultTables, step_h: float) -> Iterator[F
     for name, stores in accounts.items():
         if stores.free.any():
             table = tables[name]
-            energy = stores.energy_under(_own_power(table, record, stores.free), len(record.points), step_h)
+            energy = stores.energy_under(_own_power(table, record, stores.free), record.first_steps, step_h)
             yield from _beyond(name, table.labels, "min_e_mwh", stores.e_min, energy, -1.0)
             yield from _beyond(name, table.labels, "max_e_mwh", stores.e_max, energy, 1.0)
 
@@ -97,7 +98,8 @@ def _energies(tables: Tables, record: ResultTables, step_h: float) -> Iterator[F
 def _storage_from(table: Table, record: ResultTables, start_percent: Array, step_h: float) -> Stores:
     """The net may hold another state of charge by now. Storage that a study sized starts where it ends."""
     is_new = table.index.isin(record.added["storage"].index if "storage" in record.added else [])
-    percent = np.where(is_new, record.columns["storage"]["soc_percent"][-1], start_percent)
+    last_steps = np.flatnonzero(np.roll(record.first_steps, -1))
+    percent = np.where(is_new, record.columns["storage"]["soc_percent"][last_steps], start_percent)
     return replace(storage_energy(table, step_h), e_start=percent / 100 * table.numbers("max_e_mwh"))
 
 

@@ -11,6 +11,7 @@ from pp_linopf.devices.objective import cost_at, objective_of_flows
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import DiscreteControls, Units
 from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.results.facts import CHARGING
 from pp_linopf.results.record import ResultTables
 
 Flow = dict[str, Array]
@@ -27,7 +28,7 @@ def read_flow(grid: Grid, solved: pandapowerNet) -> Flow:
 
 def _in_tables(grid: Grid) -> list[Units]:
     """The source inside an xward has no row in any result table."""
-    return [units for name, units in grid.units.items() if name != "xward_source"]
+    return [units for name, units in grid.units.items() if name not in ("xward_source", "charging")]
 
 
 def _losses(grid: Grid, solved: pandapowerNet) -> float:
@@ -44,12 +45,14 @@ def true_objective(grid: Grid, spec: ProblemSpec, result: ResultTables, flows: S
     """`flows` has the power flow of each of the result's steps, in their order."""
     points = {name: np.array([flow[name] for flow in flows]) for name in flows[0]}
     _share_as_dispatched(grid, result, points)
+    if (vehicles := result.fact(CHARGING)) is not None:  # A load's cost is on its own power.
+        points["load"] -= np.nan_to_num(vehicles[:, result.labels["load"].get_indexer(grid.units["load"].labels)])
     total = objective_of_flows(grid, spec.weights, points).sum()
-    total += grid.step_h * sum(_dispatch_rate(units, spec.weights, points) for units in _in_tables(grid))
+    total += sum(grid.hours @ _dispatch_rate(units, spec.weights, points) for units in _in_tables(grid))
     if grid.peaks is not None:
         total += spec.weights["cost"] * grid.peaks.charge(points["ext_grid"].real)
     for controls, column in ((grid.taps, "tap_pos"), (grid.banks, "step")):
-        total += (spec.move_prices(controls) * _moves(controls, column, result)).sum()
+        total += grid.mean_weight * (spec.weighted_move_prices(grid, controls) * _moves(controls, column, result)).sum()
     return float(total)
 
 
@@ -78,17 +81,19 @@ def _share_as_dispatched(grid: Grid, result: ResultTables, points: Flow) -> None
             part(points[units.element])[:, on] = part(dispatched[units.element])[:, on] + share
 
 
-def _dispatch_rate(units: Units, weights: Mapping[str, float], points: Flow) -> float:
-    """What redispatch, curtailment and shedding add in an hour, summed over the steps."""
-    p, rate = points[units.element].real, 0.0
+def _dispatch_rate(units: Units, weights: Mapping[str, float], points: Flow) -> Array:
+    """What redispatch, curtailment and shedding add in an hour, at each step."""
+    p, rate = points[units.element].real, np.zeros(len(points["vm"]))
     if units.redispatch_cost is not None:
-        rate += weights["redispatch"] * cost_at(units.redispatch_cost, p).sum()
+        rate += weights["redispatch"] * cost_at(units.redispatch_cost, p)
     if units.element.endswith("sgen") and "curtailment" in weights:
-        rate += weights["curtailment"] * (units.p_max - p)[:, units.controllable].sum()
+        rate += weights["curtailment"] * (units.p_max - p)[:, units.controllable].sum(axis=1)
     if (shed := units.sheddable & ~units.controllable).any():
         # Shedding is paid on the power at rated voltage, and under any objective.
         served = p if units.demand is None else p / units.demand.factor("p", points["vm"][:, units.node] ** 2)[0]
-        rate += weights.get("cost", 1.0) * (np.nan_to_num(units.shedding_cost) * (units.p - served))[:, shed].sum()
+        rate += weights.get("cost", 1.0) * (np.nan_to_num(units.shedding_cost) * (units.p - served))[:, shed].sum(
+            axis=1
+        )
     return rate
 
 
@@ -97,4 +102,5 @@ def _moves(controls: DiscreteControls, column: str, result: ResultTables) -> Arr
     positions = np.empty((len(result.points), len(controls.labels)))
     for device, (table, label) in enumerate(zip(controls.element, controls.labels, strict=True)):
         positions[:, device] = result.columns[table][column][:, result.labels[table].get_loc(label)]
-    return np.abs(np.diff(positions, axis=0, prepend=controls.before[None]))
+    before = np.vstack((controls.before, positions[:-1]))
+    return np.abs(positions - np.where(result.first_steps & ~controls.off_load, controls.before, before))

@@ -28,7 +28,7 @@ from pp_linopf.reading.topology import read_topology
 from pp_linopf.results.facts import WIDENED
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
-from pp_linopf.results.setpoints import apply_point, assign, result_tables_of
+from pp_linopf.results.setpoints import apply_point, result_tables_of
 from pp_linopf.results.tables import MODEL_KEY
 from pp_linopf.results.verify import Verification
 from pp_linopf.solvers.backend import Backend
@@ -109,8 +109,7 @@ def check_result(
     res_tables = _with_widened_limits(result_tables_of(net, result))
     plain, points = private_copy(with_options(net, res_tables.options or {})), res_tables.points
     if (res_tables.options or {}).get(EMERGENCY):
-        for (name, column), (limit,) in emergency_limits(plain).items():
-            assign(plain[name], column, ~np.isnan(limit), limit)
+        res_tables = replace(res_tables, inputs={**res_tables.inputs, **emergency_limits(plain, res_tables.inputs)})
     rows = np.flatnonzero(solved := res_tables.solved_rows())
     if sample is not None and count("sample", sample, 1) < len(rows):
         rows = most_stressed(Tables(plain, res_tables.inputs), res_tables, rows)[:sample]

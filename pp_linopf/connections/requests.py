@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import Connections
@@ -27,7 +26,6 @@ from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.elements.time_coupling import has_limits_in_time, warn_of_limits_in_time
 from pp_linopf.reading.network import Case, OpenRanges
 from pp_linopf.reading.timeseries.horizon import Horizon
-from pp_linopf.reading.timeseries.profiles import read_horizon
 from pp_linopf.results.record import ResultTables
 
 TOLERATE = "broken_limits='tolerate' lets a limit that is already broken stay so, but not get worse"
@@ -35,11 +33,15 @@ TOLERATE = "broken_limits='tolerate' lets a limit that is already broken stay so
 _VOLTAGE_LIMITS = {"generation": ("max_vm_pu",), "load": ("min_vm_pu",), "envelope": ("min_vm_pu", "max_vm_pu")}
 
 
-def horizon_of(net: pandapowerNet, profiles: Any, steps: pd.Index | None = None) -> Horizon:
+def horizon_of(
+    study: Study, profiles: Any, step_h: float | None, weights: Any, charging: Any, steps: pd.Index | None = None
+) -> Horizon:
     """Without profiles, the net stays as it is, for one step or for `steps`."""
-    return (
-        Horizon(pd.RangeIndex(1) if steps is None else steps, {}) if profiles is None else read_horizon(net, profiles)
-    )
+    if profiles is not None:
+        return study.horizon(profiles, step_h, weights, charging, needs_length=False)
+    if steps is None:
+        steps = study.horizon_or_moment(None, None, weights, charging).steps
+    return study.in_time(Horizon.of(steps, {}), step_h, weights, charging, needs_length=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +53,7 @@ class Request:
     connections: Connections
 
     @staticmethod
-    def read(
-        study: Study, buses: Sequence[Any] | None, kind: str, horizon: Horizon, step_h: float | None, plant: Plant
-    ) -> "Request":
+    def read(study: Study, buses: Sequence[Any] | None, kind: str, horizon: Horizon, plant: Plant) -> "Request":
         """`kind` is "generation" or "load", with units dispatchable, or "envelope", with all at their set points."""
         table, is_envelope = "load" if kind == "load" else "sgen", kind == "envelope"
         open_ranges: OpenRanges = "unused" if is_envelope else "held"
@@ -65,18 +65,20 @@ class Request:
         if not (stores or is_envelope):
             warn_of_limits_in_time(unread := base.tables.variant(horizon.overlay))
             unread.issue_warnings()
-        if stores or step_h is not None or (plant.allowance and steps > 1):
-            horizon = horizon.timed(step_h)
+        if horizon.step_h is None and (stores or (plant.allowance and steps > 1)):
+            horizon = horizon.timed(None)
         labels = supplied_buses(base.tables, base.grid, base.grid.buses.labels if buses is None else buses)
         check_result_size(base, 2 * steps if is_envelope else len(labels), "profiles" if is_envelope else "buses")
         warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
-        warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon, step_h))
+        warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon))
         if steps > 1 and not is_envelope:
             warn_of_movable_off_load_taps(base.tables, base.grid.taps, "between steps")
         new = Additions(study.net, horizon.overlay)
         new.add(table, labels, {"controllable": False})
         placed = base.with_units(new, horizon, couples_steps=stores)
-        grid = started_from(placed.grid.without_shedding(), chained=not is_envelope and placed.grid.has_memory)
+        # Limits hold at every step, whatever its weight. Only the plant's curtailed energy is weighted.
+        plant, grid = replace(plant, weights=horizon.weights), placed.grid.without_shedding().weighted(None)
+        grid = started_from(grid, chained=not is_envelope and placed.grid.has_memory)
         return Request(base=base, placed=placed, connections=Connections(grid, table, labels, plant))
 
     def with_dependable_power(self) -> Grid | None:
@@ -101,7 +103,7 @@ class Request:
     def tabulate(self, points: OperatingPoints, steps: Array, index: pd.Index) -> ResultTables:
         """Each point is at one of the steps, with the connections as fixed units."""
         table, buses = self.connections.table, self.connections.buses
-        horizon = self.base.horizon.at(steps)
+        horizon = replace(self.base.horizon.at(steps), weights=None, period_starts=None, gaps=None)
         new = Additions(self.base.tables.net, horizon.overlay)
         power = np.nan_to_num(points[table][:, -len(buses) :])
         q_mvar = power.imag if self.connections.plant.has_q else None
@@ -126,9 +128,9 @@ def _within(units: Units, other: Units) -> Units:
     return replace(units, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max)
 
 
-def _duration_h(horizon: Horizon, step_h: float | None) -> float:
+def _duration_h(horizon: Horizon) -> float:
     """The horizon's length in hours. Zero for a snapshot, and for steps that are separate cases without a duration."""
     with suppress(InvalidInput):
         if len(horizon.steps) > 1:
-            return len(horizon.steps) * (horizon.timed(step_h).step_h or 0.0)
+            return (horizon if horizon.step_h else horizon.timed(None)).longest_period_h
     return 0.0

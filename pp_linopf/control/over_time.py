@@ -31,7 +31,7 @@ def settle_as_started(
     first = controllers.starting_from(controllers.start[:1], grid.steps)
     if not controllers.wiring.has_memory:
         return settle(grid, first, flow, tolerance=tolerance)
-    starts_afresh = np.arange(grid.steps) % length == 0
+    starts_afresh = (np.arange(grid.steps) % length == 0) | grid.first_steps[:, 0]
     control = (
         settle(grid, first, flow, tolerance=tolerance) if length <= _FEW_STEPS else settle_roughly(grid, first, flow)
     )

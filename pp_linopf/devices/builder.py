@@ -36,11 +36,11 @@ class TimeCoupling:
     cost: Expr | None = None
 
 
-def step_before(expr: Expr, start: Array) -> Expr:
-    """Each step's predecessor. That of the first is `start`, or where that is NaN, the last step."""
+def step_before(expr: Expr, start: Array, first_steps: Array | None = None) -> Expr:
+    """Each step's predecessor. That of the `first_steps`, by default of the very first alone, is `start`."""
     steps = np.arange(expr.shape[0])
-    given = (steps[:, None] == 0) & ~np.isnan(start)
-    return expr[steps - 1] * ~given + np.nan_to_num(start) * given
+    first = steps[:, None] == 0 if first_steps is None else first_steps
+    return expr[steps - 1] * ~first + start * first
 
 
 @dataclass(kw_only=True)
@@ -65,8 +65,24 @@ class ProgramBuilder:
         """If the grid has `coupling_prices`, put that price on `quantity` in place of its time coupling. Say if so."""
         if self.grid.coupling_prices is None:
             return False
-        self.program.minimise(quantity, self.grid.coupling_prices[name])
+        self.program.minimise_as_given(quantity, self.grid.coupling_prices[name])
         return True
+
+    def constants(
+        self, name: str, lower: Any, upper: Any, scale: Array, start: Any, first_steps: Array | None = None
+    ) -> Expr:
+        """Variables that have one value for the whole horizon, or one from each of the `first_steps` on.
+
+        Each step has a copy that equals the one before. So rows reach back by one step at most, as the interior point
+        driver needs them to.
+        """
+        first = np.arange(self.grid.steps)[:, None] == 0 if first_steps is None else first_steps
+        bounds = np.where(first, lower, -np.inf), np.where(first, upper, np.inf)
+        copies = self.program.variables(name, (self.grid.steps, len(scale)), *bounds, scale=scale, start=start)
+        either_way = np.where(first, np.inf, 0.0)
+        change = copies - step_before(copies, np.zeros(len(scale)), first)
+        self.program.constrain(f"same_{name}", change, -either_way, either_way)
+        return copies
 
     def limit(
         self, element: Any, labels: Array, column: str, expr: Expr, low: Any, high: Any, unit: Any, factor: float = 1.0

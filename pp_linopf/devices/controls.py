@@ -97,10 +97,11 @@ def charge_moves(
     """Pay `price` for each position moved since the step before, or with `direct`, since before the horizon."""
     on = np.flatnonzero((price > 0).any(axis=0))
     if len(on):
-        position = position[:, on]
-        moved = position - (controls.before[on] if direct else step_before(position, controls.before[on]))
+        position, is_very_first = position[:, on], np.arange(len(builder.grid.first_steps))[:, None] == 0
+        first = np.where(controls.off_load[on], is_very_first, builder.grid.first_steps)
+        moved = position - (controls.before[on] if direct else step_before(position, controls.before[on], first))
         moves = builder.program.magnitude("moves", moved, 1.0, _beyond_any_move(controls)[on])
-        builder.program.minimise(moves, price[:, on])
+        builder.program.minimise_as_given(moves, price[:, on])
 
 
 def _beyond_any_move(controls: DiscreteControls) -> Array:

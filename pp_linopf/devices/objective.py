@@ -38,7 +38,7 @@ def weights_from(objective: Objective, has_costs: bool) -> dict[str, float]:
 def typical_price(grid: Grid, weights: Mapping[str, float]) -> float:
     """Roughly what one MW is worth to the objective in one hour. It scales the program and its tie-breaks."""
     size = grid.sizes.total
-    peak = 0.0 if grid.peaks is None else float(grid.peaks.price.max()) / (grid.steps * grid.step_h)
+    peak = 0.0 if grid.peaks is None else float(grid.peaks.price.max()) / (grid.steps * grid.step_h * grid.mean_weight)
     worth = {
         "cost": _median_price(grid, "p_cost") + peak,
         "redispatch": _median_price(grid, "redispatch_cost"),
@@ -103,7 +103,7 @@ def objective_of_flows(grid: Grid, weights: Mapping[str, float], points: Mapping
         rate += weights["voltage_deviation"] * ((points["vm"][:, grid.buses.node] - 1) ** 2).sum(axis=1)
     if "cost" in weights:
         rate += weights["cost"] * cost_rate(grid, points)
-    return rate * grid.step_h
+    return rate * grid.hours
 
 
 def cost_rate(grid: Grid, points: Mapping[str, Array]) -> Array:

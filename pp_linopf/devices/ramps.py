@@ -16,8 +16,8 @@ def limit_ramps(builder: ProgramBuilder, name: str, power: Dispatch) -> None:
     p, size = power.p[:, ramps.units], power.size[ramps.units] / grid.step_h
     if builder.pays_for_coupling(f"{name}_ramp", p):
         return
-    rate = (p - step_before(p, np.nan_to_num(ramps.before))) / grid.step_h
-    most = np.where((np.arange(grid.steps)[:, None] == 0) & np.isnan(ramps.before), np.inf, ramps.most)
+    rate = (p - step_before(p, np.nan_to_num(ramps.before), grid.first_steps)) / grid.step_h
+    most = np.where(grid.first_steps & np.isnan(ramps.before), np.inf, ramps.most)
     rows = builder.program.constrain(f"{name}_ramp", rate, -most, most, violation_unit=_FIRMNESS * size)
 
     def price(dual: Array) -> Array:

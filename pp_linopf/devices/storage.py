@@ -41,7 +41,7 @@ class Store:
         self.size = np.minimum(np.where(highest > 0, highest, np.inf), 10 * power.size[on] * max(grid.step_h, 1.0))
         first_guess = np.nan_to_num(start if name == "storage" else given[:, on])
         self.stored = program.variables(f"{name}_energy", charged.shape, scale=self.size, start=first_guess)
-        kept = step_before(self.stored, start) * stores.retention[:, on]
+        kept = self._energy_before(self.stored, start) * stores.retention[:, on]
         rows = program.constrain(f"{name}_energy", self.stored - kept - charged + grid.step_h * stores.drain[:, on])
         builder.couplings[f"{name}_energy"] = TimeCoupling(charged, lambda dual: -dual[rows])
         self.energy = self.energy.replaced(on, self.stored)
@@ -49,11 +49,18 @@ class Store:
             builder.name_quantity("storage_e_mwh", self.labels, self.stored)
         for aim, sign in ((stores.aim_min, 1.0), (stores.aim_max, -1.0)):
             if aim is not None:
-                self._aim_at(self._last_step, aim[on], sign)
+                self._aim_at(self.builder.grid.last_steps, aim[on], sign)
 
-    @property
-    def _last_step(self) -> Array:
-        return np.arange(self.builder.grid.steps)[:, None] == self.builder.grid.steps - 1
+    def _energy_before(self, stored: Expr, start: Array) -> Expr:
+        """At the start of each step. Where `start` is NaN, each period starts at the energy at which it ends."""
+        builder, grid = self.builder, self.builder.grid
+        before = step_before(stored, np.nan_to_num(start), grid.first_steps)
+        if not len(free := np.flatnonzero(np.isnan(start))):
+            return before
+        chosen = builder.constants("start_energy", -np.inf, np.inf, self.size[free], 0.0, grid.first_steps)
+        either_way = np.where(grid.last_steps, 0.0, np.inf)
+        builder.program.constrain("cyclic_energy", stored[:, free] - chosen, -either_way, either_way)
+        return before + Expr.constant(0.0, stored.shape).replaced(free, chosen * grid.first_steps)
 
     def _charged(self, power: Dispatch) -> Expr:
         """What each step's power adds to the energy of the free units."""
@@ -78,7 +85,9 @@ class Store:
         if self.stored is None or charge_points is None:
             return
         low, high = self.stores.e_min, self.stores.e_max
-        due = charge_points.due | self._last_step  # A window must also end with enough for what is due later.
+        due = (
+            charge_points.due | self.builder.grid.last_steps
+        )  # A window must also end with enough for what is due later.
         least, columns = np.where(due & may_fall_short, -np.inf, low), self.builder.program.columns
         if self.builder.boxes:
             columns["lower"][self.stored.index[0]], columns["upper"][self.stored.index[0]] = least, high
@@ -101,12 +110,13 @@ class Store:
             return
         program, grid, final = self.builder.program, self.builder.grid, final[self.on]
         if may_miss:
-            self._aim_at(self._last_step, final)
-            self._aim_at(self._last_step, final, sign=-1.0)
+            self._aim_at(self.builder.grid.last_steps, final)
+            self._aim_at(self.builder.grid.last_steps, final, sign=-1.0)
             return
         pinned = ~np.isnan(final)
-        end, target, size = self.stored[-1:, pinned], final[pinned], self.size[pinned]
-        program.constrain("final_energy", end, target, target, violation_unit=_FIRMNESS * size, step=grid.steps - 1)
+        last = np.flatnonzero(grid.last_steps)
+        end, target, size = self.stored[last][:, pinned], final[pinned], self.size[pinned]
+        program.constrain("final_energy", end, target, target, violation_unit=_FIRMNESS * size, step=last[:, None])
         for is_upper in (False, True):
             self.builder.monitor(
                 self.name, self.labels[pinned], "cyclic_e_mwh", end.value, target, size, is_upper=is_upper
@@ -133,4 +143,4 @@ class Store:
 
 def given_energy(grid: Grid, name: str) -> Array:
     """The energy that the set points of one table's units lead to."""
-    return grid.stores[name].energy_under(grid.units[name].p, grid.steps, grid.step_h)
+    return grid.stores[name].energy_under(grid.units[name].p, grid.first_steps, grid.step_h)

@@ -32,7 +32,13 @@ _HELP = {
         "DataFrame or None",
         "A row for each charging session of a vehicle: its `load`, `arrival` and `departure`, the energy `e_mwh` "
         "that it needs and the charger's `max_p_mw`. Optional columns are `min_p_mw`, `efficiency_percent`, "
-        "`min_e_mwh`, `max_e_mwh`, `phase` and `in_service`. The vehicle's power adds to that of the load.",
+        "`min_e_mwh`, `max_e_mwh`, `phase`, `period` and `in_service`. The vehicle's power adds to that of the load. "
+        "A study that makes a schedule chooses when it charges. In any other it charges on arrival, at full power.",
+    ),
+    "weights": (
+        "list, Series, dict or None",
+        "How many times each step counts in energies, hours and costs. If `profiles` are indexed by (period, time), "
+        "such as typical days, there may be one for each period. With `weights` and `step_h`, times need not be even.",
     ),
     "cyclic": ("bool", "Whether each storage unit must end at the `soc_percent` with which it starts."),
     "window": (
@@ -83,7 +89,7 @@ _HELP = {
     "run_control": (
         "bool or None",
         "True follows the controllers in `net.controller`, and False ignores them. None takes `run_control` from "
-        "the net's `user_pf_options`, and otherwise ignores them with a warning. Sizing, siting and three-phase "
+        "the net's `user_pf_options`, and otherwise ignores them with a warning. Three-phase "
         "studies cannot follow controllers.",
     ),
     "progress": ("bool or None", "Whether to show a progress bar. With None it shows on a terminal or in a notebook."),

@@ -27,12 +27,14 @@ from pp_linopf.models.registry import model_from
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import OnFailure, Taps
-from pp_linopf.reading.checks.missing_limits import warn_if_unlimited
+from pp_linopf.reading.checks.missing_limits import warn_if_unlimited, warn_of_unbalance_limits
 from pp_linopf.reading.network import Case, has_cost_rows, read_net
 from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.timeseries.charging import read_sessions
+from pp_linopf.reading.timeseries.charging_on_arrival import with_vehicles_in_loads
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.timeseries.session_steps import warn_of_cut_sessions
 from pp_linopf.results.record import ResultTables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.flow_series import by_label, flows_over_time
@@ -74,18 +76,50 @@ class Study:
         self.net = with_options(net, options)
         """The user's tables, with the call's own power flow options."""
 
-    def horizon(self, profiles: Any, step_h: float | None, charging: Any = None) -> Horizon:
-        horizon = read_horizon(self.net, profiles).timed(step_h)
-        return replace(horizon, sessions=read_sessions(self.net, charging, horizon.steps, horizon.step_h or 1.0))
+    def horizon(self, profiles: Any, step_h: float | None, weights: Any, charging: Any, **how: bool) -> Horizon:
+        """Read the arguments that all studies over steps have. The keywords are those of `in_time`."""
+        return self.in_time(read_horizon(self.net, profiles), step_h, weights, charging, **how)
 
-    def horizon_or_moment(self, profiles: Any, step_h: float | None) -> Horizon:
-        if profiles is None and step_h is not None:
-            raise InvalidInput("step_h is the length of the profiles' steps: give profiles too, or leave it out")
-        return MOMENT if profiles is None else self.horizon(profiles, step_h)
+    def in_time(
+        self,
+        horizon: Horizon,
+        step_h: float | None,
+        weights: Any,
+        charging: Any,
+        *,
+        schedules: bool = False,
+        needs_length: bool = True,
+    ) -> Horizon:
+        """Unless the study `schedules` the vehicles, they charge on arrival, as a part of their loads' profiles."""
+        horizon = horizon.weighted(weights)
+        if not (needs_length or step_h is not None or charging is not None):
+            return horizon
+        horizon = horizon.timed(step_h)
+        horizon = replace(horizon, sessions=read_sessions(self.net, charging, horizon.steps, horizon.step_h or 1.0))
+        if not schedules:
+            return with_vehicles_in_loads(self.net, horizon)
+        if horizon.sessions is not None:
+            warn_of_cut_sessions(horizon.sessions, horizon.step_h or 1.0)
+        return horizon
+
+    def horizon_or_moment(
+        self, profiles: Any, step_h: float | None, weights: Any, charging: Any, **how: bool
+    ) -> Horizon:
+        """For a study whose `profiles` are optional."""
+        if profiles is not None:
+            return self.horizon(profiles, step_h, weights, charging, **how)
+        for name, given in (("step_h", step_h), ("weights", weights), ("charging", charging)):
+            if given is not None:
+                what = "is the length of" if name == "step_h" else "refers to"
+                raise InvalidInput(f"{name} {what} the profiles' steps: give profiles too, or leave it out")
+        return MOMENT
 
     def read(self, horizon: Horizon = MOMENT, can_follow: bool = True, **scope: Any) -> Case:
         """The keywords are the fields of `Scope`."""
-        return read_net(self.net, horizon, can_follow=can_follow, **scope)
+        case = read_net(self.net, horizon, can_follow=can_follow, **scope)
+        if case.scope.optimise or not horizon.is_moment:  # The power flow of one moment looks at no limit.
+            warn_of_unbalance_limits(case.tables)
+        return case
 
     def flows(self, case: Case) -> Optimum:
         """The power flow of each step with the study's model, while the controllers act. No limit is enforced."""

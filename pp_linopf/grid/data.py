@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.arrays import Array, runs_from, scatter, spread
 from pp_linopf.grid.controllers.wiring import Controllers
 from pp_linopf.grid.elements import (
     Branches,
@@ -53,6 +53,41 @@ class Grid:
     peaks: Peaks | None = None
     charge_points: ChargePoints | None = None
     coupling_prices: dict[str, Array] | None = None
+    weights: Array | None = None
+    """As one column: how many times each step counts in energies and costs. None counts each once."""
+    mean_weight: float = 1.0
+    """Of the whole horizon, also in a window of it. Programs count in this unit, which keeps their usual scale."""
+    period_starts: Array | None = None
+    """As one column: the steps that begin a period, which takes nothing over from the step before."""
+
+    @property
+    def counts(self) -> Array:
+        """How many times each step counts."""
+        return spread(1.0 if self.weights is None else self.weights[:, 0], (self.steps,))
+
+    @property
+    def hours(self) -> Array:
+        """How many hours each step stands for."""
+        return self.counts * self.step_h
+
+    @property
+    def first_steps(self) -> Array:
+        """As one column: the first step of the horizon, and of each period."""
+        first = np.arange(self.steps)[:, None] == 0
+        return first if self.period_starts is None else first | self.period_starts
+
+    @property
+    def last_steps(self) -> Array:
+        return np.roll(self.first_steps, -1)
+
+    @property
+    def periods(self) -> list[slice]:
+        return runs_from(self.first_steps[:, 0])
+
+    def weighted(self, weights: Array | None) -> Grid:
+        if weights is None:
+            return replace(self, weights=None, mean_weight=1.0)
+        return replace(self, weights=weights[:, None], mean_weight=float(weights.mean()) or 1.0)
 
     def window(self, steps: slice | Array) -> Grid:
         """The same grid over some of its steps."""

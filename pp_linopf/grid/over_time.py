@@ -34,11 +34,15 @@ class Stores:
         """What a step at the power `p` adds."""
         return step_h * (p * np.where(p > 0, self.gain, self.cost) - self.drain)
 
-    def energy_under(self, p: Array, steps: int, step_h: float) -> Array:
-        """The energy at the end of each step under the power `p`, by a prefix sum whose reach doubles in each round."""
-        shape = (steps, len(self.free))
+    def energy_under(self, p: Array, first_steps: Array, step_h: float) -> Array:
+        """The energy at the end of each step under the power `p`, from `e_start` at each of the `first_steps`.
+
+        It is a prefix sum whose reach doubles in each round.
+        """
+        shape = (steps := len(first_steps), len(self.free))
         total, kept = spread(self.added(p, step_h), shape), spread(self.retention, shape)
-        total[0] += self.e_start * kept[0]
+        total[first_steps[:, 0]] += self.e_start * kept[first_steps[:, 0]]
+        kept[first_steps[:, 0]] = 0.0
         lag = 1
         while lag < steps:
             total[lag:] += total[:-lag] * kept[lag:]

@@ -22,10 +22,19 @@ class Plant:
     q_model: QModel = field(default_factory=lambda: QModel("of_p"))
     factor: float = 0.0
     allowance: float = 0.0
+    weights: Array | None = None
 
     def shape_at(self, steps: Array) -> Array:
         """The output per MW of size at some steps, as a column. Without a `shape`, a single 1."""
         return np.ones((1, 1)) if self.shape is None else self.shape[steps, None]
+
+    def counts_at(self, steps: Array) -> Array:
+        """How many times each of some steps counts in the plant's energy."""
+        return np.ones(len(steps)) if self.weights is None else self.weights[steps]
+
+    def energy_at(self, steps: Array) -> Array:
+        """What each of some steps adds to the energy of one MW of size, in steps at full output."""
+        return self.shape_at(steps)[:, 0] * self.counts_at(steps)
 
     @property
     def has_q(self) -> bool:

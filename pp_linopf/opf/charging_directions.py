@@ -35,7 +35,7 @@ def advisers_on_directions(problem: Problem, backend: Backend) -> list[Adviser]:
     if "storage" not in stores:
         return [by_milp]
     aims = stores["storage"].aim_min is not None or stores["storage"].aim_max is not None
-    if spec.extra_constraints is not None or spec.final_energy_gives or aims:
+    if spec.extra_constraints is not None or spec.final_energy_gives or aims or len(problem.grid.periods) > 1:
         return [by_milp]  # These put prices on the energy itself.
     return [partial(_advice_by_prices, problem, backend), by_milp]
 
@@ -104,7 +104,7 @@ def _schedule(problem: Problem, unit: int, moves: Array, prices: Array) -> tuple
         lowest[-1] = highest[-1] = final[unit]
     # The kernels do not model a constant drain of energy. So it is added back, which shifts the bounds instead.
     emptied = replace(stores, e_start=np.zeros(len(stores.free)))
-    drained = np.append(0.0, -emptied.energy_under(np.zeros(1), steps, problem.grid.step_h)[:, unit])
+    drained = np.append(0.0, -emptied.energy_under(np.zeros(1), problem.grid.first_steps, problem.grid.step_h)[:, unit])
     lowest, highest = lowest + drained, highest + drained
     least, most = moves[:, ::2].min(axis=1), moves[:, 1::2].max(axis=1)
     battery.narrow(least, most, retention, lowest, highest)

@@ -131,6 +131,7 @@ def position_search_takes(grid: Grid, spec: ProblemSpec) -> bool:
         grid.tabulated_taps or spec.move_prices(taps).any() or taps.off_load.any()
     )
     reasons = _against_interior_point(spec) | {"a continuous tap has a table, a cost or one position": couples_taps}
+    reasons["the study's own rows couple the steps"] = not spec.is_stepwise
     has_positions = (len(taps.place) and spec.discrete_taps) or len(grid.banks.place)
     return bool(has_positions) and _none_against("a search of many steps' positions at once", reasons)
 

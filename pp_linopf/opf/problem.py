@@ -28,7 +28,7 @@ from pp_linopf.grid.points import FORMULA_LOSSES, OBJECTIVE, OUTPUTS, OUTPUTS_BE
 from pp_linopf.models.base import Model, TapSetting
 from pp_linopf.opf.validity import beyond_range
 from pp_linopf.program.expr import Expr
-from pp_linopf.program.program import Program
+from pp_linopf.program.program import LEAST_WEIGHT, Program
 from pp_linopf.results.sharing import add_to_first_slacks, share_as_runpp
 from pp_linopf.solvers.drivers.rounding import THOROUGH, SearchLimits
 
@@ -97,6 +97,13 @@ class ProblemSpec:
         price = controls.move_cost * self.weights.get("cost", float(self.priced)) + self.weights.get("switching", 0.0)
         return {"consecutive": price, "free": 0 * price[:1], "direct": price.min(axis=0, keepdims=True)}[self.moves]
 
+    def weighted_move_prices(self, grid: Grid, controls: DiscreteControls) -> Array:
+        """As a program counts them. A move counts as often as its step does, but an off-load position is set once."""
+        prices = self.move_prices(controls)
+        if grid.weights is None:
+            return prices
+        return prices * np.where(controls.off_load, 1.0, grid.weights) / grid.mean_weight
+
     @property
     def is_stepwise(self) -> bool:
         """Whether each row and cost that a study or its user adds belongs to a single step."""
@@ -115,7 +122,11 @@ class ProblemSpec:
         """Whether the best dispatch of one step depends on that of another."""
         positions = len(grid.taps.place) + len(grid.banks.place)
         moves_cost = (grid.taps.move_cost.any() or ("switching" in self.weights and positions)) and self.moves != "free"
-        return bool(grid.has_time_coupling or moves_cost or self.extra_constraints or self.ties_positions(grid))
+        return bool(grid.has_time_coupling or moves_cost or self.couples_periods(grid))
+
+    def couples_periods(self, grid: Grid) -> bool:
+        """Whether something is decided for all steps at once, so that not even periods can be solved on their own."""
+        return grid.peaks is not None or not self.is_stepwise or self.ties_positions(grid)
 
     def ties_positions(self, grid: Grid) -> bool:
         """Whether some tap or bank must have the same position at all steps."""
@@ -138,6 +149,8 @@ class Problem:
         self.recorded: dict[str, Expr] = {}
         """What a study's `extend` wants to have in the operating points, as steps x items."""
 
+        if grid.weights is not None:
+            self.program.weighting = grid.counts / grid.mean_weight
         self.builder = self._start_network()
         self.network = self.builder.network
         self.followed = None if grid.controllers is None else Followed(self.builder, spec.model.name)
@@ -149,6 +162,7 @@ class Problem:
         if self.followed is not None:
             self.followed.obey(self.dispatches)
         add_objective(self.builder, spec.weights, self.dispatches, spec.priced)
+        self.program.weighting = 1 / grid.mean_weight  # What a study or a user adds from here on is paid once.
         if spec.extend is not None:
             spec.extend(self)
         if self.network.power_balance is not None and self._depends_on_slack_power():
@@ -181,7 +195,7 @@ class Problem:
         network = spec.model.network(self.program, as_network_sees_it(grid), price)
         network.optimises = bool(spec.weights or spec.extend)
         network.rewards_losses = spec.holds_exchange or (spec.extend is not None and not spec.weights)
-        network.independent_steps = spec.is_stepwise and not spec.couples_steps(grid)
+        network.independent_steps = not spec.couples_steps(grid)
         if spec.largest_share is not None:
             self.share = self.program.variables("share", (grid.steps, 1), 0.0, spec.largest_share, start=_LIGHT_LOAD)
         return ProgramBuilder(
@@ -270,7 +284,13 @@ class Problem:
         if self.spec.ties_positions(self.grid):
             self.positions[key] = hold_off_load(self.program, controls, self.positions[key])
         position = self.positions[key].expr
-        charge_moves(self.builder, controls, position, self.spec.move_prices(controls), self.spec.moves == "direct")
+        charge_moves(
+            self.builder,
+            controls,
+            position,
+            self.spec.weighted_move_prices(self.grid, controls),
+            self.spec.moves == "direct",
+        )
         for name in np.unique(controls.element):
             mine = controls.element == name
             self.builder.name_quantity(f"{name}_{column}", controls.labels[mine], position[:, mine])
@@ -285,11 +305,15 @@ class Problem:
             self.network.draw(shunts.node, load)
             self.shunts[name] = load
 
+    def objective(self, x: Array, steps: slice = slice(None)) -> float:
+        return self.grid.mean_weight * self.program.objective(x, steps=steps)
+
     def points(self, x: Array, dual: Array | None) -> OperatingPoints:
         grid, state = self.grid, self.network.state(x)
         arrays = {"vm": state.vm, "va": state.va, "s_start": state.s_start, "s_end": state.s_end}
+        hours = grid.step_h * np.maximum(grid.counts / grid.mean_weight, LEAST_WEIGHT)[:, None]
         unknown = spread(complex(np.nan, np.nan), state.vm.shape, complex)
-        arrays["price"] = unknown if dual is None else self.network.prices(x, dual) / grid.step_h
+        arrays["price"] = unknown if dual is None else self.network.prices(x, dual) / hours
         for key in ("taps", "banks"):
             arrays[key] = self.positions[key].read(x) + 0.0 if key in self.positions else np.empty((grid.steps, 0))
         arrays |= {name: power.p.value(x) + 1j * power.q.value(x) for name, power in self.dispatches.items()}
@@ -297,7 +321,7 @@ class Problem:
             arrays[f"shunt:{name}"] = self.network.drawn(x, grid.shunts[name].node, load)
         if (balance := self.network.power_balance) is not None:
             arrays[FORMULA_LOSSES] = balance.losses(x)
-            arrays["price"] += 0.0 if dual is None else balance.prices(dual) / grid.step_h
+            arrays["price"] += 0.0 if dual is None else balance.prices(dual) / hours
             add_to_first_slacks(grid, arrays, balance.slack_correction(x))
         arrays |= self.network.extras(x) | {name: expr.value(x) for name, expr in self.recorded.items()}
         arrays |= {energy_key(name): energy.value(x) for name, energy in self.energies.items()}

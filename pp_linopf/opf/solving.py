@@ -64,7 +64,7 @@ class Optimum:
         whole = Optimum.joined(parts)
         shortfall = sum(part.gap * part.gap_base for part in parts)
         base = max(abs(whole.objective), min((part.gap_base for part in parts if part.gap), default=1.0))
-        return replace(whole, gap=shortfall / base, gap_base=base)
+        return replace(whole, gap=shortfall and shortfall / base, gap_base=base)
 
 
 def solve(grid: Grid, spec: ProblemSpec, backend: Backend) -> Optimum:
@@ -166,12 +166,12 @@ def optimum_or_error(problem: Problem, solution: Solution, backend: Backend) -> 
         warnings += (
             f"model {problem.spec.model.name!r} ignores limits, and breaks these:{described(broken, 'against')}",
         )
-    objective = problem.program.objective(solution.x)
+    objective = problem.objective(solution.x)
     return Optimum(
         points=points,
         objective=objective,
         gap=solution.gap,
-        gap_base=gap_base(objective, problem.program.cost_scale),
+        gap_base=gap_base(objective, problem.program.cost_scale * problem.grid.mean_weight),
         warnings=warnings,
         figures={name: float(values.max()) for name, values in problem.network.figures(solution.x).items()},
     )

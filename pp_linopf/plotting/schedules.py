@@ -21,7 +21,7 @@ _FEW = 6
 def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tuple[Any, Any]:
     """The axes with a time scale, and the steps' edges: the start of each, and the end of the last."""
     steps = steps.to_timestamp() if isinstance(steps, pd.PeriodIndex) else steps
-    if isinstance(steps, pd.DatetimeIndex):
+    if isinstance(steps, pd.DatetimeIndex) and steps.is_monotonic_increasing:
         ax = axis(ax, xlabel="Time", ylabel=ylabel)
         from matplotlib import dates
 
@@ -30,7 +30,7 @@ def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tu
         # The corner label dates the last tick. For a one-day horizon that is the next day, so show only the year.
         corner = ["", "%Y", "%Y-%b", "%Y", "%Y-%b-%d", "%Y-%b-%d %H:%M"]
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=steps.tz, offset_formats=corner))
-        length = steps[-1] - steps[-2] if len(steps) > 1 else pd.Timedelta(hours=step_h or 1.0)
+        length = pd.Timedelta(hours=step_h or 1.0)
         return ax, steps.append(steps[-1:] + length)
     in_hours = isinstance(steps, pd.TimedeltaIndex)
     steps = steps / pd.Timedelta(hours=1) if in_hours else steps

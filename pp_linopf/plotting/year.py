@@ -74,8 +74,9 @@ def plot_duration_curve(result: Any, key: tuple[str, str] = _VOLTAGE, *, element
         curves = {literal(names.described(_element(key), label)): own for label, own in table.items()}
     ax = axis(ax, xlabel="Hours at or above", ylabel=".".join(key))
     for label, values in curves.items():
-        falling = np.sort(values.dropna().to_numpy())[::-1]
-        hours = np.arange(len(falling) + 1) * result._record.step_h
+        known = values.reindex(table.index).to_numpy()
+        order = np.argsort(-known, kind="stable")[: np.count_nonzero(~np.isnan(known))]
+        falling, hours = known[order], np.append(0.0, np.cumsum(result._record.hours[order]))
         if len(falling):
             ax.plot(hours, np.append(falling, falling[-1]), drawstyle="steps-post", label=label)
     ax.grid(color="0.9")
@@ -126,6 +127,8 @@ def plot_heat_map(
     way = _usual(key) if across is None else option("across", across, Across)
     if step_h > 24:
         raise InvalidInput(f"a map by day and hour needs steps of a day or less, and these have {step_h:g} h")
+    if result._record.first_steps.sum() > 1:
+        raise InvalidInput("a map by day and hour needs one run of time, not periods: use plot_duration")
     dated = isinstance(table.index, pd.DatetimeIndex)
     # By the local clock, so that noon stays at noon. The hour that autumn repeats shows the more extreme of its two.
     clock = table.index.tz_localize(None) if dated else pd.to_datetime(np.arange(len(table)) * step_h, unit="h")

@@ -31,6 +31,10 @@ def dot(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, list[Array]]:
     return a * b + c * d, [b, a, d, c]
 
 
+LEAST_WEIGHT = 1e-4
+"""A step that counts for nothing keeps this weight as a tie-break, so that its dispatch is still well defined."""
+
+
 class Columns:
     """Equally long named arrays that grow block by block and are joined on demand."""
 
@@ -147,6 +151,8 @@ class Program:
         self.hints: list[Array] = []
         """Points whose integer values are worth trying first, the best one first."""
         self.cost_scale = 1.0
+        self.weighting: Array | float = 1.0
+        """Multiplies each cost that is added from now on. An array has an entry for each step."""
         self.accuracy = 1e-9
         """The relative gap at which an interior point method may stop."""
         self.gap_per_step = 1e-8
@@ -264,9 +270,19 @@ class Program:
             self.rotated_cones.append(RotatedCone(parts=parts, product=product, divisor=divisor))
 
     def minimise(self, expr: Expr, weight: Any = 1.0, *, squared: bool = False, tie_break: bool = False) -> None:
-        weight = spread(weight, expr.shape)
-        if weight.any():
-            self.costs.append(CostTerm(expr=expr, weight=weight, squared=squared, tie_break=tie_break))
+        parts = [(self.weighting, tie_break)]
+        if isinstance(self.weighting, np.ndarray):
+            by_step = self.weighting.reshape(-1, *[1] * (len(expr.shape) - 1))
+            parts = [(by_step, tie_break), (np.maximum(LEAST_WEIGHT - by_step, 0.0), True)]
+        for factor, is_tie_break in parts:
+            if (own := spread(weight * factor, expr.shape)).any():
+                self.costs.append(CostTerm(expr=expr, weight=own, squared=squared, tie_break=is_tie_break))
+
+    def minimise_as_given(self, expr: Expr, weight: Any = 1.0) -> None:
+        """For a cost to which the `weighting` does not apply, such as a charge that is paid once."""
+        weighting, self.weighting = self.weighting, 1.0
+        self.minimise(expr, weight)
+        self.weighting = weighting
 
     def magnitude(self, name: str, expr: Expr, scale: Any, most: Any = np.inf) -> Expr:
         """An expression that equals `|expr|` as long as it has a positive cost.

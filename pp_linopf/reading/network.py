@@ -9,8 +9,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
+from pp_linopf.errors import listed
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.elements import Branches, Buses, Units, subset
+from pp_linopf.grid.elements import Branches, Buses, Cost, Units, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.additions import Additions
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
@@ -32,8 +33,8 @@ from pp_linopf.reading.elements.time_coupling import (
 )
 from pp_linopf.reading.elements.units import read_units
 from pp_linopf.reading.settings import check_settings
-from pp_linopf.reading.tables import Overlay, Tables
-from pp_linopf.reading.timeseries.charge_points import warn_of_cut_sessions, with_charge_points
+from pp_linopf.reading.tables import IDLING_TABLES, Overlay, Table, Tables
+from pp_linopf.reading.timeseries.charge_points import refuse_controlled_hosts, with_charge_points
 from pp_linopf.reading.timeseries.const_controls import warn_of_unused_data
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.topology import Topology, read_topology
@@ -114,6 +115,7 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
     optimise, costs, open_ranges = scope.optimise, scope.costs, scope.open_ranges
     steps, step_h, sessions = len(horizon.steps), horizon.step_h or 1.0, horizon.sessions
     is_coupled = scope.couples_steps and horizon.step_h is not None
+    horizon.refuse_switching_states()
     check_settings(tables)
     _refuse_unsupported(tables)
     topology = read_topology(tables, unfused)
@@ -151,8 +153,6 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
         controllers.read_units(branches)
         if steps > 1:
             warn_of_unused_data(tables)
-    if sessions is not None:
-        warn_of_cut_sessions(tables, sessions, steps, step_h)
     if scope.strict:
         tables.raise_errors()
     energised = subset(branches, topology.energised)
@@ -171,13 +171,45 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
         stores=stores,
         ramps=ramps,
         peaks=peaks,
+        period_starts=None if horizon.period_starts is None else horizon.period_starts[:, None],
         tree=Tree(energised.start, energised.end, topology.nodes, topology.roots),
     )
+    if horizon.weights is not None:
+        grid = grid.weighted(horizon.weights)
     if controllers is not None:
-        grid = controllers.wired_to(grid)
+        grid = _started(controllers.wired_to(grid), horizon)
+        refuse_controlled_hosts(grid, tables, horizon.vehicle_loads)
     if sessions is not None:
         grid = with_charge_points(grid, tables, sessions, scheduled=optimise)
+    if horizon.gaps is not None:
+        _warn_of_gaps(tables, grid, horizon.steps[horizon.gaps])
     return Case(tables=tables, horizon=horizon, scope=scope, topology=topology, all_branches=branches, grid=grid)
+
+
+def _started(grid: Grid, horizon: Horizon) -> Grid:
+    """The controllers start where earlier steps have left them, and each period where the net has them."""
+    controllers = grid.controllers
+    assert controllers is not None
+    start = controllers.start
+    if horizon.controller_starts:
+        cells = controllers.wiring.cells
+        columns = (horizon.controller_starts.get(cell, start[:, slot]) for slot, cell in enumerate(cells))
+        start = np.column_stack(np.broadcast_arrays(*columns))
+    restarted = replace(controllers, start=start, initial=controllers.start, restarts=grid.period_starts)
+    return replace(grid, controllers=restarted)
+
+
+def _warn_of_gaps(tables: Tables, grid: Grid, after_gaps: pd.Index) -> None:
+    carried = {
+        "stored energy": any(stores.free.any() for name, stores in grid.stores.items() if name != "charging"),
+        "a ramp limit": bool(grid.ramps),
+        "the position of a tap or bank": grid.has_memory or bool(grid.taps.move_cost.any()),
+    }
+    if len(after_gaps) and (names := [name for name, applies in carried.items() if applies]):
+        tables.warnings.append(
+            f"step {listed(after_gaps, 3)}: it does not follow the step before in time, but {' and '.join(names)} "
+            "will carry over as if it did. To keep the steps apart, index the profiles by (period, time)"
+        )
 
 
 def has_cost_rows(tables: Tables) -> bool:
@@ -187,7 +219,24 @@ def has_cost_rows(tables: Tables) -> bool:
 def _priced(tables: Tables, units: dict[str, Units], costs: Collection[str]) -> dict[str, Units]:
     if "cost" in costs and has_cost_rows(tables):
         units = with_prices(tables, with_costs(tables, units))
+        units |= {name: _free_while_idle(tables[name], own) for name, own in units.items() if name in IDLING_TABLES}
     return with_redispatch(tables, units) if "redispatch" in costs else units
+
+
+def _free_while_idle(table: Table, units: Units) -> Units:
+    """A unit pays no fixed cost at the steps at which it is out of service."""
+    if not table.idles.any():
+        return units
+
+    def waived(cost: Cost | None) -> Cost | None:
+        if cost is None:
+            return None
+        at_zero = np.full(len(units.node), -np.inf)
+        np.maximum.at(at_zero, cost.line_unit, cost.intercept)
+        idles = table.idles[:, table.positions(units.labels)]
+        return replace(cost, c0=np.where(idles, -np.nan_to_num(at_zero, neginf=0.0), cost.c0))
+
+    return replace(units, p_cost=waived(units.p_cost), q_cost=waived(units.q_cost))
 
 
 def read_buses(tables: Tables, topology: Topology, limited: bool) -> Buses:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -16,6 +17,14 @@ from pp_linopf.errors import InvalidInput, listed, quoted, warn
 
 Overlay = Mapping[tuple[str, str], Array]
 """Values that stand in for columns, as steps x rows arrays; NaN keeps the table's own value."""
+
+STATE_COLUMNS = ("in_service", "closed")
+
+IDLING_TABLES = ("load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen")
+"""A unit of these tables that is out of service at some steps stays in the grid, with no power at those steps. Any
+other element changes the grid itself when it goes out."""
+
+_POWER_COLUMN = re.compile(r"scaling|(min|max)_[pq](_[abc])?_(mw|mvar)")
 
 NO_LIMIT = 1e6
 """Limits from this size on stand for "none", as in MATPOWER's files. As numbers, they would spoil the scaling."""
@@ -134,7 +143,7 @@ class Table:
             raise InvalidInput(
                 f"{name}: columns {listed(self.frame.columns[self.frame.columns.duplicated()])} occur twice"
             )
-        if "in_service" in self._columns:
+        if self.size and "in_service" in self:
             known = len(tables.errors)
             live = self.flags("in_service", None)
             # A row that is neither in nor out of service always matters, so that error is worded at once.
@@ -180,7 +189,17 @@ class Table:
             if column in ("p_mw", "q_mvar") and _is_complete_and_valid(profile, must):
                 return np.broadcast_to(profile, profile.shape)  # Read-only, to save copying a year of it.
             values = np.where(np.isnan(profile), values, profile)
+        if (self.name, "in_service") in self.tables.overlay and _POWER_COLUMN.fullmatch(column):
+            values = np.where(self.idles, 0.0, values)
         return self._checked(column, values, must, where)
+
+    @property
+    def idles(self) -> Array:
+        """Steps x rows: where a profile takes a unit out of service that is in service at other steps."""
+        profile = self.tables.overlay.get((self.name, "in_service"))
+        if profile is None or self.name not in IDLING_TABLES:
+            return np.zeros((1, self.size), bool)
+        return np.asarray((profile == 0) & self.live)
 
     def is_profiled(self, column: str) -> Array:
         profile = self.tables.overlay.get((self.name, column))
@@ -220,9 +239,11 @@ class Table:
         if raw.dtype.kind in "fiub":
             values = raw.astype(float)
         else:
-            values = np.array([np.nan if gone else _truth(cell) for cell, gone in zip(raw, pd.isna(raw), strict=True)])
+            values = np.array(
+                [np.nan if gone else as_truth(cell) for cell, gone in zip(raw, pd.isna(raw), strict=True)]
+            )
         if (self.name, column) in self.tables.overlay:
-            stand_in = self.tables.overlay[self.name, column][0]
+            stand_in = self.tables.overlay[self.name, column].max(axis=0)  # True if it is so at any step.
             values = np.where(np.isnan(stand_in), values, stand_in)
         missing = np.isnan(values)
         self.refuse((values != 0) & (values != 1) & (~missing | (default is None)), f"{column} must be True or False")
@@ -268,7 +289,7 @@ def as_number(cell: Any) -> float:
         return np.nan
 
 
-def _truth(cell: Any) -> float:
+def as_truth(cell: Any) -> float:
     """1 for true, 0 for false, NaN for empty text, and 2 for anything else."""
     key = cell.strip().lower() if isinstance(cell, str) else cell
     return _TRUTH.get(key, 2.0) if pd.api.types.is_scalar(key) else 2.0

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.points import OperatingPoints, energy_key
 from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Overlay
+from pp_linopf.reading.timeseries.charging_on_arrival import by_phase, of_asymmetric_loads
 
 _NOTICEABLE_MWH = 1e-5
 
@@ -42,9 +43,7 @@ def hosted(case: Case, points: OperatingPoints, name: str) -> Array | None:
     charge_points, rows = case.grid.charge_points, case.tables[name].size
     if charge_points is None or not (mine := charge_points.table == name).any():
         return None
-    phase, power = charge_points.phase[mine], points["charging"].real[:, mine]
-    shares = [np.where(phase < 0, 1 / 3, phase == own) for own in range(3)]
-    return np.stack([scatter(charge_points.row[mine], power * share, rows) for share in shares], axis=-1)
+    return by_phase(charge_points.row[mine], charge_points.phase[mine], points["charging"].real[:, mine], rows)
 
 
 def has_charge_point(case: Case, name: str) -> Array:
@@ -60,11 +59,7 @@ def asymmetric_inputs(case: Case, points: OperatingPoints) -> Overlay:
     if (vehicles := hosted(case, points, name := "asymmetric_load")) is None:
         return {}
     table, hosts = case.tables[name], has_charge_point(case, name)
-    scaling = table.series("scaling", 1.0)
-    values = {"scaling": np.ones(scaling.shape)}
-    for number, phase in enumerate("abc"):
-        values[f"p_{phase}_mw"] = table.series(f"p_{phase}_mw") * scaling + vehicles[..., number]
-        values[f"q_{phase}_mvar"] = table.series(f"q_{phase}_mvar") * scaling
+    values = of_asymmetric_loads(table, vehicles)
     shape, given = vehicles.shape[:2], case.tables.overlay
     return {
         (name, column): spread(np.where(hosts, own, given.get((name, column), np.nan)), shape)

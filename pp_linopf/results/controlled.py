@@ -1,20 +1,19 @@
 """What the followed controllers did, as a result keeps it."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.grid.controllers.wiring import Cell
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
 
 CONTROLLERS_KEY = "OPF_controllers"
 """In the net while its latest result followed controllers: the `ControlRecord`, as JSON text."""
-
-Cell = tuple[Any, str, str, Any]
-"""A controller's label, and the table, column and label of what it writes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,14 +40,14 @@ class ControlRecord:
         )
 
     @staticmethod
-    def stacked(parts: list["ControlRecord | None"]) -> "ControlRecord | None":
-        """Of single points, in each of which some controllers may have had nothing to control. There they are NaN."""
+    def joined(parts: Sequence["ControlRecord | None"], rows: Sequence[Array], points: int) -> "ControlRecord | None":
+        """Each part goes to its `rows`. In some, a controller may have had nothing to control. There it is NaN."""
         cells = list(dict.fromkeys(cell for part in parts if part is not None for cell in part.cells))
-        before, after = np.full((2, len(parts), len(cells)), np.nan)
-        for row, part in enumerate(parts):
+        before, after = np.full((2, points, len(cells)), np.nan)
+        for own, part in zip(rows, parts, strict=True):
             if part is not None:
-                places = [cells.index(cell) for cell in part.cells]
-                before[row, places], after[row, places] = part.before[0], part.after[0]
+                places = own[:, None], np.array([cells.index(cell) for cell in part.cells], np.intp)
+                before[places], after[places] = part.before, part.after
         return ControlRecord(cells=cells, before=before, after=after) if cells else None
 
     def at(self, row: int) -> "ControlRecord":

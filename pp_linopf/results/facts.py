@@ -10,6 +10,7 @@ Each fact has a row a point, or one row for all of them.
   "storage.max_soc_percent" is there if the ceiling moves.
 - "load.charging_mw": the vehicles' part of each load's power, and NaN for a load that has no charge point.
 - "charging.due_mwh" and "charging.efficiency": for each charging session that was scheduled.
+- "weights" and "period_starts": one column each, how many times a step counts and whether it begins a period.
 - "widened.TABLE.COLUMN": a limit that the study was allowed to widen, and NaN where it did not. `verify` judges by it.
 """
 
@@ -30,12 +31,16 @@ COST, REDISPATCH_COST, PEAK_COST = "cost_eur_per_h", "redispatch_eur_per_h", "pe
 TOTAL, WIDENED = "total.", "widened."
 CHARGED_PEAK = "charged_peak_mw"
 CHARGING = "load.charging_mw"
+WEIGHTS, PERIOD_STARTS = "weights", "period_starts"
 
 
 def facts_of(case: Case, points: OperatingPoints) -> Deferred:
     grid, facts = case.grid, Deferred({})
     if any(units.p_cost is not None or units.q_cost is not None for units in grid.units.values()):
         facts[COST] = lambda: cost_rate(grid, points.arrays)[:, None]
+    for name, by_step in ((WEIGHTS, case.horizon.weights), (PERIOD_STARTS, case.horizon.period_starts)):
+        if by_step is not None and len(by_step) == len(points):
+            facts[name] = by_step[:, None].astype(float)
     if grid.peaks is not None:
         peaks = grid.peaks.reached(points["ext_grid"].real)
         facts[PEAK_COST], facts[CHARGED_PEAK] = np.array([[grid.peaks.price @ peaks]]), np.array([[peaks.sum()]])

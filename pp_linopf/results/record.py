@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import Array, Deferred
+from pp_linopf.arrays import Array, Deferred, spread
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.results.controlled import ControlRecord
-from pp_linopf.results.facts import CHARGING
+from pp_linopf.results.facts import CHARGING, PERIOD_STARTS, WEIGHTS
 from pp_linopf.results.tables import Columns
 
 Key = tuple[str, str]
@@ -47,6 +47,18 @@ class ResultTables:
 
     def fact(self, name: str) -> Array | None:
         return None if self.facts is None else self.facts.get(name)
+
+    @property
+    def hours(self) -> Array:
+        """How many hours each step stands for."""
+        weights = self.fact(WEIGHTS)
+        return spread(1.0 if weights is None else weights[:, 0], (len(self.points),)) * (self.step_h or 1.0)
+
+    @property
+    def first_steps(self) -> Array:
+        """As one column: the first step, and each that begins a period."""
+        first, starts = np.arange(len(self.points))[:, None] == 0, self.fact(PERIOD_STARTS)
+        return first if starts is None else first | (starts == 1)
 
     def solved(self, row: int) -> bool:
         """A point that failed and was skipped is NaN throughout. A blackout still says what is in service."""

@@ -14,7 +14,7 @@ from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.additions import extended
 from pp_linopf.reading.elements.switchgear import switched_off
 from pp_linopf.reading.elements.units import read_demand
-from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.tables import STATE_COLUMNS, Table, Tables
 from pp_linopf.results.controlled import CONTROLLERS_KEY, ControlRecord
 from pp_linopf.results.facts import CHARGING
 from pp_linopf.results.record import ResultTables
@@ -152,7 +152,10 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
             net[name] = extended(net[name], fresh)
     for (name, column), values in res_tables.inputs.items():
         point = values[min(row, len(values) - 1)]
-        if (name, column) != ("storage", "max_e_mwh"):  # The table keeps the capacity, of which soc_percent is a share.
+        if column in STATE_COLUMNS:
+            net[name][column] = np.where(np.isnan(point), Tables(net)[name].flags(column, True), point == 1)
+        elif (name, column) != ("storage", "max_e_mwh"):
+            # The table keeps the capacity, of which soc_percent is a share.
             assign(net[name], column, ~np.isnan(point), point)
     res = {name: res_tables.row_of(name, row) for name in res_tables.columns}
     for name in (name for name in res if "in_service" in res[name]):

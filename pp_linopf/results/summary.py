@@ -18,15 +18,15 @@ def general_figures(record: ResultTables) -> dict[str, Any]:
     solved = record.solved_rows()
     figures: dict[str, Any] = {}
     if record.step_h is not None:
-        figures |= {"steps": len(solved), "hours": float(solved.sum() * record.step_h)}
+        figures |= {"steps": len(solved), "hours": float(record.hours[solved].sum())}
     if not solved.all():
         figures["failed_points" if record.step_h is None else "failed_steps"] = int((~solved).sum())
     if record.step_h is not None or len(solved) == 1:
-        hours, unit = (1.0, "mw") if record.step_h is None else (record.step_h, "mwh")
-        figures |= {f"{name}_{unit}": float(power[solved].sum() * hours) for name, power in _powers(record).items()}
+        hours, unit = (np.ones(1)[solved], "mw") if record.step_h is None else (record.hours[solved], "mwh")
+        figures |= {f"{name}_{unit}": float(power[solved] @ hours) for name, power in _powers(record).items()}
         for name, fact in (("cost_eur", COST), ("redispatch_eur", REDISPATCH_COST)):
             if (cost := record.fact(fact)) is not None:
-                figures[name] = float(cost[solved].sum() * hours)
+                figures[name] = float(cost[solved, 0] @ hours)
     if (peak := record.fact(PEAK_COST)) is not None:
         figures["cost_eur"] = figures.get("cost_eur", 0.0) + peak.item()
         figures["peak_cost_eur"] = peak.item()

@@ -27,12 +27,13 @@ class TypicalSteps:
     stand_in: Array
 
     @staticmethod
-    def all_of(steps: int) -> "TypicalSteps":
-        return TypicalSteps(np.arange(steps), np.ones(steps), np.arange(steps))
+    def all_of(counts: Array) -> "TypicalSteps":
+        return TypicalSteps(np.arange(len(counts)), counts, np.arange(len(counts)))
 
 
-def typical_steps(features: Array, count: int) -> TypicalSteps:
-    """At most `count` steps. `features` is steps x features, in any units."""
+def typical_steps(features: Array, count: int, counts: Array | None = None) -> TypicalSteps:
+    """At most `count` steps. `features` is steps x features, in any units. Each step `counts` so many times."""
+    counts = np.ones(len(features)) if counts is None else counts
     # Scale by the root mean square, not the standard deviation: a nearly constant feature should not use up clusters.
     size = np.sqrt((features**2).mean(axis=0))
     features = features[:, size > 0] / size[size > 0]
@@ -42,7 +43,8 @@ def typical_steps(features: Array, count: int) -> TypicalSteps:
     stand_in = np.empty(len(features), np.intp)
     for place, number in enumerate(order):
         stand_in[clusters[number]] = place
-    return TypicalSteps(centres[order], _calibrated(features, centres[order], np.bincount(stand_in)), stand_in)
+    weights = _calibrated(features, counts / counts.mean(), centres[order], stand_in)
+    return TypicalSteps(centres[order], weights * counts.mean(), stand_in)
 
 
 def _squared_distances(features: Array) -> Array:
@@ -72,9 +74,10 @@ def _best_split(ascending: Array) -> int:
     return int(lower[explained.argmax()])
 
 
-def _calibrated(features: Array, centres: Array, sizes: Array) -> Array:
-    """The weights nearest to the clusters' `sizes` that give the true number of steps, and each feature's total."""
+def _calibrated(features: Array, counts: Array, centres: Array, stand_in: Array) -> Array:
+    """The weights nearest to the clusters' sizes that give the true number of steps, and each feature's total."""
+    sizes = np.maximum(np.bincount(stand_in, counts), 1e-9)
     columns = np.column_stack((np.ones(len(features)), features))
     pull = _PULL_OF_TOTALS / np.sqrt(len(features))
     rows = np.vstack((np.diag(sizes**-0.5), pull * columns[centres].T))
-    return np.asarray(nnls(rows, np.append(sizes**0.5, pull * columns.sum(axis=0)))[0])
+    return np.asarray(nnls(rows, np.append(sizes**0.5, pull * counts @ columns))[0])

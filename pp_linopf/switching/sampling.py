@@ -46,7 +46,11 @@ class TreeRanker:
         self.price = typical_price(grid, weights)
         self.samples = grid.steps > _TYPICAL_STEPS + _HARD_STEPS * _MOST_SAMPLES
         self.features = _demand_and_prices(grid) if self.samples else np.empty((grid.steps, 0))
-        self.typical = typical_steps(self.features, _TYPICAL_STEPS) if self.samples else TypicalSteps.all_of(grid.steps)
+        self.typical = (
+            typical_steps(self.features, _TYPICAL_STEPS, grid.counts)
+            if self.samples
+            else TypicalSteps.all_of(grid.counts)
+        )
         self.hard = np.empty(0, np.intp)
         self.is_fitted = False
 
@@ -57,7 +61,7 @@ class TreeRanker:
         """
         if not self.samples:
             return self._on_sample(powers, starts, caution)
-        whole = self._merit(powers, np.arange(self.grid.steps), np.ones(self.grid.steps), caution)
+        whole = self._merit(powers, np.arange(self.grid.steps), self.grid.counts, caution)
         leaders, screened = max(int(_ALL_STEPS_WORK // whole.screen.effort), _FEWEST_LEADERS), _Screened(whole)
         for _ in range(_MOST_SAMPLES):
             ranking = self._on_sample(powers, starts, caution)
@@ -99,7 +103,7 @@ class TreeRanker:
     def _fit_to(self, trees: StepFigures, relief_is_bought: bool) -> None:
         """Choose the typical steps again. The first of the `trees` is the best."""
         features = [self.features, (trees.rate[1:] - trees.rate[0]).T, *[trees.relief.T] * relief_is_bought]
-        self.typical = typical_steps(np.hstack(features), _TYPICAL_STEPS)
+        self.typical = typical_steps(np.hstack(features), _TYPICAL_STEPS, self.grid.counts)
         self.is_fitted = True
 
 

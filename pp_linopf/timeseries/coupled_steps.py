@@ -26,7 +26,7 @@ _TAKEN_BACK = (0, 1, 3, 7)
 def lost_energy(grid: Grid, points: OperatingPoints) -> float:
     known = next((name for name in (FORMULA_LOSSES, "losses") if name in points.arrays), None)
     lost = points["s_start"].real + points["s_end"].real if known is None else points[known]
-    return float(np.nansum(lost) * grid.step_h)
+    return float(np.nansum(lost.reshape(len(lost), -1), axis=1) @ grid.hours)
 
 
 def _solve_window(grid: Grid, spec: ProblemSpec, backend: Backend) -> tuple[Problem, Solution]:
@@ -51,7 +51,7 @@ def _solve_inner(grid: Grid, spec: ProblemSpec, backend: Backend, kept: int) -> 
     points, x = optimum.points.rows(slice(kept)), solution.x.copy()
     if problem.peak is not None and grid.peaks is not None:  # A peak among the steps that only look ahead is not paid.
         x[problem.peak.index] = grid.peaks.reached(points["ext_grid"].real)
-    return replace(optimum, points=points, objective=problem.program.objective(x, steps=slice(kept)))
+    return replace(optimum, points=points, objective=problem.objective(x, slice(kept)))
 
 
 def solve_in_windows(
@@ -65,6 +65,10 @@ def solve_in_windows(
             return Optimum.in_sequence([optimum_or_error(*_solve_window(grid, spec, backend), backend)])
     if spec.extra_constraints is not None:
         raise InvalidInput("extra_constraints speak of the whole horizon, so they cannot be combined with window")
+    if len(grid.periods) > 1 and grid.peaks is not None:
+        raise InvalidInput(
+            "a peak charge is paid once for all periods, so with periods it cannot be combined with window"
+        )
     if spec.ties_positions(grid):
         raise InvalidInput(
             "a position that is fixed_over_time is chosen for the whole horizon, so it cannot be combined with window. "

@@ -41,9 +41,16 @@ def solve_independent_steps(
     optimise: Callable[..., Optimum] | None = None,
 ) -> Optimum:
     """Solve as power flows if nothing is controllable, and otherwise by `optimise`, if that is given."""
-    plain = grid.without_time_coupling()
+    # Weights change no step's optimum. So the steps are solved without them, even those that count for nothing.
+    plain = grid.without_time_coupling().weighted(None)
+    spec = replace(spec, objective_by_step=spec.objective_by_step or grid.weights is not None)
     as_flows = is_large(grid) and power_flows_take(plain, spec, backend)
     optimum = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
+    if grid.weights is not None:
+        objective = float(np.nansum(optimum.points[OBJECTIVE] * grid.counts))
+        shortfall = optimum.gap * optimum.gap_base * grid.counts.max()  # At most: it is not known by step.
+        base = max(abs(objective), optimum.gap_base * grid.mean_weight)
+        optimum = replace(optimum, objective=objective, gap=shortfall and shortfall / base, gap_base=base)
     if "storage" in grid.stores:
         optimum.points.arrays["energy"] = given_energy(grid, "storage")
     return optimum

@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pp_linopf.arguments import count, flag
 from pp_linopf.control.flows import started_from
-from pp_linopf.errors import InvalidInput, listed, warn
+from pp_linopf.errors import Failure, InvalidInput, listed, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.problem import ProblemSpec, ProgramTooLarge
 from pp_linopf.opf.solving import Optimum
+from pp_linopf.opf.step_groups import part_of
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.controlled_steps import optimise_controlled_steps
 from pp_linopf.timeseries.coupled_steps import solve_in_windows
@@ -48,6 +51,11 @@ def schedule(
             "on_failure='skip' needs independent steps, but storage, charging, energy bands, ramps, a peak charge, "
             "tap costs, fixed_over_time or extra_constraints couple these"
         )
+    if len(grid.periods) > 1 and not spec.couples_periods(grid):
+        outcomes = workers.map(_one_period, (grid, spec, windows), grid.periods, backend, "period")
+        for failure in (found for found in outcomes if isinstance(found, Failure)):
+            raise failure
+        return Optimum.in_sequence([found for found in outcomes if isinstance(found, Optimum)])
     if spec.ties_positions(grid) and (found := solve_off_load(grid, spec, backend, workers)):
         return found
     try:
@@ -57,6 +65,16 @@ def schedule(
         if windows.is_offered and spec.extra_constraints is None and not spec.ties_positions(grid):
             error.args = (f"{error}, or a {'shorter' if windows.window else 'rolling'} window",)
         raise
+
+
+def _one_period(shared: tuple[Grid, ProblemSpec, Windows], steps: slice, backend: Backend) -> Optimum:
+    """A weight that all steps of the period share changes no schedule, so it only multiplies the objective."""
+    grid, spec = part_of(shared[0], shared[1], steps)
+    shared_weight = grid.counts[0] if np.ptp(grid.counts) == 0 else None
+    grid = grid.weighted(grid.counts if shared_weight is None else None)
+    optimum = schedule(grid, spec, shared[2], backend, Workers(1, False), skip=False)
+    factor = 1.0 if shared_weight is None else float(shared_weight)
+    return replace(optimum, objective=optimum.objective * factor, gap_base=optimum.gap_base * factor)
 
 
 def warn_of_fixed_storage(grid: Grid, points: OperatingPoints) -> None:

@@ -14,6 +14,9 @@ from pp_linopf.grid.controllers.laws import ContinuousLaw, Law
 from pp_linopf.grid.controllers.regulators import Stepping
 from pp_linopf.grid.elements import DiscreteControls, TapImpedance
 
+Cell = tuple[Any, str, str, Any]
+"""A controller's label, and the table, column and label of what it writes."""
+
 
 class Output(NamedTuple):
     """One cell of the net that a controller writes, or a set point that it reads.
@@ -77,6 +80,10 @@ class Wiring:
         """The slots of the positions that move in steps. Arrays over these devices have this order."""
         return np.concatenate([np.empty(0, np.intp), *(law.slots for law in self.stepping)])
 
+    @cached_property
+    def cells(self) -> list[Cell]:
+        return [(own.controller, own.table, own.column, own.label) for own in self.outputs]
+
     def devices_of(self, law: Stepping) -> slice:
         first = int(np.flatnonzero(self.discrete_slots == law.slots[0])[0])
         return slice(first, first + len(law.slots))
@@ -136,7 +143,12 @@ class Controllers:
     start: Array
     chained: bool = False
     regime: Regime | None = None
+    initial: Array | None = None
+    restarts: Array | None = None
+    """As one column: the steps that begin a period, and so start at the net's `initial` outputs."""
 
     def starting_from(self, earlier: Array, steps: int) -> Array:
         """The outputs at the start of some steps, if the steps before ended at `earlier`."""
+        if self.restarts is not None and self.initial is not None:
+            earlier = np.where(self.restarts, self.initial, earlier)
         return spread(np.where(self.wiring.resets, self.given, earlier), (steps, len(self.wiring.outputs)))

@@ -138,6 +138,17 @@ def _warn_of_voltage(tables: Tables, units: Units, rows: Array, columns: str, co
     )
 
 
+def warn_of_unbalance_limits(tables: Tables) -> None:
+    """For a balanced study, which cannot tell whether such a limit holds."""
+    bus, column = tables["bus"], "max_unbalance_percent"
+    if column not in bus or not (limited := np.isfinite(bus.limit(column)).any(axis=0) & bus.matters).any():
+        return
+    warn(
+        f"bus {listed(bus.labels[limited])}: {column} is ignored, since this study takes the grid as balanced. "
+        "run_opf_3ph and run_multiperiod_3ph keep it. Drop the column to silence this"
+    )
+
+
 def warn_of_missing_limits(tables: Tables, grid: Grid, voltage_columns: tuple[str, ...]) -> None:
     """For a study that pushes until a limit stops it: name each kind of limit that the net lacks altogether."""
     has_voltage = _voltage_limits(tables, grid)

@@ -17,9 +17,9 @@ _COLUMNS = {
 }
 
 
-def emergency_limits(net: pandapowerNet) -> Overlay:
+def emergency_limits(net: pandapowerNet, profiles: Overlay) -> Overlay:
     """The N-1 limits in pandapower's contingency columns, and the units' firm power. Other rows keep their limits."""
-    tables = Tables(net)
+    tables = Tables(net, profiles)
     limits = dict(dependable_limits(tables))
     for (name, column), spellings in _COLUMNS.items():
         table = tables[name]
@@ -27,4 +27,4 @@ def emergency_limits(net: pandapowerNet) -> Overlay:
             table.refuse(np.abs(given[0] - given[-1]) > 0, f"{' and '.join(spellings)} differ: keep one")
             limits[name, column] = np.fmax(given[0], given[-1])[None]
     tables.raise_errors()
-    return limits
+    return {key: np.where(np.isnan(own), profiles.get(key, np.nan), own) for key, own in limits.items()}

@@ -199,6 +199,7 @@ def _controls(tables: Tables, table: Table, node: Array, given: dict[str, Any]) 
         curved = _has_curve(tables, table, free_q & (node >= 0))
         if curved.any():
             controls["curves"] = _curves(tables, table, curved, np.cumsum(node >= 0) - 1)
+            curved = curved & ~table.idles
             controls["q_min"] = np.where(curved, -np.inf, controls["q_min"])
             controls["q_max"] = np.where(curved, np.inf, controls["q_max"])
     return controls

@@ -14,11 +14,14 @@ from pp_linopf.reading.checks.plausibility import strongest_connection
 from pp_linopf.reading.elements.time_coupling import one_way_efficiency
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.tables import Remark, Table, Tables
-from pp_linopf.reading.timeseries.moments import places_of
+from pp_linopf.reading.timeseries.moments import clock_of, places_of
+from pp_linopf.reading.timeseries.periods import has_periods
 
 HOSTS = ("load", "asymmetric_load")
 _REQUIRED = ("arrival", "departure", "e_mwh", "max_p_mw")
 _KNOWN = (*HOSTS, *_REQUIRED, "min_p_mw", "efficiency_percent", "min_e_mwh", "max_e_mwh", "phase", "in_service")
+_PERIOD_SPAN = 1e6
+"""In steps. Periods that share their times are laid this far apart, so that no session reaches from one to the next."""
 _PHASES = {"a": 0, "b": 1, "c": 2, "l1": 0, "l2": 1, "l3": 2, "abc": -1, "": -1}
 
 _ROUNDING = 1e-9
@@ -52,6 +55,8 @@ class ChargingSessions:
     e_min: Array
     e_max: Array
     efficiency: Array
+    clock: Array
+    """Where each step of the horizon starts, on the scale of `arrival` and `departure`."""
 
     def at(self, rows: Array, table: str, row: Array) -> "ChargingSessions":
         """With some sessions at other loads."""
@@ -73,13 +78,14 @@ def read_sessions(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: fl
     table = tables["charging"]
     _check_columns(table)
     hosts, rows = _loads(table)
-    arrival, departure = _times(table, steps, step_h)
+    arrival, departure, clock = _times(table, steps, step_h)
+    first, last = steps_touched(np.sort(clock), arrival, departure)
     phase = np.array([_PHASES.get(str(word).strip().lower(), 3) for word in table.words("phase")], np.intp)
     table.refuse(phase == 3, "phase must be 'a', 'b' or 'c', or 'abc' or empty for all three")
     e_min, e_max = (bound[0] for bound in table.span("min_e_mwh", "max_e_mwh"))
     sessions = ChargingSessions(
         index=charging.index,
-        active=table.live & (departure > 0) & (arrival < len(steps)),
+        active=table.live & (first <= last) & ~np.isnan(arrival + departure),
         table=hosts,
         row=rows,
         phase=phase,
@@ -91,8 +97,9 @@ def read_sessions(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: fl
         e_min=e_min,
         e_max=e_max,
         efficiency=one_way_efficiency(table),
+        clock=clock,
     )
-    outside = _is_outside(arrival, departure, len(steps), step_h)
+    outside = _is_outside(arrival, departure, clock, step_h)
     sessions = _without_broken(table, sessions, outside)
     tables.raise_errors()
     sessions = _without_broken(table, _within_reach(table, sessions, step_h), outside)
@@ -142,28 +149,56 @@ def _rows_or_none(host: Table, keys: Array) -> Array:
     return np.concatenate([_rows_or_none(host, distinct[[number]]) for number in range(len(distinct))])[which]
 
 
-def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array]:
+def steps_touched(clock: Array, arrival: Array, departure: Array) -> tuple[Array, Array]:
+    """Of each session, its first and its last step in a sorted `clock`. With none, the first is after the last."""
+    return np.searchsorted(clock + 1, arrival, "right"), np.searchsorted(clock, departure) - 1
+
+
+def _times(table: Table, steps: pd.Index, step_h: float) -> tuple[Array, Array, Array]:
+    """The arrivals, the departures and the starts of the steps, all counted in steps on one clock."""
     if not table.size:
-        return np.empty(0), np.empty(0)
-    cells = np.concatenate([table.frame[column].astype(object).to_numpy() for column in ("arrival", "departure")])
-    arrival, departure = places_of(cells, steps, step_h, "charging: arrival and departure").reshape(2, -1)
-    for column, places in (("arrival", arrival), ("departure", departure)):
-        hint = ". In the hour of a clock change it needs its time zone" * (getattr(steps, "tz", None) is not None)
+        return np.empty(0), np.empty(0), np.arange(len(steps), dtype=float)
+    cells = np.array([table.frame[column].astype(object).to_numpy() for column in ("arrival", "departure")])
+    times = steps.get_level_values(1) if has_periods(steps) and not isinstance(cells[0, 0], tuple) else steps
+    moments, clock = np.full(cells.shape, np.nan), np.empty(len(steps))
+    for number, (own_steps, own) in enumerate(_by_period(table, steps, times)):
+        clock[own_steps] = clock_of(times[own_steps], step_h) + number * _PERIOD_SPAN
+        if own.any():
+            places = places_of(cells[:, own].ravel(), times[own_steps], step_h, "charging: arrival and departure")
+            moments[:, own] = places.reshape(2, -1) + number * _PERIOD_SPAN
+    for column, places in zip(("arrival", "departure"), moments, strict=True):
+        hint = ". In the hour of a clock change it needs its time zone" * (getattr(times, "tz", None) is not None)
         table.refuse(
             np.isnan(places),
-            f"{column} must be given as the profiles' steps are, such as {steps[0]}, and be a time that exists{hint}",
+            f"{column} must be given as the profiles' steps are, such as {times[0]}, and be a time that exists{hint}",
         )
-    table.refuse(departure <= arrival, "departure must be later than arrival")
-    return arrival, departure
+    table.refuse(moments[1] <= moments[0], "departure must be later than arrival")
+    return moments[0], moments[1], clock
 
 
-def _is_outside(arrival: Array, departure: Array, steps: int, step_h: float) -> Array:
+def _by_period(table: Table, steps: pd.Index, times: pd.Index) -> list[tuple[Array, Array]]:
+    """Marks on the steps and on the sessions of each period. Periods with dates of their own need no telling apart."""
+    if times is steps or ("period" not in table and times.is_unique):
+        return [(np.ones(len(steps), bool), np.ones(table.size, bool))]
+    periods = steps.get_level_values(0)
+    if "period" not in table:
+        raise InvalidInput(
+            f"charging has no column period. It needs one, since the periods {listed(periods.unique(), 3)} have the "
+            "same times"
+        )
+    found = periods.unique().get_indexer(pd.Index(table.frame["period"]))
+    table.refuse(found < 0, f"period must be one of the profiles' periods: {listed(periods.unique())}")
+    table.tables.raise_errors()
+    return [(np.asarray(periods == label), found == number) for number, label in enumerate(periods.unique())]
+
+
+def _is_outside(arrival: Array, departure: Array, clock: Array, step_h: float) -> Array:
     """The sessions outside the horizon, even if one of their two times is missing or the two are swapped."""
     longest = _LONGEST_SESSION_H / step_h
     start = np.where(np.isnan(arrival), departure - longest, arrival)
     end = np.where(np.isnan(departure), arrival + longest, departure)
     first, last = np.minimum(start, end), np.maximum(start, end)
-    return ((first < 0) & (last <= 0)) | (first >= steps)
+    return ((first < clock.min()) & (last <= clock.min())) | (first >= clock.max() + 1)
 
 
 def _without_broken(table: Table, sessions: ChargingSessions, outside: Array) -> ChargingSessions:

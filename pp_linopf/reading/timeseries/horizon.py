@@ -1,21 +1,26 @@
 """The steps that a study covers, and all that changes from one to the next."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import Array
-from pp_linopf.errors import listed
-from pp_linopf.reading.tables import Overlay
+from pp_linopf.arrays import Array, runs_from
+from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.grid.controllers.wiring import Cell
+from pp_linopf.reading.tables import IDLING_TABLES, STATE_COLUMNS, Overlay
 from pp_linopf.reading.timeseries.charging import ChargingSessions
-from pp_linopf.reading.timeseries.times import step_hours
+from pp_linopf.reading.timeseries.periods import period_starts, read_weights, step_length
 
 
 @dataclass(frozen=True)
 class Horizon:
     """`steps` are the user's labels, and `overlay` has the profiles. `step_h` is None where no study needs it.
 
-    A horizon that `is_moment` is the net as it stands, which has no time.
+    A horizon that `is_moment` is the net as it stands, which has no time. Each step counts `weights` times.
+    `period_starts` marks the steps that begin a period, and `gaps` those that begin later than the one before ends.
     """
 
     steps: pd.Index
@@ -23,18 +28,92 @@ class Horizon:
     step_h: float | None = None
     sessions: ChargingSessions | None = None
     is_moment: bool = False
+    weights: Array | None = None
+    period_starts: Array | None = None
+    gaps: Array | None = None
+    rows: Array | None = None
+    """For a part of the user's horizon: where its steps lie in that."""
+    controller_starts: Mapping[Cell, Array] = field(default_factory=dict)
+    """What earlier steps have left of the controllers' outputs: one value, or one for each step."""
+    vehicle_loads: frozenset[tuple[str, Any]] = frozenset()
+    """The tables and labels of the loads whose profiles include vehicles that charge on arrival."""
+
+    @staticmethod
+    def of(steps: pd.Index, overlay: Overlay) -> "Horizon":
+        return Horizon(steps, overlay, period_starts=period_starts(steps))
 
     def timed(self, step_h: float | None) -> "Horizon":
         """With the length of a step, from the user's `step_h` or else from the times."""
-        return replace(self, step_h=step_hours(self.steps, step_h, f"profiles {listed(self.overlay, 3)}"))
+        what, may_be_uneven = f"profiles {listed(self.overlay, 3)}", self.weights is not None
+        length, gaps = step_length(self.steps, self.period_starts, step_h, what, may_be_uneven)
+        return replace(self, step_h=length, gaps=gaps)
+
+    def weighted(self, weights: Any) -> "Horizon":
+        return self if weights is None else replace(self, weights=read_weights(weights, self.steps))
+
+    @property
+    def longest_period_h(self) -> float:
+        """For how many hours on end a store is followed. Without periods, that is the whole horizon."""
+        starts = np.zeros(len(self.steps), bool) if self.period_starts is None else self.period_starts
+        return max(period.stop - period.start for period in runs_from(starts)) * (self.step_h or 0.0)
 
     def changed(self, changes: Overlay) -> "Horizon":
         return replace(self, overlay={**self.overlay, **changes})
 
     def at(self, rows: Array) -> "Horizon":
         """Some of the steps, which may repeat."""
-        overlay = {key: values[rows] if len(values) > 1 else values for key, values in self.overlay.items()}
-        return replace(self, steps=self.steps[rows], overlay=overlay)
+
+        def cut(values: Array) -> Array:
+            return values[rows] if len(values) > 1 else values
+
+        by_step: dict[str, Any] = {
+            name: own[rows] for name in ("weights", "period_starts", "gaps") if (own := getattr(self, name)) is not None
+        }
+        return replace(
+            self,
+            steps=self.steps[rows],
+            overlay={key: cut(values) for key, values in self.overlay.items()},
+            sessions=self.sessions and replace(self.sessions, clock=self.sessions.clock[rows]),
+            rows=rows if self.rows is None else self.rows[rows],
+            controller_starts={cell: cut(values) for cell, values in self.controller_starts.items()},
+            **by_step,
+        )
+
+    def moment(self, step: int) -> "Horizon":
+        """The net as it stands at one step."""
+        one = self.at(np.array([step]))
+        return replace(MOMENT, overlay=one.overlay, controller_starts=one.controller_starts)
+
+    @property
+    def switching_profiles(self) -> list[tuple[str, str]]:
+        """The keys of the profiles that change the grid itself from one step to another."""
+        keys = (key for key in self.overlay if key[1] in STATE_COLUMNS and key[0] not in IDLING_TABLES)
+        return [key for key in keys if len(own := self.overlay[key]) > 1 and np.nan_to_num(own - own[:1]).any()]
+
+    def refuse_switching_states(self, what: str = "this study") -> None:
+        if keys := self.switching_profiles:
+            raise InvalidInput(
+                f"profile {listed(map(repr, keys))}: {what} needs one switching state for all its steps. Give it the "
+                "steps of one state at a time"
+            )
+
+    @property
+    def switches_within_periods(self) -> bool:
+        """Whether the switching state changes anywhere but at the start of a period."""
+        within = slice(None) if self.period_starts is None else ~self.period_starts[1:]
+        return any(np.nan_to_num(np.diff(self.overlay[key], axis=0))[within].any() for key in self.switching_profiles)
+
+    def by_switching_state(self, in_order: bool) -> list["Horizon"]:
+        """The steps of each switching state. With `in_order`, a state that comes back makes a part of its own."""
+        if not (keys := self.switching_profiles):
+            return [self]
+        states = np.hstack([self.overlay[key] == 1 for key in keys])
+        runs = np.split(np.arange(len(states)), np.flatnonzero((states[1:] != states[:-1]).any(axis=1)) + 1)
+        alike: dict[int | bytes, list[Array]] = {}
+        for number, run in enumerate(runs):
+            alike.setdefault(number if in_order else states[run[0]].tobytes(), []).append(run)
+        parts = [np.concatenate(own) for own in alike.values()]
+        return [self.at(rows).changed({key: self.overlay[key][rows[:1]] for key in keys}) for rows in parts]
 
 
 MOMENT = Horizon(pd.RangeIndex(1), {}, is_moment=True)

@@ -26,7 +26,7 @@ def places_of(moments: Array, steps: pd.Index, step_h: float, what: str) -> Arra
 
     Moments are given as the steps are: as times, as numbers that may lie between the labels, or as other labels.
     """
-    times = [seconds for seconds in possible_times(steps) if _is_even(seconds, step_h)]
+    times = _readings(steps, step_h)
     if times:
         readings = [(own - seconds[0]) / (3600 * step_h) for seconds in times for own in _seconds(moments, steps, what)]
         places = _only_reading(readings, len(steps), what)
@@ -36,7 +36,24 @@ def places_of(moments: Array, steps: pd.Index, step_h: float, what: str) -> Arra
     else:
         found = steps.to_flat_index().get_indexer(pd.Index(moments, tupleize_cols=False))
         places = np.where(found >= 0, found, np.nan)
-    places = np.where(np.isfinite(places), places, np.nan)
+    return _snapped(np.where(np.isfinite(places), places, np.nan))
+
+
+def clock_of(steps: pd.Index, step_h: float) -> Array:
+    """Where each step starts, on the scale of `places_of`. That is 0, 1, 2 and so on, unless the times have gaps."""
+    times = _readings(steps, step_h)
+    if not times or _is_even(times[0], step_h):
+        return np.arange(len(steps), dtype=float)
+    return _snapped((times[0] - times[0][0]) / (3600 * step_h))
+
+
+def _readings(steps: pd.Index, step_h: float) -> list[Array]:
+    """The steps' times in seconds. Where day and month can be swapped, a reading with even steps is preferred."""
+    times = possible_times(steps)
+    return [seconds for seconds in times if _is_even(seconds, step_h)] or times[:1]
+
+
+def _snapped(places: Array) -> Array:
     return np.where(np.abs(places - np.round(places)) < _SAME, np.round(places), places)
 
 

@@ -9,13 +9,13 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.reading.checks.plausibility import warn_if_implausible, warn_if_overruled
 from pp_linopf.reading.checks.relevance import mark_rows_that_matter
 from pp_linopf.reading.elements import redispatch, tariffs
 from pp_linopf.reading.elements.units import profiled_sgens
 from pp_linopf.reading.names import rows_meant
-from pp_linopf.reading.tables import Table, Tables, as_number
+from pp_linopf.reading.tables import STATE_COLUMNS, Table, Tables, as_number, as_truth
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.times import check_zones, held_rows, same_times
 from pp_linopf.reading.topology import read_topology
@@ -27,7 +27,7 @@ _PHASES = ("scaling", *(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"
 _PHASE_RANGES = tuple(f"{end}_{column}" for end in ("min", "max") for column in _PHASES[1:])
 _ENERGY = ("min_e_mwh", "max_e_mwh")
 _WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
-VARYING = {
+_NUMBERS = {
     "load": (*_POWER, "shedding_cost_eur_per_mw", "shedding_floor_mw", *_ENERGY),
     "sgen": _POWER,
     "storage": (*_POWER, *_ENERGY, "drain_mw", "cop"),
@@ -55,6 +55,9 @@ VARYING = {
         *redispatch.COLUMNS,
     ),
 }
+VARYING = {name: (*own, *["in_service"] * (name != "poly_cost")) for name, own in _NUMBERS.items()} | {
+    "switch": ("closed",)
+}
 
 
 def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
@@ -63,7 +66,8 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
         raise InvalidInput(
             f"profiles must be a dict like {{('load', 'p_mw'): DataFrame}}, not {type(profiles).__name__}"
         )
-    reader, problems = _Reader(Tables(net)), []
+    switches = any(isinstance(key, tuple) and key[-1] in STATE_COLUMNS for key in profiles if key)
+    reader, problems = _Reader(Tables(net), switches), []
     # Prices that have other steps come last, since they take those of the others.
     differ = len({len(frame) for frame in profiles.values() if isinstance(frame, pd.DataFrame)}) > 1
     for key, frame in sorted(profiles.items(), key=lambda profile: differ and is_price(profile[0])):
@@ -81,7 +85,7 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     overlay = reader.overlay
     warn_if_overruled(overlaid := Tables(net, overlay))
     overlaid.issue_warnings()
-    return Horizon(steps, overlay | _lowered_minimum(overlaid))
+    return Horizon.of(steps, overlay | _lowered_minimum(overlaid))
 
 
 def is_price(key: Any) -> bool:
@@ -100,9 +104,9 @@ def held_over(prices: pd.DataFrame, steps: pd.Index, what: str) -> pd.DataFrame:
 class _Reader:
     """Collects frame after frame. `steps` are those of the first frame with values, which is `first_key`."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: Tables, switches: bool) -> None:
         self.tables = tables
-        self._relevant = cache(partial(_with_rows_that_matter, tables.net))
+        self._relevant = cache(partial(_with_rows_that_matter, tables.net, switches))
         self.overlay: dict[tuple[str, str], Array] = {}
         self.steps: pd.Index | None = None
         self.first_key: Any = None
@@ -132,7 +136,8 @@ class _Reader:
             frame = held_over(frame, self.steps, f"{what} and {self.first_key!r}")
         self._check_index(what, frame.index, self.steps, is_price(key))
         self.overlay[key] = _values(what, self.tables[key[0]], key[1], frame, self._relevant)
-        warn_if_implausible(self.tables[key[0]], key[1], self.overlay[key])
+        if key[1] not in STATE_COLUMNS:
+            warn_if_implausible(self.tables[key[0]], key[1], self.overlay[key])
 
     def _without_empty_margins(self, what: str, frame: pd.DataFrame) -> pd.DataFrame:
         """Spreadsheets leave empty rows below the data, and empty columns without a header beside it."""
@@ -197,7 +202,15 @@ def _values(what: str, table: Table, column: str, frame: pd.DataFrame, relevant:
     if all(dtype.kind in "fiub" for dtype in frame.dtypes):
         values = frame.to_numpy(dtype=float, na_value=np.nan)
     else:
-        values = np.vectorize(as_number, [float])(frame.astype(object).to_numpy())
+        values = np.vectorize(as_truth if column in STATE_COLUMNS else as_number, [float])(
+            frame.astype(object).to_numpy()
+        )
+    if column in STATE_COLUMNS and (bad := (values != 0) & (values != 1)).any():
+        step, at = np.argwhere(bad)[0]
+        raise InvalidInput(
+            f"{what}: {table.name} {frame.columns[at]} at step {frame.index[step]} must be True or False, not "
+            f"{quoted(frame.iat[step, at])}"
+        )
     good = ~np.isnan(values) if column.startswith(("min_", "max_")) else np.isfinite(values)
     if not good.all() and (bad := ~good & relevant()[table.name].matters[rows]).any():
         step, at = np.argwhere(bad)[0]
@@ -212,10 +225,13 @@ def _values(what: str, table: Table, column: str, frame: pd.DataFrame, relevant:
     return spread_out
 
 
-def _with_rows_that_matter(net: pandapowerNet) -> Tables:
+def _with_rows_that_matter(net: pandapowerNet, switches: bool) -> Tables:
     """The tables with the supplied rows marked. Others may have gaps in their profiles: their meters are cut off."""
     tables = Tables(net)
-    mark_rows_that_matter(tables, read_topology(tables, None))
+    if not switches:
+        mark_rows_that_matter(tables, read_topology(tables, None))
+    for name in VARYING if switches else ():  # A profile may connect any row.
+        tables[name].matters = np.ones(tables[name].size, bool)
     return tables
 
 

@@ -60,6 +60,11 @@ def step_hours(steps: pd.Index, step_h: float | None, what: str) -> float:
     return lengths[0] / 3600
 
 
+def are_consecutive(seconds: Array, step_h: float) -> Array:
+    """Marks each time but the first that comes one step after the time before it."""
+    return np.abs(np.diff(seconds) - HOUR_S * step_h) <= _DRIFT_S
+
+
 def same_times(first: pd.Index, second: pd.Index, what: str = "the series and the profiles") -> bool:
     """Whether two indexes name the same moments, in whatever spelling."""
     check_zones(first, second, what)
@@ -261,5 +266,5 @@ def _refuse_uneven(what: str, steps: pd.Index, seconds: Array) -> None:
     raise InvalidInput(
         f"{what}: steps must rise evenly, but {steps[at + 1]} comes {(seconds[at + 1] - seconds[at]) / 3600:g} h "
         f"after the one before{most}. Fill a gap, as read_profiles does with fill=; across a clock change, give the "
-        "index its time zone"
+        "index its time zone. For chosen steps, pass weights and step_h"
     )

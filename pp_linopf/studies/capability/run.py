@@ -16,10 +16,13 @@ from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.engine.keywords import BatchKeywords, LongStudyKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import Study, studying
+from pp_linopf.engine.switching_states import in_each_state
+from pp_linopf.errors import Failure
 from pp_linopf.models.base import Model
 from pp_linopf.options import AreaDirections, AreaMethod, ModelName, Taps
 from pp_linopf.reading.network import Case
-from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.exports import Sheets
 from pp_linopf.results.record import Key
 from pp_linopf.results.result import Result, Shareable, failures_table, names_table
@@ -195,6 +198,8 @@ def run_capability_areas(
     model: ModelName | Model = "successive",
     taps: Taps = "discrete",
     step_h: float | None = None,
+    weights: Weights = None,
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[BatchKeywords],
 ) -> CapabilityAreas:
     """Find the capability area of `run_capability_area` for each time step.
@@ -210,7 +215,9 @@ def run_capability_areas(
         it first treats them as continuous, and then takes positions that reach within 1 % as far. "auto" is "direct"
         on small nets.
     step_h : float or None, default None
-        The length of a time step in hours. It is not needed here; if given, it must agree with the times.
+        The length of a time step in hours. Only `charging` needs it; if given, it must agree with the times.
+    weights : list, Series, dict or None, default None
+        As for `run_pf_series`. They let times be uneven, and change nothing else: an area has no energy or cost.
 
     Returns
     -------
@@ -240,22 +247,33 @@ def run_capability_areas(
     True
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        horizon = read_horizon(study.net, profiles)
-        case = study.read(
-            horizon if step_h is None else horizon.timed(step_h), couples_steps=False, chooses_off_load=False
-        )
-        area_spec, steps = AreaSpec.of(study, case, n_points, ext_grid, directions, method), case.grid.steps
-        check_result_size(case, steps * n_points, "profiles and n_points")
-        grid = with_starts_of_horizon(replace(case.grid, step_h=1.0), study.backend)
-        runs = [range(steps)[part] for part in pieces(steps, _STEPS_IN_A_ROW)]
-        traced = study.workers.map_groups(trace_steps, (grid, area_spec), runs, study.backend, "run of steps")
-        areas = CapabilityAreas()
-        for row, (step, found) in enumerate(zip(horizon.steps, traced, strict=True)):
-            if isinstance(found, Area):
-                study.backend.tally = found.tally
-                areas[step] = _result(found, study, case.at_steps(np.array([row])))
-        areas.failed = study.failed(dict(zip(horizon.steps, traced, strict=True)), steps)
+        horizon = replace(study.horizon(profiles, step_h, weights, charging, needs_length=False), weights=None)
+
+        def areas_of_state(part: Horizon) -> list[CapabilityResult | Failure]:
+            case = study.read(part, couples_steps=False, chooses_off_load=False)
+            area_spec = AreaSpec.of(study, case, n_points, ext_grid, directions, method)
+            check_result_size(case, len(horizon.steps) * n_points, "profiles and n_points")
+            return _area_of_each_step(study, case, area_spec)
+
+        found: list[Any] = [None] * len(horizon.steps)
+        for rows, own in in_each_state(study, horizon, areas_of_state):
+            for place, row in enumerate(rows):
+                found[row] = own if isinstance(own, Failure) else own[place]
+        outcomes = dict(zip(horizon.steps, found, strict=True))
+        areas = CapabilityAreas({step: own for step, own in outcomes.items() if isinstance(own, CapabilityResult)})
+        areas.failed = study.failed(outcomes, len(found))
         return areas
+
+
+def _area_of_each_step(study: Study, case: Case, area_spec: AreaSpec) -> list[CapabilityResult | Failure]:
+    grid = with_starts_of_horizon(replace(case.grid, step_h=1.0), study.backend)
+    runs = [range(grid.steps)[part] for part in pieces(grid.steps, _STEPS_IN_A_ROW)]
+    outcomes: list[Any] = study.workers.map_groups(trace_steps, (grid, area_spec), runs, study.backend, "run of steps")
+    for row, found in enumerate(outcomes):
+        if isinstance(found, Area):
+            study.backend.tally = found.tally
+            outcomes[row] = _result(found, study, case.at_steps(np.array([row])))
+    return outcomes
 
 
 def _result(found: Area, study: Study, case: Case) -> CapabilityResult:

@@ -27,6 +27,7 @@ from pp_linopf.models.registry import MODELS, model_from
 from pp_linopf.opf.methods import is_large, kernels_ready, power_flows_take
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.options import ModelName
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.multiperiod.run import run_multiperiod
@@ -59,6 +60,8 @@ def compare_models(
     *,
     objective: Objective = None,
     sample: int | None = None,
+    weights: Weights = None,
+    charging: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     """Optimise the net with each model, and check each dispatch with pandapower's AC power flow.
 
@@ -123,7 +126,9 @@ def compare_models(
     """
     labelled = _labelled(models)
     with collecting_warnings() as of_the_net:
-        experiment = _Experiment.read(net, profiles, step_h, objective, sample)
+        experiment = _Experiment.read(
+            net, profiles, {"step_h": step_h, "weights": weights, "charging": charging}, objective, sample
+        )
     for message in dict.fromkeys(of_the_net):
         warn(message)
     _load_kernels(experiment.grid, experiment.spec)
@@ -173,23 +178,29 @@ def _load_kernels(grid: Grid, spec: ProblemSpec) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class _Experiment:
-    """What all models get alike. `spec` has the weights of their common objective."""
+    """What all models get alike. `spec` has the weights of their common objective, and `in_time` the other arguments
+    that go with `profiles`.
+    """
 
     net: pandapowerNet
     profiles: _Profiles | None
-    step_h: float | None
+    in_time: dict[str, Any]
     sample: int | None
     grid: Grid
     spec: ProblemSpec
 
     @staticmethod
     def read(
-        net: pandapowerNet, profiles: _Profiles | None, step_h: float | None, objective: Objective, sample: int | None
+        net: pandapowerNet,
+        profiles: _Profiles | None,
+        in_time: dict[str, Any],
+        objective: Objective,
+        sample: int | None,
     ) -> "_Experiment":
         """Raise the input errors that do not depend on the model. Any later error is then one model's refusal."""
         sample = None if sample is None else count("sample", sample, 1)
         study = Study(net, "successive")
-        horizon = study.horizon_or_moment(profiles, step_h)
+        horizon = study.horizon_or_moment(profiles, **in_time, schedules=True)
         case = study.read(horizon, costs=study.uses_costs(objective), chooses_off_load=True)
         grid, spec = case.grid, study.spec(case, objective, steps=None)
         check_result_size(case, grid.steps, "profiles")
@@ -200,7 +211,7 @@ class _Experiment:
                 f"true_objective is NaN: it needs a power flow of all {grid.steps} steps, but sample={sample} checks "
                 "only some. Leave out sample to get it"
             )
-        return _Experiment(net=net, profiles=profiles, step_h=step_h, sample=sample, grid=grid, spec=spec)
+        return _Experiment(net=net, profiles=profiles, in_time=in_time, sample=sample, grid=grid, spec=spec)
 
     def row(self, model: Model) -> dict[str, Any]:
         try:
@@ -242,4 +253,4 @@ class _Experiment:
         net = copy.copy(self.net)
         if self.profiles is None:
             return run_opf(net, model, self.spec.weights)
-        return run_multiperiod(net, self.profiles, self.step_h, model, self.spec.weights)
+        return run_multiperiod(net, self.profiles, model=model, objective=self.spec.weights, **self.in_time)

@@ -1,5 +1,6 @@
 """What each unit that may be cut loses at each step, and to which limit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -70,24 +71,31 @@ class Accounts:
             blamed[self.taken[steps] <= self._given_up[steps] + _noise(self.available[steps])] = NO_LIMIT
         self.blamed[steps] = blamed
 
-    def causes(self) -> pd.DataFrame:
-        return by_limit(self.fleet, self.taken, self.blamed)
+    def by_unit(self, hours: Array) -> pd.DataFrame:
+        """By element and label. Each step stands for its `hours`."""
+        units = self.fleet.grid.units
+        rows = [(name, label) for name, on in self.units.items() for label in units[name].labels[on].tolist()]
+        columns = {"available_mwh": self.available, "curtailed_mwh": self.taken, "hours": self.taken != 0}
+        return pd.DataFrame({name: hours @ own for name, own in columns.items()}, pd.Index(rows, tupleize_cols=False))
 
-    def by_unit(self) -> tuple[pd.DataFrame, list[str], list[Any]]:
-        """The result's `curtailment`, and each row's element and label. Rows other than sgens read like "gen 0"."""
-        grid = self.fleet.grid
-        own = {name: grid.units[name].labels[on] for name, on in self.units.items()}
-        elements = [name for name, labels in own.items() for _ in labels]
-        labels = [label for each in own.values() for label in each.tolist()]
-        rows = [label if name == "sgen" else f"{name} {label}" for name, label in zip(elements, labels, strict=True)]
-        available, curtailed = self.available.sum(axis=0) * grid.step_h, self.taken.sum(axis=0) * grid.step_h
-        columns = {
-            "available_mwh": available,
-            "curtailed_mwh": curtailed,
-            "share": curtailed / np.where(available > 0, available, np.inf),
-            "hours": np.count_nonzero(self.taken, axis=0) * grid.step_h,
-        }
-        return pd.DataFrame(columns, pd.Index(rows if len(own) > 1 else own["sgen"], name="sgen")), elements, labels
+
+def totals_by_unit(books: Sequence[tuple[Accounts, Array]]) -> tuple[pd.DataFrame, list[str], list[Any]]:
+    """The result's `curtailment`, and each row's element and label. Rows other than sgens read like "gen 0".
+
+    `books` has the accounts of each switching state, with the hours that its steps stand for.
+    """
+    table = pd.concat([accounts.by_unit(hours) for accounts, hours in books]).groupby(level=0, sort=False).sum()
+    table.insert(2, "share", table["curtailed_mwh"] / table["available_mwh"].where(table["available_mwh"] > 0, np.inf))
+    elements, labels = map(list, zip(*table.index, strict=True))
+    rows = [label if name == "sgen" else f"{name} {label}" for name, label in table.index]
+    return table.set_axis(pd.Index(rows, name="sgen")), elements, labels
+
+
+def totals_by_limit(books: Sequence[tuple[Accounts, Array]]) -> pd.DataFrame:
+    """The result's `causes`, the worst first. The windings of a trafo3w share one limit."""
+    table = pd.concat([by_limit(own.fleet, own.taken, own.blamed, hours) for own, hours in books])
+    table = table[table["curtailed_mwh"] > 0].groupby(["element", "index", "limit"], as_index=False, sort=False).sum()
+    return table.sort_values("curtailed_mwh", ascending=False, kind="stable", ignore_index=True)
 
 
 def _noise(available: Array) -> Array:

@@ -43,14 +43,13 @@ def blamed_limits(fleet: Fleet, grid: Grid, points: OperatingPoints, nodes: Arra
     return blamed
 
 
-def by_limit(fleet: Fleet, taken: Array, blamed: Array) -> pd.DataFrame:
-    """Energy and hours of curtailment by limit, the worst first. The windings of a trafo3w share one limit."""
-    keys, hours = ["element", "index", "limit"], fleet.grid.step_h
-    table = pd.DataFrame(column_names(fleet.limits(fleet.grid)), columns=keys)
+def by_limit(fleet: Fleet, taken: Array, blamed: Array, hours: Array) -> pd.DataFrame:
+    """Energy and hours of curtailment for each of the fleet's limits. Each step stands for its `hours`."""
+    table = pd.DataFrame(column_names(fleet.limits(fleet.grid)), columns=["element", "index", "limit"])
     steps, units = np.nonzero((taken > 0) & (blamed != NO_LIMIT))
     columns, seen = blamed[steps, units], np.zeros((len(taken), len(table)), bool)
     seen[steps, columns] = True
-    table["curtailed_mwh"] = np.bincount(columns, taken[steps, units], len(table)) * hours
-    table["hours"] = np.count_nonzero(seen, axis=0) * hours
-    table = table[table["curtailed_mwh"] > 0].groupby(keys, as_index=False, sort=False).sum()
-    return table.sort_values("curtailed_mwh", ascending=False, kind="stable", ignore_index=True)
+    table["curtailed_mwh"] = np.bincount(columns, taken[steps, units] * hours[steps], len(table))
+    steps, columns = np.nonzero(seen)
+    table["hours"] = np.bincount(columns, hours[steps], len(table))
+    return table

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from pp_linopf.checking.broken_limits import POWER_TOLERANCE
 from pp_linopf.control.q_limits import q_range
 from pp_linopf.engine.keywords import LongStudyKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
-from pp_linopf.engine.study import studying
+from pp_linopf.engine.study import Study, studying
+from pp_linopf.engine.switching_states import OverSteps, Solved
 from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.grid.controlled_units import under_control
 from pp_linopf.grid.data import Grid
@@ -22,13 +24,16 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.options import CurtailmentRule, OnFailure, Taps
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.settings import CURTAILMENT_RULE, with_options
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
+from pp_linopf.studies.curtailment.accounts import totals_by_limit, totals_by_unit
 from pp_linopf.studies.curtailment.curtailing import Curtailing
 from pp_linopf.studies.curtailment.reading import for_curtailment, newest_first, other_generation
 from pp_linopf.studies.curtailment.set_points import with_set_points
-from pp_linopf.timeseries.coupled_steps import lost_energy
 from pp_linopf.timeseries.flow_series import by_label
+from pp_linopf.work.failures import raise_unless_skipped
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -85,6 +90,8 @@ def run_curtailment(
     *,
     taps: Taps = "discrete",
     on_failure: OnFailure = "skip",
+    weights: Weights = None,
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[LongStudyKeywords],
 ) -> CurtailmentResult:
     """Find how much energy each controllable sgen loses over time, and to which limits.
@@ -138,26 +145,33 @@ def run_curtailment(
             raise InvalidInput("extra_constraints cannot be told by power flows: use run_multiperiod for them")
         # This study always keeps the gens' Q limits, so it has no need to say that it ignores that option.
         study.net = with_options(study.net, {CURTAILMENT_RULE: rule, "enforce_q_lims": False})
-        as_given = study.read(study.horizon(profiles, step_h), couples_steps=False)
-        steps = as_given.horizon.steps
-        check_result_size(as_given, len(steps), "profiles")
-        warn_of_endless_storage(as_given.tables, len(steps) * as_given.grid.step_h)
-        case = replace(as_given, grid=for_curtailment(as_given, rule))
-        grid, units = case.grid, newest_first(case, queue, rule)
-        spec = study.spec(case, "curtailment", moves="free")
-        found = Curtailing(grid, units, other_generation(grid), rule, spec, study.backend, study.workers).run()
-        failed = study.failed(by_label(found.failures, steps), len(steps))
-        _warn_of_q_beyond_limits(as_given.grid, found.flows.points)
-        record = tabulate(case, found.flows.points, optimised=bool(len(grid.taps.place) or len(grid.banks.place)))
-        record = with_set_points(record, case, found)
-        names, (table, elements, labels) = Names(record), found.accounts.by_unit()
+        horizon = study.horizon(profiles, step_h, weights, charging)
+        year = OverSteps(study, horizon, partial(_curtailed, study, rule, queue))
+        warn_of_endless_storage(year.parts[0].case.tables, horizon.longest_period_h)
+        books = [(part.own, part.case.grid.hours) for part in year.parts]
+        names, (table, elements, labels) = Names(year.record), totals_by_unit(books)
         return CurtailmentResult(
-            **study.fields(replace(found.notes, objective=float(table["curtailed_mwh"].sum())), record),
+            **study.fields(replace(year.optimum, objective=float(table["curtailed_mwh"].sum())), year.record),
             curtailment=names.beside(table, "name", elements, labels),
-            causes=names.beside_limits(found.accounts.causes()),
-            losses_mwh=lost_energy(grid, found.flows.points),
-            failed=failed,
+            causes=names.beside_limits(totals_by_limit(books)),
+            losses_mwh=year.losses_mwh,
+            failed=year.failed,
         )
+
+
+def _curtailed(study: Study, rule: str, queue: Sequence[Any] | None, horizon: Horizon) -> Solved:
+    """The steps of one switching state. `own` are their `Accounts`."""
+    as_given = study.read(horizon, couples_steps=False)
+    check_result_size(as_given, len(horizon.steps), "profiles")
+    case = replace(as_given, grid=for_curtailment(as_given, rule))
+    grid, units = case.grid.weighted(None), newest_first(case, queue, rule)  # Weights change no step's curtailment.
+    spec = study.spec(case, "curtailment", moves="free")
+    found = Curtailing(grid, units, other_generation(grid), rule, spec, study.backend, study.workers).run()
+    optimum = replace(found.notes, points=found.flows.points, failures=by_label(found.failures, horizon.steps))
+    raise_unless_skipped(optimum.failures, len(horizon.steps), study.skips_failures)
+    _warn_of_q_beyond_limits(as_given.grid, optimum.points)
+    record = tabulate(case, optimum.points, optimised=bool(len(grid.taps.place) or len(grid.banks.place)))
+    return Solved(case, optimum, with_set_points(record, case, found), own=found.accounts)
 
 
 def _warn_of_q_beyond_limits(grid: Grid, points: OperatingPoints) -> None:

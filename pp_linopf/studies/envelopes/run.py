@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,21 @@ from pp_linopf.arguments import option
 from pp_linopf.connections.model_flows import spec_for_connections
 from pp_linopf.connections.requests import Request, horizon_of
 from pp_linopf.engine.keywords import BatchKeywords, takes
-from pp_linopf.engine.study import studying
+from pp_linopf.engine.study import Study, studying
+from pp_linopf.engine.switching_states import OverSteps, Solved
+from pp_linopf.errors import Failure
 from pp_linopf.grid.plant import Plant
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import BrokenLimits, Fairness, ModelName
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.result import Result
 from pp_linopf.studies.envelopes.cautions import warn_of_barely_moved
 from pp_linopf.studies.envelopes.steps import Envelopes, unattended
+from pp_linopf.work.failures import raise_unless_skipped
+
+_WAYS = ("export", "import")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -69,6 +77,8 @@ def run_operating_envelopes(
     step_h: float | None = None,
     model: ModelName | Model = "successive",
     broken_limits: BrokenLimits = "stop",
+    weights: Weights = None,
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[BatchKeywords],
 ) -> EnvelopeResult:
     """Find export and import limits for some buses, within which each may do as it likes.
@@ -120,21 +130,38 @@ def run_operating_envelopes(
     with studying(net, model, n_jobs=n_jobs, **keywords) as study:
         fairness = option("fairness", fairness, Fairness)
         tolerate = option("broken_limits", broken_limits, BrokenLimits) == "tolerate"
-        request = Request.read(study, buses, "envelope", horizon_of(study.net, profiles), step_h, Plant())
-        connections = unattended(request.connections, study.backend)
-        request, steps = replace(request, connections=connections), request.base.horizon.steps
-        envelopes = Envelopes(connections, spec_for_connections(study), fairness, tolerate)
-        by_step = study.map(Envelopes.at, envelopes, range(len(steps)), "step")
-        failed = study.failed(dict(zip(steps, by_step, strict=True)), len(steps))
-        widths, corners = next(found for found in by_step if isinstance(found, tuple))
-        blank = widths * np.nan, Optimum.joined([corners.blank()] * 2)
-        solved = [found if isinstance(found, tuple) else blank for found in by_step]
-        widths = np.array([found[0] for found in solved])
-        warn_of_barely_moved(connections, envelopes.spec, widths, study.backend)
-        optimum = replace(Optimum.joined([found[1] for found in solved]), objective=float(np.nansum(widths)))
-        index = pd.MultiIndex.from_product([steps, ["export", "import"]])
-        points = request.tabulate(optimum.points, np.repeat(np.arange(len(steps)), 2), index)
+        horizon = horizon_of(study, profiles, step_h, weights, charging)
+        solve = partial(_envelopes_of_state, study, buses, fairness, tolerate)
+        found = OverSteps(study, horizon, solve, _points_at(horizon.steps))
         export_mw, import_mw = (
-            pd.DataFrame(widths[:, way], steps, pd.Index(connections.buses, name="bus")) for way in (0, 1)
+            found.table(lambda part: part.own["export"]),
+            found.table(lambda part: part.own["import"]),
         )
-        return EnvelopeResult(**study.fields(optimum, points), export_mw=export_mw, import_mw=import_mw, failed=failed)
+        assert export_mw is not None and import_mw is not None
+        fields = study.fields(found.optimum, found.record)
+        return EnvelopeResult(**fields, export_mw=export_mw, import_mw=import_mw, failed=found.failed)
+
+
+def _points_at(steps: pd.Index) -> pd.Index:
+    return pd.MultiIndex.from_product([steps.to_flat_index(), _WAYS])
+
+
+def _envelopes_of_state(study: Study, buses: Sequence[Any], fairness: str, tolerate: bool, horizon: Horizon) -> Solved:
+    """The steps of one switching state. `own` has the tables of the export and of the import limits."""
+    request, steps = Request.read(study, buses, "envelope", horizon, Plant()), horizon.steps
+    connections = unattended(request.connections, study.backend)
+    envelopes = Envelopes(connections, spec_for_connections(study), fairness, tolerate)
+    by_step = study.map(Envelopes.at, envelopes, range(len(steps)), "step")
+    failures = {step: found for step, found in zip(steps, by_step, strict=True) if isinstance(found, Failure)}
+    raise_unless_skipped(failures, len(steps), study.skips_failures)
+    widths, corners = next(found for found in by_step if isinstance(found, tuple))
+    blank = widths * np.nan, Optimum.joined([corners.blank()] * 2)
+    solved = [found if isinstance(found, tuple) else blank for found in by_step]
+    widths = np.array([found[0] for found in solved])
+    warn_of_barely_moved(connections, envelopes.spec, widths, study.backend)
+    total = float(np.nansum(widths, axis=(1, 2)) @ request.base.grid.counts)
+    optimum = replace(Optimum.joined([found[1] for found in solved]), objective=total, failures=failures)
+    request = replace(request, connections=connections)
+    record = request.tabulate(optimum.points, np.repeat(np.arange(len(steps)), 2), _points_at(steps))
+    tables = (pd.DataFrame(widths[:, way], steps, pd.Index(connections.buses, name="bus")) for way in (0, 1))
+    return Solved(request.base, optimum, record, own=dict(zip(_WAYS, tables, strict=True)))

@@ -150,11 +150,10 @@ class _Search:
         program.minimise(size, -1.0)
         connections.obey(self.steps, sizes, problem)
         if self.plant.allowance:
-            allowed = self.plant.allowance * (self.plant.shape_at(self.every) * np.ones((len(self.every), 1))).sum()
+            allowed = self.plant.allowance * self.plant.energy_at(self.every).sum()
+            counted = curtailed * self.plant.counts_at(self.steps)[:, None]
             for plant in range(len(free)):
-                program.constrain(
-                    "allowance", curtailed[:, plant][None].total() - size[:, plant] * allowed, -np.inf, 0.0
-                )
+                program.constrain("allowance", counted[:, plant][None].total() - size[:, plant] * allowed, -np.inf, 0.0)
             program.minimise(curtailed, _UNCURTAILED / len(self.steps))
         if self.cuts is not None and (tangents := self.cuts.tangents) is not None:
             rows = (tangents.steps[:, None] == self.steps).argmax(axis=1)
@@ -226,7 +225,7 @@ class _Search:
             stops=stops,
             step=step,
             optimum=replace(optimum, points=point),
-            curtailed=curtailed.sum(axis=0)[group] * bool(self.plant.allowance),
+            curtailed=(self.plant.counts_at(self.every) @ curtailed)[group] * bool(self.plant.allowance),
         )
 
     def _stop(

@@ -40,7 +40,7 @@ def capacity_with_allowance(site: Site, bus: int, idle: Capacity, backend: Backe
     every, size = np.arange(site.connections.grid.steps), site.connections.estimate[bus]
     if len(every) > 3 * _SAMPLED_STEPS and not site.steps_are_coupled:
         sample = np.sort(np.random.default_rng(0).choice(every, _SAMPLED_STEPS, replace=False))
-        if site.connections.plant.shape_at(sample).any():
+        if site.connections.plant.energy_at(sample).any():
             # The sample may have no room where the whole horizon has, and no search can grow from nothing.
             size = _AMPLE * min(_Plant(site, bus, sample, backend).largest(size), REACH * size) or size
     plant = _Plant(site, bus, every, backend)
@@ -48,12 +48,12 @@ def capacity_with_allowance(site: Site, bus: int, idle: Capacity, backend: Backe
     return idle.endless() if np.isinf(size) else plant.capacity(size)
 
 
-def _size_at_allowance(shape: Array, headroom: Array, allowance: float) -> float:
+def _size_at_allowance(shape: Array, counts: Array, headroom: Array, allowance: float) -> float:
     """Curtailment is piecewise linear in the size, and convex. So its root is the least of its pieces' roots."""
     on = np.isfinite(headroom) & (shape > 0)
     order = np.argsort(headroom[on] / shape[on])
-    beyond = np.cumsum(shape[on][order]) - allowance * shape.sum()
-    return float((np.cumsum(headroom[on][order])[beyond > 0] / beyond[beyond > 0]).min(initial=np.inf))
+    beyond = np.cumsum((shape * counts)[on][order]) - allowance * (shape @ counts)
+    return float((np.cumsum((headroom[on] * counts[on])[order])[beyond > 0] / beyond[beyond > 0]).min(initial=np.inf))
 
 
 class _Plant:
@@ -63,7 +63,7 @@ class _Plant:
         self.site, self.bus, self.steps, self.backend = site, bus, steps, backend
         self.connections, plant = site.connections, site.connections.plant
         self.shape = plant.shape_at(steps)[:, 0] * np.ones(len(steps))
-        self.headroom = np.full(len(steps), np.inf)
+        self.counts, self.headroom = plant.counts_at(steps), np.full(len(steps), np.inf)
         self.is_plain = plant.keeps_power_factor and not site.connections.grid.has_memory
         """Whether the headrooms are the same at any size."""
         self.unmendable: tuple[int, float] | None = None
@@ -77,7 +77,9 @@ class _Plant:
                 raise OutOfTime()
             self._find_headroom(size)
             guess = (
-                np.nan if np.isnan(self.headroom).any() else _size_at_allowance(self.shape, self.headroom, allowance)
+                np.nan
+                if np.isnan(self.headroom).any()
+                else _size_at_allowance(self.shape, self.counts, self.headroom, allowance)
             )
             if guess <= size and self.is_plain:
                 return guess
@@ -160,7 +162,7 @@ class _Plant:
         if self.unmendable is not None and self.unmendable[1] < 1.01 * size:
             row, more = self.unmendable[0], (self.unmendable[1], 0.0)
         point = self._grid(self.connections, np.array([row]), size, output[[row]])[1].points
-        return Capacity.of_flow(size, self._stop(row, *more, point), point, float(curtailed.sum()))
+        return Capacity.of_flow(size, self._stop(row, *more, point), point, float(curtailed @ self.counts))
 
     def _stop(self, row: int, size: float, output: float, point: OperatingPoints) -> LimitState:
         states: list[LimitState] = []

@@ -8,6 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.new_units import COLLAPSE, FIRST_STAGE, REACH
 from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_limits_across_moves
+from pp_linopf.control.set_points import set_points_are_allowed
 from pp_linopf.errors import Failure, Infeasible, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
@@ -65,7 +66,7 @@ def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Cap
     if (
         not _set_points_suffice(grid, at_set_points.connections.grid)
         or site.by_power_flows(backend)
-        or not (site.set_points_are_allowed() and at_set_points.by_power_flows(backend))
+        or not (set_points_are_allowed(grid).all() and at_set_points.by_power_flows(backend))
     ):
         return None
     if worst_excesses(at_set_points.connections, none, np.arange(grid.steps), backend).max() > TOLERANCE:
@@ -168,14 +169,14 @@ def _as_operated(site: Site, idle: Capacity, group: Array, backend: Backend) -> 
     return capacities
 
 
-def prices_at(site: Site, idle: Capacity, capacities: list[Capacity], known: Array) -> Array:
-    """A power flow has no multipliers. The optimisation finds them, when they are first read.
+def prices_at(site: Site, idle: Capacity, capacities: dict[int, Capacity], known: Array) -> Array:
+    """A power flow has no multipliers. The optimisation finds them, when they are first read. `capacities` are by bus.
 
     Under an allowance that would be a program over thousands of steps, so those prices stay NaN.
     """
     with collecting_warnings():
-        for bus, capacity in enumerate(capacities):
+        for row, (bus, capacity) in enumerate(capacities.items()):
             if not (capacity.has_prices or site.connections.plant.allowance):
                 with suppress(Infeasible, SolverFailed):
-                    known[bus] = largest_capacity((site, idle), np.array([bus]), Backend()).optimum.points["price"][0]
+                    known[row] = largest_capacity((site, idle), np.array([bus]), Backend()).optimum.points["price"][0]
     return known

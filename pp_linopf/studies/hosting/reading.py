@@ -12,6 +12,7 @@ from pp_linopf.grid.controllers.inverters import QModel
 from pp_linopf.grid.plant import Plant
 from pp_linopf.options import CosPhiMode
 from pp_linopf.reading.controllers.inverters import read_q_model
+from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.times import same_times
 
 _HIGHEST_SHAPE = 1.5
@@ -26,7 +27,7 @@ def steps_of_shape(shape: Any) -> pd.Index:
 
 
 def read_plant(
-    steps: pd.Index, kind: str, shape: Any, cos_phi: Any, cos_phi_mode: Any, q_model: Any, max_curtailment: Any
+    horizon: Horizon, kind: str, shape: Any, cos_phi: Any, cos_phi_mode: Any, q_model: Any, max_curtailment: Any
 ) -> Plant:
     allowance = number("max_curtailment", max_curtailment, 0.0)
     if allowance >= 1:
@@ -34,9 +35,10 @@ def read_plant(
     model, factor = _reactive(cos_phi, cos_phi_mode, q_model)
     if kind == "load" and cos_phi_mode is None and model.kind == "of_p" and factor > 0:
         _warn_of_capacitive_load(factor, "cos_phi" if q_model is None else "the cosphi of q_model")
-    return Plant(
-        shape=None if shape is None else _shape(shape, steps), q_model=model, factor=factor, allowance=allowance
-    )
+    shape = None if shape is None else _shape(shape, horizon.steps)
+    if allowance and shape is not None and horizon.weights is not None and not shape @ horizon.weights:
+        raise InvalidInput("shape is zero at every step whose weight is not, so the plant has no energy to curtail")
+    return Plant(shape=shape, q_model=model, factor=factor, allowance=allowance)
 
 
 def _values(shape: Any) -> Array:

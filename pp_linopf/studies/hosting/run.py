@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,9 @@ from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
 from pp_linopf.arguments import flag, number, option
-from pp_linopf.arrays import Deferred
 from pp_linopf.connections.negligible import read_negligible
 from pp_linopf.connections.new_units import ASSUMED, COLLAPSE
-from pp_linopf.connections.requests import Request, horizon_of
+from pp_linopf.connections.requests import horizon_of
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import listed, warn
@@ -24,13 +22,12 @@ from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import BrokenLimits, ConnectionKind, CosPhiMode, ModelName, Taps
 from pp_linopf.reading.checks.missing_limits import PLACEHOLDER_MAX_VM
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
+from pp_linopf.studies.hosting.by_state import capacities_by_state, least_of_states, record_of_least
 from pp_linopf.studies.hosting.capacity import Capacity
-from pp_linopf.studies.hosting.cautions import warn_of_doubtful_help, warn_of_limits
-from pp_linopf.studies.hosting.each_bus import prices_at
-from pp_linopf.studies.hosting.negligible import note_widened_limits
-from pp_linopf.studies.hosting.procedure import Rules, find_capacities
+from pp_linopf.studies.hosting.procedure import Rules
 from pp_linopf.studies.hosting.reading import read_plant, steps_of_shape
 
 NO_LIMIT = "no limit in reach"
@@ -90,6 +87,8 @@ def run_hosting_capacity(
     max_vm_change_pu: float | None = None,
     broken_limits: BrokenLimits = "stop",
     negligible: Mapping[str, float] | None = None,
+    weights: Weights = None,
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[BatchKeywords],
 ) -> HostingResult:
     """Find the largest new plant or load that each bus can take, and the limit that stops it.
@@ -164,39 +163,32 @@ def run_hosting_capacity(
             negligible=read_negligible(negligible),
             most_change=None if max_vm_change_pu is None else number("max_vm_change_pu", max_vm_change_pu, 1e-6, 0.5),
         )
-        horizon = horizon_of(study.net, profiles, None if shape is None else steps_of_shape(shape))
-        plant = read_plant(horizon.steps, kind, shape, cos_phi, cos_phi_mode, q_model, max_curtailment)
-        request = Request.read(study, buses, kind, horizon, step_h, plant)
-        dependable = request.with_dependable_power()
-        connections, labels = request.connections, pd.Index(request.connections.buses, name="bus")
-        answer = find_capacities(connections, rules, study)
-        site, idle, capacities = answer.start.site, answer.start.idle, answer.capacities
+        horizon = horizon_of(
+            study, profiles, step_h, weights, charging, None if shape is None else steps_of_shape(shape)
+        )
+        plant = read_plant(horizon, kind, shape, cos_phi, cos_phi_mode, q_model, max_curtailment)
+        states = capacities_by_state(study, horizon, buses, kind, plant, rules)
+        labels = pd.Index(states[0].request.connections.buses, name="bus")
         names = pd.RangeIndex(1) if simultaneous else labels
-        failed = study.failed(dict(zip(names, capacities, strict=True)), len(names), "group" if simultaneous else "bus")
-        blank = Capacity(p_mw=np.array([np.nan]), stops=[None], step=0, optimum=idle.optimum.blank())
-        solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in capacities]
-        table = _capacity(solved, labels, None if profiles is None and shape is None else horizon.steps)
-        warn_of_limits(answer, solved, rules, study)
-        if dependable is not None:
-            warn_of_doubtful_help(connections, dependable, table["p_mw"].to_numpy(), rules, study)
+        least = least_of_states(states)
+        outcomes = [states[state].answer.capacities[row] for row, state in enumerate(least)]
+        failed = study.failed(dict(zip(names, outcomes, strict=True)), len(names), "group" if simultaneous else "bus")
+        solved = [states[state].solved[row] for row, state in enumerate(least)]
+        table = _capacity(solved, labels, [states[state].request.base.horizon.steps for state in least])
+        if profiles is None and shape is None:
+            table = table.drop(columns="step")
+        grid = states[0].request.connections.grid
         if shape is not None or plant.allowance:
             curtailed = np.concatenate([own.curtailed * np.ones(len(own.p_mw)) for own in solved])
-            table["curtailed_mwh"] = np.where(table["p_mw"].isna(), np.nan, curtailed * connections.grid.step_h)
-        if _has_no_voltage_limit(connections.grid):
+            table["curtailed_mwh"] = np.where(table["p_mw"].isna(), np.nan, curtailed * grid.step_h)
+        if _has_no_voltage_limit(grid):
             table = _as_unlimited(table)
-        optimum = replace(
-            Optimum.joined([capacity.optimum for capacity in solved]), objective=float(table["p_mw"].sum())
-        )
-        arrays = Deferred(
-            {**optimum.points.arrays, "price": partial(prices_at, site, idle, solved, optimum.points["price"])}
-        )
-        critical_steps = np.array([capacity.step for capacity in solved])
-        points = request.tabulate(OperatingPoints(arrays), critical_steps, names)
-        if rules.negligible:
-            note_widened_limits(points, connections.grid, answer.widened, critical_steps)
-        named = Names(points)
+        notes = Optimum.joined([replace(capacity.optimum, points=OperatingPoints({})) for capacity in solved])
+        record = record_of_least(states, least, names, rules)
+        named = Names(record)
         table = named.beside_limits(named.beside(table, "name", "bus", labels), "element_name")
-        return HostingResult(**study.fields(optimum, points), capacity=table, failed=failed)
+        fields = study.fields(replace(notes, objective=float(table["p_mw"].sum())), record)
+        return HostingResult(**fields, capacity=table, failed=failed)
 
 
 def _has_no_voltage_limit(grid: Grid) -> bool:
@@ -217,13 +209,12 @@ def _as_unlimited(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _capacity(capacities: list[Capacity], labels: pd.Index, steps: pd.Index | None) -> pd.DataFrame:
+def _capacity(capacities: list[Capacity], labels: pd.Index, steps_of_each: list[pd.Index]) -> pd.DataFrame:
     rows = []
-    for capacity in capacities:
+    for capacity, steps in zip(capacities, steps_of_each, strict=True):
         for p_mw, stop in zip(capacity.p_mw, capacity.stops, strict=True):
             named = (None, None, NO_LIMIT if np.isinf(p_mw) else "failed") if stop is None else stop[:3]
-            rows.append((p_mw, *named, None if steps is None or stop is None else steps[stop.step or 0]))
-    table = pd.DataFrame(rows, labels, ["p_mw", "element", "index", "limit", "step"], dtype=object).astype(
+            rows.append((p_mw, *named, None if stop is None else steps[stop.step or 0]))
+    return pd.DataFrame(rows, labels, ["p_mw", "element", "index", "limit", "step"], dtype=object).astype(
         {"p_mw": float}
     )
-    return table.drop(columns="step") if steps is None else table

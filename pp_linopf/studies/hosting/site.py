@@ -12,6 +12,7 @@ from pp_linopf.connections.model_flows import with_own_currents
 from pp_linopf.connections.new_units import COLLAPSE, Connections
 from pp_linopf.connections.with_stepping_controllers import UNSETTLED, Operated
 from pp_linopf.control.search import build_as_operated
+from pp_linopf.control.set_points import set_points_are_allowed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
@@ -80,7 +81,8 @@ class Site:
         stress = -grid.units[self.connections.table].sign * (demand - demand.mean()) / (np.ptp(demand) + 1e-12)
         order = np.argsort(-shape * (2 + stress), kind="stable")
         # With less energy than this among them, the allowance would cover these steps at any size.
-        enough = np.searchsorted(np.cumsum(shape[order]), min(2 * plant.allowance, 1.0) * shape.sum()) + 1
+        energy = plant.energy_at(order)
+        enough = np.searchsorted(np.cumsum(energy), min(2 * plant.allowance, 1.0) * energy.sum()) + 1
         return np.union1d(order[:enough], [shape.argmax()])
 
     def check(self, size: Array, backend: Backend, steps: Array | None = None) -> tuple[list[LimitState], Capacity]:
@@ -138,7 +140,11 @@ class Site:
         connections, parts = self.connections, [steps]
         if not self.steps_are_coupled:
             at_set_points = self.on(connections.grid.at_set_points())
-            if len(steps) > _FEW_STEPS and at_set_points.by_power_flows(backend) and self.set_points_are_allowed():
+            if (
+                len(steps) > _FEW_STEPS
+                and at_set_points.by_power_flows(backend)
+                and set_points_are_allowed(connections.grid).all()
+            ):
                 holds = worst_excesses(at_set_points.connections, size, steps, backend) <= TOLERANCE
                 steps = steps[:1] if holds.all() else steps[~holds]
             parts = [steps[part] for part in step_groups(replace(connections.grid, steps=len(steps)), self.spec)]
@@ -152,16 +158,6 @@ class Site:
                 optimum_or_error(problem, solution, backend)
             assert solution.x is not None
             yield part, problem, solution.x
-
-    def set_points_are_allowed(self) -> bool:
-        """Power flows do not watch the ratings of units, nor whether a position is within its range."""
-        grid = self.connections.grid
-        rated = any(
-            (units.controllable & (np.isfinite(units.s_max) | (units.cos_phi_min > 0))).any() or units.curves
-            for units in grid.units.values()
-        )
-        outside = any(((own.position < own.low) | (own.position > own.high)).any() for own in (grid.taps, grid.banks))
-        return not (rated or outside)
 
     def tolerating(self, backend: Backend, quantities: Collection[str] | None = None) -> "Site":
         """Widen each limit that is broken without the connections to its value after all possible redispatch.

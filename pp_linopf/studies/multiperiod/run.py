@@ -13,15 +13,17 @@ from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import BatchKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import Study, studying
+from pp_linopf.engine.switching_states import OverSteps, Solved
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, Taps
 from pp_linopf.reading.network import Case
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
-from pp_linopf.timeseries.coupled_steps import lost_energy
 from pp_linopf.timeseries.scheduler import Windows, warn_of_fixed_storage
 
 
@@ -71,6 +73,7 @@ def run_multiperiod(
     n_jobs: int = 1,
     *,
     charging: pd.DataFrame | None = None,
+    weights: Weights = None,
     **keywords: Unpack[BatchKeywords],
 ) -> MultiperiodResult:
     """Find the best schedule of storage, vehicles, taps and generation over many time steps.
@@ -109,24 +112,44 @@ def run_multiperiod(
     [0.0, 0.3, 0.1]
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        windows = Windows(cyclic, window, overlap, is_offered=True)
-        case = study.read(
-            study.horizon(profiles, step_h, charging), costs=study.uses_costs(objective), chooses_off_load=True
-        )
-        return scheduled(study, case, objective, partial(study.optimise, windows=windows))
+        optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
+        read = partial(study.read, costs=study.uses_costs(objective), chooses_off_load=True)
+        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
+        return scheduled(study, horizon, read, objective, optimise)
 
 
 def scheduled(
-    study: Study, case: Case, objective: Objective, optimise: Callable[[Grid, ProblemSpec], Optimum]
+    study: Study,
+    horizon: Horizon,
+    read: Callable[..., Case],
+    objective: Objective,
+    optimise: Callable[[Grid, ProblemSpec], Optimum],
 ) -> MultiperiodResult:
     """Optimise the horizon and build the result, for both the balanced and the three-phase study."""
-    check_result_size(case, case.grid.steps, "profiles")
-    optimum = optimise(case.grid, study.spec(case, objective))
-    failed = study.failed(optimum.failures, case.grid.steps)
-    warn_of_fixed_storage(case.grid, optimum.points)
+
+    def schedule_of_state(part: Horizon) -> Solved:
+        case = read(part)
+        check_result_size(case, len(horizon.steps), "profiles")
+        spec = study.spec(case, objective)
+        _refuse_coupling_across_states(horizon, case.grid, spec)
+        if horizon.switches_within_periods and case.grid.stores:
+            case = read(part, couples_steps=False)  # The charge of a fixed battery would miss the other states' steps.
+        optimum = optimise(case.grid, spec)
+        warn_of_fixed_storage(case.grid, optimum.points)
+        return Solved(case, optimum, tabulate(case, optimum.points))
+
+    schedule = OverSteps(study, horizon, schedule_of_state)
     return MultiperiodResult(
-        **study.fields(optimum, tabulate(case, optimum.points)),
-        losses_mwh=lost_energy(case.grid, optimum.points),
-        failed=failed,
-        charging_mw=charging_table(case, optimum.points),
+        **study.fields(schedule.optimum, schedule.record),
+        losses_mwh=schedule.losses_mwh,
+        failed=schedule.failed,
+        charging_mw=schedule.table(lambda part: charging_table(part.case, part.optimum.points)),
     )
+
+
+def _refuse_coupling_across_states(horizon: Horizon, grid: Grid, spec: ProblemSpec) -> None:
+    """Each switching state is a program of its own, so nothing can be carried from one to another."""
+    if spec.couples_periods(grid) or grid.taps.off_load.any() or grid.banks.off_load.any():
+        horizon.refuse_switching_states("a schedule with a peak charge, fixed_over_time or extra_constraints")
+    if horizon.switches_within_periods and spec.couples_steps(grid):
+        horizon.refuse_switching_states("a period with storage, charging, energy bands, ramps or tap costs")

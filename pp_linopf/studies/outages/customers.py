@@ -21,22 +21,25 @@ _NOISE = 1e-6
 
 @dataclass(frozen=True)
 class Customers:
-    """By table, with a row for each load that the intact net supplies: its `p_mw` at 1 pu, `priority` and `bus`."""
+    """By table, with a row for each load that the intact net supplies: its `p_mw` at 1 pu, `priority` and `bus`.
+
+    That `p_mw` is of the first step. `demand` has it for each step.
+    """
 
     loads: dict[str, pd.DataFrame]
+    demand: dict[str, Array]
 
     @staticmethod
     def of(intact: Case) -> "Customers":
-        loads, tables = {}, intact.tables
+        loads, demand, tables = {}, {}, intact.tables
         for name, units in intact.grid.at_set_points().units.items():
             if name in _TABLES:
                 table, rows = tables[name], tables[name].positions(units.labels)
                 priority, bus = table.numbers("priority", 1.0, "not negative")[rows], table.raw("bus")[rows]
-                loads[name] = pd.DataFrame(
-                    {"bus": bus, "priority": priority, "p_mw": units.p[0].clip(0.0)}, units.labels
-                )
+                demand[name] = units.p.clip(0.0)
+                loads[name] = pd.DataFrame({"bus": bus, "priority": priority, "p_mw": demand[name][0]}, units.labels)
         tables.raise_errors()
-        return Customers(loads)
+        return Customers(loads, demand)
 
     def _in(self, grid: Grid, name: str, column: str) -> Array:
         """A column of `loads`, for the grid's units. Load that the intact net did not supply counts for nothing."""
@@ -71,20 +74,31 @@ class Customers:
 
     def lost(self, grid: Grid | None, points: OperatingPoints | None) -> dict[str, Array]:
         """By table, the MW of each load that `grid` does not supply, or that is shed at `points`."""
-        lost = {}
-        for name, own in self.loads.items():
-            served = np.zeros(len(own) + 1)
-            if grid is not None and (units := grid.units.get(name)) is not None:
-                share = np.ones(len(units.node))
-                if points is not None and units.sheddable.any():
-                    factor = (
-                        1.0 if units.demand is None else units.demand.factor("p", points["vm"][0, units.node] ** 2)[0]
-                    )
-                    on = units.sheddable & (units.p[0] > 0)
-                    share[on] = (points[name][0].real / factor)[on] / units.p[0, on]
-                served[own.index.get_indexer(units.labels)] = np.where(share > 1 - _NOISE, 1.0, share)
-            lost[name] = own["p_mw"].to_numpy() * (1 - served[:-1])
-        return lost
+        return {name: own[0] * self._lost_share(name, grid, points)[0] for name, own in self.demand.items()}
+
+    def lost_by_step(self, grid: Grid | None, points: OperatingPoints | None, steps: Array) -> Array:
+        """A row for each of the `steps`, which are those of `points`: the lost load by priority, and in MW."""
+        total = np.zeros((len(steps), 2))
+        for name, demand in self.demand.items():
+            share = self._lost_share(name, grid, points)
+            on = np.flatnonzero(share.any(axis=0))
+            lost = demand[:, on][steps if len(demand) > 1 else slice(None)] * share[:, on]
+            total += lost @ np.column_stack((self.loads[name]["priority"].to_numpy()[on], np.ones(len(on))))
+        return total
+
+    def _lost_share(self, name: str, grid: Grid | None, points: OperatingPoints | None) -> Array:
+        """Steps x loads, or a single row if nothing is shed."""
+        index = self.loads[name].index
+        if grid is None or (units := grid.units.get(name)) is None:
+            return np.ones((1, len(index)))
+        share = np.ones((1, len(units.node)))
+        if points is not None and units.sheddable.any():
+            factor = 1.0 if units.demand is None else units.demand.factor("p", points["vm"][:, units.node] ** 2)[0]
+            on = units.sheddable & (units.p > 0)
+            share = np.where(on, points[name].real / factor / np.where(on, units.p, 1.0), 1.0)
+        served = np.zeros((len(share), len(index) + 1))
+        served[:, index.get_indexer(units.labels)] = np.where(share > 1 - _NOISE, 1.0, share)
+        return 1 - served[:, :-1]
 
     def weighed(self, lost: dict[str, Array]) -> float:
         return float(sum(values @ self.loads[name]["priority"].to_numpy() for name, values in lost.items()))

@@ -9,6 +9,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure, Infeasible, SolverFailed, warn
+from pp_linopf.grid.data import Grid
 from pp_linopf.grid.tree import forest
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
@@ -21,7 +22,7 @@ from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
 from pp_linopf.reading.elements.units import node_of
 from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Overlay
-from pp_linopf.reading.timeseries.horizon import MOMENT
+from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.topology import read_topology
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
@@ -57,6 +58,10 @@ class PostFaultState:
     gap: float = 0.0
     locked: dict[str, Array] = field(default_factory=dict)
 
+    @property
+    def lost_mw(self) -> float:
+        return float(sum(lost.sum() for lost in self.lost.values()))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Outages:
@@ -70,8 +75,9 @@ class Outages:
     most_operations: float
 
     @staticmethod
-    def of(study: Study, most_operations: float, switches: bool) -> "Outages":
-        intact = study.read(MOMENT.changed(emergency_limits(study.net)), chooses_off_load=False)
+    def of(study: Study, most_operations: float, switches: bool, horizon: Horizon = MOMENT) -> "Outages":
+        horizon = horizon.changed(emergency_limits(study.net, horizon.overlay))
+        intact = study.read(horizon, chooses_off_load=False, couples_steps=False)
         if switches:  # Check the data behind open ties here, so that an error does not surface in just some cases.
             read_switchgear(intact.tables.variant(intact.tables.overlay), intact.variant)
         study.warn_if_unlimited(intact)
@@ -84,6 +90,27 @@ class Outages:
             most_operations=most_operations,
         )
 
+    def at(self, step: int) -> "Outages":
+        """Of the net as it stands at one step of the horizon."""
+        intact = replace(self.intact, horizon=self.intact.horizon.moment(step)).variant()
+        own: dict[str, Any] = {"customers": Customers.of(intact), "generation": Generation.of(intact.grid)}
+        return replace(self, intact=intact, spec=replace(self.spec, steps=None), **own)
+
+    def switched(self, states: Overlay, steps: Array | None = None) -> Case:
+        """The case with the switches and elements in some `states`, over all steps or some."""
+        intact, changes = self.intact, {**states, **self._tripped_dc_lines(states)}
+        if steps is not None and len(steps) < intact.grid.steps:
+            intact = replace(intact, horizon=intact.horizon.at(steps))
+        return intact.variant(changes)
+
+    def problem_of(self, grid: Grid) -> tuple[Grid, ProblemSpec]:
+        """What is optimised after a fault: first the load by its priority, then the generation, then the losses."""
+        grid, spec = self.customers.with_shedding_by_priority(grid), self.spec
+        # A model without limits has no reason to turn a plant down, and nothing to hold it at its set point.
+        if spec.model.enforces_limits and (priced := with_turning_down_priced(grid)) is not None:
+            return priced, replace(spec, weights={**spec.weights, "redispatch": 1.0})
+        return grid, spec
+
     def without_switching(self, faults: list[Fault], backend: Backend) -> PostFaultState:
         return self._as_it_stands(Outage.of(self.intact.tables, faults), backend)
 
@@ -91,7 +118,7 @@ class Outages:
         grid = None if after.case is None else after.case.grid
         return self.generation.lost_mw(grid, None if after.optimum is None else after.optimum.points)
 
-    def warn_of_other_causes(self, falls_short: bool, backend: Backend) -> None:
+    def warn_of_other_causes(self, falls_short: bool, backend: Backend, when: str = "") -> None:
         """Warn of what else has shaped the answer: doubtful taps and batteries, and limits broken beforehand.
 
         The study `falls_short` if it has lost load or broken a limit.
@@ -108,16 +135,21 @@ class Outages:
         # Load that is dropped to mend a limit of the intact net would be put down to the fault.
         failure = self.without_switching([], backend).failure
         if isinstance(failure, Infeasible):
-            warn(f"the net breaks its limits even without a fault, which counts against every outage: {failure}")
+            warn(f"the net breaks its limits even without a fault{when}, which counts against every outage: {failure}")
+
+    def after(self, fault: Fault, restore: bool, backend: Backend) -> PostFaultState:
+        """One case of an N-1 study."""
+        if restore:
+            return self.restored([fault], backend, even_if_supplied=False)
+        return self.without_switching([fault], backend)
 
     def restored(self, faults: list[Fault], backend: Backend, *, even_if_supplied: bool) -> PostFaultState:
         """Unless `even_if_supplied`, nothing is switched where the isolation cuts off no load."""
         outage = self.protection.isolate(faults)
-        if not self._has_source(outage):
+        if not self.has_source(outage):
             return self._as_it_stands(outage, backend)
-        gear = read_switchgear(
-            self.intact.tables.variant(self._readable(outage.overlay)), self.intact.variant, outage.locked
-        )
+        overlay = {**self.intact.tables.overlay, **outage.overlay, **self._tripped_dc_lines(outage.overlay)}
+        gear = read_switchgear(self.intact.tables.variant(overlay), self.intact.variant, outage.locked)
         outside_loops, loops = _outside_present_loops(gear)
         sections = Sections(gear.case.grid, outside_loops, gear.to_close)
         if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
@@ -164,29 +196,24 @@ class Outages:
         )
         return search.run(), search.is_exhaustive
 
-    def _has_source(self, outage: Outage) -> bool:
+    def has_source(self, outage: Outage) -> bool:
         tables, live = self.intact.tables, np.append(outage.in_service["bus"], False)
         slacks = {"ext_grid": tables["ext_grid"].live, "gen": tables["gen"].live & tables["gen"].flags("slack", False)}
         return any(live[tables[name].rows_of("bus", "bus")[rows]].any() for name, rows in slacks.items())
 
-    def _readable(self, states: Overlay) -> Overlay:
-        """With the emergency limits. A DC line that has lost one end trips."""
-        overlay = {**self.intact.tables.overlay, **states}
+    def _tripped_dc_lines(self, states: Overlay) -> Overlay:
+        """A DC line that has lost one end trips."""
         if not self.intact.tables["dcline"].size:
-            return overlay
-        tables = self.intact.tables.variant(overlay)
+            return {}
+        tables = self.intact.tables.variant({**self.intact.tables.overlay, **states})
         topology, dc_lines = read_topology(tables), tables["dcline"]
         works = (node_of(dc_lines, topology, "from_bus") >= 0) & (node_of(dc_lines, topology, "to_bus") >= 0)
-        return overlay | {("dcline", "in_service"): 1.0 * works[None]}
+        return {("dcline", "in_service"): 1.0 * works[None]}
 
     def _optimised(self, states: Overlay, backend: Backend) -> tuple[Case, Problem, Solution]:
-        case = self.intact.variant(self._readable(states))
-        grid, spec = self.customers.with_shedding_by_priority(case.grid), self.spec
-        # A model without limits has no reason to turn a plant down, and nothing to hold it at its set point.
-        if spec.model.enforces_limits and (priced := with_turning_down_priced(grid)) is not None:
-            grid, spec = priced, replace(spec, weights={**spec.weights, "redispatch": 1.0})
+        case = self.switched(states)
         with backend.overtime():
-            return case, *build_as_operated(grid, spec, backend)
+            return case, *build_as_operated(*self.problem_of(case.grid), backend)
 
     def _aftermath(
         self, states: Overlay, case: Case, problem: Problem, solution: Solution, backend: Backend
@@ -202,7 +229,7 @@ class Outages:
 
     def _as_it_stands(self, outage: Outage, backend: Backend) -> PostFaultState:
         states = outage.overlay
-        if not self._has_source(outage):
+        if not self.has_source(outage):
             lost = self.customers.lost(None, None)
             after = PostFaultState(states=states, case=None, optimum=None, lost=lost)
         else:

@@ -1,21 +1,21 @@
 """Outages as the points of a result."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pp_linopf.arrays import Array, Deferred
+from pp_linopf.arrays import Array
 from pp_linopf.engine.publishing import tabulate
-from pp_linopf.limits.kinds import TOLERANCE
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.limits.kinds import TOLERANCE, FlowLimit
 from pp_linopf.limits.measuring import are_movable, flow_limits
-from pp_linopf.limits.violations import measured, states_at
+from pp_linopf.limits.violations import LimitState, measured, states_at
 from pp_linopf.powerflow.power_flows import PowerFlows, completed
 from pp_linopf.reading.elements.emergency import EMERGENCY
 from pp_linopf.reading.network import Case
-from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.switching import add_isolation_columns, add_service_columns, add_switching_columns
 from pp_linopf.studies.outages.outage import PostFaultState
@@ -53,26 +53,27 @@ def computed(record: ResultTables) -> ResultTables:
     return replace(record, columns=columns, names=None, facts=None)
 
 
-def stacked(records: list[ResultTables], points: pd.Index, names: dict[str, Array]) -> ResultTables:
-    """Each column is stacked when it is first read, so thousands of cases that were never solved take no memory."""
-
-    def column(name: str, key: str) -> Array:
-        return np.vstack([record.columns[name][key] for record in records])
-
-    columns: Any = {
-        name: Deferred({key: partial(column, name, key) for key in own}) for name, own in records[0].columns.items()
-    }
-    controlled = ControlRecord.stacked([record.controlled for record in records])
-    return replace(records[0], points=points, columns=columns, names=names, controlled=controlled)
-
-
-def worst_limit(after: PostFaultState) -> tuple[Any, ...]:
-    """The limit that is furthest exceeded, or else nearest. A voltage that is controlled to its limit is left out."""
+def worst_limit(after: PostFaultState) -> LimitState | None:
+    """The limit that is furthest exceeded, or else nearest."""
     if after.case is None or after.optimum is None or not (limits := flow_limits(grid := after.case.grid)):
-        return NO_LIMIT
+        return None
     points = completed(grid, after.optimum.points)
-    excess = np.concatenate([((value - bound) / unit)[0] for _, value, bound, unit in measured(limits, points)])
-    excess[~are_movable(grid, limits) & (excess < TOLERANCE)] = -np.inf
+    (excess,) = telling_excesses(grid, limits, points)
     if not np.isfinite(excess).any():
-        return NO_LIMIT
-    return tuple(states_at(limits, points, np.zeros(1, np.intp), np.nanargmax(excess, keepdims=True))[0][:5])
+        return None
+    return states_at(limits, points, np.zeros(1, np.intp), np.nanargmax(excess, keepdims=True))[0]
+
+
+def telling_excesses(grid: Grid, limits: Sequence[FlowLimit], points: OperatingPoints) -> Array:
+    """Points x limits. A voltage that is controlled to its limit says nothing of an outage, and is left out."""
+    excess = np.hstack([(value - bound) / unit for _, value, bound, unit in measured(limits, points)])
+    held = np.flatnonzero(~are_movable(grid, limits))
+    excess[:, held] = np.where(excess[:, held] < TOLERANCE, -np.inf, excess[:, held])
+    return excess
+
+
+def worst_telling_excess(grid: Grid, points: OperatingPoints) -> Array:
+    """The excess of each point's `worst_limit`. It is minus infinity without limits, or without a power flow."""
+    if not (limits := flow_limits(grid)):
+        return np.full(len(points), -np.inf)
+    return np.asarray(np.fmax.reduce(telling_excesses(grid, limits, points), axis=1, initial=-np.inf))

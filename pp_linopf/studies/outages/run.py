@@ -1,8 +1,10 @@
 """Planning for outages: restoration after a fault, and all contingencies of a net."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,22 +15,31 @@ from pp_linopf.arguments import count, flag
 from pp_linopf.engine.keywords import LongStudyKeywords, SolverKeywords, takes
 from pp_linopf.engine.publishing import check_result_size, publish
 from pp_linopf.engine.study import studying
-from pp_linopf.errors import InvalidInput, OutOfTime, SolverFailed, listed, warn
+from pp_linopf.engine.switching_states import in_all_states
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, OnFailure, Taps
-from pp_linopf.reading.elements.faults import FAULTABLE, Fault, read_faults
+from pp_linopf.reading.elements.faults import FAULTABLE, read_faults
+from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.timeseries.periods import Weights
+from pp_linopf.results.joining import joined_records
 from pp_linopf.results.naming import Names, names_in
-from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.outages.cases import (
+    CHANGE_COLUMNS,
+    CUT_SHORT,
+    changes_of,
+    reported,
+    study_case,
+    warn_of_unproven_steps,
+    with_failed_cases,
+)
 from pp_linopf.studies.outages.cautions import cautions
-from pp_linopf.studies.outages.outage import Outages, PostFaultState
-from pp_linopf.studies.outages.records import NO_LIMIT, WORST_LIMIT, computed, record_after, stacked, worst_limit
-
-_CHANGES = ["element", "index", "closed", "stage"]
-_CUT_SHORT = "time_limit_s cut the search short, so there may be better switching"
+from pp_linopf.studies.outages.outage import Outages
+from pp_linopf.studies.outages.records import WORST_LIMIT, record_after
+from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -88,7 +99,9 @@ class ContingencyResult(Result):
     cases : DataFrame
         A row for each: `element`, `index`, `secure`, `lost_mw` and `operations`; the worst limit as `limit_element`,
         `limit_index`, `limit`, `bound` and `value`; the `gap`; the `reason` why it is not secure; and
-        `lost_generation_mw`, which is cut off or turned down, also in a secure case.
+        `lost_generation_mw`, which is cut off or turned down, also in a secure case. With profiles, all of these
+        are those of the worst `step`: that with the most lost load, or else with a broken limit, or else with the most
+        operations, or else nearest to a limit.
     changes : DataFrame
         The switching of all cases, as `run_restoration` gives it, with `case_element` and `case_index`.
     failed : Series
@@ -171,18 +184,18 @@ def run_restoration(
         after = outages.restored(faulted, study.backend, even_if_supplied=True)
         if after.failure is not None:
             raise after.failure
-        outages.warn_of_other_causes(_lost_mw(after) > 0, study.backend)
+        outages.warn_of_other_causes(after.lost_mw > 0, study.backend)
         record, customers = record_after(outages.intact, after), outages.customers
-        warnings = (*cautions(outages.intact, after, record), *[_CUT_SHORT] * study.backend.out_of_time)
+        warnings = (*cautions(outages.intact, after, record), *[CUT_SHORT] * study.backend.out_of_time)
         optimum = Optimum(
             points=OperatingPoints({}), objective=customers.weighed(after.lost), gap=after.gap, warnings=warnings
         )
         before, names = outages.intact.topology.bus_node >= 0, Names(record)
         result = RestorationResult(
             **study.fields(optimum, record),
-            changes=names.beside_limits(pd.DataFrame(_changes(after), columns=_CHANGES)),
+            changes=names.beside_limits(pd.DataFrame(changes_of(after), columns=CHANGE_COLUMNS)),
             operations=len(after.restoration),
-            lost_mw=_lost_mw(after),
+            lost_mw=after.lost_mw,
             unsupplied=record.labels["bus"][before & np.isnan(record.columns["bus"]["vm_pu"][0])].rename("bus"),
             lost_load=names.beside_limits(customers.table(after.lost)),
             lost_generation_mw=outages.lost_generation_mw(after),
@@ -202,6 +215,10 @@ def run_contingencies(
     model: ModelName | Model = "successive",
     taps: Taps = "discrete",
     on_failure: OnFailure = "skip",
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    step_h: float | None = None,
+    weights: Weights = None,
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[LongStudyKeywords],
 ) -> ContingencyResult:
     """Take out one element at a time, and say whether the grid can still supply all load within its limits.
@@ -220,6 +237,13 @@ def run_contingencies(
         With False the element is simply taken out of service, as by `run_contingency`, and nothing is switched.
     max_switching : int or None, default None
         The most operations in each case, after the isolation. None allows any number.
+    profiles : dict or None, default None
+        As for `run_pf_series`. A case is then secure if it is at every step, each with its own switching, and its row
+        is that of its worst `step`. Steps are taken on their own, so a battery has its table's charge at each.
+    step_h : float or None, default None
+        The length of a time step in hours. Only `charging` needs it; if given, it must agree with the times.
+    weights : list, Series, dict or None, default None
+        As for `run_pf_series`. They let times be uneven, and change nothing else: a case must hold at every step.
 
     Returns
     -------
@@ -244,27 +268,32 @@ def run_contingencies(
     [[False, 0], [True, 3], [True, 1]]
     """
     with studying(net, model, taps, n_jobs=n_jobs, on_failure=on_failure, **keywords) as study:
-        outages = Outages.of(study, _most(max_switching), switches=flag("restore", restore))
-        tables = outages.intact.tables
+        horizon = study.horizon_or_moment(profiles, step_h, weights, charging, needs_length=False)
+        read = partial(OutagesOverTime.of, study, _most(max_switching), flag("restore", restore))
+        states = [found for _, found in in_all_states(study, horizon, read)]
+        outages, tables = states[0].at(states[0].first_guess), Tables(study.net, horizon.overlay)
         every = {name: tables[name].labels[tables[name].live] for name in ("line", "trafo", "trafo3w")}
         faults = read_faults(tables, every if cases is None else cases, "cases")
         check_result_size(outages.intact, len(faults), "cases")
         labels_of = {name: tables[name].index.tolist() for name in FAULTABLE}
         labels = [(name, labels_of[name][row]) for name, row in faults]
-        found = study.map(_study_case, (outages, bool(restore)), faults, "case")
-        rows = _with_failed_cases(outages, found)
-        failed = _reported(
-            {label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures
-        )
+        found = study.map(study_case, (states, bool(restore)), faults, "case")
+        rows = with_failed_cases(outages, found)
+        failed = reported({label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures)
         points = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
-        record = stacked([case.record for case in rows], points, names_in(tables, rows[0].record.columns))
+        record = joined_records([case.record for case in rows], list(np.arange(len(rows))[:, None]), points)
+        record = replace(record, names=names_in(tables, record.columns))
         table = pd.DataFrame(
             [(*label, *case.row) for label, case in zip(labels, rows, strict=True)],
             columns=["element", "index", "secure", "lost_mw", "operations", *WORST_LIMIT, "gap", "reason"],
         )
         # As objects, or a None among them would turn integer labels into floats.
         table["limit_index"] = np.array([case.row[4] for case in rows], object)
-        outages.warn_of_other_causes(not table["secure"].all(), study.backend)
+        last_columns: dict[str, Any] = {"lost_generation_mw": [case.lost_generation_mw for case in rows]}
+        if not horizon.is_moment:
+            last_columns["step"] = pd.Series([case.step for case in rows], dtype=object)
+        warn_of_unproven_steps(dict(zip(labels, rows, strict=True)))
+        _warn_of_other_causes(states, [case.step for case in rows if not case.row[0]], study.backend)
         changes = [(*label, *change) for label, case in zip(labels, rows, strict=True) for change in case.changes]
         optimum = Optimum(
             points=OperatingPoints({}),
@@ -274,94 +303,24 @@ def run_contingencies(
         )
         return ContingencyResult(
             **study.fields(optimum, record),
-            cases=Names(record)
-            .beside_limits(table)
-            .assign(lost_generation_mw=[case.lost_generation_mw for case in rows]),
+            cases=Names(record).beside_limits(table).assign(**last_columns),
             changes=Names(record).beside_limits(
-                pd.DataFrame(changes, columns=["case_element", "case_index", *_CHANGES])
+                pd.DataFrame(changes, columns=["case_element", "case_index", *CHANGE_COLUMNS])
             ),
             failed=failed,
         )
 
 
+def _warn_of_other_causes(states: list[OutagesOverTime], insecure_at: list[Hashable], backend: Backend) -> None:
+    """Of the net at the step that is the worst of most cases that are not secure, if there is such a step."""
+    step = next((step for step, _ in Counter(insecure_at).most_common() if step is not None), None)
+    state = next(
+        (state for state in states if step is not None and step in state.outages.intact.horizon.steps), states[0]
+    )
+    horizon = state.outages.intact.horizon
+    outages = state.at(state.first_guess if step is None else int(horizon.steps.get_indexer([step])[0]))
+    outages.warn_of_other_causes(bool(insecure_at), backend, "" if horizon.is_moment else f" at step {step}")
+
+
 def _most(max_switching: int | None) -> float:
     return np.inf if max_switching is None else count("max_switching", max_switching, 0)
-
-
-def _changes(after: PostFaultState) -> list[tuple[Any, ...]]:
-    return [(*change, "isolate") for change in after.isolation] + [(*change, "restore") for change in after.restoration]
-
-
-def _lost_mw(after: PostFaultState) -> float:
-    return float(sum(lost.sum() for lost in after.lost.values()))
-
-
-class _CaseRow(NamedTuple):
-    """What a worker sends back. `row` is that of `cases`, from `secure` on. `failure` says why it has no point."""
-
-    record: ResultTables
-    row: tuple[Any, ...]
-    changes: list[tuple[Any, ...]]
-    weighed: float
-    lost_generation_mw: float
-    warnings: tuple[str, ...] = ()
-    failure: Exception | None = None
-
-
-def _study_case(shared: tuple[Outages, bool], fault: Fault, backend: Backend) -> _CaseRow | InvalidInput:
-    outages, restore = shared
-    try:
-        after = (
-            outages.restored([fault], backend, even_if_supplied=False)
-            if restore
-            else outages.without_switching([fault], backend)
-        )
-    except InvalidInput as error:  # Such as a controller that has lost what it measures.
-        return error
-    lost_mw, limit = _lost_mw(after), worst_limit(after)
-    reasons = [f"{lost_mw:.4g} MW is not supplied"] * (lost_mw > 0)
-    if after.failure is not None:
-        reasons.append(" ".join(str(after.failure).split()))
-    failure = after.failure if after.optimum is None else None
-    record, weighed, gap = record_after(outages.intact, after), outages.customers.weighed(after.lost), after.gap
-    lost_generation_mw = outages.lost_generation_mw(after)
-    if failure is not None:  # Without a power flow, nothing says how much load would be left.
-        lost_mw = lost_generation_mw = weighed = gap = np.nan
-    return _CaseRow(
-        record=computed(record),
-        row=(not reasons, lost_mw, len(after.restoration), *limit, gap, "; ".join(reasons)),
-        changes=_changes(after),
-        weighed=weighed,
-        lost_generation_mw=lost_generation_mw,
-        warnings=(*cautions(outages.intact, after, record), *[_CUT_SHORT] * (restore and backend.out_of_time)),
-        failure=failure,
-    )
-
-
-def _with_failed_cases(outages: Outages, found: list[Any]) -> list[_CaseRow]:
-    """A row for each error too. After a time limit there can be thousands, so they share one empty record."""
-    if all(isinstance(case, _CaseRow) for case in found):
-        return found
-    empty = computed(record_after(outages.intact, None))
-
-    def failed(error: Exception) -> _CaseRow:
-        row = (False, np.nan, 0, *NO_LIMIT, np.nan, str(error))
-        return _CaseRow(empty, row, changes=[], weighed=np.nan, lost_generation_mw=np.nan, failure=error)
-
-    return [case if isinstance(case, _CaseRow) else failed(case) for case in found]
-
-
-def _reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> pd.Series:
-    """Voltage collapse is a finding like any other. A case that could not be decided gets a warning too."""
-    failed = {label: error for label, error in failures.items() if error is not None}
-    for (name, label), error in failed.items() if not skip else ():
-        error.args = (f"{name} {label}: {error}",)
-        raise error
-    if undecided := [
-        f"{name} {label}" for (name, label), error in failed.items() if isinstance(error, SolverFailed | InvalidInput)
-    ]:
-        late = ". time_limit_s ran out" * any(isinstance(error, OutOfTime) for error in failed.values())
-        warn(
-            f"{listed(undecided)}: these cases could not be decided, and count as not secure. See their `reason`{late}"
-        )
-    return pd.Series([str(error) for error in failed.values()], pd.Index(list(failed), tupleize_cols=False), object)

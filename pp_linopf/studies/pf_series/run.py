@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,18 +10,20 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.shared_help import with_shared_help
-from pp_linopf.engine.study import studying
+from pp_linopf.engine.study import Study, studying
+from pp_linopf.engine.switching_states import OverSteps, Solved
 from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, OnFailure
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.elements.limits import with_limits
 from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers, without_const_controls
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.charging import charging_table
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 from pp_linopf.studies.pf_series.violations import worst_violations
-from pp_linopf.timeseries.coupled_steps import lost_energy
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -78,6 +81,7 @@ def run_pf_series(
     run_control: bool | None = True,
     charging: pd.DataFrame | None = None,
     model: ModelName | Model = "successive",
+    weights: Weights = None,
 ) -> SeriesResult:
     """Solve the power flow of every time step, and list the limits that are broken.
 
@@ -131,18 +135,29 @@ def run_pf_series(
     """
     keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
     with studying(net, model, n_jobs=n_jobs, run_control=run_control, **keywords) as study:
-        if profiles is None:
-            if not (profiles := profiles_from_controllers(net)):
-                raise InvalidInput("profiles are required, since the net has no ConstControl with a data source")
-            study.net = without_const_controls(study.net)
-        case = study.read(study.horizon(profiles, step_h, charging), optimise=False)
-        warn_of_endless_storage(case.tables, case.grid.steps * case.grid.step_h)
-        limited, flows = with_limits(case), study.flows(case)
-        failed, record = study.failed(flows.failures, case.grid.steps), tabulate(case, flows.points, optimised=False)
+        horizon = study.horizon(given_or_from_controllers(study, profiles), step_h, weights, charging, schedules=True)
+        series = OverSteps(study, horizon, partial(series_of_state, study))
+        warn_of_endless_storage(series.parts[0].case.tables, horizon.longest_period_h)
         return SeriesResult(
-            **study.fields(flows, record),
-            losses_mwh=lost_energy(case.grid, flows.points),
-            failed=failed,
-            violations=Names(record).beside_limits(worst_violations(limited, flows.points, case.horizon.steps)),
-            charging_mw=charging_table(case, flows.points),
+            **study.fields(series.optimum, series.record),
+            losses_mwh=series.losses_mwh,
+            failed=series.failed,
+            violations=Names(series.record).beside_limits(worst_violations(series)),
+            charging_mw=series.table(lambda part: charging_table(part.case, part.optimum.points)),
         )
+
+
+def given_or_from_controllers(study: Study, profiles: Any) -> Any:
+    """Without `profiles`, the data of each `ConstControl` stand in for them, and those controllers are dropped."""
+    if profiles is None:
+        if not (profiles := profiles_from_controllers(study.net)):
+            raise InvalidInput("profiles are required, since the net has no ConstControl with a data source")
+        study.net = without_const_controls(study.net)
+    return profiles
+
+
+def series_of_state(study: Study, horizon: Horizon) -> Solved:
+    """The power flows of one switching state. `own` is its grid with the limits, which a power flow does not read."""
+    case = study.read(horizon, optimise=False)
+    limited, flows = with_limits(case), study.flows(case)
+    return Solved(case, flows, tabulate(case, flows.points, optimised=False), own=limited)

@@ -91,7 +91,7 @@ class TreeChoice:
     def _low_loss_trees(self, start: Array, rng: np.random.Generator) -> list[Array]:
         """Further starts, from the loss search with restarts: branch exchange alone can end in a local optimum."""
         steps = self.ranker.typical.steps
-        grid = self.grid.window(steps[[len(steps) // 2]])
+        grid = self.grid.window(steps[[len(steps) // 2]]).weighted(None)
         gear, kept = without_chords(replace(self.gear, case=replace(self.gear.case, grid=grid)))
         spec = replace(self.spec, weights={"losses": 1.0})
         problem = Trees(gear, spec, self.backend, self.most_operations).switching
@@ -152,7 +152,11 @@ class TreeChoice:
 
     def _on_sample(self, grid: Grid) -> Optimum:
         """Sampled steps are not consecutive, so time coupling is dropped and storage is bounded by its power alone."""
-        typical, hard, uncoupled = self.ranker.typical, np.sort(self.ranker.hard), grid.without_time_coupling()
+        typical, hard, uncoupled = (
+            self.ranker.typical,
+            np.sort(self.ranker.hard),
+            grid.without_time_coupling().weighted(None),
+        )
         spec = replace(self.spec, moves="free", extra_constraints=None, objective_by_step=True)
         parts = [self.study.optimise(*part_of(uncoupled, spec, steps)) for steps in (hard, typical.steps) if len(steps)]
         objective = float(parts[-1].points[OBJECTIVE] @ typical.weights)

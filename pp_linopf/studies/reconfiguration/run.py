@@ -23,6 +23,8 @@ from pp_linopf.opf.solving import optimum_or_error
 from pp_linopf.options import ModelName, ReconfigurationMethod, Taps
 from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
 from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.timeseries.periods import Weights
+from pp_linopf.results.charging import asymmetric_inputs, charging_table
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 from pp_linopf.results.switching import add_switching_columns, overloaded_switches
@@ -45,6 +47,8 @@ class ReconfigurationResult(Result):
     ----------
     changes : DataFrame
         The `element`, `index` and new state `closed` of each switch or line that is operated.
+    charging_mw : DataFrame or None
+        With `charging`: the mean power that each charging session takes from the grid in each step.
 
     Examples
     --------
@@ -55,6 +59,7 @@ class ReconfigurationResult(Result):
     """
 
     changes: pd.DataFrame
+    charging_mw: pd.DataFrame | None = None
 
     def _figures(self) -> dict[str, Any]:
         return {"operations": len(self.changes)}
@@ -75,6 +80,8 @@ def run_reconfiguration(
     taps: Taps = "discrete",
     profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     step_h: float | None = None,
+    weights: Weights = None,
+    charging: pd.DataFrame | None = None,
     **keywords: Unpack[SolverKeywords],
 ) -> ReconfigurationResult:
     """Choose the open points, and the set points that go with them, for the least objective.
@@ -120,7 +127,8 @@ def run_reconfiguration(
         method = option("method", method, ReconfigurationMethod)
         most = np.inf if max_switching is None else count("max_switching", max_switching, 0)
         seed, objective = count("seed", seed, 0), "losses" if objective is None else objective
-        horizon = study.horizon_or_moment(profiles, step_h)
+        horizon = study.horizon_or_moment(profiles, step_h, weights, charging, schedules=True)
+        horizon.refuse_switching_states()
         read = partial(study.read, costs=study.uses_costs(objective), chooses_off_load=True)
         gear = read_switchgear(
             Tables(study.net, horizon.overlay), lambda states, **own: read(horizon.changed(states), **own)
@@ -131,13 +139,18 @@ def run_reconfiguration(
         spec = study.spec(gear.case, objective)
         best = _best_tree(study, gear, spec, method, most, seed)
         _warn_of_curtailment(best, spec)
-        record = replace(tabulate(best.case, best.optimum.points), inputs=horizon.overlay)
+        points = best.optimum.points
+        record = replace(
+            tabulate(best.case, points), inputs={**horizon.overlay, **asymmetric_inputs(best.case, points)}
+        )
         add_switching_columns(record, best.case.tables)
         for message in overloaded_switches(record, best.case.tables):
             warn(message)
         changes = pd.DataFrame(gear.changes(best.conducts), columns=["element", "index", "closed"])
         result = ReconfigurationResult(
-            **study.fields(best.optimum, record), changes=Names(record).beside_limits(changes)
+            **study.fields(best.optimum, record),
+            changes=Names(record).beside_limits(changes),
+            charging_mw=charging_table(best.case, points),
         )
     if horizon.is_moment:
         publish(net, result)

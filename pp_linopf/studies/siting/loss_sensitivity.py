@@ -26,7 +26,7 @@ class LossSensitivity:
         self.nodes = grid.buses.node[pd.Index(grid.buses.labels).get_indexer(pd.Index(sites.buses))]
         self.r = np.maximum(grid.branches.z.real[:1], 0.0)
         self.to_slack = self.tree.along(self.r, signed=False)[0, self.nodes]
-        demand = grid.given_demand().real
+        demand, self.counts = grid.given_demand().real, grid.counts
         self.marginal_losses = 2 * self._resistive_drop(demand)
         self.usual_output = self._usual_output(demand.sum(axis=1))
 
@@ -47,12 +47,12 @@ class LossSensitivity:
 
     def first_set(self) -> SiteSet:
         """One site after the other, each where it saves most of the losses that the earlier ones have left."""
-        output = self.usual_output
-        saved = output @ self.marginal_losses - output @ output * self.to_slack
+        output, counted = self.usual_output, self.usual_output * self.counts
+        saved = counted @ self.marginal_losses - counted @ output * self.to_slack
         chosen: list[int] = []
         for _ in range(self.size):
             chosen.append(int(np.argmax(saved)))
-            saved -= 2 * (output @ output) * self._shared_resistance(chosen[-1])
+            saved -= 2 * (counted @ output) * self._shared_resistance(chosen[-1])
             saved[chosen[-1]] = -np.inf
         return tuple(sorted(chosen))
 
@@ -67,9 +67,9 @@ class LossSensitivity:
             loss_price = np.abs(nodal[:, self.tree.roots]).mean(axis=1) + self.planner.spec.weights.get("losses", 0.0)
         else:
             prices, loss_price = self.marginal_losses - 2 * outputs @ shared, np.ones(len(outputs))
-        earned, own = outputs.T @ prices, (np.arange(self.size), list(chosen))
+        earned, own = outputs.T * self.counts @ prices, (np.arange(self.size), list(chosen))
         between = self.to_slack + self.to_slack[list(chosen), None] - 2 * shared
-        gain = earned - earned[own][:, None] - (loss_price @ outputs**2)[:, None] * between
+        gain = earned - earned[own][:, None] - (loss_price * self.counts @ outputs**2)[:, None] * between
         for move in np.argsort(-gain, axis=None, kind="stable").tolist():
             old, new = divmod(move, len(self.nodes))
             if new not in chosen:

@@ -17,6 +17,7 @@ from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, SitingMethod, Taps
 from pp_linopf.reading.sites import Candidates
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.studies.siting.search import Trials, search_exhaustively, search_genetically
 from pp_linopf.studies.sizing.planner import Planner
@@ -73,6 +74,7 @@ def run_siting(
     model: ModelName | Model = "successive",
     taps: Taps = "discrete",
     charging: pd.DataFrame | None = None,
+    weights: Weights = None,
     **keywords: Unpack[LongStudyKeywords],
 ) -> SitingResult:
     """Choose the buses at which new PV and storage do most good.
@@ -118,7 +120,8 @@ def run_siting(
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         method = option("method", method, SitingMethod)
         rng = np.random.default_rng(count("seed", seed, 0))
-        sites = read_sites(study, study.horizon(profiles, step_h, charging), candidates, priced=loss_weight is None)
+        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
+        sites = read_sites(study, horizon, candidates, priced=loss_weight is None)
         planner = Planner.of(study, sites, loss_weight, self_sufficiency)
         total = len(planner.sites.buses)
         if count("n_sites", n_sites, 1) > total:

@@ -4,7 +4,7 @@ Numbers in brackets are the equations of the paper behind `models/piecewise.py`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,26 @@ import pandas as pd
 
 from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
+from pp_linopf.control.search import build_as_operated
+from pp_linopf.devices.builder import step_before
 from pp_linopf.devices.objective import typical_price
 from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
-from pp_linopf.models.successive import Successive
+from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.problem import Problem, ProblemSpec
-from pp_linopf.opf.solving import Optimum, build_and_solve, optimum_or_error, solve
+from pp_linopf.opf.solving import Optimum, optimum_or_error
+from pp_linopf.powerflow.power_flows import EXACT
 from pp_linopf.program.expr import Expr
-from pp_linopf.reading.network import has_cost_rows
+from pp_linopf.reading.network import Case, has_cost_rows
 from pp_linopf.results.charging import charging_table
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.sizing.sites import SIZES, Sites
 from pp_linopf.timeseries.coupled_steps import lost_energy
+from pp_linopf.timeseries.flow_series import by_label, flows_over_time
+from pp_linopf.work.failures import raise_unless_skipped
+from pp_linopf.work.workers import Workers
 
 _LEAST_LOSS_WEIGHT = 1e-4
 """Losses keep this weight at `loss_weight=0`, so that operation stays well defined."""
@@ -66,9 +72,7 @@ class Planner:
             spec = replace(spec, weights={"cost": 1.0})  # The investment is a cost, so the net needs no prices.
         else:
             loss_weight = number("loss_weight", loss_weight, 0.0, 1.0)
-            exact = ProblemSpec(model=Successive(), limited=False, steps=base.horizon.steps)
-            flow = solve(base.variant(optimise=False).grid, exact, study.backend.with_defaults())
-            losses = lost_energy(base.grid, flow.points)
+            losses = _losses_as_it_is(study, base)
             if losses <= 0:
                 raise InvalidInput("loss_weight weighs losses against those of the net as it is, but it has none")
             spec = replace(spec, weights={"losses": max(loss_weight, _LEAST_LOSS_WEIGHT) / losses})
@@ -86,18 +90,18 @@ class Planner:
         sizer = _Sizer(sites=sites, count=len(buses), weight=weight, self_sufficiency=self.self_sufficiency)
         price = max(
             typical_price(grid, self.spec.weights),
-            0.1
-            * weight
-            * float(sites.prices @ sites.typical)
-            * len(buses)
-            / (grid.sizes.total * grid.steps * grid.step_h),
+            0.1 * weight * float(sites.prices @ sites.typical) * len(buses) / (grid.sizes.total * grid.hours.sum()),
         )
-        problem, solution = build_and_solve(
+        problem, solution = build_as_operated(
             grid, replace(self.spec, extend=sizer, price=price, final_energy=grid.stored_at_start), backend
         )
         optimum = optimum_or_error(problem, solution, backend)
         assert solution.x is not None
-        sizes = sizer.variables[0].value(solution.x)
+        sizes = np.array([optimum.points[name][0] for name in SIZES])
+        optimum = replace(
+            optimum,
+            points=OperatingPoints({name: own for name, own in optimum.points.arrays.items() if name not in SIZES}),
+        )
         sizes = np.where(sizes - sites.low[:, None] < _NOTHING * sites.typical[:, None], sites.low[:, None], sizes)
         investment, losses = float(sites.prices @ sizes.sum(axis=1)), lost_energy(grid, optimum.points)
         if self.loss_weight is not None:
@@ -141,6 +145,15 @@ class Planner:
         }
 
 
+def _losses_as_it_is(study: Study, base: Case) -> float:
+    """In MWh, by exact power flows, whichever model the study has."""
+    exact = ProblemSpec(model=EXACT, limited=False, steps=base.horizon.steps)
+    grid, backend = base.variant(optimise=False).grid, study.backend.with_defaults()
+    flows, failures = flows_over_time(grid, exact, backend, Workers(1, False), most_failures=1)
+    raise_unless_skipped(by_label(failures, base.horizon.steps), grid.steps, skip=False)
+    return lost_energy(grid, flows.points)
+
+
 def _exchange(problem: Problem) -> tuple[Expr, Expr]:
     """The power that each slack supplies, and that the loads consume, at each step."""
     grid: Grid = problem.grid
@@ -158,11 +171,11 @@ def _exchange(problem: Problem) -> tuple[Expr, Expr]:
 
 
 def _self_sufficiency(problem: Problem, x: Array) -> float:
-    supplied, consumed = (part.value(x) for part in _exchange(problem))
+    supplied, consumed = (part.value(x) * problem.grid.counts for part in _exchange(problem))
     return float(1 - np.maximum(supplied, 0.0).sum() / consumed.sum()) if consumed.sum() > 0 else np.nan
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class _Sizer:
     """Adds the sizes to a problem whose last sgens and storage units are the candidates'."""
 
@@ -170,15 +183,10 @@ class _Sizer:
     count: int
     weight: float
     self_sufficiency: float | None
-    variables: list[Expr] = field(default_factory=list)
 
     def __call__(self, problem: Problem) -> None:
-        program, sites, steps = problem.program, self.sites, np.ones((problem.grid.steps, 1))
-        low, high, typical = sites.low[:, None], sites.high[:, None], sites.typical[:, None]
-        sizes = program.variables("size", (3, self.count), low, high, scale=np.where(high > 0, typical, 1.0), start=low)
-        self.variables[:] = [sizes]
-        program.minimise(sizes, self.weight * sites.prices[:, None])
-        pv, power, energy = (sizes[[row]] * steps for row in range(3))
+        program, sites = problem.program, self.sites
+        pv, power, energy = (self._sizes(problem, kind) for kind in range(len(SIZES)))
         if sites.has_pv:
             program.constrain("pv", problem.dispatches["sgen"].p[:, -self.count :] - pv * sites.sun[:, None])  # (18)
         if sites.has_storage:
@@ -190,9 +198,22 @@ class _Sizer:
             stored = problem.energies["storage"][:, -self.count :]
             program.constrain("storage_size", stored - energy, -np.inf, 0.0)  # (23)
             if (sites.low < sites.high)[1:].any():
-                program.constrain("storage_rate", sizes[[1]] - sizes[[2]], -np.inf, 0.0)  # (22)
+                once = np.where(np.arange(problem.grid.steps)[:, None] == 0, 0.0, np.inf)
+                program.constrain("storage_rate", power - energy, -np.inf, once)  # (22)
         if self.self_sufficiency:
             self._cap_imports(problem, self.self_sufficiency)
+
+    def _sizes(self, problem: Problem, kind: int) -> Expr:
+        """One of `SIZES`, as steps x candidates. Its price is paid once."""
+        sites, name, each = self.sites, SIZES[kind], np.ones(self.count)
+        low, high = sites.low[kind], sites.high[kind]
+        sizes = Expr.constant(0.0, (problem.grid.steps, self.count))
+        if high > 0:
+            sizes = problem.builder.constants(name, low, high, each * sites.typical[kind], low)
+            is_first = np.arange(problem.grid.steps)[:, None] == 0
+            problem.program.minimise(sizes, self.weight * sites.prices[kind] * is_first)
+        problem.recorded[name] = sizes
+        return sizes
 
     @staticmethod
     def _cap_imports(problem: Problem, ratio: float) -> None:
@@ -201,8 +222,12 @@ class _Sizer:
         supplied, consumed = _exchange(problem)
         imported = program.variables("imported", (grid.steps,), 0.0, scale=grid.sizes.total)
         program.constrain("imported", imported - supplied, 0.0, np.inf)
-        balance = (imported - consumed * (1 - ratio))[None].total()
-        program.constrain("self_sufficiency", balance, -np.inf, 0.0, violation_unit=grid.sizes.total * grid.steps)
+        # A running total, since the interior point driver takes no row that spans all steps.
+        beyond = (imported - consumed * (1 - ratio)) * (grid.counts / grid.mean_weight / grid.steps)
+        total = program.variables("imported_so_far", (grid.steps, 1), scale=grid.sizes.total)
+        program.constrain("imported_so_far", total - step_before(total, np.zeros(1)) - beyond[:, None])
+        most = np.where(np.arange(grid.steps)[:, None] == grid.steps - 1, 0.0, np.inf)
+        program.constrain("self_sufficiency", total, -np.inf, most, violation_unit=grid.sizes.total)
         problem.builder.monitor(
             "net",
             np.array([None]),

@@ -13,6 +13,7 @@ from pp_linopf.engine.study import studying
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, Taps
 from pp_linopf.reading.sites import Candidates
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 from pp_linopf.studies.sizing.planner import Planner
@@ -76,6 +77,7 @@ def run_sizing(
     model: ModelName | Model = "successive",
     taps: Taps = "discrete",
     charging: pd.DataFrame | None = None,
+    weights: Weights = None,
     **keywords: Unpack[LongStudyKeywords],
 ) -> SizingResult:
     """Choose the size of new PV and storage at every candidate bus.
@@ -114,7 +116,8 @@ def run_sizing(
     [1.3, 0.5, 0.9]
     """
     with studying(net, model, taps, **keywords) as study:
-        sites = read_sites(study, study.horizon(profiles, step_h, charging), candidates, priced=loss_weight is None)
+        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
+        sites = read_sites(study, horizon, candidates, priced=loss_weight is None)
         planner = Planner.of(study, sites, loss_weight, self_sufficiency)
         with study.counting_passes():
             plan = planner.size(planner.sites.buses, study.backend)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pp_linopf.arguments import number
 from pp_linopf.arrays import Array
+from pp_linopf.control.flows import started_from
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
@@ -53,12 +54,12 @@ class Sites:
     def typical(self) -> Array:
         """The sizes by which the variables are scaled: the upper bounds, or less where those are unrealistic."""
         grid = self.base.grid
-        hours = np.array([1.0, 1.0, max(grid.steps * grid.step_h, 1.0)])
+        hours = np.array([1.0, 1.0, max(self.base.horizon.longest_period_h, 1.0)])
         return np.clip(_ROOM_TO_GROW * grid.sizes.total * hours, self.low, self.high)
 
     def grid_with(self, buses: Sequence[Any]) -> Grid:
         """The grid with controllable units of the largest sizes. Their storage may start at any energy."""
-        grid = self._with_units(buses, np.outer(self.high, np.ones(len(buses))), True).grid
+        grid = started_from(self._with_units(buses, np.outer(self.high, np.ones(len(buses))), True).grid, chained=True)
         if not self.has_storage:
             return grid
         stores = grid.stores["storage"]
@@ -98,7 +99,7 @@ class Sites:
 def read_sites(study: Study, horizon: Horizon, candidates: Candidates, priced: bool) -> Sites:
     if not isinstance(candidates, Candidates):
         raise InvalidInput(f"candidates must be a Candidates, not {type(candidates).__name__}")
-    base = study.read(horizon, costs=("cost",) * priced, chooses_off_load=True, can_follow=False)
+    base = study.read(horizon, costs=("cost",) * priced, chooses_off_load=True)
     ranges = []
     for name in SIZES:
         size = getattr(candidates, name)

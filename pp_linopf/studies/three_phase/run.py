@@ -18,6 +18,9 @@ from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, Taps
 from pp_linopf.reading.additions import Additions
 from pp_linopf.reading.elements.phases import read_three_phase
+from pp_linopf.reading.network import Case
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.result import Result
 from pp_linopf.studies.multiperiod.run import MultiperiodResult, scheduled
 from pp_linopf.studies.opf.run import one_point
@@ -130,6 +133,7 @@ def run_multiperiod_3ph(
     n_jobs: int = 1,
     *,
     charging: pd.DataFrame | None = None,
+    weights: Weights = None,
     **keywords: Unpack[BatchKeywords],
 ) -> MultiperiodResult:
     """Optimise an unbalanced net over the steps of `profiles`, with limits in each phase and on unbalance.
@@ -170,8 +174,12 @@ def run_multiperiod_3ph(
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
-        horizon = study.horizon(profiles, step_h, charging)
+        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
         sessions = on_their_phases(horizon.sessions, new := Additions(study.net, horizon.overlay))
         horizon = replace(horizon, overlay=new.overlay, sessions=sessions)
-        case = read_three_phase(new.net, horizon, costs=study.uses_costs(objective), chooses_off_load=True)
-        return scheduled(study, replace(case, added=new.rows), objective, partial(solve_on_cable_runs, optimise))
+
+        def read(part: Horizon, **scope: Any) -> Case:
+            case = read_three_phase(new.net, part, costs=study.uses_costs(objective), chooses_off_load=True, **scope)
+            return replace(case, added=new.rows)
+
+        return scheduled(study, horizon, read, objective, partial(solve_on_cable_runs, optimise))

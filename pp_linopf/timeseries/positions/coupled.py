@@ -107,7 +107,8 @@ class _Search:
             self.bound = max(self.bound, path.bound)
             self.attempt(path.positions)
         wide = self.best is not None and self.gap(self.best) > _WIDE_GAP
-        if wide and not (grid.tap_impedances or self.backend.out_of_time):
+        is_plain = grid.weights is None and len(grid.periods) == 1  # The bound counts each move once, from one start.
+        if wide and is_plain and not (grid.tap_impedances or self.backend.out_of_time):
             self.bound = max(self.bound, bound_by_hardest_step(grid, self.devices, self.pricing))
 
     def with_time_coupling(self) -> None:

@@ -32,7 +32,10 @@ class Devices:
             return np.concatenate([getattr(controls, name) for controls in both])[self.discrete]
 
         self.low, self.high, self.before = np.ceil(joined("low")), np.floor(joined("high")), joined("before")
-        prices = [np.broadcast_to(spec.move_prices(controls), (grid.steps, len(controls.place))) for controls in both]
+        prices = [
+            np.broadcast_to(spec.weighted_move_prices(grid, controls), (grid.steps, len(controls.place)))
+            for controls in both
+        ]
         self.off_load = joined("off_load") & spec.ties_positions(grid)
         self.move_prices = np.hstack(prices)[:, self.discrete]
         self.settings = self._groups(list(parallel_ties(grid, True)) if taps and spec.discrete_taps else [])

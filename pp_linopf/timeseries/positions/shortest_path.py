@@ -81,9 +81,13 @@ class _Graph:
             return None
         before, reached = self.devices.before[None], np.zeros(1)
         choices: list[tuple[Array, Array]] = []
-        for nodes, prices in zip(self.nodes, self.devices.move_prices, strict=True):
+        for nodes, prices, is_first in zip(
+            self.nodes, self.devices.move_prices, self.grid.first_steps[:, 0], strict=True
+        ):
             feasible = {node: cost for node, cost in nodes.items() if cost < np.inf}
             now = np.array(list(feasible))
+            if is_first:  # Each period starts from the net's own positions.
+                before = np.where(self.devices.off_load, before, self.devices.before)
             moves = np.abs(now[:, None] - before)
             through = reached + moves @ prices
             if choices:  # An off-load position can move only before the first step.

@@ -1,0 +1,109 @@
+"""The cases of an N-1 study: the row of each, and what becomes of those that have no answer."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.errors import InvalidInput, OutOfTime, SolverFailed, listed, warn
+from pp_linopf.reading.elements.faults import Fault
+from pp_linopf.results.record import ResultTables
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.outages.cautions import cautions
+from pp_linopf.studies.outages.outage import Outages, PostFaultState
+from pp_linopf.studies.outages.records import NO_LIMIT, computed, record_after, worst_limit
+from pp_linopf.studies.outages.worst_step import OutagesOverTime
+
+CHANGE_COLUMNS = ["element", "index", "closed", "stage"]
+
+
+CUT_SHORT = "time_limit_s cut the search short, so there may be better switching"
+
+
+def changes_of(after: PostFaultState) -> list[tuple[Any, ...]]:
+    return [(*change, "isolate") for change in after.isolation] + [(*change, "restore") for change in after.restoration]
+
+
+class CaseRow(NamedTuple):
+    """What a worker sends back. `row` is that of `cases`, from `secure` on. `failure` says why it has no point."""
+
+    record: ResultTables
+    row: tuple[Any, ...]
+    changes: list[tuple[Any, ...]]
+    weighed: float
+    lost_generation_mw: float
+    warnings: tuple[str, ...] = ()
+    failure: Exception | None = None
+    step: Hashable = None
+    is_proven: bool = True
+
+
+def study_case(shared: tuple[list[OutagesOverTime], bool], fault: Fault, backend: Backend) -> CaseRow | InvalidInput:
+    """The row of the worst step, of all switching states."""
+    states, restore = shared
+    try:
+        found = [(state.worst_step(fault, restore, backend), state) for state in states]
+    except InvalidInput as error:  # Such as a controller that has lost what it measures.
+        return error
+    worst, state = max(found, key=lambda pair: pair[0].severity)
+    outages, after = worst.outages, worst.after
+    lost_mw, limit = after.lost_mw, (worst_limit(after) or NO_LIMIT)[:5]
+    reasons = [f"{lost_mw:.4g} MW is not supplied"] * (lost_mw > 0)
+    if after.failure is not None:
+        reasons.append(" ".join(str(after.failure).split()))
+    failure = after.failure if after.optimum is None else None
+    record, weighed, gap = record_after(outages.intact, after), outages.customers.weighed(after.lost), after.gap
+    lost_generation_mw = outages.lost_generation_mw(after)
+    if failure is not None:  # Without a power flow, nothing says how much load would be left.
+        lost_mw = lost_generation_mw = weighed = gap = np.nan
+    inputs = {key: own[[min(worst.step, len(own) - 1)]] for key, own in state.profiles.items()}
+    return CaseRow(
+        record=replace(computed(record), inputs=inputs),
+        row=(not reasons, lost_mw, len(after.restoration), *limit, gap, "; ".join(reasons)),
+        changes=changes_of(after),
+        weighed=weighed,
+        lost_generation_mw=lost_generation_mw,
+        warnings=(*cautions(outages.intact, after, record), *[CUT_SHORT] * (restore and backend.out_of_time)),
+        failure=failure,
+        step=state.outages.intact.horizon.steps[worst.step],
+        is_proven=all(own.is_proven for own, _ in found),
+    )
+
+
+def with_failed_cases(outages: Outages, found: list[Any]) -> list[CaseRow]:
+    """A row for each error too. After a time limit there can be thousands, so they share one empty record."""
+    if all(isinstance(case, CaseRow) for case in found):
+        return found
+    empty = computed(record_after(outages.intact, None))
+
+    def failed(error: Exception) -> CaseRow:
+        row = (False, np.nan, 0, *NO_LIMIT, np.nan, str(error))
+        return CaseRow(empty, row, changes=[], weighed=np.nan, lost_generation_mw=np.nan, failure=error)
+
+    return [case if isinstance(case, CaseRow) else failed(case) for case in found]
+
+
+def reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> pd.Series:
+    """Voltage collapse is a finding like any other. A case that could not be decided gets a warning too."""
+    failed = {label: error for label, error in failures.items() if error is not None}
+    for (name, label), error in failed.items() if not skip else ():
+        error.args = (f"{name} {label}: {error}",)
+        raise error
+    if undecided := [
+        f"{name} {label}" for (name, label), error in failed.items() if isinstance(error, SolverFailed | InvalidInput)
+    ]:
+        late = ". time_limit_s ran out" * any(isinstance(error, OutOfTime) for error in failed.values())
+        warn(
+            f"{listed(undecided)}: these cases could not be decided, and count as not secure. See their `reason`{late}"
+        )
+    return pd.Series([str(error) for error in failed.values()], pd.Index(list(failed), tupleize_cols=False), object)
+
+
+def warn_of_unproven_steps(cases: dict[tuple[str, Any], CaseRow]) -> None:
+    if unproven := [f"{name} {label}" for (name, label), case in cases.items() if not case.is_proven]:
+        warn(
+            f"{listed(unproven)}: not secure at their `step`, but the search ended before it had ruled out a worse "
+            "one. To rank their steps in full, study fewer at a time, or give more time"
+        )
