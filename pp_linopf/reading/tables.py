@@ -195,7 +195,7 @@ class Table:
 
     @property
     def idles(self) -> Array:
-        """Steps x rows: where a profile takes a unit out of service that is in service at other steps."""
+        """Steps x rows: where a profile takes a unit out of service."""
         profile = self.tables.overlay.get((self.name, "in_service"))
         if profile is None or self.name not in IDLING_TABLES:
             return np.zeros((1, self.size), bool)
@@ -244,6 +244,8 @@ class Table:
             )
         if (self.name, column) in self.tables.overlay:
             stand_in = self.tables.overlay[self.name, column].max(axis=0)  # True if it is so at any step.
+            if column == "in_service" and self.name in IDLING_TABLES:
+                stand_in = stand_in * 0 + 1  # So every part of a horizon has the same units, if only idle ones.
             values = np.where(np.isnan(stand_in), values, stand_in)
         missing = np.isnan(values)
         self.refuse((values != 0) & (values != 1) & (~missing | (default is None)), f"{column} must be True or False")

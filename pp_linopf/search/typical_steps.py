@@ -37,7 +37,7 @@ def typical_steps(features: Array, count: int, counts: Array | None = None) -> T
     # Scale by the root mean square, not the standard deviation: a nearly constant feature should not use up clusters.
     size = np.sqrt((features**2).mean(axis=0))
     features = features[:, size > 0] / size[size > 0]
-    clusters = _clusters(features, count)
+    clusters = clusters_of(features, count)
     centres = np.array([own[_squared_distances(features[own]).sum(axis=1).argmin()] for own in clusters])
     order = np.argsort(centres)
     stand_in = np.empty(len(features), np.intp)
@@ -51,7 +51,7 @@ def _squared_distances(features: Array) -> Array:
     return (features - features.mean(axis=0)) ** 2
 
 
-def _clusters(features: Array, count: int) -> list[Array]:
+def clusters_of(features: Array, count: int) -> list[Array]:
     """Split the most varied cluster in two, again and again. So a single price spike gets a cluster of its own."""
     clusters = [np.arange(len(features))]
     variation = [_squared_distances(features).sum(axis=0)]

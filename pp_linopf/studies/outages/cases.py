@@ -104,6 +104,6 @@ def reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> p
 def warn_of_unproven_steps(cases: dict[tuple[str, Any], CaseRow]) -> None:
     if unproven := [f"{name} {label}" for (name, label), case in cases.items() if not case.is_proven]:
         warn(
-            f"{listed(unproven)}: not secure at their `step`, but the search ended before it had ruled out a worse "
-            "one. To rank their steps in full, study fewer at a time, or give more time"
+            f"{listed(unproven)}: not secure at their `step`, but another step may be worse still. "
+            "exhaustive=True finds the very worst, if time_limit_s allows"
         )

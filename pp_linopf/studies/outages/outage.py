@@ -1,12 +1,14 @@
 """One outage, from its faults to the state that the grid is left in."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.control.search import build_as_operated
+from pp_linopf.control.set_points import set_points_are_allowed
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure, Infeasible, SolverFailed, warn
 from pp_linopf.grid.data import Grid
@@ -96,10 +98,14 @@ class Outages:
         own: dict[str, Any] = {"customers": Customers.of(intact), "generation": Generation.of(intact.grid)}
         return replace(self, intact=intact, spec=replace(self.spec, steps=None), **own)
 
+    @cached_property
+    def allows_set_points(self) -> Array:
+        return set_points_are_allowed(self.intact.grid)
+
     def switched(self, states: Overlay, steps: Array | None = None) -> Case:
         """The case with the switches and elements in some `states`, over all steps or some."""
         intact, changes = self.intact, {**states, **self._tripped_dc_lines(states)}
-        if steps is not None and len(steps) < intact.grid.steps:
+        if steps is not None:
             intact = replace(intact, horizon=intact.horizon.at(steps))
         return intact.variant(changes)
 

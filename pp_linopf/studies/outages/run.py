@@ -219,6 +219,7 @@ def run_contingencies(
     step_h: float | None = None,
     weights: Weights = None,
     charging: pd.DataFrame | None = None,
+    exhaustive: bool | None = None,
     **keywords: Unpack[LongStudyKeywords],
 ) -> ContingencyResult:
     """Take out one element at a time, and say whether the grid can still supply all load within its limits.
@@ -244,6 +245,10 @@ def run_contingencies(
         The length of a time step in hours. Only `charging` needs it; if given, it must agree with the times.
     weights : list, Series, dict or None, default None
         As for `run_pf_series`. They let times be uneven, and change nothing else: a case must hold at every step.
+    exhaustive : bool or None, default None
+        With profiles, `secure` always covers every step. This says whether a case that is not secure is searched on
+        until no step can be worse, which may take ten times as long. If not, a warning names the cases that may have a
+        worse step. None is True for up to 1,000 steps.
 
     Returns
     -------
@@ -269,7 +274,8 @@ def run_contingencies(
     """
     with studying(net, model, taps, n_jobs=n_jobs, on_failure=on_failure, **keywords) as study:
         horizon = study.horizon_or_moment(profiles, step_h, weights, charging, needs_length=False)
-        read = partial(OutagesOverTime.of, study, _most(max_switching), flag("restore", restore))
+        exhaustive = None if exhaustive is None else flag("exhaustive", exhaustive)
+        read = partial(OutagesOverTime.of, study, _most(max_switching), flag("restore", restore), exhaustive)
         states = [found for _, found in in_all_states(study, horizon, read)]
         outages, tables = states[0].at(states[0].first_guess), Tables(study.net, horizon.overlay)
         every = {name: tables[name].labels[tables[name].live] for name in ("line", "trafo", "trafo3w")}

@@ -6,37 +6,50 @@ step that could still be worst is restored next, until that is one which has bee
 """
 
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.control.flows import operated_flows, quickest_flow, started_from, with_starts_of_horizon
-from pp_linopf.control.set_points import set_points_are_allowed
+from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import OutOfTime
-from pp_linopf.opf.methods import batches_take, has_nothing_to_decide, power_flows_take
-from pp_linopf.powerflow.power_flows import completed
+from pp_linopf.opf.methods import power_flows_take
 from pp_linopf.reading.elements.faults import Fault, Outage
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.search.load_cases import LoadCases
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.outage import Outages, PostFaultState
-from pp_linopf.studies.outages.records import worst_limit, worst_telling_excess
-from pp_linopf.timeseries.independent_steps import BatchOptima
-
-NO_POINT, LOST_BY_PRIORITY, LOST_MW, BREAKS_A_LIMIT, OPERATIONS, EXCESS = range(6)
-"""The columns of a severity. One step is worse than another by the first of them in which they differ."""
+from pp_linopf.studies.outages.records import worst_limit
+from pp_linopf.studies.outages.severity import (
+    BREAKS_A_LIMIT,
+    EXCESS,
+    LOST_BY_PRIORITY,
+    NO_POINT,
+    OPERATIONS,
+    by_dispatch,
+    by_load_cases,
+    in_blackout,
+    unknown_severities,
+)
 
 _DIGITS = 9
 """Severities are rounded, so that sums of the same loads in another order compare as equal."""
 
-_MOST_IF_INSECURE = 48
-"""Once a case is known not to be secure, the search for its very worst step ends after this many restorations."""
+_EXHAUSTIVE_STEPS = 1000
+"""Up to this many steps, the search goes on to the very worst one by default."""
 
-_MOST_TIE_BREAKS = 3
-"""The most restorations that could only bring a step nearer to a limit that holds."""
+_MOST_IF_INSECURE = 1
+"""Otherwise it takes only this many more restorations once a case is known not to be secure. Those at which load must
+be dropped take ten times as long as others, and a year can call for dozens."""
+
+_FIRST_STEPS, _MOST_STEPS = 512, 8192
+"""A switching is tried at this many steps at a time: few at first, since they may reveal a far worse step."""
+
+_MOST_TIE_BREAKS = 2
+"""The most restorations that could only find a step nearer to a limit that holds."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,10 @@ class WorstStep:
     severity: tuple[float, ...]
     is_proven: bool = True
 
+    @property
+    def is_secure(self) -> bool:
+        return not any(self.severity[:OPERATIONS])
+
 
 @dataclass(frozen=True)
 class OutagesOverTime:
@@ -57,10 +74,14 @@ class OutagesOverTime:
     outages: Outages
     profiles: Overlay
     first_guess: int
+    load_cases: LoadCases | None
+    is_exhaustive: bool
     _at_step: dict[int, Outages] = field(default_factory=dict)
 
     @staticmethod
-    def of(study: Study, most_operations: float, restore: bool, horizon: Horizon) -> "OutagesOverTime":
+    def of(
+        study: Study, most_operations: float, restore: bool, exhaustive: bool | None, horizon: Horizon
+    ) -> "OutagesOverTime":
         outages = Outages.of(study, most_operations, restore, replace(horizon, weights=None))
         intact, grid = outages.intact, with_starts_of_horizon(outages.intact.grid, study.backend)
         if grid.controllers is not None and grid.steps > 1:  # A fault finds the taps where the steps before left them.
@@ -68,7 +89,11 @@ class OutagesOverTime:
             started = replace(intact.horizon, controller_starts=starts, period_starts=None)
             outages = replace(outages, intact=replace(intact, horizon=started, grid=grid))
         demand = outages.customers.lost_by_step(None, None, np.arange(grid.steps))[:, 0]
-        return OutagesOverTime(outages, horizon.overlay, first_guess=int(demand.argmax()))
+        at_set_points = grid.at_set_points()
+        by_flows = grid.steps > 1 and power_flows_take(at_set_points, outages.spec, study.backend)
+        load_cases = LoadCases.of(at_set_points) if by_flows else None
+        exhaustive = grid.steps <= _EXHAUSTIVE_STEPS if exhaustive is None else exhaustive
+        return OutagesOverTime(outages, horizon.overlay, int(demand.argmax()), load_cases, exhaustive)
 
     def at(self, step: int) -> Outages:
         """The same few steps are the worst of many cases, so each is read once."""
@@ -93,76 +118,103 @@ class OutagesOverTime:
         return WorstStep(step, outages, after, tuple(severity.tolist()))
 
 
+@dataclass(frozen=True)
+class _Switching:
+    """One that a restoration has found. `is_open` marks the steps at which it is allowed, and has yet to be tried."""
+
+    states: Overlay
+    operations: int
+    is_open: Array
+
+
 class _Search:
     """`at_most` has a severity for each step: its own once it `is_restored`, and until then an upper bound."""
 
     def __init__(self, horizon: OutagesOverTime, fault: Fault, restore: bool, backend: Backend) -> None:
-        self.horizon, self.outages, self.fault, self.restore, self.backend = (
-            horizon,
-            horizon.outages,
-            fault,
-            restore,
-            backend,
+        self.horizon, self.outages, self.backend = horizon, horizon.outages, backend
+        self.fault, self.restore, self.every = fault, restore, np.arange(horizon.outages.intact.grid.steps)
+        self.at_most, self.is_restored = unknown_severities(len(self.every)), np.zeros(len(self.every), bool)
+        self.switchings: dict[bytes, _Switching] = {}
+        self.steps_at_once = _FIRST_STEPS
+        isolated = (
+            self.outages.protection.isolate([fault]) if restore else Outage.of(self.outages.intact.tables, [fault])
         )
-        intact = self.outages.intact
-        self.every = np.arange(intact.grid.steps)
-        self.at_most, self.is_restored = np.full((len(self.every), EXCESS + 1), np.inf), np.zeros(len(self.every), bool)
-        self.isolated = self.outages.protection.isolate([fault]) if restore else Outage.of(intact.tables, [fault])
-        self.tried: set[bytes] = set()
-        # Only the loads that stay supplied matter here, and one step tells those.
-        supplied = (
-            self.outages.switched(self.isolated.overlay, self.every[:1]).grid
-            if self.outages.has_source(self.isolated)
-            else None
-        )
+        self.has_source = self.outages.has_source(isolated)
+        supplied = self.outages.switched(isolated.overlay, self.every[:1]).grid if self.has_source else None
         self.cut_off = self.outages.customers.lost_by_step(supplied, None, self.every)
         self.may_switch = restore & (self.cut_off[:, 0] > 0)
         """Where the isolation cuts off no load, nothing more is switched."""
 
     def run(self) -> WorstStep:
-        step = int(self.cut_off[:, 0].argmax()) if self.cut_off.any() else self.horizon.first_guess
-        worst, tie_breaks = None, 0
-        while True:
-            found = self.horizon.restored_at(step, self.fault, self.restore, self.backend)
-            worst = found if worst is None or found.severity > worst.severity else worst
-            self.at_most[step], self.is_restored[step] = found.severity, True
-            if worst.severity[NO_POINT]:
-                return worst
-            self._try_switching(found.after.states, len(found.after.restoration), worst.severity)
-            if not len(rivals := self._rivals(worst.severity)):
-                return worst
-            step = self._most_severe(rivals)
-            if not _exceeds(self.at_most[[step], :EXCESS], worst.severity)[0] and not worst.severity[BREAKS_A_LIMIT]:
-                if (tie_breaks := tie_breaks + 1) > _MOST_TIE_BREAKS or self.backend.out_of_time:
-                    return worst
-            elif any(worst.severity[:OPERATIONS]):
-                if self.is_restored.sum() >= _MOST_IF_INSECURE or self.backend.out_of_time:
-                    return replace(worst, is_proven=False)
-            elif self.backend.out_of_time:
+        worst = self._restored(int(self.cut_off[:, 0].argmax()) if self.cut_off.any() else self.horizon.first_guess)
+        restorations_left = np.inf if self.horizon.is_exhaustive else _MOST_IF_INSECURE
+        while len(rivals := self._rivals(worst, by_excess=bool(worst.severity[BREAKS_A_LIMIT]))):
+            if self.backend.out_of_time and worst.is_secure:
                 raise OutOfTime("time_limit_s ran out before every step was found to be secure")
+            if self.backend.out_of_time:
+                return replace(worst, is_proven=False)
+            if (step := self._next_to_restore(rivals)) is not None:
+                if (restorations_left := restorations_left - (not worst.is_secure)) < 0:
+                    return replace(worst, is_proven=False)
+                worst = max(worst, self._restored(step), key=attrgetter("severity"))
+        return self._nearest_to_a_limit(worst)
 
-    def _rivals(self, severity: tuple[float, ...]) -> Array:
-        """The steps that could still be worse."""
-        return np.flatnonzero(~self.is_restored & _exceeds(self.at_most, severity))
+    def _nearest_to_a_limit(self, worst: WorstStep) -> WorstStep:
+        """Among steps that are equally bad otherwise. This changes no verdict, and so gets little effort.
 
-    def _most_severe(self, steps: Array) -> int:
-        for column in self.at_most.T:
-            steps = steps[column[steps] == column[steps].max()]
-        return int(steps[0])
+        Without switching, power flows find that step for sure. With it, each step has a choice, and on a long horizon
+        only the most likely ones are compared.
+        """
+        likely, self.steps_at_once = self._rivals(worst, by_excess=True), _FIRST_STEPS
+        if self.may_switch.any() and not self.horizon.is_exhaustive:
+            likely = likely[:_FIRST_STEPS]
+        restorations_left = _MOST_TIE_BREAKS
+        while restorations_left and not self.backend.out_of_time:
+            rivals = self._rivals(worst, by_excess=True)
+            if not len(rivals := rivals[np.isin(rivals, likely, kind="table")]):
+                break
+            if (step := self._next_to_restore(rivals)) is not None:
+                worst = max(worst, self._restored(step), key=attrgetter("severity"))
+                restorations_left -= 1
+        return worst
 
-    def _try_switching(self, states: Overlay, operations: int, worst: tuple[float, ...]) -> None:
-        """Lower `at_most` at each step at which this switching does better than those before."""
-        if (key := b"".join(own.tobytes() for own in states.values())) in self.tried:
-            return
-        self.tried.add(key)
-        steps = self._rivals(worst)
-        if not len(steps := steps[self.may_switch[steps]] if operations else steps):
-            return
-        if self.outages.has_source(self.isolated):
-            severity = _severities(self.outages, states, steps, self.backend)
-        else:
-            severity = np.zeros((len(steps), EXCESS + 1))
-            severity[:, [LOST_BY_PRIORITY, LOST_MW]], severity[:, EXCESS] = self.cut_off[steps], -np.inf
+    def _rivals(self, worst: WorstStep, by_excess: bool) -> Array:
+        """The steps that could still be worse, the worst first. None is worse than one without a power flow."""
+        severity = worst.severity if by_excess else worst.severity[:EXCESS]
+        rivals = np.flatnonzero(~self.is_restored & _exceeds(self.at_most, severity) & (not severity[NO_POINT]))
+        return rivals[np.lexsort(-self.at_most[rivals].T[::-1])]
+
+    def _restored(self, step: int) -> WorstStep:
+        found = self.horizon.restored_at(step, self.fault, self.restore, self.backend)
+        self.at_most[step], self.is_restored[step] = found.severity, True
+        states, operations = found.after.states, len(found.after.restoration)
+        if (key := b"".join(own.tobytes() for own in states.values())) not in self.switchings:
+            self.switchings[key] = new = _Switching(states, operations, self.may_switch | (operations == 0))
+            steps, self.steps_at_once = np.flatnonzero(new.is_open & ~self.is_restored), _FIRST_STEPS
+            if not self.has_source:
+                self._lower(steps, in_blackout(self.cut_off[steps]), operations)
+            elif self.horizon.load_cases is not None:
+                self._lower(
+                    steps, by_load_cases(self.outages, states, steps, self.horizon.load_cases, self.backend), operations
+                )
+        return found
+
+    def _next_to_restore(self, rivals: Array) -> int | None:
+        """None if a known switching has been tried at some of the rivals instead, which may have ruled them out."""
+        switchings = [own for own in reversed(self.switchings.values()) if self.has_source]
+        is_open = np.any([own.is_open[rivals] for own in switchings] or [np.zeros(len(rivals))], axis=0)
+        # A step at which every known switching fails needs a restoration, whatever the others turn out to be.
+        needs_one = ~is_open & (np.isinf(self.at_most[rivals, OPERATIONS]) | (rivals == rivals[0]))
+        if needs_one.any():
+            return int(rivals[needs_one.argmax()])
+        switching = next(own for own in switchings if own.is_open[rivals[0]])
+        steps = np.sort(rivals[switching.is_open[rivals]][: self.steps_at_once])
+        switching.is_open[steps], self.steps_at_once = False, min(2 * self.steps_at_once, _MOST_STEPS)
+        self._lower(steps, by_dispatch(self.outages, switching.states, steps, self.backend), switching.operations)
+        return None
+
+    def _lower(self, steps: Array, severity: Array, operations: int) -> None:
+        """Lower `at_most` where a switching does better than those before it."""
         severity[:, OPERATIONS] = operations
         # Where a limit stays broken, a restoration would drop load to keep it. How much is not known.
         severity[(severity[:, BREAKS_A_LIMIT] > 0) & self.may_switch[steps], LOST_BY_PRIORITY:EXCESS] = np.inf
@@ -178,31 +230,3 @@ def _exceeds(severities: Array, other: Any) -> Array:
         is_worse |= is_equal & (column > bound)
         is_equal &= column == bound
     return is_worse
-
-
-def _severities(outages: Outages, states: Overlay, steps: Array, backend: Backend) -> Array:
-    """At most how severe each step is under one switching: by its power flow, and if that fails by a dispatch."""
-    grid, spec = outages.problem_of(outages.switched(states, steps).grid)
-    severity = np.full((len(steps), EXCESS + 1), np.inf)
-    at_set_points = started_from(grid.at_set_points(), chained=False)
-    if power_flows_take(at_set_points, replace(spec, steps=None), backend):
-        flows = operated_flows(at_set_points, quickest_flow(backend))
-        severity[:, NO_POINT] = ~flows.solved
-        severity[:, [LOST_BY_PRIORITY, LOST_MW]] = outages.customers.lost_by_step(grid, None, steps)
-        severity[:, EXCESS] = worst_telling_excess(grid, flows.points)
-        severity[:, BREAKS_A_LIMIT] = ~flows.solved | (severity[:, EXCESS] > 0) | ~set_points_are_allowed(grid)
-        if any(units.sheddable.any() for units in grid.units.values()):
-            severity[severity[:, BREAKS_A_LIMIT] > 0, LOST_BY_PRIORITY : LOST_MW + 1] = np.inf
-        if has_nothing_to_decide(grid):
-            return severity
-    rows = np.flatnonzero(severity[:, BREAKS_A_LIMIT])
-    part, spec = grid.window(rows), replace(spec, steps=pd.Index(steps[rows]))
-    if len(rows) and grid.controllers is None and batches_take(part, spec, backend):
-        found = BatchOptima.of(part, spec, np.arange(len(rows)), backend)
-        assert found.steps.points is not None
-        held = np.flatnonzero(found.solved)
-        part, points, rows = part.window(held), found.steps.points.rows(held), rows[held]
-        severity[rows, : BREAKS_A_LIMIT + 1] = 0.0
-        severity[rows, LOST_BY_PRIORITY : LOST_MW + 1] = outages.customers.lost_by_step(part, points, steps[rows])
-        severity[rows, EXCESS] = worst_telling_excess(part, completed(part, points))
-    return severity

@@ -1,0 +1,113 @@
+"""Worst-case load and generation for groups of similar steps, which rule out most of a year with a few power flows.
+
+A planner checks a radial grid at full load with no generation, and the other way round: no step can be worse than both.
+The same holds for any group of steps, and the more alike they are, the nearer its load cases come to its worst step.
+Each group gets four, with P and Q each at its most and its least demand at every unit.
+
+In a meshed grid more load can relieve a branch, and a controller can overshoot. There these cases prove nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Units
+from pp_linopf.limits.measuring import flow_limits
+from pp_linopf.powerflow.power_flows import PowerFlows, quick_flows
+from pp_linopf.search.typical_steps import clusters_of
+from pp_linopf.solvers.backend import Backend
+
+_GROUPS, _LEAST_STEPS = 192, 2000
+"""A shorter horizon is quicker to solve step by step."""
+
+_COMPONENTS, _SAMPLED_STEPS = 6, 500
+"""Steps are grouped by this many principal components of the units' powers, which are found on a sample."""
+
+_MARGIN = 2.5
+"""Added to a group's excess, for each pu by which a voltage differs among its load cases. A load on one feeder changes
+the voltage on another, and so its currents. And reactive losses can make a voltage fall with more generation. Both
+effects are a fraction of that difference."""
+
+
+@dataclass(frozen=True)
+class LoadCases:
+    """`group_of` is by step. `units` have a row for each load case: all groups' first, then their second, and so on."""
+
+    group_of: Array
+    units: dict[str, Units]
+
+    @staticmethod
+    def of(grid: Grid) -> "LoadCases | None":
+        """For a grid at its set points. None if it is too short, or if more than the units' powers varies."""
+        if grid.steps < _LEAST_STEPS or grid.controllers is not None or _limits_or_sources_vary(grid):
+            return None
+        groups = clusters_of(_principal_components(grid), _GROUPS)
+        order, sizes = np.concatenate(groups), np.array([len(own) for own in groups])
+        group_of = np.empty(grid.steps, np.intp)
+        group_of[order] = np.repeat(np.arange(len(groups)), sizes)
+
+        def extremes(power: Array, sign: float, cases: list[int]) -> Array:
+            if len(power) == 1:
+                return power
+            ends = np.array([(power[own].min(axis=0), power[own].max(axis=0)) for own in groups])[:, :: -int(sign)]
+            return np.vstack([ends[:, case] for case in cases])
+
+        units = {
+            name: replace(own, p=extremes(own.p, own.sign, [0, 0, 1, 1]), q=extremes(own.q, own.sign, [0, 1, 0, 1]))
+            for name, own in grid.units.items()
+        }
+        return LoadCases(group_of, units)
+
+    def most_excess(
+        self, one_step: Grid, excess_of: Callable[[Grid, PowerFlows], Array], backend: Backend
+    ) -> Array | None:
+        """For each step, an excess that it cannot pass, with the switching of `one_step`. None if that is unknown."""
+        if not _is_radial_and_passive(one_step):
+            return None
+        groups, units = self.group_of.max() + 1, {}
+        for name, own in one_step.units.items():
+            known = self.units.get(name)
+            if known is None or ((columns := pd.Index(known.labels).get_indexer(own.labels)) < 0).any():
+                return None  # The switching supplies what the intact grid does not.
+            units[name] = replace(own, p=known.p[:, columns], q=known.q[:, columns])
+        grid = replace(one_step, steps=4 * groups, units=units)
+        flows = quick_flows(grid, backend)
+        excess = np.where(flows.solved, excess_of(grid, flows), np.inf).reshape(4, groups).max(axis=0)
+        spread_pu = np.ptp(np.nan_to_num(flows.points["vm"]).reshape(4, groups, -1), axis=0).max(axis=1)
+        return np.asarray(excess + _MARGIN * spread_pu * (1 + excess.clip(0.0, 10.0)))[self.group_of]
+
+
+def _principal_components(grid: Grid) -> Array:
+    """Steps x components, in MW."""
+    powers = [power for units in grid.units.values() for power in (units.p, units.q) if len(power) > 1]
+    if not powers:
+        return np.zeros((grid.steps, 1))
+    rows = np.random.default_rng(0).choice(grid.steps, _SAMPLED_STEPS, replace=False)
+    sample = np.hstack([power[rows] for power in powers])
+    axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:_COMPONENTS].T
+    parts = np.split(axes, np.cumsum([power.shape[1] for power in powers])[:-1])
+    return np.asarray(sum(power @ part for power, part in zip(powers, parts, strict=True)))
+
+
+def _limits_or_sources_vary(grid: Grid) -> bool:
+    branches = grid.branches
+    arrays = [limit.bound for limit in flow_limits(grid) if not callable(limit.bound)]
+    arrays += [getattr(branches, own.name) for own in fields(branches)]
+    arrays += [shunts.power for shunts in grid.shunts.values()] + [grid.source_voltages()]
+    return any(np.ndim(own) == 2 and len(own) > 1 and (own != own[:1]).any() for own in arrays)
+
+
+def _is_radial_and_passive(grid: Grid) -> bool:
+    """Parallel branches count as one. A series capacitor, or a unit that holds its voltage, turns effects round."""
+    branches, units = grid.branches, grid.units.values()
+    pairs = np.unique(np.sort([branches.start, branches.end], axis=0), axis=1).shape[1]
+    is_passive = (branches.z.real >= 0).all() and (branches.z.imag >= 0).all()
+    holds_voltage = any((own.regulates & ~own.slack).any() for own in units)
+    has_only_plain_limits = all(limit.kind is not None for limit in flow_limits(grid))
+    return bool(
+        pairs == grid.nodes - len(grid.tree.roots) and is_passive and has_only_plain_limits and not holds_voltage
+    )
