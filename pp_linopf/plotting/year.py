@@ -128,7 +128,7 @@ def plot_heat_map(
     if step_h > 24:
         raise InvalidInput(f"a map by day and hour needs steps of a day or less, and these have {step_h:g} h")
     if result._record.first_steps.sum() > 1:
-        raise InvalidInput("a map by day and hour needs one run of time, not periods: use plot_duration")
+        raise InvalidInput("a map by day and hour needs one run of time, not periods: use plot_duration_curve")
     dated = isinstance(table.index, pd.DatetimeIndex)
     # By the local clock, so that noon stays at noon. The hour that autumn repeats shows the more extreme of its two.
     clock = table.index.tz_localize(None) if dated else pd.to_datetime(np.arange(len(table)) * step_h, unit="h")
