@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandapower as pp
@@ -18,11 +19,24 @@ Profiles = dict[tuple[str, str], pd.DataFrame]
 
 
 @cache
+def _simbench_table(path: str, sep: str, tablename: str) -> pd.DataFrame:
+    import simbench
+
+    return simbench.read_csv_data(path, sep, tablename)
+
+
+def _simbench_net(code: str) -> Net:
+    """SimBench would read the files of all its grids again for each net, which takes seconds."""
+    from simbench.networks import extract_simbench_grids_from_csv as grids
+
+    with mock.patch.object(grids, "read_csv_data", lambda *path, **table: _simbench_table(*path, **table).copy()):
+        return grids.get_simbench_net(code)
+
+
+@cache
 def _built(source: str) -> Net:
     if source[0].isdigit():
-        import simbench
-
-        return simbench.get_simbench_net(source)
+        return _simbench_net(source)
     special = {
         "create_empty_network": pp.create_empty_network,
         "cigre_mv": partial(pn.create_cigre_network_mv, "pv_wind"),

@@ -68,9 +68,11 @@ def run_page(text: str) -> tuple[str, Any]:
     return text, figure
 
 
-def run_notebook(path: Path) -> Any:
-    """The notebook with today's output, run by this Python in an empty folder."""
+def run_notebook(path: Path, first: str = "") -> Any:
+    """The notebook with today's output, run by this Python in an empty folder, after the code `first`."""
     notebook = nbformat.read(path, as_version=4)
+    if first:
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(first))
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     environment["PATH"] = os.pathsep.join((str(Path(sys.executable).parent), environment.get("PATH", "")))
     with _in_an_empty_folder():

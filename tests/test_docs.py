@@ -7,9 +7,11 @@ import pytest
 
 import pp_linopf as lo
 from scripts.examples import DOCS, NOTEBOOKS, PAGES, ROOT, run_notebook, run_page
+from tests import shortcuts
 
 GUIDES = [page for page in PAGES if page.parent.name == "guides" and page.stem != "index"]
 NUMBER = r"-?\d+\.?\d*"
+TAKE_SHORTCUTS = f"__import__('runpy').run_path({shortcuts.__file__!r})['take']()"
 
 
 def name_of(page):
@@ -48,7 +50,7 @@ def test_page_prints_what_it_shows(page):
 def test_tutorial_runs(path):
     stored = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in stored.cells if cell.cell_type == "code"), "store it with its output"
-    run_notebook(path)
+    run_notebook(path, first=TAKE_SHORTCUTS)
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md", *NOTEBOOKS], ids=name_of)

@@ -25,7 +25,9 @@ for name in lo.networks.__all__:
 
 
 def run(*command, cwd):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    """pip compiles nothing here, as few of its files are ever imported. So Python must keep what it compiles itself."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    done = subprocess.run(list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -50,7 +52,7 @@ def test_each_kind_of_install(home):
     if (ROOT / ".git").exists():
         sources.append(f"git+{ROOT.as_uri()}")
     for source in sources:
-        run(python, "-m", "pip", "install", source, cwd=home)
+        run(python, "-m", "pip", "install", "--no-compile", source, cwd=home)
         assert "every limit holds" in run(python, "-m", "pp_linopf", cwd=home)
         assert "--profiles" in run(python.with_name("pp-linopf"), "--help", cwd=home)
         run(python, "-c", USE, cwd=home)

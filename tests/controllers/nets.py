@@ -187,7 +187,7 @@ def operated(net, rounds=200):
     """A copy after pandapower's own loop, or None if that does not converge."""
     net = copy.deepcopy(net)
     try:
-        pp.runpp(net, run_control=True, max_iter=rounds, numba=False)
+        pp.runpp(net, run_control=True, max_iter=rounds)
     except (pp.ControllerNotConverged, pp.LoadflowNotConverged):
         return None
     return net

@@ -167,5 +167,5 @@ def test_set_points_include_what_the_controllers_did():
     planned = net.res_bus.vm_pu.copy()
     lo.apply_setpoints(net)
     for run_control in (False, True):
-        pp.runpp(net, run_control=run_control, numba=False)
+        pp.runpp(net, run_control=run_control)
         np.testing.assert_allclose(net.res_bus.vm_pu, planned, atol=1e-5)

@@ -33,7 +33,7 @@ def in_turn(net, profiles):
             net[table].loc[frame.columns, column] = frame.iloc[step]
         for controller in net.controller.object:
             vars(controller).pop("p_series_mw", None)
-        pp.runpp(net, run_control=True, max_iter=200, numba=False)
+        pp.runpp(net, run_control=True, max_iter=200)
         rows.append((net.res_bus.vm_pu.to_numpy().copy(), net.trafo.tap_pos[0]))
     return map(np.array, zip(*rows, strict=True))
 

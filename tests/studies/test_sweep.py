@@ -83,4 +83,3 @@ def test_simbench(code):
     net = cases.market(code, max_vm_pu=1.07)
     net.trafo["tap_changer_type"], net.trafo["controllable"] = "Ratio", True
     holds_or_can_be_relaxed(net)
-    cases._built.cache_clear()
