@@ -1,9 +1,9 @@
 """Nets and comparisons that several test files share."""
 
+import contextlib
 import copy
 import functools
 import itertools
-import pickle
 
 import numpy as np
 import pandapower as pp
@@ -23,9 +23,9 @@ IDLE_TAPS = pytest.mark.filterwarnings("ignore:.*is off neutral, but has no effe
 
 
 def built_once(build):
-    """Unpickling a net is several times faster than pandapower's create functions."""
-    pickled = functools.cache(lambda *arguments, **keywords: pickle.dumps(build(*arguments, **keywords)))
-    return functools.wraps(build)(lambda *arguments, **keywords: pickle.loads(pickled(*arguments, **keywords)))
+    """Copying a net is many times faster than pandapower's create functions."""
+    built = functools.cache(build)
+    return functools.wraps(build)(lambda *arguments, **keywords: copy.deepcopy(built(*arguments, **keywords)))
 
 
 def slow_but(quick, cases):
@@ -47,6 +47,28 @@ def solved(net, result=None, step=None):
     lo.apply_setpoints(twin, result, step)
     pp.runpp(twin, tolerance_mva=1e-7, max_iteration=30)
     return twin
+
+
+class Rerun:
+    """`runpp`, for many calls on one net. From the second on, pandapower's `recycle` makes it several times faster.
+
+    Between calls, only the powers of loads, sgens and storage may change. With `taps`, so may the taps and the sources'
+    voltages, if no switch at a transformer is open.
+    """
+
+    def __init__(self, taps=False, **options):
+        self.recycle, self.options, self.solved = {"bus_pq": True, "trafo": taps, "gen": taps}, options, None
+
+    def __call__(self, net, **_):
+        """`run_control` passes options of its own, which do not count."""
+        last, self.solved = self.solved, None
+        if last is net:
+            with contextlib.suppress(pp.LoadflowNotConverged):
+                pp.runpp(net, recycle=self.recycle)
+                self.solved = net
+        if self.solved is None:
+            pp.runpp(net, **self.options)
+            self.solved = net
 
 
 def losses(net):
@@ -126,24 +148,34 @@ def relax(net, violations):
 
 
 def within_limits(net, tolerance=0.0):
-    vm = net.res_bus.vm_pu
-    broken = (vm < net.bus.get("min_vm_pu", 0) - tolerance).any() or (
-        vm > net.bus.get("max_vm_pu", 9) + tolerance
-    ).any()
+    def limit(table, column, default):
+        assert net[f"res_{table}"].index.equals(net[table].index)
+        return np.asarray(net[table].get(column, default), float)
+
+    vm = net.res_bus.vm_pu.to_numpy()
+    broken = [vm < limit("bus", "min_vm_pu", 0) - tolerance, vm > limit("bus", "max_vm_pu", 9) + tolerance]
     for name in ("line", "trafo", "trafo3w"):
-        broken |= (
-            net[f"res_{name}"].loading_percent > net[name].get("max_loading_percent", np.inf) + 100 * tolerance
-        ).any()
-    return not broken
+        loading = net[f"res_{name}"].loading_percent.to_numpy()
+        broken.append(loading > limit(name, "max_loading_percent", np.inf) + 100 * tolerance)
+    return not any(map(np.any, broken))
 
 
 def enumerate_positions(net, choices, objective=losses):
     """The least objective under runpp over all combinations of {(table, label, column): positions}."""
     twin, best = copy.deepcopy(net), (np.inf, None)
-    for positions in itertools.product(*choices.values()):
+    simple = [table == "trafo" and not len(net.switch) for table, _, _ in choices]
+
+    def others(positions):
+        """Those that `Rerun` cannot follow."""
+        return [position for position, is_simple in zip(positions, simple, strict=True) if not is_simple]
+
+    last = runpp = None
+    for positions in sorted(itertools.product(*choices.values()), key=others):
         for (table, label, column), position in zip(choices, positions, strict=True):
             twin[table].at[label, column] = position
-        pp.runpp(twin)
+        if others(positions) != last:
+            last, runpp = others(positions), Rerun(taps=True)
+        runpp(twin)
         if within_limits(twin):
             best = min(best, (objective(twin), positions))
     return best

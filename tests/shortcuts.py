@@ -6,6 +6,7 @@ the internals of one release of pandapower, so any other runs as it is.
 
 import functools
 import gc
+import pickle
 import sys
 from pathlib import Path
 
@@ -33,6 +34,7 @@ def take():
     replace(pd.DataFrame, "query", query_without_parsing)
     replace(_LocIndexer, "__setitem__", fill_a_column_directly)
     replace(auxiliary.pandapowerNet, "create_dataframes", copy_empty_tables)
+    replace(auxiliary.ADict, "__deepcopy__", copy_only_what_can_change)
     replace(io_utils.FromSerializableRegistry, "from_serializable", parse_each_empty_table_once)
     replace(build_branch, "get_trafo_values", fill_gaps_with_numpy)
     for owner in (auxiliary, sys.modules["pandapower.create._utils"]):
@@ -106,6 +108,18 @@ def copy_empty_tables(create):
     return staticmethod(
         lambda data: {key: empty(tuple(it.items())).copy() if isinstance(it, dict) else it for key, it in data.items()}
     )
+
+
+def copy_only_what_can_change(deepcopy):
+    """A third of a net's tables are patterns for its results, which nothing writes to. The types are plain numbers."""
+
+    def shortcut(net, memo):
+        memo.update({id(table): table for name, table in net.items() if name.startswith("_empty_res_")})
+        if "std_types" in net:
+            memo.setdefault(id(net["std_types"]), pickle.loads(pickle.dumps(net["std_types"])))
+        return deepcopy(net, memo)
+
+    return shortcut
 
 
 def parse_each_empty_table_once(parser):

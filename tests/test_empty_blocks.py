@@ -19,6 +19,7 @@ import pytest
 import pp_linopf as lo
 from pp_linopf.kernels import compiling
 from pp_linopf.opf import batched
+from tests import shortcuts
 from tests.helpers import built_once, empty_net
 
 MODELS = (
@@ -270,6 +271,7 @@ def in_child(*checks):
     return subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_a_battery_on_a_net_of_one_bus():
     child = in_child(battery_on_one_bus)
     assert child.returncode == 0, child.stderr
@@ -282,6 +284,7 @@ def test_every_study_on_nets_with_empty_blocks():
 
 
 if __name__ == "__main__":
+    shortcuts.take()
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", category=RuntimeWarning, module="pp_linopf")
     for name in sys.argv[1:]:

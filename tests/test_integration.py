@@ -69,6 +69,7 @@ def test_infeasible_file(tmp_path, capsys):
     assert "line 0: max_loading_percent" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_heavy_libraries_are_imported_on_use_only():
     code = (
         "import sys, pandapower; before = set(sys.modules); import pp_linopf; "

@@ -131,6 +131,7 @@ def test_text_that_a_workbook_would_cut_short_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_database_is_closed_before_it_is_moved(tmp_path, monkeypatch):
     opened, connect, replace = [], sqlite3.connect, os.replace
 

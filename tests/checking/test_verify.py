@@ -94,6 +94,7 @@ def stressed_day():
         return net, lo.run_pf_series(net, {("load", "p_mw"): pd.DataFrame({2: demand})}, 1.0)
 
 
+@pytest.mark.slow
 def test_sample_takes_the_most_stressed_steps_and_says_so():
     net, result = stressed_day()
     check = lo.verify(net, result, sample=2)

@@ -9,7 +9,7 @@ from pandapower.control.controller.DERController import PQVAreas as areas
 from pandapower.control.controller.DERController import QModels as models
 
 import pp_linopf as lo
-from tests.helpers import built_once, empty_net
+from tests.helpers import Rerun, built_once, empty_net
 
 CURVE = {"vm_points_pu": (0.92, 0.98, 1.02, 1.08), "q_points_pu": (0.44, 0.0, 0.0, -0.44)}
 """IEEE 1547's category B."""
@@ -183,11 +183,20 @@ def controlled(law, seed, **shape):
     return net
 
 
+def run_control(net, rounds=200):
+    """pandapower's own loop. `Rerun` knows no shunt steps, and the searches of a station need their cold starts."""
+    cold = control.DiscreteShuntController, control.BinarySearchControl
+    if any(isinstance(controller, cold) for controller in net.controller.object):
+        pp.runpp(net, run_control=True, max_iter=rounds)
+    else:
+        control.run_control(net, max_iter=rounds, run=Rerun(taps=True))
+
+
 def operated(net, rounds=200):
     """A copy after pandapower's own loop, or None if that does not converge."""
     net = copy.deepcopy(net)
     try:
-        pp.runpp(net, run_control=True, max_iter=rounds)
+        run_control(net, rounds)
     except (pp.ControllerNotConverged, pp.LoadflowNotConverged):
         return None
     return net

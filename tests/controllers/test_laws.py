@@ -56,6 +56,7 @@ def test_law_on_random_nets(law):
 @pytest.mark.parametrize(
     "law", ["discrete tap and q of v", pytest.param("continuous tap and q of v", marks=pytest.mark.slow)]
 )
+@pytest.mark.quick_every(2)
 def test_three_windings_and_parallel_transformers(law, shape):
     assert all(assert_rests_as_runpp(controlled(law, seed, **shape)) for seed in range(2))
 
@@ -79,6 +80,7 @@ def test_approximate_model_follows_with_its_own_voltages(model):
 
 
 @pytest.mark.parametrize("law", ["tap, capacitor and saturation", "compounded discrete tap", "voltage with droop"])
+@pytest.mark.quick_every(3)
 def test_tables_and_controllers_stay_as_they_were(law):
     net = nets.with_plant(controlled(law, 1))
     before, objects = copy.deepcopy(net), pickle.dumps(net.controller.object.tolist())
@@ -118,6 +120,7 @@ def test_subclass_is_refused_by_name_unless_it_is_out_of_service():
 
 
 @pytest.mark.parametrize("study", [lo.run_pf, lo.run_opf])
+@pytest.mark.quick_every(2)
 def test_hunting_tap_is_named(study):
     net = nets.discrete_tap(substation_with_feeder(0), 1.0, 1.0001)
     assert operated(net, rounds=12) is None
@@ -128,6 +131,7 @@ def test_hunting_tap_is_named(study):
     assert isinstance(caught.value, lo.SolverFailed)
 
 
+@pytest.mark.slow
 def test_swinging_curve_is_named():
     net = substation_with_feeder(0, sun=0.5)
     steep = nets.models.QModelQVCurve({"vm_points_pu": (0.9995, 1.0005), "q_points_pu": (1.0, -1.0)})
@@ -148,6 +152,7 @@ def test_run_control_must_be_a_flag():
     fails(substation_with_feeder(0), lo.InvalidInput, "run_control", run_control="yes")
 
 
+@pytest.mark.slow
 def test_result_remembers_its_setting_through_json():
     net = nets.with_plant(controlled("discrete tap and q of v", 1))
     lo.run_opf(net, objective="curtailment", run_control=True)

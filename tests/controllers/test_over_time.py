@@ -33,7 +33,7 @@ def in_turn(net, profiles):
             net[table].loc[frame.columns, column] = frame.iloc[step]
         for controller in net.controller.object:
             vars(controller).pop("p_series_mw", None)
-        pp.runpp(net, run_control=True, max_iter=200)
+        nets.run_control(net)
         rows.append((net.res_bus.vm_pu.to_numpy().copy(), net.trafo.tap_pos[0]))
     return map(np.array, zip(*rows, strict=True))
 
@@ -82,6 +82,7 @@ def test_a_day_of_simbench():
     assert taps.nunique().min() > 1
 
 
+@pytest.mark.slow
 def test_step_at_which_a_tap_hunts_is_named_or_skipped():
     net = nets.discrete_tap(nets.substation_with_feeder(1, sun=0.0), 1.005, 1.015)
     profiles = {("ext_grid", "vm_pu"): pd.DataFrame({0: np.linspace(1.0, 1.02, 9)})}
@@ -94,6 +95,7 @@ def test_step_at_which_a_tap_hunts_is_named_or_skipped():
 
 
 @pytest.mark.parametrize(("law", "steps"), slow_but((BOTH,), [(BOTH, 5), ("discrete tap", 40), ("q of v", 40)]))
+@pytest.mark.slow
 def test_curtailment_over_time(law, steps):
     net = with_plant(controlled(law, 1, sun=0.5), 14.0, vm_pu=(0.9, 1.05))
     profiles = day_of(net, steps)

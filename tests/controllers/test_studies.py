@@ -39,6 +39,7 @@ def first_break(net, bus, kind="generation", stride=0.25):
 
 
 @pytest.mark.parametrize(("law",), slow_but((BOTH, "continuous tap and q of v", "remote q", "capacitor"), LAWS))
+@pytest.mark.quick_every(3)
 def test_least_curtailment_holds(law):
     net = controlled(law, 1, sun=0.4)
     with_plant(net, 12.0, 1.0, vm_pu=(0.85, 1.17) if "stop" in law else (0.9, 1.07))
@@ -64,6 +65,7 @@ def test_optimum_is_found_under_a_steep_curve():
     assert_holds(net)
 
 
+@pytest.mark.slow
 def test_capacity_of_several_buses_does_not_jump_a_broken_range():
     net = with_plant(controlled("compounded discrete tap", 1, sun=0.2), 0.0, vm_pu=(0.92, 1.04))
     nets.at_rating(nets.bank(net))
@@ -124,6 +126,7 @@ def test_limit_that_the_controllers_cannot_keep_is_named():
         ],
     ),
 )
+@pytest.mark.slow
 def test_hosting_capacity_matches_bisection(law, seed, kind):
     net = with_plant(controlled(law, seed, sun=0.2), 0.0, vm_pu=(0.92, 1.08))
     result = lo.run_hosting_capacity(net, [3, 7], kind, run_control=True)

@@ -173,6 +173,7 @@ def odd_loads():
 
 
 @pytest.mark.parametrize("study", [lo.run_multiperiod, lo.run_pf_series])
+@pytest.mark.quick_every(2)
 def test_the_power_adds_to_its_load_also_under_runpp(study, tmp_path):
     net, stays = odd_loads()
     result = study(net, buying(PRICES), 1.0, charging=stays)
@@ -232,6 +233,7 @@ def test_infeasible_names_the_limits_and_the_stays():
 @pytest.mark.parametrize(
     ("arrival", "e_mwh", "window"), [(0, 0.02, None), (0, 0.03, None), (0, 0.04, 2), (-2, 0.05, None)]
 )
+@pytest.mark.quick_every(3)
 def test_the_energy_that_is_reported_is_the_most_that_the_grid_delivers(arrival, e_mwh, window, model):
     net = link()
     net.line[["r_ohm_per_km", "max_i_ka"]] = 0.2, 0.0115

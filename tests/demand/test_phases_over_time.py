@@ -68,6 +68,7 @@ def under_runpp_3ph(net, result, step):
 
 
 @pytest.mark.parametrize(("seed", "ring"), slow_but([0, 1], [(seed, seed % 2 == 1) for seed in range(8)]))
+@pytest.mark.slow
 def test_merged_runs_and_the_fast_path_change_nothing(seed, ring, monkeypatch):
     net, profiles, stays = busy_street(seed, ring)
     monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
@@ -143,6 +144,7 @@ TAPS = [
 
 
 @pytest.mark.parametrize("trafo", TAPS, ids=str)
+@pytest.mark.quick_every(5)
 def test_a_tap_against_enumeration(trafo):
     net = street(**trafo)
     net.bus["max_vm_pu"] = 1.035
@@ -163,6 +165,7 @@ def test_a_tap_against_enumeration(trafo):
 
 
 @pytest.mark.parametrize("charging", [None, stay(departure=STEPS, phase="c")])
+@pytest.mark.quick_every(2)
 def test_taps_follow_the_source_over_time(charging):
     net = street()
     net.trafo["oltc"] = True

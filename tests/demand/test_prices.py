@@ -38,6 +38,7 @@ def congested(seed):
 
 
 @pytest.mark.parametrize(("seed", "model"), [*itertools.product(range(4), ["successive"]), (1, "lindistflow")])
+@pytest.mark.quick_every(3)
 def test_redispatch_is_a_broken_line_through_the_set_point(seed, model):
     net, twin, constant = congested(seed)
     result = lo.run_opf(net, model, "redispatch")
@@ -130,6 +131,7 @@ def test_a_peak_charge_is_named_where_it_cannot_count():
 
 
 @pytest.mark.parametrize("device", ["peak", "ramp", "cars"])
+@pytest.mark.quick_every(3)
 def test_whole_taps_with_linked_steps_against_enumeration(device):
     net = substation(tap_changer_type="Ratio")
     net.trafo = net.trafo.assign(tap_min=-1, tap_max=1, tap_cost_eur=0.4)

@@ -45,6 +45,7 @@ def most_pv(net, name):
 
 
 @pytest.mark.parametrize("name", ENDS)
+@pytest.mark.quick_every(3)
 def test_a_rating_curtails_as_far_as_runpp_needs(name):
     net = exporting(name)
     lo.run_opf(net)
@@ -100,6 +101,7 @@ def test_a_rating_ends_the_hosting_capacity():
 
 
 @pytest.mark.parametrize("method", ["search", "miqp"])
+@pytest.mark.quick_every(2)
 def test_a_rating_changes_the_best_tree(method):
     net = feeder()
     tie = pp.create_line(net, 0, 3, 1.0, CABLE, in_service=False, max_loading_percent=100.0)
@@ -191,6 +193,7 @@ def test_a_sum_of_squares_of_zero_switches_a_unit_off():
 
 @pytest.mark.parametrize("price", [0.004, 0.1], ids=["pays", "too dear"])
 @pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers], ids=str)
+@pytest.mark.quick_every(4)
 def test_an_inverter_is_sized_by_a_variable_of_the_users(domain, price):
     """In modules of 0.2 MVA, against trying each whole number of them."""
     net = lo.networks.case33bw()

@@ -121,6 +121,7 @@ def documented():
 
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.quick_every(3)
 def test_table(feeder, model, device):
     net = copy.deepcopy(feeder)
     if documented()[model][device] == "yes":

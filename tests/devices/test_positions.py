@@ -61,6 +61,7 @@ def test_random_cases(seed):
 
 
 @pytest.mark.parametrize("solver", [None, "piqp"])
+@pytest.mark.quick_every(2)
 def test_lindistflow_against_its_own_enumeration(solver):
     net = cases.add_substation(cases.get("case33bw"), (30,))
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
@@ -130,6 +131,7 @@ def tabulate(net, table, columns):
 
 
 @pytest.mark.parametrize("side", ["hv", "lv"])
+@pytest.mark.quick_every(2)
 def test_tabulated_tap(side):
     net = tabulate(small(side=side), "trafo", ("vk_percent", "vkr_percent"))
     net.load["scaling"] = 3.0
@@ -143,6 +145,7 @@ def test_tabulated_tap(side):
 
 
 @pytest.mark.parametrize("star", [False, True])
+@pytest.mark.quick_every(2)
 def test_tabulated_three_winding_tap(star):
     columns = [f"{kind}_{side}_percent" for kind in ("vk", "vkr") for side in ("hv", "mv", "lv")]
     assert_optimal(tabulate(three_winding("hv", star), "trafo3w", columns), {("trafo3w", 0, "tap_pos"): range(-4, 5)})
@@ -231,6 +234,7 @@ def test_tap_cost_and_switching():
 
 
 @pytest.mark.parametrize("model", ["successive", "lindistflow"])
+@pytest.mark.quick_every(2)
 def test_no_whole_position_fits_the_band(model):
     net = small()
     net.ext_grid["vm_pu"] = 1.0

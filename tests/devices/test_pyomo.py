@@ -15,6 +15,7 @@ def net():
 
 @pytest.mark.parametrize("solver", ["highs", "piqp", "clarabel", "pyomo:highs", "pyomo:scip_direct"])
 @pytest.mark.parametrize("model", ["successive", "lindistflow"])
+@pytest.mark.quick_every(3)
 def test_back_ends_agree(net, model, solver):
     expected = lo.run_opf(net, model).objective
     prices = net.res_bus.lam_p.copy()

@@ -52,7 +52,7 @@ def assert_flows_as_runpp(net, profiles, steps):
         twin = copy.deepcopy(net)
         for (table, column), frame in profiles.items():
             twin[table].loc[frame.columns, column] = frame.loc[step]
-        pp.runpp(twin, numba=False)
+        pp.runpp(twin)
         for table, column in (("res_bus", "vm_pu"), ("res_line", "p_from_mw"), ("res_ext_grid", "q_mvar")):
             np.testing.assert_allclose(result[table, column].loc[step], twin[table][column], atol=1e-6)
     return result

@@ -147,6 +147,7 @@ def test_oversized_program_is_refused(net, monkeypatch):
         ("trafo", "max_angle_degree", 1.0),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_infeasible_says_what_must_give(net, model, table, column, bound):
     net[table][column] = bound
     error = fails(net, lo.Infeasible, f"{table} \\d+: {column}", model=model)

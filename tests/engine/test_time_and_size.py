@@ -94,6 +94,7 @@ IN_PARTS = {
 
 
 @pytest.mark.parametrize("name", WITH_AN_ANSWER_SO_FAR)
+@pytest.mark.quick_every(5)
 def test_searches_return_the_best_so_far(clock, name):
     make, study = WITH_AN_ANSWER_SO_FAR[name]
     net, limit = make(), 0.7 if name == "opf" else 2.0
@@ -110,6 +111,7 @@ def test_searches_return_the_best_so_far(clock, name):
 
 @pytest.mark.filterwarnings("ignore:.*area may be too small")
 @pytest.mark.parametrize("name", IN_PARTS)
+@pytest.mark.quick_every(3)
 def test_studies_in_parts_stop_and_can_keep_what_is_done(clock, name):
     make, study = IN_PARTS[name]
     fails(make(), lo.SolverFailed, "time_limit_s ran out at .*on_failure", study=study, time_limit_s=2.0)
@@ -120,6 +122,7 @@ def test_studies_in_parts_stop_and_can_keep_what_is_done(clock, name):
 
 
 @pytest.mark.parametrize("storage", [False, True])
+@pytest.mark.quick_every(2)
 def test_a_search_for_positions_over_time_returns_the_best_so_far(clock, storage):
     net = with_banks()
     net.trafo["tap_cost_eur"], net.trafo["tap_pos"] = 1e-4, -3
@@ -140,6 +143,7 @@ def test_any_error_says_that_time_ran_out(clock, ticks):
     fails(net, pp.OPFNotConverged, "time_limit_s", time_limit_s=ticks * TICK_S)
 
 
+@pytest.mark.slow
 def test_a_generous_limit_changes_nothing():
     net = cases.add_substation(cases.limited("case33bw"))
     assert lo.run_reconfiguration(net, time_limit_s=1e4).objective == lo.run_reconfiguration(net).objective

@@ -25,6 +25,7 @@ def test_baselines_rank_as_in_the_paper():
 
 
 @pytest.mark.parametrize("model", RADIAL)
+@pytest.mark.quick_every(4)
 def test_opf_with_reverse_flow_and_whole_positions_nears_the_exact_one(model):
     net = cases.add_substation(cases.market("case33bw", (18, 30), 2.0), (14,))
     net.sgen["min_p_mw"] = 1.5

@@ -55,6 +55,7 @@ def congested_day():
 
 
 @pytest.mark.parametrize("model", slow_but({"lindistflow", "socp", "iterative_ldf"}, MODELS))
+@pytest.mark.quick_every(3)
 def test_independent_steps_agree_with_run_opf(model):
     net, profiles = congested_day()
     batch, alone = lo.run_multiperiod(net, profiles, 1.0, model), step_by_step(net, profiles, model)
@@ -135,6 +136,7 @@ def test_a_step_that_fails_is_named_and_the_rest_is_solved():
 @pytest.mark.parametrize(
     ("directions", "method"), slow_but({"adaptive"}, [("adaptive", "two_step"), ("rays", "direct")])
 )
+@pytest.mark.slow
 def test_an_area_in_batches_holds_and_is_no_smaller_than_one_direction_after_another(directions, method):
     net = cases.small_flexible()
     batch, in_turn = (

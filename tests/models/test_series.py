@@ -62,6 +62,7 @@ def assert_equals_run_pf(net, profiles, model, steps, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("model", ANY_TOPOLOGY + RADIAL + WITH_OPTIONS, ids=str)
+@pytest.mark.quick_every(3)
 def test_every_column_of_a_radial_net(model):
     # The conic solver of `run_pf` is the less exact of the two.
     tolerance = 2e-5 if model in ("quadratic_distflow", "socp") else 1e-6

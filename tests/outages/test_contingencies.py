@@ -19,6 +19,7 @@ from tests.outages.test_restoration import two_feeders
     slow_but(["create_cigre_network_mv"], ["create_cigre_network_mv", "case14", "1-MV-rural--0-sw"]),
 )
 @pytest.mark.filterwarnings("ignore:the net breaks its limits even without")
+@pytest.mark.slow
 def test_without_restoring_the_loadings_are_those_of_run_contingency(name):
     net = without_controls(cases.get(name))
     if "cigre" in name:

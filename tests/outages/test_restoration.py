@@ -96,6 +96,7 @@ def test_with_a_generator_and_shedding_against_enumeration(seed):
 THREE = [(3, 4), (4, 5), (5, 6), (23, 24), (24, 25), (30, 31), (31, 32)]
 
 
+@pytest.mark.slow
 def test_the_table_of_the_33_bus_feeder():
     net = cases.get("case33bw")
     net.bus["min_vm_pu"] = 0.9

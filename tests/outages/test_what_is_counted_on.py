@@ -45,6 +45,7 @@ def with_battery(soc_percent, p_mw=0.0, **more):
         (lambda: with_battery(0.0, firm=True), True),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_only_power_that_is_there_makes_a_case_secure(net, is_secure):
     before = copy.deepcopy(net := net())
     assert lo.run_contingencies(net, FAULT).cases.secure[0] == is_secure

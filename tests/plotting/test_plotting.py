@@ -82,6 +82,7 @@ def test_a_year_at_a_glance(net):
         lo.plotting.plot_heat_map(lo.run_pf(net))
 
 
+@pytest.mark.slow
 def test_many_areas_and_envelopes_make_no_tangle(net, profiles):
     areas = lo.run_capability_areas(net, profiles, n_points=4)
     ax = drawn(lo.plotting.plot_capability_areas, {step: areas[step % 3] for step in range(9)})
@@ -92,6 +93,7 @@ def test_many_areas_and_envelopes_make_no_tangle(net, profiles):
     assert len(ax.lines) == 3 and shows(ax, envelopes.export_mw.median(axis=1))
 
 
+@pytest.mark.slow
 def test_maps_name_what_to_act_on(net):
     net.bus.loc[18, "name"] = net.line.loc[6, "name"] = "$5 to $6"
     texts = [text.get_text() for text in drawn(lo.plotting.plot_switching, net, lo.run_reconfiguration(net)).texts]

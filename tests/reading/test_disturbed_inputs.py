@@ -148,6 +148,7 @@ def check(seed):
     assert verdict.ok or name == "pf" or (name == "hosting" and result.objective == 0), verdict.violations
 
 
+@pytest.mark.slow
 def test_the_undisturbed_case_solves():
     assert runpp_keeps_the_limits(*valid_case())
     for name, study in STUDIES.items():
@@ -161,5 +162,6 @@ def test_the_undisturbed_case_solves():
 @pytest.mark.parametrize(
     "seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(14, 360)), 523, 581]
 )
+@pytest.mark.quick_every(4)
 def test_one_disturbance(seed):
     check(seed)

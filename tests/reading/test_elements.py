@@ -33,6 +33,7 @@ def net():
     "name",
     ["example_multivoltage", "example_simple", "oberrhein", "create_cigre_network_hv", "case24_ieee_rts", "case5"],
 )
+@pytest.mark.quick_every(3)
 def test_bundled_nets(name):
     assert_reproduces_runpp(without_controls(cases.get(name)))
 
@@ -103,6 +104,7 @@ def test_several_slacks_in_one_island():
     ("kind", "percent", "degree"),
     [("Ratio", 1.5, np.nan), ("Symmetrical", 1.5, 60.0), ("Ideal", 0.0, 0.4), ("Ideal", 0.7, 0.0), (None, 1.5, 0.0)],
 )
+@pytest.mark.quick_every(3)
 def test_taps_in_a_loop(side, kind, percent, degree):
     net = cases.add_substation(cases.get("case33bw"), side=side)
     net.trafo = pd.concat([net.trafo] * 2, ignore_index=True).assign(
@@ -130,6 +132,7 @@ def test_second_tap_changer_and_missing_neutral():
 
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])
 @pytest.mark.parametrize(("star", "degree"), [(False, np.nan), (True, 0.0), (True, 20.0), (True, np.nan)])
+@pytest.mark.quick_every(5)
 def test_three_winding_taps(net, side, star, degree):
     net.trafo3w = net.trafo3w.assign(
         tap_side=side, tap_at_star_point=star, tap_step_degree=degree, tap_pos=3, tap_changer_type="Ratio"

@@ -48,6 +48,7 @@ def round_trip(folder, layout, stamps, horizon, step, unit, dates="%Y-%m-%d %H:%
     marks=st.sampled_from([",.", ";,", "\t."]),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_what_is_written_is_read_back(tmp_path_factory, layout, stamps, horizon, step, unit, dates, marks, seed):
     newest_first = -1 if seed % 3 == 1 else 1
     round_trip(tmp_path_factory.mktemp("export"), layout, stamps, horizon, step, unit, dates, marks, seed, newest_first)

@@ -28,6 +28,7 @@ class TestUnitsWithoutLimits:
 
     @pytest.mark.parametrize("kind", ["generation", "load"])
     @pytest.mark.parametrize("element", ["sgen", "storage", "load"])
+    @pytest.mark.quick_every(5)
     def test_make_no_room(self, kind, element):
         net = feeder()
         arguments = (2.0,) if element == "storage" else ()
@@ -76,6 +77,7 @@ class TestVoltagesWithoutLimits:
 class TestMissingGridLimits:
     @pytest.mark.parametrize("study", [lo.run_hosting_capacity, lo.run_operating_envelopes])
     @pytest.mark.parametrize("column", ["bus.max_vm_pu", "line.max_loading_percent", "trafo.max_loading_percent"])
+    @pytest.mark.quick_every(5)
     def test_each_kind_is_named(self, study, column):
         net = substation()
         table, name = column.split(".")

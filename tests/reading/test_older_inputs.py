@@ -88,6 +88,7 @@ def test_two_windings_have_no_star_point():
 
 @pytest.mark.parametrize("side", ["MV", "Lv", "star", "STAR"])
 @pytest.mark.parametrize(("tap_side", "at_star"), [("hv", False), ("hv", True), ("mv", True)])
+@pytest.mark.quick_every(5)
 def test_place_of_the_iron_losses(side, tap_side, at_star):
     net = three_windings(tap_side=tap_side, tap_at_star_point=at_star, pfe_kw=300.0)
     pp.set_user_pf_options(net, trafo3w_losses=side)

@@ -35,6 +35,7 @@ def spoil(net, dead):
 @pytest.mark.parametrize("dead", [False, True])
 @pytest.mark.parametrize("study", STUDIES)
 @pytest.mark.filterwarnings("ignore:sgen 0. the objective gives generation no worth")
+@pytest.mark.quick_every(3)
 def test_bad_rows_that_carry_no_power(study, dead):
     net = with_pv(substation())
     pp.create_switch(net, 0, 0, "l")
@@ -57,6 +58,7 @@ def test_they_matter_once_a_switch_could_reach_them():
     [lo.run_pf, lo.run_capability_area, lo.run_hosting_capacity, lambda net: lo.run_opf(net, objective="losses"),
      lambda net: lo.run_sizing(net, STEPS, lo.Candidates([2], [1.0, 0.5], (0, 1)), 1.0, loss_weight=1.0)],
 )  # fmt: skip
+@pytest.mark.quick_every(3)
 def test_cost_rows_that_a_study_does_not_use(study):
     net = with_pv(feeder())
     expected = study(net).objective
@@ -90,6 +92,7 @@ def test_rounding_noise():
 
 @pytest.mark.parametrize("huge", [9999.0, 999_999.0, 1e12, 1e308])
 @pytest.mark.parametrize("model", ["successive", "lindistflow", "socp"])
+@pytest.mark.quick_every(5)
 def test_huge_limits_mean_none(huge, model):
     net = with_pv(substation())
     net.sgen[["min_q_mvar", "max_q_mvar"]] = -1.0, 1.0

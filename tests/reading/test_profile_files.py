@@ -65,6 +65,7 @@ DATES = [
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     end=st.sampled_from(["", "\n\n", "End of report\n"]),
 )
+@pytest.mark.slow
 def test_any_way_of_saving(net, tmp_path_factory, marks, dates, encoding, title, spelling, unit, newline, end):
     content = text(*marks, dates, [f"{spelling(name)}{unit[0]}" for name in NAMES], KW * unit[1])
     file = tmp_path_factory.mktemp("csv") / "Load.P_MW.csv"

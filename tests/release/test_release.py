@@ -64,6 +64,7 @@ def test_errors_keep_their_bases():
 
 
 @each(itertools.product(RELEASES, ONE_POINT))
+@pytest.mark.quick_every(3)
 def test_results_in_a_saved_net(release, name):
     net = pp.from_json_string(stored(release, name)["net"])
     assert_exact(net)
@@ -75,6 +76,7 @@ def test_results_in_a_saved_net(release, name):
 
 
 @each(PICKLES)
+@pytest.mark.quick_every(7)
 def test_pickled_results_open_whole(release, name):
     record, result = stored(release, name), unpickled(release, name)
     assert type(result).__name__ in repr(result)
@@ -102,6 +104,7 @@ def test_new_results_have_all_that_released_ones_had(release, name):
 
 
 @each(ARCHIVES)
+@pytest.mark.quick_every(4)
 def test_saved_results_open_whole(release, name):
     result, record = lo.load_result(HERE / release / f"{name}.zip"), stored(release, name)
     for part, contents in zip(parts(result), record["contents"], strict=True):

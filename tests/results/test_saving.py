@@ -60,6 +60,7 @@ def again(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:envelopes must hold")
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.quick_every(7)
 def test_every_study(again, name):
     net = store.ring()
     net.bus["name"] = ["a", None, "ç", 7, "=e"]
@@ -84,6 +85,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize("steps", STEPS)
+@pytest.mark.quick_every(4)
 def test_any_labels_with_a_failed_step(again, steps):
     profiles = {("load", "p_mw"): pd.DataFrame({2: [1.0, 900.0, 12.0]}, STEPS[steps])}
     net = feeder()

@@ -64,6 +64,7 @@ def test_summary_of_one_moment_has_powers():
     assert not {"cost_eur", "curtailed_mw", "min_vm_step"} & set(summary.index)
 
 
+@pytest.mark.slow
 def test_own_tables_have_names_where_the_net_has_them():
     net = store.ring()
     assert list(lo.run_reconfiguration(net).changes) == ["element", "index", "closed"]
@@ -110,6 +111,7 @@ def test_csv_files(day, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:envelopes must hold")
 @pytest.mark.parametrize("name", store.STUDIES)
+@pytest.mark.quick_every(7)
 def test_every_study_can_be_shown_and_exported(name, tmp_path):
     from tests.release.test_release import unpickled
 

@@ -45,6 +45,7 @@ def assert_holds_at(net, result, steps):
 
 
 @pytest.mark.parametrize("device", slow_but({"inverter", "tap"}, DEVICES))
+@pytest.mark.quick_every(2)
 def test_each_device(device):
     net, profiles = horizon(2, steps=13, devices=(device,))
     fast, sequential = both_drivers(net, profiles, taps="continuous")
@@ -74,6 +75,7 @@ def test_a_step_that_fails_is_explained_as_by_the_sequential_driver():
 
 
 @pytest.mark.parametrize("seed", slow_but({1}, range(20)))
+@pytest.mark.slow
 def test_random_nets_with_storage(seed):
     devices = [name for name in DEVICES if name != "bank"]
     net, profiles = horizon(seed, devices=tuple(np.random.default_rng(seed).choice(devices, 3, False)), batteries=2)

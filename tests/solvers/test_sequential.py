@@ -20,6 +20,7 @@ from tests.helpers import assert_exact, fails, flexible
         ("create_cigre_network_lv", "sgen", [37, 18], 13.0),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_set_points_beyond_collapse_are_curtailed(grid, element, buses, p_mw):
     net = cases.get(grid)
     net.load["scaling"] = 0.6

@@ -58,6 +58,7 @@ def test_global_models_confirm_the_local_optimum(model, taps):
     assert_exact(net)
 
 
+@pytest.mark.slow
 def test_rectangular_on_a_loop():
     net = random_net(2, buses=4, loops=1)
     local, prices = lo.run_opf(net).objective, net.res_bus.lam_p.copy()
@@ -88,6 +89,7 @@ def area():
     return lo.run_capability_area(cases.flexible_33())
 
 
+@pytest.mark.slow
 def test_reference_area(area):
     net, points = cases.flexible_33(), corners(area)
     assert len(points) == 20 and 10.2 < area.area == pytest.approx((points.conj() * np.roll(points, -1)).imag.sum() / 2)

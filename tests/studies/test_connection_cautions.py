@@ -23,7 +23,7 @@ def by_bisection(net, create):
     def excess(p_mw):
         twin = copy.deepcopy(net)
         create(twin, p_mw)
-        pp.runpp(twin, numba=False)
+        pp.runpp(twin)
         vm = twin.res_bus.vm_pu
         return max(0.95 - vm.min(), vm.max() - 1.05, twin.res_line.loading_percent.max() / 100 - 1)
 
@@ -34,6 +34,7 @@ def by_bisection(net, create):
 @pytest.mark.parametrize(
     ("kind", "create"), [("load", pp.create_load_from_cosphi), ("generation", pp.create_sgen_from_cosphi)]
 )
+@pytest.mark.quick_every(3)
 def test_cos_phi_mode_is_that_of_pandapower(kind, create, mode):
     found = lo.run_hosting_capacity(feeder(), [3], kind, cos_phi=0.9, cos_phi_mode=mode).objective
     assert found == pytest.approx(by_bisection(feeder(), lambda net, p: create(net, 3, p / 0.9, 0.9, mode)), rel=1e-3)
@@ -80,6 +81,7 @@ def unhelped_load():
         ("storage", {"soc_percent": np.nan}, 0.0),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_a_load_that_needs_doubtful_power_gets_a_warning(name, columns, dependable_mw, unhelped_load):
     net, sure = with_helper(name, **columns), f"{unhelped_load + dependable_mw:.4g}"[:-1]
     with pytest.warns(lo.LinopfWarning, match=f"bus 3: {COUNTS_ON}, from {name} 0.*gets {sure}.*firm"):
@@ -144,6 +146,7 @@ def test_a_battery_without_a_profile_that_outruns_its_energy(study):
 
 
 @pytest.mark.parametrize(("seed",), slow_but((0,), range(4)))
+@pytest.mark.slow
 def test_capacity_over_time_is_the_least_of_all_steps(seed):
     """Limits and the source's voltage vary, so that demand and shape do not tell which step decides."""
     rng, net, kind = np.random.default_rng(seed), random_net(seed, loops=seed % 2, sgens=0), ("generation", "load")

@@ -11,7 +11,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_unchanged, empty_net, fails, flexible, slow_but, within_limits
+from tests.helpers import Rerun, assert_exact, assert_unchanged, empty_net, fails, flexible, slow_but, within_limits
 
 slow = pytest.mark.slow
 
@@ -20,17 +20,18 @@ class Probe:
     """runpp with extra generation at some buses."""
 
     def __init__(self, net, buses):
-        self.net = copy.deepcopy(net)
+        self.net, self.runpp = copy.deepcopy(net), Rerun(tolerance_mva=1e-6)
         self.units = pp.create_sgens(self.net, list(buses), 0.0)
 
     def holds(self, p_mw, tolerance=2e-6):
         self.net.sgen.loc[self.units, "p_mw"] = np.asarray(p_mw, float)
-        cases.runpp(self.net)
+        self.runpp(self.net)
         return within_limits(self.net, tolerance)
 
 
 @pytest.mark.parametrize(("kind", "sign"), [("generation", 1), ("load", -1)])
 @pytest.mark.parametrize("name", slow_but(["case141"], ["case141", "oberrhein", "1-LV-urban6--0-sw"]))
+@pytest.mark.quick_every(2)
 def test_capacity_holds_and_a_little_more_does_not(name, kind, sign):
     net = cases.limited(name)
     before, buses = copy.deepcopy(net), net.load.bus.unique()[::12]

@@ -15,7 +15,7 @@ from pp_linopf.kernels import compiling
 from pp_linopf.kernels.least_cut import least_cuts
 from tests.controllers import nets
 from tests.controllers.test_over_time import day_of, in_turn
-from tests.helpers import CABLE, P_ALONE, assert_exact, assert_unchanged, fails, feeder, random_net, slow_but
+from tests.helpers import CABLE, P_ALONE, Rerun, assert_exact, assert_unchanged, fails, feeder, random_net, slow_but
 from tests.results.test_saving import assert_whole
 
 pytestmark = P_ALONE
@@ -37,7 +37,7 @@ def two_feeders():
 
 def by_bisection(net, available, order):
     """With `order`, one unit after the other. Without, one share from the first three."""
-    net = copy.deepcopy(net)
+    net, runpp = copy.deepcopy(net), Rerun(tolerance_mva=1e-9)
 
     def powers(way):
         if order is None:
@@ -46,7 +46,7 @@ def by_bisection(net, available, order):
 
     def excess(way):
         net.sgen["p_mw"] = powers(way)
-        pp.runpp(net, numba=False)
+        runpp(net)
         return net.res_bus.vm_pu.max() - 1.03
 
     return powers(brentq(excess, 0, 3, xtol=1e-7) if excess(0) > 0 else 0)
@@ -92,6 +92,7 @@ def test_each_limit_is_mended_by_its_own_units(rule):
 
 
 @pytest.mark.parametrize(("seed",), slow_but((0, 1), range(12)))
+@pytest.mark.quick_every(2)
 def test_optimal_is_least_and_agrees_with_run_multiperiod(seed):
     rng, net = np.random.default_rng(seed), random_net(seed, 12, loops=seed % 3, sgens=0)
     net.line["length_km"] *= 2
@@ -175,6 +176,7 @@ def test_step_without_a_power_flow_at_full_output(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.quick_every(3)
 def test_outputs_beyond_the_peak_of_the_voltage(rule):
     """Towards collapse, a cut raises the voltage. The plant on the other feeder is of no help."""
     net = feeder((0.95, 1.04))
@@ -186,13 +188,14 @@ def test_outputs_beyond_the_peak_of_the_voltage(rule):
 
     def excess(p_mw):
         net.sgen.loc[0, "p_mw"] = p_mw
-        pp.runpp(net, numba=False)
+        pp.runpp(net)
         return net.res_bus.vm_pu.max() - 1.04
 
     np.testing.assert_allclose(result.res_sgen.p_mw, [[brentq(excess, 0.0, 20.0), 2.0]] * 3, atol=1e-3)
 
 
 @pytest.mark.parametrize("rule", ["pro_rata", "lifo"])
+@pytest.mark.quick_every(2)
 def test_rules_without_the_compiled_kernels(rule):
     net, profiles = two_feeders()
     with patch.object(compiling, "ready", return_value=False):
@@ -203,6 +206,7 @@ def test_rules_without_the_compiled_kernels(rule):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(("law",), slow_but(("discrete tap",), ["discrete tap", "q of v", "discrete tap and q of v"]))
+@pytest.mark.quick_every(2)
 def test_with_controllers(law, rule):
     net = nets.with_plant(nets.controlled(law, 1, sun=0.5), 14.0, vm_pu=(0.9, 1.05))
     profiles = day_of(net, 9)

@@ -31,13 +31,14 @@ def largest_output(net):
 
     def excess(p_mw):
         net.sgen["p_mw"] = p_mw
-        pp.runpp(net, enforce_q_lims=True, numba=False)
+        pp.runpp(net, enforce_q_lims=True)
         return net.res_bus.vm_pu.max() - MAX_VM
 
     return brentq(excess, 0.0, net.sgen.max_p_mw[0], xtol=1e-7)
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.quick_every(3)
 def test_all_generation_that_is_cut_is_counted(rule, tmp_path):
     net, profiles = one_park(22.0)
     pp.create_gen(net, 3, 1.5, 1.02, name="mill", **flexible(max_p_mw=2.0))
@@ -81,6 +82,7 @@ def test_the_profile_of_a_gen_is_what_it_has_available():
 
 @pytest.mark.parametrize(("rule",), slow_but(("optimal", "pro_rata"), RULES))
 @pytest.mark.parametrize("controllable", [True, False])
+@pytest.mark.quick_every(4)
 def test_a_gen_at_its_q_limit_lets_go_and_is_no_cause(controllable, rule):
     net, profiles = one_park()
     limits = flexible(max_p_mw=0.0, min_q_mvar=-0.6, max_q_mvar=0.6) | {"controllable": controllable}
@@ -91,7 +93,7 @@ def test_a_gen_at_its_q_limit_lets_go_and_is_no_cause(controllable, rule):
     assert result.causes[["element", "index", "limit"]].to_numpy().tolist() == [["bus", 2, "max_vm_pu"]]
     assert_exact(net, result)
     lo.apply_setpoints(net, result, 1)
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     assert net.res_gen.q_mvar[0] == pytest.approx(-0.6, abs=1e-4)
 
 

@@ -32,6 +32,7 @@ def curtailed(net, profiles, rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.quick_every(3)
 def test_a_plant_on_its_curve_is_cut_just_to_the_limit(rule):
     net, _ = sunny()
     net.sgen = net.sgen.assign(controllable=[False, False, True], p_mw=[1.0, 1.0, 9.0], max_p_mw=9.0)
@@ -139,6 +140,7 @@ def feeders_of_one_transformer(seed):
 @pytest.mark.parametrize(
     ("seed", "steps", "rule"), slow_but((0,), [(0, 15, "pro_rata"), (1, 100, "pro_rata"), (2, 25, "lifo")])
 )
+@pytest.mark.slow
 def test_rules_mend_every_random_step_with_a_tap_controller(seed, steps, rule):
     net, rng = feeders_of_one_transformer(seed)
     profiles = {
@@ -153,6 +155,7 @@ def test_rules_mend_every_random_step_with_a_tap_controller(seed, steps, rule):
     assert result.failed.empty and vm.max() == pytest.approx(1.06, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_hosting_follows_a_tap_on_a_net_without_limits():
     with pytest.warns(lo.LinopfWarning) as seen:
         result = lo.run_hosting_capacity(nets.controlled("discrete tap", 2), [6], run_control=True)

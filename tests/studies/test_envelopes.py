@@ -79,6 +79,7 @@ def test_voltage_that_peaks_between_the_corners():
 
 @pytest.mark.parametrize("fairness", ["proportional", "equal", "total"])
 @pytest.mark.parametrize(("name",), slow_but(("radial",), ["radial", "meshed", "oberrhein"]))
+@pytest.mark.quick_every(3)
 def test_tangents_agree_with_the_optimisation(name, fairness):
     net, buses = envelope_case(name)
     own, optimised = (lo.run_operating_envelopes(net, buses, fairness=fairness, solver=it) for it in (None, "piqp"))

@@ -121,6 +121,7 @@ def test_surplus_pv_is_curtailed_and_not_burnt():
     assert_exact(net, result)
 
 
+@pytest.mark.slow
 def test_independent_steps_equal_snapshots():
     net = cases.OPF_SET["33 congested"]()
     profiles = cases.scaled_profiles(net, *cases.sunny_day(24))

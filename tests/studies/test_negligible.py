@@ -33,7 +33,7 @@ def three_feeders(limit, broken_by=0.0):
     pp.create_loads(net, [FREE, OTHER], [2.8, 4.5], [0.2, 0.4])
     pp.create_sgen(net, FULL, 6.0)
     lo.add_limits(net, (0.95, 1.06))
-    pp.runpp(net, numba=False, tolerance_mva=1e-9)
+    pp.runpp(net, tolerance_mva=1e-9)
     if limit == "max_vm_pu":
         net.bus.loc[FULL, limit] = net.res_bus.vm_pu[FULL] - 0.1 * broken_by
     else:
@@ -63,7 +63,7 @@ class Oracle:
         net = self.net
         net.load["scaling"], net.trafo["tap_pos"] = self.scalings[step], 0
         net.sgen.loc[self.plant, ["p_mw", "q_mvar"]] = p_mw, p_mw * self.tan_phi
-        pp.runpp(net, numba=False, run_control=self.run_control)
+        pp.runpp(net, run_control=self.run_control)
         vm = net.res_bus.vm_pu
         return np.concatenate([vm, -vm, net.res_line.loading_percent, net.res_trafo.loading_percent])
 
@@ -85,6 +85,7 @@ def load_profiles(net, scalings):
 
 @pytest.mark.parametrize("prepare", PREPARE)
 @pytest.mark.parametrize("limit", ["max_vm_pu", "max_loading_percent"])
+@pytest.mark.quick_every(2)
 def test_a_full_feeder_gets_a_warning_and_negligible_is_the_cure(limit, prepare):
     net, plant = prepare(three_feeders(limit)), plant_against(limit)
     with pytest.warns(lo.LinopfWarning, match=f"bus 3, 4: the capacity is {BARELY_MOVES}.*{limit}.*negligible="):
@@ -240,6 +241,7 @@ def test_bad_negligible(negligible):
 
 
 @pytest.mark.parametrize("solver", [None, "piqp"])
+@pytest.mark.quick_every(2)
 def test_envelopes_name_a_limit_that_they_barely_move(solver):
     net = three_feeders("max_vm_pu")
     assert lo.run_operating_envelopes(net, [FULL], solver=solver).export_mw.iloc[0, 0] < 1e-2

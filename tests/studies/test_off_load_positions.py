@@ -90,6 +90,7 @@ def alone(net):
         itertools.product([alone, with_battery, with_on_load_tap, with_move_cost, with_tap_controller], [4, 48]),
     ),
 )
+@pytest.mark.quick_every(2)
 def test_one_position_is_the_best_of_all(change, steps):
     net = villages()
     change(net)
@@ -117,6 +118,7 @@ def test_the_other_models(model):
 
 
 @pytest.mark.parametrize("kind", slow_but(["tap"], ["tap", "tap and bank", "tap and curtailment", "too narrow"]))
+@pytest.mark.slow
 def test_a_long_horizon_needs_no_program_of_all_its_steps(monkeypatch, kind):
     net, cells = villages(), {("trafo", 1, "tap_pos"): range(-2, 3)}
     if kind == "tap and bank":

@@ -13,6 +13,7 @@ import pp_linopf as lo
 from benchmarks import cases
 from tests.helpers import (
     CABLE,
+    Rerun,
     assert_exact,
     assert_unchanged,
     fails,
@@ -77,10 +78,10 @@ def days(net, seed, steps):
 
 
 def lost_under_runpp(twin, profiles):
-    total = 0.0
+    total, runpp = 0.0, Rerun()
     for _, scaling in profiles["load", "scaling"].iterrows():
         twin.load["scaling"] = scaling
-        pp.runpp(twin)
+        runpp(twin)
         total += losses(twin) if within_limits(twin) else np.inf
     return total
 

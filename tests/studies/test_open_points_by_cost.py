@@ -103,6 +103,7 @@ AT_ONE_MOMENT = [linear, quadratic, reactive, piecewise, tariff]
 
 @pytest.mark.usefixtures("as_in_a_large_net")
 @pytest.mark.parametrize(("seed", "kind"), slow_but([0], itertools.product(range(4), AT_ONE_MOMENT)))
+@pytest.mark.quick_every(3)
 def test_at_one_moment(seed, kind):
     net = between_two_substations(seed)
     kind(net, np.random.default_rng(seed))
@@ -116,6 +117,7 @@ def test_at_one_moment(seed, kind):
 @pytest.mark.parametrize(
     ("seed", "kind"), slow_but([0], itertools.product(range(4), [*AT_ONE_MOMENT, peak_charge, spikes]))
 )
+@pytest.mark.quick_every(4)
 def test_over_time(seed, kind):
     net, rng = between_two_substations(seed), np.random.default_rng(seed)
     kind(net, rng)

@@ -266,6 +266,7 @@ def test_a_horizon_with_nothing_to_decide(objective, monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*ZIP loads share")
 @pytest.mark.parametrize("kind", ["generation", "load"])
 @pytest.mark.parametrize("seed", slow_but({1}, range(12)))
+@pytest.mark.quick_every(2)
 def test_hosting_capacity_without_controls_is_that_of_the_optimisation(seed, kind):
     devices = [("branch_limits",), (), ("equivalents",), ("zip_load", "impedance")][seed % 4]
     net, profiles = horizon(seed, steps=6, devices=devices)

@@ -9,7 +9,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_unchanged, fails, random_net, solved
+from tests.helpers import Rerun, assert_exact, assert_unchanged, fails, random_net, solved
 
 DEMAND, SUN = np.array([0.5, 0.7, 0.8, 1.0]), np.array([0.0, 0.9, 0.6, 0.0])
 PRICES = {"pv_eur_per_mw": 100.0, "storage_eur_per_mw": 20.0, "storage_eur_per_mwh": 10.0}
@@ -33,12 +33,13 @@ def test_pv_against_a_grid_search_over_runpp(net):
     result = size(net, pv_mw=(0, 6), loss_weight=0.7)
     assert_unchanged(net, before)
     pp.create_sgen(net, 5, 0.0)
+    runpp = Rerun()
 
     def lost(pv_mw):
         total = 0.0
         for demand, sun in zip(DEMAND, SUN, strict=True):
             net.load["scaling"], net.sgen["p_mw"] = demand, sun * pv_mw
-            pp.runpp(net)
+            runpp(net)
             total += net.res_line.pl_mw.sum()
         return total
 

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 import pp_linopf as lo
 from benchmarks import cases
 from tests.controllers import nets
-from tests.helpers import CABLE, P_ALONE, assert_exact, empty_net, fails, flexible, random_net, slow_but
+from tests.helpers import CABLE, P_ALONE, Rerun, assert_exact, empty_net, fails, flexible, random_net, slow_but
 
 pytestmark = P_ALONE
 
@@ -41,13 +41,16 @@ class Oracle:
         self.steps = range(len(profiles["load", "p_mw"]))
         self.shape, self.sign = options.get("shape", np.ones(len(self.steps))), 1 if kind == "generation" else -1
         self.plant, self.bus = pp.create_sgen(self.net, bus, 0.0), bus
+        self.runpp, self.step = Rerun(init="dc", tolerance_mva=1e-7), None
         self.idle = [self.voltages(step, 0.0, 0.0) for step in self.steps]
 
     def voltages(self, step, p_mw, q_mvar):
-        for (table, column), frame in self.profiles.items():
-            self.net[table].loc[frame.columns, column] = frame.iloc[step]
-        self.net.sgen.loc[self.plant, ["p_mw", "q_mvar"]] = self.sign * p_mw, q_mvar
-        pp.runpp(self.net, numba=False, init="dc", tolerance_mva=1e-7)
+        if step != self.step:
+            for (table, column), frame in self.profiles.items():
+                self.net[table].loc[frame.columns, column] = frame.iloc[step]
+        self.net.sgen.at[self.plant, "p_mw"], self.net.sgen.at[self.plant, "q_mvar"] = self.sign * p_mw, q_mvar
+        self.step = step
+        self.runpp(self.net)
         return self.net.res_bus.vm_pu.copy()
 
     def excess(self, step, size, p_mw):
@@ -105,6 +108,7 @@ def test_capacity_matches_bisection(seed, kind, name):
 
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.parametrize("kind", ["generation", "load"])
+@pytest.mark.quick_every(9)
 def test_optimisation_agrees_with_power_flows(name, kind):
     net, profiles = small_case(1)
     study = {"kind": kind, "profiles": profiles, "step_h": 2.0, **OPTIONS[name]}
@@ -171,6 +175,7 @@ def test_storage_and_allowance_add_up():
 
 @pytest.mark.parametrize(("law",), slow_but(("q of v",), ["q of v", "discrete tap", "discrete tap and q of v"]))
 @pytest.mark.parametrize("name", ["together", "q of v"])
+@pytest.mark.slow
 def test_with_controllers(law, name):
     net = nets.with_plant(nets.controlled(law, 1, sun=0.2), 0.0, vm_pu=(0.9, 1.05))
     profiles, options = cases.scaled_profiles(net, DEMAND, SHAPE), OPTIONS[name]
@@ -208,6 +213,7 @@ def two_islands():
 
 @pytest.mark.parametrize("prepare", [lambda net: net, with_useless_control])
 @pytest.mark.parametrize("simultaneous", [False, True])
+@pytest.mark.quick_every(3)
 def test_broken_limit_counts_in_its_own_island_only(prepare, simultaneous):
     net, healthy = prepare(two_islands()), two_islands()
     healthy.load["p_mw"] = 0.0

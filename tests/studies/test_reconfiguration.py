@@ -171,6 +171,7 @@ def test_branch_limits_change_the_tree(column):
         assert_exact(net)
 
 
+@pytest.mark.slow
 def test_voltage_limit_changes_the_tree_or_is_named():
     net = cases.get("case33bw")
     net.bus["min_vm_pu"] = 0.94
@@ -195,6 +196,7 @@ def test_real_switches(name):
 
 
 @pytest.mark.parametrize("method", ["search", "miqp"])
+@pytest.mark.quick_every(2)
 def test_candidates(method):
     net = cases.close_ties(cases.get("create_cigre_network_mv"))
     net.line.loc[12, "in_service"] = False
@@ -220,6 +222,7 @@ def test_unsupplied_buses_are_picked_up():
     assert unsupplied_buses(solved(net)) == {lonely}
 
 
+@pytest.mark.slow
 def test_time_limit_returns_the_best_so_far():
     net = cases.get("case136ma")
     with pytest.warns(lo.LinopfWarning, match="not proven"):

@@ -127,6 +127,7 @@ def test_nothing_is_dropped():
 
 @pytest.mark.filterwarnings("ignore:load .*voltage dependence")
 @pytest.mark.parametrize(("model", "tolerance"), [("successive", 1e-6), ("quadratic", 2e-3)])
+@pytest.mark.quick_every(2)
 def test_zip_loads_gens_loops_and_open_ends(model, tolerance):
     net = small()
     pp.create_load(net, 3, 0.02, 0.01, const_z_p_percent=60.0, const_i_q_percent=100.0)

@@ -1,7 +1,6 @@
 """Taps, banks and charging directions over time, against dynamic programming with `runpp` and against a MILP."""
 
 import copy
-import itertools
 
 import numpy as np
 import pandapower as pp
@@ -16,7 +15,7 @@ from pp_linopf.opf.solving import Optimum
 from pp_linopf.results.points import OperatingPoints
 from pp_linopf.solvers.drivers import pairs
 from pp_linopf.timeseries.positions import shortest_path
-from tests.helpers import assert_exact, built_once, empty_net, flexible, random_net, slow_but, within_limits
+from tests.helpers import Rerun, assert_exact, built_once, empty_net, flexible, random_net, slow_but, within_limits
 from tests.random_horizons import horizon
 from tests.studies.test_multiperiod import PRICE, assert_energy_adds_up, column
 
@@ -52,11 +51,12 @@ def by_dynamic_programming(net, profiles):
         for (table, name), frame in profiles.items():
             twin[table][name] = frame.loc[step]
         costs = np.full(len(taps), np.inf)
-        for (number, tap), bank in itertools.product(enumerate(taps), range(3 if len(net.shunt) else 1)):
-            twin.trafo["tap_pos"], twin.shunt["step"] = tap, bank
-            pp.runpp(twin)
-            if within_limits(twin):
-                costs[number] = min(costs[number], 50 * (twin.res_line.pl_mw.sum() + twin.res_trafo.pl_mw.sum()))
+        for twin.shunt["step"] in range(3 if len(net.shunt) else 1):
+            runpp = Rerun(taps=True)
+            for number, twin.trafo["tap_pos"] in enumerate(taps):
+                runpp(twin)
+                if within_limits(twin):
+                    costs[number] = min(costs[number], 50 * (twin.res_line.pl_mw.sum() + twin.res_trafo.pl_mw.sum()))
         demand += 50 * (twin.res_load.p_mw.sum() - twin.res_sgen.p_mw.sum())
         reached = (reached + price * np.abs(taps[:, None] - taps)).min(axis=1) + costs
     return reached.min(), demand
@@ -76,6 +76,7 @@ def test_taps_over_time(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", slow_but({0}, range(8)))
+@pytest.mark.slow
 def test_independent_steps_get_their_own_best_positions(seed, monkeypatch):
     monkeypatch.setattr(batched, "LEAST_NODE_STEPS", 0)
     net, profiles = regulated(seed, steps=3)
@@ -184,6 +185,7 @@ def test_a_battery_under_negative_prices():
 
 
 @pytest.mark.parametrize("seed", slow_but({0, 1, 2, 3}, range(20)))
+@pytest.mark.quick_every(2)
 def test_one_battery_against_a_milp(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     power = -rng.uniform(0.5, 1.5), rng.uniform(0.5, 1.5)
