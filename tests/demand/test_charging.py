@@ -313,6 +313,7 @@ def test_the_relaxation_that_is_reported_for_a_large_horizon_suffices(free_tap):
     net, profiles, stays = cases.village()
     stays["e_mwh"] = 0.04
     if free_tap:
+        net.trafo["oltc"] = True
         lo.make_controllable(net, "trafo")
     with pytest.raises(lo.Infeasible, match=r"(?s)trafo 0: max_loading_percent.*Or these stays") as caught:
         lo.run_multiperiod(net, profiles, 0.25, charging=stays, time_limit_s=300)

@@ -74,7 +74,7 @@ def test_handing_load_to_a_third_feeder_against_enumeration(seed):
 @pytest.mark.filterwarnings("ignore:.*not supplied")
 def test_with_a_generator_and_shedding_against_enumeration(seed):
     net = ring_net(seed, buses=7, ties=2)
-    pp.create_sgen(net, 5, 0.0, **flexible(max_p_mw=0.6, min_q_mvar=-0.2, max_q_mvar=0.2))
+    pp.create_sgen(net, 5, 0.0, firm=True, **flexible(max_p_mw=0.6, min_q_mvar=-0.2, max_q_mvar=0.2))
     net.load.loc[net.load.index[:: 2 + seed % 2], "shedding_cost_eur_per_mw"] = 1.0
 
     def optimised(twin):

@@ -189,6 +189,7 @@ class TestPreparing:
         year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
         profiles = {key: frame.iloc[14_000:14_004] for key, frame in year.items() if key[0] != "storage"}
         lo.add_limits(net)
+        net.trafo["oltc"] = True
         for element in ("sgen", "storage", "trafo"):
             lo.make_controllable(net, element, cos_phi=0.95)
         assert (net.storage.max_p_mw == -net.storage.min_p_mw).all() and (net.storage.max_p_mw > 0).all()

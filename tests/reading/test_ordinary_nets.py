@@ -167,5 +167,6 @@ def test_hosting_capacity_beside_a_unit_that_is_limited_only_in_name():
         net = lo.networks.case33bw()
         lo.add_limits(net, (0.9, 1.05))
         pp.create_sgen(net, 18, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=most, min_q_mvar=-most, max_q_mvar=most)
+        net.sgen["firm"] = True
         found.append(lo.run_hosting_capacity(net, [33], "load").capacity.p_mw[33])
     assert found[1] == pytest.approx(found[0], rel=1e-5)

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 import pp_linopf as lo
 from benchmarks import cases
 from tests.helpers import (
+    IDLE_TAPS,
     assert_exact,
     assert_same_results,
     assert_unchanged,
@@ -29,6 +30,7 @@ COSTS = [-11.265, -335.627, -310.896, -701.472, 1654.489, 2159.117, -566.227, 19
     slow_but([name for name in cases.OPF_SET if not name.startswith("1-")], zip(cases.OPF_SET, COSTS, strict=True)),
 )
 @pytest.mark.quick_every(3)
+@IDLE_TAPS
 def test_reference_nets_solve_as_they_come(name, cost):
     net = cases.OPF_SET[name]()
     before = copy.deepcopy(net)

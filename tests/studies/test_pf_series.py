@@ -17,7 +17,17 @@ from pp_linopf.opf import batched
 from pp_linopf.powerflow import fixed_point
 from pp_linopf.studies.hosting import each_bus
 from pp_linopf.timeseries import flow_series
-from tests.helpers import P_ALONE, assert_exact, assert_unchanged, fails, feeder, slow_but, substation, without_controls
+from tests.helpers import (
+    IDLE_TAPS,
+    P_ALONE,
+    assert_exact,
+    assert_unchanged,
+    fails,
+    feeder,
+    slow_but,
+    substation,
+    without_controls,
+)
 from tests.random_horizons import horizon
 
 pytestmark = P_ALONE
@@ -63,6 +73,7 @@ def test_bundled_nets(name):
 
 
 @pytest.mark.parametrize("code", slow_but((), ["1-MV-rural--2-sw", "1-LV-rural3--2-sw", "1-HV-urban--2-sw"]))
+@IDLE_TAPS
 def test_simbench(code):
     assert_like_runpp(cases.get(code), cases.simbench_profiles(code, days=3), (0, 150, -1))
 

@@ -9,7 +9,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_reproduces_runpp, fails, relax, without_controls
+from tests.helpers import IDLE_TAPS, assert_exact, assert_reproduces_runpp, fails, relax, without_controls
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*grid equivalent")]
 
@@ -78,6 +78,7 @@ def test_bundled(name):
 
 
 @pytest.mark.parametrize("code", SIMBENCH)
+@IDLE_TAPS
 def test_simbench(code):
     assert_reproduces_runpp(without_controls(cases.get(code)))
     net = cases.market(code, max_vm_pu=1.07)
