@@ -35,6 +35,8 @@ def run(*command, cwd):
 def new_environment(folder):
     """Its Python."""
     run(sys.executable, "-m", "venv", folder, cwd=ROOT)
+    # As in `shortcuts.py`: collecting garbage would take much of the time of the imports and of the compiler.
+    next(folder.rglob("site-packages")).joinpath("seldom.pth").write_text("import gc; gc.set_threshold(50_000, 20, 20)")
     return folder / ("Scripts" if os.name == "nt" else "bin") / "python"
 
 

@@ -42,7 +42,8 @@ def run(folder, limit="", code=None, **environment):
     if not (folder / "pp_linopf").exists():
         copy_package(folder)
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA")}
-    command = [sys.executable, "-c", code or STUDY % limit]
+    # Collecting garbage would take much of the time of the imports and of the compiler.
+    command = [sys.executable, "-c", "import gc; gc.disable()\n" + (code or STUDY % limit)]
     done = subprocess.run(command, cwd=folder, env=inherited | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return "pp_linopf is compiling" in done.stderr, done.stderr, int(done.stdout)
