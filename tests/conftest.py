@@ -10,7 +10,14 @@ from tests import shortcuts
 
 LONGEST = ("test_install.py", "test_kernels.py", "test_empty_blocks.py")
 
-shortcuts.take()
+
+def pytest_addoption(parser):
+    parser.addoption("--no-shortcuts", action="store_true", help="run pandapower and pandas exactly as they are")
+
+
+def pytest_configure(config):
+    if not config.getoption("--no-shortcuts"):
+        shortcuts.take()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -47,10 +47,10 @@ def test_page_prints_what_it_shows(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_tutorial_runs(path):
+def test_tutorial_runs(path, pytestconfig):
     stored = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in stored.cells if cell.cell_type == "code"), "store it with its output"
-    run_notebook(path, first=TAKE_SHORTCUTS)
+    run_notebook(path, first="" if pytestconfig.getoption("--no-shortcuts") else TAKE_SHORTCUTS)
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md", *NOTEBOOKS], ids=name_of)

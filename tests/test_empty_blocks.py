@@ -284,7 +284,7 @@ def test_every_study_on_nets_with_empty_blocks():
 
 
 if __name__ == "__main__":
-    shortcuts.take()
+    shortcuts.collect_garbage_seldom()
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", category=RuntimeWarning, module="pp_linopf")
     for name in sys.argv[1:]:

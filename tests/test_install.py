@@ -13,6 +13,8 @@ import pytest
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parent.parent
+# pip compiles nothing here, as few of its files are ever imported. So Python must keep what it compiles itself.
+NOT_PASSED_ON = ("PYTHONDONTWRITEBYTECODE", "PYTHONPATH")
 USE = """
 import importlib.util, sys
 import pp_linopf as lo
@@ -25,8 +27,7 @@ for name in lo.networks.__all__:
 
 
 def run(*command, cwd):
-    """pip compiles nothing here, as few of its files are ever imported. So Python must keep what it compiles itself."""
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    environment = {name: value for name, value in os.environ.items() if name not in NOT_PASSED_ON}
     done = subprocess.run(list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

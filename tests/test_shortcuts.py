@@ -15,8 +15,8 @@ from tests.helpers import Rerun, assert_same_results
 
 
 def with_facts():
-    net = pn.example_simple()
-    pp.create_svc(net, 6, 1.0, -10.0, 1.02, 140.0)
+    net = pn.case33bw()
+    pp.create_svc(net, 17, 1.0, -10.0, 1.0, 145.0, controllable=False)
     return net
 
 
