@@ -92,6 +92,7 @@ def test_an_unknown_controller_is_skipped_by_name(folder, capsys, suffix):
         ("builtins", "open"),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_a_file_names_no_code_to_run(folder, capsys, module, name):
     for stand_in in ("marker", "pandas_marker"):
         (folder / f"{stand_in}.py").write_text("raise SystemExit('imported')")

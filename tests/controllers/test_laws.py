@@ -62,6 +62,7 @@ def test_three_windings_and_parallel_transformers(law, shape):
 
 
 @pytest.mark.parametrize("source_vm_pu", [1.02, 0.98, 1.08])
+@pytest.mark.quick_every(3)
 def test_at_a_kink_of_the_curve(source_vm_pu):
     net = substation_with_feeder(0, sun=0.0)
     net.load["in_service"], net.line["c_nf_per_km"] = False, 0.0

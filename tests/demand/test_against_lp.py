@@ -65,6 +65,7 @@ def test_all_devices_together(seed, driver):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.filterwarnings("ignore:.*(not exact|not tight|cone)")
+@pytest.mark.quick_every(3)
 def test_every_model(model):
     assert_cheapest(*household(2, EVERYTHING), model=model)
 

@@ -54,6 +54,7 @@ def test_a_rating_curtails_as_far_as_runpp_needs(name):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.quick_every(3)
 def test_every_model_keeps_a_rating(model):
     net = exporting("line")
     lo.run_opf(net, model, "cost")

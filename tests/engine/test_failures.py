@@ -52,6 +52,7 @@ def net():
         ("poly_cost", "cp2_eur_per_mw2", -1.0),
     ],
 )
+@pytest.mark.quick_every(2)
 def test_bad_value_is_named(net, table, column, value):
     net[table][column] = net[table][column].astype(object) if column in net[table] else None
     net[table].loc[0, column] = value

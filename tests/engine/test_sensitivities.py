@@ -14,6 +14,7 @@ from pp_linopf.solvers.backend import Backend
 
 @pytest.mark.filterwarnings("ignore::pp_linopf.LinopfWarning")
 @pytest.mark.parametrize("name", ["case30", "example_multivoltage"])
+@pytest.mark.quick_every(2)
 def test_slopes(name):
     net, backend, nudge = cases.get(name), Backend(), 1e-5
     lo.add_limits(net)

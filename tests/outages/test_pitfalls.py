@@ -27,6 +27,7 @@ def ring(max_i_ka=0.3, switches=True):
 
 @pytest.mark.parametrize("switches", [False, True])
 @pytest.mark.parametrize("from_tables", [False, True])
+@pytest.mark.quick_every(3)
 def test_a_later_study_does_not_close_onto_the_fault(switches, from_tables):
     net = ring(switches=switches)
     result = lo.run_restoration(net, FAULT)

@@ -67,6 +67,7 @@ def test_further_elements(net):
 
 @pytest.mark.parametrize("table", ["line", "trafo", "trafo3w", "impedance", "xward", "gen", "shunt", "load", "sgen"])
 @pytest.mark.filterwarnings("ignore:.*not supplied")
+@pytest.mark.quick_every(2)
 def test_out_of_service(net, table):
     net[table].loc[net[table].index[-1], "in_service"] = False
     assert_reproduces_runpp(net)
@@ -151,6 +152,7 @@ def test_three_winding_taps(net, side, star, degree):
         {"consider_line_temperature": True},
     ],
 )
+@pytest.mark.quick_every(2)
 def test_user_pf_options(net, options):
     net.line["temperature_degree_celsius"] = 70.0
     net.switch.loc[net.switch.index[net.switch.et == "b"][-1], "z_ohm"] = 0.01
@@ -211,6 +213,7 @@ def test_voltage_dependent_loads_that_are_shed_or_dispatched(model):
 
 
 @pytest.mark.parametrize("p_mw", [1.0, 0.0, -1.0])
+@pytest.mark.quick_every(3)
 def test_dcline_is_dispatched_in_the_direction_it_has(p_mw):
     net = two_bus()
     far = pp.create_buses(net, 2, 20.0)

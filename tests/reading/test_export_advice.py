@@ -110,6 +110,7 @@ def advice(message, keyword):
 
 
 @pytest.mark.parametrize("case", ADVICE)
+@pytest.mark.quick_every(2)
 def test_following_the_advice(read, case):
     content, options, keyword, right = ADVICE[case]
     assert_same(read(content, **options | advice(message_of(read, content, **options), keyword)), right)
@@ -117,6 +118,7 @@ def test_following_the_advice(read, case):
 
 @pytest.mark.parametrize("cell", [-9999.0, 99999.9, "n/e"])
 @pytest.mark.parametrize("layout", ["wide", "long", "transposed", "days"])
+@pytest.mark.quick_every(5)
 def test_codes_for_no_value_become_gaps_and_are_filled(read, cell, layout):
     content = csv(with_cell(JUNE, 5, cell), layout)
     options = advice(message_of(read, content), "missing")
@@ -328,6 +330,7 @@ LONG = "x" * 50_000
     ],
     ids=["one line", "header", "time", "value", "open quote", "title", "many headers"],
 )
+@pytest.mark.quick_every(3)
 def test_no_message_quotes_more_than_a_line(read, content, tmp_path):
     message = message_of(read, content).replace(str(tmp_path), "")
     assert len(message) < 500 and "\\n" not in message and "\n" not in message

@@ -140,6 +140,7 @@ def write_days(write, pattern, kw):
 @pytest.mark.parametrize(
     "pattern", ["{name}/{day}.csv", "{name}/part{day:%d}.csv", "{name}_{day}.csv", "{day:%d.%m.%Y} {name}.csv"]
 )
+@pytest.mark.quick_every(3)
 def test_files_for_each_meter_and_period(write, tmp_path, pattern):
     kw = kilowatts("2026-06-13", 2)[["bakery", "pump"]]
     folder = write_days(write, pattern, kw).parent

@@ -180,6 +180,7 @@ EXPORTS = {
 
 @pytest.mark.parametrize("case", EXPORTS)
 @pytest.mark.filterwarnings("ignore:.*'Total' is left out")
+@pytest.mark.quick_every(3)
 def test_export_named_after_its_meter(tmp_path, case):
     content, options = EXPORTS[case]
     (tmp_path / "bakery.csv").write_text(content, encoding="utf-8")

@@ -89,6 +89,7 @@ def test_each_phase_keeps_its_own_power_factor():
     ("column", "value"),
     [("tap_changer_type", None), ("tap_side", None), ("tap_neutral", np.nan), ("tap_step_percent", np.nan)],
 )
+@pytest.mark.quick_every(3)
 def test_a_tap_position_that_runpp_ignores_is_named_with_its_cause(column, value):
     net = pn.example_simple()
     neutral = copy.deepcopy(net)

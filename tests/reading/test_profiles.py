@@ -55,6 +55,7 @@ INDEXES = [
 
 
 @pytest.mark.parametrize("index", INDEXES, ids=lambda index: str(index[1]))
+@pytest.mark.quick_every(2)
 def test_times_give_the_step_and_are_checked(net, expected, index):
     result = lo.run_multiperiod(net, sun(index))
     assert result.objective == pytest.approx(expected, rel=1e-9)

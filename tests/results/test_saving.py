@@ -164,6 +164,7 @@ def test_other_files_get_a_clear_error(saved):
         (OverflowError(), "OverflowError"),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_failed_write_keeps_the_old_file_and_gives_the_reason(saved, monkeypatch, error, reason):
     result, path = saved
     before = path.read_bytes()

@@ -36,6 +36,7 @@ def test_set_points_beyond_collapse_are_curtailed(grid, element, buses, p_mw):
 
 
 @pytest.mark.parametrize("factor", [10, 50, 1e3, 1e6])
+@pytest.mark.quick_every(4)
 def test_collapse_is_found_however_far_beyond_it_the_load_is(factor):
     net = lo.networks.case33bw()
     net.load["scaling"] = factor

@@ -152,6 +152,7 @@ def test_real_and_meshed_nets(name):
     )
 
 
+@pytest.mark.slow
 def test_one_of_several_ext_grids():
     net = cases.OPF_SET["Oberrhein"]()
     one, both = lo.run_capability_area(net, 6, ext_grid=1), lo.run_capability_area(net, 6, ext_grid=[0, 1])

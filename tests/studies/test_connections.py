@@ -205,6 +205,7 @@ def solves_with(net, bus, load_mw):
 
 
 @pytest.mark.parametrize("solver", [None, "piqp"])
+@pytest.mark.quick_every(2)
 def test_a_bus_without_voltage_limits_has_a_finite_capacity(solver):
     net = cases.get("case33bw")
     net.bus.loc[3:, "min_vm_pu"] = np.nan

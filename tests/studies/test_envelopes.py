@@ -59,6 +59,7 @@ def series_inside(net, buses, result, count):
 @pytest.mark.filterwarnings("ignore:.*(stay at their set points|is controllable|has no)")
 @pytest.mark.parametrize("fairness", ["proportional", "equal", "total"])
 @pytest.mark.parametrize(("name",), slow_but(("closed 33",), NETS))
+@pytest.mark.quick_every(3)
 def test_no_point_inside_breaks_a_limit(name, fairness):
     net, buses = NETS[name]()
     result = lo.run_operating_envelopes(net, buses, fairness=fairness)

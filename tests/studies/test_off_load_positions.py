@@ -244,6 +244,7 @@ def test_a_parallel_transformer_stays_with_the_one_that_must():
         ("in operation", lambda net: lo.run_capability_area(net, 4)),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_a_study_of_separate_points_names_a_tap_that_may_be_off_load(when, study):
     net = villages()
     lo.make_controllable(net, "sgen")

@@ -145,6 +145,7 @@ def test_cost_over_time_with_storage_against_enumeration(seed, steps):
 
 
 @pytest.mark.parametrize(("seed", "method"), slow_but([0], itertools.product(range(6), ["search", "miqp"])))
+@pytest.mark.quick_every(2)
 def test_a_fixed_loop_stays(seed, method):
     net = random_net(seed, buses=7, loops=2, sgens=0)
     for pair in ((1, 4), (4, 6), (6, 1)):

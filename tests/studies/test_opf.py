@@ -73,6 +73,7 @@ def test_prices_are_the_derivative_of_the_cost(name, model):
     "objective",
     ["losses", "voltage_deviation", {"losses": 30, "voltage_deviation": 2}, {"losses": 5, "curtailment": 0.2}],
 )
+@pytest.mark.quick_every(3)
 def test_objectives_agree_with_a_search_over_runpp(objective):
     net = cases.get("case33bw")
     pp.create_sgen(net, 14, 0.0, **flexible(max_p_mw=4.0))

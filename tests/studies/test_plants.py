@@ -96,6 +96,7 @@ def with_useless_control(net):
 
 @pytest.mark.parametrize(("name",), slow_but(("together", "shape"), OPTIONS))
 @pytest.mark.parametrize(("seed", "kind"), slow_but((0,), [(0, "generation"), (1, "generation"), (2, "load")]))
+@pytest.mark.quick_every(2)
 def test_capacity_matches_bisection(seed, kind, name):
     (net, profiles), options = small_case(seed), OPTIONS[name]
     result = lo.run_hosting_capacity(net, [7], kind, profiles=profiles, step_h=2.0, **options)

@@ -42,6 +42,7 @@ def site(net, n_sites, method="auto", sizings=None, pv_mw=(0, 2), **options):
 
 @pytest.mark.parametrize("method", ["exhaustive", "genetic"])
 @pytest.mark.parametrize(("n_sites", "known_best"), [(1, [61]), (3, [11, 18, 61])])
+@pytest.mark.quick_every(3)
 def test_one_sizing_is_enough_for_a_good_set(clock, method, n_sites, known_best):
     """The best buses are those that the search finds without a limit."""
     net = lo.networks.case69()

@@ -77,6 +77,7 @@ def total_losses(net):
 @pytest.mark.parametrize("sn_mva", [1.0, 5.0])
 @pytest.mark.parametrize("group", ["Dyn", "YNyn", "Yzn"])
 @pytest.mark.filterwarnings("ignore:.*xn_ohm")
+@pytest.mark.quick_every(3)
 def test_every_table_matches_runpp_3ph(group, sn_mva):
     net = small(group, sn_mva)
     net.trafo["xn_ohm"] = 0.002
