@@ -1,4 +1,3 @@
-import collections
 import os
 
 # The tests run in several processes, whose BLAS threads would only fight each other for the cores.
@@ -20,15 +19,19 @@ def pytest_configure(config):
         shortcuts.take()
 
 
-@pytest.hookimpl(tryfirst=True)
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Mark the cases of one test that `quick_every` leaves out."""
+    cases = yield
+    if isinstance(cases, list):
+        for number, case in enumerate(case for case in cases if not case.get_closest_marker("slow")):
+            if (every := case.get_closest_marker("quick_every")) and number % every.args[0]:
+                case.add_marker(pytest.mark.slow)
+    return cases
+
+
 def pytest_collection_modifyitems(items):
-    """Mark the cases that `quick_every` leaves out. The longest tests go first, so that no core ends up idle."""
-    counts = collections.Counter()
-    for item in items:
-        if (mark := item.get_closest_marker("quick_every")) and not item.get_closest_marker("slow"):
-            if counts[item.function] % mark.args[0]:
-                item.add_marker(pytest.mark.slow)
-            counts[item.function] += 1
+    """The longest tests go first, so that no core ends up idle."""
     items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
