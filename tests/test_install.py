@@ -13,6 +13,8 @@ import pytest
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parent.parent
+# pip compiles nothing here, as few of its files are ever imported. So Python must keep what it compiles itself.
+NOT_PASSED_ON = ("PYTHONDONTWRITEBYTECODE", "PYTHONPATH")
 USE = """
 import importlib.util, sys
 import pp_linopf as lo
@@ -25,7 +27,8 @@ for name in lo.networks.__all__:
 
 
 def run(*command, cwd):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    environment = {name: value for name, value in os.environ.items() if name not in NOT_PASSED_ON}
+    done = subprocess.run(list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -33,6 +36,8 @@ def run(*command, cwd):
 def new_environment(folder):
     """Its Python."""
     run(sys.executable, "-m", "venv", folder, cwd=ROOT)
+    # As in `shortcuts.py`: collecting garbage would take much of the time of the imports and of the compiler.
+    next(folder.rglob("site-packages")).joinpath("seldom.pth").write_text("import gc; gc.set_threshold(50_000, 20, 20)")
     return folder / ("Scripts" if os.name == "nt" else "bin") / "python"
 
 
@@ -50,7 +55,7 @@ def test_each_kind_of_install(home):
     if (ROOT / ".git").exists():
         sources.append(f"git+{ROOT.as_uri()}")
     for source in sources:
-        run(python, "-m", "pip", "install", source, cwd=home)
+        run(python, "-m", "pip", "install", "--no-compile", source, cwd=home)
         assert "every limit holds" in run(python, "-m", "pp_linopf", cwd=home)
         assert "--profiles" in run(python.with_name("pp-linopf"), "--help", cwd=home)
         run(python, "-c", USE, cwd=home)

@@ -92,6 +92,7 @@ def test_an_unknown_controller_is_skipped_by_name(folder, capsys, suffix):
         ("builtins", "open"),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_a_file_names_no_code_to_run(folder, capsys, module, name):
     for stand_in in ("marker", "pandas_marker"):
         (folder / f"{stand_in}.py").write_text("raise SystemExit('imported')")
@@ -131,6 +132,7 @@ def test_text_that_a_workbook_would_cut_short_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_database_is_closed_before_it_is_moved(tmp_path, monkeypatch):
     opened, connect, replace = [], sqlite3.connect, os.replace
 

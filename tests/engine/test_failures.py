@@ -52,6 +52,7 @@ def net():
         ("poly_cost", "cp2_eur_per_mw2", -1.0),
     ],
 )
+@pytest.mark.quick_every(2)
 def test_bad_value_is_named(net, table, column, value):
     net[table][column] = net[table][column].astype(object) if column in net[table] else None
     net[table].loc[0, column] = value
@@ -147,6 +148,7 @@ def test_oversized_program_is_refused(net, monkeypatch):
         ("trafo", "max_angle_degree", 1.0),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_infeasible_says_what_must_give(net, model, table, column, bound):
     net[table][column] = bound
     error = fails(net, lo.Infeasible, f"{table} \\d+: {column}", model=model)

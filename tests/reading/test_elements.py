@@ -33,6 +33,7 @@ def net():
     "name",
     ["example_multivoltage", "example_simple", "oberrhein", "create_cigre_network_hv", "case24_ieee_rts", "case5"],
 )
+@pytest.mark.quick_every(3)
 def test_bundled_nets(name):
     assert_reproduces_runpp(without_controls(cases.get(name)))
 
@@ -66,6 +67,7 @@ def test_further_elements(net):
 
 @pytest.mark.parametrize("table", ["line", "trafo", "trafo3w", "impedance", "xward", "gen", "shunt", "load", "sgen"])
 @pytest.mark.filterwarnings("ignore:.*not supplied")
+@pytest.mark.quick_every(2)
 def test_out_of_service(net, table):
     net[table].loc[net[table].index[-1], "in_service"] = False
     assert_reproduces_runpp(net)
@@ -103,6 +105,7 @@ def test_several_slacks_in_one_island():
     ("kind", "percent", "degree"),
     [("Ratio", 1.5, np.nan), ("Symmetrical", 1.5, 60.0), ("Ideal", 0.0, 0.4), ("Ideal", 0.7, 0.0), (None, 1.5, 0.0)],
 )
+@pytest.mark.quick_every(3)
 def test_taps_in_a_loop(side, kind, percent, degree):
     net = cases.add_substation(cases.get("case33bw"), side=side)
     net.trafo = pd.concat([net.trafo] * 2, ignore_index=True).assign(
@@ -130,6 +133,7 @@ def test_second_tap_changer_and_missing_neutral():
 
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])
 @pytest.mark.parametrize(("star", "degree"), [(False, np.nan), (True, 0.0), (True, 20.0), (True, np.nan)])
+@pytest.mark.quick_every(5)
 def test_three_winding_taps(net, side, star, degree):
     net.trafo3w = net.trafo3w.assign(
         tap_side=side, tap_at_star_point=star, tap_step_degree=degree, tap_pos=3, tap_changer_type="Ratio"
@@ -148,6 +152,7 @@ def test_three_winding_taps(net, side, star, degree):
         {"consider_line_temperature": True},
     ],
 )
+@pytest.mark.quick_every(2)
 def test_user_pf_options(net, options):
     net.line["temperature_degree_celsius"] = 70.0
     net.switch.loc[net.switch.index[net.switch.et == "b"][-1], "z_ohm"] = 0.01
@@ -208,6 +213,7 @@ def test_voltage_dependent_loads_that_are_shed_or_dispatched(model):
 
 
 @pytest.mark.parametrize("p_mw", [1.0, 0.0, -1.0])
+@pytest.mark.quick_every(3)
 def test_dcline_is_dispatched_in_the_direction_it_has(p_mw):
     net = two_bus()
     far = pp.create_buses(net, 2, 20.0)

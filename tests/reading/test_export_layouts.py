@@ -48,6 +48,7 @@ def round_trip(folder, layout, stamps, horizon, step, unit, dates="%Y-%m-%d %H:%
     marks=st.sampled_from([",.", ";,", "\t."]),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_what_is_written_is_read_back(tmp_path_factory, layout, stamps, horizon, step, unit, dates, marks, seed):
     newest_first = -1 if seed % 3 == 1 else 1
     round_trip(tmp_path_factory.mktemp("export"), layout, stamps, horizon, step, unit, dates, marks, seed, newest_first)
@@ -179,6 +180,7 @@ EXPORTS = {
 
 @pytest.mark.parametrize("case", EXPORTS)
 @pytest.mark.filterwarnings("ignore:.*'Total' is left out")
+@pytest.mark.quick_every(3)
 def test_export_named_after_its_meter(tmp_path, case):
     content, options = EXPORTS[case]
     (tmp_path / "bakery.csv").write_text(content, encoding="utf-8")

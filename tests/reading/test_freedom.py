@@ -28,6 +28,7 @@ class TestUnitsWithoutLimits:
 
     @pytest.mark.parametrize("kind", ["generation", "load"])
     @pytest.mark.parametrize("element", ["sgen", "storage", "load"])
+    @pytest.mark.quick_every(5)
     def test_make_no_room(self, kind, element):
         net = feeder()
         arguments = (2.0,) if element == "storage" else ()
@@ -76,6 +77,7 @@ class TestVoltagesWithoutLimits:
 class TestMissingGridLimits:
     @pytest.mark.parametrize("study", [lo.run_hosting_capacity, lo.run_operating_envelopes])
     @pytest.mark.parametrize("column", ["bus.max_vm_pu", "line.max_loading_percent", "trafo.max_loading_percent"])
+    @pytest.mark.quick_every(5)
     def test_each_kind_is_named(self, study, column):
         net = substation()
         table, name = column.split(".")
@@ -187,6 +189,7 @@ class TestPreparing:
         year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
         profiles = {key: frame.iloc[14_000:14_004] for key, frame in year.items() if key[0] != "storage"}
         lo.add_limits(net)
+        net.trafo["oltc"] = True
         for element in ("sgen", "storage", "trafo"):
             lo.make_controllable(net, element, cos_phi=0.95)
         assert (net.storage.max_p_mw == -net.storage.min_p_mw).all() and (net.storage.max_p_mw > 0).all()

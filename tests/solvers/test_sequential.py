@@ -20,6 +20,7 @@ from tests.helpers import assert_exact, fails, flexible
         ("create_cigre_network_lv", "sgen", [37, 18], 13.0),
     ],
 )
+@pytest.mark.quick_every(3)
 def test_set_points_beyond_collapse_are_curtailed(grid, element, buses, p_mw):
     net = cases.get(grid)
     net.load["scaling"] = 0.6
@@ -35,6 +36,7 @@ def test_set_points_beyond_collapse_are_curtailed(grid, element, buses, p_mw):
 
 
 @pytest.mark.parametrize("factor", [10, 50, 1e3, 1e6])
+@pytest.mark.quick_every(4)
 def test_collapse_is_found_however_far_beyond_it_the_load_is(factor):
     net = lo.networks.case33bw()
     net.load["scaling"] = factor

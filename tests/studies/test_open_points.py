@@ -13,6 +13,7 @@ import pp_linopf as lo
 from benchmarks import cases
 from tests.helpers import (
     CABLE,
+    Rerun,
     assert_exact,
     assert_unchanged,
     fails,
@@ -77,10 +78,10 @@ def days(net, seed, steps):
 
 
 def lost_under_runpp(twin, profiles):
-    total = 0.0
+    total, runpp = 0.0, Rerun()
     for _, scaling in profiles["load", "scaling"].iterrows():
         twin.load["scaling"] = scaling
-        pp.runpp(twin)
+        runpp(twin)
         total += losses(twin) if within_limits(twin) else np.inf
     return total
 
@@ -144,6 +145,7 @@ def test_cost_over_time_with_storage_against_enumeration(seed, steps):
 
 
 @pytest.mark.parametrize(("seed", "method"), slow_but([0], itertools.product(range(6), ["search", "miqp"])))
+@pytest.mark.quick_every(2)
 def test_a_fixed_loop_stays(seed, method):
     net = random_net(seed, buses=7, loops=2, sgens=0)
     for pair in ((1, 4), (4, 6), (6, 1)):

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 import pp_linopf as lo
 from benchmarks import cases
 from tests.helpers import (
+    IDLE_TAPS,
     assert_exact,
     assert_same_results,
     assert_unchanged,
@@ -28,6 +29,8 @@ COSTS = [-11.265, -335.627, -310.896, -701.472, 1654.489, 2159.117, -566.227, 19
     ("name", "cost"),
     slow_but([name for name in cases.OPF_SET if not name.startswith("1-")], zip(cases.OPF_SET, COSTS, strict=True)),
 )
+@pytest.mark.quick_every(3)
+@IDLE_TAPS
 def test_reference_nets_solve_as_they_come(name, cost):
     net = cases.OPF_SET[name]()
     before = copy.deepcopy(net)
@@ -70,6 +73,7 @@ def test_prices_are_the_derivative_of_the_cost(name, model):
     "objective",
     ["losses", "voltage_deviation", {"losses": 30, "voltage_deviation": 2}, {"losses": 5, "curtailment": 0.2}],
 )
+@pytest.mark.quick_every(3)
 def test_objectives_agree_with_a_search_over_runpp(objective):
     net = cases.get("case33bw")
     pp.create_sgen(net, 14, 0.0, **flexible(max_p_mw=4.0))

@@ -17,7 +17,17 @@ from pp_linopf.opf import methods
 from pp_linopf.powerflow import fixed_point
 from pp_linopf.studies.hosting import each_bus
 from pp_linopf.timeseries import flow_series
-from tests.helpers import P_ALONE, assert_exact, assert_unchanged, fails, feeder, slow_but, substation, without_controls
+from tests.helpers import (
+    IDLE_TAPS,
+    P_ALONE,
+    assert_exact,
+    assert_unchanged,
+    fails,
+    feeder,
+    slow_but,
+    substation,
+    without_controls,
+)
 from tests.random_horizons import horizon
 
 pytestmark = P_ALONE
@@ -63,6 +73,7 @@ def test_bundled_nets(name):
 
 
 @pytest.mark.parametrize("code", slow_but((), ["1-MV-rural--2-sw", "1-LV-rural3--2-sw", "1-HV-urban--2-sw"]))
+@IDLE_TAPS
 def test_simbench(code):
     assert_like_runpp(cases.get(code), cases.simbench_profiles(code, days=3), (0, 150, -1))
 
@@ -266,6 +277,7 @@ def test_a_horizon_with_nothing_to_decide(objective, monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*ZIP loads share")
 @pytest.mark.parametrize("kind", ["generation", "load"])
 @pytest.mark.parametrize("seed", slow_but({1}, range(12)))
+@pytest.mark.quick_every(2)
 def test_hosting_capacity_without_controls_is_that_of_the_optimisation(seed, kind):
     devices = [("branch_limits",), (), ("equivalents",), ("zip_load", "impedance")][seed % 4]
     net, profiles = horizon(seed, steps=6, devices=devices)

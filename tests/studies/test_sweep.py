@@ -9,7 +9,7 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from tests.helpers import assert_exact, assert_reproduces_runpp, fails, relax, without_controls
+from tests.helpers import IDLE_TAPS, assert_exact, assert_reproduces_runpp, fails, relax, without_controls
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*grid equivalent")]
 
@@ -78,9 +78,9 @@ def test_bundled(name):
 
 
 @pytest.mark.parametrize("code", SIMBENCH)
+@IDLE_TAPS
 def test_simbench(code):
     assert_reproduces_runpp(without_controls(cases.get(code)))
     net = cases.market(code, max_vm_pu=1.07)
     net.trafo["tap_changer_type"], net.trafo["controllable"] = "Ratio", True
     holds_or_can_be_relaxed(net)
-    cases._built.cache_clear()
