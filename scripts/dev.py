@@ -18,8 +18,10 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 HOME = ROOT / ".venv"
 TOOLS = HOME / ("Scripts" if os.name == "nt" else "bin")
+PIP = ["python", "-m", "pip", "install", "--quiet", "--no-compile"]
 TASKS = {
-    "install": [],
+    # The guide to sizing uses tsam. Its own requirements would hold HiGHS and Pyomo back from their newest releases.
+    "install": [[*PIP, "scikit-learn", "tqdm"], [*PIP, "--no-deps", "tsam"]],
     "demo": [["python", "-m", "pp_linopf"]],
     "test": [["python", "-m", "pytest", "-n", "2", "--dist", "worksteal"]],
     "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
@@ -47,7 +49,7 @@ def install(extras: str) -> None:
         # As `python -m venv` does. A copied Python may not find its own library, on macOS for one.
         venv.create(HOME, with_pip=True, symlinks=os.name != "nt")
     print(f"Installing pp_linopf{listed} into {HOME.name} ...", flush=True)
-    run("python", "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{listed}")
+    run(*PIP, "--editable", f".{listed}")
     for stamp in stamps:
         stamp.write_bytes(wanted)
 

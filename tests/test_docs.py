@@ -38,6 +38,8 @@ def printed(text):
 @pytest.mark.filterwarnings("ignore:.*failed and are NaN", "ignore:with 'iterative_ldf'.*fictitious")
 def test_page_prints_what_it_shows(page):
     text = read(page)
+    if "import tsam" in text:
+        pytest.importorskip("tsam", reason="`dev.py install` adds it")
     shown, found = printed(text), printed(run_page(text)[0])
     assert re.sub(NUMBER, "", found).split() == re.sub(NUMBER, "", shown).split()
     for old, new in zip(re.findall(NUMBER, shown), re.findall(NUMBER, found), strict=True):

@@ -36,7 +36,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "ext_grid": {"in_service": True, "slack_weight": 1.0},
     "gen": _SCALED | {"slack": False, "slack_weight": 0.0, "sn_mva": np.nan},
     "xward": {"in_service": True, "slack_weight": 0.0},
-    "dcline": {"in_service": True, "loss_mw": 0.0, "loss_percent": 0.0},
+    "dcline": {"in_service": True, "loss_mw": 0.0, "loss_percent": 0.0, "max_p_mw": np.nan},
 }  # fmt: skip
 """What this package takes for a missing column or value, where `runpp` would fail."""
 

@@ -48,7 +48,7 @@ def keep_cos_phi(
     >>> import pandas as pd
     >>> import pp_linopf as lo
     >>> net = lo.networks.case33bw()
-    >>> net.load.loc[0, ["p_mw", "q_mvar"]].tolist()
+    >>> net.load.loc[0, ["p_mw", "q_mvar"]].astype(float).tolist()
     [0.1, 0.06]
     >>> profiles = lo.keep_cos_phi(net, {("load", "p_mw"): pd.DataFrame({0: [0.1, 0.025]})})
     >>> profiles["load", "q_mvar"][0].round(3).tolist()

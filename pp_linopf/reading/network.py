@@ -188,8 +188,8 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
 
 def _started(grid: Grid, horizon: Horizon) -> Grid:
     """The controllers start where earlier steps have left them, and each period where the net has them."""
-    controllers = grid.controllers
-    assert controllers is not None
+    if (controllers := grid.controllers) is None:  # None of them has anything to control.
+        return grid
     start = controllers.start
     if horizon.controller_starts:
         cells = controllers.wiring.cells

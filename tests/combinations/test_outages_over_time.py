@@ -117,11 +117,13 @@ def test_a_long_horizon_equals_its_distinct_steps(kind):
 
 def test_a_search_that_ends_early_says_so():
     plain(net := ring())
-    with pytest.warns(lo.LinopfWarning, match="line 0: not secure at their `step`, but another step may be worse"):
-        result = lo.run_contingencies(
-            net, {"line": [0]}, profiles=day(net, 8, seed=4, most_load=4.0, most_sun=9.0), exhaustive=False
-        )
-    assert not result.cases.secure[0]
+    options = {"cases": {"line": [0, 1, 3]}, "profiles": day(net, 60, seed=4, most_load=3.5, most_sun=9.0)}
+    worst = lo.run_contingencies(net, **options).cases
+    with pytest.warns(lo.LinopfWarning, match="not secure at their `step`, but another step may be worse") as caught:
+        early = lo.run_contingencies(net, **options, exhaustive=False).cases
+    assert early.secure.tolist() == worst.secure.tolist()
+    named = " ".join(str(own.message).split(":")[0] for own in caught if "may be worse" in str(own.message))
+    assert all(f"line {line}" in named for line in early["index"][early.lost_mw < worst.lost_mw - 1e-9])
 
 
 def test_a_fault_finds_the_tap_where_the_steps_before_left_it():

@@ -147,9 +147,10 @@ def test_envelopes_and_areas_over_time():
         assert_holds(net, area)
 
 
-def test_study_that_cannot_follow_says_so():
+def test_sizing_follows_the_controllers():
     net = controlled("q of v", 1)
     pp.set_user_pf_options(net, run_control=True)
     pp.create_poly_cost(net, 0, "ext_grid", 50.0)
-    with pytest.warns(lo.LinopfWarning, match="1 DERController not followed.*cannot follow"):
-        lo.run_sizing(net, day_of(net, 2), lo.Candidates([5], storage_mw=1.0, storage_mwh=1.0), 1.0)
+    plan = lo.run_sizing(net, day_of(net, 2), lo.Candidates([5], storage_mw=1.0, storage_mwh=1.0), 1.0)
+    assert plan.res_sgen.q_mvar.abs().to_numpy().max() > 1e-3
+    assert lo.verify(net, plan).max_vm_error_pu < 1e-6

@@ -16,7 +16,6 @@ import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.kernels import compiling, power_flow
 from pp_linopf.opf import methods
-from pp_linopf.kernels import compiling, power_flow
 from pp_linopf.powerflow import fixed_point
 from pp_linopf.solvers import backend
 from pp_linopf.solvers.drivers.interior_point.iterate import Iterate

@@ -62,9 +62,10 @@ def _refuse_absurd_powers(table: Table, given: dict[str, Any]) -> None:
     for power, unit in (("p", "MW"), ("q", "Mvar")):
         values = given.get(power, np.zeros(0))
         if max(values.max(initial=0.0), -values.min(initial=0.0)) >= _ABSURD_MW:
+            column = f"{power}{'s' * table.name.endswith('ward')}_{unit.lower()}"
             table.refuse(
                 np.abs(values) >= _ABSURD_MW,
-                f"its power, such as {power}_{unit.lower()} times scaling, reaches {_ABSURD_MW:g} {unit}: "
+                f"its power, such as {column} times scaling, reaches {_ABSURD_MW:g} {unit}: "
                 "check the unit, and look for a code that stands for a missing value",
             )
 

@@ -28,6 +28,10 @@ _MOST_ROUNDS = 20
 
 _ADDED = 4
 
+_MODEL_ROUNDING = 2e-4
+"""An iterative model's power flow and its program agree only to about this excess. A pattern that the program already
+has cannot be mended below it."""
+
 _UNFINISHED = "the search for points inside the envelopes that break a limit did not end: they are not guaranteed"
 
 
@@ -147,4 +151,6 @@ class ByProgram:
             cases = search.suspects(widths, 2 * TOLERANCE).unlike(widths, _ADDED)
         except NoPowerFlow:
             return None
-        return None if self.backend.out_of_time else np.unique(cases.patterns, axis=0)
+        is_known = (cases.patterns[:, None] == self.patterns).all(axis=2).any(axis=1)
+        patterns = cases.patterns[~is_known | (cases.excess > _MODEL_ROUNDING)]
+        return None if self.backend.out_of_time else np.unique(patterns, axis=0)
