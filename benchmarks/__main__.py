@@ -29,6 +29,7 @@ from benchmarks import (
     reconfiguration,
     scale,
     snapshot,
+    typical_days,
     unbalanced,
 )
 from benchmarks.harness import METHOD
@@ -54,6 +55,7 @@ SECTIONS = {
     "storage": horizon.storage,
     "long_runs": horizon.long_runs,
     "planning": horizon.planning,
+    "typical_days": typical_days.section,
     "flexibility": flexibility.section,
     "random_feeders": unbalanced.random_feeders,
     "three_phase": unbalanced.three_phase,

@@ -21,6 +21,20 @@ def _year() -> str:
     )
 
 
+def _outages_over_a_year() -> str:
+    rows = []
+    for name in (NETS[1], "1-MV-rural--2-sw", NETS[2]):
+        net, year = cases.get(name), cases.simbench_profiles(name, 366, 0)
+        lo.add_limits(net)
+        for restore in (True, False):
+            study = partial(lo.run_contingencies, net, {"line": net.line.index[::8]}, restore, progress=False)
+            (moment, _), (taken, result) = timed(study), timed(partial(study, profiles=year))
+            counts = len(result.cases), result.cases["secure"].sum()
+            rows.append((name, str(restore), *counts, moment, taken, taken / moment))
+    header = ("Net", "`restore`", "Cases", "Secure all year", "One moment, s", "The year, s", "Year ÷ moment")
+    return f"Every eighth line for a year of quarter hours, beside the net's own moment:\n\n{table(header, rows)}"
+
+
 def section() -> str:
     rows = []
     for name in NETS:
@@ -34,5 +48,6 @@ def section() -> str:
     header = ("Net", "Cases", "Secure", "With a `gap`", "Seconds", "`runpp`, ms", "Ours for one case ÷ `runpp`")
     return (
         "## Outages\n\n`run_contingencies` on all lines and transformers, on one worker, "
-        f"with the net's own limits or else 0.9 to 1.1 pu and 100 %.\n\n{table(header, rows)}\n\n{_year()}"
+        f"with the net's own limits or else 0.9 to 1.1 pu and 100 %.\n\n{table(header, rows)}\n\n"
+        f"{_outages_over_a_year()}\n\n{_year()}"
     )

@@ -65,10 +65,10 @@ class ProgramBuilder:
         """If the grid has `coupling_prices`, put that price on `quantity` in place of its time coupling. Say if so."""
         if self.grid.coupling_prices is None:
             return False
-        self.program.minimise_as_given(quantity, self.grid.coupling_prices[name])
+        self.program.minimise_unweighted(quantity, self.grid.coupling_prices[name])
         return True
 
-    def constants(
+    def time_invariant_variables(
         self, name: str, lower: Any, upper: Any, scale: Array, start: Any, first_steps: Array | None = None
     ) -> Expr:
         """Variables that have one value for the whole horizon, or one from each of the `first_steps` on.
@@ -76,7 +76,7 @@ class ProgramBuilder:
         Each step has a copy that equals the one before. So rows reach back by one step at most, as the interior point
         driver needs them to.
         """
-        first = np.arange(self.grid.steps)[:, None] == 0 if first_steps is None else first_steps
+        first = self.grid.horizon_start if first_steps is None else first_steps
         bounds = np.where(first, lower, -np.inf), np.where(first, upper, np.inf)
         copies = self.program.variables(name, (self.grid.steps, len(scale)), *bounds, scale=scale, start=start)
         either_way = np.where(first, np.inf, 0.0)

@@ -97,11 +97,11 @@ def charge_moves(
     """Pay `price` for each position moved since the step before, or with `direct`, since before the horizon."""
     on = np.flatnonzero((price > 0).any(axis=0))
     if len(on):
-        position, is_very_first = position[:, on], np.arange(len(builder.grid.first_steps))[:, None] == 0
-        first = np.where(controls.off_load[on], is_very_first, builder.grid.first_steps)
+        position = position[:, on]
+        first = np.where(controls.off_load[on], builder.grid.horizon_start, builder.grid.first_steps)
         moved = position - (controls.before[on] if direct else step_before(position, controls.before[on], first))
         moves = builder.program.magnitude("moves", moved, 1.0, _beyond_any_move(controls)[on])
-        builder.program.minimise_as_given(moves, price[:, on])
+        builder.program.minimise_unweighted(moves, price[:, on])
 
 
 def _beyond_any_move(controls: DiscreteControls) -> Array:

@@ -14,10 +14,9 @@ def charge_peaks(builder: ProgramBuilder, peaks: Peaks, power: Dispatch, weight:
     if builder.pays_for_coupling("peak", imported):
         return None
     size = power.size[peaks.units]
-    peak = builder.constants("peak", peaks.before, np.inf, size, np.maximum(peaks.before, size))
+    peak = builder.time_invariant_variables("peak", peaks.before, np.inf, size, np.maximum(peaks.before, size))
     rows = program.constrain("peak", imported - peak, -np.inf, 0.0)
-    is_first = np.arange(grid.steps)[:, None] == 0
-    charge = (peak - peaks.before) * (weight * peaks.price * is_first / grid.mean_weight)
-    program.minimise_as_given(charge)
+    charge = (peak - peaks.before) * (weight * peaks.price * grid.horizon_start / grid.mean_weight)
+    program.minimise_unweighted(charge)
     builder.couplings["peak"] = TimeCoupling(imported, lambda dual: dual[rows], charge)
     return peak

@@ -57,7 +57,9 @@ class Store:
         before = step_before(stored, np.nan_to_num(start), grid.first_steps)
         if not len(free := np.flatnonzero(np.isnan(start))):
             return before
-        chosen = builder.constants("start_energy", -np.inf, np.inf, self.size[free], 0.0, grid.first_steps)
+        chosen = builder.time_invariant_variables(
+            "start_energy", -np.inf, np.inf, self.size[free], 0.0, grid.first_steps
+        )
         either_way = np.where(grid.last_steps, 0.0, np.inf)
         builder.program.constrain("cyclic_energy", stored[:, free] - chosen, -either_way, either_way)
         return before + Expr.constant(0.0, stored.shape).replaced(free, chosen * grid.first_steps)
@@ -85,9 +87,8 @@ class Store:
         if self.stored is None or charge_points is None:
             return
         low, high = self.stores.e_min, self.stores.e_max
-        due = (
-            charge_points.due | self.builder.grid.last_steps
-        )  # A window must also end with enough for what is due later.
+        # A window must also end with enough for what is due later.
+        due = charge_points.due | self.builder.grid.last_steps
         least, columns = np.where(due & may_fall_short, -np.inf, low), self.builder.program.columns
         if self.builder.boxes:
             columns["lower"][self.stored.index[0]], columns["upper"][self.stored.index[0]] = least, high

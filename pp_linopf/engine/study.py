@@ -28,7 +28,8 @@ from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import OnFailure, Taps
 from pp_linopf.reading.checks.missing_limits import warn_if_unlimited, warn_of_unbalance_limits
-from pp_linopf.reading.network import Case, has_cost_rows, read_net
+from pp_linopf.reading.elements.pricing import has_cost_rows
+from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.timeseries.charging import read_sessions
 from pp_linopf.reading.timeseries.charging_on_arrival import with_vehicles_in_loads
@@ -87,16 +88,20 @@ class Study:
         weights: Any,
         charging: Any,
         *,
-        schedules: bool = False,
+        keeps_sessions: bool = False,
         needs_length: bool = True,
     ) -> Horizon:
-        """Unless the study `schedules` the vehicles, they charge on arrival, as a part of their loads' profiles."""
+        """Add the weights, the length of a step and the charging sessions.
+
+        Without `needs_length`, the length is read only if `step_h` or `charging` is given. Unless the study
+        `keeps_sessions`, the vehicles charge on arrival, and become a part of their loads' profiles.
+        """
         horizon = horizon.weighted(weights)
         if not (needs_length or step_h is not None or charging is not None):
             return horizon
         horizon = horizon.timed(step_h)
         horizon = replace(horizon, sessions=read_sessions(self.net, charging, horizon.steps, horizon.step_h or 1.0))
-        if not schedules:
+        if not keeps_sessions:
             return with_vehicles_in_loads(self.net, horizon)
         if horizon.sessions is not None:
             warn_of_cut_sessions(horizon.sessions, horizon.step_h or 1.0)

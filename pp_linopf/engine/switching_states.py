@@ -27,12 +27,12 @@ _Done = TypeVar("_Done")
 
 @dataclass(frozen=True)
 class Solved:
-    """The answer for one case, with one or more points for each of its steps. `own` is the study's to use."""
+    """The answer for one case, with one or more points for each of its steps. `extra` is the study's to use."""
 
     case: Case
     optimum: Optimum
     record: ResultTables
-    own: Any = None
+    extra: Any = None
 
 
 def in_each_state(
@@ -85,7 +85,7 @@ def _attempted(study: Study, part: Horizon, solve: Callable[[Horizon], _Done]) -
 
 
 def _outputs_left(study: Study, part: Horizon, found: Any) -> dict[Cell, Array]:
-    """Those of a series' last step. A study that takes each step on its own leaves them as the set points would."""
+    """The controllers' outputs after a state's last step. Unless the study gave a series, those at the set points."""
     if isinstance(found, Solved) and found.record.step_h is not None:
         record, solved = found.record.controlled, np.flatnonzero(found.record.solved_rows())
         return (
@@ -119,7 +119,7 @@ class OverSteps:
         self.rows = [rows for rows, found in outcomes if isinstance(found, Solved)]
         self.parts = [found for _, found in outcomes if isinstance(found, Solved)]
         self.optimum, self.record = self.parts[0].optimum, self.parts[0].record
-        failures = dict(self.optimum.failures)
+        failures = self.optimum.failures
         if len(outcomes) > 1:
             points = horizon.steps if points is None else points
             per_step = len(points) // len(horizon.steps)

@@ -56,7 +56,7 @@ class Grid:
     weights: Array | None = None
     """As one column: how many times each step counts in energies and costs. None counts each once."""
     mean_weight: float = 1.0
-    """Of the whole horizon, also in a window of it. Programs count in this unit, which keeps their usual scale."""
+    """Of the whole horizon, also in a window. Programs divide their costs by it, so weights keep their scaling."""
     period_starts: Array | None = None
     """As one column: the steps that begin a period, which takes nothing over from the step before."""
 
@@ -71,10 +71,14 @@ class Grid:
         return self.counts * self.step_h
 
     @property
+    def horizon_start(self) -> Array:
+        """As one column: marks the very first step."""
+        return np.arange(self.steps)[:, None] == 0
+
+    @property
     def first_steps(self) -> Array:
         """As one column: the first step of the horizon, and of each period."""
-        first = np.arange(self.steps)[:, None] == 0
-        return first if self.period_starts is None else first | self.period_starts
+        return self.horizon_start if self.period_starts is None else self.horizon_start | self.period_starts
 
     @property
     def last_steps(self) -> Array:

@@ -162,9 +162,12 @@ class Problem:
         if self.followed is not None:
             self.followed.obey(self.dispatches)
         add_objective(self.builder, spec.weights, self.dispatches, spec.priced)
-        self.program.weighting = 1 / grid.mean_weight  # What a study or a user adds from here on is paid once.
+        # The costs of a stepwise extension count as often as their step. Any other that is added is paid once.
+        if not isinstance(spec.extend, StepwiseExtension):
+            self.program.weighting = 1 / grid.mean_weight
         if spec.extend is not None:
             spec.extend(self)
+        self.program.weighting = 1 / grid.mean_weight
         if self.network.power_balance is not None and self._depends_on_slack_power():
             self.network.power_balance.enforce()
         if not spec.model.enforces_limits:

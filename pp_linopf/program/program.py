@@ -278,7 +278,7 @@ class Program:
             if (own := spread(weight * factor, expr.shape)).any():
                 self.costs.append(CostTerm(expr=expr, weight=own, squared=squared, tie_break=is_tie_break))
 
-    def minimise_as_given(self, expr: Expr, weight: Any = 1.0) -> None:
+    def minimise_unweighted(self, expr: Expr, weight: Any = 1.0) -> None:
         """For a cost to which the `weighting` does not apply, such as a charge that is paid once."""
         weighting, self.weighting = self.weighting, 1.0
         self.minimise(expr, weight)

@@ -9,22 +9,22 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import listed
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.elements import Branches, Buses, Cost, Units, subset
+from pp_linopf.grid.elements import Branches, Buses, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.additions import Additions
+from pp_linopf.reading.checks.gaps import warn_of_gaps
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
 from pp_linopf.reading.checks.relevance import mark_rows_that_matter, warn_of_unsupplied_load
 from pp_linopf.reading.checks.shared_buses import check_mixed_demand, check_setpoints
 from pp_linopf.reading.controllers.assembling import ControllerReader
 from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
+from pp_linopf.reading.controllers.starts import with_starts
 from pp_linopf.reading.elements.branches import read_branches
-from pp_linopf.reading.elements.costs import with_costs
 from pp_linopf.reading.elements.positions import free_positions
-from pp_linopf.reading.elements.redispatch import with_redispatch
+from pp_linopf.reading.elements.pricing import priced
 from pp_linopf.reading.elements.shunts import read_shunts
-from pp_linopf.reading.elements.tariffs import has_tariff, read_peaks, with_prices
+from pp_linopf.reading.elements.tariffs import read_peaks
 from pp_linopf.reading.elements.time_coupling import (
     read_ramps,
     read_stores,
@@ -33,7 +33,7 @@ from pp_linopf.reading.elements.time_coupling import (
 )
 from pp_linopf.reading.elements.units import read_units
 from pp_linopf.reading.settings import check_settings
-from pp_linopf.reading.tables import IDLING_TABLES, Overlay, Table, Tables
+from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.reading.timeseries.charge_points import refuse_controlled_hosts, with_charge_points
 from pp_linopf.reading.timeseries.const_controls import warn_of_unused_data
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
@@ -138,7 +138,7 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
             units = with_open_ranges_held(tables, units)
         else:
             warn_of_open_ranges(tables, units)
-    units = _priced(tables, units, costs)
+    units = priced(tables, units, costs)
     peaks = read_peaks(tables, units, is_coupled) if "cost" in costs else None
     stores, ramps = {}, {}
     if optimise:
@@ -177,66 +177,13 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
     if horizon.weights is not None:
         grid = grid.weighted(horizon.weights)
     if controllers is not None:
-        grid = _started(controllers.wired_to(grid), horizon)
+        grid = with_starts(controllers.wired_to(grid), horizon)
         refuse_controlled_hosts(grid, tables, horizon.vehicle_loads)
     if sessions is not None:
         grid = with_charge_points(grid, tables, sessions, scheduled=optimise)
     if horizon.gaps is not None:
-        _warn_of_gaps(tables, grid, horizon.steps[horizon.gaps])
+        warn_of_gaps(tables, grid, horizon.steps[horizon.gaps])
     return Case(tables=tables, horizon=horizon, scope=scope, topology=topology, all_branches=branches, grid=grid)
-
-
-def _started(grid: Grid, horizon: Horizon) -> Grid:
-    """The controllers start where earlier steps have left them, and each period where the net has them."""
-    if (controllers := grid.controllers) is None:  # None of them has anything to control.
-        return grid
-    start = controllers.start
-    if horizon.controller_starts:
-        cells = controllers.wiring.cells
-        columns = (horizon.controller_starts.get(cell, start[:, slot]) for slot, cell in enumerate(cells))
-        start = np.column_stack(np.broadcast_arrays(*columns))
-    restarted = replace(controllers, start=start, initial=controllers.start, restarts=grid.period_starts)
-    return replace(grid, controllers=restarted)
-
-
-def _warn_of_gaps(tables: Tables, grid: Grid, after_gaps: pd.Index) -> None:
-    carried = {
-        "stored energy": any(stores.free.any() for name, stores in grid.stores.items() if name != "charging"),
-        "a ramp limit": bool(grid.ramps),
-        "the position of a tap or bank": grid.has_memory or bool(grid.taps.move_cost.any()),
-    }
-    if len(after_gaps) and (names := [name for name, applies in carried.items() if applies]):
-        tables.warnings.append(
-            f"step {listed(after_gaps, 3)}: it does not follow the step before in time, but {' and '.join(names)} "
-            "will carry over as if it did. To keep the steps apart, index the profiles by (period, time)"
-        )
-
-
-def has_cost_rows(tables: Tables) -> bool:
-    return bool(tables["poly_cost"].size or tables["pwl_cost"].size) or has_tariff(tables)
-
-
-def _priced(tables: Tables, units: dict[str, Units], costs: Collection[str]) -> dict[str, Units]:
-    if "cost" in costs and has_cost_rows(tables):
-        units = with_prices(tables, with_costs(tables, units))
-        units |= {name: _free_while_idle(tables[name], own) for name, own in units.items() if name in IDLING_TABLES}
-    return with_redispatch(tables, units) if "redispatch" in costs else units
-
-
-def _free_while_idle(table: Table, units: Units) -> Units:
-    """A unit pays no fixed cost at the steps at which it is out of service."""
-    if not table.idles.any():
-        return units
-
-    def waived(cost: Cost | None) -> Cost | None:
-        if cost is None:
-            return None
-        at_zero = np.full(len(units.node), -np.inf)
-        np.maximum.at(at_zero, cost.line_unit, cost.intercept)
-        idles = table.idles[:, table.positions(units.labels)]
-        return replace(cost, c0=np.where(idles, -np.nan_to_num(at_zero, neginf=0.0), cost.c0))
-
-    return replace(units, p_cost=waived(units.p_cost), q_cost=waived(units.q_cost))
 
 
 def read_buses(tables: Tables, topology: Topology, limited: bool) -> Buses:

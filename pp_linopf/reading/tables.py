@@ -245,7 +245,8 @@ class Table:
         if (self.name, column) in self.tables.overlay:
             stand_in = self.tables.overlay[self.name, column].max(axis=0)  # True if it is so at any step.
             if column == "in_service" and self.name in IDLING_TABLES:
-                stand_in = stand_in * 0 + 1  # So every part of a horizon has the same units, if only idle ones.
+                # Such a unit stays in the grid, and `idles` zeroes its power. So all parts of a horizon have it.
+                stand_in = np.where(np.isnan(stand_in), np.nan, 1.0)
             values = np.where(np.isnan(stand_in), values, stand_in)
         missing = np.isnan(values)
         self.refuse((values != 0) & (values != 1) & (~missing | (default is None)), f"{column} must be True or False")

@@ -25,10 +25,13 @@ def joined_records(records: Sequence[ResultTables], rows: Sequence[Array], point
     """
 
     def joined(sources: Sequence[Mapping[Any, Array]], key: Any, vacant: float = np.nan) -> Array:
+        """The points of a record that lacks the key are `vacant`."""
         parts = [(own, source[key]) for own, source in zip(rows, sources, strict=True) if key in source]
         is_complete = sum(len(own) for own, _ in parts) == len(points)
         kind = np.result_type(*{values.dtype for _, values in parts}) if is_complete else float
-        table = np.full((len(points), parts[0][1].shape[1]), 0 if is_complete else vacant, kind)
+        table = np.full((len(points), parts[0][1].shape[1]), 0 if is_complete else np.nan, kind)
+        if not is_complete:
+            table[np.concatenate(rows)] = vacant
         for own, values in parts:
             table[own] = values
         return table

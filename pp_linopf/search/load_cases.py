@@ -1,6 +1,6 @@
 """Worst-case load and generation for groups of similar steps, which rule out most of a year with a few power flows.
 
-A planner checks a radial grid at full load with no generation, and the other way round: no step can be worse than both.
+A planner checks a radial grid at full load with no generation, and the other way round: every step lies in between.
 The same holds for any group of steps, and the more alike they are, the nearer its load cases come to its worst step.
 Each group gets four, with P and Q each at its most and its least demand at every unit.
 
@@ -30,7 +30,7 @@ _COMPONENTS, _SAMPLED_STEPS = 6, 500
 _MARGIN = 2.5
 """Added to a group's excess, for each pu by which a voltage differs among its load cases. A load on one feeder changes
 the voltage on another, and so its currents. And reactive losses can make a voltage fall with more generation. Both
-effects are a fraction of that difference."""
+effects are a fraction of that difference, though this is no proven bound."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,11 @@ class LoadCases:
         def extremes(power: Array, sign: float, cases: list[int]) -> Array:
             if len(power) == 1:
                 return power
+            # By group: first the least net demand, and then the most. So the order of generators is reversed.
             ends = np.array([(power[own].min(axis=0), power[own].max(axis=0)) for own in groups])[:, :: -int(sign)]
             return np.vstack([ends[:, case] for case in cases])
 
+        # The four load cases are all pairs of the least (0) and the most (1) demand, for P and for Q.
         units = {
             name: replace(own, p=extremes(own.p, own.sign, [0, 0, 1, 1]), q=extremes(own.q, own.sign, [0, 1, 0, 1]))
             for name, own in grid.units.items()
@@ -65,7 +67,7 @@ class LoadCases:
     def most_excess(
         self, one_step: Grid, excess_of: Callable[[Grid, PowerFlows], Array], backend: Backend
     ) -> Array | None:
-        """For each step, an excess that it cannot pass, with the switching of `one_step`. None if that is unknown."""
+        """For each step, an upper estimate of its excess, with the switching of `one_step`. None if there is none."""
         if not _is_radial_and_passive(one_step):
             return None
         groups, units = self.group_of.max() + 1, {}
@@ -78,6 +80,7 @@ class LoadCases:
         flows = quick_flows(grid, backend)
         excess = np.where(flows.solved, excess_of(grid, flows), np.inf).reshape(4, groups).max(axis=0)
         spread_pu = np.ptp(np.nan_to_num(flows.points["vm"]).reshape(4, groups, -1), axis=0).max(axis=1)
+        # A current's error grows with the current, so an overloaded branch needs more.
         return np.asarray(excess + _MARGIN * spread_pu * (1 + excess.clip(0.0, 10.0)))[self.group_of]
 
 

@@ -31,13 +31,13 @@ class TypicalSteps:
         return TypicalSteps(np.arange(len(counts)), counts, np.arange(len(counts)))
 
 
-def typical_steps(features: Array, count: int, counts: Array | None = None) -> TypicalSteps:
-    """At most `count` steps. `features` is steps x features, in any units. Each step `counts` so many times."""
+def typical_steps(features: Array, most: int, counts: Array | None = None) -> TypicalSteps:
+    """At `most` so many steps. `features` is steps x features, in any units. Each step `counts` so many times."""
     counts = np.ones(len(features)) if counts is None else counts
     # Scale by the root mean square, not the standard deviation: a nearly constant feature should not use up clusters.
     size = np.sqrt((features**2).mean(axis=0))
     features = features[:, size > 0] / size[size > 0]
-    clusters = clusters_of(features, count)
+    clusters = clusters_of(features, most)
     centres = np.array([own[_squared_distances(features[own]).sum(axis=1).argmin()] for own in clusters])
     order = np.argsort(centres)
     stand_in = np.empty(len(features), np.intp)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pp_linopf as lo
-from tests.combinations.nets import as_it_stands, day, moved_open_point, ring, with_tap_controller
+from tests.combinations.nets import TIE, as_it_stands, day, moved_open_point, ring, with_tap_controller
 from tests.helpers import slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*breaks its limits even without a fault")
@@ -142,3 +142,23 @@ def test_a_fault_finds_the_tap_where_the_steps_before_left_it():
 def test_what_refers_to_steps_needs_profiles(keyword):
     with pytest.raises(lo.InvalidInput, match=f"{next(iter(keyword))} .* give profiles too"):
         lo.run_contingencies(ring(), **keyword)
+
+
+def test_a_line_under_work_is_not_closed_to_restore_supply():
+    """In a net without switches, any other line that is out of service is a tie."""
+    net = lo.networks.case33bw()
+    net.line["controllable"], net.bus["min_vm_pu"] = net.line.index.isin([6, 32]), 0.85
+    work = {("line", "in_service"): pd.DataFrame({6: [True, False], 32: [False, True]})}
+    assert lo.run_contingencies(as_it_stands(net, work, 1), {"line": [32]}).cases.secure[0]
+    row = lo.run_contingencies(net, {"line": [32]}, profiles=work).cases.loc[0]
+    assert (row.secure, row.step, row.operations) == (False, 1, 0)
+
+
+def test_the_seasonal_rating_of_a_spare_line_counts_on_a_long_horizon():
+    plain(net := ring())
+    net.switch["closed"], net.line["controllable"], net.line["in_service"] = True, True, net.line.index != TIE
+    profiles = day(net, 2400, most_load=0.8, most_sun=0.1)
+    assert lo.run_contingencies(net, {"line": [0]}, profiles=profiles).cases.secure[0]
+    profiles["line", "max_loading_percent"] = pd.DataFrame({TIE: np.where(np.arange(2400) == 1700, 1.0, 100.0)})
+    row = lo.run_contingencies(net, {"line": [0]}, profiles=profiles).cases.loc[0]
+    assert (row.secure, row.step) == (False, 1700)

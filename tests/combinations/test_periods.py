@@ -206,6 +206,7 @@ def test_chosen_steps_with_a_battery_warn_that_its_energy_carries_over():
         ([1, np.nan, 3], "weights must be numbers of zero or more"),
         ([0, 0, 0], "at least one must be positive"),
         ({"winter": 1, "autumn": 2, "summer": 3}, "its labels"),
+        (pd.Series([1, 2, 3], range(1, 4)), "its labels"),
         ("many", "weights must be numbers"),
     ],
 )

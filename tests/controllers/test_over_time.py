@@ -148,7 +148,7 @@ def test_envelopes_and_areas_over_time():
 
 
 def test_sizing_follows_the_controllers():
-    net = controlled("q of v", 1)
+    net = controlled("constant q", 1)
     pp.set_user_pf_options(net, run_control=True)
     pp.create_poly_cost(net, 0, "ext_grid", 50.0)
     plan = lo.run_sizing(net, day_of(net, 2), lo.Candidates([5], storage_mw=1.0, storage_mwh=1.0), 1.0)

@@ -5,11 +5,12 @@ import pytest
 
 import pp_linopf as lo
 from benchmarks import cases
-from pp_linopf.connections.requests import Request, horizon_of
+from pp_linopf.connections.requests import Request
 from pp_linopf.engine.study import Study
 from pp_linopf.grid.plant import Plant
 from pp_linopf.limits.measuring import excesses
 from pp_linopf.powerflow.sensitivities import Sensitivities
+from pp_linopf.reading.timeseries.horizon import MOMENT
 from pp_linopf.solvers.backend import Backend
 
 
@@ -23,9 +24,7 @@ def test_slopes(name):
     net.ext_grid = net.ext_grid.assign(max_p_mw=500.0, min_q_mvar=-300.0, controllable=False)
     net.gen, net.load["const_z_p_percent"] = net.gen.assign(max_q_mvar=99.0, controllable=False), 30.0
     buses = sorted({*net.load.bus[::5], *net.ext_grid.bus, *net.gen.bus})
-    connections = Request.read(
-        Study(net, "successive"), buses, "envelope", horizon_of(net, None), None, Plant()
-    ).connections
+    connections = Request.read(Study(net, "successive"), buses, "envelope", MOMENT, Plant()).connections
     powers = nudge * np.vstack((np.zeros(len(buses)), np.eye(len(buses)), -np.eye(len(buses))))
     grid = connections.fixed(np.zeros(len(powers), int), powers)
     limits, points = connections.limits(grid), connections.flows(grid, backend).points

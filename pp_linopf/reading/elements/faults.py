@@ -71,6 +71,8 @@ class Outage:
             in_service={name: tables[name].live.copy() for name in FAULTABLE},
             locked={name: np.zeros(tables[name].size, bool) for name in ("switch", "line")},
         )
+        # A line that a profile has taken out is under work, and no tie that could be closed.
+        outage.locked["line"] |= tables.variant({})["line"].live & ~tables["line"].live
         for name, row in faults:
             outage.in_service[name][row] = False
             if name == "line":

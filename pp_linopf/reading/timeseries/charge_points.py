@@ -28,7 +28,7 @@ def with_charge_points(grid: Grid, tables: Tables, sessions: ChargingSessions, s
     length = sessions.departure - sessions.arrival
     start, end = pairs.start, pairs.end
     energy_a_step = (sessions.energy / length)[session]
-    follows = (np.diff(sessions.clock, prepend=np.nan) == 1) & ~grid.first_steps[:, 0]
+    follows = np.isclose(np.diff(sessions.clock, prepend=np.nan), 1.0, atol=1e-3) & ~grid.first_steps[:, 0]
     due, efficiency = (
         (end == length[session]) | ~np.append(follows[1:], False)[pairs.step],
         sessions.efficiency[session],

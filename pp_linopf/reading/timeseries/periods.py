@@ -59,7 +59,7 @@ def read_weights(weights: Any, steps: pd.Index) -> Array:
     if isinstance(weights, pd.DataFrame) and weights.shape[1] == 1:
         weights = weights.iloc[:, 0]
     given = pd.Series(weights) if isinstance(weights, Mapping) else weights
-    is_numbered = isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex)
+    is_numbered = isinstance(weights, pd.Series) and weights.index.identical(pd.RangeIndex(len(weights)))
     if isinstance(given, pd.Series) and (labelled := _by_label(given, steps, periods)) is not None:
         given = labelled
     elif isinstance(given, pd.Series) and not is_numbered:
@@ -80,7 +80,10 @@ def read_weights(weights: Any, steps: pd.Index) -> Array:
         raise InvalidInput(f"weights has {values.size:,} values. It needs {needed}")
     values = spread(values, (len(steps),))
     if (bad := ~((values >= 0) & (values < _LARGEST_WEIGHT))).any():
-        raise InvalidInput(f"weights must be numbers of zero or more, but step {steps[bad][0]} has {values[bad][0]}")
+        raise InvalidInput(
+            f"weights must be numbers of zero or more, below {_LARGEST_WEIGHT:g}, "
+            f"but step {steps[bad][0]} has {values[bad][0]}"
+        )
     if not values.any():
         raise InvalidInput("weights: at least one must be positive")
     return values

@@ -200,7 +200,7 @@ class _Experiment:
         """Raise the input errors that do not depend on the model. Any later error is then one model's refusal."""
         sample = None if sample is None else count("sample", sample, 1)
         study = Study(net, "successive")
-        horizon = study.horizon_or_moment(profiles, **in_time, schedules=True)
+        horizon = study.horizon_or_moment(profiles, **in_time, keeps_sessions=True)
         case = study.read(horizon, costs=study.uses_costs(objective), chooses_off_load=True)
         grid, spec = case.grid, study.spec(case, objective, steps=None)
         check_result_size(case, grid.steps, "profiles")

@@ -24,6 +24,7 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.options import CurtailmentRule, OnFailure, Taps
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.settings import CURTAILMENT_RULE, with_options
+from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
@@ -147,20 +148,20 @@ def run_curtailment(
         study.net = with_options(study.net, {CURTAILMENT_RULE: rule, "enforce_q_lims": False})
         horizon = study.horizon(profiles, step_h, weights, charging)
         year = OverSteps(study, horizon, partial(_curtailed, study, rule, queue))
-        warn_of_endless_storage(year.parts[0].case.tables, horizon.longest_period_h)
-        books = [(part.own, part.case.grid.hours) for part in year.parts]
-        names, (table, elements, labels) = Names(year.record), totals_by_unit(books)
+        warn_of_endless_storage(Tables(study.net, horizon.overlay), horizon.longest_period_h)
+        by_state = [(part.extra, part.case.grid.hours) for part in year.parts]
+        names, (table, elements, labels) = Names(year.record), totals_by_unit(by_state)
         return CurtailmentResult(
             **study.fields(replace(year.optimum, objective=float(table["curtailed_mwh"].sum())), year.record),
             curtailment=names.beside(table, "name", elements, labels),
-            causes=names.beside_limits(totals_by_limit(books)),
+            causes=names.beside_limits(totals_by_limit(by_state)),
             losses_mwh=year.losses_mwh,
             failed=year.failed,
         )
 
 
 def _curtailed(study: Study, rule: str, queue: Sequence[Any] | None, horizon: Horizon) -> Solved:
-    """The steps of one switching state. `own` are their `Accounts`."""
+    """The steps of one switching state. `extra` are their `Accounts`."""
     as_given = study.read(horizon, couples_steps=False)
     check_result_size(as_given, len(horizon.steps), "profiles")
     case = replace(as_given, grid=for_curtailment(as_given, rule))
@@ -171,7 +172,7 @@ def _curtailed(study: Study, rule: str, queue: Sequence[Any] | None, horizon: Ho
     raise_unless_skipped(optimum.failures, len(horizon.steps), study.skips_failures)
     _warn_of_q_beyond_limits(as_given.grid, optimum.points)
     record = tabulate(case, optimum.points, optimised=bool(len(grid.taps.place) or len(grid.banks.place)))
-    return Solved(case, optimum, with_set_points(record, case, found), own=found.accounts)
+    return Solved(case, optimum, with_set_points(record, case, found), extra=found.accounts)
 
 
 def _warn_of_q_beyond_limits(grid: Grid, points: OperatingPoints) -> None:

@@ -28,7 +28,7 @@ from pp_linopf.studies.envelopes.cautions import warn_of_barely_moved
 from pp_linopf.studies.envelopes.steps import Envelopes, unattended
 from pp_linopf.work.failures import raise_unless_skipped
 
-_WAYS = ("export", "import")
+_DIRECTIONS = ("export", "import")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -134,8 +134,8 @@ def run_operating_envelopes(
         solve = partial(_envelopes_of_state, study, buses, fairness, tolerate)
         found = OverSteps(study, horizon, solve, _points_at(horizon.steps))
         export_mw, import_mw = (
-            found.table(lambda part: part.own["export"]),
-            found.table(lambda part: part.own["import"]),
+            found.table(lambda part: part.extra["export"]),
+            found.table(lambda part: part.extra["import"]),
         )
         assert export_mw is not None and import_mw is not None
         fields = study.fields(found.optimum, found.record)
@@ -143,11 +143,11 @@ def run_operating_envelopes(
 
 
 def _points_at(steps: pd.Index) -> pd.Index:
-    return pd.MultiIndex.from_product([steps.to_flat_index(), _WAYS])
+    return pd.MultiIndex.from_product([steps.to_flat_index(), _DIRECTIONS])
 
 
 def _envelopes_of_state(study: Study, buses: Sequence[Any], fairness: str, tolerate: bool, horizon: Horizon) -> Solved:
-    """The steps of one switching state. `own` has the tables of the export and of the import limits."""
+    """The steps of one switching state. `extra` has the tables of the export and of the import limits."""
     request, steps = Request.read(study, buses, "envelope", horizon, Plant()), horizon.steps
     connections = unattended(request.connections, study.backend)
     envelopes = Envelopes(connections, spec_for_connections(study), fairness, tolerate)
@@ -164,4 +164,4 @@ def _envelopes_of_state(study: Study, buses: Sequence[Any], fairness: str, toler
     request = replace(request, connections=connections)
     record = request.tabulate(optimum.points, np.repeat(np.arange(len(steps)), 2), _points_at(steps))
     tables = (pd.DataFrame(widths[:, way], steps, pd.Index(connections.buses, name="bus")) for way in (0, 1))
-    return Solved(request.base, optimum, record, own=dict(zip(_WAYS, tables, strict=True)))
+    return Solved(request.base, optimum, record, extra=dict(zip(_DIRECTIONS, tables, strict=True)))

@@ -12,7 +12,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_limits_across_moves
 from pp_linopf.studies.envelopes.worst_points import powers_at
 
-_MOST_WAYS = 300
+_MOST_DIRECTIONS = 300
 _MOST_ROUNDS = 30
 _STRIDE = 1 / 6
 
@@ -54,5 +54,5 @@ def _ways(corners: Array) -> tuple[Array, Array]:
     pairs = np.array(list(itertools.product(range(len(points)), range(len(corners)))))
     starts = np.vstack((0 * points, points[pairs[:, 0]]))
     ends = np.vstack((points, corners[pairs[:, 1]]))
-    others = np.random.default_rng(0).permutation(np.flatnonzero((starts != ends).any(axis=1)))[:_MOST_WAYS]
+    others = np.random.default_rng(0).permutation(np.flatnonzero((starts != ends).any(axis=1)))[:_MOST_DIRECTIONS]
     return np.vstack((0 * corners, starts[others])), np.vstack((corners, ends[others]))

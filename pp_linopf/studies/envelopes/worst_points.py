@@ -33,7 +33,7 @@ _ALIKE = 0.98
 
 _RANDOM_CORNERS = 32
 
-_BOTH_WAYS = ("max_loading_percent", "max_angle_degree", "max_s_mva")
+_BOTH_DIRECTIONS = ("max_loading_percent", "max_angle_degree", "max_s_mva")
 
 
 class NoPowerFlow(Exception):
@@ -83,7 +83,7 @@ class WorstPoints:
         self._tolerated: Array | float = 0.0
         mirrors = [
             np.broadcast_to(
-                2 * limit.bound / limit.unit if limit.limit in _BOTH_WAYS else np.inf, (1, len(limit.labels))
+                2 * limit.bound / limit.unit if limit.limit in _BOTH_DIRECTIONS else np.inf, (1, len(limit.labels))
             )[0]
             for limit in self.limits
         ]

@@ -8,7 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.new_units import COLLAPSE, FIRST_STAGE, REACH
 from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_limits_across_moves
-from pp_linopf.control.set_points import set_points_are_allowed
+from pp_linopf.control.allowed_set_points import set_points_are_allowed
 from pp_linopf.errors import Failure, Infeasible, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints

@@ -11,8 +11,8 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.model_flows import with_own_currents
 from pp_linopf.connections.new_units import COLLAPSE, Connections
 from pp_linopf.connections.with_stepping_controllers import UNSETTLED, Operated
+from pp_linopf.control.allowed_set_points import set_points_are_allowed
 from pp_linopf.control.search import build_as_operated
-from pp_linopf.control.set_points import set_points_are_allowed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE

@@ -114,7 +114,7 @@ def run_multiperiod(
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
         read = partial(study.read, costs=study.uses_costs(objective), chooses_off_load=True)
-        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
+        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True)
         return scheduled(study, horizon, read, objective, optimise)
 
 

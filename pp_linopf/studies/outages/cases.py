@@ -1,6 +1,6 @@
 """The cases of an N-1 study: the row of each, and what becomes of those that have no answer."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,11 +9,12 @@ import pandas as pd
 
 from pp_linopf.errors import InvalidInput, OutOfTime, SolverFailed, listed, warn
 from pp_linopf.reading.elements.faults import Fault
+from pp_linopf.results.naming import Names
 from pp_linopf.results.record import ResultTables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.cautions import cautions
 from pp_linopf.studies.outages.outage import Outages, PostFaultState
-from pp_linopf.studies.outages.records import NO_LIMIT, computed, record_after, worst_limit
+from pp_linopf.studies.outages.records import NO_LIMIT, WORST_LIMIT, computed, record_after, worst_limit
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 CHANGE_COLUMNS = ["element", "index", "closed", "stage"]
@@ -27,17 +28,36 @@ def changes_of(after: PostFaultState) -> list[tuple[Any, ...]]:
 
 
 class CaseRow(NamedTuple):
-    """What a worker sends back. `row` is that of `cases`, from `secure` on. `failure` says why it has no point."""
+    """What a worker sends back. A secure case has no `reason`, and `failure` says why a case has no point."""
 
     record: ResultTables
-    row: tuple[Any, ...]
-    changes: list[tuple[Any, ...]]
-    weighed: float
-    lost_generation_mw: float
+    reason: str
+    lost_mw: float = np.nan
+    operations: int = 0
+    limit: tuple[Any, ...] = NO_LIMIT
+    gap: float = np.nan
+    changes: Sequence[tuple[Any, ...]] = ()
+    weighed: float = np.nan
+    lost_generation_mw: float = np.nan
     warnings: tuple[str, ...] = ()
     failure: Exception | None = None
     step: Hashable = None
     is_proven: bool = True
+
+
+def table_of_cases(labels: list[tuple[str, Any]], cases: list[CaseRow], names: Names, over_time: bool) -> pd.DataFrame:
+    """The result's `cases`."""
+    rows = [
+        (*label, not case.reason, case.lost_mw, case.operations, *case.limit, case.gap, case.reason)
+        for label, case in zip(labels, cases, strict=True)
+    ]
+    table = pd.DataFrame(
+        rows, columns=["element", "index", "secure", "lost_mw", "operations", *WORST_LIMIT, "gap", "reason"]
+    )
+    # As objects, or a None among them would turn integer labels into floats.
+    table["limit_index"] = np.array([case.limit[1] for case in cases], object)
+    table = names.beside_limits(table).assign(lost_generation_mw=[case.lost_generation_mw for case in cases])
+    return table.assign(step=pd.Series([case.step for case in cases], dtype=object)) if over_time else table
 
 
 def study_case(shared: tuple[list[OutagesOverTime], bool], fault: Fault, backend: Backend) -> CaseRow | InvalidInput:
@@ -61,7 +81,11 @@ def study_case(shared: tuple[list[OutagesOverTime], bool], fault: Fault, backend
     inputs = {key: own[[min(worst.step, len(own) - 1)]] for key, own in state.profiles.items()}
     return CaseRow(
         record=replace(computed(record), inputs=inputs),
-        row=(not reasons, lost_mw, len(after.restoration), *limit, gap, "; ".join(reasons)),
+        reason="; ".join(reasons),
+        lost_mw=lost_mw,
+        operations=len(after.restoration),
+        limit=limit,
+        gap=gap,
         changes=changes_of(after),
         weighed=weighed,
         lost_generation_mw=lost_generation_mw,
@@ -77,12 +101,9 @@ def with_failed_cases(outages: Outages, found: list[Any]) -> list[CaseRow]:
     if all(isinstance(case, CaseRow) for case in found):
         return found
     empty = computed(record_after(outages.intact, None))
-
-    def failed(error: Exception) -> CaseRow:
-        row = (False, np.nan, 0, *NO_LIMIT, np.nan, str(error))
-        return CaseRow(empty, row, changes=[], weighed=np.nan, lost_generation_mw=np.nan, failure=error)
-
-    return [case if isinstance(case, CaseRow) else failed(case) for case in found]
+    return [
+        case if isinstance(case, CaseRow) else CaseRow(empty, str(case) or repr(case), failure=case) for case in found
+    ]
 
 
 def reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> pd.Series:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.control.allowed_set_points import set_points_are_allowed
 from pp_linopf.control.search import build_as_operated
-from pp_linopf.control.set_points import set_points_are_allowed
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure, Infeasible, SolverFailed, warn
 from pp_linopf.grid.data import Grid

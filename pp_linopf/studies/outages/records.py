@@ -58,13 +58,13 @@ def worst_limit(after: PostFaultState) -> LimitState | None:
     if after.case is None or after.optimum is None or not (limits := flow_limits(grid := after.case.grid)):
         return None
     points = completed(grid, after.optimum.points)
-    (excess,) = telling_excesses(grid, limits, points)
+    (excess,) = reported_excesses(grid, limits, points)
     if not np.isfinite(excess).any():
         return None
     return states_at(limits, points, np.zeros(1, np.intp), np.nanargmax(excess, keepdims=True))[0]
 
 
-def telling_excesses(grid: Grid, limits: Sequence[FlowLimit], points: OperatingPoints) -> Array:
+def reported_excesses(grid: Grid, limits: Sequence[FlowLimit], points: OperatingPoints) -> Array:
     """Points x limits. A voltage that is controlled to its limit says nothing of an outage, and is left out."""
     excess = np.hstack([(value - bound) / unit for _, value, bound, unit in measured(limits, points)])
     held = np.flatnonzero(~are_movable(grid, limits))
@@ -72,8 +72,8 @@ def telling_excesses(grid: Grid, limits: Sequence[FlowLimit], points: OperatingP
     return excess
 
 
-def worst_telling_excess(grid: Grid, points: OperatingPoints) -> Array:
+def worst_reported_excess(grid: Grid, points: OperatingPoints) -> Array:
     """The excess of each point's `worst_limit`. It is minus infinity without limits, or without a power flow."""
     if not (limits := flow_limits(grid)):
         return np.full(len(points), -np.inf)
-    return np.asarray(np.fmax.reduce(telling_excesses(grid, limits, points), axis=1, initial=-np.inf))
+    return np.asarray(np.fmax.reduce(reported_excesses(grid, limits, points), axis=1, initial=-np.inf))

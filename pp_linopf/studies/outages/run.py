@@ -33,12 +33,13 @@ from pp_linopf.studies.outages.cases import (
     changes_of,
     reported,
     study_case,
+    table_of_cases,
     warn_of_unproven_steps,
     with_failed_cases,
 )
 from pp_linopf.studies.outages.cautions import cautions
 from pp_linopf.studies.outages.outage import Outages
-from pp_linopf.studies.outages.records import WORST_LIMIT, record_after
+from pp_linopf.studies.outages.records import record_after
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 
@@ -100,8 +101,8 @@ class ContingencyResult(Result):
         A row for each: `element`, `index`, `secure`, `lost_mw` and `operations`; the worst limit as `limit_element`,
         `limit_index`, `limit`, `bound` and `value`; the `gap`; the `reason` why it is not secure; and
         `lost_generation_mw`, which is cut off or turned down, also in a secure case. With profiles, all of these
-        are those of the worst `step`: that with the most lost load, or else with a broken limit, or else with the most
-        operations, or else nearest to a limit.
+        are those of the worst `step`: one without a power flow, or else that with the most lost load by priority, or
+        else with a broken limit, or else with the most operations, or else nearest to a limit.
     changes : DataFrame
         The switching of all cases, as `run_restoration` gives it, with `case_element` and `case_index`.
     failed : Series
@@ -274,8 +275,8 @@ def run_contingencies(
     """
     with studying(net, model, taps, n_jobs=n_jobs, on_failure=on_failure, **keywords) as study:
         horizon = study.horizon_or_moment(profiles, step_h, weights, charging, needs_length=False)
-        exhaustive = None if exhaustive is None else flag("exhaustive", exhaustive)
-        read = partial(OutagesOverTime.of, study, _most(max_switching), flag("restore", restore), exhaustive)
+        restore, exhaustive = flag("restore", restore), None if exhaustive is None else flag("exhaustive", exhaustive)
+        read = partial(OutagesOverTime.of, study, _most(max_switching), restore, exhaustive)
         states = [found for _, found in in_all_states(study, horizon, read)]
         outages, tables = states[0].at(states[0].first_guess), Tables(study.net, horizon.overlay)
         every = {name: tables[name].labels[tables[name].live] for name in ("line", "trafo", "trafo3w")}
@@ -283,23 +284,15 @@ def run_contingencies(
         check_result_size(outages.intact, len(faults), "cases")
         labels_of = {name: tables[name].index.tolist() for name in FAULTABLE}
         labels = [(name, labels_of[name][row]) for name, row in faults]
-        found = study.map(study_case, (states, bool(restore)), faults, "case")
+        found = study.map(study_case, (states, restore), faults, "case")
         rows = with_failed_cases(outages, found)
         failed = reported({label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures)
         points = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
         record = joined_records([case.record for case in rows], list(np.arange(len(rows))[:, None]), points)
         record = replace(record, names=names_in(tables, record.columns))
-        table = pd.DataFrame(
-            [(*label, *case.row) for label, case in zip(labels, rows, strict=True)],
-            columns=["element", "index", "secure", "lost_mw", "operations", *WORST_LIMIT, "gap", "reason"],
-        )
-        # As objects, or a None among them would turn integer labels into floats.
-        table["limit_index"] = np.array([case.row[4] for case in rows], object)
-        last_columns: dict[str, Any] = {"lost_generation_mw": [case.lost_generation_mw for case in rows]}
-        if not horizon.is_moment:
-            last_columns["step"] = pd.Series([case.step for case in rows], dtype=object)
+        table = table_of_cases(labels, rows, Names(record), over_time=not horizon.is_moment)
         warn_of_unproven_steps(dict(zip(labels, rows, strict=True)))
-        _warn_of_other_causes(states, [case.step for case in rows if not case.row[0]], study.backend)
+        _warn_of_other_causes(states, [case.step for case in rows if case.reason], study.backend)
         changes = [(*label, *change) for label, case in zip(labels, rows, strict=True) for change in case.changes]
         optimum = Optimum(
             points=OperatingPoints({}),
@@ -309,7 +302,7 @@ def run_contingencies(
         )
         return ContingencyResult(
             **study.fields(optimum, record),
-            cases=Names(record).beside_limits(table).assign(**last_columns),
+            cases=table,
             changes=Names(record).beside_limits(
                 pd.DataFrame(changes, columns=["case_element", "case_index", *CHANGE_COLUMNS])
             ),
@@ -324,8 +317,9 @@ def _warn_of_other_causes(states: list[OutagesOverTime], insecure_at: list[Hasha
         (state for state in states if step is not None and step in state.outages.intact.horizon.steps), states[0]
     )
     horizon = state.outages.intact.horizon
-    outages = state.at(state.first_guess if step is None else int(horizon.steps.get_indexer([step])[0]))
-    outages.warn_of_other_causes(bool(insecure_at), backend, "" if horizon.is_moment else f" at step {step}")
+    row = state.first_guess if step is None else int(horizon.steps.get_indexer([step])[0])
+    when = "" if horizon.is_moment else f" at step {horizon.steps[row]}"
+    state.at(row).warn_of_other_causes(bool(insecure_at), backend, when)
 
 
 def _most(max_switching: int | None) -> float:

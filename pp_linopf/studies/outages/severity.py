@@ -14,7 +14,7 @@ from pp_linopf.reading.tables import Overlay
 from pp_linopf.search.load_cases import LoadCases
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.outage import Outages
-from pp_linopf.studies.outages.records import worst_telling_excess
+from pp_linopf.studies.outages.records import worst_reported_excess
 from pp_linopf.timeseries.independent_steps import BatchOptima
 
 NO_POINT, LOST_BY_PRIORITY, LOST_MW, BREAKS_A_LIMIT, OPERATIONS, EXCESS = range(6)
@@ -38,7 +38,7 @@ def by_load_cases(outages: Outages, states: Overlay, steps: Array, cases: LoadCa
     """Roughly, at a hundredth of the cost of each step's power flow."""
     grid = outages.switched(states, np.zeros(1, np.intp)).grid
     excess = cases.most_excess(
-        grid.at_set_points(), lambda own, flows: worst_telling_excess(own, flows.points), backend
+        grid.at_set_points(), lambda own, flows: worst_reported_excess(own, flows.points), backend
     )
     if excess is None:
         return unknown_severities(len(steps))
@@ -51,7 +51,7 @@ def by_dispatch(outages: Outages, states: Overlay, steps: Array, backend: Backen
     severity, at_set_points = unknown_severities(len(steps)), started_from(grid.at_set_points(), chained=False)
     if power_flows_take(at_set_points, spec, backend):
         flows = operated_flows(at_set_points, quickest_flow(backend))
-        excess = np.where(flows.solved, worst_telling_excess(grid, flows.points), np.inf)
+        excess = np.where(flows.solved, worst_reported_excess(grid, flows.points), np.inf)
         severity = _at_set_points(outages, grid, steps, excess)
         if has_nothing_to_decide(grid):
             return severity
@@ -63,7 +63,7 @@ def by_dispatch(outages: Outages, states: Overlay, steps: Array, backend: Backen
             part, points, rows = part.window(held), found.steps.points.rows(held), rows[held]
             severity[rows] = 0.0
             severity[rows, _LOST] = outages.customers.lost_by_step(part, points, steps[rows])
-            severity[rows, EXCESS] = worst_telling_excess(part, completed(part, points))
+            severity[rows, EXCESS] = worst_reported_excess(part, completed(part, points))
     return severity
 
 

@@ -16,7 +16,7 @@ from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import OutOfTime
 from pp_linopf.opf.methods import power_flows_take
-from pp_linopf.reading.elements.faults import Fault, Outage
+from pp_linopf.reading.elements.faults import FAULTABLE, Fault, Outage
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.search.load_cases import LoadCases
@@ -91,7 +91,12 @@ class OutagesOverTime:
         demand = outages.customers.lost_by_step(None, None, np.arange(grid.steps))[:, 0]
         at_set_points = grid.at_set_points()
         by_flows = grid.steps > 1 and power_flows_take(at_set_points, outages.spec, study.backend)
-        load_cases = LoadCases.of(at_set_points) if by_flows else None
+        # The intact grid does not show the profile of a tie's rating, or of anything else that is switched off in it.
+        grid_varies = any(
+            table in (*FAULTABLE, "shunt") and np.nan_to_num(np.ptp(own, axis=0)).any()
+            for (table, _), own in horizon.overlay.items()
+        )
+        load_cases = LoadCases.of(at_set_points) if by_flows and not grid_varies else None
         exhaustive = grid.steps <= _EXHAUSTIVE_STEPS if exhaustive is None else exhaustive
         return OutagesOverTime(outages, horizon.overlay, int(demand.argmax()), load_cases, exhaustive)
 
@@ -120,20 +125,20 @@ class OutagesOverTime:
 
 @dataclass(frozen=True)
 class _Switching:
-    """One that a restoration has found. `is_open` marks the steps at which it is allowed, and has yet to be tried."""
+    """One that a restoration has found. `untried` marks the steps at which it is allowed, and has yet to be tried."""
 
     states: Overlay
     operations: int
-    is_open: Array
+    untried: Array
 
 
 class _Search:
-    """`at_most` has a severity for each step: its own once it `is_restored`, and until then an upper bound."""
+    """`upper_bound` has a severity for each step: its own once it `is_restored`, and until then an upper bound."""
 
-    def __init__(self, horizon: OutagesOverTime, fault: Fault, restore: bool, backend: Backend) -> None:
-        self.horizon, self.outages, self.backend = horizon, horizon.outages, backend
-        self.fault, self.restore, self.every = fault, restore, np.arange(horizon.outages.intact.grid.steps)
-        self.at_most, self.is_restored = unknown_severities(len(self.every)), np.zeros(len(self.every), bool)
+    def __init__(self, over_time: OutagesOverTime, fault: Fault, restore: bool, backend: Backend) -> None:
+        self.over_time, self.outages, self.backend = over_time, over_time.outages, backend
+        self.fault, self.restore, self.every = fault, restore, np.arange(over_time.outages.intact.grid.steps)
+        self.upper_bound, self.is_restored = unknown_severities(len(self.every)), np.zeros(len(self.every), bool)
         self.switchings: dict[bytes, _Switching] = {}
         self.steps_at_once = _FIRST_STEPS
         isolated = (
@@ -146,14 +151,14 @@ class _Search:
         """Where the isolation cuts off no load, nothing more is switched."""
 
     def run(self) -> WorstStep:
-        worst = self._restored(int(self.cut_off[:, 0].argmax()) if self.cut_off.any() else self.horizon.first_guess)
-        restorations_left = np.inf if self.horizon.is_exhaustive else _MOST_IF_INSECURE
-        while len(rivals := self._rivals(worst, by_excess=bool(worst.severity[BREAKS_A_LIMIT]))):
+        worst = self._restored(int(self.cut_off[:, 0].argmax()) if self.cut_off.any() else self.over_time.first_guess)
+        restorations_left = np.inf if self.over_time.is_exhaustive else _MOST_IF_INSECURE
+        while len(candidates := self._candidates(worst, by_excess=bool(worst.severity[BREAKS_A_LIMIT]))):
             if self.backend.out_of_time and worst.is_secure:
                 raise OutOfTime("time_limit_s ran out before every step was found to be secure")
             if self.backend.out_of_time:
                 return replace(worst, is_proven=False)
-            if (step := self._next_to_restore(rivals)) is not None:
+            if (step := self._next_to_restore(candidates)) is not None:
                 if (restorations_left := restorations_left - (not worst.is_secure)) < 0:
                     return replace(worst, is_proven=False)
                 worst = max(worst, self._restored(step), key=attrgetter("severity"))
@@ -165,62 +170,65 @@ class _Search:
         Without switching, power flows find that step for sure. With it, each step has a choice, and on a long horizon
         only the most likely ones are compared.
         """
-        likely, self.steps_at_once = self._rivals(worst, by_excess=True), _FIRST_STEPS
-        if self.may_switch.any() and not self.horizon.is_exhaustive:
+        likely, self.steps_at_once = self._candidates(worst, by_excess=True), _FIRST_STEPS
+        if self.may_switch.any() and not self.over_time.is_exhaustive:
             likely = likely[:_FIRST_STEPS]
         restorations_left = _MOST_TIE_BREAKS
         while restorations_left and not self.backend.out_of_time:
-            rivals = self._rivals(worst, by_excess=True)
-            if not len(rivals := rivals[np.isin(rivals, likely, kind="table")]):
+            candidates = self._candidates(worst, by_excess=True)
+            if not len(candidates := candidates[np.isin(candidates, likely, kind="table")]):
                 break
-            if (step := self._next_to_restore(rivals)) is not None:
+            if (step := self._next_to_restore(candidates)) is not None:
                 worst = max(worst, self._restored(step), key=attrgetter("severity"))
                 restorations_left -= 1
         return worst
 
-    def _rivals(self, worst: WorstStep, by_excess: bool) -> Array:
-        """The steps that could still be worse, the worst first. None is worse than one without a power flow."""
+    def _candidates(self, worst: WorstStep, by_excess: bool) -> Array:
+        """The steps that could still be worse, the worst first. No step is worse than one without a power flow."""
         severity = worst.severity if by_excess else worst.severity[:EXCESS]
-        rivals = np.flatnonzero(~self.is_restored & _exceeds(self.at_most, severity) & (not severity[NO_POINT]))
-        return rivals[np.lexsort(-self.at_most[rivals].T[::-1])]
+        candidates = np.flatnonzero(~self.is_restored & _exceeds(self.upper_bound, severity) & (not severity[NO_POINT]))
+        return candidates[np.lexsort(-self.upper_bound[candidates].T[::-1])]
 
     def _restored(self, step: int) -> WorstStep:
-        found = self.horizon.restored_at(step, self.fault, self.restore, self.backend)
-        self.at_most[step], self.is_restored[step] = found.severity, True
+        found = self.over_time.restored_at(step, self.fault, self.restore, self.backend)
+        self.upper_bound[step], self.is_restored[step] = found.severity, True
         states, operations = found.after.states, len(found.after.restoration)
         if (key := b"".join(own.tobytes() for own in states.values())) not in self.switchings:
             self.switchings[key] = new = _Switching(states, operations, self.may_switch | (operations == 0))
-            steps, self.steps_at_once = np.flatnonzero(new.is_open & ~self.is_restored), _FIRST_STEPS
+            steps, self.steps_at_once = np.flatnonzero(new.untried & ~self.is_restored), _FIRST_STEPS
             if not self.has_source:
                 self._lower(steps, in_blackout(self.cut_off[steps]), operations)
-            elif self.horizon.load_cases is not None:
+            elif self.over_time.load_cases is not None:
                 self._lower(
-                    steps, by_load_cases(self.outages, states, steps, self.horizon.load_cases, self.backend), operations
+                    steps,
+                    by_load_cases(self.outages, states, steps, self.over_time.load_cases, self.backend),
+                    operations,
                 )
         return found
 
-    def _next_to_restore(self, rivals: Array) -> int | None:
-        """None if a known switching has been tried at some of the rivals instead, which may have ruled them out."""
+    def _next_to_restore(self, candidates: Array) -> int | None:
+        """None if a known switching has been tried at some of the candidates instead, which may have ruled them out."""
         switchings = [own for own in reversed(self.switchings.values()) if self.has_source]
-        is_open = np.any([own.is_open[rivals] for own in switchings] or [np.zeros(len(rivals))], axis=0)
+        untried = np.any([own.untried[candidates] for own in switchings] or [np.zeros(len(candidates))], axis=0)
         # A step at which every known switching fails needs a restoration, whatever the others turn out to be.
-        needs_one = ~is_open & (np.isinf(self.at_most[rivals, OPERATIONS]) | (rivals == rivals[0]))
+        # So does the worst candidate, once every known switching has been tried on it.
+        needs_one = ~untried & (np.isinf(self.upper_bound[candidates, OPERATIONS]) | (candidates == candidates[0]))
         if needs_one.any():
-            return int(rivals[needs_one.argmax()])
-        switching = next(own for own in switchings if own.is_open[rivals[0]])
-        steps = np.sort(rivals[switching.is_open[rivals]][: self.steps_at_once])
-        switching.is_open[steps], self.steps_at_once = False, min(2 * self.steps_at_once, _MOST_STEPS)
+            return int(candidates[needs_one.argmax()])
+        switching = next(own for own in switchings if own.untried[candidates[0]])
+        steps = np.sort(candidates[switching.untried[candidates]][: self.steps_at_once])
+        switching.untried[steps], self.steps_at_once = False, min(2 * self.steps_at_once, _MOST_STEPS)
         self._lower(steps, by_dispatch(self.outages, switching.states, steps, self.backend), switching.operations)
         return None
 
     def _lower(self, steps: Array, severity: Array, operations: int) -> None:
-        """Lower `at_most` where a switching does better than those before it."""
+        """Lower `upper_bound` where a switching does better than those before it."""
         severity[:, OPERATIONS] = operations
         # Where a limit stays broken, a restoration would drop load to keep it. How much is not known.
         severity[(severity[:, BREAKS_A_LIMIT] > 0) & self.may_switch[steps], LOST_BY_PRIORITY:EXCESS] = np.inf
         severity = np.round(severity, _DIGITS)
-        is_better = _exceeds(self.at_most[steps], severity.T)
-        self.at_most[steps[is_better]] = severity[is_better]
+        is_better = _exceeds(self.upper_bound[steps], severity.T)
+        self.upper_bound[steps[is_better]] = severity[is_better]
 
 
 def _exceeds(severities: Array, other: Any) -> Array:

@@ -74,11 +74,13 @@ def critical_steps(
     """
     # Unlike `studying`, this leaves the net's flags alone even if it fails: it is a question, and fills no tables.
     study = Study(net, "successive", run_control=run_control, on_failure="skip")
-    horizon = study.horizon(given_or_from_controllers(study, profiles), step_h, weights, charging, needs_length=False)
+    horizon = study.horizon(
+        given_or_from_controllers(study, profiles), step_h, weights, charging, keeps_sessions=True, needs_length=False
+    )
     is_critical = np.zeros(len(horizon.steps), bool)
     for rows, found in in_each_state(study, horizon, partial(series_of_state, study)):
         if isinstance(found, Solved):
-            is_critical[rows[_worst_steps(found.own, found.optimum.points)]] = True
+            is_critical[rows[_worst_steps(found.extra, found.optimum.points)]] = True
         is_critical[rows[~found.record.solved_rows()] if isinstance(found, Solved) else rows] = True
     return horizon.steps[is_critical]
 

@@ -17,6 +17,7 @@ from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, OnFailure
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.elements.limits import with_limits
+from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers, without_const_controls
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.periods import Weights
@@ -135,9 +136,11 @@ def run_pf_series(
     """
     keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
     with studying(net, model, n_jobs=n_jobs, run_control=run_control, **keywords) as study:
-        horizon = study.horizon(given_or_from_controllers(study, profiles), step_h, weights, charging, schedules=True)
+        horizon = study.horizon(
+            given_or_from_controllers(study, profiles), step_h, weights, charging, keeps_sessions=True
+        )
         series = OverSteps(study, horizon, partial(series_of_state, study))
-        warn_of_endless_storage(series.parts[0].case.tables, horizon.longest_period_h)
+        warn_of_endless_storage(Tables(study.net, horizon.overlay), horizon.longest_period_h)
         return SeriesResult(
             **study.fields(series.optimum, series.record),
             losses_mwh=series.losses_mwh,
@@ -157,7 +160,7 @@ def given_or_from_controllers(study: Study, profiles: Any) -> Any:
 
 
 def series_of_state(study: Study, horizon: Horizon) -> Solved:
-    """The power flows of one switching state. `own` is its grid with the limits, which a power flow does not read."""
+    """The power flows of one switching state. `extra` is its grid with the limits, which a power flow does not read."""
     case = study.read(horizon, optimise=False)
     limited, flows = with_limits(case), study.flows(case)
-    return Solved(case, flows, tabulate(case, flows.points, optimised=False), own=limited)
+    return Solved(case, flows, tabulate(case, flows.points, optimised=False), extra=limited)

@@ -22,7 +22,7 @@ def worst_violations(series: OverSteps) -> pd.DataFrame:
     hours = np.zeros(len(series.steps))
     for rows, part in zip(series.rows, series.parts, strict=True):
         hours[rows] = part.case.grid.hours
-        for state, is_broken in _broken_limits(part.own, part.optimum.points):
+        for state, is_broken in _broken_limits(part.extra, part.optimum.points):
             found.append((state._replace(step=int(rows[state.step])), rows[is_broken]))
     merged: dict[tuple[Any, ...], tuple[LimitState, Array]] = {}
     for state, broken in sorted(found, key=lambda pair: -pair[0].excess):

@@ -127,7 +127,7 @@ def run_reconfiguration(
         method = option("method", method, ReconfigurationMethod)
         most = np.inf if max_switching is None else count("max_switching", max_switching, 0)
         seed, objective = count("seed", seed, 0), "losses" if objective is None else objective
-        horizon = study.horizon_or_moment(profiles, step_h, weights, charging, schedules=True)
+        horizon = study.horizon_or_moment(profiles, step_h, weights, charging, keeps_sessions=True)
         horizon.refuse_switching_states()
         read = partial(study.read, costs=study.uses_costs(objective), chooses_off_load=True)
         gear = read_switchgear(

@@ -120,7 +120,7 @@ def run_siting(
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         method = option("method", method, SitingMethod)
         rng = np.random.default_rng(count("seed", seed, 0))
-        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
+        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True)
         sites = read_sites(study, horizon, candidates, priced=loss_weight is None)
         planner = Planner.of(study, sites, loss_weight, self_sufficiency)
         total = len(planner.sites.buses)

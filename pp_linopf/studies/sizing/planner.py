@@ -24,7 +24,8 @@ from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.powerflow.power_flows import EXACT
 from pp_linopf.program.expr import Expr
-from pp_linopf.reading.network import Case, has_cost_rows
+from pp_linopf.reading.elements.pricing import has_cost_rows
+from pp_linopf.reading.network import Case
 from pp_linopf.results.charging import charging_table
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.sizing.sites import SIZES, Sites
@@ -198,7 +199,7 @@ class _Sizer:
             stored = problem.energies["storage"][:, -self.count :]
             program.constrain("storage_size", stored - energy, -np.inf, 0.0)  # (23)
             if (sites.low < sites.high)[1:].any():
-                once = np.where(np.arange(problem.grid.steps)[:, None] == 0, 0.0, np.inf)
+                once = np.where(problem.grid.horizon_start, 0.0, np.inf)
                 program.constrain("storage_rate", power - energy, -np.inf, once)  # (22)
         if self.self_sufficiency:
             self._cap_imports(problem, self.self_sufficiency)
@@ -209,9 +210,8 @@ class _Sizer:
         low, high = sites.low[kind], sites.high[kind]
         sizes = Expr.constant(0.0, (problem.grid.steps, self.count))
         if high > 0:
-            sizes = problem.builder.constants(name, low, high, each * sites.typical[kind], low)
-            is_first = np.arange(problem.grid.steps)[:, None] == 0
-            problem.program.minimise(sizes, self.weight * sites.prices[kind] * is_first)
+            sizes = problem.builder.time_invariant_variables(name, low, high, each * sites.typical[kind], low)
+            problem.program.minimise(sizes, self.weight * sites.prices[kind] * problem.grid.horizon_start)
         problem.recorded[name] = sizes
         return sizes
 
@@ -226,7 +226,7 @@ class _Sizer:
         beyond = (imported - consumed * (1 - ratio)) * (grid.counts / grid.mean_weight / grid.steps)
         total = program.variables("imported_so_far", (grid.steps, 1), scale=grid.sizes.total)
         program.constrain("imported_so_far", total - step_before(total, np.zeros(1)) - beyond[:, None])
-        most = np.where(np.arange(grid.steps)[:, None] == grid.steps - 1, 0.0, np.inf)
+        most = np.where(grid.horizon_start[::-1], 0.0, np.inf)
         program.constrain("self_sufficiency", total, -np.inf, most, violation_unit=grid.sizes.total)
         problem.builder.monitor(
             "net",

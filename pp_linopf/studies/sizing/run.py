@@ -116,7 +116,7 @@ def run_sizing(
     [1.3, 0.5, 0.9]
     """
     with studying(net, model, taps, **keywords) as study:
-        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
+        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True)
         sites = read_sites(study, horizon, candidates, priced=loss_weight is None)
         planner = Planner.of(study, sites, loss_weight, self_sufficiency)
         with study.counting_passes():

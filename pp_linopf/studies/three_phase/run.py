@@ -174,7 +174,7 @@ def run_multiperiod_3ph(
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
         optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
-        horizon = study.horizon(profiles, step_h, weights, charging, schedules=True)
+        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True)
         sessions = on_their_phases(horizon.sessions, new := Additions(study.net, horizon.overlay))
         horizon = replace(horizon, overlay=new.overlay, sessions=sessions)
 

@@ -10,7 +10,7 @@ _ROUNDING = 1e-9
 
 
 def set_points_are_allowed(grid: Grid) -> Array:
-    """By step. Power flows do not watch the ratings of units, nor whether a position is within its range."""
+    """By step: whether they keep the units' ratings and the ranges of taps and banks. A power flow checks neither."""
     outside = any(((own.position < own.low) | (own.position > own.high)).any() for own in (grid.taps, grid.banks))
     allowed, at_set_points = np.full(grid.steps, not outside), grid.at_set_points().units
     for name, units in grid.units.items():
