@@ -76,7 +76,7 @@ def _attempted(study: Study, part: Horizon, solve: Callable[[Horizon], _Done]) -
     try:
         return solve(part)
     except InvalidInput as error:
-        error.args = (f"in the switching state of step {part.steps[0]}: {error}",)
+        error.args = (f"{part.state_in_words}: {error}",)
         raise
     except (Infeasible, SolverFailed) as error:
         if not study.skips_failures:

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
 from pp_linopf.plotting.canvas import LIMIT, axis, labels_meant, legend, literal, require_of
+from pp_linopf.reading.timeseries.periods import period_starts
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 
@@ -37,7 +38,11 @@ def time_axis(ax: Any, steps: pd.Index, ylabel: str, step_h: float | None) -> tu
     rising = pd.api.types.is_numeric_dtype(steps) and steps.is_monotonic_increasing
     starts = steps.to_numpy(float) if rising else np.arange(len(steps), dtype=float)
     edges = np.append(starts, starts[-1] + (starts[-1] - starts[-2] if len(starts) > 1 else 1.0))
-    return axis(ax, xlabel="Hour" if in_hours else "Step", ylabel=ylabel), edges
+    ax = axis(ax, xlabel="Hour" if in_hours else "Step", ylabel=ylabel)
+    if (is_first := period_starts(steps)) is not None:
+        for edge in edges[:-1][is_first][1:]:
+            ax.axvline(edge, color="grey", linewidth=0.8, linestyle=":")
+    return ax, edges
 
 
 def _held(values: Any) -> Array:

@@ -13,10 +13,10 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Branches, Buses, subset
 from pp_linopf.grid.tree import Tree
 from pp_linopf.reading.additions import Additions
-from pp_linopf.reading.checks.gaps import warn_of_gaps
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges, with_open_ranges_held, with_voltages_bounded
 from pp_linopf.reading.checks.relevance import mark_rows_that_matter, warn_of_unsupplied_load
 from pp_linopf.reading.checks.shared_buses import check_mixed_demand, check_setpoints
+from pp_linopf.reading.checks.weighted_steps import warnings_of_weights
 from pp_linopf.reading.controllers.assembling import ControllerReader
 from pp_linopf.reading.controllers.listing import is_asked_for, warn_of_ignored
 from pp_linopf.reading.controllers.starts import with_starts
@@ -120,7 +120,7 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
     _refuse_unsupported(tables)
     topology = read_topology(tables, unfused)
     mark_rows_that_matter(tables, topology)
-    warn_of_unsupplied_load(tables, topology)
+    warn_of_unsupplied_load(tables, topology, horizon.state_in_words)
     controllers = None
     if scope.can_follow and is_asked_for(tables) and tables.has_rows("controller") and topology.nodes:
         controllers = ControllerReader(tables, topology, dispatched=optimise and open_ranges != "unused")
@@ -181,8 +181,7 @@ def _built(tables: Tables, horizon: Horizon, scope: Scope, unfused: Array | None
         refuse_controlled_hosts(grid, tables, horizon.vehicle_loads)
     if sessions is not None:
         grid = with_charge_points(grid, tables, sessions, scheduled=optimise)
-    if horizon.gaps is not None:
-        warn_of_gaps(tables, grid, horizon.steps[horizon.gaps])
+    tables.warnings.extend(warnings_of_weights(grid, horizon))
     return Case(tables=tables, horizon=horizon, scope=scope, topology=topology, all_branches=branches, grid=grid)
 
 

@@ -68,9 +68,9 @@ def test_a_peak_charge_is_paid_once_for_all_periods():
 def test_sizing_pays_once_for_what_serves_every_period(length):
     """The oracle puts the plan's battery into the net, and schedules each period on its own."""
     net = ring()
-    profiles, price = typical_days(net, length, most_sun=0.0), 2500.0 * length
+    profiles, price = typical_days(net, length, most_sun=0.0), {4: 10_000.0, 96: 400_000.0}[length]
     sizes = {
-        "storage_mw": (0, 4),
+        "storage_mw": (0, 8),
         "storage_mwh": (0, 200),
         "storage_eur_per_mw": price / 4,
         "storage_eur_per_mwh": price / 4,
@@ -83,7 +83,7 @@ def test_sizing_pays_once_for_what_serves_every_period(length):
         days = (WEIGHTS[own] * lo.run_sizing(net, one_of(profiles, own), fixed, 1.0).objective for own in WEIGHTS)
         return sum(days) + share * plan.investment_eur
 
-    assert 0 < power < 3.6 and 0 < energy < 180
+    assert 0 < power < 7.2 and 0 < energy < 180
     assert plan.objective == pytest.approx(cost(1.0), rel=1e-5)
     assert plan.objective < min(cost(0.9), cost(1.1))
     assert lo.verify(net, plan, sample=4).ok
@@ -235,3 +235,56 @@ def test_a_step_without_a_power_flow_is_critical():
     net.load["p_mw"] *= 8
     profiles = {("load", "scaling"): pd.DataFrame({load: [0.02, 5.0, 0.02] for load in net.load.index})}
     assert lo.critical_steps(net, profiles).tolist() == [1]
+
+
+@pytest.mark.parametrize("study", ["schedule", "sizing"])
+def test_stored_energy_that_crosses_a_change_of_weight_is_warned_of(study):
+    net, options = ring(), {"step_h": 1.0, "weights": [300, 300, 65, 65]}
+    with pytest.warns(lo.LinopfWarning, match="step 2: the weight changes here, but the energy of storage"):
+        if study == "schedule":
+            lo.run_multiperiod(with_battery(net), day(net), **options)
+        else:
+            lo.run_sizing(net, day(net), lo.Candidates([3], storage_mw=0.5, storage_mwh=1.0), **options)
+
+
+def test_two_chosen_steps_are_not_silently_taken_to_last_as_long_as_their_gap():
+    times = pd.to_datetime(["2026-01-12 19:00", "2026-06-21 11:00"])
+    with pytest.warns(lo.LinopfWarning, match="taken to last 3832 h.*give step_h"):
+        lo.run_pf_series(ring(), {("load", "scaling"): pd.DataFrame({0: [1.0, 0.5]}, times)}, weights=[1, 1])
+
+
+def test_shedding_at_no_weight_is_warned_of():
+    net = ring()
+    net.load["shedding_cost_eur_per_mw"], net.ext_grid["peak_cost_eur_per_mw"] = 5000.0, 1000.0
+    with pytest.warns(lo.LinopfWarning, match="spring.*its weight is 0, so load can be shed there for nothing"):
+        lo.run_multiperiod(net, typical_days(net), 1.0, weights=WEIGHTS)
+
+
+def test_a_plant_that_a_switching_state_cuts_off_is_named():
+    net = ring()
+    net.load = net.load.drop(2)
+    profiles = {("sgen", "p_mw"): pd.DataFrame({0: [1.0, 1.0]}), ("switch", "closed"): pd.DataFrame({2: [True, False]})}
+    with pytest.warns(lo.LinopfWarning, match="sgen 0: not supplied in the switching state of step 1"):
+        assert lo.run_pf_series(net, profiles, 1.0).res_sgen.p_mw[0].tolist() == [1.0, 0.0]
+    with pytest.raises(lo.InvalidInput, match="state of step 1: no controllable sgen is supplied"):
+        lo.run_curtailment(net, profiles, step_h=1.0)
+
+
+def test_areas_of_periods_are_exported(tmp_path):
+    areas = lo.run_capability_areas(ring(), typical_days(ring(), length=1), n_points=4)
+    areas.to_csv(tmp_path)
+    areas.to_excel(tmp_path / "areas.xlsx")
+    assert pd.read_csv(tmp_path / "areas.csv").area_mw_mvar.tolist() == pytest.approx(
+        [own.area for own in areas.values()]
+    )
+    assert "winter" in areas._repr_html_()
+
+
+@pytest.mark.parametrize("name", ["states.xlsx", "states.csv"])
+def test_switch_states_are_read_as_a_spreadsheet_writes_them(name, tmp_path):
+    hours = pd.date_range("2026-01-01", periods=2, freq="h")
+    if name.endswith("xlsx"):
+        pd.DataFrame({1: [True, False]}, hours).to_excel(tmp_path / name)
+    else:
+        pd.DataFrame({1: ["WAHR", "FALSCH"]}, hours).to_csv(tmp_path / name, sep=";")
+    assert lo.read_profiles(tmp_path / name, ring(), "switch", "closed")["switch", "closed"][1].tolist() == [1, 0]

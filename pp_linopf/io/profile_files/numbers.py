@@ -11,6 +11,7 @@ from pp_linopf.errors import InvalidInput, quoted
 
 _GAPS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u2009\u202f](?=\d{3}(?!\d))")
 _MISSING = frozenset(("", "-", "--", "\u2013", "\u2014", "nan", "na", "n/a", "#n/a", "#nv", "n.a.", "null", "none"))
+_TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 _INFINITE = ("inf", "+inf", "-inf")
 
 
@@ -76,6 +77,8 @@ def as_numbers(cells: Array, usual: str | None, place: Callable[[int, int], str]
     texts = {number: _tidied(cell) for number, cell in enumerate(distinct) if isinstance(cell, str)}
     missing = _MISSING | {_tidied(word).lower() for word in gaps}
     texts = {number: text for number, text in texts.items() if text.lower() not in missing}
+    if all(text.lower() in _TRUTH for text in texts.values()):  # The states of switches, as a spreadsheet writes them.
+        texts = {number: _TRUTH[text.lower()] for number, text in texts.items()}
     marks = {number: _marks(text) for number, text in texts.items() if text.lower() not in _INFINITE}
 
     def shown(number: int) -> str:

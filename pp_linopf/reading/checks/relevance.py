@@ -15,6 +15,7 @@ _BUS_COLUMNS: dict[str, tuple[str, ...]] = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
 }
 _DEMAND = {"load": ("p_mw",), "motor": ("pn_mech_mw",), "asymmetric_load": ("p_a_mw", "p_b_mw", "p_c_mw")}
+_GENERATION = {"sgen": ("p_mw",), "gen": ("p_mw",), "asymmetric_sgen": ("p_a_mw", "p_b_mw", "p_c_mw")}
 
 
 def mark_rows_that_matter(tables: Tables, topology: Topology) -> None:
@@ -42,18 +43,26 @@ def mark_rows_that_matter(tables: Tables, topology: Topology) -> None:
     tables["bus"].matters = topology.bus_node >= 0
 
 
-def warn_of_unsupplied_load(tables: Tables, topology: Topology) -> None:
-    """Load that is in service at a live bus, but has no path to a slack, is in no result."""
-    cut_off = np.append(tables["bus"].live & (topology.bus_node < 0), False)
+def warn_of_unsupplied_load(tables: Tables, topology: Topology, state: str | None) -> None:
+    """Load that is in service at a live bus, but has no path to a slack, is in no result.
+
+    Where profiles have switched the grid into some `state`, generation that they cut off is named too.
+    """
+    cut_off = np.append((tables["bus"].live | bool(state)) & (topology.bus_node < 0), False)
     if not cut_off.any() or not topology.nodes:
         return
-    for name, columns in _DEMAND.items():
+    for name, columns in (_DEMAND | _GENERATION if state else _DEMAND).items():
         table = tables[name]
         if not table.size:
             continue
         power: Array = np.sum([np.abs(table.series(column, 0.0)).max(axis=0) for column in columns], axis=0)
         unsupplied = table.live & cut_off[table.rows_of("bus", "bus")] & (power > 0)
-        if unsupplied.any():
+        if unsupplied.any() and state:
+            tables.warnings.append(
+                f"{name} {listed(table.labels[unsupplied])}: not supplied {state}, so it has no power there "
+                f"({power[unsupplied].sum():.4g} MW before scaling). To silence this, give it a profile of in_service"
+            )
+        elif unsupplied.any():
             tables.warnings.append(
                 f"{name} {listed(table.labels[unsupplied])}: not supplied, since no path leads to a slack, and so "
                 f"left out of the result ({power[unsupplied].sum():.4g} MW before scaling). Connect it, or take it "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array, runs_from
-from pp_linopf.errors import InvalidInput, listed
+from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.grid.controllers.wiring import Cell
 from pp_linopf.reading.tables import IDLING_TABLES, STATE_COLUMNS, Overlay
 from pp_linopf.reading.timeseries.charging import ChargingSessions
@@ -46,6 +46,12 @@ class Horizon:
         """With the length of a step, from the user's `step_h` or else from the times."""
         what, may_be_uneven = f"profiles {listed(self.overlay, 3)}", self.weights is not None
         length, gaps = step_length(self.steps, self.period_starts, step_h, what, may_be_uneven)
+        # Two chosen steps are always evenly spaced, however far apart they are.
+        is_doubtful = may_be_uneven and self.period_starts is None and (length > 1 or len(self.steps) == 2)
+        if is_doubtful and step_h is None:
+            warn(
+                f"each step is taken to last {length:g} h, as far as it is from the next. For chosen steps, give step_h"
+            )
         return replace(self, step_h=length, gaps=gaps)
 
     def weighted(self, weights: Any) -> "Horizon":
@@ -89,6 +95,12 @@ class Horizon:
         """The keys of the profiles that change the grid itself from one step to another."""
         keys = (key for key in self.overlay if key[1] in STATE_COLUMNS and key[0] not in IDLING_TABLES)
         return [key for key in keys if len(own := self.overlay[key]) > 1 and np.nan_to_num(own - own[:1]).any()]
+
+    @property
+    def state_in_words(self) -> str | None:
+        """For messages, if this is one of several switching states."""
+        is_state = self.rows is not None and any(key[1] in STATE_COLUMNS for key in self.overlay)
+        return f"in the switching state of step {listed(self.steps[:1])}" if is_state else None
 
     def refuse_switching_states(self, what: str = "this study") -> None:
         if keys := self.switching_profiles:

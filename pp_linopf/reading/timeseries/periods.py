@@ -55,6 +55,11 @@ def _gaps(times: pd.Index, step_h: float, what: str) -> Array:
 
 def read_weights(weights: Any, steps: pd.Index) -> Array:
     """A weight for each step, from one for each step or for each period. Labels count where they are given."""
+    if steps.nlevels > 2:
+        raise InvalidInput(
+            f"weights need profiles with an index of time or of (period, time), and not of {steps.nlevels} levels. "
+            "Segments of unequal length cannot be taken"
+        )
     periods = steps.get_level_values(0) if has_periods(steps) else None
     if isinstance(weights, pd.DataFrame) and weights.shape[1] == 1:
         weights = weights.iloc[:, 0]
@@ -63,11 +68,11 @@ def read_weights(weights: Any, steps: pd.Index) -> Array:
     if isinstance(given, pd.Series) and (labelled := _by_label(given, steps, periods)) is not None:
         given = labelled
     elif isinstance(given, pd.Series) and not is_numbered:
-        wanted = "steps" if periods is None else "periods, or of its steps"
-        raise InvalidInput(
-            f"weights: its labels, such as {listed(given.index, 3)}, must be those of the profiles' {wanted}, "
-            f"such as {listed((steps if periods is None else periods).unique(), 3)}"
-        )
+        what, wanted = ("step", steps) if periods is None or given.index.nlevels > 1 else ("period", periods.unique())
+        known = set(given.index.tolist())
+        lacking = [label for label in wanted.tolist() if label not in known]
+        cause = f"It has none for {what} {listed(lacking, 3)}" if lacking else "It has others, or some twice"
+        raise InvalidInput(f"weights: its labels must be those of the profiles' {what}s. {cause}")
     try:
         values = np.array(given, float)
     except (TypeError, ValueError):

@@ -182,7 +182,8 @@ class _Reader:
         if of_prices and isinstance(steps, pd.DatetimeIndex):
             cure = (
                 f"Prices must cover {steps[0]} to {steps[-1]} without a gap, in steps that are as long or longer; "
-                f"these run from {index[0]} to {index[-1]}. Shorter steps can be joined with resample(...).mean()"
+                f"these run from {index[0]} to {index[-1]}. Shorter steps can be joined with resample(...).mean(). "
+                "For chosen steps with gaps, pick their prices with .loc"
             )
         raise InvalidInput(f"{what}: its index differs from that of {self.first_key!r}, first at step {first}. {cure}")
 

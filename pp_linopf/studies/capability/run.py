@@ -111,10 +111,17 @@ class CapabilityAreas(dict[Hashable, CapabilityResult], Shareable):
         return pd.Series(counts | {"min_area_mw_mvar": min(areas), "max_area_mw_mvar": max(areas)}, dtype=object)
 
     def _stacked(self, read: Callable[[CapabilityResult], pd.DataFrame]) -> pd.DataFrame:
-        return pd.concat([read(result) for result in self.values()], keys=list(self)).rename_axis(["step", "point"])
+        tables = [read(result) for result in self.values()]
+        steps = self._steps().repeat([len(table) for table in tables])
+        stacked = pd.concat(tables)
+        return stacked.set_axis(pd.MultiIndex.from_arrays([steps, stacked.index], names=["step", "point"]))
+
+    def _steps(self) -> pd.Index:
+        """A (period, time) stays one label."""
+        return pd.Index(list(self), name="step", tupleize_cols=False)
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
-        areas = pd.DataFrame([result._figures() for result in self.values()], pd.Index(list(self), name="step"))
+        areas = pd.DataFrame([result._figures() for result in self.values()], self._steps())
         return {"areas": areas, "points": self._stacked(lambda result: result.points)} | failures_table(self.failed)
 
     def _sheets(self, keys: Iterable[Key | str] | None) -> Sheets:

@@ -21,6 +21,10 @@ def for_curtailment(case: Case, rule: str) -> Grid:
     grid = case.grid
     sgens = grid.units.get("sgen")
     if sgens is None or not sgens.controllable.any():
+        if case.horizon.state_in_words and case.tables["sgen"].flags("controllable", False).any():
+            raise InvalidInput(
+                "no controllable sgen is supplied, so there is nothing to curtail: leave out those steps"
+            )
         raise InvalidInput("the net has no controllable sgen to curtail: see make_controllable(net, 'sgen')")
     if (unknown := sgens.controllable & ~np.isfinite(sgens.p_max).all(axis=0)).any():
         raise InvalidInput(

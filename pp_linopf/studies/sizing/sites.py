@@ -14,6 +14,7 @@ from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.additions import Additions, supplied_buses
+from pp_linopf.reading.checks.weighted_steps import warnings_of_weights
 from pp_linopf.reading.network import Case
 from pp_linopf.reading.sites import Candidates
 from pp_linopf.reading.tables import NO_LIMIT
@@ -119,7 +120,7 @@ def read_sites(study: Study, horizon: Horizon, candidates: Candidates, priced: b
     prices = np.array([number(f"candidates: {name}", getattr(candidates, name), 0.0) for name in _PRICES])
     efficiency = number("candidates: efficiency_percent", candidates.efficiency_percent, 1e-3, 100.0)
     sun = _sun(candidates.pv_profile, horizon.steps) if high[0] else np.zeros(len(horizon.steps))
-    return Sites(
+    sites = Sites(
         base=base,
         buses=supplied_buses(base.tables, base.grid, candidates.buses, "candidates"),
         sun=sun,
@@ -128,6 +129,12 @@ def read_sites(study: Study, horizon: Horizon, candidates: Candidates, priced: b
         prices=prices,
         efficiency_percent=efficiency,
     )
+    if sites.has_storage and horizon.weights is not None:  # The net may have had no storage to warn of.
+        known = set(warnings_of_weights(base.grid, horizon))
+        for message in warnings_of_weights(sites.grid_with(sites.buses[:1]), horizon):
+            if message not in known:
+                warn(message)
+    return sites
 
 
 def _sun(profile: Any, steps: pd.Index) -> Array:
