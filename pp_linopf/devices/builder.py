@@ -57,6 +57,7 @@ class ProgramBuilder:
     as_milp: bool
     limited: bool = True
     boxes: bool = True
+    copies_by_step: bool = True
     monitored: list[MonitoredLimit] = field(default_factory=list)
     named: dict[str, NamedQuantity] = field(default_factory=dict)
     couplings: dict[str, TimeCoupling] = field(default_factory=dict)
@@ -73,10 +74,15 @@ class ProgramBuilder:
     ) -> Expr:
         """Variables that have one value for the whole horizon, or one from each of the `first_steps` on.
 
-        Each step has a copy that equals the one before. So rows reach back by one step at most, as the interior point
-        driver needs them to.
+        With `copies_by_step`, each step has a copy that equals the one before. So rows reach back by one step at most,
+        as the interior point driver needs them to. Other solvers can be ten times as slow on such a chain.
         """
         first = self.grid.horizon_start if first_steps is None else first_steps
+        if not self.copies_by_step:
+            shared = self.program.variables(
+                name, (int(first.sum()), len(scale)), lower, upper, scale=scale, start=start
+            )
+            return shared[np.cumsum(first) - 1]
         bounds = np.where(first, lower, -np.inf), np.where(first, upper, np.inf)
         copies = self.program.variables(name, (self.grid.steps, len(scale)), *bounds, scale=scale, start=start)
         either_way = np.where(first, np.inf, 0.0)

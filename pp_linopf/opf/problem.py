@@ -67,7 +67,7 @@ class ProblemSpec:
     independent steps include each step's objective. With `sessions_may_fall_short`, vehicles may leave with less than
     their energy. With `may_pass`, the search among the controllers' positions only goes on from an optimum for which it
     is True. If `extend` adds a law that acts before any controller, such as a plant's Q(V), `replayed` gives the
-    dispatched grid and a power flow function that obeys it.
+    dispatched grid and a power flow function that obeys it. For `copies_by_step`, see `time_invariant_variables`.
     """
 
     model: Model
@@ -87,6 +87,7 @@ class ProblemSpec:
     one_round: bool = False
     objective_by_step: bool = False
     holds_exchange: bool = False
+    copies_by_step: bool = True
     extra_constraints: Callable[[Any], Any] | None = None
     extend: Callable[["Problem"], None] | None = None
     may_pass: Callable[[OperatingPoints], bool] | None = None
@@ -205,6 +206,7 @@ class Problem:
             program=self.program,
             grid=grid,
             network=network,
+            copies_by_step=spec.copies_by_step,
             exact=spec.model.exact,
             as_milp=spec.as_milp,
             limited=spec.limited,

@@ -20,6 +20,7 @@ from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.opf.methods import has_discrete_positions, interior_point_takes
 from pp_linopf.opf.problem import Problem, ProblemSpec
 from pp_linopf.opf.solving import Optimum, optimum_or_error
 from pp_linopf.powerflow.power_flows import EXACT
@@ -93,9 +94,9 @@ class Planner:
             typical_price(grid, self.spec.weights),
             0.1 * weight * float(sites.prices @ sites.typical) * len(buses) / (grid.sizes.total * grid.hours.sum()),
         )
-        problem, solution = build_as_operated(
-            grid, replace(self.spec, extend=sizer, price=price, final_energy=grid.stored_at_start), backend
-        )
+        spec = replace(self.spec, extend=sizer, price=price, final_energy=grid.stored_at_start)
+        is_batched = not has_discrete_positions(grid, spec) and interior_point_takes(grid, spec, backend)
+        problem, solution = build_as_operated(grid, replace(spec, copies_by_step=is_batched), backend)
         optimum = optimum_or_error(problem, solution, backend)
         assert solution.x is not None
         sizes = np.array([optimum.points[name][0] for name in SIZES])
@@ -220,14 +221,18 @@ class _Sizer:
         """(24): import no more than the share `1 - ratio` of the energy that the loads consume."""
         program, grid = problem.program, problem.grid
         supplied, consumed = _exchange(problem)
-        imported = program.variables("imported", (grid.steps,), 0.0, scale=grid.sizes.total)
-        program.constrain("imported", imported - supplied, 0.0, np.inf)
-        # A running total, since the interior point driver takes no row that spans all steps.
-        beyond = (imported - consumed * (1 - ratio)) * (grid.counts / grid.mean_weight / grid.steps)
-        total = program.variables("imported_so_far", (grid.steps, 1), scale=grid.sizes.total)
-        program.constrain("imported_so_far", total - step_before(total, np.zeros(1)) - beyond[:, None])
-        most = np.where(grid.horizon_start[::-1], 0.0, np.inf)
-        program.constrain("self_sufficiency", total, -np.inf, most, violation_unit=grid.sizes.total)
+        imported = program.variables("imported", (grid.steps, 1), 0.0, scale=grid.sizes.total)
+        program.constrain("imported", imported - supplied[:, None], 0.0, np.inf)
+        beyond = (imported - consumed[:, None] * (1 - ratio)) * (grid.counts / grid.mean_weight)[:, None]
+        whole = grid.sizes.total * grid.steps
+        if problem.spec.copies_by_step:  # The interior point driver takes a running total, but no row of all steps.
+            # It is scaled like one step, or each step's tolerance would add up to a visible error.
+            total = program.variables("imported_so_far", (grid.steps, 1), scale=grid.sizes.total)
+            program.constrain("imported_so_far", total - step_before(total, np.zeros(1)) - beyond)
+            most = np.where(grid.horizon_start[::-1], 0.0, np.inf)
+            program.constrain("self_sufficiency", total, -np.inf, most, violation_unit=whole)
+        else:
+            program.constrain("self_sufficiency", beyond[:, 0][None].total(), -np.inf, 0.0, violation_unit=whole)
         problem.builder.monitor(
             "net",
             np.array([None]),
