@@ -62,7 +62,7 @@ def assert_worst_rows(net, profiles, **options):
 
 
 @pytest.mark.parametrize("restore", [True, False])
-@pytest.mark.parametrize(("seed", "kind"), slow_but({0, 2}, enumerate([*KINDS, *KINDS, *KINDS])))
+@pytest.mark.parametrize(("seed", "kind"), slow_but({0}, enumerate([*KINDS, *KINDS, *KINDS])))
 def test_it_equals_the_worst_of_the_steps(seed, kind, restore):
     KINDS[kind](net := ring())
     found, _ = assert_worst_rows(

@@ -172,6 +172,7 @@ def test_the_table_has_every_study_that_takes_profiles():
     assert len(cells()) == len(RECIPES) * len(OPTIONS)
 
 
+@pytest.mark.quick_every(7)
 @pytest.mark.parametrize(("study", "option", "promise"), cells())
 def test_a_cell_agrees_with_its_oracle_or_is_refused_by_name(study, option, promise):
     recipe, (inputs_with, named) = RECIPES[study], OPTIONS[option]
