@@ -36,11 +36,15 @@ class TimeCoupling:
     cost: Expr | None = None
 
 
-def step_before(expr: Expr, start: Array, first_steps: Array | None = None) -> Expr:
-    """Each step's predecessor. That of the `first_steps`, by default of the very first alone, is `start`."""
-    steps = np.arange(expr.shape[0])
-    first = steps[:, None] == 0 if first_steps is None else first_steps
-    return expr[steps - 1] * ~first + start * first
+def step_before(expr: Expr, start: Array, first_steps: Array) -> Expr:
+    """Each step's predecessor. That of the `first_steps` is `start`."""
+    return expr[np.arange(expr.shape[0]) - 1] * ~first_steps + start * first_steps
+
+
+def keep_unchanged(program: Program, name: str, expr: Expr, start: Array, first_steps: Array) -> None:
+    """Each step equals the one before, except for the `first_steps`, which are free."""
+    either_way = np.where(first_steps, np.inf, 0.0)
+    program.constrain(name, expr - step_before(expr, start, first_steps), -either_way, either_way)
 
 
 @dataclass(kw_only=True)
@@ -85,9 +89,7 @@ class ProgramBuilder:
             return shared[np.cumsum(first) - 1]
         bounds = np.where(first, lower, -np.inf), np.where(first, upper, np.inf)
         copies = self.program.variables(name, (self.grid.steps, len(scale)), *bounds, scale=scale, start=start)
-        either_way = np.where(first, np.inf, 0.0)
-        change = copies - step_before(copies, np.zeros(len(scale)), first)
-        self.program.constrain(f"same_{name}", change, -either_way, either_way)
+        keep_unchanged(self.program, f"same_{name}", copies, np.zeros(len(scale)), first)
         return copies
 
     def limit(

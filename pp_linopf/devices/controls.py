@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.devices.builder import ProgramBuilder, step_before
+from pp_linopf.devices.builder import ProgramBuilder, keep_unchanged, step_before
 from pp_linopf.grid.elements import DiscreteControls
 from pp_linopf.models.base import VM_SCALE, TapSetting
 from pp_linopf.program.expr import Expr
@@ -79,8 +79,7 @@ def hold_off_load(program: Program, controls: DiscreteControls, positions: Posit
     if not len(on := np.flatnonzero(controls.off_load)):
         return positions
     position = positions.expr[:, on]
-    either_way = np.where(np.arange(position.shape[0])[:, None] == 0, np.inf, 0.0)
-    program.constrain("same_position", position - step_before(position, controls.before[on]), -either_way, either_way)
+    keep_unchanged(program, "same_position", position, controls.before[on], np.arange(position.shape[0])[:, None] == 0)
     program.columns["integer"][position.index[0, 1:]] = False
     program.for_all_steps.append(position.index[0, 0])
 

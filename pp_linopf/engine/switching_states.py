@@ -53,7 +53,7 @@ def in_each_state(
             part = replace(part, controller_starts=starts)
             assert part.rows is not None
             outcomes.append((part.rows, found := _attempted(study, part, solve)))
-            if follows and not isinstance(found, Failure):
+            if follows and len(outcomes) < len(parts) and not isinstance(found, Failure):
                 starts = starts | _outputs_left(study, part, found)
     for message in dict.fromkeys(messages):
         warn(message)
@@ -88,22 +88,15 @@ def _outputs_left(study: Study, part: Horizon, found: Any) -> dict[Cell, Array]:
     """The controllers' outputs after a state's last step. Unless the study gave a series, those at the set points."""
     if isinstance(found, Solved) and found.record.step_h is not None:
         record, solved = found.record.controlled, np.flatnonzero(found.record.solved_rows())
-        return (
-            {}
-            if record is None or not len(solved)
-            else dict(zip(record.cells, record.after[solved[-1:]].T, strict=True))
-        )
+        if record is None or not len(solved):
+            return {}
+        return dict(zip(record.cells, record.after[solved[-1:]].T, strict=True))
     with collecting_warnings():
         grid = study.read(part, optimise=False).grid
     if grid.controllers is None:
         return {}
-    return dict(
-        zip(
-            grid.controllers.wiring.cells,
-            settle_horizon(grid, study.backend.with_defaults()).outputs[-1:].T,
-            strict=True,
-        )
-    )
+    outputs = settle_horizon(grid, study.backend.with_defaults()).outputs
+    return dict(zip(grid.controllers.wiring.cells, outputs[-1:].T, strict=True))
 
 
 class OverSteps:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ class Horizon:
         one = self.at(np.array([step]))
         return replace(MOMENT, overlay=one.overlay, controller_starts=one.controller_starts)
 
-    @property
+    @cached_property
     def switching_profiles(self) -> list[tuple[str, str]]:
         """The keys of the profiles that change the grid itself from one step to another."""
         keys = (key for key in self.overlay if key[1] in STATE_COLUMNS and key[0] not in IDLING_TABLES)
@@ -109,7 +110,7 @@ class Horizon:
                 "steps of one state at a time"
             )
 
-    @property
+    @cached_property
     def switches_within_periods(self) -> bool:
         """Whether the switching state changes anywhere but at the start of a period."""
         within = slice(None) if self.period_starts is None else ~self.period_starts[1:]

@@ -14,7 +14,7 @@ from pp_linopf.results.record import ResultTables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.cautions import cautions
 from pp_linopf.studies.outages.outage import Outages, PostFaultState
-from pp_linopf.studies.outages.records import NO_LIMIT, WORST_LIMIT, computed, record_after, worst_limit
+from pp_linopf.studies.outages.records import NO_LIMIT, WORST_LIMIT, computed, record_after
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 CHANGE_COLUMNS = ["element", "index", "closed", "stage"]
@@ -69,7 +69,7 @@ def study_case(shared: tuple[list[OutagesOverTime], bool], fault: Fault, backend
         return error
     worst, state = max(found, key=lambda pair: pair[0].severity)
     outages, after = worst.outages, worst.after
-    lost_mw, limit = after.lost_mw, (worst_limit(after) or NO_LIMIT)[:5]
+    lost_mw, limit = after.lost_mw, (worst.limit or NO_LIMIT)[:5]
     reasons = [f"{lost_mw:.4g} MW is not supplied"] * (lost_mw > 0)
     if after.failure is not None:
         reasons.append(" ".join(str(after.failure).split()))

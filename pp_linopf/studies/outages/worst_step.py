@@ -15,6 +15,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import OutOfTime
+from pp_linopf.limits.violations import LimitState
 from pp_linopf.opf.methods import power_flows_take
 from pp_linopf.reading.elements.faults import FAULTABLE, Fault, Outage
 from pp_linopf.reading.tables import Overlay
@@ -59,6 +60,7 @@ class WorstStep:
     step: int
     outages: Outages
     after: PostFaultState
+    limit: LimitState | None
     severity: tuple[float, ...]
     is_proven: bool = True
 
@@ -120,7 +122,7 @@ class OutagesOverTime:
         lost = outages.customers.weighed(after.lost), after.lost_mw
         excess = -np.inf if limit is None else limit.excess
         severity = np.round([has_no_point, *lost, after.failure is not None, len(after.restoration), excess], _DIGITS)
-        return WorstStep(step, outages, after, tuple(severity.tolist()))
+        return WorstStep(step, outages, after, limit, tuple(severity.tolist()))
 
 
 @dataclass(frozen=True)
@@ -198,6 +200,7 @@ class _Search:
             steps, self.steps_at_once = np.flatnonzero(new.untried & ~self.is_restored), _FIRST_STEPS
             if not self.has_source:
                 self._lower(steps, in_blackout(self.cut_off[steps]), operations)
+                new.untried[:] = False  # With no source there is no power flow to try.
             elif self.over_time.load_cases is not None:
                 self._lower(
                     steps,
@@ -208,8 +211,8 @@ class _Search:
 
     def _next_to_restore(self, candidates: Array) -> int | None:
         """None if a known switching has been tried at some of the candidates instead, which may have ruled them out."""
-        switchings = [own for own in reversed(self.switchings.values()) if self.has_source]
-        untried = np.any([own.untried[candidates] for own in switchings] or [np.zeros(len(candidates))], axis=0)
+        switchings = list(reversed(self.switchings.values()))
+        untried = np.any([own.untried[candidates] for own in switchings], axis=0)
         # A step at which every known switching fails needs a restoration, whatever the others turn out to be.
         # So does the worst candidate, once every known switching has been tried on it.
         needs_one = ~untried & (np.isinf(self.upper_bound[candidates, OPERATIONS]) | (candidates == candidates[0]))

@@ -228,7 +228,7 @@ class _Sizer:
         if problem.spec.copies_by_step:  # The interior point driver takes a running total, but no row of all steps.
             # It is scaled like one step, or each step's tolerance would add up to a visible error.
             total = program.variables("imported_so_far", (grid.steps, 1), scale=grid.sizes.total)
-            program.constrain("imported_so_far", total - step_before(total, np.zeros(1)) - beyond)
+            program.constrain("imported_so_far", total - step_before(total, np.zeros(1), grid.horizon_start) - beyond)
             most = np.where(grid.horizon_start[::-1], 0.0, np.inf)
             program.constrain("self_sufficiency", total, -np.inf, most, violation_unit=whole)
         else:
