@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pp_linopf.models.successive import Successive
     from pp_linopf.preparing.elements import add_limits, make_controllable
     from pp_linopf.preparing.profiles import keep_cos_phi
+    from pp_linopf.preparing.shapes import profiles_from_shapes
     from pp_linopf.reading.sites import Candidates
     from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers
     from pp_linopf.results.result import Result
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
     from pp_linopf.studies.setpoint.run import SetpointResult, run_setpoint
     from pp_linopf.studies.siting.run import SitingResult, run_siting
     from pp_linopf.studies.sizing.run import SizingResult, run_sizing
-    from pp_linopf.studies.three_phase.run import run_multiperiod_3ph, run_opf_3ph, run_pf_3ph
+    from pp_linopf.studies.three_phase.run import run_multiperiod_3ph, run_opf_3ph, run_pf_3ph, run_pf_series_3ph
 
 __version__ = "0.2.0"
 
@@ -92,6 +93,7 @@ __all__ = [
     "networks",
     "plotting",
     "profiles_from_controllers",
+    "profiles_from_shapes",
     "read_profiles",
     "run_capability_area",
     "run_capability_areas",
@@ -106,6 +108,7 @@ __all__ = [
     "run_pf",
     "run_pf_3ph",
     "run_pf_series",
+    "run_pf_series_3ph",
     "run_reconfiguration",
     "run_restoration",
     "run_setpoint",
@@ -128,6 +131,7 @@ _HOMES = {
     "models.successive": ("Successive",),
     "preparing.elements": ("add_limits", "make_controllable"),
     "preparing.profiles": ("keep_cos_phi",),
+    "preparing.shapes": ("profiles_from_shapes",),
     "reading.timeseries.const_controls": ("profiles_from_controllers",),
     "io.profile_files.collecting": ("read_profiles",),
     "reading.sites": ("Candidates",),
@@ -148,7 +152,7 @@ _HOMES = {
     "studies.setpoint.run": ("SetpointResult", "run_setpoint"),
     "studies.siting.run": ("SitingResult", "run_siting"),
     "studies.sizing.run": ("SizingResult", "run_sizing"),
-    "studies.three_phase.run": ("run_multiperiod_3ph", "run_opf_3ph", "run_pf_3ph"),
+    "studies.three_phase.run": ("run_multiperiod_3ph", "run_opf_3ph", "run_pf_3ph", "run_pf_series_3ph"),
 }
 
 

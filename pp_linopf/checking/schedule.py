@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
@@ -20,6 +19,7 @@ from pp_linopf.reading.elements.units import read_demand
 from pp_linopf.reading.tables import Table, Tables
 from pp_linopf.results.facts import CHARGING
 from pp_linopf.results.record import ResultTables
+from pp_linopf.results.sessions import SessionPowers
 
 _TOLERANCE, _LEAST_TOLERANCE = 1e-4, 1e-6
 """As a share of the largest value that the element reaches, and at least this much in MW or MWh."""
@@ -28,7 +28,7 @@ Finding = tuple[int, tuple[Any, ...]]
 """A point's row, with (element, index, limit, bound, value)."""
 
 
-def broken_in_schedule(net: pandapowerNet, record: ResultTables, charging_mw: pd.DataFrame | None) -> list[Finding]:
+def broken_in_schedule(net: pandapowerNet, record: ResultTables, charging: SessionPowers | None) -> list[Finding]:
     if record.added:
         net = private_copy(net)
         for name, rows in record.added.items():
@@ -38,7 +38,7 @@ def broken_in_schedule(net: pandapowerNet, record: ResultTables, charging_mw: pd
     if record.step_h is not None:
         found += _ramps(tables, record, record.step_h)
         found += _energies(tables, record, record.step_h)
-        found += [] if charging_mw is None else _deliveries(record, charging_mw, record.step_h)
+        found += [] if charging is None else _deliveries(record, charging, record.step_h)
     return found
 
 
@@ -103,16 +103,16 @@ def _storage_from(table: Table, record: ResultTables, start_percent: Array, step
     return replace(storage_energy(table, step_h), e_start=percent / 100 * table.numbers("max_e_mwh"))
 
 
-def _deliveries(record: ResultTables, charging_mw: pd.DataFrame, step_h: float) -> list[Finding]:
+def _deliveries(record: ResultTables, charging: SessionPowers, step_h: float) -> list[Finding]:
     """The charging sessions that get more or less energy than is due. Each is reported at the last step."""
     due, efficiency = record.fact("charging.due_mwh"), record.fact("charging.efficiency")
     if due is None or efficiency is None:
         return []
-    power = charging_mw.to_numpy()
-    delivered = step_h * (power * np.where(power > 0, efficiency, 1 / efficiency)).sum(axis=0, keepdims=True)
-    labels = charging_mw.columns.to_flat_index()
+    efficiency, labels = efficiency[0, charging.session], charging.sessions.to_flat_index()
+    stored = charging.p_mw * np.where(charging.p_mw > 0, efficiency, 1 / efficiency)
+    delivered = step_h * np.bincount(charging.session, stored, len(labels))[None]
     missed = [found for sign in (-1.0, 1.0) for _, found in _beyond("charging", labels, "e_mwh", due, delivered, sign)]
-    return [(len(power) - 1, found) for found in missed]
+    return [(len(charging.steps) - 1, found) for found in missed]
 
 
 def allow_for_vehicles(twin: pandapowerNet, record: ResultTables, row: int) -> None:

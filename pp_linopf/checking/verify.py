@@ -28,6 +28,7 @@ from pp_linopf.reading.topology import read_topology
 from pp_linopf.results.facts import WIDENED
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
+from pp_linopf.results.sessions import session_powers_of
 from pp_linopf.results.setpoints import apply_point, result_tables_of
 from pp_linopf.results.tables import MODEL_KEY
 from pp_linopf.results.verify import Verification
@@ -127,7 +128,7 @@ def check_result(
         broken[row], errors, losses = check.broken, np.maximum(errors, check.errors), losses + check.losses
         if check.measured is not None:
             measured[row] = check.measured
-    for row, limit in broken_in_schedule(plain, res_tables, getattr(result, "charging_mw", None)):
+    for row, limit in broken_in_schedule(plain, res_tables, session_powers_of(result)):
         broken.setdefault(row, []).append(limit)
     model = net[f"res_bus{res_tables.suffix}"].attrs.get(MODEL_KEY) if result is None else result.model
     _warn_if_exact_model_disagrees(model, errors[0])
@@ -149,8 +150,11 @@ def check_result(
 
 def _with_widened_limits(res_tables: ResultTables) -> ResultTables:
     """Add the limits that the study widened to the inputs. Only here, so that `apply_setpoints` never writes them."""
-    inputs, facts = dict(res_tables.inputs), res_tables.facts or {}
-    for fact in (fact for fact in facts if fact.startswith(WIDENED)):
+    facts = res_tables.facts or {}
+    if not (widened := [fact for fact in facts if fact.startswith(WIDENED)]):
+        return res_tables
+    inputs = dict(res_tables.inputs)
+    for fact in widened:
         table, _, column = fact.removeprefix(WIDENED).partition(".")
         inputs[table, column] = np.where(np.isnan(facts[fact]), inputs.get((table, column), np.nan), facts[fact])
     return replace(res_tables, inputs=inputs)
@@ -267,7 +271,10 @@ def _errors(res_tables: ResultTables, row: int, solved: pandapowerNet) -> list[f
 def _losses(res_tables: ResultTables, row: int, solved: pandapowerNet) -> Array:
     totals = np.zeros(2)
     for name in ("line", "trafo", "trafo3w", "impedance"):
-        for column, values in res_tables.columns.get(name, {}).items():
+        for column in res_tables.columns.get(name, ()):
             if column.startswith("pl_"):
-                totals += np.nansum(values[row]), solved[f"res_{name}{res_tables.suffix}"][column].sum()
+                totals += (
+                    np.nansum(res_tables.row_of(name, row)[column]),
+                    solved[f"res_{name}{res_tables.suffix}"][column].sum(),
+                )
     return totals

@@ -13,7 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.model_flows import flows_where_solvable
 from pp_linopf.connections.negligible import quantity_of
-from pp_linopf.connections.new_units import NODE_POINTS, STEPS_AT_ONCE, TIGHT, Connections
+from pp_linopf.connections.new_units import TIGHT, Connections
 from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.limits.measuring import column_names
 from pp_linopf.opf.problem import ProblemSpec
@@ -61,8 +61,7 @@ class LimitEffects:
     def excesses(self, steps: Array, sizes: Array) -> Array:
         """The limits' excesses, as trials x limits. A trial is a step and a row of sizes; NaN if it has no flow."""
         connections, parts = self.connections, []
-        length = max(NODE_POINTS // connections.grid.nodes, 8)
-        for part in pieces(len(steps), length):
+        for part in pieces(len(steps), connections.points_at_once):
             grid = connections.fixed(steps[part], sizes[part])
             parts.append(connections.excesses(grid, flows_where_solvable(self.spec, self.backend, connections, grid)))
         return np.vstack(parts)
@@ -74,7 +73,7 @@ class LimitEffects:
     def tight_steps(self) -> Array:
         """The steps at which some limit is met with almost no margin, even without any new connection."""
         every, movable = np.arange(self.connections.grid.steps), self.connections.movable_limits()
-        parts = (self.present(part)[:, movable] for part in np.array_split(every, 1 + len(every) // STEPS_AT_ONCE))
+        parts = (self.present(every[part])[:, movable] for part in pieces(len(every), self.connections.points_at_once))
         return every[np.concatenate([(np.abs(excess) < TIGHT).any(axis=1) for excess in parts])]
 
     def slight_effect(self, column: int, step: int, sizes: Array, bus: int, moved: float) -> SlightEffect | None:

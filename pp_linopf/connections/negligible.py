@@ -8,6 +8,7 @@ from pp_linopf.errors import InvalidInput, listed, quoted
 
 _LARGEST = {
     "vm_pu": 0.5, "loading_percent": 100.0, "s_mva": 1e6, "p_mw": 1e6, "q_mvar": 1e6, "angle_degree": 180.0,
+    "unbalance_percent": 100.0,
 }  # fmt: skip
 """The largest value accepted for each quantity. More suggests a wrong unit, such as a voltage in percent."""
 

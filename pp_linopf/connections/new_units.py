@@ -13,10 +13,11 @@ from pp_linopf.devices.controllers import with_slopes
 from pp_linopf.grid.controllers.meters import VM_WINDOW
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.plant import Plant
-from pp_linopf.limits.kinds import VM_UNIT, VOLTAGE, FlowLimit
-from pp_linopf.limits.measuring import are_movable, excesses, flow_limits
+from pp_linopf.limits.kinds import VM_UNIT, FlowLimit
+from pp_linopf.limits.measuring import are_movable, excesses, flow_limits, voltage_limits
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.opf.explaining import limit_states
+from pp_linopf.opf.methods import LEAST_STEPS
 from pp_linopf.opf.problem import Problem
 from pp_linopf.powerflow.power_flows import PowerFlows, sure_flows
 from pp_linopf.program.expr import Expr
@@ -37,8 +38,6 @@ tight limit can be broken by a small plant and hold again for a large one, and a
 FIRST_STAGE = 1 / 64
 """The search from below starts at this share of the first estimate."""
 
-STEPS_AT_ONCE = 4096
-"""Bounds the memory of a check over a long horizon."""
 
 NODE_POINTS = 400_000
 """Nodes times points in one batch of power flows, which bounds the memory."""
@@ -61,16 +60,35 @@ _EQUIPMENT = (
 
 @dataclass(frozen=True)
 class Connections:
-    """A grid whose last units of `table` are the connections. Each is a `plant` of some size."""
+    """A grid whose last units of `table` are the connections. Each is a `plant` of some size.
+
+    Single-phase connections are asymmetric units, each with three columns, of which they use that of their `phase`.
+    """
 
     grid: Grid
     table: str
     buses: tuple[Any, ...]
     plant: Plant = field(default_factory=Plant)
+    phase: int | None = None
+
+    @property
+    def own(self) -> slice:
+        """The connections' columns among the units of their table."""
+        count = len(self.buses)
+        return slice(-count, None) if self.phase is None else slice(self.phase - 3 * count, None, 3)
+
+    @property
+    def is_load(self) -> bool:
+        return self.table.endswith("load")
 
     @property
     def nodes(self) -> Array:
-        return self.grid.units[self.table].node[-len(self.buses) :]
+        return self.grid.units[self.table].node[self.own]
+
+    @property
+    def points_at_once(self) -> int:
+        """In one batch of power flows."""
+        return max(NODE_POINTS // self.grid.nodes, LEAST_STEPS)
 
     @cached_property
     def estimate(self) -> Array:
@@ -81,8 +99,13 @@ class Connections:
             -1 / 12
         )
         stiffness = 0.1 / np.maximum(grid.tree.along(np.abs(data.z[:1]), signed=False)[0], 1e-12)
-        peak = 1.0 if self.plant.shape is None else self.plant.shape.max()
+        # One phase carries a third. A part of a horizon may have no output at all, and any scale then serves.
+        peak = (1.0 if self.plant.shape is None else self.plant.shape.max() or 1.0) * (1 if self.phase is None else 3)
         return np.minimum(np.minimum(weakest, stiffness)[self.nodes], 100 * grid.sizes.total) / peak
+
+    def at_steps(self, steps: Array) -> "Connections":
+        shape, weights = (None if own is None else own[steps] for own in (self.plant.shape, self.plant.weights))
+        return replace(self, grid=self.grid.window(steps), plant=replace(self.plant, shape=shape, weights=weights))
 
     def alone(self, numbers: Array | int, size: Array | float = 1.0) -> Array:
         """One row of sizes for each connection in `numbers`: it has `size`, and all the others have zero."""
@@ -95,7 +118,7 @@ class Connections:
             old = getattr(units, name)
             rows = max(len(old), len(np.atleast_2d(value)))
             changed[name] = old.copy() if old.ndim == 1 else spread(old, (rows, len(units.node)))
-            changed[name][..., -len(self.buses) :] = value
+            changed[name][..., self.own] = value
         return replace(grid, units=grid.units | {self.table: replace(units, **changed)})
 
     def fixed(self, steps: Array, size: Array, output: Array | None = None) -> Grid:
@@ -115,7 +138,7 @@ class Connections:
         """
         grid, size = self.fixed(steps, np.atleast_2d(size)), np.atleast_2d(size)
         if backend is not None and self.plant.follows_voltage:
-            start = self.flows(grid.at_set_points(), backend.with_defaults()).points[self.table][:, -len(self.buses) :]
+            start = self.flows(grid.at_set_points(), backend.with_defaults()).points[self.table][:, self.own]
             grid = self.with_units(grid, q=np.nan_to_num(start.imag))
         p_mw, q_range = size * self.plant.shape_at(steps), np.inf if self.plant.has_q else 0.0
         return self.with_units(
@@ -132,12 +155,12 @@ class Connections:
 
     def obey(self, steps: Array, size: Expr | Array, problem: Problem) -> None:
         """Constrain the reactive power of the controllable connections to the plant's Q characteristic."""
-        plant, units, count = self.plant, problem.grid.units[self.table], len(self.buses)
-        on = np.flatnonzero(units.controllable[-count:])
+        plant, units = self.plant, problem.grid.units[self.table]
+        on = np.flatnonzero(units.controllable[self.own])
         if not (plant.has_q and len(on)):
             return
         power, shape = problem.dispatches[self.table], (problem.grid.steps, len(on))
-        p, q = power.p[:, -count:][:, on], power.q[:, -count:][:, on] * units.sign
+        p, q = power.p[:, self.own][:, on], power.q[:, self.own][:, on] * units.sign
         sizes = size[:, on] * np.ones(shape) if isinstance(size, Expr) else Expr.constant(size[on], shape)
         if plant.q_model.kind in ("of_p", "fixed"):
             problem.program.constrain("plant_q", q - (p if plant.q_model.kind == "of_p" else sizes) * plant.factor)
@@ -170,7 +193,7 @@ class Connections:
         The Q of a lone plant is found by the secant method, within the bracket that the rounds so far have left.
         """
         units, count, every = grid.units[self.table], len(self.buses), np.arange(grid.steps)
-        sizes, outputs = (np.broadcast_to(own[:, -count:], (grid.steps, count)) for own in (units.p_max, units.p))
+        sizes, outputs = (np.broadcast_to(own[:, self.own], (grid.steps, count)) for own in (units.p_max, units.p))
         if np.count_nonzero(sizes, axis=1).max() > 1:
             return self._on_curves(flow, grid, sizes, outputs)
         which = sizes.argmax(axis=1)
@@ -228,7 +251,7 @@ class Connections:
         if any(np.isfinite(limit.bound).any() for limit in sane):
             network.limit_voltage(buses.node, sane[0].bound, sane[1].bound, VM_UNIT)
             problem.builder.monitored += sane
-        return problem.dispatches[self.table].p[:, -len(self.buses) :]
+        return problem.dispatches[self.table].p[:, self.own]
 
 
 def assumed_limits(grid: Grid) -> list[FlowLimit]:
@@ -236,7 +259,7 @@ def assumed_limits(grid: Grid) -> list[FlowLimit]:
     buses = grid.buses
     low = np.where(buses.vm_min > 0, -np.inf, _SANE_VM[0])
     high = np.where(buses.vm_max < PLACEHOLDER_MAX_VM, np.inf, _SANE_VM[1])
-    plain = VOLTAGE.limits(replace(buses, vm_min=low, vm_max=high))
+    plain = voltage_limits(grid, replace(buses, vm_min=low, vm_max=high))
     return [replace(limit, limit=name) for limit, name in zip(plain, ASSUMED, strict=True)]
 
 

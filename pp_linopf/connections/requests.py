@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,23 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.control.flows import started_from
-from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import InvalidInput
+from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Units
 from pp_linopf.grid.plant import Plant
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.reading.additions import Additions, supplied_buses
+from pp_linopf.reading.additions import Additions, at_last_rows, supplied_buses
 from pp_linopf.reading.checks.fixed_batteries import warn_of_fixed_batteries
 from pp_linopf.reading.checks.missing_limits import warn_of_missing_limits
 from pp_linopf.reading.elements.firmness import dependable_limits
+from pp_linopf.reading.elements.phases import in_three_phases, read_three_phase
 from pp_linopf.reading.elements.positions import warn_of_movable_off_load_taps
 from pp_linopf.reading.elements.time_coupling import has_limits_in_time, warn_of_limits_in_time
 from pp_linopf.reading.network import Case, OpenRanges
 from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.record import ResultTables
 
 TOLERATE = "broken_limits='tolerate' lets a limit that is already broken stay so, but not get worse"
@@ -38,10 +41,10 @@ def horizon_of(
 ) -> Horizon:
     """Without profiles, the net stays as it is, for one step or for `steps`."""
     if profiles is not None:
-        return study.horizon(profiles, step_h, weights, charging, needs_length=False)
+        return study.horizon(profiles, step_h, weights, charging, needs_length=False, in_parts=True)
     if steps is None:
         steps = study.horizon_or_moment(None, None, weights, charging).steps
-    return study.in_time(Horizon.of(steps, {}), step_h, weights, charging, needs_length=False)
+    return study.in_time(Horizon.of(steps, {}), step_h, weights, charging, needs_length=False, in_parts=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,12 +56,20 @@ class Request:
     connections: Connections
 
     @staticmethod
-    def read(study: Study, buses: Sequence[Any] | None, kind: str, horizon: Horizon, plant: Plant) -> "Request":
-        """`kind` is "generation" or "load", with units dispatchable, or "envelope", with all at their set points."""
-        table, is_envelope = "load" if kind == "load" else "sgen", kind == "envelope"
+    def read(
+        study: Study, buses: Sequence[Any] | None, kind: str, horizon: Horizon, plant: Plant, phase: str | None = None
+    ) -> "Request":
+        """`kind` is "generation" or "load", with units dispatchable, or "envelope", with all at their set points.
+
+        With a `phase`, the grid is read in three phases.
+        """
+        single_phase = None if phase in (None, "abc") else "abc".index(str(phase))
+        table = "asymmetric_" * (single_phase is not None) + ("load" if kind == "load" else "sgen")
+        is_envelope = kind == "envelope"
         open_ranges: OpenRanges = "unused" if is_envelope else "held"
         steps = len(horizon.steps)
-        base = study.read(horizon, open_ranges=open_ranges, couples_steps=False)
+        read = study.read if phase is None else partial(read_three_phase, study.net)
+        base = read(horizon, open_ranges=open_ranges, couples_steps=False)
         storage = base.grid.units.get("storage")
         has_coupling = has_limits_in_time(base.tables) or (storage is not None and bool(storage.controllable.any()))
         stores = has_coupling and not is_envelope and (bool(horizon.overlay) or steps > 1)
@@ -68,18 +79,24 @@ class Request:
         if horizon.step_h is None and (stores or (plant.allowance and steps > 1)):
             horizon = horizon.timed(None)
         labels = supplied_buses(base.tables, base.grid, base.grid.buses.labels if buses is None else buses)
-        check_result_size(base, 2 * steps if is_envelope else len(labels), "profiles" if is_envelope else "buses")
         warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
+        if single_phase is not None and base.grid.phases is not None and np.isinf(base.grid.phases.max_unbalance).all():
+            warn("the net has no bus.max_unbalance_percent, so no unbalance stops the connection. Set it, such as to 2")
         warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon))
         if steps > 1 and not is_envelope:
             warn_of_movable_off_load_taps(base.tables, base.grid.taps, "between steps")
         new = Additions(study.net, horizon.overlay)
-        new.add(table, labels, {"controllable": False})
-        placed = base.with_units(new, horizon, couples_steps=stores)
+        new.add(table, labels, {"name": "new connection", "controllable": False} | ({"type": "wye"} if phase else {}))
+        placed = _like(base, base.with_units(new, horizon, couples_steps=stores))
         # Limits hold at every step, whatever its weight. Only the plant's curtailed energy is weighted.
         plant, grid = replace(plant, weights=horizon.weights), placed.grid.without_shedding().weighted(None)
         grid = started_from(grid, chained=not is_envelope and placed.grid.has_memory)
-        return Request(base=base, placed=placed, connections=Connections(grid, table, labels, plant))
+        return Request(base=base, placed=placed, connections=Connections(grid, table, labels, plant, single_phase))
+
+    def at_steps(self, steps: Array) -> "Request":
+        """For steps that nothing couples."""
+        base, placed = (_like(self.base, case.at_steps(steps)) for case in (self.base, self.placed))
+        return Request(base=base, placed=placed, connections=self.connections.at_steps(steps))
 
     def with_dependable_power(self) -> Grid | None:
         """The grid with sgens and batteries limited to their dependable power. None if no such limit applies.
@@ -90,7 +107,7 @@ class Request:
         connections, grid = self.connections, self.connections.grid
         limits = dict(dependable_limits(self.placed.tables))
         self.placed.tables.raise_errors()
-        if connections.table != "load":
+        if not connections.is_load:
             limits = {key: values for key, values in limits.items() if key == ("storage", "max_p_mw")}
         if "storage" in grid.stores:  # The study itself then follows each battery's energy.
             limits = {key: values for key, values in limits.items() if key[0] != "storage"}
@@ -102,23 +119,35 @@ class Request:
 
     def tabulate(self, points: OperatingPoints, steps: Array, index: pd.Index) -> ResultTables:
         """Each point is at one of the steps, with the connections as fixed units."""
-        table, buses = self.connections.table, self.connections.buses
-        horizon = replace(self.base.horizon.at(steps), weights=None, period_starts=None, gaps=None)
-        new = Additions(self.base.tables.net, horizon.overlay)
-        power = np.nan_to_num(points[table][:, -len(buses) :])
-        q_mvar = power.imag if self.connections.plant.has_q else None
-        new.add(table, buses, {"name": "new connection", "controllable": False}, power.real, q_mvar)
-        case = self.base.with_units(new, horizon, open_ranges="unused", can_follow=False, chooses_off_load=None)
-        grid = self.connections.grid
+        connections, grid, table = self.connections, self.connections.grid, self.connections.table
+        horizon = replace(self.placed.horizon.at(steps), weights=None, period_starts=None, gaps=None)
+        power, rows = np.nan_to_num(points[table][:, connections.own]), self.placed.tables[table].size
+        on = "" if connections.phase is None else f"_{'abc'[connections.phase]}"
+        given = {f"p{on}_mw": power.real} | ({f"q{on}_mvar": power.imag} if connections.plant.has_q else {})
+        changes = {
+            (table, name): at_last_rows(horizon.overlay.get((table, name)), rows, own) for name, own in given.items()
+        }
+        scope: dict[str, Any] = {
+            "open_ranges": "unused",
+            "can_follow": False,
+            "chooses_off_load": None,
+            "couples_steps": False,
+        }
+        case = _like(self.base, replace(self.placed, horizon=horizon).variant(changes, **scope))
         case = replace(case, grid=replace(case.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers))
-        record = tabulate(case, points, index)
-        if (controlled := record.controlled) is not None and self.connections.plant.follows_voltage:
-            # `verify` takes the plant's Q as fixed and so cannot retrace the taps' moves. Start them where they ended.
-            record = replace(
-                record,
-                controlled=replace(controlled, before=np.where(np.isnan(controlled.before), np.nan, controlled.after)),
-            )
-        return record
+        return replace(tabulate(case, points, index), controlled=self.controlled(points))
+
+    def controlled(self, points: OperatingPoints) -> ControlRecord | None:
+        record = ControlRecord.of(self.connections.grid, points)
+        if record is None or not self.connections.plant.follows_voltage:
+            return record
+        # `verify` takes the plant's Q as fixed and so cannot retrace the taps' moves. Start them where they ended.
+        return replace(record, before=np.where(np.isnan(record.before), np.nan, record.after))
+
+
+def _like(base: Case, variant: Case) -> Case:
+    """A variant is balanced as it comes. This has it in three phases, if its `base` is."""
+    return variant if base.grid.phases is None else in_three_phases(variant)
 
 
 def _within(units: Units, other: Units) -> Units:

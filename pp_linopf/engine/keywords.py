@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.options import OnFailure, SolverName
+from pp_linopf.results.keeping import Keep
 
 ExtraConstraints = Callable[[Any], Any] | None
 
@@ -31,6 +32,7 @@ class LongStudyKeywords(SolverKeywords, total=False):
     """The keywords of studies with many operating points."""
 
     progress: bool | None
+    keep: Keep
 
 
 class BatchKeywords(LongStudyKeywords, total=False):

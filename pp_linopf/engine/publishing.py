@@ -5,7 +5,6 @@ import json
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.reading.elements.positions import warn_of_moved_off_load_taps
 from pp_linopf.reading.network import Case
@@ -17,26 +16,6 @@ from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
 from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, result_columns, write_tables
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH, columns_3ph
-
-MOST_RESULT_VALUES = 2_000_000_000
-"""As many numbers as fill 16 GB."""
-
-_COLUMNS_PER_ROW = 8
-"""Roughly how many result columns a bus, a branch or a unit has, on average."""
-
-_FOR_PHASES = 8
-"""A three-phase result takes this many times as much memory, since all its columns are computed at once."""
-
-
-def check_result_size(case: Case, points: int, what: str) -> None:
-    """Refuse at once what would end in a result too large for the memory."""
-    grid = case.grid
-    rows = grid.nodes + len(grid.branches.start) + sum(len(units.node) for units in grid.units.values())
-    if (values := points * rows * _COLUMNS_PER_ROW * (1 if grid.phases is None else _FOR_PHASES)) > MOST_RESULT_VALUES:
-        raise InvalidInput(
-            f"{what}: {points:,} operating points of this net would take about {8 * values / 1e9:,.0f} GB. "
-            "Ask for fewer at a time"
-        )
 
 
 def tabulate(

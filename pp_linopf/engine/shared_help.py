@@ -26,7 +26,8 @@ _HELP = {
     "profiles": (
         "dict",
         'A DataFrame for each (table, column) that varies, such as `("load", "p_mw")`, in the unit of that column. It '
-        "has a row for each time step and a column for each element. `read_profiles` gives this from files.",
+        "has a row for each time step and a column for each element. `read_profiles` gives this from files, and "
+        "`profiles_from_shapes` from a few shapes.",
     ),
     "charging": (
         "DataFrame or None",
@@ -93,6 +94,13 @@ _HELP = {
         "studies cannot follow controllers.",
     ),
     "progress": ("bool or None", "Whether to show a progress bar. With None it shows on a terminal or in a notebook."),
+    "keep": (
+        "list or None",
+        'The result tables or (table, column) pairs to keep, such as `[("res_bus", "vm_pu")]`. `[]` keeps none, and None '
+        "all. `summary()`, `extremes` and the study's own tables are whole either way. With a list, independent steps and "
+        "rolling windows are solved block by block, in the same memory however many there are. `verify` and "
+        "`apply_setpoints` need None.",
+    ),
     "on_failure": (
         '{"raise", "skip"}',
         'What happens to a step, bus or case that has no answer. With "skip" it is NaN in the result and listed in '

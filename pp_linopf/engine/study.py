@@ -3,6 +3,7 @@
 A study that uses these methods supports controllers, `n_jobs`, `time_limit_s`, `progress` and `on_failure` for free.
 """
 
+import copy
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
@@ -19,9 +20,10 @@ from pp_linopf.control.flows import operated_power_flow
 from pp_linopf.control.search import solve_as_operated
 from pp_linopf.devices.objective import Objective, weights_from
 from pp_linopf.engine.keywords import DEFAULTS, BatchKeywords
-from pp_linopf.engine.publishing import check_result_size
+from pp_linopf.engine.sizes import FEWER_STEPS, WITH_KEEP, check_horizon_size
 from pp_linopf.errors import Failure, Infeasible, InvalidInput, OutOfTime, SolverFailed, listed, quoted, warn
 from pp_linopf.grid.data import Grid
+from pp_linopf.memory import TooLarge
 from pp_linopf.models.base import Model
 from pp_linopf.models.registry import model_from
 from pp_linopf.opf.problem import ProblemSpec
@@ -32,10 +34,10 @@ from pp_linopf.reading.elements.pricing import has_cost_rows
 from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.timeseries.charging import read_sessions
-from pp_linopf.reading.timeseries.charging_on_arrival import with_vehicles_in_loads
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
-from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.timeseries.profiles import expanded, read_compact_horizon
 from pp_linopf.reading.timeseries.session_steps import warn_of_cut_sessions
+from pp_linopf.results.keeping import read_keep, with_only
 from pp_linopf.results.record import ResultTables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.flow_series import by_label, flows_over_time
@@ -65,6 +67,7 @@ class Study:
         self.backend = self.model.backend(given["solver"], given["solver_options"], given["time_limit_s"])
         self.workers = Workers(n_jobs, given["progress"])
         self.skips_failures = option("on_failure", given["on_failure"], OnFailure) == "skip"
+        self.keep = read_keep(given["keep"])
         if (constraints := given["extra_constraints"]) is not None and not callable(constraints):
             raise InvalidInput(f"extra_constraints must be a function of the Pyomo model, not {quoted(constraints)}")
         self._spec = ProblemSpec(
@@ -77,9 +80,15 @@ class Study:
         self.net = with_options(net, options)
         """The user's tables, with the call's own power flow options."""
 
+    def for_part(self, backend: Backend, n_jobs: int | None) -> "Study":
+        """For one of several parts of the work. It counts on a back end of its own, and shows no progress bar."""
+        part = copy.copy(self)
+        part.backend, part.workers = backend, Workers(n_jobs, False)
+        return part
+
     def horizon(self, profiles: Any, step_h: float | None, weights: Any, charging: Any, **how: bool) -> Horizon:
         """Read the arguments that all studies over steps have. The keywords are those of `in_time`."""
-        return self.in_time(read_horizon(self.net, profiles), step_h, weights, charging, **how)
+        return self.in_time(read_compact_horizon(self.net, profiles), step_h, weights, charging, **how)
 
     def in_time(
         self,
@@ -90,22 +99,25 @@ class Study:
         *,
         keeps_sessions: bool = False,
         needs_length: bool = True,
+        in_parts: bool = False,
     ) -> Horizon:
         """Add the weights, the length of a step and the charging sessions.
 
         Without `needs_length`, the length is read only if `step_h` or `charging` is given. Unless the study
-        `keeps_sessions`, the vehicles charge on arrival, and become a part of their loads' profiles.
+        `keeps_sessions`, the vehicles charge on arrival, and become a part of their loads' profiles. A study that works
+        `in_parts` gets its profiles compact, and `in_each_part` expands them.
         """
         horizon = horizon.weighted(weights)
-        if not (needs_length or step_h is not None or charging is not None):
+        if needs_length or step_h is not None or charging is not None:
+            horizon = horizon.timed(step_h)
+            sessions = read_sessions(self.net, charging, horizon.steps, horizon.step_h or 1.0)
+            horizon = replace(horizon, sessions=sessions, adds_vehicles=sessions is not None and not keeps_sessions)
+            if keeps_sessions and sessions is not None:
+                warn_of_cut_sessions(sessions, horizon.step_h or 1.0)
+        if in_parts:
             return horizon
-        horizon = horizon.timed(step_h)
-        horizon = replace(horizon, sessions=read_sessions(self.net, charging, horizon.steps, horizon.step_h or 1.0))
-        if not keeps_sessions:
-            return with_vehicles_in_loads(self.net, horizon)
-        if horizon.sessions is not None:
-            warn_of_cut_sessions(horizon.sessions, horizon.step_h or 1.0)
-        return horizon
+        check_horizon_size(self.net, horizon, 0, FEWER_STEPS)
+        return expanded(self.net, horizon)
 
     def horizon_or_moment(
         self, profiles: Any, step_h: float | None, weights: Any, charging: Any, **how: bool
@@ -132,7 +144,6 @@ class Study:
             return operated_power_flow(case.grid, self.plain_spec(limited=False), self.backend)
         steps, most_failures = case.horizon.steps, np.inf if self.skips_failures else 1
         self.model.check(replace(case.grid, controllers=None))  # A power flow can follow controllers with any model.
-        check_result_size(case, len(steps), "profiles")
         spec = self.plain_spec(steps=steps)
         flows, failures = flows_over_time(case.grid, spec, self.backend, self.workers, most_failures)
         raise_unless_skipped(failed := by_label(failures, steps), len(steps), self.skips_failures)
@@ -212,7 +223,7 @@ class Study:
             "iterations": self.backend.tally.calls,
             "gap": optimum.gap,
             "seconds": time.perf_counter() - self._started,
-            "_record": res_tables,
+            "_record": with_only(res_tables, self.keep),
             **optimum.figures,
         }
 
@@ -231,4 +242,7 @@ def studying(net: pandapowerNet, *arguments: Any, **keywords: Any) -> Iterator[S
         late = study is not None and study.backend.out_of_time
         if late and isinstance(error, Infeasible | SolverFailed) and not isinstance(error, OutOfTime):
             error.args = (f"time_limit_s ran out, so this may not be the whole story: {error}",)
+        if isinstance(error, MemoryError) and not isinstance(error, TooLarge):
+            cure = WITH_KEEP if study is None or study.keep is None else FEWER_STEPS
+            raise TooLarge(f"the memory ran out. For many steps, buses or cases: {cure}") from error
         raise

@@ -209,6 +209,12 @@ class Grid:
                 held[:, units.node[holds]] = units.vm[:, holds]
         return held
 
+    @property
+    def pv_nodes(self) -> Array:
+        """The nodes other than the slacks' at which a unit gives whatever Q its voltage needs."""
+        regulated = np.concatenate([units.node[units.regulates] for units in self.units.values()])
+        return np.setdiff1d(regulated, self.tree.roots)
+
     def given_demand(self) -> Array:
         """The complex power drawn at each node at 1 pu, with every unit at its set point."""
         demand = np.zeros((self.steps, self.nodes), complex)

@@ -116,6 +116,15 @@ class Demand:
     def varies(self) -> Array:
         return np.any([getattr(self, own.name) != 0 for own in fields(self)], axis=0)
 
+    @property
+    def has_exponents(self) -> bool:
+        return bool(self.exponent_p.any() or self.exponent_q.any())
+
+    def zip_shares(self, power: str) -> list[Array | float]:
+        """The shares of "p" or "q" that are constant, and that go with V and V^2. A load with an exponent has none."""
+        z, i, exponent = (getattr(self, f"{name}_{power}") for name in ("z", "i", "exponent"))
+        return [(1 - z - i) * (exponent == 0), i, z]
+
     def factor(self, power: str, w: Array) -> tuple[Array, Array]:
         """The factor on "p" or "q" at squared voltage `w`, and its derivative."""
         z, i, exponent = (getattr(self, f"{name}_{power}") for name in ("z", "i", "exponent"))
@@ -230,7 +239,8 @@ class Phases:
     `z`, `y_start` and `y_end` are each branch's zero-sequence pi section, on its end's side, whose series part
     is open unless it `conducts`. `source_*` are each node's admittances to earth. `delta` marks each group's
     units that are connected between phases, and `phase` is each one's phase, or -1 for all three.
-    `demand` is the loads' voltage dependence.
+    `demand` is the loads' voltage dependence. With `vm_before`, the buses' voltage limits are on 1 pu plus each phase's
+    change from that.
     """
 
     z: Array
@@ -243,6 +253,7 @@ class Phases:
     delta: dict[str, Array]
     phase: dict[str, Array]
     demand: Demand | None
+    vm_before: dict[str, Array] | None = None
 
 
 def subset(record: _Record, items: Array) -> _Record:

@@ -99,10 +99,3 @@ class ChargePoints:
     table: Array
     row: Array
     phase: Array
-
-    def by_session(self, values: Array) -> Array:
-        """From steps x points to steps x sessions, with 0 where a vehicle is away."""
-        step, point = np.nonzero(self.present >= 0)
-        spread_out = np.zeros((len(values), len(self.labels)))
-        spread_out[step, self.present[step, point]] = values[step, point]
-        return spread_out

@@ -13,6 +13,10 @@ from pp_linopf.arrays import Array, Deferred
 CURRENTS = ("current_start", "current_end")
 """Points may hold the currents into the branches under these names, as MVA at 1 pu. They save computing the flows."""
 
+PHASE_VOLTAGES = ("vm_a", "vm_b", "vm_c")
+"""The power flows of a three-phase grid hold these. Their `CURRENTS` are those of each branch end's most loaded phase,
+and their "vm" is of the positive sequence."""
+
 OUTPUTS, OUTPUTS_BEFORE = "outputs", "outputs_before"
 """Where controllers are followed: their converged outputs, and those from which they started."""
 

@@ -46,7 +46,7 @@ class FlowLimit(MonitoredLimit):
     """One side of a limit, on some `items` of a part of the grid.
 
     `of` is "branch", "node" or the name of a table of units. `places` are branches for "branch", and otherwise nodes.
-    `part` is "buses", "branches" or that table. A limit without a `kind` has no bound that could be moved.
+    `part` is "buses", "branches", "phases" or that table. A limit without a `kind` has no bound that could be moved.
     """
 
     of: str
@@ -114,6 +114,10 @@ def _voltage(part: Buses | Units, items: Any, points: OperatingPoints) -> Array:
     return points["vm"].take(part.node[items], axis=1)
 
 
+def _unbalance(buses: Buses, items: Any, points: OperatingPoints) -> Array:
+    return 100 * points["unbalance"].take(buses.node[items], axis=1)
+
+
 def _loading(branches: Branches, items: Any, points: OperatingPoints) -> Array:
     start, end = (
         points[name] * (100 / np.where(rating > 0, rating, np.inf))
@@ -147,6 +151,7 @@ ACTIVE_POWER = LimitKind("p_mw", "p_min", "p_max", partial(_power, np.real), pow
 REACTIVE_POWER = LimitKind("q_mvar", "q_min", "q_max", partial(_power, np.imag), power_range)
 ANGLE = LimitKind("angle_degree", None, "max_angle", _angle, lambda _: np.rad2deg(VM_UNIT), scale=np.rad2deg(1.0))
 APPARENT_POWER = LimitKind("s_mva", None, "s_max", partial(_power, np.abs), power_range)
+UNBALANCE = LimitKind("unbalance_percent", None, "max_unbalance", _unbalance, lambda _: 100 * VM_UNIT, scale=100.0)
 CONVERTER_Q = LimitKind("q_mvar", "q_max", "q_min", partial(_power, _fed_in_q), power_range, scale=-1.0)
 """A DC line's columns count Q as fed into the grid, against the sign of its results. That swaps the two sides."""
 

@@ -2,21 +2,23 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.elements import Curve, Units
-from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.grid.elements import Buses, Curve, Phases, Units
+from pp_linopf.grid.points import PHASE_VOLTAGES, OperatingPoints
 from pp_linopf.limits.kinds import (
     ACTIVE_POWER,
     APPARENT_POWER,
     CONVERTER_Q,
     OF_BRANCHES,
     REACTIVE_POWER,
+    UNBALANCE,
     VOLTAGE,
     FlowLimit,
     MonitoredLimit,
@@ -56,10 +58,41 @@ def column_names(limits: Sequence[MonitoredLimit]) -> list[tuple[Any, Any, str]]
 
 def _all_limits(grid: Grid) -> list[FlowLimit]:
     limits = [limit for units in grid.units.values() if units.regulates.any() for limit in _of_voltage_sources(units)]
-    limits += VOLTAGE.limits(grid.buses)
+    limits += voltage_limits(grid, grid.buses)
+    if grid.phases is not None:
+        limits.append(_unbalance_limit(grid.buses, grid.phases))
     if "gen" in grid.units:
         limits += VOLTAGE.limits(grid.units["gen"])
     return limits + [limit for kind in OF_BRANCHES for limit in kind.limits(grid.branches)]
+
+
+def voltage_limits(grid: Grid, buses: Buses) -> list[FlowLimit]:
+    """The lower and the upper limit of some `buses`. In three phases each is measured in the phase that is nearest."""
+    limits = VOLTAGE.limits(buses)
+    if grid.phases is None:
+        return limits
+    return [replace(limit, value=partial(_phase_voltage, buses, grid.phases, limit.is_upper)) for limit in limits]
+
+
+def _phase_voltage(buses: Buses, phases: Phases, highest: bool, points: OperatingPoints) -> Array:
+    before = phases.vm_before
+    by_phase = (points[name] if before is None else 1 + points[name] - before[name] for name in PHASE_VOLTAGES)
+    return np.asarray(reduce(np.maximum if highest else np.minimum, by_phase).take(buses.node, axis=1))
+
+
+def _unbalance_limit(buses: Buses, phases: Phases) -> FlowLimit:
+    """The one limit whose bounds are not kept with the part of the grid that it is on."""
+    bound = UNBALANCE.scale * phases.max_unbalance
+    where: dict[str, Any] = place_of(buses, slice(None), at_nodes=True) | {"part": "phases"}
+    return FlowLimit(
+        **where,
+        limit=f"max_{UNBALANCE.quantity}",
+        value=partial(UNBALANCE.measure, buses, slice(None)),
+        bound=bound,
+        unit=UNBALANCE.typical_range(bound),
+        is_upper=True,
+        kind=UNBALANCE,
+    )
 
 
 def _of_voltage_sources(units: Units) -> Iterator[FlowLimit]:
@@ -95,6 +128,5 @@ def _on_curve(curve: Curve, side: Array, power: Array) -> Array:
 def are_movable(grid: Grid, limits: Sequence[FlowLimit]) -> Array:
     """Marks the columns of `excesses`, except voltages at slack and PV buses, which are often set right at a limit."""
     is_free = np.isnan(grid.window(slice(1)).held_voltages()[0])
-    return np.concatenate(
-        [is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in limits]
-    )
+    marks = (is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in limits)
+    return np.concatenate([np.empty(0, bool), *marks])

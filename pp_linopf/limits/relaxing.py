@@ -1,7 +1,8 @@
-"""The same grid with some of its limits relaxed: removed, or widened to the values of given power flows."""
+"""The same grid with other limits: removed, widened to the values of given power flows, or the same at all steps."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,19 @@ def lifted_at(grid: Grid, nodes: Array) -> Grid:
         for name, part in grid.units.items()
     }
     return replace(grid, units=units)
+
+
+def at_tightest(grid: Grid) -> Grid:
+    """Each limit that varies, at its tightest step throughout."""
+    for limit in flow_limits(grid):
+        if limit.kind is not None and len(limit.bound) > 1:
+            part = _part_of(grid, limit)
+            name, is_upper = str(limit.kind.upper if limit.is_upper else limit.kind.lower), limit.is_upper
+            tightest = (np.min if is_upper == (limit.kind.scale > 0) else np.max)(
+                getattr(part, name), axis=0, keepdims=True
+            )
+            grid = _with_part(grid, limit, replace(part, **{name: tightest}))
+    return grid
 
 
 def widened(
@@ -77,14 +91,21 @@ def _with_bounds(grid: Grid, limit: FlowLimit, bounds: Array) -> Grid:
     """NaN keeps a bound. One that cannot vary in time takes the widest of its steps."""
     if (kind := limit.kind) is None or np.isnan(bounds).all():
         return grid
-    part = grid.units[limit.part] if limit.part in grid.units else getattr(grid, limit.part)
+    part = _part_of(grid, limit)
     old = getattr(part, name := str(kind.upper if limit.is_upper else kind.lower))
     if old.ndim == 1:
         new, bounds = old.copy(), (np.fmax if limit.is_upper else np.fmin).reduce(bounds)
     else:
         new = spread(old, (max(len(old), len(bounds)), old.shape[1]))
     new[..., limit.items] = np.where(np.isnan(bounds), new[..., limit.items], bounds / kind.scale)
-    part = replace(part, **{name: new})
+    return _with_part(grid, limit, replace(part, **{name: new}))
+
+
+def _part_of(grid: Grid, limit: FlowLimit) -> Any:
+    return grid.units[limit.part] if limit.part in grid.units else getattr(grid, limit.part)
+
+
+def _with_part(grid: Grid, limit: FlowLimit, part: Any) -> Grid:
     return replace(
         grid, **{"units": grid.units | {limit.part: part}} if limit.part in grid.units else {limit.part: part}
     )

@@ -14,6 +14,10 @@ _MARGIN = 2e-4
 """A suggested limit lies this share of its typical range beyond the least relaxation, so it is strictly feasible."""
 
 
+MOST_LISTED = 8
+_NO_DISPATCH = "no dispatch meets the limits{at}. These would have to give:"
+
+
 class LimitState(NamedTuple):
     """One limit at one step. `excess` is its violation as a share of `unit`, which is negative for a lower limit."""
 
@@ -90,12 +94,24 @@ def violation_table(
 
 
 def described(table: pd.DataFrame, verb: str) -> str:
+    return _listed_rows(table.head(MOST_LISTED).to_dict("records"), len(table), verb)
+
+
+def unmet_limits(worst: list[LimitState], count: int) -> str:
+    """The message of `infeasible` for one point that breaks `count` limits, from the `worst` of them, and quickly."""
+    rows = [
+        dict(zip(VIOLATION_COLUMNS, (*state[:4], state.value + _MARGIN * state.unit), strict=True)) for state in worst
+    ]
+    return _NO_DISPATCH.format(at="") + _listed_rows(rows, count, "would have to be")
+
+
+def _listed_rows(rows: list[dict[Any, Any]], count: int, verb: str) -> str:
     lines = [
         f"\n- {_place(row)}: {row['limit']} = {row['bound']:.6g} {verb} {row['value']:.6g}"
         + ("" if _is_missing(row.get("step")) else f" at step {row['step']}")
-        for row in table.head(8).to_dict("records")
+        for row in rows
     ]
-    return "".join(lines) + (f"\n... and {len(table) - 8} more" if len(table) > 8 else "")
+    return "".join(lines) + (f"\n... and {count - len(rows)} more" if count > len(rows) else "")
 
 
 def _place(row: dict[Any, Any]) -> str:
@@ -104,7 +120,14 @@ def _place(row: dict[Any, Any]) -> str:
 
 def _is_missing(label: Any) -> bool:
     """A limit on the whole net has no index, and one on the whole horizon no step."""
-    return pd.isna(label) is True
+    return label is None or (not isinstance(label, int) and pd.isna(label) is True)
+
+
+def collapse_table(weakest_buses: Array, shares: Array) -> pd.DataFrame:
+    """For each point: the share of its fixed powers that it carries, and the bus with the lowest voltage then."""
+    return pd.DataFrame(
+        {"element": "bus", "index": weakest_buses, "limit": "voltage_collapse", "bound": 1.0, "value": shares}
+    )
 
 
 def _collapsed(table: pd.DataFrame, at: str) -> Infeasible:
@@ -122,7 +145,7 @@ def infeasible(table: pd.DataFrame, short_sessions: pd.DataFrame | None = None) 
     at = f" at steps {listed(steps)}" if len(steps) else ""
     if (table["limit"] == "voltage_collapse").all():
         return _collapsed(table, at)
-    text = f"no dispatch meets the limits{at}. These would have to give:{described(table, 'would have to be')}"
+    text = _NO_DISPATCH.format(at=at) + described(table, "would have to be")
     if short_sessions is not None and len(short_sessions):
         lacking = (short_sessions["bound"] - short_sessions["value"]).sum()
         text += f"\nOr these sessions would get {lacking:.3g} MWh less in all:{described(short_sessions, 'would be')}"

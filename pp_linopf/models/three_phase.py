@@ -1,12 +1,12 @@
 """Three phases, in sequence components as `runpp_3ph` has them, with Garces's wye and delta ports (39-47)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_linopf.arrays import Array, scatter, spread
+from pp_linopf.arrays import Array, spread
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.elements import Demand, Units, subset
+from pp_linopf.grid.elements import Demand, Phases, Units, subset
 from pp_linopf.models.base import TapSetting
 from pp_linopf.models.circle import modulus, modulus_curvature, squared_curvature, squared_modulus
 from pp_linopf.models.phasor import Circuit, given_part
@@ -17,11 +17,39 @@ TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
 _TO_LINES = TO_PHASES - np.roll(TO_PHASES, -1, axis=0)
 """The paper's J: the voltages ab, bc and ca."""
 
+PORT_WEIGHTS = np.vstack((TO_PHASES, _TO_LINES))
+"""For each kind of port, the factor of each sequence in its voltage. The kinds are a, b, c, ab, bc and ca."""
+
 _LEAST_CURVATURE = 1e-3
 """As a share of a branch's priced impedance. It keeps the step unique on branches without resistance."""
 
 _UNBALANCE_UNIT = 0.1
 """In a search for the least violation, this much unbalance weighs as much as that many per unit of voltage."""
+
+
+class Ports(NamedTuple):
+    """For each port: its `unit`, its `kind` as a row of `PORT_WEIGHTS`, and its `share` of the unit's power."""
+
+    unit: Array
+    kind: Array
+    share: Array
+
+
+def ports_of(phases: Phases, element: str) -> Ports:
+    """A balanced unit has a third of its power at each of three ports. Any other has the port of its phase."""
+    own = phases.phase[element]
+    counts = np.where(own < 0, 3, 1)
+    unit = np.repeat(np.arange(len(own)), counts)
+    phase = np.where(own[unit] < 0, np.arange(len(unit)) - (np.cumsum(counts) - counts)[unit], own[unit])
+    return Ports(unit, phase + 3 * phases.delta[element][unit], 1 / counts[unit])
+
+
+def source_currents(grid: Grid, voltages: Array) -> Array:
+    """What each ext_grid's impedances carry, by sequence, from the `voltages` there. Those of one node share it."""
+    assert grid.phases is not None
+    node = grid.units["ext_grid"].node
+    zero, negative = grid.phases.source_zero[node], grid.phases.source_negative[node]
+    return np.asarray(-voltages * np.column_stack((zero, 0 * zero, negative)) / np.bincount(node)[node, None])
 
 
 def _unbalance_law(limit: Array, squared: bool) -> tuple[Law, Curvature, Any, Any]:
@@ -134,17 +162,11 @@ class ThreePhase(Circuit):
         )
 
     def connect_units(self, units: Units, power: Expr) -> None:
-        """A balanced unit has a third of its power at each of three ports. Any other has the port of its phase."""
         if units.element == "ext_grid":
             self._connect_ports(units.node, power, np.tile(np.eye(3)[1], (len(units.node), 1)), None)
             return
-        delta, demand = self.data.delta[units.element], self.data.demand if units.element == "load" else None
-        own = self.data.phase[units.element]
-        ports = np.where(own < 0, 3, 1)
-        columns = np.repeat(np.arange(len(own)), ports)
-        power = power[:, columns] / ports[columns]
-        phase = np.where(own[columns] < 0, np.arange(len(columns)) - (np.cumsum(ports) - ports)[columns], own[columns])
-        weights = np.where(delta[columns, None], _TO_LINES[phase], TO_PHASES[phase])
+        ports, demand = ports_of(self.data, units.element), self.data.demand if units.element == "load" else None
+        columns, weights, power = ports.unit, PORT_WEIGHTS[ports.kind], power[:, ports.unit] * ports.share
         demand = None if demand is None else subset(demand, columns)
         if units.element != "charging":  # Its loads report it.
             voltage = self.port(units.node[columns], weights)[0]
@@ -232,8 +254,5 @@ class ThreePhase(Circuit):
             if demand is not None:
                 value = value.real * demand.factor("p", w)[0] + 1j * value.imag * demand.factor("q", w)[0]
             arrays[f"abc:{name}"] = value.reshape(len(value), -1, 3)
-        # What the source's impedances carry, shared among the ext_grids of a node.
-        node = self.grid.units["ext_grid"].node
-        sharing = scatter(node, np.ones((1, len(node))), self.grid.nodes)[:, node, None]
-        arrays["source_current"] = -sequences[:, node] * self.to_earth[node] / sharing
+        arrays["source_current"] = source_currents(self.grid, sequences[:, self.grid.units["ext_grid"].node])
         return arrays

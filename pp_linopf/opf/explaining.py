@@ -10,7 +10,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.errors import Infeasible, OutOfTime, SolverFailed, listed
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.settings import with_taps_at
-from pp_linopf.limits.violations import LimitState, infeasible, states_beyond, violation_table
+from pp_linopf.limits.violations import LimitState, collapse_table, infeasible, states_beyond, violation_table
 from pp_linopf.models.successive import Successive
 from pp_linopf.opf.methods import interior_point_takes
 from pp_linopf.opf.problem import Problem, ProblemSpec
@@ -159,9 +159,7 @@ def _check_collapse(problem: Problem, clock: Backend) -> bool:
     if not len(short):
         return True
     weakest = buses.labels[vm[:, buses.node].argmin(axis=1)]
-    table = pd.DataFrame(
-        {"element": "bus", "index": weakest[short], "limit": "voltage_collapse", "bound": 1.0, "value": share[short]}
-    )
+    table = collapse_table(weakest[short], share[short])
     raise infeasible(table if steps is None else table.assign(step=steps[short]))
 
 

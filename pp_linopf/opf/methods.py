@@ -12,6 +12,7 @@ level DEBUG, so that a user can see why a study is slow.
 
 import logging
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
@@ -20,6 +21,9 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.solvers.backend import Backend
+
+CompiledFlow = Literal["power_flow", "newton_raphson", "three_phase_flow", "sweep"]
+"""The compiled power flows, by the modules of their kernels. The first is the fixed point iteration."""
 
 LEAST_NODE_STEPS = 2_000
 """Below this many nodes times steps, the sequential driver is done before the kernels have been loaded."""
@@ -68,27 +72,38 @@ def kernels_ready(backend: Backend) -> bool:
     return iteration.is_ready(backend)
 
 
-def compiled_power_flow(grid: Grid, model: Model, backend: Backend) -> Literal["fixed point", "sweep"] | None:
+def compiled_power_flow(grid: Grid, model: Model, backend: Backend) -> CompiledFlow | None:
     """The method that has the model's equations and takes the grid, if its kernels are at hand."""
-    from pp_linopf.kernels import compiling, power_flow
-
-    units, is_sweep = grid.units.values(), model.flow_form not in ("exact currents", "linear currents")
-    held, demands = np.concatenate([own.node[own.regulates] for own in units]), [own.demand for own in units]
-    follow_exponents = any(own is not None and (own.exponent_p.any() or own.exponent_q.any()) for own in demands)
+    is_exact, is_sweep = (
+        model.flow_form == "exact currents",
+        model.flow_form not in ("exact currents", "linear currents"),
+    )
+    demands = [own.demand for own in grid.units.values()] + [None if grid.phases is None else grid.phases.demand]
+    has_pv_buses, has_exponents = len(grid.pv_nodes) > 0, any(own is not None and own.has_exponents for own in demands)
+    is_unbalanced = grid.phases is not None
     reasons = {
-        f"model {model.name!r} has none": model.flow_form is None,
-        "a gen or a converter holds its voltage": not set(held.tolist()).issubset(grid.tree.roots.tolist()),
-        "a load follows its voltage by an exponent": model.flow_form == "exact currents" and follow_exponents,
+        f"model {model.name!r} has none": model.flow_form is None or (is_unbalanced and not is_exact),
+        "a gen or a converter holds its voltage": has_pv_buses and not is_exact,
+        "in three phases, a gen holds its voltage": is_unbalanced and "gen" in grid.units,
+        "in three phases, a load follows its voltage by an exponent": is_unbalanced and has_exponents,
         "an impedance differs by direction": is_sweep and (grid.branches.skew != 1).any(),
         "the grid has too many loops": is_sweep and len(grid.tree.chords) > _MOST_LOOPS,
     }
     if not _none_against("a compiled power flow", reasons):
         return None
-    if not is_sweep:
-        return "fixed point" if compiling.ready(power_flow, seconds_left=backend.seconds_left) else None
-    from pp_linopf.kernels import sweep
+    method: CompiledFlow = "power_flow"
+    if is_sweep or is_unbalanced:
+        method = "sweep" if is_sweep else "three_phase_flow"
+    elif is_exact and (has_pv_buses or has_exponents):
+        method = "newton_raphson"
+    return method if has_kernels(method, backend) else None
 
-    return "sweep" if compiling.ready(power_flow, sweep, seconds_left=backend.seconds_left) else None
+
+def has_kernels(method: CompiledFlow, backend: Backend) -> bool:
+    """Load them, unless that takes the compiler and there is no time for it."""
+    from pp_linopf.kernels import compiling, power_flow
+
+    return compiling.ready(power_flow, import_module(f"pp_linopf.kernels.{method}"), seconds_left=backend.seconds_left)
 
 
 def power_flows_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
@@ -97,7 +112,6 @@ def power_flows_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
         "something is controllable": not has_nothing_to_decide(grid),
         f"model {spec.model.name!r} has limits of its own kind": not spec.model.exact,
         "it has further constraints or costs": spec.extend or spec.extra_constraints,
-        "it is in three phases": grid.phases is not None,
         _NAMED_SOLVER: not backend.is_default,
     }
     return _none_against("power flows alone", reasons) and (

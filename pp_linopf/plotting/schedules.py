@@ -12,6 +12,7 @@ from pp_linopf.plotting.canvas import LIMIT, axis, labels_meant, legend, literal
 from pp_linopf.reading.timeseries.periods import period_starts
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
+from pp_linopf.results.sessions import session_powers_of
 
 _SUPPLY = {"ext_grid": "import", "gen": "gen", "sgen": "sgen", "load": "load", "storage": "storage, charging"}
 
@@ -91,18 +92,29 @@ def plot_schedule(result: Any, *, ax: Any = None) -> Any:
     >>> result = lo.run_pf_series(net, profiles, step_h=8.0)
     >>> ax = lo.plotting.plot_schedule(result)
     """
-    require_of(result, "res_bus_3ph" if hasattr(result, "res_bus_3ph") else "res_bus", "a study over time")
+    if not isinstance(result, Result):
+        require_of(result, "res_bus", "a study over time")
     record = result._record
+    _require_kept(result, [own for name in _SUPPLY for own in (name, f"asymmetric_{name}")], "p_")
     ax, edges = time_axis(ax, record.points, "Active power (MW)", record.step_h)
     for name, label in _SUPPLY.items():
         powers = [power for own in (name, f"asymmetric_{name}") for power in record.starting_with(own, "p_")]
         if powers:
             _stairs(ax, edges, pd.DataFrame(np.hstack(powers)).sum(axis=1, min_count=1), label=label)
-    if (vehicles := getattr(result, "charging_mw", None)) is not None:
-        _stairs(ax, edges, vehicles.sum(axis=1), label="of the load: vehicles")
+    if (vehicles := session_powers_of(result)) is not None:
+        _stairs(ax, edges, vehicles.total(), label="of the load: vehicles")
     ax.axhline(0.0, color="0.7", linewidth=0.8, zorder=0)
     legend(ax)
     return ax
+
+
+def _require_kept(result: Any, elements: list[str], prefix: str) -> None:
+    """A plot of what `keep` has left could pass for the whole."""
+    if isinstance(result, Result) and (record := result._record).is_partial:
+        for element in (element for element in elements if element in record.labels):
+            has_phases = record.suffix and element not in ("load", "sgen", "storage")
+            if len(record.starting_with(element, prefix)) < (3 if has_phases else 1):
+                raise InvalidInput(f"this plot needs {record.table_of(element)}: add it to the study's keep")
 
 
 def plot_soc(result: Any, *, ax: Any = None) -> Any:
@@ -202,6 +214,7 @@ def plot_voltage_band(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any
     >>> result = lo.run_pf_series(net, profiles, step_h=8.0)
     >>> ax = lo.plotting.plot_voltage_band(net, result)
     """
+    _require_kept(result, ["bus"], "vm_")
     if hasattr(result, "res_bus_3ph"):
         vm = pd.concat([result["res_bus_3ph", f"vm_{phase}_pu"] for phase in "abc"], axis=1)
     else:

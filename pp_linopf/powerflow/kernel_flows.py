@@ -11,7 +11,7 @@ from pp_linopf.grid.elements import Shunts, Units
 from pp_linopf.grid.points import CURRENTS, OperatingPoints
 from pp_linopf.kernels import power_flow
 from pp_linopf.kernels.lanes import LANES, chunks_for, new_table
-from pp_linopf.results.sharing import add_to_first_slacks, share_as_runpp
+from pp_linopf.results.sharing import add_to_first_at_pv_buses, add_to_first_slacks, share_as_runpp
 
 TOLERANCE = 1e-10
 """The convergence tolerance in per unit, on the 2-norm of a pass's changes. Each pass gains a digit or more."""
@@ -56,6 +56,10 @@ class StepSum:
     def at(self, first: int) -> Array:
         if not self._varying:
             return self._constant
+        return self.copy_at(first)
+
+    def copy_at(self, first: int) -> Array:
+        """With an entry for every step of the block. It may be changed, and holds until the next call."""
         if self._table is None:
             self._table = new_table(self._chunks, self._constant.shape[1])
         self._table[...] = self._constant
@@ -68,15 +72,16 @@ class KernelFlows(ABC):
     """The power flows of a grid's steps. `converged` marks those that were solved.
 
     Unless `exact`, loads follow the voltage by their tangent in V^2, as in every approximate model. `supplied` is the
-    power that enters at each root of the grid's tree.
+    power that enters at the `held_nodes`: the roots of the grid's tree, and then any PV buses.
     """
 
-    def __init__(self, grid: Grid, exact: bool) -> None:
+    def __init__(self, grid: Grid, exact: bool, pv_nodes: Array | None = None) -> None:
         self.grid, self.exact = grid, exact
+        self.held_nodes = grid.tree.roots if pv_nodes is None else np.append(grid.tree.roots, pv_nodes)
         self.chunks = min(max(_NODE_STEPS // (LANES * grid.nodes), 1), chunks_for(grid.steps))
         self.vm = np.empty((grid.steps, grid.nodes))
         self.currents = np.empty((2, grid.steps, len(grid.branches.start)))
-        self.supplied = np.empty((grid.steps, len(grid.tree.roots)), complex)
+        self.supplied = np.empty((grid.steps, len(self.held_nodes)), complex)
         self.losses, self.converged = np.empty(grid.steps), np.empty(grid.steps, bool)
         self.phasors: Array | None = None
 
@@ -115,8 +120,7 @@ class KernelFlows(ABC):
         if units.demand is None:
             return [1.0]
         if self.exact:
-            z, i = (getattr(units.demand, f"{kind}_{power}") for kind in "zi")
-            return [1 - z - i, i, z]
+            return units.demand.zip_shares(power)
         slope = units.demand.factor(power, np.ones(len(units.node)))[1]
         return [1 - slope, slope]
 
@@ -157,7 +161,9 @@ class KernelFlows(ABC):
             for name, units in self.grid.units.items()
             if units.regulates.any()
         }
+        roots = len(self.grid.tree.roots)
         with np.errstate(all="ignore"):
-            add_to_first_slacks(self.grid, powers, self.supplied)
+            add_to_first_slacks(self.grid, powers, self.supplied[:, :roots])
+            add_to_first_at_pv_buses(self.grid, powers, self.held_nodes[roots:], self.supplied[:, roots:].imag)
             share_as_runpp(self.grid, powers, limited)
         return powers

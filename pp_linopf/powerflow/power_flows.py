@@ -1,8 +1,8 @@
 """The power flows of many steps, each by the quickest method that can solve it. By default they are the exact ones.
 
-A compiled method comes first: the fixed point iteration, or for a DistFlow model the sweep. Steps that it leaves, and
-grids with PV buses, go to the interior point driver, which is Newton's method when there is nothing to
-decide. The sequential driver takes the rest.
+A compiled method comes first: the fixed point iteration in one phase or three, Newton's method where there are PV
+buses, or for a DistFlow model the sweep. Steps that it leaves go to the interior point driver, which is Newton's method
+on the model's own equations when there is nothing to decide. The sequential driver takes the rest.
 """
 
 from collections.abc import Sequence
@@ -17,13 +17,15 @@ import pandas as pd
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.errors import Failure, Infeasible, OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.points import CURRENTS, FORMULA_LOSSES, OperatingPoints
+from pp_linopf.grid.elements import Phases
+from pp_linopf.grid.points import CURRENTS, FORMULA_LOSSES, PHASE_VOLTAGES, OperatingPoints
 from pp_linopf.limits.kinds import MonitoredLimit
 from pp_linopf.limits.violations import measured
 from pp_linopf.models.base import Model
 from pp_linopf.models.successive import Successive
+from pp_linopf.models.three_phase import ports_of
 from pp_linopf.opf import batched
-from pp_linopf.opf.methods import compiled_power_flow, kernels_ready
+from pp_linopf.opf.methods import CompiledFlow, compiled_power_flow, kernels_ready
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum, build_and_solve, solve
 from pp_linopf.opf.validity import beyond_range
@@ -57,9 +59,12 @@ class PowerFlows:
             "taps": (0,),
             "banks": (0,),
         }
-        powers = {"price": nodes, "s_start": branches, "s_end": branches}
+        powers: dict[str, tuple[int, ...]] = {"price": nodes, "s_start": branches, "s_end": branches}
         powers |= {name: units.node.shape for name, units in grid.units.items()}
         powers |= {f"shunt:{name}": shunts.node.shape for name, shunts in grid.shunts.items()}
+        if grid.phases is not None:
+            real |= dict.fromkeys((*PHASE_VOLTAGES, "unbalance"), nodes)
+            powers |= _shapes_by_phase(grid, grid.phases)
         arrays = {
             name: partial(np.full, (grid.steps, *items), np.nan if name in real else complex(np.nan, np.nan))
             for name, items in (real | powers).items()
@@ -96,6 +101,14 @@ class PowerFlows:
         return PowerFlows(OperatingPoints(Deferred(arrays)), solved, self.warnings)
 
 
+def _shapes_by_phase(grid: Grid, phases: Phases) -> dict[str, tuple[int, ...]]:
+    """Those of the complex arrays that a three-phase point has besides."""
+    rows = {"v_abc": grid.nodes, "source_current": len(grid.units["ext_grid"].node)}
+    rows |= dict.fromkeys(("i_start_abc", "i_end_abc"), len(grid.branches.start))
+    rows |= {f"abc:{name}": len(ports_of(phases, name).unit) // 3 for name in phases.phase if name != "charging"}
+    return {name: (count, 3) for name, count in rows.items()}
+
+
 def _stacked(parts: Sequence[OperatingPoints], name: str) -> Array:
     return np.concatenate([part[name] for part in parts])
 
@@ -110,7 +123,8 @@ def _replaced(base: OperatingPoints, steps: Array, other: OperatingPoints | None
 
 def as_optimised(points: OperatingPoints) -> OperatingPoints:
     """Drop the currents and losses, which a program's points lack, so that the two kinds can be stacked."""
-    return OperatingPoints({name: points[name] for name in points.arrays if name not in (*CURRENTS, "losses")})
+    dropped = (*CURRENTS, *PHASE_VOLTAGES, "losses")
+    return OperatingPoints({name: points[name] for name in points.arrays if name not in dropped})
 
 
 def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
@@ -130,20 +144,23 @@ def quick_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlow
         assert newton.points is not None
         flows = flows.with_steps(left[newton.solved], completed(grid, newton.points.rows(newton.solved)))
         flows = flows.with_warnings(newton.warnings, newton.solved)
-        if newton.declined and method is None:  # Nothing has been tried, and that must not pass for voltage collapse.
+        # On a dense mesh only the balanced fixed point iteration has tried. That must not pass for voltage collapse.
+        if newton.declined and method not in ("power_flow", "sweep") and len(left) == grid.steps:
             flows = _sequential_flows(grid, backend, model, in_overtime=False)
     return flows
 
 
-def _compiled_flows(method: str, grid: Grid, model: Model) -> "KernelFlows":
+def _compiled_flows(method: CompiledFlow, grid: Grid, model: Model) -> "KernelFlows":
     """The imports are local, since these modules import numba."""
+    from pp_linopf.powerflow import fixed_point, newton_raphson, sweeps, unbalanced
+
     if method == "sweep":
-        from pp_linopf.powerflow.sweeps import Sweeps
-
-        return Sweeps(grid, model)
-    from pp_linopf.powerflow.fixed_point import FixedPoint
-
-    return FixedPoint(grid, model.exact)
+        return sweeps.Sweeps(grid, model)
+    if method == "newton_raphson":
+        return newton_raphson.NewtonRaphson(grid)
+    return (
+        unbalanced.UnbalancedFlows(grid) if method == "three_phase_flow" else fixed_point.FixedPoint(grid, model.exact)
+    )
 
 
 def sure_flows(grid: Grid, backend: Backend, model: Model = EXACT) -> PowerFlows:
@@ -214,6 +231,12 @@ def completed(grid: Grid, points: OperatingPoints) -> OperatingPoints:
     """A program's points, with the arrays that the fixed point iteration gives besides, and without prices."""
     ends = (points["s_start"], grid.branches.start), (points["s_end"], grid.branches.end)
     currents = {name: np.abs(s) / points["vm"][:, node] for name, (s, node) in zip(CURRENTS, ends, strict=True)}
+    if grid.phases is not None:
+        currents = {
+            name: np.abs(points[f"i_{end}_abc"]).max(axis=-1)
+            for name, end in zip(CURRENTS, ("start", "end"), strict=True)
+        }
+        currents |= dict(zip(PHASE_VOLTAGES, np.abs(points["v_abc"]).transpose(2, 0, 1), strict=True))
     losses, no_price = (ends[0][0] + ends[1][0]).real.sum(axis=1), points["price"] * np.nan
     losses = points.arrays.get(FORMULA_LOSSES, losses)
     return OperatingPoints({**points.arrays, **currents, "losses": losses, "price": no_price})

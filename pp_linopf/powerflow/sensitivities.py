@@ -35,7 +35,7 @@ class Sensitivities:
 
     def __init__(self, grid: Grid, points: OperatingPoints, limits: list[FlowLimit], backend: Backend) -> None:
         from pp_linopf.kernels import adjoint, compiling, elimination
-        from pp_linopf.powerflow.fixed_point import two_ports
+        from pp_linopf.powerflow.admittances import two_ports
 
         self.grid = grid = as_controlled(grid, points)
         self.points, self.limits, branches = points, limits, grid.branches

@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.errors import collecting_warnings
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.power_factor import has_q_controller, with_p_profile_alone
-from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.timeseries.profiles import read_compact_horizon
 
 
 def keep_cos_phi(
@@ -55,8 +55,8 @@ def keep_cos_phi(
     [0.06, 0.015]
     """
     with collecting_warnings():  # The study that takes these profiles gives them.
-        horizon = read_horizon(net, profiles)
-    tables, completed = Tables(net, horizon.overlay), dict(profiles)
+        horizon = read_compact_horizon(net, profiles)
+    tables, completed = Tables(net, horizon.overlay_at(0)), dict(profiles)
     for table, p_column, q_column, rows in with_p_profile_alone(tables):
         rows = rows & ~has_q_controller(table)
         p, q = table.numbers(p_column, 0.0, "finite", rows), table.numbers(q_column, 0.0, "finite", rows)
@@ -67,8 +67,11 @@ def keep_cos_phi(
         rows = rows & ((p != 0) | (q == 0))
         if not q[rows].any():
             continue
-        following = horizon.overlay[table.name, p_column] * np.divide(q, p, out=np.zeros_like(q), where=p != 0)
-        values = np.where(rows, following, horizon.overlay.get((table.name, q_column), np.nan))
+        following = horizon.compact[table.name, p_column].expanded() * np.divide(
+            q, p, out=np.zeros_like(q), where=p != 0
+        )
+        given = horizon.compact.get((table.name, q_column))
+        values = np.where(rows, following, np.nan if given is None else given.expanded())
         rows |= table.is_profiled(q_column)
         completed[table.name, q_column] = pd.DataFrame(values[:, rows], horizon.steps, table.index[rows])
     tables.raise_errors()

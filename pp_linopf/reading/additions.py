@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.names import rows_meant
@@ -52,8 +52,14 @@ class Additions:
                 self.overlay[key] = np.hstack((given, np.full((len(given), len(buses)), np.nan)))
         for column, powers in (("p_mw", p_mw), ("q_mvar", q_mvar)):
             if powers is not None:
-                profile = self.overlay.setdefault((name, column), np.full((len(powers), len(self.net[name])), np.nan))
-                profile[:, -len(buses) :] = powers
+                self.overlay[name, column] = at_last_rows(self.overlay.get((name, column)), len(self.net[name]), powers)
+
+
+def at_last_rows(profile: Array | None, rows: int, values: Array) -> Array:
+    """The profile of a table with so many `rows`, in which the last of them have these `values`."""
+    profile = spread(np.nan if profile is None else profile, (len(values), rows))
+    profile[:, -values.shape[1] :] = values
+    return profile
 
 
 def extended(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import quoted
@@ -40,6 +41,18 @@ def with_options(net: pandapowerNet, options: Mapping[str, Any]) -> Any:
     own = Tables(net).options
     view = copy.copy(net)
     view["user_pf_options"] = {**own, **options}
+    return view
+
+
+def with_own_tables(net: pandapowerNet) -> Any:
+    """A view of the net with copies of its tables, for a result that reads them after the user may have changed them."""
+    view: Any = copy.copy(Tables(net).net)
+    for name, entry in net.items():
+        if isinstance(entry, pd.DataFrame) and not name.startswith(("res_", "_")):
+            view[name] = entry.copy(deep=len(entry.index) > 0)
+    if Tables(net).has_rows("controller") and "object" in view["controller"]:
+        view["controller"]["object"] = view["controller"]["object"].map(copy.copy)
+    view["user_pf_options"] = dict(Tables(net).options)
     return view
 
 

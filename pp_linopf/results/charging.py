@@ -1,35 +1,38 @@
 """The vehicles' power: by session, and as a part of their loads."""
 
 import numpy as np
-import pandas as pd
 
 from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.points import OperatingPoints, energy_key
 from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Overlay
+from pp_linopf.reading.timeseries.charging import ChargingSessions
 from pp_linopf.reading.timeseries.charging_on_arrival import by_phase, of_asymmetric_loads
+from pp_linopf.results.sessions import SessionPowers
 
 _NOTICEABLE_MWH = 1e-5
 
 
-def charging_table(case: Case, points: OperatingPoints) -> pd.DataFrame | None:
-    """Steps x sessions: the mean power from the grid in each step."""
+def session_powers(case: Case, points: OperatingPoints) -> SessionPowers | None:
+    """The mean power that each session takes from the grid in each step."""
     charge_points, sessions = case.grid.charge_points, case.horizon.sessions
     if charge_points is None or sessions is None:
         return None
+    step, point = np.nonzero(charge_points.present >= 0)
+    session = charge_points.present[step, point]
     if energy_key("charging") in points.arrays:
-        _warn_of_unknown_batteries(case, charge_points.by_session(points[energy_key("charging")]))
-    power = charge_points.by_session(points["charging"].real if "charging" in points.arrays else charge_points.pace)
-    return pd.DataFrame(power, case.horizon.steps, sessions.index)
+        _warn_of_unknown_batteries(sessions, session, points[energy_key("charging")][step, point])
+    p_mw = points["charging"].real[step, point] if "charging" in points.arrays else np.empty(0)
+    return SessionPowers(case.horizon.steps, sessions.index, step, session, p_mw, unsolved=step[:0])
 
 
-def _warn_of_unknown_batteries(case: Case, energy: Array) -> None:
+def _warn_of_unknown_batteries(sessions: ChargingSessions, session: Array, energy: Array) -> None:
     """Warn if a vehicle with no battery limits goes below its charge at arrival, or above that at departure."""
-    sessions = case.horizon.sessions
-    assert sessions is not None
-    below = np.isinf(sessions.e_min) * -energy.min(axis=0)
-    above = np.isinf(sessions.e_max) * (energy.max(axis=0) - sessions.energy)
+    least, most = np.zeros((2, len(sessions.index)))
+    np.fmin.at(least, session, energy)
+    np.fmax.at(most, session, energy)
+    below, above = np.isinf(sessions.e_min) * -least, np.isinf(sessions.e_max) * (most - sessions.energy)
     if (beyond := np.maximum(below, above) > _NOTICEABLE_MWH).any():
         warn(
             f"charging {listed(sessions.index[beyond])}: feeding back takes the vehicle below its charge at arrival, "

@@ -12,6 +12,8 @@ Each fact has a row a point, or one row for all of them.
 - "charging.due_mwh" and "charging.efficiency": for each charging session that was scheduled.
 - "weights" and "period_starts": one column each, how many times a step counts and whether it begins a period.
 - "widened.TABLE.COLUMN": a limit that the study was allowed to widen, and NaN where it did not. `verify` judges by it.
+- "solved" and "extreme.TABLE.NAME": in a result that does not hold all its columns. The first is one column, with 1 for
+  a point that has an answer. The others have two rows, as `extremes.py` says.
 """
 
 from functools import partial
@@ -32,6 +34,9 @@ TOTAL, WIDENED = "total.", "widened."
 CHARGED_PEAK = "charged_peak_mw"
 CHARGING = "load.charging_mw"
 WEIGHTS, PERIOD_STARTS = "weights", "period_starts"
+SOLVED, EXTREME = "solved", "extreme."
+BRANCHES = ("line", "trafo", "trafo3w", "impedance")
+"""The tables whose losses and loadings a summary has."""
 
 
 def facts_of(case: Case, points: OperatingPoints) -> Deferred:
@@ -52,6 +57,8 @@ def facts_of(case: Case, points: OperatingPoints) -> Deferred:
         facts[f"{TOTAL}shed"] = partial(_shed, grid.units["load"], points)
     if FORMULA_LOSSES in points.arrays:
         facts[f"{TOTAL}losses"] = points[FORMULA_LOSSES][:, None]
+    elif "losses" in points.arrays and set(grid.branches.element.tolist()) <= set(BRANCHES):
+        facts[f"{TOTAL}losses"] = lambda: points["losses"][:, None]  # This saves finding each branch's flows.
     facts.update(_of_redispatch(grid, points) | _of_charging(case, points))
     if "energy" in points.arrays:
         facts.update(_of_storage(case))

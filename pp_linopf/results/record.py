@@ -1,7 +1,7 @@
 """The tables behind a result."""
 
 from collections.abc import Mapping, MutableMapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from pp_linopf.arrays import Array, Deferred, spread
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.results.controlled import ControlRecord
-from pp_linopf.results.facts import CHARGING, PERIOD_STARTS, WEIGHTS
+from pp_linopf.results.facts import CHARGING, PERIOD_STARTS, SOLVED, WEIGHTS
 from pp_linopf.results.tables import Columns
 
 Key = tuple[str, str]
@@ -25,7 +25,7 @@ class ResultTables:
     `added` holds the rows of units that the study placed, by table. `options` are the power flow options that the
     call itself gave, and `controlled` is what the controllers did that it followed. `names` has the `name` column of
     each table, and `facts` what else a summary or a plot needs without the net: see `results/facts.py`. `step_h` is
-    given if the points are steps in time.
+    given if the points are steps in time. One that `is_partial` has only the columns that `keep` named, and no inputs.
 
     Stored tables of earlier releases lack newer fields, so these need plain defaults.
     """
@@ -41,6 +41,7 @@ class ResultTables:
     names: dict[str, Array] | None = None
     facts: MutableMapping[str, Array] | None = None
     step_h: float | None = None
+    is_partial: bool = False
 
     def table_of(self, element: str) -> str:
         return f"res_{element}{self.suffix}"
@@ -62,10 +63,14 @@ class ResultTables:
 
     def solved(self, row: int) -> bool:
         """A point that failed and was skipped is NaN throughout. A blackout still says what is in service."""
+        if (solved := self.fact(SOLVED)) is not None:
+            return bool(solved[row, 0] == 1)
         return not np.isnan(self._telling_column()[row]).all()
 
     def solved_rows(self) -> Array:
-        return np.asarray(~np.isnan(self._telling_column()).all(axis=1))
+        if (solved := self.fact(SOLVED)) is not None:
+            return np.asarray(solved[:, 0] == 1)
+        return np.asarray(~np.isnan(np.fmax.reduce(self._telling_column(), axis=1)))
 
     def _telling_column(self) -> Array:
         columns = self.columns["bus"]
@@ -81,27 +86,35 @@ class ResultTables:
         columns = self.columns[name]
         return Deferred({column: partial(lambda column: columns[column][row], column) for column in columns})
 
+    def inputs_at(self, row: int) -> dict[tuple[str, str], Array]:
+        """As an overlay of one step."""
+        return {key: values[[min(row, len(values) - 1)]] for key, values in self.inputs.items()}
+
     def tables_at(self, row: int) -> dict[str, pd.DataFrame]:
         """The result tables of one point, by element."""
+        points = {name: self.row_of(name, row) for name in self.columns}
         return {
-            name: pd.DataFrame(
-                {column: columns[column][row] for column in _but_prices(columns)}, self.labels[name], dtype=float
-            )
-            for name, columns in self.columns.items()
+            name: pd.DataFrame({column: own[column] for column in _but_prices(own)}, self.labels[name], dtype=float)
+            for name, own in points.items()
         }
 
     def alone(self, row: int) -> "ResultTables":
         """One point, with no more than a check of it needs."""
         one, controlled, charging = slice(row, row + 1), self.controlled, self.fact(CHARGING)
+        points = {name: self.row_of(name, row) for name in self.columns}
         return replace(
-            self,
+            self.plain(),
             points=self.points[one],
-            columns={name: {key: own[key][one] for key in _but_prices(own)} for name, own in self.columns.items()},
-            inputs={key: values[one] if len(values) > 1 else values for key, values in self.inputs.items()},
+            columns={name: {key: own[key][None] for key in _but_prices(own)} for name, own in points.items()},
+            inputs=self.inputs_at(row),
             controlled=controlled and replace(controlled, before=controlled.before[one], after=controlled.after[one]),
             names=None,
             facts=None if charging is None else {CHARGING: charging[one]},
         )
+
+    def plain(self) -> "ResultTables":
+        """Of this very class, which is the one that is stored."""
+        return ResultTables(**{own.name: getattr(self, own.name) for own in fields(ResultTables)})
 
 
 def _but_prices(columns: Mapping[str, Array]) -> list[str]:

@@ -9,8 +9,10 @@ import pandas as pd
 
 from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.results.exports import Sheets, write_csv_files, write_workbook
+from pp_linopf.results.extremes import extremes_table
 from pp_linopf.results.naming import Names
 from pp_linopf.results.record import Key, ResultTables
+from pp_linopf.results.sessions import session_powers_of
 from pp_linopf.results.summary import general_figures
 from pp_linopf.results.views import TableView, as_html
 from pp_linopf.writing import PathLike
@@ -128,7 +130,7 @@ class Result(Shareable):
     each operating point: one for `run_opf`, and one for each time step for `run_multiperiod`. All of pandapower's
     result columns are read in this way. Each is computed when it is first read, from the net as it was in the study.
 
-    Results are made by studies and by `load_result`, never by hand.
+    After `keep`, only the columns that it names are there. Results are made by studies and by `load_result`.
 
     Attributes
     ----------
@@ -202,17 +204,43 @@ class Result(Shareable):
             )
         table, column = key
         if table not in elements:
-            raise KeyError(f"no table {quoted(table)} in this result, which has {listed(elements, 30)}")
+            raise KeyError(f"no table {quoted(table)} in this result, which has {self._in_words(elements)}")
         columns = record.columns[elements[table]]
         if column not in columns:
-            raise KeyError(f"no column {quoted(column)} in {table}, which has {listed(columns, 40)}")
+            raise KeyError(f"no column {quoted(column)} in {table}, which has {self._in_words(columns)}")
         return pd.DataFrame(columns[column], record.points, record.labels[elements[table]], copy=True)
 
     def __getattr__(self, table: str) -> TableView:
         if table not in (elements := self._elements()):
-            tables = f"; its tables are {listed(elements, 30)}" * table.startswith("res_")
+            tables = f"; its tables are {self._in_words(elements)}" if table.startswith("res_") else ""
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {table!r}{tables}")
         return TableView(table, list(self._record.columns[elements[table]]), self.__getitem__)
+
+    def _in_words(self, names: Iterable[str]) -> str:
+        return (listed(names, 40) or "none") + ", since the study's keep named no more" * self._record.is_partial
+
+    @property
+    def extremes(self) -> pd.DataFrame:
+        """Each bus's lowest and highest voltage, and each branch's highest loading, over all points.
+
+        Returns
+        -------
+        DataFrame
+            A row for each bus, line, transformer and impedance, with its `element` and `index`. A bus has `min_vm_pu`
+            and `max_vm_pu`, and in three phases `max_unbalance_percent`. A branch has `max_loading_percent`. Beside each
+            is the first point that has it, as in `min_vm_step`. It is whole, whatever `keep` says.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pp_linopf as lo
+        >>> net = lo.networks.case33bw()
+        >>> profiles = {("load", "scaling"): pd.DataFrame({load: [0.5, 1.3, 1.0] for load in net.load.index})}
+        >>> extremes = lo.run_pf_series(net, profiles, step_h=1.0, keep=[]).extremes
+        >>> print(*extremes.loc[extremes.min_vm_pu.idxmin(), ["element", "index", "min_vm_step"]])
+        bus 18 1
+        """
+        return extremes_table(self._record)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._elements()]
@@ -240,10 +268,16 @@ class Result(Shareable):
 
     def _added_fields(self) -> dict[str, Any]:
         shared = {field.name for field in fields(Result)}
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in shared}
+        return {
+            field.name: vars(self).get(field.name, field.default) for field in fields(self) if field.name not in shared
+        }
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
         tables = {name: value for name, value in self._added_fields().items() if isinstance(value, pd.DataFrame)}
+        if "charging_mw" not in tables and (sessions := session_powers_of(self)) is not None:
+            tables["charging_mw"] = sessions.long_table()
+        if self._record.is_partial:
+            tables["extremes"] = self.extremes
         return tables | failures_table(self._added_fields().get("failed"))
 
     def _chosen(self, keys: Iterable[Key | str] | None) -> list[Key]:
@@ -263,6 +297,8 @@ class Result(Shareable):
     def _sheets(self, keys: Iterable[Key | str] | None) -> Sheets:
         record, elements = self._record, self._elements()
         sheets = Sheets.of(self._overview() | names_table(record))
+        if (sessions := session_powers_of(self)) is not None and sessions.fits_in_full:
+            sheets.add("charging_mw", sessions.shape, lambda: self.charging_mw)  # type: ignore[arg-type,return-value]
         for table, column in self._chosen(keys):
             shape = len(record.points), len(record.labels[elements[table]])
             sheets.add(f"{table}.{column}", shape, lambda key=(table, column): self[key])  # type: ignore[misc]

@@ -95,6 +95,11 @@ def result_tables_of(net: pandapowerNet, result: Result | None) -> ResultTables:
         raise InvalidInput("this holds a result for each step: pass one of them, as in areas[step]")
     else:
         raise InvalidInput(f"result must be what a run_* function returned, not {type(result).__name__}")
+    if res_tables.is_partial:
+        raise InvalidInput(
+            "this result was made with keep, so it lacks the set points. Run the study again without keep, on the "
+            "steps that matter, such as those in its `extremes`"
+        )
     for name, labels in res_tables.labels.items():
         expected = (
             net[name].index.union(res_tables.added[name].index, sort=False)
@@ -150,8 +155,7 @@ def apply_point(net: pandapowerNet, res_tables: ResultTables, row: int) -> None:
     for name, rows in res_tables.added.items():
         if len(fresh := rows[~rows.index.isin(net[name].index)]):
             net[name] = extended(net[name], fresh)
-    for (name, column), values in res_tables.inputs.items():
-        point = values[min(row, len(values) - 1)]
+    for (name, column), (point,) in res_tables.inputs_at(row).items():
         if column in STATE_COLUMNS:
             net[name][column] = np.where(np.isnan(point), Tables(net)[name].flags(column, True), point == 1)
         elif (name, column) != ("storage", "max_e_mwh"):

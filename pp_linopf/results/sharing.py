@@ -19,6 +19,17 @@ def add_to_first_slacks(grid: Grid, powers: dict[str, Array], supplied: Array) -
                 served.add(root)
 
 
+def add_to_first_at_pv_buses(grid: Grid, powers: dict[str, Array], nodes: Array, q_mvar: Array) -> None:
+    """`q_mvar` has a column for each of the PV buses `nodes`. The first unit that holds its voltage takes it all."""
+    column_of = np.full(grid.nodes, -1)
+    column_of[nodes] = np.arange(len(nodes))
+    for name, units in grid.units.items() if len(nodes) else ():
+        waiting = np.flatnonzero(units.regulates & (column_of[units.node] >= 0))
+        if len(first := waiting[np.unique(units.node[waiting], return_index=True)[1]]):
+            powers[name].imag[:, first] += q_mvar[:, column_of[units.node[first]]] * units.sign
+            column_of[units.node[first]] = -1
+
+
 def share_as_runpp(grid: Grid, powers: dict[str, Array], limited: bool) -> None:
     """Share Q in proportion to the units' ranges, and slack P by weight, as `runpp` does.
 

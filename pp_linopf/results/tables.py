@@ -5,7 +5,7 @@ may have changed: whatever a column needs from the net's tables is taken at once
 """
 
 from collections.abc import Callable, MutableMapping
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -74,13 +74,22 @@ def _header(names: tuple[str, ...]) -> pd.Index:
     return _HEADERS[names].view()
 
 
-_Column = Callable[[], Array]
+Column = Callable[[], Array]
 
 
-def _at_nodes(values: Array, node: Array) -> Array:
+def at_nodes(values: Array, node: Array) -> Array:
     """Node -1 is not supplied, and reads NaN."""
     taken = values.take(node, axis=1)
     taken[:, node < 0] = complex(np.nan, np.nan) if values.dtype.kind == "c" else np.nan
+    return taken
+
+
+def of_energised(values: Array, place: Array) -> Array:
+    """For branches by their `place` among the energised ones. Those with -1 are not, and read zero."""
+    if not values.shape[1]:
+        return np.zeros((len(values), len(place), *values.shape[2:]), values.dtype)
+    taken = values.take(place, axis=1)
+    taken[:, place < 0] = 0.0
     return taken
 
 
@@ -91,11 +100,11 @@ def state_of_charge(points: OperatingPoints, on: Array, given: Array, capacity: 
     return percent
 
 
-def _once(compute: _Column) -> _Column:
+def once(compute: Column) -> Column:
     return partial(Deferred({"": compute}).__getitem__, "")
 
 
-def _parts(active: str, reactive: str, power: _Column) -> dict[str, _Column]:
+def parts(active: str, reactive: str, power: Column) -> dict[str, Column]:
     return {active: lambda: power().real, reactive: lambda: power().imag}
 
 
@@ -105,9 +114,9 @@ class _Writer:
     def __init__(self, case: Case, points: OperatingPoints) -> None:
         self.case, self.points, self.tables, self.topology = case, points, case.tables, case.topology
         self.count = len(points)
-        self.columns: dict[str, dict[str, _Column]] = {}
+        self.columns: dict[str, dict[str, Column]] = {}
         self.node = np.array([self.topology.start, self.topology.end])
-        self.injections: list[tuple[Array, float, _Column]] = []
+        self.injections: list[tuple[Array, float, Column]] = []
         """For each table of units: their buses, their sign and their power."""
         self.place = np.full(len(self.topology.start), -1)
         self.place[self.topology.energised] = np.arange(len(self.topology.energised))
@@ -117,23 +126,17 @@ class _Writer:
         return np.rad2deg(np.angle(np.exp(1j * self.points["va"])))
 
     def vm(self, node: Array) -> Array:
-        return _at_nodes(self.points["vm"], node)
+        return at_nodes(self.points["vm"], node)
 
     def va(self, node: Array) -> Array:
-        return _at_nodes(self.degrees, node)
+        return at_nodes(self.degrees, node)
 
-    def _voltages(self, suffix: str, node: Array, *, idle_is_zero: bool = False) -> dict[str, _Column]:
+    def _voltages(self, suffix: str, node: Array, *, idle_is_zero: bool = False) -> dict[str, Column]:
         shown = np.nan_to_num if idle_is_zero else np.asarray
         return {f"vm{suffix}_pu": lambda: shown(self.vm(node)), f"va{suffix}_degree": lambda: shown(self.va(node))}
 
     def _of_branches(self, key: str, span: slice | Array) -> Array:
-        """Zero for those that are not energised."""
-        place, values = self.place[span], self.points[key]
-        if not values.shape[1]:
-            return np.zeros((self.count, len(place)), values.dtype)
-        taken = values.take(place, axis=1)
-        taken[:, place < 0] = 0.0
-        return taken
+        return of_energised(self.points[key], self.place[span])
 
     def power(self, end: int, span: slice | Array) -> Array:
         return self._of_branches(("s_start", "s_end")[end], span)
@@ -172,11 +175,11 @@ class _Writer:
 
     def _branch(self, name: str, ends: dict[str, tuple[int, slice]], star: Array | None = None) -> None:
         columns = self.columns[name] = {}
-        powers = {side: _once(partial(self.power, *end)) for side, end in ends.items()}
+        powers = {side: once(partial(self.power, *end)) for side, end in ends.items()}
         for side, power in powers.items():
-            columns |= _parts(f"p_{side}_mw", f"q_{side}_mvar", power)
-        columns |= _parts("pl_mw", "ql_mvar", _once(lambda: np.sum([power() for power in powers.values()], axis=0)))
-        columns |= {f"i_{side}_ka": _once(partial(self.current, *end)) for side, end in ends.items()}
+            columns |= parts(f"p_{side}_mw", f"q_{side}_mvar", power)
+        columns |= parts("pl_mw", "ql_mvar", once(lambda: np.sum([power() for power in powers.values()], axis=0)))
+        columns |= {f"i_{side}_ka": once(partial(self.current, *end)) for side, end in ends.items()}
         if name == "impedance":
             return
         if name == "line":
@@ -190,10 +193,12 @@ class _Writer:
             columns["r_ohm_per_km"] = partial(np.tile, line_resistance(self.tables["line"]), (self.count, 1))
 
     def _unit_power(self, name: str, on: Array) -> Array:
-        power = np.zeros((self.count, len(on)), complex)
-        for key in (name, f"shunt:{name}"):
-            if key in self.points.arrays:
-                power[:, on] += self.points[key]
+        given = [self.points[key] for key in (name, f"shunt:{name}") if key in self.points.arrays]
+        if given and on.all():
+            power = reduce(np.add, given) + 0.0  # A copy, and with no -0.0 in it.
+        else:
+            power = np.zeros((self.count, len(on)), complex)
+            power[:, on] = sum(given)
         if (vehicles := hosted(self.case, self.points, name)) is not None:
             power += vehicles.sum(axis=-1)
         return power + self.power(0, self.topology.span[name]) if name == "xward" else power
@@ -204,9 +209,9 @@ class _Writer:
             if not table.size:
                 continue
             node, bus = node_of(table, self.topology), table.rows_of("bus", "bus")
-            power = _once(partial(self._unit_power, name, node >= 0))
+            power = once(partial(self._unit_power, name, node >= 0))
             self.injections.append((bus, sign, power))
-            columns = self.columns[name] = _parts("p_mw", "q_mvar", power)
+            columns = self.columns[name] = parts("p_mw", "q_mvar", power)
             if name == "gen":
                 columns |= reversed(self._voltages("", node, idle_is_zero=True).items())
             elif name in ("shunt", "ward", "xward"):
@@ -223,7 +228,7 @@ class _Writer:
         columns = self.columns["dcline"] = {}
         nodes = {side: node_of(self.tables["dcline"], self.topology, f"{side}_bus") for side in ("from", "to")}
         for side, node in nodes.items():
-            columns |= _parts(f"p_{side}_mw", f"q_{side}_mvar", partial(self._unit_power, f"dcline_{side}", node >= 0))
+            columns |= parts(f"p_{side}_mw", f"q_{side}_mvar", partial(self._unit_power, f"dcline_{side}", node >= 0))
         columns["pl_mw"] = lambda: columns["p_from_mw"]() + columns["p_to_mw"]()
         for side, node in nodes.items():
             columns |= self._voltages(f"_{side}", node, idle_is_zero=True)
@@ -236,7 +241,7 @@ class _Writer:
         is_branch = (kind == "b") & closed & (table.numbers("z_ohm", 0.0) > 0)
         is_branch &= self.tables["bus"].live[table.rows_of("bus", "bus")]
 
-        @_once
+        @once
         def current() -> Array:
             start, end = self.current(0, branch), self.current(1, branch)
             of_branch = np.where((kind == "l") | is_branch, np.maximum(start, end), np.nan)
@@ -252,23 +257,23 @@ class _Writer:
 
         self.columns["switch"] = {"i_ka": current, "loading_percent": loading}
         for end, side in enumerate(("from", "to")):
-            self.columns["switch"] |= _parts(f"p_{side}_mw", f"q_{side}_mvar", _once(partial(power, end)))
+            self.columns["switch"] |= parts(f"p_{side}_mw", f"q_{side}_mvar", once(partial(power, end)))
 
     def buses(self) -> None:
         live = self.tables["bus"].live
 
-        @_once
+        @once
         def demand() -> Array:
             total = np.zeros((self.count, len(live)), complex)
             for bus, sign, power in self.injections:
                 total -= sign * scatter(bus, power(), len(live))
             return np.where(live, total, complex(np.nan, np.nan))
 
-        self.columns["bus"] = self._voltages("", self.topology.bus_node) | _parts("p_mw", "q_mvar", demand)
+        self.columns["bus"] = self._voltages("", self.topology.bus_node) | parts("p_mw", "q_mvar", demand)
 
     def prices(self) -> None:
-        price = _once(lambda: _at_nodes(self.points["price"], self.topology.bus_node))
-        self.columns["bus"] |= _parts("lam_p", "lam_q", price)
+        price = once(lambda: at_nodes(self.points["price"], self.topology.bus_node))
+        self.columns["bus"] |= parts("lam_p", "lam_q", price)
 
     def positions(self) -> None:
         grid = self.case.grid

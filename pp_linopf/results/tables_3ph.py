@@ -1,63 +1,72 @@
 """Three-phase operating points as the columns of the `res_*_3ph` tables. Arrays are points x rows x phases."""
 
+import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pp_linopf.arrays import Array, scatter, spread
-from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.arrays import Array, Deferred, scatter, spread
+from pp_linopf.grid.points import CURRENTS, PHASE_VOLTAGES, OperatingPoints
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.reading.elements.units import SIGNS, node_of
 from pp_linopf.reading.network import Case
 from pp_linopf.results.charging import hosted
-from pp_linopf.results.tables import Columns, state_of_charge
+from pp_linopf.results.tables import Column, Columns, at_nodes, of_energised, once, parts, state_of_charge
 
 ELEMENTS_3PH = ("bus", "line", "trafo", "shunt", *(name for name in SIGNS if name != "xward"))
+_SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv")}
 
 
-def _by_phase(pattern: dict[str, Array]) -> dict[str, Array]:
+def _by_phase(pattern: dict[str, Column]) -> dict[str, Column]:
     """Expand {"p_{}_mw": values} into a column for each phase, phase by phase."""
-    return {name.format(phase): values[..., i] for i, phase in enumerate("abc") for name, values in pattern.items()}
+    return {
+        name.format(phase): partial(lambda values, number: values()[..., number], values, number)
+        for number, phase in enumerate("abc")
+        for name, values in pattern.items()
+    }
 
 
-def _powers(power: Array, side: str = "") -> dict[str, Array]:
-    return _by_phase({f"p_{{}}{side}_mw": power.real, f"q_{{}}{side}_mvar": power.imag})
-
-
-def _with_unsupplied_node(values: Array) -> Array:
-    """Node -1 is not supplied, and reads NaN."""
-    return np.append(values, values[:, :1] * np.nan, axis=1)
+def _powers(power: Column, side: str = "") -> dict[str, Column]:
+    return _by_phase(parts(f"p_{{}}{side}_mw", f"q_{{}}{side}_mvar", power))
 
 
 def columns_3ph(case: Case, points: OperatingPoints, optimised: bool) -> Columns:
-    tables, topology, voltage = case.tables, case.topology, _with_unsupplied_node(points["v_abc"])
-    columns, buses = _branches(case, points, voltage), tables["bus"].size
-    demand = np.zeros((len(points), buses, 3), complex)
+    """Each is computed when it is first read, as the balanced ones are."""
+    tables, topology = case.tables, case.topology
+    columns = {name: _branch(case, points, name, sides) for name, sides in _SIDES.items() if tables[name].size}
+    injections, buses = [], tables["bus"].size
     for name, sign in (SIGNS | {"shunt": -1.0}).items():
         table = tables[name]
         if not table.size or name == "xward":
             continue
         node = node_of(table, topology)
-        power = _unit_power(case, points, name, node)
-        for phase in range(3):
-            demand[..., phase] -= sign * scatter(table.rows_of("bus", "bus"), power[..., phase], buses)
+        power = once(partial(_unit_power, case, points, name, node))
+        injections.append((table.rows_of("bus", "bus"), sign, power))
         if name in ("load", "sgen", "storage", "motor", "ward", "shunt"):
-            columns[name] = {"p_mw": power.real.sum(axis=-1), "q_mvar": power.imag.sum(axis=-1)}
+            columns[name] = parts("p_mw", "q_mvar", partial(lambda power: power().sum(axis=-1), power))
         else:
-            columns[name] = (_voltages(voltage[:, node]) if name == "gen" else {}) | _powers(power)
+            columns[name] = (_voltages(points, node) if name == "gen" else {}) | _powers(power)
         if name == "storage" and "energy" in points.arrays:
             given = table.numbers("soc_percent"), table.numbers("max_e_mwh")
-            columns[name]["soc_percent"] = state_of_charge(points, node >= 0, *given)
-    on_bus = {"unbalance_percent": 100 * points["unbalance"]}
+            columns[name]["soc_percent"] = partial(state_of_charge, points, node >= 0, *given)
+
+    @once
+    def demand() -> Array:
+        total = np.zeros((len(points), buses, 3), complex)
+        for (bus, sign, power), phase in itertools.product(injections, range(3)):
+            total[..., phase] -= sign * scatter(bus, power()[..., phase], buses)
+        return total
+
+    columns["bus"] = _voltages(points, topology.bus_node) | _powers(demand)
+    columns["bus"]["unbalance_percent"] = lambda: 100 * at_nodes(points["unbalance"], topology.bus_node)
     if optimised:
-        on_bus |= {"lam_p": points["price"].real, "lam_q": points["price"].imag}
-    columns["bus"] = _voltages(voltage[:, topology.bus_node]) | _powers(demand)
-    for name, values in on_bus.items():
-        columns["bus"][name] = _with_unsupplied_node(values)[:, topology.bus_node]
+        columns["bus"] |= parts("lam_p", "lam_q", once(lambda: at_nodes(points["price"], topology.bus_node)))
     if len((taps := case.grid.taps).place):
-        columns["trafo"]["tap_pos"] = spread(tables["trafo"].series("tap_pos"), (len(points), tables["trafo"].size))
-        columns["trafo"]["tap_pos"][:, tables["trafo"].positions(taps.labels)] = points["taps"]
-    return columns
+        positions = spread(tables["trafo"].series("tap_pos"), (len(points), tables["trafo"].size))
+        positions[:, tables["trafo"].positions(taps.labels)] = points["taps"]
+        columns["trafo"]["tap_pos"] = positions.view
+    return {name: Deferred(own) for name, own in columns.items()}
 
 
 def _unit_power(case: Case, points: OperatingPoints, name: str, node: Array) -> Array:
@@ -75,34 +84,50 @@ def _unit_power(case: Case, points: OperatingPoints, name: str, node: Array) -> 
     return power if vehicles is None else power + vehicles
 
 
-def _voltages(voltage: Array) -> dict[str, Array]:
-    return _by_phase({"vm_{}_pu": np.abs(voltage), "va_{}_degree": np.angle(voltage, deg=True)})
-
-
-def _branches(case: Case, points: OperatingPoints, voltage: Array) -> Columns:
-    """Here arrays have one more axis in front, for the two ends."""
-    topology, data = case.topology, case.all_branches
-    current = np.zeros((2, len(points), len(topology.start), 3), complex)
-    current[:, :, topology.energised] = points["i_start_abc"], points["i_end_abc"]
-    power = np.nan_to_num([voltage[:, topology.start], voltage[:, topology.end]]) * current.conj() / 3
-    ka = current / (np.sqrt(3) * np.array([topology.kv_start, topology.kv_end]))[:, None, :, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        loading = (100 * np.abs(current) / np.array([data.rating_start, data.rating_end])[:, None, :, None]).max(axis=0)
-    columns: Columns = {}
-    for name, (first, second) in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
-        span = topology.span[name]
-        if not case.tables[name].size:
-            continue
-        lost, (start, end) = power[:, :, span].sum(axis=0), np.abs(ka[:, :, span])
-        own = columns[name] = _powers(power[0, :, span], f"_{first}") | _powers(power[1, :, span], f"_{second}")
-        own |= _by_phase({"pl_{}_mw": lost.real, "ql_{}_mvar": lost.imag})
-        own |= _by_phase({f"i_{{}}_{first}_ka": start, f"i_{{}}_{second}_ka": end})
-        if name == "line":
-            neutral = np.abs(ka[:, :, span].sum(axis=-1))
-            own |= _by_phase({"i_{}_ka": np.maximum(start, end)})
-            own |= {"i_n_from_ka": neutral[0], "i_n_to_ka": neutral[1], "i_n_ka": neutral.max(axis=0)}
-        own |= _by_phase({"loading_{}_percent": loading[:, span]}) | {"loading_percent": loading[:, span].max(axis=-1)}
+def _voltages(points: OperatingPoints, node: Array) -> dict[str, Column]:
+    phasors = once(lambda: at_nodes(points["v_abc"], node))
+    columns = _by_phase(
+        {"vm_{}_pu": once(lambda: np.abs(phasors())), "va_{}_degree": once(lambda: np.angle(phasors(), deg=True))}
+    )
+    for name in (name for name in PHASE_VOLTAGES if name in points.arrays):  # A power flow has them at hand.
+        columns[f"{name}_pu"] = partial(lambda name: at_nodes(points[name], node), name)
     return columns
+
+
+def _branch(case: Case, points: OperatingPoints, name: str, sides: tuple[str, str]) -> dict[str, Column]:
+    """Here arrays have one more axis in front, for the two ends."""
+    topology, data, span = case.topology, case.all_branches, case.topology.span[name]
+    place = np.full(len(topology.start), -1)
+    place[topology.energised] = np.arange(len(topology.energised))
+    kv, rating = np.array([topology.kv_start, topology.kv_end]), np.array([data.rating_start, data.rating_end])
+
+    def at_ends(keys: tuple[str, str]) -> Array:
+        return np.array([of_energised(points[key], place[span]) for key in keys])
+
+    def loading(current: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray((100 * current / rating[:, None, span, None]).max(axis=0))
+
+    def highest_loading() -> Array:
+        if CURRENTS[0] in points.arrays:  # A power flow has the current of the most loaded phase at hand.
+            return loading(at_ends(CURRENTS)[..., None])[..., 0]
+        return np.asarray(by_phase().max(axis=-1))
+
+    current = once(partial(at_ends, ("i_start_abc", "i_end_abc")))
+    voltage = once(
+        lambda: np.nan_to_num([at_nodes(points["v_abc"], node[span]) for node in (topology.start, topology.end)])
+    )
+    power, by_phase = once(lambda: voltage() * current().conj() / 3), once(lambda: loading(np.abs(current())))
+    ka = once(lambda: current() / (np.sqrt(3) * kv[:, None, span, None]))
+    size, neutral = once(lambda: np.abs(ka())), once(lambda: np.abs(ka().sum(axis=-1)))
+    own = _powers(lambda: power()[0], f"_{sides[0]}") | _powers(lambda: power()[1], f"_{sides[1]}")
+    own |= _by_phase(parts("pl_{}_mw", "ql_{}_mvar", once(lambda: power().sum(axis=0))))
+    own |= _by_phase({f"i_{{}}_{sides[0]}_ka": lambda: size()[0], f"i_{{}}_{sides[1]}_ka": lambda: size()[1]})
+    if name == "line":
+        own |= _by_phase({"i_{}_ka": once(lambda: size().max(axis=0))})
+        own |= {"i_n_from_ka": lambda: neutral()[0], "i_n_to_ka": lambda: neutral()[1]}
+        own["i_n_ka"] = lambda: neutral().max(axis=0)
+    return own | _by_phase({"loading_{}_percent": by_phase}) | {"loading_percent": highest_loading}
 
 
 def phase_voltages(columns: Any) -> Array:

@@ -37,32 +37,26 @@ effects are a fraction of that difference, though this is no proven bound."""
 class LoadCases:
     """`group_of` is by step. `units` have a row for each load case: all groups' first, then their second, and so on."""
 
+    groups: list[Array]
     group_of: Array
     units: dict[str, Units]
 
     @staticmethod
-    def of(grid: Grid) -> "LoadCases | None":
-        """For a grid at its set points. None if it is too short, or if more than the units' powers varies."""
+    def of(grid: Grid, further_mw: Array | None = None) -> "LoadCases | None":
+        """For a grid at its set points. None if it is too short, or if more than the units' powers varies.
+
+        The steps of a group are also alike in `further_mw`, a power that the grid does not have yet.
+        """
         if grid.steps < _LEAST_STEPS or grid.controllers is not None or _limits_or_sources_vary(grid):
             return None
-        groups = clusters_of(_principal_components(grid), _GROUPS)
-        order, sizes = np.concatenate(groups), np.array([len(own) for own in groups])
+        groups = clusters_of(_principal_components(grid, further_mw), _GROUPS)
         group_of = np.empty(grid.steps, np.intp)
-        group_of[order] = np.repeat(np.arange(len(groups)), sizes)
-
-        def extremes(power: Array, sign: float, cases: list[int]) -> Array:
-            if len(power) == 1:
-                return power
-            # By group: first the least net demand, and then the most. So the order of generators is reversed.
-            ends = np.array([(power[own].min(axis=0), power[own].max(axis=0)) for own in groups])[:, :: -int(sign)]
-            return np.vstack([ends[:, case] for case in cases])
-
-        # The four load cases are all pairs of the least (0) and the most (1) demand, for P and for Q.
+        group_of[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(own) for own in groups])
         units = {
-            name: replace(own, p=extremes(own.p, own.sign, [0, 0, 1, 1]), q=extremes(own.q, own.sign, [0, 1, 0, 1]))
+            name: replace(own, p=in_cases(groups, own.p, own.sign, "p"), q=in_cases(groups, own.q, own.sign, "q"))
             for name, own in grid.units.items()
         }
-        return LoadCases(group_of, units)
+        return LoadCases(groups, group_of, units)
 
     def most_excess(
         self, one_step: Grid, excess_of: Callable[[Grid, PowerFlows], Array], backend: Backend
@@ -84,9 +78,22 @@ class LoadCases:
         return np.asarray(excess + _MARGIN * spread_pu * (1 + excess.clip(0.0, 10.0)))[self.group_of]
 
 
-def _principal_components(grid: Grid) -> Array:
+def in_cases(groups: list[Array], power: Array, sign: float, part: str) -> Array:
+    """From the steps of some units' "p" or "q" to the load cases. `sign` is 1 if a positive value is generation."""
+    if len(power) == 1:
+        return power
+    # By group: first the least net demand, and then the most. So the order of generators is reversed.
+    ends = np.array([(own.min(axis=0), own.max(axis=0)) for own in (power[steps] for steps in groups)])[
+        :, :: -int(sign)
+    ]
+    # The four load cases are all pairs of the least (0) and the most (1) demand, for P and for Q.
+    return np.vstack([ends[:, case] for case in ([0, 0, 1, 1] if part == "p" else [0, 1, 0, 1])])
+
+
+def _principal_components(grid: Grid, further_mw: Array | None) -> Array:
     """Steps x components, in MW."""
     powers = [power for units in grid.units.values() for power in (units.p, units.q) if len(power) > 1]
+    powers += [] if further_mw is None else [further_mw[:, None]]
     if not powers:
         return np.zeros((grid.steps, 1))
     rows = np.random.default_rng(0).choice(grid.steps, _SAMPLED_STEPS, replace=False)
@@ -105,12 +112,16 @@ def _limits_or_sources_vary(grid: Grid) -> bool:
 
 
 def _is_radial_and_passive(grid: Grid) -> bool:
-    """Parallel branches count as one. A series capacitor, or a unit that holds its voltage, turns effects round."""
+    """Parallel branches count as one. A series capacitor, a PV bus or a load on another phase turns effects round."""
     branches, units = grid.branches, grid.units.values()
     pairs = np.unique(np.sort([branches.start, branches.end], axis=0), axis=1).shape[1]
     is_passive = (branches.z.real >= 0).all() and (branches.z.imag >= 0).all()
     holds_voltage = any((own.regulates & ~own.slack).any() for own in units)
     has_only_plain_limits = all(limit.kind is not None for limit in flow_limits(grid))
     return bool(
-        pairs == grid.nodes - len(grid.tree.roots) and is_passive and has_only_plain_limits and not holds_voltage
+        grid.phases is None
+        and pairs == grid.nodes - len(grid.tree.roots)
+        and is_passive
+        and has_only_plain_limits
+        and not holds_voltage
     )

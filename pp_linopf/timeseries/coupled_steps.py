@@ -1,9 +1,11 @@
 """Solving the coupled steps of a horizon: in one program, or in rolling windows."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
+from pp_linopf.control.flows import started_from
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.errors import Infeasible, InvalidInput
 from pp_linopf.grid.data import Grid
@@ -16,7 +18,7 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
 from pp_linopf.timeseries.independent_steps import solve_independent_steps
 from pp_linopf.timeseries.positions.coupled import solve_with_positions
-from pp_linopf.timeseries.window_ends import Outlook, continued_from
+from pp_linopf.timeseries.window_ends import Outlook, continued_from, handed_on
 from pp_linopf.work.workers import Workers, progress_bar
 
 _TAKEN_BACK = (0, 1, 3, 7)
@@ -54,10 +56,30 @@ def _solve_inner(grid: Grid, spec: ProblemSpec, backend: Backend, kept: int) -> 
     return replace(optimum, points=points, objective=problem.objective(x, slice(kept)))
 
 
+class WindowByWindow(ABC):
+    """For a horizon that is too long to hold: it reads each window when that is due, and takes each answer at once."""
+
+    @abstractmethod
+    def grid_of(self, steps: slice) -> Grid: ...
+
+    @abstractmethod
+    def take(self, steps: slice, started: Grid, optimum: Optimum) -> None:
+        """`started` is the window as it took over from the one before. Steps may come again, if a later window fails."""
+
+
 def solve_in_windows(
-    grid: Grid, spec: ProblemSpec, backend: Backend, window: int, overlap: int, progress: bool | None
+    grid: Grid,
+    spec: ProblemSpec,
+    backend: Backend,
+    window: int,
+    overlap: int,
+    progress: bool | None,
+    by_window: WindowByWindow | None = None,
 ) -> Optimum:
-    """Each window starts from the energies, powers, peaks and positions that the kept steps left."""
+    """Each window starts from the energies, powers, peaks and positions that the kept steps left.
+
+    With `by_window`, the answers go there, and `grid` only has to say what couples the steps.
+    """
     firsts = range(0, max(grid.steps - overlap, 1), window - overlap)
     if len(firsts) == 1:
         with progress_bar(progress, None, "pass") as bar:
@@ -74,7 +96,7 @@ def solve_in_windows(
             "a position that is fixed_over_time is chosen for the whole horizon, so it cannot be combined with window. "
             "Choose it on the hardest days, write it with apply_setpoints, and then set controllable to False"
         )
-    rolling = _Rolling(grid, spec, backend)
+    rolling = _Rolling(grid, spec, backend, by_window)
     with progress_bar(progress, len(firsts), "window") as bar:
         for first in firsts:
             rolling.advance(first + window, overlap)
@@ -85,7 +107,8 @@ def solve_in_windows(
 class _Rolling:
     """`parts` are the steps that have been kept so far."""
 
-    def __init__(self, grid: Grid, spec: ProblemSpec, backend: Backend) -> None:
+    def __init__(self, grid: Grid, spec: ProblemSpec, backend: Backend, by_window: WindowByWindow | None) -> None:
+        self.by_window = by_window
         self.grid, self.spec, self.backend, self.outlook = grid, spec, backend, Outlook(grid, spec.final_energy)
         self.parts: list[Optimum] = []
 
@@ -106,7 +129,14 @@ class _Rolling:
     def _solve(self, earlier: list[Optimum], end: int, overlap: int) -> Optimum:
         first = sum(len(part.points) for part in earlier)
         part, spec = part_of(self.grid, self.spec, slice(first, end))
+        if self.by_window is not None:
+            part = started_from(self.by_window.grid_of(slice(first, end)), chained=True)
         part = continued_from(part, [own.points for own in earlier])
         if end >= self.grid.steps:
-            return optimum_or_error(*_solve_window(part, spec, self.backend), self.backend)
-        return _solve_inner(*self.outlook.ending(part, spec, end - 1), self.backend, part.steps - overlap)
+            optimum = optimum_or_error(*_solve_window(part, spec, self.backend), self.backend)
+        else:
+            optimum = _solve_inner(*self.outlook.ending(part, spec, end - 1), self.backend, part.steps - overlap)
+        if self.by_window is None:
+            return optimum
+        self.by_window.take(slice(first, first + len(optimum.points)), part, optimum)
+        return replace(optimum, points=handed_on(part, optimum.points))

@@ -44,7 +44,7 @@ def solve_independent_steps(
     # Weights change no step's optimum. So the steps are solved without them, even those that count for nothing.
     plain = grid.without_time_coupling().weighted(None)
     spec = replace(spec, objective_by_step=spec.objective_by_step or grid.weights is not None)
-    as_flows = is_large(grid) and power_flows_take(plain, spec, backend)
+    as_flows = grid.phases is None and is_large(grid) and power_flows_take(plain, spec, backend)
     optimum = (_as_power_flows if as_flows else optimise or _optimised)(plain, spec, backend, workers, skip)
     if grid.weights is not None:
         objective = float(np.nansum(optimum.points[OBJECTIVE] * grid.counts))

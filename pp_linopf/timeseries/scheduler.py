@@ -14,7 +14,7 @@ from pp_linopf.opf.solving import Optimum
 from pp_linopf.opf.step_groups import part_of
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.timeseries.controlled_steps import optimise_controlled_steps
-from pp_linopf.timeseries.coupled_steps import solve_in_windows
+from pp_linopf.timeseries.coupled_steps import WindowByWindow, solve_in_windows
 from pp_linopf.timeseries.independent_steps import solve_independent_steps
 from pp_linopf.timeseries.positions.off_load import solve_off_load
 from pp_linopf.work.workers import Workers
@@ -29,6 +29,7 @@ class Windows:
     overlap: int = 0
     is_offered: bool = False
     """Whether the user's call has these arguments, so that a message may advise them."""
+    by_window: WindowByWindow | None = None
 
     def __post_init__(self) -> None:
         flag("cyclic", self.cyclic)
@@ -60,7 +61,7 @@ def schedule(
         return found
     try:
         length = int(windows.window or grid.steps)
-        return solve_in_windows(grid, spec, backend, length, int(windows.overlap), workers.progress)
+        return solve_in_windows(grid, spec, backend, length, int(windows.overlap), workers.progress, windows.by_window)
     except ProgramTooLarge as error:
         if windows.is_offered and spec.extra_constraints is None and not spec.ties_positions(grid):
             error.args = (f"{error}, or a {'shorter' if windows.window else 'rolling'} window",)

@@ -25,6 +25,15 @@ def continued_from(part: Grid, kept: list[OperatingPoints]) -> Grid:
     return part if part.controllers is None else started_from(part, last[OUTPUTS][-1:], chained=True)
 
 
+def handed_on(part: Grid, points: OperatingPoints) -> OperatingPoints:
+    """No more of a window's points than `continued_from` needs. An empty "vm" still tells how many they were."""
+    last = [*map(energy_key, part.stores), *part.ramps, "taps", "banks", *[OUTPUTS] * (part.controllers is not None)]
+    return OperatingPoints(
+        {name: points[name][-1:].copy() for name in last}
+        | {"ext_grid": points["ext_grid"].copy(), "vm": np.empty((len(points), 0))}
+    )
+
+
 class Outlook:
     """The energy and power that each unit needs at every step to meet its later limits, ignoring the grid's.
 
@@ -81,8 +90,8 @@ def _energy_that_suffices(grid: Grid, name: str, final: Array | None) -> tuple[A
     """The range of energy at each step from which all later bounds can be kept."""
     stores, units = grid.stores[name], grid.units[name]
     shape = (grid.steps, len(units.node))
-    low, high, kept = (spread(values, shape) for values in (stores.e_min, stores.e_max, stores.retention))
-    least, most = (spread(stores.added(p, grid.step_h), shape) for p in (units.p_min, units.p_max))
+    low, high, kept = spread(stores.e_min, shape), spread(stores.e_max, shape), np.broadcast_to(stores.retention, shape)
+    least, most = (np.broadcast_to(stores.added(p, grid.step_h), shape) for p in (units.p_min, units.p_max))
     if name == "storage" and final is not None:
         low[-1] = high[-1] = final
     for step in range(grid.steps - 1, 0, -1):

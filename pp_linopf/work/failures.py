@@ -1,6 +1,7 @@
 """What becomes of the steps, buses or cases that have no answer."""
 
-from collections.abc import Hashable, Mapping
+import copy
+from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 
@@ -17,15 +18,27 @@ def raise_unless_skipped(failures: Mapping[Hashable, Failure], total: int, skip:
         label, first = next(iter(failures.items()))
         if what == "step" and len(broken) == len(failures) > 1:
             tables = [error.violations.assign(step=[label] * len(error.violations)) for label, error in broken.items()]
-            raise infeasible(pd.concat(tables, ignore_index=True))
+            raise _with_steps(infeasible(pd.concat(tables, ignore_index=True)), failures)
         if len(failures) < total and isinstance(first, OutOfTime):
             raise type(first)(
                 f"time_limit_s ran out at {what} {label}, with {total - len(failures)} of {total} solved. "
                 "on_failure='skip' keeps those"
             )
+        first = _with_steps(copy.copy(first), failures)
         if f"{what}s {label}" not in str(first) and not str(first).startswith(f"{what} {label}: "):
             first.args = (f"{what} {label}: {first}",)
         raise first
+
+
+def _with_steps(error: Failure, failures: Mapping[Hashable, Failure]) -> Failure:
+    error.__dict__["_by_step"] = dict(failures)
+    return error
+
+
+def failures_by_step(error: Failure, steps: Sequence[Hashable]) -> dict[Hashable, Failure]:
+    """For a part of a horizon that has failed as a whole: each step's own reason, if `error` stands for those."""
+    known = vars(error).get("_by_step", {})
+    return {step: known.get(step, error) for step in steps}
 
 
 def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool, what: str) -> pd.Series:

@@ -145,7 +145,7 @@ def warn_of_unbalance_limits(tables: Tables) -> None:
         return
     warn(
         f"bus {listed(bus.labels[limited])}: {column} is ignored, since this study takes the grid as balanced. "
-        "run_opf_3ph and run_multiperiod_3ph keep it. Drop the column to silence this"
+        "Studies in three phases, such as run_opf_3ph and run_pf_series_3ph, take it. Drop the column to silence this"
     )
 
 

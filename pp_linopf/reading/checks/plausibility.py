@@ -1,10 +1,13 @@
 """Profiles that are valid numbers, but probably not meant: in another unit, or at odds with the net's tables."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, pieces
 from pp_linopf.errors import listed
 from pp_linopf.reading.tables import NO_LIMIT, Table, Tables
+from pp_linopf.reading.timeseries.compact import CompactProfile
 from pp_linopf.reading.timeseries.power_factor import warn_if_q_is_left_behind
 
 _FAR_BEYOND = 20.0
@@ -23,12 +26,13 @@ _MOST_CAPPED = 0.25
 """As a share of a plant's energy. A feed-in cap only trims the peaks, so a limit that costs more than this was rather
 taken from the power of one moment."""
 
+_VALUES_AT_ONCE = 1_000_000
 _NAMEPLATE = ("p_mw", "q_mvar", "sn_mva", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "pn_mech_mw", "ps_mw")
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
 
 
-def warn_if_implausible(table: Table, column: str, values: Array) -> None:
-    """Warn of a wrong unit or sign, or a code for missing values. `values` is steps x rows, NaN without a profile."""
+def warn_if_implausible(table: Table, column: str, profile: CompactProfile, extremes: Array) -> None:
+    """Warn of a wrong unit or sign, or a code for missing values. `extremes` are those of the `profile`."""
     if column == "scaling":
         size = np.fmax(np.abs(table.numbers("scaling", 1.0)), 1.0)
         advice = "It is a factor, not a percentage or a power. If the values are right, raise scaling in the table"
@@ -37,16 +41,15 @@ def warn_if_implausible(table: Table, column: str, values: Array) -> None:
         advice = "Profiles are in MW and Mvar: is this one in kW? If the values are right, set sn_mva to the real size"
     else:
         return
-    lowest: Array = np.fmin.reduce(values)
-    highest: Array = np.fmax.reduce(values)
+    lowest, highest = extremes
     peak = np.fmax(-lowest, highest)
     too_large = (peak > _FAR_BEYOND * size) & ~(column.startswith(("min_", "max_")) & (peak >= NO_LIMIT))
     negative = _is_mostly_negative(table, column, size, lowest, highest)
 
     # A wrong unit or sign affects all values. A code is one number, or a few steps, among ordinary values.
     is_code = np.zeros(table.size, bool)
-    for row in np.flatnonzero(too_large | negative):
-        own = values[:, row]
+    for row in np.flatnonzero(too_large | negative).tolist():
+        own = profile.of_row(row)
         odd = own < 0 if negative[row] else np.abs(own) > _FAR_BEYOND * size[row]
         is_one_number = np.ptp(own[odd]) == 0 and own[~odd].any()
         is_code[row] = is_one_number or (negative[row] and odd.mean() < _LEAST_NEGATIVE)
@@ -77,34 +80,44 @@ def _is_mostly_negative(table: Table, column: str, size: Array, lowest: Array, h
     return np.asarray(is_reversed & (table.numbers(column, 0.0) >= 0))
 
 
-def warn_if_overruled(tables: Tables) -> None:
-    """Warn of power profiles that another column of their table wipes out, cuts by much, or does not follow."""
+def warn_if_overruled(tables: Tables, profiles: Mapping[tuple[str, str], CompactProfile]) -> None:
+    """Warn of power profiles that another column of their table wipes out, cuts by much, or does not follow.
+
+    The overlay of `tables` has only the lowest and the highest value of each of the `profiles`.
+    """
     for (name, column), values in tables.overlay.items():
         if column.startswith(("p_", "q_")):
             _warn_if_scaled_to_zero(tables[name], column, values)
     if ("sgen", "p_mw") in tables.overlay:
-        _warn_if_capped(tables["sgen"])
+        _warn_if_capped(tables["sgen"], profiles)
     warn_if_q_is_left_behind(tables)
 
 
 def _warn_if_scaled_to_zero(table: Table, column: str, values: Array) -> None:
     zeroed = (table.numbers("scaling", 1.0) == 0) & ~table.is_profiled("scaling")
-    if zeroed.any():  # Seldom, and only then is a year of values worth reading again.
+    if zeroed.any():
         peak = np.fmax.reduce(np.abs(values))
         text = "it is multiplied by a scaling of 0. Set scaling to 1, or drop it"
         _warn(table, column, zeroed & (peak > 0), text, peak)
 
 
-def _warn_if_capped(sgen: Table) -> None:
+def _warn_if_capped(sgen: Table, profiles: Mapping[tuple[str, str], CompactProfile]) -> None:
     capped = sgen.flags("controllable", False) & sgen.is_profiled("p_mw") & ~sgen.is_profiled("max_p_mw")
     if not capped.any():
         return
-    available, cap = sgen.series("p_mw") * sgen.series("scaling", 1.0), sgen.numbers("max_p_mw", np.inf)
-    peak = available.max(axis=0).clip(0.0)
+    cap, (peak, energy, above_cap) = sgen.numbers("max_p_mw", np.inf), np.zeros((3, sgen.size))
+    if not (capped & (sgen.series("p_mw")[:, None] * sgen.series("scaling", 1.0) > cap).any(axis=(0, 1))).any():
+        return
+    own = {key: profile for key, profile in profiles.items() if key in (("sgen", "p_mw"), ("sgen", "scaling"))}
+    every = np.arange(len(own["sgen", "p_mw"]))
+    for steps in pieces(len(every), max(_VALUES_AT_ONCE // sgen.size, 1)):
+        block = sgen.tables.variant({key: profile.at(every[steps]).expanded() for key, profile in own.items()})["sgen"]
+        available = (block.series("p_mw") * block.series("scaling", 1.0)).clip(0.0)
+        peak, energy = np.maximum(peak, available.max(axis=0)), energy + available.sum(axis=0)
+        above_cap += (available - cap).clip(0.0).sum(axis=0)
     # A peak far beyond the nameplate has its own warning, about the unit.
     capped &= (peak > cap) & (peak <= _FAR_BEYOND * _nameplate(sgen, "p_mw"))
-    own = available[:, capped].clip(0.0)
-    capped[capped] = (own - cap[capped]).clip(0.0).sum(axis=0) > _MOST_CAPPED * own.sum(axis=0)
+    capped &= above_cap > _MOST_CAPPED * energy
     text = (
         f"it reaches {{:.4g}} MW, and over {_MOST_CAPPED:.0%} of its energy lies above max_p_mw. An optimisation "
         "leaves that unused, and does not count it as curtailed. Raise max_p_mw, or clip the profile to it"

@@ -16,6 +16,7 @@ from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.pandapower_version import pandapower_is_before
 from pp_linopf.reading.tables import NO_LIMIT, Remark, Table, Tables
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
+from pp_linopf.reading.topology import Topology
 
 _BALANCED_ONLY = ("trafo3w", "impedance", "xward", "dcline")
 _FLOW_LIMITS = ("max_s_mva", "max_angle_degree", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
@@ -28,8 +29,18 @@ _LEAK = 1e-9
 
 
 def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, **scope: Any) -> Case:
+    return in_three_phases(read_net(net, horizon, quiet=True, **scope), quiet)
+
+
+def unbalance_limits(tables: Tables, topology: Topology) -> Array:
+    """For each supplied bus, as a share."""
+    percent = tables["bus"].limit("max_unbalance_percent")
+    tables["bus"].refuse(percent < 0, "max_unbalance_percent must be a number of zero or more")
+    return percent[:, topology.bus_node >= 0] / 100
+
+
+def in_three_phases(case: Case, quiet: bool = True) -> Case:
     """Asymmetric units get three columns each, a to c, and voltage dependence moves from the loads to `Phases`."""
-    case = read_net(net, horizon, quiet=True, **scope)
     tables, topology, grid, optimise = case.tables, case.topology, case.grid, case.scope.optimise
     tables.warnings[:] = [remark for remark in tables.warnings if not _only_if_balanced(remark)]
     _check_scope(tables, grid, optimise)
@@ -86,12 +97,10 @@ def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bo
     zero, negative = _sources(tables["ext_grid"], node_of(tables["ext_grid"], topology), grid.nodes)
     # A part with no path to earth, such as an open delta winding, needs one to have a defined voltage.
     zero[grid.branches.start[~conducts[on]]] += _LEAK
-    unbalance = tables["bus"].limit("max_unbalance_percent")
-    tables["bus"].refuse(unbalance < 0, "max_unbalance_percent must be a number of zero or more")
+    most = unbalance_limits(tables, topology)
     tables.raise_errors()
     if not quiet:
         tables.issue_warnings()
-    most = unbalance[:, topology.bus_node >= 0] / 100 if optimise else np.full((1, len(grid.buses.node)), np.inf)
     phases = Phases(
         z=z[:, on],
         y_start=y_start[:, on],
@@ -99,7 +108,7 @@ def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bo
         conducts=conducts[on],
         source_zero=zero,
         source_negative=negative,
-        max_unbalance=most,
+        max_unbalance=most if optimise else np.full((1, len(grid.buses.node)), np.inf),
         delta=delta,
         phase=phase,
         demand=demand,

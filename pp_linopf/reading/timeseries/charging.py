@@ -30,9 +30,6 @@ _ROUNDING = 1e-9
 _LONGEST_SESSION_H = 14 * 24.0
 """A session of which only one time can be read is assumed to last at most this long."""
 
-_MOST_VALUES = 500_000_000
-"""Steps times sessions. A larger `charging_mw` would take more than 4 GB."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class ChargingSessions:
@@ -70,10 +67,6 @@ def read_sessions(net: pandapowerNet, charging: Any, steps: pd.Index, step_h: fl
         return None
     if not isinstance(charging, pd.DataFrame):
         raise InvalidInput(f"charging must be a DataFrame with a row for each session, not {type(charging).__name__}")
-    if len(charging) * len(steps) > _MOST_VALUES:
-        raise InvalidInput(
-            f"charging: {len(charging):,} sessions over {len(steps):,} steps are too many: take fewer days"
-        )
     tables = Tables({name: net.get(name) for name in ("bus", *HOSTS)} | {"charging": charging})
     table = tables["charging"]
     _check_columns(table)

@@ -1,6 +1,7 @@
 """Profiles in SimBench's format, as an overlay on the net's columns."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -16,7 +17,10 @@ from pp_linopf.reading.elements import redispatch, tariffs
 from pp_linopf.reading.elements.units import profiled_sgens
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.tables import STATE_COLUMNS, Table, Tables, as_number, as_truth
+from pp_linopf.reading.timeseries.charging_on_arrival import with_vehicles_in_loads
+from pp_linopf.reading.timeseries.compact import CompactProfile
 from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.shapes import ShapedProfile
 from pp_linopf.reading.timeseries.times import check_zones, held_rows, same_times
 from pp_linopf.reading.topology import read_topology
 
@@ -61,6 +65,18 @@ VARYING = {name: (*own, *["in_service"] * (name != "poly_cost")) for name, own i
 
 
 def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
+    return expanded(net, read_compact_horizon(net, profiles))
+
+
+def expanded(net: pandapowerNet, horizon: Horizon) -> Horizon:
+    """With a value for each step and row in its `overlay`, so that the net can be read for it."""
+    if horizon.compact:
+        horizon = horizon.changed({key: own.expanded() for key, own in horizon.compact.items()})
+        horizon = horizon.changed(_lowered_minimum(Tables(net, horizon.overlay)))
+    return replace(with_vehicles_in_loads(net, horizon), adds_vehicles=False) if horizon.adds_vehicles else horizon
+
+
+def read_compact_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     """Elements without a column keep the value in their table. Steps keep the labels that they came with."""
     if not isinstance(profiles, Mapping):
         raise InvalidInput(
@@ -69,7 +85,7 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     switches = any(isinstance(key, tuple) and key[-1] in STATE_COLUMNS for key in profiles if key)
     reader, problems = _Reader(Tables(net), switches), []
     # Prices that have other steps come last, since they take those of the others.
-    differ = len({len(frame) for frame in profiles.values() if isinstance(frame, pd.DataFrame)}) > 1
+    differ = len({len(frame) for frame in profiles.values() if isinstance(frame, pd.DataFrame | ShapedProfile)}) > 1
     for key, frame in sorted(profiles.items(), key=lambda profile: differ and is_price(profile[0])):
         try:
             reader.add(key, frame)
@@ -82,10 +98,9 @@ def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     reader.tables.errors[:] = problems
     reader.tables.raise_errors()
     reader.tables.issue_warnings()
-    overlay = reader.overlay
-    warn_if_overruled(overlaid := Tables(net, overlay))
-    overlaid.issue_warnings()
-    return Horizon.of(steps, overlay | _lowered_minimum(overlaid))
+    warn_if_overruled(at_extremes := reader.tables.variant(reader.extremes), reader.profiles)
+    at_extremes.issue_warnings()
+    return replace(Horizon.of(steps, {}), compact=reader.profiles)
 
 
 def is_price(key: Any) -> bool:
@@ -107,7 +122,9 @@ class _Reader:
     def __init__(self, tables: Tables, switches: bool) -> None:
         self.tables = tables
         self._relevant = cache(partial(_with_rows_that_matter, tables.net, switches))
-        self.overlay: dict[tuple[str, str], Array] = {}
+        self.profiles: dict[tuple[str, str], CompactProfile] = {}
+        self.extremes: dict[tuple[str, str], Array] = {}
+        """Of each profile, as an overlay of two steps: each row's lowest value, and its highest."""
         self.steps: pd.Index | None = None
         self.first_key: Any = None
         self.bare_steps: pd.Index | None = None
@@ -115,11 +132,14 @@ class _Reader:
 
     def add(self, key: Any, frame: Any) -> None:
         what = f"profile {key!r}"
-        if not isinstance(frame, pd.DataFrame):
+        if not isinstance(frame, pd.DataFrame | ShapedProfile):
             raise InvalidInput(
                 f"{what}: must be a DataFrame with a row a step and a column an element, not {type(frame).__name__}"
             )
-        frame = self._without_empty_margins(what, frame)
+        if isinstance(frame, pd.DataFrame):
+            frame = self._without_empty_margins(what, frame)
+        elif len(frame.index) != len(frame):
+            raise InvalidInput(f"{what}: its index has {len(frame.index):,} labels for {len(frame):,} steps")
         known_table = isinstance(key, tuple) and len(key) == 2 and key[0] in VARYING
         if frame.empty:
             self.bare_steps = frame.index if len(frame.index) else self.bare_steps
@@ -135,9 +155,15 @@ class _Reader:
         if is_price(key):
             frame = held_over(frame, self.steps, f"{what} and {self.first_key!r}")
         self._check_index(what, frame.index, self.steps, is_price(key))
-        self.overlay[key] = _values(what, self.tables[key[0]], key[1], frame, self._relevant)
-        if key[1] not in STATE_COLUMNS:
-            warn_if_implausible(self.tables[key[0]], key[1], self.overlay[key])
+        table, column = self.tables[key[0]], key[1]
+        profile = _compact(what, table, column, frame)
+        extremes = profile.extremes(skips_nan=False)
+        if column in STATE_COLUMNS or not np.isfinite(extremes[:, profile.rows]).all():
+            _check_values(what, table, column, frame, profile, self._relevant)
+            extremes = profile.extremes()
+        self.profiles[key], self.extremes[key] = profile, extremes
+        if column not in STATE_COLUMNS:
+            warn_if_implausible(table, column, profile, extremes)
 
     def _without_empty_margins(self, what: str, frame: pd.DataFrame) -> pd.DataFrame:
         """Spreadsheets leave empty rows below the data, and empty columns without a header beside it."""
@@ -195,35 +221,41 @@ def _is_blank(cells: pd.DataFrame | pd.Series | pd.Index) -> Array:
     return pd.isna(values) | np.vectorize(lambda cell: isinstance(cell, str) and not cell.strip(), [bool])(values)
 
 
-def _values(what: str, table: Table, column: str, frame: pd.DataFrame, relevant: Callable[[], Tables]) -> Array:
-    """The profile as steps x rows of its table, with NaN for the rows that it leaves out."""
+def _compact(what: str, table: Table, column: str, frame: pd.DataFrame | ShapedProfile) -> CompactProfile:
     rows = rows_meant(table, frame.columns, what)
     if len(np.unique(rows)) < len(rows):
         raise InvalidInput(f"{what}: label {table.labels[rows[pd.Index(rows).duplicated()]][0]} has two columns")
-    if all(dtype.kind in "fiub" for dtype in frame.dtypes):
+    if isinstance(frame, ShapedProfile):
+        return CompactProfile(frame.shapes, rows, table.size, frame.shape_of, frame.factor)
+    dtypes = set(frame.dtypes)
+    if dtypes == {np.dtype(float)}:
+        values = frame.to_numpy()  # Mostly the frame's own array, so that a year is not copied.
+    elif all(dtype.kind in "fiub" for dtype in dtypes):
         values = frame.to_numpy(dtype=float, na_value=np.nan)
     else:
         values = np.vectorize(as_truth if column in STATE_COLUMNS else as_number, [float])(
             frame.astype(object).to_numpy()
         )
+    return CompactProfile(values, rows, table.size)
+
+
+def _check_values(
+    what: str, table: Table, column: str, frame: Any, profile: CompactProfile, relevant: Callable[[], Tables]
+) -> None:
+    values, rows = profile.of_rows(), profile.rows
     if column in STATE_COLUMNS and (bad := (values != 0) & (values != 1)).any():
         step, at = np.argwhere(bad)[0]
         raise InvalidInput(
             f"{what}: {table.name} {frame.columns[at]} at step {frame.index[step]} must be True or False, not "
-            f"{quoted(frame.iat[step, at])}"
+            f"{quoted(frame.iloc[step, at])}"
         )
     good = ~np.isnan(values) if column.startswith(("min_", "max_")) else np.isfinite(values)
     if not good.all() and (bad := ~good & relevant()[table.name].matters[rows]).any():
         step, at = np.argwhere(bad)[0]
         raise InvalidInput(
             f"{what}: {table.name} {frame.columns[at]} at step {frame.index[step]} is NaN or no finite number: "
-            f"{frame.iat[step, at]}"
+            f"{frame.iloc[step, at]}"
         )
-    if np.array_equal(rows, np.arange(table.size)):
-        return np.array(values, order="C")
-    spread_out = np.full((len(frame), table.size), np.nan)
-    spread_out[:, rows] = values
-    return spread_out
 
 
 def _with_rows_that_matter(net: pandapowerNet, switches: bool) -> Tables:

@@ -44,7 +44,7 @@ class _Packer:
         if isinstance(result, Mapping):
             parts = [[to_json(step), self.result(part, f"{n}/")] for n, (step, part) in enumerate(result.items())]
             return entry | {"fields": self._fields(vars(result), folder), "parts": parts}
-        given = {field.name: getattr(result, field.name) for field in fields(result)}
+        given = {field.name: vars(result).get(field.name, field.default) for field in fields(result)}
         tables = self._record(given.pop("_record"), folder)
         return entry | {"fields": self._fields(given, folder), "tables": tables}
 
@@ -52,7 +52,7 @@ class _Packer:
         return {name: self._value(value, folder + name) for name, value in given.items()}
 
     def _record(self, record: ResultTables, folder: str) -> dict[str, Json]:
-        given = {field.name: getattr(record, field.name) for field in fields(record)}
+        given = {field.name: getattr(record, field.name) for field in fields(ResultTables)}
         del given["columns"]
         if record.names is not None:
             given["names"] = {name: as_objects([*map(as_name, own)]) for name, own in record.names.items()}

@@ -11,12 +11,14 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
+from pp_linopf.arguments import count
 from pp_linopf.arrays import pieces
 from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.engine.keywords import BatchKeywords, LongStudyKeywords, takes
-from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.parts import Blocks, in_each_part
+from pp_linopf.engine.publishing import tabulate
+from pp_linopf.engine.sizes import WITH_KEEP, check_result_size
 from pp_linopf.engine.study import Study, studying
-from pp_linopf.engine.switching_states import in_each_state
 from pp_linopf.errors import Failure
 from pp_linopf.models.base import Model
 from pp_linopf.options import AreaDirections, AreaMethod, ModelName, Taps
@@ -254,16 +256,20 @@ def run_capability_areas(
     True
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        horizon = replace(study.horizon(profiles, step_h, weights, charging, needs_length=False), weights=None)
+        horizon = replace(
+            study.horizon(profiles, step_h, weights, charging, needs_length=False, in_parts=True), weights=None
+        )
 
-        def areas_of_state(part: Horizon) -> list[CapabilityResult | Failure]:
+        def areas_of_part(study: Study, part: Horizon) -> list[CapabilityResult | Failure]:
             case = study.read(part, couples_steps=False, chooses_off_load=False)
             area_spec = AreaSpec.of(study, case, n_points, ext_grid, directions, method)
-            check_result_size(case, len(horizon.steps) * n_points, "profiles and n_points")
+            if study.keep is None:
+                check_result_size(case, len(horizon.steps) * n_points, "profiles and n_points", WITH_KEEP)
             return _area_of_each_step(study, case, area_spec)
 
         found: list[Any] = [None] * len(horizon.steps)
-        for rows, own in in_each_state(study, horizon, areas_of_state):
+        blocks = Blocks.for_keep(study, 0 if study.keep is None else count("n_points", n_points, 1), shares_out=True)
+        for rows, own in in_each_part(study, horizon, areas_of_part, blocks):
             for place, row in enumerate(rows):
                 found[row] = own if isinstance(own, Failure) else own[place]
         outcomes = dict(zip(horizon.steps, found, strict=True))

@@ -10,7 +10,7 @@ import pandas as pd
 from pp_linopf.arguments import count, option
 from pp_linopf.arrays import Array
 from pp_linopf.control.search import build_as_operated
-from pp_linopf.engine.publishing import check_result_size
+from pp_linopf.engine.sizes import check_result_size
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure
 from pp_linopf.grid.data import Grid

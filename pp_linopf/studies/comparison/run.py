@@ -16,8 +16,8 @@ from pp_linopf.arguments import count
 from pp_linopf.checking.true_objective import read_flow, true_objective
 from pp_linopf.checking.verify import check_result
 from pp_linopf.devices.objective import Objective
-from pp_linopf.engine.publishing import check_result_size
 from pp_linopf.engine.shared_help import with_shared_help
+from pp_linopf.engine.sizes import check_result_size
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.data import Grid

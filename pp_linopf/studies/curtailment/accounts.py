@@ -78,22 +78,22 @@ class Accounts:
         columns = {"available_mwh": self.available, "curtailed_mwh": self.taken, "hours": self.taken != 0}
         return pd.DataFrame({name: hours @ own for name, own in columns.items()}, pd.Index(rows, tupleize_cols=False))
 
+    def by_limit(self, hours: Array) -> pd.DataFrame:
+        return by_limit(self.fleet, self.taken, self.blamed, hours)
 
-def totals_by_unit(by_state: Sequence[tuple[Accounts, Array]]) -> tuple[pd.DataFrame, list[str], list[Any]]:
-    """The result's `curtailment`, and each row's element and label. Rows other than sgens read like "gen 0".
 
-    `by_state` has the accounts of each switching state, with the hours that its steps stand for.
-    """
-    table = pd.concat([accounts.by_unit(hours) for accounts, hours in by_state]).groupby(level=0, sort=False).sum()
+def totals_by_unit(parts: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, list[str], list[Any]]:
+    """The result's `curtailment`, and each row's element and label. Rows other than sgens read like "gen 0"."""
+    table = pd.concat(parts).groupby(level=0, sort=False).sum()
     table.insert(2, "share", table["curtailed_mwh"] / table["available_mwh"].where(table["available_mwh"] > 0, np.inf))
     elements, labels = map(list, zip(*table.index, strict=True))
     rows = [label if name == "sgen" else f"{name} {label}" for name, label in table.index]
     return table.set_axis(pd.Index(rows, name="sgen")), elements, labels
 
 
-def totals_by_limit(by_state: Sequence[tuple[Accounts, Array]]) -> pd.DataFrame:
+def totals_by_limit(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The result's `causes`, the worst first. The windings of a trafo3w share one limit."""
-    table = pd.concat([by_limit(own.fleet, own.taken, own.blamed, hours) for own, hours in by_state])
+    table = pd.concat(parts)
     table = table[table["curtailed_mwh"] > 0].groupby(["element", "index", "limit"], as_index=False, sort=False).sum()
     return table.sort_values("curtailed_mwh", ascending=False, kind="stable", ignore_index=True)
 

@@ -14,9 +14,9 @@ from pp_linopf.arguments import option
 from pp_linopf.checking.broken_limits import POWER_TOLERANCE
 from pp_linopf.control.q_limits import q_range
 from pp_linopf.engine.keywords import LongStudyKeywords, takes
-from pp_linopf.engine.publishing import check_result_size, tabulate
+from pp_linopf.engine.over_steps import Solved, over_steps
+from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.study import Study, studying
-from pp_linopf.engine.switching_states import OverSteps, Solved
 from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.grid.controlled_units import under_control
 from pp_linopf.grid.data import Grid
@@ -146,24 +146,23 @@ def run_curtailment(
             raise InvalidInput("extra_constraints cannot be told by power flows: use run_multiperiod for them")
         # This study always keeps the gens' Q limits, so it has no need to say that it ignores that option.
         study.net = with_options(study.net, {CURTAILMENT_RULE: rule, "enforce_q_lims": False})
-        horizon = study.horizon(profiles, step_h, weights, charging)
-        year = OverSteps(study, horizon, partial(_curtailed, study, rule, queue))
-        warn_of_endless_storage(Tables(study.net, horizon.overlay), horizon.longest_period_h)
-        by_state = [(part.extra, part.case.grid.hours) for part in year.parts]
-        names, (table, elements, labels) = Names(year.record), totals_by_unit(by_state)
+        horizon = study.horizon(profiles, step_h, weights, charging, in_parts=True)
+        year = over_steps(study, horizon, partial(_curtailed, rule, queue))
+        warn_of_endless_storage(Tables(study.net, horizon.overlay_at(0)), horizon.longest_period_h)
+        by_unit, by_limit = zip(*(part.extra for part in year.parts), strict=True)
+        names, (table, elements, labels) = Names(year.record), totals_by_unit(by_unit)
         return CurtailmentResult(
             **study.fields(replace(year.optimum, objective=float(table["curtailed_mwh"].sum())), year.record),
             curtailment=names.beside(table, "name", elements, labels),
-            causes=names.beside_limits(totals_by_limit(by_state)),
+            causes=names.beside_limits(totals_by_limit(by_limit)),
             losses_mwh=year.losses_mwh,
             failed=year.failed,
         )
 
 
-def _curtailed(study: Study, rule: str, queue: Sequence[Any] | None, horizon: Horizon) -> Solved:
-    """The steps of one switching state. `extra` are their `Accounts`."""
+def _curtailed(rule: str, queue: Sequence[Any] | None, study: Study, horizon: Horizon) -> Solved:
+    """The steps of one part. `extra` are their totals by unit and by limit."""
     as_given = study.read(horizon, couples_steps=False)
-    check_result_size(as_given, len(horizon.steps), "profiles")
     case = replace(as_given, grid=for_curtailment(as_given, rule))
     grid, units = case.grid.weighted(None), newest_first(case, queue, rule)  # Weights change no step's curtailment.
     spec = study.spec(case, "curtailment", moves="free")
@@ -172,7 +171,8 @@ def _curtailed(study: Study, rule: str, queue: Sequence[Any] | None, horizon: Ho
     raise_unless_skipped(optimum.failures, len(horizon.steps), study.skips_failures)
     _warn_of_q_beyond_limits(as_given.grid, optimum.points)
     record = tabulate(case, optimum.points, optimised=bool(len(grid.taps.place) or len(grid.banks.place)))
-    return Solved(case, optimum, with_set_points(record, case, found), extra=found.accounts)
+    totals = found.accounts.by_unit(case.grid.hours), found.accounts.by_limit(case.grid.hours)
+    return Solved.series(case, optimum, with_set_points(record, case, found), extra=totals)
 
 
 def _warn_of_q_beyond_limits(grid: Grid, points: OperatingPoints) -> None:

@@ -14,8 +14,9 @@ from pp_linopf.arguments import option
 from pp_linopf.connections.model_flows import spec_for_connections
 from pp_linopf.connections.requests import Request, horizon_of
 from pp_linopf.engine.keywords import BatchKeywords, takes
+from pp_linopf.engine.over_steps import Solved, over_steps
+from pp_linopf.engine.parts import Blocks
 from pp_linopf.engine.study import Study, studying
-from pp_linopf.engine.switching_states import OverSteps, Solved
 from pp_linopf.errors import Failure
 from pp_linopf.grid.plant import Plant
 from pp_linopf.models.base import Model
@@ -131,13 +132,12 @@ def run_operating_envelopes(
         fairness = option("fairness", fairness, Fairness)
         tolerate = option("broken_limits", broken_limits, BrokenLimits) == "tolerate"
         horizon = horizon_of(study, profiles, step_h, weights, charging)
-        solve = partial(_envelopes_of_state, study, buses, fairness, tolerate)
-        found = OverSteps(study, horizon, solve, _points_at(horizon.steps))
+        solve = partial(_envelopes_of_part, buses, fairness, tolerate)
+        found = over_steps(study, horizon, solve, Blocks.for_keep(study, 2, shares_out=True), _points_at(horizon.steps))
         export_mw, import_mw = (
             found.table(lambda part: part.extra["export"]),
             found.table(lambda part: part.extra["import"]),
         )
-        assert export_mw is not None and import_mw is not None
         fields = study.fields(found.optimum, found.record)
         return EnvelopeResult(**fields, export_mw=export_mw, import_mw=import_mw, failed=found.failed)
 
@@ -146,8 +146,8 @@ def _points_at(steps: pd.Index) -> pd.Index:
     return pd.MultiIndex.from_product([steps.to_flat_index(), _DIRECTIONS])
 
 
-def _envelopes_of_state(study: Study, buses: Sequence[Any], fairness: str, tolerate: bool, horizon: Horizon) -> Solved:
-    """The steps of one switching state. `extra` has the tables of the export and of the import limits."""
+def _envelopes_of_part(buses: Sequence[Any], fairness: str, tolerate: bool, study: Study, horizon: Horizon) -> Solved:
+    """The steps of one part. `extra` has the tables of the export and of the import limits."""
     request, steps = Request.read(study, buses, "envelope", horizon, Plant()), horizon.steps
     connections = unattended(request.connections, study.backend)
     envelopes = Envelopes(connections, spec_for_connections(study), fairness, tolerate)
@@ -164,4 +164,4 @@ def _envelopes_of_state(study: Study, buses: Sequence[Any], fairness: str, toler
     request = replace(request, connections=connections)
     record = request.tabulate(optimum.points, np.repeat(np.arange(len(steps)), 2), _points_at(steps))
     tables = (pd.DataFrame(widths[:, way], steps, pd.Index(connections.buses, name="bus")) for way in (0, 1))
-    return Solved(request.base, optimum, record, extra=dict(zip(_DIRECTIONS, tables, strict=True)))
+    return Solved(optimum, record, extra=dict(zip(_DIRECTIONS, tables, strict=True)))

@@ -97,8 +97,7 @@ class WorstPoints:
         return excess
 
     def _batches(self, p_mw: Array) -> Iterator[tuple[slice, Grid, PowerFlows, Array]]:
-        length = max(NODE_POINTS // self.connections.grid.nodes, 8)
-        for part in pieces(len(p_mw), length):
+        for part in pieces(len(p_mw), self.connections.points_at_once):
             grid = self.connections.with_units(replace(self.connections.grid, steps=len(p_mw[part])), p=p_mw[part])
             if not (flows := self.flow(grid)).solved.all():
                 raise NoPowerFlow

@@ -144,7 +144,7 @@ class _Search:
         start = np.minimum(self._start()[free], ceiling)
         size = program.variables("capacity", (1, len(free)), 0.0, ceiling, scale=estimate, start=start)
         sizes = problem.recorded[_SIZE] = (connections.power(problem) * 0.0).replaced(free, size * np.ones(shape.shape))
-        output = problem.dispatches[connections.table].p[:, -len(self.free) :][:, free]
+        output = problem.dispatches[connections.table].p[:, connections.own][:, free]
         curtailed = size * shape - output
         program.constrain("capacity", curtailed, 0.0, np.inf if self.plant.allowance else 0.0)
         program.minimise(size, -1.0)
@@ -163,7 +163,7 @@ class _Search:
     def _outputs(self, size: Array, points: OperatingPoints) -> Array:
         """At every step. Those that are not in the program are not curtailed."""
         output = size * self.plant.shape_at(self.every) * np.ones((len(self.every), 1))
-        output[self.steps] = np.maximum(points[self.connections.table][:, -len(size) :].real, 0.0)
+        output[self.steps] = np.maximum(points[self.connections.table][:, self.connections.own].real, 0.0)
         return output
 
     def _keeps_voltage_change(self, size: Array, points: OperatingPoints) -> bool:
@@ -202,7 +202,7 @@ class _Search:
         connections, steps = self.connections, len(self.steps)
         dispatched = as_dispatched(connections.at(self.steps, size, self.free), points)
         power, flow = (
-            points[connections.table][:, -len(size) :],
+            points[connections.table][:, connections.own],
             partial(sure_flows, backend=self.backend.with_defaults()),
         )
         worst = []
@@ -250,7 +250,9 @@ class _Search:
     def _broken_by_more_output(self, size: Array, bus: int, points: OperatingPoints, step: int) -> LimitState | None:
         connections, point = self.connections, points.rows(np.flatnonzero(self.steps == step))
         grid = as_controlled(as_dispatched(connections.at(np.array([step]), size, self.free), point), point)
-        more = point[connections.table][:, -len(size) :].real + connections.alone(bus, 2e-3 * connections.estimate[bus])
+        more = point[connections.table][:, connections.own].real + connections.alone(
+            bus, 2e-3 * connections.estimate[bus]
+        )
         flows = sure_flows(grid := connections.with_units(grid, p=more), self.backend.with_defaults())
         return next(
             (state._replace(step=step) for state in states_beyond(flow_limits(grid), flows.points, 1, TOLERANCE)), None

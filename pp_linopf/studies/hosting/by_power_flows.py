@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_linopf.arrays import Array
-from pp_linopf.connections.new_units import FIRST_STAGE, REACH, STEPS_AT_ONCE, TIGHT, Connections
+from pp_linopf.arrays import Array, pieces
+from pp_linopf.connections.new_units import FIRST_STAGE, REACH, TIGHT, Connections
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.measuring import flow_limits
@@ -36,8 +36,8 @@ class TrialCapacities:
 def worst_excesses(connections: Connections, size: Array, steps: Array, backend: Backend) -> Array:
     """The largest excess over any limit at each step, for one row of sizes. Infinite where there is no power flow."""
     parts = [np.empty(0)]
-    for first in range(0, len(steps), STEPS_AT_ONCE):
-        grid = connections.fixed(steps[first : first + STEPS_AT_ONCE], np.atleast_2d(size))
+    for part in pieces(len(steps), connections.points_at_once):
+        grid = connections.fixed(steps[part], np.atleast_2d(size))
         parts.append(connections.flows(grid, backend).worst_excess(flow_limits(grid)))
     return np.concatenate(parts)
 

@@ -1,4 +1,4 @@
-"""The capacities in each switching state of a horizon. A bus can take the least of them."""
+"""The capacities in each part of a horizon: a switching state, or a block of a long one. A bus takes the least."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,56 +10,102 @@ import pandas as pd
 
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.connections.requests import Request
+from pp_linopf.engine.parts import SEARCH_BLOCK_VALUES, Blocks, follows_controllers, in_all_parts
 from pp_linopf.engine.study import Study
-from pp_linopf.engine.switching_states import in_all_states
 from pp_linopf.errors import collecting_warnings, listed, warn
 from pp_linopf.grid.plant import Plant
 from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.reading.elements.time_coupling import has_limits_in_time
+from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.results.controlled import ControlRecord
 from pp_linopf.results.joining import joined_records
+from pp_linopf.results.on_demand import on_demand
 from pp_linopf.results.record import ResultTables
-from pp_linopf.studies.hosting.capacity import Capacity
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.hosting.broken_limits import Start
+from pp_linopf.studies.hosting.capacity import Capacity, operating_points
 from pp_linopf.studies.hosting.cautions import warn_of_doubtful_help, warn_of_limits
 from pp_linopf.studies.hosting.each_bus import prices_at
 from pp_linopf.studies.hosting.negligible import note_widened_limits
 from pp_linopf.studies.hosting.procedure import Answer, Rules, find_capacities
+from pp_linopf.studies.hosting.site import Site
 
 
 @dataclass(frozen=True)
-class StateCapacities:
+class Question:
+    """The arguments of `run_hosting_capacity` that say what is to be connected, and where."""
+
+    buses: Sequence[Any] | None
+    kind: str
+    phase: str | None
+    plant: Plant
+    rules: Rules
+
+
+@dataclass(frozen=True)
+class PartCapacities:
     """`solved` are the answer's capacities, with NaN for each that failed."""
 
     request: Request
     answer: Answer
     solved: list[Capacity]
 
+    def at_critical_steps(self) -> "PartCapacities":
+        """Without the other steps, which take nearly all its memory. For steps that nothing couples."""
+        start = self.answer.start
+        steps = np.unique([start.idle.step, *(own.step for own in self.solved)])
 
-def capacities_by_state(
-    study: Study, horizon: Horizon, buses: Sequence[Any] | None, kind: str, plant: Plant, rules: Rules
-) -> list[StateCapacities]:
+        def renumbered(own: Capacity) -> Capacity:
+            step = int(np.searchsorted(steps, own.step))
+            return replace(own, step=step, stops=[stop and stop._replace(step=step) for stop in own.stops])
+
+        held = start.site.held and start.site.held.at_steps(steps)
+        site = Site(start.site.connections.at_steps(steps), start.site.spec, held)
+        answer = replace(
+            self.answer, start=Start(site, renumbered(start.idle), {}), widened=self.answer.widened.window(steps)
+        )
+        return PartCapacities(self.request.at_steps(steps), answer, [renumbered(own) for own in self.solved])
+
+
+def capacities_by_part(study: Study, horizon: Horizon, question: Question) -> list[PartCapacities]:
+    plant, rules, buses = question.plant, question.rules, question.buses
     if plant.allowance or rules.simultaneous:
         horizon.refuse_switching_states("a capacity with max_curtailment or simultaneous")
     if buses is None and horizon.switching_profiles:
         buses = _always_supplied(study, horizon)
+    blocks = Blocks(
+        values=SEARCH_BLOCK_VALUES if _steps_are_independent(study, horizon, question) else None, shares_out=True
+    )
+    is_split = blocks.steps(study, horizon) < len(horizon.steps)
 
-    def in_state(part: Horizon) -> StateCapacities:
+    def in_part(study: Study, part: Horizon) -> PartCapacities:
         shape = plant.shape if plant.shape is None or part.rows is None else plant.shape[part.rows]
-        request = Request.read(study, buses, kind, part, replace(plant, shape=shape))
+        request = Request.read(study, buses, question.kind, part, replace(plant, shape=shape), question.phase)
         connections, dependable = request.connections, request.with_dependable_power()
         if horizon.switches_within_periods and (connections.grid.has_time_coupling or connections.grid.has_memory):
             horizon.refuse_switching_states("a capacity with storage, energy bands, ramps or tap controllers")
         answer = find_capacities(connections, rules, study)
         blank = Capacity(p_mw=np.array([np.nan]), stops=[None], step=0, optimum=answer.start.idle.optimum.blank())
         solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in answer.capacities]
-        failed = [capacity is blank for capacity in solved]
-        if all(failed) or (any(failed) and not study.skips_failures):
-            return StateCapacities(request, answer, solved)  # The study is about to raise.
-        warn_of_limits(answer, solved, rules, study)
-        if dependable is not None:
-            warn_of_doubtful_help(connections, dependable, np.concatenate([own.p_mw for own in solved]), rules, study)
-        return StateCapacities(request, answer, solved)
+        failed, found = [capacity is blank for capacity in solved], PartCapacities(request, answer, solved)
+        if not (all(failed) or (any(failed) and not study.skips_failures)):  # Or else the study is about to raise.
+            warn_of_limits(answer, solved, rules, study)
+            if dependable is not None:
+                warn_of_doubtful_help(
+                    connections, dependable, np.concatenate([own.p_mw for own in solved]), rules, study
+                )
+        return found.at_critical_steps() if is_split else found
 
-    return [found for _, found in in_all_states(study, horizon, in_state)]
+    return in_all_parts(study, horizon, in_part, blocks)
+
+
+def _steps_are_independent(study: Study, horizon: Horizon, question: Question) -> bool:
+    """Whether the capacity over all steps is the least of those over any blocks of them."""
+    if len(horizon.steps) == 1 or question.plant.allowance or question.rules.simultaneous or follows_controllers(study):
+        return False
+    tables = Tables(study.net, horizon.overlay_at(0))
+    return not (has_limits_in_time(tables) or tables["storage"].flags("controllable", False).any())
 
 
 def _always_supplied(study: Study, horizon: Horizon) -> list[Any]:
@@ -72,27 +118,41 @@ def _always_supplied(study: Study, horizon: Horizon) -> list[Any]:
     return list(always.tolist())
 
 
-def least_of_states(states: list[StateCapacities]) -> list[int]:
-    """For each bus, the number of the state that allows least. One in which it failed counts as the least."""
-    p_mw = [[capacity.p_mw[0] for capacity in state.solved] for state in states]
-    return list(np.argmin(p_mw, axis=0).tolist())
+def least_of_parts(parts: list[PartCapacities]) -> Array:
+    """For each bus, the number of the part that allows least. One in which it failed counts as the least."""
+    return np.asarray(np.argmin([[capacity.p_mw[0] for capacity in part.solved] for part in parts], axis=0))
 
 
-def record_of_least(states: list[StateCapacities], least: list[int], names: pd.Index, rules: Rules) -> ResultTables:
-    """A point for each bus, at the critical step of the state that allows `least`."""
-    rows = {number: np.flatnonzero(np.equal(least, number)) for number in dict.fromkeys(least)}
-    records = [_record(states[number], own, names[own], rules) for number, own in rows.items()]
-    return records[0] if len(records) == 1 else joined_records(records, list(rows.values()), names)
+def record_of_least(
+    parts: list[PartCapacities], least: Array, names: pd.Index, rules: Rules, backend: Backend
+) -> ResultTables:
+    """A point for each bus, at the critical step of the part that allows `least`."""
+
+    def tabulate(buses: Array) -> ResultTables:
+        rows = {number: np.flatnonzero(least[buses] == number) for number in dict.fromkeys(least[buses].tolist())}
+        records = [
+            _record(parts[number], buses[own], names[buses[own]], rules, backend) for number, own in rows.items()
+        ]
+        return records[0] if len(records) == 1 else joined_records(records, list(rows.values()), names[buses])
+
+    capacities = [parts[number].solved[bus] for bus, number in enumerate(least)]
+    solved = np.array([not np.isnan(capacity.p_mw).all() for capacity in capacities])
+    controlled = None
+    if any(part.request.connections.grid.controllers is not None for part in parts):
+        each = [
+            parts[number].request.controlled(own.optimum.points) for number, own in zip(least, capacities, strict=True)
+        ]
+        controlled = ControlRecord.joined(each, list(np.arange(len(each))[:, None]), len(each))
+    return on_demand(tabulate, names, solved, np.unique(least, return_index=True)[1], controlled)
 
 
-def _record(state: StateCapacities, rows: Array, names: pd.Index, rules: Rules) -> ResultTables:
-    start, capacities = state.answer.start, [state.solved[row] for row in rows]
-    points = OperatingPoints.stacked([capacity.optimum.points for capacity in capacities])
-    prices = partial(
-        prices_at, start.site, start.idle, dict(zip(rows.tolist(), capacities, strict=True)), points["price"]
-    )
-    steps = np.array([capacity.step for capacity in capacities])
-    record = state.request.tabulate(OperatingPoints(Deferred({**points.arrays, "price": prices})), steps, names)
+def _record(part: PartCapacities, buses: Array, names: pd.Index, rules: Rules, backend: Backend) -> ResultTables:
+    start, capacities = part.answer.start, {bus: part.solved[bus] for bus in buses.tolist()}
+    points = operating_points(start.site.connections, capacities, backend)
+    arrays = Deferred({name: partial(points.__getitem__, name) for name in points.arrays})
+    arrays["price"] = lambda: prices_at(start.site, start.idle, capacities, points["price"])
+    steps = np.array([capacity.step for capacity in capacities.values()])
+    record = part.request.tabulate(OperatingPoints(arrays), steps, names)
     if rules.negligible:
-        note_widened_limits(record, state.request.connections.grid, state.answer.widened, steps)
+        note_widened_limits(record, part.request.connections.grid, part.answer.widened, steps)
     return record

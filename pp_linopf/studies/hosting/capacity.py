@@ -5,19 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.connections.new_units import COLLAPSE
+from pp_linopf.connections.new_units import COLLAPSE, Connections
 from pp_linopf.grid.data import Grid
-from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.grid.points import OUTPUTS, OUTPUTS_BEFORE, OperatingPoints
+from pp_linopf.grid.settings import as_controlled
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.powerflow.power_flows import as_optimised
+from pp_linopf.powerflow.power_flows import as_optimised, sure_flows
+from pp_linopf.solvers.backend import Backend
+
+_POWER = "connection"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Capacity:
     """The capacity of a group of buses, the binding limit of each (`stops`), and the critical step's operating point.
 
-    `curtailed` is each bus's curtailed power, summed over the steps.
+    `curtailed` is each bus's curtailed power, summed over the steps. A point for each bus would take memory by the square
+    of the net. So one that is a power flow holds only the connection's power and the controllers' outputs, and
+    `operating_points` solves it again.
     """
 
     p_mw: Array
@@ -27,9 +33,23 @@ class Capacity:
     curtailed: Array | float = 0.0
     has_prices: bool = True
 
+    @property
+    def is_power_flow(self) -> bool:
+        return _POWER in self.optimum.points.arrays
+
     @staticmethod
-    def of_flow(p_mw: float, stop: LimitState, point: OperatingPoints, curtailed: float = 0.0) -> "Capacity":
-        optimum = Optimum(points=as_optimised(point))
+    def of_flow(
+        connections: Connections,
+        bus: int,
+        p_mw: float,
+        stop: LimitState,
+        point: OperatingPoints,
+        curtailed: float = 0.0,
+    ) -> "Capacity":
+        kept = {name: point[name].copy() for name in (OUTPUTS, OUTPUTS_BEFORE) if name in point.arrays}
+        optimum = Optimum(
+            points=OperatingPoints(kept | {_POWER: point[connections.table][:, connections.own][:, [bus]]})
+        )
         return Capacity(
             p_mw=np.array([p_mw]),
             stops=[stop],
@@ -42,6 +62,22 @@ class Capacity:
     def endless(self, count: int = 1) -> "Capacity":
         """An infinite capacity at this operating point, for buses with no limit in reach."""
         return replace(self, p_mw=np.full(count, np.inf), stops=[None] * count)
+
+
+def operating_points(connections: Connections, capacities: dict[int, Capacity], backend: Backend) -> OperatingPoints:
+    """A row for each of the `capacities`, which are by the number of their bus."""
+    flows = {bus: own for bus, own in capacities.items() if own.is_power_flow}
+    if not flows:
+        return OperatingPoints.stacked([own.optimum.points for own in capacities.values()])
+    kept = OperatingPoints.stacked([own.optimum.points for own in flows.values()])
+    power = connections.alone(np.array(list(flows)), kept[_POWER])
+    grid = connections.grid.window(np.array([own.step for own in flows.values()]))
+    points = sure_flows(as_controlled(connections.with_units(grid, p=power.real, q=power.imag), kept), backend).points
+    points.arrays.update({name: kept[name] for name in kept.arrays if name != _POWER})
+    if len(flows) == len(capacities):
+        return points
+    rows = {bus: as_optimised(points).rows(np.array([row])) for row, bus in enumerate(flows)}
+    return OperatingPoints.stacked([rows.get(bus, own.optimum.points) for bus, own in capacities.items()])
 
 
 def collapse(grid: Grid, points: OperatingPoints, steps: Array) -> LimitState:

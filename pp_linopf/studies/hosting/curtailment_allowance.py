@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.arrays import Array
-from pp_linopf.connections.new_units import REACH, STEPS_AT_ONCE, Connections
+from pp_linopf.arrays import Array, pieces
+from pp_linopf.connections.new_units import REACH, Connections
 from pp_linopf.control.decisions_over_time import decide_until_starts_agree
 from pp_linopf.control.flows import started_from
 from pp_linopf.errors import OutOfTime
@@ -132,7 +132,7 @@ class _Plant:
 
     def _cut(self, rows: Array, size: float) -> None:
         self.headroom[rows] = np.inf
-        for part in (rows[first : first + STEPS_AT_ONCE] for first in range(0, len(rows), STEPS_AT_ONCE)):
+        for part in (rows[own] for own in pieces(len(rows), self.connections.points_at_once)):
             holds = np.ones(len(part), bool)
             for own in self._both():
                 grid, flows = self._grid(own, part, size, size * self.shape[part])
@@ -162,7 +162,9 @@ class _Plant:
         if self.unmendable is not None and self.unmendable[1] < 1.01 * size:
             row, more = self.unmendable[0], (self.unmendable[1], 0.0)
         point = self._grid(self.connections, np.array([row]), size, output[[row]])[1].points
-        return Capacity.of_flow(size, self._stop(row, *more, point), point, float(curtailed @ self.counts))
+        return Capacity.of_flow(
+            self.connections, self.bus, size, self._stop(row, *more, point), point, float(curtailed @ self.counts)
+        )
 
     def _stop(self, row: int, size: float, output: float, point: OperatingPoints) -> LimitState:
         states: list[LimitState] = []

@@ -13,10 +13,11 @@ from pp_linopf.errors import Failure, Infeasible, SolverFailed, collecting_warni
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
+from pp_linopf.powerflow.power_flows import as_optimised
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_optimisation import largest_capacity
 from pp_linopf.studies.hosting.by_power_flows import TrialCapacities, capacities_of_trials, worst_excesses
-from pp_linopf.studies.hosting.capacity import Capacity, collapse
+from pp_linopf.studies.hosting.capacity import Capacity, collapse, operating_points
 from pp_linopf.studies.hosting.curtailment_allowance import capacity_with_allowance
 from pp_linopf.studies.hosting.site import Site
 from pp_linopf.studies.hosting.voltage_change import as_change
@@ -76,7 +77,8 @@ def _unhelped(site: Site, idle: Capacity, group: Array, backend: Backend) -> Cap
         return None
     held = {"taps": grid.taps.position[None], "banks": grid.banks.position[None]}
     held |= {} if grid.stored_at_start is None else {"energy": grid.stored_at_start[None]}
-    points = OperatingPoints({**found.optimum.points.arrays, **held})
+    flow = as_optimised(operating_points(at_set_points.connections, {int(group[0]): found}, backend))
+    points = OperatingPoints({**flow.arrays, **held})
     return replace(found, optimum=replace(found.optimum, points=points), has_prices=True)
 
 
@@ -96,7 +98,7 @@ def _group_size(site: Site) -> int:
         return 1
     if grid.has_memory:  # Every probe then runs through all the steps.
         return int(np.clip(_FLOWS_AT_ONCE // grid.steps, 1, _BUSES_AT_ONCE))
-    return _BUSES_AT_ONCE if grid.steps == 1 else _BUSES_AT_ONCE_OVER_TIME
+    return min(site.connections.points_at_once, _BUSES_AT_ONCE if grid.steps == 1 else _BUSES_AT_ONCE_OVER_TIME)
 
 
 def _by_flows(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> list[Capacity | None]:
@@ -107,7 +109,7 @@ def _by_flows(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> 
     capacities = (_as_operated if site.connections.grid.has_memory else _at_first_limits)(site, idle, group, backend)
     if site.held is None:
         return capacities
-    by_change = _at_first_limits(Site(site.held, site.spec), idle, group, backend)
+    by_change = _at_first_limits(site.for_voltage_change, idle, group, backend)
     return [
         _lesser(site, bus, own, other, backend) for bus, own, other in zip(group, capacities, by_change, strict=True)
     ]
@@ -121,7 +123,9 @@ def _lesser(
     if own.p_mw[0] <= by_change.p_mw[0] or by_change.stops[0] is None:
         return own
     point = site.check(site.connections.alone(bus, by_change.p_mw)[0], backend, np.array([by_change.step]))[1]
-    return replace(by_change, stops=[as_change(by_change.stops[0])], optimum=point.optimum)
+    return Capacity.of_flow(
+        site.connections, bus, by_change.p_mw[0], as_change(by_change.stops[0]), point.optimum.points
+    )
 
 
 def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend) -> list[Capacity | None]:
@@ -141,8 +145,8 @@ def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend)
             alone = connections.alone(bus, min(p_mw, REACH * connections.estimate[bus]))
             if not len(missed := site.missed_steps(alone[0], steps, backend)):
                 (found, trial), stop = least[bus], least[bus][0].stops[least[bus][1]]
-                point = found.points.rows(slice(trial, trial + 1))
-                return idle.endless() if stop is None else Capacity.of_flow(p_mw, stop, point)
+                point = found.points.some(np.array([trial]))
+                return idle.endless() if stop is None else Capacity.of_flow(connections, bus, p_mw, stop, point)
             steps = np.append(steps, missed[0])
             try_steps(group[group >= bus], steps[-1:])
         return None
@@ -165,7 +169,7 @@ def _as_operated(site: Site, idle: Capacity, group: Array, backend: Backend) -> 
             point = points.rows(np.array([number * connections.grid.steps + (stop.step or 0)]))
             if stop.limit == COLLAPSE:
                 stop = collapse(connections.grid, point, np.array([stop.step]))
-            capacities[trial] = Capacity.of_flow(low[trial], stop, point)
+            capacities[trial] = Capacity.of_flow(connections, group[trial], low[trial], stop, point)
     return capacities
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_linopf.arrays import Array, spread
+from pp_linopf.arrays import Array, pieces, spread
 from pp_linopf.connections.barely_moved import BARELY, LimitEffects, SlightEffect
 from pp_linopf.connections.model_flows import flows_where_solvable
 from pp_linopf.connections.negligible import USUAL_NEGLIGIBLE, quantity_of
@@ -52,11 +52,12 @@ def truly_widened(plain: Site, widened: Site, negligible: Mapping[str, float], b
 def note_widened_limits(record: ResultTables, plain: Grid, widened: Grid, steps: Array) -> None:
     """Store the widened limits among the facts of a result, for `verify`. Its points are at `steps`."""
     assert record.facts is not None
-    pairs = zip(flow_limits(plain.window(steps), plain), flow_limits(widened.window(steps), plain), strict=True)
+    pairs = zip(flow_limits(plain), flow_limits(widened, plain), strict=True)
     for old, new in (pair for pair in pairs if quantity_of(pair[0].limit)):
         shape = (len(steps), len(new.labels))
-        bound = np.where(spread(new.bound, shape) != old.bound, spread(new.bound, shape), np.nan)
-        elements, is_widened = spread(new.element, shape[1:], object), ~np.isnan(bound).all(axis=0)
+        before, after = (own.bound[steps] if len(own.bound) > 1 else own.bound for own in (old, new))
+        bound = np.where(spread(after, shape) != before, after, np.nan)
+        elements, is_widened = spread(new.element, shape[1:], object), (new.bound != old.bound).any(axis=0)
         for element in dict.fromkeys(elements[is_widened]):
             labels, items = record.labels[element], np.flatnonzero(is_widened & (elements == element))
             table = np.full((len(labels), len(steps)), np.nan)
@@ -93,14 +94,19 @@ def barely_moved_stops(
         return {}
     buses, rows, columns = np.array(near).T
     built = np.where(np.isfinite(p_mw), p_mw, 0.0)
-    sizes = site.connections.alone(buses, limit_effects.further[buses])
-    sizes += built if len(capacities) == 1 else site.connections.alone(buses, built[buses])
-    moved = limit_effects.excesses(steps[rows], sizes)[np.arange(len(buses)), columns] - present[rows, columns]
-    effects = (
-        (int(bus), limit_effects.slight_effect(columns[trial], steps[rows[trial]], sizes[trial], bus, moved[trial]))
-        for trial, bus in enumerate(buses)
-    )
-    return {bus: effect for bus, effect in effects if effect is not None}
+    effects = {}
+    for part in pieces(len(buses), site.connections.points_at_once):
+        bus, row, column = buses[part], rows[part], columns[part]
+        sizes = site.connections.alone(bus, limit_effects.further[bus])
+        sizes += built if len(capacities) == 1 else site.connections.alone(bus, built[bus])
+        moved = limit_effects.excesses(steps[row], sizes)[np.arange(len(bus)), column] - present[row, column]
+        for trial in range(len(bus)):
+            effect = limit_effects.slight_effect(
+                column[trial], steps[row[trial]], sizes[trial], bus[trial], moved[trial]
+            )
+            if effect is not None:
+                effects[int(bus[trial])] = effect
+    return effects
 
 
 def advice(effects: Collection[SlightEffect], given: Mapping[str, float]) -> str:

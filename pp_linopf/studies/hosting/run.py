@@ -20,12 +20,13 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.options import BrokenLimits, ConnectionKind, CosPhiMode, ModelName, Taps
+from pp_linopf.options import BrokenLimits, ConnectionKind, ConnectionPhase, CosPhiMode, ModelName, Taps
 from pp_linopf.reading.checks.missing_limits import PLACEHOLDER_MAX_VM
+from pp_linopf.reading.settings import with_own_tables
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.studies.hosting.by_state import capacities_by_state, least_of_states, record_of_least
+from pp_linopf.studies.hosting.by_state import Question, capacities_by_part, least_of_parts, record_of_least
 from pp_linopf.studies.hosting.capacity import Capacity
 from pp_linopf.studies.hosting.procedure import Rules
 from pp_linopf.studies.hosting.reading import read_plant, steps_of_shape
@@ -37,7 +38,8 @@ NO_LIMIT = "no limit in reach"
 class HostingResult(Result):
     """The capacities of `run_hosting_capacity`.
 
-    Its result tables have a row for each bus: the state of the grid when that bus takes its capacity.
+    Its result tables have a row for each bus: the state of the grid when that bus takes its capacity. They are
+    computed when they are read.
 
     Attributes
     ----------
@@ -87,6 +89,7 @@ def run_hosting_capacity(
     max_vm_change_pu: float | None = None,
     broken_limits: BrokenLimits = "stop",
     negligible: Mapping[str, float] | None = None,
+    phase: ConnectionPhase | None = None,
     weights: Weights = None,
     charging: pd.DataFrame | None = None,
     **keywords: Unpack[BatchKeywords],
@@ -126,7 +129,11 @@ def run_hosting_capacity(
         Changes that do not count, such as `{"vm_pu": 0.001, "loading_percent": 1.0}`. At each step, each limit on such
         a quantity becomes the wider of itself and its present value plus this, even if it is broken. So a limit that
         the plant barely moves does not stop it. `verify` judges the result by the widened limits. The other keys are
-        "s_mva", "p_mw", "q_mvar" and "angle_degree".
+        "s_mva", "p_mw", "q_mvar", "angle_degree" and "unbalance_percent".
+    phase : {"a", "b", "c", "abc"} or None, default None
+        Study the grid in three phases, on the data of `runpp_3ph`, with the plant between this phase and the neutral, or
+        balanced on all three. Limits then count in each phase, and `bus.max_unbalance_percent` counts too. None takes
+        the grid as balanced.
 
     Returns
     -------
@@ -156,7 +163,7 @@ def run_hosting_capacity(
     3.35
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        kind = option("kind", kind, ConnectionKind)
+        kind, study.net = option("kind", kind, ConnectionKind), with_own_tables(study.net)
         rules = Rules(
             simultaneous=flag("simultaneous", simultaneous),
             tolerate=option("broken_limits", broken_limits, BrokenLimits) == "tolerate",
@@ -167,24 +174,25 @@ def run_hosting_capacity(
             study, profiles, step_h, weights, charging, None if shape is None else steps_of_shape(shape)
         )
         plant = read_plant(horizon, kind, shape, cos_phi, cos_phi_mode, q_model, max_curtailment)
-        states = capacities_by_state(study, horizon, buses, kind, plant, rules)
-        labels = pd.Index(states[0].request.connections.buses, name="bus")
+        phases = None if phase is None else option("phase", phase, ConnectionPhase)
+        parts = capacities_by_part(study, horizon, Question(buses, kind, phases, plant, rules))
+        labels = pd.Index(parts[0].request.connections.buses, name="bus")
         names = pd.RangeIndex(1) if simultaneous else labels
-        least = least_of_states(states)
-        outcomes = [states[state].answer.capacities[row] for row, state in enumerate(least)]
+        least = least_of_parts(parts)
+        outcomes = [parts[part].answer.capacities[row] for row, part in enumerate(least)]
         failed = study.failed(dict(zip(names, outcomes, strict=True)), len(names), "group" if simultaneous else "bus")
-        solved = [states[state].solved[row] for row, state in enumerate(least)]
-        table = _capacity(solved, labels, [states[state].request.base.horizon.steps for state in least])
+        solved = [parts[part].solved[row] for row, part in enumerate(least)]
+        table = _capacity(solved, labels, [parts[part].request.base.horizon.steps for part in least])
         if profiles is None and shape is None:
             table = table.drop(columns="step")
-        grid = states[0].request.connections.grid
+        grid = parts[0].request.connections.grid
         if shape is not None or plant.allowance:
             curtailed = np.concatenate([own.curtailed * np.ones(len(own.p_mw)) for own in solved])
             table["curtailed_mwh"] = np.where(table["p_mw"].isna(), np.nan, curtailed * grid.step_h)
         if _has_no_voltage_limit(grid):
             table = _as_unlimited(table)
         notes = Optimum.joined([replace(capacity.optimum, points=OperatingPoints({})) for capacity in solved])
-        record = record_of_least(states, least, names, rules)
+        record = record_of_least(parts, least, names, rules, study.backend.with_defaults())
         named = Names(record)
         table = named.beside_limits(named.beside(table, "name", "bus", labels), "element_name")
         fields = study.fields(replace(notes, objective=float(table["p_mw"].sum())), record)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from pp_linopf.powerflow.power_flows import as_optimised
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_power_flows import worst_excesses
 from pp_linopf.studies.hosting.capacity import Capacity
+from pp_linopf.studies.hosting.screening import StepScreen
 
 _MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
 """How much worse a tolerated limit may get, as shares of its range. A solver needs a feasible set with an interior."""
@@ -35,6 +36,7 @@ _MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
 _SMALLER_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32)
 """Steps with a tight limit are also checked at these shares of a size that holds, since less power may break it."""
 
+_WORTH_SCREENING = 3
 _FEW_STEPS = 4
 """With more steps than this, power flows first find those that hold at the set points, which need no optimisation."""
 
@@ -47,6 +49,15 @@ class Site:
     spec: ProblemSpec
     held: Connections | None = None
     tight_steps: Array = field(default_factory=lambda: np.empty(0, np.intp))
+
+    @cached_property
+    def _screen(self) -> StepScreen | None:
+        return StepScreen.of(self.connections)
+
+    @cached_property
+    def for_voltage_change(self) -> "Site":
+        assert self.held is not None
+        return Site(self.held, self.spec)
 
     def spec_with(self, **changes: Any) -> ProblemSpec:
         return replace(self.spec, final_energy=self.connections.grid.stored_at_start, **changes)
@@ -122,8 +133,8 @@ class Site:
 
     def missed_steps(self, size: Array, known: Array, backend: Backend) -> Array:
         """The steps beyond `known` that break a limit at these sizes, or else at smaller ones. The worst first."""
-        others = np.setdiff1d(np.arange(self.connections.grid.steps), known)
-        tight = others[:0] if self.connections.plant.allowance else np.intersect1d(others, self.tight_steps)
+        others = np.delete(np.arange(self.connections.grid.steps), known)
+        tight = others[:0] if self.connections.plant.allowance else np.setdiff1d(self.tight_steps, known)
         for share, steps in ((1.0, others), *((share, tight) for share in _SMALLER_SHARES)):
             if len(steps) and len(broken := self._broken_steps(share * size, steps, backend)):
                 return broken
@@ -131,6 +142,9 @@ class Site:
 
     def _broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
         if self.by_power_flows(backend):
+            # Grouping the steps costs as much as a few power flows of them all.
+            if len(self.connections.buses) >= _WORTH_SCREENING and self._screen is not None:
+                steps = self._screen.doubtful(size, steps, backend)
             worst = worst_excesses(self.connections, size, steps, backend)
             return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > TOLERANCE)]]
         return np.array(list(dict.fromkeys(row.step for row in self.check(size, backend, steps)[0])), np.intp)

@@ -13,6 +13,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.control.flows import settle_horizon
 from pp_linopf.errors import SolverFailed
+from pp_linopf.grid.points import PHASE_VOLTAGES
 from pp_linopf.grid.settings import with_outputs
 from pp_linopf.limits.relaxing import lifted_at
 from pp_linopf.limits.violations import LimitState
@@ -37,6 +38,9 @@ def held_still(connections: Connections, most_change: float, backend: Backend) -
     if not flows.solved.all():
         raise SolverFailed(f"{LIMIT} needs the power flow at the net's set points, and not every step has one")
     vm, grid = flows.points["vm"][:, grid.buses.node], lifted_at(grid, np.ones(grid.nodes, bool))
+    if grid.phases is not None:
+        before = {name: flows.points[name] for name in PHASE_VOLTAGES}
+        vm, grid = np.ones((1, len(grid.buses.node))), replace(grid, phases=replace(grid.phases, vm_before=before))
     buses = replace(grid.buses, vm_min=vm - most_change, vm_max=np.minimum(vm + most_change, 1.99))
     held = replace(connections, grid=replace(grid, buses=buses))
     vars(held)["estimate"] = connections.estimate

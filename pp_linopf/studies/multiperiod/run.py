@@ -1,8 +1,7 @@
 """Operation over time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,20 +10,15 @@ from typing_extensions import Unpack
 
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import BatchKeywords, takes
-from pp_linopf.engine.publishing import check_result_size, tabulate
 from pp_linopf.engine.study import Study, studying
-from pp_linopf.engine.switching_states import OverSteps, Solved
-from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
-from pp_linopf.opf.problem import ProblemSpec
-from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, Taps
-from pp_linopf.reading.network import Case
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.periods import Weights
-from pp_linopf.results.charging import charging_table
 from pp_linopf.results.result import Result
-from pp_linopf.timeseries.scheduler import Windows, warn_of_fixed_storage
+from pp_linopf.results.sessions import ChargingField
+from pp_linopf.studies.multiperiod.scheduling import Scheduling
+from pp_linopf.timeseries.scheduler import Windows
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -53,7 +47,7 @@ class MultiperiodResult(Result):
 
     losses_mwh: float
     failed: pd.Series
-    charging_mw: pd.DataFrame | None = None
+    charging_mw: ChargingField = ChargingField()  # noqa: RUF009
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() | {"steps": len(self._record.points), "losses_mwh": self.losses_mwh}
@@ -112,44 +106,18 @@ def run_multiperiod(
     [0.0, 0.3, 0.1]
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
-        read = partial(study.read, costs=study.uses_costs(objective), chooses_off_load=True)
-        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True)
-        return scheduled(study, horizon, read, objective, optimise)
+        scheduling = Scheduling(Study.read, objective, Windows(cyclic, window, overlap, is_offered=True))
+        return scheduled(
+            study, study.horizon(profiles, step_h, weights, charging, keeps_sessions=True, in_parts=True), scheduling
+        )
 
 
-def scheduled(
-    study: Study,
-    horizon: Horizon,
-    read: Callable[..., Case],
-    objective: Objective,
-    optimise: Callable[[Grid, ProblemSpec], Optimum],
-) -> MultiperiodResult:
+def scheduled(study: Study, horizon: Horizon, scheduling: Scheduling) -> MultiperiodResult:
     """Optimise the horizon and build the result, for both the balanced and the three-phase study."""
-
-    def schedule_of_state(part: Horizon) -> Solved:
-        case = read(part)
-        check_result_size(case, len(horizon.steps), "profiles")
-        spec = study.spec(case, objective)
-        _refuse_coupling_across_states(horizon, case.grid, spec)
-        if horizon.switches_within_periods and case.grid.stores:
-            case = read(part, couples_steps=False)  # The charge of a fixed battery would miss the other states' steps.
-        optimum = optimise(case.grid, spec)
-        warn_of_fixed_storage(case.grid, optimum.points)
-        return Solved(case, optimum, tabulate(case, optimum.points))
-
-    schedule = OverSteps(study, horizon, schedule_of_state)
+    schedule = scheduling.solve(study, horizon)
     return MultiperiodResult(
         **study.fields(schedule.optimum, schedule.record),
         losses_mwh=schedule.losses_mwh,
         failed=schedule.failed,
-        charging_mw=schedule.table(lambda part: charging_table(part.case, part.optimum.points)),
+        charging_mw=schedule.charging,
     )
-
-
-def _refuse_coupling_across_states(horizon: Horizon, grid: Grid, spec: ProblemSpec) -> None:
-    """Each switching state is a program of its own, so nothing can be carried from one to another."""
-    if spec.couples_periods(grid) or grid.taps.off_load.any() or grid.banks.off_load.any():
-        horizon.refuse_switching_states("a schedule with a peak charge, fixed_over_time or extra_constraints")
-    if horizon.switches_within_periods and spec.couples_steps(grid):
-        horizon.refuse_switching_states("a period with storage, charging, energy bands, ramps or tap costs")

@@ -1,7 +1,7 @@
 """The cases of an N-1 study: the row of each, and what becomes of those that have no answer."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,10 @@ import pandas as pd
 from pp_linopf.errors import InvalidInput, OutOfTime, SolverFailed, listed, warn
 from pp_linopf.reading.elements.faults import Fault
 from pp_linopf.results.naming import Names
-from pp_linopf.results.record import ResultTables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.cautions import cautions
-from pp_linopf.studies.outages.outage import Outages, PostFaultState
-from pp_linopf.studies.outages.records import NO_LIMIT, WORST_LIMIT, computed, record_after
+from pp_linopf.studies.outages.outage import PostFaultState
+from pp_linopf.studies.outages.records import NO_LIMIT, WORST_LIMIT, Switching, computed, record_after
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 CHANGE_COLUMNS = ["element", "index", "closed", "stage"]
@@ -28,9 +27,13 @@ def changes_of(after: PostFaultState) -> list[tuple[Any, ...]]:
 
 
 class CaseRow(NamedTuple):
-    """What a worker sends back. A secure case has no `reason`, and `failure` says why a case has no point."""
+    """What a worker sends back. A secure case has no `reason`, and `failure` says why a case has no point.
 
-    record: ResultTables
+    `point` is its tables, or what they are computed from when they are read: see `points.py`. `place` is the number of
+    its switching state, and that of its step within it.
+    """
+
+    point: Any
     reason: str
     lost_mw: float = np.nan
     operations: int = 0
@@ -43,6 +46,13 @@ class CaseRow(NamedTuple):
     failure: Exception | None = None
     step: Hashable = None
     is_proven: bool = True
+    severity: tuple[float, ...] = ()
+    place: tuple[int, int] = (0, 0)
+
+
+def reason_of(lost_mw: float, unmet: str | None) -> str:
+    reasons = [f"{lost_mw:.4g} MW is not supplied"] * (lost_mw > 0)
+    return "; ".join(reasons if unmet is None else [*reasons, " ".join(unmet.split())])
 
 
 def table_of_cases(labels: list[tuple[str, Any]], cases: list[CaseRow], names: Names, over_time: bool) -> pd.DataFrame:
@@ -70,18 +80,16 @@ def study_case(shared: tuple[list[OutagesOverTime], bool], fault: Fault, backend
     worst, state = max(found, key=lambda pair: pair[0].severity)
     outages, after = worst.outages, worst.after
     lost_mw, limit = after.lost_mw, (worst.limit or NO_LIMIT)[:5]
-    reasons = [f"{lost_mw:.4g} MW is not supplied"] * (lost_mw > 0)
-    if after.failure is not None:
-        reasons.append(" ".join(str(after.failure).split()))
+    reason = reason_of(lost_mw, None if after.failure is None else str(after.failure))
     failure = after.failure if after.optimum is None else None
     record, weighed, gap = record_after(outages.intact, after), outages.customers.weighed(after.lost), after.gap
     lost_generation_mw = outages.lost_generation_mw(after)
     if failure is not None:  # Without a power flow, nothing says how much load would be left.
         lost_mw = lost_generation_mw = weighed = gap = np.nan
-    inputs = {key: own[[min(worst.step, len(own) - 1)]] for key, own in state.profiles.items()}
+    is_found_again = outages.is_large and after.optimum is not None
     return CaseRow(
-        record=replace(computed(record), inputs=inputs),
-        reason="; ".join(reasons),
+        point=Switching.of(after, record) if is_found_again else computed(record),
+        reason=reason,
         lost_mw=lost_mw,
         operations=len(after.restoration),
         limit=limit,
@@ -93,17 +101,22 @@ def study_case(shared: tuple[list[OutagesOverTime], bool], fault: Fault, backend
         failure=failure,
         step=state.outages.intact.horizon.steps[worst.step],
         is_proven=all(own.is_proven for own, _ in found),
+        severity=worst.severity,
+        place=(next(number for number, own in enumerate(states) if own is state), worst.step),
     )
 
 
-def with_failed_cases(outages: Outages, found: list[Any]) -> list[CaseRow]:
-    """A row for each error too. After a time limit there can be thousands, so they share one empty record."""
-    if all(isinstance(case, CaseRow) for case in found):
-        return found
-    empty = computed(record_after(outages.intact, None))
-    return [
-        case if isinstance(case, CaseRow) else CaseRow(empty, str(case) or repr(case), failure=case) for case in found
-    ]
+def as_row(found: CaseRow | Exception) -> CaseRow:
+    return (
+        found
+        if isinstance(found, CaseRow)
+        else CaseRow(None, str(found) or repr(found), failure=found, severity=(np.inf,))
+    )
+
+
+def worse_of(first: CaseRow, second: CaseRow) -> CaseRow:
+    """For one case, in two blocks of steps."""
+    return max(first, second, key=attrgetter("severity"))._replace(is_proven=first.is_proven and second.is_proven)
 
 
 def reported(failures: dict[tuple[str, Any], Exception | None], skip: bool) -> pd.Series:

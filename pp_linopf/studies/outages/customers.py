@@ -46,10 +46,11 @@ class Customers:
         rows = self.loads[name].index.get_indexer(grid.units[name].labels)
         return np.append(self.loads[name][column].to_numpy(float), 0.0)[rows]
 
-    def weight_at_nodes(self, grid: Grid) -> Array:
+    def at_nodes(self, grid: Grid, by_priority: bool = True) -> Array:
+        """The load at each node, in MW or weighed by its priority."""
         total = np.zeros(grid.nodes)
         for name in (name for name in self.loads if name in grid.units):
-            weight = self._in(grid, name, "p_mw") * self._in(grid, name, "priority")
+            weight = self._in(grid, name, "p_mw") * (self._in(grid, name, "priority") if by_priority else 1.0)
             total += np.bincount(grid.units[name].node, weight, grid.nodes)
         return total
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Cost, Units
 from pp_linopf.grid.points import OperatingPoints
@@ -34,6 +35,12 @@ class Generation:
                 if name in _TABLES
             }
         )
+
+    def at_nodes(self, intact: Grid) -> Array:
+        total = np.zeros(intact.nodes)
+        for name, set_point in self.set_points.items():
+            total += np.bincount(intact.units[name].node, set_point.where(set_point > _NOISE_MW, 0.0), intact.nodes)
+        return total
 
     def lost_mw(self, grid: Grid | None, points: OperatingPoints | None) -> float:
         """What `grid` does not connect, and what is dispatched below its set point at `points`."""

@@ -8,13 +8,12 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.control.allowed_set_points import set_points_are_allowed
-from pp_linopf.control.search import build_as_operated
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import Failure, Infeasible, SolverFailed, warn
+from pp_linopf.errors import Failure, Infeasible, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.tree import forest
-from pp_linopf.opf.problem import Problem, ProblemSpec
-from pp_linopf.opf.solving import Optimum, optimum_or_error
+from pp_linopf.opf.problem import ProblemSpec
+from pp_linopf.opf.solving import Optimum
 from pp_linopf.reading.checks.fixed_batteries import warn_of_spent_batteries
 from pp_linopf.reading.elements.emergency import emergency_limits
 from pp_linopf.reading.elements.faults import Fault, Outage, Protection
@@ -27,15 +26,18 @@ from pp_linopf.reading.tables import Overlay
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.topology import read_topology
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.solvers.solution import Solution
 from pp_linopf.studies.outages.bounds import StateScreen
 from pp_linopf.studies.outages.customers import Customers
+from pp_linopf.studies.outages.dispatch import by_power_flow, by_program
 from pp_linopf.studies.outages.generation import TURNING_DOWN_PRICE, Generation, with_turning_down_priced
 from pp_linopf.studies.outages.restoring import RestorationSearch, Restored
 from pp_linopf.switching.sections import Sections, fixed_chords
 from pp_linopf.timeseries.coupled_steps import lost_energy
 
 Change = tuple[str, Any, bool]
+
+_LARGE_NODES = 500
+"""From this size on, an N-1 study keeps no case's tables, and power flows are worth their kernels for a single point."""
 
 _WORTH_OPENING_A_LOOP = 1e-4
 """The share of the lost load that opening closed loops must save. Less is within the tolerance of the shedding."""
@@ -97,6 +99,10 @@ class Outages:
         intact = replace(self.intact, horizon=self.intact.horizon.moment(step)).variant()
         own: dict[str, Any] = {"customers": Customers.of(intact), "generation": Generation.of(intact.grid)}
         return replace(self, intact=intact, spec=replace(self.spec, steps=None), **own)
+
+    @property
+    def is_large(self) -> bool:
+        return self.intact.grid.nodes >= _LARGE_NODES
 
     @cached_property
     def allows_set_points(self) -> Array:
@@ -181,17 +187,15 @@ class Outages:
     ) -> tuple[Restored[PostFaultState] | None, bool]:
         """The best state of these sections that keeps the limits, and whether it is sure that none supplies more."""
         grid, customers = gear.case.grid, self.customers
-        load = np.bincount(sections.of_node, customers.weight_at_nodes(grid), sections.count)
+        load = np.bincount(sections.of_node, customers.at_nodes(grid), sections.count)
 
         def optimise(state: Array) -> tuple[PostFaultState, float, float]:
             states = outage.overlay | gear.states_overlay(sections.conducts(state))
-            case, problem, solution = self._optimised(states, backend)
-            if solution.status != "optimal":  # Finding out why would take long, and nobody reads it.
-                raise Infeasible("this switching state breaks a limit")
-            optimum = optimum_or_error(problem, solution, backend)
-            after = PostFaultState(
-                states=states, case=case, optimum=optimum, lost=customers.lost(case.grid, optimum.points)
-            )
+            after = self.dispatched(states, backend, explains=False)
+            if after.failure is not None:
+                raise after.failure
+            case, optimum = after.case, after.optimum
+            assert case is not None and optimum is not None
             shed = customers.weighed(after.lost) - customers.weighed(customers.lost(case.grid, None))
             turned_down = self.generation.turned_down_mw(case.grid, optimum.points)
             return after, shed, lost_energy(case.grid, optimum.points) + TURNING_DOWN_PRICE * turned_down
@@ -216,20 +220,13 @@ class Outages:
         works = (node_of(dc_lines, topology, "from_bus") >= 0) & (node_of(dc_lines, topology, "to_bus") >= 0)
         return {("dcline", "in_service"): 1.0 * works[None]}
 
-    def _optimised(self, states: Overlay, backend: Backend) -> tuple[Case, Problem, Solution]:
+    def dispatched(self, states: Overlay, backend: Backend, *, explains: bool = True) -> PostFaultState:
+        """With the switches and elements in some `states`, which leave a source. Saying why they fail takes long."""
         case = self.switched(states)
-        with backend.overtime():
-            return case, *build_as_operated(*self.problem_of(case.grid), backend)
-
-    def _aftermath(
-        self, states: Overlay, case: Case, problem: Problem, solution: Solution, backend: Backend
-    ) -> PostFaultState:
-        optimum: Optimum | None
-        try:
-            optimum, failure = optimum_or_error(problem, solution, backend), None
-        except (Infeasible, SolverFailed) as error:
-            nearest = solution.x if solution.status == "infeasible" else None
-            optimum, failure = None if nearest is None else Optimum(points=problem.points(nearest, None)), error
+        grid, spec = self.problem_of(case.grid)
+        optimum, failure = (self.is_large and by_power_flow(grid, spec, backend)) or by_program(
+            grid, spec, backend, explains
+        )
         lost = self.customers.lost(case.grid, None if optimum is None else optimum.points)
         return PostFaultState(states=states, case=case, optimum=optimum, lost=lost, failure=failure)
 
@@ -239,7 +236,7 @@ class Outages:
             lost = self.customers.lost(None, None)
             after = PostFaultState(states=states, case=None, optimum=None, lost=lost)
         else:
-            after = self._aftermath(states, *self._optimised(states, backend), backend)
+            after = self.dispatched(states, backend)
         return replace(after, isolation=outage.changes, locked=outage.locked)
 
 
@@ -258,7 +255,7 @@ def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
 def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
     grid, unsupplied = gear.case.grid, ~sections.energised(sections.present())[sections.of_node]
     beyond_reach = any(lost.any() for lost in customers.lost(grid, None).values())
-    return beyond_reach or bool(customers.weight_at_nodes(grid)[unsupplied].any())
+    return beyond_reach or bool(customers.at_nodes(grid)[unsupplied].any())
 
 
 def _in_order(gear: Switchgear, sections: Sections, state: Array) -> list[Change]:

@@ -1,9 +1,7 @@
 """Planning for outages: restoration after a fault, and all contingencies of a net."""
 
-from collections import Counter
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,34 +11,31 @@ from typing_extensions import Unpack
 
 from pp_linopf.arguments import count, flag
 from pp_linopf.engine.keywords import LongStudyKeywords, SolverKeywords, takes
-from pp_linopf.engine.publishing import check_result_size, publish
+from pp_linopf.engine.publishing import publish
 from pp_linopf.engine.study import studying
-from pp_linopf.engine.switching_states import in_all_states
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, OnFailure, Taps
 from pp_linopf.reading.elements.faults import FAULTABLE, read_faults
-from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.settings import with_own_tables
+from pp_linopf.reading.tables import STATE_COLUMNS, Tables
 from pp_linopf.reading.timeseries.periods import Weights
-from pp_linopf.results.joining import joined_records
-from pp_linopf.results.naming import Names, names_in
+from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.outages.all_cases import CaseSearch
 from pp_linopf.studies.outages.cases import (
     CHANGE_COLUMNS,
     CUT_SHORT,
     changes_of,
     reported,
-    study_case,
     table_of_cases,
     warn_of_unproven_steps,
-    with_failed_cases,
 )
 from pp_linopf.studies.outages.cautions import cautions
 from pp_linopf.studies.outages.outage import Outages
+from pp_linopf.studies.outages.points import record_of_cases
 from pp_linopf.studies.outages.records import record_after
-from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -94,6 +89,8 @@ class RestorationResult(Result):
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ContingencyResult(Result):
     """What `run_contingencies` found. Each case is a point, labelled like `("line", 3)`.
+
+    On a large net, a case's result tables are computed when they are read.
 
     Attributes
     ----------
@@ -274,25 +271,25 @@ def run_contingencies(
     [[False, 0], [True, 3], [True, 1]]
     """
     with studying(net, model, taps, n_jobs=n_jobs, on_failure=on_failure, **keywords) as study:
-        horizon = study.horizon_or_moment(profiles, step_h, weights, charging, needs_length=False)
+        study.net = with_own_tables(study.net)
+        horizon = study.horizon_or_moment(profiles, step_h, weights, charging, needs_length=False, in_parts=True)
         restore, exhaustive = flag("restore", restore), None if exhaustive is None else flag("exhaustive", exhaustive)
-        read = partial(OutagesOverTime.of, study, _most(max_switching), restore, exhaustive)
-        states = [found for _, found in in_all_states(study, horizon, read)]
-        outages, tables = states[0].at(states[0].first_guess), Tables(study.net, horizon.overlay)
+        # An element is a case if it is in service at any step.
+        tables = Tables(
+            study.net, {key: own.extremes() for key, own in horizon.compact.items() if key[1] in STATE_COLUMNS}
+        )
         every = {name: tables[name].labels[tables[name].live] for name in ("line", "trafo", "trafo3w")}
         faults = read_faults(tables, every if cases is None else cases, "cases")
-        check_result_size(outages.intact, len(faults), "cases")
         labels_of = {name: tables[name].index.tolist() for name in FAULTABLE}
         labels = [(name, labels_of[name][row]) for name, row in faults]
-        found = study.map(study_case, (states, restore), faults, "case")
-        rows = with_failed_cases(outages, found)
+        search = CaseSearch(study, horizon, _most(max_switching), restore, exhaustive)
+        rows = search.worst_rows(faults)
         failed = reported({label: case.failure for label, case in zip(labels, rows, strict=True)}, study.skips_failures)
         points = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
-        record = joined_records([case.record for case in rows], list(np.arange(len(rows))[:, None]), points)
-        record = replace(record, names=names_in(tables, record.columns))
+        record = record_of_cases(search.outages_at(None), faults, rows, points, study.backend)
         table = table_of_cases(labels, rows, Names(record), over_time=not horizon.is_moment)
         warn_of_unproven_steps(dict(zip(labels, rows, strict=True)))
-        _warn_of_other_causes(states, [case.step for case in rows if case.reason], study.backend)
+        search.warn_of_other_causes([case.step for case in rows if case.reason])
         changes = [(*label, *change) for label, case in zip(labels, rows, strict=True) for change in case.changes]
         optimum = Optimum(
             points=OperatingPoints({}),
@@ -308,18 +305,6 @@ def run_contingencies(
             ),
             failed=failed,
         )
-
-
-def _warn_of_other_causes(states: list[OutagesOverTime], insecure_at: list[Hashable], backend: Backend) -> None:
-    """Of the net at the step that is the worst of most cases that are not secure, if there is such a step."""
-    step = next((step for step, _ in Counter(insecure_at).most_common() if step is not None), None)
-    state = next(
-        (state for state in states if step is not None and step in state.outages.intact.horizon.steps), states[0]
-    )
-    horizon = state.outages.intact.horizon
-    row = state.first_guess if step is None else int(horizon.steps.get_indexer([step])[0])
-    when = "" if horizon.is_moment else f" at step {horizon.steps[row]}"
-    state.at(row).warn_of_other_causes(bool(insecure_at), backend, when)
 
 
 def _most(max_switching: int | None) -> float:

@@ -39,7 +39,7 @@ from pp_linopf.studies.outages.severity import (
 _DIGITS = 9
 """Severities are rounded, so that sums of the same loads in another order compare as equal."""
 
-_EXHAUSTIVE_STEPS = 1000
+EXHAUSTIVE_STEPS = 1000
 """Up to this many steps, the search goes on to the very worst one by default."""
 
 _MOST_IF_INSECURE = 1
@@ -99,7 +99,7 @@ class OutagesOverTime:
             for (table, _), own in horizon.overlay.items()
         )
         load_cases = LoadCases.of(at_set_points) if by_flows and not grid_varies else None
-        exhaustive = grid.steps <= _EXHAUSTIVE_STEPS if exhaustive is None else exhaustive
+        exhaustive = grid.steps <= EXHAUSTIVE_STEPS if exhaustive is None else exhaustive
         return OutagesOverTime(outages, horizon.overlay, int(demand.argmax()), load_cases, exhaustive)
 
     def at(self, step: int) -> Outages:

@@ -1,22 +1,24 @@
 """The few steps of a horizon that decide whether a grid is strong enough."""
 
+import hashlib
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.engine.over_steps import Solved
+from pp_linopf.engine.parts import BLOCK_VALUES, Blocks, in_each_part
+from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.engine.study import Study
-from pp_linopf.engine.switching_states import Solved, in_each_state
 from pp_linopf.errors import warn
-from pp_linopf.grid.data import Grid
-from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
-from pp_linopf.limits.measuring import are_movable, excesses, flow_limits
+from pp_linopf.limits.measuring import are_movable, column_names, excesses, flow_limits
+from pp_linopf.reading.elements.limits import with_limits
+from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.periods import Weights
-from pp_linopf.studies.pf_series.run import given_or_from_controllers, series_of_state
+from pp_linopf.studies.pf_series.run import given_or_from_controllers
 
 _NEAR = 0.2
 """A limit is near if less than this share of its typical range is left: 0.02 pu, or 20 points of loading."""
@@ -73,24 +75,35 @@ def critical_steps(
     [1]
     """
     # Unlike `studying`, this leaves the net's flags alone even if it fails: it is a question, and fills no tables.
-    study = Study(net, "successive", run_control=run_control, on_failure="skip")
-    horizon = study.horizon(
-        given_or_from_controllers(study, profiles), step_h, weights, charging, keeps_sessions=True, needs_length=False
-    )
-    is_critical = np.zeros(len(horizon.steps), bool)
-    for rows, found in in_each_state(study, horizon, partial(series_of_state, study)):
+    study = Study(net, "successive", run_control=run_control, on_failure="skip", keep=[])
+    profiles = given_or_from_controllers(study, profiles)
+    horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True, needs_length=False, in_parts=True)
+    is_critical, near = np.ones(len(horizon.steps), bool), []
+    for rows, found in in_each_part(study, horizon, _near_limits, Blocks(values=BLOCK_VALUES)):
         if isinstance(found, Solved):
-            is_critical[rows[_worst_steps(found.extra, found.optimum.points)]] = True
-        is_critical[rows[~found.record.solved_rows()] if isinstance(found, Solved) else rows] = True
+            table, is_critical[rows] = found.extra, ~found.record.solved_rows()
+            near.append(table.assign(step=rows[table["step"].to_numpy(np.intp)]))
+    table = pd.concat([own for own in near if len(own)] or near[:1]).sort_values(
+        "excess", ascending=False, kind="stable"
+    )
+    is_critical[table.drop_duplicates(["state", "limit"])["step"].to_numpy(np.intp)] = True
     return horizon.steps[is_critical]
 
 
-def _worst_steps(grid: Grid, points: OperatingPoints) -> list[int]:
-    """A voltage that is held at a set point near its limit is the same at every step, and makes none critical."""
-    limits = flow_limits(grid)
-    if not limits:
+def _near_limits(study: Study, part: Horizon) -> Solved:
+    """`extra` has a row for each limit that comes near in this switching state, with its worst step in this part.
+
+    A voltage that is held at a set point near its limit is the same at every step, and makes none critical.
+    """
+    case = study.read(part, optimise=False)
+    grid, flows = with_limits(case), study.flows(case)
+    if not (limits := flow_limits(grid)):
         warn("the net has no limits, so no step is critical. Set them, as add_limits(net) does")
-        return []
-    excess = np.nan_to_num(excesses(limits, points), nan=-np.inf)
-    least = np.where(are_movable(grid, limits), -_NEAR, TOLERANCE)
-    return excess.argmax(axis=0)[excess.max(axis=0) > least].tolist()
+    excess = np.fmax(excesses(limits, flows.points), -np.inf)
+    near = np.flatnonzero(excess.max(axis=0) > np.where(are_movable(grid, limits), -_NEAR, TOLERANCE))
+    names, state = column_names(limits), case.topology.energised.tobytes() + case.topology.bus_node.tobytes()
+    table = pd.DataFrame({"step": excess[:, near].argmax(axis=0), "excess": excess[:, near].max(axis=0)})
+    table = table.assign(
+        state=hashlib.sha1(state).hexdigest(), limit=pd.Series([names[own] for own in near], dtype=object)
+    )
+    return Solved.series(case, flows, tabulate(case, flows.points, optimised=False), extra=table).reduced(study)

@@ -1,6 +1,6 @@
 """Power flows over time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,28 +8,31 @@ from typing import Any
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.engine.over_steps import Solved, over_steps
+from pp_linopf.engine.parts import Blocks
 from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.shared_help import with_shared_help
 from pp_linopf.engine.study import Study, studying
-from pp_linopf.engine.switching_states import OverSteps, Solved
 from pp_linopf.errors import InvalidInput
 from pp_linopf.models.base import Model
 from pp_linopf.options import ModelName, OnFailure
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.elements.limits import with_limits
+from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers, without_const_controls
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.periods import Weights
-from pp_linopf.results.charging import charging_table
+from pp_linopf.results.keeping import Keep
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.studies.pf_series.violations import worst_violations
+from pp_linopf.results.sessions import ChargingField
+from pp_linopf.studies.pf_series.violations import broken_limits, worst_violations
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SeriesResult(Result):
-    """The power flows of `run_pf_series`, with a row for each time step.
+    """The power flows of `run_pf_series` or `run_pf_series_3ph`, with a row for each time step.
 
     Attributes
     ----------
@@ -57,7 +60,7 @@ class SeriesResult(Result):
     losses_mwh: float
     failed: pd.Series
     violations: pd.DataFrame
-    charging_mw: pd.DataFrame | None = None
+    charging_mw: ChargingField = ChargingField()  # noqa: RUF009
 
     def summary(self) -> pd.Series:
         return super().summary().drop("objective")
@@ -83,6 +86,7 @@ def run_pf_series(
     charging: pd.DataFrame | None = None,
     model: ModelName | Model = "successive",
     weights: Weights = None,
+    keep: Keep = None,
 ) -> SeriesResult:
     """Solve the power flow of every time step, and list the limits that are broken.
 
@@ -96,7 +100,7 @@ def run_pf_series(
         A DataFrame for each (table, column) that varies, such as `("load", "p_mw")`, in the unit of that column. It
         has a row for each time step and a column for each element. None takes the data of each `ConstControl`.
     n_jobs : int, default 1
-        The number of workers; -1 takes every core. They pay only where gens hold voltages, and no controller acts.
+        The number of workers; -1 takes every core. They pay only with `keep`, and where no controller acts.
     time_limit_s : float or None, default None
         Seconds for the whole call. Steps that are not solved by then fail.
     run_control : bool or None, default True
@@ -135,19 +139,23 @@ def run_pf_series(
     [0.958, 0.913, 0.884]
     """
     keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
-    with studying(net, model, n_jobs=n_jobs, run_control=run_control, **keywords) as study:
-        horizon = study.horizon(
-            given_or_from_controllers(study, profiles), step_h, weights, charging, keeps_sessions=True
-        )
-        series = OverSteps(study, horizon, partial(series_of_state, study))
-        warn_of_endless_storage(Tables(study.net, horizon.overlay), horizon.longest_period_h)
-        return SeriesResult(
-            **study.fields(series.optimum, series.record),
-            losses_mwh=series.losses_mwh,
-            failed=series.failed,
-            violations=Names(series.record).beside_limits(worst_violations(series)),
-            charging_mw=series.table(lambda part: charging_table(part.case, part.optimum.points)),
-        )
+    with studying(net, model, n_jobs=n_jobs, run_control=run_control, keep=keep, **keywords) as study:
+        profiles = given_or_from_controllers(study, profiles)
+        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True, in_parts=True)
+        return power_flow_series(study, horizon, Study.read, Blocks.for_keep(study))
+
+
+def power_flow_series(study: Study, horizon: Horizon, read: Callable[..., Case], blocks: Blocks) -> SeriesResult:
+    """For both the balanced and the three-phase study. `read` takes the arguments of `Study.read`."""
+    series = over_steps(study, horizon, partial(_series_of_part, read), blocks)
+    warn_of_endless_storage(Tables(study.net, horizon.overlay_at(0)), horizon.longest_period_h)
+    return SeriesResult(
+        **study.fields(series.optimum, series.record),
+        losses_mwh=series.losses_mwh,
+        failed=series.failed,
+        violations=Names(series.record).beside_limits(worst_violations(series)),
+        charging_mw=series.charging,
+    )
 
 
 def given_or_from_controllers(study: Study, profiles: Any) -> Any:
@@ -159,8 +167,8 @@ def given_or_from_controllers(study: Study, profiles: Any) -> Any:
     return profiles
 
 
-def series_of_state(study: Study, horizon: Horizon) -> Solved:
-    """The power flows of one switching state. `extra` is its grid with the limits, which a power flow does not read."""
-    case = study.read(horizon, optimise=False)
+def _series_of_part(read: Callable[..., Case], study: Study, part: Horizon) -> Solved:
+    case = read(study, part, optimise=False)
     limited, flows = with_limits(case), study.flows(case)
-    return Solved(case, flows, tabulate(case, flows.points, optimised=False), extra=limited)
+    record = tabulate(case, flows.points, optimised=False)
+    return Solved.series(case, flows, record, extra=broken_limits(limited, flows.points))

@@ -14,7 +14,8 @@ from typing_extensions import Unpack
 from pp_linopf.arguments import count, option
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import SolverKeywords, takes
-from pp_linopf.engine.publishing import check_result_size, publish, tabulate
+from pp_linopf.engine.publishing import publish, tabulate
+from pp_linopf.engine.sizes import FEWER_STEPS, check_result_size
 from pp_linopf.engine.study import Study, studying
 from pp_linopf.errors import InvalidInput, OutOfTime, listed, warn
 from pp_linopf.models.base import Model
@@ -24,9 +25,11 @@ from pp_linopf.options import ModelName, ReconfigurationMethod, Taps
 from pp_linopf.reading.elements.switchgear import Switchgear, read_switchgear
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.periods import Weights
-from pp_linopf.results.charging import asymmetric_inputs, charging_table
+from pp_linopf.results.charging import asymmetric_inputs, session_powers
+from pp_linopf.results.keeping import Keep
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
+from pp_linopf.results.sessions import ChargingField
 from pp_linopf.results.switching import add_switching_columns, overloaded_switches
 from pp_linopf.studies.reconfiguration.any_objective import ChosenTree, TreeChoice
 from pp_linopf.studies.reconfiguration.fixed_loops import without_chords
@@ -59,7 +62,7 @@ class ReconfigurationResult(Result):
     """
 
     changes: pd.DataFrame
-    charging_mw: pd.DataFrame | None = None
+    charging_mw: ChargingField = ChargingField()  # noqa: RUF009
 
     def _figures(self) -> dict[str, Any]:
         return {"operations": len(self.changes)}
@@ -82,6 +85,7 @@ def run_reconfiguration(
     step_h: float | None = None,
     weights: Weights = None,
     charging: pd.DataFrame | None = None,
+    keep: Keep = None,
     **keywords: Unpack[SolverKeywords],
 ) -> ReconfigurationResult:
     """Choose the open points, and the set points that go with them, for the least objective.
@@ -123,7 +127,7 @@ def run_reconfiguration(
     >>> round(1000 * result.objective, 1), len(result.changes)
     (139.6, 8)
     """
-    with studying(net, model, taps, **keywords) as study:
+    with studying(net, model, taps, keep=keep, **keywords) as study:
         method = option("method", method, ReconfigurationMethod)
         most = np.inf if max_switching is None else count("max_switching", max_switching, 0)
         seed, objective = count("seed", seed, 0), "losses" if objective is None else objective
@@ -135,7 +139,7 @@ def run_reconfiguration(
         )
         if not gear.switchable.any():
             warn("no switch or line can be operated, so the topology stays as it is. Mark some of them controllable")
-        check_result_size(gear.case, gear.case.grid.steps, "profiles")
+        check_result_size(gear.case, gear.case.grid.steps, "profiles", FEWER_STEPS)
         spec = study.spec(gear.case, objective)
         best = _best_tree(study, gear, spec, method, most, seed)
         _warn_of_curtailment(best, spec)
@@ -150,10 +154,10 @@ def run_reconfiguration(
         result = ReconfigurationResult(
             **study.fields(best.optimum, record),
             changes=Names(record).beside_limits(changes),
-            charging_mw=charging_table(best.case, points),
+            charging_mw=session_powers(best.case, points),
         )
     if horizon.is_moment:
-        publish(net, result)
+        publish(net, replace(result, _record=record))  # The net gets all its tables, whatever the result keeps.
     return result
 
 

@@ -27,7 +27,7 @@ from pp_linopf.powerflow.power_flows import EXACT
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.elements.pricing import has_cost_rows
 from pp_linopf.reading.network import Case
-from pp_linopf.results.charging import charging_table
+from pp_linopf.results.charging import session_powers
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.sizing.sites import SIZES, Sites
 from pp_linopf.timeseries.coupled_steps import lost_energy
@@ -143,7 +143,7 @@ class Planner:
             "investment_eur": plan.investment_eur,
             "losses_mwh": plan.losses_mwh,
             "self_sufficiency": plan.self_sufficiency,
-            "charging_mw": charging_table(case, plan.optimum.points),
+            "charging_mw": session_powers(case, plan.optimum.points),
         }
 
 

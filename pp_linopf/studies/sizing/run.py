@@ -16,6 +16,7 @@ from pp_linopf.reading.sites import Candidates
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
+from pp_linopf.results.sessions import ChargingField
 from pp_linopf.studies.sizing.planner import Planner
 from pp_linopf.studies.sizing.sites import read_sites
 
@@ -53,7 +54,7 @@ class SizingResult(Result):
     investment_eur: float
     losses_mwh: float
     self_sufficiency: float
-    charging_mw: pd.DataFrame | None = None
+    charging_mw: ChargingField = ChargingField()  # noqa: RUF009
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
         """Add the bus names for export only. `sizes` itself stays numeric, so that users can compute with it."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -12,18 +11,22 @@ from typing_extensions import Unpack
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.keywords import BatchKeywords, SolverKeywords, takes
 from pp_linopf.engine.pandapower_keywords import PandapowerKeywords
+from pp_linopf.engine.parts import Blocks
 from pp_linopf.engine.shared_help import with_shared_help
-from pp_linopf.engine.study import studying
+from pp_linopf.engine.study import Study, studying
 from pp_linopf.models.base import Model
-from pp_linopf.options import ModelName, Taps
+from pp_linopf.options import ModelName, OnFailure, Taps
 from pp_linopf.reading.additions import Additions
 from pp_linopf.reading.elements.phases import read_three_phase
 from pp_linopf.reading.network import Case
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.periods import Weights
+from pp_linopf.results.keeping import Keep
 from pp_linopf.results.result import Result
 from pp_linopf.studies.multiperiod.run import MultiperiodResult, scheduled
+from pp_linopf.studies.multiperiod.scheduling import Scheduling
 from pp_linopf.studies.opf.run import one_point
+from pp_linopf.studies.pf_series.run import SeriesResult, given_or_from_controllers, power_flow_series
 from pp_linopf.studies.three_phase.cable_runs import solve_on_cable_runs
 from pp_linopf.studies.three_phase.phase_loads import on_their_phases
 from pp_linopf.timeseries.scheduler import Windows
@@ -173,13 +176,84 @@ def run_multiperiod_3ph(
     ((2, 36), True)
     """
     with studying(net, model, taps, n_jobs=n_jobs, **keywords) as study:
-        optimise = partial(study.optimise, windows=Windows(cyclic, window, overlap, is_offered=True))
-        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True)
-        sessions = on_their_phases(horizon.sessions, new := Additions(study.net, horizon.overlay))
-        horizon = replace(horizon, overlay=new.overlay, sessions=sessions)
+        windows = Windows(cyclic, window, overlap, is_offered=True)
+        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True, in_parts=True)
+        return scheduled(study, horizon, Scheduling(_read, objective, windows, solve_on_cable_runs, points_a_step=3))
 
-        def read(part: Horizon, **scope: Any) -> Case:
-            case = read_three_phase(new.net, part, costs=study.uses_costs(objective), chooses_off_load=True, **scope)
-            return replace(case, added=new.rows)
 
-        return scheduled(study, horizon, read, objective, partial(solve_on_cable_runs, optimise))
+@with_shared_help
+def run_pf_series_3ph(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    step_h: float | None = None,
+    n_jobs: int = 1,
+    *,
+    time_limit_s: float | None = None,
+    progress: bool | None = None,
+    on_failure: OnFailure = "raise",
+    run_control: bool | None = None,
+    charging: pd.DataFrame | None = None,
+    model: ModelName | Model = "successive",
+    weights: Weights = None,
+    keep: Keep = None,
+) -> SeriesResult:
+    """Solve the unbalanced power flow of every time step, and list the limits that are broken.
+
+    It is `run_pf_series` on the data of `runpp_3ph`. Voltage and loading limits count in each phase, and
+    `bus.max_unbalance_percent` limits the voltage unbalance. Controllers are not followed. `net.res_*` is left alone.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With zero-sequence data. Controllable elements stay at their set points, or follow their profiles.
+    profiles : dict or None, default None
+        As for `run_pf_series`. Asymmetric loads and sgens take them by phase, such as `("asymmetric_load", "p_a_mw")`.
+        None takes the data of each `ConstControl`.
+    n_jobs : int, default 1
+        The number of workers; -1 takes every core. They pay only with `keep`.
+    time_limit_s : float or None, default None
+        Seconds for the whole call. Steps that are not solved by then fail.
+    run_control : bool or None, default None
+        False ignores the net's controllers without the warning.
+    charging : DataFrame or None, default None
+        Charging sessions, as `run_multiperiod` takes them. Each vehicle charges on its `phase` from its arrival.
+    model : {"successive", "quadratic", "analytical"} or model instance, default "successive"
+        "successive" solves the exact three-phase AC equations. The other two are approximations, and slower here.
+
+    Returns
+    -------
+    SeriesResult
+        `result.res_bus_3ph.vm_a_pu` has a row for each step, and so has every other result column. `violations` has a
+        row for each limit that is ever broken, with the `value` of its worst phase.
+
+    Raises
+    ------
+    InvalidInput
+        If the net, a profile or an argument is wrong, or an element has no three-phase model.
+    Infeasible
+        At the first step that is beyond voltage collapse. A broken limit is no error.
+    SolverFailed
+        If a step cannot be solved for another reason, or time runs out.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.ieee37()
+    >>> net.bus["max_unbalance_percent"] = 1.0
+    >>> scaling = pd.DataFrame({load: [0.5, 1.0] for load in net.asymmetric_load.index})
+    >>> result = lo.run_pf_series_3ph(net, {("asymmetric_load", "scaling"): scaling}, step_h=1.0)
+    >>> print(*result.violations.loc[0, ["limit", "step"]])
+    max_unbalance_percent 1
+    """
+    keywords: dict[str, Any] = {"time_limit_s": time_limit_s, "progress": progress, "on_failure": on_failure}
+    with studying(net, model, n_jobs=n_jobs, run_control=run_control, keep=keep, **keywords) as study:
+        profiles = given_or_from_controllers(study, profiles)
+        horizon = study.horizon(profiles, step_h, weights, charging, keeps_sessions=True, in_parts=True)
+        return power_flow_series(study, horizon, _read, Blocks.for_keep(study, points_a_step=3))
+
+
+def _read(study: Study, part: Horizon, **scope: Any) -> Case:
+    sessions = on_their_phases(part.sessions, new := Additions(study.net, part.overlay))
+    case = read_three_phase(new.net, replace(part, overlay=new.overlay, sessions=sessions), **scope)
+    return replace(case, added=new.rows)

@@ -1,0 +1,46 @@
+"""How much memory is left, so that what cannot fit is refused before any of it is taken."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from pp_linopf.errors import InvalidInput
+
+_SURELY_FITS = 20_000_000
+"""So many numbers take 160 MB, and are not worth asking the system about."""
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class TooLarge(InvalidInput, MemoryError):
+    """What was asked for does not fit into the memory. The message says what helps."""
+
+
+def bytes_left() -> float:
+    """The least that the machine, its container and a limit on this process allow. Infinite where none is known."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    page, reserved, resident = os.sysconf("SC_PAGE_SIZE"), 0, 0
+    with suppress(OSError):  # Only Linux has this file.
+        reserved, resident = (page * int(pages) for pages in Path("/proc/self/statm").read_text().split()[:2])
+    left = [page * os.sysconf("SC_PHYS_PAGES") - resident]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # A container without a limit says "max".
+            left.append(int(Path(path).read_text()) - resident)
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        left.append(limit - reserved)
+    return max(min(left), 0)
+
+
+def fits(numbers: float) -> bool:
+    return numbers <= _SURELY_FITS or 8 * numbers <= bytes_left()
+
+
+def refuse_unless_it_fits(numbers: float, what: str, cure: str) -> None:
+    if not fits(numbers):
+        raise TooLarge(
+            f"{what} would take about {8 * numbers / 1e9:,.1f} GB, and {bytes_left() / 1e9:,.1f} GB are left. {cure}"
+        )

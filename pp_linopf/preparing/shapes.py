@@ -1,0 +1,135 @@
+"""Profiles for thousands of elements from a few shapes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.reading.tables import Table, Tables, as_number
+from pp_linopf.reading.timeseries.shapes import ShapedProfile
+
+_BALANCED = ("p_mw",), ("q_mvar",)
+_BY_PHASE = tuple(f"p_{phase}_mw" for phase in "abc"), tuple(f"q_{phase}_mvar" for phase in "abc")
+_POWERS = {
+    **dict.fromkeys(("load", "sgen", "storage"), _BALANCED),
+    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _BY_PHASE),
+    **dict.fromkeys(("ward", "xward"), (("ps_mw", "pz_mw"), ("qs_mvar", "qz_mvar"))),
+    "gen": (("p_mw",), ()),
+    "motor": (("pn_mech_mw",), ()),
+}
+"""The columns of active and of reactive power that a shape multiplies."""
+
+_SUFFIXES = ("_pload", "_qload")
+"""SimBench gives each kind of load one shape for P and one for Q."""
+
+
+def profiles_from_shapes(
+    net: pandapowerNet, shapes: pd.DataFrame | Mapping[str, pd.DataFrame] | None = None
+) -> dict[tuple[str, str], Any]:
+    """Give each element the shape that its column `profile` names, without a copy for each element.
+
+    A shape multiplies the element's active and reactive power, as its table has them now. A year for 8,000 elements
+    then takes 30 MB and not 4 GB, and a study with `keep` expands only the steps that it is solving.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Its loads, sgens, gens, storage units, motors, wards and asymmetric units may have a column `profile`. An element
+        with an empty cell there keeps its power. The net is not changed.
+    shapes : DataFrame, dict of DataFrames or None, default None
+        A row for each time step, and a column of factors for each shape. For the name "H0", the columns "H0_pload" and
+        "H0_qload" give P and Q shapes of their own. None takes SimBench's `net.profiles`, whose steps are numbered
+        quarter hours.
+
+    Returns
+    -------
+    dict
+        `profiles` for any study, to which you may add others. Each entry stands for a DataFrame: `iloc` and `loc` choose
+        steps, `set_axis` gives them other labels, a number multiplies it, and `to_frame()` expands it.
+
+    Raises
+    ------
+    InvalidInput
+        If an element names a shape that is missing, a shape that is used has a gap, or no element names any.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pp_linopf as lo
+    >>> net = lo.networks.case33bw()
+    >>> net.load["profile"] = "household"
+    >>> profiles = lo.profiles_from_shapes(net, pd.DataFrame({"household": [0.5, 1.0, 1.3]}))
+    >>> profiles["load", "p_mw"]
+    <profile of 32 elements over 3 steps, from 1 shapes>
+    >>> lo.run_pf_series(net, profiles, step_h=1.0, keep=[]).extremes.min_vm_pu.min().round(3).item()
+    0.884
+    """
+    tables = Tables(net)
+    steps, by_name = _read_shapes(net.get("profiles") if shapes is None else shapes, is_given=shapes is not None)
+    profiles = {}
+    for name, powers in _POWERS.items():
+        table = tables[name]
+        if not len(rows := np.flatnonzero(_names_a_shape(table))):
+            continue
+        for columns, suffix in zip(powers, _SUFFIXES, strict=True):
+            for column in columns:
+                factor = table.numbers(column, must="finite", where=_names_a_shape(table))[rows]
+                if factor.any() or suffix == _SUFFIXES[0] or name == "load":
+                    profiles[name, column] = _profile(table, rows, factor, suffix, steps, by_name)
+    for name in ("ext_grid", "shunt", "dcline"):
+        tables[name].warn(_names_a_shape(tables[name]), "its profile is ignored, since no shape can set its power")
+    tables.raise_errors()
+    if not profiles:
+        raise InvalidInput("no element names a shape: give loads and sgens a column 'profile' with the shapes' names")
+    tables.issue_warnings()
+    return profiles
+
+
+def _names_a_shape(table: Table) -> Array:
+    return np.asarray(table.words("profile") != "")
+
+
+def _read_shapes(shapes: Any, is_given: bool) -> tuple[pd.Index, dict[Any, list[pd.Series]]]:
+    """The steps, and all columns of each name."""
+    frames = list(shapes.values()) if isinstance(shapes, Mapping) else [shapes]
+    if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
+        raise InvalidInput(
+            f"shapes must be a DataFrame with a column for each shape, not {quoted(shapes)}"
+            if is_given
+            else "shapes are required, since the net has no `profiles` as SimBench's nets do"
+        )
+    frames = [frame for frame in frames if not frame.empty]
+    if not frames or not all(frame.index.equals(frames[0].index) for frame in frames):
+        raise InvalidInput("shapes: all need the same steps, and at least one")
+    by_name: dict[Any, list[pd.Series]] = {}
+    for frame in frames:
+        for name, column in frame.items():
+            by_name.setdefault(name, []).append(column)
+    return frames[0].index, by_name
+
+
+def _profile(
+    table: Table, rows: Array, factor: Array, suffix: str, steps: pd.Index, by_name: dict[Any, list[pd.Series]]
+) -> ShapedProfile:
+    """Whatever is wrong goes to the table's errors."""
+    shape_of, names = pd.factorize(table.words("profile")[rows])
+    shapes = np.ones((len(steps), len(names)))
+    for number, name in enumerate(names):
+        users = np.isin(np.arange(table.size), rows[shape_of == number])
+        # An element that is out of service still needs its shape, since a profile may bring it in.
+        about = f"{table.name} {listed(table.labels[users])}: the shape {quoted(name)}"
+        found = by_name.get(f"{name}{suffix}") or by_name.get(name)
+        if found is None:
+            table.tables.errors.append(f"{about} is missing. There are {listed(map(repr, by_name))}")
+        elif not all(other.equals(found[0]) for other in found):
+            table.tables.errors.append(f"{about} is given twice, with other values")
+        else:
+            is_numeric = found[0].dtype.kind in "fiub"
+            shapes[:, number] = (found[0] if is_numeric else found[0].map(as_number)).to_numpy(float, na_value=np.nan)
+            if len(gaps := steps[~np.isfinite(shapes[:, number])]):
+                table.tables.errors.append(f"{about} is NaN or no finite number at step {listed(gaps, 3)}")
+    return ShapedProfile(steps, table.index[rows], shapes, shape_of, factor)
