@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,28 @@ class Deferred(MutableMapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self._entries)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+class Unopened(Mapping[Any, Any]):
+    """A mapping that is made when it is first looked into. A copy or a pickle is a plain dict."""
+
+    def __init__(self, make: Callable[[], Mapping[Any, Any]]) -> None:
+        self._made = cache(make)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._made()[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._made()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._made())
+
+    def __len__(self) -> int:
+        return len(self._made())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)

@@ -1,8 +1,10 @@
-"""How much memory is left, so that what cannot fit is refused before any of it is taken."""
+"""The memory: refusing what cannot fit before any of it is taken, and freeing each block's before the next."""
 
+import gc
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pp_linopf.errors import InvalidInput
@@ -44,3 +46,23 @@ def refuse_unless_it_fits(numbers: float, what: str, cure: str) -> None:
         raise TooLarge(
             f"{what} would take about {8 * numbers / 1e9:,.1f} GB, and {bytes_left() / 1e9:,.1f} GB are left. {cure}"
         )
+
+
+@contextmanager
+def freeing_promptly() -> Iterator[Callable[[], object]]:
+    """For work in blocks. It gives a function that frees what the blocks so far have left, and calls that at the end.
+
+    Tables and programs refer to themselves, so only the garbage collector can free their arrays. It goes by the number
+    of objects and not by their size, and would wait for gigabytes. A full collection takes as long as a block, unless
+    all older objects are set aside meanwhile.
+    """
+    # Some versions of Python set a few hundred objects aside by themselves. More are the program's own doing.
+    sets_aside = gc.get_freeze_count() < 10_000
+    if sets_aside:
+        gc.freeze()
+    try:
+        yield gc.collect
+        gc.collect()
+    finally:
+        if sets_aside:
+            gc.unfreeze()

@@ -13,7 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.model_flows import flows_where_solvable
 from pp_linopf.connections.negligible import quantity_of
-from pp_linopf.connections.new_units import TIGHT, Connections
+from pp_linopf.connections.new_units import Connections, are_tight
 from pp_linopf.control.flows import with_starts_of_horizon
 from pp_linopf.limits.measuring import column_names
 from pp_linopf.opf.problem import ProblemSpec
@@ -71,10 +71,9 @@ class LimitEffects:
         return self.excesses(steps, np.zeros((len(steps), len(self.connections.buses))))
 
     def tight_steps(self) -> Array:
-        """The steps at which some limit is met with almost no margin, even without any new connection."""
-        every, movable = np.arange(self.connections.grid.steps), self.connections.movable_limits()
-        parts = (self.present(every[part])[:, movable] for part in pieces(len(every), self.connections.points_at_once))
-        return every[np.concatenate([(np.abs(excess) < TIGHT).any(axis=1) for excess in parts])]
+        every = np.arange(self.connections.grid.steps)
+        parts = (self.present(every[part]) for part in pieces(len(every), self.connections.points_at_once))
+        return every[np.concatenate([are_tight(self.connections, excess) for excess in parts])]
 
     def slight_effect(self, column: int, step: int, sizes: Array, bus: int, moved: float) -> SlightEffect | None:
         """The effect of a row of `sizes` on the limit in `column`, or None if that limit truly holds `bus` back.

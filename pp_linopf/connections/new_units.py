@@ -1,12 +1,13 @@
 """New connections at some buses, which hosting capacity and operating envelopes share."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from pp_linopf.arrays import Array, spread
+from pp_linopf.arrays import Array, pieces, spread
 from pp_linopf.control.flows import operated_flows
 from pp_linopf.control.loop import Flow
 from pp_linopf.devices.controllers import with_slopes
@@ -123,7 +124,11 @@ class Connections:
 
     def fixed(self, steps: Array, size: Array, output: Array | None = None) -> Grid:
         """The grid for `flows` at some steps. `size` has a row for each step or one for all; `output` curtails."""
-        grid, plant = self.grid.window(steps), self.plant
+        return self.with_power(self.grid.window(steps), steps, size, output)
+
+    def with_power(self, grid: Grid, steps: Array, size: Array, output: Array | None = None) -> Grid:
+        """As `fixed`, for a `grid` that has just these steps already."""
+        plant = self.plant
         p_mw = size * plant.shape_at(steps) if output is None else output
         if not plant.has_q:
             return self.with_units(grid, p=p_mw)
@@ -231,16 +236,37 @@ class Connections:
 
     def limits(self, grid: Grid) -> list[FlowLimit]:
         """The grid's limits and the assumed voltage limits. The list has the same columns for any choice of steps."""
-        return [*flow_limits(grid, like=self.grid), *assumed_limits(grid)]
+        own, assumes = self._limits
+        if all(callable(limit.bound) or len(np.atleast_2d(limit.bound)) == 1 for limit in own) and grid.phases is None:
+            return own
+        return [*flow_limits(grid, like=self.grid), *itertools.compress(assumed_limits(grid), assumes)]
 
+    @cached_property
+    def _limits(self) -> tuple[list[FlowLimit], list[bool]]:
+        """Those of all steps, and whether any bus needs the lower and the upper assumed limit."""
+        assumed = assumed_limits(self.grid)
+        assumes = [bool(np.isfinite(limit.bound).any()) for limit in assumed]
+        return [*flow_limits(self.grid), *itertools.compress(assumed, assumes)], assumes
+
+    @cached_property
     def movable_limits(self) -> Array:
-        return are_movable(self.grid, self.limits(self.grid.window(slice(1))))
+        return are_movable(self.grid, self._limits[0])
 
     def excesses(self, grid: Grid, flows: PowerFlows) -> Array:
         """Power flows x limits, and NaN throughout where there is no power flow."""
         excess = excesses(self.limits(grid), flows.points)
         excess[~flows.solved] = np.nan
         return excess
+
+    def idle_excesses(self, backend: Backend) -> Array:
+        """The `excesses` of all steps without any new power. Several searches ask, so they are kept, in half the space."""
+        if "_idle" not in vars(self):
+            every, none = np.arange(self.grid.steps), np.zeros((1, len(self.buses)))
+            idle = np.empty((len(every), len(self.movable_limits)), np.float32)
+            for steps in pieces(len(every), self.points_at_once):
+                idle[steps] = self.excesses(grid := self.fixed(every[steps], none), self.flows(grid, backend))
+            vars(self)["_idle"] = idle
+        return vars(self)["_idle"]
 
     def power(self, problem: Problem) -> Expr:
         """The connections' active power. Also adds the assumed voltage limits to the program, to keep it bounded."""
@@ -252,6 +278,11 @@ class Connections:
             network.limit_voltage(buses.node, sane[0].bound, sane[1].bound, VM_UNIT)
             problem.builder.monitored += sane
         return problem.dispatches[self.table].p[:, self.own]
+
+
+def are_tight(connections: Connections, idle_excesses: Array) -> Array:
+    """Marks the steps at which some limit is met with almost no margin, even without any new connection."""
+    return np.asarray(((np.abs(idle_excesses) < TIGHT) & connections.movable_limits).any(axis=1))
 
 
 def assumed_limits(grid: Grid) -> list[FlowLimit]:

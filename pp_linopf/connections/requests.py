@@ -3,23 +3,23 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, Unopened
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.control.flows import started_from
-from pp_linopf.engine.publishing import tabulate
+from pp_linopf.engine.publishing import outline_of, tabulate
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, warn
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Units
 from pp_linopf.grid.plant import Plant
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.reading.additions import Additions, at_last_rows, supplied_buses
+from pp_linopf.reading.additions import Additions, at_last_rows, supplied_buses, with_idle_units
 from pp_linopf.reading.checks.fixed_batteries import warn_of_fixed_batteries
 from pp_linopf.reading.checks.missing_limits import warn_of_missing_limits
 from pp_linopf.reading.elements.firmness import dependable_limits
@@ -49,11 +49,15 @@ def horizon_of(
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The buses that are asked about. `base` is the case without them, `placed` with them."""
+    """The buses that are asked about. `base` is the case without them."""
 
     base: Case
-    placed: Case
     connections: Connections
+
+    @cached_property
+    def placed(self) -> Case:
+        """The case with the connections as rows of the net's table. Results need that, and the search does not."""
+        return _with_rows(self.base, self.connections.table, self.connections.buses)
 
     @staticmethod
     def read(
@@ -78,25 +82,28 @@ class Request:
             unread.issue_warnings()
         if horizon.step_h is None and (stores or (plant.allowance and steps > 1)):
             horizon = horizon.timed(None)
-        labels = supplied_buses(base.tables, base.grid, base.grid.buses.labels if buses is None else buses)
+        labels = (
+            tuple(base.grid.buses.labels.tolist()) if buses is None else supplied_buses(base.tables, base.grid, buses)
+        )
         warn_of_missing_limits(base.tables, base.grid, _VOLTAGE_LIMITS[kind])
         if single_phase is not None and base.grid.phases is not None and np.isinf(base.grid.phases.max_unbalance).all():
             warn("the net has no bus.max_unbalance_percent, so no unbalance stops the connection. Set it, such as to 2")
         warn_of_fixed_batteries(base.tables, kind, _duration_h(horizon))
         if steps > 1 and not is_envelope:
             warn_of_movable_off_load_taps(base.tables, base.grid.taps, "between steps")
-        new = Additions(study.net, horizon.overlay)
-        new.add(table, labels, {"name": "new connection", "controllable": False} | ({"type": "wye"} if phase else {}))
-        placed = _like(base, base.with_units(new, horizon, couples_steps=stores))
+        base = replace(base, horizon=horizon)
+        if stores or phase is not None:
+            grid = _with_rows(base, table, labels, couples_steps=stores).grid
+        else:  # On a small net, reading it again would take as long as the search.
+            grid = with_idle_units(replace(base.grid, step_h=horizon.step_h or 1.0), base.tables, table, labels)
         # Limits hold at every step, whatever its weight. Only the plant's curtailed energy is weighted.
-        plant, grid = replace(plant, weights=horizon.weights), placed.grid.without_shedding().weighted(None)
-        grid = started_from(grid, chained=not is_envelope and placed.grid.has_memory)
-        return Request(base=base, placed=placed, connections=Connections(grid, table, labels, plant, single_phase))
+        plant, grid = replace(plant, weights=horizon.weights), grid.without_shedding().weighted(None)
+        grid = started_from(grid, chained=not is_envelope and grid.has_memory)
+        return Request(base=base, connections=Connections(grid, table, labels, plant, single_phase))
 
     def at_steps(self, steps: Array) -> "Request":
         """For steps that nothing couples."""
-        base, placed = (_like(self.base, case.at_steps(steps)) for case in (self.base, self.placed))
-        return Request(base=base, placed=placed, connections=self.connections.at_steps(steps))
+        return Request(base=_like(self.base, self.base.at_steps(steps)), connections=self.connections.at_steps(steps))
 
     def with_dependable_power(self) -> Grid | None:
         """The grid with sgens and batteries limited to their dependable power. None if no such limit applies.
@@ -105,14 +112,15 @@ class Request:
         full battery cannot charge.
         """
         connections, grid = self.connections, self.connections.grid
-        limits = dict(dependable_limits(self.placed.tables))
-        self.placed.tables.raise_errors()
+        keys = set(dependable_limits(self.base.tables))
+        self.base.tables.raise_errors()
         if not connections.is_load:
-            limits = {key: values for key, values in limits.items() if key == ("storage", "max_p_mw")}
+            keys &= {("storage", "max_p_mw")}
         if "storage" in grid.stores:  # The study itself then follows each battery's energy.
-            limits = {key: values for key, values in limits.items() if key[0] != "storage"}
-        if not limits:
+            keys = {key for key in keys if key[0] != "storage"}
+        if not keys:
             return None
+        limits = {key: values for key, values in dependable_limits(self.placed.tables).items() if key in keys}
         narrowed = self.placed.variant(limits, couples_steps=False).grid
         units = {name: _within(grid.units[name], narrowed.units[name]) for name, _ in limits if name in grid.units}
         return replace(grid, units=grid.units | units)
@@ -137,12 +145,31 @@ class Request:
         case = replace(case, grid=replace(case.grid, taps=grid.taps, banks=grid.banks, controllers=grid.controllers))
         return replace(tabulate(case, points, index), controlled=self.controlled(points))
 
+    def outline(self, index: pd.Index) -> ResultTables:
+        """As `outline_of`. The connections' rows are added only once the labels are looked at."""
+        later: dict[str, Any] = {
+            name: Unopened(partial(lambda name: getattr(outline_of(self.placed, index), name), name))
+            for name in ("labels", "added", "names")
+        }
+        return ResultTables(points=index, columns={}, suffix="" if self.base.grid.phases is None else "_3ph", **later)
+
     def controlled(self, points: OperatingPoints) -> ControlRecord | None:
         record = ControlRecord.of(self.connections.grid, points)
         if record is None or not self.connections.plant.follows_voltage:
             return record
         # `verify` takes the plant's Q as fixed and so cannot retrace the taps' moves. Start them where they ended.
         return replace(record, before=np.where(np.isnan(record.before), np.nan, record.after))
+
+
+def _with_rows(base: Case, table: str, buses: Sequence[Any], **scope: Any) -> Case:
+    new = Additions(base.tables.net, base.horizon.overlay)
+    # Three phases would warn of a unit without a type.
+    new.add(
+        table,
+        buses,
+        {"name": "new connection", "controllable": False} | ({} if base.grid.phases is None else {"type": "wye"}),
+    )
+    return _like(base, base.with_units(new, **scope))
 
 
 def _like(base: Case, variant: Case) -> Case:

@@ -23,7 +23,7 @@ from pp_linopf.results.keeping import with_only
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.sessions import SessionPowers
 from pp_linopf.timeseries.coupled_steps import lost_energy
-from pp_linopf.work.failures import failures_by_step
+from pp_linopf.work.failures import failures_by_step, forget_frames
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class Solved:
 
     def reduced(self, study: Study) -> "Solved":
         """With no more than the study keeps."""
+        for failure in self.optimum.failures.values():
+            forget_frames(failure)
         notes = replace(self.optimum, points=OperatingPoints({}))
         return replace(self, optimum=notes, record=with_only(self.record, study.keep))
 

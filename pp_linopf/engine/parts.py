@@ -17,12 +17,14 @@ from pp_linopf.engine.sizes import FEWER_STEPS, WITH_KEEP, check_horizon_size, v
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure, Infeasible, InvalidInput, OutOfTime, SolverFailed, collecting_warnings, warn
 from pp_linopf.grid.controllers.wiring import Cell
+from pp_linopf.memory import freeing_promptly
 from pp_linopf.opf.methods import LEAST_STEPS
 from pp_linopf.reading.controllers.listing import is_asked_for
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.profiles import expanded
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.work.failures import forget_frames
 from pp_linopf.work.workers import Workers
 
 _Done = TypeVar("_Done")
@@ -150,7 +152,7 @@ class _InTurn(Generic[_Done]):
         except (Infeasible, SolverFailed) as error:
             if not study.skips_failures:
                 raise
-            found = error
+            found = forget_frames(error)
         if before is not None and part.rows is not self.last:
             after = getattr(found, "handed_on", None)
             if after is None and self.follows and not isinstance(found, Failure):
@@ -181,7 +183,8 @@ def _in_blocks(in_turn: _InTurn[_Done], parts: list[Horizon], is_sequential: boo
 def _block(shared: tuple[_InTurn[_Done], int | None], part: Horizon, backend: Backend) -> _Done | Failure:
     in_turn, n_jobs = shared
     try:
-        return in_turn.solved(in_turn.study.for_part(backend, n_jobs), part)
+        with freeing_promptly():
+            return in_turn.solved(in_turn.study.for_part(backend, n_jobs), part)
     except (Infeasible, SolverFailed) as error:
         raise _Stopped(error) from None
 

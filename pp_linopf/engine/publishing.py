@@ -14,7 +14,15 @@ from pp_linopf.results.facts import facts_of
 from pp_linopf.results.naming import names_in
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
-from pp_linopf.results.tables import ELEMENTS, MODEL_KEY, OPTIONS_KEY, PHASES_KEY, result_columns, write_tables
+from pp_linopf.results.tables import (
+    ELEMENTS,
+    MODEL_KEY,
+    OPTIONS_KEY,
+    PHASES_KEY,
+    TABULATED,
+    result_columns,
+    write_tables,
+)
 from pp_linopf.results.tables_3ph import ELEMENTS_3PH, columns_3ph
 
 
@@ -37,6 +45,20 @@ def tabulate(
         names=names_in(tables, columns),
         facts=facts_of(case, points),
         step_h=grid.step_h if over_time else None,
+    )
+
+
+def outline_of(case: Case, index: pd.Index) -> ResultTables:
+    """What `tabulate` gives for points that are no steps, but without any values."""
+    tables, is_balanced = case.tables, case.grid.phases is None
+    elements = [name for name in (TABULATED if is_balanced else ELEMENTS_3PH) if tables.has_rows(name)]
+    return ResultTables(
+        points=index,
+        labels={name: tables[name].index for name in elements},
+        columns={},
+        added=case.added,
+        suffix="" if is_balanced else "_3ph",
+        names=names_in(tables, elements),
     )
 
 

@@ -33,6 +33,7 @@ from pp_linopf.reading.checks.missing_limits import warn_if_unlimited, warn_of_u
 from pp_linopf.reading.elements.pricing import has_cost_rows
 from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.settings import with_options
+from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.charging import read_sessions
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.reading.timeseries.profiles import expanded, read_compact_horizon
@@ -79,6 +80,8 @@ class Study:
         options = {} if given["run_control"] is None else {"run_control": flag("run_control", given["run_control"])}
         self.net = with_options(net, options)
         """The user's tables, with the call's own power flow options."""
+        self._columns = Tables(self.net)
+        """What has been taken out of those tables so far, for the next block or switching state."""
 
     def for_part(self, backend: Backend, n_jobs: int | None) -> "Study":
         """For one of several parts of the work. It counts on a back end of its own, and shows no progress bar."""
@@ -133,7 +136,8 @@ class Study:
 
     def read(self, horizon: Horizon = MOMENT, can_follow: bool = True, **scope: Any) -> Case:
         """The keywords are the fields of `Scope`."""
-        case = read_net(self.net, horizon, can_follow=can_follow, **scope)
+        case = read_net(self.net, horizon, can_follow=can_follow, known=self._columns, **scope)
+        self._columns.net, self._columns.arrays = self.net, case.tables.arrays
         if case.scope.optimise or not horizon.is_moment:  # The power flow of one moment looks at no limit.
             warn_of_unbalance_limits(case.tables)
         return case

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -95,7 +95,7 @@ class Grid:
 
     def window(self, steps: slice | Array) -> Grid:
         """The same grid over some of its steps."""
-        return replace(_cut(self, steps), steps=len(np.arange(self.steps)[steps]))
+        return replace(self if self.steps == 1 else _cut(self, steps), steps=len(np.arange(self.steps)[steps]))
 
     def sample(self, steps: Array) -> Grid:
         """A window that keeps the typical sizes of the whole horizon, so that all its windows are scaled alike."""
@@ -212,8 +212,11 @@ class Grid:
     @property
     def pv_nodes(self) -> Array:
         """The nodes other than the slacks' at which a unit gives whatever Q its voltage needs."""
-        regulated = np.concatenate([units.node[units.regulates] for units in self.units.values()])
-        return np.setdiff1d(regulated, self.tree.roots)
+        is_regulated = np.zeros(self.nodes, bool)
+        for units in self.units.values():
+            is_regulated[units.node[units.regulates]] = True
+        is_regulated[self.tree.roots] = False
+        return np.flatnonzero(is_regulated)
 
     def given_demand(self) -> Array:
         """The complex power drawn at each node at 1 pu, with every unit at its set point."""
@@ -253,6 +256,6 @@ def _cut(item: Any, steps: slice | Array) -> Any:
         return item[steps] if item.ndim == 2 and len(item) > 1 else item
     if isinstance(item, dict):
         return {key: _cut(entry, steps) for key, entry in item.items()}
-    if is_dataclass(item):
-        return type(item)(**{own.name: _cut(getattr(item, own.name), steps) for own in fields(item)})  # type: ignore
+    if (names := getattr(item, "__dataclass_fields__", None)) is not None:
+        return type(item)(**{name: _cut(getattr(item, name), steps) for name in names})
     return item

@@ -50,12 +50,21 @@ class OperatingPoints:
     def __len__(self) -> int:
         return len(self.arrays["vm"])
 
+    @property
+    def voltages(self) -> Array:
+        """As complex numbers."""
+        return self["vm"] * np.exp(1j * self["va"]) if self.phasors is None else self.phasors
+
     def rows(self, rows: slice | Array) -> OperatingPoints:
         return OperatingPoints({name: values[rows] for name, values in self.arrays.items()})
 
     def some(self, rows: Array) -> OperatingPoints:
         """As `rows`, but each array only when it is read."""
-        arrays = Deferred({name: partial(lambda name: self[name][rows], name) for name in self.arrays})
+
+        def cut(name: str) -> Array:
+            return self[name][rows]
+
+        arrays = Deferred({name: partial(cut, name) for name in self.arrays})
         return OperatingPoints(arrays, None if self.phasors is None else self.phasors[rows])
 
     def blank(self) -> OperatingPoints:

@@ -127,6 +127,8 @@ def _on_curve(curve: Curve, side: Array, power: Array) -> Array:
 
 def are_movable(grid: Grid, limits: Sequence[FlowLimit]) -> Array:
     """Marks the columns of `excesses`, except voltages at slack and PV buses, which are often set right at a limit."""
-    is_free = np.isnan(grid.window(slice(1)).held_voltages()[0])
+    is_free = np.ones(grid.nodes, bool)
+    for units in grid.units.values():
+        is_free[units.node[units.holds_voltage]] = False
     marks = (is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in limits)
     return np.concatenate([np.empty(0, bool), *marks])

@@ -1,13 +1,22 @@
 """A network's branches as the kernels take them: two-ports, and the matrix Y that they add up to."""
 
+import operator
 from dataclasses import fields
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Branches, subset
-from pp_linopf.kernels import elimination
+from pp_linopf.grid.tree import Tree
+from pp_linopf.kernels import elimination, power_flow
 from pp_linopf.powerflow.kernel_flows import StepSum, as_reals, both_parts
+
+_TIMED = ("z", "y_start", "y_end", "ratio_start", "ratio_end", "tap_shift")
+_latest: "WeakKeyDictionary[Tree, tuple[list[Array], Admittances | None]]" = WeakKeyDictionary()
+"""By the tree of a grid, which its windows and variants share: the latest admittances, and what they were made from."""
 
 
 def two_ports(branches: Branches) -> Array:
@@ -21,6 +30,14 @@ def two_ports(branches: Branches) -> Array:
         -series * skew / (ratio * across),
     )
     return np.stack(parts, axis=-1).reshape(*parts[0].shape, 2, 2)
+
+
+def branch_powers(branches: Branches, voltages: Array, end: int) -> Array:
+    """The complex power that enters each branch at its start, which is 0, or at its end."""
+    here, there = (voltages.take(node, axis=1) for node in (branches.start, branches.end)[:: -1 if end else 1])
+    ports = two_ports(branches)[:, :, end]
+    with np.errstate(all="ignore"):
+        return np.asarray(here * (here * ports[..., 0] + there * ports[..., 1]).conj())
 
 
 class Admittances:
@@ -46,6 +63,25 @@ class Admittances:
         for which, values in self._groups:
             self.two_ports.add(values, both_parts(4 * which[:, None] + np.arange(4)))
 
+    @staticmethod
+    def of(grid: Grid, chunks: int) -> "Admittances":
+        """A search solves one grid again and again with other powers. So admittances that do not vary are remembered."""
+        arrays = [getattr(grid.branches, name) for name in (*_TIMED, "start", "end", "shift", "skew")]
+        known_arrays, known = _latest.get(grid.tree, ([], None))
+        if known is not None and all(map(operator.is_, arrays, known_arrays)):
+            return known
+        new = Admittances(grid.nodes, grid.branches, grid.tree.roots, chunks)
+        if all(len(getattr(grid.branches, name)) == 1 for name in _TIMED):
+            _latest[grid.tree] = arrays, new
+        return new
+
+    @cached_property
+    def constant_factors(self) -> Array:
+        """Of a Y that does not vary."""
+        factors = self.matrix().at(0)
+        power_flow.factorise_admittance(self.plan.starts, self.plan.targets, factors)
+        return factors
+
     def entries(self, row: Array, column: Array) -> Array:
         """Where the kernels keep these entries of a matrix: 2 e below the diagonal or on it, and 2 e + 1 above."""
         return np.asarray(2 * self.plan.entry(row, column) + (row < column))
@@ -68,7 +104,7 @@ class Admittances:
 def _varies(branches: Branches) -> Array:
     """Marks the branches whose admittances change over the steps."""
     varies = np.zeros(len(branches.start), bool)
-    for name in ("z", "y_start", "y_end", "ratio_start", "ratio_end", "tap_shift"):
+    for name in _TIMED:
         values = getattr(branches, name)
         if len(values) > 1:
             varies |= (values != values[:1]).any(axis=0)

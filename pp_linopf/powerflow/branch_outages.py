@@ -8,7 +8,7 @@ import numpy as np
 from pp_linopf.arrays import Array, Deferred
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import CURRENTS, OperatingPoints
-from pp_linopf.kernels.lanes import LANES
+from pp_linopf.kernels.lanes import LANES, new_table
 from pp_linopf.powerflow.newton_raphson import NewtonRaphson
 
 
@@ -29,8 +29,8 @@ class BranchOutages(NewtonRaphson):
         super().__init__(replace(grid, steps=len(branches)), intact)
 
     def _start_block(self, first: int) -> Array:
-        super()._start_block(first)
-        steps, two_ports = slice(first, first + self.chunks * LANES), self._network.two_ports.copy_at(first)
+        steps, two_ports = slice(first, first + self.chunks * LANES), new_table(self.chunks, 8 * self.is_off.shape[1])
+        two_ports[...] = super()._start_block(first)
         (case,) = np.nonzero(self._branches[steps] >= 0)
         by_branch = two_ports.reshape(self.chunks, -1, 8, LANES)
         by_branch[case // LANES, self._branches[steps][case], :, case % LANES] = 0.0

@@ -20,7 +20,8 @@ class FixedPoint(PhasorFlows):
 
     def __init__(self, grid: Grid, exact: bool = True) -> None:
         super().__init__(grid, exact)
-        self._matrix, self._sides, roots = self._network.matrix(), new_table(1, 2 * grid.nodes), len(grid.tree.roots)
+        network, self._sides, roots = self._network, new_table(1, 2 * grid.nodes), len(grid.tree.roots)
+        self._matrix = network.matrix() if network.two_ports.varies or not network.plan.pivots else None
         self._given = StepSum(self.chunks, 2 * roots)
         self._given.add(as_reals(grid.source_voltages()), np.arange(2 * roots))
         self._no_load = np.empty((1, 0)) if exact else no_load_voltages(grid, grid.source_voltages())
@@ -31,7 +32,9 @@ class FixedPoint(PhasorFlows):
 
     def _solve_block(self, first: int) -> None:
         network, plan = self._network, self._network.plan
-        if not first or self._matrix.varies:
+        if self._matrix is None:
+            self._factors = network.constant_factors
+        elif not first or self._matrix.varies:
             self._factors = self._matrix.at(first)
             if plan.pivots:
                 power_flow.factorise_admittance(plan.starts, plan.targets, self._factors)

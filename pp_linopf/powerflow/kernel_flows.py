@@ -56,10 +56,6 @@ class StepSum:
     def at(self, first: int) -> Array:
         if not self._varying:
             return self._constant
-        return self.copy_at(first)
-
-    def copy_at(self, first: int) -> Array:
-        """With an entry for every step of the block. It may be changed, and holds until the next call."""
         if self._table is None:
             self._table = new_table(self._chunks, self._constant.shape[1])
         self._table[...] = self._constant

@@ -8,7 +8,7 @@ from pp_linopf.arrays import Array, pieces
 from pp_linopf.grid.data import Grid
 from pp_linopf.kernels import power_flow
 from pp_linopf.kernels.lanes import LANES, by_step, new_table
-from pp_linopf.powerflow.admittances import Admittances, two_ports
+from pp_linopf.powerflow.admittances import Admittances, branch_powers
 from pp_linopf.powerflow.kernel_flows import KernelFlows, both_parts
 
 _BALANCED = 1e-7
@@ -22,7 +22,7 @@ class PhasorFlows(KernelFlows):
 
     def __init__(self, grid: Grid, exact: bool, pv_nodes: Array | None = None) -> None:
         super().__init__(grid, exact, pv_nodes)
-        self._network = network = Admittances(grid.nodes, grid.branches, grid.tree.roots, self.chunks)
+        self._network = network = Admittances.of(grid, self.chunks)
         self._demands = self.demands(network.place)
         self._holds_voltage = np.zeros(grid.nodes, np.uint32)
         self._holds_voltage[network.place[self.held_nodes]] = 1
@@ -63,8 +63,4 @@ class PhasorFlows(KernelFlows):
         return np.angle(self.voltage)
 
     def _flow(self, end: int) -> Array:
-        branches = self.grid.branches
-        here, there = (self.voltage[:, node] for node in (branches.start, branches.end)[:: -1 if end else 1])
-        ports = two_ports(branches)[:, :, end]
-        with np.errstate(all="ignore"):
-            return here * (here * ports[..., 0] + there * ports[..., 1]).conj()
+        return branch_powers(self.grid.branches, self.voltage, end)

@@ -45,7 +45,7 @@ class Sensitivities:
             for kernel in (adjoint.assemble, adjoint.factorise, adjoint.solve)
         ]
         self._plan = plan = elimination.plan_or_pattern(grid.nodes, branches.start, branches.end)
-        self._voltage = points["vm"] * np.exp(1j * points["va"]) if points.phasors is None else points.phasors
+        self._voltage = points.voltages
         ports = two_ports(branches)
         self._ports = ports.reshape(len(ports), 2 * len(branches.start), 2)
         self._here = np.column_stack((branches.start, branches.end)).ravel()

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from pandapower.auxiliary import pandapowerNet
 from pp_linopf.arrays import Array, spread
 from pp_linopf.errors import InvalidInput, listed, quoted
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.elements import Demand
+from pp_linopf.reading.elements.units import SIGNS, make_units
 from pp_linopf.reading.names import rows_meant
 from pp_linopf.reading.tables import Overlay, Tables
 
@@ -40,12 +43,11 @@ class Additions:
     ) -> None:
         """Add a unit at each bus, with `p_mw` and `q_mvar` as its profiles."""
         table = self.net[name]
-        first = int(table.index.max()) + 1 if len(table) else 0
         values = {"bus": list(buses), **(_BY_PHASE if name.startswith("asymmetric") else _PLAIN), **columns}
         if name == "load":
             # A column that the table lacks must stay absent, or it would hide its older spelling.
             values |= {column: 0.0 for column in _ZIP_COLUMNS if column in table}
-        self.rows[name] = pd.DataFrame(values, pd.Index(np.arange(first, first + len(buses))))
+        self.rows[name] = pd.DataFrame(values, pd.Index(_new_labels(table, len(buses))))
         self.net[name] = extended(table, self.rows[name])
         for key, given in self.overlay.items():
             if key[0] == name:
@@ -53,6 +55,27 @@ class Additions:
         for column, powers in (("p_mw", p_mw), ("q_mvar", q_mvar)):
             if powers is not None:
                 self.overlay[name, column] = at_last_rows(self.overlay.get((name, column)), len(self.net[name]), powers)
+
+
+def _new_labels(table: pd.DataFrame, count: int) -> Array:
+    return (int(table.index.max()) + 1 if len(table) else 0) + np.arange(count)
+
+
+def with_idle_units(grid: Grid, tables: Tables, name: str, buses: Sequence[Any]) -> Grid:
+    """A balanced grid as it is read once `Additions` has put a unit without power at each of some supplied buses."""
+    node = grid.buses.node[pd.Index(grid.buses.labels).get_indexer(buses)]
+    units = make_units(name, SIGNS[name], _new_labels(tables[name].frame, len(buses)), node)
+    if (old := grid.units.get(name)) is not None:
+        arrays: dict[str, Any] = {
+            key: np.concatenate((own, np.broadcast_to(getattr(units, key), (*own.shape[:-1], len(node)))), axis=-1)
+            for key, own in vars(old).items()
+            if isinstance(own, np.ndarray) and key != "idle"
+        }
+        follows = old.demand and Demand(
+            **{key: np.append(own, np.zeros(len(node))) for key, own in vars(old.demand).items()}
+        )
+        units = replace(old, **arrays, demand=follows)
+    return replace(grid, units=grid.units | {name: units})
 
 
 def at_last_rows(profile: Array | None, rows: int, values: Array) -> Array:

@@ -101,10 +101,20 @@ class Case:
 
 
 def read_net(
-    net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, unfused: Array | None = None, **scope: Any
+    net: pandapowerNet,
+    horizon: Horizon = MOMENT,
+    *,
+    quiet: bool = False,
+    unfused: Array | None = None,
+    known: Tables | None = None,
+    **scope: Any,
 ) -> Case:
-    """Read and check the net, as far as the fields of `Scope` say. `quiet` suppresses the warnings."""
-    case = _built(Tables(net, horizon.overlay), horizon, Scope(**scope), unfused)
+    """Read and check the net, as far as the fields of `Scope` say. `quiet` suppresses the warnings.
+
+    Columns that `known` has taken out of the same tables are not taken again.
+    """
+    tables = Tables(net, horizon.overlay) if known is None else known.variant(horizon.overlay, net)
+    case = _built(tables, horizon, Scope(**scope), unfused)
     if not quiet:
         case.tables.issue_warnings()
     return case

@@ -34,6 +34,9 @@ from the set points, and follows the controllers of whatever its rule does not m
 _SIDES_OF_IRON_LOSSES = ("hv", "mv", "lv", "star")
 
 
+_EMPTY = pd.DataFrame()
+
+
 def with_options(net: pandapowerNet, options: Mapping[str, Any]) -> Any:
     """A view of the net, with the same tables, whose `user_pf_options` are overruled by `options`."""
     if not options:
@@ -48,8 +51,8 @@ def with_own_tables(net: pandapowerNet) -> Any:
     """A view of the net with copies of its tables, for a result that reads them after the user may have changed them."""
     view: Any = copy.copy(Tables(net).net)
     for name, entry in net.items():
-        if isinstance(entry, pd.DataFrame) and not name.startswith(("res_", "_")):
-            view[name] = entry.copy(deep=len(entry.index) > 0)
+        if isinstance(entry, pd.DataFrame):  # Most are empty, and copying them all would take as long as a power flow.
+            view[name] = entry.copy() if len(entry.index) and not name.startswith(("res_", "_")) else _EMPTY
     if Tables(net).has_rows("controller") and "object" in view["controller"]:
         view["controller"]["object"] = view["controller"]["object"].map(copy.copy)
     view["user_pf_options"] = dict(Tables(net).options)

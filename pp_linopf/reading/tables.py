@@ -254,9 +254,10 @@ class Table:
 
     def words(self, column: str) -> Array:
         """The column as objects, with "" where it is empty."""
-        raw = self.raw(column).astype(object)
-        raw[pd.isna(raw)] = ""
-        return raw
+        if (column, str) not in self._cache:
+            words = self._cache[column, str] = self.raw(column).astype(object)
+            words[pd.isna(words)] = ""
+        return self._cache[column, str].copy()
 
     def positions(self, labels: Array) -> Array:
         """The row of each label, or -1."""

@@ -55,7 +55,9 @@ class Names:
         if not any(map(self.in_table, tables or self._record.names or ())):
             return table
         names = np.fromiter((self.of(element, label) for element, label in zip(each, labels, strict=True)), object)
-        return table.assign(**{column: pd.Series(names, table.index, object)})
+        named = table.copy(deep=False)
+        named[column] = pd.Series(names, table.index, object)
+        return named
 
     def beside_limits(self, table: pd.DataFrame, column: str = "name") -> pd.DataFrame:
         """For a table with the columns `element` and `index`."""

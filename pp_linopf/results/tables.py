@@ -32,7 +32,8 @@ OPTIONS_KEY = "OPF_options"
 MODEL_KEY = "model"
 """Under this key, the `attrs` of `res_bus` name the model that filled it."""
 
-ELEMENTS = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline", *UNSUPPORTED)))
+TABULATED = tuple(dict.fromkeys(("bus", *BRANCH_TABLES, *SIGNS, "shunt", "dcline")))
+ELEMENTS = (*TABULATED, *UNSUPPORTED)
 
 
 def result_columns(case: Case, points: OperatingPoints, optimised: bool) -> Columns:
@@ -46,7 +47,10 @@ def result_columns(case: Case, points: OperatingPoints, optimised: bool) -> Colu
         writer.prices()
     if optimised or case.grid.controllers is not None:
         writer.positions()
-    return {name: Deferred(columns) for name, columns in writer.columns.items()}
+    columns = {name: Deferred(own) for name, own in writer.columns.items()}
+    # The columns refer to the writer. If it referred to them too, their points would wait for the garbage collector.
+    del writer.columns, writer.injections
+    return dict(columns)
 
 
 def write_tables(net: pandapowerNet, columns: Columns, suffix: str, elements: tuple[str, ...]) -> None:
@@ -106,6 +110,10 @@ def once(compute: Column) -> Column:
 
 def parts(active: str, reactive: str, power: Column) -> dict[str, Column]:
     return {active: lambda: power().real, reactive: lambda: power().imag}
+
+
+def _combined(how: Callable[[Array, Array], Array], first: Column, second: Column) -> Array:
+    return how(first(), second())
 
 
 class _Writer:
@@ -183,7 +191,7 @@ class _Writer:
         if name == "impedance":
             return
         if name == "line":
-            columns["i_ka"] = lambda: np.maximum(columns["i_from_ka"](), columns["i_to_ka"]())
+            columns["i_ka"] = partial(_combined, np.maximum, columns["i_from_ka"], columns["i_to_ka"])
         for side, (end, span) in ends.items():
             columns |= self._voltages(f"_{side}", self.node[end, span])
         if star is not None:
@@ -229,7 +237,7 @@ class _Writer:
         nodes = {side: node_of(self.tables["dcline"], self.topology, f"{side}_bus") for side in ("from", "to")}
         for side, node in nodes.items():
             columns |= parts(f"p_{side}_mw", f"q_{side}_mvar", partial(self._unit_power, f"dcline_{side}", node >= 0))
-        columns["pl_mw"] = lambda: columns["p_from_mw"]() + columns["p_to_mw"]()
+        columns["pl_mw"] = partial(_combined, np.add, columns["p_from_mw"], columns["p_to_mw"])
         for side, node in nodes.items():
             columns |= self._voltages(f"_{side}", node, idle_is_zero=True)
 
@@ -260,12 +268,12 @@ class _Writer:
             self.columns["switch"] |= parts(f"p_{side}_mw", f"q_{side}_mvar", once(partial(power, end)))
 
     def buses(self) -> None:
-        live = self.tables["bus"].live
+        live, injections = self.tables["bus"].live, self.injections
 
         @once
         def demand() -> Array:
             total = np.zeros((self.count, len(live)), complex)
-            for bus, sign, power in self.injections:
+            for bus, sign, power in injections:
                 total -= sign * scatter(bus, power(), len(live))
             return np.where(live, total, complex(np.nan, np.nan))
 

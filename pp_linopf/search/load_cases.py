@@ -21,6 +21,8 @@ from pp_linopf.powerflow.power_flows import PowerFlows, quick_flows
 from pp_linopf.search.typical_steps import clusters_of
 from pp_linopf.solvers.backend import Backend
 
+CASES = 4
+
 _GROUPS, _LEAST_STEPS = 192, 2000
 """A shorter horizon is quicker to solve step by step."""
 
@@ -53,32 +55,45 @@ class LoadCases:
         group_of = np.empty(grid.steps, np.intp)
         group_of[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(own) for own in groups])
         units = {
-            name: replace(own, p=in_cases(groups, own.p, own.sign, "p"), q=in_cases(groups, own.q, own.sign, "q"))
+            name: replace(own, p=_in_cases(groups, own.p, own.sign, "p"), q=_in_cases(groups, own.q, own.sign, "q"))
             for name, own in grid.units.items()
         }
         return LoadCases(groups, group_of, units)
 
-    def most_excess(
-        self, one_step: Grid, excess_of: Callable[[Grid, PowerFlows], Array], backend: Backend
-    ) -> Array | None:
-        """For each step, an upper estimate of its excess, with the switching of `one_step`. None if there is none."""
+    def grid_like(self, one_step: Grid) -> Grid | None:
+        """The load cases as the steps of a grid with the switching of `one_step`. None if they bound nothing there."""
         if not _is_radial_and_passive(one_step):
             return None
-        groups, units = self.group_of.max() + 1, {}
+        units = {}
         for name, own in one_step.units.items():
             known = self.units.get(name)
             if known is None or ((columns := pd.Index(known.labels).get_indexer(own.labels)) < 0).any():
                 return None  # The switching supplies what the intact grid does not.
             units[name] = replace(own, p=known.p[:, columns], q=known.q[:, columns])
-        grid = replace(one_step, steps=4 * groups, units=units)
-        flows = quick_flows(grid, backend)
-        excess = np.where(flows.solved, excess_of(grid, flows), np.inf).reshape(4, groups).max(axis=0)
-        spread_pu = np.ptp(np.nan_to_num(flows.points["vm"]).reshape(4, groups, -1), axis=0).max(axis=1)
+        return replace(one_step, steps=CASES * len(self.groups), units=units)
+
+    def by_group(self, values: Array) -> Array:
+        """From a row for each load case to cases x groups x the rest."""
+        return values.reshape(CASES, len(self.groups), *values.shape[1:])
+
+    def with_margin(self, excess: Array, flows: PowerFlows) -> Array:
+        """From the excess of each load case, with a column for each limit, an upper estimate for each group."""
+        most = self.by_group(np.where(flows.solved[:, None], excess, np.inf)).max(axis=0)
+        spread_pu = np.ptp(self.by_group(np.nan_to_num(flows.points["vm"])), axis=0).max(axis=1, keepdims=True)
         # A current's error grows with the current, so an overloaded branch needs more.
-        return np.asarray(excess + _MARGIN * spread_pu * (1 + excess.clip(0.0, 10.0)))[self.group_of]
+        return np.asarray(most + _MARGIN * spread_pu * (1 + most.clip(0.0, 10.0)))
+
+    def most_excess(
+        self, one_step: Grid, excess_of: Callable[[Grid, PowerFlows], Array], backend: Backend
+    ) -> Array | None:
+        """For each step, an upper estimate of its excess, with the switching of `one_step`. None if there is none."""
+        if (grid := self.grid_like(one_step)) is None:
+            return None
+        flows = quick_flows(grid, backend)
+        return self.with_margin(excess_of(grid, flows)[:, None], flows)[self.group_of, 0]
 
 
-def in_cases(groups: list[Array], power: Array, sign: float, part: str) -> Array:
+def _in_cases(groups: list[Array], power: Array, sign: float, part: str) -> Array:
     """From the steps of some units' "p" or "q" to the load cases. `sign` is 1 if a positive value is generation."""
     if len(power) == 1:
         return power

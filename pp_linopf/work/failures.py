@@ -51,3 +51,10 @@ def report_failures(failures: Mapping[Hashable, Failure], total: int, skip: bool
             f"{what} {listed(failures)}{late}"
         )
     return pd.Series({label: str(error) for label, error in failures.items()}, dtype=object)
+
+
+def forget_frames(error: Failure) -> Failure:
+    """For a failure that is kept. Its traceback would keep alive all the arrays of the work that raised it."""
+    for own in (error, *vars(error).get("_by_step", {}).values()):
+        own.__traceback__ = own.__context__ = own.__cause__ = None
+    return error

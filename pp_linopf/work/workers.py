@@ -21,6 +21,7 @@ from pp_linopf.errors import (
     warn,
 )
 from pp_linopf.solvers.backend import Backend, Tally
+from pp_linopf.work.failures import forget_frames
 
 _Shared = TypeVar("_Shared")
 _Item = TypeVar("_Item")
@@ -171,7 +172,7 @@ def _work_through(
         try:
             done[number] = work(shared, item, backend), backend.tally
         except (Infeasible, SolverFailed) as error:
-            done[number] = error, backend.tally
+            done[number] = forget_frames(error), backend.tally
         tick()
     return done
 

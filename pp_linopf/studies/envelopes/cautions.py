@@ -21,7 +21,7 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
     if backend.out_of_time:
         return
     limit_effects, found = LimitEffects(connections, spec, backend), dict[int, SlightEffect]()
-    can_move = limit_effects.connections.movable_limits()
+    can_move = limit_effects.connections.movable_limits
     has_cure = np.array([quantity_of(limit) is not None for *_, limit in limit_effects.names])
     for step in np.flatnonzero(np.isfinite(widths).any(axis=(1, 2))).tolist():
         (present,) = limit_effects.present(np.array([step]))

@@ -69,7 +69,7 @@ class _Search:
         self.site, self.connections, self.group, self.backend = site, site.connections, group, backend
         self.plant, self.every = site.connections.plant, np.arange(site.connections.grid.steps)
         self.free = np.isin(np.arange(len(self.connections.buses)), group)
-        self.steps, self.ceiling = site.likely_steps(), REACH * self.connections.estimate
+        self.steps, self.ceiling = site.likely_steps, REACH * self.connections.estimate
         self.cuts = None if site.held is None else ChangeCuts(site.held, backend)
 
     def run(self) -> Capacity | None:

@@ -34,10 +34,10 @@ class TrialCapacities:
 
 
 def worst_excesses(connections: Connections, size: Array, steps: Array, backend: Backend) -> Array:
-    """The largest excess over any limit at each step, for one row of sizes. Infinite where there is no power flow."""
+    """The largest excess over any limit at each step, for a row of sizes or one for each. Infinite with no power flow."""
     parts = [np.empty(0)]
     for part in pieces(len(steps), connections.points_at_once):
-        grid = connections.fixed(steps[part], np.atleast_2d(size))
+        grid = connections.fixed(steps[part], size[None] if size.ndim == 1 else size[part])
         parts.append(connections.flows(grid, backend).worst_excess(flow_limits(grid)))
     return np.concatenate(parts)
 
@@ -50,8 +50,9 @@ def capacities_of_trials(connections: Connections, buses: Array, steps: Array, b
         return grid, connections.flows(grid, backend)
 
     every, estimate = np.arange(len(buses)), connections.estimate[buses]
-    idle = connections.excesses(*flows_with(every, np.zeros(len(buses))))
-    is_tight = (idle[:, connections.movable_limits()] > -TIGHT).any(axis=1)
+    distinct, first, place = np.unique(steps, return_index=True, return_inverse=True)
+    idle = connections.excesses(*flows_with(first, np.zeros(len(distinct))))[place]
+    is_tight = ((idle > -TIGHT) & connections.movable_limits).any(axis=1)
     search = FirstLimits(
         lambda trials, p_mw: connections.excesses(*flows_with(trials, p_mw)),
         idle,

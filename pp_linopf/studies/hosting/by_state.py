@@ -143,7 +143,10 @@ def record_of_least(
             parts[number].request.controlled(own.optimum.points) for number, own in zip(least, capacities, strict=True)
         ]
         controlled = ControlRecord.joined(each, list(np.arange(len(each))[:, None]), len(each))
-    return on_demand(tabulate, names, solved, np.unique(least, return_index=True)[1], controlled)
+    outline = replace(parts[0].request.outline(names), controlled=controlled)
+    return on_demand(
+        tabulate, outline, parts[0].request.base.tables["bus"].size, solved, np.unique(least, return_index=True)[1]
+    )
 
 
 def _record(part: PartCapacities, buses: Array, names: pd.Index, rules: Rules, backend: Backend) -> ResultTables:

@@ -43,12 +43,13 @@ class Capacity:
         bus: int,
         p_mw: float,
         stop: LimitState,
-        point: OperatingPoints,
+        points: OperatingPoints,
+        row: int = 0,
         curtailed: float = 0.0,
     ) -> "Capacity":
-        kept = {name: point[name].copy() for name in (OUTPUTS, OUTPUTS_BEFORE) if name in point.arrays}
+        kept = {name: points[name][[row]] for name in (OUTPUTS, OUTPUTS_BEFORE) if name in points.arrays}
         optimum = Optimum(
-            points=OperatingPoints(kept | {_POWER: point[connections.table][:, connections.own][:, [bus]]})
+            points=OperatingPoints(kept | {_POWER: np.array([[points[connections.table][row, connections.own][bus]]])})
         )
         return Capacity(
             p_mw=np.array([p_mw]),

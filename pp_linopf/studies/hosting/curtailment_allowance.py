@@ -163,7 +163,12 @@ class _Plant:
             row, more = self.unmendable[0], (self.unmendable[1], 0.0)
         point = self._grid(self.connections, np.array([row]), size, output[[row]])[1].points
         return Capacity.of_flow(
-            self.connections, self.bus, size, self._stop(row, *more, point), point, float(curtailed @ self.counts)
+            self.connections,
+            self.bus,
+            size,
+            self._stop(row, *more, point),
+            point,
+            curtailed=float(curtailed @ self.counts),
         )
 
     def _stop(self, row: int, size: float, output: float, point: OperatingPoints) -> LimitState:

@@ -130,7 +130,7 @@ def _lesser(
 
 def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend) -> list[Capacity | None]:
     """A step that is critical for one bus is tried for all that follow."""
-    connections, steps = site.connections, site.likely_steps()
+    connections, steps = site.connections, site.likely_steps
     least: dict[int, tuple[TrialCapacities, int]] = {}
 
     def try_steps(buses: Array, new: Array) -> None:
@@ -145,8 +145,11 @@ def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend)
             alone = connections.alone(bus, min(p_mw, REACH * connections.estimate[bus]))
             if not len(missed := site.missed_steps(alone[0], steps, backend)):
                 (found, trial), stop = least[bus], least[bus][0].stops[least[bus][1]]
-                point = found.points.some(np.array([trial]))
-                return idle.endless() if stop is None else Capacity.of_flow(connections, bus, p_mw, stop, point)
+                return (
+                    idle.endless()
+                    if stop is None
+                    else Capacity.of_flow(connections, bus, p_mw, stop, found.points, trial)
+                )
             steps = np.append(steps, missed[0])
             try_steps(group[group >= bus], steps[-1:])
         return None

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_linopf.connections.barely_moved import LimitEffects
 from pp_linopf.connections.model_flows import spec_for_connections
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.engine.study import Study
@@ -51,8 +50,8 @@ def find_capacities(connections: Connections, rules: Rules, study: Study) -> Ans
         plain, (site, excused) = site, with_negligible(site, rules.negligible, backend)
         widened = truly_widened(plain, site, rules.negligible, backend)
     start, count = starting_point(site, rules.tolerate, backend), len(connections.buses)
-    tight_steps = LimitEffects(start.site.connections, site.spec, backend).tight_steps()
-    start = replace(start, site=replace(start.site, tight_steps=tight_steps))
+    if len(start.blocked) < count:
+        start = replace(start, site=start.site.ready_for_search(backend))
     if rules.most_change is not None and len(start.blocked) < count:
         start = replace(start, site=replace(start.site, held=held_still(connections, rules.most_change, backend)))
     capacities = (_together if rules.simultaneous and count > 1 else _each)(start, study)

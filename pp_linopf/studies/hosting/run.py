@@ -14,6 +14,7 @@ from pp_linopf.connections.negligible import read_negligible
 from pp_linopf.connections.new_units import ASSUMED, COLLAPSE
 from pp_linopf.connections.requests import horizon_of
 from pp_linopf.engine.keywords import BatchKeywords, takes
+from pp_linopf.engine.publishing import outline_of
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
@@ -193,7 +194,7 @@ def run_hosting_capacity(
             table = _as_unlimited(table)
         notes = Optimum.joined([replace(capacity.optimum, points=OperatingPoints({})) for capacity in solved])
         record = record_of_least(parts, least, names, rules, study.backend.with_defaults())
-        named = Names(record)
+        named = Names(outline_of(parts[0].request.base, names))
         table = named.beside_limits(named.beside(table, "name", "bus", labels), "element_name")
         fields = study.fields(replace(notes, objective=float(table["p_mw"].sum())), record)
         return HostingResult(**fields, capacity=table, failed=failed)
@@ -223,6 +224,6 @@ def _capacity(capacities: list[Capacity], labels: pd.Index, steps_of_each: list[
         for p_mw, stop in zip(capacity.p_mw, capacity.stops, strict=True):
             named = (None, None, NO_LIMIT if np.isinf(p_mw) else "failed") if stop is None else stop[:3]
             rows.append((p_mw, *named, None if stop is None else steps[stop.step or 0]))
-    return pd.DataFrame(rows, labels, ["p_mw", "element", "index", "limit", "step"], dtype=object).astype(
-        {"p_mw": float}
-    )
+    table = pd.DataFrame(rows, labels, ["p_mw", "element", "index", "limit", "step"], dtype=object)
+    table["p_mw"] = table["p_mw"].to_numpy(float)
+    return table

@@ -1,4 +1,13 @@
-"""Ruling out most steps of a year for one size of a plant, by the load cases of groups of similar steps."""
+"""Ruling out most steps of a year for one size of a plant, from the load cases of groups of similar steps.
+
+Each limit gets two upper estimates, and a step needs its own power flow only if both allow it to be broken:
+
+1. its excess in the group's worst load case, with the plant at the group's highest output;
+2. its excess at that very step without the plant, plus the most that the plant adds to it in any load case.
+
+The first is loose, since a load case has all units at their extremes at once. The second is loose where the plant
+turns a flow round.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,49 +16,92 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.grid.data import Grid
-from pp_linopf.limits.measuring import are_movable, excesses, flow_limits
+from pp_linopf.grid.elements import subset
+from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.limits.kinds import ACTIVE_POWER, LOADING, REACTIVE_POWER, VOLTAGE
 from pp_linopf.limits.relaxing import at_tightest
-from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.search.load_cases import LoadCases, in_cases
+from pp_linopf.powerflow.power_flows import quick_flows
+from pp_linopf.search.load_cases import CASES, LoadCases
 from pp_linopf.solvers.backend import Backend
+
+_BEYOND_THE_CASES = 0.5
+"""What the plant adds at a step may exceed its most in the load cases by this share of its range among them."""
 
 
 @dataclass(frozen=True)
 class StepScreen:
-    """`connections` have one step of the grid. `p` and `q` are what one MW of size gives in each of the load `cases`."""
+    """The steps of the grid of `in_cases` are the load `cases`, and its plant has the highest output of each group.
 
-    connections: Connections
+    `without` are their power flows without the plant, and `excess_without` their excesses. `idle` are those of each
+    step of the horizon, and `most_idle` the highest of these in each group.
+    """
+
     cases: LoadCases
-    p: Array
-    q: Array
+    in_cases: Connections
+    without: OperatingPoints
+    excess_without: Array
+    idle: Array
+    most_idle: Array
 
     @staticmethod
-    def of(connections: Connections) -> "StepScreen | None":
+    def of(connections: Connections, backend: Backend) -> "StepScreen | None":
         """For a grid with nothing to decide. None if the load cases do not bound its steps."""
-        plant, grid = connections.plant, connections.grid
+        plant, shape = connections.plant, connections.plant.shape
         if not plant.keeps_power_factor:
             return None
-        typical_mw = None if plant.shape is None else plant.shape * np.median(connections.estimate)
-        if (cases := LoadCases.of(grid := at_tightest(grid), typical_mw)) is None:
+        tightest = at_tightest(connections.grid)
+        cases = LoadCases.of(tightest, None if shape is None else shape * np.median(connections.estimate))
+        if cases is None or (grid := cases.grid_like(tightest.window(slice(1)))) is None:
             return None
-        sign, p = grid.units[connections.table].sign, plant.shape_at(np.arange(grid.steps))
-        q = plant.q_mvar(np.ones(1), p, np.ones(1)) * sign
-        one_step = replace(connections, grid=grid.window(slice(1)))
-        return StepScreen(one_step, cases, in_cases(cases.groups, p, sign, "p"), in_cases(cases.groups, q, sign, "q"))
+        highest = None if shape is None else np.tile([shape[steps].max() for steps in cases.groups], CASES)
+        in_cases = replace(connections, grid=grid, plant=replace(plant, shape=highest, weights=None))
+        flows, idle = quick_flows(grid, backend), connections.idle_excesses(backend)
+        most_idle = np.array([idle[steps].max(axis=0) for steps in cases.groups])
+        excess = in_cases.excesses(grid, flows)
+        is_usable = flows.solved.all() and excess.shape[1] == idle.shape[1]
+        return StepScreen(cases, in_cases, flows.points, excess, idle, most_idle) if is_usable else None
 
-    def doubtful(self, size: Array, steps: Array, backend: Backend) -> Array:
-        """Those of `steps` that may break a limit at a row of sizes."""
-        if len(steps) <= len(self.cases.groups) * 4:  # Their own power flows are fewer than those of the load cases.
-            return steps
-        one_step = self.connections.grid
-        units = self.connections.with_units(
-            replace(one_step, units=self.cases.units), p=size * self.p, q=size * self.q
-        ).units
-        most = replace(self.cases, units=units).most_excess(one_step, _worst_excess, backend)
-        return steps if most is None else steps[~(most[steps] <= 0)]
+    def doubtful(self, size: Array, backend: Backend) -> Array:
+        """Marks the steps that may break a limit at a row of sizes."""
+        in_cases = self.in_cases
+        grid = in_cases.with_power(in_cases.grid, np.arange(in_cases.grid.steps), size[None])
+        flows = quick_flows(grid, backend)
+        excess = in_cases.excesses(grid, flows)
+        may_break = ~(self.cases.with_margin(excess, flows) <= 0) & in_cases.movable_limits
+        limits = np.flatnonzero(may_break.any(axis=0))
+        added = self._most_added(grid, flows.points, excess, limits)
+        may_break = may_break[:, limits] & ~(self.most_idle[:, limits] + added <= 0)
+        is_doubtful = np.zeros(len(self.idle), bool)
+        for group in np.flatnonzero(may_break.any(axis=1)):
+            steps, own = self.cases.groups[group], may_break[group]
+            is_doubtful[steps] = ~(self.idle[np.ix_(steps, limits[own])] + added[group, own] <= 0).all(axis=1)
+        return is_doubtful
+
+    def _most_added(self, grid: Grid, points: OperatingPoints, excess: Array, columns: Array) -> Array:
+        """Groups x some columns of the excesses. It is infinite for a kind of limit that this cannot bound."""
+        added, first = np.full((grid.steps, len(columns)), np.inf), 0
+        for limit in self.in_cases.limits(grid):
+            own = np.flatnonzero((columns >= first) & (columns < first + len(limit.labels)))
+            items, first = columns[own] - first, first + len(limit.labels)
+            if limit.kind in (VOLTAGE, ACTIVE_POWER, REACTIVE_POWER):
+                added[:, own] = excess[:, columns[own]] - self.excess_without[:, columns[own]]
+            elif limit.kind is LOADING and len(own):
+                added[:, own] = _change_of_current(grid, self.without, points, limit.places[items])
+        by_case = self.cases.by_group(added)
+        with np.errstate(invalid="ignore"):
+            most = by_case.max(axis=0) + _BEYOND_THE_CASES * np.ptp(by_case, axis=0)
+        # At a step with less than the highest output, the plant may relieve a limit less.
+        return np.asarray(most if self.in_cases.plant.shape is None else np.maximum(most, 0.0))
 
 
-def _worst_excess(grid: Grid, flows: PowerFlows) -> Array:
-    """A source's voltage is the same at every step, and is often set right at its limit."""
-    limits = flow_limits(grid)
-    return np.asarray(excesses(limits, flows.points)[:, are_movable(grid, limits)].max(axis=1, initial=-np.inf))
+def _change_of_current(grid: Grid, before: OperatingPoints, after: OperatingPoints, which: Array) -> Array:
+    """The size of the change in some branches' currents, as a share of their ratings. No loading can rise by more."""
+    from pp_linopf.powerflow.admittances import branch_powers
+
+    branches, changes = subset(grid.branches, which), []
+    for end, (node, rating) in enumerate(
+        ((branches.start, branches.rating_start), (branches.end, branches.rating_end))
+    ):
+        old, new = (branch_powers(branches, own.voltages, end) / own["vm"][:, node] for own in (before, after))
+        changes.append(np.abs(new - old) / np.where(rating > 0, rating, np.inf))
+    return np.asarray(np.maximum(*changes))

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, pieces
+from pp_linopf.connections.barely_moved import LimitEffects
 from pp_linopf.connections.model_flows import with_own_currents
-from pp_linopf.connections.new_units import COLLAPSE, Connections
+from pp_linopf.connections.new_units import ASSUMED, COLLAPSE, Connections, are_tight
 from pp_linopf.connections.with_stepping_controllers import UNSETTLED, Operated
 from pp_linopf.control.allowed_set_points import set_points_are_allowed
 from pp_linopf.control.search import build_as_operated
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
-from pp_linopf.limits.measuring import flow_limits
+from pp_linopf.limits.measuring import column_names, flow_limits
 from pp_linopf.limits.relaxing import lifted_at, widened
 from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.opf.explaining import limit_states
@@ -36,7 +37,9 @@ _MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
 _SMALLER_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32)
 """Steps with a tight limit are also checked at these shares of a size that holds, since less power may break it."""
 
-_WORTH_SCREENING = 3
+_WORTH_SCREENING = 4
+"""Grouping the steps takes as long as the power flows of them all for about this many buses."""
+
 _FEW_STEPS = 4
 """With more steps than this, power flows first find those that hold at the set points, which need no optimisation."""
 
@@ -49,15 +52,23 @@ class Site:
     spec: ProblemSpec
     held: Connections | None = None
     tight_steps: Array = field(default_factory=lambda: np.empty(0, np.intp))
-
-    @cached_property
-    def _screen(self) -> StepScreen | None:
-        return StepScreen.of(self.connections)
+    screen: StepScreen | None = None
 
     @cached_property
     def for_voltage_change(self) -> "Site":
         assert self.held is not None
         return Site(self.held, self.spec)
+
+    def ready_for_search(self, backend: Backend) -> "Site":
+        """With its tight steps, and with a screen for its steps where that pays."""
+        connections = self.connections
+        if not self.by_power_flows(backend) or connections.grid.controllers is not None:
+            return replace(self, tight_steps=LimitEffects(connections, self.spec, backend).tight_steps())
+        is_tight = are_tight(connections, connections.idle_excesses(backend))
+        pays = len(connections.buses) >= _WORTH_SCREENING and not connections.plant.allowance
+        return replace(
+            self, tight_steps=np.flatnonzero(is_tight), screen=StepScreen.of(connections, backend) if pays else None
+        )
 
     def spec_with(self, **changes: Any) -> ProblemSpec:
         return replace(self.spec, final_energy=self.connections.grid.stored_at_start, **changes)
@@ -65,7 +76,7 @@ class Site:
     def on(self, grid: Grid) -> "Site":
         connections = replace(self.connections, grid=grid)
         vars(connections)["estimate"] = self.connections.estimate
-        return replace(self, connections=connections)
+        return replace(self, connections=connections, screen=None)
 
     def limited_at(self, nodes: Array) -> "Site":
         return self.on(lifted_at(self.connections.grid, ~nodes))
@@ -77,6 +88,7 @@ class Site:
     def steps_are_coupled(self) -> bool:
         return self.connections.grid.has_time_coupling or self.connections.grid.has_memory
 
+    @cached_property
     def likely_steps(self) -> Array:
         """The likely critical steps: those of the least and the most demand, or where the plant adds most to either.
 
@@ -85,7 +97,14 @@ class Site:
         grid, plant = self.connections.grid, self.connections.plant
         if self.steps_are_coupled:
             return np.arange(grid.steps)
-        demand = grid.given_demand().real.sum(axis=1)
+        if grid.steps == 1:
+            return np.zeros(1, np.intp)
+        demand = np.concatenate(
+            [
+                grid.window(own).given_demand().real.sum(axis=1)
+                for own in pieces(grid.steps, self.connections.points_at_once)
+            ]
+        )
         if plant.shape is None and not plant.allowance:
             return np.unique([demand.argmin(), demand.argmax()])
         shape = plant.shape_at(np.arange(grid.steps))[:, 0] * np.ones(grid.steps)
@@ -122,7 +141,12 @@ class Site:
                 return None
             step = found[0].step or 0 if found else int(steps[0])
             return found, _at(step, points.rows(np.array([step])))
-        worst = worst_excesses(connections, size, steps, backend)
+        if size.any() or len(steps) < connections.grid.steps:
+            worst = worst_excesses(connections, size, steps, backend)
+        else:
+            own = np.array([limit not in ASSUMED for *_, limit in column_names(connections.limits(connections.grid))])
+            idle = connections.idle_excesses(backend)
+            worst = np.where(np.isnan(idle[:, 0]), np.inf, idle.max(axis=1, where=own, initial=-np.inf))
         if np.isposinf(worst).any():
             return None
         step = int(steps[worst.argmax() if worst.max() > TOLERANCE else 0])
@@ -133,18 +157,29 @@ class Site:
 
     def missed_steps(self, size: Array, known: Array, backend: Backend) -> Array:
         """The steps beyond `known` that break a limit at these sizes, or else at smaller ones. The worst first."""
-        others = np.delete(np.arange(self.connections.grid.steps), known)
+        if not len(others := np.delete(np.arange(self.connections.grid.steps), known)):
+            return others
+        if len(broken := self._broken_steps(size, others, backend)):
+            return broken
         tight = others[:0] if self.connections.plant.allowance else np.setdiff1d(self.tight_steps, known)
-        for share, steps in ((1.0, others), *((share, tight) for share in _SMALLER_SHARES)):
-            if len(steps) and len(broken := self._broken_steps(share * size, steps, backend)):
-                return broken
-        return others[:0]
+        if len(tight) and self.by_power_flows(
+            backend
+        ):  # All shares in one batch, since they hardly ever break anything.
+            sizes = np.repeat(_SMALLER_SHARES, len(tight))[:, None] * size
+            if (
+                worst_excesses(self.connections, sizes, np.tile(tight, len(_SMALLER_SHARES)), backend).max()
+                <= TOLERANCE
+            ):
+                return others[:0]
+        found = (self._broken_steps(share * size, tight, backend) for share in _SMALLER_SHARES if len(tight))
+        return next((broken for broken in found if len(broken)), others[:0])
 
     def _broken_steps(self, size: Array, steps: Array, backend: Backend) -> Array:
         if self.by_power_flows(backend):
-            # Grouping the steps costs as much as a few power flows of them all.
-            if len(self.connections.buses) >= _WORTH_SCREENING and self._screen is not None:
-                steps = self._screen.doubtful(size, steps, backend)
+            if self.screen is not None and len(steps) > self.screen.in_cases.grid.steps:
+                is_doubtful = self.screen.doubtful(size, backend)
+                is_doubtful[self.tight_steps] = True  # There a smaller output may break a limit that a larger keeps.
+                steps = steps[is_doubtful[steps]]
             worst = worst_excesses(self.connections, size, steps, backend)
             return steps[np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > TOLERANCE)]]
         return np.array(list(dict.fromkeys(row.step for row in self.check(size, backend, steps)[0])), np.intp)

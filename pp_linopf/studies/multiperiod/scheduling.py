@@ -15,6 +15,7 @@ from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import collecting_warnings
 from pp_linopf.grid.data import Grid
+from pp_linopf.memory import freeing_promptly
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.reading.network import Case
@@ -126,7 +127,7 @@ class _ByWindow(WindowByWindow):
     def solve(self) -> OverSteps:
         study, windows = self.study, replace(self.scheduling.windows, by_window=self)
         spec = study.spec(self.outline, self.scheduling.objective)
-        with collecting_warnings() as messages:
+        with collecting_warnings() as messages, freeing_promptly() as self._free:
             study.optimise(self.outline.grid, spec, windows)
         warn_once_of_each_kind(messages)
         return OverSteps(study, self.horizon, list(self.kept.values()))
@@ -144,6 +145,7 @@ class _ByWindow(WindowByWindow):
         )
 
     def grid_of(self, steps: slice) -> Grid:
+        self._free()
         return self._case(steps).grid
 
     def take(self, steps: slice, started: Grid, optimum: Optimum) -> None:

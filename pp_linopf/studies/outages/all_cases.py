@@ -1,5 +1,6 @@
 """The row of each case of an N-1 study, by the quickest way that suits it. A long horizon is taken block by block."""
 
+import gc
 from collections import Counter
 from collections.abc import Hashable
 from typing import Any
@@ -41,7 +42,9 @@ class CaseSearch:
         def read(study: Study, part: Horizon) -> OutagesOverTime:
             return OutagesOverTime.of(study, self.most_operations, self.restore, self.exhaustive, part)
 
-        self.states = []  # Frees the block before.
+        if self.states:
+            self.states = []
+            gc.collect()  # The block before refers to itself: see `freeing_promptly`.
         self.states = in_all_parts(self.study, block, read, Blocks())
 
     def worst_rows(self, faults: list[Fault]) -> list[CaseRow]:

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
+from pp_linopf.engine.publishing import outline_of
+from pp_linopf.reading.elements.emergency import EMERGENCY
 from pp_linopf.reading.elements.faults import Fault
 from pp_linopf.reading.tables import Overlay
 from pp_linopf.results.controlled import ControlRecord
@@ -81,6 +83,11 @@ def record_of_cases(
     solved = np.array([row.failure is None for row in rows])
     each = [own.kept.controlled if isinstance(own, AtItsStep) else None for own in kept]
     controlled = ControlRecord.joined(each, list(np.arange(len(each))[:, None]), len(each))
+    outline = replace(outline_of(outages.intact, labels), options={EMERGENCY: True}, controlled=controlled)
     return on_demand(
-        tabulate, labels, solved, np.array([kinds.index(kind) for kind in dict.fromkeys(kinds)]), controlled
+        tabulate,
+        outline,
+        len(outline.labels["bus"]),
+        solved,
+        np.array([kinds.index(kind) for kind in dict.fromkeys(kinds)]),
     )
