@@ -31,6 +31,7 @@ from benchmarks import (
     snapshot,
     typical_days,
     unbalanced,
+    utility,
 )
 from benchmarks.harness import METHOD
 
@@ -47,6 +48,8 @@ SECTIONS = {
     "models": models.section,
     "comparison": comparison.section,
     "series": many_steps.power_flows,
+    "peers": utility.peers_section,
+    "utility": utility.section,
     "steps": many_steps.independent_steps,
     "coupled": many_steps.coupled_steps,
     "demand": demand.section,

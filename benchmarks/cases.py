@@ -428,3 +428,52 @@ def side_by_side(copies: int) -> Net:
         moved = [table.assign(**(table[columns] + 1000 * i * (table[columns] != source))) for i in range(copies)]
         net[name] = pd.concat(moved, ignore_index=True)
     return net
+
+
+UTILITY = "1-MVLV-rural-all-2-sw"
+
+
+def utility(days: int) -> tuple[Net, Profiles]:
+    """An MV grid with its 90 LV grids, and its quarter hours from early summer on, as shapes."""
+    net, first = get(UTILITY), 96 * min(145, 366 - days)
+    return net, {key: own.iloc[first : first + 96 * days] for key, own in lo.profiles_from_shapes(net).items()}
+
+
+def lightly_loaded_utility() -> Net:
+    """As it comes it has all loads and plants at their peaks, which breaks its limits."""
+    net = get(UTILITY)
+    net.load["scaling"], net.sgen["scaling"], net.storage["scaling"] = 0.3, 0.3, 0.0
+    return net
+
+
+def utility_with_batteries(lv_grids: int, days: int = 1) -> tuple[Net, Profiles]:
+    """The first so many of its LV grids, with curtailment, Q and their batteries free. The others are left out."""
+    net, profiles = market(UTILITY), utility(days)[1]
+    subnets = net.bus["subnet"][net.bus["vn_kv"] < 1]
+    pp.toolbox.drop_buses(net, subnets.index[~subnets.isin(subnets.unique()[:lv_grids])])
+    power = net.storage["sn_mva"]
+    net.storage = net.storage.assign(
+        controllable=True, min_p_mw=-power, max_p_mw=power, min_q_mvar=0.0, max_q_mvar=0.0, soc_percent=50.0
+    )
+    return net, {key: own[net[key[0]].index] for key, own in profiles.items() if key[0] != "storage"}
+
+
+def transmission(name: str, days: int = 10) -> tuple[Net, Profiles]:
+    """A transmission case with nothing controllable. Loads and gens swing by 10 % a day, each with 1 % of noise."""
+    net, random = get(name), np.random.default_rng(0)
+    net.gen["controllable"] = False
+    swing = 0.9 + 0.1 * np.sin(2 * np.pi * np.arange(96 * days) / 96)[:, None]
+    return net, {
+        (table, column): pd.DataFrame(
+            swing * net[table][column].to_numpy() * random.normal(1.0, 0.01, (len(swing), len(net[table]))),
+            columns=net[table].index,
+        )
+        for table, column in (("load", "p_mw"), ("load", "q_mvar"), ("gen", "p_mw"))
+    }
+
+
+def european_minutes(steps: int = 1440) -> tuple[Net, Profiles]:
+    """The European LV feeder, where each house draws a random multiple of its load in each minute."""
+    net = european()
+    factors = np.random.default_rng(0).gamma(4.0, 0.15, (steps, len(net.asymmetric_load)))
+    return net, {("asymmetric_load", "scaling"): pd.DataFrame(factors, columns=net.asymmetric_load.index)}

@@ -24,7 +24,7 @@ def _feeder_141(days: int) -> tuple[cases.Net, cases.Profiles]:
     return net, {key: frame for key, frame in profiles.items() if key[0] == "load"}
 
 
-def _voltages_and_loadings(net: cases.Net, profiles: cases.Profiles) -> pd.DataFrame:
+def voltages_and_loadings(net: cases.Net, profiles: cases.Profiles) -> pd.DataFrame:
     result = lo.run_pf_series(net, profiles, 0.25, progress=False)
     for name in ("line", "trafo"):
         if len(net[name]):
@@ -45,10 +45,10 @@ def power_flows() -> str:
         grid = peers.grid_of(net, profiles, optimise=False)
         peer = peers.PowerGridModel(grid)
         update = peer.series_update()
-        own = seconds(partial(_voltages_and_loadings, net, profiles))
+        own = seconds(partial(voltages_and_loadings, net, profiles))
         theirs = min(seconds(partial(peer.series, update, method)) for method in peer.METHODS)
         apart = (
-            _voltages_and_loadings(net, profiles).to_numpy() - peer.series(update, peer.METHODS[0])[:, grid.buses.node]
+            voltages_and_loadings(net, profiles).to_numpy() - peer.series(update, peer.METHODS[0])[:, grid.buses.node]
         )
         assert np.abs(apart).max() < 1e-7, "the peer has solved another grid"
         rows.append((name, len(net.bus), 1e6 * own / grid.steps, theirs / own, _error_against_runpp(net, profiles, 50)))
@@ -79,8 +79,13 @@ def _hosting() -> str:
         bisect = partial(peer.capacities, grid.buses.node, finite.max(), halvings=halvings)
         own = seconds(partial(lo.run_hosting_capacity, net, progress=False))
         rows.append((name, len(capacity), own, min(seconds(partial(bisect, method)) for method in peer.METHODS) / own))
+    net, year = cases.limited(MV), cases.simbench_profiles(MV, 366)
+    over_a_year = seconds(partial(lo.run_hosting_capacity, net, profiles=year, progress=False))
+    series = seconds(partial(lo.run_pf_series, net, year, 0.25, progress=False))
     return (
-        "The hosting capacity of every bus, with nothing controllable, against bisection to 0.5 % with one batch of "
+        f"The hosting capacity of all buses of `{MV}` over that year takes {over_a_year:.1f} s, or "
+        f"{over_a_year / series:.1f} times its `run_pf_series`. "
+        "The hosting capacity of every bus at one moment, with nothing controllable, against bisection to 0.5 % with one batch of "
         "power-grid-model for each halving:\n\n" + table(("Net", "Buses", "Seconds", "Bisection ÷ ours"), rows)
     )
 
@@ -147,6 +152,7 @@ _LOAD_KERNELS = """
 import time, pandapower, pp_linopf.studies.multiperiod.run
 start = time.perf_counter()
 from pp_linopf.kernels import barrier, battery, compiling, newton, power_flow, sweep, tree_flow
+from pp_linopf.kernels import newton_raphson, three_phase_flow
 assert compiling.ready({}, seconds_left=float("inf"))
 print(time.perf_counter() - start)
 """
@@ -164,9 +170,11 @@ def compiling() -> str:
     for study, modules in (
         ("`run_pf_series`", "power_flow"),
         ("`run_pf_series` with a DistFlow model", "power_flow, sweep"),
+        ("`run_pf_series` with PV buses", "power_flow, newton_raphson"),
+        ("`run_pf_series_3ph`", "power_flow, three_phase_flow"),
         ("`run_multiperiod`", "newton, barrier"),
         ("`run_restoration`", "tree_flow"),
-        ("All", "newton, barrier, battery, power_flow, sweep, tree_flow"),
+        ("All", "newton, barrier, battery, power_flow, newton_raphson, three_phase_flow, sweep, tree_flow"),
     ):
         first, later = np.median([_compile_and_load(modules) for _ in range(3)], axis=0)
         rows.append((study, float(first), float(later)))

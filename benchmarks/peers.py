@@ -23,6 +23,16 @@ def grid_of(net: cases.Net, profiles: cases.Profiles | None = None, **options: A
     return read_net(net, read_horizon(net, profiles), quiet=True, **options).grid
 
 
+def input_table(component: str, ids: Array, columns: dict[str, Any]) -> Array:
+    """One of power-grid-model's."""
+    import power_grid_model as pgm
+
+    table = pgm.initialize_array("input", component, len(ids))
+    for name, values in {"id": ids, **columns}.items():
+        table[name] = values
+    return table
+
+
 class PowerGridModel:
     """The grid as generic branches, with a load for each unit. Converting it is not timed, which favours the peer."""
 
@@ -56,12 +66,8 @@ class PowerGridModel:
         }  # fmt: skip
 
     def _table(self, component: str, rows: int, **columns: Any) -> Array:
-        table = self.pgm.initialize_array("input", component, rows)
-        table["id"] = self._next_id + np.arange(rows)
         self._next_id += rows
-        for name, values in columns.items():
-            table[name] = values
-        return table
+        return input_table(component, self._next_id - rows + np.arange(rows), columns)
 
     def _powers(self) -> Array:
         shapes = [(self.grid.steps, len(units.node)) for units in self.units]

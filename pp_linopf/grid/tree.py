@@ -103,3 +103,35 @@ class Tree:
         return self.below(
             scatter(self.start[chords], one_each, self.size) - scatter(self.end[chords], one_each, self.size)
         )
+
+
+class Paths:
+    """A tree's nodes in depth-first order, in which those behind any one node follow it in a row.
+
+    Sums over subtrees and along paths are then one running sum each, which pays where thousands are taken. Arrays are
+    any rows x nodes, and a node counts as behind itself and on its own path.
+    """
+
+    def __init__(self, tree: Tree) -> None:
+        self.size, self.parent = tree.size, tree.parent
+        children = sparse.csr_matrix((np.ones(tree.size), (tree.parent, np.arange(tree.size))), (tree.size + 1,) * 2)
+        self._order = csgraph.depth_first_order(children, tree.size, return_predecessors=False)[1:]
+        self._first = np.argsort(self._order)
+        counts = np.ones(tree.size + 1, np.intp)
+        for node in self._order[::-1].tolist():
+            counts[tree.parent[node]] += counts[node]
+        self._end = self._first + counts[:-1]
+
+    def behind(self, values: Array) -> Array:
+        running = np.zeros((len(values), self.size + 1))
+        np.cumsum(values.take(self._order, axis=1), axis=1, out=running[:, 1:])
+        return np.asarray(running.take(self._end, axis=1) - running.take(self._first, axis=1))
+
+    def along(self, values: Array) -> Array:
+        changes = values.take(self._order, axis=1) - scatter(self._end, values, self.size + 1)[:, :-1]
+        return changes.cumsum(axis=1).take(self._first, axis=1)
+
+    def is_behind(self, nodes: Array, others: Array) -> Array:
+        """Nodes x others."""
+        rank = self._first[others]
+        return np.asarray((rank >= self._first[nodes, None]) & (rank < self._end[nodes, None]))

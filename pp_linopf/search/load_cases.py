@@ -62,7 +62,7 @@ class LoadCases:
 
     def grid_like(self, one_step: Grid) -> Grid | None:
         """The load cases as the steps of a grid with the switching of `one_step`. None if they bound nothing there."""
-        if not _is_radial_and_passive(one_step):
+        if not is_radial_and_passive(one_step):
             return None
         units = {}
         for name, own in one_step.units.items():
@@ -126,7 +126,7 @@ def _limits_or_sources_vary(grid: Grid) -> bool:
     return any(np.ndim(own) == 2 and len(own) > 1 and (own != own[:1]).any() for own in arrays)
 
 
-def _is_radial_and_passive(grid: Grid) -> bool:
+def is_radial_and_passive(grid: Grid) -> bool:
     """Parallel branches count as one. A series capacitor, a PV bus or a load on another phase turns effects round."""
     branches, units = grid.branches, grid.units.values()
     pairs = np.unique(np.sort([branches.start, branches.end], axis=0), axis=1).shape[1]

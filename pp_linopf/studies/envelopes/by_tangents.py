@@ -2,7 +2,8 @@
 
 Each limit that matters is kept as a case: the limit at its own worst point, linearised with respect to the widths. The
 widths are shared out under those tangents, the cases are evaluated again, and further ones are sought, until the widths
-converge and no point is found that breaks a limit. Islands are taken one by one.
+converge and no point is found that breaks a limit. Islands are taken one by one, and a large radial one goes to
+`on_trees.py`.
 """
 
 from dataclasses import replace
@@ -17,6 +18,7 @@ from pp_linopf.grid.islands import island_alone, islands_of
 from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.powerflow.power_flows import quick_flows
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.envelopes.on_trees import TreeEnvelopes, suits_a_tree
 from pp_linopf.studies.envelopes.sharing import shared_out
 from pp_linopf.studies.envelopes.worst_points import Cases, NoPowerFlow, WorstPoints
 
@@ -57,7 +59,8 @@ def widths_by_tangents(
     widths = np.empty((2, sum(len(mine) for mine, _ in islands)))
     for mine, connections in islands:
         at_step = replace(connections, grid=connections.grid.window(np.array([step])))
-        if not len(at_step.grid.branches.start) or (found := _Island(at_step, fairness, backend).widest()) is None:
+        method = TreeEnvelopes if suits_a_tree(at_step) else _Island
+        if not len(at_step.grid.branches.start) or (found := method(at_step, fairness, backend).widest()) is None:
             return None
         widths[:, mine] = found
     return widths.min(axis=1, keepdims=True) * np.ones(widths.shape) if fairness == "equal" else widths

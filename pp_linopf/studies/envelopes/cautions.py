@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_linopf.arrays import Array
+from pp_linopf.arrays import Array, pieces
 from pp_linopf.connections.barely_moved import BARELY, LimitEffects, SlightEffect
 from pp_linopf.connections.negligible import quantity_of
 from pp_linopf.connections.new_units import Connections
@@ -30,15 +30,17 @@ def warn_of_barely_moved(connections: Connections, spec: ProblemSpec, widths: Ar
             break
         if not (can_move & (present > -BARELY)).any():
             continue
-        sizes = connections.alone(buses, widths[step, sides, buses] + limit_effects.further[buses])
-        excess = limit_effects.excesses(np.full(len(buses), step), np.where(sides[:, None], -sizes, sizes))
-        moved, broken = excess - present, excess > np.maximum(present, 0.0) + TOLERANCE
-        is_slight = broken & has_cure & (moved < BARELY)
-        for trial in np.flatnonzero(broken.any(axis=1) & (is_slight == broken).all(axis=1)):
-            bus, column = int(buses[trial]), int(np.where(broken[trial], moved[trial], -np.inf).argmax())
-            effect = limit_effects.slight_effect(column, step, sizes[trial], bus, moved[trial, column])
-            if effect is not None:
-                found.setdefault(bus, effect)
+        for part in pieces(len(buses), connections.points_at_once):
+            way, some = sides[part], buses[part]
+            sizes = connections.alone(some, widths[step, way, some] + limit_effects.further[some])
+            excess = limit_effects.excesses(np.full(len(some), step), np.where(way[:, None], -sizes, sizes))
+            moved, broken = excess - present, excess > np.maximum(present, 0.0) + TOLERANCE
+            is_slight = broken & has_cure & (moved < BARELY)
+            for trial in np.flatnonzero(broken.any(axis=1) & (is_slight == broken).all(axis=1)):
+                bus, column = int(some[trial]), int(np.where(broken[trial], moved[trial], -np.inf).argmax())
+                effect = limit_effects.slight_effect(column, step, sizes[trial], bus, moved[trial, column])
+                if effect is not None:
+                    found.setdefault(bus, effect)
     if found:
         first, effect = min(found.items())
         warn(

@@ -56,6 +56,10 @@ class Cases(Rows):
     def __len__(self) -> int:
         return len(self.columns)
 
+    def room_uphill(self, widths: Array) -> Array:
+        """How far each bus can still go in the direction that makes the limit worse."""
+        return np.where(self.sensitivities > 0, widths[0], -widths[1]) - powers_at(self.patterns, widths)
+
     def directions(self, widths: Array) -> Array:
         scaled = self.sensitivities * widths.sum(axis=0)
         return scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
@@ -81,6 +85,8 @@ class WorstPoints:
         ]
         self.is_meshed = bool(len(grid.tree.chords)) or sum(units.regulates.sum() for units in grid.units.values()) > 1
         self._tolerated: Array | float = 0.0
+        self.highest = np.full(sum(len(limit.labels) for limit in self.limits), -np.inf)
+        """Each limit's highest excess at any point so far. A search resets it when the widths change."""
         mirrors = [
             np.broadcast_to(
                 2 * limit.bound / limit.unit if limit.limit in _BOTH_DIRECTIONS else np.inf, (1, len(limit.labels))
@@ -92,20 +98,22 @@ class WorstPoints:
 
     def idle(self) -> Array:
         """The excesses without any new power. One that is within the tolerance is subtracted from all later ones."""
-        excess = next(self._batches(np.zeros((1, self.count))))[-1][0]
+        excess = next(self.batches(np.zeros((1, self.count))))[-1][0]
         self._tolerated = np.clip(excess, 0.0, TOLERANCE)
         return excess
 
-    def _batches(self, p_mw: Array) -> Iterator[tuple[slice, Grid, PowerFlows, Array]]:
+    def batches(self, p_mw: Array) -> Iterator[tuple[slice, Grid, PowerFlows, Array]]:
         for part in pieces(len(p_mw), self.connections.points_at_once):
             grid = self.connections.with_units(replace(self.connections.grid, steps=len(p_mw[part])), p=p_mw[part])
             if not (flows := self.flow(grid)).solved.all():
                 raise NoPowerFlow
-            yield part, grid, flows, excesses(self.limits, flows.points) - self._tolerated
+            excess = excesses(self.limits, flows.points) - self._tolerated
+            self.highest = np.maximum(self.highest, excess.max(axis=0))
+            yield part, grid, flows, excess
 
     def measure(self, columns: Array, patterns: Array, widths: Array) -> Cases:
         excess, sensitivities = np.empty(len(columns)), np.empty(patterns.shape)
-        for part, grid, flows, every in self._batches(powers_at(patterns, widths)):
+        for part, grid, flows, every in self.batches(powers_at(patterns, widths)):
             rows, around = np.arange(grid.steps), Sensitivities(grid, flows.points, self.limits, self.backend)
             excess[part], sensitivities[part] = (
                 every[rows, columns[part]],
@@ -117,8 +125,7 @@ class WorstPoints:
         """Move each case towards its worst point by gradient ascent, while its excess could still end above `floor`."""
         cases, going = cases.rows(np.arange(len(cases))), np.ones(len(cases), bool)
         for _ in range(rounds):
-            here = powers_at(cases.patterns, widths)
-            room = np.where(cases.sensitivities > 0, widths[0] - here, -widths[1] - here)
+            here, room = powers_at(cases.patterns, widths), cases.room_uphill(widths)
             hope = (cases.sensitivities * room).sum(axis=1)
             going &= (hope > _NO_GAIN) & (cases.excess + 2 * hope > floor)
             if not len(rows := np.flatnonzero(going)) or self.backend.out_of_time:
@@ -128,7 +135,7 @@ class WorstPoints:
             values = np.concatenate(
                 [
                     every[np.arange(len(every)), columns[part]]
-                    for part, *_, every in self._batches(tried.reshape(-1, self.count))
+                    for part, *_, every in self.batches(tried.reshape(-1, self.count))
                 ]
             ).reshape(len(_STRIDES), -1)
             going[rows] = better = values.max(axis=0) > cases.excess[rows] + _NO_GAIN / 2
@@ -162,7 +169,7 @@ class WorstPoints:
             np.full(len(self._mirror), -np.inf),
             np.zeros(len(self._mirror), np.intp),
         )
-        for part, *_, every in self._batches(powers_at(corners[distinct], widths)):
+        for part, *_, every in self.batches(powers_at(corners[distinct], widths)):
             mine = (place[: len(columns)] >= part.start) & (place[: len(columns)] < part.stop)
             own[mine] = every[place[: len(columns)][mine] - part.start, columns[mine]]
             at = np.where(every.max(axis=0) > highest, part.start + every.argmax(axis=0), at)
@@ -181,7 +188,7 @@ class WorstPoints:
     def _likely_corners(self, widths: Array, floor: float) -> tuple[Array, Array, Array]:
         """Linearised at all export and all import. On a meshed net also at the centre, and for reversed flows."""
         bases = np.array([1, -1, 0][: 2 + self.is_meshed], np.int8)[:, None] * np.ones(self.count, np.int8)
-        ((_, grid, flows, excess),) = self._batches(here := powers_at(bases, widths))
+        ((_, grid, flows, excess),) = self.batches(here := powers_at(bases, widths))
         around, found = Sensitivities(grid, flows.points, self.limits, self.backend), []
         every, length = np.arange(excess.shape[1]), max(NODE_POINTS // self.count, 1)
         for base, columns in itertools.product(range(len(bases)), [every[part] for part in pieces(len(every), length)]):

@@ -39,6 +39,7 @@ Change = tuple[str, Any, bool]
 _LARGE_NODES = 500
 """From this size on, an N-1 study keeps no case's tables, and power flows are worth their kernels for a single point."""
 
+_MOST_SPUR_SWITCHES = 600
 _WORTH_OPENING_A_LOOP = 1e-4
 """The share of the lost load that opening closed loops must save. Less is within the tolerance of the shedding."""
 
@@ -162,6 +163,7 @@ class Outages:
             return self._as_it_stands(outage, backend)
         overlay = {**self.intact.tables.overlay, **outage.overlay, **self._tripped_dc_lines(outage.overlay)}
         gear = read_switchgear(self.intact.tables.variant(overlay), self.intact.variant, outage.locked)
+        all_switchable, gear = gear.switchable, _without_small_spurs(gear)
         outside_loops, loops = _outside_present_loops(gear)
         sections = Sections(gear.case.grid, outside_loops, gear.to_close)
         if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
@@ -174,6 +176,7 @@ class Outages:
             is_proven = is_proven and is_other_proven and loops == 1
             if other is not None and (best is None or other.lost < best.lost * (1 - _WORTH_OPENING_A_LOOP)):
                 best, sections = other, radial
+        is_proven = is_proven and np.array_equal(all_switchable, gear.switchable)
         if best is None:
             return replace(self._as_it_stands(outage, backend), gap=0.0 if is_proven else 1.0)
         unproven = 0.0 if is_proven else best.lost
@@ -189,6 +192,8 @@ class Outages:
         grid, customers = gear.case.grid, self.customers
         load = np.bincount(sections.of_node, customers.at_nodes(grid), sections.count)
 
+        power = np.bincount(sections.of_node, _power_at_nodes(grid), sections.count)
+
         def optimise(state: Array) -> tuple[PostFaultState, float, float]:
             states = outage.overlay | gear.states_overlay(sections.conducts(state))
             after = self.dispatched(states, backend, explains=False)
@@ -202,7 +207,7 @@ class Outages:
 
         judge = StateScreen(grid, sections, gear.stays_on, backend)
         search = RestorationSearch(
-            sections, judge, load, customers.usual_priority, self.most_operations, optimise, backend
+            sections, judge, load, power, customers.usual_priority, self.most_operations, optimise, backend
         )
         return search.run(), search.is_exhaustive
 
@@ -238,6 +243,28 @@ class Outages:
         else:
             after = self.dispatched(states, backend)
         return replace(after, isolation=outage.changes, locked=outage.locked)
+
+
+def _power_at_nodes(grid: Grid) -> Array:
+    """In MVA, whether it is taken or given."""
+    units = (own for own in grid.at_set_points().units.values())
+    return np.sum(
+        [np.bincount(own.node, np.hypot(own.p[0], own.q[0]) * ~own.slack, grid.nodes) for own in units], axis=0
+    )
+
+
+def _without_small_spurs(gear: Switchgear) -> Switchgear:
+    """A closed switch on no loop can only drop what lies behind it. Of very many, those with the least behind them stay.
+
+    An MV grid with its LV grids has thousands, which would take all the search's time.
+    """
+    grid = gear.case.grid
+    spurs = np.flatnonzero(gear.switchable & (gear.to_close == 0) & ~grid.tree.on_loop)
+    if len(spurs) <= _MOST_SPUR_SWITCHES:
+        return gear
+    behind, switchable = grid.tree.below(_power_at_nodes(grid)[None])[0, spurs], gear.switchable.copy()
+    switchable[spurs[np.argsort(-behind, kind="stable")[_MOST_SPUR_SWITCHES:]]] = False
+    return replace(gear, switchable=switchable)
 
 
 def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:

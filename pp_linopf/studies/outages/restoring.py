@@ -17,7 +17,7 @@ from pp_linopf.errors import Failure
 from pp_linopf.search.screen_then_solve import Pool, Shortlist, least
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.bounds import StateScreen
-from pp_linopf.switching.sections import Sections
+from pp_linopf.switching.sections import Layout, Sections
 
 _Solved = TypeVar("_Solved")
 
@@ -34,6 +34,11 @@ _NODES_AT_A_TIME = 1_000_000
 """States are listed and screened in pieces of this many nodes in all, so that the time limit is checked often."""
 
 _MOST_WORK, _MOST_STATES = 2e7, 200_000
+_LARGE_GRID, _MOST_WORK_IF_LARGE = 2000, 4e6
+"""From this many nodes on, the work allowed is a few hundred states. So only those drops are tried that cut off at least
+`_LEAST_HELP` of the relief that each remaining operation would have to bring."""
+
+_LEAST_HELP, _MOST_DROPS = 0.5, 10
 _IDLE_LEVELS, _IDLE_ROUNDS, _PROGRESS = 2, 4, 0.98
 """A search that is not exhaustive ends after so many levels, or rounds, without progress. A level has made progress if
 its least relief has fallen to this share."""
@@ -65,7 +70,7 @@ class Restored(Generic[_Solved]):
 
 
 class RestorationSearch(Generic[_Solved]):
-    """`load` is each section's weighed load, and `priority` the usual weight of a MW.
+    """`load` is each section's weighed load, `power` all that it takes or gives, and `priority` the usual weight of a MW.
 
     `optimise` gives for a state its solution, the weighed load that it sheds and its losses, or raises.
     """
@@ -75,6 +80,7 @@ class RestorationSearch(Generic[_Solved]):
         sections: Sections,
         judge: StateScreen,
         load: Array,
+        power: Array,
         priority: float,
         most_operations: float,
         optimise: Callable[[Array], tuple[_Solved, float, float]],
@@ -92,6 +98,7 @@ class RestorationSearch(Generic[_Solved]):
         self.is_exhaustive = False
         """Whether every state that could supply more has been ruled out."""
         self._is_small = sections.count <= _SMALL_GRID
+        self._is_large, self.power = judge.screen.grid.nodes >= _LARGE_GRID, power
         self._work, self._too_much_relief = 0.0, np.inf
 
     @property
@@ -122,7 +129,11 @@ class RestorationSearch(Generic[_Solved]):
             yield rows[first : first + length]
 
     def _judge(self, numbers: Array) -> None:
-        for piece in self._in_pieces(numbers[~self.pool["judged"][numbers]]):
+        numbers = numbers[~self.pool["judged"][numbers]]
+        if self._is_large:
+            room = max(int(_MOST_WORK_IF_LARGE - self._work) // self.judge.screen.effort, 0) + 1
+            numbers = least(numbers, room, self.pool["operations"], self.pool["lost"])
+        for piece in self._in_pieces(numbers):
             for name, values in (self.judge(self.pool["states"][piece]) | {"judged": True}).items():
                 self.pool[name][piece] = values
             self._work += len(piece) * self.judge.screen.effort
@@ -160,7 +171,7 @@ class RestorationSearch(Generic[_Solved]):
         return room >= 0
 
     def _is_spent(self) -> bool:
-        return self._work > _MOST_WORK or self.pool.size > _MOST_STATES
+        return self._work > (_MOST_WORK_IF_LARGE if self._is_large else _MOST_WORK) or self.pool.size > _MOST_STATES
 
     def _supply_most(self) -> None:
         """A state that holds in the quick power flow may still fail in the OPF. The search then goes on from there."""
@@ -194,7 +205,7 @@ class RestorationSearch(Generic[_Solved]):
             promising = pool["lost"] <= (bound := self._bound())
             waiting = np.flatnonzero(~pool["widened"] & (promising | np.isfinite(self.most_operations)))
             if not len(waiting):
-                self.is_exhaustive = True
+                self.is_exhaustive = not self._is_large
                 return
             reached = bound, pool["operations"][pool["holds"] & promising].min(initial=np.inf)
             idle_rounds, record = 0 if reached < record else idle_rounds + 1, min(reached, record)
@@ -219,8 +230,17 @@ class RestorationSearch(Generic[_Solved]):
                 return
             layout, spare = sections.layout(pool["states"][number]), bound - pool["lost"][number] + self.resolution
             affordable = (sections.carried(layout, self.load) <= spare) | np.isfinite(self.most_operations)
+            if self._is_large:
+                affordable &= self._may_help(number, layout)
             drops = [sections.drops(layout, piece) for piece in self._in_pieces(np.flatnonzero(affordable))]
             self._add(np.vstack((sections.exchanges(layout), *drops, sections.pickups(layout.state, singly=True))))
+
+    def _may_help(self, number: int, layout: Layout) -> Array:
+        """Marks the feeding branches of a state whose opening could be a real step towards keeping its limits."""
+        pool = self.pool
+        operations_left = np.clip(self.most_operations - pool["operations"][number], 1, _MOST_DROPS)
+        needed = np.inf if pool["holds"][number] else pool["relief"][number] / operations_left
+        return np.asarray(self.sections.carried(layout, self.power) >= _LEAST_HELP * needed)
 
     def _rivals(self, strictly: bool = False) -> Array:
         """The states that might beat the best one. With `strictly`, by supplying more."""
