@@ -133,8 +133,8 @@ def runopp(net: Net) -> None:
 
 
 def runpp(net: Net) -> None:
-    """With the tolerance that case141's near-zero impedance needs."""
-    pp.runpp(net, tolerance_mva=1e-6)
+    """With the tolerance that case141's near-zero impedance needs, and by pandapower's own solver."""
+    pp.runpp(net, tolerance_mva=1e-6, lightsim2grid=False)
 
 
 def relative_errors(name: str, load: float, model: str) -> tuple[float, ...]:

@@ -1,7 +1,9 @@
 """The memory: refusing what cannot fit before any of it is taken, and freeing each block's before the next."""
 
+import ctypes
 import gc
 import os
+import platform
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +13,9 @@ from pp_linopf.errors import InvalidInput
 
 _SURELY_FITS = 20_000_000
 """So many numbers take 160 MB, and are not worth asking the system about."""
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+"""glibc's numbers for these two settings of `mallopt`."""
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -66,3 +71,24 @@ def freeing_promptly() -> Iterator[Callable[[], object]]:
     finally:
         if sets_aside:
             gc.unfreeze()
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """For a worker process. Have glibc keep freed arrays for the next ones, and not hand each back to the system.
+
+    Otherwise every batch has its pages cleared anew, which takes as long as its sums. glibc learns this by itself from
+    the large arrays that a study's own process frees. A worker frees none, and Dask turns that learning off.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc, kept = ctypes.CDLL(None), os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    libc.mallopt(_MMAP_THRESHOLD, 2**25)
+    libc.mallopt(_TRIM_THRESHOLD, 2**28)
+    try:
+        yield
+    finally:
+        if kept.isdigit():  # Dask counts what a worker keeps against its memory limit.
+            libc.mallopt(_TRIM_THRESHOLD, int(kept))
+            libc.malloc_trim(0)

@@ -1,9 +1,11 @@
 """Independent pieces of work, in this process or through joblib: in processes, in threads or on a cluster."""
 
 import hashlib
+import os
 import pickle
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -20,6 +22,7 @@ from pp_linopf.errors import (
     quoted,
     warn,
 )
+from pp_linopf.memory import reusing_memory
 from pp_linopf.solvers.backend import Backend, Tally
 from pp_linopf.work.failures import forget_frames
 
@@ -128,7 +131,8 @@ class Workers:
             )
             try:
                 for results, warnings in run(
-                    joblib.delayed(_batch)(key, payload, {int(i): items[i] for i in batch}) for batch in batches
+                    joblib.delayed(_batch)(key, os.getpid(), payload, {int(i): items[i] for i in batch})
+                    for batch in batches
                 ):
                     done |= results
                     bar.update(len(results))
@@ -177,11 +181,11 @@ def _work_through(
     return done
 
 
-def _batch(key: str, payload: Array, items: dict[int, Any]) -> tuple[dict[int, Any], list[str]]:
+def _batch(key: str, caller: int, payload: Array, items: dict[int, Any]) -> tuple[dict[int, Any], list[str]]:
     if (job := _unpacked.get(key)) is None:
         job = pickle.loads(payload.tobytes())
         _unpacked.clear()
         _unpacked[key] = job
     work, shared, clock = job
-    with collecting_warnings() as warnings:
+    with collecting_warnings() as warnings, nullcontext() if os.getpid() == caller else reusing_memory():
         return _work_through(work, shared, clock, items, lambda: None), list(dict.fromkeys(warnings))
