@@ -439,6 +439,14 @@ def utility(days: int) -> tuple[Net, Profiles]:
     return net, {key: own.iloc[first : first + 96 * days] for key, own in lo.profiles_from_shapes(net).items()}
 
 
+def curtailable_utility(days: int) -> tuple[Net, Profiles]:
+    """With all plants controllable, and limits that curtailing them can always keep."""
+    net, profiles = utility(days)
+    lo.make_controllable(net, "sgen")
+    net.trafo["max_loading_percent"], net.bus["max_vm_pu"] = 150.0, 1.1
+    return net, profiles
+
+
 def lightly_loaded_utility() -> Net:
     """As it comes it has all loads and plants at their peaks, which breaks its limits."""
     net = get(UTILITY)

@@ -85,8 +85,9 @@ def _hosting() -> str:
     return (
         f"The hosting capacity of all buses of `{MV}` over that year takes {over_a_year:.1f} s, or "
         f"{over_a_year / series:.1f} times its `run_pf_series`. "
-        "The hosting capacity of every bus at one moment, with nothing controllable, against bisection to 0.5 % with one batch of "
-        "power-grid-model for each halving:\n\n" + table(("Net", "Buses", "Seconds", "Bisection ÷ ours"), rows)
+        "The hosting capacity of every bus at one moment, with nothing controllable, against bisection to 0.5 % with "
+        "one batch of power-grid-model for each halving:\n\n"
+        + table(("Net", "Buses", "Seconds", "Bisection ÷ ours"), rows)
     )
 
 

@@ -35,7 +35,10 @@ class Lightsim:
         assert batch.nb_converged() == len(powers[0])
 
     def contingencies(self) -> int:
-        """Voltages and currents after each branch's outage. Returns how many it solved: it skips those that cut anything off."""
+        """Voltages and currents after each branch's outage.
+
+        Returns how many it solved: it skips those that cut anything off.
+        """
         from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
 
         batch = ContingencyAnalysisCPP(self.model)
@@ -68,18 +71,21 @@ class AsymmetricPowerGridModel:
         self.input = {
             "node": self._table("node", len(net.bus), u_rated=1e3 * net.bus["vn_kv"]),
             "line": self._table(
-                "line", len(line), from_node=line["from_bus"], to_node=line["to_bus"], c1=0.0, c0=0.0, tan1=0.0, tan0=0.0,
-                i_n=1e3 * line["max_i_ka"], **closed, **ohms,
+                "line", len(line), from_node=line["from_bus"], to_node=line["to_bus"], c1=0.0, c0=0.0, tan1=0.0,
+                tan0=0.0, i_n=1e3 * line["max_i_ka"], **closed, **ohms,
             ),
             "transformer": self._table(
-                "transformer", len(trafo), from_node=trafo["hv_bus"], to_node=trafo["lv_bus"], u1=1e3 * trafo["vn_hv_kv"],
-                u2=1e3 * trafo["vn_lv_kv"], sn=1e6 * trafo["sn_mva"], uk=trafo["vk_percent"] / 100,
+                "transformer", len(trafo), from_node=trafo["hv_bus"], to_node=trafo["lv_bus"],
+                u1=1e3 * trafo["vn_hv_kv"], u2=1e3 * trafo["vn_lv_kv"], sn=1e6 * trafo["sn_mva"],
+                uk=trafo["vk_percent"] / 100,
                 pk=1e4 * trafo["vkr_percent"] * trafo["sn_mva"], i0=0.0, p0=0.0, winding_from=pgm.WindingType.delta,
                 winding_to=pgm.WindingType.wye_n, clock=1, tap_side=0, tap_pos=0, tap_min=0, tap_max=0, tap_nom=0,
                 tap_size=0.0, **closed,
             ),
             "source": self._table("source", len(source), node=source["bus"], status=1, u_ref=source["vm_pu"], sk=1e14),
-            "asym_load": self._table("asym_load", len(load), node=load["bus"], status=1, type=0, p_specified=self.p, q_specified=self.q),
+            "asym_load": self._table(
+                "asym_load", len(load), node=load["bus"], status=1, type=0, p_specified=self.p, q_specified=self.q
+            ),
         }  # fmt: skip
 
     def _table(self, component: str, rows: int, **columns: Any) -> Array:

@@ -17,12 +17,12 @@ def workers() -> str:
     import joblib
     from distributed import Client, LocalCluster
 
-    net = cases.OPF_SET["Oberrhein"]()
-    profiles = cases.scaled_profiles(net, *(np.tile(shape, 182) for shape in cases.sunny_day()))
+    net, profiles = cases.curtailable_utility(30)
+    options = {"objective": "curtailment", "keep": [], "progress": False}
 
     def run(n_jobs: int) -> float:
         lo.run_hosting_capacity(cases.flexible_33(), [18, 33], n_jobs=n_jobs, progress=False)  # Starts the workers.
-        return seconds(partial(lo.run_multiperiod, net, profiles, 0.25, n_jobs=n_jobs, progress=False))
+        return seconds(partial(lo.run_multiperiod, net, profiles, 0.25, n_jobs=n_jobs, **options))
 
     one, two = run(1), run(2)
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
@@ -34,8 +34,9 @@ def workers() -> str:
         dask = run(2)
     rows = [("1 worker", one, 1.0), ("2 workers", two, one / two), ("2 Dask workers", dask, one / dask)]
     return (
-        "## Workers\n\nHalf a year of Oberrhein at 15 minutes, as independent steps. Starting the workers takes a few "
-        f"seconds more, once in a process.\n\n{table(('Run on', 'Seconds', 'One worker ÷ this'), rows)}"
+        "## Workers\n\nA month of the 5,481-bus utility at 15 minutes, as independent optimisations with `keep=[]`. "
+        "Starting the workers takes a few seconds more, once in a "
+        f"process.\n\n{table(('Run on', 'Seconds', 'One worker ÷ this'), rows)}"
     )
 
 

@@ -26,23 +26,22 @@ def _series() -> str:
     theirs = min(_cpu(peer.series, peer.series_update(), method) for method in peer.METHODS)
     year = cpu_seconds(partial(lo.run_pf_series, *cases.utility(366), 0.25, keep=[], progress=False))
     return (
-        f"`run_pf_series` with `keep=[]` takes {own:.2f} s for a week of quarter hours, from the shapes to the violations, "
-        f"extremes and summary. power-grid-model takes {theirs / own:.1f} times as long for the voltages and loadings "
-        f"alone. The year takes {year:.0f} s."
+        f"`run_pf_series` with `keep=[]` takes {own:.2f} s for a week of quarter hours, from the shapes to the "
+        f"violations, extremes and summary. power-grid-model takes {theirs / own:.1f} times as long for the voltages "
+        f"and loadings alone. The year takes {year:.0f} s."
     )
 
 
 def _memory() -> str:
-    free = "lo.make_controllable(net, 'sgen'); net.trafo['max_loading_percent'] = 150.0; net.bus['max_vm_pu'] = 1.1"
     studies = {
         "`run_pf_series`": ("net, profiles = cases.utility({})", "lo.run_pf_series(net, profiles, 0.25, keep=[])", 366),
         "`run_curtailment`": (
-            f"net, profiles = cases.utility({{}}); {free}",
+            "net, profiles = cases.curtailable_utility({})",
             "lo.run_curtailment(net, profiles, step_h=0.25, keep=[])",
             30,
         ),
         "`run_multiperiod`, independent steps": (
-            f"net, profiles = cases.utility({{}}); {free}",
+            "net, profiles = cases.curtailable_utility({})",
             "lo.run_multiperiod(net, profiles, 0.25, objective='curtailment', keep=[])",
             30,
         ),
@@ -95,15 +94,15 @@ def _batteries() -> str:
         rows.append((len(net.bus), len(net.storage), _cpu(lo.run_multiperiod, net, profiles, 0.25, progress=False)))
     (buses, _, small), (more_buses, _, large) = rows
     return (
-        f"A day's schedule of all batteries, with 7 of the LV grids and with all. {more_buses / buses:.0f} times the buses "
-        f"take {large / small:.0f} times the time.\n\n{table(('Buses', 'Batteries', 'Seconds'), rows)}"
+        f"A day's schedule of all batteries, with 7 of the LV grids and with all. {more_buses / buses:.0f} times the "
+        f"buses take {large / small:.0f} times the time.\n\n{table(('Buses', 'Batteries', 'Seconds'), rows)}"
     )
 
 
 def section() -> str:
     return (
-        f"## A whole utility\n\n`{cases.UTILITY}` is an MV grid with its 90 LV grids: 5,481 buses and 8,615 units. {_CPU}"
-        f"\n\n{_series()}\n\n{_memory()}\n\n{_one_moment()}\n\n{_batteries()}"
+        f"## A whole utility\n\n`{cases.UTILITY}` is an MV grid with its 90 LV grids: 5,481 buses and 8,615 units. "
+        f"{_CPU}\n\n{_series()}\n\n{_memory()}\n\n{_one_moment()}\n\n{_batteries()}"
     )
 
 
@@ -139,8 +138,9 @@ def peers_section() -> str:
     error = lo.verify(net, result, sample=3).max_vm_error_pu
     rows.append(("European LV feeder in three phases, 1,440 steps", own, "power-grid-model", theirs / own, error))
     return (
-        "## PV buses, plain N-1 and three phases\n\n`run_pf_series` and `run_pf_series_3ph` from the net to the tables of "
-        "voltages and loadings, and `run_contingencies` with `restore=False` and nothing controllable, to its verdicts. "
-        f"Each peer gets its input ready made. lightsim2grid solves {solved:,} of the outages, since it skips those that "
-        f"cut anything off. {_CPU}\n\n{table(('Study', 'Seconds', 'Peer', 'Peer ÷ ours', 'Voltage error, pu'), rows)}"
+        "## PV buses, plain N-1 and three phases\n\n`run_pf_series` and `run_pf_series_3ph` from the net to the tables "
+        "of voltages and loadings, and `run_contingencies` with `restore=False` and nothing controllable, to its "
+        f"verdicts. Each peer gets its input ready made. lightsim2grid solves {solved:,} of the outages, since it "
+        "skips those that cut anything off. "
+        f"{_CPU}\n\n{table(('Study', 'Seconds', 'Peer', 'Peer ÷ ours', 'Voltage error, pu'), rows)}"
     )

@@ -259,7 +259,10 @@ class Connections:
         return excess
 
     def idle_excesses(self, backend: Backend) -> Array:
-        """The `excesses` of all steps without any new power. Several searches ask, so they are kept, in half the space."""
+        """The `excesses` of all steps without any new power.
+
+        Several searches ask, so they are kept, in half the space.
+        """
         if "_idle" not in vars(self):
             every, none = np.arange(self.grid.steps), np.zeros((1, len(self.buses)))
             idle = np.empty((len(every), len(self.movable_limits)), np.float32)

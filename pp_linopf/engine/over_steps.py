@@ -76,7 +76,7 @@ def _solved_and_reduced(solve: Callable[[Study, Horizon], Solved], steps: int, s
 
 
 class OverSteps:
-    """`record` has the points of all `parts`, under the labels `points`, and `optimum` their objective, gap and warnings.
+    """`record` has the points of all `parts` under the labels `points`, and `optimum` their objective and warnings.
 
     `outcomes` has the numbers of each part's steps, with its answer or its failure.
     """

@@ -1,7 +1,7 @@
 """A horizon that is studied in parts, each as a case of its own: its switching states, and blocks of its steps.
 
-A `Grid` has one topology, so each switching state is a part. Blocks bound the memory: only one has its profiles expanded
-at a time, and the study keeps little of each.
+A `Grid` has one topology, so each switching state is a part. Blocks bound the memory: only one has its profiles
+expanded at a time, and the study keeps little of each.
 """
 
 import re

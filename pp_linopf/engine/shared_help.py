@@ -96,9 +96,9 @@ _HELP = {
     "progress": ("bool or None", "Whether to show a progress bar. With None it shows on a terminal or in a notebook."),
     "keep": (
         "list or None",
-        'The result tables or (table, column) pairs to keep, such as `[("res_bus", "vm_pu")]`. `[]` keeps none, and None '
-        "all. `summary()`, `extremes` and the study's own tables are whole either way. With a list, independent steps and "
-        "rolling windows are solved block by block, in the same memory however many there are. `verify` and "
+        'The result tables or (table, column) pairs to keep, such as `[("res_bus", "vm_pu")]`. `[]` keeps none, and '
+        "None all. `summary()`, `extremes` and the study's own tables are whole either way. With a list, independent "
+        "steps and rolling windows are solved block by block, in the same memory however many there are. `verify` and "
         "`apply_setpoints` need None.",
     ),
     "on_failure": (

@@ -14,7 +14,7 @@ _COLUMNS_PER_ROW = 8
 """Roughly how many result columns a bus, a branch or a unit has, on average."""
 
 _VALUES_PER_BUS = 8
-"""The least that a study holds of each bus at each step: its voltage and its branch's currents, as values and excesses."""
+"""The least that a study holds of a bus at a step: its voltage and its branch's currents, and their excesses."""
 
 FEWER_STEPS = "Give it fewer steps, such as the critical_steps or typical days with weights"
 WITH_KEEP = "Pass keep=[] for the summary, the extremes and the study's own tables, or keep=[...] for a few columns too"

@@ -65,7 +65,10 @@ class Admittances:
 
     @staticmethod
     def of(grid: Grid, chunks: int) -> "Admittances":
-        """A search solves one grid again and again with other powers. So admittances that do not vary are remembered."""
+        """A search solves one grid again and again with other powers.
+
+        So admittances that do not vary are remembered.
+        """
         arrays = [getattr(grid.branches, name) for name in (*_TIMED, "start", "end", "shift", "skew")]
         known_arrays, known = _latest.get(grid.tree, ([], None))
         if known is not None and all(map(operator.is_, arrays, known_arrays)):

@@ -13,7 +13,9 @@ from pp_linopf.powerflow.newton_raphson import NewtonRaphson
 
 
 class BranchOutages(NewtonRaphson):
-    """A point for each of the `branches` of a grid of one step. -1 takes none out. They start from the phasors `intact`.
+    """A point for each of the `branches` of a grid of one step.
+
+    -1 takes none out. They start from the phasors `intact`.
 
     `is_dead` marks the nodes that each outage cuts off, and `is_off` the branches that then carry nothing.
     """

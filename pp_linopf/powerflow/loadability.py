@@ -18,8 +18,8 @@ _CLEAR_OF_THE_GUARD = 0.55
 def collapse_point(grid: Grid) -> tuple[float, Array] | None:
     """For one step: the largest share of the units' powers that has a power flow, and the voltages there.
 
-    Each round tries some larger shares from the last power flow, and the stride shrinks where they fail. None if all the
-    power can be carried after all, or if this cannot tell.
+    Each round tries some larger shares from the last power flow, and the stride shrinks where they fail. None if all
+    the power can be carried after all, or if this cannot tell.
     """
     share, stride, start = 0.0, 1 / LANES, None
     for _ in range(_MOST_ROUNDS):

@@ -26,6 +26,9 @@ _POWERS = {
 _SUFFIXES = ("_pload", "_qload")
 """SimBench gives each kind of load one shape for P and one for Q."""
 
+_CONSUMERS = ("load", "asymmetric_load", "motor", "ward", "xward")
+"""Only these look for such shapes. In SimBench, "lv_rural1" is the generation of the grid of "lv_rural1_pload"."""
+
 
 def profiles_from_shapes(
     net: pandapowerNet, shapes: pd.DataFrame | Mapping[str, pd.DataFrame] | None = None
@@ -38,18 +41,18 @@ def profiles_from_shapes(
     Parameters
     ----------
     net : pandapowerNet
-        Its loads, sgens, gens, storage units, motors, wards and asymmetric units may have a column `profile`. An element
-        with an empty cell there keeps its power. The net is not changed.
+        Its loads, sgens, gens, storage units, motors, wards and asymmetric units may have a column `profile`. An
+        element with an empty cell there keeps its power. The net is not changed.
     shapes : DataFrame, dict of DataFrames or None, default None
-        A row for each time step, and a column of factors for each shape. For the name "H0", the columns "H0_pload" and
-        "H0_qload" give P and Q shapes of their own. None takes SimBench's `net.profiles`, whose steps are numbered
+        A row for each time step, and a column of factors for each shape. For a load's "H0", the columns "H0_pload"
+        and "H0_qload" give P and Q shapes of their own. None takes SimBench's `net.profiles`, whose steps are numbered
         quarter hours.
 
     Returns
     -------
     dict
-        `profiles` for any study, to which you may add others. Each entry stands for a DataFrame: `iloc` and `loc` choose
-        steps, `set_axis` gives them other labels, a number multiplies it, and `to_frame()` expands it.
+        `profiles` for any study, to which you may add others. Each entry stands for a DataFrame: `iloc` and `loc`
+        choose steps, `set_axis` gives them other labels, a number multiplies it, and `to_frame()` expands it.
 
     Raises
     ------
@@ -122,7 +125,7 @@ def _profile(
         users = np.isin(np.arange(table.size), rows[shape_of == number])
         # An element that is out of service still needs its shape, since a profile may bring it in.
         about = f"{table.name} {listed(table.labels[users])}: the shape {quoted(name)}"
-        found = by_name.get(f"{name}{suffix}") or by_name.get(name)
+        found = (by_name.get(f"{name}{suffix}") if table.name in _CONSUMERS else None) or by_name.get(name)
         if found is None:
             table.tables.errors.append(f"{about} is missing. There are {listed(map(repr, by_name))}")
         elif not all(other.equals(found[0]) for other in found):

@@ -48,7 +48,7 @@ def with_options(net: pandapowerNet, options: Mapping[str, Any]) -> Any:
 
 
 def with_own_tables(net: pandapowerNet) -> Any:
-    """A view of the net with copies of its tables, for a result that reads them after the user may have changed them."""
+    """A view of the net with copies of its tables, for a result that reads them when the net may have changed."""
     view: Any = copy.copy(Tables(net).net)
     for name, entry in net.items():
         if isinstance(entry, pd.DataFrame):  # Most are empty, and copying them all would take as long as a power flow.

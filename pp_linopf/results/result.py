@@ -227,8 +227,8 @@ class Result(Shareable):
         -------
         DataFrame
             A row for each bus, line, transformer and impedance, with its `element` and `index`. A bus has `min_vm_pu`
-            and `max_vm_pu`, and in three phases `max_unbalance_percent`. A branch has `max_loading_percent`. Beside each
-            is the first point that has it, as in `min_vm_step`. It is whole, whatever `keep` says.
+            and `max_vm_pu`, and in three phases `max_unbalance_percent`. A branch has `max_loading_percent`. Beside
+            each is the first point that has it, as in `min_vm_step`. It is whole, whatever `keep` says.
 
         Examples
         --------

@@ -64,7 +64,10 @@ class WindowByWindow(ABC):
 
     @abstractmethod
     def take(self, steps: slice, started: Grid, optimum: Optimum) -> None:
-        """`started` is the window as it took over from the one before. Steps may come again, if a later window fails."""
+        """`started` is the window as it took over from the one before.
+
+        Steps may come again, if a later window fails.
+        """
 
 
 def solve_in_windows(

@@ -58,6 +58,7 @@ def objective(result):
 # Sizes and open points are held here, since separate runs would each choose their own. `test_periods.py` frees them.
 RECIPES = {
     "run_pf_series": Recipe(lo.run_pf_series, lambda result: result.losses_mwh),
+    "run_pf_series_3ph": Recipe(lo.run_pf_series_3ph, lambda result: result.losses_mwh),
     "critical_steps": Recipe(lowest_critical_voltage, float, np.min),
     "run_multiperiod": Recipe(lo.run_multiperiod, objective),
     "run_multiperiod_3ph": Recipe(lo.run_multiperiod_3ph, objective),
@@ -190,4 +191,4 @@ def test_a_cell_agrees_with_its_oracle_or_is_refused_by_name(study, option, prom
     if isinstance(result, lo.Result):
         verdict = lo.verify(net, result)
         assert verdict.max_vm_error_pu < 1e-6
-        assert verdict.ok or study == "run_pf_series"
+        assert verdict.ok or study.startswith("run_pf_series")

@@ -107,3 +107,10 @@ def test_broken_limit_in_another_island_does_not_count():
     net = two_islands()
     export = lo.run_operating_envelopes(net, [3]).export_mw.iloc[0, 0]
     assert export == pytest.approx(lo.run_hosting_capacity(net, [3]).objective, rel=1e-5)
+
+
+def test_the_largest_sum_does_not_swing_past_a_far_limit():
+    """Bus 2 is next to the source, and its voltage peaks only at some 200 MW."""
+    net = cases.limited("case33bw")
+    result = lo.run_operating_envelopes(net, net.load.bus, fairness="total")
+    assert result.objective == pytest.approx(219.2, rel=0.005)  # As solver="piqp" finds it.

@@ -40,7 +40,10 @@ class Horizon:
     vehicle_loads: frozenset[tuple[str, Any]] = frozenset()
     """The tables and labels of the loads whose profiles include vehicles that charge on arrival."""
     compact: Mapping[tuple[str, str], CompactProfile] = field(default_factory=dict)
-    """The profiles that are not yet in `overlay`. A horizon with any must be `expanded` before the net is read for it."""
+    """The profiles that are not yet in `overlay`.
+
+    A horizon with any must be `expanded` before the net is read for it.
+    """
     adds_vehicles: bool = False
     """Whether that is also to add the `sessions` to their loads' profiles."""
     stored_before: Array | None = None
@@ -154,7 +157,10 @@ class Horizon:
         ]
 
     def in_blocks(self, most_steps: int, splits_periods: bool = True) -> list["Horizon"]:
-        """Blocks of whole periods, or of a part of one. So what a block takes over from the one before holds for all of it."""
+        """Blocks of whole periods, or of a part of one.
+
+        So what a block takes over from the one before holds for all of it.
+        """
         count = len(self.steps)
         blocks: list[slice] = []
         may_grow = False

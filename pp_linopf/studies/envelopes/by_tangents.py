@@ -74,6 +74,8 @@ class _Island:
         self.first = np.ones((2, count)) * (estimate.min() if fairness == "equal" else estimate) / (2 * count)
         self.reach = np.ones((2, count)) * REACH * (estimate.max() if fairness == "equal" else estimate)
         self.endless = np.zeros((2, count), bool)
+        self.growth, self.has_leapt = np.full((2, count), _GROWTH), np.zeros((2, count), bool)
+        """The factor by which each width may grow in a round, and whether it did so in the last one."""
         self.cases = Cases(np.empty(0, np.intp), np.empty((0, count)), np.empty(0), np.empty((0, count)))
         self.sum = _LargestSum(self.first) if fairness != "proportional" else None
 
@@ -97,11 +99,17 @@ class _Island:
                 continue
             known, widths = widths, self._next(widths, may_grow=number < _FREE_ROUNDS)
             change = self._change(known, widths)
+            self._damp_swings(known, widths)
         return None
 
     def _change(self, old: Array, new: Array) -> float:
         relative = float((np.abs(new - old) / np.maximum(old, 1e-3 * self.first)).max())
         return relative if self.sum is None else self.sum.change(old, new, bool((new >= 0.999 * self._most(old)).any()))
+
+    def _damp_swings(self, old: Array, new: Array) -> None:
+        """A width that leaps far beyond a limit falls back to where that is out of sight, and would leap again."""
+        overshot, self.has_leapt = self.has_leapt & (new < old / 2), new >= 0.999 * self._most(old)
+        self.growth[overshot] **= 0.5
 
     def _examine(self, widths: Array, change: float) -> bool:
         """Update the cases, and return whether these widths have converged and keep every limit."""
@@ -126,7 +134,7 @@ class _Island:
         return cases.rows(~worse.any(axis=1)).plus(new.rows(~(same & ~worse).any(axis=0)))
 
     def _most(self, widths: Array) -> Array:
-        return np.minimum(np.maximum(_GROWTH * widths, widths + self.first), self.reach)
+        return np.minimum(np.maximum(self.growth * widths, widths + self.first), self.reach)
 
     def _next(self, widths: Array, may_grow: bool) -> Array:
         cases, free = self.cases, ~self.endless.ravel()

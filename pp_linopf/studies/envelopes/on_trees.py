@@ -1,12 +1,12 @@
 """The envelopes of one step for thousands of connections in a radial grid, where dense tangents would take minutes.
 
 In a tree, a branch carries the sum of the powers behind it, and a voltage moves by the sum of resistance times power
-along its path. So each node has a flow row and a voltage row for each direction, and they all take a few passes over the
-tree. Exact power flows say how much room each row has left:
+along its path. So each node has a flow row and a voltage row for each direction, and they all take a few passes over
+the tree. Exact power flows say how much room each row has left:
 
 1. At the two corners, where all export and where all import. Those follow the widths closely.
-2. At each limit's own worst point, in `tree_points.py`. That takes a thousand power flows, so it is done a few times, and
-   how far it lies above the corner is carried along in between.
+2. At each limit's own worst point, in `tree_points.py`. That takes a thousand power flows, so it is done a few times,
+   and how far it lies above the corner is carried along in between.
 
 The widths are shared out by prices. Each row has one, a connection's width is its weight over the prices that it pays,
 and a row's price rises or falls by the ratio of its use to its room. Lastly all widths shrink alike, by a fraction of
@@ -28,10 +28,13 @@ from pp_linopf.studies.envelopes.tree_points import FLOW, VOLTAGE, TreePoints
 from pp_linopf.studies.envelopes.worst_points import NoPowerFlow, WorstPoints
 
 LEAST_CONNECTIONS = 600
-"""With fewer in an island, the tangents are quick enough, and their widths are about a percent better."""
+"""With fewer in an island, the tangents are quick enough. Their largest sum is some percent better."""
 
 _CORNER_ROUNDS, _PRICE_UPDATES = (12, 20, 20), 40
-"""Before each search of the worst points, the corners are solved so often. After each, the prices are updated so often."""
+"""Before each search of the worst points, the corners are solved so often.
+
+After each, the prices are updated so often.
+"""
 
 _OVERRELAXATION = 1.7
 """The power of the ratio by which a price changes. From 2 on the prices would swing."""
@@ -61,7 +64,10 @@ class TreeEnvelopes:
         """The MW that a flow row gains for each pu of its voltage row: a load takes more current at a lower voltage."""
 
     def widest(self) -> Array | None:
-        """Infinite where no limit is in reach. None if a limit is broken without them, or power flows do not suffice."""
+        """Infinite where no limit is in reach.
+
+        None if a limit is broken without them, or power flows do not suffice.
+        """
         try:
             if self.points.idle.max(initial=0.0) > 0:
                 return None
@@ -101,12 +107,10 @@ class TreeEnvelopes:
                     excess, self.coupling[1] = self.points.at_corners(self._finite(widths))
                     room = self._room(self._finite(widths), excess + above_corners)
                 widths, prices = self._by_prices(prices, room)
-                if (
-                    self.fairness == "total"
-                ):  # Each round's widths are the next one's weights, which tends to the largest sum.
-                    self.weights = np.maximum(
-                        self._finite(widths) / self._finite(widths).mean(axis=1, keepdims=True), 1e-6
-                    )
+                if self.fairness == "total":
+                    # Each round's widths are the next one's weights, which tends to the largest sum.
+                    finite = self._finite(widths)
+                    self.weights = np.maximum(finite / finite.mean(axis=1, keepdims=True), 1e-6)
         return widths
 
     def _finite(self, widths: Array) -> Array:
@@ -133,7 +137,7 @@ class TreeEnvelopes:
             if self.backend.out_of_time:
                 raise OutOfTime()
             # As if each excess fell in proportion, down to its value without any new power.
-            share = (excess / (excess - points.idle))[is_broken].max()
+            share = (excess[is_broken] / (excess - points.idle)[is_broken]).max()
             widths = widths * max(1 - min(1.2 * 1.5**attempt * share, 0.9), 0.1)
             excess = points.at_worst_points(widths, only=is_broken)
         raise NoPowerFlow

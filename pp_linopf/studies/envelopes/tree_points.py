@@ -106,7 +106,10 @@ class TreePoints:
         return np.where(self.is_upper_vm, self._highest_voltages(widths, corners[_EXPORT], only), loadings)
 
     def _feeder_tops(self, vm: Array) -> Array:
-        """For each node, the first on its path whose voltage export clearly lifts. -1 where that is next to the source."""
+        """For each node, the first on its path whose voltage export clearly lifts.
+
+        -1 where that is next to the source.
+        """
         is_turned, parent = vm[_EXPORT] < vm[_IMPORT] + _TURNED_PU, self.paths.parent
         is_turned = np.append(is_turned & (self.paths.along(1.0 * ~is_turned[None])[0] == 0), True)
         is_top = ~is_turned[:-1] & is_turned[parent] & (np.append(parent, len(parent))[parent] < len(parent))

@@ -34,7 +34,10 @@ class TrialCapacities:
 
 
 def worst_excesses(connections: Connections, size: Array, steps: Array, backend: Backend) -> Array:
-    """The largest excess over any limit at each step, for a row of sizes or one for each. Infinite with no power flow."""
+    """The largest excess over any limit at each step, for a row of sizes or one for each.
+
+    Infinite with no power flow.
+    """
     parts = [np.empty(0)]
     for part in pieces(len(steps), connections.points_at_once):
         grid = connections.fixed(steps[part], size[None] if size.ndim == 1 else size[part])

@@ -21,8 +21,8 @@ _POWER = "connection"
 class Capacity:
     """The capacity of a group of buses, the binding limit of each (`stops`), and the critical step's operating point.
 
-    `curtailed` is each bus's curtailed power, summed over the steps. A point for each bus would take memory by the square
-    of the net. So one that is a power flow holds only the connection's power and the controllers' outputs, and
+    `curtailed` is each bus's curtailed power, summed over the steps. A point for each bus would take memory by the
+    square of the net. So one that is a power flow holds only the connection's power and the controllers' outputs, and
     `operating_points` solves it again.
     """
 

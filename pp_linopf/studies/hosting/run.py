@@ -132,9 +132,9 @@ def run_hosting_capacity(
         the plant barely moves does not stop it. `verify` judges the result by the widened limits. The other keys are
         "s_mva", "p_mw", "q_mvar", "angle_degree" and "unbalance_percent".
     phase : {"a", "b", "c", "abc"} or None, default None
-        Study the grid in three phases, on the data of `runpp_3ph`, with the plant between this phase and the neutral, or
-        balanced on all three. Limits then count in each phase, and `bus.max_unbalance_percent` counts too. None takes
-        the grid as balanced.
+        Study the grid in three phases, on the data of `runpp_3ph`, with the plant between this phase and the neutral,
+        or balanced on all three. Limits then count in each phase, and `bus.max_unbalance_percent` counts too. None
+        takes the grid as balanced.
 
     Returns
     -------

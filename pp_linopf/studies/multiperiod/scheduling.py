@@ -30,7 +30,10 @@ _SET_POINTS = ("p_mw", "q_mvar", "scaling")
 
 @dataclass(frozen=True)
 class Scheduling:
-    """`read` takes the arguments of `Study.read`. `around` may wrap each optimisation, as `solve_on_cable_runs` does."""
+    """`read` takes the arguments of `Study.read`.
+
+    `around` may wrap each optimisation, as `solve_on_cable_runs` does.
+    """
 
     read: Callable[..., Case]
     objective: Objective

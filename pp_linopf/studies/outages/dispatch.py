@@ -1,4 +1,4 @@
-"""The operating point of one switching state after a fault: its best dispatch, or else the one nearest to its limits."""
+"""The operating point of a switching state after a fault: its best dispatch, or else that nearest to its limits."""
 
 from functools import partial
 

@@ -37,7 +37,7 @@ from pp_linopf.timeseries.coupled_steps import lost_energy
 Change = tuple[str, Any, bool]
 
 _LARGE_NODES = 500
-"""From this size on, an N-1 study keeps no case's tables, and power flows are worth their kernels for a single point."""
+"""From this size on, an N-1 study keeps no case's tables, and even a single power flow is worth the kernels."""
 
 _MOST_SPUR_SWITCHES = 600
 _WORTH_OPENING_A_LOOP = 1e-4
@@ -254,7 +254,9 @@ def _power_at_nodes(grid: Grid) -> Array:
 
 
 def _without_small_spurs(gear: Switchgear) -> Switchgear:
-    """A closed switch on no loop can only drop what lies behind it. Of very many, those with the least behind them stay.
+    """A closed switch on no loop can only drop what lies behind it.
+
+    Of very many, those with the least behind them stay.
 
     An MV grid with its LV grids has thousands, which would take all the search's time.
     """

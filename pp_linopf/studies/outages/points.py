@@ -1,7 +1,7 @@
 """The result tables of an N-1 study, from what each case has kept of its point.
 
-A case of a small net keeps its tables. One of a large net keeps its `Switching`, and one that was solved in a batch only
-that batch's `PlainOutages`. Those are solved again when they are read. A case that was not decided keeps nothing.
+A case of a small net keeps its tables. One of a large net keeps its `Switching`, and one that was solved in a batch
+only that batch's `PlainOutages`. Those are solved again when they are read. A case that was not decided keeps nothing.
 """
 
 from dataclasses import dataclass, replace

@@ -91,7 +91,10 @@ def worst_reported_excess(grid: Grid, points: OperatingPoints) -> Array:
 
 @dataclass(frozen=True)
 class Switching:
-    """All that tells one case of a large net from another, at a bit for each element. Its point is found again from it."""
+    """All that tells one case of a large net from another, at a bit for each element.
+
+    Its point is found again from it.
+    """
 
     states: dict[tuple[str, str], Array]
     locked: dict[str, Array]

@@ -35,8 +35,8 @@ _NODES_AT_A_TIME = 1_000_000
 
 _MOST_WORK, _MOST_STATES = 2e7, 200_000
 _LARGE_GRID, _MOST_WORK_IF_LARGE = 2000, 4e6
-"""From this many nodes on, the work allowed is a few hundred states. So only those drops are tried that cut off at least
-`_LEAST_HELP` of the relief that each remaining operation would have to bring."""
+"""From this many nodes on, the work allowed is a few hundred states. So only those drops are tried that cut off at
+least `_LEAST_HELP` of the relief that each remaining operation would have to bring."""
 
 _LEAST_HELP, _MOST_DROPS = 0.5, 10
 _IDLE_LEVELS, _IDLE_ROUNDS, _PROGRESS = 2, 4, 0.98
@@ -70,7 +70,7 @@ class Restored(Generic[_Solved]):
 
 
 class RestorationSearch(Generic[_Solved]):
-    """`load` is each section's weighed load, `power` all that it takes or gives, and `priority` the usual weight of a MW.
+    """`load` is each section's weighed load, `power` all that it takes or gives, and `priority` a MW's usual weight.
 
     `optimise` gives for a state its solution, the weighed load that it sheds and its losses, or raises.
     """
