@@ -11,7 +11,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Units
 from pp_linopf.reading.network import read_net
-from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.timeseries.profiles import expanded, read_compact_horizon
 
 _VOLTS = 1e4
 """The grid is handed over in per unit, so every node gets this rating."""
@@ -20,7 +20,7 @@ _VOLTS = 1e4
 def grid_of(net: cases.Net, profiles: cases.Profiles | None = None, **options: Any) -> Grid:
     if profiles is None:
         return read_net(net, quiet=True, **options).grid
-    return read_net(net, read_horizon(net, profiles), quiet=True, **options).grid
+    return read_net(net, expanded(net, read_compact_horizon(net, profiles)), quiet=True, **options).grid
 
 
 def input_table(component: str, ids: Array, columns: dict[str, Any]) -> Array:

@@ -19,6 +19,9 @@ _PACKAGE = str(Path(__file__).parent)
 _LONGEST_QUOTE, _LONGEST_WORD, _LONGEST_LINE = 120, 300, 1500
 """In characters. A word may be longer than a quotation, so that the path of a file is not cut."""
 
+_FIGURE = re.compile(r"(?P<label>\b(?:step|bus|line|trafo|load|s?gen|storage) \d+)|\d[\d.e+-]*")
+"""Any number. One that is the `label` of a step or an element is no figure."""
+
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
@@ -151,6 +154,19 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+def warn_once_of_each_kind(messages: list[str]) -> None:
+    """For the parts of a horizon, each of which words a warning with its own figures.
+
+    Two warnings are of one kind if they differ only in figures. The first stands for all, and says that there are more.
+    """
+    by_kind: dict[str, list[str]] = {}
+    for message in dict.fromkeys(messages):
+        subject, _, rest = message.partition(": ")
+        by_kind.setdefault(subject + _FIGURE.sub(lambda found: found["label"] or "", rest), []).append(message)
+    for first, *others in by_kind.values():
+        warn(first + ". Other steps add to this" * bool(others))
 
 
 def quoted(value: Any) -> str:

@@ -1,9 +1,7 @@
 """The memory: refusing what cannot fit before any of it is taken, and freeing each block's before the next."""
 
-import ctypes
 import gc
 import os
-import platform
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,9 +11,6 @@ from pp_linopf.errors import InvalidInput
 
 _SURELY_FITS = 20_000_000
 """So many numbers take 160 MB, and are not worth asking the system about."""
-
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-"""glibc's numbers for these two settings of `mallopt`."""
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -34,6 +29,8 @@ def bytes_left() -> float:
     with suppress(OSError):  # Only Linux has this file.
         reserved, resident = (page * int(pages) for pages in Path("/proc/self/statm").read_text().split()[:2])
     left = [page * os.sysconf("SC_PHYS_PAGES") - resident]
+    with suppress(OSError, IndexError):  # This counts what other programs hold.
+        left.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):  # A container without a limit says "max".
             left.append(int(Path(path).read_text()) - resident)
@@ -49,7 +46,8 @@ def fits(numbers: float) -> bool:
 def refuse_unless_it_fits(numbers: float, what: str, cure: str) -> None:
     if not fits(numbers):
         raise TooLarge(
-            f"{what} would take about {8 * numbers / 1e9:,.1f} GB, and {bytes_left() / 1e9:,.1f} GB are left. {cure}"
+            f"{what} would take about {8 * numbers / 1e9:,.1f} GB, and at most {bytes_left() / 1e9:,.1f} GB are left. "
+            f"{cure}"
         )
 
 
@@ -71,24 +69,3 @@ def freeing_promptly() -> Iterator[Callable[[], object]]:
     finally:
         if sets_aside:
             gc.unfreeze()
-
-
-@contextmanager
-def reusing_memory() -> Iterator[None]:
-    """For a worker process. Have glibc keep freed arrays for the next ones, and not hand each back to the system.
-
-    Otherwise every batch has its pages cleared anew, which takes as long as its sums. glibc learns this by itself from
-    the large arrays that a study's own process frees. A worker frees none, and Dask turns that learning off.
-    """
-    if platform.libc_ver()[0] != "glibc":
-        yield
-        return
-    libc, kept = ctypes.CDLL(None), os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    libc.mallopt(_MMAP_THRESHOLD, 2**25)
-    libc.mallopt(_TRIM_THRESHOLD, 2**28)
-    try:
-        yield
-    finally:
-        if kept.isdigit():  # Dask counts what a worker keeps against its memory limit.
-            libc.mallopt(_TRIM_THRESHOLD, int(kept))
-            libc.malloc_trim(0)

@@ -261,7 +261,7 @@ class Connections:
     def idle_excesses(self, backend: Backend) -> Array:
         """The `excesses` of all steps without any new power.
 
-        Several searches ask, so they are kept, in half the space.
+        Several searches ask, so they are cached, as float32.
         """
         if "_idle" not in vars(self):
             every, none = np.arange(self.grid.steps), np.zeros((1, len(self.buses)))

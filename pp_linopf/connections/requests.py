@@ -173,7 +173,7 @@ def _with_rows(base: Case, table: str, buses: Sequence[Any], **scope: Any) -> Ca
 
 
 def _like(base: Case, variant: Case) -> Case:
-    """A variant is balanced as it comes. This has it in three phases, if its `base` is."""
+    """Add the three-phase data to `variant`, if `base` has them."""
     return variant if base.grid.phases is None else in_three_phases(variant)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.engine.parts import Blocks, HandedOn, in_each_part
+from pp_linopf.engine.parts import Blocks, CarriedState, in_each_part
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure
 from pp_linopf.grid.points import OperatingPoints
@@ -35,7 +35,7 @@ class Solved:
     extra: Any = None
     losses_mwh: float = 0.0
     charging: SessionPowers | None = None
-    handed_on: HandedOn | None = None
+    carried: CarriedState | None = None
 
     @staticmethod
     def series(case: Case, optimum: Optimum, record: ResultTables, extra: Any = None) -> "Solved":
@@ -43,8 +43,8 @@ class Solved:
         points, outputs = optimum.points, {}
         if record.controlled is not None and len(solved := np.flatnonzero(record.solved_rows())):
             outputs = dict(zip(record.controlled.cells, record.controlled.after[solved[-1:]].T, strict=True))
-        handed_on = HandedOn(outputs, points["energy"][-1].copy() if "energy" in points.arrays else None)
-        return Solved(optimum, record, extra, lost_energy(case.grid, points), session_powers(case, points), handed_on)
+        carried = CarriedState(outputs, points["energy"][-1].copy() if "energy" in points.arrays else None)
+        return Solved(optimum, record, extra, lost_energy(case.grid, points), session_powers(case, points), carried)
 
     def reduced(self, study: Study) -> "Solved":
         """With no more than the study keeps."""

@@ -4,7 +4,6 @@ A `Grid` has one topology, so each switching state is a part. Blocks bound the m
 expanded at a time, and the study keeps little of each.
 """
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
@@ -15,7 +14,15 @@ from pp_linopf.arrays import Array
 from pp_linopf.control.flows import settle_horizon
 from pp_linopf.engine.sizes import FEWER_STEPS, WITH_KEEP, check_horizon_size, values_a_step
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import Failure, Infeasible, InvalidInput, OutOfTime, SolverFailed, collecting_warnings, warn
+from pp_linopf.errors import (
+    Failure,
+    Infeasible,
+    InvalidInput,
+    OutOfTime,
+    SolverFailed,
+    collecting_warnings,
+    warn_once_of_each_kind,
+)
 from pp_linopf.grid.controllers.wiring import Cell
 from pp_linopf.memory import freeing_promptly
 from pp_linopf.opf.methods import LEAST_STEPS
@@ -40,15 +47,16 @@ SEARCH_BLOCK_VALUES = 80_000_000
 class Blocks:
     """How a study may be split. With no `values`, it is not: each switching state is held at once.
 
-    Each step then gives `points_a_step` points, of which the result holds all columns. Blocks are solved one after the
-    other if the study `carries_energy` from each to the next, or if it `shares_out` its own work within each.
+    Each step takes the memory of `points_a_step` operating points; three phases count as three. Blocks are solved one
+    after the other if the study `carries_energy` from each to the next, or if it `parallel_within_block` its own work
+    within each.
     """
 
     values: int | None = None
     points_a_step: int = 0
     splits_periods: bool = True
     carries_energy: bool = False
-    shares_out: bool = False
+    parallel_within_block: bool = False
 
     @staticmethod
     def for_keep(study: Study, points_a_step: int = 1, **how: bool) -> "Blocks":
@@ -63,7 +71,7 @@ class Blocks:
 
 
 @dataclass(frozen=True)
-class HandedOn:
+class CarriedState:
     """What a part leaves for the next: the controllers' outputs, and the energy of storage that follows a profile."""
 
     outputs: dict[Cell, Array]
@@ -80,7 +88,7 @@ def in_each_part(
     """For each part, the numbers of its steps and what `solve` makes of them.
 
     A part fails on its own only if failures may be skipped. Controllers go on from where the part before left them. An
-    answer may say where that is, in an attribute `handed_on`.
+    answer may say where that is, in an attribute `carried`.
     """
     follows, most_steps = follows_controllers(study), blocks.steps(study, horizon)
     states = horizon.by_switching_state(in_order=follows)
@@ -91,12 +99,12 @@ def in_each_part(
         check_horizon_size(study.net, max(parts, key=lambda part: len(part.steps)), blocks.points_a_step, FEWER_STEPS)
     if len(parts) == 1:
         return [(np.arange(len(horizon.steps)), solve(study, expanded(study.net, horizon)))]
-    in_turn = _InTurn(study, solve, follows, last=parts[-1].rows)
+    solver = _PartSolver(study, solve, follows, last=parts[-1].rows)
     with collecting_warnings() as messages:
         if len(parts) == len(states):
-            outcomes = [in_turn.solved(study, part) for part in parts]
+            outcomes = [solver.solved(study, part) for part in parts]
         else:
-            outcomes = _in_blocks(in_turn, parts, follows or blocks.carries_energy or blocks.shares_out)
+            outcomes = _in_blocks(solver, parts, follows or blocks.carries_energy or blocks.parallel_within_block)
     warn_once_of_each_kind(messages)
     if all(isinstance(found, Failure) for found in outcomes):
         raise next(found for found in outcomes if isinstance(found, Failure))
@@ -115,31 +123,21 @@ def in_all_parts(
     return answers
 
 
-def warn_once_of_each_kind(messages: list[str]) -> None:
-    """Each part words a warning with its own figures. Those about the same elements and steps count as the same."""
-    first_of_kind: dict[str, str] = {}
-    for message in messages:
-        subject, _, rest = message.partition(": ")
-        first_of_kind.setdefault(subject + re.sub(r"(?<!step )(?<![\d.])\d[\d.e+-]*", "", rest), message)
-    for message in first_of_kind.values():
-        warn(message)
-
-
 class _Stopped(Exception):
     """It carries a failure past the workers, which would go on with the next block."""
 
 
-class _InTurn(Generic[_Done]):
+class _PartSolver(Generic[_Done]):
     """Solves part after part, each from what the one before has handed on. `last` are the steps of the last part."""
 
     def __init__(
         self, study: Study, solve: Callable[[Study, Horizon], _Done], follows: bool, last: Array | None
     ) -> None:
         self.study, self.solve, self.follows, self.last = study, solve, follows, last
-        self.handed_on: HandedOn | None = HandedOn({})
+        self.carried: CarriedState | None = CarriedState({})
 
     def solved(self, study: Study, part: Horizon) -> _Done | Failure:
-        if (before := self.handed_on) is not None:
+        if (before := self.carried) is not None:
             begins_period = part.period_starts is not None and part.period_starts[0]
             part = replace(
                 part, controller_starts=before.outputs, stored_before=None if begins_period else before.stored
@@ -154,22 +152,22 @@ class _InTurn(Generic[_Done]):
                 raise
             found = forget_frames(error)
         if before is not None and part.rows is not self.last:
-            after = getattr(found, "handed_on", None)
+            after = getattr(found, "carried", None)
             if after is None and self.follows and not isinstance(found, Failure):
-                after = HandedOn(_outputs_at_set_points(study, part))
-            self.handed_on = before if after is None else HandedOn(before.outputs | after.outputs, after.stored)
+                after = CarriedState(_outputs_at_set_points(study, part))
+            self.carried = before if after is None else CarriedState(before.outputs | after.outputs, after.stored)
         return found
 
 
-def _in_blocks(in_turn: _InTurn[_Done], parts: list[Horizon], is_sequential: bool) -> list[_Done | Failure]:
+def _in_blocks(solver: _PartSolver[_Done], parts: list[Horizon], is_sequential: bool) -> list[_Done | Failure]:
     """The workers share out the blocks, or else the work within each."""
-    study = in_turn.study
+    study = solver.study
     workers = Workers(1, study.workers.progress) if is_sequential else study.workers
     if not is_sequential:
-        in_turn.handed_on = None
+        solver.carried = None
     try:
         outcomes = workers.map(
-            _block, (in_turn, study.workers.n_jobs if is_sequential else 1), parts, study.backend, "block"
+            _block, (solver, study.workers.n_jobs if is_sequential else 1), parts, study.backend, "block"
         )
     except _Stopped as stopped:
         if not isinstance(failure := stopped.args[0], OutOfTime):
@@ -180,11 +178,11 @@ def _in_blocks(in_turn: _InTurn[_Done], parts: list[Horizon], is_sequential: boo
     return outcomes
 
 
-def _block(shared: tuple[_InTurn[_Done], int | None], part: Horizon, backend: Backend) -> _Done | Failure:
-    in_turn, n_jobs = shared
+def _block(shared: tuple[_PartSolver[_Done], int | None], part: Horizon, backend: Backend) -> _Done | Failure:
+    solver, n_jobs = shared
     try:
         with freeing_promptly():
-            return in_turn.solved(in_turn.study.for_part(backend, n_jobs), part)
+            return solver.solved(solver.study.for_part(backend, n_jobs), part)
     except (Infeasible, SolverFailed) as error:
         raise _Stopped(error) from None
 

@@ -36,7 +36,7 @@ def values_a_step(net: pandapowerNet, horizon: Horizon) -> int:
 def check_horizon_size(net: pandapowerNet, horizon: Horizon, points_a_step: int, cure: str) -> None:
     """For steps that are to be held all at once, before their profiles are expanded."""
     steps, values = len(horizon.steps), values_a_step(net, horizon)
-    # The net is read for an exact count only where a rough one comes near.
+    # The net is read for an exact count only where a rough one, which leaves out the branches, comes within 1 %.
     if points_a_step * steps * values > MOST_RESULT_VALUES / 100:
         one_step = read_net(net, horizon.moment(0), optimise=False, quiet=True)
         check_result_size(one_step, points_a_step * steps, "profiles", cure)

@@ -122,12 +122,12 @@ class Paths:
             counts[tree.parent[node]] += counts[node]
         self._end = self._first + counts[:-1]
 
-    def behind(self, values: Array) -> Array:
+    def subtree_sums(self, values: Array) -> Array:
         running = np.zeros((len(values), self.size + 1))
         np.cumsum(values.take(self._order, axis=1), axis=1, out=running[:, 1:])
         return np.asarray(running.take(self._end, axis=1) - running.take(self._first, axis=1))
 
-    def along(self, values: Array) -> Array:
+    def path_sums(self, values: Array) -> Array:
         changes = values.take(self._order, axis=1) - scatter(self._end, values, self.size + 1)[:, :-1]
         return changes.cumsum(axis=1).take(self._first, axis=1)
 

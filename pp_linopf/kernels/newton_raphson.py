@@ -5,7 +5,7 @@ A node's unknowns are its angle and its relative voltage, dV / V. Its equations 
 1. finds what the loads draw at the present voltages;
 2. adds up each node's mismatch, and the Jacobian's blocks of 2 x 2 real numbers;
 3. eliminates those blocks in the order of `elimination.py`, and substitutes back;
-4. turns and scales each voltage.
+4. updates each voltage's angle and magnitude.
 
 An equation that a node does not have, such as the Q of a PV bus, is replaced by "this unknown does not change". A node
 that starts at 0 V is cut off, and has neither equation. So each lane can have an outage of its own.
@@ -15,7 +15,7 @@ from typing import Any
 
 from pp_linopf.kernels.compiling import IndexRows, Indices, Kernel, Numbers, Table, helper
 from pp_linopf.kernels.lanes import LANES, chunk_of, everywhere, if_positive, square_root
-from pp_linopf.kernels.phasors import Complex, is_above, read, squared_size, take_off, times, write
+from pp_linopf.kernels.phasors import Complex, is_above, read, squared_magnitude, subtract_from, times, write
 from pp_linopf.kernels.power_flow import CHANGE, zip_demand
 
 PQ, PV, SLACK = range(3)
@@ -53,7 +53,7 @@ def _product(first: Block, second: Block) -> Block:
 
 
 @Kernel
-def draw(
+def evaluate_loads(
     exponent_loads: IndexRows,
     exponents: Numbers,
     rated: Table,
@@ -72,7 +72,7 @@ def draw(
         demand, voltage = chunk_of(demands, chunk), chunk_of(voltages, chunk)
         power, slope = chunk_of(drawn, chunk), chunk_of(slopes, chunk)
         for node in range(nodes):
-            square = squared_size(read(voltage, node))
+            square = squared_magnitude(read(voltage, node))
             p, q = zip_demand(demand, node, nodes, parts, square)
             write(power, node, (if_positive(square, p, 0.0), if_positive(square, q, 0.0)))
             for part in range(2):
@@ -112,16 +112,16 @@ def _linearise(
         if kinds[here] == SLACK:
             continue
         # The power into a branch end has a part that goes with |V|^2, and one that turns with the angle across.
-        square, admittance = squared_size(read(voltage, here)), read(port, 2 * end)
+        square, admittance = squared_magnitude(read(voltage, here)), read(port, 2 * end)
         own = admittance[0] * square, -admittance[1] * square
         current = times(read(port, 2 * end + 1), read(voltage, there))
         p, q = times(read(voltage, here), (current[0], -current[1]))
-        take_off(side, here, (own[0] + p, own[1] + q))
+        subtract_from(side, here, (own[0] + p, own[1] + q))
         _subtract(matrix, 2 * int(starts[here]), (q, -2.0 * own[0] - p, -p, -2.0 * own[1] - q))
         has_q = 1.0 if kinds[here] == PQ else 0.0
         _subtract(matrix, int(ends[end, 2]), (-q, -p, p * has_q, -q * has_q))
     for node in range(len(kinds)):
-        block, square = _block(matrix, 2 * int(starts[node])), squared_size(read(voltage, node))
+        block, square = _block(matrix, 2 * int(starts[node])), squared_magnitude(read(voltage, node))
         has_p, has_q = square * (1.0 if kinds[node] != SLACK else 0.0), square * (1.0 if kinds[node] == PQ else 0.0)
         by_p = if_positive(has_p, block[0], 1.0), if_positive(has_p, block[1], 0.0)
         by_q = if_positive(has_q, block[2], 0.0), if_positive(has_q, block[3], 1.0)
@@ -141,7 +141,7 @@ def _solve(starts: Indices, rows: Indices, targets: Indices, matrix: Any, side: 
         write(side, node, _applied(inverse, read(side, node)))
         for entry in range(diagonal + 1, end):
             _put(matrix, 2 * entry + 1, _product(inverse, _block(matrix, 2 * entry + 1)))
-            take_off(side, int(rows[entry]), _applied(_block(matrix, 2 * entry), read(side, node)))
+            subtract_from(side, int(rows[entry]), _applied(_block(matrix, 2 * entry), read(side, node)))
         for entry in range(diagonal + 1, end):
             below, above = _block(matrix, 2 * entry), _block(matrix, 2 * entry + 1)
             for partner in range(entry, end):
@@ -152,11 +152,11 @@ def _solve(starts: Indices, rows: Indices, targets: Indices, matrix: Any, side: 
                 update += 1
     for node in range(len(starts) - 2, -1, -1):
         for entry in range(int(starts[node]) + 1, int(starts[node + 1])):
-            take_off(side, node, _applied(_block(matrix, 2 * entry + 1), read(side, int(rows[entry]))))
+            subtract_from(side, node, _applied(_block(matrix, 2 * entry + 1), read(side, int(rows[entry]))))
 
 
 @Kernel
-def improve(
+def newton_step(
     starts: Indices,
     rows: Indices,
     targets: Indices,

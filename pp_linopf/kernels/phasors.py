@@ -24,13 +24,13 @@ def times(first: Complex, second: Complex) -> Complex:
 
 
 @helper
-def take_off(chunk: Any, entry: int, value: Complex) -> None:
+def subtract_from(chunk: Any, entry: int, value: Complex) -> None:
     chunk[2 * entry] -= value[0]
     chunk[2 * entry + 1] -= value[1]
 
 
 @helper
-def squared_size(value: Complex) -> Any:
+def squared_magnitude(value: Complex) -> Any:
     return value[0] * value[0] + value[1] * value[1]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from pp_linopf.kernels.compiling import AnyMatrix, IndexRows, Indices, Kernel, Matrix, Numbers, Table, helper
 from pp_linopf.kernels.lanes import LANES, chunk_of, everywhere, square_root
-from pp_linopf.kernels.phasors import Complex, is_above, read, take_off, times, write
+from pp_linopf.kernels.phasors import Complex, is_above, read, subtract_from, times, write
 
 CHANGE, MISMATCH, THROUGHPUT, LOSSES = range(4)
 """The entries of `totals`. The first three are sums of squares: over the last pass's changes of voltage, over the
@@ -83,8 +83,8 @@ def factorise_admittance(starts: Indices, targets: Indices, matrices: Table) -> 
             for entry in range(diagonal + 1, end):
                 for partner in range(entry, end):
                     target = 2 * targets[update]
-                    take_off(matrix, target, times(read(matrix, 2 * partner), read(matrix, 2 * entry + 1)))
-                    take_off(matrix, target + 1, times(read(matrix, 2 * entry), read(matrix, 2 * partner + 1)))
+                    subtract_from(matrix, target, times(read(matrix, 2 * partner), read(matrix, 2 * entry + 1)))
+                    subtract_from(matrix, target + 1, times(read(matrix, 2 * entry), read(matrix, 2 * partner + 1)))
                     update += 1
 
 
@@ -93,14 +93,14 @@ def substitute_forward(starts: Indices, rows: Indices, matrix: Any, side: Any) -
     for column in range(len(starts) - 1):
         known = read(side, column)
         for entry in range(starts[column] + 1, starts[column + 1]):
-            take_off(side, int(rows[entry]), times(read(matrix, 2 * entry), known))
+            subtract_from(side, int(rows[entry]), times(read(matrix, 2 * entry), known))
 
 
 @helper
 def substitute_back(starts: Indices, rows: Indices, column: int, matrix: Any, side: Any, voltage: Any) -> Any:
     """Find one node's voltage from those of the later nodes. Returns the square of its change."""
     for entry in range(starts[column] + 1, starts[column + 1]):
-        take_off(side, column, times(read(matrix, 2 * entry + 1), read(voltage, int(rows[entry]))))
+        subtract_from(side, column, times(read(matrix, 2 * entry + 1), read(voltage, int(rows[entry]))))
     e, f = times(read(side, column), read(matrix, 2 * starts[column]))
     old_e, old_f = read(voltage, column)
     write(voltage, column, (e, f))
@@ -189,7 +189,7 @@ def measure(
             real, imag = own[0] + other[0], own[1] + other[1]
             current[end] = square_root(real * real + imag * imag)
             leaving = times(read(voltage, here), (-real, imag))
-            take_off(balance, here, leaving)
+            subtract_from(balance, here, leaving)
             losses -= leaving[0]
         for node in range(nodes):
             if not is_source[node]:

@@ -16,7 +16,7 @@ from typing import Any
 
 from pp_linopf.kernels.compiling import IndexRows, Indices, Kernel, Phasors, Table, helper
 from pp_linopf.kernels.lanes import chunk_of, everywhere, larger, square_root
-from pp_linopf.kernels.phasors import Complex, is_above, read, squared_size, take_off, times, write
+from pp_linopf.kernels.phasors import Complex, is_above, read, squared_magnitude, subtract_from, times, write
 from pp_linopf.kernels.power_flow import CHANGE, LOSSES, substitute_back, substitute_forward, zip_demand
 
 MAGNITUDES = 5
@@ -32,7 +32,7 @@ def _sequences(voltage: Any, nodes: IndexRows, node: int) -> Sequences:
 
 
 @helper
-def _at_port(sequences: Sequences, weights: Phasors, kind: int) -> Complex:
+def _from_sequences(sequences: Sequences, weights: Phasors, kind: int) -> Complex:
     zero = times(sequences[0], (weights[kind, 0].real, weights[kind, 0].imag))
     positive = times(sequences[1], (weights[kind, 1].real, weights[kind, 1].imag))
     negative = times(sequences[2], (weights[kind, 2].real, weights[kind, 2].imag))
@@ -48,14 +48,14 @@ def _inject(
         side[entry] = 0.0
     for port in range(len(ports)):
         node, kind = int(ports[port, 0]), int(ports[port, 1])
-        e, f = _at_port(_sequences(voltage, nodes, node), weights, kind)
+        e, f = _from_sequences(_sequences(voltage, nodes, node), weights, kind)
         square, rated = e * e + f * f, weights[kind, 1].real ** 2 + weights[kind, 1].imag ** 2
         p, q = zip_demand(demand, port, len(ports), parts, square * (1.0 / rated))
         inverse = 1.0 / square
         drawn = times((p, -q), (e * inverse, f * inverse))
         for sequence in range(3):
             weight = weights[kind, sequence]
-            take_off(side, int(nodes[node, sequence]), times(drawn, (weight.real, -weight.imag)))
+            subtract_from(side, int(nodes[node, sequence]), times(drawn, (weight.real, -weight.imag)))
 
 
 @Kernel
@@ -101,7 +101,7 @@ def _entering(ends: IndexRows, end: int, port: Any, voltage: Any, side: Any, tot
     here = read(voltage, int(ends[end, 0]))
     own, other = times(read(port, 2 * end), here), times(read(port, 2 * end + 1), read(voltage, int(ends[end, 1])))
     current = own[0] + other[0], own[1] + other[1]
-    take_off(side, int(ends[end, 0]), current)
+    subtract_from(side, int(ends[end, 0]), current)
     total[LOSSES] += here[0] * current[0] + here[1] * current[1]
     return current
 
@@ -130,9 +130,13 @@ def measure(
         for node in range(len(nodes)):
             sequences, first = _sequences(voltage, nodes, node), MAGNITUDES * node
             for phase in range(3):
-                magnitude[first + VM_A + phase] = square_root(squared_size(_at_port(sequences, weights, phase)))
-            magnitude[first + VM_POSITIVE] = square_root(squared_size(sequences[1]))
-            magnitude[first + UNBALANCE] = square_root(squared_size(sequences[2]) / squared_size(sequences[1]))
+                magnitude[first + VM_A + phase] = square_root(
+                    squared_magnitude(_from_sequences(sequences, weights, phase))
+                )
+            magnitude[first + VM_POSITIVE] = square_root(squared_magnitude(sequences[1]))
+            magnitude[first + UNBALANCE] = square_root(
+                squared_magnitude(sequences[2]) / squared_magnitude(sequences[1])
+            )
         total[LOSSES] = 0.0
         for end in range(count):
             entering = (
@@ -142,5 +146,5 @@ def measure(
             )
             most = everywhere(0.0)
             for phase in range(3):
-                most = larger(most, squared_size(_at_port(entering, weights, phase)))
+                most = larger(most, squared_magnitude(_from_sequences(entering, weights, phase)))
             current[end] = square_root(most)

@@ -12,10 +12,12 @@ level DEBUG, so that a user can see why a study is slow.
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from pp_linopf.grid.data import Grid
 from pp_linopf.models.base import Model
@@ -55,6 +57,20 @@ def has_nothing_to_decide(grid: Grid) -> bool:
     free = any(part.controllable.any() or part.sheddable.any() for part in units)
     held = np.concatenate([part.node[part.regulates] for part in units])
     return not (free or len(grid.taps.place) or len(grid.banks.place)) and len(np.unique(held)) == len(held)
+
+
+def _only_shares_q(grid: Grid) -> bool:
+    """Whether all that is left to decide is how gens share the Q of their bus, each within a plain range.
+
+    A power flow shares it by those ranges, as `runpp` does, and that keeps their limits whenever anything can.
+    """
+    if (gens := grid.units.get("gen")) is None or gens.controllable.any():
+        return False
+    is_plain = ~gens.slack & np.isfinite(gens.q_max - gens.q_min).all(axis=0) & np.isinf(gens.s_max).all(axis=0)
+    follows = pd.Index(gens.node).duplicated() & ~np.isin(gens.node, gens.node[~is_plain])
+    one_each = replace(gens, regulates=gens.regulates & ~follows)
+    has_other_limits = gens.curves or gens.cos_phi_min.any()
+    return not has_other_limits and has_nothing_to_decide(replace(grid, units=grid.units | {"gen": one_each}))
 
 
 def has_discrete_positions(grid: Grid, spec: ProblemSpec) -> bool:
@@ -106,10 +122,10 @@ def has_kernels(method: CompiledFlow, backend: Backend) -> bool:
     return compiling.ready(power_flow, import_module(f"pp_linopf.kernels.{method}"), seconds_left=backend.seconds_left)
 
 
-def power_flows_take(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
-    """Whether power flows give all that solving this problem would."""
+def power_flows_take(grid: Grid, spec: ProblemSpec, backend: Backend, gens_may_share: bool = False) -> bool:
+    """Whether power flows give all that solving this problem would, or with `gens_may_share` at least its verdict."""
     reasons = {
-        "something is controllable": not has_nothing_to_decide(grid),
+        "something is controllable": not (has_nothing_to_decide(grid) or (gens_may_share and _only_shares_q(grid))),
         f"model {spec.model.name!r} has limits of its own kind": not spec.model.exact,
         "it has further constraints or costs": spec.extend or spec.extra_constraints,
         _NAMED_SOLVER: not backend.is_default,

@@ -23,7 +23,9 @@ def _values(result: Any, key: tuple[str, str], elements: Any) -> pd.DataFrame:
     if getattr(getattr(result, "_record", None), "step_h", None) is None:
         raise InvalidInput("this plot needs a result over time, such as that of run_pf_series or run_multiperiod")
     if key not in result:
-        raise InvalidInput(f"key {quoted(key)} is not in this result. result.keys() lists what is")
+        cure = ", since the study's keep did not name it" * result._record.is_partial
+        cure += ". In three phases, pass one such as ('res_bus_3ph', 'vm_a_pu')" * bool(result._record.suffix)
+        raise InvalidInput(f"key {quoted(key)} is not in this result{cure}. result.keys() lists what is")
     table, element = result[key].replace([np.inf, -np.inf], np.nan), _element(key)
     return table if elements is None else table[labels_meant(result, element, elements, table.columns, "elements")]
 

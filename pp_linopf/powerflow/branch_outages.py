@@ -13,9 +13,7 @@ from pp_linopf.powerflow.newton_raphson import NewtonRaphson
 
 
 class BranchOutages(NewtonRaphson):
-    """A point for each of the `branches` of a grid of one step.
-
-    -1 takes none out. They start from the phasors `intact`.
+    """For a grid of one step. `branches[i]` is out in case i, unless it is -1. Each starts from the voltages `intact`.
 
     `is_dead` marks the nodes that each outage cuts off, and `is_off` the branches that then carry nothing.
     """
@@ -30,9 +28,9 @@ class BranchOutages(NewtonRaphson):
         self.is_off, self._branches = is_out | self.is_dead.take(data.start, axis=1), branches
         super().__init__(replace(grid, steps=len(branches)), intact)
 
-    def _start_block(self, first: int) -> Array:
+    def _start_batch(self, first: int) -> Array:
         steps, two_ports = slice(first, first + self.chunks * LANES), new_table(self.chunks, 8 * self.is_off.shape[1])
-        two_ports[...] = super()._start_block(first)
+        two_ports[...] = super()._start_batch(first)
         (case,) = np.nonzero(self._branches[steps] >= 0)
         by_branch = two_ports.reshape(self.chunks, -1, 8, LANES)
         by_branch[case // LANES, self._branches[steps][case], :, case % LANES] = 0.0

@@ -30,7 +30,7 @@ class FixedPoint(PhasorFlows):
             self._inverse_no_load.add(as_reals(1 / self._no_load), both_parts(self._network.place))
         self._solve(TOLERANCE)
 
-    def _solve_block(self, first: int) -> None:
+    def _solve_batch(self, first: int) -> None:
         network, plan = self._network, self._network.plan
         if self._matrix is None:
             self._factors = network.constant_factors

@@ -7,12 +7,12 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.kernels.lanes import LANES
-from pp_linopf.powerflow.newton_raphson import NewtonRaphson
+from pp_linopf.powerflow.newton_raphson import LEAST_VM, NewtonRaphson
 
 _RESOLUTION = 1e-4
 _MOST_ROUNDS = 30
-_CLEAR_OF_THE_GUARD = 0.55
-"""Newton's method refuses voltages below 0.5 pu, so an end near that need not be the nose of the curve."""
+_LOWEST_NOSE_VM_PU = LEAST_VM + 0.05
+"""Newton's method refuses voltages below `LEAST_VM`, so an end near that need not be the nose of the curve."""
 
 
 def collapse_point(grid: Grid) -> tuple[float, Array] | None:
@@ -32,6 +32,7 @@ def collapse_point(grid: Grid) -> tuple[float, Array] | None:
         if start is None or share == 1:
             return None
         if not flows.converged[0] and stride < _RESOLUTION * share:
-            return (share, np.abs(start[0])) if np.abs(start).min() > _CLEAR_OF_THE_GUARD else None
+            return (share, np.abs(start[0])) if np.abs(start).min() > _LOWEST_NOSE_VM_PU else None
+        # The next round spans two of these strides, since a share may have failed only for its distant start.
         stride /= 1 if flows.converged[-1] else LANES / 2
     return None

@@ -11,14 +11,14 @@ from pp_linopf.kernels.lanes import LANES, by_step, new_table
 from pp_linopf.powerflow.admittances import Admittances, branch_powers
 from pp_linopf.powerflow.kernel_flows import KernelFlows, both_parts
 
-_BALANCED = 1e-7
+_MISMATCH_TOLERANCE = 1e-7
 _LEAST_MW = 0.1
-"""Powers must balance to `_BALANCED` times the demand, or times `_LEAST_MW` in an unloaded grid. Rounding spoils that
-where an impedance is next to zero, and such steps are left to the branch flow equations."""
+"""Powers must balance to `_MISMATCH_TOLERANCE` times the demand, or times `_LEAST_MW` in an unloaded grid. Rounding
+spoils that where an impedance is next to zero, and such steps are left to the branch flow equations."""
 
 
 class PhasorFlows(KernelFlows):
-    """A method brings `_solve_block`, which fills the tables `_voltages` and `_totals`, and calls `_measure`."""
+    """A method brings `_solve_batch`, which fills the tables `_voltages` and `_totals`, and calls `_measure`."""
 
     def __init__(self, grid: Grid, exact: bool, pv_nodes: Array | None = None) -> None:
         super().__init__(grid, exact, pv_nodes)
@@ -33,7 +33,7 @@ class PhasorFlows(KernelFlows):
         self.phasors = self.voltage = np.empty((grid.steps, grid.nodes), complex)
 
     @abstractmethod
-    def _solve_block(self, first: int) -> None:
+    def _solve_batch(self, first: int) -> None:
         """The `chunks` from the step `first` on."""
 
     def _measure(self, two_ports: Array, demands: Array, inverse_no_loads: Array) -> None:
@@ -52,12 +52,12 @@ class PhasorFlows(KernelFlows):
         ]
         with np.errstate(all="ignore"):
             for steps in pieces(self.grid.steps, self.chunks * LANES):
-                self._solve_block(steps.start)
+                self._solve_batch(steps.start)
                 for table, entries, values in copies:
                     power_flow.copy_steps(table, entries, values[steps])
                 change, mismatch, throughput, self.losses[steps] = by_step(self._totals)[: steps.stop - steps.start].T
-                is_balanced = mismatch <= _BALANCED**2 * (throughput + _LEAST_MW**2)
-                self.converged[steps] = (change <= tolerance**2) & is_balanced
+                mismatch_is_small = mismatch <= _MISMATCH_TOLERANCE**2 * (throughput + _LEAST_MW**2)
+                self.converged[steps] = (change <= tolerance**2) & mismatch_is_small
 
     def angles(self) -> Array:
         return np.angle(self.voltage)

@@ -104,6 +104,7 @@ class UnbalancedFlows(KernelFlows):
                 power_flow.copy_steps(table, entries.astype(np.uint32), values[steps])
             found = by_step(totals)[: steps.stop - first]
             self.losses[steps] = found[:, power_flow.LOSSES]
+            # The sequence networks are solved directly, so the mismatch is only what the last change did to the loads.
             self.converged[steps] = found[:, power_flow.CHANGE] <= TOLERANCE**2
 
     def _sequences_at(self, node: Array | slice = slice(None)) -> Array:

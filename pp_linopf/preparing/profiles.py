@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_linopf.arrays import Array
 from pp_linopf.errors import collecting_warnings
 from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.timeseries.compact import CompactProfile
 from pp_linopf.reading.timeseries.power_factor import has_q_controller, with_p_profile_alone
 from pp_linopf.reading.timeseries.profiles import read_compact_horizon
+from pp_linopf.reading.timeseries.shapes import ShapedProfile
 
 
 def keep_cos_phi(
@@ -67,13 +70,30 @@ def keep_cos_phi(
         rows = rows & ((p != 0) | (q == 0))
         if not q[rows].any():
             continue
-        following = horizon.compact[table.name, p_column].expanded() * np.divide(
-            q, p, out=np.zeros_like(q), where=p != 0
-        )
-        given = horizon.compact.get((table.name, q_column))
-        values = np.where(rows, following, np.nan if given is None else given.expanded())
-        rows |= table.is_profiled(q_column)
-        completed[table.name, q_column] = pd.DataFrame(values[:, rows], horizon.steps, table.index[rows])
+        of_p, tan_phi = horizon.compact[table.name, p_column], np.divide(q, p, out=np.zeros_like(q), where=p != 0)
+        parts = [_as_shapes(of_p, rows, tan_phi)]
+        if (of_q := horizon.compact.get((table.name, q_column))) is not None:
+            parts.append(_as_shapes(of_q, table.is_profiled(q_column), np.ones(table.size)))
+        profile = _joined(parts, horizon.steps, table.index)
+        completed[table.name, q_column] = profile.to_frame() if of_p.shape_of is None else profile
     tables.raise_errors()
     tables.issue_warnings()
     return completed
+
+
+def _as_shapes(profile: CompactProfile, marked: Array, factor: Array) -> tuple[Array, Array, Array, Array]:
+    """The shapes of a profile; and the `marked` rows, each with its shape and its own factor times `factor`."""
+    items = np.flatnonzero(marked[profile.rows])
+    rows, shape_of = profile.rows[items], items if profile.shape_of is None else profile.shape_of[items]
+    return profile.shapes, rows, shape_of, factor[rows] * (1.0 if profile.factor is None else profile.factor[items])
+
+
+def _joined(parts: list[tuple[Array, Array, Array, Array]], steps: pd.Index, labels: pd.Index) -> ShapedProfile:
+    shapes, rows, shape_of, factor = zip(*parts, strict=True)
+    firsts = np.cumsum([0, *(own.shape[1] for own in shapes[:-1])])
+    order = np.argsort(np.concatenate(rows))
+    numbered = np.concatenate([own + first for own, first in zip(shape_of, firsts, strict=True)])
+    all_shapes = shapes[0] if len(parts) == 1 else np.hstack(shapes)
+    return ShapedProfile(
+        steps, labels[np.concatenate(rows)[order]], all_shapes, numbered[order], np.concatenate(factor)[order]
+    )

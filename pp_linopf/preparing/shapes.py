@@ -9,22 +9,20 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.reading.names import as_text
 from pp_linopf.reading.tables import Table, Tables, as_number
+from pp_linopf.reading.timeseries.power_factor import POWER_COLUMNS
 from pp_linopf.reading.timeseries.shapes import ShapedProfile
 
-_BALANCED = ("p_mw",), ("q_mvar",)
-_BY_PHASE = tuple(f"p_{phase}_mw" for phase in "abc"), tuple(f"q_{phase}_mvar" for phase in "abc")
-_POWERS = {
-    **dict.fromkeys(("load", "sgen", "storage"), _BALANCED),
-    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _BY_PHASE),
-    **dict.fromkeys(("ward", "xward"), (("ps_mw", "pz_mw"), ("qs_mvar", "qz_mvar"))),
-    "gen": (("p_mw",), ()),
-    "motor": (("pn_mech_mw",), ()),
-}
-"""The columns of active and of reactive power that a shape multiplies."""
+_POWERS = POWER_COLUMNS | {"gen": (("p_mw",),), "motor": (("pn_mech_mw",),)}
+"""The columns that a shape multiplies. Gens and motors have none for Q."""
 
 _SUFFIXES = ("_pload", "_qload")
 """SimBench gives each kind of load one shape for P and one for Q."""
+
+_SIMBENCH_TABLES = {"load": ("load",), "storage": ("storage",)} | dict.fromkeys(
+    ("sgen", "gen"), ("renewables", "powerplants")
+)
 
 _CONSUMERS = ("load", "asymmetric_load", "motor", "ward", "xward")
 """Only these look for such shapes. In SimBench, "lv_rural1" is the generation of the grid of "lv_rural1_pload"."""
@@ -72,15 +70,22 @@ def profiles_from_shapes(
     0.884
     """
     tables = Tables(net)
-    steps, by_name = _read_shapes(net.get("profiles") if shapes is None else shapes, is_given=shapes is not None)
+    is_given, shapes = shapes is not None, net.get("profiles") if shapes is None else shapes
+    steps, for_all = _read_shapes(shapes, is_given)
     profiles = {}
     for name, powers in _POWERS.items():
         table = tables[name]
         if not len(rows := np.flatnonzero(_names_a_shape(table))):
             continue
-        for columns, suffix in zip(powers, _SUFFIXES, strict=True):
-            for column in columns:
+        by_name = for_all | _simbench_shapes_of(name, shapes)
+        for pair in powers:
+            for column, suffix in zip(pair, _SUFFIXES, strict=False):
                 factor = table.numbers(column, must="finite", where=_names_a_shape(table))[rows]
+                if is_given and column == "p_mw":
+                    table.warn(
+                        _names_a_shape(table) & (table.numbers(column) == 0),
+                        f"{column} is 0 in the table, so its shape gives no power. For a shape in MW, set it to 1",
+                    )
                 if factor.any() or suffix == _SUFFIXES[0] or name == "load":
                     profiles[name, column] = _profile(table, rows, factor, suffix, steps, by_name)
     for name in ("ext_grid", "shunt", "dcline"):
@@ -96,6 +101,20 @@ def _names_a_shape(table: Table) -> Array:
     return np.asarray(table.words("profile") != "")
 
 
+def _simbench_shapes_of(element: str, shapes: Any) -> dict[str, list[pd.Series]]:
+    """SimBench has a table for each kind of element, and uses one name in several for different shapes."""
+    frames = [shapes.get(key) for key in _SIMBENCH_TABLES.get(element, ())] if isinstance(shapes, Mapping) else []
+    return _by_name([frame for frame in frames if frame is not None and not frame.empty])
+
+
+def _by_name(frames: list[pd.DataFrame]) -> dict[str, list[pd.Series]]:
+    by_name: dict[str, list[pd.Series]] = {}
+    for frame in frames:
+        for name, column in frame.items():
+            by_name.setdefault(as_text(name), []).append(column)
+    return by_name
+
+
 def _read_shapes(shapes: Any, is_given: bool) -> tuple[pd.Index, dict[Any, list[pd.Series]]]:
     """The steps, and all columns of each name."""
     frames = list(shapes.values()) if isinstance(shapes, Mapping) else [shapes]
@@ -108,18 +127,14 @@ def _read_shapes(shapes: Any, is_given: bool) -> tuple[pd.Index, dict[Any, list[
     frames = [frame for frame in frames if not frame.empty]
     if not frames or not all(frame.index.equals(frames[0].index) for frame in frames):
         raise InvalidInput("shapes: all need the same steps, and at least one")
-    by_name: dict[Any, list[pd.Series]] = {}
-    for frame in frames:
-        for name, column in frame.items():
-            by_name.setdefault(name, []).append(column)
-    return frames[0].index, by_name
+    return frames[0].index, _by_name(frames)
 
 
 def _profile(
     table: Table, rows: Array, factor: Array, suffix: str, steps: pd.Index, by_name: dict[Any, list[pd.Series]]
 ) -> ShapedProfile:
     """Whatever is wrong goes to the table's errors."""
-    shape_of, names = pd.factorize(table.words("profile")[rows])
+    shape_of, names = pd.factorize(np.array([as_text(name) for name in table.words("profile")[rows]], object))
     shapes = np.ones((len(steps), len(names)))
     for number, name in enumerate(names):
         users = np.isin(np.arange(table.size), rows[shape_of == number])

@@ -25,12 +25,12 @@ def rows_meant(table: Table, keys: Iterable[Any], what: str) -> Array:
     ):
         return rows  # The usual profile, which is worth a short cut.
     given = np.fromiter(keys, object)
-    text = np.array([_as_text(key) for key in given], object)
-    by_label = _find(np.array([_as_text(label) for label in table.labels], object), text)
+    text = np.array([as_text(key) for key in given], object)
+    by_label = _find(np.array([as_text(label) for label in table.labels], object), text)
     is_text = np.array([isinstance(key, str) for key in given], bool)
     if (by_label >= 0).all() and not is_text.any():
         return by_label
-    by_name = np.where(is_text, _find(np.array([_as_text(name) for name in table.words("name")], object), text), -1)
+    by_name = np.where(is_text, _find(np.array([as_text(name) for name in table.words("name")], object), text), -1)
     conflict = (by_label >= 0) & (by_name >= 0) & (by_label != by_name)
     if (by_label >= 0).all():
         if conflict.any() and (by_name >= 0).all():
@@ -51,7 +51,7 @@ def rows_meant(table: Table, keys: Iterable[Any], what: str) -> Array:
     return np.where(by_label >= 0, by_label, by_name)
 
 
-def _as_text(key: Any) -> str:
+def as_text(key: Any) -> str:
     """Files give the label 3 as "3", " 3" or "3.0"."""
     text = str(key).strip()
     return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text

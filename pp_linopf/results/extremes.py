@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.results.facts import BRANCHES, EXTREME, SOLVED
+from pp_linopf.results.facts import BRANCHES, EXTREME
 from pp_linopf.results.naming import Names
 from pp_linopf.results.record import ResultTables
 
@@ -37,7 +37,7 @@ QUANTITIES = (*IN_SUMMARY, Quantity("max_unbalance", "percent", 1.0, ("bus",), "
 def extremes_of(record: ResultTables, quantity: Quantity) -> Iterator[tuple[str, Array]]:
     """For each table that has the quantity. In three phases it is that of the worst phase."""
     for element in quantity.elements:
-        if SOLVED in (record.facts or {}):
+        if record.has_overview:
             extreme = record.fact(fact_name(element, quantity))
         else:
             by_phase = [_of_column(values, quantity.sign) for values in record.starting_with(element, quantity.prefix)]

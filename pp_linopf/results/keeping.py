@@ -1,6 +1,6 @@
 """`keep`: a result with only some of its columns. What its summary and its extremes need of the others is kept too."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -35,9 +35,10 @@ _EXAMPLE = "such as ['res_ext_grid', ('res_bus', 'vm_pu')]"
 def read_keep(keep: Any) -> Kept | None:
     if keep is None:
         return None
-    if not isinstance(keep, Iterable):
+    if not isinstance(keep, Iterable) or isinstance(keep, Mapping):
         raise InvalidInput(f"keep must be a list of tables or of (table, column) pairs, {_EXAMPLE}, not {quoted(keep)}")
     tables = {f"res_{element}{suffix}" for element in ELEMENTS for suffix in ("", "_3ph")}
+    # ("res_bus", "vm_pu") is one pair, while ("res_bus", "res_line") and a tuple of pairs are lists.
     is_one_pair = isinstance(keep, tuple) and len(keep) == 2 and not str(keep[1]).startswith(("res_", "(", "["))
     kept = []
     for key in [keep] if isinstance(keep, str) or is_one_pair else keep:
@@ -64,7 +65,7 @@ def with_only(record: ResultTables, kept: Kept | None) -> ResultTables:
         return record
     columns: Columns = {}
     meant, known = _columns_meant(record, kept), record.facts or {}
-    if SOLVED in known:  # Its points are computed on demand, and take no memory until then.
+    if record.has_overview:  # Its points are computed on demand, and take no memory until then.
         for element, column in meant:
             columns.setdefault(element, Deferred({}))[column] = partial(record.columns[element].__getitem__, column)  # type: ignore[assignment]
         overview = (name for name in known if name.startswith(EXTREME) or name == SOLVED)

@@ -50,6 +50,11 @@ class ResultTables:
         return None if self.facts is None else self.facts.get(name)
 
     @property
+    def has_overview(self) -> bool:
+        """Whether its `facts` have the totals and extremes, so that no column need be read for those."""
+        return SOLVED in (self.facts or {})
+
+    @property
     def hours(self) -> Array:
         """How many hours each step stands for."""
         weights = self.fact(WEIGHTS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.results.extremes import IN_SUMMARY, extremes_of
-from pp_linopf.results.facts import BRANCHES, CHARGED_PEAK, COST, PEAK_COST, REDISPATCH_COST, SOLVED, TOTAL
+from pp_linopf.results.facts import BRANCHES, CHARGED_PEAK, COST, PEAK_COST, REDISPATCH_COST, TOTAL
 from pp_linopf.results.naming import Names
 from pp_linopf.results.record import ResultTables
 
@@ -59,7 +59,7 @@ def total_powers(record: ResultTables) -> dict[str, Array]:
         for name in facts
         if name.startswith(TOTAL)
     }
-    if SOLVED in facts:
+    if record.has_overview:
         return known
     powers = {name: total(elements, "p_") for name, elements in _TOTALS.items()}
     two_way = {"ext_grid": ("import", "export"), "storage": ("charged", "discharged")}

@@ -21,10 +21,13 @@ from pp_linopf.powerflow.power_flows import PowerFlows, quick_flows
 from pp_linopf.search.typical_steps import clusters_of
 from pp_linopf.solvers.backend import Backend
 
-CASES = 4
+CASES_PER_GROUP = 4
+"""The least and the most P, each with the least and the most Q."""
 
-_GROUPS, _LEAST_STEPS = 192, 2000
-"""A shorter horizon is quicker to solve step by step."""
+_MOST_GROUPS, _STEPS_IN_A_GROUP = 192, 10
+
+_LEAST_STEPS, _LEAST_IF_LARGE, _LARGE_NODES = 2000, 500, 2000
+"""A shorter horizon is quicker to solve step by step. On a large grid, whose blocks are short, fewer steps pay."""
 
 _COMPONENTS, _SAMPLED_STEPS = 6, 500
 """Steps are grouped by this many principal components of the units' powers, which are found on a sample."""
@@ -49,9 +52,12 @@ class LoadCases:
 
         The steps of a group are also alike in `further_mw`, a power that the grid does not have yet.
         """
-        if grid.steps < _LEAST_STEPS or grid.controllers is not None or _limits_or_sources_vary(grid):
+        least_steps = _LEAST_IF_LARGE if grid.nodes >= _LARGE_NODES else _LEAST_STEPS
+        if grid.steps < least_steps or grid.controllers is not None or _limits_or_sources_vary(grid):
             return None
-        groups = clusters_of(_principal_components(grid, further_mw), _GROUPS)
+        groups = clusters_of(
+            _principal_components(grid, further_mw), min(grid.steps // _STEPS_IN_A_GROUP, _MOST_GROUPS)
+        )
         group_of = np.empty(grid.steps, np.intp)
         group_of[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(own) for own in groups])
         units = {
@@ -70,11 +76,11 @@ class LoadCases:
             if known is None or ((columns := pd.Index(known.labels).get_indexer(own.labels)) < 0).any():
                 return None  # The switching supplies what the intact grid does not.
             units[name] = replace(own, p=known.p[:, columns], q=known.q[:, columns])
-        return replace(one_step, steps=CASES * len(self.groups), units=units)
+        return replace(one_step, steps=CASES_PER_GROUP * len(self.groups), units=units)
 
     def by_group(self, values: Array) -> Array:
         """From a row for each load case to cases x groups x the rest."""
-        return values.reshape(CASES, len(self.groups), *values.shape[1:])
+        return values.reshape(CASES_PER_GROUP, len(self.groups), *values.shape[1:])
 
     def with_margin(self, excess: Array, flows: PowerFlows) -> Array:
         """From the excess of each load case, with a column for each limit, an upper estimate for each group."""

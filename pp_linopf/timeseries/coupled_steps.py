@@ -18,7 +18,7 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.solvers.solution import Solution
 from pp_linopf.timeseries.independent_steps import solve_independent_steps
 from pp_linopf.timeseries.positions.coupled import solve_with_positions
-from pp_linopf.timeseries.window_ends import Outlook, continued_from, handed_on
+from pp_linopf.timeseries.window_ends import Outlook, carried, continued_from
 from pp_linopf.work.workers import Workers, progress_bar
 
 _TAKEN_BACK = (0, 1, 3, 7)
@@ -142,4 +142,4 @@ class _Rolling:
         if self.by_window is None:
             return optimum
         self.by_window.take(slice(first, first + len(optimum.points)), part, optimum)
-        return replace(optimum, points=handed_on(part, optimum.points))
+        return replace(optimum, points=carried(part, optimum.points))

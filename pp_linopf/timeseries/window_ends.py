@@ -25,7 +25,7 @@ def continued_from(part: Grid, kept: list[OperatingPoints]) -> Grid:
     return part if part.controllers is None else started_from(part, last[OUTPUTS][-1:], chained=True)
 
 
-def handed_on(part: Grid, points: OperatingPoints) -> OperatingPoints:
+def carried(part: Grid, points: OperatingPoints) -> OperatingPoints:
     """No more of a window's points than `continued_from` needs. An empty "vm" still tells how many they were."""
     last = [*map(energy_key, part.stores), *part.ramps, "taps", "banks", *[OUTPUTS] * (part.controllers is not None)]
     return OperatingPoints(

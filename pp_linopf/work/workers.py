@@ -22,8 +22,8 @@ from pp_linopf.errors import (
     quoted,
     warn,
 )
-from pp_linopf.memory import reusing_memory
 from pp_linopf.solvers.backend import Backend, Tally
+from pp_linopf.work.allocator import reusing_memory
 from pp_linopf.work.failures import forget_frames
 
 _Shared = TypeVar("_Shared")

@@ -9,7 +9,7 @@ from benchmarks import cases
 from pp_linopf.limits.measuring import flow_limits
 from pp_linopf.powerflow.power_flows import quick_flows
 from pp_linopf.reading.network import read_net
-from pp_linopf.reading.timeseries.profiles import read_horizon
+from pp_linopf.reading.timeseries.profiles import expanded, read_compact_horizon
 from pp_linopf.search.load_cases import LoadCases
 from pp_linopf.solvers.backend import Backend
 from tests.combinations.nets import ring
@@ -21,7 +21,7 @@ def excess_of(grid, flows):
 
 
 def bound_and_truth(net, profiles):
-    grid = read_net(net, read_horizon(net, profiles), quiet=True).grid.at_set_points()
+    grid = read_net(net, expanded(net, read_compact_horizon(net, profiles)), quiet=True).grid.at_set_points()
     load_cases = LoadCases.of(grid)
     bound = load_cases and load_cases.most_excess(grid.window(slice(1)), excess_of, Backend())
     return bound, excess_of(grid, quick_flows(grid, Backend()))

@@ -29,7 +29,7 @@ from tests.combinations.nets import (
 
 MANUAL = Path(__file__).parents[2] / "docs" / "guides" / "combining.md"
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*at (its|their) set points? although controllable")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(at (its|their) set points? although controllable|runpp_3ph drops)")
 
 
 class Recipe(NamedTuple):

@@ -218,7 +218,9 @@ def test_a_result_says_what_it_has_not_kept(tmp_path, in_blocks):
     assert len(pd.read_csv(tmp_path / "extremes.csv")) == len(result.extremes)
 
 
-@pytest.mark.parametrize("keep", [True, ["bus"], [("res_bus", "vm")], ["res_bus_3ph"], [("res_bus", "vm_pu", 0)]])
+@pytest.mark.parametrize(
+    "keep", [True, {"res_bus": ["vm_pu"]}, ["bus"], [("res_bus", "vm")], ["res_bus_3ph"], [("res_bus", "vm_pu", 0)]]
+)
 def test_a_wrong_keep_is_named(keep):
     with pytest.raises(lo.InvalidInput, match="keep"):
         lo.run_pf_series(ring(), day(ring()), 1.0, keep=keep)

@@ -148,3 +148,18 @@ def test_outages_in_batches_are_those_of_runpp(name):
             result.res_bus.vm_pu.loc[case["element"], case["index"]], twin.res_bus.vm_pu, atol=1e-8
         )
         assert case["lost_mw"] == pytest.approx(net.load.p_mw.sum() - twin.res_load.p_mw.sum(), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pp_linopf.LinopfWarning")
+@pytest.mark.parametrize("name", ["case6470rte", "GBnetwork"])
+def test_a_grid_far_from_a_flat_start_or_with_several_gens_at_a_bus_is_batched_too(name):
+    net = cases.get(name)
+    for table in ("gen", "sgen", "load", "ext_grid"):
+        net[table]["controllable"] = False
+    result = lo.run_contingencies(net, {"line": range(8)}, restore=False)
+    assert result.iterations < 8
+    net.line.loc[3, "in_service"] = False
+    pp.runpp(net)
+    np.testing.assert_allclose(result.res_bus.vm_pu.loc["line", 3], net.res_bus.vm_pu, atol=1e-7)
+    np.testing.assert_allclose(result.res_gen.q_mvar.loc["line", 3], net.res_gen.q_mvar, atol=1e-2)

@@ -106,3 +106,28 @@ def test_simbench_s_own_absolute_values(code):
     for key, frame in simbench.get_absolute_values(net, profiles_instead_of_study_cases=True).items():
         if not frame.empty:
             np.testing.assert_allclose(profiles[key].to_frame()[frame.columns], frame, rtol=1e-12, err_msg=str(key))
+
+
+def test_q_follows_shapes_without_expanding_them():
+    net = named_ring()
+    profiles = lo.profiles_from_shapes(net, SHAPES)
+    given = {("load", "p_mw"): profiles["load", "p_mw"], ("load", "q_mvar"): profiles["load", "q_mvar"][[1]]}
+    expected = lo.keep_cos_phi(net, {key: own.to_frame() for key, own in given.items()})["load", "q_mvar"]
+    pd.testing.assert_frame_equal(lo.keep_cos_phi(net, given)["load", "q_mvar"].to_frame(), expected)
+    assert expected[5].tolist() == pytest.approx(0.1 * SHAPES.shop_pload) and (expected[1] == 0.05).all()
+
+
+def test_shapes_that_are_lost_or_have_no_effect_get_a_warning():
+    net = named_ring()
+    one_meter = {("load", "p_mw"): pd.DataFrame({0: [0.1, 0.2, 0.3, 0.2]})}
+    with pytest.warns(lo.LinopfWarning, match="load 1, 3, 5: q_mvar follows a shape, but p_mw has no profile"):
+        lo.run_pf_series(net, lo.profiles_from_shapes(net, SHAPES) | one_meter, 1.0)
+    with pytest.warns(lo.LinopfWarning, match="sgen 0: p_mw is 0 in the table"):
+        lo.profiles_from_shapes(named_ring(0.0), SHAPES)
+
+
+def test_shapes_may_be_numbered():
+    net = ring()
+    net.load["profile"] = [1, 2, None, 1, 1, 1]
+    profile = lo.profiles_from_shapes(net, pd.DataFrame({"1": [1.0], 2: [0.5]}))["load", "p_mw"]
+    assert profile.loc[0].tolist() == [0.5, 0.2, 0.3, 0.5, 0.2]

@@ -39,6 +39,8 @@ def warn_if_implausible(table: Table, column: str, profile: CompactProfile, extr
     elif column.endswith(("_mw", "_mvar")) and "eur" not in column and "bus" in table:
         size = _nameplate(table, column)
         advice = "Profiles are in MW and Mvar: is this one in kW? If the values are right, set sn_mva to the real size"
+        if profile.shape_of is not None:
+            advice = "A shape is a factor: is this one in percent? If the values are right, set sn_mva to the real size"
     else:
         return
     lowest, highest = extremes

@@ -8,6 +8,13 @@ import numpy as np
 from pp_linopf.arrays import Array
 
 
+def shaped(shapes: Array, shape_of: Array, factor: Array) -> Array:
+    """Steps x elements: each one's column of `shapes`, times its factor."""
+    values = shapes.take(shape_of, axis=1)
+    values *= factor
+    return values
+
+
 @dataclass(frozen=True)
 class CompactProfile:
     """For a table of `size` rows. Each of `rows` follows a column of `shapes`, which has a row for each step.
@@ -45,11 +52,7 @@ class CompactProfile:
         return self._scaled(self._own_shapes())
 
     def _scaled(self, shapes: Array) -> Array:
-        if self.shape_of is None:
-            return shapes
-        values = shapes.take(self.shape_of, axis=1)
-        values *= self.factor
-        return values
+        return shapes if self.shape_of is None or self.factor is None else shaped(shapes, self.shape_of, self.factor)
 
     def _in_table(self, values: Array) -> Array:
         if np.array_equal(self.rows, np.arange(self.size)):

@@ -45,7 +45,7 @@ class Horizon:
     A horizon with any must be `expanded` before the net is read for it.
     """
     adds_vehicles: bool = False
-    """Whether that is also to add the `sessions` to their loads' profiles."""
+    """Whether `expanded` also adds the `sessions` to their loads' profiles."""
     stored_before: Array | None = None
     """What earlier steps have left in the storage units that follow their profiles."""
 
@@ -159,7 +159,7 @@ class Horizon:
     def in_blocks(self, most_steps: int, splits_periods: bool = True) -> list["Horizon"]:
         """Blocks of whole periods, or of a part of one.
 
-        So what a block takes over from the one before holds for all of it.
+        A block never joins the rest of one period to the next, since stored energy starts anew there.
         """
         count = len(self.steps)
         blocks: list[slice] = []

@@ -10,11 +10,12 @@ from pp_linopf.reading.tables import Table, Tables
 
 _BALANCED = (("p_mw", "q_mvar"),)
 _BY_PHASE = tuple((f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
-_COLUMNS = {
+POWER_COLUMNS = {
     **dict.fromkeys(("load", "sgen", "storage"), _BALANCED),
     **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _BY_PHASE),
     **dict.fromkeys(("ward", "xward"), (("ps_mw", "qs_mvar"), ("pz_mw", "qz_mvar"))),
 }
+"""By table, each column of P with its column of Q."""
 
 _NOTICEABLE = 0.05
 """A constant Q gets a warning if it is off the table's power factor by this share of the apparent power."""
@@ -22,7 +23,7 @@ _NOTICEABLE = 0.05
 
 def with_p_profile_alone(tables: Tables) -> Iterator[tuple[Table, str, str, Array]]:
     """Each table with a P profile, its columns of P and Q, and the rows whose Q then stays at the table's value."""
-    for name, pairs in _COLUMNS.items():
+    for name, pairs in POWER_COLUMNS.items():
         for p, q in (pair for pair in pairs if (name, pair[0]) in tables.overlay):
             table = tables[name]
             yield table, p, q, table.is_profiled(p) & ~table.is_profiled(q)

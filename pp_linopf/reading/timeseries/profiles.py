@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.reading.checks.plausibility import warn_if_implausible, warn_if_overruled
 from pp_linopf.reading.checks.relevance import mark_rows_that_matter
 from pp_linopf.reading.elements import redispatch, tariffs
@@ -64,16 +64,23 @@ VARYING = {name: (*own, *["in_service"] * (name != "poly_cost")) for name, own i
 }
 
 
-def read_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
-    return expanded(net, read_compact_horizon(net, profiles))
-
-
 def expanded(net: pandapowerNet, horizon: Horizon) -> Horizon:
     """With a value for each step and row in its `overlay`, so that the net can be read for it."""
     if horizon.compact:
         horizon = horizon.changed({key: own.expanded() for key, own in horizon.compact.items()})
         horizon = horizon.changed(_lowered_minimum(Tables(net, horizon.overlay)))
     return replace(with_vehicles_in_loads(net, horizon), adds_vehicles=False) if horizon.adds_vehicles else horizon
+
+
+def _warn_of_lost_p_shapes(profiles: Mapping[tuple[str, str], CompactProfile], tables: Tables) -> None:
+    """`shapes | {("load", "p_mw"): one_meter}` replaces the P of all loads, and leaves their Q."""
+    for (name, column), of_q in profiles.items():
+        of_p = profiles.get((name, "p_mw")) if column == "q_mvar" and of_q.shape_of is not None else None
+        if of_p is not None and len(rows := np.setdiff1d(of_q.rows, of_p.rows)):
+            warn(
+                f"{name} {listed(tables[name].labels[rows])}: q_mvar follows a shape, but p_mw has no profile. Another "
+                "profile of p_mw replaces the shapes of all elements: give that series a shape of its own instead"
+            )
 
 
 def read_compact_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
@@ -98,6 +105,7 @@ def read_compact_horizon(net: pandapowerNet, profiles: Any) -> Horizon:
     reader.tables.errors[:] = problems
     reader.tables.raise_errors()
     reader.tables.issue_warnings()
+    _warn_of_lost_p_shapes(reader.profiles, reader.tables)
     warn_if_overruled(at_extremes := reader.tables.variant(reader.extremes), reader.profiles)
     at_extremes.issue_warnings()
     return replace(Horizon.of(steps, {}), compact=reader.profiles)

@@ -10,6 +10,7 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
 from pp_linopf.memory import refuse_unless_it_fits
+from pp_linopf.reading.timeseries.compact import shaped
 
 _ON_ALL_VALUES = ("sum", "min", "max", "mean", "abs", "describe", "plot", "resample", "to_csv", "to_parquet")
 """These methods of a DataFrame are offered too. They expand the profile, and leave it as it is."""
@@ -53,9 +54,7 @@ class ShapedProfile:
         refuse_unless_it_fits(
             self.shape[0] * self.shape[1], "this profile in full", "Choose some steps with iloc or loc"
         )
-        values = self.shapes.take(self.shape_of, axis=1)
-        values *= self.factor
-        return np.asarray(values, dtype)
+        return np.asarray(shaped(self.shapes, self.shape_of, self.factor), dtype)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return self.to_numpy(dtype)
@@ -74,6 +73,14 @@ class ShapedProfile:
         return replace(self, factor=self.factor * float(factor))
 
     __rmul__ = __mul__
+
+    def __neg__(self) -> "ShapedProfile":
+        return self * -1.0
+
+    def _refuse_change(self, *_: Any) -> Any:
+        raise InvalidInput("a profile from shapes cannot be changed value by value. Its to_frame() can")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __setitem__ = _refuse_change
 
     def __truediv__(self, divisor: Any) -> "ShapedProfile":
         return self * (1 / divisor)
@@ -130,3 +137,6 @@ class _Indexer:
 
     def __getitem__(self, key: Any) -> Any:
         return self.profile._chosen(self.how, key)
+
+    def __setitem__(self, *_: Any) -> None:
+        self.profile._refuse_change()

@@ -268,7 +268,9 @@ def run_capability_areas(
             return _area_of_each_step(study, case, area_spec)
 
         found: list[Any] = [None] * len(horizon.steps)
-        blocks = Blocks.for_keep(study, 0 if study.keep is None else count("n_points", n_points, 1), shares_out=True)
+        blocks = Blocks.for_keep(
+            study, 0 if study.keep is None else count("n_points", n_points, 1), parallel_within_block=True
+        )
         for rows, own in in_each_part(study, horizon, areas_of_part, blocks):
             for place, row in enumerate(rows):
                 found[row] = own if isinstance(own, Failure) else own[place]

@@ -30,11 +30,11 @@ from pp_linopf.studies.envelopes.worst_points import NoPowerFlow, WorstPoints
 LEAST_CONNECTIONS = 600
 """With fewer in an island, the tangents are quick enough. Their largest sum is some percent better."""
 
-_CORNER_ROUNDS, _PRICE_UPDATES = (12, 20, 20), 40
-"""Before each search of the worst points, the corners are solved so often.
+_CORNER_ROUNDS = 12, 20, 20
+"""The power flows of the corners in each of three passes. Between two passes the worst points are searched."""
 
-After each, the prices are updated so often.
-"""
+_PRICE_UPDATES = 40
+"""For each power flow. They are far cheaper than it is."""
 
 _OVERRELAXATION = 1.7
 """The power of the ratio by which a price changes. From 2 on the prices would swing."""
@@ -78,15 +78,15 @@ class TreeEnvelopes:
 
     def _use(self, widths: Array) -> Array:
         paths = self.points.paths
-        behind = paths.behind(scatter(self.nodes, widths, paths.size))
-        rise = paths.along(behind * self.points.resistance)
+        behind = paths.subtree_sums(scatter(self.nodes, widths, paths.size))
+        rise = paths.path_sums(behind * self.points.resistance)
         return np.array([behind + self.coupling * rise, rise])
 
     def _paid(self, prices: Array) -> Array:
         """For one MW at each node: the transpose of `_use`."""
         paths = self.points.paths
-        per_pu = paths.behind(prices[VOLTAGE] + self.coupling * prices[FLOW])
-        return paths.along(prices[FLOW] + per_pu * self.points.resistance)
+        per_pu = paths.subtree_sums(prices[VOLTAGE] + self.coupling * prices[FLOW])
+        return paths.path_sums(prices[FLOW] + per_pu * self.points.resistance)
 
     def _room(self, widths: Array, excess: Array) -> Array:
         use = self._use(widths)
@@ -119,7 +119,7 @@ class TreeEnvelopes:
     def _by_prices(self, prices: Array, room: Array) -> tuple[Array, Array]:
         if self.fairness == "equal":
             most = (room / np.maximum(self._use(np.ones(self.weights.shape)), 1e-300)).min(axis=(0, 2))
-            return np.minimum(most[:, None], self.reach.min() / 2) * np.ones(self.weights.shape), prices
+            return np.where(most[:, None] < self.reach.min(), most[:, None], self.reach), prices
         least = _LEAST_PRICE / room
         for _ in range(_PRICE_UPDATES):
             widths = np.minimum(self.weights / np.maximum(self._paid(prices)[:, self.nodes], 1e-300), self.reach)
@@ -138,6 +138,7 @@ class TreeEnvelopes:
                 raise OutOfTime()
             # As if each excess fell in proportion, down to its value without any new power.
             share = (excess[is_broken] / (excess - points.idle)[is_broken]).max()
-            widths = widths * max(1 - min(1.2 * 1.5**attempt * share, 0.9), 0.1)
+            overshoot = 1.2 * 1.5**attempt  # It grows, so that a limit which gives way slowly is met in a few attempts.
+            widths = widths * max(1 - overshoot * share, 0.1)
             excess = points.at_worst_points(widths, only=is_broken)
         raise NoPowerFlow

@@ -133,7 +133,9 @@ def run_operating_envelopes(
         tolerate = option("broken_limits", broken_limits, BrokenLimits) == "tolerate"
         horizon = horizon_of(study, profiles, step_h, weights, charging)
         solve = partial(_envelopes_of_part, buses, fairness, tolerate)
-        found = over_steps(study, horizon, solve, Blocks.for_keep(study, 2, shares_out=True), _points_at(horizon.steps))
+        found = over_steps(
+            study, horizon, solve, Blocks.for_keep(study, 2, parallel_within_block=True), _points_at(horizon.steps)
+        )
         export_mw, import_mw = (
             found.table(lambda part: part.extra["export"]),
             found.table(lambda part: part.extra["import"]),

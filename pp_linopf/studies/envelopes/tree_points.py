@@ -24,14 +24,20 @@ _EXPORT, _IMPORT = range(2)
 _NEAR = 0.03
 """A limit gets a point of its own if it is estimated to come this near, as a share of its range."""
 
-_MOST_LIFT = 0.25
+_MOST_VOLTAGE_RISE = 0.25
 """How far the worst point of a voltage can lie above the corner: 0.025 pu."""
 
-_TURNED_PU = 0.003
+_CLEAR_RISE_PU = 0.003
 """A node whose voltage is not this much higher at full export than at full import may be lowest at full export."""
 
+_SURE_SHARE = 0.8
+"""Resistance times power overstates a voltage rise by the losses and the higher voltage. This much of it is sure."""
+
 _CLIMBS, _WORTH_A_CLIMB = 2, 1e-3
-"""A voltage is concave in the powers, so its tangent bounds it. A climb only makes that bound tighter."""
+"""A voltage is concave in the powers, so its tangent bounds it.
+
+A climb, or step of gradient ascent, only makes that bound tighter.
+"""
 
 
 class TreePoints:
@@ -81,7 +87,7 @@ class TreePoints:
         return excess, flows.points
 
     def at_corners(self, widths: Array) -> tuple[Array, Array]:
-        """The rows' excesses, and the MVA that feed each node at full import."""
+        """The rows' excesses, and the current that feeds each node at full import, as MVA at 1 pu."""
         excess, points = self._corners(widths)
         return self.by_row(excess), scatter(self._fed, points[CURRENTS[0]][[_IMPORT]], self.paths.size)[0]
 
@@ -99,41 +105,50 @@ class TreePoints:
 
     def _worst_of(self, way: int, widths: Array, only: Array) -> Array:
         corners, points = self._corners(widths)
-        top = self._feeder_tops(points["vm"])
+        head = self._feeder_heads(points["vm"])
         if way == _IMPORT:
-            return self._under_import(widths, corners[_IMPORT], top)
-        loadings = self._loadings_under_export(widths, corners[_EXPORT], points["vm"], top, only)
+            return self._under_import(widths, corners[_IMPORT], head)
+        loadings = self._loadings_under_export(widths, corners[_EXPORT], points["vm"], head, only)
         return np.where(self.is_upper_vm, self._highest_voltages(widths, corners[_EXPORT], only), loadings)
 
-    def _feeder_tops(self, vm: Array) -> Array:
+    def _feeder_heads(self, vm: Array) -> Array:
         """For each node, the first on its path whose voltage export clearly lifts.
 
         -1 where that is next to the source.
         """
-        is_turned, parent = vm[_EXPORT] < vm[_IMPORT] + _TURNED_PU, self.paths.parent
-        is_turned = np.append(is_turned & (self.paths.along(1.0 * ~is_turned[None])[0] == 0), True)
-        is_top = ~is_turned[:-1] & is_turned[parent] & (np.append(parent, len(parent))[parent] < len(parent))
-        return np.rint(self.paths.along(is_top[None] * (np.arange(len(parent)) + 1.0))[0]).astype(np.intp) - 1
+        export_lowers_voltage, parent = vm[_EXPORT] < vm[_IMPORT] + _CLEAR_RISE_PU, self.paths.parent
+        export_lowers_voltage = np.append(
+            export_lowers_voltage & (self.paths.path_sums(1.0 * ~export_lowers_voltage[None])[0] == 0), True
+        )
+        is_head = (
+            ~export_lowers_voltage[:-1]
+            & export_lowers_voltage[parent]
+            & (np.append(parent, len(parent))[parent] < len(parent))
+        )
+        return np.rint(self.paths.path_sums(is_head[None] * (np.arange(len(parent)) + 1.0))[0]).astype(np.intp) - 1
 
     def _is_behind(self, nodes: Array) -> Array:
         """Some nodes x the connections."""
         return self.paths.is_behind(nodes, self.worst.connections.nodes)
 
-    def _under_import(self, widths: Array, corner: Array, top: Array) -> Array:
-        highest, tops = corner.copy(), np.unique(top[top >= 0])
-        for part in pieces(len(tops), self.worst.connections.points_at_once):
+    def _under_import(self, widths: Array, corner: Array, head: Array) -> Array:
+        highest, heads = corner.copy(), np.unique(head[head >= 0])
+        for part in pieces(len(heads), self.worst.connections.points_at_once):
             ((*_, excess),) = self.worst.batches(
-                np.where(self._is_behind(tops[part]), -widths[_IMPORT], widths[_EXPORT])
+                np.where(self._is_behind(heads[part]), -widths[_IMPORT], widths[_EXPORT])
             )
             # Only a feeder's own limits are under import there.
-            highest = np.maximum(highest, np.where(top[self.node] == tops[part, None], excess, -np.inf).max(axis=0))
+            highest = np.maximum(highest, np.where(head[self.node] == heads[part, None], excess, -np.inf).max(axis=0))
         return highest
 
-    def _loadings_under_export(self, widths: Array, corner: Array, vm: Array, top: Array, only: Array) -> Array:
+    def _loadings_under_export(self, widths: Array, corner: Array, vm: Array, head: Array, only: Array) -> Array:
         """A branch that stays far from its limit keeps an estimate, from the lowest voltage that it can have then."""
         paths, nodes = self.paths, self.worst.connections.nodes
-        swing = paths.behind(scatter(nodes, widths.sum(axis=0, keepdims=True), paths.size))[0]
-        lowest = np.minimum(vm[_IMPORT] + 0.8 * swing * paths.along(self.resistance[None])[0], vm[_EXPORT]) - _TURNED_PU
+        swing = paths.subtree_sums(scatter(nodes, widths.sum(axis=0, keepdims=True), paths.size))[0]
+        lowest = (
+            np.minimum(vm[_IMPORT] + _SURE_SHARE * swing * paths.path_sums(self.resistance[None])[0], vm[_EXPORT])
+            - _CLEAR_RISE_PU
+        )
         bound = np.concatenate(
             [
                 np.broadcast_to(own.bound / own.unit, (1, len(own.labels)))[0]
@@ -150,8 +165,8 @@ class TreePoints:
         highest[near] = corner[near]
         for part in pieces(len(near), self.worst.connections.points_at_once):
             columns, is_behind = near[part], self._is_behind(self.node[near[part]])
-            own_top = top[self.node[columns]]
-            elsewhere = ~self._is_behind(np.maximum(own_top, 0)) & (own_top >= 0)[:, None]
+            own_head = head[self.node[columns]]
+            elsewhere = ~self._is_behind(np.maximum(own_head, 0)) & (own_head >= 0)[:, None]
             for exports in (is_behind, is_behind | elsewhere)[: 1 + bool(elsewhere.any())]:
                 ((*_, excess),) = self.worst.batches(np.where(exports, widths[_EXPORT], -widths[_IMPORT]))
                 highest[columns] = np.maximum(highest[columns], excess[np.arange(len(columns)), columns])
@@ -164,7 +179,7 @@ class TreePoints:
         np.maximum.at(at_node, self.node[self.is_upper_vm], corner[self.is_upper_vm])
         around = np.append(at_node[parent], -np.inf)
         np.maximum.at(around, parent, at_node[:-1])
-        is_peak = (corner >= np.maximum(at_node, around)[self.node]) & (corner > -_MOST_LIFT)
+        is_peak = (corner >= np.maximum(at_node, around)[self.node]) & (corner > -_MOST_VOLTAGE_RISE)
         columns = np.flatnonzero(self.is_upper_vm & only & (is_peak | ~only.all()) & (parent[self.node] < len(parent)))
         worst.highest, bounds = corner.copy(), np.full(len(corner), -np.inf)
         for part in pieces(len(columns), 4 * worst.connections.points_at_once):

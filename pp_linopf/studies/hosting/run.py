@@ -27,7 +27,7 @@ from pp_linopf.reading.settings import with_own_tables
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.studies.hosting.by_state import Question, capacities_by_part, least_of_parts, record_of_least
+from pp_linopf.studies.hosting.by_part import Question, capacities_by_part, least_of_parts, record_of_least
 from pp_linopf.studies.hosting.capacity import Capacity
 from pp_linopf.studies.hosting.procedure import Rules
 from pp_linopf.studies.hosting.reading import read_plant, steps_of_shape

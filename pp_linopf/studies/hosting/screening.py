@@ -6,7 +6,8 @@ Each limit gets two upper estimates, and a step needs its own power flow only if
 2. its excess at that very step without the plant, plus the most that the plant adds to it in any load case.
 
 The first is loose, since a load case has all units at their extremes at once. The second is loose where the plant
-turns a flow round.
+turns a flow round. Both have margins that were found by trial, and are no proof: the tests compare them with the power
+flow of every step.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import ACTIVE_POWER, LOADING, REACTIVE_POWER, VOLTAGE
 from pp_linopf.limits.relaxing import at_tightest
 from pp_linopf.powerflow.power_flows import quick_flows
-from pp_linopf.search.load_cases import CASES, LoadCases
+from pp_linopf.search.load_cases import CASES_PER_GROUP, LoadCases
 from pp_linopf.solvers.backend import Backend
 
 _BEYOND_THE_CASES = 0.5
@@ -32,14 +33,14 @@ _BEYOND_THE_CASES = 0.5
 class StepScreen:
     """The steps of the grid of `in_cases` are the load `cases`, and its plant has the highest output of each group.
 
-    `without` are their power flows without the plant, and `excess_without` their excesses. `idle` are those of each
-    step of the horizon, and `most_idle` the highest of these in each group.
+    `base_case_flows` are their power flows without the plant, and `base_case_excess` their excesses. `idle` are those
+    of each step of the horizon, and `most_idle` the highest of these in each group.
     """
 
     cases: LoadCases
     in_cases: Connections
-    without: OperatingPoints
-    excess_without: Array
+    base_case_flows: OperatingPoints
+    base_case_excess: Array
     idle: Array
     most_idle: Array
 
@@ -53,7 +54,7 @@ class StepScreen:
         cases = LoadCases.of(tightest, None if shape is None else shape * np.median(connections.estimate))
         if cases is None or (grid := cases.grid_like(tightest.window(slice(1)))) is None:
             return None
-        highest = None if shape is None else np.tile([shape[steps].max() for steps in cases.groups], CASES)
+        highest = None if shape is None else np.tile([shape[steps].max() for steps in cases.groups], CASES_PER_GROUP)
         in_cases = replace(connections, grid=grid, plant=replace(plant, shape=highest, weights=None))
         flows, idle = quick_flows(grid, backend), connections.idle_excesses(backend)
         most_idle = np.array([idle[steps].max(axis=0) for steps in cases.groups])
@@ -84,9 +85,9 @@ class StepScreen:
             own = np.flatnonzero((columns >= first) & (columns < first + len(limit.labels)))
             items, first = columns[own] - first, first + len(limit.labels)
             if limit.kind in (VOLTAGE, ACTIVE_POWER, REACTIVE_POWER):
-                added[:, own] = excess[:, columns[own]] - self.excess_without[:, columns[own]]
+                added[:, own] = excess[:, columns[own]] - self.base_case_excess[:, columns[own]]
             elif limit.kind is LOADING and len(own):
-                added[:, own] = _change_of_current(grid, self.without, points, limit.places[items])
+                added[:, own] = _change_of_current(grid, self.base_case_flows, points, limit.places[items])
         by_case = self.cases.by_group(added)
         with np.errstate(invalid="ignore"):
             most = by_case.max(axis=0) + _BEYOND_THE_CASES * np.ptp(by_case, axis=0)

@@ -10,10 +10,10 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.devices.objective import Objective
 from pp_linopf.engine.over_steps import OverSteps, Solved, over_steps
-from pp_linopf.engine.parts import Blocks, warn_once_of_each_kind
+from pp_linopf.engine.parts import Blocks
 from pp_linopf.engine.publishing import tabulate
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import collecting_warnings
+from pp_linopf.errors import collecting_warnings, warn_once_of_each_kind
 from pp_linopf.grid.data import Grid
 from pp_linopf.memory import freeing_promptly
 from pp_linopf.opf.problem import ProblemSpec
@@ -32,13 +32,13 @@ _SET_POINTS = ("p_mw", "q_mvar", "scaling")
 class Scheduling:
     """`read` takes the arguments of `Study.read`.
 
-    `around` may wrap each optimisation, as `solve_on_cable_runs` does.
+    `solve_wrapper` may wrap each optimisation, as `solve_on_cable_runs` does.
     """
 
     read: Callable[..., Case]
     objective: Objective
     windows: Windows
-    around: Callable[..., Optimum] | None = None
+    solve_wrapper: Callable[..., Optimum] | None = None
     points_a_step: int = 1
 
     def case(self, study: Study, part: Horizon, **scope: Any) -> Case:
@@ -48,7 +48,10 @@ class Scheduling:
         blocks = Blocks.for_keep(study, self.points_a_step)
         if len(horizon.steps) > blocks.steps(study, horizon):
             with collecting_warnings():  # The parts give them again.
-                outlines = [self.case(study, _outline(study, state)) for state in horizon.by_switching_state(False)]
+                outlines = [
+                    self.case(study, _with_frozen_set_points(study, state))
+                    for state in horizon.by_switching_state(False)
+                ]
                 spec, grids = study.spec(outlines[0], self.objective), [case.grid for case in outlines]
             if not any(map(spec.couples_steps, grids)):
                 blocks = replace(blocks, carries_energy=any("storage" in grid.stores for grid in grids))
@@ -57,15 +60,15 @@ class Scheduling:
             else:
                 is_one_program = any(map(spec.couples_periods, grids))
                 blocks = replace(blocks, values=None if is_one_program else blocks.values, splits_periods=False)
-        return over_steps(study, horizon, partial(self._of_part, _Switching.of(horizon)), blocks)
+        return over_steps(study, horizon, partial(self._of_part, _CouplingCheck.of(horizon)), blocks)
 
     def _rolls(self, grids: list[Grid], spec: ProblemSpec) -> bool:
         """Whether one run of rolling windows covers the horizon. `grids` are its switching states."""
         window, (grid, *others) = self.windows.window, grids
         is_one_run = not others and len(grid.periods) == 1 and spec.is_stepwise and not spec.ties_positions(grid)
-        return window is not None and window < grid.steps and is_one_run and self.around is None
+        return window is not None and window < grid.steps and is_one_run and self.solve_wrapper is None
 
-    def _of_part(self, switching: "_Switching", study: Study, part: Horizon) -> Solved:
+    def _of_part(self, switching: "_CouplingCheck", study: Study, part: Horizon) -> Solved:
         case = self.case(study, part)
         spec = study.spec(case, self.objective)
         switching.refuse_coupling(case.grid, spec)
@@ -77,7 +80,7 @@ class Scheduling:
             grid = replace(
                 grid, stores=grid.stores | {"storage": replace(grid.stores["storage"], e_start=part.stored_before)}
             )
-        optimum = optimise(grid, spec) if self.around is None else self.around(optimise, grid, spec)
+        optimum = optimise(grid, spec) if self.solve_wrapper is None else self.solve_wrapper(optimise, grid, spec)
         return _tabulated(case, optimum)
 
 
@@ -87,7 +90,7 @@ def _tabulated(case: Case, optimum: Optimum) -> Solved:
 
 
 @dataclass(frozen=True)
-class _Switching:
+class _CouplingCheck:
     """Each switching state is a program of its own, so nothing can be carried from one to another.
 
     `states` is the whole horizon, with only the profiles that switch.
@@ -97,9 +100,9 @@ class _Switching:
     within_periods: bool
 
     @staticmethod
-    def of(horizon: Horizon) -> "_Switching":
+    def of(horizon: Horizon) -> "_CouplingCheck":
         compact = {key: horizon.compact[key] for key in horizon.switching_profiles}
-        return _Switching(replace(horizon, compact=compact, sessions=None), horizon.switches_within_periods)
+        return _CouplingCheck(replace(horizon, compact=compact, sessions=None), horizon.switches_within_periods)
 
     def refuse_coupling(self, grid: Grid, spec: ProblemSpec) -> None:
         if spec.couples_periods(grid) or grid.taps.off_load.any() or grid.banks.off_load.any():
@@ -108,7 +111,7 @@ class _Switching:
             self.states.refuse_switching_states("a period with storage, charging, energy bands, ramps or tap costs")
 
 
-def _outline(study: Study, horizon: Horizon) -> Horizon:
+def _with_frozen_set_points(study: Study, horizon: Horizon) -> Horizon:
     """All steps, with all that couples them, but with the units' set points held at those of the first step.
 
     Those set points are nearly all of a horizon's memory. Only a ramp looks ahead to them, as to the setting sun.
@@ -119,11 +122,11 @@ def _outline(study: Study, horizon: Horizon) -> Horizon:
 
 
 class _ByWindow(WindowByWindow):
-    """Rolling windows over an outline of the horizon. Each gets its set points when its turn comes."""
+    """Rolling windows over the horizon with frozen set points, its `outline`. Each gets its own when its turn comes."""
 
     def __init__(self, scheduling: Scheduling, study: Study, horizon: Horizon) -> None:
         self.scheduling, self.study, self.horizon = scheduling, study, horizon
-        self.outline = scheduling.case(study, _outline(study, horizon))
+        self.outline = scheduling.case(study, _with_frozen_set_points(study, horizon))
         self.kept: dict[int, tuple[Array, Solved]] = {}
         """By its first step, the steps of each window that count, and what is kept of them."""
 
@@ -154,7 +157,6 @@ class _ByWindow(WindowByWindow):
     def take(self, steps: slice, started: Grid, optimum: Optimum) -> None:
         case = self._case(steps)
         solved = _tabulated(replace(case, grid=replace(case.grid, peaks=started.peaks)), optimum).reduced(self.study)
-        self.kept = {
-            first: own for first, own in self.kept.items() if first < steps.start
-        }  # Later ones were taken back.
+        # Any later windows were taken back.
+        self.kept = {first: own for first, own in self.kept.items() if first < steps.start}
         self.kept[steps.start] = np.arange(steps.start, steps.stop), solved

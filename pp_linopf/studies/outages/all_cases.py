@@ -11,10 +11,9 @@ from pp_linopf.engine.parts import (
     Blocks,
     follows_controllers,
     in_all_parts,
-    warn_once_of_each_kind,
 )
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import collecting_warnings
+from pp_linopf.errors import collecting_warnings, warn_once_of_each_kind
 from pp_linopf.reading.elements.faults import Fault
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.outages.cases import CaseRow, as_row, study_case, worse_of

@@ -33,7 +33,8 @@ def by_program(grid: Grid, spec: ProblemSpec, backend: Backend, explains: bool =
 
 def newton_takes(grid: Grid, spec: ProblemSpec, backend: Backend) -> bool:
     """Whether there is nothing to decide, so that the power flow by Newton's method says all."""
-    return grid.controllers is None and power_flows_take(grid, spec, backend) and has_kernels("newton_raphson", backend)
+    by_flows = grid.controllers is None and power_flows_take(grid, spec, backend, gens_may_share=True)
+    return by_flows and has_kernels("newton_raphson", backend)
 
 
 def by_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Outcome | None:
@@ -51,7 +52,7 @@ def by_power_flow(grid: Grid, spec: ProblemSpec, backend: Backend) -> Outcome | 
             return None
         weakest = grid.buses.labels[[found[1][grid.buses.node].argmin()]]
         return None, infeasible(collapse_table(weakest, np.array([found[0]])))
-    points = flows.points(limited=True)
+    points = flows.points(limited=False)
     if broken := states_beyond(flow_limits(grid), points, 1):
         return Optimum(points=points), infeasible(violation_table(broken, None))
     points.arrays["price"] = partial(nodal_prices, grid, spec)  # type: ignore[assignment]

@@ -12,7 +12,7 @@ from pp_linopf.engine.publishing import tabulate
 from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.limits.measuring import column_names, flow_limits
 from pp_linopf.limits.violations import MOST_LISTED, LimitState, states_at, unmet_limits
-from pp_linopf.opf.methods import is_large
+from pp_linopf.opf.methods import LEAST_STEPS, is_large
 from pp_linopf.reading.elements.faults import Fault, Outage
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.switching import overloaded_switches
@@ -53,7 +53,7 @@ class PlainOutages:
 
     @property
     def batch_length(self) -> int:
-        return 8 * max(_NODE_CASES // (8 * self.outages.intact.grid.nodes), 1)
+        return LEAST_STEPS * max(_NODE_CASES // (LEAST_STEPS * self.outages.intact.grid.nodes), 1)
 
     def _flows(self, faults: list[Fault]) -> "BranchOutages":
         from pp_linopf.powerflow.branch_outages import BranchOutages
@@ -101,7 +101,7 @@ class PlainOutages:
     def record(self, faults: list[Fault]) -> ResultTables:
         """A point for each of some faults that have a power flow."""
         intact, flows = self.outages.intact, self._flows(faults)
-        points = flows.points(limited=True)
+        points = flows.points(limited=False)
         points.arrays["price"] = partial(self._prices, faults, flows)  # type: ignore[assignment]
         record = tabulate(replace(intact, grid=flows.grid), points, pd.RangeIndex(len(faults)))
         record = with_states(record, intact.tables, Outage.of(intact.tables, []).locked)
@@ -127,7 +127,7 @@ class PlainOutages:
 
 def _verdicts(flows: "BranchOutages") -> list[tuple[LimitState | None, str | None]]:
     """For each case: the limit that is furthest exceeded or else nearest, and the words for all that are broken."""
-    grid, points, every = flows.grid, flows.points(limited=True), np.arange(flows.grid.steps)
+    grid, points, every = flows.grid, flows.points(limited=False), np.arange(flows.grid.steps)
     if not (limits := flow_limits(grid)):
         return [(None, None)] * grid.steps
     excess = reported_excesses(grid, limits, points)
@@ -143,6 +143,7 @@ def _verdicts(flows: "BranchOutages") -> list[tuple[LimitState | None, str | Non
         limit = pd.factorize(pd.Series(column_names(limits)))[0]
         first = np.sort(np.unique(case * len(limit) + limit[column], return_index=True)[1])
         case, column = case[first], column[first]
+    # `states` gets each case's worst limit, and after those each case's few broken limits, from one of `edges` on.
     counts = np.bincount(case, minlength=grid.steps)
     listed = np.arange(len(case)) - (np.cumsum(counts) - counts)[case] < MOST_LISTED
     states = states_at(limits, points, np.append(every, case[listed]), np.append(worst, column[listed]))

@@ -40,6 +40,8 @@ _LARGE_NODES = 500
 """From this size on, an N-1 study keeps no case's tables, and even a single power flow is worth the kernels."""
 
 _MOST_SPUR_SWITCHES = 600
+"""Enough for every transformer and LV feeder of an MV grid."""
+
 _WORTH_OPENING_A_LOOP = 1e-4
 """The share of the lost load that opening closed loops must save. Less is within the tolerance of the shedding."""
 
@@ -256,9 +258,8 @@ def _power_at_nodes(grid: Grid) -> Array:
 def _without_small_spurs(gear: Switchgear) -> Switchgear:
     """A closed switch on no loop can only drop what lies behind it.
 
-    Of very many, those with the least behind them stay.
-
-    An MV grid with its LV grids has thousands, which would take all the search's time.
+    An MV grid with its LV grids has thousands, which would take all the search's time. So only those with the most
+    power behind them may be opened, and the others stay closed.
     """
     grid = gear.case.grid
     spurs = np.flatnonzero(gear.switchable & (gear.to_close == 0) & ~grid.tree.on_loop)

@@ -35,10 +35,12 @@ _NODES_AT_A_TIME = 1_000_000
 
 _MOST_WORK, _MOST_STATES = 2e7, 200_000
 _LARGE_GRID, _MOST_WORK_IF_LARGE = 2000, 4e6
-"""From this many nodes on, the work allowed is a few hundred states. So only those drops are tried that cut off at
-least `_LEAST_HELP` of the relief that each remaining operation would have to bring."""
+"""From this many nodes on, the work allowed is a few hundred states."""
 
 _LEAST_HELP, _MOST_DROPS = 0.5, 10
+"""There, a spur is opened only if it carries at least half of the relief that is needed, divided by the operations that
+are left, of which at most ten count."""
+
 _IDLE_LEVELS, _IDLE_ROUNDS, _PROGRESS = 2, 4, 0.98
 """A search that is not exhaustive ends after so many levels, or rounds, without progress. A level has made progress if
 its least relief has fallen to this share."""

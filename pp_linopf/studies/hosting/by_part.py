@@ -75,7 +75,8 @@ def capacities_by_part(study: Study, horizon: Horizon, question: Question) -> li
     if buses is None and horizon.switching_profiles:
         buses = _always_supplied(study, horizon)
     blocks = Blocks(
-        values=SEARCH_BLOCK_VALUES if _steps_are_independent(study, horizon, question) else None, shares_out=True
+        values=SEARCH_BLOCK_VALUES if _steps_are_independent(study, horizon, question) else None,
+        parallel_within_block=True,
     )
     is_split = blocks.steps(study, horizon) < len(horizon.steps)
 
@@ -86,18 +87,35 @@ def capacities_by_part(study: Study, horizon: Horizon, question: Question) -> li
         if horizon.switches_within_periods and (connections.grid.has_time_coupling or connections.grid.has_memory):
             horizon.refuse_switching_states("a capacity with storage, energy bands, ramps or tap controllers")
         answer = find_capacities(connections, rules, study)
-        blank = Capacity(p_mw=np.array([np.nan]), stops=[None], step=0, optimum=answer.start.idle.optimum.blank())
+        blank = _blank(answer)
         solved = [capacity if isinstance(capacity, Capacity) else blank for capacity in answer.capacities]
         failed, found = [capacity is blank for capacity in solved], PartCapacities(request, answer, solved)
         if not (all(failed) or (any(failed) and not study.skips_failures)):  # Or else the study is about to raise.
-            warn_of_limits(answer, solved, rules, study)
+            # Of several blocks only one decides a bus's capacity, and which is not yet known. But 0 MW always does.
+            decided = [own if not is_split or bus in answer.start.blocked else blank for bus, own in enumerate(solved)]
+            warn_of_limits(answer, decided, rules, study)
             if dependable is not None:
                 warn_of_doubtful_help(
                     connections, dependable, np.concatenate([own.p_mw for own in solved]), rules, study
                 )
         return found.at_critical_steps() if is_split else found
 
-    return in_all_parts(study, horizon, in_part, blocks)
+    parts = in_all_parts(study, horizon, in_part, blocks)
+    if is_split:
+        _warn_of_deciding_limits(parts, rules, study)
+    return parts
+
+
+def _blank(answer: Answer) -> Capacity:
+    return Capacity(p_mw=np.array([np.nan]), stops=[None], step=0, optimum=answer.start.idle.optimum.blank())
+
+
+def _warn_of_deciding_limits(parts: list[PartCapacities], rules: Rules, study: Study) -> None:
+    least = least_of_parts(parts)
+    for number in np.unique(least).tolist():
+        part, blank = parts[number], _blank(parts[number].answer)
+        decided = [own if least[bus] == number and own.p_mw[0] > 0 else blank for bus, own in enumerate(part.solved)]
+        warn_of_limits(replace(part.answer, excused=[]), decided, rules, study)
 
 
 def _steps_are_independent(study: Study, horizon: Horizon, question: Question) -> bool:
