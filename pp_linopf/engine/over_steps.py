@@ -43,7 +43,7 @@ class Solved:
         points, outputs = optimum.points, {}
         if record.controlled is not None and len(solved := np.flatnonzero(record.solved_rows())):
             outputs = dict(zip(record.controlled.cells, record.controlled.after[solved[-1:]].T, strict=True))
-        carried = CarriedState(outputs, points["energy"][-1].copy() if "energy" in points.arrays else None)
+        carried = CarriedState(outputs)
         return Solved(optimum, record, extra, lost_energy(case.grid, points), session_powers(case, points), carried)
 
     def reduced(self, study: Study) -> "Solved":

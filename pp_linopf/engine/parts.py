@@ -6,7 +6,7 @@ expanded at a time, and the study keeps little of each.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -48,18 +48,20 @@ class Blocks:
     """How a study may be split. With no `values`, it is not: each switching state is held at once.
 
     Each step takes the memory of `points_a_step` operating points; three phases count as three. Blocks are solved one
-    after the other if the study `carries_energy` from each to the next, or if it `parallel_within_block` its own work
-    within each.
+    after the other if the study shares out its work within each, which is `parallel_within_block`.
+
+    `energy_after` gives the energy of storage that follows a profile at the end of a block. No block needs to be solved
+    for that, so each can be told beforehand where it starts, and the workers can take them in any order.
     """
 
     values: int | None = None
     points_a_step: int = 0
     splits_periods: bool = True
-    carries_energy: bool = False
+    energy_after: Callable[[Study, Horizon], Array | None] | None = None
     parallel_within_block: bool = False
 
     @staticmethod
-    def for_keep(study: Study, points_a_step: int = 1, **how: bool) -> "Blocks":
+    def for_keep(study: Study, points_a_step: int = 1, **how: Any) -> "Blocks":
         return Blocks(values=None if study.keep is None else BLOCK_VALUES, points_a_step=points_a_step, **how)
 
     def steps(self, study: Study, horizon: Horizon) -> int:
@@ -72,10 +74,9 @@ class Blocks:
 
 @dataclass(frozen=True)
 class CarriedState:
-    """What a part leaves for the next: the controllers' outputs, and the energy of storage that follows a profile."""
+    """What a part leaves for the next: the controllers' outputs."""
 
     outputs: dict[Cell, Array]
-    stored: Array | None = None
 
 
 def follows_controllers(study: Study) -> bool:
@@ -99,12 +100,14 @@ def in_each_part(
         check_horizon_size(study.net, max(parts, key=lambda part: len(part.steps)), blocks.points_a_step, FEWER_STEPS)
     if len(parts) == 1:
         return [(np.arange(len(horizon.steps)), solve(study, expanded(study.net, horizon)))]
+    if blocks.energy_after is not None:
+        parts = _with_stored_energy(study, parts, blocks.energy_after)
     solver = _PartSolver(study, solve, follows, last=parts[-1].rows)
     with collecting_warnings() as messages:
         if len(parts) == len(states):
             outcomes = [solver.solved(study, part) for part in parts]
         else:
-            outcomes = _in_blocks(solver, parts, follows or blocks.carries_energy or blocks.parallel_within_block)
+            outcomes = _in_blocks(solver, parts, follows or blocks.parallel_within_block)
     warn_once_of_each_kind(messages)
     if all(isinstance(found, Failure) for found in outcomes):
         raise next(found for found in outcomes if isinstance(found, Failure))
@@ -123,6 +126,16 @@ def in_all_parts(
     return answers
 
 
+def _with_stored_energy(
+    study: Study, parts: list[Horizon], energy_after: Callable[[Study, Horizon], Array | None]
+) -> list[Horizon]:
+    started = parts[:1]
+    for part in parts[1:]:
+        begins_period = part.period_starts is not None and part.period_starts[0]
+        started.append(part if begins_period else replace(part, stored_before=energy_after(study, started[-1])))
+    return started
+
+
 class _Stopped(Exception):
     """It carries a failure past the workers, which would go on with the next block."""
 
@@ -138,10 +151,7 @@ class _PartSolver(Generic[_Done]):
 
     def solved(self, study: Study, part: Horizon) -> _Done | Failure:
         if (before := self.carried) is not None:
-            begins_period = part.period_starts is not None and part.period_starts[0]
-            part = replace(
-                part, controller_starts=before.outputs, stored_before=None if begins_period else before.stored
-            )
+            part = replace(part, controller_starts=before.outputs)
         try:
             found = self.solve(study, part := expanded(study.net, part))
         except InvalidInput as error:
@@ -155,7 +165,7 @@ class _PartSolver(Generic[_Done]):
             after = getattr(found, "carried", None)
             if after is None and self.follows and not isinstance(found, Failure):
                 after = CarriedState(_outputs_at_set_points(study, part))
-            self.carried = before if after is None else CarriedState(before.outputs | after.outputs, after.stored)
+            self.carried = before if after is None else CarriedState(before.outputs | after.outputs)
         return found
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.devices.objective import Objective
+from pp_linopf.devices.storage import given_energy
 from pp_linopf.engine.over_steps import OverSteps, Solved, over_steps
 from pp_linopf.engine.parts import Blocks
 from pp_linopf.engine.publishing import tabulate
@@ -54,7 +55,8 @@ class Scheduling:
                 ]
                 spec, grids = study.spec(outlines[0], self.objective), [case.grid for case in outlines]
             if not any(map(spec.couples_steps, grids)):
-                blocks = replace(blocks, carries_energy=any("storage" in grid.stores for grid in grids))
+                if any("storage" in grid.stores for grid in grids) and not horizon.switches_within_periods:
+                    blocks = replace(blocks, energy_after=self._energy_after)
             elif self._rolls(grids, spec):
                 return _ByWindow(self, study, horizon).solve()
             else:
@@ -75,13 +77,20 @@ class Scheduling:
         if switching.within_periods and case.grid.stores:
             # The charge of a fixed battery would miss the other states' steps.
             case = self.case(study, part, couples_steps=False)
-        grid, optimise = case.grid, partial(study.optimise, windows=self.windows)
-        if part.stored_before is not None and "storage" in grid.stores:
-            grid = replace(
-                grid, stores=grid.stores | {"storage": replace(grid.stores["storage"], e_start=part.stored_before)}
-            )
+        grid, optimise = _from_stored_energy(case.grid, part), partial(study.optimise, windows=self.windows)
         optimum = optimise(grid, spec) if self.solve_wrapper is None else self.solve_wrapper(optimise, grid, spec)
         return _tabulated(case, optimum)
+
+    def _energy_after(self, study: Study, part: Horizon) -> Array | None:
+        with collecting_warnings():  # They are given when the part is solved.
+            grid = _from_stored_energy(self.case(study, _with_frozen_set_points(study, part, but="storage")).grid, part)
+        return given_energy(grid, "storage")[-1].copy() if "storage" in grid.stores else None
+
+
+def _from_stored_energy(grid: Grid, part: Horizon) -> Grid:
+    if part.stored_before is None or "storage" not in grid.stores:
+        return grid
+    return replace(grid, stores=grid.stores | {"storage": replace(grid.stores["storage"], e_start=part.stored_before)})
 
 
 def _tabulated(case: Case, optimum: Optimum) -> Solved:
@@ -111,14 +120,15 @@ class _CouplingCheck:
             self.states.refuse_switching_states("a period with storage, charging, energy bands, ramps or tap costs")
 
 
-def _with_frozen_set_points(study: Study, horizon: Horizon) -> Horizon:
+def _with_frozen_set_points(study: Study, horizon: Horizon, but: str | None = None) -> Horizon:
     """All steps, with all that couples them, but with the units' set points held at those of the first step.
 
     Those set points are nearly all of a horizon's memory. Only a ramp looks ahead to them, as to the setting sun.
+    The table `but` keeps its profiles.
     """
     tables, first = Tables(study.net), horizon.overlay_at(0)
     held = (key for key in horizon.compact if key[1] in _SET_POINTS and "max_ramp_mw_per_h" not in tables[key[0]])
-    return expanded(study.net, horizon.changed({key: first[key] for key in held}))
+    return expanded(study.net, horizon.changed({key: first[key] for key in held if key[0] != but}))
 
 
 class _ByWindow(WindowByWindow):
