@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from pp_linopf.models.piecewise import IterativeLDF, PiecewiseLDF
     from pp_linopf.models.quadratic import Analytical, Quadratic
     from pp_linopf.models.successive import Successive
+    from pp_linopf.preparing.catalogue import example_catalogue
     from pp_linopf.preparing.elements import add_limits, make_controllable
     from pp_linopf.preparing.profiles import keep_cos_phi
     from pp_linopf.preparing.shapes import profiles_from_shapes
     from pp_linopf.reading.sites import Candidates
     from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers
+    from pp_linopf.results.plans import apply_plan
     from pp_linopf.results.result import Result
     from pp_linopf.results.setpoints import apply_setpoints
     from pp_linopf.studies.capability.run import (
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from pp_linopf.studies.pf_series.critical import critical_steps
     from pp_linopf.studies.pf_series.run import SeriesResult, run_pf_series
     from pp_linopf.studies.reconfiguration.run import ReconfigurationResult, run_reconfiguration
+    from pp_linopf.studies.reinforcement.run import ReinforcementResult, run_reinforcement
     from pp_linopf.studies.saved import load_result
     from pp_linopf.studies.setpoint.run import SetpointResult, run_setpoint
     from pp_linopf.studies.siting.run import SitingResult, run_siting
@@ -74,6 +77,7 @@ __all__ = [
     "QuadraticDistFlow",
     "ReconfigurationResult",
     "Rectangular",
+    "ReinforcementResult",
     "RestorationResult",
     "Result",
     "SeriesResult",
@@ -83,10 +87,12 @@ __all__ = [
     "SolverFailed",
     "Successive",
     "add_limits",
+    "apply_plan",
     "apply_setpoints",
     "build_model",
     "compare_models",
     "critical_steps",
+    "example_catalogue",
     "keep_cos_phi",
     "load_result",
     "make_controllable",
@@ -110,6 +116,7 @@ __all__ = [
     "run_pf_series",
     "run_pf_series_3ph",
     "run_reconfiguration",
+    "run_reinforcement",
     "run_restoration",
     "run_setpoint",
     "run_siting",
@@ -129,12 +136,14 @@ _HOMES = {
     "models.piecewise": ("IterativeLDF", "PiecewiseLDF"),
     "models.quadratic": ("Analytical", "Quadratic"),
     "models.successive": ("Successive",),
+    "preparing.catalogue": ("example_catalogue",),
     "preparing.elements": ("add_limits", "make_controllable"),
     "preparing.profiles": ("keep_cos_phi",),
     "preparing.shapes": ("profiles_from_shapes",),
     "reading.timeseries.const_controls": ("profiles_from_controllers",),
     "io.profile_files.collecting": ("read_profiles",),
     "reading.sites": ("Candidates",),
+    "results.plans": ("apply_plan",),
     "results.result": ("Result",),
     "results.setpoints": ("apply_setpoints",),
     "studies.capability.run": ("CapabilityAreas", "CapabilityResult", "run_capability_area", "run_capability_areas"),
@@ -148,6 +157,7 @@ _HOMES = {
     "studies.pf_series.critical": ("critical_steps",),
     "studies.pf_series.run": ("SeriesResult", "run_pf_series"),
     "studies.reconfiguration.run": ("ReconfigurationResult", "run_reconfiguration"),
+    "studies.reinforcement.run": ("ReinforcementResult", "run_reinforcement"),
     "studies.saved": ("load_result",),
     "studies.setpoint.run": ("SetpointResult", "run_setpoint"),
     "studies.siting.run": ("SitingResult", "run_siting"),

@@ -26,6 +26,7 @@ from pp_linopf.reading.settings import with_options
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import read_topology
 from pp_linopf.results.facts import WIDENED
+from pp_linopf.results.plans import each_stage, has_plan
 from pp_linopf.results.record import ResultTables
 from pp_linopf.results.result import Result
 from pp_linopf.results.sessions import session_powers_of
@@ -61,7 +62,8 @@ def verify(
     net : pandapowerNet
         The net that was studied. It is not changed.
     result : Result or None, default None
-        What a study returned. None checks the point in the net's result tables.
+        What a study returned. A plan is built on a copy of the net, stage by stage. None checks the point in the net's
+        result tables.
     sample : int or None, default None
         Check only this many points: those nearest to their voltage and loading limits, or furthest beyond. None
         checks all. A point that failed in the study always counts against `ok`.
@@ -100,7 +102,18 @@ def verify(
     >>> verdict.ok, round(verdict.max_vm_error_pu, 4)
     (True, 0.0028)
     """
-    return check_result(net, result, sample, Workers(n_jobs, progress))[0]
+    stages = each_stage(net, result) if has_plan(result) else [(net, result)]
+    return _joined([check_result(*stage, sample, Workers(n_jobs, progress))[0] for stage in stages])
+
+
+def _joined(verdicts: list[Verification]) -> Verification:
+    if len(verdicts) == 1:
+        return verdicts[0]
+    errors = ("max_vm_error_pu", "max_va_error_degree", "max_loading_error_percent", "loss_error_percent")
+    figures: dict[str, Any] = {name: float(np.max([getattr(own, name) for own in verdicts])) for name in errors}
+    figures |= {name: sum(getattr(own, name) for own in verdicts) for name in ("checked", "points")}
+    tables = [own.violations for own in verdicts if len(own.violations)] or [verdicts[0].violations]
+    return Verification(all(verdicts), pd.concat(tables, ignore_index=True), **figures)
 
 
 def check_result(
@@ -137,7 +150,7 @@ def check_result(
     loss_error = 100 * abs(losses[0] - losses[1]) / max(abs(losses[1]), 1e-9)
     verdict = Verification(
         not found,
-        violations if len(points) > 1 else violations[VIOLATION_COLUMNS],
+        violations if len(points) > 1 or (has_plan(result) and points.nlevels > 1) else violations[VIOLATION_COLUMNS],
         max_vm_error_pu=float(errors[0]),
         max_va_error_degree=float(errors[1]),
         max_loading_error_percent=float(errors[2]),

@@ -89,6 +89,12 @@ class Study:
         part.backend, part.workers = backend, Workers(n_jobs, False)
         return part
 
+    def on_net(self, net: pandapowerNet) -> "Study":
+        """For a view of the net with some tables changed. It has the same clock, and shows no progress bar."""
+        other = self.for_part(self.backend, self.workers.n_jobs)
+        other.net, other._columns = net, self._columns.variant({}, net)
+        return other
+
     def horizon(self, profiles: Any, step_h: float | None, weights: Any, charging: Any, **how: bool) -> Horizon:
         """Read the arguments that all studies over steps have. The keywords are those of `in_time`."""
         return self.in_time(read_compact_horizon(self.net, profiles), step_h, weights, charging, **how)

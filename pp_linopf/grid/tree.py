@@ -99,10 +99,12 @@ class Tree:
 
     def paths_between_ends(self, chords: Array) -> Array:
         """Chords x branches: 1 on the tree's path to each chord's start, and -1 on that to its end, where they part."""
-        one_each = np.eye(len(chords))
-        return self.below(
-            scatter(self.start[chords], one_each, self.size) - scatter(self.end[chords], one_each, self.size)
-        )
+        return self.paths_between(self.start[chords], self.end[chords])
+
+    def paths_between(self, first: Array, second: Array) -> Array:
+        """The same for any pairs of nodes."""
+        one_each = np.eye(len(first))
+        return self.below(scatter(first, one_each, self.size) - scatter(second, one_each, self.size))
 
 
 class Paths:

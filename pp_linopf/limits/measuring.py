@@ -132,3 +132,22 @@ def are_movable(grid: Grid, limits: Sequence[FlowLimit]) -> Array:
         is_free[units.node[units.holds_voltage]] = False
     marks = (is_free[own.places] if own.of == "node" else np.ones(len(own.labels), bool) for own in limits)
     return np.concatenate([np.empty(0, bool), *marks])
+
+
+def peaks(grid: Grid, limits: Sequence[FlowLimit], excess: Array, marked: Array) -> Array:
+    """The `marked` limits, less the voltage limits of buses that have a marked neighbour with a larger excess."""
+    kept, first = marked.copy(), 0
+    here, there = np.append(grid.branches.start, grid.branches.end), np.append(grid.branches.end, grid.branches.start)
+    for limit in limits:
+        own, first = slice(first, first + len(limit.labels)), first + len(limit.labels)
+        rows, items = np.nonzero(marked[:, own]) if limit.of == "node" else ((), ())
+        if len(rows):
+            by_node, values = np.full((grid.nodes, len(excess)), -np.inf), excess[:, own][rows, items]
+            np.maximum.at(by_node.ravel(), limit.places[items] * len(excess) + rows, values)
+            is_peak = by_node > -np.inf
+            end, step = np.nonzero(is_peak[here] & (by_node[here] < by_node[there]))
+            is_peak[here[end], step] = False
+            kept[:, own][rows, items] = is_peak[limit.places[items], rows] & (
+                values >= by_node[limit.places[items], rows]
+            )
+    return kept

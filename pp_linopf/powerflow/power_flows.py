@@ -79,11 +79,15 @@ class PowerFlows:
         solved, warnings = np.concatenate([part.solved for part in parts]), sum((part.warnings for part in parts), ())
         return PowerFlows(OperatingPoints(Deferred(stack)), solved, warnings)
 
-    def worst_excess(self, limits: Sequence[MonitoredLimit]) -> Array:
-        """The largest violation of any limit at each step. It is infinite where there is no power flow."""
-        worst = np.where(self.solved, -np.inf, np.inf)
+    def worst_excess(self, limits: Sequence[MonitoredLimit], among: Array | None = None) -> Array:
+        """The largest violation of any limit at each step. It is infinite where there is no power flow.
+
+        `among` marks the columns of `excesses` that count.
+        """
+        worst, first = np.where(self.solved, -np.inf, np.inf), 0
         for _, value, bound, unit in measured(limits, self.points):
-            worst = np.fmax(worst, ((value - bound) / unit).max(axis=1, initial=-np.inf))
+            counts, first = True if among is None else among[first : first + value.shape[1]], first + value.shape[1]
+            worst = np.fmax(worst, ((value - bound) / unit).max(axis=1, initial=-np.inf, where=counts))
         return worst
 
     def with_warnings(self, marked: dict[str, Array], steps: Array) -> "PowerFlows":

@@ -81,19 +81,27 @@ class Sensitivities:
 
     def of_limits(self, rows: Array, columns: Array, nodes: Array) -> Array:
         """For each pair of a point and a column of `excesses`: its change for 1 MW more fed in at each of `nodes`."""
-        sensitivities, order = np.empty((len(rows), len(nodes))), np.argsort(rows, kind="stable")
+        return self._in_pieces(rows, columns, nodes, with_q=False)
+
+    def to_complex_power(self, rows: Array, columns: Array) -> Array:
+        """The same at every node, with the change for 1 Mvar more as the imaginary part."""
+        return self._in_pieces(rows, columns, np.arange(self.grid.nodes), with_q=True)
+
+    def _in_pieces(self, rows: Array, columns: Array, nodes: Array, with_q: bool) -> Array:
+        sensitivities = np.empty((len(rows), len(nodes)), complex if with_q else float)
+        order = np.argsort(rows, kind="stable")
         length = max(_VALUES_AT_ONCE // self.grid.nodes, 1)
         with np.errstate(all="ignore"):
             for part in (order[first : first + length] for first in range(0, len(order), length)):
-                sensitivities[part] = self._sensitivities(rows[part], columns[part], nodes)
+                sensitivities[part] = self._sensitivities(rows[part], columns[part], nodes, with_q)
         sensitivities[~np.isfinite(sensitivities)] = 0.0
         return sensitivities
 
-    def _sensitivities(self, rows: Array, columns: Array, nodes: Array) -> Array:
+    def _sensitivities(self, rows: Array, columns: Array, nodes: Array, with_q: bool) -> Array:
         from pp_linopf.powerflow.dense_meshes import solve_blocks
 
         (assemble, factorise, solve), plan = self._kernels, self._plan
-        sides, direct = np.zeros((len(rows), self.grid.nodes), complex), np.zeros((len(rows), len(nodes)))
+        sides, direct = np.zeros((len(rows), self.grid.nodes), complex), []
         first = 0
         for limit in self.limits:
             pairs = np.flatnonzero((columns >= first) & (columns < first + len(limit.labels)))
@@ -104,8 +112,8 @@ class Sensitivities:
                 for own, at, weights in self._terms(limit, rows[pairs], items):
                     np.add.at(sides, (pairs[own], plan.position[at]), (weights * outward[own]).conj())
                 if limit.of not in ("node", "branch"):  # Power that is fed in beside a slack is taken off that slack.
-                    per_mw = self._per_mva(limit, rows[pairs], items).real * outward
-                    direct[pairs] = -per_mw[:, None] * (limit.places[items, None] == nodes)
+                    per_mva = self._per_mva(limit, rows[pairs], items).conj() * outward
+                    direct.append((pairs, -per_mva[:, None] * (limit.places[items, None] == nodes)))
         blocks, edges = np.empty((len(plan.rows), 4), complex), np.flatnonzero(np.diff(rows, prepend=-1, append=-1))
         for begin, end in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
             ports = self._ports[rows[begin] if len(self._ports) > 1 else 0]
@@ -115,7 +123,13 @@ class Sensitivities:
                 solve(plan.starts, plan.rows, blocks, sides[begin:end])
             else:
                 solve_blocks(plan, blocks, sides[begin:end])
-        return sides.real.take(plan.position[nodes], axis=1) * (self._sharing[0, nodes] == 0) + direct
+        found = (sides if with_q else sides.real).take(plan.position[nodes], axis=1)
+        found[:, self._sharing[0, nodes] > 0] = 0.0
+        if with_q:
+            found.imag[:, self._sharing[1, nodes] > 0] = 0.0
+        for pairs, own in direct:
+            found[pairs] += own if with_q else own.real
+        return np.asarray(found)
 
     def _terms(self, limit: FlowLimit, rows: Array, items: Array) -> Iterator[_Terms]:
         every, places = np.arange(len(rows)), limit.places[items]

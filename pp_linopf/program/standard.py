@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -104,3 +104,27 @@ class SolverOutput:
     bound: float | None = None
     reason: str = ""
     capped: bool = False
+
+
+def linear_program(
+    cost: Array,
+    matrix: Any,
+    *,
+    row_upper: Array,
+    upper: Array,
+    row_lower: Array | None = None,
+    integer: Array | None = None,
+) -> StandardForm:
+    """For variables of zero or more, and a SciPy `matrix`."""
+    entries = sparse.coo_matrix(matrix)
+    return StandardForm(
+        cost=cost,
+        lower=np.zeros(len(cost)),
+        upper=upper,
+        integer=np.zeros(len(cost), bool) if integer is None else integer,
+        row=entries.row,
+        column=entries.col,
+        coef=entries.data,
+        row_lower=np.full(len(row_upper), -np.inf) if row_lower is None else row_lower,
+        row_upper=row_upper,
+    )

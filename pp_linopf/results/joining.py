@@ -30,8 +30,8 @@ def joined_records(records: Sequence[ResultTables], rows: Sequence[Array], point
 
     inputs, facts = [record.inputs for record in records], [record.facts or {} for record in records]
     columns: Columns = {}
-    for element in records[0].columns:
-        tables = [record.columns[element] for record in records]
+    for element in _keys_of([record.columns for record in records]):
+        tables = [record.columns.get(element, {}) for record in records]
         columns[element] = Deferred({key: partial(joined, tables, key) for key in _keys_of(tables)})
     return replace(
         records[0],
@@ -78,3 +78,42 @@ def joined_facts(facts: Sequence[Mapping[str, Array]], rows: Sequence[Array], co
 
 def _keys_of(sources: Sequence[Mapping[Any, Any]]) -> list[Any]:
     return list(dict.fromkeys(key for source in sources for key in source))
+
+
+def at_points(record: ResultTables, rows: Array) -> ResultTables:
+    """Some points of a result that has all its columns."""
+
+    def cut(source: Mapping[Any, Array], key: Any) -> Array:
+        return source[key][rows] if len(source[key]) == len(record.points) else source[key]
+
+    controlled, facts = record.controlled, record.facts or {}
+    return replace(
+        record,
+        points=record.points[rows],
+        columns={name: Deferred({key: partial(cut, own, key) for key in own}) for name, own in record.columns.items()},
+        inputs={key: cut(record.inputs, key) for key in record.inputs},
+        facts=Deferred({key: partial(cut, facts, key) for key in facts}),
+        controlled=controlled and replace(controlled, before=controlled.before[rows], after=controlled.after[rows]),
+    )
+
+
+def with_labels(record: ResultTables, labels: dict[str, pd.Index]) -> ResultTables:
+    """For the same net with more or fewer rows at the end of its tables. Further rows are NaN."""
+
+    def resized(source: Mapping[Any, Array], key: Any, element: str) -> Array:
+        values, size = source[key], len(labels[element])
+        more = size - values.shape[1]
+        return values[:, :size] if more <= 0 else np.hstack((values, np.full((len(values), more), np.nan)))
+
+    columns: Columns = {}
+    for name in (name for name in labels if name in record.columns or not record.is_partial):
+        own = record.columns.get(name, {})
+        columns[name] = Deferred({key: partial(resized, own, key, name) for key in own})
+    old = record.facts or {}
+    facts = Deferred({key: partial(old.__getitem__, key) for key in old})
+    for key in (key for key in old if key.startswith(EXTREME)):
+        facts[key] = partial(resized, old, key, key.split(".")[1])  # type: ignore[assignment]
+    inputs = {
+        key: resized(record.inputs, key, key[0]) if key[0] in labels else own for key, own in record.inputs.items()
+    }
+    return replace(record, labels=labels, columns=columns, inputs=inputs, facts=facts)

@@ -107,7 +107,8 @@ def result_tables_of(net: pandapowerNet, result: Result | None) -> ResultTables:
             else net[name].index
         )
         if not labels.equals(expected):
-            raise InvalidInput(f"the result does not match net.{name}, whose rows have changed: run the study again")
+            cure = "build the plan first, with apply_plan" if hasattr(result, "edits") else "run the study again"
+            raise InvalidInput(f"the result does not match net.{name}, whose rows have changed: {cure}")
     return res_tables
 
 

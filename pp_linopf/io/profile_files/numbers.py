@@ -67,11 +67,17 @@ def usual_gaps() -> list[str]:
     return sorted({spelt for word in _MISSING for spelt in (word, word.upper(), word.title())})
 
 
-def as_numbers(cells: Array, usual: str | None, place: Callable[[int, int], str], gaps: Iterable[str] = ()) -> Array:
+def as_numbers(
+    cells: Array,
+    usual: str | None,
+    place: Callable[[int, int], str],
+    gaps: Iterable[str] = (),
+    takes_codes: bool = True,
+) -> Array:
     """A table of numbers, text and gaps as floats.
 
     The `usual` decimal mark counts if no cell tells. `place` words a row and a column for a message. `gaps`
-    are further words for no value.
+    are further words for no value, if the caller `takes_codes` for that.
     """
     codes, distinct = pd.factorize(cells.ravel())
     texts = {number: _tidied(cell) for number, cell in enumerate(distinct) if isinstance(cell, str)}
@@ -88,10 +94,12 @@ def as_numbers(cells: Array, usual: str | None, place: Callable[[int, int], str]
     if (bad := next((number for number, own in marks.items() if not own), None)) is not None:
         if "\n" in texts[bad]:
             raise InvalidInput(f"{shown(bad)} goes on over several lines. Is a quote left open?")
-        raise InvalidInput(
-            f"{shown(bad)} is no number. If it means no value, pass missing=[{quoted(distinct[bad])}]. Otherwise "
-            "correct it; a unit belongs in the header"
+        cure = (
+            f"If it means no value, pass missing=[{quoted(distinct[bad])}]. Otherwise correct"
+            if takes_codes
+            else "Correct"
         )
+        raise InvalidInput(f"{shown(bad)} is no number. {cure} it; a unit belongs in the header")
     mark = _decimal_mark(texts, marks, usual, shown)
     values = [
         float(texts[number].replace(_OTHER[mark], "").replace(mark, "."))

@@ -31,7 +31,7 @@ from pp_linopf.io.profile_files.numbers import (
 from pp_linopf.io.profile_files.request import Request
 from pp_linopf.reading.timeseries.times import looks_like_time
 
-_SEPARATORS = (";", "\t", "|", ",")
+SEPARATORS = (";", "\t", "|", ",")
 """Of two that fit equally well, the first counts. The comma is last, since it can be a decimal mark too."""
 
 _CODE_PAGES = (
@@ -141,7 +141,7 @@ def _parsed(text: TextIO, separator: str, layout: Layout, options: dict[str, Any
         ) from None
 
 
-def _encodings(head: bytes) -> tuple[str, ...]:
+def encodings_of(head: bytes) -> tuple[str, ...]:
     """JSON's rule knows the byte-order marks, and UTF-16 and UTF-32 without one."""
     marked = json.detect_encoding(head)
     if marked != "utf-8" or head.isascii():
@@ -156,7 +156,7 @@ def _encodings(head: bytes) -> tuple[str, ...]:
 def _best_reading(head: bytes, headers: Headers, layout: str | None) -> tuple[str, str, list[Row], Layout]:
     """The encoding and the separator under which the header names most elements."""
     readings = []
-    for encoding in _encodings(head):
+    for encoding in encodings_of(head):
         text = head.decode(encoding, errors="replace")
         if _BINARY.search(text, 0, 10_000):
             raise InvalidInput("it is neither text nor an .xlsx workbook. Save it as CSV or .xlsx")
@@ -175,7 +175,7 @@ def _best_reading(head: bytes, headers: Headers, layout: str | None) -> tuple[st
 
 def _possible_separators(text: str) -> list[str]:
     """A single column has none, and is read with semicolons, which leave its decimal commas alone."""
-    present = [mark for mark in _SEPARATORS if mark in text]
+    present = [mark for mark in SEPARATORS if mark in text]
     lines = (line.strip('" ') for line in text[:100_000].splitlines()[:HEAD_ROWS])
     is_single = ";" not in present and (not present or any(map(looks_like_number, lines)))
     return [";"] * is_single + present

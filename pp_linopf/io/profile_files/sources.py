@@ -93,7 +93,7 @@ def sources_in(path: Path, stack: ExitStack) -> Iterator[Source]:
             if start != b"PK\x03\x04":
                 yield Source(file.stem, file.stem, str(file), partial(read_text_file, file), folder)
                 continue
-            with _damage_named(), zipfile.ZipFile(file) as archive:
+            with damage_named(), zipfile.ZipFile(file) as archive:
                 _refuse_if_too_large(total := total + sum(member.file_size for member in archive.infolist()))
             yield from (replace(sheet, folder=folder) for sheet in _sheets_of(file, stack))
 
@@ -130,7 +130,7 @@ def _refuse_if_too_large(size: int) -> None:
 
 
 @contextmanager
-def _damage_named() -> Iterator[None]:
+def damage_named() -> Iterator[None]:
     try:
         yield
     except (InvalidInput, MemoryError):
@@ -146,7 +146,7 @@ def _sheets_of(file: Path, stack: ExitStack) -> list[Source]:
     require("openpyxl", "reading a workbook")
     import openpyxl
 
-    with _damage_named():
+    with damage_named():
         book = openpyxl.load_workbook(stack.enter_context(file.open("rb")), read_only=True, data_only=True)
         sheets = [
             sheet
@@ -168,7 +168,7 @@ def _sheets_of(file: Path, stack: ExitStack) -> list[Source]:
 
 def _rows(sheet: Any, **options: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # The size that a sheet states can be wrong, either way.
-    with _damage_named():
+    with damage_named():
         yield from sheet.iter_rows(**options)
 
 

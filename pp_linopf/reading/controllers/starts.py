@@ -16,6 +16,7 @@ def with_starts(grid: Grid, horizon: Horizon) -> Grid:
     if horizon.controller_starts:
         cells = controllers.wiring.cells
         columns = (horizon.controller_starts.get(cell, start[:, slot]) for slot, cell in enumerate(cells))
-        start = np.column_stack(np.broadcast_arrays(*columns))
+        given = np.column_stack(np.broadcast_arrays(*columns))
+        start = np.where(np.isnan(given), start, given)
     restarted = replace(controllers, start=start, initial=controllers.start, restarts=grid.period_starts)
     return replace(grid, controllers=restarted)

@@ -6,9 +6,9 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
-from pp_linopf.limits.measuring import column_names, excesses
+from pp_linopf.limits.measuring import column_names, excesses, peaks
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.curtailment.fleet import Fleet, peaks, relative
+from pp_linopf.studies.curtailment.fleet import Fleet, relative
 
 NO_LIMIT = -1
 """In place of a column: a net without limits is curtailed only where it has no power flow."""

@@ -106,20 +106,3 @@ def relative(sensitivities: Array) -> Array:
     """As shares of the largest sensitivity in their row, and 0 for a unit that does not help."""
     steepest = np.maximum(np.abs(sensitivities).max(axis=1, keepdims=True), _NO_EFFECT)
     return np.where(sensitivities > _NO_EFFECT, sensitivities / steepest, 0.0)
-
-
-def peaks(grid: Grid, limits: list[FlowLimit], excess: Array, marked: Array) -> Array:
-    """The `marked` limits, less the voltage limits of buses that have a marked neighbour with a larger excess."""
-    kept, first, branches = marked.copy(), 0, grid.branches
-    for limit in limits:
-        own, first = slice(first, first + len(limit.labels)), first + len(limit.labels)
-        rows, items = np.nonzero(marked[:, own]) if limit.of == "node" else ((), ())
-        if len(rows):
-            by_node, values = np.full((grid.nodes, len(excess)), -np.inf), excess[:, own][rows, items]
-            np.maximum.at(by_node, (limit.places[items], rows), values)
-            around = by_node.copy()
-            for start, end in zip(branches.start.tolist(), branches.end.tolist(), strict=True):
-                np.maximum(around[start], by_node[end], out=around[start])
-                np.maximum(around[end], by_node[start], out=around[end])
-            kept[:, own][rows, items] = values >= around[limit.places[items], rows]
-    return kept

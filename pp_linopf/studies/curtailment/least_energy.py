@@ -8,11 +8,12 @@ import numpy as np
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.data import Grid
+from pp_linopf.limits.measuring import peaks
 from pp_linopf.opf.methods import power_flows_take
 from pp_linopf.opf.problem import ProblemSpec
 from pp_linopf.search.first_limit import REACHED
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.curtailment.fleet import Fleet, peaks
+from pp_linopf.studies.curtailment.fleet import Fleet
 
 _MOST_ROUNDS = 12
 

@@ -9,9 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pp_linopf.arrays import Array
+from pp_linopf.limits.measuring import peaks
 from pp_linopf.search.first_limit import REACHED, crossings
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.curtailment.fleet import Fleet, peaks, relative
+from pp_linopf.studies.curtailment.fleet import Fleet, relative
 
 _LEAST_RELIEF = 1e-3
 """A unit relieves a limit if a MW less of it does at least this share of what a MW at the best place does."""

@@ -2,10 +2,10 @@
 
 import gc
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
-from pp_linopf.arrays import pieces
+from pp_linopf.arrays import Array, pieces
 from pp_linopf.engine.parts import (
     SEARCH_BLOCK_VALUES,
     Blocks,
@@ -24,12 +24,22 @@ from pp_linopf.studies.outages.worst_step import EXHAUSTIVE_STEPS, OutagesOverTi
 
 
 class CaseSearch:
-    """`states` are the switching states of the block that was read last."""
+    """`states` are the switching states of the block that was read last.
+
+    `excused` has, for some faults, the buses whose load may be lost.
+    """
 
     def __init__(
-        self, study: Study, horizon: Horizon, most_operations: float, restore: bool, exhaustive: bool | None
+        self,
+        study: Study,
+        horizon: Horizon,
+        most_operations: float,
+        restore: bool,
+        exhaustive: bool | None,
+        excused: Mapping[Fault, Array] | None = None,
     ) -> None:
         self.study, self.horizon, self.most_operations, self.restore = study, horizon, most_operations, restore
+        self.excused = excused or {}
         # Controllers need all the steps before, to know where a fault finds them.
         most_steps = Blocks(values=None if follows_controllers(study) else SEARCH_BLOCK_VALUES).steps(study, horizon)
         self.blocks = horizon.in_blocks(most_steps)
@@ -68,7 +78,9 @@ class CaseSearch:
                 if isinstance(row, CaseRow)
             }
         if left := [fault for fault in faults if fault not in found]:
-            found |= zip(left, study.map(study_case, (self.states, self.restore), left, "case"), strict=True)
+            found |= zip(
+                left, study.map(study_case, (self.states, self.restore, self.excused), left, "case"), strict=True
+            )
         return [as_row(found[fault]) for fault in faults]
 
     def outages_at(self, step: Hashable | None) -> Outages:

@@ -1,12 +1,13 @@
 """The cases of an N-1 study: the row of each, and what becomes of those that have no answer."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, OutOfTime, SolverFailed, listed, warn
 from pp_linopf.reading.elements.faults import Fault
 from pp_linopf.results.naming import Names
@@ -70,11 +71,13 @@ def table_of_cases(labels: list[tuple[str, Any]], cases: list[CaseRow], names: N
     return table.assign(step=pd.Series([case.step for case in cases], dtype=object)) if over_time else table
 
 
-def study_case(shared: tuple[list[OutagesOverTime], bool], fault: Fault, backend: Backend) -> CaseRow | InvalidInput:
+def study_case(
+    shared: tuple[list[OutagesOverTime], bool, Mapping[Fault, Array]], fault: Fault, backend: Backend
+) -> CaseRow | InvalidInput:
     """The row of the worst step, of all switching states."""
-    states, restore = shared
+    states, restore, excused = shared
     try:
-        found = [(state.worst_step(fault, restore, backend), state) for state in states]
+        found = [(state.excusing(excused.get(fault)).worst_step(fault, restore, backend), state) for state in states]
     except InvalidInput as error:  # Such as a controller that has lost what it measures.
         return error
     worst, state = max(found, key=lambda pair: pair[0].severity)

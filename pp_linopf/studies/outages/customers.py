@@ -41,6 +41,12 @@ class Customers:
         tables.raise_errors()
         return Customers(loads, demand)
 
+    def without(self, buses: Array) -> "Customers":
+        """The loads at these buses count as having no demand."""
+        counts = {name: ~own["bus"].isin(buses).to_numpy() for name, own in self.loads.items()}
+        loads = {name: own.assign(p_mw=own["p_mw"] * counts[name]) for name, own in self.loads.items()}
+        return Customers(loads, {name: own * counts[name] for name, own in self.demand.items()})
+
     def _in(self, grid: Grid, name: str, column: str) -> Array:
         """A column of `loads`, for the grid's units. Load that the intact net did not supply counts for nothing."""
         rows = self.loads[name].index.get_indexer(grid.units[name].labels)

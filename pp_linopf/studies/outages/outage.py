@@ -80,6 +80,8 @@ class Outages:
     protection: Protection
     spec: ProblemSpec
     most_operations: float
+    excused: Array | None = None
+    """The labels of buses whose load does not count."""
 
     @staticmethod
     def of(study: Study, most_operations: float, switches: bool, horizon: Horizon = MOMENT) -> "Outages":
@@ -101,7 +103,14 @@ class Outages:
         """Of the net as it stands at one step of the horizon."""
         intact = replace(self.intact, horizon=self.intact.horizon.moment(step)).variant()
         own: dict[str, Any] = {"customers": Customers.of(intact), "generation": Generation.of(intact.grid)}
-        return replace(self, intact=intact, spec=replace(self.spec, steps=None), **own)
+        return replace(self, intact=intact, spec=replace(self.spec, steps=None), **own).excusing(self.excused)
+
+    def excusing(self, buses: Array | None) -> "Outages":
+        return (
+            self
+            if buses is None or not len(buses)
+            else replace(self, customers=self.customers.without(buses), excused=buses)
+        )
 
     @property
     def is_large(self) -> bool:
@@ -163,12 +172,11 @@ class Outages:
         outage = self.protection.isolate(faults)
         if not self.has_source(outage):
             return self._as_it_stands(outage, backend)
-        overlay = {**self.intact.tables.overlay, **outage.overlay, **self._tripped_dc_lines(outage.overlay)}
-        gear = read_switchgear(self.intact.tables.variant(overlay), self.intact.variant, outage.locked)
+        gear = self._switchgear_after(outage)
         all_switchable, gear = gear.switchable, _without_small_spurs(gear)
         outside_loops, loops = _outside_present_loops(gear)
         sections = Sections(gear.case.grid, outside_loops, gear.to_close)
-        if not even_if_supplied and not _cuts_off_load(self.customers, gear, sections):
+        if not even_if_supplied and not cuts_off_load(self.customers, gear, sections):
             return self._as_it_stands(outage, backend)
         best, is_proven = self._search(outage, gear, sections, backend)
         if loops and (best is None or best.lost > 0) and not backend.out_of_time:
@@ -186,6 +194,15 @@ class Outages:
         gap = min(unproven / self.customers.weighed(best.solved.lost), 1.0) if unproven else 0.0
         restoration = _in_order(gear, sections, best.state)
         return replace(best.solved, isolation=outage.changes, locked=outage.locked, restoration=restoration, gap=gap)
+
+    def _switchgear_after(self, outage: Outage) -> Switchgear:
+        overlay = {**self.intact.tables.overlay, **outage.overlay, **self._tripped_dc_lines(outage.overlay)}
+        return read_switchgear(self.intact.tables.variant(overlay), self.intact.variant, outage.locked)
+
+    def switchable_after(self, outage: Outage) -> tuple[Switchgear, Sections]:
+        """What a restoration may operate, with closed loops left as they are."""
+        gear = _without_small_spurs(self._switchgear_after(outage))
+        return gear, Sections(gear.case.grid, _outside_present_loops(gear)[0], gear.to_close)
 
     def _search(
         self, outage: Outage, gear: Switchgear, sections: Sections, backend: Backend
@@ -282,7 +299,7 @@ def _outside_present_loops(gear: Switchgear) -> tuple[Array, int]:
     return switchable, len(closed[present.chords]) - len(fixed_chords(grid, gear.switchable))
 
 
-def _cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
+def cuts_off_load(customers: Customers, gear: Switchgear, sections: Sections) -> bool:
     grid, unsupplied = gear.case.grid, ~sections.energised(sections.present())[sections.of_node]
     beyond_reach = any(lost.any() for lost in customers.lost(grid, None).values())
     return beyond_reach or bool(customers.at_nodes(grid)[unsupplied].any())

@@ -110,6 +110,10 @@ class OutagesOverTime:
             self._at_step[step] = self.outages.at(step)
         return self._at_step[step]
 
+    def excusing(self, buses: Array | None) -> "OutagesOverTime":
+        outages = self.outages.excusing(buses)
+        return self if outages is self.outages else replace(self, outages=outages, _at_step={})
+
     def worst_step(self, fault: Fault, restore: bool, backend: Backend) -> WorstStep:
         if self.outages.intact.grid.steps == 1:
             return self.restored_at(0, fault, restore, backend)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pp_linopf.arrays import spread
+from pp_linopf.arrays import Array, spread
 from pp_linopf.engine.over_steps import OverSteps
 from pp_linopf.errors import VIOLATION_COLUMNS
 from pp_linopf.grid.data import Grid
@@ -37,13 +37,22 @@ def broken_limits(grid: Grid, points: OperatingPoints) -> pd.DataFrame:
 
 def worst_violations(series: OverSteps) -> pd.DataFrame:
     """A row for each limit that is ever broken, the worst first. Each part's `extra` are its `broken_limits`."""
-    parts = zip(series.parts, series.rows, strict=True)
-    tables = [part.extra.assign(step=rows[part.extra["step"].to_numpy(np.intp)]) for part, rows in parts]
+    return with_step_labels(worst_of_parts([part.extra for part in series.parts], series.rows), series.steps)
+
+
+def with_step_labels(table: pd.DataFrame, steps: pd.Index) -> pd.DataFrame:
+    return table.assign(step=steps[table["step"].to_numpy(np.intp)].to_flat_index()).infer_objects()
+
+
+def worst_of_parts(parts: list[pd.DataFrame], rows_of_parts: list[Array]) -> pd.DataFrame:
+    """From the `broken_limits` of parts, whose steps lie at these rows of the horizon. `step` is such a row."""
+    tables = [
+        own.assign(step=rows[own["step"].to_numpy(np.intp)]) for own, rows in zip(parts, rows_of_parts, strict=True)
+    ]
     table = pd.concat([own for own in tables if len(own)] or tables[:1], ignore_index=True)
     table["hours"] = table.groupby(_LIMIT, sort=False)["hours"].transform("sum")
     table = table[table["excess"] > TOLERANCE].sort_values("excess", ascending=False, kind="stable")
     table = table.drop_duplicates(_LIMIT, ignore_index=True).drop(columns="excess")
-    table["step"] = series.steps[table["step"].to_numpy(np.intp)].to_flat_index()
     return table.astype(
         dict.fromkeys(_LIMIT, object) | dict.fromkeys(("bound", "value", "hours"), float)
     ).infer_objects()

@@ -1,0 +1,193 @@
+"""All stages of a study together: what a plan costs, whether it holds, and its linear models."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import Infeasible, collecting_warnings
+from pp_linopf.reading.edits import merged
+from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.studies.reinforcement.all_faults import AllFaults, Insecure
+from pp_linopf.studies.reinforcement.layouts import TrialRounds, trials_of
+from pp_linopf.studies.reinforcement.linear_model import LinearModel, linearised
+from pp_linopf.studies.reinforcement.plans import Plan, built_by, investment
+from pp_linopf.studies.reinforcement.stage import Built, Outcome, Setting, Stage
+from pp_linopf.studies.reinforcement.upgrades import Circuits
+from pp_linopf.studies.reinforcement.whole_horizon import Checked, WholeHorizon
+
+ALLOWANCE, SUPPLY = "max_curtailment", "n_minus_1"
+"""The names under which a plant's allowance, and the supply after a fault, stand among the limits."""
+
+_MARGIN_STEP, _ALLOWANCE_STEP, _MOST_TIGHTENINGS = 0.002, 0.97, 25
+
+
+@dataclass(frozen=True)
+class Unmet:
+    """A limit that a plan leaves broken, at the `step` of this number in its `stage`."""
+
+    element: str
+    label: Any
+    limit: str
+    bound: float
+    value: float
+    stage: int
+    step: int | None
+    reason: str = ""
+
+
+class Unmendable(Infeasible):
+    """No plan was found that holds. `plan` comes nearest."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__("no plan keeps the limits")
+        self.plan = plan
+
+
+class Planner:
+    def __init__(self, setting: Setting, horizons: list[Horizon]) -> None:
+        self.setting, self.candidates, self.economics = setting, setting.builder.candidates, setting.economics
+        self.stages = [Stage(setting, own) for own in horizons]
+        started = time.perf_counter()
+        self.horizons = [WholeHorizon(own) for own in self.stages]
+        self.seconds_a_check = time.perf_counter() - started
+        with collecting_warnings():  # The series of the net as it is have just given them.
+            for own in self.horizons:
+                own.start_working_set()
+            self.faults = [AllFaults(own) for own in self.stages] if setting.n_minus_1 else []
+        self.circuits, self.rounds = Circuits(setting.builder), TrialRounds(self.candidates)
+        self.lessons = 0
+        """How often the working set has changed."""
+        self._latest: tuple[list[Outcome], list[LinearModel]] = [], []
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every plan that the working set rejects, or finds dearer, is so on the whole horizon too."""
+        has_memory = bool(self.candidates.tap_controllers) or (self.candidates.measure == "tap_changer").any()
+        is_estimated = self.economics.has_yearly_costs or self.setting.plants is not None or has_memory
+        return all(not own.margin and (own.is_whole or not is_estimated) for own in self.stages)
+
+    def outcomes(self, plan: Plan, thorough: bool = False) -> list[Outcome]:
+        return [own.judge(built_by(plan, number), thorough) for number, own in enumerate(self.stages)]
+
+    def holds(self, plan: Plan, thorough: bool = False) -> bool:
+        """On the working set. The last stage is the likeliest to fail."""
+        return all(
+            own.holds(built_by(plan, number), thorough) for number, own in reversed(list(enumerate(self.stages)))
+        )
+
+    def investment(self, plan: Plan) -> float:
+        return investment(plan, self.candidates, self.economics)
+
+    def objective(self, plan: Plan, thorough: bool = False) -> float:
+        """On the working set."""
+        yearly = [own.yearly_eur for own in self.outcomes(plan, thorough)] if self.economics.has_yearly_costs else 0.0
+        return self.investment(plan) + float(np.sum(self.economics.annuity * yearly))
+
+    def checks(self, plan: Plan) -> list[Checked]:
+        return [own.check(built_by(plan, number)) for number, own in enumerate(self.horizons)]
+
+    def true_objective(self, plan: Plan) -> float:
+        return self.investment(plan) + float(self.economics.annuity @ [own.yearly_eur for own in self.checks(plan)])
+
+    def models(self, plan: Plan, layouts: Array | None = None) -> list[LinearModel]:
+        """With trials of these layout candidates."""
+        outcomes = self.outcomes(plan)
+        if layouts is None and list(map(id, outcomes)) == list(map(id, self._latest[0])):
+            return self._latest[1]
+        groups = [] if layouts is None else self.rounds.grouped(layouts)
+        models = [
+            linearised(stage, outcome, self.circuits, list(trials_of(stage, outcome, groups)))
+            for stage, outcome in zip(self.stages, outcomes, strict=True)
+        ]
+        if layouts is None:
+            self._latest = outcomes, models
+        return models
+
+    def passes(self, plan: Plan) -> bool:
+        """At every step and after every fault. Whatever it fails at joins the working set."""
+        failed = False
+        for number, (stage, horizon) in enumerate(zip(self.stages, self.horizons, strict=True)):
+            horizon.learn(checked := horizon.check(built := built_by(plan, number)))
+            self.lessons += not stage.is_whole and (not checked.holds or self.setting.plants is not None)
+            if not checked.holds:
+                failed = True
+                self._reject(stage, built, checked)
+        for number, faults in enumerate([] if failed else self.faults):
+            if insecure := faults.insecure(built := built_by(plan, number)):
+                failed, self.lessons = True, self.lessons + 1
+                faults.learn(built, insecure)
+                self._reject(faults.stage, built, None)
+        return not failed
+
+    def _reject(self, stage: Stage, built: Built, checked: Checked | None) -> None:
+        """The working set must see that this plan fails, or the search would have nothing to mend.
+
+        It may not, where a sample stands for the curtailed energy, or where controllers start otherwise than it has
+        them.
+        """
+        stage.rejected.add(built)
+        for _ in range(_MOST_TIGHTENINGS):
+            if stage.judge(built).violation > 0:
+                return
+            if checked is not None and checked.beyond_allowance.any():
+                is_spent = checked.curtailed_mwh > _ALLOWANCE_STEP * self.horizons[self.stages.index(stage)].allowance
+                stage.allowance[is_spent] *= _ALLOWANCE_STEP
+            else:
+                stage.margin += _MARGIN_STEP
+            stage.forget()
+
+    def unmet(self, plan: Plan) -> list[Unmet]:
+        """What a plan breaks on the whole horizon, and else after faults."""
+        found = []
+        for number, (horizon, checked) in enumerate(zip(self.horizons, self.checks(plan), strict=True)):
+            columns = ["element", "index", "limit", "bound", "value"]
+            found += [
+                Unmet(*(row[own] for own in columns), number, int(row["step"]))
+                for row in checked.broken.to_dict("records")
+            ]  # type: ignore[arg-type,call-arg]
+            if len(unsolved := np.flatnonzero(~checked.series.solved)):
+                found.append(Unmet("net", None, "power_flow_converged", 1.0, 0.0, number, int(unsolved[0])))
+            for plant in np.flatnonzero(checked.beyond_allowance).tolist():
+                assert self.setting.plants is not None
+                share = checked.curtailed_mwh[plant] / horizon.before.available_mwh[plant]
+                found.append(
+                    Unmet(
+                        "sgen",
+                        self.setting.plants.labels[plant],
+                        ALLOWANCE,
+                        self.economics.max_curtailment,
+                        share,
+                        number,
+                        None,
+                    )
+                )
+        for number, faults in enumerate([] if found else self.faults):
+            insecure: list[Insecure] = faults.insecure(built_by(plan, number))
+            found += [Unmet(*own.name, SUPPLY, 0.0, own.lost_mw, number, own.step, own.reason) for own in insecure]
+        return found
+
+    def waive(self, unmet: list[Unmet]) -> None:
+        """From now on no plan has to keep these."""
+        setting = self.setting
+        for own in unmet:
+            if own.limit == SUPPLY:
+                setting.waived_faults.add((own.element, own.label))
+            elif own.limit == ALLOWANCE and setting.plants is not None:
+                for holder in (self.stages[own.stage], self.horizons[own.stage]):
+                    holder.allowance[setting.plants.labels == own.label] = np.inf  # type: ignore[attr-defined]
+            else:
+                setting.keys.waive([(own.element, own.label, own.limit)])
+                if (
+                    own.limit in setting.builder.tables[own.element]
+                    and own.label in setting.builder.tables[own.element].index
+                ):
+                    setting.lifted = merged(setting.lifted, {own.element: {own.label: {own.limit: np.nan}}})
+        for stage, horizon in zip(self.stages, self.horizons, strict=True):
+            stage.faults = [own for own in stage.faults if own.name not in setting.waived_faults]
+            stage.rejected, stage.margin = set(), 0.0
+            stage.forget()
+            horizon.forget()
+        self.lessons += 1

@@ -1,0 +1,249 @@
+"""Solving a plan's program. It falls apart into independent parts, often one for each feeder or LV grid."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import OutOfTime, SolverFailed
+from pp_linopf.grid.tree import components
+from pp_linopf.program.standard import linear_program
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.reinforcement.candidates import Candidates
+from pp_linopf.studies.reinforcement.plans import Plan, by_site, from_sites
+from pp_linopf.studies.reinforcement.program import PlanProgram
+
+_BROKEN = 1e-6
+_MOST_DENSE_ENTRIES = 5_000_000
+_LEAST_GAIN_EUR, _LEAST_GAIN_SHARE = 5e-4, 1e-7
+
+_COST_BESIDE_EXCESS = 1e-4
+"""Where limits must stay broken, the dearest candidate weighs as much as this excess."""
+
+_HIGHS = {"mip_max_nodes": 3000, "mip_rel_gap": 1e-7, "mip_allow_restart": False}
+"""A limit on nodes, unlike one on time, gives the same plan on every machine."""
+
+
+@dataclass
+class Proposal:
+    """`links` are groups of feeders whose changes depend on each other.
+
+    In the `hopeless` ones no plan keeps the limits.
+
+    `unproven_eur` is what the linear model might yet save, or has just saved, in the parts that were solved.
+    """
+
+    plan: Plan
+    links: list[Array] = field(default_factory=list)
+    hopeless: list[Array] = field(default_factory=list)
+    unproven_eur: float = 0.0
+
+
+@dataclass
+class _Part:
+    """The rows and columns of one part, with its own matrix."""
+
+    rows: Array
+    columns: Array
+    matrix: sparse.csr_matrix
+    row_lower: Array
+    row_upper: Array
+
+
+class Proposer:
+    """It remembers the plans that are `ruled_out`, each with the sites that this is about, and the parts that are settled."""
+
+    def __init__(self, candidates: Candidates, backend: Backend) -> None:
+        self.candidates, self.backend = candidates, backend
+        if backend.is_default:
+            self.backend = Backend("highs", _HIGHS).on_clock_of(backend)
+            self.backend.tally = backend.tally
+        self.ruled_out: list[tuple[Array, Array, Array]] = []
+        self._settled: dict[Hashable, float] = {}
+
+    def forget(self) -> None:
+        """For when the working set has changed."""
+        self._settled.clear()
+
+    def rule_out(self, plan: Plan, sites: Array) -> None:
+        self.ruled_out.append((*by_site(plan, self.candidates), np.isin(np.arange(self.candidates.sites), sites)))
+
+    def mending(self, plan: Plan, program: PlanProgram, only_stronger: bool) -> Proposal:
+        """The cheapest that keeps the limits, in the parts where this plan breaks one.
+
+        With `only_stronger`, nothing is taken away that helps a broken limit, if the limit can be mended without that.
+        """
+        is_broken = program.is_limit & (program.matrix @ program.present > program.row_upper + _BROKEN)
+        chosen, proposal, failed = by_site(plan, self.candidates), Proposal(plan), []
+        for part in self._parts(program, is_broken):
+            feeders = self._feeders(program, part)
+            failed.append(self._sites(program, part))
+            self._without_ruled_out(program, part, plan)
+            weakens = (program.matrix[part.rows[is_broken[part.rows]]][:, part.columns] > _BROKEN).sum(axis=0).A1 > 0
+            barred = weakens & (program.number[part.columns] >= 0)
+            x = self._cheapest(program, part, barred)[0] if only_stronger and barred.any() else None
+            if x is None and (x := self._cheapest(program, part)[0]) is None:
+                x = self._least_broken(program, part)
+                proposal.hopeless.append(feeders)
+            proposal.links.append(feeders)
+            self._take(program, part, x, chosen)
+        self.rule_out(plan, np.concatenate([np.empty(0, np.intp), *failed]))
+        proposal.plan = from_sites(*chosen)
+        return proposal
+
+    def improving(self, plan: Plan, program: PlanProgram, purpose: Hashable) -> Proposal:
+        """For a plan that holds. A part that has nothing to gain is not solved again for the same `purpose`."""
+        chosen, proposal, changed = by_site(plan, self.candidates), Proposal(plan), []
+        for part in self._parts(program, np.ones(len(program.is_limit), bool)):
+            number, present = program.number[part.columns], program.present[part.columns]
+            is_choice = number >= 0
+            key = purpose, number[is_choice].tobytes(), present[is_choice].tobytes()
+            if key not in self._settled and is_choice.any():
+                self._without_ruled_out(program, part, plan)
+                (x, bound), now = self._cheapest(program, part), float(program.cost[part.columns] @ present)
+                gain = 0.0 if x is None else now - float(program.cost[part.columns] @ x)
+                if (
+                    x is not None
+                    and gain > _LEAST_GAIN_EUR + _LEAST_GAIN_SHARE * abs(now)
+                    and (np.abs(x - present)[is_choice] > 0.5).any()
+                ):
+                    self._take(program, part, x, chosen)
+                    changed.append(self._sites(program, part))
+                    proposal.links.append(self._feeders(program, part))
+                    proposal.unproven_eur += now - bound
+                    continue
+                self._settled[key] = max(now - max(gain, 0.0) - bound, 0.0)
+            proposal.unproven_eur += self._settled.get(key, 0.0)
+        proposal.plan = from_sites(*chosen)
+        if changed:
+            self.rule_out(proposal.plan, np.concatenate(changed))
+        return proposal
+
+    def _parts(self, program: PlanProgram, wanted: Array) -> Iterator[_Part]:
+        """Those with any of the `wanted` rows."""
+        entries, (height, width) = program.matrix.tocoo(), program.matrix.shape
+        part = components(entries.row, height + entries.col, height + width)
+        rows, columns = np.argsort(part[:height], kind="stable"), np.argsort(part[height:], kind="stable")
+        row_edges, column_edges = (
+            np.searchsorted(own, np.arange(part.max(initial=0) + 2)) for own in (part[rows], part[height + columns])
+        )
+        ordered = program.matrix[rows][:, columns]
+        for number in np.unique(part[:height][wanted]).tolist():
+            down, across = slice(*row_edges[number : number + 2]), slice(*column_edges[number : number + 2])
+            yield _Part(
+                rows[down],
+                columns[across],
+                ordered[down, across],
+                program.row_lower[rows[down]],
+                program.row_upper[rows[down]],
+            )
+
+    def _sites(self, program: PlanProgram, part: _Part) -> Array:
+        number = program.number[part.columns]
+        return np.unique(self.candidates.site[number[number >= 0]])
+
+    def _feeders(self, program: PlanProgram, part: _Part) -> Array:
+        of_rows = program.feeder[part.rows]
+        return np.union1d(self.candidates.feeders[self._sites(program, part)], of_rows[of_rows >= 0])
+
+    def _take(self, program: PlanProgram, part: _Part, x: Array, chosen: tuple[Array, Array]) -> None:
+        columns = part.columns[
+            (self._with_central_set_points(program, part, x) > 0.5) & (program.number[part.columns] >= 0)
+        ]
+        sites = self.candidates.site[program.number[columns]]
+        chosen[0][sites], chosen[1][sites] = program.number[columns], program.stage[columns]
+
+    def _with_central_set_points(self, program: PlanProgram, part: _Part, x: Array) -> Array:
+        """All set points of a tap changer cost the same.
+
+        The one that leaves most room is likeliest to hold all year.
+        """
+        candidates, number, stage = self.candidates, program.number[part.columns], program.stage[part.columns]
+        is_tap, x, cost = (number >= 0) & ~np.isnan(candidates.set_point[number]), x.copy(), program.cost[part.columns]
+        for column in np.flatnonzero(is_tap & (x > 0.5) & (program.present[part.columns] == 0)).tolist():
+            same = [own[number] == own[number[column]] for own in (candidates.site, candidates.offer)]
+            others = np.flatnonzero(
+                is_tap & same[0] & same[1] & (stage == stage[column]) & (cost <= cost[column] + _LEAST_GAIN_EUR)
+            )
+            x[column] = 0.0
+            effects = part.matrix[:, others].toarray()
+            excess = (part.matrix @ x - part.row_upper)[:, None] + effects
+            counts = np.ptp(effects, axis=1) > 0
+            x[others[excess[counts].max(axis=0, initial=-np.inf).argmin()]] = 1.0
+        return x
+
+    def _without_ruled_out(self, program: PlanProgram, part: _Part, plan: Plan) -> None:
+        """Adds a row to the part for each plan that is ruled out there."""
+        number, stage, sites = program.number[part.columns], program.stage[part.columns], self._sites(program, part)
+        present, when = by_site(plan, self.candidates)
+        site, rows = self.candidates.site[number], {}
+        for numbers, stages, is_about in (own for own in self.ruled_out if own[2][sites].any()):
+            differs = (numbers != present) | (stages != when)
+            marks = (number >= 0) & (number == numbers[site]) & (stage == stages[site])
+            other_layout = differs & (self.candidates.is_layout[numbers] | self.candidates.is_layout[present])
+            if differs[sites].any() and marks.sum() == len(sites) and other_layout.sum() == other_layout[sites].sum():
+                rows[marks.tobytes()] = marks
+        if rows:
+            part.matrix = sparse.vstack((part.matrix, sparse.csr_matrix(np.array(list(rows.values()), float))), "csr")
+            part.row_lower = np.append(part.row_lower, np.full(len(rows), -np.inf))
+            part.row_upper = np.append(part.row_upper, np.full(len(rows), len(sites) - 1.0))
+
+    def _cheapest(self, program: PlanProgram, part: _Part, barred: Array | bool = False) -> tuple[Array | None, float]:
+        """The solution without the `barred` columns, if there is one, and a lower bound on its cost."""
+        cost, number = program.cost[part.columns], program.number[part.columns]
+        if not len(cost):
+            return None, np.inf
+        if (number >= 0).all() and np.ptp(self.candidates.site[number]) == 0:  # One site, as for most overloads.
+            holds = (part.matrix.toarray() <= part.row_upper[:, None] + _BROKEN).all(axis=0)
+            allowed = np.where(holds & np.logical_not(barred), cost, np.inf)
+            cheapest = float(allowed.min())
+            return (1.0 * (np.arange(len(cost)) == allowed.argmin()) if cheapest < np.inf else None), cheapest
+        upper = np.where(barred | self._dominated(program, part), 0.0, program.upper[part.columns])
+        return self._solved(cost, part.matrix, part, upper, program.is_integer[part.columns])
+
+    def _dominated(self, program: PlanProgram, part: _Part) -> Array:
+        """Marks each column whose site has a cheaper one that is no worse in any row. HiGHS does not see those."""
+        cost, number = program.cost[part.columns], program.number[part.columns]
+        marks, choices = np.zeros(len(cost), bool), np.flatnonzero(number >= 0)
+        if part.matrix.shape[0] * len(choices) > _MOST_DENSE_ENTRIES:
+            return marks
+        entries, site = part.matrix[:, choices].toarray().T, self.candidates.site[number[choices]]
+        for own in (np.flatnonzero(site == each) for each in np.unique(site)):
+            effects, prices = entries[own][:, np.ptp(entries[own], axis=0) > 0], cost[choices[own]]
+            is_no_worse = (effects[:, None] <= effects[None]).all(axis=2)
+            marks[choices[own]] = (is_no_worse & (prices[:, None] < prices[None])).any(axis=0)
+        return marks
+
+    def _least_broken(self, program: PlanProgram, part: _Part) -> Array:
+        rows, cost = np.flatnonzero(program.is_limit[part.rows]), program.cost[part.columns]
+        if not len(cost):
+            return cost
+        slack = sparse.csr_matrix(
+            (-np.ones(len(rows)), (rows, np.arange(len(rows)))), (part.matrix.shape[0], len(rows))
+        )
+        x = self._solved(
+            np.append(_COST_BESIDE_EXCESS * cost / max(np.abs(cost).max(), 1.0), program.weight[part.rows[rows]]),
+            sparse.hstack((part.matrix, slack)),
+            part,
+            np.append(program.upper[part.columns], np.full(len(rows), np.inf)),
+            np.append(program.is_integer[part.columns], np.zeros(len(rows), bool)),
+        )[0]
+        return program.present[part.columns] if x is None else x[: len(cost)]
+
+    def _solved(
+        self, cost: Array, matrix: sparse.spmatrix, part: _Part, upper: Array, is_integer: Array
+    ) -> tuple[Array | None, float]:
+        scale = max(float(np.abs(cost).max()), 1e-9)
+        standard = linear_program(
+            cost / scale, matrix, row_lower=part.row_lower, row_upper=part.row_upper, upper=upper, integer=is_integer
+        )
+        output = self.backend.solve(standard)
+        if output.x is None and self.backend.out_of_time:
+            raise OutOfTime()
+        if output.x is None and output.status == "failed" and not output.capped:
+            raise SolverFailed(f"the choice of measures broke down: {self.backend.last_failure}")
+        if output.x is None:
+            return None, np.inf if output.status == "infeasible" else -np.inf
+        return output.x, float(cost @ output.x) if output.bound is None else scale * output.bound

@@ -1,0 +1,206 @@
+"""N-1 for a plan: which faults must be resupplied, by which switching, and whether they are.
+
+The outage study has the last word on whether a fault is resupplied. But it only drops load where limits break, and so
+does not show what to build. For that, each watched fault has a few switchings that supply all, whatever the limits say.
+"""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.errors import Infeasible, InvalidInput, OutOfTime, SolverFailed
+from pp_linopf.reading.elements.faults import Fault
+from pp_linopf.reading.tables import Overlay
+from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.outages.bounds import StateScreen
+from pp_linopf.studies.outages.outage import Change, Outages, cuts_off_load
+from pp_linopf.studies.reinforcement.building import Builder
+from pp_linopf.studies.reinforcement.conditions import Condition
+from pp_linopf.switching.sections import Sections
+
+FAULTED = ("line", "trafo", "trafo3w")
+
+FaultName = tuple[str, Any]
+"""A table and a label, which unlike a row is the same in every plan."""
+
+Switching = frozenset[Change]
+"""What is switched after the isolation."""
+
+_MOST_PICKUPS, _MOST_STARTS, _MOST_EXCHANGES = 64, 4, 4
+"""So many ways to close ties are compared, so many of them are kept, and the best gets so many branch exchanges."""
+
+
+def faults_in(outages: Outages) -> dict[FaultName, Fault]:
+    tables = outages.intact.tables
+    return {
+        (name, tables[name].labels[row].item()): (name, row)
+        for name in FAULTED
+        for row in np.flatnonzero(tables[name].live).tolist()
+    }
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What switching could resupply in one switching state, if all routes had a tie and no limit counted.
+
+    `beyond` has, for each fault that leaves any, the buses with load that nothing can reach, and `lost_mw` that load.
+    After one of the `spurs`, nothing at all can be resupplied.
+    """
+
+    loaded_buses: Array
+    beyond: dict[FaultName, Array]
+    lost_mw: dict[FaultName, float]
+    spurs: set[FaultName]
+
+    @staticmethod
+    def of(outages: Outages, backend: Backend) -> "Reach":
+        """`outages` are those of the net with all ties, and with each load at its peak."""
+        loads = [own[(own["p_mw"] > 0) & (own["priority"] > 0)] for own in outages.customers.loads.values()]
+        bus, p_mw = (
+            np.concatenate([np.empty(0, np.int64), *(own[column] for own in loads)]) for column in ("bus", "p_mw")
+        )
+        rows, reach = outages.intact.tables["bus"].positions(bus), Reach(np.unique(bus), {}, {}, set())
+        for name, fault in faults_in(outages).items():
+            if backend.out_of_time:
+                raise OutOfTime()
+            is_cut_off = is_beyond = np.ones(len(rows), bool)
+            if outages.has_source(outage := outages.protection.isolate([fault])):
+                gear, sections = outages.switchable_after(outage)
+                nodes = gear.case.topology.bus_node[rows]
+                is_beyond = nodes < 0
+                is_cut_off = is_beyond | ~sections.energised(sections.present())[sections.of_node[nodes]]
+            if is_beyond.any():
+                reach.beyond[name], reach.lost_mw[name] = np.unique(bus[is_beyond]), float(p_mw[is_beyond].sum())
+                if np.array_equal(is_beyond, is_cut_off):
+                    reach.spurs.add(name)
+        return reach
+
+    def excused(self, name: FaultName, builder: Builder) -> Array | None:
+        """The buses whose load may be lost. None for a spur, of which nothing is asked, nor of a circuit beside it."""
+        name = name[0], builder.copies.get(name, name[1])
+        return None if name in self.spurs else self.beyond.get(name, np.empty(0, np.int64))
+
+
+@dataclass(eq=False)
+class WatchedFault:
+    """A fault at a step, with the `switchings` that are known for it.
+
+    The outage study does not find the `banned` ones.
+    """
+
+    name: FaultName
+    step: int
+    reach: Reach
+    switchings: list[Switching] = field(default_factory=list)
+    banned: set[Switching] = field(default_factory=set)
+    secure_with: set[frozenset[int]] = field(default_factory=set)
+    """The plans that the outage study has found secure, perhaps only by moving what is controllable."""
+
+    def learn(self, switchings: list[Switching]) -> list[Switching]:
+        """Returns those that are new."""
+        new = [own for own in dict.fromkeys(switchings) if own not in self.switchings and own not in self.banned]
+        self.switchings += new
+        return new
+
+
+@dataclass(frozen=True)
+class Resupply:
+    """One switching after a fault. It closes the ties at the sites `ties`, of which the plan lacks the `missing`."""
+
+    switching: Switching
+    condition: Condition
+    ties: tuple[int, ...]
+    missing: int
+
+    @property
+    def violation(self) -> float:
+        """A tie that is missing counts like a doubled loading."""
+        return self.condition.violation + self.missing
+
+
+@dataclass(frozen=True)
+class AfterFault:
+    """`is_secure` by one of the `resupplies`, or else by the outage study, which may also move what is controllable."""
+
+    watched: WatchedFault
+    resupplies: list[Resupply]
+    is_secure: bool
+
+    @property
+    def best(self) -> Resupply | None:
+        return min(self.resupplies, key=lambda own: own.violation, default=None)
+
+    @property
+    def violation(self) -> float:
+        """One with no power flow is a large violation, but not an infinite one: a plan can still be found from there."""
+        return 0.0 if self.is_secure else min(np.inf if self.best is None else self.best.violation, 1e3)
+
+    @property
+    def name(self) -> Hashable:
+        return self.watched.name, self.watched.step
+
+
+def states_after(outages: Outages, fault: Fault, switching: Switching) -> Overlay | None:
+    """None if the net lacks one of the switches, or if that one isolates the fault."""
+    outage, tables = outages.protection.isolate([fault]), outages.intact.tables
+    for name, label, closed in switching:
+        if label not in tables[name].index or outage.locked[name][row := tables[name].index.get_loc(label)]:
+            return None
+        (outage.closed if name == "switch" else outage.in_service[name])[row] = closed
+    return outage.overlay if outages.has_source(outage) else None
+
+
+def resupplied(outages: Outages, fault: Fault, excused: Array, backend: Backend) -> Switching | None:
+    """By the outage study. None if it loses load that is not excused, or breaks a limit."""
+    outages = outages.excusing(excused)
+    try:
+        after = outages.after(fault, True, backend)
+    except OutOfTime:
+        raise
+    except (Infeasible, SolverFailed, InvalidInput):
+        return None
+    return frozenset(after.restoration) if after.failure is None and not outages.customers.weighed(after.lost) else None
+
+
+def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, backend: Backend) -> list[Switching]:
+    """A few that come nearest to the limits: each tie alone, and the best of them with load moved on to further feeders."""
+    outages = outages.excusing(excused)
+    if not outages.has_source(outage := outages.protection.isolate([fault])):
+        return []
+    gear, sections = outages.switchable_after(outage)
+    if not cuts_off_load(outages.customers, gear, sections):
+        return [frozenset()]
+    screen = StateScreen(gear.case.grid, sections, gear.stays_on, backend).screen
+
+    def relief(states: Array) -> Array:
+        return np.nan_to_num(screen(states).relief[:, 0], nan=np.inf)
+
+    def as_switching(state: Array) -> Switching:
+        return frozenset(gear.changes(sections.conducts(state)))
+
+    has_load = np.bincount(sections.of_node, outages.customers.at_nodes(gear.case.grid), sections.count) > 0
+    states = np.array(list(_pickups(sections, has_load)), bool).reshape(-1, len(sections.present()))
+    if not len(states):
+        return []
+    found = list(states[np.argsort(relief(states), kind="stable")[:_MOST_STARTS]])
+    state = found[0]
+    for _ in range(_MOST_EXCHANGES):
+        around = np.vstack((state, sections.exchanges(sections.layout(state))))
+        # Among equals the first is the state itself, so no operation is spent for nothing.
+        if not (best := int(np.round(relief(around), 4).argmin())):
+            break
+        found.append(state := around[best])
+    return [as_switching(own) for own in found]
+
+
+def _pickups(sections: Sections, has_load: Array) -> Iterator[Array]:
+    """The states that supply all load by closing alone."""
+    states = sections.present()[None]
+    while len(states):
+        is_complete = sections.energised(states)[:, has_load].all(axis=1)
+        yield from states[is_complete]
+        grown = [sections.pickups(own, singly=False) for own in states[~is_complete]]
+        states = np.unique(np.vstack([states[:0], *grown]), axis=0)[:_MOST_PICKUPS]
