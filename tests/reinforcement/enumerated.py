@@ -67,7 +67,9 @@ def move_open_point(closed, opened, net):
 def options_of(net, catalogue, routes=None, open_points=False, n_minus_1=False, **_):
     """For a net without switches whose lines run away from the busbar, which is bus 1."""
     defaults = {"count": 1, "cost_eur": 0.0, "cost_eur_per_km": 0.0}
-    catalogue = catalogue.reindex(columns=catalogue.columns.union(list(defaults))).fillna(defaults).astype({"count": int})
+    catalogue = (
+        catalogue.reindex(columns=catalogue.columns.union(list(defaults))).fillna(defaults).astype({"count": int})
+    )
     for row in catalogue.itertuples():
         yield from _line_options(net, row, routes, n_minus_1)
         for old in net.trafo.itertuples():
@@ -220,7 +222,7 @@ def least_cost(net, catalogue, profiles=None, stages=None, **keywords):
     """The objective of `run_reinforcement`, at its default of 5 % over 40 years. Infinite if no plan holds."""
     stages = stages or {0: profiles}
     starts = [year - min(stages) for year in stages]
-    annuities = [sum(1.05**-(year + 1) for year in range(*span)) for span in itertools.pairwise([*starts, 40])]
+    annuities = [sum(1.05 ** -(year + 1) for year in range(*span)) for span in itertools.pairwise([*starts, 40])]
     options = [
         own._replace(cost=own.cost / 1.05**start, stage=stage)
         for own in options_of(net, catalogue, **keywords)

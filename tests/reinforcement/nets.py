@@ -22,7 +22,9 @@ def _substation(buses):
     taps = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -3, "tap_max": 3, "tap_step_percent": 1.5}
     taps |= {"tap_step_degree": 0.0, "tap_changer_type": "Ratio"}
     for name, sn_mva, more in ((SMALL, 5.0, {}), (LARGE, 10.0, {}), (REGULATED, 10.0, taps)):
-        pp.create_std_type(net, plate | {"sn_mva": sn_mva, "vk_percent": 7.0, "shift_degree": 0.0} | more, name, "trafo")
+        pp.create_std_type(
+            net, plate | {"sn_mva": sn_mva, "vk_percent": 7.0, "shift_degree": 0.0} | more, name, "trafo"
+        )
     pp.create_transformer(net, 0, 1, LARGE, max_loading_percent=100.0)
     pp.create_loads(net, range(2, buses), 0.0)
     return net
@@ -51,7 +53,9 @@ def two_feeders(rng, **sizes):
 
 def cables(*measures, types=(THIN, THICK)):
     prices = {THIN: 70e3, THICK: 95e3}
-    rows = [(measure, name, prices[name] * (1 + 0.1 * place)) for place, measure in enumerate(measures) for name in types]
+    rows = [
+        (measure, name, prices[name] * (1 + 0.1 * place)) for place, measure in enumerate(measures) for name in types
+    ]
     return pd.DataFrame(rows, columns=["measure", "std_type", "cost_eur_per_km"])
 
 
@@ -138,7 +142,11 @@ def meshed(rng):
 
 def losses(rng):
     net = grid(rng, [1, 2, 2], km=3.5)
-    return net, cables("replace_line"), {"loss_eur_per_mwh": rng.uniform(30.0, 120.0), "profiles": scaled(net, 1.0, 0.6)}
+    return (
+        net,
+        cables("replace_line"),
+        {"loss_eur_per_mwh": rng.uniform(30.0, 120.0), "profiles": scaled(net, 1.0, 0.6)},
+    )
 
 
 def n_minus_1(rng):

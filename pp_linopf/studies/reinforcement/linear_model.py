@@ -18,7 +18,7 @@ from pp_linopf.studies.reinforcement.upgrades import Circuits, UpgradeEffects
 _NEAR = 0.02
 """A limit is watched from when it has less room than this: 0.002 pu, or 2 % of a rating."""
 
-_LARGE_NODES, _NEW_ON_A_FEEDER = 1000, 3
+LARGE_NODES, _NEW_ON_A_FEEDER = 1000, 3
 """On a large grid only so many of a feeder's voltages are added at a time. Every house is the end of a cable there."""
 
 _LEAST_EFFECT = 1e-4
@@ -134,7 +134,7 @@ def feeders_of(stage: Stage, condition: Condition, columns: Array) -> Array:
 
 def watch_near_limits(stage: Stage, condition: Condition, least: float = -_NEAR) -> None:
     steps, columns = condition.peaks_above(least)
-    if condition.grid.nodes >= _LARGE_NODES:
+    if condition.grid.nodes >= LARGE_NODES:
         order = np.argsort(-condition.excess[steps, columns], kind="stable")
         steps, columns = steps[order], columns[order]
         kinds = np.where(condition.is_on_branch[columns], -1, feeders_of(stage, condition, columns))

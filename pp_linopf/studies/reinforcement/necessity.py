@@ -49,14 +49,17 @@ def _cause(model: LinearModel, site: int) -> Cause | None:
         outage = None if resupply < 0 else condition.name[0]  # type: ignore[index]
         return Cause(state.element, state.label, state.limit, excess[row], relief[row], state.step, outage)
 
-    found = [worst_of(-1)]
+    found, candidates = [worst_of(-1)], model.stage.setting.builder.candidates
+    built = set(candidates.site[list(model.outcome.built.numbers)].tolist())
     if found[0] is not None and found[0].excess > 0:
         return found[0]
     for number, fault in enumerate(model.outcome.faults):
         holding = [
             (place, ties)
             for place, (own, ties) in enumerate(model.resupplies)
-            if own == number and model.excess[model.resupply_of == place].max(initial=0.0) <= _CLEARLY_BROKEN
+            if own == number
+            and built.issuperset(ties)
+            and model.excess[model.resupply_of == place].max(initial=0.0) <= _CLEARLY_BROKEN
         ]
         if any(site in ties for _, ties in holding):
             found.append(Cause(*fault.watched.name, SUPPLY, 1.0, 1.0, fault.watched.step, fault.watched.name))

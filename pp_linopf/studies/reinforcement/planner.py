@@ -13,7 +13,7 @@ from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.reinforcement.all_faults import AllFaults, Insecure
 from pp_linopf.studies.reinforcement.layouts import TrialRounds, trials_of
 from pp_linopf.studies.reinforcement.linear_model import LinearModel, linearised
-from pp_linopf.studies.reinforcement.plans import Plan, built_by, investment
+from pp_linopf.studies.reinforcement.plans import Plan, built_by, by_site, investment
 from pp_linopf.studies.reinforcement.stage import Built, Outcome, Setting, Stage
 from pp_linopf.studies.reinforcement.upgrades import Circuits
 from pp_linopf.studies.reinforcement.whole_horizon import Checked, WholeHorizon
@@ -78,6 +78,14 @@ class Planner:
             own.holds(built_by(plan, number), thorough) for number, own in reversed(list(enumerate(self.stages)))
         )
 
+    def violation(self, plan: Plan) -> float:
+        return sum(own.violation for own in self.outcomes(plan))
+
+    def is_known_as_secure(self, plan: Plan) -> bool:
+        """Whether the outage study has passed it after some fault, where the known switchings may not show why."""
+        numbers = frozenset(number for number, _ in plan)
+        return any(numbers in fault.secure_with for stage in self.stages for fault in stage.faults)
+
     def investment(self, plan: Plan) -> float:
         return investment(plan, self.candidates, self.economics)
 
@@ -105,6 +113,37 @@ class Planner:
         if layouts is None:
             self._latest = outcomes, models
         return models
+
+    def layouts_to_try(self, plan: Plan, feeders: Array | None = None, spending: Plan | None = None) -> Array:
+        """Those that could help some `feeders`. Without any, those that could replace what a plan is `spending`.
+
+        By default that is the plan to which they are added.
+        """
+        candidates, topology, economics = self.candidates, self.candidates.topology, self.economics
+        numbers, _ = by_site(plan, candidates)
+        its_feeders, most_eur = candidates.feeders[candidates.site], np.inf
+        if feeders is None:
+            models, spending = self.models(plan), plan if spending is None else spending
+            bought = by_site(spending, candidates)[0]
+            watched = [own.by_row("feeder")[~own.by_row("is_guard")] for own in models]
+            feeders = np.concatenate([candidates.feeders[bought >= candidates.sites].ravel(), *watched])
+            feeders = np.arange(topology.count) if economics.loss_eur_per_mwh else feeders
+            spent = np.bincount(
+                topology.area[candidates.feeders[:, 0]], candidates.cost[bought], topology.area.max() + 1
+            )
+            is_local = ~topology.feeds_others[its_feeders[:, 0]] & (not economics.has_yearly_costs)
+            most_eur = np.where(
+                is_local, spent[topology.area[its_feeders[:, 0]]], self.objective(spending) / economics.discount[-1]
+            )
+        # What stands at a busbar acts on its whole area, and all in an area can relieve its transformer.
+        in_area, at_busbar = (
+            np.isin(topology.area, topology.area[feeders]),
+            np.isin(topology.area, topology.area[feeders[topology.is_busbar[feeders]]]),
+        )
+        may_help = np.isin(np.arange(topology.count), feeders) | (topology.is_busbar & in_area) | at_busbar
+        may_help |= topology.feeds_others & (~topology.feeds_others[feeders]).any()
+        is_wanted = may_help[its_feeders].any(axis=1) & (candidates.cost < most_eur)
+        return self.rounds.next_round(numbers[candidates.is_layout[numbers]], is_wanted, self.outcomes(plan))
 
     def passes(self, plan: Plan) -> bool:
         """At every step and after every fault. Whatever it fails at joins the working set."""

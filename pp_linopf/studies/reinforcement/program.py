@@ -129,10 +129,14 @@ class _Formulation(_Assembly):
             self.enter(self.rows(np.array([1.0 - is_taken])), np.append(columns, own))
 
     def change_layouts_singly(self) -> None:
-        """The effects of two on one feeder do not add up. So each feeder gains one at most, and loses one at most."""
+        """The effects of two on one feeder do not add up, unless they are capacitors.
+
+        So each feeder gains one at most, and loses one at most.
+        """
         candidates = self.candidates
         is_other = self.number != self.chosen[self.site]
-        for changes in (candidates.is_layout[self.number], candidates.is_layout[self.chosen[self.site]]):
+        for numbers in (self.number, self.chosen[self.site]):
+            changes = candidates.is_layout[numbers] & (candidates.element[self.site] != "bus")
             columns = np.flatnonzero(is_other & changes)
             pairs = np.unique(
                 np.column_stack((candidates.feeders[self.site[columns]].ravel(), np.repeat(columns, 2))), axis=0
@@ -140,10 +144,15 @@ class _Formulation(_Assembly):
             feeders, place = np.unique(pairs[:, 0], return_inverse=True)
             self.enter(self.rows(np.ones(len(feeders)))[place], pairs[:, 1])
 
-    def keep_limits(self, stage: int, margin: Array) -> None:
-        """`margin` is kept from each limit, by row. A negative one is allowed beyond it."""
+    def keep_limits(self, stage: int, margin: Array, hope: float) -> None:
+        """`margin` is kept from each limit, by row. A negative one is allowed beyond it.
+
+        Where plants are curtailed, what helps counts by the share `hope` more, and what harms by that much less.
+        """
         model = self.models[stage]
         effects = model.effects[:, self._standing(stage)].tocoo()
+        if model.cuts is not None and model.cuts.present.any():
+            effects.data = effects.data * (1 + hope) ** -np.sign(effects.data)
         room = np.where((model.excess > 0) & (model.excess <= TOLERANCE), 0.0, -model.excess) - margin
         # The most that a row can come to, with the worst candidate at every site and no cut.
         pairs, place = np.unique(
@@ -199,10 +208,12 @@ class _Formulation(_Assembly):
         self.enter(self.rows(np.ones(len(plants)), is_limit=True, weight=0.01)[place], columns[capped], share)
 
 
-def plan_program(plan: Plan, models: list[LinearModel], margins: list[Array], refuted: Array) -> PlanProgram:
+def plan_program(
+    plan: Plan, models: list[LinearModel], margins: list[Array], refuted: Array, hope: float
+) -> PlanProgram:
     formulation = _Formulation(plan, models, refuted)
     formulation.share_no_site()
     formulation.change_layouts_singly()
     for stage, margin in enumerate(margins):
-        formulation.keep_limits(stage, margin)
+        formulation.keep_limits(stage, margin, hope)
     return formulation.program()

@@ -324,7 +324,7 @@ def _result(
         )
     if found.is_cut_short:
         warn("time_limit_s cut the search short. The plan holds, but there may be a cheaper one")
-    gap = min(found.unproven_eur / objective, 1.0) if objective > 0 else 0.0 * found.unproven_eur
+    gap = round(min(found.unproven_eur / objective, 1.0), 9) if objective > 0 else 0.0 * found.unproven_eur
     return ReinforcementResult(
         **study.fields(Optimum(points=OperatingPoints({}), objective=float(objective), gap=gap), record),
         measures=names.beside_limits(measures),

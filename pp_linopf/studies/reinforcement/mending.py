@@ -1,0 +1,112 @@
+"""From a plan that breaks limits to one that holds on the working set."""
+
+import numpy as np
+
+from pp_linopf.arrays import Array
+from pp_linopf.limits.kinds import TOLERANCE
+from pp_linopf.studies.reinforcement.linear_model import LinearModel, watch_near_limits
+from pp_linopf.studies.reinforcement.planner import Planner, Unmendable
+from pp_linopf.studies.reinforcement.plans import Plan, by_site, from_sites
+from pp_linopf.studies.reinforcement.program import PlanProgram, plan_program
+from pp_linopf.studies.reinforcement.proposing import Proposal, Proposer
+
+MODEL_ERROR = 2e-3
+"""The linear model errs by up to this excess for a plan nearby."""
+
+FREE_ATTEMPTS, _MOST_ATTEMPTS = 2, 60
+
+
+class Mender:
+    def __init__(self, planner: Planner) -> None:
+        self.planner, self.candidates = planner, planner.candidates
+        self.proposer, self._lessons = Proposer(self.candidates, planner.setting.study.backend), 0
+        self.has_layouts = bool(self.candidates.is_layout.any())
+
+    def program(self, plan: Plan, models: list[LinearModel], margins: list[Array], hope: float = 0.0) -> PlanProgram:
+        if self._lessons != self.planner.lessons:
+            self._lessons = self.planner.lessons
+            self.proposer.forget()
+        refuted = self.planner.rounds.refuted.copy()
+        refuted[by_site(plan, self.candidates)[0]] = False
+        return plan_program(plan, models, margins, refuted, hope)
+
+    def proposal(self, plan: Plan, attempt: int, layouts: Array | None = None) -> Proposal:
+        """The model is too hopeful about a plan far away, so two plans that fail can each propose the other.
+
+        So later attempts only add strength, and then keep a growing margin from the broken limits too.
+        """
+        models = self.planner.models(plan, layouts)
+        share = max(attempt - FREE_ATTEMPTS, 0) * 0.25
+        margins = [share * np.clip(own.excess, 0.0, MODEL_ERROR) * (own.excess > TOLERANCE) for own in models]
+        return self.proposer.mending(plan, self.program(plan, models, margins), attempt >= FREE_ATTEMPTS)
+
+    def mended(self, plan: Plan) -> Plan:
+        """By upgrades where those suffice, and else with the layout."""
+        planner, seen, last_solved = self.planner, dict[Plan, float](), None
+        for attempt in range(_MOST_ATTEMPTS):
+            if planner.holds(plan):
+                return plan
+            if self._lacks_power_flow(plan):
+                if plan in seen or (stronger := self._stronger(plan, last_solved)) == plan:
+                    break
+                seen[plan], plan = self.planner.violation(plan), stronger
+                continue
+            is_repeated, seen[plan], last_solved = plan in seen, self.planner.violation(plan), plan
+            proposal = self.proposal(plan, attempt)
+            if proposal.hopeless and self.has_layouts:
+                proposal = self.proposal(plan, attempt, planner.layouts_to_try(plan, np.concatenate(proposal.hopeless)))
+            is_stuck = proposal.plan == plan or (is_repeated and proposal.hopeless)
+            if is_stuck and not (self.has_layouts and planner.rounds.has_untried):
+                if planner.holds(plan, thorough=True):
+                    return plan
+                break
+            plan = proposal.plan
+        raise Unmendable(min(seen, key=seen.__getitem__, default=plan))
+
+    def _lacks_power_flow(self, plan: Plan) -> bool:
+        """Also after a fault, if under none of its switchings."""
+        faults = [
+            fault
+            for own in self.planner.outcomes(plan)
+            for fault in own.faults
+            if fault.resupplies and not fault.is_secure
+        ]
+        return self.planner.violation(plan) == np.inf or any(
+            min(own.violation for own in fault.resupplies) == np.inf for fault in faults
+        )
+
+    def _stronger(self, plan: Plan, last_solved: Plan | None) -> Plan:
+        """For a plan without a power flow, around which nothing can be linearised.
+
+        It goes back to the layout of the last plan that had one, with the stronger of their upgrades. If that does not
+        help, every site gets its strongest upgrade, and all the voltages are watched as the search comes down from
+        there.
+        """
+        candidates, strength = self.candidates, np.abs(self.planner.circuits.y)
+        numbers, stages = by_site(plan, candidates)
+        if last_solved is not None:
+            old, when = by_site(last_solved, candidates)
+            is_back = candidates.is_layout[numbers] | candidates.is_layout[old] | (strength[old] > strength[numbers])
+            if (both := from_sites(np.where(is_back, old, numbers), np.where(is_back, when, stages))) not in (
+                plan,
+                last_solved,
+            ):
+                return both
+            if both == last_solved:
+                self.proposer.rule_out(plan, np.arange(candidates.sites))
+                self.planner.rounds.refuted[numbers[candidates.is_layout[numbers] & (numbers != old)]] = True
+                self._watch_all_voltages(last_solved)
+                return last_solved
+        upgrades = np.flatnonzero(~candidates.is_layout & ~candidates.is_tie)
+        upgrades = upgrades[np.argsort(strength[upgrades], kind="stable")]
+        strongest = np.arange(candidates.sites)
+        strongest[candidates.site[upgrades]] = upgrades
+        is_kept = candidates.is_layout[numbers] | candidates.is_tie[numbers]
+        is_kept[[site for number in numbers[is_kept].tolist() for site in candidates.claims.get(number, ())]] = True
+        self._watch_all_voltages(stronger := from_sites(np.where(is_kept, numbers, strongest), stages * is_kept))
+        return stronger
+
+    def _watch_all_voltages(self, plan: Plan) -> None:
+        for stage, outcome in zip(self.planner.stages, self.planner.outcomes(plan), strict=True):
+            for condition in outcome.conditions() if outcome.violation < np.inf else ():
+                watch_near_limits(stage, condition, least=-0.999)
