@@ -17,10 +17,11 @@ _VOLTS = 1e4
 """The grid is handed over in per unit, so every node gets this rating."""
 
 
-def grid_of(net: cases.Net, profiles: cases.Profiles | None = None, **options: Any) -> Grid:
+def grid_of(net: cases.Net, profiles: cases.Profiles | None = None, step_h: float | None = None, **options: Any) -> Grid:
     if profiles is None:
         return read_net(net, quiet=True, **options).grid
-    return read_net(net, expanded(net, read_compact_horizon(net, profiles)), quiet=True, **options).grid
+    horizon = expanded(net, read_compact_horizon(net, profiles))
+    return read_net(net, horizon if step_h is None else horizon.timed(step_h), quiet=True, **options).grid
 
 
 def input_table(component: str, ids: Array, columns: dict[str, Any]) -> Array:

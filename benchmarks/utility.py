@@ -66,7 +66,9 @@ def _one_moment() -> str:
     hosting = cpu_seconds(partial(lo.run_hosting_capacity, net, progress=False))
     envelopes = _cpu(lo.run_operating_envelopes, net, customers, progress=False)
     mv_lines = net.line.index[net.bus["vn_kv"][net.line["from_bus"]].to_numpy() > 1]
-    faults = [cpu_seconds(partial(lo.run_restoration, net, {"line": [line]}, 3)) for line in mv_lines]
+    restorations = [partial(lo.run_restoration, net, {"line": [line]}, 3) for line in mv_lines]
+    # A single run may have compiled a kernel, so the slowest are timed again.
+    slowest = max(map(_cpu, sorted(restorations, key=cpu_seconds)[-5:]))
     rows = [
         (
             "Hosting capacity of all buses",
@@ -80,7 +82,7 @@ def _one_moment() -> str:
             envelopes / flow,
             peak_mb(setup, "lo.run_operating_envelopes(net, net.load.bus.unique())")[0],
         ),
-        (f"The slowest of {len(faults)} MV faults, `max_switching=3`", max(faults), max(faults) / flow, ""),
+        (f"The slowest of {len(mv_lines)} MV faults, `max_switching=3`", slowest, slowest / flow, ""),
     ]
     return f"One moment, at 30 % of the peaks. `runpp` takes {1e3 * flow:.0f} ms.\n\n" + table(
         ("Study", "Seconds", "Ours ÷ `runpp`", "MB"), rows
@@ -89,12 +91,12 @@ def _one_moment() -> str:
 
 def _batteries() -> str:
     rows = []
-    for lv_grids in (7, 90):
+    for lv_grids in (28, 90):
         net, profiles = cases.utility_with_batteries(lv_grids)
         rows.append((len(net.bus), len(net.storage), _cpu(lo.run_multiperiod, net, profiles, 0.25, progress=False)))
     (buses, _, small), (more_buses, _, large) = rows
     return (
-        f"A day's schedule of all batteries, with 7 of the LV grids and with all. {more_buses / buses:.0f} times the "
+        f"A day's schedule of all batteries, with 28 of the LV grids and with all. {more_buses / buses:.0f} times the "
         f"buses take {large / small:.0f} times the time.\n\n{table(('Buses', 'Batteries', 'Seconds'), rows)}"
     )
 

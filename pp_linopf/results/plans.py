@@ -89,8 +89,9 @@ def _tap_controller(net: pandapowerNet, label: Any, cells: Cells) -> Cells:
 
     scratch = copy.copy(net)
     scratch["controller"] = net["controller"].iloc[:0].copy()
-    DiscreteTapControl(scratch, int(cells["element_index"]), cells["vm_lower_pu"], cells["vm_upper_pu"], index=label)
-    return dict(scratch["controller"].loc[label].items())
+    made = DiscreteTapControl(scratch, int(cells["element_index"]), cells["vm_lower_pu"], cells["vm_upper_pu"])
+    made.index = label
+    return dict(scratch["controller"].iloc[0].items())
 
 
 def _with_dtypes_of(table: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:

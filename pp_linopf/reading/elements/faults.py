@@ -121,6 +121,10 @@ class Protection:
                 bus = table.rows_of(column, "bus")
                 yield np.array([self.first[name] + np.arange(table.size), bus, breaks])[:, bus >= 0]
 
+    def isolates_alone(self, fault: Fault) -> bool:
+        """Whether a branch is parted from both its buses, so that one beside it stays in use."""
+        return bool(np.count_nonzero(self.zone_of == self.zone_of[self.first[fault[0]] + fault[1]]) == 1)
+
     def isolate(self, faults: list[Fault]) -> Outage:
         """Open every switch and branch on the boundary of the faulted zones."""
         tables, outage = self.tables, Outage.of(self.tables, faults)

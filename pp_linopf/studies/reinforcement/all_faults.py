@@ -68,7 +68,7 @@ class AllFaults:
             excused = {
                 fault: buses
                 for fault, name in names.items()
-                if (name in self._suspects) == suspects and name not in setting.waived_faults
+                if (name in self._suspects) == suspects and not setting.is_waived(name)
                 if (buses := reach.excused(name, setting.builder)) is not None
             }
             rows = CaseSearch(study, horizon, np.inf, True, False, excused).worst_rows(list(excused)) if excused else []
@@ -101,14 +101,8 @@ class AllFaults:
         stage.forget()
 
     def _feeder_of(self, name: FaultName) -> Any:
-        builder, (table, label) = self.setting.builder, name
-        if table == "trafo3w":
-            return name
-        site = builder.site_of.get(name)
-        site = (
-            builder.candidates.first_site[table] + builder.tables[table].index.get_loc(label) if site is None else site
-        )
-        return table, builder.candidates.feeders[site, 0]
+        site = (builder := self.setting.builder).site_of_branch(name)
+        return name if site is None else (name[0], builder.candidates.feeders[site, 0])
 
 
 def _at_peaks(state: Horizon) -> Horizon:

@@ -76,6 +76,13 @@ class Builder:
         edits = merged(self.edits(numbers := frozenset(numbers)), further or {})
         return BuiltNet(numbers, built(self.tables, edits, self._controllers), edits, self)
 
+    def site_of_branch(self, name: tuple[str, Any]) -> int | None:
+        """Of a line or a transformer, whether old or new."""
+        table, label = name
+        if name in self.site_of or table not in self.candidates.first_site:
+            return self.site_of.get(name)
+        return int(self.candidates.first_site[table] + self.tables[table].index.get_loc(label))
+
     def edits(self, numbers: Iterable[int]) -> Edits:
         edits = merged(*map(self.edits_of, sorted(numbers)))
         for (name, label), old in self.copies.items():  # A moved open point switches a parallel circuit along.

@@ -103,6 +103,7 @@ class Candidates:
         self.site, self.offer, self.opens = (joined(name, np.intp) for name in ("site", "offer", "opens"))
         self.cost, self.length_km, self.set_point = (joined(name, float) for name in ("cost", "length_km", "set_point"))
         self.measure, self.is_tie = joined("measure", object), joined("is_tie", bool)
+        self.is_parallel: Array = np.isin(self.measure, ("parallel_line", "parallel_trafo"))
         is_upgrade = np.append([own.measure in UPGRADES for own in self.offers], False).astype(bool)[self.offer]
         self.is_layout: Array = ~is_upgrade & ~self.is_tie & (np.arange(len(self.site)) >= self.sites)
         for number in np.flatnonzero(self.is_layout).tolist():

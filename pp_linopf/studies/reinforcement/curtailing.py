@@ -21,14 +21,18 @@ from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.reinforcement.conditions import Condition
 
-_MOST_ROUNDS, _FREE_ROUNDS = 14, 6
+_MOST_ROUNDS, _FREE_ROUNDS = 14, 4
 """After the free rounds no cut is taken back, so that a tap which steps to and fro cannot keep them going."""
 
+_NO_CHANGE_MW = 1e-9
 _STILL = 1e-3
 """The cuts have converged if they change by less than this share."""
 
 _AIM = 2e-6
-"""The excess is brought this far below zero, since each round ends a little short of its aim."""
+"""The excess is brought this far below zero, since each round ends a little short of its aim. Late rounds aim further."""
+
+_RESERVE = 2e-3
+"""The free rounds leave this share of each allowance to the later ones if they can. Those leave half of what is left."""
 
 LEAST_RELIEF = 0.02
 """A plant is not cut for a limit if a MW of it gives less than this share of the relief that the best plant's gives."""
@@ -133,7 +137,7 @@ def beyond(energy: Array, allowance: Array) -> Array:
 
 def curtail(parts: list[Cuts], plants: Plants, allowance: Array, backend: Backend, only_more: bool = False) -> None:
     """Move the cuts of all parts to the least that keep their limits. With `only_more`, none is taken back."""
-    is_coupled = False
+    is_coupled, coupled = False, _WithinAllowances(np.concatenate([own.hours for own in parts]), backend)
     for own in (own for own in parts if not own.condition.flows.solved.all()):  # Full output may have no power flow.
         own.move_to(np.where(own.condition.flows.solved[:, None], own.mw, 0.8 * own.room), plants, backend)
     for number in range(_MOST_ROUNDS):
@@ -141,20 +145,23 @@ def curtail(parts: list[Cuts], plants: Plants, allowance: Array, backend: Backen
             raise OutOfTime()
         if not all(own.condition.flows.solved.all() for own in parts):
             return
-        floors = [own.mw * (only_more or number >= _FREE_ROUNDS) for own in parts]
-        programs = [_StepPrograms.of(own, floor, plants, backend) for own, floor in zip(parts, floors, strict=True)]
+        is_free, aim = number < _FREE_ROUNDS and not only_more, _AIM * 2.0 ** max(number - _FREE_ROUNDS, 0)
+        floors = [own.mw * (not is_free) for own in parts]
+        programs = [_StepPrograms.of(*own, aim, plants, backend) for own in zip(parts, floors, strict=True)]
         more = [own.least_cuts() for own in programs]
         spare = allowance - np.sum([own.hours @ floor for own, floor in zip(parts, floors, strict=True)], axis=0)
         energy = np.sum([own.hours @ mw for own, mw in zip(parts, more, strict=True)], axis=0)
         # The first linearisation is too far off to say whether an allowance is exceeded.
-        is_coupled |= number > 0 and bool(beyond(energy, np.maximum(spare, 0.0)).any())
+        is_coupled |= number > 0 and bool(beyond(energy, (1 - _RESERVE) * np.maximum(spare, 0.0)).any())
         if is_coupled:
-            more = _within_allowances(programs, np.concatenate([own.hours for own in parts]), spare, backend) or more
+            more = coupled.solved(programs, spare, more, _RESERVE if is_free else 0.5)
         new = [floor + own for floor, own in zip(floors, more, strict=True)]
         # Plants that relieve a limit alike may swap their cuts from round to round, so only each step's sum counts.
-        change = sum(np.abs((mw - own.mw).sum(axis=1)).sum() for own, mw in zip(parts, new, strict=True))
-        is_kept = all(own.condition.violation == 0 for own in parts) and not beyond(energy_of(parts), allowance).any()
-        if change <= (_STILL if is_kept else _ROUNDING) * sum(own.sum() for own in new) and (is_kept or number):
+        changes = np.concatenate([np.abs((mw - own.mw).sum(axis=1)) for own, mw in zip(parts, new, strict=True)])
+        keeps_limits = all(own.condition.violation == 0 for own in parts)
+        is_final = keeps_limits and (coupled.falls_short or not beyond(energy_of(parts), allowance).any())
+        is_stuck = number > 0 and changes.max() < _NO_CHANGE_MW
+        if is_stuck or (is_final and changes.sum() <= _STILL * sum(own.sum() for own in new)):
             return
         for own, mw in zip(parts, new, strict=True):
             own.move_to(mw, plants, backend)
@@ -170,12 +177,12 @@ class _StepPrograms:
     room: Array
 
     @staticmethod
-    def of(cuts: Cuts, floor: Array, plants: Plants, backend: Backend) -> "_StepPrograms":
+    def of(cuts: Cuts, floor: Array, aim: float, plants: Plants, backend: Backend) -> "_StepPrograms":
         condition, room = cuts.condition, cuts.room - floor
         cuts.watched[condition.peaks_above(TOLERANCE / 2, at_every_step=True)] = True
         step, columns = np.nonzero(cuts.watched)
         relief = plants.relief(condition, step, columns, backend)
-        needed = condition.excess[step, columns] + _AIM + (relief * (cuts.mw - floor)[step]).sum(axis=1)
+        needed = condition.excess[step, columns] + aim + (relief * (cuts.mw - floor)[step]).sum(axis=1)
         most = (relief * room[step]).sum(axis=1)
         on = (needed > 0) & (most > _HOPELESS * needed)
         scale = relief[on].max(axis=1, initial=1e-12)
@@ -196,32 +203,53 @@ class _StepPrograms:
         return cuts
 
 
-def _within_allowances(
-    programs: list[_StepPrograms], hours: Array, allowance: Array, backend: Backend
-) -> list[Array] | None:
-    """One program for all steps. Where the allowances do not suffice, they are exceeded as little as can be."""
-    firsts = np.cumsum([0, *(len(own.room) for own in programs)])
-    room, relief = np.vstack([own.room for own in programs]), np.vstack([own.relief for own in programs])
-    step = np.concatenate([own.step + first for own, first in zip(programs, firsts, strict=False)])
-    row, plant = np.nonzero((relief > 0) & (room[step] > 0))
-    cells, column = np.unique(step[row] * room.shape[1] + plant, return_inverse=True)
-    its_step, its_plant = np.divmod(cells, room.shape[1])
-    capped, weight = np.flatnonzero(np.isfinite(allowance)), hours[its_step] / hours.max()
-    energies = sparse.csr_matrix((weight, (its_plant, np.arange(len(cells)))), (len(allowance), len(cells)))[capped]
-    reliefs = sparse.csr_matrix((-relief[row, plant], (row, column)), (len(step), len(cells)))
-    output = backend.with_defaults().solve(
-        linear_program(
-            np.append(weight + _ROUNDING, np.full(len(capped), _BEYOND_ALLOWANCE)),
-            sparse.bmat([[reliefs, None], [energies, -sparse.identity(len(capped))]]),
-            row_upper=np.append(
-                -np.concatenate([own.needed for own in programs]),
-                (1 - 10 * _ROUNDING) * allowance[capped] / hours.max(),
-            ),
-            upper=np.append(room.ravel()[cells], np.full(len(capped), np.inf)),
+class _WithinAllowances:
+    """One program for all steps. Where the allowances do not suffice, they are exceeded as little as can be.
+
+    Few plants are cut at any step. So later rounds offer only those, which is many times faster, for as long as that
+    exceeds no allowance that all plants could keep. `falls_short` says that they could not.
+    """
+
+    def __init__(self, hours: Array, backend: Backend) -> None:
+        self.hours, self.backend, self.falls_short = hours, backend.with_defaults(), False
+        self._was_cut: Array | None = None
+
+    def solved(self, programs: list[_StepPrograms], allowance: Array, step_by_step: list[Array], reserve: float) -> list[Array]:
+        """`step_by_step` are the cuts that keep the limits without regard to the allowances."""
+        cuts, alone = None, np.vstack(step_by_step)
+        if self._was_cut is not None:
+            cuts = self._among(programs, (1 - reserve) * allowance, self._was_cut | (alone > 0))
+        if cuts is None or (self._exceeds(cuts, allowance) and not self.falls_short):
+            if (cuts := self._among(programs, (1 - reserve) * allowance, np.ones(alone.shape, bool))) is None:
+                return step_by_step
+            self.falls_short, self._was_cut = self._exceeds(cuts, allowance), cuts > _ROUNDING * cuts.max(initial=0.0)
+        return np.split(cuts, np.cumsum([len(own) for own in step_by_step])[:-1])
+
+    def _exceeds(self, cuts: Array, allowance: Array) -> bool:
+        return bool(beyond(self.hours @ cuts, np.maximum(allowance, 0.0)).any())
+
+    def _among(self, programs: list[_StepPrograms], allowance: Array, is_offered: Array) -> Array | None:
+        """`is_offered` and the cuts are steps x plants."""
+        hours, firsts = self.hours, np.cumsum([0, *(len(own.room) for own in programs)])
+        room, relief = np.vstack([own.room for own in programs]), np.vstack([own.relief for own in programs])
+        step = np.concatenate([own.step + first for own, first in zip(programs, firsts, strict=False)])
+        row, plant = np.nonzero((relief > 0) & ((room > 0) & is_offered)[step])
+        cells, column = np.unique(step[row] * room.shape[1] + plant, return_inverse=True)
+        its_step, its_plant = np.divmod(cells, room.shape[1])
+        capped, weight = np.flatnonzero(np.isfinite(allowance)), hours[its_step] / hours.max()
+        energies = sparse.csr_matrix((weight, (its_plant, np.arange(len(cells)))), (len(allowance), len(cells)))
+        reliefs = sparse.csr_matrix((-relief[row, plant], (row, column)), (len(step), len(cells)))
+        needed = np.concatenate([own.needed for own in programs])
+        output = self.backend.solve(
+            linear_program(
+                np.append(weight + _ROUNDING, np.full(len(capped), _BEYOND_ALLOWANCE)),
+                sparse.bmat([[reliefs, None], [energies[capped], -sparse.identity(len(capped))]]),
+                row_upper=np.append(-needed, allowance[capped] / hours.max()),
+                upper=np.append(room.ravel()[cells], np.full(len(capped), np.inf)),
+            )
         )
-    )
-    if output.x is None:
-        return None
-    cuts = np.zeros(room.shape)
-    cuts[its_step, its_plant] = output.x[: len(cells)]
-    return np.split(cuts, firsts[1:-1])
+        if output.x is None:
+            return None
+        cuts = np.zeros(room.shape)
+        cuts[its_step, its_plant] = output.x[: len(cells)]
+        return cuts

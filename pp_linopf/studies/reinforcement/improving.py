@@ -90,6 +90,8 @@ class Improver:
                 continue
             # The first attempts are skipped where the model around the plan has had its say.
             mending = self.mender.proposal(trial, attempt + (FREE_ATTEMPTS if mendings == 1 else 0))
+            if mending.hopeless and attempt < mendings and planner.finds_new_switchings(trial):
+                continue
             links += mending.links
             given_up = mending.links if attempt >= mendings or mending.plan == trial else mending.hopeless
             trial = self._mixed(mending.plan, plan, links, given_up)

@@ -18,14 +18,37 @@ _ROUNDS, _IDLE_ROUNDS, _TRIES_OF_A_ROUND = 12, 3, 4
 _PASSES, _PROBES, _PROBES_IF_LARGE = 4, 6, 2
 """A pass ranks the candidates, and then builds so many of each feeder, one after the other."""
 
+_EFFORT, _NODES_FOR_THAT_EFFORT, _SHARE_OF_PROBING = 1_200_000, 1000, 0.35
+"""The budget for each stage, or for so many nodes. Faults or curtailment double it."""
+
+_HOPE = 2.0
+"""A candidate is not built if it costs this many times what it is expected to save."""
+
 
 class LayoutSearch:
     def __init__(self, improver: Improver) -> None:
         self.improver, self.planner, self.candidates = improver, improver.planner, improver.candidates
+        setting = self.planner.setting
+        size = max(len(self.planner.stages), self.candidates.base.grid.nodes / _NODES_FOR_THAT_EFFORT)
+        self._effort = setting.effort
+        self._budget = _EFFORT * size * (2 if setting.n_minus_1 or setting.plants is not None else 1)
+        self._last_effort = self._effort.spent + self._budget
 
-    def by_the_model(self, plan: Plan) -> Plan:
+    def with_better_layout(self, plan: Plan) -> Plan:
+        if self.planner.holds(plan):
+            plan = self._by_the_model(plan)
+            plan = self._by_probing(plan)
+        return plan
+
+    def _has_left(self, share: float) -> bool:
+        """Of the budget."""
+        return self._effort.spent < self._last_effort - share * self._budget
+
+    def _by_the_model(self, plan: Plan) -> Plan:
         rounds, idle = self.planner.rounds, 0
-        for number in range(_ROUNDS if self.planner.holds(plan) else 0):
+        for number in range(_ROUNDS):
+            if not self._has_left(_SHARE_OF_PROBING):
+                break
             models, before = self.planner.models(plan, self.planner.layouts_to_try(plan)), plan
             is_exhausted = False
             for _ in range(_TRIES_OF_A_ROUND):
@@ -35,18 +58,18 @@ class LayoutSearch:
                 plan = self.improver.best_of(plan, proposal, models, changes_layout=True)
                 proposed, now = (by_site(own, self.candidates)[0] for own in (proposal.plan, plan))
                 rounds.refuted[proposed[self.candidates.is_layout[proposed] & (proposed != now)]] = True
-                if plan != before:
+                if plan != before or not self._has_left(_SHARE_OF_PROBING):
                     break
             idle = 0 if plan != before else idle + 1
             if idle >= _IDLE_ROUNDS or (idle and is_exhausted and not rounds.has_untried):
                 break
         return plan
 
-    def by_probing(self, plan: Plan) -> Plan:
-        for _ in range(_PASSES if self.planner.holds(plan) else 0):
-            start, ranked = plan, self._ranked(plan)
+    def _by_probing(self, plan: Plan) -> Plan:
+        for _ in range(_PASSES):
+            start, ranked = plan, self._ranked(plan) if self._has_left(_SHARE_OF_PROBING / 3) else []
             for _ in range(_PROBES_IF_LARGE if self.improver.is_large else _PROBES):
-                if (proposal := self._probe(plan, start, ranked)).plan == plan:
+                if not self._has_left(0.0) or (proposal := self._probe(plan, start, ranked)).plan == plan:
                     break
                 plan = self.improver.best_of(plan, proposal, self.planner.models(plan), changes_layout=True)
             if plan == start:
@@ -65,16 +88,15 @@ class LayoutSearch:
         numbers = planner.layouts_to_try(bare, spending=plan)
         numbers = numbers[candidates.is_layout[numbers]]
         models = planner.models(bare, numbers)
-        feeders, count = candidates.feeders[candidates.site[numbers]], candidates.topology.count
+        count = candidates.topology.count
         shares = np.array([_share_mended(own, numbers, count) for own in models])
         upgrades = np.array([number for number, _ in plan - bare], np.intp)
         spent = np.bincount(candidates.feeders[candidates.site[upgrades], 0], candidates.cost[upgrades], count)
-        spent += (planner.objective(plan) - planner.investment(plan)) / count
+        is_broken = shares[-1].any(axis=0)
+        spent[is_broken] += (planner.objective(plan) - planner.investment(plan)) / max(is_broken.sum(), 1)
         saving = shares[-1] @ spent + candidates.cost[by_site(plan, candidates)[0][candidates.site[numbers]]]
         helps = (shares.max(axis=2, initial=0.0) > 0) & np.array([own.offered[numbers] for own in models])
-        # Even a candidate that mends all cannot save more than is spent where it acts.
-        at_stake = np.maximum((shares[-1] > 0) @ spent, spent[feeders].sum(axis=1)) + saving - shares[-1] @ spent
-        places = np.flatnonzero(helps[-1] & (candidates.cost[numbers] < at_stake))
+        places = np.flatnonzero(helps[-1] & (candidates.cost[numbers] < _HOPE * saving))
         places = places[np.argsort((candidates.cost[numbers] - saving)[places], kind="stable")]
         return list(zip(numbers[places].tolist(), helps.argmax(axis=0)[places].tolist(), strict=True))
 

@@ -15,15 +15,11 @@ from pp_linopf.arrays import Array, scatter
 from pp_linopf.errors import OutOfTime
 from pp_linopf.studies.reinforcement.candidates import Candidates
 from pp_linopf.studies.reinforcement.conditions import Condition
+from pp_linopf.studies.reinforcement.effort import of_power_flows
 from pp_linopf.studies.reinforcement.stage import FaultedNets, Outcome, Stage
 
-_WORK_IN_A_ROUND, _LEAST_TRIALS, _MOST_TRIALS = 250_000, 24, 300
-"""A power flow counts `_OVERHEAD` and its nodes, with a further tenth of them for each step.
+_EFFORT_OF_A_ROUND, _LEAST_TRIALS, _MOST_TRIALS = 250_000, 24, 300
 
-A round is about a second.
-"""
-
-_OVERHEAD = 900
 _NEIGHBOURS = 8
 """So many of the candidates that are most like a chosen one are tried in every round."""
 
@@ -68,9 +64,9 @@ class TrialRounds:
     def next_round(self, chosen: Array, is_wanted: Array, outcomes: list[Outcome]) -> Array:
         """Some of the candidates that are wanted, and for each of those `chosen` by the plan its removal."""
         candidates, conditions = self.candidates, [own for outcome in outcomes for own in outcome.intact]
-        work = sum(_OVERHEAD + own.grid.nodes * (1 + own.grid.steps / 10) for own in conditions)
-        work += sum(len(own.faults) for own in outcomes) * (_OVERHEAD + conditions[0].grid.nodes)
-        most = int(np.clip(_WORK_IN_A_ROUND / work, _LEAST_TRIALS, _MOST_TRIALS))
+        effort = sum(of_power_flows(own.grid.nodes, own.grid.steps) for own in conditions)
+        effort += sum(len(own.faults) for own in outcomes) * of_power_flows(conditions[0].grid.nodes)
+        most = int(np.clip(_EFFORT_OF_A_ROUND / effort, _LEAST_TRIALS, _MOST_TRIALS))
         numbers = np.setdiff1d(np.flatnonzero(candidates.is_layout & is_wanted & ~self.refuted), chosen)
         rank = self.tried[numbers] + self._random.random(len(numbers))
         # Few candidates with a large effect, and those beside a chosen one, go first.

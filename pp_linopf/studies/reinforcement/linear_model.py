@@ -1,6 +1,7 @@
 """One stage around one plan: the watched limits as rows that are linear in the candidates and in the plants' cuts."""
 
 from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from pp_linopf.limits.violations import LimitState
 from pp_linopf.studies.reinforcement.conditions import NO_LIMIT_EXCESS, Condition
 from pp_linopf.studies.reinforcement.curtailing import Cuts
 from pp_linopf.studies.reinforcement.layouts import Trial, losses_by_area
-from pp_linopf.studies.reinforcement.stage import Outcome, Stage
+from pp_linopf.studies.reinforcement.stage import FaultedNets, Outcome, Stage
 from pp_linopf.studies.reinforcement.upgrades import Circuits, UpgradeEffects
 
 _NEAR = 0.02
@@ -60,7 +61,8 @@ class LinearModel:
 
     Only the `offered` candidates have known effects, and only the `helpful` ones bring some watched limit real relief.
     `resupply_of` has each row's place among the `resupplies`, which are each a fault's number and the ties it needs.
-    It is -1 for the intact grid.
+    It is -1 for the intact grid. `single_circuits` has, by a fault's number, the site at which a parallel circuit could
+    stand in for the faulted one.
     """
 
     stage: Stage
@@ -70,6 +72,7 @@ class LinearModel:
     yearly_eur: Array
     parts: list[Rows] = field(default_factory=list)
     resupplies: list[tuple[int, tuple[int, ...]]] = field(default_factory=list)
+    single_circuits: dict[int, int] = field(default_factory=dict)
     resupply_of: Array = field(init=False)
     excess: Array = field(init=False)
     effects: sparse.csc_matrix = field(init=False)
@@ -112,6 +115,11 @@ def linearised(stage: Stage, outcome: Outcome, circuits: Circuits, trials: list[
     model.effects, model.resupply_of = sparse.vstack(blocks, "csc"), np.concatenate(resupply_of)
     model.excess = np.concatenate([own.condition.excess[own.steps, own.columns] for own in model.parts])
     model.cuts = _cut_columns(model) if outcome.cuts else None
+    for number in {fault for fault, _ in model.resupplies if outcome.faults[fault].isolated_alone}:
+        site = setting.builder.site_of_branch(outcome.faults[number].watched.name)
+        if site is not None and offered[site] and not candidates.is_parallel[present[site]]:
+            model.helpful[doubling := np.flatnonzero(candidates.is_parallel & (candidates.site == site))] = True
+            model.single_circuits |= {number: site} if len(doubling) else {}
     return model
 
 
@@ -184,10 +192,12 @@ def _effects(
             )
         )
 
-    # What cannot be told here is taken to mend all. If that is chosen, the exact power flows will say.
+    # A layout that no known switching suits is taken to mend all. If it is chosen, the exact power flows will say.
     hoped = -np.maximum(excess, 0.0)
-    for site in upgrades.damaged.tolist():
-        add(np.setdiff1d(upgrades.circuits.at(np.array([site]))[1], upgrades.present[site]), hoped)
+    for site in upgrades.damaged.tolist() if condition.name is not None else ():
+        for number in np.setdiff1d(upgrades.circuits.at(np.array([site]))[1], upgrades.present[site]).tolist():
+            other = _with_other_circuit(model, condition, site, number) if candidates.is_parallel[number] else None
+            add(np.array([number]), np.maximum(1 - excess, 0.0) if other is None else _excess_in(other, rows) - excess)
     for numbers, other in tried:
         effect = hoped if other is None else _excess_in(other, rows) - excess
         for number in numbers:
@@ -198,6 +208,18 @@ def _effects(
     row, number, effect, is_main = (np.concatenate(own) for own in zip(*parts, strict=True))
     model.helpful[number[is_main & (effect < 0) & ~rows.is_guard[row]]] = True
     return sparse.csc_matrix((effect, (row, number)), (len(excess), len(model.offered)))
+
+
+def _with_other_circuit(model: LinearModel, condition: Condition, site: int, number: int) -> Condition | None:
+    """After a fault of one of a site's two circuits, with another candidate for the new one.
+
+    With a single circuit there, the switching would not serve. Its rows then count as broken.
+    """
+    candidates, (name, step, switching) = model.stage.setting.builder.candidates, cast(Any, condition.name)
+    watched = next((own.watched for own in model.outcome.faults if own.name == (name, step)), None)
+    numbers = frozenset([number, *(own for own in model.outcome.built.numbers if candidates.site[own] != site)])
+    found = watched and FaultedNets(model.stage, numbers).resupply(watched, switching)
+    return found.condition if found and found.condition.flows.solved.all() else None
 
 
 def _excess_in(other: Condition, rows: Rows) -> Array:

@@ -15,11 +15,14 @@ MODEL_ERROR = 2e-3
 
 FREE_ATTEMPTS, _MOST_ATTEMPTS = 2, 60
 
+_PROGRESS, _MOST_STALLS = 0.95, 10
+"""Where the model sees no plan that holds, an attempt has stalled unless it leaves this share of the violation."""
+
 
 class Mender:
     def __init__(self, planner: Planner) -> None:
         self.planner, self.candidates = planner, planner.candidates
-        self.proposer, self._lessons = Proposer(self.candidates, planner.setting.study.backend), 0
+        self.proposer, self._lessons = Proposer(self.candidates, planner.setting.study.backend, planner.setting.effort), 0
         self.has_layouts = bool(self.candidates.is_layout.any())
 
     def program(self, plan: Plan, models: list[LinearModel], margins: list[Array], hope: float = 0.0) -> PlanProgram:
@@ -43,25 +46,45 @@ class Mender:
     def mended(self, plan: Plan) -> Plan:
         """By upgrades where those suffice, and else with the layout."""
         planner, seen, last_solved = self.planner, dict[Plan, float](), None
+        least, stalls, is_overbuilt, fallback = np.inf, 0, False, None
         for attempt in range(_MOST_ATTEMPTS):
             if planner.holds(plan):
-                return plan
+                if not is_overbuilt or fallback is not None:
+                    return plan
+                fallback, plan = plan, self._trimmed(plan)
+                continue
             if self._lacks_power_flow(plan):
                 if plan in seen or (stronger := self._stronger(plan, last_solved)) == plan:
                     break
-                seen[plan], plan = self.planner.violation(plan), stronger
+                seen[plan], plan, is_overbuilt = planner.violation(plan), stronger, True
                 continue
-            is_repeated, seen[plan], last_solved = plan in seen, self.planner.violation(plan), plan
+            is_repeated, seen[plan], last_solved = plan in seen, planner.violation(plan), plan
             proposal = self.proposal(plan, attempt)
-            if proposal.hopeless and self.has_layouts:
+            if proposal.hopeless and planner.finds_new_switchings(plan):
+                continue
+            has_stalled = proposal.plan == plan or (bool(proposal.hopeless) and seen[plan] > _PROGRESS * least)
+            least = min(least, seen[plan])
+            if has_stalled and planner.holds(plan, thorough=True):
+                return plan
+            # Far from a plan that holds, the model can be wrong that upgrades do not suffice.
+            if proposal.hopeless and self.has_layouts and has_stalled:
                 proposal = self.proposal(plan, attempt, planner.layouts_to_try(plan, np.concatenate(proposal.hopeless)))
-            is_stuck = proposal.plan == plan or (is_repeated and proposal.hopeless)
-            if is_stuck and not (self.has_layouts and planner.rounds.has_untried):
-                if planner.holds(plan, thorough=True):
-                    return plan
+            is_stuck = proposal.plan == plan or (is_repeated and has_stalled)
+            stalls += has_stalled
+            if stalls > _MOST_STALLS or (is_stuck and not (proposal.hopeless and planner.rounds.has_untried)):
                 break
-            plan = proposal.plan
-        raise Unmendable(min(seen, key=seen.__getitem__, default=plan))
+            plan, is_overbuilt = proposal.plan, False
+        if fallback is not None:
+            return fallback
+        if planner.holds(nearest := min(seen, key=seen.__getitem__, default=plan), thorough=True):
+            return nearest
+        raise Unmendable(nearest)
+
+    def _trimmed(self, plan: Plan) -> Plan:
+        """The model's optimum, from a plan that holds."""
+        models = self.planner.models(plan)
+        program = self.program(plan, models, [np.zeros(len(own.excess)) for own in models])
+        return self.proposer.improving(plan, program, "trimming").plan
 
     def _lacks_power_flow(self, plan: Plan) -> bool:
         """Also after a fault, if under none of its switchings."""
@@ -103,7 +126,14 @@ class Mender:
         strongest[candidates.site[upgrades]] = upgrades
         is_kept = candidates.is_layout[numbers] | candidates.is_tie[numbers]
         is_kept[[site for number in numbers[is_kept].tolist() for site in candidates.claims.get(number, ())]] = True
-        self._watch_all_voltages(stronger := from_sites(np.where(is_kept, numbers, strongest), stages * is_kept))
+        # A second circuit would hide a fault, and all that its neighbours need. So it is the last resort.
+        builder, is_faulted = self.planner.setting.builder, np.zeros(candidates.sites, bool)
+        faulted = (builder.site_of_branch(fault.name) for stage in self.planner.stages for fault in stage.faults)
+        is_faulted[[site for site in faulted if site is not None]] = True
+        for stays in (is_kept | is_faulted, is_kept):
+            if (stronger := from_sites(np.where(stays, numbers, strongest), stages * stays)) != plan:
+                break
+        self._watch_all_voltages(stronger)
         return stronger
 
     def _watch_all_voltages(self, plan: Plan) -> None:

@@ -18,7 +18,7 @@ _MODEL_ERROR = 0.2
 class Cause:
     """The limit that a measure relieves and that is worst without it, with its `excess` then and the `relief`."""
 
-    element: str | None
+    element: str
     label: Any
     limit: str
     excess: float

@@ -119,22 +119,15 @@ class Planner:
 
         By default that is the plan to which they are added.
         """
-        candidates, topology, economics = self.candidates, self.candidates.topology, self.economics
-        numbers, _ = by_site(plan, candidates)
-        its_feeders, most_eur = candidates.feeders[candidates.site], np.inf
+        candidates, topology = self.candidates, self.candidates.topology
+        numbers, its_feeders = by_site(plan, candidates)[0], candidates.feeders[candidates.site]
+        most_eur: Array | float = np.inf
         if feeders is None:
-            models, spending = self.models(plan), plan if spending is None else spending
-            bought = by_site(spending, candidates)[0]
-            watched = [own.by_row("feeder")[~own.by_row("is_guard")] for own in models]
-            feeders = np.concatenate([candidates.feeders[bought >= candidates.sites].ravel(), *watched])
-            feeders = np.arange(topology.count) if economics.loss_eur_per_mwh else feeders
-            spent = np.bincount(
-                topology.area[candidates.feeders[:, 0]], candidates.cost[bought], topology.area.max() + 1
-            )
-            is_local = ~topology.feeds_others[its_feeders[:, 0]] & (not economics.has_yearly_costs)
-            most_eur = np.where(
-                is_local, spent[topology.area[its_feeders[:, 0]]], self.objective(spending) / economics.discount[-1]
-            )
+            spending = plan if spending is None else spending
+            watched = [own.by_row("feeder")[~own.by_row("is_guard")] for own in self.models(plan)]
+            feeders = np.concatenate([its_feeders[[number for number, _ in spending]].ravel(), *watched])
+            feeders = np.arange(topology.count) if self.economics.loss_eur_per_mwh else feeders
+            most_eur = self.at_stake(spending)[candidates.site]
         # What stands at a busbar acts on its whole area, and all in an area can relieve its transformer.
         in_area, at_busbar = (
             np.isin(topology.area, topology.area[feeders]),
@@ -144,6 +137,26 @@ class Planner:
         may_help |= topology.feeds_others & (~topology.feeds_others[feeders]).any()
         is_wanted = may_help[its_feeders].any(axis=1) & (candidates.cost < most_eur)
         return self.rounds.next_round(numbers[candidates.is_layout[numbers]], is_wanted, self.outcomes(plan))
+
+    def finds_new_switchings(self, plan: Plan) -> bool:
+        """For the faults that this plan does not resupply. With its equipment, others may be best."""
+        found = [own.finds_new_switchings(built_by(plan, number)) for number, own in enumerate(self.stages)]
+        return any(found)
+
+    def at_stake(self, plan: Plan) -> Array:
+        """By site, the most that a measure there could save: what the plan spends where that measure acts."""
+        candidates, topology = self.candidates, self.candidates.topology
+        feeders, area = candidates.feeders, topology.area[candidates.feeders[:, 0]]
+        spent = np.bincount(feeders[:, 0], candidates.cost[by_site(plan, candidates)[0]], topology.count)
+        at_busbars = np.bincount(topology.area, spent * topology.is_busbar)[area]
+        on_feeders = spent[feeders[:, 0]] + spent[feeders[:, 1]] * (feeders[:, 0] != feeders[:, 1]) + at_busbars
+        # After a fault any feeder of the area may have to carry another's load.
+        acts_on_area = topology.is_busbar[feeders].any(axis=1) | bool(self.faults)
+        nearby = np.where(acts_on_area, np.bincount(topology.area, spent)[area], on_feeders)
+        yearly = (self.objective(plan) - self.investment(plan)) / self.economics.discount[-1]
+        below = spent[~topology.feeds_others].sum() * topology.feeds_others[feeders[:, 0]]
+        # A saving at the first stage pays for a dearer measure at the last.
+        return np.asarray((nearby + below) / self.economics.discount[-1] + yearly)
 
     def passes(self, plan: Plan) -> bool:
         """At every step and after every fault. Whatever it fails at joins the working set."""
@@ -168,6 +181,7 @@ class Planner:
         them.
         """
         stage.rejected.add(built)
+        margin, allowance = stage.margin, stage.allowance.copy()
         for _ in range(_MOST_TIGHTENINGS):
             if stage.judge(built).violation > 0:
                 return
@@ -177,6 +191,7 @@ class Planner:
             else:
                 stage.margin += _MARGIN_STEP
             stage.forget()
+        stage.margin, stage.allowance = margin, allowance  # It did not help, and would only make other plans dearer.
 
     def unmet(self, plan: Plan) -> list[Unmet]:
         """What a plan breaks on the whole horizon, and else after faults."""
@@ -225,7 +240,7 @@ class Planner:
                 ):
                     setting.lifted = merged(setting.lifted, {own.element: {own.label: {own.limit: np.nan}}})
         for stage, horizon in zip(self.stages, self.horizons, strict=True):
-            stage.faults = [own for own in stage.faults if own.name not in setting.waived_faults]
+            stage.faults = [own for own in stage.faults if not setting.is_waived(own.name)]
             stage.rejected, stage.margin = set(), 0.0
             stage.forget()
             horizon.forget()

@@ -183,7 +183,10 @@ class _Formulation(_Assembly):
         conditions = [own.condition for own in model.parts[len(model.outcome.intact) :]]
         picked = self.columns(np.zeros(len(faults)), np.array([1.0 * (id(own) in best) for own in conditions]))
         numbers, place = np.unique(faults, return_inverse=True)
-        self.enter(self.rows(np.ones(len(numbers)), 1.0)[place], picked)
+        one_each = self.rows(np.ones(len(numbers)), 1.0)
+        self.enter(one_each[place], picked)
+        for fault, site in model.single_circuits.items():
+            self.enter(one_each[np.searchsorted(numbers, fault)], self._by_second_circuit(stage, site))
         is_tie = self.candidates.is_tie[self._standing(stage)]
         for column, (_, ties) in zip(picked.tolist(), model.resupplies, strict=True):
             for site in (site for site in ties if site in self.site or not self.candidates.is_tie[self.chosen[site]]):
@@ -192,9 +195,24 @@ class _Formulation(_Assembly):
                 self.enter(row, np.flatnonzero(is_tie & (self.site == site)), -1.0)
         return picked
 
+    def _by_second_circuit(self, stage: int, site: int) -> Array:
+        """The column for meeting a fault with a parallel circuit, and no switching.
+
+        The feeder's other lines can fail as well, and are not watched yet. So the column bears the cost of theirs.
+        """
+        candidates, cheapest = self.candidates, np.full(self.candidates.sites, np.inf)
+        np.minimum.at(cheapest, candidates.site[candidates.is_parallel], candidates.cost[candidates.is_parallel])
+        others = (candidates.feeders[:, 0] == candidates.feeders[site, 0]) & (candidates.element == "line")
+        others[site] = False
+        column = self.columns(cheapest[others & (cheapest < np.inf)].sum(keepdims=True), np.zeros(1))
+        self.enter(row := self.rows(np.zeros(1)), column)
+        self.enter(row, np.flatnonzero(candidates.is_parallel[self._standing(stage)] & (self.site == site)), -1.0)
+        return column
+
     def _cut_plants(self, stage: int, rows: Array) -> None:
         model, price = self.models[stage], self.economics.annuity[stage] * self.economics.curtailment_eur_per_mwh
-        assert (cuts := model.cuts) is not None
+        cuts = model.cuts
+        assert cuts is not None
         columns, relief = (
             self.columns(price * cuts.hours, cuts.present, cuts.room, is_integer=False),
             cuts.relief.tocoo(),

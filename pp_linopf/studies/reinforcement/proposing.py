@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from pp_linopf.grid.tree import components
 from pp_linopf.program.standard import linear_program
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.reinforcement.candidates import Candidates
+from pp_linopf.studies.reinforcement.effort import Effort
 from pp_linopf.studies.reinforcement.plans import Plan, by_site, from_sites
 from pp_linopf.studies.reinforcement.program import PlanProgram
 
@@ -24,6 +26,9 @@ _COST_BESIDE_EXCESS = 1e-4
 
 _HIGHS = {"mip_max_nodes": 3000, "mip_rel_gap": 1e-7, "mip_allow_restart": False}
 """A limit on nodes, unlike one on time, gives the same plan on every machine."""
+
+_ROUGH, _MANY_CHOICES = {"mip_max_nodes": 100, "mip_rel_gap": 3e-3}, 150
+"""For many choices together with cuts or layouts. The model errs by more than this gap there."""
 
 
 @dataclass
@@ -50,16 +55,24 @@ class _Part:
     matrix: sparse.csr_matrix
     row_lower: Array
     row_upper: Array
+    is_rough: bool
+
+
+def _with_options(backend: Backend, options: dict[str, Any]) -> Backend:
+    """A solver of the user's choice is taken as it is."""
+    if not backend.is_default:
+        return backend
+    highs = Backend("highs", options).on_clock_of(backend)
+    highs.tally = backend.tally
+    return highs
 
 
 class Proposer:
-    """It remembers the plans that are `ruled_out`, each with the sites that this is about, and the parts that are settled."""
+    """It remembers the parts that are settled, and the plans that are `ruled_out`, each with the sites concerned."""
 
-    def __init__(self, candidates: Candidates, backend: Backend) -> None:
-        self.candidates, self.backend = candidates, backend
-        if backend.is_default:
-            self.backend = Backend("highs", _HIGHS).on_clock_of(backend)
-            self.backend.tally = backend.tally
+    def __init__(self, candidates: Candidates, backend: Backend, effort: Effort) -> None:
+        self.candidates, self.effort = candidates, effort
+        self._precise, self._rough = (_with_options(backend, own) for own in (_HIGHS, _HIGHS | _ROUGH))
         self.ruled_out: list[tuple[Array, Array, Array]] = []
         self._settled: dict[Hashable, float] = {}
 
@@ -132,12 +145,15 @@ class Proposer:
         ordered = program.matrix[rows][:, columns]
         for number in np.unique(part[:height][wanted]).tolist():
             down, across = slice(*row_edges[number : number + 2]), slice(*column_edges[number : number + 2])
+            numbers = program.number[columns[across]]
+            is_rough = (numbers < 0).any() or (self.candidates.is_layout[numbers] > program.present[columns[across]]).any()
             yield _Part(
                 rows[down],
                 columns[across],
                 ordered[down, across],
                 program.row_lower[rows[down]],
                 program.row_upper[rows[down]],
+                bool(is_rough and np.count_nonzero(numbers >= 0) > _MANY_CHOICES),
             )
 
     def _sites(self, program: PlanProgram, part: _Part) -> Array:
@@ -179,7 +195,7 @@ class Proposer:
         number, stage, sites = program.number[part.columns], program.stage[part.columns], self._sites(program, part)
         present, when = by_site(plan, self.candidates)
         site, rows = self.candidates.site[number], {}
-        for numbers, stages, is_about in (own for own in self.ruled_out if own[2][sites].any()):
+        for numbers, stages, _ in (own for own in self.ruled_out if own[2][sites].any()):
             differs = (numbers != present) | (stages != when)
             marks = (number >= 0) & (number == numbers[site]) & (stage == stages[site])
             other_layout = differs & (self.candidates.is_layout[numbers] | self.candidates.is_layout[present])
@@ -204,7 +220,7 @@ class Proposer:
         return self._solved(cost, part.matrix, part, upper, program.is_integer[part.columns])
 
     def _dominated(self, program: PlanProgram, part: _Part) -> Array:
-        """Marks each column whose site has a cheaper one that is no worse in any row. HiGHS does not see those."""
+        """Marks each column whose site has another that is better in its cost or in a row, and worse in none."""
         cost, number = program.cost[part.columns], program.number[part.columns]
         marks, choices = np.zeros(len(cost), bool), np.flatnonzero(number >= 0)
         if part.matrix.shape[0] * len(choices) > _MOST_DENSE_ENTRIES:
@@ -213,7 +229,8 @@ class Proposer:
         for own in (np.flatnonzero(site == each) for each in np.unique(site)):
             effects, prices = entries[own][:, np.ptp(entries[own], axis=0) > 0], cost[choices[own]]
             is_no_worse = (effects[:, None] <= effects[None]).all(axis=2)
-            marks[choices[own]] = (is_no_worse & (prices[:, None] < prices[None])).any(axis=0)
+            is_no_worse &= prices[:, None] <= prices[None]
+            marks[choices[own]] = (is_no_worse & ~is_no_worse.T).any(axis=0)
         return marks
 
     def _least_broken(self, program: PlanProgram, part: _Part) -> Array:
@@ -239,11 +256,13 @@ class Proposer:
         standard = linear_program(
             cost / scale, matrix, row_lower=part.row_lower, row_upper=part.row_upper, upper=upper, integer=is_integer
         )
-        output = self.backend.solve(standard)
-        if output.x is None and self.backend.out_of_time:
+        backend = self._rough if part.is_rough else self._precise
+        output = backend.solve(standard)
+        self.effort.add_program(len(standard.coef))
+        if output.x is None and backend.out_of_time:
             raise OutOfTime()
         if output.x is None and output.status == "failed" and not output.capped:
-            raise SolverFailed(f"the choice of measures broke down: {self.backend.last_failure}")
+            raise SolverFailed(f"the choice of measures broke down: {backend.last_failure}")
         if output.x is None:
             return None, np.inf if output.status == "infeasible" else -np.inf
         return output.x, float(cost @ output.x) if output.bound is None else scale * output.bound

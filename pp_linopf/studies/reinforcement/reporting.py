@@ -79,11 +79,9 @@ class Report:
         if cause is None:
             return {}
         outage = cause.outage and (cause.outage[0], self.label(*cause.outage))
-        limit = {
-            "limit_element": cause.element,
-            "limit_index": self.label(cause.element, cause.label),
-            "limit": cause.limit,
-        }
+        # Without the measure there is no parallel circuit, so its rating is that of the old one.
+        label = self.planner.setting.builder.copies.get((cause.element, cause.label), cause.label)
+        limit = {"limit_element": cause.element, "limit_index": self.label(cause.element, label), "limit": cause.limit}
         return limit | {"step": self.step(stage, cause.step), "outage": outage}
 
     def _rows_of(self, number: int) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ it is mended.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,8 +62,7 @@ class Search:
         try:
             self._improve(self.improver.with_better_upgrades)
             if has_layouts:
-                layouts = LayoutSearch(self.improver)
-                self._improve(lambda plan: layouts.by_probing(layouts.by_the_model(plan)))
+                self._improve(LayoutSearch(self.improver).with_better_layout)
             self._improve(self._from_the_rules, repeats=1)
             self._enumerate(planner.true_objective(self.best))
             if not self._is_enumerated:
@@ -78,6 +78,8 @@ class Search:
         try:
             return self._checked(EMPTY, self.mender.mended)
         except Unmendable:
+            with suppress(Unmendable):
+                return self.by_rules().plan
             if not self._enumerate(np.inf):
                 raise
             return self.best

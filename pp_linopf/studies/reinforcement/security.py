@@ -29,7 +29,7 @@ FaultName = tuple[str, Any]
 Switching = frozenset[Change]
 """What is switched after the isolation."""
 
-_MOST_PICKUPS, _MOST_STARTS, _MOST_EXCHANGES = 64, 4, 4
+_MOST_PICKUPS, _MOST_STARTS, _MOST_EXCHANGES = 64, 3, 20
 """So many ways to close ties are compared, so many of them are kept, and the best gets so many branch exchanges."""
 
 
@@ -123,11 +123,15 @@ class Resupply:
 
 @dataclass(frozen=True)
 class AfterFault:
-    """`is_secure` by one of the `resupplies`, or else by the outage study, which may also move what is controllable."""
+    """`is_secure` by one of the `resupplies`, or else by the outage study, which may also move what is controllable.
+
+    A branch that is not `isolated_alone` takes a bus with it, and any circuit beside it.
+    """
 
     watched: WatchedFault
     resupplies: list[Resupply]
     is_secure: bool
+    isolated_alone: bool
 
     @property
     def best(self) -> Resupply | None:
@@ -192,8 +196,8 @@ def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, b
         # Among equals the first is the state itself, so no operation is spent for nothing.
         if not (best := int(np.round(relief(around), 4).argmin())):
             break
-        found.append(state := around[best])
-    return [as_switching(own) for own in found]
+        state = around[best]
+    return [as_switching(own) for own in (*found, state)]
 
 
 def _pickups(sections: Sections, has_load: Array) -> Iterator[Array]:

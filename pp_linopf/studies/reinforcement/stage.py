@@ -25,6 +25,7 @@ from pp_linopf.studies.reinforcement.building import Builder, BuiltNet
 from pp_linopf.studies.reinforcement.conditions import Condition, LimitKeys, loops_in
 from pp_linopf.studies.reinforcement.curtailing import Cuts, Plants, beyond, curtail, energy_of
 from pp_linopf.studies.reinforcement.economics import HOURS_A_YEAR, Economics
+from pp_linopf.studies.reinforcement.effort import Effort
 from pp_linopf.studies.reinforcement.security import (
     AfterFault,
     FaultName,
@@ -56,9 +57,14 @@ class Setting:
     plants: Plants | None
     n_minus_1: bool
     spare_ties: dict[int, int]
+    effort: Effort = field(default_factory=Effort)
     keys: LimitKeys = field(default_factory=LimitKeys)
     waived_faults: set[FaultName] = field(default_factory=set)
     lifted: Edits = field(default_factory=dict)
+
+    def is_waived(self, fault: FaultName) -> bool:
+        """That of a parallel circuit goes with that of the old one."""
+        return fault in self.waived_faults or (fault[0], self.builder.copies.get(fault)) in self.waived_faults
 
     def read(self, built: BuiltNet, part: Horizon) -> Case:
         return read_net(
@@ -182,6 +188,7 @@ class Stage:
         grid = started_from(with_limits(case), chained=steps.chained)
         if cuts is not None and setting.plants is not None:
             grid = setting.plants.cut_in(grid, cuts)
+        setting.effort.add_power_flows(grid.nodes, grid.steps)
         return Condition.of(None, case, grid, steps.numbers, setting.keys, self.margin, setting.study.backend)
 
     def judge(self, numbers: Built, thorough: bool = False) -> Outcome:
@@ -189,11 +196,26 @@ class Stage:
         if self.setting.study.backend.out_of_time:
             raise OutOfTime()
         if (key := (numbers, thorough and bool(self.faults))) not in self._outcomes:
-            self._outcomes[key] = self._judged(self.setting.builder.build(numbers), key[1])
+            known = self._switchings
+            outcome = self._judged(self.setting.builder.build(numbers), key[1])
+            if self._switchings > known:
+                self.forget()
+            self._outcomes[key] = outcome
             if len(self._outcomes) > _OUTCOMES_KEPT:
                 self._outcomes.popitem(last=False)
         self._outcomes.move_to_end(key)
         return self._outcomes[key]
+
+    @property
+    def _switchings(self) -> int:
+        return sum(len(own.switchings) for own in self.faults)
+
+    def finds_new_switchings(self, numbers: Built) -> bool:
+        nets = FaultedNets(self, numbers)
+        found = [nets.learn(own.watched) for own in self.judge(numbers).faults if not own.is_secure]
+        if any(found):
+            self.forget()
+        return any(found)
 
     def holds(self, numbers: Built, thorough: bool = False) -> bool:
         return numbers not in self.rejected and self.judge(numbers, thorough).violation == 0
@@ -274,11 +296,9 @@ class FaultedNets:
                     break
             return found
 
-        resupplies = tried(watched.switchings)
+        resupplies, isolated_alone = tried(watched.switchings), outages.protection.isolates_alone(faults[watched.name])
         if not resupplies and not thorough:
-            resupplies = tried(
-                watched.learn(switchings_that_supply_all(outages, faults[watched.name], excused, backend))
-            )
+            resupplies = tried(self.learn(watched))
         is_secure = any(own.violation == 0 for own in resupplies)
         if not is_secure and (thorough or self.numbers in watched.secure_with):
             outages, faults = self._at(watched.step, False)
@@ -286,7 +306,14 @@ class FaultedNets:
                 watched.banned.discard(switching)
                 watched.secure_with.add(self.numbers)
                 resupplies, is_secure = resupplies + tried(watched.learn([switching])), True
-        return AfterFault(watched, resupplies, is_secure)
+        return AfterFault(watched, resupplies, is_secure, isolated_alone)
+
+    def learn(self, watched: WatchedFault) -> list[Switching]:
+        """Returns the switchings that suit this plan, and that the fault did not have."""
+        outages, faults = self._at(watched.step, True)
+        excused, backend = watched.reach.excused(watched.name, self.setting.builder), self.setting.study.backend
+        assert excused is not None
+        return watched.learn(switchings_that_supply_all(outages, faults[watched.name], excused, backend.with_defaults()))
 
     def resupply(self, watched: WatchedFault, switching: Switching) -> Resupply | None:
         """None if in this plan the switching leaves load without supply, or closes a loop."""
@@ -301,6 +328,7 @@ class FaultedNets:
         needed = case.tables["bus"].positions(np.setdiff1d(watched.reach.loaded_buses, excused))  # type: ignore[arg-type]
         if (case.topology.bus_node[needed] < 0).any() or loops_in(case.grid) > loops_in(outages.intact.grid):
             return None
+        setting.effort.add_power_flows(case.grid.nodes)
         name, steps = (watched.name, watched.step, switching), np.array([watched.step])
         condition = Condition.of(
             name, case, with_limits(case), steps, setting.keys, self.stage.margin, setting.study.backend

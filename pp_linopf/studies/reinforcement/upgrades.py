@@ -85,9 +85,7 @@ class Circuits:
     def __init__(self, builder: Builder) -> None:
         candidates, base = builder.candidates, builder.candidates.base
         site, count = candidates.site, len(candidates.site)
-        is_parallel = (
-            np.append([own.measure.startswith("parallel") for own in candidates.offers], False)[candidates.offer] > 0
-        )
+        is_parallel = candidates.is_parallel
         is_new, is_branch = ~candidates.is_layout & (candidates.offer >= 0), site < candidates.first_site["route"]
         keeps_old = is_branch & (is_parallel | (np.arange(count) < candidates.sites))
         old, new = _Circuit.absent(count), _Circuit.absent(count)
