@@ -27,6 +27,7 @@ from benchmarks import (
     outages,
     pglib,
     reconfiguration,
+    reinforcement,
     scale,
     snapshot,
     typical_days,
@@ -44,6 +45,7 @@ SECTIONS = {
     "off_load": off_load.section,
     "reconfiguration": reconfiguration.section,
     "outages": outages.section,
+    "reinforcement": reinforcement.section,
     "distflow": horizon.distflow,
     "models": models.section,
     "comparison": comparison.section,
@@ -123,16 +125,19 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--write", action="store_true")
     parser.add_argument("--pglib", type=Path, metavar="FOLDER", help="the cases for the section pglib")
+    parser.add_argument("--reinforcement", type=Path, metavar="FOLDER", help="the cases for the section reinforcement")
     options = parser.parse_args()
+    folders = {"pglib": options.pglib, "reinforcement": options.reinforcement}
+    lacking = [name for name, folder in folders.items() if folder is None]
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}")
-    if "pglib" in options.sections and options.pglib is None:
-        parser.error("the section pglib needs --pglib FOLDER")
+    for name in set(lacking) & set(options.sections):
+        parser.error(f"the section {name} needs --{name} FOLDER")
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     warm_up()
-    for name in options.sections or [name for name in SECTIONS if name != "pglib" or options.pglib]:
-        text = pglib.section(options.pglib) if name == "pglib" else SECTIONS[name]()
+    for name in options.sections or [name for name in SECTIONS if name not in lacking]:
+        text = SECTIONS[name](folders[name]) if name in folders else SECTIONS[name]()
         print(text, end="\n\n", flush=True)
         if options.write:
             write(name, text, whole_page=not options.sections)

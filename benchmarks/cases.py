@@ -466,6 +466,12 @@ def utility_with_batteries(lv_grids: int, days: int = 1) -> tuple[Net, Profiles]
     return net, {key: own[net[key[0]].index] for key, own in profiles.items() if key[0] != "storage"}
 
 
+def more_generation(days: int) -> tuple[Net, Profiles]:
+    """`1-MV-rural--2-sw` with its generation raised by half."""
+    net, profiles = get("1-MV-rural--2-sw"), simbench_profiles("1-MV-rural--2-sw", days)
+    return net, profiles | {("sgen", "p_mw"): 1.5 * profiles["sgen", "p_mw"]}
+
+
 def transmission(name: str, days: int = 10) -> tuple[Net, Profiles]:
     """A transmission case with nothing controllable. Loads and gens swing by 10 % a day, each with 1 % of noise."""
     net, random = get(name), np.random.default_rng(0)

@@ -17,7 +17,9 @@ _VOLTS = 1e4
 """The grid is handed over in per unit, so every node gets this rating."""
 
 
-def grid_of(net: cases.Net, profiles: cases.Profiles | None = None, step_h: float | None = None, **options: Any) -> Grid:
+def grid_of(
+    net: cases.Net, profiles: cases.Profiles | None = None, step_h: float | None = None, **options: Any
+) -> Grid:
     if profiles is None:
         return read_net(net, quiet=True, **options).grid
     horizon = expanded(net, read_compact_horizon(net, profiles))

@@ -103,7 +103,7 @@ def verify(
     (True, 0.0028)
     """
     stages = each_stage(net, result) if has_plan(result) else [(net, result)]
-    return _joined([check_result(*stage, sample, Workers(n_jobs, progress))[0] for stage in stages])
+    return _joined([check_result(built, own, sample, Workers(n_jobs, progress))[0] for built, own in stages])
 
 
 def _joined(verdicts: list[Verification]) -> Verification:

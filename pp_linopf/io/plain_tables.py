@@ -33,6 +33,7 @@ def read_plain_table(
     The index names each row for messages: by its label in a DataFrame, and in a file by the number that an editor
     shows.
     """
+    mark: str | None
     if isinstance(given, pd.DataFrame):
         table, mark = given.set_axis([_header(column) for column in given.columns], axis=1), "."
     elif isinstance(given, str) or hasattr(given, "__fspath__"):

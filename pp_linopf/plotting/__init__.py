@@ -4,6 +4,7 @@ from pp_linopf.plotting.flexibility import plot_capability_area, plot_capability
 from pp_linopf.plotting.maps import plot_capacity_map, plot_lost_load, plot_switching
 from pp_linopf.plotting.phases import plot_phase_voltages
 from pp_linopf.plotting.planning import plot_front, plot_ranking
+from pp_linopf.plotting.plans import plot_plan, plot_plan_costs
 from pp_linopf.plotting.schedules import plot_envelopes, plot_schedule, plot_soc, plot_voltage_band
 from pp_linopf.plotting.year import plot_duration_curve, plot_heat_map
 
@@ -17,6 +18,8 @@ __all__ = [
     "plot_heat_map",
     "plot_lost_load",
     "plot_phase_voltages",
+    "plot_plan",
+    "plot_plan_costs",
     "plot_ranking",
     "plot_schedule",
     "plot_soc",

@@ -1,37 +1,22 @@
 """Results drawn on the grid."""
 
-import json
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
-from scipy.sparse import csgraph
 
 from pp_linopf.arguments import count
-from pp_linopf.arrays import Array
 from pp_linopf.checking.twin import private_copy
 from pp_linopf.errors import InvalidInput
-from pp_linopf.grid.tree import graph
-from pp_linopf.plotting.canvas import axis, labels_meant, legend, require_of
+from pp_linopf.plotting.canvas import labels_meant, legend, require_of
+from pp_linopf.plotting.grid_drawing import buses_of, described_in, draw_grid, spot_of
 from pp_linopf.plotting.tags import tag
-from pp_linopf.reading.elements.switchgear import switched_off
 from pp_linopf.reading.tables import Tables
-from pp_linopf.results.naming import as_name, described
 from pp_linopf.results.setpoints import apply_setpoints
 
 _OPENED, _CLOSED = "tab:red", "tab:green"
-_MAP_INCHES = (8.5, 6.0)
 
 _MOST_TAGS = 12
-
-_ENDS = (
-    ("line", "from_bus", "to_bus"),
-    ("trafo", "hv_bus", "lv_bus"),
-    ("trafo3w", "hv_bus", "mv_bus"),
-    ("trafo3w", "hv_bus", "lv_bus"),
-    ("impedance", "from_bus", "to_bus"),
-)
 
 
 def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
@@ -67,11 +52,11 @@ def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
         raise InvalidInput("this plot shows one case: pass what run_restoration gives for it, or use plot_lost_load")
     after = private_copy(net)
     apply_setpoints(after, result, result._record.points[0])
-    ax, place = _draw_grid(ax, after)
+    ax, place = draw_grid(ax, after)
     tables, changes = Tables(after), result.changes
     changed = list(zip(changes["element"], changes["index"], strict=True))
     spots, closed = (
-        np.array([_spot(tables, place, *each) for each in changed], complex),
+        np.array([spot_of(tables, place, *each) for each in changed], complex),
         changes["closed"].to_numpy(bool),
     )
     for these, label, marker, colour in ((~closed, "opened", "X", _OPENED), (closed, "closed", "o", _CLOSED)):
@@ -82,108 +67,12 @@ def plot_switching(net: pandapowerNet, result: Any, *, ax: Any = None) -> Any:
         ax.scatter(at.real, at.imag, s=30, zorder=3, label="not supplied", color="tab:orange")
     legend(ax)
     colours = [_CLOSED if own else _OPENED for own in closed]
-    tag(ax, spots.tolist(), [_described(net, *each) + _ends_of(net, *each) for each in changed], place, colours)
+    tag(ax, spots.tolist(), [described_in(net, *each) + _ends_of(net, *each) for each in changed], place, colours)
     return ax
 
 
 def _ends_of(net: pandapowerNet, element: str, label: Any) -> str:
     return ", buses {} and {}".format(*net.line.loc[label, ["from_bus", "to_bus"]]) if element == "line" else ""
-
-
-def _described(net: pandapowerNet, element: str, label: Any) -> str:
-    return described(element, label, as_name(net[element].at[label, "name"]) if "name" in net[element] else None)
-
-
-def _spot(tables: Tables, place: Array, name: str, label: Any) -> complex:
-    net: pandapowerNet = tables.net
-    if name == "switch":
-        kind, element, bus = (net.switch.at[label, column] for column in ("et", "element", "bus"))
-        ends = {
-            "l": ("line", "from_bus", "to_bus"),
-            "t": ("trafo", "hv_bus", "lv_bus"),
-            "t3": ("trafo3w", "hv_bus", "mv_bus"),
-        }
-        buses = [bus, element] if kind == "b" else [bus, *net[ends[kind][0]].loc[element, list(ends[kind][1:])]]
-    else:
-        buses = _buses_of(net, name, label)
-    return complex(place[net.bus.index.get_indexer(buses)].mean())
-
-
-def _buses_of(net: pandapowerNet, name: str, label: Any) -> list[Any]:
-    columns = dict.fromkeys(column for own, *ends in _ENDS if own == name for column in ends)
-    return [label] if name == "bus" else [net[name].at[label, column] for column in columns]
-
-
-def _draw_grid(ax: Any, net: pandapowerNet) -> tuple[Any, Array]:
-    """Draw branches and sources. Return the axis and each bus's place, as x + jy."""
-    tables = Tables(net)
-    switch = tables["switch"]
-    couplers = switch.words("et") == "b"
-    parts = [
-        (
-            switch.rows_of("bus", "bus")[couplers],
-            switch.rows_of("element", "bus", couplers)[couplers],
-            switch.flags("closed", True)[couplers],
-        )
-    ]
-    for name, first, second in _ENDS:
-        table = tables[name]
-        parts.append(
-            (
-                table.rows_of(first, "bus"),
-                table.rows_of(second, "bus"),
-                table.live & ~(switched_off(tables) if name == "line" else np.False_),
-            )
-        )
-    start, end, closed = map(np.concatenate, zip(*parts, strict=True))
-    sources = tables["ext_grid"].rows_of("bus", "bus")
-    place = _geodata(tables)
-    geographic = place is not None
-    place = _tree_layout(start[closed], end[closed], tables["bus"].size, sources) if place is None else place
-    ax = axis(ax, size=_MAP_INCHES)
-    for on, style in (
-        (~closed, {"linestyle": ":", "color": "0.6", "label": "open"}),
-        (closed, {"color": "0.25", "label": "in use"}),
-    ):
-        if on.any():
-            path = np.column_stack((place[start[on]], place[end[on]], np.full(on.sum(), np.nan * 1j))).ravel()
-            ax.plot(path.real, path.imag, linewidth=1.0, **style)
-    ax.scatter(place.real, place.imag, s=6, color="0.25", zorder=2)
-    ax.scatter(
-        place[sources].real,
-        place[sources].imag,
-        s=70,
-        marker="s",
-        color="gold",
-        edgecolor="black",
-        zorder=3,
-        label="source",
-    )
-    ax.set_axis_off()
-    if geographic:
-        ax.set_aspect("equal", adjustable="datalim")
-    return ax, place
-
-
-def _geodata(tables: Tables) -> Array | None:
-    try:
-        return np.array([complex(*json.loads(point)["coordinates"][:2]) for point in tables["bus"].raw("geo")])
-    except (TypeError, ValueError, KeyError):
-        return None
-
-
-def _tree_layout(start: Array, end: Array, size: int, sources: Array) -> Array:
-    """Depth from the source to the right; each branching starts a new row."""
-    island = csgraph.connected_components(graph(start, end, size), directed=False)[1]
-    first = np.unique(island, return_index=True)[1]
-    roots = np.append(sources, first[~np.isin(island[first], island[sources])])
-    joined = graph(np.append(start, roots), np.append(end, np.full(len(roots), size)), size + 1)
-    order, parent = csgraph.depth_first_order(csgraph.breadth_first_tree(joined, size), size)
-    place, row = np.zeros(size + 1, complex), 0
-    for before, bus in pairwise(order):
-        row += parent[bus] != before
-        place[bus] = place[parent[bus]].real + 1 - 1j * row
-    return place[:size]
 
 
 def plot_capacity_map(net: pandapowerNet, result: Any, *, buses: Any = None, ax: Any = None) -> Any:
@@ -218,7 +107,7 @@ def plot_capacity_map(net: pandapowerNet, result: Any, *, buses: Any = None, ax:
     >>> ax = lo.plotting.plot_capacity_map(net, lo.run_hosting_capacity(net, [10, 18, 33]))
     """
     require_of(result, "capacity", "run_hosting_capacity")
-    ax, place = _draw_grid(ax, net)
+    ax, place = draw_grid(ax, net)
     from matplotlib.colors import LogNorm
 
     p_mw = result.capacity["p_mw"]
@@ -229,7 +118,7 @@ def plot_capacity_map(net: pandapowerNet, result: Any, *, buses: Any = None, ax:
     ax.figure.colorbar(dots, ax=ax, label="Hosting capacity (MW)", location="bottom", shrink=0.6)
     legend(ax)
     named = _across_range(p_mw) if buses is None else labels_meant(result, "bus", buses, p_mw.index, "buses")
-    texts = [f"{_described(net, 'bus', bus)}: {p_mw[bus]:.3g}" for bus in named]
+    texts = [f"{described_in(net, 'bus', bus)}: {p_mw[bus]:.3g}" for bus in named]
     tag(ax, place[net.bus.index.get_indexer(named)].tolist(), texts, place)
     return ax
 
@@ -267,14 +156,14 @@ def plot_lost_load(net: pandapowerNet, result: Any, *, top: int = 5, ax: Any = N
     >>> ax = lo.plotting.plot_lost_load(net, lo.run_contingencies(net, {"line": [0, 9]}))
     """
     require_of(result, "cases", "run_contingencies")
-    ax, place = _draw_grid(ax, net)
+    ax, place = draw_grid(ax, net)
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import LineCollection
     from matplotlib.colors import Normalize
 
     cases = result.cases
     keys = list(zip(cases["element"], cases["index"], strict=True))
-    ends = [place[net.bus.index.get_indexer(_buses_of(net, *key))] for key in keys]
+    ends = [place[net.bus.index.get_indexer(buses_of(net, *key))] for key in keys]
     spots, lost, secure = (
         np.array([own.mean() for own in ends]),
         cases["lost_mw"].to_numpy(),
@@ -305,7 +194,7 @@ def plot_lost_load(net: pandapowerNet, result: Any, *, top: int = 5, ax: Any = N
     ax.figure.colorbar(scale, ax=ax, label="Lost load (MW)", location="bottom", shrink=0.6).ax.set_xlim(0.0, most)
     legend(ax)
     worst = [case for case in np.argsort(-np.nan_to_num(lost), kind="stable")[: count("top", top, 0)] if lost[case] > 0]
-    tag(ax, spots[worst].tolist(), [f"{_described(net, *keys[case])}: {lost[case]:.3g}" for case in worst], place)
+    tag(ax, spots[worst].tolist(), [f"{described_in(net, *keys[case])}: {lost[case]:.3g}" for case in worst], place)
     return ax
 
 

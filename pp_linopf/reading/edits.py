@@ -34,7 +34,7 @@ def merged(*parts: Edits) -> Edits:
 
 def edited(tables: Tables, edits: Edits) -> pandapowerNet:
     """A search does this for each plan, so it works on the arrays that `tables` has taken out of pandas already."""
-    net = copy.copy(tables.net)
+    net: pandapowerNet = copy.copy(tables.net)
     for name, rows in edits.items():
         table, labels = tables[name], list(rows)
         places = table.positions(np.array(labels))

@@ -174,7 +174,7 @@ def _has(table: Table, label: Any, cells: Cells) -> bool:
         return False
     if table.name == "controller":
         controller = table.frame.at[label, "object"]
-        return all(np.array_equal(getattr(controller, name, None), value) for name, value in cells.items())
+        return all(np.array_equal(getattr(controller, name, np.nan), value) for name, value in cells.items())
     present = table.frame.loc[label].reindex(list(cells))
     return all(
         pd.isna(old) if pd.isna(value) else not pd.isna(old) and old == value

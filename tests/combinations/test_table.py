@@ -26,6 +26,7 @@ from tests.combinations.nets import (
     ring,
     with_battery,
 )
+from tests.helpers import CABLE
 
 MANUAL = Path(__file__).parents[2] / "docs" / "guides" / "combining.md"
 
@@ -49,6 +50,17 @@ def lowest_critical_voltage(net, profiles, **options):
     net.bus["min_vm_pu"] = 0.99
     steps = lo.critical_steps(net, profiles, **options)
     return lo.run_pf_series(net, profiles, **options).res_bus.vm_pu.loc[steps, 7].min()
+
+
+def yearly_losses_of_a_plan(net, profiles, **options):
+    """In MWh over the steps. The cable is too dear to be built."""
+    cable = pd.DataFrame([{"measure": "replace_line", "std_type": CABLE, "cost_eur_per_km": 1e9}])
+    net.bus[["min_vm_pu", "max_vm_pu"]], net.storage = (0.9, 1.1), net.storage.iloc[:0]
+    result = lo.run_reinforcement(
+        net, cable, profiles, loss_eur_per_mwh=1, interest_percent=0, lifetime_years=1, **options
+    )
+    assert lo.verify(net, result).ok
+    return result.yearly_costs_eur * lo.run_pf_series(net, profiles, **options).summary()["hours"] / 8760
 
 
 def objective(result):
@@ -96,6 +108,7 @@ RECIPES = {
     "run_siting": Recipe(
         lambda net, profiles, **options: lo.run_siting(net, profiles, candidates(profiles), **options), objective
     ),
+    "run_reinforcement": Recipe(yearly_losses_of_a_plan, float),
     "compare_models": Recipe(
         lambda net, profiles, **options: lo.compare_models(net, "successive", profiles, **options),
         lambda table: table[["objective", "true_objective"]].iloc[0],

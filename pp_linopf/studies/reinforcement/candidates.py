@@ -58,7 +58,7 @@ class Candidates:
         blocks: list[_Block] = [{"site": np.arange(self.sites), "measure": NOTHING}]
         unused = []
         for number, offer in enumerate(offers):
-            found = [own | {"offer": number, "measure": offer.measure} for own in self._of_offer(offer)]
+            found: list[_Block] = [own | {"offer": number, "measure": offer.measure} for own in self._of_offer(offer)]
             blocks += found
             if not any(len(own["site"]) for own in found) and (offer.measure != "new_line" or len(routes)):
                 unused.append(offer.row)
@@ -253,7 +253,7 @@ def _tap_controllers(base: Case) -> dict[Any, Any]:
 
 def band_of(controller: Any) -> tuple[float, float] | None:
     """If it is a `DiscreteTapControl` of a transformer's lv side, with one band."""
-    edges = [getattr(controller, f"vm_{edge}_pu", None) for edge in ("lower", "upper")]
+    edges: list[Any] = [getattr(controller, f"vm_{edge}_pu", None) for edge in ("lower", "upper")]
     if (
         type(controller).__name__ != "DiscreteTapControl"
         or controller.side != "lv"

@@ -122,7 +122,7 @@ def _problem_of_type(measure: str, name: str | None, data: Mapping[str, Any] | N
     ):
         return f"the type {quoted(name)} has no valid impedance"
     if measure == "tap_changer" and not has_taps(data):
-        return f"the type {quoted(name)} has no taps: it needs tap_side, tap_min, tap_neutral, tap_max and tap_step_percent"
+        return f"the type {quoted(name)} lacks one of tap_side, tap_min, tap_neutral, tap_max and tap_step_percent"
     return None
 
 

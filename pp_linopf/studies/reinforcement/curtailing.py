@@ -29,10 +29,10 @@ _STILL = 1e-3
 """The cuts have converged if they change by less than this share."""
 
 _AIM = 2e-6
-"""The excess is brought this far below zero, since each round ends a little short of its aim. Late rounds aim further."""
+"""The excess is brought this far below zero, since each round ends a little short of it. Late rounds aim further."""
 
 _RESERVE = 2e-3
-"""The free rounds leave this share of each allowance to the later ones if they can. Those leave half of what is left."""
+"""The free rounds leave this share of each allowance to the later ones. Each of those leaves half of the rest."""
 
 LEAST_RELIEF = 0.02
 """A plant is not cut for a limit if a MW of it gives less than this share of the relief that the best plant's gives."""
@@ -48,7 +48,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Plants:
-    """The sgens that may be curtailed: their `rows` in the table, their `labels`, and the `least_mw` that each must give."""
+    """The sgens that may be curtailed: their `rows` in the table, their `labels`, and the `least_mw` of each."""
 
     rows: Array
     labels: Array
@@ -169,7 +169,7 @@ def curtail(parts: list[Cuts], plants: Plants, allowance: Array, backend: Backen
 
 @dataclass(frozen=True)
 class _StepPrograms:
-    """For further cuts within `room`: a row for each watched limit, at its `step`, with the `relief` that is `needed`."""
+    """For further cuts within `room`: for each watched limit its `step`, and the `relief` that is `needed`."""
 
     step: Array
     relief: Array
@@ -214,7 +214,9 @@ class _WithinAllowances:
         self.hours, self.backend, self.falls_short = hours, backend.with_defaults(), False
         self._was_cut: Array | None = None
 
-    def solved(self, programs: list[_StepPrograms], allowance: Array, step_by_step: list[Array], reserve: float) -> list[Array]:
+    def solved(
+        self, programs: list[_StepPrograms], allowance: Array, step_by_step: list[Array], reserve: float
+    ) -> list[Array]:
         """`step_by_step` are the cuts that keep the limits without regard to the allowances."""
         cuts, alone = None, np.vstack(step_by_step)
         if self._was_cut is not None:

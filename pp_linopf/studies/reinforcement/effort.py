@@ -3,7 +3,7 @@
 A hundred thousand units take about a second.
 """
 
-_A_POWER_FLOW, _A_PROGRAM, _AN_ENTRY = 900, 300, 2
+_A_POWER_FLOW, _A_PROGRAM, _AN_ENTRY, _A_ROUGH_ENTRY = 900, 300, 1, 3
 
 
 def of_power_flows(nodes: int, steps: int = 1) -> float:
@@ -18,5 +18,5 @@ class Effort:
     def add_power_flows(self, nodes: int, steps: int = 1) -> None:
         self.spent += of_power_flows(nodes, steps)
 
-    def add_program(self, entries: int) -> None:
-        self.spent += _A_PROGRAM + _AN_ENTRY * entries
+    def add_program(self, entries: int, is_rough: bool) -> None:
+        self.spent += _A_PROGRAM + (_A_ROUGH_ENTRY if is_rough else _AN_ENTRY) * entries

@@ -14,6 +14,9 @@ from pp_linopf.studies.reinforcement.proposing import Proposal
 _TRIES, _TRIES_IF_LARGE, _TRIES_AFTER_A_NEW_LAYOUT = 10, 2, 2
 _MENDINGS_OF_A_TRY = 6
 
+_PATIENCE, _REAL_GAIN = 200_000, 0.01
+"""No further try begins once this effort has been spent since the objective last fell by this share."""
+
 _HOPE = 0.6
 """The model holds the plants' currents as they are curtailed, and so undervalues an upgrade by up to this share."""
 
@@ -21,13 +24,11 @@ _LENIENT_FAILURES, _LESS_LENIENT = 4, 0.4
 
 
 class Improver:
-    """The linear model's optimum is at most `unproven_eur` below the last plan whose upgrades were improved."""
-
     def __init__(self, mender: Mender) -> None:
         self.mender, self.planner, self.candidates = mender, mender.planner, mender.candidates
         self.is_large = self.candidates.base.grid.nodes >= LARGE_NODES
-        self.unproven_eur = np.inf
         self._finished: tuple[Plan, int] | None = None
+        """The last plan whose upgrades were improved, and the planner's `lessons` then."""
 
     def proposal(self, plan: Plan, models: list[LinearModel], purpose: Hashable, lenience: float = 0.0) -> Proposal:
         """With a `lenience` of 1, the model is as hopeful as its largest errors warrant."""
@@ -35,37 +36,49 @@ class Improver:
         program = self.mender.program(plan, models, margins, lenience * _HOPE)
         return self.mender.proposer.improving(plan, program, (purpose, lenience))
 
-    def with_better_upgrades(self, plan: Plan) -> Plan:
+    def can_start_from(self, plan: Plan) -> bool:
+        """A sample of the steps can reject a plan that the whole horizon has passed."""
         planner = self.planner
-        if self._finished == (plan, planner.lessons):
+        return planner.violation(plan) < np.inf and planner.holds(plan, planner.is_known_as_secure(plan))
+
+    def unproven_eur(self, plan: Plan) -> float:
+        """By how much the linear model's optimum could be below this plan. NaN if the model cannot say."""
+        if not self.can_start_from(plan):
+            return np.nan
+        return self.proposal(plan, self.planner.models(plan), "upgrades").unproven_eur
+
+    def with_better_upgrades(self, plan: Plan) -> Plan:
+        if self._finished == (plan, self.planner.lessons) or not self.can_start_from(plan):
             return plan
-        if planner.violation(plan) == np.inf or not planner.holds(plan, planner.is_known_as_secure(plan)):
-            return plan  # A sample of the steps can reject a plan that the whole horizon has passed.
-        plan, self.unproven_eur = self._to_the_models_optimum(plan, _TRIES_IF_LARGE if self.is_large else _TRIES)
+        plan = self._to_the_models_optimum(plan, _TRIES_IF_LARGE if self.is_large else _TRIES)
         plan = plan if self.is_large else self._past_the_models_error(plan)
-        self._finished = plan, planner.lessons
+        self._finished = plan, self.planner.lessons
         return plan
 
-    def _to_the_models_optimum(self, plan: Plan, tries: int) -> tuple[Plan, float]:
-        unproven_eur = np.inf
+    def _to_the_models_optimum(self, plan: Plan, tries: int) -> Plan:
+        effort = self.planner.setting.effort
+        last_gain = effort.spent
         for _ in range(tries):
-            proposal = self.proposal(plan, models := self.planner.models(plan), "upgrades")
-            before = self.planner.objective(plan)
-            plan = self.best_of(plan, proposal, models) if proposal.plan != plan else plan
-            unproven_eur = max(proposal.unproven_eur - (before - self.planner.objective(plan)), 0.0)
-            if not proposal.links:
+            if not (proposal := self.proposal(plan, models := self.planner.models(plan), "upgrades")).links:
                 break
-        return plan, unproven_eur
+            before, plan = self.planner.objective(plan), self.best_of(plan, proposal, models)
+            if self.planner.objective(plan) < (1 - _REAL_GAIN) * before:
+                last_gain = effort.spent
+            if effort.spent > last_gain + _PATIENCE:
+                break
+        return plan
 
     def _past_the_models_error(self, plan: Plan) -> Plan:
-        """The model may reject a plan that holds. So it is asked leniently, and less so each time that its answer fails."""
-        failures = 0
+        """The model may reject a plan that holds. So it is asked leniently, and less so after each failure."""
+        failures, effort = 0, self.planner.setting.effort
+        started = effort.spent
         for _ in range(_TRIES):
             before, models = plan, self.planner.models(plan)
             if not (proposal := self.proposal(plan, models, "upgrades", _LESS_LENIENT**failures)).links:
                 break
             plan = self.best_of(plan, proposal, models, mendings=1)
-            if (failures := failures + (plan == before)) == _LENIENT_FAILURES:
+            failures += plan == before
+            if failures == _LENIENT_FAILURES or effort.spent > started + _PATIENCE:
                 break
         return plan
 
@@ -98,7 +111,7 @@ class Improver:
         if trial == plan or not planner.holds(trial):
             return plan
         if changes_layout:
-            trial = self._to_the_models_optimum(trial, _TRIES_AFTER_A_NEW_LAYOUT)[0]
+            trial = self._to_the_models_optimum(trial, _TRIES_AFTER_A_NEW_LAYOUT)
         mixture = self._mixed(trial, plan, links, self._losing_feeders(plan, trial, links, models))
         return min(
             (own for own in (plan, trial, mixture) if own in (plan, trial) or planner.holds(own)), key=planner.objective

@@ -108,7 +108,7 @@ def trials_of(stage: Stage, outcome: Outcome, groups: list[list[int]]) -> Iterat
             yield Trial(group, {(own.name, own.steps[0]): own for own in outcome.conditions()})
             continue
         built = setting.builder.build(numbers)
-        cuts = [own.mw for own in outcome.cuts] or [None] * len(stage.steps)
+        cuts: list[Array | None] = [own.mw for own in outcome.cuts] or [None] * len(stage.steps)
         intact = [stage.condition(built, steps, mw) for steps, mw in zip(stage.steps, cuts, strict=True)]
         if all(own is not None and own.flows.solved.all() for own in intact):
             conditions = {(None, steps.numbers[0]): own for steps, own in zip(stage.steps, intact, strict=True)}
@@ -124,7 +124,7 @@ def _after_faults(nets: FaultedNets, outcome: Outcome) -> dict[tuple[Hashable, i
         if (best := fault.best) is not None:
             found = nets.resupply(fault.watched, best.switching)
             if found is None or found.condition.flows.solved.all():
-                conditions[best.condition.name, fault.watched.step] = found and found.condition
+                conditions[best.condition.name, fault.watched.step] = None if found is None else found.condition
     return conditions
 
 

@@ -115,12 +115,19 @@ def linearised(stage: Stage, outcome: Outcome, circuits: Circuits, trials: list[
     model.effects, model.resupply_of = sparse.vstack(blocks, "csc"), np.concatenate(resupply_of)
     model.excess = np.concatenate([own.condition.excess[own.steps, own.columns] for own in model.parts])
     model.cuts = _cut_columns(model) if outcome.cuts else None
-    for number in {fault for fault, _ in model.resupplies if outcome.faults[fault].isolated_alone}:
-        site = setting.builder.site_of_branch(outcome.faults[number].watched.name)
-        if site is not None and offered[site] and not candidates.is_parallel[present[site]]:
-            model.helpful[doubling := np.flatnonzero(candidates.is_parallel & (candidates.site == site))] = True
-            model.single_circuits |= {number: site} if len(doubling) else {}
+    _offer_second_circuits(model, present)
     return model
+
+
+def _offer_second_circuits(model: LinearModel, present: Array) -> None:
+    builder, faults = model.stage.setting.builder, model.outcome.faults
+    candidates = builder.candidates
+    for number in {fault for fault, _ in model.resupplies if faults[fault].isolated_alone}:
+        site = builder.site_of_branch(faults[number].watched.name)
+        if site is None or not model.offered[site] or candidates.is_parallel[present[site]]:
+            continue
+        if len(parallel := np.flatnonzero(candidates.is_parallel & (candidates.site == site))):
+            model.helpful[parallel], model.single_circuits[number] = True, site
 
 
 def _conditions(model: LinearModel) -> list[tuple[Condition, Cuts | None, int]]:

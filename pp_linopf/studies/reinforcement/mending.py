@@ -22,7 +22,10 @@ _PROGRESS, _MOST_STALLS = 0.95, 10
 class Mender:
     def __init__(self, planner: Planner) -> None:
         self.planner, self.candidates = planner, planner.candidates
-        self.proposer, self._lessons = Proposer(self.candidates, planner.setting.study.backend, planner.setting.effort), 0
+        self.proposer, self._lessons = (
+            Proposer(self.candidates, planner.setting.study.backend, planner.setting.effort),
+            0,
+        )
         self.has_layouts = bool(self.candidates.is_layout.any())
 
     def program(self, plan: Plan, models: list[LinearModel], margins: list[Array], hope: float = 0.0) -> PlanProgram:

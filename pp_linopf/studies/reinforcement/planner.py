@@ -167,6 +167,10 @@ class Planner:
             if not checked.holds:
                 failed = True
                 self._reject(stage, built, checked)
+            elif self.setting.plants is not None and (beyond := stage.judge(built).beyond_allowance).any():
+                # The new sample overrates the curtailed energy. The search can only go on from a plan that it accepts.
+                stage.allowance *= np.where(beyond > 0, (1 + np.minimum(beyond, 10.0)) / _ALLOWANCE_STEP, 1.0)
+                stage.forget()
         for number, faults in enumerate([] if failed else self.faults):
             if insecure := faults.insecure(built := built_by(plan, number)):
                 failed, self.lessons = True, self.lessons + 1
@@ -197,11 +201,10 @@ class Planner:
         """What a plan breaks on the whole horizon, and else after faults."""
         found = []
         for number, (horizon, checked) in enumerate(zip(self.horizons, self.checks(plan), strict=True)):
-            columns = ["element", "index", "limit", "bound", "value"]
             found += [
-                Unmet(*(row[own] for own in columns), number, int(row["step"]))
+                Unmet(row["element"], row["index"], row["limit"], row["bound"], row["value"], number, int(row["step"]))
                 for row in checked.broken.to_dict("records")
-            ]  # type: ignore[arg-type,call-arg]
+            ]
             if len(unsolved := np.flatnonzero(~checked.series.solved)):
                 found.append(Unmet("net", None, "power_flow_converged", 1.0, 0.0, number, int(unsolved[0])))
             for plant in np.flatnonzero(checked.beyond_allowance).tolist():

@@ -25,7 +25,8 @@ _COST_BESIDE_EXCESS = 1e-4
 """Where limits must stay broken, the dearest candidate weighs as much as this excess."""
 
 _HIGHS = {"mip_max_nodes": 3000, "mip_rel_gap": 1e-7, "mip_allow_restart": False}
-"""A limit on nodes, unlike one on time, gives the same plan on every machine."""
+_HIGHS |= {"mip_heuristic_run_rins": False, "mip_heuristic_run_root_reduced_cost": False}
+"""A limit on nodes, unlike one on time, gives the same plan on every machine. The heuristics only cost time here."""
 
 _ROUGH, _MANY_CHOICES = {"mip_max_nodes": 100, "mip_rel_gap": 3e-3}, 150
 """For many choices together with cuts or layouts. The model errs by more than this gap there."""
@@ -146,7 +147,9 @@ class Proposer:
         for number in np.unique(part[:height][wanted]).tolist():
             down, across = slice(*row_edges[number : number + 2]), slice(*column_edges[number : number + 2])
             numbers = program.number[columns[across]]
-            is_rough = (numbers < 0).any() or (self.candidates.is_layout[numbers] > program.present[columns[across]]).any()
+            is_rough = (numbers < 0).any() or (
+                self.candidates.is_layout[numbers] > program.present[columns[across]]
+            ).any()
             yield _Part(
                 rows[down],
                 columns[across],
@@ -258,7 +261,7 @@ class Proposer:
         )
         backend = self._rough if part.is_rough else self._precise
         output = backend.solve(standard)
-        self.effort.add_program(len(standard.coef))
+        self.effort.add_program(len(standard.coef), part.is_rough)
         if output.x is None and backend.out_of_time:
             raise OutOfTime()
         if output.x is None and output.status == "failed" and not output.capped:

@@ -53,10 +53,9 @@ def read_stages(
         raise InvalidInput(f"charging: {listed(unknown)} is no year of stages")
     for year in years:
         sessions = charging.get(year) if isinstance(charging, Mapping) else charging
+        own_step_h, own_weights = (None, None) if stages[year] is None else (step_h, weights)
         try:
-            horizons.append(
-                _horizon(study, stages[year], *((None, None) if stages[year] is None else (step_h, weights)), sessions)
-            )
+            horizons.append(_horizon(study, stages[year], own_step_h, own_weights, sessions))
         except InvalidInput as error:
             error.args = (f"stage {year}: {error}",)
             raise

@@ -5,8 +5,9 @@ Every plan is judged by exact power flows. A linear model around the latest one 
 1. *Mend*: from no measure at all, until a plan holds.
 2. *Improve the upgrades*: take what the model says is cheaper, mend that, and keep the feeders on which it gains.
 3. *Improve the layout*: the same, with trials of splits, new lines, open points, tap changers and capacitors.
-4. *Enumerate*: if few plans are cheaper still, try them all. That proves the optimum.
-5. *Drop* or put off each measure that is not needed.
+4. *Compare with the usual rule*, and go on from its plan if that is cheaper.
+5. *Enumerate*: if few plans are cheaper still, try them all. That proves the optimum.
+6. *Drop* or put off each measure that is not needed.
 
 After each of these the plan is checked at every step and after every fault. What it fails at joins the working set, and
 it is mended.
@@ -65,14 +66,16 @@ class Search:
                 self._improve(LayoutSearch(self.improver).with_better_layout)
             self._improve(self._from_the_rules, repeats=1)
             self._enumerate(planner.true_objective(self.best))
-            if not self._is_enumerated:
-                self._improve(self.improver.with_better_upgrades, repeats=1)
-                self._improve(lambda plan: without_needless(planner, plan), repeats=_MOST_CHECKS)
+            if self._is_enumerated:
+                return Found(self.best, 0.0, EXACT)
+            self._improve(self.improver.with_better_upgrades, repeats=1)
+            self._improve(lambda plan: without_needless(planner, plan), repeats=_MOST_CHECKS)
+            unproven_eur = self.improver.unproven_eur(self.best)
         except OutOfTime:
             return Found(self.best, is_cut_short=True)
-        if self._is_enumerated:
-            return Found(self.best, 0.0, EXACT)
-        return Found(self.best, self.improver.unproven_eur, LINEARISED_IN_LAYOUT if has_layouts else LINEARISED)
+        if np.isnan(unproven_eur):
+            return Found(self.best)
+        return Found(self.best, unproven_eur, LINEARISED_IN_LAYOUT if has_layouts else LINEARISED)
 
     def _first_plan(self) -> Plan:
         try:

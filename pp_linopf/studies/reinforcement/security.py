@@ -123,7 +123,7 @@ class Resupply:
 
 @dataclass(frozen=True)
 class AfterFault:
-    """`is_secure` by one of the `resupplies`, or else by the outage study, which may also move what is controllable.
+    """`is_secure` by one of the `resupplies`, or else by the outage study, which may also move controllable units.
 
     A branch that is not `isolated_alone` takes a bus with it, and any circuit beside it.
     """
@@ -139,7 +139,7 @@ class AfterFault:
 
     @property
     def violation(self) -> float:
-        """One with no power flow is a large violation, but not an infinite one: a plan can still be found from there."""
+        """Without a power flow it is large, but not infinite: a plan can still be found from there."""
         return 0.0 if self.is_secure else min(np.inf if self.best is None else self.best.violation, 1e3)
 
     @property
@@ -170,7 +170,7 @@ def resupplied(outages: Outages, fault: Fault, excused: Array, backend: Backend)
 
 
 def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, backend: Backend) -> list[Switching]:
-    """A few that come nearest to the limits: each tie alone, and the best of them with load moved on to further feeders."""
+    """A few that come nearest to the limits: each tie alone, and the best with load moved on to other feeders."""
     outages = outages.excusing(excused)
     if not outages.has_source(outage := outages.protection.isolate([fault])):
         return []

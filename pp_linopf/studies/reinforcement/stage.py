@@ -192,7 +192,7 @@ class Stage:
         return Condition.of(None, case, grid, steps.numbers, setting.keys, self.margin, setting.study.backend)
 
     def judge(self, numbers: Built, thorough: bool = False) -> Outcome:
-        """A `thorough` verdict asks the outage study about a fault before it gives up, and ends at the first failure."""
+        """A `thorough` verdict asks the outage study before it gives a fault up, and ends at the first failure."""
         if self.setting.study.backend.out_of_time:
             raise OutOfTime()
         if (key := (numbers, thorough and bool(self.faults))) not in self._outcomes:
@@ -232,7 +232,7 @@ class Stage:
             intact, energy = [own.condition for own in cuts], energy_of(cuts)
         exceeded = beyond(energy, self.allowance)
         violation = sum(own.violation for own in intact) + float(np.minimum(exceeded, 10.0).sum())
-        losses = sum(self.loss_hours[own.steps] @ own.flows.points["losses"] for own in intact)
+        losses = float(sum(self.loss_hours[own.steps] @ own.flows.points["losses"] for own in intact))
         faults: list[AfterFault] = []
         if violation == 0 or (violation < np.inf and not thorough):
             faults = self._after_faults(built.numbers, thorough)
@@ -313,7 +313,9 @@ class FaultedNets:
         outages, faults = self._at(watched.step, True)
         excused, backend = watched.reach.excused(watched.name, self.setting.builder), self.setting.study.backend
         assert excused is not None
-        return watched.learn(switchings_that_supply_all(outages, faults[watched.name], excused, backend.with_defaults()))
+        return watched.learn(
+            switchings_that_supply_all(outages, faults[watched.name], excused, backend.with_defaults())
+        )
 
     def resupply(self, watched: WatchedFault, switching: Switching) -> Resupply | None:
         """None if in this plan the switching leaves load without supply, or closes a loop."""

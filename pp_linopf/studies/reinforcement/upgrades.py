@@ -170,7 +170,7 @@ class UpgradeEffects:
     """For one condition of a plan that has the candidate `present` at each site. Effects are changes from that.
 
     `site_of` is by branch of its grid. `branch` has the one that is each site's own row, or -1 where no upgrade can be
-    judged here. At the `damaged` sites a fault has taken one of two circuits.
+    judged here. At the `damaged` sites a fault or a switch has taken one of two circuits.
     """
 
     def __init__(
@@ -188,7 +188,8 @@ class UpgradeEffects:
             added = np.flatnonzero(is_own & (row >= size))
             self.site_of[added] = [builder.site_of[name, label] for label in data.labels[added].tolist()]
         on = np.flatnonzero(self.site_of >= 0)
-        count, self.branch = np.bincount(self.site_of[on], minlength=len(present)), np.full(len(present), -1)
+        conducts = (condition.bus_of_node[data.start[on]] >= 0) & (condition.bus_of_node[data.end[on]] >= 0)
+        count, self.branch = np.bincount(self.site_of[on], conducts, len(present)), np.full(len(present), -1)
         self.branch[self.site_of[on[::-1]]] = on[::-1]
         is_first = (
             np.isin(np.arange(len(data.start)), self.branch)
@@ -222,7 +223,7 @@ class UpgradeEffects:
         return voltages.take(data.start, axis=1) / turned, voltages.take(data.end, axis=1) / data.ratio_end
 
     def _compensation(self, steps: Array, numbers: Array) -> tuple[Array, Array, Array]:
-        """For pairs of a step and a candidate: the powers to feed in at its start and end, and the factor on its current."""
+        """For pairs of a step and a candidate: the powers to feed in at its two ends, and the factor on its current."""
         circuits, site = self.circuits, self.candidates.site[numbers]
         present, (start, end) = self.present[site], (own[steps, self.branch[site]] for own in self._section_voltages)
         y, old_y, thevenin = circuits.y[numbers], circuits.y[present], self._thevenin[site]
@@ -279,7 +280,7 @@ class UpgradeEffects:
         )
 
     def endangered_ratings(self) -> tuple[Array, Array]:
-        """The worst step and the column of each rating that a weaker candidate at its site would bring near its limit."""
+        """The worst step and the column of each rating that a weaker candidate would bring near its limit."""
         columns = np.flatnonzero((self._kind_of_rating >= 0) & ~self.condition.is_waived)
         columns = columns[np.append(self.branch, -1)[self.rated_sites(columns)] >= 0]
         steps = self.condition.excess[:, columns].argmax(axis=0)
@@ -288,7 +289,7 @@ class UpgradeEffects:
         return steps[is_near], columns[is_near]
 
     def on_limits(self, steps: Array, columns: Array, feeders: Array) -> tuple[Array, Array, Array, Array]:
-        """For limits in some `feeders`: each effect's limit, candidate and size, and whether it is more than feedback."""
+        """For limits in some `feeders`: each effect's limit, candidate and size, and if it is more than feedback."""
         condition, own_site = self.condition, self.rated_sites(columns)
         own = np.flatnonzero(np.append(self.branch, -1)[own_site] >= 0)
         item, numbers = self.circuits.at(own_site[own])
