@@ -16,14 +16,14 @@ from tests.reinforcement.nets import built, cables, problem
 
 def mapped_ring():
     net = ring()
-    net.sgen["controllable"], net.load["scaling"] = False, 2.6
+    net.sgen["controllable"], net.load["scaling"] = False, 4.5
     net.bus["geo"] = [json.dumps({"coordinates": [bus, bus**2], "type": "Point"}) for bus in net.bus.index]
     return net
 
 
 @pytest.mark.parametrize("measure", ["replace_line", "parallel_line", "split_feeder", "new_line"])
 def test_the_built_net_is_an_ordinary_one(measure):
-    net, route = mapped_ring(), pd.DataFrame({"from_bus": [1], "to_bus": [4], "length_km": [5.0]})
+    net, route = mapped_ring(), pd.DataFrame({"from_bus": 1, "to_bus": [4, 7], "length_km": 5.0})
     before = copy.deepcopy(net)
     result = lo.run_reinforcement(net, cables(measure), routes=route if measure == "new_line" else None)
     assert pp.toolbox.nets_equal(net, before) and set(result.measures.measure) == {measure}

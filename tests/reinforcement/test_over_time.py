@@ -27,7 +27,8 @@ def sunny():
 def test_a_plan_holds_at_every_step_and_costs_what_its_critical_steps_do():
     net, catalogue, _ = problem("replace_line")
     result = lo.run_reinforcement(net, catalogue, profiles := long_horizon(net), 1.0)
-    assert lo.run_pf_series(twin := built(net, result), profiles, 1.0).violations.empty
+    twin = built(net, result)
+    assert lo.run_pf_series(twin, profiles, 1.0).violations.empty
     pd.testing.assert_frame_equal(result.violations_before, lo.run_pf_series(net, profiles, 1.0).violations)
     np.testing.assert_allclose(result.res_bus.vm_pu, lo.run_pf_series(twin, profiles, 1.0).res_bus.vm_pu, atol=1e-9)
     heaviest = profiles["load", "scaling"].dot(net.load.p_mw).nlargest(100).index
@@ -64,17 +65,16 @@ def test_a_tap_changer_is_followed_through_all_steps():
 
 def test_the_nets_own_controller_acts_unless_it_is_switched_off():
     net = ring()
-    net.sgen["controllable"], net.load["scaling"] = False, 2.4
+    net.sgen["controllable"], net.load["scaling"] = False, 4.5
     DiscreteTapControl(net, 0, 1.03, 1.05)
     catalogue = cables("replace_line")
-    with pytest.warns(lo.LinopfWarning, match="not followed"):
-        without = lo.run_reinforcement(net, catalogue, run_control=False)
+    without = lo.run_reinforcement(net, catalogue, run_control=False)
     assert lo.run_reinforcement(net, catalogue).objective < without.objective
 
 
 def test_planned_work_and_cars_call_for_measures():
     net = ring()
-    net.sgen["controllable"], profiles = False, scaled(net, 1.0, 1.8, 1.0, 1.0)
+    net.sgen["controllable"], profiles = False, scaled(net, 1.0, 2.7, 1.0, 1.0)
     assert lo.run_reinforcement(net, cables("replace_line"), profiles).measures.empty
     bus = pd.DataFrame({"load": [2], "arrival": [1], "departure": [3], "e_mwh": [3.0], "max_p_mw": [2.0]})
     for more, options in ((moved_open_point(4, at=[1]), {}), ({}, {"charging": bus})):

@@ -32,9 +32,8 @@ def fixed_ring():
 
 
 def test_a_ring_with_switches_is_made_secure_at_every_step():
-    profiles = {
-        key: own for key, own in day(net := fixed_ring(), most_load=1.6).items() if key[1] in ("scaling", "p_mw")
-    }
+    net = fixed_ring()
+    profiles = {key: own for key, own in day(net, most_load=2.6).items() if key[1] in ("scaling", "p_mw")}
     result = lo.run_reinforcement(net, cables("replace_line", "parallel_line"), profiles, n_minus_1=True)
     assert insecure(net, profiles=profiles, step_h=1.0) > spurs_of(result) == {("trafo", 0)}
     assert insecure(built(net, result), profiles=profiles, step_h=1.0) == {("trafo", 0)}

@@ -49,8 +49,9 @@ def _cause(model: LinearModel, site: int) -> Cause | None:
         outage = None if resupply < 0 else condition.name[0]  # type: ignore[index]
         return Cause(state.element, state.label, state.limit, excess[row], relief[row], state.step, outage)
 
-    found, candidates = [worst_of(-1)], model.stage.setting.builder.candidates
-    built = set(candidates.site[list(model.outcome.built.numbers)].tolist())
+    found, builder = [worst_of(-1)], model.stage.setting.builder
+    candidates, numbers = builder.candidates, np.array(list(model.outcome.built.numbers), np.intp)
+    built, doubled = set(candidates.site[numbers].tolist()), candidates.site[numbers[candidates.is_parallel[numbers]]]
     if found[0] is not None and found[0].excess > 0:
         return found[0]
     for number, fault in enumerate(model.outcome.faults):
@@ -61,7 +62,11 @@ def _cause(model: LinearModel, site: int) -> Cause | None:
             and built.issuperset(ties)
             and model.excess[model.resupply_of == place].max(initial=0.0) <= _CLEARLY_BROKEN
         ]
-        if any(site in ties for _, ties in holding):
+        is_second_circuit = site in doubled and builder.site_of_branch(fault.watched.name) == site
+        if is_second_circuit and fault.isolated_alone:
+            old = fault.watched.name[0], builder.copies.get(fault.watched.name, fault.watched.name[1])
+            found.append(Cause(*old, SUPPLY, 1.0, 1.0, fault.watched.step, old))
+        elif any(site in ties for _, ties in holding):
             found.append(Cause(*fault.watched.name, SUPPLY, 1.0, 1.0, fault.watched.step, fault.watched.name))
         elif (
             all(each := [worst_of(place) for place, _ in holding]) and each

@@ -190,7 +190,8 @@ def run_reinforcement(
     n_jobs : int, default 1
         The number of workers for the checks of all steps and all faults; -1 takes every core.
     solver : str or None, default None
-        For the mixed-integer programs: "highs", which None takes too, or "pyomo:NAME".
+        For the mixed-integer programs: "highs", which None takes too, or "pyomo:NAME", such as "pyomo:scip". "piqp" and
+        "clarabel" take no integers, and are refused.
     extra_constraints : None, default None
         Not taken by this study.
     time_limit_s : float or None, default None
