@@ -74,7 +74,7 @@ def test_the_nets_own_controller_acts_unless_it_is_switched_off():
 
 def test_planned_work_and_cars_call_for_measures():
     net = ring()
-    net.sgen["controllable"], profiles = False, scaled(net, 1.0, 2.7, 1.0, 1.0)
+    net.sgen["controllable"], profiles = False, scaled(net, 1.0, 2.2, 1.0, 1.0)
     assert lo.run_reinforcement(net, cables("replace_line"), profiles).measures.empty
     bus = pd.DataFrame({"load": [2], "arrival": [1], "departure": [3], "e_mwh": [3.0], "max_p_mw": [2.0]})
     for more, options in ((moved_open_point(4, at=[1]), {}), ({}, {"charging": bus})):
