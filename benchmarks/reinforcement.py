@@ -61,11 +61,13 @@ def _beside_a_check() -> Iterator[tuple[Any, ...]]:
 def section(folder: Path) -> str:
     header = ("Objective", "Rule ÷ ours", "Seconds")
     return (
-        '## Reinforcement\n\n`run_reinforcement` beside its `method="rules"`, in CPU time on one thread. Every plan '
-        "holds under `runpp`. The conductor problems are the balanced cases of Montoya's *MINLP-for-3phase-grids*, "
+        '## Reinforcement\n\n`run_reinforcement` beside its `method="rules"`, in CPU time on one thread. Each plan '
+        "is checked with `runpp` at its five tightest steps. The "
+        " conductor problems are the balanced cases of Montoya's *MINLP-for-3phase-grids*, "
         "whose published optima are 455,970.34 and 550,671.68 USD. The four feeders must reach 0.95 pu with three "
         "cable types. The ding0 grids are eDisGo's test networks, each an MV grid with its LV grids, at its prices. "
-        "In a run apart from this one, eDisGo 0.3.0 spent 718,560 and 498,371 EUR on them, in 39 and 26 s."
+        "In a run apart from this one, eDisGo 0.3.0 spent 718,560 and 498,371 EUR on them, in 39 and 26 s. "
+        "These problems are not part of this project: add `--reinforcement FOLDER` to the command."
         f"\n\n{table(('Problem', 'Buses', *header), _published(folder))}\n\n"
         "With all of `example_catalogue`, beside the study that only checks the same grid. The year is that of "
         "`1-MV-rural--2-sw` in quarter hours, with its generation raised by half."

@@ -20,6 +20,9 @@ from pp_linopf.results.result import Result
 
 EDIT_COLUMNS = ["measure", "year", "element", "index", "is_new", "column", "value"]
 
+TOGETHER = " + "
+"""It joins the names of the rows of `measures` that can only be built together."""
+
 TERMINALS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "switch": ("bus",), "shunt": ("bus",)}
 """Every edit of a row has these too. They tell whether a net is the one that was studied."""
 
@@ -143,7 +146,7 @@ def _due(net: pandapowerNet, result: Any, year: Any) -> Edits:
     if not has_plan(result):
         raise InvalidInput(f"result must be what run_reinforcement returned, not {type(result).__name__}")
     measures = result.measures[["measure", "element", "index"]].itertuples(index=False, name=None)
-    tables, table = Tables(net), result.edits[result.edits["measure"].isin([name_of_measure(*own) for own in measures])]
+    tables, table = Tables(net), _of_measures(result.edits, {name_of_measure(*own) for own in measures})
     if not result._record.labels["bus"].equals(tables["bus"].index):
         raise InvalidInput("the result does not match net.bus, whose rows have changed: run the study again")
     if year is not None and not len(result.years):
@@ -159,6 +162,13 @@ def _due(net: pandapowerNet, result: Any, year: Any) -> Edits:
         if early := [label for label, cells in rows.items() if _has(tables[name], label, cells)]:
             raise InvalidInput(f"{name} {listed(early)}: the net has this measure already, which is due after {year}")
     return _as_edits(table[is_due])
+
+
+def _of_measures(edits: pd.DataFrame, kept: set[str]) -> pd.DataFrame:
+    groups = {name: set(name.split(TOGETHER)) for name in edits["measure"].unique()}
+    if parted := [name for name, own in groups.items() if own & kept and own - kept]:
+        raise InvalidInput(f"result.measures: {parted[0]} are one measure. Keep all its rows, or drop them all")
+    return edits[edits["measure"].isin([name for name, own in groups.items() if own <= kept])]
 
 
 def _fits(table: Table, label: Any, cells: Cells, is_new: bool) -> bool:

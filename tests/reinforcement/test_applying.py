@@ -21,6 +21,7 @@ def mapped_ring():
     return net
 
 
+@pytest.mark.quick_every(2)
 @pytest.mark.parametrize("measure", ["replace_line", "parallel_line", "split_feeder", "new_line"])
 def test_the_built_net_is_an_ordinary_one(measure):
     net, route = mapped_ring(), pd.DataFrame({"from_bus": 1, "to_bus": [4, 7], "length_km": 5.0})
@@ -68,6 +69,7 @@ def test_a_plan_is_refused_by_another_net():
         lo.apply_plan(net, result)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("family", ["stages", "tap_changer", "n_minus_1"])
 def test_a_saved_plan_builds_the_same_net(family, tmp_path):
     net, catalogue, options = problem(family)
@@ -90,3 +92,14 @@ def test_the_plots_show_each_measure_and_its_cost():
     (drawn,) = (own for own in lo.plotting.plot_plan(net, result).lines if own.get_label() == "replace line")
     assert np.isnan(drawn.get_xdata()).sum() == len(result.measures)
     pyplot.close("all")
+
+
+def test_tap_changers_on_one_busbar_are_built_together_or_not_at_all():
+    net, catalogue, _ = problem("tap_changer")
+    pp.create_transformer(net, 0, 1, net.trafo.std_type[0], max_loading_percent=100.0)
+    catalogue.loc[catalogue.measure == "tap_changer", "cost_eur"] = 1e3
+    result = lo.run_reinforcement(net, catalogue)
+    assert len(built(net, result).controller) == 2
+    result.measures.drop(result.measures.query("measure == 'tap_changer'").index[-1], inplace=True)
+    with pytest.raises(lo.InvalidInput, match="are one measure"):
+        lo.apply_plan(net, result)

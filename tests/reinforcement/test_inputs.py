@@ -142,3 +142,29 @@ def test_the_example_catalogue_suits_each_level_and_says_what_it_is():
     catalogue = lo.example_catalogue(pp.networks.create_kerber_dorfnetz())
     assert set(catalogue.vn_kv) == {0.4} and catalogue.note.str.startswith("illustration").all()
     assert set(catalogue.std_type) == {"NAYY 4x150 SE", "0.63 MVA 10/0.4 kV"}
+
+
+def test_a_cable_at_a_voltage_that_it_is_not_made_for_gets_a_warning():
+    net, catalogue, _ = problem("replace_line")
+    with pytest.warns(lo.LinopfWarning, match="row 2: 'NAYY 4x150 SE' is not made for its vn_kv"):
+        lo.run_reinforcement(net, with_rows(catalogue, LINE | {"std_type": "NAYY 4x150 SE", "vn_kv": 20.0}))
+
+
+def test_a_limit_that_is_skipped_in_one_stage_still_holds_in_the_others():
+    net, catalogue, _ = problem("replace_line")
+    stages = {2030: scaled(net, 1.0), 2040: scaled(net, 2.6)}
+    with pytest.warns(lo.LinopfWarning, match="cannot mend"):
+        result = lo.run_reinforcement(net, catalogue, stages=stages, on_failure="skip")
+    assert keeps_limits(built(net, result, 2030)) and set(result.violations.year) == {2040}
+    for text, row in zip(
+        result.failed.sort_index(), result.violations.sort_values(["element", "index"]).itertuples(), strict=True
+    ):
+        assert f"stays at {row.value:.6g}" in text
+
+
+def test_a_marked_plant_that_is_out_of_service_does_not_stop_curtailment():
+    net, catalogue, options = problem("free_curtailment")
+    expected = lo.run_reinforcement(net, catalogue, **options)
+    pp.create_sgen(net, 3, 1.0, controllable=True, in_service=False)
+    assert lo.run_reinforcement(net, catalogue, **options).objective == expected.objective
+    assert expected.curtailment.curtailed_mwh.sum() > 0

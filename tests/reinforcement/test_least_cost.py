@@ -13,11 +13,14 @@ from tests.reinforcement import enumerated
 from tests.reinforcement.nets import FAMILIES, built, problem
 
 SEEDS = range(20)
+QUICK = ("parallel_line", "replace_trafo", "split_feeder", "open_points", "meshed")
 
 
 def marked(families, seeds):
     return [
-        pytest.param(family, seed, marks=[] if seed == 0 else pytest.mark.slow) for family in families for seed in seeds
+        pytest.param(family, seed, marks=[] if seed == 0 and family in QUICK else pytest.mark.slow)
+        for family in families
+        for seed in seeds
     ]
 
 

@@ -44,6 +44,7 @@ def test_losses_are_those_of_all_steps():
     assert result.objective == pytest.approx(result.investment_eur + result.yearly_costs_eur)
 
 
+@pytest.mark.slow
 def test_three_percent_are_kept_and_save_money():
     net, catalogue, profiles = sunny()
     result = lo.run_reinforcement(net, catalogue, profiles, max_curtailment=0.03)
@@ -53,6 +54,7 @@ def test_three_percent_are_kept_and_save_money():
     assert result.objective < lo.run_reinforcement(net, catalogue, profiles).objective
 
 
+@pytest.mark.slow
 def test_a_tap_changer_is_followed_through_all_steps():
     net, catalogue, _ = problem("tap_changer")
     catalogue.loc[catalogue.measure == "tap_changer", "cost_eur"] = 1e3

@@ -8,7 +8,7 @@ import pp_linopf as lo
 from benchmarks import cases
 from pp_linopf.studies.reinforcement import enumeration
 from tests.combinations.nets import day, ring
-from tests.reinforcement.nets import LARGE, SMALL, THICK, built, cables, problem, with_rows
+from tests.reinforcement.nets import LARGE, SMALL, THICK, built, cables, problem, scaled, with_rows
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +31,7 @@ def fixed_ring():
     return net
 
 
+@pytest.mark.slow
 def test_a_ring_with_switches_is_made_secure_at_every_step():
     net = fixed_ring()
     profiles = {key: own for key, own in day(net, most_load=2.6).items() if key[1] in ("scaling", "p_mw")}
@@ -80,3 +81,12 @@ def test_oberrheins_lines_are_made_secure():
     left = {(name, label if label in net[name].index else copies[label]) for name, label in insecure(twin)}
     assert len(result.measures) and left <= spurs_of(result)
     assert isinstance(result.spurs, pd.DataFrame) and result.spurs.lost_mw.min() > 0
+
+
+def test_a_load_that_only_charges_vehicles_counts_on_a_spur():
+    net, catalogue, options = problem("n_minus_1")
+    net.load.loc[3, ["p_mw", "q_mvar"]] = 0.0
+    hub = pd.DataFrame({"load": [3], "arrival": [1], "departure": [2], "e_mwh": [0.4], "max_p_mw": [0.4]})
+    options |= {"routes": options["routes"].iloc[1:], "charging": hub}
+    result = lo.run_reinforcement(net, catalogue, scaled(net, 1.0, 1.0), 1.0, **options)
+    assert result.spurs.set_index(["element", "index"]).lost_mw["line", 3] == pytest.approx(0.4)

@@ -10,7 +10,7 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.reading.network import Case
 
-_TABLES = ("load", "motor", "asymmetric_load")
+LOAD_TABLES = ("load", "motor", "asymmetric_load")
 
 _SHEDDING_PRICE, _MOST_SHEDDING_PRICE = 100.0, 1e6
 """The price of a MW shed, in MW of losses: at the lowest priority, and at most. Far above any losses that it saves."""
@@ -33,7 +33,7 @@ class Customers:
     def of(intact: Case) -> "Customers":
         loads, demand, tables = {}, {}, intact.tables
         for name, units in intact.grid.at_set_points().units.items():
-            if name in _TABLES:
+            if name in LOAD_TABLES:
                 table, rows = tables[name], tables[name].positions(units.labels)
                 priority, bus = table.numbers("priority", 1.0, "not negative")[rows], table.raw("bus")[rows]
                 demand[name] = units.p.clip(0.0)

@@ -1,1 +1,8 @@
-"""Least-cost grid reinforcement. `run.py` has the recipe, and `search.py` the method."""
+"""Least-cost grid reinforcement. Read `search.py` first, which lists the steps of the method.
+
+- What can be built: `catalogue`, `feeders`, `candidates`, `building`, `plans`, `economics`.
+- Whether a plan holds: `conditions`, `stage`, `curtailing`, `security`, `whole_horizon`, `all_faults`, `planner`.
+- The linear model and its program: `upgrades`, `layouts`, `linear_model`, `program`, `proposing`.
+- The steps of the search: `mending`, `improving`, `layout_search`, `rules`, `enumeration`, `necessity`, `effort`.
+- In and out: `reading`, `reporting`, `run`.
+"""

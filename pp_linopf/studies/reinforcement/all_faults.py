@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import OutOfTime
 from pp_linopf.reading.tables import STATE_COLUMNS, Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.outages.all_cases import CaseSearch
+from pp_linopf.studies.outages.customers import LOAD_TABLES
 from pp_linopf.studies.outages.severity import BREAKS_A_LIMIT
 from pp_linopf.studies.reinforcement.security import FAULTED, FaultName, Reach, WatchedFault
 from pp_linopf.studies.reinforcement.stage import Built, FaultedNets, Stage
-
-_LOADS = ("load", "motor", "asymmetric_load")
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,12 @@ class AllFaults:
     """`states` are the switching states of the stage's horizon, each with its `reach`."""
 
     def __init__(self, stage: Stage) -> None:
-        self.stage, self.setting = stage, stage.setting
+        self.stage, self.problem = stage, stage.problem
         self.states = stage.horizon.by_switching_state(in_order=False)
-        with_ties, backend = self.setting.for_outages(frozenset(), with_spare_ties=True), self.setting.study.backend
-        self.reach = [Reach.of(self.setting.outages(with_ties, _at_peaks(own)), backend) for own in self.states]
+        with_ties, backend = stage.for_outages(frozenset(), with_spare_ties=True), self.problem.study.backend
+        self.reach = [
+            Reach.of(self.problem.outages(with_ties, _at_peaks(own, with_ties.net)), backend) for own in self.states
+        ]
         self._suspects: set[FaultName] = set()
         self._secure: set[Built] = set()
 
@@ -51,10 +53,10 @@ class AllFaults:
         return found
 
     def _among(self, numbers: Built, suspects: bool) -> list[Insecure]:
-        setting, found = self.setting, []
-        built = setting.for_outages(numbers)
-        study = setting.study.on_net(built.net)
-        study.backend = setting.study.backend.with_defaults()
+        problem, found = self.problem, []
+        built = self.stage.for_outages(numbers)
+        study = problem.study.on_net(built.net)
+        study.backend = problem.study.backend.with_defaults()
         for number, (state, reach) in enumerate(zip(self.states, self.reach, strict=True)):
             horizon = built.horizon(replace(state, rows=None))
             tables = Tables(
@@ -68,8 +70,8 @@ class AllFaults:
             excused = {
                 fault: buses
                 for fault, name in names.items()
-                if (name in self._suspects) == suspects and not setting.is_waived(name)
-                if (buses := reach.excused(name, setting.builder)) is not None
+                if (name in self._suspects) == suspects and not self.stage.is_waived(name)
+                if (buses := reach.excused(name, problem.builder)) is not None
             }
             rows = CaseSearch(study, horizon, np.inf, True, False, excused).worst_rows(list(excused)) if excused else []
             if study.backend.out_of_time:
@@ -94,18 +96,30 @@ class AllFaults:
             if watched is None:
                 stage.faults.append(watched := WatchedFault(own.name, own.step, self.reach[own.state]))
             # The outage study has the last word, also where it overlooks a switching of many operations that holds.
-            after = nets.after(watched, thorough=False)
+            after = nets.after(watched, by_outage_study=False)
             for resupply in (resupply for resupply in (after.resupplies if after else ()) if resupply.violation == 0):
                 watched.switchings.remove(resupply.switching)
                 watched.banned.add(resupply.switching)
         stage.forget()
 
     def _feeder_of(self, name: FaultName) -> Any:
-        site = (builder := self.setting.builder).site_of_branch(name)
+        site = (builder := self.problem.builder).site_of_branch(name)
         return name if site is None else (name[0], builder.candidates.feeders[site, 0])
 
 
-def _at_peaks(state: Horizon) -> Horizon:
-    """A moment at which each load has its highest value, so that every load that ever draws power counts."""
-    peaks = {key: own.extremes()[1:] for key, own in state.compact.items() if key[0] in _LOADS}
-    return state.moment(0).changed(peaks)
+def _at_peaks(state: Horizon, net: pandapowerNet) -> Horizon:
+    """A moment at which each load has its highest value and its strongest charger, so that all that ever draw count."""
+    peaks = {key: own.extremes()[1:] for key, own in state.compact.items() if key[0] in LOAD_TABLES}
+    moment, sessions = state.moment(0).changed(peaks), state.sessions
+    if sessions is None:
+        return moment
+    tables, with_chargers = Tables(net, moment.overlay), dict[tuple[str, str], Array]()
+    for name in set(sessions.table[sessions.active].tolist()):
+        table, own = tables[name], sessions.active & (sessions.table == name)
+        np.maximum.at(charger_mw := np.zeros(table.size), sessions.row[own], sessions.p_max[own])
+        column, scaling = "p_mw" if name == "load" else "p_a_mw", table.numbers("scaling", 1.0)
+        is_off = (scaling == 0) & (charger_mw > 0)  # A vehicle is not scaled with its load.
+        scaling = np.where(is_off, 1.0, scaling)
+        power = table.numbers(column, 0.0) * ~is_off + charger_mw / np.where(scaling == 0, 1.0, scaling)
+        with_chargers |= {(name, column): power[None], (name, "scaling"): scaling[None]}
+    return moment.changed(with_chargers)

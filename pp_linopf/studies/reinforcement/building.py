@@ -16,7 +16,7 @@ from pp_linopf.reading.tables import STATE_COLUMNS, as_number
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.results.naming import as_name
 from pp_linopf.results.plans import TERMINALS, built
-from pp_linopf.studies.reinforcement.candidates import HALF_BAND, OPEN_POINT, Candidates, band_of
+from pp_linopf.studies.reinforcement.candidates import HALF_BAND, OPEN_POINT, CandidateMeasures, band_of
 from pp_linopf.studies.reinforcement.catalogue import Offer, has_taps
 
 _OF_TYPE = {
@@ -58,7 +58,7 @@ class Builder:
     `labels` has them by table, site and part, and `copies` the old row that a parallel one is switched like.
     """
 
-    def __init__(self, candidates: Candidates) -> None:
+    def __init__(self, candidates: CandidateMeasures) -> None:
         self.candidates, self.tables = candidates, candidates.base.tables.variant({})
         self.labels: dict[tuple[str, int, Any], int] = {}
         self.site_of: dict[tuple[str, Any], int] = {}
@@ -108,7 +108,10 @@ class Builder:
             return self._capacitor(site, row, offer)
         if measure == "tap_changer":
             return merged(
-                *(self._tap_changer(site, own, offer, candidates.set_point[number]) for own in candidates.beside(row))
+                *(
+                    self._tap_changer(site, own, offer, candidates.set_point[number])
+                    for own in candidates.on_same_busbar(row)
+                )
             )
         if measure == "split_feeder":
             return self._split(site, row, offer, candidates.length_km[number])
@@ -181,7 +184,7 @@ class Builder:
         edits = {
             name: {label: cells | self.of_type(offer, row, offer.count) | {"name": f"{self._name(name, row)} parallel"}}
         }
-        for own in self._switches_of.get((name[0], old), ()):
+        for own in self._switches_of.get(({"line": "l", "trafo": "t"}[name], old), ()):
             self.copies["switch", new := self._label("switch", site, own)] = int(switch.labels[own])
             cells = self._cells("switch", own, switch.frame.columns)
             edits.setdefault("switch", {})[new] = cells | {

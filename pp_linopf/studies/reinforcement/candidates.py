@@ -34,7 +34,7 @@ _Block = dict[str, Any]
 _DEFAULTS = {"offer": -1, "cost": 0.0, "length_km": np.nan, "opens": -1, "set_point": np.nan, "is_tie": False}
 
 
-class Candidates:
+class CandidateMeasures:
     """Arrays by candidate: `site`, `measure`, `offer`, `cost`, `length_km`, `set_point`, `is_tie`, `is_layout`, and the
     branch of `gear` that it `opens`. The first `sites` candidates are to do nothing at each site.
 
@@ -46,7 +46,7 @@ class Candidates:
         self, base: Case, offers: list[Offer], routes: pd.DataFrame, profiles: Overlay, open_points: bool, ties: bool
     ) -> None:
         self.base, self.offers, self.routes, self._profiles = base, offers, routes, profiles
-        self.topology, self.paths = Feeders(base), PathsFromBusbars(base)
+        self.feeder_map, self.paths = Feeders(base), PathsFromBusbars(base)
         tables, self._open_points, self._ties = base.tables, open_points, ties
         self.gear: Switchgear | None = None
         if open_points or ties:
@@ -72,7 +72,7 @@ class Candidates:
         self._join(blocks)
 
     def _number_sites(self) -> None:
-        tables, feeders, routes = self.base.tables, self.topology, self.routes
+        tables, feeders, routes = self.base.tables, self.feeder_map, self.routes
         line, lv_bus, buses = tables["line"], tables["trafo"].rows_of("lv_bus", "bus"), np.arange(tables["bus"].size)
         ties, tie_buses = np.empty(0, np.intp), np.empty((2, 0), np.intp)
         if self.gear is not None and self._open_points:
@@ -108,12 +108,14 @@ class Candidates:
         self.is_layout: Array = ~is_upgrade & ~self.is_tie & (np.arange(len(self.site)) >= self.sites)
         for number in np.flatnonzero(self.is_layout).tolist():
             if self.measure[number] == "tap_changer":
-                self.claims[number] = tuple(self.first_site["trafo"] + self.beside(self.row[self.site[number]])[1:])
+                self.claims[number] = tuple(
+                    self.first_site["trafo"] + self.on_same_busbar(self.row[self.site[number]])[1:]
+                )
             elif self.gear is not None and self.opens[number] >= 0:
                 branch = int(self.gear.branches[self.opens[number]])
                 self.claims[number] = (branch,) if branch < self.first_site["trafo"] else ()
 
-    def beside(self, trafo: int) -> Array:
+    def on_same_busbar(self, trafo: int) -> Array:
         """The rows of the transformers that feed the same busbar as this one does, in the table's order."""
         topology, span = self.base.topology, self.base.topology.span["trafo"]
         is_on = np.isin(np.arange(span.start, span.stop), topology.energised)
@@ -157,6 +159,8 @@ class Candidates:
         kv = self._site_kv[sites]
         if not np.isnan(offer.vn_kv):
             fits = fits & np.isclose(kv, offer.vn_kv, rtol=0.01)
+            if offer.element == "line" and not line_type_fits(str(offer.std_type), offer.data, kv[fits]).all():
+                warn(f"catalogue row {offer.row}: {offer.std_type!r} is not made for its vn_kv, {offer.vn_kv:g} kV")
         elif offer.element == "line":
             fits = fits & line_type_fits(str(offer.std_type), offer.data, kv)
         on = np.flatnonzero(fits & np.isfinite(factor))
@@ -202,7 +206,7 @@ class Candidates:
             yield self._at(offer, "trafo", fits & ~stuck, factor)
             return
         # Transformers in parallel must move in step, so they all get the tap changer, and the first stands for them.
-        groups, usable = [self.beside(row) for row in range(trafo.size)], fits & ~is_controlled
+        groups, usable = [self.on_same_busbar(row) for row in range(trafo.size)], fits & ~is_controlled
         leads = np.array([len(own) and own[0] == row and usable[own].all() for row, own in enumerate(groups)], bool)
         block = self._at(offer, "trafo", leads, np.array([factor[own].sum() for own in groups]))
         for set_point in SET_POINTS_PU:

@@ -3,6 +3,9 @@
 The broken limits are linearised, a linear program finds the cuts, and that is repeated until they converge. Each step
 is a program of its own, unless that leaves a plant above its allowance. All steps are then one program, which moves
 the cuts to other plants.
+
+`studies/curtailment` shares the kernel for one step. Its search around that knows no allowance that ties the steps
+together, and needs plants that are read as controllable, which would make each built net far slower to read.
 """
 
 from dataclasses import dataclass, replace
@@ -34,7 +37,7 @@ _AIM = 2e-6
 _RESERVE = 2e-3
 """The free rounds leave this share of each allowance to the later ones. Each of those leaves half of the rest."""
 
-LEAST_RELIEF = 0.02
+_LEAST_RELIEF = 0.02
 """A plant is not cut for a limit if a MW of it gives less than this share of the relief that the best plant's gives."""
 
 _HOPELESS = 0.5
@@ -42,6 +45,9 @@ _HOPELESS = 0.5
 
 _BEYOND_ALLOWANCE = 1e3
 """The price of a MWh beyond a plant's allowance, in MWh within it."""
+
+_FIRST_CUT = 0.8
+"""The share that is cut where full output has no power flow, so that there is one to linearise."""
 
 _ROUNDING = 1e-6
 
@@ -56,10 +62,10 @@ class Plants:
 
     @staticmethod
     def of(tables: Tables) -> "Plants":
-        """Those that are marked controllable. With none marked so, all are."""
+        """Those that are marked controllable. If none in service is marked so, all are."""
         sgen = tables["sgen"]
         marked = sgen.flags("controllable", False)
-        rows = np.flatnonzero(marked if marked.any() else np.ones(sgen.size, bool))
+        rows = np.flatnonzero(marked if (marked & sgen.live).any() else np.ones(sgen.size, bool))
         return Plants(rows, sgen.labels[rows], np.maximum(sgen.numbers("min_p_mw", 0.0), 0.0)[rows] * marked[rows])
 
     def in_grid(self, grid: Grid) -> tuple[Array, Array]:
@@ -96,7 +102,7 @@ class Plants:
         if len(rows) and len(own):
             around = Sensitivities(condition.grid, condition.flows.points, condition.limits, backend)
             relief[:, own] = around.of_limits(rows, columns, condition.grid.units["sgen"].node[units])
-        return np.where(relief > LEAST_RELIEF * relief.max(axis=1, keepdims=True, initial=1e-9), relief, 0.0)
+        return np.where(relief > _LEAST_RELIEF * relief.max(axis=1, keepdims=True, initial=1e-9), relief, 0.0)
 
 
 @dataclass
@@ -139,7 +145,7 @@ def curtail(parts: list[Cuts], plants: Plants, allowance: Array, backend: Backen
     """Move the cuts of all parts to the least that keep their limits. With `only_more`, none is taken back."""
     is_coupled, coupled = False, _WithinAllowances(np.concatenate([own.hours for own in parts]), backend)
     for own in (own for own in parts if not own.condition.flows.solved.all()):  # Full output may have no power flow.
-        own.move_to(np.where(own.condition.flows.solved[:, None], own.mw, 0.8 * own.room), plants, backend)
+        own.move_to(np.where(own.condition.flows.solved[:, None], own.mw, _FIRST_CUT * own.room), plants, backend)
     for number in range(_MOST_ROUNDS):
         if backend.seconds_left <= 0:
             raise OutOfTime()

@@ -66,6 +66,6 @@ class Economics:
         return bool(self.loss_eur_per_mwh or self.curtailment_eur_per_mwh)
 
     def yearly_eur(self, losses_mwh: float, curtailed_mwh: float) -> float:
-        return (
-            self.loss_eur_per_mwh and self.loss_eur_per_mwh * losses_mwh
-        ) + self.curtailment_eur_per_mwh * curtailed_mwh
+        # The losses are NaN where there is no power flow, and must not count if they have no price.
+        losses_eur = self.loss_eur_per_mwh * losses_mwh if self.loss_eur_per_mwh else 0.0
+        return losses_eur + self.curtailment_eur_per_mwh * curtailed_mwh

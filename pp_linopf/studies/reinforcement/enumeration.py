@@ -22,7 +22,7 @@ def cheaper_plans(planner: Planner, most_eur: float) -> list[Plan] | None:
         max(sum(len(own.numbers) for own in stage.steps) for stage in planner.stages),
     )
     effort = max(1, nodes / _SMALL_NODES, nodes * steps / _SMALL_NODE_STEPS)
-    effort *= (_EFFORT_OF_CURTAILMENT if planner.setting.plants else 1) * (_EFFORT_OF_FAULTS if planner.faults else 1)
+    effort *= (_EFFORT_OF_CURTAILMENT if planner.problem.plants else 1) * (_EFFORT_OF_FAULTS if planner.faults else 1)
     most_nets = _MOST_NETS / effort
     numbers, stages = np.divmod(np.arange(candidates.sites * count, len(candidates.site) * count), count)
     cost = present_values(numbers, stages, candidates, planner.economics)

@@ -17,7 +17,7 @@ _MENDINGS_OF_A_TRY = 6
 _PATIENCE, _REAL_GAIN = 200_000, 0.01
 """No further try begins once this effort has been spent since the objective last fell by this share."""
 
-_HOPE = 0.6
+_OPTIMISM = 0.6
 """The model holds the plants' currents as they are curtailed, and so undervalues an upgrade by up to this share."""
 
 _LENIENT_FAILURES, _LESS_LENIENT = 4, 0.4
@@ -28,12 +28,12 @@ class Improver:
         self.mender, self.planner, self.candidates = mender, mender.planner, mender.candidates
         self.is_large = self.candidates.base.grid.nodes >= LARGE_NODES
         self._finished: tuple[Plan, int] | None = None
-        """The last plan whose upgrades were improved, and the planner's `lessons` then."""
+        """The last plan whose upgrades were improved, and the planner's `revision` then."""
 
     def proposal(self, plan: Plan, models: list[LinearModel], purpose: Hashable, lenience: float = 0.0) -> Proposal:
         """With a `lenience` of 1, the model is as hopeful as its largest errors warrant."""
         margins = [np.full(len(own.excess), -lenience * MODEL_ERROR) for own in models]
-        program = self.mender.program(plan, models, margins, lenience * _HOPE)
+        program = self.mender.program(plan, models, margins, lenience * _OPTIMISM)
         return self.mender.proposer.improving(plan, program, (purpose, lenience))
 
     def can_start_from(self, plan: Plan) -> bool:
@@ -42,21 +42,24 @@ class Improver:
         return planner.violation(plan) < np.inf and planner.holds(plan, planner.is_known_as_secure(plan))
 
     def unproven_eur(self, plan: Plan) -> float:
-        """By how much the linear model's optimum could be below this plan. NaN if the model cannot say."""
-        if not self.can_start_from(plan):
+        """By how much the linear model's optimum could be below this plan. NaN if the model cannot say.
+
+        Nor can it where the working set keeps a margin from the limits, and so is a tighter problem than the user's.
+        """
+        if not self.can_start_from(plan) or any(own.margin for own in self.planner.stages):
             return np.nan
         return self.proposal(plan, self.planner.models(plan), "upgrades").unproven_eur
 
     def with_better_upgrades(self, plan: Plan) -> Plan:
-        if self._finished == (plan, self.planner.lessons) or not self.can_start_from(plan):
+        if self._finished == (plan, self.planner.revision) or not self.can_start_from(plan):
             return plan
         plan = self._to_the_models_optimum(plan, _TRIES_IF_LARGE if self.is_large else _TRIES)
         plan = plan if self.is_large else self._past_the_models_error(plan)
-        self._finished = plan, self.planner.lessons
+        self._finished = plan, self.planner.revision
         return plan
 
     def _to_the_models_optimum(self, plan: Plan, tries: int) -> Plan:
-        effort = self.planner.setting.effort
+        effort = self.planner.problem.effort
         last_gain = effort.spent
         for _ in range(tries):
             if not (proposal := self.proposal(plan, models := self.planner.models(plan), "upgrades")).links:
@@ -70,7 +73,7 @@ class Improver:
 
     def _past_the_models_error(self, plan: Plan) -> Plan:
         """The model may reject a plan that holds. So it is asked leniently, and less so after each failure."""
-        failures, effort = 0, self.planner.setting.effort
+        failures, effort = 0, self.planner.problem.effort
         started = effort.spent
         for _ in range(_TRIES):
             before, models = plan, self.planner.models(plan)
@@ -103,10 +106,10 @@ class Improver:
                 continue
             # The first attempts are skipped where the model around the plan has had its say.
             mending = self.mender.proposal(trial, attempt + (FREE_ATTEMPTS if mendings == 1 else 0))
-            if mending.hopeless and attempt < mendings and planner.finds_new_switchings(trial):
+            if mending.infeasible and attempt < mendings and planner.finds_new_switchings(trial):
                 continue
             links += mending.links
-            given_up = mending.links if attempt >= mendings or mending.plan == trial else mending.hopeless
+            given_up = mending.links if attempt >= mendings or mending.plan == trial else mending.infeasible
             trial = self._mixed(mending.plan, plan, links, given_up)
         if trial == plan or not planner.holds(trial):
             return plan
@@ -120,7 +123,7 @@ class Improver:
     def _groups(self, links: list[Array]) -> Array:
         """By feeder, the number of the group that `links` join it into."""
         pairs = np.array([(own[0], other) for own in links for other in own], np.intp).reshape(-1, 2)
-        return components(pairs[:, 0], pairs[:, 1], self.candidates.topology.count)
+        return components(pairs[:, 0], pairs[:, 1], self.candidates.feeder_map.count)
 
     def _mixed(self, trial: Plan, plan: Plan, links: list[Array], given_up: list[Array]) -> Plan:
         """The trial, but with the plan's measures in all that is linked to the feeders that are given up."""

@@ -21,17 +21,17 @@ _PASSES, _PROBES, _PROBES_IF_LARGE = 4, 6, 2
 _EFFORT, _NODES_FOR_THAT_EFFORT, _SHARE_OF_PROBING = 1_200_000, 1000, 0.35
 """The budget for each stage, or for so many nodes. Faults or curtailment double it."""
 
-_HOPE = 2.0
+_MOST_COST_TO_SAVING = 2.0
 """A candidate is not built if it costs this many times what it is expected to save."""
 
 
 class LayoutSearch:
     def __init__(self, improver: Improver) -> None:
         self.improver, self.planner, self.candidates = improver, improver.planner, improver.candidates
-        setting = self.planner.setting
+        problem = self.planner.problem
         size = max(len(self.planner.stages), self.candidates.base.grid.nodes / _NODES_FOR_THAT_EFFORT)
-        self._effort = setting.effort
-        self._budget = _EFFORT * size * (2 if setting.n_minus_1 or setting.plants is not None else 1)
+        self._effort = problem.effort
+        self._budget = _EFFORT * size * (2 if problem.n_minus_1 or problem.plants is not None else 1)
         self._last_effort = self._effort.spent + self._budget
 
     def with_better_layout(self, plan: Plan) -> Plan:
@@ -88,7 +88,7 @@ class LayoutSearch:
         numbers = planner.layouts_to_try(bare, spending=plan)
         numbers = numbers[candidates.is_layout[numbers]]
         models = planner.models(bare, numbers)
-        count = candidates.topology.count
+        count = candidates.feeder_map.count
         shares = np.array([_share_mended(own, numbers, count) for own in models])
         upgrades = np.array([number for number, _ in plan - bare], np.intp)
         spent = np.bincount(candidates.feeders[candidates.site[upgrades], 0], candidates.cost[upgrades], count)
@@ -96,7 +96,7 @@ class LayoutSearch:
         spent[is_broken] += (planner.objective(plan) - planner.investment(plan)) / max(is_broken.sum(), 1)
         saving = shares[-1] @ spent + candidates.cost[by_site(plan, candidates)[0][candidates.site[numbers]]]
         helps = (shares.max(axis=2, initial=0.0) > 0) & np.array([own.offered[numbers] for own in models])
-        places = np.flatnonzero(helps[-1] & (candidates.cost[numbers] < _HOPE * saving))
+        places = np.flatnonzero(helps[-1] & (candidates.cost[numbers] < _MOST_COST_TO_SAVING * saving))
         places = places[np.argsort((candidates.cost[numbers] - saving)[places], kind="stable")]
         return list(zip(numbers[places].tolist(), helps.argmax(axis=0)[places].tolist(), strict=True))
 
@@ -105,12 +105,12 @@ class LayoutSearch:
 
         They were ranked for the plan at the `start`, so they replace what earlier probes have put on their feeders.
         """
-        candidates, topology = self.candidates, self.candidates.topology
-        proposal, is_taken = Proposal(plan), np.zeros(topology.count, bool)
+        candidates, feeder_map = self.candidates, self.candidates.feeder_map
+        proposal, is_taken = Proposal(plan), np.zeros(feeder_map.count, bool)
         for number, stage in list(ranked):
             feeders = candidates.feeders[candidates.site[number]]
-            if topology.is_busbar[feeders].any():
-                feeders = np.flatnonzero(np.isin(topology.area, topology.area[feeders]))
+            if feeder_map.is_busbar[feeders].any():
+                feeders = np.flatnonzero(np.isin(feeder_map.area, feeder_map.area[feeders]))
             if is_taken[feeders].any():
                 continue
             ranked.remove((number, stage))

@@ -13,15 +13,18 @@ import numpy as np
 
 from pp_linopf.arrays import Array, scatter
 from pp_linopf.errors import OutOfTime
-from pp_linopf.studies.reinforcement.candidates import Candidates
+from pp_linopf.studies.reinforcement.candidates import CandidateMeasures
 from pp_linopf.studies.reinforcement.conditions import Condition
 from pp_linopf.studies.reinforcement.effort import of_power_flows
 from pp_linopf.studies.reinforcement.stage import FaultedNets, Outcome, Stage
 
 _EFFORT_OF_A_ROUND, _LEAST_TRIALS, _MOST_TRIALS = 250_000, 24, 300
 
+_HEAD_START_OF_FEW, _HEAD_START_OF_NEIGHBOURS = 0.7, 1.5
+"""In rounds: tap changers and new lines mostly come before other untried ones, and neighbours even if tried once."""
+
 _NEIGHBOURS = 8
-"""So many of the candidates that are most like a chosen one are tried in every round."""
+"""The number of candidates most like a chosen one that get that head start."""
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,16 @@ class TrialRounds:
     `tried` counts the rounds that each has had, and none gets the `refuted`.
     """
 
-    def __init__(self, candidates: Candidates) -> None:
+    def __init__(self, candidates: CandidateMeasures) -> None:
         self.candidates, self._random = candidates, np.random.default_rng(0)
         self.tried, self.refuted = np.zeros(len(candidates.site), int), np.zeros(len(candidates.site), bool)
         self.has_untried = False
 
     def _area_of(self, numbers: Array) -> Array:
         """-1 for all that feed others."""
-        topology, feeder = self.candidates.topology, self.candidates.feeders[self.candidates.site[numbers]]
-        area = topology.area[feeder]
-        return np.where(topology.feeds_others[feeder[:, 0]] | (area[:, 0] != area[:, 1]), -1, area[:, 0])
+        feeder_map, feeder = self.candidates.feeder_map, self.candidates.feeders[self.candidates.site[numbers]]
+        area = feeder_map.area[feeder]
+        return np.where(feeder_map.feeds_others[feeder[:, 0]] | (area[:, 0] != area[:, 1]), -1, area[:, 0])
 
     def grouped(self, numbers: Array) -> list[list[int]]:
         """Into trials."""
@@ -70,7 +73,7 @@ class TrialRounds:
         numbers = np.setdiff1d(np.flatnonzero(candidates.is_layout & is_wanted & ~self.refuted), chosen)
         rank = self.tried[numbers] + self._random.random(len(numbers))
         # Few candidates with a large effect, and those beside a chosen one, go first.
-        rank -= 0.7 * np.isin(candidates.measure[numbers], ("tap_changer", "new_line"))
+        rank -= _HEAD_START_OF_FEW * np.isin(candidates.measure[numbers], ("tap_changer", "new_line"))
         for number in chosen.tolist():
             alike = np.flatnonzero(
                 (candidates.measure[numbers] == candidates.measure[number])
@@ -79,7 +82,7 @@ class TrialRounds:
             distance = np.abs(candidates.site[numbers[alike]] - candidates.site[number]) + np.abs(
                 numbers[alike] - number
             ) / len(rank)
-            rank[alike[np.argsort(distance, kind="stable")[:_NEIGHBOURS]]] -= 1.5
+            rank[alike[np.argsort(distance, kind="stable")[:_NEIGHBOURS]]] -= _HEAD_START_OF_NEIGHBOURS
         numbers = numbers[np.argsort(rank, kind="stable")]
         area = self._area_of(numbers)
         taken = np.concatenate([numbers[:0], *(numbers[area == own][:most] for own in np.unique(area))])
@@ -93,9 +96,9 @@ def trials_of(stage: Stage, outcome: Outcome, groups: list[list[int]]) -> Iterat
 
     A trial whose intact grid has no power flow, or a wrong topology, is left out.
     """
-    setting, candidates = stage.setting, stage.setting.builder.candidates
+    problem, candidates = stage.problem, stage.problem.builder.candidates
     for group in groups:
-        if setting.study.backend.out_of_time:
+        if problem.study.backend.out_of_time:
             raise OutOfTime()
         new = [number for number in group if number >= candidates.sites]
         taken = {site for number in group for site in (candidates.site[number], *candidates.claims.get(number, ()))}
@@ -107,7 +110,7 @@ def trials_of(stage: Stage, outcome: Outcome, groups: list[list[int]]) -> Iterat
         if (numbers := frozenset([*kept, *new])) == outcome.built.numbers:
             yield Trial(group, {(own.name, own.steps[0]): own for own in outcome.conditions()})
             continue
-        built = setting.builder.build(numbers)
+        built = problem.builder.build(numbers)
         cuts: list[Array | None] = [own.mw for own in outcome.cuts] or [None] * len(stage.steps)
         intact = [stage.condition(built, steps, mw) for steps, mw in zip(stage.steps, cuts, strict=True)]
         if all(own is not None and own.flows.solved.all() for own in intact):
@@ -128,8 +131,8 @@ def _after_faults(nets: FaultedNets, outcome: Outcome) -> dict[tuple[Hashable, i
     return conditions
 
 
-def losses_by_area(condition: Condition, hours: Array, candidates: Candidates) -> Array:
+def losses_by_area(condition: Condition, hours: Array, candidates: CandidateMeasures) -> Array:
     """In MWh over the steps' `hours`."""
-    points, topology = condition.flows.points, candidates.topology
-    area = topology.area[topology.of_bus[condition.bus_of_node[condition.fed_nodes]]]
-    return scatter(area, hours[None] @ (points["s_start"] + points["s_end"]).real, int(topology.area.max()) + 1)[0]
+    points, feeder_map = condition.flows.points, candidates.feeder_map
+    area = feeder_map.area[feeder_map.of_bus[condition.bus_of_node[condition.fed_nodes]]]
+    return scatter(area, hours[None] @ (points["s_start"] + points["s_end"]).real, int(feeder_map.area.max()) + 1)[0]

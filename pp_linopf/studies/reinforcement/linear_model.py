@@ -29,7 +29,7 @@ into one large program."""
 
 
 @dataclass(frozen=True)
-class Rows:
+class LimitRows:
     """Some limits of one condition, at the rows `steps` of its excesses.
 
     A row that `is_guard` is only there so that no weaker candidate breaks it. `rated_site` is the site whose rating it
@@ -70,7 +70,7 @@ class LinearModel:
     offered: Array
     helpful: Array
     yearly_eur: Array
-    parts: list[Rows] = field(default_factory=list)
+    parts: list[LimitRows] = field(default_factory=list)
     resupplies: list[tuple[int, tuple[int, ...]]] = field(default_factory=list)
     single_circuits: dict[int, int] = field(default_factory=dict)
     resupply_of: Array = field(init=False)
@@ -91,26 +91,26 @@ class LinearModel:
 
 def linearised(stage: Stage, outcome: Outcome, circuits: Circuits, trials: list[Trial]) -> LinearModel:
     """The outcome must have power flows. Layout candidates are offered only if they are among the `trials`."""
-    setting, candidates = stage.setting, stage.setting.builder.candidates
+    problem, candidates = stage.problem, stage.problem.builder.candidates
     present, built = np.arange(candidates.sites), np.array(sorted(outcome.built.numbers), np.intp)
     present[candidates.site[built]] = built
     offered = ~candidates.is_layout & ~candidates.is_layout[present[candidates.site]]
     offered[[*present, *(number for trial in trials for number in trial.numbers)]] = True
     model = LinearModel(stage, outcome, offered, np.zeros(len(offered), bool), np.zeros(len(offered)))
     with_spare_ties = present.copy()
-    for site, tie in setting.spare_ties.items():
+    for site, tie in problem.spare_ties.items():
         with_spare_ties[site] = tie if present[site] == site else present[site]
     blocks, resupply_of = [], []
     for condition, cuts, resupply in _conditions(model):
         upgrades = UpgradeEffects(
-            circuits, setting.builder, condition, present if resupply < 0 else with_spare_ties, setting.study.backend
+            circuits, problem.builder, condition, present if resupply < 0 else with_spare_ties, problem.study.backend
         )
         key = condition.name, condition.steps[0]
         tried = [(own.numbers, own.conditions[key]) for own in trials if key in own.conditions]
         model.parts.append(rows := _rows(stage, upgrades, cuts, [own for _, own in tried if own is not None]))
         blocks.append(_effects(model, rows, upgrades, tried))
         resupply_of.append(np.full(len(rows.steps), resupply))
-        if resupply < 0 and (price := setting.economics.loss_eur_per_mwh):
+        if resupply < 0 and (price := problem.economics.loss_eur_per_mwh):
             model.yearly_eur += price * _change_of_losses(upgrades, tried, stage.loss_hours[condition.steps])
     model.effects, model.resupply_of = sparse.vstack(blocks, "csc"), np.concatenate(resupply_of)
     model.excess = np.concatenate([own.condition.excess[own.steps, own.columns] for own in model.parts])
@@ -120,7 +120,7 @@ def linearised(stage: Stage, outcome: Outcome, circuits: Circuits, trials: list[
 
 
 def _offer_second_circuits(model: LinearModel, present: Array) -> None:
-    builder, faults = model.stage.setting.builder, model.outcome.faults
+    builder, faults = model.stage.problem.builder, model.outcome.faults
     candidates = builder.candidates
     for number in {fault for fault, _ in model.resupplies if faults[fault].isolated_alone}:
         site = builder.site_of_branch(faults[number].watched.name)
@@ -144,7 +144,7 @@ def _conditions(model: LinearModel) -> list[tuple[Condition, Cuts | None, int]]:
 
 
 def feeders_of(stage: Stage, condition: Condition, columns: Array) -> Array:
-    return stage.setting.builder.candidates.topology.of_bus[condition.bus_of_node[condition.nodes_of(columns)]]
+    return stage.problem.builder.candidates.feeder_map.of_bus[condition.bus_of_node[condition.nodes_of(columns)]]
 
 
 def watch_near_limits(stage: Stage, condition: Condition, least: float = -_NEAR) -> None:
@@ -158,7 +158,7 @@ def watch_near_limits(stage: Stage, condition: Condition, least: float = -_NEAR)
     stage.watch(condition, steps, columns)
 
 
-def _rows(stage: Stage, upgrades: UpgradeEffects, cuts: Cuts | None, tried: list[Condition]) -> Rows:
+def _rows(stage: Stage, upgrades: UpgradeEffects, cuts: Cuts | None, tried: list[Condition]) -> LimitRows:
     condition = upgrades.condition
     watch_near_limits(stage, condition)
     for other in tried:
@@ -171,7 +171,7 @@ def _rows(stage: Stage, upgrades: UpgradeEffects, cuts: Cuts | None, tried: list
     steps, columns = condition.places_of(np.append(watched, guards))
     on = np.flatnonzero((steps >= 0) & (columns >= 0) & ~np.append(condition.is_waived, True)[columns])
     steps, columns = steps[on], columns[on]
-    return Rows(
+    return LimitRows(
         condition,
         steps,
         columns,
@@ -182,10 +182,10 @@ def _rows(stage: Stage, upgrades: UpgradeEffects, cuts: Cuts | None, tried: list
 
 
 def _effects(
-    model: LinearModel, rows: Rows, upgrades: UpgradeEffects, tried: list[tuple[list[int], Condition | None]]
+    model: LinearModel, rows: LimitRows, upgrades: UpgradeEffects, tried: list[tuple[list[int], Condition | None]]
 ) -> sparse.csc_matrix:
     condition, candidates = rows.condition, upgrades.candidates
-    excess, area = condition.excess[rows.steps, rows.columns], candidates.topology.area
+    excess, area = condition.excess[rows.steps, rows.columns], candidates.feeder_map.area
     parts = [upgrades.on_limits(rows.steps, rows.columns, rows.feeder)]
 
     def add(numbers: Array, effect: Array) -> None:
@@ -201,7 +201,7 @@ def _effects(
 
     # A layout that no known switching suits is taken to mend all. If it is chosen, the exact power flows will say.
     hoped = -np.maximum(excess, 0.0)
-    for site in upgrades.damaged.tolist() if condition.name is not None else ():
+    for site in upgrades.one_circuit_out.tolist() if condition.name is not None else ():
         for number in np.setdiff1d(upgrades.circuits.at(np.array([site]))[1], upgrades.present[site]).tolist():
             other = _with_other_circuit(model, condition, site, number) if candidates.is_parallel[number] else None
             add(np.array([number]), np.maximum(1 - excess, 0.0) if other is None else _excess_in(other, rows) - excess)
@@ -222,14 +222,14 @@ def _with_other_circuit(model: LinearModel, condition: Condition, site: int, num
 
     With a single circuit there, the switching would not serve. Its rows then count as broken.
     """
-    candidates, (name, step, switching) = model.stage.setting.builder.candidates, cast(Any, condition.name)
+    candidates, (name, step, switching) = model.stage.problem.builder.candidates, cast(Any, condition.name)
     watched = next((own.watched for own in model.outcome.faults if own.name == (name, step)), None)
     numbers = frozenset([number, *(own for own in model.outcome.built.numbers if candidates.site[own] != site)])
     found = watched and FaultedNets(model.stage, numbers).resupply(watched, switching)
     return found.condition if found and found.condition.flows.solved.all() else None
 
 
-def _excess_in(other: Condition, rows: Rows) -> Array:
+def _excess_in(other: Condition, rows: LimitRows) -> Array:
     """A limit that the other condition lacks, such as that of an opened line, holds."""
     steps, columns = other.places_of(rows.condition.watched(rows.steps, rows.columns))
     return np.where(columns >= 0, other.excess[steps, columns], NO_LIMIT_EXCESS)
@@ -240,15 +240,15 @@ def _withdraw_overloaded(model: LinearModel, condition: Condition, other: Condit
 
     So a candidate that breaks its own is not offered.
     """
-    candidates = model.stage.setting.builder.candidates
+    candidates = model.stage.problem.builder.candidates
     broken = np.flatnonzero(other.excess.max(axis=0) > TOLERANCE)
-    areas = candidates.topology.area[
+    areas = candidates.feeder_map.area[
         feeders_of(model.stage, other, broken[~np.isin(other.keys[broken], condition.keys)])
     ]
     for number in numbers:
         if (
             candidates.is_layout[number]
-            and candidates.topology.area[candidates.feeders[candidates.site[number], 0]] in areas
+            and candidates.feeder_map.area[candidates.feeders[candidates.site[number], 0]] in areas
         ):
             model.offered[number] = False
 
@@ -259,16 +259,16 @@ def _change_of_losses(upgrades: UpgradeEffects, tried: list[tuple[list[int], Con
     for numbers, other in tried:
         assert other is not None
         by_area = losses_by_area(other, hours, candidates) - before
-        areas = candidates.topology.area[candidates.feeders[candidates.site[numbers], 0]]
+        areas = candidates.feeder_map.area[candidates.feeders[candidates.site[numbers], 0]]
         change[numbers] = by_area.sum() if len(numbers) == 1 else by_area[areas]
     return change
 
 
 def _cut_columns(model: LinearModel) -> CutColumns:
-    setting, blocks, columns = model.stage.setting, [], []
-    assert setting.plants is not None
+    problem, blocks, columns = model.stage.problem, [], []
+    assert problem.plants is not None
     for rows, cuts in zip(model.parts, model.outcome.cuts, strict=False):
-        relief = setting.plants.relief(rows.condition, rows.steps, rows.columns, setting.study.backend) * (
+        relief = problem.plants.relief(rows.condition, rows.steps, rows.columns, problem.study.backend) * (
             cuts.room[rows.steps] > 0
         )
         is_strong = relief > _LEAST_RELIEF * relief.max(axis=1, keepdims=True, initial=0.0)

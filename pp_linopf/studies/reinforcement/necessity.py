@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_linopf.arrays import Array
 from pp_linopf.studies.reinforcement.linear_model import LinearModel
 from pp_linopf.studies.reinforcement.planner import SUPPLY, Planner
 from pp_linopf.studies.reinforcement.plans import Plan
@@ -36,43 +37,45 @@ def causes(planner: Planner, plan: Plan) -> dict[tuple[int, int], Cause | None]:
 
 
 def _cause(model: LinearModel, site: int) -> Cause | None:
-    entries = slice(*model.effects.indptr[site : site + 2])
-    relief = np.zeros(len(model.excess))
-    relief[model.effects.indices[entries]] = model.effects.data[entries]
-    excess = np.where(relief > 0, model.excess + relief, -np.inf)
+    """A limit of the intact grid if one would break, and else the worst of all."""
+    relief = model.effects[:, site].toarray().ravel()  # What doing nothing at the site would add to each excess.
+    intact = _worst_limit(model, relief, -1)
+    if intact is not None and intact.excess > 0:
+        return intact
+    after_faults = [_after_fault(model, relief, site, number) for number in range(len(model.outcome.faults))]
+    return max(filter(None, [intact, *after_faults]), key=lambda own: own.excess, default=None)
 
-    def worst_of(resupply: int) -> Cause | None:
-        rows = np.flatnonzero((model.resupply_of == resupply) & (relief > 0))
-        if not len(rows):
-            return None
-        state, condition = model.state(row := int(rows[excess[rows].argmax()]))
-        outage = None if resupply < 0 else condition.name[0]  # type: ignore[index]
-        return Cause(state.element, state.label, state.limit, excess[row], relief[row], state.step, outage)
 
-    found, builder = [worst_of(-1)], model.stage.setting.builder
-    candidates, numbers = builder.candidates, np.array(list(model.outcome.built.numbers), np.intp)
-    built, doubled = set(candidates.site[numbers].tolist()), candidates.site[numbers[candidates.is_parallel[numbers]]]
-    if found[0] is not None and found[0].excess > 0:
-        return found[0]
-    for number, fault in enumerate(model.outcome.faults):
-        holding = [
-            (place, ties)
-            for place, (own, ties) in enumerate(model.resupplies)
-            if own == number
-            and built.issuperset(ties)
-            and model.excess[model.resupply_of == place].max(initial=0.0) <= _CLEARLY_BROKEN
-        ]
-        is_second_circuit = site in doubled and builder.site_of_branch(fault.watched.name) == site
-        if is_second_circuit and fault.isolated_alone:
-            old = fault.watched.name[0], builder.copies.get(fault.watched.name, fault.watched.name[1])
-            found.append(Cause(*old, SUPPLY, 1.0, 1.0, fault.watched.step, old))
-        elif any(site in ties for _, ties in holding):
-            found.append(Cause(*fault.watched.name, SUPPLY, 1.0, 1.0, fault.watched.step, fault.watched.name))
-        elif (
-            all(each := [worst_of(place) for place, _ in holding]) and each
-        ):  # It takes the switching that suffers least.
-            found.append(min(filter(None, each), key=lambda own: own.excess))
-    return max(filter(None, found), key=lambda own: own.excess, default=None)
+def _worst_limit(model: LinearModel, relief: Array, resupply: int) -> Cause | None:
+    """Among those that the measure relieves, under one of the model's `resupplies`, or with -1 in the intact grid."""
+    rows, excess = np.flatnonzero((model.resupply_of == resupply) & (relief > 0)), model.excess + relief
+    if not len(rows):
+        return None
+    state, condition = model.state(row := int(rows[excess[rows].argmax()]))
+    outage = None if resupply < 0 else condition.name[0]  # type: ignore[index]
+    return Cause(state.element, state.label, state.limit, excess[row], relief[row], state.step, outage)
+
+
+def _after_fault(model: LinearModel, relief: Array, site: int, number: int) -> Cause | None:
+    """The measure may be the fault's second circuit or its tie. Or each switching that serves may lean on it."""
+    builder, fault = model.stage.problem.builder, model.outcome.faults[number]
+    name, step, candidates = fault.watched.name, fault.watched.step, builder.candidates
+    built = {int(candidates.site[own]): own for own in model.outcome.built.numbers}
+    is_doubled = site in built and candidates.is_parallel[built[site]]
+    if is_doubled and fault.isolated_alone and builder.site_of_branch(name) == site:
+        old = name[0], builder.copies.get(name, name[1])
+        return Cause(*old, SUPPLY, 1.0, 1.0, step, old)
+    serving = {
+        place: ties
+        for place, (own, ties) in enumerate(model.resupplies)
+        if own == number and set(ties) <= set(built)
+        if model.excess[model.resupply_of == place].max(initial=0.0) <= _CLEARLY_BROKEN
+    }
+    if any(site in ties for ties in serving.values()):
+        return Cause(*name, SUPPLY, 1.0, 1.0, step, name)
+    limits = [_worst_limit(model, relief, place) for place in serving]
+    # Without the measure, the operator would take the switching that suffers least.
+    return min(filter(None, limits), key=lambda own: own.excess, default=None) if all(limits) else None
 
 
 def without_needless(planner: Planner, plan: Plan) -> Plan:
@@ -80,7 +83,7 @@ def without_needless(planner: Planner, plan: Plan) -> Plan:
 
     One that is surely needed gets no power flow. Other switching, or more curtailment, can always stand in for one.
     """
-    if sum(own.violation for own in planner.outcomes(plan)) == np.inf:
+    if planner.violation(plan) == np.inf:
         return plan
     while True:
         before, known = plan, causes(planner, plan)
@@ -88,13 +91,15 @@ def without_needless(planner: Planner, plan: Plan) -> Plan:
             cause = known[number, stage]
             if (
                 cause
-                and not (cause.outage or planner.setting.plants)
+                and not (cause.outage or planner.problem.plants)
                 and cause.excess > _CLEARLY_BROKEN + _MODEL_ERROR * cause.relief
             ):
                 continue
-            rest = plan - {(number, stage)}
-            for trial in (rest, rest | {(number, stage + 1)})[: 1 + (stage + 1 < len(planner.stages))]:
-                if planner.holds(trial, thorough=True) and planner.objective(trial, True) < planner.objective(
+            trials = [plan - {(number, stage)}]
+            if stage + 1 < len(planner.stages):
+                trials.append(trials[0] | {(number, stage + 1)})
+            for trial in trials:
+                if planner.holds(trial, by_outage_study=True) and planner.objective(trial, True) < planner.objective(
                     plan, True
                 ):
                     plan = trial

@@ -15,6 +15,9 @@ from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.studies.reinforcement.linear_model import LinearModel
 from pp_linopf.studies.reinforcement.plans import Plan, by_site, present_values
 
+_WEIGHT_OF_AN_ALLOWANCE = 0.01
+"""Where no plan keeps all limits, a plant's allowance gives way before those of the grid."""
+
 
 @dataclass(frozen=True)
 class PlanProgram:
@@ -39,6 +42,8 @@ class PlanProgram:
 
 
 class _Assembly:
+    """Unlike `program.Program`, it keeps labels with each row and column, by which `proposing.py` parts the program."""
+
     def __init__(self) -> None:
         self._entries: list[tuple[Array, Array, Array]] = []
         self._rows: list[list[Array]] = []
@@ -76,8 +81,8 @@ class _Formulation(_Assembly):
 
     def __init__(self, plan: Plan, models: list[LinearModel], refuted: Array) -> None:
         super().__init__()
-        setting = models[0].stage.setting
-        self.models, self.candidates, self.economics = models, setting.builder.candidates, setting.economics
+        problem = models[0].stage.problem
+        self.models, self.candidates, self.economics = models, problem.builder.candidates, problem.economics
         self.chosen, self.when = by_site(plan, self.candidates)
         self.number, self.stage = self._choices(refuted)
         self.site = self.candidates.site[self.number]
@@ -144,15 +149,15 @@ class _Formulation(_Assembly):
             feeders, place = np.unique(pairs[:, 0], return_inverse=True)
             self.enter(self.rows(np.ones(len(feeders)))[place], pairs[:, 1])
 
-    def keep_limits(self, stage: int, margin: Array, hope: float) -> None:
+    def keep_limits(self, stage: int, margin: Array, optimism: float) -> None:
         """`margin` is kept from each limit, by row. A negative one is allowed beyond it.
 
-        Where plants are curtailed, what helps counts by the share `hope` more, and what harms by that much less.
+        Where plants are curtailed, what helps counts by the share `optimism` more, and what harms by that much less.
         """
         model = self.models[stage]
         effects = model.effects[:, self._standing(stage)].tocoo()
         if model.cuts is not None and model.cuts.present.any():
-            effects.data = effects.data * (1 + hope) ** -np.sign(effects.data)
+            effects.data = effects.data * np.where(effects.data < 0, 1 + optimism, 1 / (1 + optimism))
         room = np.where((model.excess > 0) & (model.excess <= TOLERANCE), 0.0, -model.excess) - margin
         # The most that a row can come to, with the worst candidate at every site and no cut.
         pairs, place = np.unique(
@@ -223,15 +228,19 @@ class _Formulation(_Assembly):
         capped = np.flatnonzero(np.isfinite(allowance[cuts.plant]))
         plants, place = np.unique(cuts.plant[capped], return_inverse=True)
         share = cuts.hours[capped] / np.maximum(allowance[cuts.plant[capped]], 1e-9)
-        self.enter(self.rows(np.ones(len(plants)), is_limit=True, weight=0.01)[place], columns[capped], share)
+        self.enter(
+            self.rows(np.ones(len(plants)), is_limit=True, weight=_WEIGHT_OF_AN_ALLOWANCE)[place],
+            columns[capped],
+            share,
+        )
 
 
 def plan_program(
-    plan: Plan, models: list[LinearModel], margins: list[Array], refuted: Array, hope: float
+    plan: Plan, models: list[LinearModel], margins: list[Array], refuted: Array, optimism: float
 ) -> PlanProgram:
     formulation = _Formulation(plan, models, refuted)
     formulation.share_no_site()
     formulation.change_layouts_singly()
     for stage, margin in enumerate(margins):
-        formulation.keep_limits(stage, margin, hope)
+        formulation.keep_limits(stage, margin, optimism)
     return formulation.program()

@@ -12,7 +12,7 @@ from pp_linopf.errors import OutOfTime, SolverFailed
 from pp_linopf.grid.tree import components
 from pp_linopf.program.standard import linear_program
 from pp_linopf.solvers.backend import Backend
-from pp_linopf.studies.reinforcement.candidates import Candidates
+from pp_linopf.studies.reinforcement.candidates import CandidateMeasures
 from pp_linopf.studies.reinforcement.effort import Effort
 from pp_linopf.studies.reinforcement.plans import Plan, by_site, from_sites
 from pp_linopf.studies.reinforcement.program import PlanProgram
@@ -36,14 +36,14 @@ _ROUGH, _MANY_CHOICES = {"mip_max_nodes": 100, "mip_rel_gap": 3e-3}, 150
 class Proposal:
     """`links` are groups of feeders whose changes depend on each other.
 
-    In the `hopeless` ones no plan keeps the limits.
+    In the `infeasible` ones no plan keeps the limits.
 
     `unproven_eur` is what the linear model might yet save, or has just saved, in the parts that were solved.
     """
 
     plan: Plan
     links: list[Array] = field(default_factory=list)
-    hopeless: list[Array] = field(default_factory=list)
+    infeasible: list[Array] = field(default_factory=list)
     unproven_eur: float = 0.0
 
 
@@ -71,7 +71,7 @@ def _with_options(backend: Backend, options: dict[str, Any]) -> Backend:
 class Proposer:
     """It remembers the parts that are settled, and the plans that are `ruled_out`, each with the sites concerned."""
 
-    def __init__(self, candidates: Candidates, backend: Backend, effort: Effort) -> None:
+    def __init__(self, candidates: CandidateMeasures, backend: Backend, effort: Effort) -> None:
         self.candidates, self.effort = candidates, effort
         self._precise, self._rough = (_with_options(backend, own) for own in (_HIGHS, _HIGHS | _ROUGH))
         self.ruled_out: list[tuple[Array, Array, Array]] = []
@@ -100,7 +100,7 @@ class Proposer:
             x = self._cheapest(program, part, barred)[0] if only_stronger and barred.any() else None
             if x is None and (x := self._cheapest(program, part)[0]) is None:
                 x = self._least_broken(program, part)
-                proposal.hopeless.append(feeders)
+                proposal.infeasible.append(feeders)
             proposal.links.append(feeders)
             self._take(program, part, x, chosen)
         self.rule_out(plan, np.concatenate([np.empty(0, np.intp), *failed]))
@@ -128,7 +128,7 @@ class Proposer:
                     proposal.links.append(self._feeders(program, part))
                     proposal.unproven_eur += now - bound
                     continue
-                self._settled[key] = max(now - max(gain, 0.0) - bound, 0.0)
+                self._settled[key] = np.nan if bound == np.inf else max(now - max(gain, 0.0) - bound, 0.0)
             proposal.unproven_eur += self._settled.get(key, 0.0)
         proposal.plan = from_sites(*chosen)
         if changed:

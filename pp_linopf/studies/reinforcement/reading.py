@@ -21,12 +21,12 @@ from pp_linopf.reading.tables import IDLING_TABLES, STATE_COLUMNS, Tables
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.results.tables import ELEMENTS
 from pp_linopf.studies.reinforcement.building import Builder
-from pp_linopf.studies.reinforcement.candidates import Candidates
+from pp_linopf.studies.reinforcement.candidates import CandidateMeasures
 from pp_linopf.studies.reinforcement.catalogue import read_catalogue, read_routes
 from pp_linopf.studies.reinforcement.conditions import LARGEST_LABEL
 from pp_linopf.studies.reinforcement.curtailing import Plants
 from pp_linopf.studies.reinforcement.economics import Economics
-from pp_linopf.studies.reinforcement.stage import Setting
+from pp_linopf.studies.reinforcement.stage import PlanningProblem
 
 _ONE_STEP = replace(MOMENT, is_moment=False)
 """The net as it stands, as a horizon."""
@@ -81,7 +81,7 @@ def _horizon(study: Study, profiles: Any, step_h: Any, weights: Any, charging: A
     return _ONE_STEP if horizon.is_moment else horizon
 
 
-def read_setting(
+def read_problem(
     study: Study,
     horizons: list[Horizon],
     catalogue: Any,
@@ -89,7 +89,7 @@ def read_setting(
     economics: Economics,
     n_minus_1: bool,
     open_points: bool,
-) -> Setting:
+) -> PlanningProblem:
     profiled = {
         key: np.fmax.reduce([own.overlay_at(0).get(key, values) for own in horizons])
         for each in horizons
@@ -104,7 +104,7 @@ def read_setting(
         )
     if len(routes) and not any(own.measure == "new_line" for own in offers):
         warn("routes have no effect, since the catalogue has no new_line")
-    candidates = Candidates(base, offers, routes, profiled, open_points, ties=n_minus_1)
+    candidates = CandidateMeasures(base, offers, routes, profiled, open_points, ties=n_minus_1)
     plants = Plants.of(base.tables) if economics.max_curtailment else None
     if plants is not None and not len(plants.rows):
         warn("curtailment has no effect, since the net has no sgen")
@@ -113,7 +113,7 @@ def read_setting(
     ties = np.flatnonzero(candidates.is_tie)
     ties = ties[np.argsort(-candidates.cost[ties], kind="stable")]  # The cheapest of each route is written last.
     spare_ties = dict(zip(candidates.site[ties].tolist(), ties.tolist(), strict=True))
-    return Setting(
+    return PlanningProblem(
         study=study,
         builder=Builder(candidates),
         economics=economics,
@@ -131,10 +131,9 @@ def _as_normally_switched(study: Study, horizon: Horizon) -> Case:
     }
     with collecting_warnings():  # The series of the net as it is gives them.
         base = study.read(replace(moment, overlay=overlay), optimise=False)
-        grid, known = with_limits(base), len(base.tables.errors)
+        grid = with_limits(base)
     # A power flow passes over a faulty limit with a warning, but no plan may rest on one.
     base.tables.raise_errors()
-    del base.tables.errors[known:]
     warn_if_unlimited(base.tables, grid)
     return base
 
@@ -151,10 +150,11 @@ def _warn_of_what_stays(study: Study, base: Case, horizons: list[Horizon], plant
     tables, moved = base.tables, set()
     if follows_controllers(study) and base.grid.controllers is not None:
         moved = {(own.table, own.label) for own in base.grid.controllers.wiring.outputs if own.controller is not None}
-    names = ("sgen", "gen", "load", "storage", "trafo", "trafo3w", "shunt", "dcline")
+    names = ["sgen"] if plants is None else []
+    names += ("gen", "load", "storage", "trafo", "trafo3w", "shunt", "dcline")
     held = [
         name
-        for name in names[plants is not None :]
+        for name in names
         if any(
             (name, label) not in moved
             for label in tables[name].labels[tables[name].flags("controllable", False) & tables[name].live].tolist()

@@ -11,8 +11,9 @@ from pp_linopf.engine.parts import Blocks
 from pp_linopf.errors import VIOLATION_COLUMNS, collecting_warnings
 from pp_linopf.reading.edits import Edits
 from pp_linopf.reading.tables import STATE_COLUMNS
+from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.results.joining import joined_records, with_labels
-from pp_linopf.results.plans import edits_table, name_of_measure
+from pp_linopf.results.plans import TOGETHER, edits_table, name_of_measure
 from pp_linopf.results.record import ResultTables
 from pp_linopf.studies.pf_series.run import power_flow_series
 from pp_linopf.studies.pf_series.violations import with_step_labels
@@ -42,7 +43,7 @@ class Report:
         self.order = sorted(plan, key=lambda own: (own[1], self.candidates.site[own[0]]))
         for number, _ in self.order:
             self.builder.edits_of(number)
-        searched = planner.setting.builder.labels
+        searched = planner.problem.builder.labels
         self._new_labels = {
             (key[0], searched[key]): label for key, label in self.builder.labels.items() if key in searched
         }
@@ -74,13 +75,13 @@ class Report:
 
     def _cause(self, stage: int, cause: Cause | None) -> dict[str, Any]:
         economics = self.planner.economics
-        if economics.loss_eur_per_mwh and (cause is None or cause.excess < 0):
-            return {"limit": "losses"}
+        if economics.has_yearly_costs and (cause is None or cause.excess < 0):  # No limit would break without it.
+            return {"limit": "losses" if economics.loss_eur_per_mwh else "curtailment"}
         if cause is None:
             return {}
         outage = cause.outage and (cause.outage[0], self.label(*cause.outage))
         # Without the measure there is no parallel circuit, so its rating is that of the old one.
-        label = self.planner.setting.builder.copies.get((cause.element, cause.label), cause.label)
+        label = self.planner.problem.builder.copies.get((cause.element, cause.label), cause.label)
         limit = {"limit_element": cause.element, "limit_index": self.label(cause.element, label), "limit": cause.limit}
         return limit | {"step": self.step(stage, cause.step), "outage": outage}
 
@@ -126,14 +127,14 @@ class Report:
         """The rows that a candidate is about, with their shares of its cost. Only a tap changer has several."""
         if self.candidates.measure[number] != "tap_changer":
             return [(row, self.candidates.cost[number])]
-        rows, cost = self.candidates.beside(row), self.candidates.offers[self.candidates.offer[number]].cost_eur
+        rows, cost = self.candidates.on_same_busbar(row), self.candidates.offers[self.candidates.offer[number]].cost_eur
         return list(zip(rows.tolist(), cost * self.candidates.factor("trafo")[rows], strict=True))
 
     def edits(self) -> pd.DataFrame:
         parts = []
         for number, stage in self.order:
-            own, first = self.builder.edits_of(number), self._rows_of(number)[0]
-            measure = name_of_measure(first["measure"], first["element"], first["index"])
+            own, rows = self.builder.edits_of(number), self._rows_of(number)
+            measure = TOGETHER.join(name_of_measure(row["measure"], row["element"], row["index"]) for row in rows)
             parts.append((measure, self.year(stage), self._with_circuits_beside(own, stage)))
         return edits_table(parts, self.builder.tables)
 
@@ -162,6 +163,9 @@ class Report:
         dated = [table.assign(year=year) for table, year in zip(tables, self.years, strict=True)]
         return pd.concat([own for own in dated if len(own)] or dated[:1], ignore_index=True)
 
+    def _known_columns(self, violations: pd.DataFrame, horizon: Horizon) -> pd.DataFrame:
+        return violations.drop(columns=["step"] * (not self.has_profiles) + ["hours"] * (horizon.step_h is None))
+
     def violations_before(self) -> pd.DataFrame:
         tables = []
         for whole in self.planner.horizons:
@@ -178,12 +182,11 @@ class Report:
                 table = pd.concat([first, table.astype(object)], ignore_index=True).astype(
                     dict.fromkeys(("bound", "value", "hours"), float)
                 )
-            unknown = ["step"] * (not self.has_profiles) + ["hours"] * (horizon.step_h is None)
-            tables.append(with_step_labels(table, horizon.steps).drop(columns=unknown))
+            tables.append(self._known_columns(with_step_labels(table, horizon.steps), horizon))
         return self._by_stage(tables)
 
     def curtailment(self) -> pd.DataFrame:
-        plants, tables = self.planner.setting.plants, []
+        plants, tables = self.planner.problem.plants, []
         for whole, checked in zip(self.planner.horizons, self.planner.checks(self.plan), strict=True):
             available, curtailed = whole.before.available_mwh, checked.curtailed_mwh
             columns = {
@@ -201,7 +204,7 @@ class Report:
     def spurs(self) -> pd.DataFrame:
         rows: dict[tuple[str, Any], tuple[float, int]] = {}
         for reach in (reach for faults in self.planner.faults for reach in faults.reach):
-            for name in (name for name in reach.beyond if name not in self.planner.setting.builder.site_of):
+            for name in (name for name in reach.beyond if name not in self.planner.problem.builder.site_of):
                 rows[name] = max(rows.get(name, (0.0, 0)), (reach.lost_mw[name], len(reach.beyond[name])))
         table = pd.DataFrame(
             [(*name, *figures) for name, figures in rows.items()], columns=["element", "index", "lost_mw", "buses"]
@@ -230,19 +233,18 @@ class Report:
 
     def record(self) -> tuple[ResultTables, pd.DataFrame]:
         """The power flows of each stage's net as it is built by then, and the limits that they break."""
-        planner, setting, records, violations = self.planner, self.planner.setting, [], []
+        planner, problem, records, violations = self.planner, self.planner.problem, [], []
         for number, (stage, checked) in enumerate(zip(planner.stages, planner.checks(self.plan), strict=True)):
             built, read = (
                 self.builder.build(built_by(self.plan, number)),
-                partial(read_curtailed, setting.plants, checked.cuts),
+                partial(read_curtailed, problem.plants, checked.cuts),
             )
-            study = setting.study.on_net(built.net)
+            study = problem.study.on_net(built.net)
             study.backend, study.skips_failures = study.backend.with_defaults(), False
             with collecting_warnings():  # They were given for the net as it came.
                 series = power_flow_series(study, built.horizon(stage.horizon), read, Blocks.for_keep(study))
             records.append(replace(series._record, step_h=stage.horizon.step_h))
-            unknown = ["step"] * (not self.has_profiles) + ["hours"] * (stage.horizon.step_h is None)
-            violations.append(series.violations.drop(columns=unknown))
+            violations.append(self._known_columns(series.violations, stage.horizon))
         if not self.years:
             return records[0], violations[0]
         edges, last = np.cumsum([0, *(len(own.points) for own in records)]), records[-1]

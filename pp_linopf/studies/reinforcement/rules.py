@@ -1,4 +1,4 @@
-"""The planner's usual rule, for comparison. It looks at no cost but that of the next measure.
+"""The usual planning rule, for comparison. It looks at no cost but that of the next measure.
 
 1. Each overloaded branch gets the cheapest upgrade that carries its current.
 2. Each feeder with a voltage beyond its limit is split, at two thirds of the way to its worst bus.
@@ -18,7 +18,7 @@ from pp_linopf.studies.reinforcement.plans import Plan, by_site, from_sites
 _MOST_ROUNDS = 100
 _SPLIT_AT = 2 / 3
 _WORTH_IT = 0.05
-"""An upgrade is passed over if a euro of it gives less than this share of the relief that the best one's gives."""
+"""An upgrade is passed over if a euro of it gives less than this share of the median relief for a euro."""
 
 
 def by_rules(planner: Planner, plan: Plan) -> Plan:
@@ -72,7 +72,7 @@ class _RuleStep:
                     counts |= model.resupply_of == conditions.index(id(best.condition))
                 for site in (site for site in best.ties if self.chosen[site] == site or self.when[site] > self.stage):
                     self._build(
-                        model.stage.setting.spare_ties[site] if self.chosen[site] == site else self.chosen[site]
+                        model.stage.problem.spare_ties[site] if self.chosen[site] == site else self.chosen[site]
                     )
         rows = np.flatnonzero(counts & (self.excess > TOLERANCE))
         return rows[np.argsort(-self.excess[rows], kind="stable")]
@@ -126,6 +126,7 @@ class _RuleStep:
         if not len(numbers):
             return False
         miss = np.abs(self._distance[candidates.site[numbers]] - _SPLIT_AT * self._distance[path[0]])
+        # At the nearest place, one circuit of the strongest type is laid.
         rating = [
             candidates.offers[own].data["max_i_ka"] / candidates.offers[own].count for own in candidates.offer[numbers]
         ]

@@ -24,15 +24,17 @@ from pp_linopf.results.result import Result
 from pp_linopf.studies.reinforcement.economics import Economics
 from pp_linopf.studies.reinforcement.necessity import causes
 from pp_linopf.studies.reinforcement.planner import SUPPLY, Planner, Unmendable, Unmet
-from pp_linopf.studies.reinforcement.reading import read_setting, read_stages
+from pp_linopf.studies.reinforcement.reading import read_problem, read_stages
 from pp_linopf.studies.reinforcement.reporting import Report
 from pp_linopf.studies.reinforcement.search import Found, Search
 from pp_linopf.writing import PathLike
 
 Profiles = Mapping[tuple[str, str], pd.DataFrame]
 
-_MOST_WAIVERS = 8
-"""So often the search starts anew without the limits that it could not mend."""
+_MOST_RESTARTS = 20
+"""The most times that the search starts anew, without the limits that it could not mend."""
+
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -100,7 +102,7 @@ class ReinforcementResult(Result):
             "yearly_costs_eur": self.yearly_costs_eur,
         }
         figures |= {"gap": self.gap, "gap_of": self.gap_of, "broken_limits_before": len(self.violations_before)}  # type: ignore[dict-item]
-        return figures | {"broken_limits": len(self.violations), "unmended": len(self.failed)}
+        return figures | {"broken_limits": len(self.violations), "failed": len(self.failed)}
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -235,7 +237,7 @@ def run_reinforcement(
         economics = Economics.read(
             years, loss_eur_per_mwh, curtailment_eur_per_mwh, max_curtailment, interest_percent, lifetime_years
         )
-        setting = read_setting(
+        problem = read_problem(
             study,
             horizons,
             catalogue,
@@ -245,7 +247,7 @@ def run_reinforcement(
             flag("open_points", open_points),
         )
         with collecting_warnings() as messages:
-            planner = Planner(setting, horizons)
+            planner = Planner(problem, horizons)
         warn_once_of_each_kind(messages)
         has_profiles = profiles is not None or any(own is not None for own in (stages or {}).values())
         with collecting_warnings(), study.counting_passes():  # Each plan that is tried would give the net's again.
@@ -258,43 +260,47 @@ def run_reinforcement(
 
 def _searched(planner: Planner, method: str, years: list[int], has_profiles: bool) -> tuple[Found, list[Unmet]]:
     """The plan, and what it had to leave broken."""
-    study, unmended = planner.setting.study, list[Unmet]()
+    study, waived, restarts = planner.problem.study, list[Unmet](), 0
+    # The time of one check of all steps is kept back for the result's tables.
     study.backend.deadline -= min(planner.seconds_a_check, study.backend.seconds_left / 2)
-    for _ in range(_MOST_WAIVERS):
+    while True:
         try:
-            return (Search(planner).by_rules() if method == "rules" else Search(planner).cheapest()), unmended
+            return (Search(planner).by_rules() if method == "rules" else Search(planner).cheapest()), waived
         except Unmendable as error:
-            if not (unmet := planner.unmet(error.plan)):  # Only a sample of the steps had rejected it.
-                return Found(error.plan), unmended
-            if not study.skips_failures or any(own.element == "net" for own in unmet):
-                raise _infeasible(Report(planner, error.plan, years, has_profiles).unmet(unmet), method) from None
+            if not (unmet := planner.unmet(error.plan)):
+                return Found(error.plan, ended_early="a sample of the steps rejects a plan that holds at all"), waived
+            may_skip = restarts < _MOST_RESTARTS and all(own.element != "net" for own in unmet)
+            if not (study.skips_failures and may_skip):
+                report = Report(planner, error.plan, years, has_profiles)
+                raise _infeasible(report, waived + unmet, method, may_skip) from None
             planner.waive(unmet)
-            unmended += unmet
+            waived, restarts = waived + unmet, restarts + 1
         except OutOfTime:
             raise OutOfTime("time_limit_s ran out before any plan had passed all checks") from None
-    raise _infeasible(Report(planner, frozenset(), years, has_profiles).unmet(unmended), method)
 
 
-def _in_words(table: pd.DataFrame) -> list[str]:
-    lines = [described(table.iloc[[row]], "stays at").removeprefix("\n- ") for row in range(len(table))]
-    for row, own in enumerate(table.to_dict("records")):
-        at = f" at step {own['step']}" if own.get("step") is not None else ""
-        if own["limit"] == SUPPLY:
-            lines[row] = f"{own['element']} {own['index']}: its fault is not resupplied within the limits{at}"
-        elif own["element"] == "net":
-            lines[row] = (
-                f"the net has no power flow{at}: it is beyond voltage collapse, or a controller does not converge"
-            )
-        lines[row] += f" in {own['year']}" if "year" in own else ""
+def _in_words(table: pd.DataFrame, unmet: list[Unmet]) -> list[str]:
+    """`table` has a row for each of `unmet`."""
+    lines = []
+    for row, (own, limit) in enumerate(zip(table.to_dict("records"), unmet, strict=True)):
+        when = f" at step {own['step']}" if own.get("step") is not None else ""
+        if limit.limit == SUPPLY:
+            line = f"{own['element']} {own['index']}: its fault is not resupplied in full{when} ({limit.reason})"
+        elif limit.element == "net":
+            line = f"the net has no power flow{when}: it is beyond voltage collapse, or a controller does not converge"
+        else:
+            line = described(table.iloc[[row]], "stays at").removeprefix("\n- ")
+        lines.append(line + (f" in {own['year']}" if "year" in own else ""))
     return lines
 
 
-def _infeasible(table: pd.DataFrame, method: str) -> Infeasible:
-    lines = _in_words(table.head(8)) + [f"... and {len(table) - 8} more"] * (len(table) > 8)
+def _infeasible(report: Report, unmet: list[Unmet], method: str, may_skip: bool) -> Infeasible:
+    table = report.unmet(unmet)
+    lines = _in_words(table.head(_MOST_LISTED), unmet[:_MOST_LISTED])
+    if len(table) > _MOST_LISTED:
+        lines.append(f"... and {len(table) - _MOST_LISTED} more")
     who = "the rule finds no plan" if method == "rules" else "no plan was found"
-    cure = "Add stronger measures to it" + ", or pass on_failure='skip' to plan the rest" * (
-        "net" not in set(table["element"])
-    )
+    cure = "Add stronger measures to it" + (", or pass on_failure='skip' to plan the rest" if may_skip else "")
     return Infeasible(f"{who} that keeps these limits with this catalogue. {cure}:\n- " + "\n- ".join(lines), table)
 
 
@@ -312,9 +318,10 @@ def _result(
     objective = yearly + sum(
         planner.candidates.cost[number] * economics.discount[stage] for number, stage in sorted(found.plan)
     )
+    unmended = planner.still_unmet(found.plan, unmended)
     unmet = report.unmet(unmended)
     failed = pd.Series(
-        _in_words(unmet),
+        _in_words(unmet, unmended),
         pd.Index(list(unmet[["element", "index", "limit"]].itertuples(index=False, name=None)), tupleize_cols=False),
         object,
     )
@@ -323,9 +330,11 @@ def _result(
             f"the catalogue cannot mend {len(failed)} limits, and the plan leaves them alone. See `failed`. The first: "
             f"{failed.iloc[0]}"
         )
-    if found.is_cut_short:
-        warn("time_limit_s cut the search short. The plan holds, but there may be a cheaper one")
-    gap = round(min(found.unproven_eur / objective, 1.0), 9) if objective > 0 else 0.0 * found.unproven_eur
+    if found.ended_early:
+        warn(f"the search ended early, since {found.ended_early}. The plan holds, but there may be a cheaper one")
+    gap = np.nan
+    if found.gap_of is not None:
+        gap = round(min(found.unproven_eur / objective, 1.0), 9) if objective > 0 else 0.0
     return ReinforcementResult(
         **study.fields(Optimum(points=OperatingPoints({}), objective=float(objective), gap=gap), record),
         measures=names.beside_limits(measures),

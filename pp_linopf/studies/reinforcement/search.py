@@ -33,7 +33,7 @@ EXACT, LINEARISED, LINEARISED_IN_LAYOUT = "exact", "linearised", "linearised, in
 
 _MOST_CHECKS = 60
 _MOST_REPEATS = 4
-"""So often a step of the search is taken again, if the check of its plan has changed the working set."""
+"""The most times that a step of the search is taken, if the check of its plan has changed the working set."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Found:
     plan: Plan
     unproven_eur: float = np.nan
     gap_of: str | None = None
-    is_cut_short: bool = False
+    ended_early: str = ""
+    """Why, if it did."""
 
 
 class Search:
@@ -72,7 +73,7 @@ class Search:
             self._improve(lambda plan: without_needless(planner, plan), repeats=_MOST_CHECKS)
             unproven_eur = self.improver.unproven_eur(self.best)
         except OutOfTime:
-            return Found(self.best, is_cut_short=True)
+            return Found(self.best, ended_early="time_limit_s ran out")
         if np.isnan(unproven_eur):
             return Found(self.best)
         return Found(self.best, unproven_eur, LINEARISED_IN_LAYOUT if has_layouts else LINEARISED)
@@ -91,14 +92,16 @@ class Search:
         """Mended until it passes at every step and after every fault."""
         for _ in range(_MOST_CHECKS):
             if self.planner.passes(
-                plan := plan if self.planner.holds(plan, thorough=self.planner.is_known_as_secure(plan)) else mend(plan)
+                plan := plan
+                if self.planner.holds(plan, by_outage_study=self.planner.is_known_as_secure(plan))
+                else mend(plan)
             ):
                 return plan
         raise Unmendable(plan)
 
     def _improve(self, step: Callable[[Plan], Plan], repeats: int = _MOST_REPEATS) -> None:
         for _ in range(repeats):
-            lessons = self.planner.lessons
+            revision = self.planner.revision
             if (plan := step(self.best)) == self.best:
                 return
             try:
@@ -106,11 +109,11 @@ class Search:
             except Unmendable:
                 continue
             self.best = min(self.best, plan, key=self.planner.true_objective)
-            if lessons == self.planner.lessons:
+            if revision == self.planner.revision:
                 return
 
     def _from_the_rules(self, plan: Plan) -> Plan:
-        """The planner's rule may find a layout that the trials have missed. So no plan is dearer than the rule's."""
+        """The usual rule may find a layout that the trials have missed."""
         try:
             other = by_rules(self.planner, EMPTY)
         except Unmendable:
@@ -129,7 +132,9 @@ class Search:
         for plan in plans:
             if planner.investment(plan) >= most_eur:
                 break
-            is_promising = planner.holds(plan, thorough=True) and planner.objective(plan, thorough=True) < most_eur
+            is_promising = (
+                planner.holds(plan, by_outage_study=True) and planner.objective(plan, by_outage_study=True) < most_eur
+            )
             if is_promising and planner.passes(plan) and planner.true_objective(plan) < most_eur:
                 self.best, most_eur, found = plan, planner.true_objective(plan), True
         self._is_enumerated = planner.is_exact

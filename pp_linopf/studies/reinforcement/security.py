@@ -30,7 +30,7 @@ Switching = frozenset[Change]
 """What is switched after the isolation."""
 
 _MOST_PICKUPS, _MOST_STARTS, _MOST_EXCHANGES = 64, 3, 20
-"""So many ways to close ties are compared, so many of them are kept, and the best gets so many branch exchanges."""
+"""The most ways to close ties that are compared, the most that are kept, and the most branch exchanges of the best."""
 
 
 def faults_in(outages: Outages) -> dict[FaultName, Fault]:
@@ -47,13 +47,13 @@ class Reach:
     """What switching could resupply in one switching state, if all routes had a tie and no limit counted.
 
     `beyond` has, for each fault that leaves any, the buses with load that nothing can reach, and `lost_mw` that load.
-    After one of the `spurs`, nothing at all can be resupplied.
+    After some faults there is `nothing_to_resupply` at all.
     """
 
     loaded_buses: Array
     beyond: dict[FaultName, Array]
     lost_mw: dict[FaultName, float]
-    spurs: set[FaultName]
+    nothing_to_resupply: set[FaultName]
 
     @staticmethod
     def of(outages: Outages, backend: Backend) -> "Reach":
@@ -75,13 +75,13 @@ class Reach:
             if is_beyond.any():
                 reach.beyond[name], reach.lost_mw[name] = np.unique(bus[is_beyond]), float(p_mw[is_beyond].sum())
                 if np.array_equal(is_beyond, is_cut_off):
-                    reach.spurs.add(name)
+                    reach.nothing_to_resupply.add(name)
         return reach
 
     def excused(self, name: FaultName, builder: Builder) -> Array | None:
         """The buses whose load may be lost. None for a spur, of which nothing is asked, nor of a circuit beside it."""
         name = name[0], builder.copies.get(name, name[1])
-        return None if name in self.spurs else self.beyond.get(name, np.empty(0, np.int64))
+        return None if name in self.nothing_to_resupply else self.beyond.get(name, np.empty(0, np.int64))
 
 
 @dataclass(eq=False)

@@ -34,8 +34,8 @@ from pp_linopf.studies.reinforcement.building import Builder
 from pp_linopf.studies.reinforcement.conditions import Condition
 
 _ON_THE_PATH, _IN_THE_MESH = 3.0, 0.05
-"""A site matters to a limit from this excess for each pu of its own voltage drop. On the path to a bus that is 10, and
-off the path only the feedback of the losses. In a mesh, every share counts."""
+"""A site matters to a limit from this excess for each pu of its own voltage drop. On the path to a bus that is 10,
+since 0.1 pu is an excess of 1. Off the path there is only the feedback of the losses. In a mesh, every share counts."""
 
 _NEAR = 0.05
 
@@ -76,7 +76,7 @@ class _Circuit:
 
 
 class Circuits:
-    """By candidate, all circuits of its site together: `y`, `shunt`, and `drive`, which is each y over its ratio.
+    """By candidate, all circuits of its site together: `y`, `shunt`, and `y_transfer`, which is each y over its ratio.
 
     `capacity` has, for the two kinds of rating, the current at which the first circuit is full. `ratio` is that of the
     site's own row. `numbers` are the candidates that have circuits, by site, and `first` is each site's first of them.
@@ -106,7 +106,7 @@ class Circuits:
         )
         old.ratio[controlled] = new.ratio[controlled] = 1.0  # The controller brings any of them to the same voltage.
         self.y, self.shunt, self.count = old.y + new.y, old.shunt + new.shunt, 1 + is_parallel
-        self.drive, self.ratio = old.y / old.ratio + new.y / new.ratio, np.where(keeps_old, old.ratio, new.ratio)
+        self.y_transfer, self.ratio = old.y / old.ratio + new.y / new.ratio, np.where(keeps_old, old.ratio, new.ratio)
         # Circuits share the current by their admittances, so two carry less than the sum of their ratings.
         shares = [np.abs(own.y) / np.where(self.y == 0, 1.0, np.abs(self.y)) for own in (old, new)]
         with np.errstate(divide="ignore"):
@@ -170,7 +170,7 @@ class UpgradeEffects:
     """For one condition of a plan that has the candidate `present` at each site. Effects are changes from that.
 
     `site_of` is by branch of its grid. `branch` has the one that is each site's own row, or -1 where no upgrade can be
-    judged here. At the `damaged` sites a fault or a switch has taken one of two circuits.
+    judged here. At the `one_circuit_out` sites a fault or a switch has taken one of two circuits.
     """
 
     def __init__(
@@ -202,7 +202,7 @@ class UpgradeEffects:
         self.on_loop = np.where(self.site_of >= 0, on_loop[self.branch[self.site_of]], on_loop)
         """By branch. A site's two circuits are no loop."""
         is_upgradable = circuits.has_upgrades & ~self.candidates.is_layout[present]
-        self.damaged = np.flatnonzero(is_upgradable & (count > 0) & (count < circuits.count[present]))
+        self.one_circuit_out = np.flatnonzero(is_upgradable & (count > 0) & (count < circuits.count[present]))
         self.branch[~is_upgradable | (count != circuits.count[present])] = -1
 
     @cached_property
@@ -227,16 +227,17 @@ class UpgradeEffects:
         circuits, site = self.circuits, self.candidates.site[numbers]
         present, (start, end) = self.present[site], (own[steps, self.branch[site]] for own in self._section_voltages)
         y, old_y, thevenin = circuits.y[numbers], circuits.y[present], self._thevenin[site]
-        drive, old_drive = (
-            circuits.drive[numbers] * circuits.ratio[present],
-            circuits.drive[present] * circuits.ratio[present],
+        y_transfer, old_transfer = (
+            circuits.y_transfer[numbers] * circuits.ratio[present],
+            circuits.y_transfer[present] * circuits.ratio[present],
         )
-        current, held = old_drive * start - old_y * end, drive * start - y * end
+        current, held = old_transfer * start - old_y * end, y_transfer * start - y * end
         delta = (held - current) / (1 + (y - old_y) * thevenin)
         earthed = (circuits.shunt[numbers] - circuits.shunt[present]).conj()
         # Another ratio draws the same current from another voltage.
         at_start = (
-            -start * (delta.conj() + (drive / y - old_drive / old_y) * current.conj()) - earthed * np.abs(start) ** 2
+            -start * (delta.conj() + (y_transfer / y - old_transfer / old_y) * current.conj())
+            - earthed * np.abs(start) ** 2
         )
         factor = np.abs(held - y * thevenin * delta) / np.maximum(np.abs(current), 1e-12)
         return at_start, end * delta.conj() - earthed * np.abs(end) ** 2, np.where(np.abs(current) > 1e-9, factor, 1.0)
@@ -310,7 +311,7 @@ class UpgradeEffects:
     def _on_other_limits(
         self, steps: Array, columns: Array, feeders: Array, own_site: Array
     ) -> tuple[Array, Array, Array, Array]:
-        condition, data, topology = self.condition, self.grid.branches, self.candidates.topology
+        condition, data, feeder_map = self.condition, self.grid.branches, self.candidates.feeder_map
         per_mva = Sensitivities(
             condition.grid, condition.flows.points, condition.limits, self.backend
         ).to_complex_power(steps, columns)
@@ -333,7 +334,7 @@ class UpgradeEffects:
         # Feedback counts only within a feeder, so that the program falls apart into small ones.
         site_feeder = self.candidates.feeders[site, 0]
         is_kept = is_main | (
-            passes & np.isin(site, site[is_main]) & (site_feeder == feeders[row]) & ~topology.is_busbar[site_feeder]
+            passes & np.isin(site, site[is_main]) & (site_feeder == feeders[row]) & ~feeder_map.is_busbar[site_feeder]
         )
         item, numbers = self.circuits.at(site[is_kept])
         row = row[is_kept][item]
@@ -341,13 +342,13 @@ class UpgradeEffects:
 
     def _sites_in_reach(self, feeders: Array) -> tuple[Array, Array]:
         """Pairs of a limit in one of `feeders`, and a site in its area or in one that feeds others."""
-        topology, sites = self.candidates.topology, np.flatnonzero(self.branch >= 0)
+        feeder_map, sites = self.candidates.feeder_map, np.flatnonzero(self.branch >= 0)
         its_feeder = self.candidates.feeders[sites, 0]
-        upstream, local = sites[topology.feeds_others[its_feeder]], sites[~topology.feeds_others[its_feeder]]
-        areas = topology.area[self.candidates.feeders[local, 0]]
+        upstream, local = sites[feeder_map.feeds_others[its_feeder]], sites[~feeder_map.feeds_others[its_feeder]]
+        areas = feeder_map.area[self.candidates.feeders[local, 0]]
         order = np.argsort(areas, kind="stable")
         row, place = _ranges(
-            *(np.searchsorted(areas[order], topology.area[feeders], side) for side in ("left", "right"))
+            *(np.searchsorted(areas[order], feeder_map.area[feeders], side) for side in ("left", "right"))
         )
         every = np.repeat(np.arange(len(feeders)), len(upstream))
         return np.append(row, every), np.append(local[order][place], np.tile(upstream, len(feeders)))

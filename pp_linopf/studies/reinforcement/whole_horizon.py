@@ -1,4 +1,4 @@
-"""The check of a plan at every step and after every fault, and what its failures teach the working set."""
+"""The check of the intact grid at every step. The steps at which a plan fails join the working set."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -141,24 +141,24 @@ class WholeHorizon:
     """`before` is the series of the net without any measure."""
 
     def __init__(self, stage: Stage) -> None:
-        self.stage, self.setting = stage, stage.setting
-        self.before = self.series(self.setting.builder.build(()), None)
+        self.stage, self.problem = stage, stage.problem
+        self.before = self.series(self.problem.builder.build(()), None)
         self._critical: set[int] = set()
         self._checked: dict[Built, Checked] = {}
         self.allowance = np.zeros(0)
-        if self.setting.plants is not None:
-            share = self.setting.economics.max_curtailment
+        if self.problem.plants is not None:
+            share = self.problem.economics.max_curtailment
             self.allowance = (
-                share * self.before.available_mwh if share < np.inf else np.full(len(self.setting.plants.rows), np.inf)
+                share * self.before.available_mwh if share < np.inf else np.full(len(self.problem.plants.rows), np.inf)
             )
 
     def forget(self) -> None:
         self._checked.clear()
 
     def series(self, built: BuiltNet, cuts: YearCuts | None) -> Series:
-        plants, count = self.setting.plants, len(self.stage.hours)
+        plants, count = self.problem.plants, len(self.stage.hours)
         solve = partial(_series_of_part, partial(read_curtailed, plants, cuts), plants, self.stage.hours)
-        study, horizon = self.setting.study.on_net(built.net), built.horizon(self.stage.horizon)
+        study, horizon = self.problem.study.on_net(built.net), built.horizon(self.stage.horizon)
         study.skips_failures = False
         parts = in_all_parts(study, horizon, solve, Blocks(values=SEARCH_BLOCK_VALUES))
         rows = [own.rows for own in parts]
@@ -176,28 +176,28 @@ class WholeHorizon:
         )
 
     def start_working_set(self) -> None:
-        stage, candidates = self.stage, self.setting.builder.candidates
+        stage, candidates = self.stage, self.problem.builder.candidates
         steps, stage.allowance = len(stage.hours), self.allowance.copy()
         is_short = steps <= _ALWAYS_WHOLE or (
             steps <= _MOST_WHOLE_STEPS and steps * candidates.base.grid.nodes <= _MOST_WHOLE_NODE_STEPS
         )
-        has_controllers = follows_controllers(self.setting.study) or (candidates.measure == "tap_changer").any()
+        has_controllers = follows_controllers(self.problem.study) or (candidates.measure == "tap_changer").any()
         # Switching states are read one by one, which loses the order in which the controllers go through them.
         if is_short and not (has_controllers and stage.horizon.switching_profiles):
             stage.take_all_steps()
             return
         stage.allowance *= _SAMPLE_LENIENCE
-        nothing = self.setting.builder.build(())
+        nothing = self.problem.builder.build(())
         near, excess = self._near_steps(self._at_full_output(nothing, self.before))
         self._sample(self.before, self._not_waived(self.before.violations), near, excess)
 
     def check(self, numbers: Built) -> Checked:
         if numbers not in self._checked:
-            self._checked[numbers] = self._check(self.setting.builder.build(numbers))
+            self._checked[numbers] = self._check(self.problem.builder.build(numbers))
         return self._checked[numbers]
 
     def _check(self, built: BuiltNet) -> Checked:
-        plants, backend = self.setting.plants, self.setting.study.backend
+        plants, backend = self.problem.plants, self.problem.study.backend
         series = self.series(built, None) if built.numbers else self.before
         cuts, parts = None, self._at_full_output(built, series)
         near, near_excess = self._near_steps(parts)
@@ -222,13 +222,13 @@ class WholeHorizon:
             cuts=cuts,
             curtailed_mwh=energy,
             beyond_allowance=beyond(energy, self.allowance),
-            yearly_eur=self.setting.economics.yearly_eur(float(self.stage.hours @ series.losses), float(energy.sum())),
+            yearly_eur=self.problem.economics.yearly_eur(float(self.stage.hours @ series.losses), float(energy.sum())),
             near=near,
             near_excess=near_excess,
         )
 
     def _not_waived(self, violations: pd.DataFrame) -> pd.DataFrame:
-        keys = self.setting.keys
+        keys = self.stage.keys
         if not len(keys.waived):
             return violations
         own = [
@@ -238,7 +238,7 @@ class WholeHorizon:
 
     def _at_full_output(self, built: BuiltNet, series: Series, known: YearCuts | None = None) -> list[Cuts]:
         """The steps that plants may have to be cut at, with the cuts that are `known` in place."""
-        stage, plants = self.stage, self.setting.plants
+        stage, plants = self.stage, self.problem.plants
         if plants is None:
             return []
         steps = np.flatnonzero(series.worst > (-_NEAR if known is None else TOLERANCE))
@@ -247,7 +247,7 @@ class WholeHorizon:
             if (condition := stage.condition(built, some)) is not None:
                 parts.append(own := Cuts.none(condition, plants, stage.hours[some.numbers]))
                 if known is not None:
-                    own.move_to(known.at(some.numbers), plants, self.setting.study.backend)
+                    own.move_to(known.at(some.numbers), plants, self.problem.study.backend)
         return parts
 
     @staticmethod
@@ -263,7 +263,7 @@ class WholeHorizon:
 
     def learn(self, checked: Checked) -> None:
         """Add the steps that it breaks, and let the typical steps be those of this plan."""
-        if not self.stage.is_whole and (not checked.holds or self.setting.plants is not None):
+        if not self.stage.is_whole and (not checked.holds or self.problem.plants is not None):
             self._sample(checked.series, checked.broken, checked.near, checked.near_excess)
 
     def _sample(self, series: Series, broken: pd.DataFrame, near: Array, near_excess: Array) -> None:
@@ -274,7 +274,7 @@ class WholeHorizon:
             worst = np.append(worst, unsolved[[net_demand[unsolved].argmin(), net_demand[unsolved].argmax()]])
         self._critical |= {*worst.tolist(), int(net_demand.argmax()), int(net_demand.argmin())}
         stage.loss_hours, stage.cut_hours = np.zeros((2, len(hours)))
-        if self.setting.economics.loss_eur_per_mwh:
+        if self.problem.economics.loss_eur_per_mwh:
             features = np.column_stack((np.nan_to_num(series.losses), series.features))
             typical = typical_steps(features, _STEPS_FOR_LOSSES, hours)
             stage.loss_hours[typical.steps] = typical.weights
