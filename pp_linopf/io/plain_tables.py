@@ -21,6 +21,8 @@ _MOST_BYTES = 50_000_000
 _HEAD_ROWS = 20
 """The header is looked for among so many rows, since a title may stand above it."""
 
+_LIKE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
 _REMARKS = ("name", "note", "notes", "comment", "description", "source")
 """These columns are for people, and get no warning."""
 
@@ -52,6 +54,9 @@ def read_plain_table(
     cells = table.map(lambda cell: (cell.strip() or np.nan) if isinstance(cell, str) else cell).astype(object)
     cells = cells.where(cells.notna(), np.nan)
     columns = list(numeric)
+    prices = cells[[column for column in columns if column.startswith("cost_")]].to_numpy().ravel()
+    if any(isinstance(cell, str) and _LIKE_THOUSANDS.fullmatch(cell) for cell in prices):
+        mark = None  # No price has three decimals, so the file's usual mark is no safe guess.
     with about(what):
         numbers = as_numbers(
             cells[columns].map(_as_number_or_text).to_numpy(object),

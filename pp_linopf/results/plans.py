@@ -145,8 +145,14 @@ def _due(net: pandapowerNet, result: Any, year: Any) -> Edits:
     """The edits up to a year, after checking that they are meant for this net."""
     if not has_plan(result):
         raise InvalidInput(f"result must be what run_reinforcement returned, not {type(result).__name__}")
-    measures = result.measures[["measure", "element", "index"]].itertuples(index=False, name=None)
-    tables, table = Tables(net), _of_measures(result.edits, {name_of_measure(*own) for own in measures})
+    measures = result.measures[["measure", "element", "index", "year"]].itertuples(index=False, name=None)
+    years = {name_of_measure(measure, element, label): own for measure, element, label, own in measures}
+    tables, table = Tables(net), _of_measures(result.edits, set(years))
+    planned = zip(table["measure"], table["year"], strict=True) if len(result.years) else ()
+    if moved := {name for names, own in planned for name in names.split(TOGETHER) if years[name] != own}:
+        raise InvalidInput(
+            f"result.measures: the year of {listed(sorted(moved))} was changed. Rows can only be dropped"
+        )
     if not result._record.labels["bus"].equals(tables["bus"].index):
         raise InvalidInput("the result does not match net.bus, whose rows have changed: run the study again")
     if year is not None and not len(result.years):
@@ -160,7 +166,10 @@ def _due(net: pandapowerNet, result: Any, year: Any) -> Edits:
             raise InvalidInput(f"{name} {listed(wrong)}: it is not as it was in the study. Run the study again")
     for name, rows in _as_edits(table[~is_due]).items():
         if early := [label for label, cells in rows.items() if _has(tables[name], label, cells)]:
-            raise InvalidInput(f"{name} {listed(early)}: the net has this measure already, which is due after {year}")
+            raise InvalidInput(
+                f"{name} {listed(early)}: the net has this measure already, which is due after {year}. "
+                "Pass the net as it was studied"
+            )
     return _as_edits(table[is_due])
 
 

@@ -57,6 +57,9 @@ def test_years_are_built_one_after_the_other_and_never_back():
     pd.testing.assert_frame_equal(net.line, whole.line)
     with pytest.raises(lo.InvalidInput, match="due after 2029"):
         lo.apply_plan(net, result, 2029)
+    result.measures["year"] -= 1
+    with pytest.raises(lo.InvalidInput, match="the year of parallel_line .* was changed"):
+        lo.apply_plan(net, result)
 
 
 def test_a_plan_is_refused_by_another_net():

@@ -168,3 +168,26 @@ def test_a_marked_plant_that_is_out_of_service_does_not_stop_curtailment():
     pp.create_sgen(net, 3, 1.0, controllable=True, in_service=False)
     assert lo.run_reinforcement(net, catalogue, **options).objective == expected.objective
     assert expected.curtailment.curtailed_mwh.sum() > 0
+
+
+@pytest.mark.parametrize(("separator", "price"), [(";", "80,000"), (",", "80.000")])
+def test_a_price_that_may_have_a_thousands_mark_is_refused(separator, price, tmp_path):
+    rows = (("measure", "std_type", "cost_eur_per_km"), ("replace_line", THICK, price))
+    (path := tmp_path / "prices.csv").write_text("".join(separator.join(own) + "\n" for own in rows))
+    with pytest.raises(lo.InvalidInput, match="row 2.*ambiguous"):
+        lo.run_reinforcement(problem("replace_line")[0], path)
+
+
+def test_a_bus_that_is_ruled_out_gets_no_split_and_no_route():
+    for family in ("split_feeder", "new_line"):
+        net, catalogue, options = problem(family)
+        assert family in set(lo.run_reinforcement(net, catalogue, **options).measures.measure)
+        net.bus["reinforcement_factor"] = np.inf
+        with pytest.warns(lo.LinopfWarning, match="can be built nowhere"):
+            assert set(lo.run_reinforcement(net, catalogue, **options).measures.measure) == {"replace_line"}
+
+
+def test_the_rule_moves_no_open_point_and_says_so():
+    net, catalogue, options = problem("open_points")
+    with pytest.warns(lo.LinopfWarning, match="open_points has no effect with method='rules'"):
+        lo.run_reinforcement(net, catalogue, method="rules", **options)

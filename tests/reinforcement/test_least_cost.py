@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import pp_linopf as lo
-from pp_linopf.studies.reinforcement import enumeration
+from benchmarks import cases
+from pp_linopf.studies.reinforcement import enumeration, proposing
 from tests.reinforcement import enumerated
 from tests.reinforcement.nets import FAMILIES, built, problem
 
@@ -53,6 +54,7 @@ def test_the_search_of_layouts_finds_what_enumeration_proves(family, seed, monke
     searched = lo.run_reinforcement(net, catalogue, **options)
     assert searched.objective == pytest.approx(proven.objective)
     assert (proven.gap, proven.gap_of) == (0.0, "exact")
+    assert (np.isnan(searched.gap) and searched.gap_of is None) or searched.objective == 0
 
 
 def sagging(name="case33bw"):
@@ -90,3 +92,30 @@ def test_two_circuits_carry_less_than_the_sum_of_their_ratings():
     pp.create_std_type(net, {"r_ohm_per_km": 0.3, "x_ohm_per_km": 0.3, "c_nf_per_km": 0.0, "max_i_ka": 0.1}, "weak")
     offers = pd.DataFrame({"measure": "parallel_line", "std_type": "weak", "count": [1, 2], "cost_eur": [1.0, 2.0]})
     assert lo.run_reinforcement(net, offers).measures["count"].tolist() == [2]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(off neutral|although controllable)")
+def test_deciding_level_by_level_costs_little_more_than_at_once(monkeypatch):
+    net = cases.utility_with_batteries(4)[0]
+    net.storage["in_service"], net.sgen["scaling"], net.load["scaling"] = False, 0.0, 2.0
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    net.bus.loc[net.bus.vn_kv < 1, "min_vm_pu"] = 0.96
+    catalogue = lo.example_catalogue(net).query("measure.str.contains('replace|parallel')")
+    at_once = lo.run_reinforcement(net, catalogue)
+    monkeypatch.setattr(proposing, "_MOST_COLUMNS", 1)
+    by_levels = lo.run_reinforcement(net, catalogue)
+    assert by_levels.objective == pytest.approx(at_once.objective, rel=0.05) and lo.verify(net, by_levels).ok
+    assert (at_once.gap_of, by_levels.gap_of) == ("linearised", None)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*off neutral")
+def test_tap_changers_can_take_the_place_of_a_parallel_transformer():
+    """Without them the plan costs 4.3 million EUR."""
+    import simbench
+
+    net = cases.get("1-MV-rural--2-sw")
+    study_cases = {key: own for key, own in simbench.get_absolute_values(net, False).items() if own.shape[1]}
+    result = lo.run_reinforcement(net, lo.example_catalogue(net), study_cases)
+    assert "tap_changer" in set(result.measures.measure) and result.objective < 3.8e6

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pandapower.control import DiscreteTapControl
+from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.timeseries import DFData
 
 import pp_linopf as lo
 from benchmarks import cases
@@ -115,3 +116,27 @@ def test_a_month_of_a_simbench_grid(options):
     )
     assert result.objective < rule.objective and lo.verify(net, result, sample=5).ok
     assert (result.curtailment.share <= options.get("max_curtailment", 1.0) + 1e-6).all()
+
+
+def test_a_parallel_circuit_of_a_switched_line_asks_for_its_profile():
+    net = ring()
+    net.sgen["controllable"], profiles = False, scaled(net, 4.0, 0.5) | moved_open_point(2, at=[1])
+    net.line["reinforcement_factor"] = [1, 1, 1e-3, 1, 1, 1, 1]
+    net.line.loc[2, "max_i_ka"] = 0.05
+    with pytest.warns(lo.LinopfWarning, match=r"give line \d+ that of line 2"):
+        lo.run_reinforcement(net, cables("parallel_line"), profiles)
+
+
+def test_data_of_a_const_control_that_is_not_used_gets_a_warning():
+    net, catalogue, _ = problem("replace_line")
+    ConstControl(net, "load", "p_mw", 0, "farm", DFData(pd.DataFrame({"farm": [0.1, 3.0]})))
+    with pytest.warns(lo.LinopfWarning, match="data_source is not among the profiles"):
+        lo.run_reinforcement(net, catalogue)
+
+
+def test_a_grid_that_needs_nothing_still_has_its_yearly_costs():
+    net, catalogue, _ = problem("capacitor")
+    net.load["scaling"] = 0.1
+    result = lo.run_reinforcement(net, catalogue, loss_eur_per_mwh=50.0, interest_percent=0.0, lifetime_years=1)
+    assert result.measures.empty
+    assert result.objective == pytest.approx(50.0 * lo.run_pf_series(net, scaled(net, 0.1), 8760.0).losses_mwh)

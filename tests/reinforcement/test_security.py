@@ -90,3 +90,10 @@ def test_a_load_that_only_charges_vehicles_counts_on_a_spur():
     options |= {"routes": options["routes"].iloc[1:], "charging": hub}
     result = lo.run_reinforcement(net, catalogue, scaled(net, 1.0, 1.0), 1.0, **options)
     assert result.spurs.set_index(["element", "index"]).lost_mw["line", 3] == pytest.approx(0.4)
+
+
+def test_a_net_with_too_few_switches_gets_a_warning():
+    net = cases.limited("create_cigre_network_mv")
+    net.trafo["max_loading_percent"] = 110.0
+    with pytest.warns(lo.LinopfWarning, match="switches are missing"):
+        assert lo.run_reinforcement(net, cables("replace_line"), n_minus_1=True).summary()["spurs"] == 14

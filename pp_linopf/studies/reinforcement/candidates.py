@@ -177,7 +177,8 @@ class CandidateMeasures:
             # Its trench follows the old lines, and so costs what theirs would.
             path_km, may_open = self.paths.summed(length), ~self._is_switched_by_profile()[: len(length)]
             factor = self.paths.summed(length * self.factor("line")) / path_km
-            yield self._at(offer, "line", (self.paths.far_bus >= 0) & may_open, factor, path_km)
+            may_end = (self.paths.far_bus >= 0) & np.isfinite(self.factor("bus"))[self.paths.far_bus]
+            yield self._at(offer, "line", may_end & may_open, factor, path_km)
         elif offer.measure == "new_line":
             yield from self._on_routes(offer)
         elif offer.measure == "capacitor":
@@ -214,9 +215,8 @@ class CandidateMeasures:
 
     def _on_routes(self, offer: Offer) -> Iterator[_Block]:
         routes = self.routes
-        block = self._at(
-            offer, "route", np.ones(len(routes), bool), routes[FACTOR].to_numpy(), routes["length_km"].to_numpy()
-        )
+        may_end = np.isfinite(self.factor("bus"))[routes[["start", "end"]].to_numpy()].all(axis=1)
+        block = self._at(offer, "route", may_end, routes[FACTOR].to_numpy(), routes["length_km"].to_numpy())
         yield block
         if self._ties:
             yield block | {"is_tie": True}

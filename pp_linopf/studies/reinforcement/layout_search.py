@@ -92,6 +92,7 @@ class LayoutSearch:
         shares = np.array([_share_mended(own, numbers, count) for own in models])
         upgrades = np.array([number for number, _ in plan - bare], np.intp)
         spent = np.bincount(candidates.feeders[candidates.site[upgrades], 0], candidates.cost[upgrades], count)
+        spent = spent.astype(float)  # Of no upgrade at all, NumPy gives integers.
         is_broken = shares[-1].any(axis=0)
         spent[is_broken] += (planner.objective(plan) - planner.investment(plan)) / max(is_broken.sum(), 1)
         saving = shares[-1] @ spent + candidates.cost[by_site(plan, candidates)[0][candidates.site[numbers]]]

@@ -113,10 +113,21 @@ def linearised(stage: Stage, outcome: Outcome, circuits: Circuits, trials: list[
         if resupply < 0 and (price := problem.economics.loss_eur_per_mwh):
             model.yearly_eur += price * _change_of_losses(upgrades, tried, stage.loss_hours[condition.steps])
     model.effects, model.resupply_of = sparse.vstack(blocks, "csc"), np.concatenate(resupply_of)
+    _count_displaced_upgrades_once(model, present, [number for trial in trials for number in trial.numbers])
     model.excess = np.concatenate([own.condition.excess[own.steps, own.columns] for own in model.parts])
     model.cuts = _cut_columns(model) if outcome.cuts else None
     _offer_second_circuits(model, present)
     return model
+
+
+def _count_displaced_upgrades_once(model: LinearModel, present: Array, tried: list[int]) -> None:
+    """A trial has lost the upgrades at the further sites that it takes up. The program drops those on their own."""
+    claims, count = model.stage.problem.builder.candidates.claims, len(model.offered)
+    pairs = [(site, number) for number in tried for site in claims.get(number, ()) if present[site] != site]
+    if pairs:
+        displaced = sparse.csc_matrix((np.ones(len(pairs)), np.array(pairs).T), (count, count))
+        model.effects = (model.effects - model.effects @ displaced).tocsc()
+        model.yearly_eur -= model.yearly_eur @ displaced
 
 
 def _offer_second_circuits(model: LinearModel, present: Array) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, collecting_warnings
+from pp_linopf.errors import Infeasible, collecting_warnings, warn
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.reinforcement.all_faults import AllFaults, Insecure
 from pp_linopf.studies.reinforcement.layouts import TrialRounds, trials_of
@@ -57,6 +57,11 @@ class Planner:
             for own in self.horizons:
                 own.start_working_set()
             self.faults = [AllFaults(own) for own in self.stages] if problem.n_minus_1 else []
+        if any(reach.lacks_switches for own in self.faults for reach in own.reach):
+            warn(
+                "n_minus_1 asks little of this net: most faults cannot be isolated from the load around them, since "
+                "switches are missing. They are in `spurs`. Add the switches, or mark the lines controllable"
+            )
         self.circuits, self.rounds = Circuits(problem.builder), TrialRounds(self.candidates)
         self.revision = 0
         """How often the working set has changed."""

@@ -15,6 +15,8 @@ from pp_linopf.limits.kinds import TOLERANCE
 from pp_linopf.studies.reinforcement.linear_model import LinearModel
 from pp_linopf.studies.reinforcement.plans import Plan, by_site, present_values
 
+BROKEN = 1e-6
+
 _WEIGHT_OF_AN_ALLOWANCE = 0.01
 """Where no plan keeps all limits, a plant's allowance gives way before those of the grid."""
 
@@ -39,6 +41,20 @@ class PlanProgram:
     present: Array
     number: Array
     stage: Array
+
+    def broken_rows(self) -> Array:
+        """Marks the limits that the present plan breaks."""
+        return np.asarray(self.is_limit & (self.matrix @ self.present > self.row_upper + BROKEN))
+
+    def weakening(self, is_broken: Array) -> Array:
+        """Marks the candidates' columns that would make one of the marked rows worse."""
+        return np.asarray(((self.matrix[is_broken] > BROKEN).getnnz(axis=0) > 0) & (self.number >= 0))
+
+
+def with_slacks(matrix: sparse.csr_matrix, rows: Array) -> sparse.csr_matrix:
+    """With a further column for each of these rows, by which it may be exceeded."""
+    slacks = sparse.csr_matrix((-np.ones(len(rows)), (rows, np.arange(len(rows)))), (matrix.shape[0], len(rows)))
+    return sparse.hstack((matrix, slacks), "csr")
 
 
 class _Assembly:

@@ -10,15 +10,15 @@ from scipy import sparse
 from pp_linopf.arrays import Array
 from pp_linopf.errors import OutOfTime, SolverFailed
 from pp_linopf.grid.tree import components
-from pp_linopf.program.standard import linear_program
+from pp_linopf.program.standard import SolverOutput, StandardForm, linear_program
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.reinforcement.candidates import CandidateMeasures
 from pp_linopf.studies.reinforcement.effort import Effort
+from pp_linopf.studies.reinforcement.levels import decided_upstream, upstream_columns, with_held
 from pp_linopf.studies.reinforcement.plans import Plan, by_site, from_sites
-from pp_linopf.studies.reinforcement.program import PlanProgram
+from pp_linopf.studies.reinforcement.program import BROKEN, PlanProgram, with_slacks
 
-_BROKEN = 1e-6
-_MOST_DENSE_ENTRIES = 5_000_000
+_MOST_COLUMNS, _MOST_DENSE_ENTRIES = 2500, 5_000_000
 _LEAST_GAIN_EUR, _LEAST_GAIN_SHARE = 5e-4, 1e-7
 
 _COST_BESIDE_EXCESS = 1e-4
@@ -68,6 +68,12 @@ def _with_options(backend: Backend, options: dict[str, Any]) -> Backend:
     return highs
 
 
+def _part_of_each(program: PlanProgram) -> Array:
+    """For each row, and then for each column."""
+    entries, (height, width) = program.matrix.tocoo(), program.matrix.shape
+    return components(entries.row, height + entries.col, height + width)
+
+
 class Proposer:
     """It remembers the parts that are settled, and the plans that are `ruled_out`, each with the sites concerned."""
 
@@ -89,14 +95,27 @@ class Proposer:
 
         With `only_stronger`, nothing is taken away that helps a broken limit, if the limit can be mended without that.
         """
-        is_broken = program.is_limit & (program.matrix @ program.present > program.row_upper + _BROKEN)
-        chosen, proposal, failed = by_site(plan, self.candidates), Proposal(plan), []
+        is_broken = program.broken_rows()
+        if (upstream := self._upstream_of_a_large_part(program)) is None:
+            return self._mending(plan, program, only_stronger, by_site(plan, self.candidates))
+        if only_stronger:  # Small errors are mostly mended within their own LV grids.
+            held = with_held(program, upstream, program.present)
+            if not (proposal := self._mending(plan, held, True, by_site(plan, self.candidates))).infeasible:
+                return proposal
+        # A tap changer upstream worsens some broken limit in any large grid, and may yet be what the others need.
+        barred = program.weakening(is_broken) & ~self.candidates.is_layout[program.number] & only_stronger
+        held, chosen, links = self._after_upstream(plan, program, upstream, barred)
+        proposal = self._mending(plan, held, only_stronger, chosen)
+        proposal.links += links
+        return proposal
+
+    def _mending(self, plan: Plan, program: PlanProgram, only_stronger: bool, chosen: tuple[Array, Array]) -> Proposal:
+        proposal, failed = Proposal(plan), []
+        weakens = program.weakening(is_broken := program.broken_rows())
         for part in self._parts(program, is_broken):
-            feeders = self._feeders(program, part)
+            feeders, barred = self._feeders(program, part), weakens[part.columns]
             failed.append(self._sites(program, part))
             self._without_ruled_out(program, part, plan)
-            weakens = (program.matrix[part.rows[is_broken[part.rows]]][:, part.columns] > _BROKEN).sum(axis=0).A1 > 0
-            barred = weakens & (program.number[part.columns] >= 0)
             x = self._cheapest(program, part, barred)[0] if only_stronger and barred.any() else None
             if x is None and (x := self._cheapest(program, part)[0]) is None:
                 x = self._least_broken(program, part)
@@ -107,20 +126,53 @@ class Proposer:
         proposal.plan = from_sites(*chosen)
         return proposal
 
+    def _upstream_of_a_large_part(self, program: PlanProgram) -> Array | None:
+        """The columns to decide first, if any part is too large to be solved at once."""
+        upstream = upstream_columns(program, self.candidates)
+        if len(upstream) < _MOST_COLUMNS or upstream.all():
+            return None
+        part = _part_of_each(program)[program.matrix.shape[0] :]
+        upstream &= np.bincount(part, ~upstream)[part] > _MOST_COLUMNS
+        return upstream if upstream.any() else None
+
+    def _after_upstream(
+        self, plan: Plan, program: PlanProgram, upstream: Array, barred: Array
+    ) -> tuple[PlanProgram, tuple[Array, Array], list[Array]]:
+        """The program that is left, the plan by site with the new measures upstream, and the link that these make."""
+
+        def solve(standard: StandardForm) -> Array | None:
+            return self._output(standard, is_rough=True).x
+
+        x, chosen = decided_upstream(program, upstream, barred, solve), by_site(plan, self.candidates)
+        columns = np.flatnonzero(upstream & (x > 0.5))
+        sites = self.candidates.site[program.number[columns]]
+        chosen[0][sites], chosen[1][sites] = program.number[columns], program.stage[columns]
+        links = [] if np.array_equal(x, program.present) else [np.arange(self.candidates.feeder_map.count)]
+        return with_held(program, upstream, x), chosen, links
+
     def improving(self, plan: Plan, program: PlanProgram, purpose: Hashable) -> Proposal:
         """For a plan that holds. A part that has nothing to gain is not solved again for the same `purpose`."""
         chosen, proposal, changed = by_site(plan, self.candidates), Proposal(plan), []
+        if (upstream := self._upstream_of_a_large_part(program)) is not None:
+            proposal.unproven_eur = np.nan  # Deciding level by level proves nothing.
+            if (decision := (purpose, "upstream")) in self._settled:
+                program = with_held(program, upstream, program.present)
+            else:
+                self._settled[decision] = np.nan
+                program, chosen, proposal.links = self._after_upstream(plan, program, upstream, np.zeros_like(upstream))
+        is_broken = program.broken_rows()
         for part in self._parts(program, np.ones(len(program.is_limit), bool)):
             number, present = program.number[part.columns], program.present[part.columns]
             is_choice = number >= 0
             key = purpose, number[is_choice].tobytes(), present[is_choice].tobytes()
-            if key not in self._settled and is_choice.any():
+            must_change = bool(upstream is not None and is_broken[part.rows].any())
+            if (must_change or key not in self._settled) and is_choice.any():
                 self._without_ruled_out(program, part, plan)
                 (x, bound), now = self._cheapest(program, part), float(program.cost[part.columns] @ present)
                 gain = 0.0 if x is None else now - float(program.cost[part.columns] @ x)
                 if (
                     x is not None
-                    and gain > _LEAST_GAIN_EUR + _LEAST_GAIN_SHARE * abs(now)
+                    and (must_change or gain > _LEAST_GAIN_EUR + _LEAST_GAIN_SHARE * abs(now))
                     and (np.abs(x - present)[is_choice] > 0.5).any()
                 ):
                     self._take(program, part, x, chosen)
@@ -137,8 +189,7 @@ class Proposer:
 
     def _parts(self, program: PlanProgram, wanted: Array) -> Iterator[_Part]:
         """Those with any of the `wanted` rows."""
-        entries, (height, width) = program.matrix.tocoo(), program.matrix.shape
-        part = components(entries.row, height + entries.col, height + width)
+        part, height = _part_of_each(program), program.matrix.shape[0]
         rows, columns = np.argsort(part[:height], kind="stable"), np.argsort(part[height:], kind="stable")
         row_edges, column_edges = (
             np.searchsorted(own, np.arange(part.max(initial=0) + 2)) for own in (part[rows], part[height + columns])
@@ -215,7 +266,7 @@ class Proposer:
         if not len(cost):
             return None, np.inf
         if (number >= 0).all() and np.ptp(self.candidates.site[number]) == 0:  # One site, as for most overloads.
-            holds = (part.matrix.toarray() <= part.row_upper[:, None] + _BROKEN).all(axis=0)
+            holds = (part.matrix.toarray() <= part.row_upper[:, None] + BROKEN).all(axis=0)
             allowed = np.where(holds & np.logical_not(barred), cost, np.inf)
             cheapest = float(allowed.min())
             return (1.0 * (np.arange(len(cost)) == allowed.argmin()) if cheapest < np.inf else None), cheapest
@@ -240,12 +291,9 @@ class Proposer:
         rows, cost = np.flatnonzero(program.is_limit[part.rows]), program.cost[part.columns]
         if not len(cost):
             return cost
-        slack = sparse.csr_matrix(
-            (-np.ones(len(rows)), (rows, np.arange(len(rows)))), (part.matrix.shape[0], len(rows))
-        )
         x = self._solved(
             np.append(_COST_BESIDE_EXCESS * cost / max(np.abs(cost).max(), 1.0), program.weight[part.rows[rows]]),
-            sparse.hstack((part.matrix, slack)),
+            with_slacks(part.matrix, rows),
             part,
             np.append(program.upper[part.columns], np.full(len(rows), np.inf)),
             np.append(program.is_integer[part.columns], np.zeros(len(rows), bool)),
@@ -259,13 +307,17 @@ class Proposer:
         standard = linear_program(
             cost / scale, matrix, row_lower=part.row_lower, row_upper=part.row_upper, upper=upper, integer=is_integer
         )
-        backend = self._rough if part.is_rough else self._precise
+        output = self._output(standard, part.is_rough)
+        if output.x is None:
+            return None, np.inf if output.status == "infeasible" else -np.inf
+        return output.x, float(cost @ output.x) if output.bound is None else scale * output.bound
+
+    def _output(self, standard: StandardForm, is_rough: bool) -> SolverOutput:
+        backend = self._rough if is_rough else self._precise
         output = backend.solve(standard)
-        self.effort.add_program(len(standard.coef), part.is_rough)
+        self.effort.add_program(len(standard.coef), is_rough)
         if output.x is None and backend.out_of_time:
             raise OutOfTime()
         if output.x is None and output.status == "failed" and not output.capped:
             raise SolverFailed(f"the choice of measures broke down: {backend.last_failure}")
-        if output.x is None:
-            return None, np.inf if output.status == "infeasible" else -np.inf
-        return output.x, float(cost @ output.x) if output.bound is None else scale * output.bound
+        return output

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.engine.parts import Blocks
-from pp_linopf.errors import VIOLATION_COLUMNS, collecting_warnings
+from pp_linopf.errors import VIOLATION_COLUMNS, collecting_warnings, listed, warn
 from pp_linopf.reading.edits import Edits
 from pp_linopf.reading.tables import STATE_COLUMNS
 from pp_linopf.reading.timeseries.horizon import Horizon
@@ -156,6 +156,23 @@ class Report:
             ):
                 found[name][label] = standing[name][label]
         return found
+
+    def warn_of_circuits_that_need_profiles(self) -> None:
+        """In the plan a parallel circuit is switched with its old one, but the user's profiles do not know it."""
+        tables, lacking = self.builder.tables, dict[str, None]()
+        for stage in self.planner.stages:
+            switched = {key: own[0] for key, own in stage.horizon.overlay_at(0).items() if key[1] in STATE_COLUMNS}
+            for (name, new), old in self.builder.copies.items():
+                if any(
+                    key[0] == name and not np.isnan(own[tables[name].index.get_loc(old)])
+                    for key, own in switched.items()
+                ):
+                    lacking[f"{name} {new} that of {name} {old}"] = None
+        if lacking:
+            warn(
+                "a parallel circuit is switched with the old one. For studies of the built net, extend your profiles: "
+                f"give {listed(lacking)}"
+            )
 
     def _by_stage(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         if not self.years:

@@ -16,17 +16,23 @@ from pp_linopf.studies.reinforcement.planner import Planner, Unmendable
 from pp_linopf.studies.reinforcement.plans import Plan, by_site, from_sites
 
 _MOST_ROUNDS = 100
+_PATIENCE, _LEAST_PROGRESS = 8, 0.01
+"""The rule gives up once this many rounds have not taken this share off the violation."""
+
 _SPLIT_AT = 2 / 3
 _WORTH_IT = 0.05
 """An upgrade is passed over if a euro of it gives less than this share of the median relief for a euro."""
 
 
 def by_rules(planner: Planner, plan: Plan) -> Plan:
+    violations: list[float] = []
     for _ in range(_MOST_ROUNDS):
         outcomes = planner.outcomes(plan)
         if (stage := next((number for number, own in enumerate(outcomes) if own.violation > 0), None)) is None:
             return plan
-        if any(own.violation == np.inf for own in outcomes):
+        violations.append(planner.violation(plan))
+        earlier = min(violations[:-_PATIENCE], default=np.inf)
+        if violations[-1] == np.inf or min(violations) > (1 - _LEAST_PROGRESS) * earlier:
             break
         (step := _RuleStep(planner, plan, planner.models(plan)[stage], stage)).take()
         if (changed := from_sites(step.chosen, step.when)) == plan:

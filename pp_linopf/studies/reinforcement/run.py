@@ -55,7 +55,7 @@ class ReinforcementResult(Result):
     yearly_costs_eur : float
         The present value of the losses and the curtailment.
     gap_of : str or None
-        The model for which `gap` is proven: "exact", "linearised", or "linearised, in this layout". None if nothing is.
+        The model for which `gap` is proven: "exact" or "linearised". None if nothing is, and `gap` is then NaN.
     violations_before : DataFrame
         The limits that the net breaks without any measure or curtailment, as `run_pf_series` lists them.
     violations : DataFrame
@@ -102,7 +102,7 @@ class ReinforcementResult(Result):
             "yearly_costs_eur": self.yearly_costs_eur,
         }
         figures |= {"gap": self.gap, "gap_of": self.gap_of, "broken_limits_before": len(self.violations_before)}  # type: ignore[dict-item]
-        return figures | {"broken_limits": len(self.violations), "failed": len(self.failed)}
+        return figures | {"broken_limits": len(self.violations), "failed": len(self.failed), "spurs": len(self.spurs)}
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -234,6 +234,9 @@ def run_reinforcement(
             raise InvalidInput("a plan takes no extra_constraints, and no solver but 'highs' or 'pyomo:NAME'")
         study.net, method = with_own_tables(study.net), option("method", method, ReinforcementMethod)
         years, horizons = read_stages(study, profiles, stages, step_h, weights, charging)
+        if method == "rules" and flag("open_points", open_points):
+            warn("open_points has no effect with method='rules', which moves none")
+            open_points = False
         economics = Economics.read(
             years, loss_eur_per_mwh, curtailment_eur_per_mwh, max_curtailment, interest_percent, lifetime_years
         )
@@ -330,6 +333,7 @@ def _result(
             f"the catalogue cannot mend {len(failed)} limits, and the plan leaves them alone. See `failed`. The first: "
             f"{failed.iloc[0]}"
         )
+    report.warn_of_circuits_that_need_profiles()
     if found.ended_early:
         warn(f"the search ended early, since {found.ended_early}. The plan holds, but there may be a cheaper one")
     gap = np.nan

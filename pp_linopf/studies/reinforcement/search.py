@@ -29,7 +29,10 @@ from pp_linopf.studies.reinforcement.planner import Planner, Unmendable
 from pp_linopf.studies.reinforcement.plans import EMPTY, Plan
 from pp_linopf.studies.reinforcement.rules import by_rules
 
-EXACT, LINEARISED, LINEARISED_IN_LAYOUT = "exact", "linearised", "linearised, in this layout"
+EXACT, LINEARISED = "exact", "linearised"
+
+_FEW_NODES = 60
+"""The outage study may find switchings that the model lacks. Asking it early, for each measure, pays on small nets."""
 
 _MOST_CHECKS = 60
 _MOST_REPEATS = 4
@@ -63,6 +66,8 @@ class Search:
         self.best = self._first_plan()
         try:
             self._improve(self.improver.with_better_upgrades)
+            if planner.faults and planner.candidates.base.grid.nodes < _FEW_NODES:
+                self._improve(lambda plan: without_needless(planner, plan))
             if has_layouts:
                 self._improve(LayoutSearch(self.improver).with_better_layout)
             self._improve(self._from_the_rules, repeats=1)
@@ -71,12 +76,13 @@ class Search:
                 return Found(self.best, 0.0, EXACT)
             self._improve(self.improver.with_better_upgrades, repeats=1)
             self._improve(lambda plan: without_needless(planner, plan), repeats=_MOST_CHECKS)
-            unproven_eur = self.improver.unproven_eur(self.best)
+            # The linear model knows only some of the layouts, and some of the switchings after a fault.
+            unproven_eur = np.nan if has_layouts or planner.faults else self.improver.unproven_eur(self.best)
         except OutOfTime:
             return Found(self.best, ended_early="time_limit_s ran out")
         if np.isnan(unproven_eur):
             return Found(self.best)
-        return Found(self.best, unproven_eur, LINEARISED_IN_LAYOUT if has_layouts else LINEARISED)
+        return Found(self.best, unproven_eur, LINEARISED)
 
     def _first_plan(self) -> Plan:
         try:

@@ -5,7 +5,7 @@ does not show what to build. For that, each watched fault has a few switchings t
 """
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,8 @@ class Reach:
     beyond: dict[FaultName, Array]
     lost_mw: dict[FaultName, float]
     nothing_to_resupply: set[FaultName]
+    lacks_switches: bool = False
+    """Whether most faults take load with them, for want of a switch between the two."""
 
     @staticmethod
     def of(outages: Outages, backend: Backend) -> "Reach":
@@ -63,7 +65,8 @@ class Reach:
             np.concatenate([np.empty(0, np.int64), *(own[column] for own in loads)]) for column in ("bus", "p_mw")
         )
         rows, reach = outages.intact.tables["bus"].positions(bus), Reach(np.unique(bus), {}, {}, set())
-        for name, fault in faults_in(outages).items():
+        faults, with_load = faults_in(outages), 0
+        for name, fault in faults.items():
             if backend.out_of_time:
                 raise OutOfTime()
             is_cut_off = is_beyond = np.ones(len(rows), bool)
@@ -74,9 +77,10 @@ class Reach:
                 is_cut_off = is_beyond | ~sections.energised(sections.present())[sections.of_node[nodes]]
             if is_beyond.any():
                 reach.beyond[name], reach.lost_mw[name] = np.unique(bus[is_beyond]), float(p_mw[is_beyond].sum())
+                with_load += not outages.protection.isolates_alone(fault)
                 if np.array_equal(is_beyond, is_cut_off):
                     reach.nothing_to_resupply.add(name)
-        return reach
+        return replace(reach, lacks_switches=with_load > len(faults) / 2)
 
     def excused(self, name: FaultName, builder: Builder) -> Array | None:
         """The buses whose load may be lost. None for a spur, of which nothing is asked, nor of a circuit beside it."""
