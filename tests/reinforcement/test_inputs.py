@@ -110,7 +110,7 @@ def test_a_limit_that_nothing_mends_is_named_and_the_rest_is_planned():
     with pytest.raises(lo.Infeasible, match="trafo 0: max_loading_percent") as error:
         lo.run_reinforcement(net, lines)
     assert error.value.violations.element.tolist() == ["trafo"]
-    with pytest.warns(lo.LinopfWarning, match="cannot mend"):
+    with pytest.warns(lo.LinopfWarning, match="no way was found"):
         result = lo.run_reinforcement(net, lines, on_failure="skip")
     assert result.failed.index.tolist() == [("trafo", 0, "max_loading_percent")]
     assert result.violations.element.tolist() == ["trafo"]
@@ -153,7 +153,7 @@ def test_a_cable_at_a_voltage_that_it_is_not_made_for_gets_a_warning():
 def test_a_limit_that_is_skipped_in_one_stage_still_holds_in_the_others():
     net, catalogue, _ = problem("replace_line")
     stages = {2030: scaled(net, 1.0), 2040: scaled(net, 2.6)}
-    with pytest.warns(lo.LinopfWarning, match="cannot mend"):
+    with pytest.warns(lo.LinopfWarning, match="no way was found"):
         result = lo.run_reinforcement(net, catalogue, stages=stages, on_failure="skip")
     assert keeps_limits(built(net, result, 2030)) and set(result.violations.year) == {2040}
     for text, row in zip(

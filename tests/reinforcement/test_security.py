@@ -65,7 +65,7 @@ def test_a_fault_that_nothing_mends_is_named_and_can_be_skipped():
     net.load["scaling"], net.line["reinforcement_factor"] = 1.6, [1.0] + [float("inf")] * 6
     with pytest.raises(lo.Infeasible, match=r"line \d: its fault is not resupplied"):
         lo.run_reinforcement(net, cables("replace_line"), n_minus_1=True)
-    with pytest.warns(lo.LinopfWarning, match="cannot mend"):
+    with pytest.warns(lo.LinopfWarning, match="no way was found"):
         result = lo.run_reinforcement(net, cables("replace_line"), n_minus_1=True, on_failure="skip")
     assert insecure(built(net, result)) <= {key[:2] for key in result.failed.index} | spurs_of(result)
 

@@ -330,8 +330,8 @@ def _result(
     )
     if len(failed):
         warn(
-            f"the catalogue cannot mend {len(failed)} limits, and the plan leaves them alone. See `failed`. The first: "
-            f"{failed.iloc[0]}"
+            f"no way was found to mend {len(failed)} limits with this catalogue, and the plan leaves them alone. "
+            f"See `failed`. The first: {failed.iloc[0]}"
         )
     report.warn_of_circuits_that_need_profiles()
     if found.ended_early:
