@@ -63,7 +63,7 @@ def section(folder: Path) -> str:
     return (
         '## Reinforcement\n\n`run_reinforcement` beside its `method="rules"`, in CPU time on one thread. Each plan '
         "is checked with `runpp` at its five tightest steps. The "
-        " conductor problems are the balanced cases of Montoya's *MINLP-for-3phase-grids*, "
+        "conductor problems are the balanced cases of Montoya's *MINLP-for-3phase-grids*, "
         "whose published optima are 455,970.34 and 550,671.68 USD. The four feeders must reach 0.95 pu with three "
         "cable types. The ding0 grids are eDisGo's test networks, each an MV grid with its LV grids, at its prices. "
         "In a run apart from this one, eDisGo 0.3.0 spent 718,560 and 498,371 EUR on them, in 39 and 26 s. "

@@ -82,6 +82,8 @@ class Outages:
     most_operations: float
     excused: Array | None = None
     """The labels of buses whose load does not count."""
+    all_or_nothing: bool = False
+    """Whether a restoration is only asked if all load can be supplied, and not how much."""
 
     @staticmethod
     def of(study: Study, most_operations: float, switches: bool, horizon: Horizon = MOMENT) -> "Outages":
@@ -226,7 +228,15 @@ class Outages:
 
         judge = StateScreen(grid, sections, gear.stays_on, backend)
         search = RestorationSearch(
-            sections, judge, load, power, customers.usual_priority, self.most_operations, optimise, backend
+            sections,
+            judge,
+            load,
+            power,
+            customers.usual_priority,
+            self.most_operations,
+            optimise,
+            backend,
+            self.all_or_nothing,
         )
         return search.run(), search.is_exhaustive
 

@@ -74,7 +74,8 @@ class Restored(Generic[_Solved]):
 class RestorationSearch(Generic[_Solved]):
     """`load` is each section's weighed load, `power` all that it takes or gives, and `priority` a MW's usual weight.
 
-    `optimise` gives for a state its solution, the weighed load that it sheds and its losses, or raises.
+    `optimise` gives for a state its solution, the weighed load that it sheds and its losses, or raises. With
+    `all_or_nothing` only states that supply all load are searched, which is quicker where there is none.
     """
 
     def __init__(
@@ -87,7 +88,9 @@ class RestorationSearch(Generic[_Solved]):
         most_operations: float,
         optimise: Callable[[Array], tuple[_Solved, float, float]],
         backend: Backend,
+        all_or_nothing: bool = False,
     ) -> None:
+        self.all_or_nothing = all_or_nothing
         self.sections, self.judge, self.load, self.priority = sections, judge, load, priority
         self.most_operations, self.optimise, self.backend = most_operations, optimise, backend
         self.pool = Pool(
@@ -177,22 +180,26 @@ class RestorationSearch(Generic[_Solved]):
 
     def _supply_most(self) -> None:
         """A state that holds in the quick power flow may still fail in the OPF. The search then goes on from there."""
-        self._add(self.sections.only_source()[None])
+        if not self.all_or_nothing:
+            self._add(self.sections.only_source()[None])
         self._work = 0.0
         while True:
             self._explore()
             expected = self._bound()
             self._try_best(self.trials_left)
             reached = np.inf if self.best is None else self.best.lost
-            if reached <= expected or self.trials_left <= 0 or self.backend.out_of_time:
+            if reached <= expected or self.all_or_nothing or self.trials_left <= 0 or self.backend.out_of_time:
                 break
-        if self.best is None:  # Trials have run out on limits that the quick power flow does not see.
+        # Trials may have run out on limits that the quick power flow does not see.
+        if self.best is None and not self.all_or_nothing:
             for number in least(np.flatnonzero(~self.pool["tried"] & self.pool["holds"]), 1, -self.pool["lost"]):
                 self._try(number)
         self.is_exhaustive &= not (self.backend.out_of_time or len(self._rivals(strictly=True)))
 
     def _bound(self) -> float:
         """The least lost load in reach: of the best state, or of an untried one that holds in the quick power flow."""
+        if self.all_or_nothing:
+            return 0.0
         safe = self.pool["lost"][self.pool["holds"] & ~self.pool["tried"]].min(initial=np.inf)
         return float(min(safe, np.inf if self.best is None else self.best.lost))
 

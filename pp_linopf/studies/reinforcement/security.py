@@ -163,7 +163,7 @@ def states_after(outages: Outages, fault: Fault, switching: Switching) -> Overla
 
 def resupplied(outages: Outages, fault: Fault, excused: Array, backend: Backend) -> Switching | None:
     """By the outage study. None if it loses load that is not excused, or breaks a limit."""
-    outages = outages.excusing(excused)
+    outages = replace(outages.excusing(excused), all_or_nothing=True)
     try:
         after = outages.after(fault, True, backend)
     except OutOfTime:
