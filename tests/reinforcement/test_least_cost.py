@@ -37,7 +37,8 @@ def test_the_cost_is_that_of_enumeration(family, seed, monkeypatch):
     net, catalogue, options = problem(family, seed)
     least, (found, result) = enumerated.least_cost(net, catalogue, **options), objective_of(net, catalogue, **options)
     assert found == pytest.approx(least, rel=0.01 if "curtailment" in family else 1e-7)
-    assert found <= objective_of(net, catalogue, method="rules", **options)[0] * (1 + 1e-9)
+    by_rules = objective_of(net, catalogue, **options | {"method": "rules", "open_points": False})[0]
+    assert found <= by_rules * (1 + 1e-9)
     if result is not None:
         assert lo.verify(net, result).ok and result.measures.limit.notna().all()
     if family in ("replace_line", "parallel_line", "replace_trafo", "parallel_trafo", "meshed", "losses", "stages"):
