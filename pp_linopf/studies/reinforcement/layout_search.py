@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_linopf.arrays import Array
+from pp_linopf.studies.reinforcement.candidates import OPEN_POINT
 from pp_linopf.studies.reinforcement.improving import Improver
 from pp_linopf.studies.reinforcement.linear_model import LinearModel
 from pp_linopf.studies.reinforcement.plans import Plan, by_site
@@ -67,26 +68,37 @@ class LayoutSearch:
 
     def _by_probing(self, plan: Plan) -> Plan:
         for _ in range(_PASSES):
-            start, ranked = plan, self._ranked(plan) if self._has_left(_SHARE_OF_PROBING / 3) else []
-            for _ in range(_PROBES_IF_LARGE if self.improver.is_large else _PROBES):
-                if not self._has_left(0.0) or (proposal := self._probe(plan, start, ranked)).plan == plan:
-                    break
-                plan = self.improver.best_of(plan, proposal, self.planner.models(plan), changes_layout=True)
+            start, plan = plan, self._after_a_pass(plan, self._without_upgrades(plan))
             if plan == start:
                 break
+        # Beside the best open point, all others look worse without upgrades. Yet one may need cheaper upgrades.
+        bare = self._without_upgrades(plan)
+        unmoved = frozenset(own for own in bare if self.candidates.measure[own[0]] != OPEN_POINT)
+        return plan if unmoved == bare else self._after_a_pass(plan, unmoved)
+
+    def _without_upgrades(self, plan: Plan) -> Plan:
+        """But with its ties, without which no fault could be judged."""
+        return frozenset(own for own in plan if self.candidates.is_layout[own[0]] or self.candidates.is_tie[own[0]])
+
+    def _after_a_pass(self, plan: Plan, bare: Plan) -> Plan:
+        start, ranked = plan, self._ranked(plan, bare) if self._has_left(_SHARE_OF_PROBING / 3) else []
+        for _ in range(_PROBES_IF_LARGE if self.improver.is_large else _PROBES):
+            if not self._has_left(0.0) or (proposal := self._probe(plan, start, ranked)).plan == plan:
+                break
+            plan = self.improver.best_of(plan, proposal, self.planner.models(plan), changes_layout=True)
         return plan
 
-    def _ranked(self, plan: Plan) -> list[tuple[int, int]]:
+    def _ranked(self, plan: Plan, bare: Plan) -> list[tuple[int, int]]:
         """Candidates, each with the first stage at which it helps. The one that promises to save most comes first.
 
-        One that takes away half of its feeders' violations is expected to save half of what the plan spends on them.
+        One that takes away half of its feeders' violations under `bare`, which is a part of the plan, is expected to
+        save half of what the rest of the plan spends on them.
         """
         planner, candidates = self.planner, self.candidates
-        bare = frozenset(own for own in plan if candidates.is_layout[own[0]] or candidates.is_tie[own[0]])
         if (bare == plan and not planner.economics.has_yearly_costs) or planner.violation(bare) == np.inf:
             return []
         numbers = planner.layouts_to_try(bare, spending=plan)
-        numbers = numbers[candidates.is_layout[numbers]]
+        numbers = numbers[candidates.is_layout[numbers] & ~np.isin(numbers, [number for number, _ in plan])]
         models = planner.models(bare, numbers)
         count = candidates.feeder_map.count
         shares = np.array([_share_mended(own, numbers, count) for own in models])
