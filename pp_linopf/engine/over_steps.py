@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.engine.parts import Blocks, CarriedState, in_each_part
+from pp_linopf.engine.parts import Blocks, in_each_part
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Failure
+from pp_linopf.grid.controllers.wiring import Cell
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.memory import refuse_unless_it_fits
 from pp_linopf.opf.solving import Optimum
@@ -35,15 +36,13 @@ class Solved:
     extra: Any = None
     losses_mwh: float = 0.0
     charging: SessionPowers | None = None
-    carried: CarriedState | None = None
+    carried: dict[Cell, Array] | None = None
 
     @staticmethod
     def series(case: Case, optimum: Optimum, record: ResultTables, extra: Any = None) -> "Solved":
         """For one point a step."""
-        points, outputs = optimum.points, {}
-        if record.controlled is not None and len(solved := np.flatnonzero(record.solved_rows())):
-            outputs = dict(zip(record.controlled.cells, record.controlled.after[solved[-1:]].T, strict=True))
-        carried = CarriedState(outputs)
+        points = optimum.points
+        carried = {} if record.controlled is None else record.controlled.last_outputs(record.solved_rows())
         return Solved(optimum, record, extra, lost_energy(case.grid, points), session_powers(case, points), carried)
 
     def reduced(self, study: Study) -> "Solved":

@@ -72,13 +72,6 @@ class Blocks:
         return LEAST_STEPS * max(steps // LEAST_STEPS, 1)
 
 
-@dataclass(frozen=True)
-class CarriedState:
-    """What a part leaves for the next: the controllers' outputs."""
-
-    outputs: dict[Cell, Array]
-
-
 def follows_controllers(study: Study) -> bool:
     return is_asked_for(tables := Tables(study.net)) and tables.has_rows("controller")
 
@@ -147,11 +140,12 @@ class _PartSolver(Generic[_Done]):
         self, study: Study, solve: Callable[[Study, Horizon], _Done], follows: bool, last: Array | None
     ) -> None:
         self.study, self.solve, self.follows, self.last = study, solve, follows, last
-        self.carried: CarriedState | None = CarriedState({})
+        self.carried: dict[Cell, Array] | None = {}
+        """The controllers' outputs that the parts so far leave for the next. None if the parts are independent."""
 
     def solved(self, study: Study, part: Horizon) -> _Done | Failure:
         if (before := self.carried) is not None:
-            part = replace(part, controller_starts=before.outputs)
+            part = replace(part, controller_starts=before)
         try:
             found = self.solve(study, part := expanded(study.net, part))
         except InvalidInput as error:
@@ -164,8 +158,8 @@ class _PartSolver(Generic[_Done]):
         if before is not None and part.rows is not self.last:
             after = getattr(found, "carried", None)
             if after is None and self.follows and not isinstance(found, Failure):
-                after = CarriedState(_outputs_at_set_points(study, part))
-            self.carried = before if after is None else CarriedState(before.outputs | after.outputs)
+                after = _outputs_at_set_points(study, part)
+            self.carried = before if after is None else before | after
         return found
 
 

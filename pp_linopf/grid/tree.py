@@ -97,6 +97,11 @@ class Tree:
         """The branches of the loop that a chord closes, the chord included."""
         return np.append(np.flatnonzero(self.paths_between_ends(np.array([chord]))[0]), chord)
 
+    def near_and_far_ends(self) -> tuple[Array, Array]:
+        """For each branch, its node towards the root and the other. A chord keeps its own direction."""
+        is_reversed = self.parent[self.start] == self.end
+        return np.where(is_reversed, self.end, self.start), np.where(is_reversed, self.start, self.end)
+
     def paths_between_ends(self, chords: Array) -> Array:
         """Chords x branches: 1 on the tree's path to each chord's start, and -1 on that to its end, where they part."""
         return self.paths_between(self.start[chords], self.end[chords])

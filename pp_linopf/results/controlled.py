@@ -56,6 +56,11 @@ class ControlRecord:
         cells = [self.cells[place] for place in places]
         return ControlRecord(cells=cells, before=self.before[[row]][:, places], after=self.after[[row]][:, places])
 
+    def last_outputs(self, solved: Array) -> dict[Cell, Array]:
+        """Each cell's value after the last of the points that are marked `solved`. Empty if none is."""
+        last = np.flatnonzero(solved)[-1:]
+        return dict(zip(self.cells, self.after[last].T, strict=True)) if len(last) else {}
+
     def by_column(self) -> dict[tuple[str, str], tuple[list[Any], list[int]]]:
         """The labels in each column of a table, and their places among the cells."""
         columns: dict[tuple[str, str], tuple[list[Any], list[int]]] = {}

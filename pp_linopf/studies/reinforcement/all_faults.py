@@ -13,7 +13,7 @@ from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.outages.all_cases import CaseSearch
 from pp_linopf.studies.outages.customers import LOAD_TABLES
 from pp_linopf.studies.outages.severity import BREAKS_A_LIMIT
-from pp_linopf.studies.reinforcement.security import FAULTED, FaultName, Reach, WatchedFault
+from pp_linopf.studies.reinforcement.security import FaultName, Reach, WatchedFault, faults_in
 from pp_linopf.studies.reinforcement.stage import Built, FaultedNets, Stage
 
 
@@ -62,11 +62,7 @@ class AllFaults:
             tables = Tables(
                 built.net, {key: own for key, own in horizon.overlay_at(0).items() if key[1] in STATE_COLUMNS}
             )
-            names: dict[Any, FaultName] = {
-                (table, row): (table, tables[table].labels[row].item())
-                for table in FAULTED
-                for row in np.flatnonzero(tables[table].live).tolist()
-            }
+            names = {fault: name for name, fault in faults_in(tables).items()}
             excused = {
                 fault: buses
                 for fault, name in names.items()

@@ -148,9 +148,7 @@ class Condition:
     @cached_property
     def fed_nodes(self) -> Array:
         """For each branch, the end that is further from the source. Of an open tie, it is the end that is connected."""
-        data = self.grid.branches
-        is_reversed = self.grid.tree.parent[data.start] == data.end
-        near, far = np.where(is_reversed, data.end, data.start), np.where(is_reversed, data.start, data.end)
+        near, far = self.grid.tree.near_and_far_ends()
         return np.where(self.bus_of_node[far] >= 0, far, near)
 
     @cached_property

@@ -22,8 +22,7 @@ class Feeders:
     def __init__(self, base: Case) -> None:
         grid, data, tree = base.grid, base.grid.branches, base.grid.tree
         is_trafo = (data.element == "trafo") | (data.element == "trafo3w")
-        is_reversed = tree.parent[data.start] == data.end
-        upper, lower = np.where(is_reversed, data.end, data.start), np.where(is_reversed, data.start, data.end)
+        upper, lower = tree.near_and_far_ends()
         is_busbar = np.isin(np.arange(grid.nodes), np.append(tree.roots, lower[is_trafo]))
         inside = ~is_trafo & ~is_busbar[data.start] & ~is_busbar[data.end]
         feeder = components(data.start[inside], data.end[inside], grid.nodes)

@@ -144,9 +144,7 @@ class Proposer:
             return self._output(standard, is_rough=True).x
 
         x, chosen = decided_upstream(program, upstream, barred, solve), by_site(plan, self.candidates)
-        columns = np.flatnonzero(upstream & (x > 0.5))
-        sites = self.candidates.site[program.number[columns]]
-        chosen[0][sites], chosen[1][sites] = program.number[columns], program.stage[columns]
+        self._choose(program, np.flatnonzero(upstream & (x > 0.5)), chosen)
         links = [] if np.array_equal(x, program.present) else [np.arange(self.candidates.feeder_map.count)]
         return with_held(program, upstream, x), chosen, links
 
@@ -219,9 +217,11 @@ class Proposer:
         return np.union1d(self.candidates.feeders[self._sites(program, part)], of_rows[of_rows >= 0])
 
     def _take(self, program: PlanProgram, part: _Part, x: Array, chosen: tuple[Array, Array]) -> None:
-        columns = part.columns[
-            (self._with_central_set_points(program, part, x) > 0.5) & (program.number[part.columns] >= 0)
-        ]
+        is_taken = (self._with_central_set_points(program, part, x) > 0.5) & (program.number[part.columns] >= 0)
+        self._choose(program, part.columns[is_taken], chosen)
+
+    def _choose(self, program: PlanProgram, columns: Array, chosen: tuple[Array, Array]) -> None:
+        """Writes the candidates of these columns into the plan by site."""
         sites = self.candidates.site[program.number[columns]]
         chosen[0][sites], chosen[1][sites] = program.number[columns], program.stage[columns]
 

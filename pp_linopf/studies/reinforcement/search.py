@@ -97,11 +97,9 @@ class Search:
     def _checked(self, plan: Plan, mend: Callable[[Plan], Plan]) -> Plan:
         """Mended until it passes at every step and after every fault."""
         for _ in range(_MOST_CHECKS):
-            if self.planner.passes(
-                plan := plan
-                if self.planner.holds(plan, by_outage_study=self.planner.is_known_as_secure(plan))
-                else mend(plan)
-            ):
+            if not self.planner.holds(plan, by_outage_study=self.planner.is_known_as_secure(plan)):
+                plan = mend(plan)
+            if self.planner.passes(plan):
                 return plan
         raise Unmendable(plan)
 

@@ -13,7 +13,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.errors import Infeasible, InvalidInput, OutOfTime, SolverFailed
 from pp_linopf.reading.elements.faults import Fault
-from pp_linopf.reading.tables import Overlay
+from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.bounds import StateScreen
 from pp_linopf.studies.outages.outage import Change, Outages, cuts_off_load
@@ -33,8 +33,7 @@ _MOST_PICKUPS, _MOST_STARTS, _MOST_EXCHANGES = 64, 3, 20
 """The most ways to close ties that are compared, the most that are kept, and the most branch exchanges of the best."""
 
 
-def faults_in(outages: Outages) -> dict[FaultName, Fault]:
-    tables = outages.intact.tables
+def faults_in(tables: Tables) -> dict[FaultName, Fault]:
     return {
         (name, tables[name].labels[row].item()): (name, row)
         for name in FAULTED
@@ -65,7 +64,7 @@ class Reach:
             np.concatenate([np.empty(0, np.int64), *(own[column] for own in loads)]) for column in ("bus", "p_mw")
         )
         rows, reach = outages.intact.tables["bus"].positions(bus), Reach(np.unique(bus), {}, {}, set())
-        faults, with_load = faults_in(outages), 0
+        faults, with_load = faults_in(outages.intact.tables), 0
         for name, fault in faults.items():
             if backend.out_of_time:
                 raise OutOfTime()

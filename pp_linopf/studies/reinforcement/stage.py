@@ -291,7 +291,7 @@ class FaultedNets:
     def _at(self, step: int, with_spare_ties: bool) -> tuple[Outages, dict[FaultName, Any]]:
         if (key := (step, with_spare_ties and bool(self.problem.spare_ties))) not in self._outages:
             outages = self.problem.outages(self.stage.for_outages(self.numbers, key[1]), self.stage.moment(step))
-            self._outages[key] = outages, faults_in(outages)
+            self._outages[key] = outages, faults_in(outages.intact.tables)
         return self._outages[key]
 
     def after(self, watched: WatchedFault, by_outage_study: bool) -> AfterFault | None:

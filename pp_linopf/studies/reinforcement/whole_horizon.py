@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.engine.parts import SEARCH_BLOCK_VALUES, Blocks, CarriedState, follows_controllers, in_all_parts
+from pp_linopf.engine.parts import SEARCH_BLOCK_VALUES, Blocks, follows_controllers, in_all_parts
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import OutOfTime
 from pp_linopf.grid.controllers.wiring import Cell
@@ -59,7 +59,7 @@ class Series:
     worst: Array
     available_mwh: Array
     controlled: ControlRecord | None
-    carried: CarriedState | None = None
+    carried: dict[Cell, Array] | None = None
 
     def starts_at(self, steps: Array) -> dict[int, dict[Cell, float]]:
         if (record := self.controlled) is None:
@@ -121,7 +121,7 @@ def _series_of_part(
         raise OutOfTime()
     controlled, carried, powers = ControlRecord.of(grid, flows.points), None, np.zeros((grid.steps, 2))
     if controlled is not None and flows.solved.any():
-        carried = CarriedState(dict(zip(controlled.cells, controlled.after[flows.solved][-1:].T, strict=True)))
+        carried = controlled.last_outputs(flows.solved)
     for units in grid.units.values():
         powers[:, int(units.sign > 0)] += units.p @ ~units.slack
     return Series(
