@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from pp_linopf.studies.outages.run import ContingencyResult, RestorationResult, run_contingencies, run_restoration
     from pp_linopf.studies.pf_series.critical import critical_steps
     from pp_linopf.studies.pf_series.run import SeriesResult, run_pf_series
+    from pp_linopf.studies.queue.run import ConnectionsResult, run_connections
     from pp_linopf.studies.reconfiguration.run import ReconfigurationResult, run_reconfiguration
     from pp_linopf.studies.reinforcement.run import ReinforcementResult, run_reinforcement
     from pp_linopf.studies.saved import load_result
@@ -60,6 +61,7 @@ __all__ = [
     "Candidates",
     "CapabilityAreas",
     "CapabilityResult",
+    "ConnectionsResult",
     "ContingencyResult",
     "CurtailmentResult",
     "EnvelopeResult",
@@ -103,6 +105,7 @@ __all__ = [
     "read_profiles",
     "run_capability_area",
     "run_capability_areas",
+    "run_connections",
     "run_contingencies",
     "run_curtailment",
     "run_hosting_capacity",
@@ -157,6 +160,7 @@ _HOMES = {
     "studies.pf_series.critical": ("critical_steps",),
     "studies.pf_series.run": ("SeriesResult", "run_pf_series"),
     "studies.reconfiguration.run": ("ReconfigurationResult", "run_reconfiguration"),
+    "studies.queue.run": ("ConnectionsResult", "run_connections"),
     "studies.reinforcement.run": ("ReinforcementResult", "run_reinforcement"),
     "studies.saved": ("load_result",),
     "studies.setpoint.run": ("SetpointResult", "run_setpoint"),

@@ -1,6 +1,7 @@
 """New connections at some buses, which hosting capacity and operating envelopes share."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -24,6 +25,7 @@ from pp_linopf.powerflow.power_flows import PowerFlows, sure_flows
 from pp_linopf.program.expr import Expr
 from pp_linopf.reading.checks.missing_limits import PLACEHOLDER_MAX_VM
 from pp_linopf.reading.elements.branches import RATED_IN_MVA
+from pp_linopf.reading.elements.units import make_units
 from pp_linopf.solvers.backend import Backend
 
 REACH = 1e3
@@ -72,6 +74,13 @@ class Connections:
     plant: Plant = field(default_factory=Plant)
     phase: int | None = None
 
+    @staticmethod
+    def apart(grid: Grid, buses: Sequence[Any], plant: Plant, is_load: bool) -> "Connections":
+        """At some supplied buses, in a table of their own. No result can be made of them, but no year is copied."""
+        table, node = "new_load" if is_load else "new_sgen", grid.buses.nodes_of(buses)
+        units = make_units(table, -1.0 if is_load else 1.0, np.arange(len(node)), node)
+        return Connections(replace(grid, units=grid.units | {table: units}), table, tuple(buses), plant)
+
     @property
     def own(self) -> slice:
         """The connections' columns among the units of their table."""
@@ -88,8 +97,7 @@ class Connections:
 
     @property
     def points_at_once(self) -> int:
-        """In one batch of power flows."""
-        return max(NODE_POINTS // self.grid.nodes, LEAST_STEPS)
+        return points_at_once(self.grid)
 
     @cached_property
     def estimate(self) -> Array:
@@ -281,6 +289,11 @@ class Connections:
             network.limit_voltage(buses.node, sane[0].bound, sane[1].bound, VM_UNIT)
             problem.builder.monitored += sane
         return problem.dispatches[self.table].p[:, self.own]
+
+
+def points_at_once(grid: Grid) -> int:
+    """In one batch of power flows."""
+    return max(NODE_POINTS // grid.nodes, LEAST_STEPS)
 
 
 def are_tight(connections: Connections, idle_excesses: Array) -> Array:

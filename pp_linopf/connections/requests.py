@@ -163,12 +163,12 @@ class Request:
 
 def _with_rows(base: Case, table: str, buses: Sequence[Any], **scope: Any) -> Case:
     new = Additions(base.tables.net, base.horizon.overlay)
-    # Three phases would warn of a unit without a type.
-    new.add(
-        table,
-        buses,
-        {"name": "new connection", "controllable": False} | ({} if base.grid.phases is None else {"type": "wye"}),
-    )
+    cells: dict[str, Any] = {"name": "new connection", "controllable": False}
+    if base.grid.phases is not None:  # Three phases would warn of a unit without a type.
+        cells["type"] = "wye"
+    if "current_source" in base.tables.net[table]:  # Or else calc_sc would pass the plant over.
+        cells["current_source"] = True
+    new.add(table, buses, cells)
     return _like(base, base.with_units(new, **scope))
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from pp_linopf.arrays import Array
 from pp_linopf.grid.laws import StepLaw
@@ -25,6 +26,10 @@ class Buses:
     node: Array
     vm_min: Array
     vm_max: Array
+
+    def nodes_of(self, labels: Any) -> Array:
+        """The node of each of some buses, or -1 if it is not supplied."""
+        return np.asarray(np.append(self.node, -1)[pd.Index(self.labels).get_indexer(labels)])
 
 
 @dataclass(frozen=True, kw_only=True)

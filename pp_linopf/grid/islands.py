@@ -15,6 +15,12 @@ def islands_of(grid: Grid) -> Array:
     return components(grid.branches.start, grid.branches.end, grid.nodes)
 
 
+def loops_in(grid: Grid) -> int:
+    """The number of closed loops. Parallel circuits make none."""
+    ends = np.sort([grid.branches.start, grid.branches.end], axis=0)
+    return len(np.unique(ends[0] * grid.nodes + ends[1])) - grid.nodes + len(grid.tree.roots)
+
+
 def island_alone(grid: Grid, inside: Array) -> Grid:
     """The marked nodes as a grid for power flows. `grid` must have nothing to decide, and no controllers."""
     if inside.all():

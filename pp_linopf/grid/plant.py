@@ -9,6 +9,9 @@ from pp_linopf.grid.controllers.inverters import QModel
 
 _LEAST_SIZE_MW = 1e-9
 
+USUAL_FAULT_CURRENT_PU = 1.2
+"""Of an inverter, which limits its current."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Plant:
@@ -23,6 +26,13 @@ class Plant:
     factor: float = 0.0
     allowance: float = 0.0
     weights: Array | None = None
+    fault_current_pu: float = USUAL_FAULT_CURRENT_PU
+    """What it feeds into a short circuit, as a multiple of its rated current. This is pandapower's `sgen.k`."""
+
+    @property
+    def mva_per_mw(self) -> float:
+        """Its rating for each MW of its size. A Q model takes the size itself for the rating."""
+        return float(np.hypot(1.0, self.factor)) if self.q_model.kind == "of_p" else 1.0
 
     def shape_at(self, steps: Array) -> Array:
         """The output per MW of size at some steps, as a column. Without a `shape`, a single 1."""

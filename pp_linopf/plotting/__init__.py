@@ -2,6 +2,7 @@
 
 from pp_linopf.plotting.flexibility import plot_capability_area, plot_capability_areas
 from pp_linopf.plotting.maps import plot_capacity_map, plot_lost_load, plot_switching
+from pp_linopf.plotting.offers import plot_offers
 from pp_linopf.plotting.phases import plot_phase_voltages
 from pp_linopf.plotting.planning import plot_front, plot_ranking
 from pp_linopf.plotting.plans import plot_plan, plot_plan_costs
@@ -17,6 +18,7 @@ __all__ = [
     "plot_front",
     "plot_heat_map",
     "plot_lost_load",
+    "plot_offers",
     "plot_phase_voltages",
     "plot_plan",
     "plot_plan_costs",

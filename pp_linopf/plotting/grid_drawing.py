@@ -1,6 +1,5 @@
 """The grid as the background of a map, and where its elements lie on it."""
 
-import json
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +11,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.grid.tree import graph
 from pp_linopf.plotting.canvas import axis
 from pp_linopf.reading.elements.switchgear import switched_off
+from pp_linopf.reading.geodata import places_of_buses
 from pp_linopf.reading.tables import Tables
 from pp_linopf.results.naming import as_name, described
 
@@ -73,9 +73,9 @@ def draw_grid(ax: Any, net: pandapowerNet) -> tuple[Any, Array]:
         )
     start, end, closed = map(np.concatenate, zip(*parts, strict=True))
     sources = tables["ext_grid"].rows_of("bus", "bus")
-    place = _geodata(tables)
-    geographic = place is not None
-    place = _tree_layout(start[closed], end[closed], tables["bus"].size, sources) if place is None else place
+    place = places_of_buses(tables)
+    if not (geographic := not np.isnan(place).any()):
+        place = _tree_layout(start[closed], end[closed], tables["bus"].size, sources)
     ax = axis(ax, size=_MAP_INCHES)
     for on, style in (
         (~closed, {"linestyle": ":", "color": "0.6", "label": "open"}),
@@ -99,13 +99,6 @@ def draw_grid(ax: Any, net: pandapowerNet) -> tuple[Any, Array]:
     if geographic:
         ax.set_aspect("equal", adjustable="datalim")
     return ax, place
-
-
-def _geodata(tables: Tables) -> Array | None:
-    try:
-        return np.array([complex(*json.loads(point)["coordinates"][:2]) for point in tables["bus"].raw("geo")])
-    except (TypeError, ValueError, KeyError):
-        return None
 
 
 def _tree_layout(start: Array, end: Array, size: int, sources: Array) -> Array:

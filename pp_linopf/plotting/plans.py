@@ -62,7 +62,7 @@ def plot_plan(net: pandapowerNet, result: Any, *, year: int | None = None, top: 
     >>> net.bus["min_vm_pu"] = 0.92
     >>> ax = lo.plotting.plot_plan(net, lo.run_reinforcement(net, lo.example_catalogue(net)))
     """
-    require_of(result, "measures", "run_reinforcement")
+    require_of(result, "investment_eur", "run_reinforcement")
     top = count("top", top, 0)
     apply_plan(built := private_copy(net), result, year)
     measures = result.measures if year is None else result.measures[result.measures["year"] <= year]
@@ -135,7 +135,7 @@ def plot_plan_costs(result: Any, *, ax: Any = None) -> Any:
     >>> net.bus["min_vm_pu"] = 0.92
     >>> ax = lo.plotting.plot_plan_costs(lo.run_reinforcement(net, lo.example_catalogue(net)))
     """
-    require_of(result, "measures", "run_reinforcement")
+    require_of(result, "investment_eur", "run_reinforcement")
     measures, years = result.measures, [str(own) for own in result.years] or ["now"]
     year = measures["year"].astype(str) if len(result.years) else pd.Series("now", measures.index)
     ax, below = axis(ax, xlabel="Year", ylabel="Investment (1,000 EUR)"), np.zeros(len(years))

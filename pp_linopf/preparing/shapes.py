@@ -8,24 +8,15 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.reading.names import as_text
-from pp_linopf.reading.tables import Table, Tables, as_number
+from pp_linopf.reading.tables import Table, Tables
+from pp_linopf.reading.timeseries.named_shapes import SUFFIXES, NamedShapes
 from pp_linopf.reading.timeseries.power_factor import POWER_COLUMNS
 from pp_linopf.reading.timeseries.shapes import ShapedProfile
 
 _POWERS = POWER_COLUMNS | {"gen": (("p_mw",),), "motor": (("pn_mech_mw",),)}
 """The columns that a shape multiplies. Gens and motors have none for Q."""
-
-_SUFFIXES = ("_pload", "_qload")
-"""SimBench gives each kind of load one shape for P and one for Q."""
-
-_SIMBENCH_TABLES = {"load": ("load",), "storage": ("storage",)} | dict.fromkeys(
-    ("sgen", "gen"), ("renewables", "powerplants")
-)
-
-_CONSUMERS = ("load", "asymmetric_load", "motor", "ward", "xward")
-"""Only these look for such shapes. In SimBench, "lv_rural1" is the generation of the grid of "lv_rural1_pload"."""
 
 
 def profiles_from_shapes(
@@ -70,24 +61,22 @@ def profiles_from_shapes(
     0.884
     """
     tables = Tables(net)
-    is_given, shapes = shapes is not None, net.get("profiles") if shapes is None else shapes
-    steps, for_all = _read_shapes(shapes, is_given)
+    is_given, named = shapes is not None, NamedShapes(net, shapes)
     profiles = {}
     for name, powers in _POWERS.items():
         table = tables[name]
         if not len(rows := np.flatnonzero(_names_a_shape(table))):
             continue
-        by_name = for_all | _simbench_shapes_of(name, shapes)
         for pair in powers:
-            for column, suffix in zip(pair, _SUFFIXES, strict=False):
+            for column, suffix in zip(pair, SUFFIXES, strict=False):
                 factor = table.numbers(column, must="finite", where=_names_a_shape(table))[rows]
                 if is_given and column == "p_mw":
                     table.warn(
                         _names_a_shape(table) & (table.numbers(column) == 0),
                         f"{column} is 0 in the table, so its shape gives no power. For a shape in MW, set it to 1",
                     )
-                if factor.any() or suffix == _SUFFIXES[0] or name == "load":
-                    profiles[name, column] = _profile(table, rows, factor, suffix, steps, by_name)
+                if factor.any() or suffix == SUFFIXES[0] or name == "load":
+                    profiles[name, column] = _profile(table, rows, factor, suffix, named)
     for name in ("ext_grid", "shunt", "dcline"):
         tables[name].warn(_names_a_shape(tables[name]), "its profile is ignored, since no shape can set its power")
     tables.raise_errors()
@@ -101,53 +90,14 @@ def _names_a_shape(table: Table) -> Array:
     return np.asarray(table.words("profile") != "")
 
 
-def _simbench_shapes_of(element: str, shapes: Any) -> dict[str, list[pd.Series]]:
-    """SimBench has a table for each kind of element, and uses one name in several for different shapes."""
-    frames = [shapes.get(key) for key in _SIMBENCH_TABLES.get(element, ())] if isinstance(shapes, Mapping) else []
-    return _by_name([frame for frame in frames if frame is not None and not frame.empty])
-
-
-def _by_name(frames: list[pd.DataFrame]) -> dict[str, list[pd.Series]]:
-    by_name: dict[str, list[pd.Series]] = {}
-    for frame in frames:
-        for name, column in frame.items():
-            by_name.setdefault(as_text(name), []).append(column)
-    return by_name
-
-
-def _read_shapes(shapes: Any, is_given: bool) -> tuple[pd.Index, dict[Any, list[pd.Series]]]:
-    """The steps, and all columns of each name."""
-    frames = list(shapes.values()) if isinstance(shapes, Mapping) else [shapes]
-    if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
-        raise InvalidInput(
-            f"shapes must be a DataFrame with a column for each shape, not {quoted(shapes)}"
-            if is_given
-            else "shapes are required, since the net has no `profiles` as SimBench's nets do"
-        )
-    frames = [frame for frame in frames if not frame.empty]
-    if not frames or not all(frame.index.equals(frames[0].index) for frame in frames):
-        raise InvalidInput("shapes: all need the same steps, and at least one")
-    return frames[0].index, _by_name(frames)
-
-
-def _profile(
-    table: Table, rows: Array, factor: Array, suffix: str, steps: pd.Index, by_name: dict[Any, list[pd.Series]]
-) -> ShapedProfile:
+def _profile(table: Table, rows: Array, factor: Array, suffix: str, named: NamedShapes) -> ShapedProfile:
     """Whatever is wrong goes to the table's errors."""
     shape_of, names = pd.factorize(np.array([as_text(name) for name in table.words("profile")[rows]], object))
-    shapes = np.ones((len(steps), len(names)))
+    shapes = np.ones((len(named.steps), len(names)))
     for number, name in enumerate(names):
-        users = np.isin(np.arange(table.size), rows[shape_of == number])
-        # An element that is out of service still needs its shape, since a profile may bring it in.
-        about = f"{table.name} {listed(table.labels[users])}: the shape {quoted(name)}"
-        found = (by_name.get(f"{name}{suffix}") if table.name in _CONSUMERS else None) or by_name.get(name)
-        if found is None:
-            table.tables.errors.append(f"{about} is missing. There are {listed(map(repr, by_name))}")
-        elif not all(other.equals(found[0]) for other in found):
-            table.tables.errors.append(f"{about} is given twice, with other values")
-        else:
-            is_numeric = found[0].dtype.kind in "fiub"
-            shapes[:, number] = (found[0] if is_numeric else found[0].map(as_number)).to_numpy(float, na_value=np.nan)
-            if len(gaps := steps[~np.isfinite(shapes[:, number])]):
-                table.tables.errors.append(f"{about} is NaN or no finite number at step {listed(gaps, 3)}")
-    return ShapedProfile(steps, table.index[rows], shapes, shape_of, factor)
+        try:
+            shapes[:, number] = named.values(table.name, name, suffix)
+        except InvalidInput as error:
+            # An element that is out of service still needs its shape, since a profile may bring it in.
+            table.tables.errors.append(f"{table.name} {listed(table.labels[rows[shape_of == number]])}: {error}")
+    return ShapedProfile(named.steps, table.index[rows], shapes, shape_of, factor)

@@ -43,11 +43,8 @@ class Additions:
     ) -> None:
         """Add a unit at each bus, with `p_mw` and `q_mvar` as its profiles."""
         table = self.net[name]
-        values = {"bus": list(buses), **(_BY_PHASE if name.startswith("asymmetric") else _PLAIN), **columns}
-        if name == "load":
-            # A column that the table lacks must stay absent, or it would hide its older spelling.
-            values |= {column: 0.0 for column in _ZIP_COLUMNS if column in table}
-        self.rows[name] = pd.DataFrame(values, pd.Index(_new_labels(table, len(buses))))
+        values = {"bus": list(buses), **cells_of_idle_unit(name, table), **columns}
+        self.rows[name] = pd.DataFrame(values, pd.Index(new_labels(table, len(buses))))
         self.net[name] = extended(table, self.rows[name])
         for key, given in self.overlay.items():
             if key[0] == name:
@@ -57,14 +54,21 @@ class Additions:
                 self.overlay[name, column] = at_last_rows(self.overlay.get((name, column)), len(self.net[name]), powers)
 
 
-def _new_labels(table: pd.DataFrame, count: int) -> Array:
+def cells_of_idle_unit(name: str, table: pd.DataFrame) -> dict[str, Any]:
+    """What a new row of this table needs besides its bus. A load is of constant power."""
+    # A column that the table lacks must stay absent, or it would hide its older spelling.
+    constant_power = {column: 0.0 for column in _ZIP_COLUMNS if name == "load" and column in table}
+    return (_BY_PHASE if name.startswith("asymmetric") else _PLAIN) | constant_power
+
+
+def new_labels(table: pd.DataFrame, count: int) -> Array:
     return (int(table.index.max()) + 1 if len(table) else 0) + np.arange(count)
 
 
 def with_idle_units(grid: Grid, tables: Tables, name: str, buses: Sequence[Any]) -> Grid:
     """A balanced grid as it is read once `Additions` has put a unit without power at each of some supplied buses."""
-    node = grid.buses.node[pd.Index(grid.buses.labels).get_indexer(buses)]
-    units = make_units(name, SIGNS[name], _new_labels(tables[name].frame, len(buses)), node)
+    node = grid.buses.nodes_of(buses)
+    units = make_units(name, SIGNS[name], new_labels(tables[name].frame, len(buses)), node)
     if (old := grid.units.get(name)) is not None:
         arrays: dict[str, Any] = {
             key: np.concatenate((own, np.broadcast_to(getattr(units, key), (*own.shape[:-1], len(node)))), axis=-1)

@@ -62,6 +62,11 @@ def messages(remarks: list[str | Remark]) -> list[str]:
     return list(dict.fromkeys(texts))
 
 
+def overlaid(below: Overlay, above: Overlay) -> dict[tuple[str, str], Array]:
+    """The columns of `above`, with the values of `below` where they have none."""
+    return {key: np.where(np.isnan(own), below.get(key, np.nan), own) for key, own in above.items()}
+
+
 class Tables:
     """A net's tables with their overlay. `errors` become one error, and each of `warnings` a warning."""
 

@@ -23,23 +23,27 @@ EDIT_COLUMNS = ["measure", "year", "element", "index", "is_new", "column", "valu
 TOGETHER = " + "
 """It joins the names of the rows of `measures` that can only be built together."""
 
-TERMINALS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "switch": ("bus",), "shunt": ("bus",)}
+TERMINALS: dict[str, tuple[str, ...]] = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus")}
+TERMINALS |= dict.fromkeys(("switch", "shunt", "sgen", "load", "storage"), ("bus",))
 """Every edit of a row has these too. They tell whether a net is the one that was studied."""
 
 
 def apply_plan(net: pandapowerNet, result: Result, year: int | None = None) -> None:
-    """Build the measures of a plan into the net.
+    """Build the measures of a plan, or the granted connections of a queue, into the net.
 
     Replaced lines and transformers keep their labels. New rows go to the end of their tables, with names, switches and
     geodata, and a tap changer gets its `DiscreteTapControl`. Nothing is built twice, so you may build one year after
     the other. A row that you have dropped from `result.measures` is left out.
 
+    Each granted connection becomes a row of `net.sgen`, `net.load` or `net.storage`, unless you have dropped it from
+    `result.offers`. The measures of a queue are built only if it was run with `grant="reinforced"`, and then all.
+
     Parameters
     ----------
     net : pandapowerNet
         The net that was studied. Its input tables are changed.
-    result : ReinforcementResult
-        Of `run_reinforcement`.
+    result : ReinforcementResult or ConnectionsResult
+        Of `run_reinforcement` or `run_connections`.
     year : int or None, default None
         For a plan with `stages`: build what is due up to and including this year. None builds all.
 
@@ -136,7 +140,7 @@ def edits_table(parts: list[tuple[str, Any, Edits]], tables: Tables) -> pd.DataF
     return pd.DataFrame(rows, columns=EDIT_COLUMNS, dtype=object).astype({"index": np.int64, "is_new": bool})
 
 
-def _as_edits(table: pd.DataFrame) -> Edits:
+def as_edits(table: pd.DataFrame) -> Edits:
     cells = table[["element", "index", "column", "value"]].itertuples(index=False, name=None)
     return merged(*({name: {label: {column: value}}} for name, label, column, value in cells))
 
@@ -144,9 +148,10 @@ def _as_edits(table: pd.DataFrame) -> Edits:
 def _due(net: pandapowerNet, result: Any, year: Any) -> Edits:
     """The edits up to a year, after checking that they are meant for this net."""
     if not has_plan(result):
-        raise InvalidInput(f"result must be what run_reinforcement returned, not {type(result).__name__}")
-    measures = result.measures[["measure", "element", "index", "year"]].itertuples(index=False, name=None)
-    years = {name_of_measure(measure, element, label): own for measure, element, label, own in measures}
+        raise InvalidInput(
+            f"result must be what run_reinforcement or run_connections returned, not {type(result).__name__}"
+        )
+    years = result._years_of_edits()
     tables, table = Tables(net), _of_measures(result.edits, set(years))
     planned = zip(table["measure"], table["year"], strict=True) if len(result.years) else ()
     if moved := {name for names, own in planned for name in names.split(TOGETHER) if years[name] != own}:
@@ -159,18 +164,18 @@ def _due(net: pandapowerNet, result: Any, year: Any) -> Edits:
         raise InvalidInput("year is for a plan with stages, and this one has none: leave it out")
     is_due = np.ones(len(table), bool) if year is None else (table["year"] <= number("year", year)).to_numpy(bool)
     new = set(table.loc[table["is_new"], ["element", "index"]].itertuples(index=False, name=None))
-    for name, rows in _as_edits(table).items():
+    for name, rows in as_edits(table).items():
         if wrong := [
             label for label, cells in rows.items() if not _fits(tables[name], label, cells, (name, label) in new)
         ]:
             raise InvalidInput(f"{name} {listed(wrong)}: it is not as it was in the study. Run the study again")
-    for name, rows in _as_edits(table[~is_due]).items():
+    for name, rows in as_edits(table[~is_due]).items():
         if early := [label for label, cells in rows.items() if _has(tables[name], label, cells)]:
             raise InvalidInput(
                 f"{name} {listed(early)}: the net has this measure already, which is due after {year}. "
                 "Pass the net as it was studied"
             )
-    return _as_edits(table[is_due])
+    return as_edits(table[is_due])
 
 
 def _of_measures(edits: pd.DataFrame, kept: set[str]) -> pd.DataFrame:

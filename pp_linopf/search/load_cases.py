@@ -60,11 +60,11 @@ class LoadCases:
         )
         group_of = np.empty(grid.steps, np.intp)
         group_of[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(own) for own in groups])
-        units = {
-            name: replace(own, p=_in_cases(groups, own.p, own.sign, "p"), q=_in_cases(groups, own.q, own.sign, "q"))
-            for name, own in grid.units.items()
-        }
-        return LoadCases(groups, group_of, units)
+        return LoadCases(groups, group_of, {name: _units_in_cases(groups, own) for name, own in grid.units.items()})
+
+    def with_units(self, name: str, units: Units) -> "LoadCases":
+        """With one more table of units, which have a row for each step or one for all."""
+        return replace(self, units=self.units | {name: _units_in_cases(self.groups, units)})
 
     def grid_like(self, one_step: Grid) -> Grid | None:
         """The load cases as the steps of a grid with the switching of `one_step`. None if they bound nothing there."""
@@ -97,6 +97,10 @@ class LoadCases:
             return None
         flows = quick_flows(grid, backend)
         return self.with_margin(excess_of(grid, flows)[:, None], flows)[self.group_of, 0]
+
+
+def _units_in_cases(groups: list[Array], units: Units) -> Units:
+    return replace(units, p=_in_cases(groups, units.p, units.sign, "p"), q=_in_cases(groups, units.q, units.sign, "q"))
 
 
 def _in_cases(groups: list[Array], power: Array, sign: float, part: str) -> Array:

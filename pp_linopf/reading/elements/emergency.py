@@ -4,7 +4,7 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.reading.elements.firmness import dependable_limits
-from pp_linopf.reading.tables import Overlay, Tables
+from pp_linopf.reading.tables import Overlay, Tables, overlaid
 
 EMERGENCY = "emergency_limits"
 """Among a result's options, this says that it is to be checked against those limits."""
@@ -27,4 +27,4 @@ def emergency_limits(net: pandapowerNet, profiles: Overlay) -> Overlay:
             table.refuse(np.abs(given[0] - given[-1]) > 0, f"{' and '.join(spellings)} differ: keep one")
             limits[name, column] = np.fmax(given[0], given[-1])[None]
     tables.raise_errors()
-    return {key: np.where(np.isnan(own), profiles.get(key, np.nan), own) for key, own in limits.items()}
+    return overlaid(profiles, limits)

@@ -41,6 +41,15 @@ class CompactProfile:
     def at(self, steps: Array) -> "CompactProfile":
         return replace(self, steps=steps if self.steps is None else self.steps[steps])
 
+    def with_rows(self, rows: Array, values: Array) -> "CompactProfile":
+        """With further rows of the table, each of which has a column of `values`."""
+        own = self._own_shapes()
+        shapes, rows = np.hstack((own, values)), np.append(self.rows, rows)
+        if self.shape_of is None or self.factor is None:
+            return CompactProfile(shapes, rows, self.size)
+        shape_of = np.append(self.shape_of, np.arange(own.shape[1], shapes.shape[1]))
+        return CompactProfile(shapes, rows, self.size, shape_of, np.append(self.factor, np.ones(values.shape[1])))
+
     def _own_shapes(self) -> Array:
         if self.steps is None:
             return self.shapes

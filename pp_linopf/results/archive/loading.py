@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput
+from pp_linopf.reading.timeseries.shapes import ShapedProfile
 from pp_linopf.results.archive.cells import (
     FORMAT,
     MANIFEST,
@@ -102,6 +103,8 @@ class _Unpacker:
     def _value(self, node: Json) -> Any:
         if "mapping" in node:
             return {from_json(key): self._value(part) for key, part in node["mapping"]}
+        if "shaped" in node:
+            return _made(ShapedProfile, {name: self._value(part) for name, part in node["shaped"].items()})
         if "frame" in node:
             return self._frame(node["frame"])
         if "series" in node:

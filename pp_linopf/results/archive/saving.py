@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pp_linopf.arrays import Array
+from pp_linopf.reading.timeseries.shapes import ShapedProfile
 from pp_linopf.results.archive.cells import (
     FORMAT,
     MANIFEST,
@@ -77,6 +78,8 @@ class _Packer:
             names = [".".join(key) if isinstance(key, tuple) else key for key in value]
             pairs = zip(names, value.items(), strict=True)
             return {"mapping": [[to_json(key), self._value(part, f"{name}/{own}")] for own, (key, part) in pairs]}
+        if isinstance(value, ShapedProfile):
+            return {"shaped": self._fields(vars(value), f"{name}/")}
         if isinstance(value, pd.DataFrame):
             return {"frame": self._frame(value, name)}
         if isinstance(value, pd.Series):

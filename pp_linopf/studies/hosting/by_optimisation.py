@@ -46,6 +46,9 @@ _STAGE_GROWTH, _MOST_SETBACKS = 4.0, 6
 _NEARLY = -0.05
 """With approximate losses the limited current differs from that of the flows, so a rating this near counts as met."""
 
+_AT_CEILING = 1e-4
+"""A solver leaves a size within this share of a bound that binds."""
+
 _UNCURTAILED = 1e-4
 """A slight reward for output, so that nothing is curtailed without need."""
 
@@ -70,6 +73,9 @@ class _Search:
         self.plant, self.every = site.connections.plant, np.arange(site.connections.grid.steps)
         self.free = np.isin(np.arange(len(self.connections.buses)), group)
         self.steps, self.ceiling = site.likely_steps, REACH * self.connections.estimate
+        self._given_ceilings = np.full(len(self.free), np.inf)
+        self._given_ceilings[list(site.ceilings)] = [own.p_mw for own in site.ceilings.values()]
+        self.ceiling = np.minimum(self.ceiling, self._given_ceilings)
         self.cuts = None if site.held is None else ChangeCuts(site.held, backend)
 
     def run(self) -> Capacity | None:
@@ -119,7 +125,7 @@ class _Search:
 
     def _start(self) -> Array:
         rough = self.connections.estimate / self.free.sum() if np.isinf(self.stage) else 0.0
-        return self.free * (rough if self.known is None else self.known)
+        return np.minimum(self.free * (rough if self.known is None else self.known), self._given_ceilings)
 
     def _solve(self) -> tuple[Optimum, list[LimitState]]:
         connections, free, grid = self.connections, self.free, self.connections.grid
@@ -232,6 +238,8 @@ class _Search:
         self, size: Array, bus: int, points: OperatingPoints, curtailed: Array, reached: list[LimitState]
     ) -> LimitState:
         """Of several limits that are reached, the one that a little more power at this bus breaks."""
+        if (ceiling := self.site.ceilings.get(bus)) is not None and size[bus] >= ceiling.p_mw * (1 - _AT_CEILING):
+            return ceiling.stop._replace(step=int(self.steps[0]))
         change = None if self.cuts is None else self.cuts.reached(bus, 10 * TOLERANCE)
         if not reached:
             return change or collapse(self.connections.grid, points, self.steps)

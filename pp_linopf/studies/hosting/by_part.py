@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array, Deferred
+from pp_linopf.connections.new_units import Connections
 from pp_linopf.connections.requests import Request
 from pp_linopf.engine.parts import SEARCH_BLOCK_VALUES, Blocks, follows_controllers, in_all_parts
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import collecting_warnings, listed, warn
 from pp_linopf.grid.plant import Plant
 from pp_linopf.grid.points import OperatingPoints
+from pp_linopf.reading.additions import at_last_rows
 from pp_linopf.reading.elements.time_coupling import has_limits_in_time
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
@@ -29,6 +31,7 @@ from pp_linopf.studies.hosting.cautions import warn_of_doubtful_help, warn_of_li
 from pp_linopf.studies.hosting.each_bus import prices_at
 from pp_linopf.studies.hosting.negligible import note_widened_limits
 from pp_linopf.studies.hosting.procedure import Answer, Rules, find_capacities
+from pp_linopf.studies.hosting.short_circuit import has_fault_limits
 from pp_linopf.studies.hosting.site import Site
 
 
@@ -174,6 +177,21 @@ def _record(part: PartCapacities, buses: Array, names: pd.Index, rules: Rules, b
     arrays["price"] = lambda: prices_at(start.site, start.idle, capacities, points["price"])
     steps = np.array([capacity.step for capacity in capacities.values()])
     record = part.request.tabulate(OperatingPoints(arrays), steps, names)
+    if not part.request.connections.is_load and has_fault_limits(part.request.base.tables):
+        record = _with_ratings(record, part.request.connections, capacities)
     if rules.negligible:
         note_widened_limits(record, part.request.connections.grid, part.answer.widened, steps)
     return record
+
+
+def _with_ratings(record: ResultTables, connections: Connections, capacities: dict[int, Capacity]) -> ResultTables:
+    """So that `apply_setpoints` writes the plants as `calc_sc` needs them."""
+    if connections.table != "sgen":
+        return record
+    sizes = np.nan_to_num([own.p_mw for own in capacities.values()], posinf=0.0)
+    if sizes.shape[1] < len(connections.buses):  # Each point has the plant of one bus.
+        sizes = connections.alone(np.array(list(capacities)), sizes)
+    plant, rows = connections.plant, len(record.labels["sgen"])
+    ratings = {"sn_mva": sizes * plant.mva_per_mw, "k": np.full(sizes.shape, plant.fault_current_pu)}
+    inputs = {("sgen", column): at_last_rows(None, rows, own) for column, own in ratings.items()}
+    return replace(record, inputs={**record.inputs, **inputs})

@@ -1,6 +1,7 @@
 """What a search for capacity finds."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,17 @@ from pp_linopf.powerflow.power_flows import as_optimised, sure_flows
 from pp_linopf.solvers.backend import Backend
 
 _POWER = "connection"
+
+
+class Ceiling(NamedTuple):
+    """The most that a bus can take for a reason outside the intact grid's power flow: a short circuit, or a fault.
+
+    With an `outage`, the step of the `stop` is numbered as in the whole horizon.
+    """
+
+    p_mw: float
+    stop: LimitState
+    outage: tuple[str, Any] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

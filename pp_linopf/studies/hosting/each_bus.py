@@ -13,6 +13,7 @@ from pp_linopf.errors import Failure, Infeasible, SolverFailed, collecting_warni
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.limits.kinds import TOLERANCE
+from pp_linopf.limits.violations import LimitState
 from pp_linopf.powerflow.power_flows import as_optimised
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_optimisation import largest_capacity
@@ -107,25 +108,27 @@ def _by_flows(shared: tuple[Site, Capacity], group: Array, backend: Backend) -> 
     if site.connections.plant.allowance:
         return [capacity_with_allowance(site, bus, idle, backend) for bus in group.tolist()]
     capacities = (_as_operated if site.connections.grid.has_memory else _at_first_limits)(site, idle, group, backend)
-    if site.held is None:
-        return capacities
-    by_change = _at_first_limits(site.for_voltage_change, idle, group, backend)
-    return [
-        _lesser(site, bus, own, other, backend) for bus, own, other in zip(group, capacities, by_change, strict=True)
-    ]
+    if site.held is not None:
+        by_change = _at_first_limits(site.for_voltage_change, idle, group, backend)
+        for row, (bus, other) in enumerate(zip(group, by_change, strict=True)):
+            if other is None:
+                capacities[row] = None
+            elif (stop := other.stops[0]) is not None:
+                capacities[row] = _at_most(site, bus, capacities[row], other.p_mw[0], as_change(stop), backend)
+    for row, bus in enumerate(group.tolist()):
+        if (own := capacities[row]) is not None and (ceiling := site.ceilings.get(bus)) is not None:
+            capacities[row] = _at_most(site, bus, own, ceiling.p_mw, ceiling.stop._replace(step=own.step), backend)
+    return capacities
 
 
-def _lesser(
-    site: Site, bus: int, own: Capacity | None, by_change: Capacity | None, backend: Backend
+def _at_most(
+    site: Site, bus: int, own: Capacity | None, p_mw: float, stop: LimitState, backend: Backend
 ) -> Capacity | None:
-    if own is None or by_change is None:
-        return None
-    if own.p_mw[0] <= by_change.p_mw[0] or by_change.stops[0] is None:
+    """`own`, or if that is larger, the capacity `p_mw` with the power flow at the step of its `stop`."""
+    if own is None or own.p_mw[0] <= p_mw:
         return own
-    point = site.check(site.connections.alone(bus, by_change.p_mw)[0], backend, np.array([by_change.step]))[1]
-    return Capacity.of_flow(
-        site.connections, bus, by_change.p_mw[0], as_change(by_change.stops[0]), point.optimum.points
-    )
+    point = site.check(site.connections.alone(bus, p_mw)[0], backend, np.array([stop.step or 0]))[1]
+    return Capacity.of_flow(site.connections, bus, p_mw, stop, point.optimum.points)
 
 
 def _at_first_limits(site: Site, idle: Capacity, group: Array, backend: Backend) -> list[Capacity | None]:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pp_linopf.arrays import Array, pieces, spread
 from pp_linopf.connections.barely_moved import BARELY, LimitEffects, SlightEffect
@@ -52,6 +53,15 @@ def truly_widened(plain: Site, widened: Site, negligible: Mapping[str, float], b
 def note_widened_limits(record: ResultTables, plain: Grid, widened: Grid, steps: Array) -> None:
     """Store the widened limits among the facts of a result, for `verify`. Its points are at `steps`."""
     assert record.facts is not None
+    for (element, limit), values in widened_columns(record.labels, plain, widened, steps).items():
+        record.facts[f"{WIDENED}{element}.{limit}"] = values
+
+
+def widened_columns(
+    labels: Mapping[str, pd.Index], plain: Grid, widened: Grid, steps: Array
+) -> dict[tuple[str, str], Array]:
+    """The limits that differ between two grids, as profiles at some steps of the tables with these `labels`."""
+    columns = {}
     pairs = zip(flow_limits(plain), flow_limits(widened, plain), strict=True)
     for old, new in (pair for pair in pairs if quantity_of(pair[0].limit)):
         shape = (len(steps), len(new.labels))
@@ -59,11 +69,12 @@ def note_widened_limits(record: ResultTables, plain: Grid, widened: Grid, steps:
         bound = np.where(spread(after, shape) != before, after, np.nan)
         elements, is_widened = spread(new.element, shape[1:], object), (new.bound != old.bound).any(axis=0)
         for element in dict.fromkeys(elements[is_widened]):
-            labels, items = record.labels[element], np.flatnonzero(is_widened & (elements == element))
-            table = np.full((len(labels), len(steps)), np.nan)
+            items = np.flatnonzero(is_widened & (elements == element))
+            table = np.full((len(labels[element]), len(steps)), np.nan)
             # The windings of a trafo3w share one limit, which is an upper one.
-            np.fmax.at(table, labels.get_indexer(new.labels[items]), bound[:, items].T)
-            record.facts[f"{WIDENED}{element}.{new.limit}"] = table.T
+            np.fmax.at(table, labels[element].get_indexer(new.labels[items]), bound[:, items].T)
+            columns[element, new.limit] = table.T
+    return columns
 
 
 def barely_moved_stops(

@@ -1,7 +1,7 @@
 """From the connections that are asked about to their capacities: the limits that count, the start, and the search."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pp_linopf.grid.data import Grid
 from pp_linopf.limits.violations import LimitState
 from pp_linopf.studies.hosting.broken_limits import Start, starting_point
 from pp_linopf.studies.hosting.by_optimisation import largest_capacity
-from pp_linopf.studies.hosting.capacity import Capacity
+from pp_linopf.studies.hosting.capacity import Capacity, Ceiling
 from pp_linopf.studies.hosting.each_bus import each_alone
 from pp_linopf.studies.hosting.negligible import truly_widened, with_negligible
 from pp_linopf.studies.hosting.site import Site
@@ -28,6 +28,7 @@ class Rules:
     tolerate: bool
     negligible: Mapping[str, float]
     most_change: float | None
+    ceilings: Mapping[int, Ceiling] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +45,7 @@ class Answer:
 
 
 def find_capacities(connections: Connections, rules: Rules, study: Study) -> Answer:
-    site, backend = Site(connections, spec_for_connections(study)), study.backend
+    site, backend = Site(connections, spec_for_connections(study), ceilings=rules.ceilings), study.backend
     widened, excused = connections.grid, list[LimitState]()
     if rules.negligible:
         plain, (site, excused) = site, with_negligible(site, rules.negligible, backend)

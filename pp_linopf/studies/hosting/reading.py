@@ -1,5 +1,6 @@
 """The arguments that describe a new plant, checked."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,14 @@ def read_plant(
     if allowance and shape is not None and horizon.weights is not None and not shape @ horizon.weights:
         raise InvalidInput("shape is zero at every step whose weight is not, so the plant has no energy to curtail")
     return Plant(shape=shape, q_model=model, factor=factor, allowance=allowance)
+
+
+def with_fault_current(plant: Plant, fault_current_pu: Any) -> Plant:
+    return replace(plant, fault_current_pu=number("fault_current_pu", fault_current_pu, 0.0, 20.0))
+
+
+def read_voltage_change(most: Any) -> float | None:
+    return None if most is None else number("max_vm_change_pu", most, 1e-6, 0.5)
 
 
 def _values(shape: Any) -> Array:

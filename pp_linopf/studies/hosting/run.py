@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from typing_extensions import Unpack
 
-from pp_linopf.arguments import flag, number, option
+from pp_linopf.arguments import flag, option
 from pp_linopf.connections.negligible import read_negligible
 from pp_linopf.connections.new_units import ASSUMED, COLLAPSE
 from pp_linopf.connections.requests import horizon_of
@@ -18,6 +18,7 @@ from pp_linopf.engine.publishing import outline_of
 from pp_linopf.engine.study import studying
 from pp_linopf.errors import listed, warn
 from pp_linopf.grid.data import Grid
+from pp_linopf.grid.plant import USUAL_FAULT_CURRENT_PU
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.models.base import Model
 from pp_linopf.opf.solving import Optimum
@@ -27,10 +28,16 @@ from pp_linopf.reading.settings import with_own_tables
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.studies.hosting.by_part import Question, capacities_by_part, least_of_parts, record_of_least
+from pp_linopf.studies.hosting.by_part import Question, least_of_parts, record_of_least
 from pp_linopf.studies.hosting.capacity import Capacity
+from pp_linopf.studies.hosting.ceilings import FurtherChecks, capacities_under_ceilings, with_outages
 from pp_linopf.studies.hosting.procedure import Rules
-from pp_linopf.studies.hosting.reading import read_plant, steps_of_shape
+from pp_linopf.studies.hosting.reading import (
+    read_plant,
+    read_voltage_change,
+    steps_of_shape,
+    with_fault_current,
+)
 
 NO_LIMIT = "no limit in reach"
 
@@ -47,6 +54,7 @@ class HostingResult(Result):
     capacity : DataFrame
         A row for each bus: the capacity `p_mw`, and the `element`, `index` and `limit` that stop it. With profiles it
         has the critical `step`, and with a `shape` or `max_curtailment` the energy lost, `curtailed_mwh`.
+        With `n_minus_1` it has the deciding `outage`, such as `("line", 3)`, or None if the intact grid decides.
     failed : Series
         The reason for each bus that has no answer.
 
@@ -91,6 +99,10 @@ def run_hosting_capacity(
     broken_limits: BrokenLimits = "stop",
     negligible: Mapping[str, float] | None = None,
     phase: ConnectionPhase | None = None,
+    n_minus_1: bool = False,
+    max_switching: int | None = None,
+    min_short_circuit_ratio: float | None = None,
+    fault_current_pu: float = USUAL_FAULT_CURRENT_PU,
     weights: Weights = None,
     charging: pd.DataFrame | None = None,
     **keywords: Unpack[BatchKeywords],
@@ -103,7 +115,7 @@ def run_hosting_capacity(
     Parameters
     ----------
     net : pandapowerNet
-        With its limits. It is not changed.
+        With its limits. A bus's `max_ikss_ka` is the fault level that its switchgear takes. It is not changed.
     buses : list or None, default None
         Labels or unique names. None takes every supplied bus.
     kind : {"generation", "load"}, default "generation"
@@ -135,12 +147,24 @@ def run_hosting_capacity(
         Study the grid in three phases, on the data of `runpp_3ph`, with the plant between this phase and the neutral,
         or balanced on all three. Limits then count in each phase, and `bus.max_unbalance_percent` counts too. None
         takes the grid as balanced.
+    n_minus_1 : bool, default False
+        Whether the capacity must be firm: no case that `run_contingencies` finds secure today may become insecure.
+        Each fault gets the switching that suits the new plant or load best.
+    max_switching : int or None, default None
+        With `n_minus_1`, the most operations after a fault is isolated. None allows any number.
+    min_short_circuit_ratio : float or None, default None
+        The least ratio of the short circuit power at the bus, in MVA, to the size in MW. That power is the lowest that
+        `calc_sc` gives, without any plant.
+    fault_current_pu : float, default 1.2
+        What the plant feeds into a short circuit, as a multiple of its rated current, like `sgen.k`. It counts where
+        buses have a `max_ikss_ka`.
 
     Returns
     -------
     HostingResult
         `capacity` has a row for each bus: `p_mw`, which is inf with no limit in reach, and the `element`, `index` and
         `limit` that stop it. Over time it has the critical `step`, and with a shape or an allowance `curtailed_mwh`.
+        With `n_minus_1` it names the `outage` after which that limit is reached, if any.
 
     Raises
     ------
@@ -169,14 +193,16 @@ def run_hosting_capacity(
             simultaneous=flag("simultaneous", simultaneous),
             tolerate=option("broken_limits", broken_limits, BrokenLimits) == "tolerate",
             negligible=read_negligible(negligible),
-            most_change=None if max_vm_change_pu is None else number("max_vm_change_pu", max_vm_change_pu, 1e-6, 0.5),
+            most_change=read_voltage_change(max_vm_change_pu),
         )
+        checks = FurtherChecks.read(n_minus_1, max_switching, min_short_circuit_ratio)
         horizon = horizon_of(
             study, profiles, step_h, weights, charging, None if shape is None else steps_of_shape(shape)
         )
         plant = read_plant(horizon, kind, shape, cos_phi, cos_phi_mode, q_model, max_curtailment)
+        plant = with_fault_current(plant, fault_current_pu)
         phases = None if phase is None else option("phase", phase, ConnectionPhase)
-        parts = capacities_by_part(study, horizon, Question(buses, kind, phases, plant, rules))
+        parts, ceilings = capacities_under_ceilings(study, horizon, Question(buses, kind, phases, plant, rules), checks)
         labels = pd.Index(parts[0].request.connections.buses, name="bus")
         names = pd.RangeIndex(1) if simultaneous else labels
         least = least_of_parts(parts)
@@ -184,6 +210,8 @@ def run_hosting_capacity(
         failed = study.failed(dict(zip(names, outcomes, strict=True)), len(names), "group" if simultaneous else "bus")
         solved = [parts[part].solved[row] for row, part in enumerate(least)]
         table = _capacity(solved, labels, [parts[part].request.base.horizon.steps for part in least])
+        if checks.n_minus_1:
+            table = with_outages(table, ceilings, horizon.steps)
         if profiles is None and shape is None:
             table = table.drop(columns="step")
         grid = parts[0].request.connections.grid

@@ -1,13 +1,13 @@
 """A grid with its new connections and its problem settings, and whether it keeps its limits at given sizes."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from pp_linopf.arrays import Array, pieces
+from pp_linopf.arrays import Array
 from pp_linopf.connections.barely_moved import LimitEffects
 from pp_linopf.connections.model_flows import with_own_currents
 from pp_linopf.connections.new_units import ASSUMED, COLLAPSE, Connections, are_tight
@@ -28,7 +28,8 @@ from pp_linopf.opf.step_groups import step_groups
 from pp_linopf.powerflow.power_flows import as_optimised
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.by_power_flows import worst_excesses
-from pp_linopf.studies.hosting.capacity import Capacity
+from pp_linopf.studies.hosting.capacity import Capacity, Ceiling
+from pp_linopf.studies.hosting.likely_steps import by_stress, net_demand
 from pp_linopf.studies.hosting.screening import StepScreen
 
 _MARGIN_OF_FLOWS, _MARGIN_OF_PROGRAMS = 1e-6, 2e-4
@@ -53,6 +54,8 @@ class Site:
     held: Connections | None = None
     tight_steps: Array = field(default_factory=lambda: np.empty(0, np.intp))
     screen: StepScreen | None = None
+    ceilings: Mapping[int, Ceiling] = field(default_factory=dict)
+    """By the number of their bus. No search goes beyond them."""
 
     @cached_property
     def for_voltage_change(self) -> "Site":
@@ -99,17 +102,11 @@ class Site:
             return np.arange(grid.steps)
         if grid.steps == 1:
             return np.zeros(1, np.intp)
-        demand = np.concatenate(
-            [
-                grid.window(own).given_demand().real.sum(axis=1)
-                for own in pieces(grid.steps, self.connections.points_at_once)
-            ]
-        )
+        demand = net_demand(grid)
         if plant.shape is None and not plant.allowance:
             return np.unique([demand.argmin(), demand.argmax()])
         shape = plant.shape_at(np.arange(grid.steps))[:, 0] * np.ones(grid.steps)
-        stress = -grid.units[self.connections.table].sign * (demand - demand.mean()) / (np.ptp(demand) + 1e-12)
-        order = np.argsort(-shape * (2 + stress), kind="stable")
+        order = by_stress(demand, shape, self.connections.is_load)
         # With less energy than this among them, the allowance would cover these steps at any size.
         energy = plant.energy_at(order)
         enough = np.searchsorted(np.cumsum(energy), min(2 * plant.allowance, 1.0) * energy.sum()) + 1

@@ -13,6 +13,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import Connections
 from pp_linopf.control.flows import settle_horizon
 from pp_linopf.errors import SolverFailed
+from pp_linopf.grid.data import Grid
 from pp_linopf.grid.points import PHASE_VOLTAGES
 from pp_linopf.grid.settings import with_outputs
 from pp_linopf.limits.relaxing import lifted_at
@@ -30,7 +31,14 @@ _LEAST_PUSH = 1e-3
 
 
 def held_still(connections: Connections, most_change: float, backend: Backend) -> Connections:
-    grid, exact = connections.grid.at_set_points(), backend.with_defaults()
+    held = replace(connections, grid=with_change_as_limit(connections.grid, most_change, backend))
+    vars(held)["estimate"] = connections.estimate
+    return held
+
+
+def with_change_as_limit(grid: Grid, most_change: float, backend: Backend) -> Grid:
+    """With the controllers' outputs fixed, and no limits but a band around each voltage as it is now."""
+    grid, exact = grid.at_set_points(), backend.with_defaults()
     if grid.controllers is not None:
         with exact.overtime():
             grid = with_outputs(grid, settle_horizon(grid, exact).outputs)
@@ -42,9 +50,7 @@ def held_still(connections: Connections, most_change: float, backend: Backend) -
         before = {name: flows.points[name] for name in PHASE_VOLTAGES}
         vm, grid = np.ones((1, len(grid.buses.node))), replace(grid, phases=replace(grid.phases, vm_before=before))
     buses = replace(grid.buses, vm_min=vm - most_change, vm_max=np.minimum(vm + most_change, 1.99))
-    held = replace(connections, grid=replace(grid, buses=buses))
-    vars(held)["estimate"] = connections.estimate
-    return held
+    return replace(grid, buses=buses)
 
 
 def as_change(stop: LimitState) -> LimitState:

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+from pandapower.auxiliary import pandapowerNet
+
 from pp_linopf.arrays import Array, pieces
 from pp_linopf.engine.parts import (
     SEARCH_BLOCK_VALUES,
@@ -15,12 +17,18 @@ from pp_linopf.engine.parts import (
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import collecting_warnings, warn_once_of_each_kind
 from pp_linopf.reading.elements.faults import Fault
+from pp_linopf.reading.tables import STATE_COLUMNS, Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.outages.cases import CaseRow, as_row, study_case, worse_of
 from pp_linopf.studies.outages.in_batches import SINGLE_BRANCHES, PlainOutages
 from pp_linopf.studies.outages.outage import Outages
 from pp_linopf.studies.outages.points import with_their_steps
 from pp_linopf.studies.outages.worst_step import EXHAUSTIVE_STEPS, OutagesOverTime
+
+
+def in_service_at_any_step(net: pandapowerNet, horizon: Horizon) -> Tables:
+    """The tables in which each element is `live` that the profiles ever have in service."""
+    return Tables(net, {key: own.extremes() for key, own in horizon.compact.items() if key[1] in STATE_COLUMNS})
 
 
 class CaseSearch:

@@ -1,9 +1,10 @@
 """The search for the switching that supplies the most load, with the fewest operations, and then the least losses.
 
-It first tries to supply everything, with one operation, then two, and so on (the levels). If that fails, it looks at
-states that leave sections unsupplied. Quick power flows rank the states by their relief, the MW that must be moved to
-keep the limits, and only the promising ones get a full OPF. A small net is searched exhaustively, and a larger one up
-to a fixed amount of work. So the result does not depend on the computer's speed.
+It first tries to supply everything, with one operation, then two, and so on (the levels), and after that with any
+number of them, by `descent.py`. If that fails, it looks at states that leave sections unsupplied. Quick power flows
+rank the states by their relief, the MW that must be moved to keep the limits, and only the promising ones get a full
+OPF. A small net is searched exhaustively, and a larger one up to a fixed amount of work. So the result does not depend
+on the computer's speed.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from pp_linopf.errors import Failure
 from pp_linopf.search.screen_then_solve import Pool, Shortlist, least
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.bounds import StateScreen
+from pp_linopf.studies.outages.descent import nearest_to_limits
 from pp_linopf.switching.sections import Layout, Sections
 
 _Solved = TypeVar("_Solved")
@@ -27,7 +29,7 @@ _WORK_A_LEVEL, _WORK_A_LEVEL_IF_SMALL = 300_000, 6_000_000
 _WORK_OF_LISTING = 5_000
 """Listing a state's moves takes as long as a quick power flow of this many nodes."""
 
-_SMALL_GRID, _EXHAUSTIVE_STATES = 40, 12_000
+SMALL_GRID, _EXHAUSTIVE_STATES = 40, 12_000
 """A grid of up to so many sections is searched to the end, unless it turns out to have more states than this."""
 
 _NODES_AT_A_TIME = 1_000_000
@@ -102,7 +104,7 @@ class RestorationSearch(Generic[_Solved]):
         self.trials_left = max(_TRIAL_NODES // judge.screen.grid.nodes, _LEAST_TRIALS)
         self.is_exhaustive = False
         """Whether every state that could supply more has been ruled out."""
-        self._is_small = sections.count <= _SMALL_GRID
+        self._is_small = sections.count <= SMALL_GRID
         self._is_large, self.power = judge.screen.grid.nodes >= _LARGE_GRID, power
         self._work, self._too_much_relief = 0.0, np.inf
 
@@ -114,8 +116,18 @@ class RestorationSearch(Generic[_Solved]):
         self._add(self.sections.present()[None])
         self._supply_all()
         if self.best is None or self.best.lost > 0:
+            self._supply_all_at_any_effort()
+        if self.best is None or self.best.lost > 0:
             self._supply_most()
         return self.best
+
+    def _supply_all_at_any_effort(self) -> None:
+        """The levels end after some operations. Near the grid's limits, it may take many more to supply all."""
+        if self.backend.out_of_time:
+            return
+        nearest = nearest_to_limits(self.sections, self.judge.screen, self.load > 0, self.most_operations)
+        if nearest is not None and nearest.excess <= 0:
+            self.shortlist.add(nearest.state)
 
     def _add(self, states: Array, beyond: float = -1.0) -> None:
         pool, sections = self.pool, self.sections

@@ -19,11 +19,10 @@ from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ModelName, OnFailure, Taps
 from pp_linopf.reading.elements.faults import FAULTABLE, read_faults
 from pp_linopf.reading.settings import with_own_tables
-from pp_linopf.reading.tables import STATE_COLUMNS, Tables
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.studies.outages.all_cases import CaseSearch
+from pp_linopf.studies.outages.all_cases import CaseSearch, in_service_at_any_step
 from pp_linopf.studies.outages.cases import (
     CHANGE_COLUMNS,
     CUT_SHORT,
@@ -36,6 +35,7 @@ from pp_linopf.studies.outages.cautions import cautions
 from pp_linopf.studies.outages.outage import Outages
 from pp_linopf.studies.outages.points import record_of_cases
 from pp_linopf.studies.outages.records import record_after
+from pp_linopf.studies.outages.switchings import FAULTED
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -274,11 +274,8 @@ def run_contingencies(
         study.net = with_own_tables(study.net)
         horizon = study.horizon_or_moment(profiles, step_h, weights, charging, needs_length=False, in_parts=True)
         restore, exhaustive = flag("restore", restore), None if exhaustive is None else flag("exhaustive", exhaustive)
-        # An element is a case if it is in service at any step.
-        tables = Tables(
-            study.net, {key: own.extremes() for key, own in horizon.compact.items() if key[1] in STATE_COLUMNS}
-        )
-        every = {name: tables[name].labels[tables[name].live] for name in ("line", "trafo", "trafo3w")}
+        tables = in_service_at_any_step(study.net, horizon)
+        every = {name: tables[name].labels[tables[name].live] for name in FAULTED}
         faults = read_faults(tables, every if cases is None else cases, "cases")
         labels_of = {name: tables[name].index.tolist() for name in FAULTABLE}
         labels = [(name, labels_of[name][row]) for name, row in faults]

@@ -13,7 +13,8 @@ from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.outages.all_cases import CaseSearch
 from pp_linopf.studies.outages.customers import LOAD_TABLES
 from pp_linopf.studies.outages.severity import BREAKS_A_LIMIT
-from pp_linopf.studies.reinforcement.security import FaultName, Reach, WatchedFault, faults_in
+from pp_linopf.studies.outages.switchings import FaultName, faults_in
+from pp_linopf.studies.reinforcement.security import Reach, WatchedFault
 from pp_linopf.studies.reinforcement.stage import Built, FaultedNets, Stage
 
 

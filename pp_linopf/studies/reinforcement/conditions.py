@@ -162,9 +162,3 @@ class Condition:
         nodes, on_branch = self.places[columns], self.is_on_branch[columns]
         nodes[on_branch] = self.fed_nodes[nodes[on_branch]]
         return nodes
-
-
-def loops_in(grid: Grid) -> int:
-    """Parallel circuits make none."""
-    ends = np.sort([grid.branches.start, grid.branches.end], axis=0)
-    return len(np.unique(ends[0] * grid.nodes + ends[1])) - grid.nodes + len(grid.tree.roots)

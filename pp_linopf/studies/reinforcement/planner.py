@@ -9,6 +9,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.errors import Infeasible, collecting_warnings, warn
 from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.studies.outages.switchings import SUPPLY
 from pp_linopf.studies.reinforcement.all_faults import AllFaults, Insecure
 from pp_linopf.studies.reinforcement.layouts import TrialRounds, trials_of
 from pp_linopf.studies.reinforcement.linear_model import LinearModel, linearised
@@ -17,8 +18,8 @@ from pp_linopf.studies.reinforcement.stage import Built, Outcome, PlanningProble
 from pp_linopf.studies.reinforcement.upgrades import Circuits
 from pp_linopf.studies.reinforcement.whole_horizon import Checked, WholeHorizon
 
-ALLOWANCE, SUPPLY = "max_curtailment", "n_minus_1"
-"""The names under which a plant's allowance, and the supply after a fault, stand among the limits."""
+ALLOWANCE = "max_curtailment"
+"""The name under which a plant's allowance stands among the limits."""
 
 _MARGIN_STEP, _ALLOWANCE_STEP, _MOST_TIGHTENINGS = 0.002, 0.97, 25
 """Each tightening of the working set adds 0.0002 pu or 0.2 % of a rating, or takes 3 % off an allowance."""

@@ -14,6 +14,7 @@ from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, collecting_warnings, listed, quoted, warn
 from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.checks.missing_limits import warn_if_unlimited
+from pp_linopf.reading.checks.unused_controls import controllable_tables
 from pp_linopf.reading.controllers.listing import is_asked_for
 from pp_linopf.reading.elements.limits import with_limits
 from pp_linopf.reading.network import Case
@@ -23,7 +24,7 @@ from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.results.tables import ELEMENTS
 from pp_linopf.studies.reinforcement.building import Builder
 from pp_linopf.studies.reinforcement.candidates import CandidateMeasures
-from pp_linopf.studies.reinforcement.catalogue import read_catalogue, read_routes
+from pp_linopf.studies.reinforcement.catalogue import Offer, read_routes
 from pp_linopf.studies.reinforcement.conditions import LARGEST_LABEL
 from pp_linopf.studies.reinforcement.curtailing import Plants
 from pp_linopf.studies.reinforcement.economics import Economics
@@ -85,7 +86,7 @@ def _horizon(study: Study, profiles: Any, step_h: Any, weights: Any, charging: A
 def read_problem(
     study: Study,
     horizons: list[Horizon],
-    catalogue: Any,
+    offers: list[Offer],
     routes: Any,
     economics: Economics,
     n_minus_1: bool,
@@ -98,7 +99,7 @@ def read_problem(
     }
     base = _as_normally_switched(study, horizons[0])
     _check_labels(base.tables)
-    offers, routes = read_catalogue(base.tables, catalogue), read_routes(base, routes)
+    routes = read_routes(base, routes)
     if not is_asked_for(base.tables) and (rows := [own.row for own in offers if own.measure == "tap_changer"]):
         raise InvalidInput(
             f"catalogue row {listed(rows)}: a tap_changer needs its controller, so run_control must be True"
@@ -111,6 +112,11 @@ def read_problem(
         warn("curtailment has no effect, since the net has no sgen")
         plants = None
     _warn_of_what_stays(study, base, horizons, plants)
+    if np.isfinite(base.tables["bus"].numbers("max_ikss_ka")).any():
+        warn(
+            "a plan is not held to bus.max_ikss_ka, and stronger equipment raises the fault level. "
+            "Check the built net with calc_sc"
+        )
     ties = np.flatnonzero(candidates.is_tie)
     ties = ties[np.argsort(-candidates.cost[ties], kind="stable")]  # The cheapest of each route is written last.
     spare_ties = dict(zip(candidates.site[ties].tolist(), ties.tolist(), strict=True))
@@ -148,20 +154,8 @@ def _check_labels(tables: Tables) -> None:
 
 
 def _warn_of_what_stays(study: Study, base: Case, horizons: list[Horizon], plants: Plants | None) -> None:
-    tables, moved = base.tables, set()
-    if follows_controllers(study) and base.grid.controllers is not None:
-        moved = {(own.table, own.label) for own in base.grid.controllers.wiring.outputs if own.controller is not None}
-    names = ["sgen"] if plants is None else []
-    names += ("gen", "load", "storage", "trafo", "trafo3w", "shunt", "dcline")
-    held = [
-        name
-        for name in names
-        if any(
-            (name, label) not in moved
-            for label in tables[name].labels[tables[name].flags("controllable", False) & tables[name].live].tolist()
-        )
-    ]
-    if held:
+    tables = base.tables
+    if held := controllable_tables(base, but=() if plants is None else ("sgen",)):
         warn(
             f"a plan must hold with no one at the controls, so {listed(held)} stay at their set points although "
             "controllable. Set controllable to False to silence this"

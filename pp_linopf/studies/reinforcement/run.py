@@ -18,12 +18,16 @@ from pp_linopf.limits.violations import described
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import ReinforcementMethod
 from pp_linopf.reading.settings import with_own_tables
+from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
+from pp_linopf.results.plans import name_of_measure
 from pp_linopf.results.result import Result
+from pp_linopf.studies.outages.switchings import SUPPLY
+from pp_linopf.studies.reinforcement.catalogue import read_catalogue
 from pp_linopf.studies.reinforcement.economics import Economics
 from pp_linopf.studies.reinforcement.necessity import causes
-from pp_linopf.studies.reinforcement.planner import SUPPLY, Planner, Unmendable, Unmet
+from pp_linopf.studies.reinforcement.planner import Planner, Unmendable, Unmet
 from pp_linopf.studies.reinforcement.reading import read_problem, read_stages
 from pp_linopf.studies.reinforcement.reporting import Report
 from pp_linopf.studies.reinforcement.search import Found, Search
@@ -94,6 +98,11 @@ class ReinforcementResult(Result):
     spurs: pd.DataFrame
     edits: pd.DataFrame
     years: pd.Index
+
+    def _years_of_edits(self) -> dict[str, Any]:
+        """By the name that `edits` has for it, the year of each measure that is still listed."""
+        measures = self.measures[["measure", "element", "index", "year"]].itertuples(index=False, name=None)
+        return {name_of_measure(measure, element, label): year for measure, element, label, year in measures}
 
     def _figures(self) -> dict[str, Any]:
         figures = {
@@ -243,7 +252,7 @@ def run_reinforcement(
         problem = read_problem(
             study,
             horizons,
-            catalogue,
+            read_catalogue(Tables(study.net), catalogue),
             routes,
             economics,
             flag("n_minus_1", n_minus_1),
@@ -254,14 +263,14 @@ def run_reinforcement(
         warn_once_of_each_kind(messages)
         has_profiles = profiles is not None or any(own is not None for own in (stages or {}).values())
         with collecting_warnings(), study.counting_passes():  # Each plan that is tried would give the net's again.
-            found, unmended = _searched(planner, method, years, has_profiles)
+            found, unmended = searched(planner, method, years, has_profiles)
             study.backend.deadline = np.inf  # The plan is there, and must not be lost for want of its tables.
             report = Report(planner, found.plan, years, has_profiles)
             measures, (record, violations) = report.measures(causes(planner, found.plan)), report.record()
         return _result(study, report, found, measures, record, violations, unmended)
 
 
-def _searched(planner: Planner, method: str, years: list[int], has_profiles: bool) -> tuple[Found, list[Unmet]]:
+def searched(planner: Planner, method: str, years: list[int], has_profiles: bool) -> tuple[Found, list[Unmet]]:
     """The plan, and what it had to leave broken."""
     study, waived, restarts = planner.problem.study, list[Unmet](), 0
     # The time of one check of all steps is kept back for the result's tables.

@@ -4,41 +4,24 @@ The outage study has the last word on whether a fault is resupplied. But it only
 does not show what to build. For that, each watched fault has a few switchings that supply all, whatever the limits say.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import Infeasible, InvalidInput, OutOfTime, SolverFailed
+from pp_linopf.errors import OutOfTime
 from pp_linopf.reading.elements.faults import Fault
-from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.bounds import StateScreen
-from pp_linopf.studies.outages.outage import Change, Outages, cuts_off_load
+from pp_linopf.studies.outages.descent import states_that_supply_all
+from pp_linopf.studies.outages.outage import Outages, cuts_off_load
+from pp_linopf.studies.outages.switchings import FaultName, Switching, faults_in
 from pp_linopf.studies.reinforcement.building import Builder
 from pp_linopf.studies.reinforcement.conditions import Condition
-from pp_linopf.switching.sections import Sections
 
-FAULTED = ("line", "trafo", "trafo3w")
-
-FaultName = tuple[str, Any]
-"""A table and a label, which unlike a row is the same in every plan."""
-
-Switching = frozenset[Change]
-"""What is switched after the isolation."""
-
-_MOST_PICKUPS, _MOST_STARTS, _MOST_EXCHANGES = 64, 3, 20
-"""The most ways to close ties that are compared, the most that are kept, and the most branch exchanges of the best."""
-
-
-def faults_in(tables: Tables) -> dict[FaultName, Fault]:
-    return {
-        (name, tables[name].labels[row].item()): (name, row)
-        for name in FAULTED
-        for row in np.flatnonzero(tables[name].live).tolist()
-    }
+_MOST_STARTS, _MOST_EXCHANGES = 3, 20
+"""The most ways to close ties that are kept, and the most branch exchanges of the best."""
 
 
 @dataclass(frozen=True)
@@ -150,28 +133,6 @@ class AfterFault:
         return self.watched.name, self.watched.step
 
 
-def states_after(outages: Outages, fault: Fault, switching: Switching) -> Overlay | None:
-    """None if the net lacks one of the switches, or if that one isolates the fault."""
-    outage, tables = outages.protection.isolate([fault]), outages.intact.tables
-    for name, label, closed in switching:
-        if label not in tables[name].index or outage.locked[name][row := tables[name].index.get_loc(label)]:
-            return None
-        (outage.closed if name == "switch" else outage.in_service[name])[row] = closed
-    return outage.overlay if outages.has_source(outage) else None
-
-
-def resupplied(outages: Outages, fault: Fault, excused: Array, backend: Backend) -> Switching | None:
-    """By the outage study. None if it loses load that is not excused, or breaks a limit."""
-    outages = replace(outages.excusing(excused), all_or_nothing=True)
-    try:
-        after = outages.after(fault, True, backend)
-    except OutOfTime:
-        raise
-    except (Infeasible, SolverFailed, InvalidInput):
-        return None
-    return frozenset(after.restoration) if after.failure is None and not outages.customers.weighed(after.lost) else None
-
-
 def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, backend: Backend) -> list[Switching]:
     """A few that come nearest to the limits: each tie alone, and the best with load moved on to other feeders."""
     outages = outages.excusing(excused)
@@ -189,7 +150,7 @@ def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, b
         return frozenset(gear.changes(sections.conducts(state)))
 
     has_load = np.bincount(sections.of_node, outages.customers.at_nodes(gear.case.grid), sections.count) > 0
-    states = np.array(list(_pickups(sections, has_load)), bool).reshape(-1, len(sections.present()))
+    states = states_that_supply_all(sections, has_load)
     if not len(states):
         return []
     found = list(states[np.argsort(relief(states), kind="stable")[:_MOST_STARTS]])
@@ -201,13 +162,3 @@ def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, b
             break
         state = around[best]
     return [as_switching(own) for own in (*found, state)]
-
-
-def _pickups(sections: Sections, has_load: Array) -> Iterator[Array]:
-    """The states that supply all load by closing alone."""
-    states = sections.present()[None]
-    while len(states):
-        is_complete = sections.energised(states)[:, has_load].all(axis=1)
-        yield from states[is_complete]
-        grown = [sections.pickups(own, singly=False) for own in states[~is_complete]]
-        states = np.unique(np.vstack([states[:0], *grown]), axis=0)[:_MOST_PICKUPS]

@@ -15,28 +15,20 @@ from pp_linopf.control.flows import started_from
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import InvalidInput, OutOfTime
 from pp_linopf.grid.controllers.wiring import Cell
+from pp_linopf.grid.islands import loops_in
 from pp_linopf.reading.edits import Edits, merged
 from pp_linopf.reading.elements.limits import with_limits
 from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.profiles import expanded
 from pp_linopf.studies.outages.outage import Outages
+from pp_linopf.studies.outages.switchings import FaultName, Switching, faults_in, resupplied, states_after
 from pp_linopf.studies.reinforcement.building import Builder, BuiltNet
-from pp_linopf.studies.reinforcement.conditions import Condition, LimitKeys, loops_in
+from pp_linopf.studies.reinforcement.conditions import Condition, LimitKeys
 from pp_linopf.studies.reinforcement.curtailing import Cuts, Plants, beyond, curtail, energy_of
 from pp_linopf.studies.reinforcement.economics import HOURS_A_YEAR, Economics
 from pp_linopf.studies.reinforcement.effort import Effort
-from pp_linopf.studies.reinforcement.security import (
-    AfterFault,
-    FaultName,
-    Resupply,
-    Switching,
-    WatchedFault,
-    faults_in,
-    resupplied,
-    states_after,
-    switchings_that_supply_all,
-)
+from pp_linopf.studies.reinforcement.security import AfterFault, Resupply, WatchedFault, switchings_that_supply_all
 
 Built = frozenset[int]
 """The candidates that are built by some stage."""
@@ -316,8 +308,8 @@ class FaultedNets:
         is_secure = any(own.violation == 0 for own in resupplies)
         if not is_secure and (by_outage_study or self.numbers in watched.secure_with):
             outages, faults = self._at(watched.step, False)
-            if (switching := resupplied(outages, faults[watched.name], excused, backend)) is not None:
-                watched.banned.discard(switching)
+            if (restored := resupplied(outages.excusing(excused), faults[watched.name], backend)) is not None:
+                watched.banned.discard(switching := frozenset(restored.restoration))
                 watched.secure_with.add(self.numbers)
                 resupplies, is_secure = resupplies + tried(watched.learn([switching])), True
         return AfterFault(watched, resupplies, is_secure, isolated_alone)
