@@ -166,8 +166,8 @@ def _with_rows(base: Case, table: str, buses: Sequence[Any], **scope: Any) -> Ca
     cells: dict[str, Any] = {"name": "new connection", "controllable": False}
     if base.grid.phases is not None:  # Three phases would warn of a unit without a type.
         cells["type"] = "wye"
-    if "current_source" in base.tables.net[table]:  # Or else calc_sc would pass the plant over.
-        cells["current_source"] = True
+    if table == "sgen" and ("current_source" in base.tables[table] or not base.tables[table].size):
+        cells["current_source"] = True  # Or else calc_sc would pass the plant over.
     new.add(table, buses, cells)
     return _like(base, base.with_units(new, **scope))
 

@@ -109,6 +109,13 @@ RECIPES = {
         lambda net, profiles, **options: lo.run_siting(net, profiles, candidates(profiles), **options), objective
     ),
     "run_reinforcement": Recipe(yearly_losses_of_a_plan, float),
+    "run_connections": Recipe(
+        lambda net, profiles, **options: lo.run_connections(
+            net, pd.DataFrame({"p_mw": [50.0], "bus": 7}), profiles, **options
+        ),
+        lambda result: result.offers.firm_mw,
+        np.min,
+    ),
     "compare_models": Recipe(
         lambda net, profiles, **options: lo.compare_models(net, "successive", profiles, **options),
         lambda table: table[["objective", "true_objective"]].iloc[0],

@@ -21,6 +21,7 @@ from pp_linopf.limits.violations import LimitState, states_beyond
 from pp_linopf.powerflow.power_flows import PowerFlows
 from pp_linopf.search.first_limit import FirstLimits
 from pp_linopf.solvers.backend import Backend
+from pp_linopf.studies.hosting.descending import FaultDescent
 from pp_linopf.studies.outages.records import worst_reported_excess
 from pp_linopf.studies.outages.switchings import FaultName, Switching, faults_in, states_after
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
@@ -51,6 +52,13 @@ class NewConnection:
     def needs_supply(self) -> bool:
         return self.table == "load"
 
+    def fed_in(self, size: float, step: int) -> complex:
+        """P + jQ."""
+        p_mw = size * self.plant.shape_at(np.array([step]))
+        return complex(
+            -p_mw.item() if self.is_load else p_mw.item(), self.plant.q_mvar(np.ones(1), p_mw, np.array(size)).item()
+        )
+
 
 @dataclass(frozen=True)
 class _Switched:
@@ -74,7 +82,15 @@ class AfterFaults:
         self.outages, self.load_cases, self.new, self.backend = over_time.outages, over_time.load_cases, new, backend
         self.faults, self._loops = faults_in(self.outages.intact.tables), loops_in(self.outages.intact.grid)
         self._kept: dict[tuple[FaultName, Switching, bytes], _Switched | None] = {}
-        self._kept_size = 0
+        self._kept_size, self.over_time = 0, over_time
+        self._descents: dict[tuple[FaultName, int], FaultDescent] = {}
+
+    def descent(self, fault: FaultName, step: int) -> FaultDescent:
+        if (fault, step) not in self._descents:
+            if len(self._descents) * self.outages.intact.grid.nodes > _NODE_STEPS_KEPT / 20:
+                self._descents.clear()
+            self._descents[fault, step] = FaultDescent(self.over_time.at(step), self.faults[fault], self.backend)
+        return self._descents[fault, step]
 
     def _switched(self, fault: FaultName, switching: Switching, steps: Array) -> _Switched | None:
         if (key := (fault, switching, steps.tobytes())) not in self._kept:

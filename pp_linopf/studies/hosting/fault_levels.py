@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -35,6 +36,9 @@ class FaultLevels:
         _refuse_missing_data(tables, case, with_plants, needed_by)
         self.case, self.net = case, private_copy(tables.net)
         net = self.net
+        for name, blank in _empty_tables().items():  # A study's view of a net keeps no columns of its empty tables.
+            if name.endswith("_sc") or not tables.has_rows(name):  # The copy would share the user's result tables.
+                net[name] = blank.copy()
         for name in (name for name in _SWITCHED if tables[name].size):
             net[name]["in_service"] = tables[name].live
         net["switch"]["closed"] = tables["switch"].flags("closed", True)
@@ -43,8 +47,6 @@ class FaultLevels:
         if case == "min":  # A line that is out of service needs none, but calc_sc reads them all.
             net["line"]["endtemp_degree"] = tables["line"].numbers("endtemp_degree", 20.0)
         drop_rows(net, {"sgen": ~tables["sgen"].live | (not with_plants)})
-        for name in [name for name in net if name.startswith("res_") and name.endswith("_sc")]:
-            net[name] = pd.DataFrame()  # The copy shares its result tables with the user's net.
         if with_plants:
             self._add_batteries(tables["storage"])
 
@@ -89,6 +91,13 @@ class FaultLevels:
         finally:
             net["sgen"] = own
         return np.concatenate(found)
+
+
+@cache
+def _empty_tables() -> dict[str, pd.DataFrame]:
+    from pandapower.create import create_empty_network
+
+    return {name: own for name, own in create_empty_network().items() if isinstance(own, pd.DataFrame)}
 
 
 def _refuse_missing_data(tables: Tables, case: ShortCircuitCase, with_plants: bool, needed_by: str) -> None:

@@ -9,6 +9,7 @@ A search for a switching takes as long as ten thousand power flows, so there is 
 4. That is repeated until nothing is left open: first at the likely steps, and then at all.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from pp_linopf.studies.hosting.capacity import Ceiling
 from pp_linopf.studies.hosting.firm_size import FirmSize
 from pp_linopf.studies.hosting.likely_steps import likely_critical, net_demand
 from pp_linopf.studies.hosting.secure_cases import SecureCases
-from pp_linopf.studies.outages.switchings import FaultName
+from pp_linopf.studies.outages.switchings import FaultName, Switching
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 _BUSES_AT_ONCE = 128
@@ -48,7 +49,7 @@ def firm_ceilings(
     def lower_in_part(study: Study, part: Horizon) -> None:
         rows = np.arange(len(part.steps)) if part.rows is None else part.rows
         plant = replace(new.plant, shape=None if new.plant.shape is None else new.plant.shape[rows])
-        over_time = OutagesOverTime.of(study, np.inf, False, False, part)
+        over_time = OutagesOverTime.of(study, secure.most_operations, False, False, part)
         asked = np.flatnonzero(sizes > 0)
         groups = [asked[own] for own in pieces(len(asked), _BUSES_AT_ONCE)]
         shared = study, over_time, secure.copy(), replace(new, plant=plant), sizes.copy()
@@ -101,6 +102,7 @@ class _Search:
     def __init__(self, study: Study, after: AfterFaults, secure: SecureCases, sizes: Array) -> None:
         self.study, self.after, self.secure, self.sizes = study, after, secure, sizes
         self.ceilings: dict[int, Ceiling] = {}
+        self._latest = [deque[Switching](maxlen=2) for _ in sizes]
         self._decided: dict[tuple[FaultName, int], list[int]] = {}
         """The steps at which a search has had the last word on a case and a bus."""
 
@@ -148,8 +150,15 @@ class _Search:
             decided.append(step)
             if (size := self.sizes[own.bus]) == 0 or (number == 0 and own.lower_bound >= size):
                 return
-            case = FirmSize(self.study, self.after, self.secure, own.fault, own.bus, step, size)
-            if case.low >= size:
-                return
-            if (ceiling := case.ceiling(likely_fits=own.bus in self.ceilings)) is not None:
+            case = FirmSize(
+                self.study, self.after, self.secure, own.fault, own.bus, step, own.lower_bound * (not number), size
+            )
+            # What has just served this bus after another fault often does after the next one along the feeder.
+            case.raise_by([*self._latest[own.bus], *reversed(self.secure.switchings[own.fault])])
+            was_known = case.low >= size
+            if not was_known and (ceiling := case.ceiling(likely_fits=own.bus in self.ceilings)) is not None:
                 self.sizes[own.bus], self.ceilings[own.bus] = ceiling.p_mw, ceiling
+            if case.best is not None and case.best not in self._latest[own.bus]:
+                self._latest[own.bus].appendleft(case.best)
+            if was_known:
+                return

@@ -7,6 +7,8 @@ Where something is controllable, or the net is small enough to try every state, 
 than its descent. It then has the last word, by bisection.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pp_linopf.engine.study import Study
@@ -18,7 +20,7 @@ from pp_linopf.studies.hosting.after_faults import AfterFaults
 from pp_linopf.studies.hosting.capacity import Ceiling
 from pp_linopf.studies.hosting.secure_cases import SecureCases
 from pp_linopf.studies.outages.outage import Outages
-from pp_linopf.studies.outages.switchings import SUPPLY, FaultName, Switching, descended, resupplied
+from pp_linopf.studies.outages.switchings import SUPPLY, FaultName, Switching, resupplied
 
 _RESOLUTION, _LEAST_SHARE = 2e-3, 1e-4
 """The next larger size is larger by the first share of itself, plus the second of the size that the search began at."""
@@ -44,15 +46,25 @@ class FirmSize:
         fault: FaultName,
         bus: int,
         step: int,
+        low: float,
         most_mw: float,
     ) -> None:
         self.study, self.after, self.fault, self.bus, self.step, self.most_mw = study, after, fault, bus, step, most_mw
         self.known, self.most_operations = secure.switchings[fault], secure.most_operations
-        self.low = 0.0
-        while self.low < most_mw:
-            before, self.low = self.low, max(map(self._carried_by, self.known))
-            if self.low <= before * (1 + _LEAST_GAIN):
-                break
+        self.low = low
+        self.best: Switching | None = None
+        """The switching that has last raised `low`."""
+
+    def raise_by(self, switchings: Sequence[Switching]) -> None:
+        """As far as these carry it, one after the other. A single power flow shows that most of them do not help."""
+        waiting = list(dict.fromkeys(switchings))
+        while self.low < self.most_mw and waiting:
+            buses, sizes, steps = (np.array([own]) for own in (self.bus, self._above(_LEAST_GAIN), self.step))
+            helping = (own for own in waiting if self.after.excess(self.fault, own, buses, sizes, steps)[0] <= 0)
+            if (switching := next(helping, None)) is None:
+                return
+            waiting.remove(switching)
+            self.low = max(self.low, self._learn(switching))
 
     def ceiling(self, likely_fits: bool) -> Ceiling | None:
         """None if `most_mw` holds. If it `likely_fits`, that is tried first."""
@@ -68,9 +80,11 @@ class FirmSize:
 
     def _raise_by_descent(self, stride: float) -> bool:
         """Returns whether it has the last word."""
+        descent, new = self.after.descent(self.fault, self.step), self.after.new
         while self.low < self.most_mw:
-            found = descended(
-                self._outages_with(self._above(stride)), self.after.faults[self.fault], self.study.backend
+            self._check_clock()
+            found = descent.with_connection(
+                new.buses[self.bus], new.fed_in(self._above(stride), self.step), new.needs_supply
             )
             before, self.low = self.low, max(self.low, self._learn(found.switching))
             if self.low > before * (1 + _LEAST_GAIN):
@@ -78,7 +92,7 @@ class FirmSize:
             elif stride > _RESOLUTION:
                 stride = _RESOLUTION
             else:
-                return found.is_last_word
+                return descent.has_last_word
         return True
 
     def _raise_by_outage_study(self) -> None:
@@ -99,8 +113,9 @@ class FirmSize:
         """Returns what it carries. One that carries no more than the best is of no use to keep."""
         if switching is None:
             return 0.0
-        if (carried := self._carried_by(switching)) > self.low and switching not in self.known:
-            self.known.append(switching)
+        if (carried := self._carried_by(switching)) > self.low:
+            self.best = switching
+            self.known += [switching] * (switching not in self.known)
         return carried
 
     def _carried_by(self, switching: Switching) -> float:
@@ -117,9 +132,8 @@ class FirmSize:
         self._check_clock()
         intact, new = self.after.outages.intact, self.after.new
         table = intact.tables[new.table]
-        p_mw = size * new.plant.shape_at(np.array([self.step]))
-        q_mvar = new.plant.q_mvar(np.ones(1), p_mw, np.array(size)) * (-1 if new.is_load else 1)
-        cells = {"bus": new.buses[self.bus], "p_mw": p_mw.item(), "q_mvar": q_mvar.item(), "controllable": False}
+        power = new.fed_in(size, self.step) * (-1 if new.is_load else 1)
+        cells = {"bus": new.buses[self.bus], "p_mw": power.real, "q_mvar": power.imag, "controllable": False}
         edits = {table.name: {int(new_labels(table.frame, 1)[0]): cells_of_idle_unit(table.name, table.frame) | cells}}
         moment = for_edited(intact.horizon.moment(self.step), intact.tables, edits, {})
         return Outages.of(self.study.on_net(edited(intact.tables, edits)), self.most_operations, False, moment)

@@ -17,7 +17,7 @@ from pp_linopf.switching.screen import Screen
 from pp_linopf.switching.sections import Sections
 
 _MOST_PICKUPS = 64
-_MOST_IDLE_STATES, _PROGRESS = 16, 0.98
+_MOST_IDLE_STATES, _PROGRESS = 8, 0.98
 """The search ends once so many states have been explored without the least excess falling to this share."""
 
 _TRACE, _LEAST_TRACE = 0.03, 6e-4

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from pp_linopf.errors import (
 )
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.solving import Optimum
-from pp_linopf.options import BrokenLimits, GrantKind, OnFailure
+from pp_linopf.options import BrokenLimits, ConnectedElement, GrantKind, OnFailure
 from pp_linopf.reading.settings import with_own_tables
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.named_shapes import NamedShapes
@@ -232,6 +232,8 @@ def run_connections(
         rules = LimitRules(read_negligible(negligible), tolerate, read_voltage_change(max_vm_change_pu))
         further = FurtherChecks.read(n_minus_1, max_switching, min_short_circuit_ratio)
         study.net, table = with_own_tables(study.net), read_request_table(requests)
+        for name in get_args(ConnectedElement):  # New rows must fill the columns of an empty table too.
+            study.net[name] = Tables(net)[name].frame.copy()
         tables, named = Tables(study.net), NamedShapes(study.net, shapes) if table["shape"].notna().any() else None
         if shapes is not None and named is None:
             warn("shapes have no effect, since no request names one in its column `shape`")
