@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pp_linopf.preparing.elements import add_limits, make_controllable
     from pp_linopf.preparing.profiles import keep_cos_phi
     from pp_linopf.preparing.shapes import profiles_from_shapes
+    from pp_linopf.preparing.zero_sequence import add_zero_sequence
     from pp_linopf.reading.sites import Candidates
     from pp_linopf.reading.timeseries.const_controls import profiles_from_controllers
     from pp_linopf.results.plans import apply_plan
@@ -47,6 +48,8 @@ if TYPE_CHECKING:
     from pp_linopf.studies.queue.run import ConnectionsResult, run_connections
     from pp_linopf.studies.reconfiguration.run import ReconfigurationResult, run_reconfiguration
     from pp_linopf.studies.reinforcement.run import ReinforcementResult, run_reinforcement
+    from pp_linopf.studies.rollout.result import RolloutResult
+    from pp_linopf.studies.rollout.run import run_rollout
     from pp_linopf.studies.saved import load_result
     from pp_linopf.studies.setpoint.run import SetpointResult, run_setpoint
     from pp_linopf.studies.siting.run import SitingResult, run_siting
@@ -82,6 +85,7 @@ __all__ = [
     "ReinforcementResult",
     "RestorationResult",
     "Result",
+    "RolloutResult",
     "SeriesResult",
     "SetpointResult",
     "SitingResult",
@@ -89,6 +93,7 @@ __all__ = [
     "SolverFailed",
     "Successive",
     "add_limits",
+    "add_zero_sequence",
     "apply_plan",
     "apply_setpoints",
     "build_model",
@@ -121,6 +126,7 @@ __all__ = [
     "run_reconfiguration",
     "run_reinforcement",
     "run_restoration",
+    "run_rollout",
     "run_setpoint",
     "run_siting",
     "run_sizing",
@@ -161,6 +167,9 @@ _HOMES = {
     "studies.pf_series.run": ("SeriesResult", "run_pf_series"),
     "studies.reconfiguration.run": ("ReconfigurationResult", "run_reconfiguration"),
     "studies.queue.run": ("ConnectionsResult", "run_connections"),
+    "studies.rollout.run": ("run_rollout",),
+    "studies.rollout.result": ("RolloutResult",),
+    "preparing.zero_sequence": ("add_zero_sequence",),
     "studies.reinforcement.run": ("ReinforcementResult", "run_reinforcement"),
     "studies.saved": ("load_result",),
     "studies.setpoint.run": ("SetpointResult", "run_setpoint"),

@@ -169,6 +169,11 @@ def warn_once_of_each_kind(messages: list[str]) -> None:
         warn(first + ". Other steps add to this" * bool(others))
 
 
+def kind_of_warning(message: str) -> str:
+    """The same for two nets' warnings that differ only in their elements and figures."""
+    return re.sub(r"\d[\d.e+-]*(, | and \d+ more)?", "", message)
+
+
 def quoted(value: Any) -> str:
     """A user's value for a message, on one line, even if it is a whole file or table."""
     value = value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value  # Not "np.int64(5)".

@@ -57,10 +57,13 @@ def verify(
     storage, loads and vehicles are recomputed from the result's powers. The result of an outage is held to the net's
     emergency limits, and a hosting capacity with `negligible` to the limits that this has widened.
 
+    The points of a rollout are its draws, of which `sample` takes some at random. It is `ok` if each has the same
+    verdict when it is built as a net, whether that is broken or not.
+
     Parameters
     ----------
     net : pandapowerNet
-        The net that was studied. It is not changed.
+        The net that was studied. It is not changed. For a rollout it may be a dict of some or all of its grids.
     result : Result or None, default None
         What a study returned. A plan is built on a copy of the net, stage by stage. None checks the point in the net's
         result tables.
@@ -102,11 +105,13 @@ def verify(
     >>> verdict.ok, round(verdict.max_vm_error_pu, 4)
     (True, 0.0028)
     """
+    if (check_draws := getattr(result, "_verified", None)) is not None:  # A rollout has no operating points.
+        return check_draws(net, sample, Workers(n_jobs, progress))  # type: ignore[no-any-return]
     stages = each_stage(net, result) if has_plan(result) else [(net, result)]
-    return _joined([check_result(built, own, sample, Workers(n_jobs, progress))[0] for built, own in stages])
+    return joined([check_result(built, own, sample, Workers(n_jobs, progress))[0] for built, own in stages])
 
 
-def _joined(verdicts: list[Verification]) -> Verification:
+def joined(verdicts: list[Verification]) -> Verification:
     if len(verdicts) == 1:
         return verdicts[0]
     errors = ("max_vm_error_pu", "max_va_error_degree", "max_loading_error_percent", "loss_error_percent")

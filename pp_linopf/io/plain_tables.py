@@ -37,7 +37,7 @@ def read_plain_table(
     """
     mark: str | None
     if isinstance(given, pd.DataFrame):
-        table, mark = given.set_axis([_header(column) for column in given.columns], axis=1), "."
+        table, mark = given.set_axis([as_header(column) for column in given.columns], axis=1), "."
     elif isinstance(given, str) or hasattr(given, "__fspath__"):
         with about(f"{what} {(path := as_path(what, given))}"):
             table, mark = _from_file(path, required)
@@ -71,7 +71,7 @@ def _as_number_or_text(cell: Any) -> Any:
     return cell if isinstance(cell, int | float | np.number) and not isinstance(cell, bool) else str(cell)
 
 
-def _header(cell: Any) -> str:
+def as_header(cell: Any) -> str:
     name = "" if cell is None else re.sub(r"\s+", "_", str(cell).strip().lower())
     return "" if name.startswith("unnamed:") else name
 
@@ -89,14 +89,14 @@ def _from_file(path: Path, required: Collection[str]) -> tuple[pd.DataFrame, str
         (rows, first, mark)
         for rows, mark in readings
         for first, row in enumerate(rows[:_HEAD_ROWS])
-        if set(required) <= set(map(_header, row))
+        if set(required) <= set(map(as_header, row))
     ]
     if not found:
         raise InvalidInput(f"it has no header with the column {listed(required)}. Save it as CSV or .xlsx, with those")
     rows, first, mark = found[0]
     if content.startswith(b"PK") and any(other is not rows for other, _, _ in found):
         raise InvalidInput("several of its sheets have such a table: keep one")
-    header = [_header(cell) for cell in rows[first]]
+    header = [as_header(cell) for cell in rows[first]]
     body = {number: row for number, row in enumerate(rows[first + 1 :], first + 2) if _is_filled(row)}
     if wide := [number for number, row in body.items() if _is_filled(row[len(header) :])]:
         raise InvalidInput(

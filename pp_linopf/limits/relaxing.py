@@ -56,16 +56,17 @@ def widened(
     return _moved_outward(grid, steps, points, quantities, beyond_value)
 
 
-def with_room(grid: Grid, points: OperatingPoints, room: Mapping[str, float]) -> Grid:
+def with_room(grid: Grid, points: OperatingPoints, room: Mapping[str, float], nodes: Array | None = None) -> Grid:
     """Each limit at least the `room` for its quantity away from its value in the power flows of all steps.
 
-    A value beyond its limit counts as if it were at that limit.
+    A value beyond its limit counts as if it were at that limit. If some `nodes` are marked, only their limits get room,
+    and those of the branches that end at one.
     """
 
     def away_from_value(quantity: str, bound: Array, value: Array, unit: Array) -> Array:
         return np.where((value - bound) * unit > 0, bound, value) + np.sign(unit) * room[quantity]
 
-    return _moved_outward(grid, np.arange(grid.steps), points, room, away_from_value)
+    return _moved_outward(grid, np.arange(grid.steps), points, room, away_from_value, nodes)
 
 
 def _moved_outward(
@@ -74,6 +75,7 @@ def _moved_outward(
     points: OperatingPoints,
     quantities: Collection[str] | None,
     target: Callable[[str, Array, Array, Array], Array],
+    nodes: Array | None = None,
 ) -> Grid:
     """Each limit at some steps moved to its `target`, if that is wider. `points` has a row for each of those steps."""
     for limit in flow_limits(grid):
@@ -83,6 +85,9 @@ def _moved_outward(
             unit = unit if limit.is_upper else -unit
             wanted, moved = target(limit.kind.quantity, bound, limit.value(points), unit), np.full(shape, np.nan)
             moved[steps] = np.where(wanted * unit > bound * unit, wanted, np.nan)
+            if nodes is not None:
+                ends = (grid.branches.start, grid.branches.end) if limit.of == "branch" else (np.arange(grid.nodes),)
+                moved[:, ~np.any([nodes[end[limit.places]] for end in ends], axis=0)] = np.nan
             grid = _with_bounds(grid, limit, moved)
     return grid
 

@@ -6,6 +6,7 @@ from pp_linopf.plotting.offers import plot_offers
 from pp_linopf.plotting.phases import plot_phase_voltages
 from pp_linopf.plotting.planning import plot_front, plot_ranking
 from pp_linopf.plotting.plans import plot_plan, plot_plan_costs
+from pp_linopf.plotting.rollouts import plot_fleet, plot_risk
 from pp_linopf.plotting.schedules import plot_envelopes, plot_schedule, plot_soc, plot_voltage_band
 from pp_linopf.plotting.year import plot_duration_curve, plot_heat_map
 
@@ -15,6 +16,7 @@ __all__ = [
     "plot_capacity_map",
     "plot_duration_curve",
     "plot_envelopes",
+    "plot_fleet",
     "plot_front",
     "plot_heat_map",
     "plot_lost_load",
@@ -23,6 +25,7 @@ __all__ = [
     "plot_plan",
     "plot_plan_costs",
     "plot_ranking",
+    "plot_risk",
     "plot_schedule",
     "plot_soc",
     "plot_switching",

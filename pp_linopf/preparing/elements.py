@@ -69,10 +69,12 @@ def add_limits(
             raise InvalidInput("loading_percent must be above 0, which pandapower reads as no limit")
         limits["line"] = {"max_loading_percent": np.where(tables["line"].numbers("max_i_ka") > 0, most, np.nan)}
         limits["trafo"] = limits["trafo3w"] = {"max_loading_percent": np.array(most)}
-    filled = {name: _filled(tables[name], ranges, np.True_) for name, ranges in limits.items() if tables[name].size}
+    filled = {
+        name: filled_columns(tables[name], ranges, np.True_) for name, ranges in limits.items() if tables[name].size
+    }
     tables.raise_errors()
     for name, columns in filled.items():
-        _write(net[name], columns)
+        write_columns(net[name], columns)
     _warn_of_placeholders(Tables(net), limits)
 
 
@@ -138,7 +140,7 @@ def make_controllable(net: pandapowerNet, element: ControllableTable, index: Any
     chosen = _chosen_rows(table, index)
     table.matters = chosen
     ranges = _RANGES[element](table, float(np.tan(np.arccos(cos_phi))))
-    columns: dict[str, Any] = _filled(table, ranges, chosen)
+    columns: dict[str, Any] = filled_columns(table, ranges, chosen)
     if element == "storage":
         cannot_charge = chosen & (table.numbers("max_p_mw") == 0)
         columns["max_p_mw"] = np.where(cannot_charge, ranges["max_p_mw"], columns["max_p_mw"])
@@ -150,7 +152,7 @@ def make_controllable(net: pandapowerNet, element: ControllableTable, index: Any
     columns["controllable"] = chosen | table.flags("controllable", default)
     tables.raise_errors()
     if chosen.any():
-        _write(net[element], columns)
+        write_columns(net[element], columns)
 
 
 def _chosen_rows(table: Table, index: Any) -> Array:
@@ -160,11 +162,11 @@ def _chosen_rows(table: Table, index: Any) -> Array:
     return np.isin(np.arange(table.size), rows_meant(table, keys, "index"))
 
 
-def _filled(table: Table, ranges: Ranges, rows: Any) -> Ranges:
+def filled_columns(table: Table, ranges: Ranges, rows: Any) -> Ranges:
     return {column: table.numbers(column, np.where(rows, values, np.nan)) for column, values in ranges.items()}
 
 
-def _write(frame: pd.DataFrame, columns: dict[str, Array]) -> None:
+def write_columns(frame: pd.DataFrame, columns: dict[str, Array]) -> None:
     for column, values in columns.items():
         if column not in frame or not np.array_equal(frame[column].to_numpy(object, na_value=np.nan), values):
             frame[column] = values

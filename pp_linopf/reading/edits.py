@@ -14,6 +14,7 @@ from pp_linopf.arrays import Array
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.compact import CompactProfile
 from pp_linopf.reading.timeseries.horizon import Horizon
+from pp_linopf.reading.timeseries.shapes import ShapedProfile
 
 Cells = dict[str, Any]
 """The values of one row, by column."""
@@ -94,6 +95,31 @@ def for_edited(horizon: Horizon, before: Tables, edits: Edits, copies: Mapping[t
         else:
             compact[key] = _with_columns(compact[key], columns)
     return replace(horizon, overlay=overlay, compact=compact)
+
+
+def with_profiles(horizon: Horizon, tables: Tables, profiles: Mapping[tuple[str, str], Mapping[int, Array]]) -> Horizon:
+    """`profiles` has the values of some rows that have none yet, by their places in the table."""
+    compact = dict(horizon.compact)
+    for key, by_row in profiles.items():
+        rows, values = np.array(list(by_row)), np.column_stack(list(by_row.values()))
+        compact[key] = (
+            compact[key].with_rows(rows, values)
+            if key in compact
+            else CompactProfile(values, rows, tables[key[0]].size)
+        )
+    return replace(horizon, compact=compact)
+
+
+def as_profiles(net: pandapowerNet, horizon: Horizon, given: Mapping[tuple[str, str], Any] | None) -> dict[Any, Any]:
+    """A horizon's compact profiles as a user passes them: DataFrames, unless those `given` were from shapes."""
+    profiles: dict[tuple[str, str], Any] = {}
+    for key, own in horizon.compact.items():
+        labels = net[key[0]].index[own.rows]
+        if isinstance((given or {}).get(key), ShapedProfile) and own.shape_of is not None and own.factor is not None:
+            profiles[key] = ShapedProfile(horizon.steps, labels, own.shapes.copy(), own.shape_of, own.factor)
+        else:
+            profiles[key] = pd.DataFrame(own.of_rows(), horizon.steps, labels, copy=True)
+    return profiles
 
 
 def _with_columns(profile: CompactProfile, columns: Array) -> CompactProfile:

@@ -64,11 +64,17 @@ def apply_plan(net: pandapowerNet, result: Result, year: int | None = None) -> N
     """
     edits = _due(net, result, year)
     view = built(Tables(net), edits)
+    take_edited_tables(net, view, edits)
     for name in edits:
-        net[name] = _with_dtypes_of(view[name].copy(), net[name])
         for std_type in {cells.get("std_type") for cells in edits[name].values()} - {None}:
             if (data := standard_type(net, name, std_type)) is not None:
                 net["std_types"].setdefault(name, {}).setdefault(std_type, data)
+
+
+def take_edited_tables(net: pandapowerNet, view: pandapowerNet, edits: Edits) -> None:
+    """Give the net the tables that have been edited in a view of it."""
+    for name in edits:
+        net[name] = _with_dtypes_of(view[name].copy(), net[name])
     if edits:  # The result tables are those of the net as it was.
         net["converged"] = net["OPF_converged"] = False
 

@@ -29,8 +29,9 @@ _MOST_GROUPS, _STEPS_IN_A_GROUP = 192, 10
 _LEAST_STEPS, _LEAST_IF_LARGE, _LARGE_NODES = 2000, 500, 2000
 """A shorter horizon is quicker to solve step by step. On a large grid, whose blocks are short, fewer steps pay."""
 
-_COMPONENTS, _SAMPLED_STEPS = 6, 500
-"""Steps are grouped by this many principal components of the units' powers, which are found on a sample."""
+_COMPONENTS, LEAST_TO_GROUP = 6, 500
+"""Steps are grouped by this many principal components of the units' powers, which are found on a sample of so
+many steps."""
 
 _MARGIN = 2.5
 """Added to a group's excess, for each pu by which a voltage differs among its load cases. A load on one feeder changes
@@ -55,9 +56,7 @@ class LoadCases:
         least_steps = _LEAST_IF_LARGE if grid.nodes >= _LARGE_NODES else _LEAST_STEPS
         if grid.steps < least_steps or grid.controllers is not None or _limits_or_sources_vary(grid):
             return None
-        groups = clusters_of(
-            _principal_components(grid, further_mw), min(grid.steps // _STEPS_IN_A_GROUP, _MOST_GROUPS)
-        )
+        groups = similar_steps(grid, further_mw)
         group_of = np.empty(grid.steps, np.intp)
         group_of[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(own) for own in groups])
         return LoadCases(groups, group_of, {name: _units_in_cases(groups, own) for name, own in grid.units.items()})
@@ -99,6 +98,11 @@ class LoadCases:
         return self.with_margin(excess_of(grid, flows)[:, None], flows)[self.group_of, 0]
 
 
+def similar_steps(grid: Grid, further_mw: Array | None) -> list[Array]:
+    """Groups of steps that are alike in the units' powers and in `further_mw`. There must be `LEAST_TO_GROUP` steps."""
+    return clusters_of(_principal_components(grid, further_mw), min(grid.steps // _STEPS_IN_A_GROUP, _MOST_GROUPS))
+
+
 def _units_in_cases(groups: list[Array], units: Units) -> Units:
     return replace(units, p=_in_cases(groups, units.p, units.sign, "p"), q=_in_cases(groups, units.q, units.sign, "q"))
 
@@ -118,10 +122,10 @@ def _in_cases(groups: list[Array], power: Array, sign: float, part: str) -> Arra
 def _principal_components(grid: Grid, further_mw: Array | None) -> Array:
     """Steps x components, in MW."""
     powers = [power for units in grid.units.values() for power in (units.p, units.q) if len(power) > 1]
-    powers += [] if further_mw is None else [further_mw[:, None]]
+    powers += [] if further_mw is None else [further_mw.reshape(grid.steps, -1)]
     if not powers:
         return np.zeros((grid.steps, 1))
-    rows = np.random.default_rng(0).choice(grid.steps, _SAMPLED_STEPS, replace=False)
+    rows = np.random.default_rng(0).choice(grid.steps, LEAST_TO_GROUP, replace=False)
     sample = np.hstack([power[rows] for power in powers])
     axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:_COMPONENTS].T
     parts = np.split(axes, np.cumsum([power.shape[1] for power in powers])[:-1])

@@ -52,6 +52,11 @@ def lowest_critical_voltage(net, profiles, **options):
     return lo.run_pf_series(net, profiles, **options).res_bus.vm_pu.loc[steps, 7].min()
 
 
+def rollout_of_plants(net, profiles, **options):
+    plants, shares = pd.DataFrame({"element": "sgen", "p_mw": 1.0}, ["pv"]), pd.DataFrame({"pv": [0.2, 0.6]}, [1, 2])
+    return lo.run_rollout(net, plants, shares, profiles, samples=3, **options)
+
+
 def yearly_losses_of_a_plan(net, profiles, **options):
     """In MWh over the steps. The cable is too dear to be built."""
     cable = pd.DataFrame([{"measure": "replace_line", "std_type": CABLE, "cost_eur_per_km": 1e9}])
@@ -116,6 +121,7 @@ RECIPES = {
         lambda result: result.offers.firm_mw,
         np.min,
     ),
+    "run_rollout": Recipe(rollout_of_plants, lambda result: result.samples.broken.to_numpy() + 1, np.max),
     "compare_models": Recipe(
         lambda net, profiles, **options: lo.compare_models(net, "successive", profiles, **options),
         lambda table: table[["objective", "true_objective"]].iloc[0],

@@ -117,7 +117,7 @@ def test_the_workbook_and_the_map_have_the_offers(tmp_path):
     result.to_excel(tmp_path / "offers.xlsx")
     sheets = pd.read_excel(tmp_path / "offers.xlsx", sheet_name=None)
     assert sheets["offers"].firm_mw.tolist() == pytest.approx(result.offers.firm_mw)
-    assert sheets["measures"].cost_eur.sum() == result.summary()["reinforcement_eur"]
+    assert sheets["measures"].cost_eur.sum() == result.offers.reinforcement_eur.sum() > 0
     ax = lo.plotting.plot_offers(net, result)
     assert [own.get_text() for own in ax.texts][1] == "barn: 1 of 1 MW"
     assert np.array_equal(ax.collections[-1].get_offsets(), [[9000.0, 0.0]])

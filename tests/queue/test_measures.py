@@ -136,3 +136,16 @@ def test_measures_make_a_load_firm_after_a_fault():
     assert result.offers.firm_mw[0] < result.offers.granted_mw[0] == 4.5
     lo.apply_plan(net, result)
     assert lo.run_contingencies(net, {"line": range(6)}).cases.secure.tolist() == secure[:6].tolist() == [True] * 6
+
+
+def test_quotes_are_not_summed_and_a_changed_result_is_not_built():
+    net, queue = two_feeders(), pd.DataFrame({"p_mw": [5.0], "bus": 4})
+    assert "reinforcement_eur" not in run(net, queue, catalogue=catalogue()).summary()
+    result = run(net, queue, catalogue=catalogue(), grant="reinforced")
+    assert result.summary()["reinforcement_eur"] > 0
+    resized, without_measures = copy.deepcopy(result), copy.deepcopy(result)
+    resized.offers.loc[0, "granted_mw"] = 2.0
+    without_measures.measures.drop(result.measures.index, inplace=True)
+    for changed in (resized, without_measures):
+        with pytest.raises(lo.InvalidInput, match="request 0: its granted_mw or its measures were changed"):
+            lo.apply_plan(net, changed)

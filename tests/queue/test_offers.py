@@ -6,7 +6,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.control import DiscreteTapControl
+from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.timeseries import DFData
 
 import pp_linopf as lo
 from tests.helpers import CABLE
@@ -92,10 +93,10 @@ def test_a_full_voltage_change_on_one_feeder_leaves_room_on_another():
 
 
 def test_what_is_negligible_does_not_add_up():
-    net, queue = two_feeders(), pd.DataFrame({"p_mw": 9.0, "bus": [4] * 5, "shape": "sun"})
+    net, queue = two_feeders(), pd.DataFrame({"p_mw": [9.0] + [0.05] * 5, "bus": 4, "shape": "sun"})
     result = run(net, queue)
-    assert result.offers.firm_mw[1] > 0
-    assert not result.offers.firm_mw[2:].any()
+    assert result.offers.firm_mw[1] == 0.05
+    assert not result.offers.firm_mw[4:].any()
     assert result.res_bus.vm_pu.max().max() == pytest.approx(1.041, abs=1e-6)
     assert result.violations.limit.tolist() == ["max_vm_pu"]
     assert lo.verify(net, result).ok
@@ -187,3 +188,36 @@ def test_a_horizon_in_blocks_gives_the_same_offers(monkeypatch):
     for name in ("BLOCK_VALUES", "SEARCH_BLOCK_VALUES"):
         monkeypatch.setattr(f"pp_linopf.studies.queue.network.{name}", 1)
     pd.testing.assert_frame_equal(lo.run_connections(net, queue, profiles, **options).offers, whole, atol=1e-5)
+
+
+def test_a_second_request_on_a_full_feeder_leaves_what_is_negligible_to_the_other_feeders():
+    queue = pd.DataFrame({"p_mw": [8.0, 1.0, 0.01, 1.0, 2.0], "bus": [4, 3, 3, 5, 1]})
+    offers = run(two_feeders(), queue).offers
+    assert 0 < offers.firm_mw[0] < 8.0
+    assert offers.firm_mw.tolist()[1:] == [0.0, 0.01, 1.0, 2.0]
+
+
+def test_the_offers_hold_when_a_battery_reverses_with_the_tap_where_it_has_left_it():
+    net = two_feeders()
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
+    DiscreteTapControl(net, 0, 1.019, 1.04)
+    result = run(
+        net, pd.DataFrame({"p_mw": [8.0, 9.0], "bus": [2, 4], "element": ["storage", "sgen"]}), negligible=None
+    )
+    battery, plant = result.offers.granted_mw
+    by_hand, positions = ByHand(net, three_steps(net), run_control=True), set()
+    for step, sign in itertools.product(range(3), (-1, 1, -1)):
+        assert by_hand.excess([(2, [complex(sign * battery)] * 3), (4, [complex(plant)] * 3)], step) < 1e-6
+        positions.add(by_hand.net.trafo.tap_pos[0])
+    assert battery > 1
+    assert positions != {0}
+
+
+def test_a_battery_of_an_earlier_queue_and_unused_controller_data_are_named():
+    net, queue = two_feeders(), pd.DataFrame({"p_mw": [1.0], "bus": 4})
+    lo.apply_plan(net, lo.run_connections(net, queue.assign(element="storage")))
+    with pytest.warns(lo.LinopfWarning, match="storage 0: it stands idle"):
+        lo.run_connections(net, queue)
+    ConstControl(net := two_feeders(), "load", "p_mw", 0, "farm", DFData(pd.DataFrame({"farm": [0.1, 3.0]})))
+    with pytest.warns(lo.LinopfWarning, match="its data_source is not among the profiles"):
+        lo.run_connections(net, queue)

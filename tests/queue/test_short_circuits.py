@@ -123,3 +123,32 @@ def test_new_plants_at_one_bus_share_its_short_circuit_power():
 def test_a_plan_says_that_it_does_not_check_the_fault_level():
     with pytest.warns(lo.LinopfWarning, match="not held to bus.max_ikss_ka"):
         lo.run_reinforcement(with_switchgear(two_feeders()), catalogue())
+
+
+def test_a_plan_for_a_load_is_dropped_if_its_cable_lifts_the_fault_level_too_far():
+    net, queue = with_switchgear(two_feeders(), buses=[4]), pd.DataFrame({"p_mw": [6.0], "bus": 4, "element": "load"})
+    with pytest.warns(lo.LinopfWarning, match="the catalogue gives no firm connection in full"):
+        result = lo.run_connections(net, queue, catalogue=catalogue(), grant="reinforced")
+    assert "would break the max_ikss_ka of bus 4" in result.offers.reason[0]
+    lo.apply_plan(net, result)
+    assert highest_share(net) <= 1
+
+
+def test_no_share_is_given_for_a_size_that_the_switchgear_forbids():
+    offer = lo.run_connections(with_switchgear(two_feeders()), pd.DataFrame({"p_mw": [5.0], "bus": 1})).offers.loc[0]
+    assert offer.limit == "max_ikss_ka"
+    assert pd.isna(offer.curtailed_share)
+    assert "however it is curtailed" in offer.reason
+
+
+def test_a_plant_and_a_load_at_one_bus_do_not_add_up_against_a_battery():
+    net = two_feeders()
+    most_mw = fault_levels(net, "min").skss_mw[1] / 50
+    queue = pd.DataFrame({"p_mw": [1.0, 0.5, 9.0], "bus": 1, "element": ["sgen", "load", "storage"]})
+    assert lo.run_connections(net, queue, min_short_circuit_ratio=50).offers.firm_mw[2] == pytest.approx(most_mw - 1)
+
+
+def test_a_bus_that_gets_nothing_beside_others_names_the_switchgear():
+    net = with_switchgear(two_feeders(), buses=[1])
+    with pytest.warns(lo.LinopfWarning, match="cut by the same share"):
+        assert set(lo.run_hosting_capacity(net, [1, 4], simultaneous=True).capacity.limit) == {"max_ikss_ka"}

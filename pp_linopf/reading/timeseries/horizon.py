@@ -91,6 +91,11 @@ class Horizon:
         """For a profile of `in_service` or `closed`: steps x some rows, which include all that it sets."""
         return np.asarray((self.compact[key].of_rows() if key in self.compact else self.overlay[key]) == 1)
 
+    @property
+    def step_numbers(self) -> Array:
+        """The place of each of its steps in the whole horizon that it was cut from."""
+        return np.arange(len(self.steps)) if self.rows is None else self.rows
+
     def at(self, rows: Array) -> "Horizon":
         """Some of the steps, which may repeat."""
 

@@ -23,6 +23,10 @@ _CONSUMERS = ("load", "asymmetric_load", "motor", "ward", "xward")
 """Only these look for such shapes. In SimBench, "lv_rural1" is the generation of the grid of "lv_rural1_pload"."""
 
 
+_STANDBY = 0.01
+"""A measured shape can be below zero by this much while the plant stands still. That counts as no output."""
+
+
 class NamedShapes:
     """`shapes` is a DataFrame or a dict of them. None takes the net's. All have the same `steps`."""
 
@@ -60,6 +64,13 @@ class NamedShapes:
         if len(gaps := self.steps[~np.isfinite(values)]):
             raise InvalidInput(f"{about} is NaN or no finite number at step {listed(gaps, 3)}")
         return values
+
+    def output_at(self, steps: pd.Index, element: str, name: str) -> pd.Series:
+        """For a new unit, per MW of its size. If `steps` are some of the shapes' own, only those are taken."""
+        values = pd.Series(self.values(element, name), self.steps)
+        if len(steps) < len(values) and values.index.is_unique and steps.isin(values.index).all():
+            values = values.loc[steps]
+        return values.mask((values < 0) & (values >= -_STANDBY), 0.0)
 
 
 def _by_name(frames: list[pd.DataFrame]) -> dict[str, list[pd.Series]]:

@@ -23,10 +23,10 @@ from pp_linopf.search.first_limit import FirstLimits
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.hosting.descending import FaultDescent
 from pp_linopf.studies.outages.records import worst_reported_excess
-from pp_linopf.studies.outages.switchings import FaultName, Switching, faults_in, states_after
+from pp_linopf.studies.outages.switchings import FaultName, SwitchingActions, faults_in, states_after
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
-_NO_SWITCHING: Switching = frozenset()
+_NO_SWITCHING: SwitchingActions = frozenset()
 
 _NODE_STEPS_KEPT = 1_000_000
 """Reading a switched net takes as long as a thousand power flows. So they are kept, up to about this size in all."""
@@ -81,7 +81,7 @@ class AfterFaults:
     def __init__(self, over_time: OutagesOverTime, new: NewConnection, backend: Backend) -> None:
         self.outages, self.load_cases, self.new, self.backend = over_time.outages, over_time.load_cases, new, backend
         self.faults, self._loops = faults_in(self.outages.intact.tables), loops_in(self.outages.intact.grid)
-        self._kept: dict[tuple[FaultName, Switching, bytes], _Switched | None] = {}
+        self._kept: dict[tuple[FaultName, SwitchingActions, bytes], _Switched | None] = {}
         self._kept_size, self.over_time = 0, over_time
         self._descents: dict[tuple[FaultName, int], FaultDescent] = {}
 
@@ -92,7 +92,7 @@ class AfterFaults:
             self._descents[fault, step] = FaultDescent(self.over_time.at(step), self.faults[fault], self.backend)
         return self._descents[fault, step]
 
-    def _switched(self, fault: FaultName, switching: Switching, steps: Array) -> _Switched | None:
+    def _switched(self, fault: FaultName, switching: SwitchingActions, steps: Array) -> _Switched | None:
         if (key := (fault, switching, steps.tobytes())) not in self._kept:
             if self._kept_size > _NODE_STEPS_KEPT:
                 self._kept, self._kept_size = {}, 0
@@ -100,7 +100,7 @@ class AfterFaults:
             self._kept_size += self.outages.intact.grid.nodes * (len(steps) + 10)
         return self._kept[key]
 
-    def _read(self, fault: FaultName, switching: Switching, steps: Array) -> _Switched | None:
+    def _read(self, fault: FaultName, switching: SwitchingActions, steps: Array) -> _Switched | None:
         """None if this net cannot be switched so, as may happen after a reinforcement."""
         outages, new = self.outages, self.new
         if (states := states_after(outages, self.faults[fault], switching)) is None:
@@ -122,7 +122,7 @@ class AfterFaults:
         return _Switched(plain, Connections.apart(grid, buses, plant, new.is_load), is_dark, usable, loses_load)
 
     def _trials(
-        self, fault: FaultName, switching: Switching, buses: Array, steps: Array
+        self, fault: FaultName, switching: SwitchingActions, buses: Array, steps: Array
     ) -> tuple[_Switched | None, Array, Array]:
         """The switched grid, each trial's row in it, and the trials in which it supplies all and may be chosen."""
         distinct, rows = np.unique(steps, return_inverse=True)
@@ -131,7 +131,13 @@ class AfterFaults:
         return switched, rows, self._allowed(fault, switching, switched, buses, rows, distinct)
 
     def _allowed(
-        self, fault: FaultName, switching: Switching, switched: _Switched, buses: Array, rows: Array, steps: Array
+        self,
+        fault: FaultName,
+        switching: SwitchingActions,
+        switched: _Switched,
+        buses: Array,
+        rows: Array,
+        steps: Array,
     ) -> Array:
         draws = self.new.needs_supply & (switched.connections.plant.shape_at(rows)[:, 0] > 0)
         allowed = switched.usable[rows] & ~(draws & switched.is_dark[buses])
@@ -145,7 +151,7 @@ class AfterFaults:
         grid = connections.fixed(rows, connections.alone(buses, sizes * ~switched.is_dark[buses]))
         return grid, connections.flows(grid, self.backend)
 
-    def excess(self, fault: FaultName, switching: Switching, buses: Array, sizes: Array, steps: Array) -> Array:
+    def excess(self, fault: FaultName, switching: SwitchingActions, buses: Array, sizes: Array, steps: Array) -> Array:
         """The worst of each trial. It is infinite if load is lost, or if there is no power flow."""
         switched, rows, allowed = self._trials(fault, switching, buses, steps)
         worst, on = np.full(len(buses), np.inf), np.flatnonzero(allowed)
@@ -156,7 +162,13 @@ class AfterFaults:
         return worst
 
     def first_limits(
-        self, fault: FaultName, switching: Switching, buses: Array, sizes: Array, steps: Array, start: float = 0.0
+        self,
+        fault: FaultName,
+        switching: SwitchingActions,
+        buses: Array,
+        sizes: Array,
+        steps: Array,
+        start: float = 0.0,
     ) -> Array:
         """For each trial the size, from `start` up to its own, at which a limit is first reached."""
         switched, rows, allowed = self._trials(fault, switching, buses, steps)
@@ -174,7 +186,7 @@ class AfterFaults:
         return holding
 
     def worst_limit(
-        self, fault: FaultName, switching: Switching, bus: int, size: float, step: int
+        self, fault: FaultName, switching: SwitchingActions, bus: int, size: float, step: int
     ) -> LimitState | None:
         """The limit that one trial breaks most. None if it loses load, or has no power flow."""
         switched, rows, allowed = self._trials(fault, switching, np.array([bus]), np.array([step]))
@@ -183,7 +195,7 @@ class AfterFaults:
         grid, flows = self._flows(switched, np.array([bus]), rows, np.array([size]))
         return next(iter(states_beyond(switched.connections.limits(grid), flows.points, 1, 0.0)), None)
 
-    def surely_holding(self, fault: FaultName, switching: Switching, buses: Array, sizes: Array) -> Array:
+    def surely_holding(self, fault: FaultName, switching: SwitchingActions, buses: Array, sizes: Array) -> Array:
         """Buses x all steps: marks those that the load cases clear, far quicker than their own power flows would."""
         outages, new, cases = self.outages, self.new, self.load_cases
         every = np.arange(outages.intact.grid.steps)

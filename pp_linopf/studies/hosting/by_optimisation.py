@@ -238,7 +238,9 @@ class _Search:
         self, size: Array, bus: int, points: OperatingPoints, curtailed: Array, reached: list[LimitState]
     ) -> LimitState:
         """Of several limits that are reached, the one that a little more power at this bus breaks."""
-        if (ceiling := self.site.ceilings.get(bus)) is not None and size[bus] >= ceiling.p_mw * (1 - _AT_CEILING):
+        ceiling = self.site.ceilings.get(bus)
+        # A ceiling of nearly 0 is reached only to within the rounding of the other sizes.
+        if ceiling is not None and size[bus] >= ceiling.p_mw - _AT_CEILING * size.max():
             return ceiling.stop._replace(step=int(self.steps[0]))
         change = None if self.cuts is None else self.cuts.reached(bus, 10 * TOLERANCE)
         if not reached:

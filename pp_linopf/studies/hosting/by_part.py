@@ -31,7 +31,7 @@ from pp_linopf.studies.hosting.cautions import warn_of_doubtful_help, warn_of_li
 from pp_linopf.studies.hosting.each_bus import prices_at
 from pp_linopf.studies.hosting.negligible import note_widened_limits
 from pp_linopf.studies.hosting.procedure import Answer, Rules, find_capacities
-from pp_linopf.studies.hosting.short_circuit import has_fault_limits
+from pp_linopf.studies.hosting.short_circuit import has_ikss_limits
 from pp_linopf.studies.hosting.site import Site
 
 
@@ -177,7 +177,7 @@ def _record(part: PartCapacities, buses: Array, names: pd.Index, rules: Rules, b
     arrays["price"] = lambda: prices_at(start.site, start.idle, capacities, points["price"])
     steps = np.array([capacity.step for capacity in capacities.values()])
     record = part.request.tabulate(OperatingPoints(arrays), steps, names)
-    if not part.request.connections.is_load and has_fault_limits(part.request.base.tables):
+    if not part.request.connections.is_load and has_ikss_limits(part.request.base.tables):
         record = _with_ratings(record, part.request.connections, capacities)
     if rules.negligible:
         note_widened_limits(record, part.request.connections.grid, part.answer.widened, steps)

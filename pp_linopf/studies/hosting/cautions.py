@@ -38,7 +38,7 @@ def warn_of_limits(answer: Answer, solved: Sequence[Capacity], rules: Rules, stu
             )
         warn(
             f"bus {listed(labels[sorted(blocked)])}: the capacity is 0, since a limit is broken without any new "
-            f"connection. {described(stop)}. {cure}"
+            f"connection. {limit_in_words(stop)}. {cure}"
         )
     if effects:
         first, effect = next(iter(effects.items()))
@@ -49,11 +49,11 @@ def warn_of_limits(answer: Answer, solved: Sequence[Capacity], rules: Rules, stu
     if answer.excused and not rules.tolerate:
         warn(
             f"a limit is broken without any new connection, and negligible lets it get a little worse. "
-            f"{described(answer.excused[0])}. If that is accepted, pass broken_limits='tolerate'"
+            f"{limit_in_words(answer.excused[0])}. If that is accepted, pass broken_limits='tolerate'"
         )
 
 
-def described(state: LimitState) -> str:
+def limit_in_words(state: LimitState) -> str:
     return f"{state.element} {state.label} has {state.limit} = {state.bound:.6g}, and is at {state.value:.6g}"
 
 

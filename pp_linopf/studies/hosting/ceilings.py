@@ -21,15 +21,18 @@ from pp_linopf.studies.hosting.by_part import PartCapacities, Question, capaciti
 from pp_linopf.studies.hosting.capacity import Ceiling
 from pp_linopf.studies.hosting.firm import firm_ceilings
 from pp_linopf.studies.hosting.secure_cases import SecureCases
-from pp_linopf.studies.hosting.short_circuit import FAULT_LEVEL, ShortCircuits, has_fault_limits
-from pp_linopf.studies.outages.switchings import SUPPLY
+from pp_linopf.studies.hosting.short_circuit import FAULT_LEVEL, ShortCircuits, has_ikss_limits
+
+_AFTER_OUTAGE = "after an outage"
+"""Stands for the limit of an N-1 ceiling until `with_outages` names it, so that no check seeks it in the intact
+grid."""
 
 _ENDLESS_MW = 1e4
 """The size that is tried where the intact grid has no limit in reach."""
 
 
 @dataclass(frozen=True)
-class FurtherChecks:
+class SecurityOptions:
     """The arguments that ask for these checks."""
 
     n_minus_1: bool
@@ -37,13 +40,13 @@ class FurtherChecks:
     least_ratio: float | None
 
     @staticmethod
-    def read(n_minus_1: Any, max_switching: Any, min_short_circuit_ratio: Any) -> "FurtherChecks":
+    def read(n_minus_1: Any, max_switching: Any, min_short_circuit_ratio: Any) -> "SecurityOptions":
         if not flag("n_minus_1", n_minus_1) and max_switching is not None:
             raise InvalidInput(
                 "max_switching is about the switching after a fault: pass n_minus_1=True, or leave it out"
             )
         ratio = min_short_circuit_ratio
-        return FurtherChecks(
+        return SecurityOptions(
             n_minus_1=bool(n_minus_1),
             most_operations=np.inf if max_switching is None else count("max_switching", max_switching, 0),
             least_ratio=None if ratio is None else number("min_short_circuit_ratio", ratio, 0.01, 1e4),
@@ -51,14 +54,14 @@ class FurtherChecks:
 
 
 def capacities_under_ceilings(
-    study: Study, horizon: Horizon, question: Question, checks: FurtherChecks
+    study: Study, horizon: Horizon, question: Question, checks: SecurityOptions
 ) -> tuple[list[PartCapacities], dict[int, Ceiling]]:
     """The capacities, and by the number of its bus each ceiling that they were found under."""
-    feeds_faults = question.kind == "generation" and has_fault_limits(Tables(study.net))
+    feeds_faults = question.kind == "generation" and has_ikss_limits(Tables(study.net))
     if not (checks.n_minus_1 or checks.least_ratio or feeds_faults):
         return capacities_by_part(study, horizon, question), {}
     if checks.n_minus_1:
-        _refuse_what_no_fault_study_takes(study, question)
+        _refuse_with_n_minus_1(study, question)
     with collecting_warnings() as messages:
         parts = capacities_by_part(study, horizon, question)
     sizes = np.concatenate([parts[part].solved[row].p_mw for row, part in enumerate(least_of_parts(parts))])
@@ -96,9 +99,10 @@ def capacities_under_ceilings(
 
 
 def _under(question: Question, ceilings: dict[int, Ceiling]) -> Question:
-    """A limit after a fault goes by another name there, so that it is not taken for one of the intact grid."""
+    """The same question, with no bus above its ceiling."""
     renamed = {
-        bus: own._replace(stop=own.stop._replace(limit=SUPPLY)) if own.outage else own for bus, own in ceilings.items()
+        bus: own._replace(stop=own.stop._replace(limit=_AFTER_OUTAGE)) if own.outage else own
+        for bus, own in ceilings.items()
     }
     return replace(question, rules=replace(question.rules, ceilings=renamed))
 
@@ -107,13 +111,13 @@ def with_outages(table: pd.DataFrame, ceilings: dict[int, Ceiling], steps: pd.In
     """The capacities with the column `outage`. Where one decides, the limit and the step are those after it."""
     columns: dict[str, Array] = {name: table[name].to_numpy(object, copy=True) for name in ("limit", "step")}
     columns["outage"] = np.full(len(table), None, object)
-    for row in np.flatnonzero(columns["limit"] == SUPPLY).tolist():
+    for row in np.flatnonzero(columns["limit"] == _AFTER_OUTAGE).tolist():
         stop, columns["outage"][row] = ceilings[row].stop, ceilings[row].outage
         columns["limit"][row], columns["step"][row] = stop.limit, steps[stop.step or 0]
     return table.assign(**{name: pd.Series(own, table.index, object) for name, own in columns.items()})
 
 
-def _refuse_what_no_fault_study_takes(study: Study, question: Question) -> None:
+def _refuse_with_n_minus_1(study: Study, question: Question) -> None:
     refused = {
         "simultaneous": question.rules.simultaneous,
         "max_curtailment, since a plant that may be curtailed is not firm": question.plant.allowance,

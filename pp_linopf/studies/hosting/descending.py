@@ -12,7 +12,7 @@ from pp_linopf.studies.outages.bounds import StateScreen
 from pp_linopf.studies.outages.descent import nearest_to_limits
 from pp_linopf.studies.outages.outage import Outages, cuts_off_load
 from pp_linopf.studies.outages.restoring import SMALL_GRID
-from pp_linopf.studies.outages.switchings import Switching
+from pp_linopf.studies.outages.switchings import SwitchingActions
 from pp_linopf.switching.screen import Screen, set_point_powers
 from pp_linopf.switching.sections import Sections
 
@@ -21,7 +21,7 @@ class Descended(NamedTuple):
     """The `switching` that comes nearest to the limits at the set points, if any supplies all, and whether it
     `holds`."""
 
-    switching: Switching | None
+    switching: SwitchingActions | None
     holds: bool
 
 
@@ -34,6 +34,7 @@ class FaultDescent:
     def __init__(self, outages: Outages, fault: Fault, backend: Backend) -> None:
         self.most_operations, self.backend, self.has_last_word = outages.most_operations, backend, False
         self.choices: list[Sections] = []
+        """The ways to cut the grid into sections. There is none if the fault takes away every source."""
         if not outages.has_source(outage := outages.protection.isolate([fault])):
             return
         self.gear, sections = outages.switchable_after(outage)

@@ -23,6 +23,8 @@ _OF_INVERTERS = ("sn_mva", "k")
 _OF_MACHINES = {"async": ("sn_mva", "lrc_pu", "rx"), "async_doubly_fed": ("kappa", "max_ik_ka", "rx")}
 """By the `generator_type` of an sgen."""
 
+_MAY_BE_ZERO = ("rx", "rx_max", "rx_min", "rdss_ohm", "k", "endtemp_degree")
+
 _SWITCHED = ("bus", "line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "sgen", "motor", "ward", "xward")
 
 _BUS_PAIRS = 4_000_000
@@ -112,7 +114,7 @@ def _refuse_missing_data(tables: Tables, case: ShortCircuitCase, with_plants: bo
     needs += [("sgen", own, (sgen.words("generator_type") == kind) & with_plants) for kind, own in _OF_MACHINES.items()]
     for name, columns, rows in needs:
         for column in columns:
-            values, least = tables[name].numbers(column), 1e-9 if column.startswith("s_sc") else 0.0
+            values, least = tables[name].numbers(column), 0.0 if column in _MAY_BE_ZERO else 1e-9
             tables[name].refuse(rows & np.isnan(values), f"{column} is missing, which calc_sc needs for {needed_by}")
             tables[name].refuse(rows & ((values < least) | np.isinf(values)), f"{column} must be a positive number")
     tables.raise_errors()

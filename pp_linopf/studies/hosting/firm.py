@@ -27,7 +27,7 @@ from pp_linopf.studies.hosting.capacity import Ceiling
 from pp_linopf.studies.hosting.firm_size import FirmSize
 from pp_linopf.studies.hosting.likely_steps import likely_critical, net_demand
 from pp_linopf.studies.hosting.secure_cases import SecureCases
-from pp_linopf.studies.outages.switchings import FaultName, Switching
+from pp_linopf.studies.outages.switchings import FaultName, SwitchingActions
 from pp_linopf.studies.outages.worst_step import OutagesOverTime
 
 _BUSES_AT_ONCE = 128
@@ -47,7 +47,7 @@ def firm_ceilings(
     sizes, ceilings = np.array(most_mw, float), dict[int, Ceiling]()
 
     def lower_in_part(study: Study, part: Horizon) -> None:
-        rows = np.arange(len(part.steps)) if part.rows is None else part.rows
+        rows = part.step_numbers
         plant = replace(new.plant, shape=None if new.plant.shape is None else new.plant.shape[rows])
         over_time = OutagesOverTime.of(study, secure.most_operations, False, False, part)
         asked = np.flatnonzero(sizes > 0)
@@ -87,7 +87,7 @@ def _of_group(
     return _Found(search.ceilings, search.secure)
 
 
-class _Open(NamedTuple):
+class _Unresolved(NamedTuple):
     """A case for which no known switching holds with this bus's size at some `steps`, the worst of them first."""
 
     lower_bound: float
@@ -102,7 +102,7 @@ class _Search:
     def __init__(self, study: Study, after: AfterFaults, secure: SecureCases, sizes: Array) -> None:
         self.study, self.after, self.secure, self.sizes = study, after, secure, sizes
         self.ceilings: dict[int, Ceiling] = {}
-        self._latest = [deque[Switching](maxlen=2) for _ in sizes]
+        self._latest = [deque[SwitchingActions](maxlen=2) for _ in sizes]
         self._decided: dict[tuple[FaultName, int], list[int]] = {}
         """The steps at which a search has had the last word on a case and a bus."""
 
@@ -110,9 +110,9 @@ class _Search:
         faults = [name for name in self.secure.switchings if name in self.after.faults]
         while True:
             before, waiting = self.sizes.copy(), {name: np.flatnonzero(self.sizes > 0) for name in faults}
-            while found := [own for name, buses in waiting.items() for own in self._open(name, buses, steps)]:
+            while found := [own for name, buses in waiting.items() for own in self._unresolved(name, buses, steps)]:
                 for own in sorted(found, key=lambda own: own.lower_bound):
-                    self._close(own)
+                    self._resolve(own)
                 waiting = {}
                 for own in (own for own in found if self.sizes[own.bus] > 0):
                     waiting[own.fault] = np.append(waiting.get(own.fault, steps[:0]), own.bus)
@@ -120,7 +120,7 @@ class _Search:
             if self.after.outages.intact.grid.controllers is None or np.array_equal(before, self.sizes):
                 return
 
-    def _open(self, fault: FaultName, buses: Array, steps: Array) -> Iterator[_Open]:
+    def _unresolved(self, fault: FaultName, buses: Array, steps: Array) -> Iterator[_Unresolved]:
         if self.study.backend.out_of_time:
             raise OutOfTime("time_limit_s ran out before every case was checked")
         after, excess = self.after, np.full((len(buses), len(steps)), np.inf, np.float32)
@@ -141,9 +141,9 @@ class _Search:
             bounds = np.max([after.first_limits(fault, own, *trials) for own in self.secure.switchings[fault]], axis=0)
             for row, bound in zip(rows.tolist(), bounds.tolist(), strict=True):
                 order = np.argsort(-excess[row], kind="stable")[: np.count_nonzero(excess[row] > _HOLDS)]
-                yield _Open(bound, fault, int(buses[row]), steps[order])
+                yield _Unresolved(bound, fault, int(buses[row]), steps[order])
 
-    def _close(self, own: _Open) -> None:
+    def _resolve(self, own: _Unresolved) -> None:
         """Step after step, until one holds with what has been learnt. The next round then looks at all again."""
         decided = self._decided.setdefault((own.fault, own.bus), [])
         for number, step in enumerate(own.steps.tolist()):

@@ -20,7 +20,7 @@ from pp_linopf.studies.hosting.after_faults import AfterFaults
 from pp_linopf.studies.hosting.capacity import Ceiling
 from pp_linopf.studies.hosting.secure_cases import SecureCases
 from pp_linopf.studies.outages.outage import Outages
-from pp_linopf.studies.outages.switchings import SUPPLY, FaultName, Switching, resupplied
+from pp_linopf.studies.outages.switchings import SUPPLY, FaultName, SwitchingActions, resupplied
 
 _RESOLUTION, _LEAST_SHARE = 2e-3, 1e-4
 """The next larger size is larger by the first share of itself, plus the second of the size that the search began at."""
@@ -52,10 +52,10 @@ class FirmSize:
         self.study, self.after, self.fault, self.bus, self.step, self.most_mw = study, after, fault, bus, step, most_mw
         self.known, self.most_operations = secure.switchings[fault], secure.most_operations
         self.low = low
-        self.best: Switching | None = None
+        self.best: SwitchingActions | None = None
         """The switching that has last raised `low`."""
 
-    def raise_by(self, switchings: Sequence[Switching]) -> None:
+    def raise_by(self, switchings: Sequence[SwitchingActions]) -> None:
         """As far as these carry it, one after the other. A single power flow shows that most of them do not help."""
         waiting = list(dict.fromkeys(switchings))
         while self.low < self.most_mw and waiting:
@@ -109,17 +109,21 @@ class FirmSize:
             halfway = 0.0 if carried >= size else (self.low + failing) / 2
             size = min(max(halfway, self._above(_RESOLUTION)), self.most_mw)
 
-    def _learn(self, switching: Switching | None) -> float:
+    def _learn(self, switching: SwitchingActions | None) -> float:
         """Returns what it carries. One that carries no more than the best is of no use to keep."""
         if switching is None:
             return 0.0
         if (carried := self._carried_by(switching)) > self.low:
             self.best = switching
-            self.known += [switching] * (switching not in self.known)
+            if switching not in self.known:
+                self.known.append(switching)
         return carried
 
-    def _carried_by(self, switching: Switching) -> float:
-        """From `low` on. It need not hold below that: a large load may let a switching do that a small one does not."""
+    def _carried_by(self, switching: SwitchingActions) -> float:
+        """The size at which this switching first breaks a limit, as the connection grows from `low`.
+
+        Smaller sizes are not asked: a new load may relieve a feeder that its plants would overload without it.
+        """
         buses, sizes, steps = (np.array([own]) for own in (self.bus, self.most_mw, self.step))
         return float(self.after.first_limits(self.fault, switching, buses, sizes, steps, self.low)[0])
 

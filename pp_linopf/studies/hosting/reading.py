@@ -33,13 +33,19 @@ def read_plant(
     allowance = number("max_curtailment", max_curtailment, 0.0)
     if allowance >= 1:
         raise InvalidInput(f"max_curtailment is a share of the energy below 1, such as 0.03, and not {allowance:g}")
-    model, factor = _reactive(cos_phi, cos_phi_mode, q_model)
-    if kind == "load" and cos_phi_mode is None and model.kind == "of_p" and factor > 0:
-        _warn_of_capacitive_load(factor, "cos_phi" if q_model is None else "the cosphi of q_model")
-    shape = None if shape is None else _shape(shape, horizon.steps)
+    model, factor = read_power_factor(kind == "load", cos_phi, cos_phi_mode, q_model)
+    shape = None if shape is None else read_shape(shape, horizon.steps)
     if allowance and shape is not None and horizon.weights is not None and not shape @ horizon.weights:
         raise InvalidInput("shape is zero at every step whose weight is not, so the plant has no energy to curtail")
     return Plant(shape=shape, q_model=model, factor=factor, allowance=allowance)
+
+
+def read_power_factor(is_load: bool, cos_phi: Any, cos_phi_mode: Any, q_model: Any) -> tuple[QModel, float]:
+    """A Q model and its factor. For a plain `cos_phi`, that is the Mvar that are fed in for each MW."""
+    model, factor = _reactive(cos_phi, cos_phi_mode, q_model)
+    if is_load and cos_phi_mode is None and model.kind == "of_p" and factor > 0:
+        _warn_of_capacitive_load(factor, "cos_phi" if q_model is None else "the cosphi of q_model")
+    return model, factor
 
 
 def with_fault_current(plant: Plant, fault_current_pu: Any) -> Plant:
@@ -61,7 +67,7 @@ def _values(shape: Any) -> Array:
     return values
 
 
-def _shape(shape: Any, steps: pd.Index) -> Array:
+def read_shape(shape: Any, steps: pd.Index) -> Array:
     values = _values(shape)
     if len(values) != len(steps):
         raise InvalidInput(f"shape has {len(values)} values, but profiles has {len(steps)} steps")

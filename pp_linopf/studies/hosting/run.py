@@ -30,7 +30,7 @@ from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
 from pp_linopf.studies.hosting.by_part import Question, least_of_parts, record_of_least
 from pp_linopf.studies.hosting.capacity import Capacity
-from pp_linopf.studies.hosting.ceilings import FurtherChecks, capacities_under_ceilings, with_outages
+from pp_linopf.studies.hosting.ceilings import SecurityOptions, capacities_under_ceilings, with_outages
 from pp_linopf.studies.hosting.procedure import Rules
 from pp_linopf.studies.hosting.reading import (
     read_plant,
@@ -195,7 +195,7 @@ def run_hosting_capacity(
             negligible=read_negligible(negligible),
             most_change=read_voltage_change(max_vm_change_pu),
         )
-        checks = FurtherChecks.read(n_minus_1, max_switching, min_short_circuit_ratio)
+        checks = SecurityOptions.read(n_minus_1, max_switching, min_short_circuit_ratio)
         horizon = horizon_of(
             study, profiles, step_h, weights, charging, None if shape is None else steps_of_shape(shape)
         )

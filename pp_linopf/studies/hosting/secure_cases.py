@@ -11,14 +11,14 @@ from pp_linopf.reading.elements.faults import Fault
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.outages.all_cases import CaseSearch, in_service_at_any_step
 from pp_linopf.studies.outages.outage import Outages
-from pp_linopf.studies.outages.switchings import FaultName, Switching, faults_in
+from pp_linopf.studies.outages.switchings import FaultName, SwitchingActions, faults_in
 
 
 @dataclass(frozen=True)
 class SecureCases:
     """`switchings` has, for each secure case, those that have been found for it so far. The rest are `not_secure`."""
 
-    switchings: dict[FaultName, list[Switching]]
+    switchings: dict[FaultName, list[SwitchingActions]]
     not_secure: tuple[FaultName, ...]
     most_operations: float
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
@@ -28,7 +29,13 @@ _MOST_TRANSFER = 1.25
 """A plant adds no more to any bus's short circuit power than it feeds in, but for off-nominal transformer ratios."""
 
 
-def has_fault_limits(tables: Tables) -> bool:
+_MOST_RATED_KA = 250.0
+"""No switchgear is rated higher, so a larger limit is likely in amperes."""
+
+_ROUNDING = 1e-5
+
+
+def has_ikss_limits(tables: Tables) -> bool:
     return bool(len(_limited_buses(tables)[0]))
 
 
@@ -52,8 +59,16 @@ class ShortCircuits:
         ]
 
     @cached_property
-    def _switchgear(self) -> list["_Switchgear"]:
-        return [_Switchgear(tables) for tables in self.states if has_fault_limits(tables)]
+    def _limits(self) -> list["_FaultLevelLimits"]:
+        return [_FaultLevelLimits(tables) for tables in self.states if has_ikss_limits(tables)]
+
+    def raised_beyond_limit(self, before: "ShortCircuits") -> list[Any]:
+        """The buses whose fault level is above its limit here, and higher than in the net `before` it was built on."""
+        raised = []
+        for new, old in zip(self._limits, before._limits, strict=True):
+            most_ka = pd.Series(old.most_ka, old.buses).reindex(new.buses).to_numpy()
+            raised += new.buses[new.present_ka > np.fmax(most_ka, new.given_ka) * (1 + _ROUNDING)].tolist()
+        return raised
 
     def by_fault_level(self, buses: Sequence[Any], p_mw: Array, plant: Plant, backend: Backend) -> list[Ceiling]:
         """For plants of `p_mw` at these buses, all at once: a ceiling for each, or none if they fit.
@@ -63,7 +78,7 @@ class ShortCircuits:
         if backend.out_of_time:
             raise OutOfTime()
         fault_mva = p_mw * plant.mva_per_mw * plant.fault_current_pu
-        if not (found := [own for state in self._switchgear if (own := state.share_that_fits(buses, fault_mva))]):
+        if not (found := [own for state in self._limits if (own := state.share_that_fits(buses, fault_mva))]):
             return []
         share, stop = min(found, key=lambda own: own[0])
         return [Ceiling(share * size, stop) for size in p_mw.tolist()]
@@ -86,14 +101,16 @@ class ShortCircuits:
         ]
 
 
-class _Switchgear:
+class _FaultLevelLimits:
     """The limited `buses` in one switching state. One whose limit is exceeded already must not get any more."""
 
     def __init__(self, tables: Tables) -> None:
         rows, self.given_ka = _limited_buses(tables)
         self.buses, self.levels = tables["bus"].labels[rows], FaultLevels(tables, "max", True, f"bus.{FAULT_LEVEL}")
+        if (in_amperes := self.given_ka > _MOST_RATED_KA).any():
+            warn(f"bus {listed(self.buses[in_amperes])}: {FAULT_LEVEL} is in kA, and this one looks like amperes")
         self.present_ka = np.nan_to_num(self.levels.at(self.buses, "ikss_ka"))
-        if (exceeded := self.present_ka > self.given_ka * (1 + 1e-5)).any():
+        if (exceeded := self.present_ka > self.given_ka * (1 + _ROUNDING)).any():
             first = exceeded.argmax()
             warn(
                 f"bus {listed(self.buses[exceeded])}: the fault level is above {FAULT_LEVEL} already, so nothing that "
@@ -106,7 +123,7 @@ class _Switchgear:
         ).min()
 
     def share_that_fits(self, buses: Sequence[Any], fault_mva: Array) -> tuple[float, LimitState] | None:
-        """None if all of it does."""
+        """The share of these plants that keeps every limit, and the limit that stops more. None if all of it fits."""
 
         def excess_at(_: Array | None, shares: Array) -> Array:
             level_ka = self.levels.at(self.buses, "ikss_ka", buses, shares[0] * fault_mva)

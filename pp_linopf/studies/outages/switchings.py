@@ -17,7 +17,7 @@ SUPPLY = "n_minus_1"
 FaultName = tuple[str, Any]
 """A table and a label, which unlike a row stays the same when the net grows."""
 
-Switching = frozenset[Change]
+SwitchingActions = frozenset[Change]
 """What is switched after the isolation."""
 
 
@@ -31,7 +31,7 @@ def faults_in(tables: Tables) -> dict[FaultName, Fault]:
     }
 
 
-def states_after(outages: Outages, fault: Fault, switching: Switching) -> Overlay | None:
+def states_after(outages: Outages, fault: Fault, switching: SwitchingActions) -> Overlay | None:
     """None if no source is left, if the net lacks one of the switches, or if that one isolates the fault."""
     outage, tables = outages.protection.isolate([fault]), outages.intact.tables
     for name, label, closed in switching:

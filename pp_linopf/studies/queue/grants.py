@@ -1,6 +1,6 @@
 """The connections that have been granted: as power in a grid, and as rows and profiles of a net.
 
-`directions` says what each of them does: `FEEDS`, `DRAWS`, or 0 for one that is off.
+`directions` says what each of them does: `FEEDS`, `DRAWS`, or `IDLE`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,12 +13,13 @@ from pp_linopf.arrays import Array
 from pp_linopf.engine.study import Study
 from pp_linopf.grid.data import Grid
 from pp_linopf.reading.additions import cells_of_idle_unit, new_labels
-from pp_linopf.reading.edits import Cells, Edits, edited, for_edited, merged
+from pp_linopf.reading.edits import Cells, Edits, edited, for_edited, merged, with_profiles
 from pp_linopf.reading.elements.units import SIGNS, make_units
 from pp_linopf.reading.tables import Tables
-from pp_linopf.reading.timeseries.compact import CompactProfile
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.studies.queue.requests import ConnectionRequest
+
+IDLE = 0
 
 Directions = tuple[int, ...]
 
@@ -38,7 +39,7 @@ class Grant:
 
     @staticmethod
     def uncurtailed(request: ConnectionRequest, bus: Any, size_mw: float, steps: int) -> "Grant":
-        output = size_mw * request.plant.shape_at(np.arange(steps))[:, 0] * np.ones(steps)
+        output = size_mw * request.output_per_mw(steps)
         return Grant(request, bus, size_mw, size_mw, dict.fromkeys(request.directions, output))
 
     def firm_part(self) -> "Grant":
@@ -54,7 +55,7 @@ class Grant:
 
 def with_batteries(grants: Sequence[Grant], direction: int) -> Directions:
     """All are on, and each battery goes in this direction."""
-    return tuple(direction if own.request.element == "storage" else own.request.directions[0] for own in grants)
+    return tuple(direction if own.request.is_battery else own.request.directions[0] for own in grants)
 
 
 def powers_of(grants: Sequence[Grant], directions: Directions, steps: Array) -> Array:
@@ -97,19 +98,6 @@ def connected(study: Study, horizon: Horizon, grants: Sequence[Grant], powers: A
     return Connected(study.on_net(net), with_profiles(horizon, Tables(net), profiles), edits)
 
 
-def with_profiles(horizon: Horizon, tables: Tables, profiles: Mapping[tuple[str, str], Mapping[int, Array]]) -> Horizon:
-    """`profiles` has the values of some rows that have none yet, by their places in the table."""
-    compact = dict(horizon.compact)
-    for key, by_row in profiles.items():
-        rows, values = np.array(list(by_row)), np.column_stack(list(by_row.values()))
-        compact[key] = (
-            compact[key].with_rows(rows, values)
-            if key in compact
-            else CompactProfile(values, rows, tables[key[0]].size)
-        )
-    return replace(horizon, compact=compact)
-
-
 def _cells_of(grant: Grant, tables: Tables) -> Cells:
     """A battery stands idle, with its range in its limits. Plants and batteries get what `calc_sc` needs."""
     request, size = grant.request, float(grant.size_mw)
@@ -117,8 +105,9 @@ def _cells_of(grant: Grant, tables: Tables) -> Cells:
     cells = {key: own for key, own in cells_of_idle_unit(table.name, table.frame).items() if "_q_mvar" not in key}
     cells |= {"name": request.name or f"request {request.label}", "bus": grant.bus, "sn_mva": size * plant.mva_per_mw}
     cells |= {"controllable": False} if "controllable" in table.frame else {}
-    if request.element == "storage":
+    if request.is_battery:
         return cells | {"min_p_mw": -size, "max_p_mw": size, "k": plant.fault_current_pu}
-    cells |= {"p_mw": size, "q_mvar": size * plant.factor * SIGNS[table.name] + 0.0, "type": "wye"}
+    q_mvar = size * plant.factor * SIGNS[table.name] or 0.0  # Not the -0.0 of a load without reactive power.
+    cells |= {"p_mw": size, "q_mvar": q_mvar, "type": "wye"}
     cells |= {} if request.shape_name is None else {"profile": request.shape_name}
     return cells | ({"k": plant.fault_current_pu, "current_source": True} if request.element == "sgen" else {})

@@ -48,10 +48,18 @@ class LimitRules:
 
 
 class Network:
-    """`study` has the net. Unless `tolerated` is given, that is found from this net's own power flows.
+    """The net of a `study`. A reinforced one takes over the `tolerated` limits of the net as it came.
 
-    `blocked` has, for each bus of an island with a broken limit that is not tolerated, the worst of those. `excused` is
-    the worst that is. `supplied` are the buses that are so at every step, and `demand` is the net load at each step.
+    Attributes
+    ----------
+    blocked
+        The buses at which nothing fits, since their island breaks a limit that is not tolerated. Each has that limit.
+    worst_tolerated
+        The limit that is broken most among those that may stay broken.
+    supplied
+        The labels of the buses that have supply at every step.
+    demand
+        The net load at each step.
     """
 
     def __init__(
@@ -68,7 +76,7 @@ class Network:
         self._block_steps = len(self.every) if is_kept else Blocks(values=BLOCK_VALUES).steps(study, horizon)
         check_horizon_size(study.net, horizon.in_blocks(self._block_steps)[0], 0, FEWER_STEPS)
         self.blocked: dict[Any, LimitState] = {}
-        self.excused: LimitState | None = None
+        self.worst_tolerated: LimitState | None = None
         self.demand, self.has_memory, self.is_meshed, supplied = np.zeros(len(self.every)), False, False, []
         self._grids: list[Grid] = []
         for part in (block for state in self.states for block in state.in_blocks(self._block_steps)):
@@ -77,10 +85,11 @@ class Network:
             self.is_meshed |= loops_in(grid) > 0
             if self.has_memory and horizon.switches_within_periods:
                 horizon.refuse_switching_states("a queue with tap controllers")
-            self.demand[self._rows(part)] = net_demand(grid)
+            self.demand[part.step_numbers] = net_demand(grid)
             supplied.append(grid.buses.labels)
-            grid = self._with_broken_limits_noted(case, grid, self._rows(part))
-            self._grids += [grid] * is_kept
+            grid = self._with_broken_limits_noted(case, grid, part.step_numbers)
+            if is_kept:
+                self._grids.append(grid)
         self.one_step = grid.window(self.every[:1])
         self.supplied: Array = reduce(np.intersect1d, supplied)
 
@@ -100,16 +109,13 @@ class Network:
         """Whether they are the same bus, or closed switches make them one."""
         return bool(np.ptp(self.one_step.buses.nodes_of([bus, other])) == 0)
 
-    def _rows(self, part: Horizon) -> Array:
-        return self.every if part.rows is None else part.rows
-
     @property
     def labels(self) -> dict[str, pd.Index]:
         return {name: own.index for name, own in self.tables.net.items() if isinstance(own, pd.DataFrame)}
 
     def _read(self, part: Horizon) -> tuple[Case, Grid]:
         part = expanded(self.tables.net, part)
-        part = part.changed(overlaid(part.overlay, self.tolerated.at(self._rows(part), self.tables)))
+        part = part.changed(overlaid(part.overlay, self.tolerated.at(part.step_numbers, self.tables)))
         case = self.study.read(part, optimise=False)
         grid = with_limits(case).weighted(None)
         # A power flow passes over a faulty limit with a warning, but no offer may rest on one.
@@ -126,7 +132,7 @@ class Network:
         if not self.is_reinforced and (rules.tolerate or rules.negligible):
             wider = widened(grid, broken, points, _MARGIN, None if rules.tolerate else rules.negligible)
             self.tolerated.add(widened_columns(self.labels, grid, wider, broken), self.tables, rows[broken])
-            self.excused = _worse(self.excused, _worst_state(grid.window(broken), points, rows[broken]))
+            self.worst_tolerated = _worse(self.worst_tolerated, _worst_state(grid.window(broken), points, rows[broken]))
             grid = wider
         at_most, islands = with_room(grid.window(broken), points, rules.negligible), islands_of(grid)
         if _worst_state(at_most, points, rows[broken]) is not None:
@@ -142,7 +148,7 @@ class Network:
         With tap controllers, a piece has all the steps of its switching state.
         """
         for number, state in enumerate(self.states):
-            rows = self._rows(state)
+            rows = state.step_numbers
             places = np.flatnonzero(np.isin(rows, steps, kind="table"))
             if self.has_memory and len(places):
                 yield rows, self._grids[number]

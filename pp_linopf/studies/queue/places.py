@@ -34,12 +34,12 @@ class Candidate(NamedTuple):
 
 
 class Places:
-    """`supplied` are the labels of the buses that are so at every step. `grid` tells which of them are joined."""
+    """The buses of a net, with their geodata. `supplied` are those that have supply at every step."""
 
     def __init__(
-        self, tables: Tables, grid: Grid, supplied: Array, offers: Sequence[Offer], requests: list[ConnectionRequest]
+        self, tables: Tables, grid: Grid, supplied: Array, catalogue: Sequence[Offer], requests: list[ConnectionRequest]
     ) -> None:
-        self.bus, self.offers, self.places = tables["bus"], offers, places_of_buses(tables)
+        self.bus, self.catalogue, self.places = tables["bus"], catalogue, places_of_buses(tables)
         self.is_supplied, self.kv = np.isin(self.bus.labels, supplied), self.bus.numbers("vn_kv")
         self.node = grid.buses.nodes_of(self.bus.labels)
         # The grid above is not in the net, so nothing could be said of a connection at its terminals.
@@ -57,8 +57,7 @@ class Places:
             unit = "a degree" if self.distances.km_per_unit is None else f"{self.distances.km_per_unit:.3g} km"
             warn(
                 f"the lines' lengths do not show that the geodata are in degrees, metres or km. One unit is "
-                "taken to be "
-                f"{unit}, so distances and the cables' costs are rough"
+                f"taken to be {unit}, so distances and the cables' costs are rough"
             )
 
     def buses_of(self, requests: list[ConnectionRequest]) -> list[Any]:
@@ -105,7 +104,9 @@ class Places:
     def _cable_eur(self, request: ConnectionRequest, kv: float, distance_km: float) -> float:
         """With as many circuits as carry the request. A `new_line` has the price of a trench, so it comes first."""
         lines = [
-            own for own in self.offers if own.element == "line" and (np.isnan(own.vn_kv) or np.isclose(own.vn_kv, kv))
+            own
+            for own in self.catalogue
+            if own.element == "line" and (np.isnan(own.vn_kv) or np.isclose(own.vn_kv, kv))
         ]
         costs = [
             np.ceil(_current_ka(request, kv) / (own.data["max_i_ka"] * own.count))

@@ -1,6 +1,6 @@
 """The answers of a queue as the tables of its result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +10,26 @@ import pandas as pd
 from pp_linopf.arrays import Array
 from pp_linopf.engine.parts import Blocks
 from pp_linopf.engine.study import Study
-from pp_linopf.errors import Failure, Infeasible, collecting_warnings
-from pp_linopf.reading.edits import Edits
+from pp_linopf.errors import Failure, Infeasible, InvalidInput, collecting_warnings, listed
+from pp_linopf.reading.edits import Edits, with_profiles
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
-from pp_linopf.reading.timeseries.shapes import ShapedProfile
 from pp_linopf.results.facts import WIDENED
 from pp_linopf.results.plans import edits_table
 from pp_linopf.results.record import ResultTables
 from pp_linopf.studies.pf_series.run import power_flow_series
-from pp_linopf.studies.queue.checks import JOINT_CHANGE, LIMITS, Check, InPlace
+from pp_linopf.studies.queue.checks import JOINT_CHANGE
 from pp_linopf.studies.queue.grants import (
+    IDLE,
     Connected,
     Grant,
-    connected,
-    powers_of,
     with_batteries,
     with_grants,
-    with_profiles,
 )
 from pp_linopf.studies.queue.offers import Answer
 from pp_linopf.studies.queue.reinforcing import cost_of
 from pp_linopf.studies.queue.requests import DRAWS, FEEDS, ConnectionRequest
+from pp_linopf.studies.queue.state import QueueState
 from pp_linopf.studies.reinforcement.reporting import MEASURE_COLUMNS
 
 REINFORCEMENT = "reinforcement"
@@ -50,13 +48,11 @@ def name_of_request(label: Any) -> str:
     return f"request {label!r}".replace(" + ", "+")
 
 
-def built_net(found: InPlace) -> Connected:
+def built_net(in_place: QueueState) -> Connected:
     """With the batteries idle. One that may not always use its full power has that in the profiles of its limits."""
-    network, grants = found.network, found.grants
-    built = connected(
-        network.study, network.horizon, grants, powers_of(grants, with_batteries(grants, 0), network.every)
-    )
-    batteries, first = [own for own in grants if own.request.element == "storage"], network.tables["storage"].size
+    network, grants = in_place.network, in_place.grants
+    built = in_place.as_net(with_batteries(grants, IDLE))
+    batteries, first = [own for own in grants if own.request.is_battery], network.tables["storage"].size
     ranges = {
         ("storage", column): {
             first + number: -direction * own.outputs[direction]
@@ -103,6 +99,8 @@ def _cells_of(answer: Answer, steps: pd.Index) -> dict[str, Any]:
             reasons.append(
                 f"the limit is reached when it {'charges' if stop.check.direction == DRAWS else 'discharges'}"
             )
+    if answer.is_cut_by_short_circuits:
+        reasons.append("a short circuit check forbids the full size, however it is curtailed")
     if isinstance(answer.measures, Infeasible):
         reasons.append(str(answer.measures))
     elif answer.measures is not None:
@@ -129,38 +127,47 @@ def edits_of(tables: Tables, plans: Sequence[Edits], grants: Sequence[Grant], bu
     return edits_table(parts, tables)
 
 
-def profiles_of(built: Connected, given: Mapping[tuple[str, str], Any] | None) -> dict[tuple[str, str], Any]:
-    """All those of the built net. They are DataFrames, unless the user's were from shapes."""
-    profiles: dict[tuple[str, str], Any] = {}
-    for key, own in built.horizon.compact.items():
-        steps, labels = built.horizon.steps, built.study.net[key[0]].index[own.rows]
-        if isinstance((given or {}).get(key), ShapedProfile) and own.shape_of is not None and own.factor is not None:
-            profiles[key] = ShapedProfile(steps, labels, own.shapes.copy(), own.shape_of, own.factor)
-        else:
-            profiles[key] = pd.DataFrame(own.of_rows(), steps, labels, copy=True)
-    return profiles
-
-
-def series_of(found: InPlace, built: Connected) -> tuple[ResultTables, pd.DataFrame]:
+def series_of(in_place: QueueState, built: Connected) -> tuple[ResultTables, pd.DataFrame]:
     """The power flows of the built net, and the user's limits that they break."""
     horizon: Horizon = built.horizon
     with collecting_warnings():  # They were given for the net as it came.
         series = power_flow_series(built.study, horizon, Study.read, Blocks.for_keep(built.study))
     record = replace(series._record, step_h=horizon.step_h)
-    if len(series.violations) and found.network.rules.negligible and record.facts is not None and not record.is_partial:
-        record.facts.update(_widened_limits(found))
+    if (
+        len(series.violations)
+        and in_place.network.rules.negligible
+        and record.facts is not None
+        and not record.is_partial
+    ):
+        record.facts.update(_widened_limits(in_place))
     return record, series.violations.drop(columns=["hours"] * (horizon.step_h is None))
 
 
-def _widened_limits(found: InPlace) -> dict[str, Array]:
+def _widened_limits(in_place: QueueState) -> dict[str, Array]:
     """The facts by which `verify` judges: each limit that is near, at what `negligible` allows the whole queue."""
-    network, facts = found.network, dict[str, Array]()
-    check = Check(LIMITS, FEEDS, with_batteries(found.grants, 0))
+    network, facts = in_place.network, dict[str, Array]()
+    directions = with_batteries(in_place.grants, IDLE)
     for steps, grid in network.windows(network.every):
-        roomy = found.with_negligible(check, None, with_grants(grid, found.grants, check.directions, steps))
-        for (table, column), values in found.widened_limits(steps, roomy).items():
+        roomy = in_place.with_room_at(with_grants(grid, in_place.grants, directions, steps), None)
+        for (table, column), values in in_place.widened_limits(steps, roomy).items():
             name = f"{WIDENED}{table}.{column}"
             if name not in facts:
                 facts[name] = np.full((len(network.every), values.shape[1]), np.nan)
             facts[name][steps] = values
     return facts
+
+
+def refuse_changed_offers(offers: pd.DataFrame, measures: pd.DataFrame, edits: pd.DataFrame) -> None:
+    """Later offers count on earlier sizes and measures. An offer may be dropped, but neither may be changed."""
+    changed = []
+    for label, offer in offers.iterrows():
+        cells = edits[(edits["measure"] == name_of_request(label)) & edits["column"].isin(["p_mw", "max_p_mw"])]
+        has_size = np.isclose(offer["granted_mw"], np.nanmax([0.0, *cells["value"].astype(float)]))
+        cost_eur = measures["cost_eur"][measures["request"].map(name_of_request) == name_of_request(label)].sum()
+        if not (has_size and np.isclose(np.nan_to_num(offer.get("reinforcement_eur", 0.0)), cost_eur)):
+            changed.append(label)
+    if changed:
+        raise InvalidInput(
+            f"request {listed(changed)}: its granted_mw or its measures were changed in the result, and later offers "
+            "count on them. Change the requests or the catalogue instead, and answer the queue again"
+        )

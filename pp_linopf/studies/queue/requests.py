@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arguments import number, option
+from pp_linopf.arrays import Array
 from pp_linopf.errors import InvalidInput, collecting_warnings, listed, warn
 from pp_linopf.grid.plant import USUAL_FAULT_CURRENT_PU, Plant
 from pp_linopf.io.plain_tables import read_plain_table
@@ -26,9 +27,6 @@ _DIRECTIONS = {"sgen": (FEEDS,), "load": (DRAWS,), "storage": (FEEDS, DRAWS)}
 
 _NUMBERS = ("p_mw", "x", "y", "vn_kv", "cos_phi", "max_curtailment", "fault_current_pu")
 _WORDS = ("name", "bus", "element", "shape", "cos_phi_mode")
-
-_STANDBY = 0.01
-"""A measured shape can be below zero by this much while the plant stands still. That counts as no output."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +50,14 @@ class ConnectionRequest:
     @property
     def directions(self) -> tuple[int, ...]:
         return _DIRECTIONS[self.element]
+
+    @property
+    def is_battery(self) -> bool:
+        return self.element == "storage"
+
+    def output_per_mw(self, steps: int) -> Array:
+        """Its shape, with a value for each step even if it has none."""
+        return np.asarray(self.plant.shape_at(np.arange(steps))[:, 0] * np.ones(steps))
 
 
 def read_request_table(given: Any) -> pd.DataFrame:
@@ -121,14 +127,10 @@ def _request(
 
 
 def _shape(shapes: NamedShapes, element: str, name: str, steps: pd.Index) -> pd.Series:
-    values = pd.Series(shapes.values(element, name), shapes.steps)
-    if element == "storage" and values.min() < -_STANDBY:
-        raise InvalidInput(
-            "a battery is checked both ways, so its shape is the share of its power that it may use: 0 to 1"
-        )
-    if len(steps) < len(values) and values.index.is_unique and steps.isin(values.index).all():
-        values = values.loc[steps]  # The profiles are of chosen steps.
-    return values.mask((values < 0) & (values >= -_STANDBY), 0.0)
+    values = shapes.output_at(steps, element, name)
+    if element == "storage" and values.min() < 0:
+        raise InvalidInput("a battery is checked both ways, so its shape is the share of its power that it may use")
+    return values
 
 
 def _buses(tables: Tables, cell: Any) -> tuple[Any, ...]:

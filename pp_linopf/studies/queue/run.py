@@ -29,23 +29,24 @@ from pp_linopf.errors import (
 from pp_linopf.grid.points import OperatingPoints
 from pp_linopf.opf.solving import Optimum
 from pp_linopf.options import BrokenLimits, ConnectedElement, GrantKind, OnFailure
+from pp_linopf.reading.edits import as_profiles
 from pp_linopf.reading.settings import with_own_tables
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.named_shapes import NamedShapes
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.naming import Names
 from pp_linopf.results.result import Result
-from pp_linopf.studies.hosting.ceilings import FurtherChecks
+from pp_linopf.studies.hosting.ceilings import SecurityOptions
 from pp_linopf.studies.hosting.reading import read_voltage_change
 from pp_linopf.studies.hosting.secure_cases import SecureCases
 from pp_linopf.studies.queue import reporting
-from pp_linopf.studies.queue.beyond_power_flow import BeyondPowerFlow
 from pp_linopf.studies.queue.cautions import warn_if_grants_need_each_other, warn_of_the_net
-from pp_linopf.studies.queue.checks import InPlace
 from pp_linopf.studies.queue.network import LimitRules, Network
-from pp_linopf.studies.queue.offers import Answer, Desk
+from pp_linopf.studies.queue.offers import Answer, OfferMaker
 from pp_linopf.studies.queue.places import Places
 from pp_linopf.studies.queue.requests import ConnectionRequest, read_request_table, read_requests
+from pp_linopf.studies.queue.security import SecurityChecks
+from pp_linopf.studies.queue.state import QueueState
 from pp_linopf.studies.reinforcement.catalogue import read_catalogue
 from pp_linopf.work.failures import forget_frames
 from pp_linopf.work.workers import progress_bar
@@ -102,6 +103,7 @@ class ConnectionsResult(Result):
         return pd.Index([], np.int64, name="year")
 
     def _years_of_edits(self) -> dict[str, Any]:
+        reporting.refuse_changed_offers(self.offers, self.measures, self.edits)
         return dict.fromkeys([reporting.REINFORCEMENT, *map(reporting.name_of_request, self.offers.index.tolist())])
 
     def _figures(self) -> dict[str, Any]:
@@ -111,7 +113,10 @@ class ConnectionsResult(Result):
             "firm_in_full": int((offers["firm_mw"] >= offers["p_mw"]).sum()),
         }
         figures |= {"requested_mw": float(offers["p_mw"].sum())}
-        summed = (name for name in ("firm_mw", "granted_mw", "cable_eur", "reinforcement_eur") if name in offers)
+        summed = [name for name in ("firm_mw", "granted_mw", "cable_eur") if name in offers]
+        # Quotes for measures that are not built may name the same cable, so they do not add up.
+        if (self.edits["measure"] == reporting.REINFORCEMENT).any():
+            summed.append("reinforcement_eur")
         return figures | {name: float(offers[name].sum()) for name in summed} | {"failed": len(self.failed)}
 
     def _own_tables(self) -> dict[str, pd.DataFrame]:
@@ -209,7 +214,8 @@ def run_connections(
     InvalidInput
         If the net, a profile or an argument is wrong. A request that cannot be read is named by its row.
     Infeasible, SolverFailed
-        If the net has no power flow without any request, or with `on_failure="raise"` if a request has no answer.
+        If the net has no power flow without any request, if `time_limit_s` runs out before the first request's turn, or
+        with `on_failure="raise"` if a request has no answer.
 
     Examples
     --------
@@ -230,7 +236,7 @@ def run_connections(
             raise InvalidInput("grant='reinforced' needs a catalogue")
         tolerate = option("broken_limits", broken_limits, BrokenLimits) == "tolerate"
         rules = LimitRules(read_negligible(negligible), tolerate, read_voltage_change(max_vm_change_pu))
-        further = FurtherChecks.read(n_minus_1, max_switching, min_short_circuit_ratio)
+        further = SecurityOptions.read(n_minus_1, max_switching, min_short_circuit_ratio)
         study.net, table = with_own_tables(study.net), read_request_table(requests)
         for name in get_args(ConnectedElement):  # New rows must fill the columns of an empty table too.
             study.net[name] = Tables(net)[name].frame.copy()
@@ -250,8 +256,8 @@ def run_connections(
         secure = None
         if further.n_minus_1:
             secure = SecureCases.of(study, horizon, places.buses_of(queue), further.most_operations)
-        desk = Desk(places, BeyondPowerFlow(further.least_ratio, secure), grant, offers)
-        answers, found = _in_turn(study, desk, InPlace(network), queue, skips)
+        maker = OfferMaker(places, SecurityChecks(further.least_ratio, secure), grant, offers)
+        answers, in_place = _in_turn(study, maker, QueueState(network), queue, skips)
         unused = {
             "name": table["name"].isna().all(),
             "step": profiles is None and named is None,
@@ -261,12 +267,12 @@ def run_connections(
             "cable_eur": offers is None or table["x"].isna().all(),
             "reinforcement_eur": offers is None,
         }
-        return _result(study, queue, answers, found, profiles, [name for name in unused if unused[name]])
+        return _result(study, queue, answers, in_place, profiles, [name for name in unused if unused[name]])
 
 
 def _in_turn(
-    study: Study, desk: Desk, found: InPlace, queue: list[ConnectionRequest], skips_failures: bool
-) -> tuple[list[Answer | Failure], InPlace]:
+    study: Study, maker: OfferMaker, in_place: QueueState, queue: list[ConnectionRequest], skips_failures: bool
+) -> tuple[list[Answer | Failure], QueueState]:
     """The answers, and what they leave in place."""
     answers: list[Answer | Failure] = []
     with collecting_warnings() as messages, progress_bar(study.workers.progress, len(queue), "request") as bar:
@@ -274,7 +280,7 @@ def _in_turn(
             try:
                 if study.backend.out_of_time:
                     raise OutOfTime()
-                answer, found = desk.answer(found, request)
+                answer, in_place = maker.answer(in_place, request)
                 answers.append(answer)
             except (Infeasible, SolverFailed) as error:
                 if not skips_failures:
@@ -284,20 +290,20 @@ def _in_turn(
             bar.update()
     for message in dict.fromkeys(messages):
         warn(message)
-    return answers, found
+    return answers, in_place
 
 
 def _result(
     study: Study,
     queue: list[ConnectionRequest],
     answers: list[Answer | Failure],
-    found: InPlace,
+    in_place: QueueState,
     profiles: Any,
     unused_columns: list[str],
 ) -> ConnectionsResult:
     study.backend.deadline = np.inf  # The offers are there, and must not be lost for want of their tables.
-    built = reporting.built_net(found)
-    record, violations = reporting.series_of(found, built)
+    built = reporting.built_net(in_place)
+    record, violations = reporting.series_of(in_place, built)
     offers, names = reporting.offers_table(queue, answers, built).drop(columns=unused_columns), Names(record)
     offers = names.beside(offers, "bus_name", "bus", offers["bus"])
     offers = names.beside(offers, "limit_name", offers["limit_element"].tolist(), offers["limit_index"])
@@ -315,13 +321,13 @@ def _result(
             f"requests row {listed(offers.index[unplanned])}: the catalogue gives no firm connection in full. "
             "See `reason`"
         )
-    warn_if_grants_need_each_other(found)
+    warn_if_grants_need_each_other(in_place)
     return ConnectionsResult(
         **study.fields(Optimum(points=OperatingPoints({}), objective=float(offers["granted_mw"].sum())), record),
         offers=offers,
         measures=names.beside_limits(reporting.measures_table(queue, answers)),
-        profiles=reporting.profiles_of(built, profiles),
+        profiles=as_profiles(built.study.net, built.horizon, profiles),
         violations=violations.drop(columns=[name for name in unused_columns if name == "step"]),
         failed=failed,
-        edits=reporting.edits_of(Tables(study.net), found.plans, found.grants, built),
+        edits=reporting.edits_of(Tables(study.net), in_place.plans, in_place.grants, built),
     )

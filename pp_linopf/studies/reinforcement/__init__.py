@@ -4,5 +4,5 @@
 - Whether a plan holds: `conditions`, `stage`, `curtailing`, `security`, `whole_horizon`, `all_faults`, `planner`.
 - The linear model and its program: `upgrades`, `layouts`, `linear_model`, `program`, `levels`, `proposing`.
 - The steps of the search: `mending`, `improving`, `layout_search`, `rules`, `enumeration`, `necessity`, `effort`.
-- In and out: `reading`, `reporting`, `run`.
+- In and out: `reading`, `reporting`, `run`, and for other studies `cheapest`.
 """

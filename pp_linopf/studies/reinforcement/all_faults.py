@@ -73,7 +73,7 @@ class AllFaults:
             rows = CaseSearch(study, horizon, np.inf, True, False, excused).worst_rows(list(excused)) if excused else []
             if study.backend.out_of_time:
                 raise OutOfTime()
-            steps: Array = np.arange(len(state.steps)) if state.rows is None else state.rows
+            steps: Array = state.step_numbers
             for fault, row in zip(excused, rows, strict=True):
                 if row.reason and (row.weighed != 0 or row.severity[BREAKS_A_LIMIT]):
                     step = 0 if row.step is None else state.steps.get_indexer([row.step])[0]

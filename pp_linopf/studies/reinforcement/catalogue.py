@@ -57,10 +57,13 @@ def has_taps(data: Mapping[str, Any]) -> bool:
     return low <= neutral <= high and low < high and abs(step) > 0 and data.get("tap_side") in ("hv", "lv")
 
 
-def read_catalogue(tables: Tables, given: Any) -> list[Offer]:
+def catalogue_table(given: Any) -> pd.DataFrame:
     numeric = ("count", "cost_eur", "cost_eur_per_km", "vn_kv", "q_mvar")
-    table = read_plain_table("catalogue", given, ["measure"], numeric, ["measure", "std_type"])
-    offers, problems = [], list[Any]()
+    return read_plain_table("catalogue", given, ["measure"], numeric, ["measure", "std_type"])
+
+
+def read_catalogue(tables: Tables, given: Any) -> list[Offer]:
+    table, offers, problems = catalogue_table(given), [], list[Any]()
     for label, row in zip(table.index, table.to_dict("records"), strict=True):
         measure = str(row["measure"]).lower().replace(" ", "_")
         name = (

@@ -16,7 +16,7 @@ from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.outages.bounds import StateScreen
 from pp_linopf.studies.outages.descent import states_that_supply_all
 from pp_linopf.studies.outages.outage import Outages, cuts_off_load
-from pp_linopf.studies.outages.switchings import FaultName, Switching, faults_in
+from pp_linopf.studies.outages.switchings import FaultName, SwitchingActions, faults_in
 from pp_linopf.studies.reinforcement.building import Builder
 from pp_linopf.studies.reinforcement.conditions import Condition
 
@@ -80,12 +80,12 @@ class WatchedFault:
     name: FaultName
     step: int
     reach: Reach
-    switchings: list[Switching] = field(default_factory=list)
-    banned: set[Switching] = field(default_factory=set)
+    switchings: list[SwitchingActions] = field(default_factory=list)
+    banned: set[SwitchingActions] = field(default_factory=set)
     secure_with: set[frozenset[int]] = field(default_factory=set)
     """The plans that the outage study has found secure, perhaps only by moving what is controllable."""
 
-    def learn(self, switchings: list[Switching]) -> list[Switching]:
+    def learn(self, switchings: list[SwitchingActions]) -> list[SwitchingActions]:
         """Returns those that are new."""
         new = [own for own in dict.fromkeys(switchings) if own not in self.switchings and own not in self.banned]
         self.switchings += new
@@ -96,7 +96,7 @@ class WatchedFault:
 class Resupply:
     """One switching after a fault. It closes the ties at the sites `ties`, of which the plan lacks the `missing`."""
 
-    switching: Switching
+    switching: SwitchingActions
     condition: Condition
     ties: tuple[int, ...]
     missing: int
@@ -133,7 +133,9 @@ class AfterFault:
         return self.watched.name, self.watched.step
 
 
-def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, backend: Backend) -> list[Switching]:
+def switchings_that_supply_all(
+    outages: Outages, fault: Fault, excused: Array, backend: Backend
+) -> list[SwitchingActions]:
     """A few that come nearest to the limits: each tie alone, and the best with load moved on to other feeders."""
     outages = outages.excusing(excused)
     if not outages.has_source(outage := outages.protection.isolate([fault])):
@@ -146,7 +148,7 @@ def switchings_that_supply_all(outages: Outages, fault: Fault, excused: Array, b
     def relief(states: Array) -> Array:
         return np.nan_to_num(screen(states).relief[:, 0], nan=np.inf)
 
-    def as_switching(state: Array) -> Switching:
+    def as_switching(state: Array) -> SwitchingActions:
         return frozenset(gear.changes(sections.conducts(state)))
 
     has_load = np.bincount(sections.of_node, outages.customers.at_nodes(gear.case.grid), sections.count) > 0

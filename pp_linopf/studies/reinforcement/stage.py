@@ -22,7 +22,7 @@ from pp_linopf.reading.network import Case, read_net
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.reading.timeseries.profiles import expanded
 from pp_linopf.studies.outages.outage import Outages
-from pp_linopf.studies.outages.switchings import FaultName, Switching, faults_in, resupplied, states_after
+from pp_linopf.studies.outages.switchings import FaultName, SwitchingActions, faults_in, resupplied, states_after
 from pp_linopf.studies.reinforcement.building import Builder, BuiltNet
 from pp_linopf.studies.reinforcement.conditions import Condition, LimitKeys
 from pp_linopf.studies.reinforcement.curtailing import Cuts, Plants, beyond, curtail, energy_of
@@ -294,7 +294,7 @@ class FaultedNets:
         if watched.name not in faults or excused is None or (site is not None and site not in self._built_sites):
             return None
 
-        def tried(switchings: list[Switching]) -> list[Resupply]:
+        def tried(switchings: list[SwitchingActions]) -> list[Resupply]:
             found = []
             for own in filter(None, (self.resupply(watched, switching) for switching in switchings)):
                 found.append(own)
@@ -314,7 +314,7 @@ class FaultedNets:
                 resupplies, is_secure = resupplies + tried(watched.learn([switching])), True
         return AfterFault(watched, resupplies, is_secure, isolated_alone)
 
-    def learn(self, watched: WatchedFault) -> list[Switching]:
+    def learn(self, watched: WatchedFault) -> list[SwitchingActions]:
         """Returns the switchings that suit this plan, and that the fault did not have."""
         outages, faults = self._at(watched.step, True)
         excused, backend = watched.reach.excused(watched.name, self.problem.builder), self.problem.study.backend
@@ -323,7 +323,7 @@ class FaultedNets:
             switchings_that_supply_all(outages, faults[watched.name], excused, backend.with_defaults())
         )
 
-    def resupply(self, watched: WatchedFault, switching: Switching) -> Resupply | None:
+    def resupply(self, watched: WatchedFault, switching: SwitchingActions) -> Resupply | None:
         """None if in this plan the switching leaves load without supply, or closes a loop."""
         problem, (outages, faults) = self.problem, self._at(watched.step, True)
         excused = watched.reach.excused(watched.name, problem.builder)

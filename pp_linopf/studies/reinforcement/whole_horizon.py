@@ -104,7 +104,7 @@ class Checked:
 
 def read_curtailed(plants: Plants | None, cuts: YearCuts | None, study: Study, part: Horizon, **scope: Any) -> Case:
     if plants is not None and cuts is not None:
-        steps = np.arange(len(part.steps)) if part.rows is None else part.rows
+        steps = part.step_numbers
         part = part.changed(plants.as_profile(Tables(study.net, part.overlay), cuts.at(steps)))
     return study.read(part, **scope)
 
@@ -113,7 +113,7 @@ def _series_of_part(
     read: Callable[..., Case], plants: Plants | None, hours: Array, study: Study, part: Horizon
 ) -> Series:
     """No reason is sought for a step without a power flow, which takes long: a plan is what it needs."""
-    case, rows = read(study, part, optimise=False), np.arange(len(hours)) if part.rows is None else part.rows
+    case, rows = read(study, part, optimise=False), part.step_numbers
     grid, spec = with_limits(case), study.plain_spec(steps=part.steps)
     limits = flow_limits(grid)
     flows = flows_over_time(case.grid, spec, study.backend.with_defaults(), study.workers, most_failures=0)[0]

@@ -13,6 +13,8 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.connections.new_units import FIRST_STAGE, Connections
 from pp_linopf.connections.with_stepping_controllers import Operated, Paths, first_limits_across_moves
+from pp_linopf.control.flows import settle_horizon, started_from
+from pp_linopf.control.loop import CONVERGED
 from pp_linopf.errors import OutOfTime, SolverFailed
 from pp_linopf.grid.data import Grid
 from pp_linopf.limits.kinds import TOLERANCE
@@ -20,20 +22,24 @@ from pp_linopf.limits.violations import LimitState
 from pp_linopf.search.first_limit import REACHED
 from pp_linopf.studies.hosting.headroom import Headroom, size_at_allowance
 from pp_linopf.studies.hosting.voltage_change import as_change
-from pp_linopf.studies.queue.checks import LIMITS, Check, InPlace
+from pp_linopf.studies.queue.checks import LIMITS, Check
+from pp_linopf.studies.queue.grants import Grant, with_grants
 from pp_linopf.studies.queue.requests import DRAWS, ConnectionRequest
+from pp_linopf.studies.queue.state import QueueState
 
 _SAME_SIZE = 1e-5
+"""A search has settled when a round lowers the size by less than this share."""
+
 _MOST_ROUNDS = 30
 
-_NOTHING = 1e-4
-"""A smaller share of a request is no more than the rounding of a limit that is full."""
+NOTHING = 1e-4
+"""A smaller share of a request is no more than the rounding of a limit that is full. Sizes this close are equal."""
 
 
 class Stop(NamedTuple):
     """What holds a request to `p_mw`: a limit at a `step` of a `check`, or after an `outage`.
 
-    Finding which limit it is takes a power flow, so `state` is None until `Room.named` is asked.
+    Finding which limit it is takes a power flow, so `state` is None until `BusCapacity.named` is asked.
     """
 
     p_mw: float
@@ -56,17 +62,22 @@ class Curtailed:
     stops: list[Stop]
 
 
-class Room:
-    """`checks` are all those of the request, unless some are given."""
+class BusCapacity:
+    """What the intact grid takes of a request at one bus. It must pass all its checks, unless `checks` names some."""
 
-    def __init__(self, found: InPlace, request: ConnectionRequest, bus: Any, checks: list[Check] | None = None) -> None:
-        self.found, self.network, self.request, self.bus = found, found.network, request, bus
-        self.checks, self.backend = found.checks(request) if checks is None else checks, found.network.study.backend
-        self.shape = request.plant.shape_at(self.network.every)[:, 0] * np.ones(len(self.network.every))
+    def __init__(
+        self, in_place: QueueState, request: ConnectionRequest, bus: Any, checks: list[Check] | None = None
+    ) -> None:
+        self.in_place, self.network, self.request, self.bus = in_place, in_place.network, request, bus
+        self.checks, self.backend = (
+            in_place.checks(request) if checks is None else checks,
+            in_place.network.study.backend,
+        )
+        self.shape = request.output_per_mw(len(self.network.every))
         self._curtailed: dict[float, Curtailed] = {}
 
-    def firm(self, most_mw: float) -> Stop | None:
-        """None if `most_mw` needs no curtailment.
+    def firm_stop(self, most_mw: float) -> Stop | None:
+        """What holds the firm size below `most_mw`, or None if that needs no curtailment.
 
         A smaller size is checked at all steps again, since it can break a limit that a larger one keeps: the reactive
         losses of a large plant lower the voltage that a small one lifts.
@@ -75,7 +86,7 @@ class Room:
         for _ in range(_MOST_ROUNDS):
             if (lower := tightest(self.stops_at(size))) is None:
                 return stop
-            if lower.p_mw < _NOTHING * self.request.p_mw:
+            if lower.p_mw < NOTHING * self.request.p_mw:
                 return lower._replace(p_mw=0.0)
             if lower.p_mw > size * (1 - _SAME_SIZE):
                 return (stop or lower)._replace(p_mw=lower.p_mw)
@@ -119,7 +130,7 @@ class Room:
                 return curtailed
             headrooms = (np.where(own < size * self.shape, own, np.inf) for own in curtailed.outputs.values())
             at_allowance = min(size_at_allowance(self.shape, counts, own, allowance) for own in headrooms)
-            if (size := min(at_allowance, size) * (1 - _SAME_SIZE)) < _NOTHING * self.request.p_mw:
+            if (size := min(at_allowance, size) * (1 - _SAME_SIZE)) < NOTHING * self.request.p_mw:
                 return Curtailed(0.0, dict.fromkeys(self.request.directions, 0 * self.shape), curtailed.stops)
         raise SolverFailed(f"the search for the size within max_curtailment at bus {self.bus} did not settle")
 
@@ -130,7 +141,7 @@ class Room:
             steps = np.flatnonzero((self.shape > 0) | self.network.is_reinforced)
         for rows, window in self.network.windows(steps):
             for check in self.checks:
-                grid, output = self.found.grid_for(check, self.bus, rows, window), outputs[check.direction]
+                grid, output = self._grid_for(check, rows, window, size), outputs[check.direction]
                 if grid.has_memory and not seeks_outputs:
                     stop = self._first_limit_with_taps(check, grid, rows, size)
                 else:
@@ -138,6 +149,23 @@ class Room:
                 if (stop := tightest([stops.get(check), stop])) is not None:
                     stops[check] = stop
         return Curtailed(size, outputs, list(stops.values()))
+
+    def _grid_for(self, check: Check, rows: Array, window: Grid, size: float) -> Grid:
+        """After a reversal, the taps start each step where the other direction, with this size, would have them."""
+        grid = self.in_place.grid_for(check, self.bus, rows, window)
+        if not check.after_reversal:
+            return grid
+        grants = [*self.in_place.grants, Grant.uncurtailed(self.request, self.bus, size, len(self.shape))]
+        directions = tuple(
+            -direction if grant.request.is_battery else direction
+            for grant, direction in zip(grants, (*check.directions, check.direction), strict=True)
+        )
+        control = settle_horizon(with_grants(window, grants, directions, rows), self.backend)
+        starts = np.where((control.status == CONVERGED)[:, None], control.outputs, control.before)
+        return started_from(grid, starts, chained=False)
+
+    def _with_negligible(self, check: Check, grid: Grid) -> Grid:
+        return self.in_place.with_negligible(check, grid, self.bus, self.request.p_mw)
 
     def _connections(self, check: Check, grid: Grid, shape: Array) -> Connections:
         plant = replace(self.request.plant, shape=shape, weights=None)
@@ -152,7 +180,7 @@ class Room:
             if not len(broken := np.flatnonzero(worst > REACHED)):
                 return None
             grid, rows = grid.window(broken), rows[broken]
-        roomy, every = self.found.with_negligible(check, self.bus, grid), np.arange(len(rows))
+        roomy, every = self._with_negligible(check, grid), np.arange(len(rows))
         headroom = Headroom(self._connections(check, roomy, output[rows]), None, 0, every, self.backend)
         if grid.has_memory:
             headroom.find(1.0)
@@ -167,7 +195,7 @@ class Room:
 
     def _first_limit_with_taps(self, check: Check, grid: Grid, rows: Array, size: float) -> Stop | None:
         """Each size moves the taps in its own way, so each is tried on all steps in their order."""
-        connections = self._connections(check, self.found.with_negligible(check, self.bus, grid), self.shape[rows])
+        connections = self._connections(check, self._with_negligible(check, grid), self.shape[rows])
         operated, sizes = Operated(connections, np.arange(len(rows)), self.backend), np.array([size])
         if not operated.worst_states(sizes[None], TOLERANCE)[0][0]:
             return None
@@ -181,7 +209,7 @@ class Room:
     def grid_at(self, check: Check, step: int) -> Grid:
         """That of a check at one step, with its limits as they count."""
         ((rows, window),) = self.network.windows(np.array([step]))
-        grid = self.found.with_negligible(check, self.bus, self.found.grid_for(check, self.bus, rows, window))
+        grid = self._with_negligible(check, self._grid_for(check, rows, window, self.request.p_mw))
         return grid.window(np.flatnonzero(rows == step))
 
     def named(self, stop: Stop) -> LimitState:
