@@ -60,6 +60,10 @@ def _against_peers(source: str, times: float) -> tuple[str, int, float, float, f
         ("load", key): pd.DataFrame(own, None, net.load.index) for key, own in (("p_mw", p_mw), ("q_mvar", q_mvar))
     }
     peer = PowerGridModel(grid_of(net, points))
+    vm_pu, draws = peer.series(peer.series_update(), peer.METHODS[0]), result.samples
+    is_outside = ((vm_pu < 0.9 - 1e-5) | (vm_pu > 1.1 + 1e-5)).reshape(len(draws), -1).any(axis=1)
+    if (is_outside & ~draws["broken"].to_numpy()).any():
+        raise AssertionError("power-grid-model finds a broken voltage in a draw that holds")
     by_peer = min(seconds(partial(peer.series, peer.series_update(), method)) for method in peer.METHODS)
     return f"`{source}`", len(net.bus), own, seconds(by_runpp) * len(p_mw) / _BY_RUNPP / own, by_peer / own
 
@@ -80,7 +84,7 @@ def _fleet() -> str:
         fleet_of(file, 8, 2)  # It starts the workers.
         one, two = (once(partial(fleet_of, file, 200, n_jobs)) for n_jobs in (1, 2))
     header = ("Peak for 100 grids, MB", "For 1,000 grids, MB", "Seconds for each grid", "One worker ÷ two")
-    return f"A fleet of files of `{_LV}`, with the same draws for each.\n\n" + table(
+    return f"A fleet of files of `{_LV}`, each with its own draws.\n\n" + table(
         header, [(*peaks, one / 200, one / two)]
     )
 

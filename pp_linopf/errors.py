@@ -171,7 +171,7 @@ def warn_once_of_each_kind(messages: list[str]) -> None:
 
 def kind_of_warning(message: str) -> str:
     """The same for two nets' warnings that differ only in their elements and figures."""
-    return re.sub(r"\d[\d.e+-]*(, | and \d+ more)?", "", message)
+    return re.sub(r"(?<!\w)\d[\d.e+-]*(, | and \d+ more)?", "", message)
 
 
 def quoted(value: Any) -> str:

@@ -50,21 +50,24 @@ def read_plain_table(
         raise InvalidInput(f"{what}: it needs the column {listed(missing)}, and has {listed(table.columns) or 'none'}")
     if unknown := [column for column in table.columns if column not in (*known, *_REMARKS, "")]:
         warn(f"{what}: the column {listed(map(repr, unknown))} is ignored. The columns are {listed(known, 20)}")
-    table = table.loc[:, ~table.columns.duplicated()].reindex(columns=known).astype(object)
-    cells = table.map(lambda cell: (cell.strip() or np.nan) if isinstance(cell, str) else cell).astype(object)
-    cells = cells.where(cells.notna(), np.nan)
+    cells, headers = np.full((len(table), len(known)), np.nan, object), table.columns.tolist()
+    for place, column in enumerate(known):
+        for row, cell in enumerate(table.iloc[:, headers.index(column)].tolist() if column in headers else ()):
+            cells[row, place] = (cell.strip() or np.nan) if isinstance(cell, str) else cell
+    cells[pd.isna(cells)] = np.nan
     columns = list(numeric)
-    prices = cells[[column for column in columns if column.startswith("cost_")]].to_numpy().ravel()
+    prices = cells[:, [place for place, column in enumerate(columns) if column.startswith("cost_")]].ravel()
     if any(isinstance(cell, str) and _LIKE_THOUSANDS.fullmatch(cell) for cell in prices):
         mark = None  # No price has three decimals, so the file's usual mark is no safe guess.
     with about(what):
         numbers = as_numbers(
-            cells[columns].map(_as_number_or_text).to_numpy(object),
+            np.vectorize(_as_number_or_text, [object])(cells[:, : len(columns)]),
             mark,
             lambda row, column: f"row {table.index[row]}, {columns[column]}",
             takes_codes=False,
         )
-    return cells.assign(**dict(zip(columns, numbers.T, strict=True)))
+    words = {column: pd.Series(cells[:, known.index(column)], table.index, object) for column in text}
+    return pd.DataFrame(dict(zip(columns, numbers.T, strict=True)) | words, table.index)
 
 
 def _as_number_or_text(cell: Any) -> Any:

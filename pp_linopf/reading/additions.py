@@ -61,6 +61,16 @@ def cells_of_idle_unit(name: str, table: pd.DataFrame) -> dict[str, Any]:
     return (_BY_PHASE if name.startswith("asymmetric") else _PLAIN) | constant_power
 
 
+def cells_of_new_unit(name: str, table: pd.DataFrame) -> dict[str, Any]:
+    """The same for a load or plant that stays in a user's net, where every other study must be able to read it."""
+    cells = cells_of_idle_unit(name, table) | {"type": "wye"}  # Three phases would warn of a unit without a type.
+    if "controllable" in table:
+        cells["controllable"] = False
+    if name == "sgen" or "current_source" in table:
+        cells["current_source"] = True  # Or else calc_sc would pass the plant over.
+    return cells
+
+
 def new_labels(table: pd.DataFrame, count: int) -> Array:
     return (int(table.index.max()) + 1 if len(table) else 0) + np.arange(count)
 

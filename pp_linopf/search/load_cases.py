@@ -29,7 +29,7 @@ _MOST_GROUPS, _STEPS_IN_A_GROUP = 192, 10
 _LEAST_STEPS, _LEAST_IF_LARGE, _LARGE_NODES = 2000, 500, 2000
 """A shorter horizon is quicker to solve step by step. On a large grid, whose blocks are short, fewer steps pay."""
 
-_COMPONENTS, LEAST_TO_GROUP = 6, 500
+_COMPONENTS, SAMPLED_STEPS = 6, 500
 """Steps are grouped by this many principal components of the units' powers, which are found on a sample of so
 many steps."""
 
@@ -99,7 +99,7 @@ class LoadCases:
 
 
 def similar_steps(grid: Grid, further_mw: Array | None) -> list[Array]:
-    """Groups of steps that are alike in the units' powers and in `further_mw`. There must be `LEAST_TO_GROUP` steps."""
+    """Groups of steps that are alike in the units' powers and in `further_mw`. It needs `SAMPLED_STEPS` or more."""
     return clusters_of(_principal_components(grid, further_mw), min(grid.steps // _STEPS_IN_A_GROUP, _MOST_GROUPS))
 
 
@@ -125,7 +125,7 @@ def _principal_components(grid: Grid, further_mw: Array | None) -> Array:
     powers += [] if further_mw is None else [further_mw.reshape(grid.steps, -1)]
     if not powers:
         return np.zeros((grid.steps, 1))
-    rows = np.random.default_rng(0).choice(grid.steps, LEAST_TO_GROUP, replace=False)
+    rows = np.random.default_rng(0).choice(grid.steps, SAMPLED_STEPS, replace=False)
     sample = np.hstack([power[rows] for power in powers])
     axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:_COMPONENTS].T
     parts = np.split(axes, np.cumsum([power.shape[1] for power in powers])[:-1])

@@ -15,7 +15,8 @@ from pandapower.timeseries import OutputWriter, run_timeseries
 import pp_linopf as lo
 from tests.helpers import assert_same_results, fails, feeder, solved, substation
 
-OPTIMISING = [name for name in lo.__all__ if name.startswith("run_") and not name.startswith("run_pf")]
+POWER_FLOWS = ("run_pf", "run_rollout")
+OPTIMISING = [name for name in lo.__all__ if name.startswith("run_") and not name.startswith(POWER_FLOWS)]
 
 
 @pytest.mark.parametrize("name", OPTIMISING)

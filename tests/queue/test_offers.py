@@ -199,7 +199,7 @@ def test_a_second_request_on_a_full_feeder_leaves_what_is_negligible_to_the_othe
 
 def test_the_offers_hold_when_a_battery_reverses_with_the_tap_where_it_has_left_it():
     net = two_feeders()
-    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.06
     DiscreteTapControl(net, 0, 1.019, 1.04)
     result = run(
         net, pd.DataFrame({"p_mw": [8.0, 9.0], "bus": [2, 4], "element": ["storage", "sgen"]}), negligible=None

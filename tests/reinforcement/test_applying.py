@@ -65,7 +65,7 @@ def test_years_are_built_one_after_the_other_and_never_back():
 def test_a_plan_is_refused_by_another_net():
     net, catalogue, _ = problem("replace_line")
     result = lo.run_reinforcement(net, catalogue)
-    with pytest.raises(lo.InvalidInput, match="what run_reinforcement returned"):
+    with pytest.raises(lo.InvalidInput, match="what run_reinforcement or run_connections returned"):
         lo.apply_plan(net, lo.run_pf(net))
     net.line["to_bus"] = net.line.to_bus.to_numpy()[::-1]
     with pytest.raises(lo.InvalidInput, match="not as it was in the study"):

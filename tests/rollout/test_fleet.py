@@ -13,6 +13,7 @@ import pytest
 import pp_linopf as lo
 from tests.helpers import assert_unchanged
 from tests.rollout.nets import NOON_AND_EVENING, PV, PV_AND_CARS, breaks_under_runpp_3ph, shares, street, two_cases
+from tests.rollout.test_probabilities import with_loop
 
 FORECAST = shares(pv=[1 / 3, 0.5])
 
@@ -194,3 +195,30 @@ def test_zero_sequence_fills_only_what_is_missing():
     before = copy.deepcopy(net)
     lo.add_zero_sequence(net)
     assert_unchanged(net, before)
+
+
+def test_a_grid_that_cannot_be_priced_keeps_its_place_in_the_ranking():
+    cable = pd.DataFrame([{"measure": "replace_line", "std_type": "no such cable", "cost_eur_per_km": 60e3}])
+    with pytest.warns(lo.LinopfWarning, match="it has its probabilities, but no costs"):
+        result = lo.run_rollout({"a": street()}, PV, FORECAST, catalogue=cable)
+    assert result.risk.probability.equals(lo.run_rollout({"a": street()}, PV, FORECAST).risk.probability)
+    assert result.fleet.cost_p50_eur.isna().all()
+    assert result.risk.reason.str.contains("no such cable").all()
+
+
+def test_inputs_that_would_silently_lower_the_risk_are_named():
+    net, long_shapes = street(), pd.DataFrame({"pv": [0.0, 0.1, 1.0]})
+    with pytest.warns(lo.LinopfWarning, match="a share of pv rounds to no unit"):
+        lo.run_rollout(net, PV, shares(pv=[0.05]))
+    with pytest.warns(lo.LinopfWarning, match="shapes has 3 steps and the profiles have 2"):
+        lo.run_rollout(net, PV, FORECAST, two_cases(net), shapes=long_shapes)
+    with pytest.raises(lo.InvalidInput, match="charging: there is no grid 'A'"):
+        lo.run_rollout({"a": net}, PV, FORECAST, charging={"A": pd.DataFrame()})
+
+
+@pytest.mark.parametrize(("table", "column", "value"), [("bus", "max_vm_pu", 1.1), ("line", "in_service", False)])
+def test_no_draw_is_built_on_a_net_whose_limits_or_switching_have_changed(table, column, value):
+    result = lo.run_rollout({"a": (net := with_loop(street()))}, PV, FORECAST)
+    net[table].loc[6, column] = value
+    with pytest.raises(lo.InvalidInput, match="not as it was in the study"):
+        result.net_of("a", 2030, 0)

@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
 
-_LEVELS_KV = {"LV": (0.0, 1.0), "MV": (1.0, 60.0), "HV": (60.0, np.inf)}
+LEVELS_KV = {"LV": (0.0, 1.0), "MV": (1.0, 60.0), "HV": (60.0, np.inf)}
 """By a line type's `voltage_rating`: above the first voltage, and up to the second."""
 
 _RATED_KV = re.compile(r"(?:\d/(\d+) kV|ST1A (\d+\.\d))$")
@@ -30,7 +30,7 @@ def standard_type(net: pandapowerNet, element: str, name: Any) -> Mapping[str, A
 
 def line_type_fits(name: str, data: Mapping[str, Any], kv: Array) -> Array:
     """A type that says nothing of its voltage fits everywhere."""
-    low, high = _LEVELS_KV.get(data.get("voltage_rating", ""), (0.0, np.inf))
+    low, high = LEVELS_KV.get(data.get("voltage_rating", ""), (0.0, np.inf))
     if rated := _RATED_KV.search(name):
         high = min(high, float(rated[1] or rated[2]) * (1 + _VOLTAGE_TOLERANCE))
     return np.asarray((kv > low) & (kv <= high))

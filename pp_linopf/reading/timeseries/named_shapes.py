@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.reading.names import as_text
 from pp_linopf.reading.tables import as_number
 
@@ -31,12 +31,12 @@ class NamedShapes:
     """`shapes` is a DataFrame or a dict of them. None takes the net's. All have the same `steps`."""
 
     def __init__(self, net: pandapowerNet, shapes: Any) -> None:
-        is_given, shapes = shapes is not None, net.get("profiles") if shapes is None else shapes
+        self.is_given, shapes = shapes is not None, net.get("profiles") if shapes is None else shapes
         frames = list(shapes.values()) if isinstance(shapes, Mapping) else [shapes]
         if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
             raise InvalidInput(
                 f"shapes must be a DataFrame with a column for each shape, not {quoted(shapes)}"
-                if is_given
+                if self.is_given
                 else "shapes are required, since the net has no `profiles` as SimBench's nets do"
             )
         frames = [frame for frame in frames if not frame.empty]
@@ -69,8 +69,15 @@ class NamedShapes:
         """For a new unit, per MW of its size. If `steps` are some of the shapes' own, only those are taken."""
         values = pd.Series(self.values(element, name), self.steps)
         if len(steps) < len(values) and values.index.is_unique and steps.isin(values.index).all():
+            # Two tables that are both numbered from 0 share their labels by chance, whatever their steps' lengths.
+            if self.is_given and steps.equals(pd.RangeIndex(len(steps))):
+                warn(
+                    f"shapes has {len(values)} steps and the profiles have {len(steps)}, so only its first are taken. "
+                    "If its steps are of another length, resample it. If not, cut it to silence this"
+                )
             values = values.loc[steps]
-        return values.mask((values < 0) & (values >= -_STANDBY), 0.0)
+        output = values.to_numpy()
+        return pd.Series(np.where((output < 0) & (output >= -_STANDBY), 0.0, output), values.index)
 
 
 def _by_name(frames: list[pd.DataFrame]) -> dict[str, list[pd.Series]]:

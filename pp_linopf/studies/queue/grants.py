@@ -12,7 +12,7 @@ import numpy as np
 from pp_linopf.arrays import Array
 from pp_linopf.engine.study import Study
 from pp_linopf.grid.data import Grid
-from pp_linopf.reading.additions import cells_of_idle_unit, new_labels
+from pp_linopf.reading.additions import cells_of_idle_unit, cells_of_new_unit, new_labels
 from pp_linopf.reading.edits import Cells, Edits, edited, for_edited, merged, with_profiles
 from pp_linopf.reading.elements.units import SIGNS, make_units
 from pp_linopf.reading.tables import Tables
@@ -102,12 +102,13 @@ def _cells_of(grant: Grant, tables: Tables) -> Cells:
     """A battery stands idle, with its range in its limits. Plants and batteries get what `calc_sc` needs."""
     request, size = grant.request, float(grant.size_mw)
     table, plant = tables[request.element], request.plant
-    cells = {key: own for key, own in cells_of_idle_unit(table.name, table.frame).items() if "_q_mvar" not in key}
+    of_table = cells_of_idle_unit if request.is_battery else cells_of_new_unit
+    cells = {key: own for key, own in of_table(table.name, table.frame).items() if "_q_mvar" not in key}
     cells |= {"name": request.name or f"request {request.label}", "bus": grant.bus, "sn_mva": size * plant.mva_per_mw}
     cells |= {"controllable": False} if "controllable" in table.frame else {}
     if request.is_battery:
         return cells | {"min_p_mw": -size, "max_p_mw": size, "k": plant.fault_current_pu}
     q_mvar = size * plant.factor * SIGNS[table.name] or 0.0  # Not the -0.0 of a load without reactive power.
-    cells |= {"p_mw": size, "q_mvar": q_mvar, "type": "wye"}
+    cells |= {"p_mw": size, "q_mvar": q_mvar}
     cells |= {} if request.shape_name is None else {"profile": request.shape_name}
-    return cells | ({"k": plant.fault_current_pu, "current_source": True} if request.element == "sgen" else {})
+    return cells | ({"k": plant.fault_current_pu} if request.element == "sgen" else {})

@@ -194,8 +194,6 @@ def run_connections(
         The number of workers for the faults of `n_minus_1`; -1 takes every core. The requests are taken in turn.
     on_failure : {"raise", "skip"}, default "skip"
         With "skip", a request that has no answer is a row with its `reason`, and the queue goes on without it.
-    solver : str or None, default None
-        For the restorations of `n_minus_1`. Nothing else is left to a solver that can be chosen.
     extra_constraints : None, default None
         Not taken by this study.
     time_limit_s : float or None, default None

@@ -1,6 +1,6 @@
 """A rollout of PV, cars or heat pumps at random customers. Read `verdicts.py` first, which lists the steps for a grid.
 
 - What is asked: `forecast`, `fleet`.
-- One grid: `draws`, `flows`, `screening`, `verdicts`, `building`.
-- In and out: `run`, `result`, `statistics`, `verifying`.
+- One grid: `one_grid`, `draws`, `flows`, `screening`, `verdicts`, `building`, `costs`.
+- In and out: `run`, `result`, `tables`, `verifying`.
 """

@@ -1,23 +1,29 @@
-"""One draw as rows and profiles of a net, and what it costs to reinforce the grid for it."""
+"""One draw as rows and profiles of a net, and the fingerprint by which that net is known again."""
 
-from collections.abc import Sequence
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.engine.study import Study
-from pp_linopf.errors import Infeasible, OutOfTime, collecting_warnings
-from pp_linopf.reading.additions import cells_of_idle_unit, new_labels
+from pp_linopf.reading.additions import cells_of_new_unit, new_labels
 from pp_linopf.reading.edits import Cells, Edits, edited, for_edited, with_profiles
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
-from pp_linopf.studies.reinforcement.catalogue import Offer
-from pp_linopf.studies.reinforcement.cheapest import cheapest_plan
-from pp_linopf.studies.reinforcement.necessity import causes
 from pp_linopf.studies.rollout.draws import Draws
 from pp_linopf.studies.rollout.forecast import Forecast
+
+_OF_FINGERPRINT = {
+    "bus": ("min_vm_pu", "max_vm_pu"),
+    "ext_grid": ("vm_pu",),
+    "load": ("bus", "p_mw", "q_mvar", "scaling"),
+    "asymmetric_load": ("bus", "p_a_mw", "p_b_mw", "p_c_mw", "scaling"),
+    "sgen": ("bus", "p_mw", "q_mvar", "scaling"),
+    "storage": ("bus", "p_mw"),
+    "line": ("r_ohm_per_km", "x_ohm_per_km", "length_km", "max_i_ka", "parallel", "max_loading_percent"),
+    "trafo": ("sn_mva", "vk_percent", "tap_pos", "max_loading_percent"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,12 +44,11 @@ class BuiltDraw:
             for bus, phase in zip(self.draws.buses[has_unit].tolist(), phases[has_unit].tolist(), strict=True):
                 table = self.tables[technology["element"] if phase < 0 else f"asymmetric_{technology['element']}"]
                 on = "" if phase < 0 else f"_{'abc'[phase]}"
-                cells = cells_of_idle_unit(table.name, table.frame) | {"name": name, "bus": bus, "type": "wye"}
+                cells = cells_of_new_unit(table.name, table.frame) | {"name": name, "bus": bus}
+                # The limits of an idle unit are 0, which would hold this one to that if it were made controllable.
                 cells = {column: own for column, own in cells.items() if not column.startswith(("min_", "max_"))}
                 cells |= {f"p{on}_mw": technology["p_mw"], f"q{on}_mvar": technology["q_mvar"]}
                 cells |= {} if technology["shape"] is None else {"profile": technology["shape"]}
-                cells |= {"controllable": False} if "controllable" in table.frame else {}
-                cells |= {"current_source": True} if "current_source" in table.frame else {}
                 units.append((table.name, number, cells))
         return units
 
@@ -69,22 +74,9 @@ class BuiltDraw:
         return with_profiles(for_edited(horizon, self.tables, self.edits, {}), grown, profiles)
 
 
-def costs_of(
-    study: Study, horizon: Horizon, shapes: Array, offers: Sequence[Offer], built: Sequence[BuiltDraw]
-) -> list[float]:
-    """The least investment for each draw, from the net as it is today. It is infinite if no plan is found."""
-    known: dict[bytes, float] = {}  # On a small grid, many draws are the same.
-    keys = [repr([(table, own["name"], own["bus"]) for table, _, own in draw.units]).encode() for draw in built]
-    for key, draw in zip(keys, built, strict=True):
-        if key in known:
-            continue
-        try:
-            with collecting_warnings():  # Those of the net were given when it was read.
-                with_units = study.on_net(edited(draw.tables, draw.edits))
-                report = cheapest_plan(with_units, draw.horizon(horizon, shapes), offers)
-            known[key] = float(report.measures(causes(report.planner, report.plan))["cost_eur"].sum())
-        except Infeasible:
-            known[key] = np.inf
-        if study.backend.out_of_time:  # The search may then have ended on a dearer plan.
-            raise OutOfTime()
-    return [known[key] for key in keys]
+def fingerprint(tables: Tables, draws: Draws) -> str:
+    """By which a net is known again when one of its draws is built. A file keeps about ten digits of each number."""
+    arrays = [tables[name].numbers(column, 0.0) for name, columns in _OF_FINGERPRINT.items() for column in columns]
+    arrays += [tables["switch"].flags("closed", True), *(tables[name].live for name in _OF_FINGERPRINT)]
+    arrays += [draws.buses, draws.rank[:, 0], draws.counts]
+    return hashlib.sha256(b"".join(np.asarray(own, np.float32).tobytes() for own in arrays)).hexdigest()[:16]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_linopf.arrays import Array
-from pp_linopf.errors import InvalidInput, warn
+from pp_linopf.errors import InvalidInput, listed, warn
 from pp_linopf.reading.elements.units import node_of
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import read_topology
@@ -24,14 +24,14 @@ _CUSTOMER_TABLES = ("load", "asymmetric_load")
 class Draws:
     """The customers are the loads that the net supplies as it stands, each at one of `buses`.
 
-    `place` and `phase` are technologies x samples x customers: each customer's place in the order, and the phase that
+    `rank` and `phase` are technologies x samples x customers: each customer's rank in the order, and the phase that
     its unit would be on, or -1 for all three. `counts` is years x technologies.
 
-    Draws are numbered year by year. The number after the last, `today`, is the net without any new unit.
+    Draws are numbered year by year. The number after the last, `base_case`, is the net without any new unit.
     """
 
     buses: Array
-    place: Array
+    rank: Array
     phase: Array
     counts: Array
 
@@ -42,8 +42,13 @@ class Draws:
         if not (customers := sum(np.count_nonzero(own) for own in rows.values())):
             raise InvalidInput("the net supplies no load, and so has no customer that could get a unit")
         counts = np.round(forecast.shares.to_numpy() * customers).astype(np.intp)
-        place = np.empty((len(forecast.technologies), samples, customers), np.int32)
-        phase = np.full(place.shape, -1, np.int8)
+        if (is_lost := ((counts == 0) & (forecast.shares.to_numpy() > 0)).any(axis=0)).any():
+            warn(
+                f"with {customers} customers, a share of {listed(forecast.shares.columns[is_lost])} rounds to no unit, "
+                "so that year's risk is that of the grid without any"
+            )
+        rank = np.empty((len(forecast.technologies), samples, customers), np.int32)
+        phase = np.full(rank.shape, -1, np.int8)
         for number, (name, phases) in enumerate(forecast.technologies["phases"].items()):
             weights = np.concatenate(
                 [tables[own].numbers(f"weight_{name}", 1.0, "not negative", rows[own])[rows[own]] for own in rows]
@@ -51,9 +56,8 @@ class Draws:
             tables.raise_errors()
             if counts[:, number].max() > (eligible := np.count_nonzero(weights)):
                 warn(
-                    f"weight_{name} leaves {eligible} of the {customers} loads, which is fewer than the share "
-                    "asks for. "
-                    "All of those get one"
+                    f"weight_{name} leaves {eligible} of the {customers} loads, which is fewer than the share asks "
+                    "for. All of those get one"
                 )
                 counts[:, number] = np.minimum(counts[:, number], eligible)
             for_order, for_phase = (_generator(forecast.seed, grid, name, use) for use in ("order", "phase"))
@@ -61,24 +65,24 @@ class Draws:
             # is always chosen among those left in proportion to their weights.
             with np.errstate(divide="ignore"):
                 order = np.argsort(for_order.standard_exponential((samples, customers)) / weights, axis=1)
-            np.put_along_axis(place[number], order, np.arange(customers), axis=1)
+            np.put_along_axis(rank[number], order, np.arange(customers), axis=1)
             if phases == 1:
                 phase[number] = 3 * for_phase.random((samples, customers))
         buses = np.concatenate([tables["bus"].labels[tables[own].rows_of("bus", "bus")[rows[own]]] for own in rows])
-        return Draws(buses, place, phase, counts)
+        return Draws(buses, rank, phase, counts)
 
     @property
     def samples(self) -> int:
-        return int(self.place.shape[1])
+        return int(self.rank.shape[1])
 
     @property
-    def today(self) -> int:
+    def base_case(self) -> int:
         return len(self.counts) * self.samples
 
     def has_unit(self, technology: int, draws: Array) -> Array:
         """Draws x customers."""
         year, sample = np.divmod(draws, self.samples)
-        return np.asarray(self.place[technology, sample] < np.append(self.counts[:, technology], 0)[year, None])
+        return np.asarray(self.rank[technology, sample] < np.append(self.counts[:, technology], 0)[year, None])
 
     def phases_of(self, technology: int, draws: Array) -> Array:
         return np.asarray(self.phase[technology, draws % self.samples])

@@ -24,11 +24,11 @@ _NEW = "rollout"
 
 @dataclass(frozen=True)
 class DrawFlows:
-    """For the steps of one switching state. `fed_in` is steps x technologies: the P + jQ of one unit."""
+    """For the steps of one switching state. `injection_mva` is steps x technologies: the P + jQ of one unit."""
 
     grid: Grid
     draws: Draws
-    fed_in: Array
+    injection_mva: Array
     backend: Backend
 
     @cached_property
@@ -63,7 +63,7 @@ class DrawFlows:
     def _with_units(self, grid: Grid, draws: Array, steps: Array) -> Grid:
         node, ports = grid.buses.nodes_of(self.draws.buses), 1 if grid.phases is None else 3
         powers = np.zeros((2, len(draws), len(node), ports))
-        for technology, power in enumerate(self.fed_in[steps].T):
+        for technology, power in enumerate(self.injection_mva[steps].T):
             share = self.draws.has_unit(technology, draws)[..., None]
             if grid.phases is not None:
                 phase = self.draws.phases_of(technology, draws)[..., None]

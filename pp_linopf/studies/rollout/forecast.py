@@ -17,7 +17,7 @@ from pp_linopf.reading.tables import as_number
 from pp_linopf.reading.timeseries.named_shapes import NamedShapes
 from pp_linopf.studies.hosting.reading import read_power_factor, read_shape
 
-_COLUMNS = ["element", "p_mw", "q_mvar", "phases", "shape"]
+_COLUMNS: dict[str, Any] = {"element": object, "p_mw": float, "q_mvar": float, "phases": np.int64, "shape": object}
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Forecast:
         return bool((self.technologies["phases"] == 1).any())
 
     @property
-    def fed_in(self) -> Array:
+    def injection_mva(self) -> Array:
         """The P + jQ of one unit of each technology."""
         p_mw, q_mvar, element = (self.technologies[own].to_numpy() for own in ("p_mw", "q_mvar", "element"))
         return np.asarray((p_mw + 1j * q_mvar) * np.where(element == "sgen", 1.0, -1.0))
@@ -49,10 +49,11 @@ class Forecast:
     def shapes_at(self, steps: pd.Index, named: NamedShapes | None) -> Array:
         """Steps x technologies."""
         values = np.ones((len(steps), len(self.technologies)))
-        for number, (name, own) in enumerate(self.technologies.iterrows() if named is not None else ()):
-            if named is not None and own["shape"] is not None:
+        each = zip(self.technologies.index, self.technologies["element"], self.technologies["shape"], strict=True)
+        for number, (name, element, shape) in enumerate(each):
+            if named is not None and shape is not None:
                 try:
-                    values[:, number] = read_shape(named.output_at(steps, own["element"], own["shape"]), steps)
+                    values[:, number] = read_shape(named.output_at(steps, element, shape), steps)
                 except InvalidInput as error:
                     raise InvalidInput(f"technology {name}: {error}") from None
         return values
@@ -68,7 +69,9 @@ def read_forecast(technologies: Any, shares: Any, shapes: Any, seed: int) -> For
         values = forecast.shapes_at(named.steps, named)
         own = table.assign(shape=table.index.to_numpy(object))
         return replace(forecast, technologies=own, shapes=pd.DataFrame(values, named.steps, table.index.to_list()))
-    if table["element"][table["shape"].isna()].nunique() > 1:
+    if (is_constant := table["shape"].isna()).any() and not is_constant.all():
+        warn(f"technology {listed(table.index[is_constant])}: it has no shape, and so runs at full power at every step")
+    elif table["element"][is_constant].nunique() > 1:
         warn(
             "without shapes, the new plants and the new loads all run at full power at once, and hide each other. Give "
             "shapes with a step for each of the two"
@@ -93,8 +96,11 @@ def _technologies(given: Any, has_shapes: bool) -> pd.DataFrame:
                 raise InvalidInput(f"technology {name}: {error}") from None
         for message in messages:
             warn(f"technology {name}: {message}")
-    table = pd.DataFrame(rows, pd.Index(names, object, name="technology"), _COLUMNS, dtype=object)
-    return table.astype({"p_mw": float, "q_mvar": float, "phases": np.int64})
+    index, columns = (
+        pd.Index(names, object, name="technology"),
+        zip(_COLUMNS.items(), zip(*rows, strict=True), strict=True),
+    )
+    return pd.DataFrame({name: pd.Series(cells, index, kind) for (name, kind), cells in columns})
 
 
 def _technology(name: str, cells: dict[Any, Any], has_shapes: bool) -> tuple[Any, ...]:
@@ -105,7 +111,8 @@ def _technology(name: str, cells: dict[Any, Any], has_shapes: bool) -> tuple[Any
         raise InvalidInput(f"phases must be 1 or 3, not {phases:g}")
     _, q_fed_in = read_power_factor(element == "load", cells.get("cos_phi", 1.0), cells.get("cos_phi_mode"), None)
     shape = as_text(cells["shape"]) if "shape" in cells else name if has_shapes else None
-    return element, p_mw, p_mw * q_fed_in * (1 if element == "sgen" else -1) + 0.0, phases, shape
+    q_mvar = p_mw * q_fed_in * (1 if element == "sgen" else -1) or 0.0  # Not the -0.0 of a load without any.
+    return element, p_mw, q_mvar, int(phases), shape
 
 
 def _shares(given: Any, names: list[str]) -> pd.DataFrame:
@@ -129,8 +136,7 @@ def _shares(given: Any, names: list[str]) -> pd.DataFrame:
         raise InvalidInput(f"shares: {names[name]} in {shares.index[year]} must be from 0 to 1, such as 0.3 for 30 %")
     if (falls := (np.diff(values, axis=0) < 0).any(axis=0)).any():
         warn(
-            f"shares: {listed(np.array(names)[falls])} falls from one year to the next, so units are taken "
-            "away. A share "
-            "is that of all units up to that year, and not of those that it adds"
+            f"shares: {listed(np.array(names)[falls])} falls from one year to the next, so units are taken away. "
+            "A share counts all new units up to that year, and not only those that it adds"
         )
     return shares

@@ -19,12 +19,9 @@ from pp_linopf.reading.tables import Tables
 from pp_linopf.results.plans import take_edited_tables
 from pp_linopf.results.result import Result, failures_table
 from pp_linopf.results.verify import Verification
-from pp_linopf.studies.rollout.building import BuiltDraw
+from pp_linopf.studies.rollout.building import BuiltDraw, fingerprint
 from pp_linopf.studies.rollout.draws import Draws
-from pp_linopf.studies.rollout.fleet import (
-    FleetGrid,
-    fingerprint,
-)
+from pp_linopf.studies.rollout.fleet import FleetGrid
 from pp_linopf.studies.rollout.forecast import Forecast
 from pp_linopf.work.workers import Workers
 
@@ -56,8 +53,12 @@ class RolloutResult(Result):
         `step`, and with a catalogue its `cost_eur`.
     failed : Series
         The reason for each grid that could not be read or solved.
-    technologies, shares, shapes : DataFrame
-        The arguments, as they were read. `shapes` is None if none were given.
+    technologies : DataFrame
+        That argument, as it was read.
+    shares : DataFrame
+        That argument, with the years in order.
+    shapes : DataFrame or None
+        That argument, with a column for each technology.
     seed : int
         That of the study.
     grids : DataFrame
@@ -144,7 +145,8 @@ class RolloutResult(Result):
         Returns
         -------
         dict
-            Those profiles, with the power of each new unit at each step. It is for `run_pf_series` or any other study.
+            Those profiles, with the power of each new unit at each step, for `run_pf_series` or any other study. Pass
+            that `run_control=True` and any `charging` too, to get the power flows of the rollout.
 
         Raises
         ------
@@ -200,11 +202,9 @@ class RolloutResult(Result):
         """The user's nets and profiles. They are no part of what is stored."""
         return vars(self).get("_given_fleet")
 
-    def _series_options(self, grid: Hashable) -> dict[str, Any]:
-        options = dict(vars(self)["_given_options"])
-        return options | (
-            {"charging": options["charging"].get(grid)} if isinstance(options["charging"], Mapping) else {}
-        )
+    @property
+    def _series_options(self) -> dict[str, Any]:
+        return dict(vars(self)["_given_options"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: own for name, own in vars(self).items() if name != "_given_fleet"}

@@ -16,9 +16,10 @@ from pp_linopf.options import OnFailure
 from pp_linopf.reading.timeseries.periods import Weights
 from pp_linopf.results.record import ResultTables
 from pp_linopf.studies.reinforcement.catalogue import catalogue_table
-from pp_linopf.studies.rollout import statistics
-from pp_linopf.studies.rollout.fleet import FleetGrid, GridVerdicts, Outcome, Setting, read_fleet, study_grid
+from pp_linopf.studies.rollout import tables
+from pp_linopf.studies.rollout.fleet import FleetGrid, read_fleet
 from pp_linopf.studies.rollout.forecast import Forecast, read_forecast
+from pp_linopf.studies.rollout.one_grid import GridVerdicts, Outcome, RolloutOptions, study_grid
 from pp_linopf.studies.rollout.result import Profiles, RolloutResult
 from pp_linopf.work.workers import Workers
 from pp_linopf.writing import PathLike
@@ -64,7 +65,8 @@ def run_rollout(
         `p_mw` of one unit. Optional columns are `cos_phi`, `cos_phi_mode`, `shape` and `phases`, which is 3 or 1. With
         any of one phase the study runs in three phases, and each such unit gets a random one.
     shares : DataFrame or path
-        A row for each year and a column for each technology: the share of a grid's loads that have one by then.
+        A row for each year and a column for each technology: the share of a grid's loads that have got a new unit
+        by then, on top of those in the net.
     profiles : dict, function or None, default None
         Study cases or a year, as for `run_pf_series`. For a fleet also a dict of those by grid, or a function that
         takes a net and returns them, such as `profiles_from_shapes`. None takes each net as it stands.
@@ -124,18 +126,18 @@ def run_rollout(
     skips_failures = option("on_failure", on_failure, OnFailure) == "skip" and is_fleet
     forecast = read_forecast(technologies, shares, shapes, count("seed", seed, 0))
     _check_costs(forecast, catalogue, cost_samples)
-    setting = Setting(
+    options = RolloutOptions(
         forecast=forecast,
         samples=count("samples", samples, 1, _MOST_SAMPLES),
         step_h=step_h,
         weights=weights,
-        charging=charging,
+        skips_failures=skips_failures,
         catalogue=catalogue if catalogue is None or callable(catalogue) else catalogue_table(catalogue),
         cost_samples=samples if cost_samples is None else count("cost_samples", cost_samples, 1),
         run_control=run_control is None or flag("run_control", run_control),
     )
-    fleet = read_fleet(nets, profiles)
-    outcomes = workers.map(study_grid, setting, fleet, backend, "grid")
+    fleet = read_fleet(nets, profiles, charging)
+    outcomes = workers.map(study_grid, options, fleet, backend, "grid")
     by_grid = {
         grid.name: own if isinstance(own, Outcome) else Outcome(own, [])
         for grid, own in zip(fleet, outcomes, strict=True)
@@ -144,7 +146,7 @@ def run_rollout(
     failed = _reported(found, skips_failures, is_fleet)
     _warn_once_of_each_kind(by_grid, is_fleet)
     years, has_costs = forecast.shares.index.tolist(), catalogue is not None
-    totals = statistics.fleet_table(found, years, has_costs)
+    totals = tables.fleet_table(found, years, has_costs)
     result = RolloutResult(
         objective=float(totals["expected_broken"].iloc[-1]),
         model=model.name,
@@ -152,9 +154,9 @@ def run_rollout(
         iterations=backend.tally.calls,
         gap=0.0,
         _record=ResultTables(points=pd.RangeIndex(0), labels={}, columns={}),
-        risk=statistics.risk_table(found, years, samples, has_costs),
+        risk=tables.risk_table(found, years, samples, has_costs),
         fleet=totals,
-        samples=statistics.samples_table(found, years, samples, has_costs),
+        samples=tables.samples_table(found, years, samples, has_costs),
         failed=failed,
         technologies=forecast.technologies,
         shares=forecast.shares,
@@ -163,8 +165,8 @@ def run_rollout(
         grids=_grids_table(fleet, found),
         seconds=time.perf_counter() - started,
     )
-    options = {"step_h": step_h, "weights": weights, "charging": charging, "run_control": setting.run_control}
-    vars(result).update(_given_fleet={own.name: own for own in fleet}, _given_options=options)
+    of_series = {"step_h": step_h, "weights": weights, "run_control": options.run_control}
+    vars(result).update(_given_fleet={own.name: own for own in fleet}, _given_options=of_series)
     return result
 
 
@@ -178,7 +180,7 @@ def _check_costs(forecast: Forecast, catalogue: Any, cost_samples: Any) -> None:
         )
 
 
-def _reported(found: statistics.Found, skips_failures: bool, is_fleet: bool) -> pd.Series:
+def _reported(found: tables.Found, skips_failures: bool, is_fleet: bool) -> pd.Series:
     failures = {name: own for name, own in found.items() if not isinstance(own, GridVerdicts)}
     for name, error in failures.items():
         if not skips_failures:
@@ -193,7 +195,7 @@ def _reported(found: statistics.Found, skips_failures: bool, is_fleet: bool) -> 
 
 
 def _warn_once_of_each_kind(outcomes: dict[Hashable, Outcome], is_fleet: bool) -> None:
-    """A thousand grids from one source have the same flaws."""
+    """Name the grids that each concerns, since a thousand grids from one source have the same flaws."""
     by_kind: dict[str, tuple[str, dict[Hashable, None]]] = {}
     for name, outcome in outcomes.items():
         for message in outcome.warnings:
@@ -203,7 +205,7 @@ def _warn_once_of_each_kind(outcomes: dict[Hashable, Outcome], is_fleet: bool) -
         warn(f"grid {first}: {message}{also}" if is_fleet else message)
 
 
-def _grids_table(fleet: list[FleetGrid], found: statistics.Found) -> pd.DataFrame:
+def _grids_table(fleet: list[FleetGrid], found: tables.Found) -> pd.DataFrame:
     rows = [
         (
             str(grid.source) if isinstance(grid.source, Path) else None,

@@ -23,57 +23,66 @@ from pp_linopf.limits.kinds import LOADING, UNBALANCE, VM_UNIT, VOLTAGE, FlowLim
 from pp_linopf.limits.measuring import excesses
 from pp_linopf.models.three_phase import TO_PHASES
 from pp_linopf.powerflow.power_flows import PowerFlows
-from pp_linopf.search.load_cases import LEAST_TO_GROUP, similar_steps
+from pp_linopf.search.load_cases import SAMPLED_STEPS, similar_steps
 from pp_linopf.studies.rollout.flows import DrawFlows
 
 _MARGIN = 1.5
+"""Effects grow as the voltage falls, by about a fifth at 0.9 pu, and with the losses. This covers both."""
+
 _NEGATIVE_SEQUENCE = np.linalg.inv(TO_PHASES)[2]
 
 
 def can_be_screened(grid: Grid) -> bool:
-    """Where a tap stands depends on all the steps before."""
-    return grid.steps >= LEAST_TO_GROUP and not grid.has_memory
+    """Not a short horizon, nor one with tap controllers, whose positions depend on all the steps before."""
+    return grid.steps >= SAMPLED_STEPS and not grid.has_memory
 
 
 class YearScreen:
-    """`middles` has one step of each of the `groups`."""
+    """`representatives` has one step of each of the `groups`."""
 
     def __init__(self, flows: DrawFlows) -> None:
         self.flows = flows
-        self.groups = similar_steps(flows.grid, flows.fed_in.real * flows.draws.counts.max(axis=0))
-        self.middles = np.array([own[len(own) // 2] for own in self.groups])
+        self.groups = similar_steps(flows.grid, flows.injection_mva.real * flows.draws.counts.max(axis=0))
+        self.representatives = np.array([own[len(own) // 2] for own in self.groups])
         self._moved_by_net = self._moved_within_groups(flows)
-        if flows.grid.controllers is not None:  # With new units a controller may be at its limit, and hide nothing.
+        # A controller damps these changes today, but may reach its limit with new units. So the larger of both counts.
+        if flows.grid.controllers is not None:
             uncontrolled = replace(flows, grid=replace(flows.grid, controllers=None))
             self._moved_by_net = np.maximum(self._moved_by_net, self._moved_within_groups(uncontrolled))
-        power = np.abs(flows.fed_in)
+        power = np.abs(flows.injection_mva)
         peak = np.maximum(power.max(axis=0), 1e-300)
         self._shape_moves = np.array(
             [
-                np.abs(power[own] - power[middle]).max(axis=0) / peak
-                for own, middle in zip(self.groups, self.middles, strict=True)
+                np.abs(power[own] - power[representative]).max(axis=0) / peak
+                for own, representative in zip(self.groups, self.representatives, strict=True)
             ]
         )
         """Groups x technologies, as shares of each one's peak."""
 
     def _moved_within_groups(self, flows: DrawFlows) -> Array:
         """Groups x limits."""
-        steps, today = np.concatenate(self.groups), flows.draws.today
+        steps, base_case = np.concatenate(self.groups), flows.draws.base_case
         group = np.repeat(np.arange(len(self.groups)), [len(own) for own in self.groups])
-        at_middles = _Measures(flows, *flows.solved(np.full(len(self.middles), today), self.middles))
-        moved = np.zeros(at_middles.excess.shape)
-        for part, grid, found in flows.in_batches(np.full(len(steps), today), steps):
+        at_representatives = _LimitValues(
+            flows, *flows.solved(np.full(len(self.representatives), base_case), self.representatives)
+        )
+        moved = np.zeros(at_representatives.excess.shape)
+        for part, grid, found in flows.in_batches(np.full(len(steps), base_case), steps):
             present, first = np.unique(group[part], return_index=True)
-            distance = _Measures(flows, grid, found).distance_from(at_middles, group[part])
+            distance = _LimitValues(flows, grid, found).distance_from(at_representatives, group[part])
             moved[present] = np.maximum(moved[present], np.maximum.reduceat(distance, first))
         return moved
 
     def _moved_by_technologies(self, draws: Array) -> Array:
         """Draws x technologies x limits: how far each alone moves them at its peak, with no controller acting."""
         flows, moved = replace(self.flows, grid=replace(self.flows.grid, controllers=None)), []
-        for technology, step in enumerate(np.abs(flows.fed_in).argmax(axis=0)):
-            alone = replace(flows, fed_in=flows.fed_in * (np.arange(flows.fed_in.shape[1]) == technology))
-            found = _Measures(flows, *alone.solved(np.append(draws, flows.draws.today), np.full(len(draws) + 1, step)))
+        for technology, step in enumerate(np.abs(flows.injection_mva).argmax(axis=0)):
+            alone = replace(
+                flows, injection_mva=flows.injection_mva * (np.arange(flows.injection_mva.shape[1]) == technology)
+            )
+            found = _LimitValues(
+                flows, *alone.solved(np.append(draws, flows.draws.base_case), np.full(len(draws) + 1, step))
+            )
             moved.append(found.distance_from(found, np.full(len(draws) + 1, -1))[:-1])
         return np.stack(moved, axis=1)
 
@@ -81,7 +90,7 @@ class YearScreen:
         """Each draw with the groups in which it may break a limit, the likeliest first."""
         flows, count = self.flows, len(self.groups)
         for some in (draws[own] for own in pieces(len(draws), max(points_at_once(flows.grid) // count, 1))):
-            grid, found = flows.solved(np.repeat(some, count), np.tile(self.middles, len(some)))
+            grid, found = flows.solved(np.repeat(some, count), np.tile(self.representatives, len(some)))
             excess = excesses(flows.limits_of(grid), found.points).reshape(len(some), count, -1)
             moved = self._moved_by_net + self._shape_moves @ self._moved_by_technologies(some)
             # Without a power flow nothing is known, so that counts as the worst.
@@ -91,7 +100,7 @@ class YearScreen:
                 yield draw, [self.groups[group] for group in np.argsort(-own)[: np.count_nonzero(own > 0)]]
 
 
-class _Measures:
+class _LimitValues:
     """The limits' `excess` at some points, and the phasors behind those whose size alone can hide a change.
 
     A current that turns round has the same size before and after, but with a new plant on top it would not.
@@ -101,21 +110,21 @@ class _Measures:
         limits = flows.limits_of(grid)
         self.excess = np.where(found.solved[:, None], excesses(limits, found.points), np.nan)
         edges = np.cumsum([0, *(len(own.labels) for own in limits)])
-        self._behind = [
+        self._phasors = [
             (slice(first, last), part)
             for limit, first, last in zip(limits, edges, edges[1:], strict=False)
-            for part in _behind(limit, grid, found)
+            for part in _phasors(limit, grid, found)
         ]
 
-    def distance_from(self, other: "_Measures", rows: Array) -> Array:
+    def distance_from(self, other: "_LimitValues", rows: Array) -> Array:
         """Points x limits, for each point from one of the `rows` of the other's."""
         distance = np.abs(self.excess - other.excess[rows])
-        for (columns, own), (_, others) in zip(self._behind, other._behind, strict=True):
+        for (columns, own), (_, others) in zip(self._phasors, other._phasors, strict=True):
             distance[:, columns] = np.maximum(distance[:, columns], np.abs(own - others[rows]))
         return np.asarray(distance)
 
 
-def _behind(limit: FlowLimit, grid: Grid, found: PowerFlows) -> list[Array]:
+def _phasors(limit: FlowLimit, grid: Grid, found: PowerFlows) -> list[Array]:
     """Each is points x the limit's items, as a share of its typical range."""
     points, branches, places = found.points, grid.branches, limit.places
     if limit.kind is LOADING:

@@ -35,7 +35,7 @@ LimitName = tuple[Any, Any, str]
 NO_POWER_FLOW: LimitName = ("net", None, "power_flow_converged")
 
 _LIKELY_STEPS = 4
-"""For each technology, and for each of two guesses."""
+"""For each technology, and for each of the two rankings of `likely_critical`."""
 
 _POINTS_AT_ONCE = 200_000
 """The points that are listed at a time."""
@@ -45,14 +45,14 @@ _POINTS_AT_ONCE = 200_000
 class Verdicts:
     """For each draw: its `worst` excess over a limit, with the number of that `limit` and its `step`, or else -1.
 
-    `broken` has, for each limit in `names` and each draw, the most that it is known to be exceeded by.
+    `excess_by_limit` has, for each limit in `names` and each draw, the most that it is known to be exceeded by.
     """
 
     worst: Array
     limit: Array
     step: Array
     names: dict[LimitName, int] = field(default_factory=dict)
-    broken: list[Array] = field(default_factory=list)
+    excess_by_limit: list[Array] = field(default_factory=list)
 
     @staticmethod
     def none(draws: int) -> "Verdicts":
@@ -64,9 +64,9 @@ class Verdicts:
         most = excess if len(firsts) == len(draws) else np.maximum.reduceat(excess, firsts)
         numbers = np.full(len(names), -1)
         for column in np.flatnonzero(most.max(axis=0) > TOLERANCE).tolist():
-            if (number := self.names.setdefault(names[column], len(self.names))) == len(self.broken):
-                self.broken.append(np.zeros(len(self.worst), np.float32))
-            numbers[column], known = number, self.broken[number]
+            if (number := self.names.setdefault(names[column], len(self.names))) == len(self.excess_by_limit):
+                self.excess_by_limit.append(np.zeros(len(self.worst), np.float32))
+            numbers[column], known = number, self.excess_by_limit[number]
             known[draws[firsts]] = np.maximum(known[draws[firsts]], most[:, column])
         worst = excess.max(axis=1)
         order = np.argsort(worst, kind="stable")  # Of several points of one draw, the last is written last.
@@ -76,20 +76,23 @@ class Verdicts:
 
     def most_frequent(self, draws: slice) -> LimitName | None:
         """The limit that most of these draws break. Among equals, the one that they break most."""
-        if not self.broken or not (is_broken := (excess := np.array(self.broken)[:, draws]) > TOLERANCE).any():
+        if (
+            not self.excess_by_limit
+            or not (is_broken := (excess := np.array(self.excess_by_limit)[:, draws]) > TOLERANCE).any()
+        ):
             return None
         return list(self.names)[np.lexsort((excess.sum(axis=1), is_broken.sum(axis=1)))[-1]]
 
 
 def verdicts_of(study: Study, horizon: Horizon, forecast: Forecast, draws: Draws, shapes: Array) -> Verdicts:
     """`shapes` is steps x technologies. The last of the verdicts is that of the net today."""
-    verdicts = Verdicts.none(draws.today + 1)
+    verdicts = Verdicts.none(draws.base_case + 1)
 
     def judge_part(study: Study, part: Horizon) -> None:
         rows, grid = part.step_numbers, _read(study, part, forecast)
         if grid.has_memory and horizon.switches_within_periods:
             horizon.refuse_switching_states("a rollout with tap controllers")
-        _Judge(DrawFlows(grid, draws, shapes[rows] * forecast.fed_in, study.backend), verdicts, rows).run()
+        _Judge(DrawFlows(grid, draws, shapes[rows] * forecast.injection_mva, study.backend), verdicts, rows).run()
 
     # Controllers carry their positions from step to step, so with them a horizon is never split.
     blocks = Blocks(values=None if follows_controllers(study) else SEARCH_BLOCK_VALUES, parallel_within_block=True)
@@ -119,7 +122,7 @@ class _Judge:
         self.names = [*column_names(flows.limits), NO_POWER_FLOW]
 
     def run(self) -> None:
-        grid, every = self.flows.grid, np.arange(self.flows.draws.today + 1)
+        grid, every = self.flows.grid, np.arange(self.flows.draws.base_case + 1)
         if not can_be_screened(grid):
             self._solve_each(every, np.arange(grid.steps))
             return
@@ -132,7 +135,7 @@ class _Judge:
                     self._solve_each(np.array([draw]), np.concatenate(some))
 
     def _likely_steps(self) -> Array:
-        demand, p_mw = net_demand(self.flows.grid), self.flows.fed_in.real
+        demand, p_mw = net_demand(self.flows.grid), self.flows.injection_mva.real
         with_units = demand - p_mw @ self.flows.draws.counts.T[:, -1]
         likely = [likely_critical(demand, np.abs(own), own.sum() < 0, _LIKELY_STEPS) for own in p_mw.T]
         return np.unique(np.concatenate([*likely, *([own.argmin(), own.argmax()] for own in (demand, with_units))]))

@@ -16,6 +16,8 @@ from pp_linopf.studies.rollout.fleet import FleetGrid, read_fleet
 from pp_linopf.studies.three_phase.run import run_pf_series_3ph
 from pp_linopf.work.workers import Workers
 
+_SAME_VM_PU = 1e-6
+
 _STRESSED_STEPS = 2
 """All steps of a draw get this package's power flow, and the most stressed of them `runpp` too."""
 
@@ -50,13 +52,15 @@ def _check_draw(result: Any, item: tuple[FleetGrid, int, int, bool], _: Backend)
         net = grid.net()
         built = result.net_of(grid.name, year, sample, net)
         profiles = result.profiles_of(grid.name, year, sample, grid.profiles_of(net), net)
-        options = result._series_options(grid.name) | {"on_failure": "skip", "progress": False}
+        options = result._series_options | {"charging": grid.charging, "on_failure": "skip", "progress": False}
         options["step_h"] = options["step_h"] or (
             None if isinstance(next(iter(profiles.values())).index, pd.DatetimeIndex) else 1.0
         )
         series = (run_pf_series_3ph if result._forecast.is_unbalanced else run_pf_series)(built, profiles, **options)
         verdict = check_result(built, series, _STRESSED_STEPS, Workers(1, False))[0]
-    agrees = is_broken == bool(len(series.violations) or len(series.failed)) and (is_broken or verdict.ok)
+    # A limit that is broken by less than runpp's check allows still counts, if runpp has the same voltages.
+    runpp_agrees = verdict.ok != is_broken or (is_broken and verdict.max_vm_error_pu < _SAME_VM_PU)
+    agrees = runpp_agrees and is_broken == bool(len(series.violations) or len(series.failed))
     rows = [("net", (grid.name, year, sample), "same_verdict", float(is_broken), float(not is_broken))] * (not agrees)
     violations = pd.DataFrame(rows, columns=VIOLATION_COLUMNS)
     return replace(verdict, ok=bool(agrees), violations=violations, checked=1, points=1)

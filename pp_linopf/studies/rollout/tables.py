@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_linopf.arrays import Array
-from pp_linopf.studies.rollout.fleet import GridVerdicts
+from pp_linopf.studies.rollout.one_grid import GridVerdicts
 
 _Z_95 = 1.959964
 _PERCENTS = (10, 50, 90)
@@ -19,15 +19,17 @@ Found = dict[Hashable, GridVerdicts | Exception]
 
 def wilson_interval(share: Array, samples: int) -> tuple[Array, Array]:
     """Of 95 %. Unlike the plain normal interval, it is not empty where no draw or every draw has broken."""
-    pull = _Z_95**2 / samples
-    middle = (share + pull / 2) / (1 + pull)
-    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    z2_over_n = _Z_95**2 / samples
+    middle = (share + z2_over_n / 2) / (1 + z2_over_n)
+    half = np.sqrt(z2_over_n * share * (1 - share) + z2_over_n**2 / 4) / (1 + z2_over_n)
     return np.where(share == 0, 0.0, middle - half), np.where(share == 1, 1.0, middle + half)
 
 
 def _cost_figures(cost_eur: Array) -> Array:
     """From years x samples. Each quantile is the cost of a true draw, so an infinite one spoils no other."""
     priced = cost_eur[:, ~np.isnan(cost_eur[0])]
+    if not priced.size:
+        return np.full((len(cost_eur), len(_COST_COLUMNS)), np.nan)
     return np.column_stack((priced.mean(axis=1), np.percentile(priced, _PERCENTS, axis=1, method="inverted_cdf").T))
 
 
@@ -42,7 +44,7 @@ def risk_table(found: Found, years: list[int], samples: int, has_costs: bool) ->
     words: Array = np.full((len(found), len(years), 4), None, object)
     already_broken = np.zeros((len(found), len(years)), bool)
     for row, own in enumerate(found.values()):
-        words[row, :, 3] = "" if isinstance(own, GridVerdicts) else " ".join(str(own).split())
+        words[row, :, 3] = own.why_no_costs if isinstance(own, GridVerdicts) else " ".join(str(own).split())
         if isinstance(own, GridVerdicts):
             figures[row, :, 0], figures[row, :, 1] = (own.limit >= 0).mean(axis=1), own.customers
             figures[row, :, 2:] = np.nan if own.cost_eur is None else _cost_figures(own.cost_eur)
@@ -92,7 +94,7 @@ def fleet_table(found: Found, years: list[int], has_costs: bool) -> pd.DataFrame
     """The grids are independent, so the sum over one sample of each is a sample of the fleet."""
     grids = [own for own in found.values() if isinstance(own, GridVerdicts)]
     columns: dict[str, Any] = {"grids": len(grids), "failed": len(found) - len(grids)}
-    columns["expected_broken"] = sum(((own.limit >= 0).mean(axis=1) for own in grids), np.zeros(len(years)))
+    columns["expected_broken"] = np.sum([(own.limit >= 0).mean(axis=1) for own in grids], axis=0) if grids else np.nan
     if has_costs:
         costs = [own.cost_eur for own in grids if own.cost_eur is not None]
         figures = _cost_figures(np.sum(costs, axis=0)) if costs else np.full((len(years), len(_COST_COLUMNS)), np.nan)
