@@ -28,19 +28,19 @@ _REMARKS = ("name", "note", "notes", "comment", "description", "source")
 
 
 def read_plain_table(
-    what: str, given: Any, required: Collection[str], numeric: Collection[str], text: Collection[str]
+    what: str, given: Any, required: Collection[str], numeric: Collection[str], text: Collection[str], labels: str = ""
 ) -> pd.DataFrame:
     """With all `numeric` columns as floats and all `text` columns as objects, NaN where they are empty or missing.
 
     The index names each row for messages: by its label in a DataFrame, and in a file by the number that an editor
-    shows.
+    shows. In a file, a first column without a header is taken as the column `labels`, since pandas writes its index so.
     """
     mark: str | None
     if isinstance(given, pd.DataFrame):
         table, mark = given.set_axis([as_header(column) for column in given.columns], axis=1), "."
     elif isinstance(given, str) or hasattr(given, "__fspath__"):
         with about(f"{what} {(path := as_path(what, given))}"):
-            table, mark = _from_file(path, required)
+            table, mark = _from_file(path, required, labels)
     else:
         raise InvalidInput(f"{what} must be a DataFrame, or the path of a CSV file or a workbook, not {quoted(given)}")
     known = [*numeric, *text]
@@ -79,7 +79,7 @@ def as_header(cell: Any) -> str:
     return "" if name.startswith("unnamed:") else name
 
 
-def _from_file(path: Path, required: Collection[str]) -> tuple[pd.DataFrame, str | None]:
+def _from_file(path: Path, required: Collection[str], labels: str) -> tuple[pd.DataFrame, str | None]:
     """The cells below the header, and the decimal mark that counts if no cell tells."""
     try:
         if path.stat().st_size > _MOST_BYTES:
@@ -92,14 +92,14 @@ def _from_file(path: Path, required: Collection[str]) -> tuple[pd.DataFrame, str
         (rows, first, mark)
         for rows, mark in readings
         for first, row in enumerate(rows[:_HEAD_ROWS])
-        if set(required) <= set(map(as_header, row))
+        if set(required) <= set(_headers(row, labels))
     ]
     if not found:
         raise InvalidInput(f"it has no header with the column {listed(required)}. Save it as CSV or .xlsx, with those")
     rows, first, mark = found[0]
     if content.startswith(b"PK") and any(other is not rows for other, _, _ in found):
         raise InvalidInput("several of its sheets have such a table: keep one")
-    header = [as_header(cell) for cell in rows[first]]
+    header = _headers(rows[first], labels)
     body = {number: row for number, row in enumerate(rows[first + 1 :], first + 2) if _is_filled(row)}
     if wide := [number for number, row in body.items() if _is_filled(row[len(header) :])]:
         raise InvalidInput(
@@ -107,6 +107,11 @@ def _from_file(path: Path, required: Collection[str]) -> tuple[pd.DataFrame, str
         )
     cells = [[*row, *[None] * len(header)][: len(header)] for row in body.values()]
     return pd.DataFrame(cells, list(body), header, dtype=object), mark
+
+
+def _headers(row: list[Any], labels: str) -> list[str]:
+    headers = [as_header(cell) for cell in row]
+    return [labels, *headers[1:]] if headers[:1] == [""] and labels not in headers else headers
 
 
 def _is_filled(row: list[Any]) -> bool:

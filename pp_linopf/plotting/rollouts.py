@@ -91,8 +91,8 @@ def plot_fleet(result: Any, *, year: int | None = None, top: int = 30, ax: Any =
     >>> ax = lo.plotting.plot_fleet(lo.run_rollout(nets, cars, shares))
     """
     risk = _ranked(result, year).head(count("top", top, 1))
-    title = f"{result.shares.index[-1] if year is None else year}: {len(risk)} of {len(result.grids)} grids"
-    title += f", of which {len(result.failed)} could not be studied" * bool(len(result.failed))
+    title = f"{result.shares.index[-1] if year is None else year}: the top {len(risk)} of {len(result.grids)} grids"
+    title += f" ({len(result.failed)} could not be studied)" * bool(len(result.failed))
     ax = axis(ax, size=(7.5, 1.4 + 0.22 * len(risk)), xlabel=_LABEL, title=title, xlim=(0, 102))
     rows, percent = np.arange(len(risk)), 100 * risk[["low", "probability", "high"]].to_numpy()
     for is_broken, label, colour in ((False, "holds today", "tab:blue"), (True, "broken already", "tab:red")):

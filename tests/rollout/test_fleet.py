@@ -210,7 +210,7 @@ def test_inputs_that_would_silently_lower_the_risk_are_named():
     net, long_shapes = street(), pd.DataFrame({"pv": [0.0, 0.1, 1.0]})
     with pytest.warns(lo.LinopfWarning, match="a share of pv rounds to no unit"):
         lo.run_rollout(net, PV, shares(pv=[0.05]))
-    with pytest.warns(lo.LinopfWarning, match="shapes has 3 steps and the profiles have 2"):
+    with pytest.warns(lo.LinopfWarning, match="the shapes have 3 steps and the profiles have 2"):
         lo.run_rollout(net, PV, FORECAST, two_cases(net), shapes=long_shapes)
     with pytest.raises(lo.InvalidInput, match="charging: there is no grid 'A'"):
         lo.run_rollout({"a": net}, PV, FORECAST, charging={"A": pd.DataFrame()})
@@ -222,3 +222,49 @@ def test_no_draw_is_built_on_a_net_whose_limits_or_switching_have_changed(table,
     net[table].loc[6, column] = value
     with pytest.raises(lo.InvalidInput, match="not as it was in the study"):
         result.net_of("a", 2030, 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "named"),
+    [
+        ({"weight_PV": 1.0}, {}, "the column weight_PV is not used"),
+        ({}, {"technologies": PV.assign(p_mw=10.0)}, "looks like kW"),
+        ({}, {"shapes": pd.DataFrame({"pv": [0.01]})}, "looks like MW"),
+        ({}, {"profiles": {("load", "scaling"): pd.DataFrame({0: [1.0]})}}, "all grids share the same profiles"),
+    ],
+)
+def test_a_likely_slip_is_named(change, options, named):
+    net = street()
+    net.load = net.load.assign(**change)
+    with pytest.warns(lo.LinopfWarning, match=named):
+        lo.run_rollout({"a": net, "b": net}, **{"technologies": PV, "shares": FORECAST, "samples": 2} | options)
+
+
+def test_a_balanced_study_of_an_unbalanced_net_says_so_and_three_phases_say_what_they_lack():
+    pp.create_asymmetric_load(net := street(), 3, p_a_mw=0.003, type="wye")
+    with pytest.warns(lo.LinopfWarning, match="spread evenly over the phases"):
+        lo.run_rollout(net, PV, FORECAST, samples=2)
+    with pytest.raises(lo.InvalidInput, match=r"add_zero_sequence\(net\) fills in"):
+        lo.run_rollout(net, PV.assign(phases=1), FORECAST, samples=2)
+
+
+def test_a_net_that_stands_still_beside_the_shapes_of_its_own_year_is_named():
+    net = street()
+    net["profiles"] = {"renewables": pd.DataFrame({"PV1": [0.0, 1.0]})}
+    with pytest.warns(lo.LinopfWarning, match="the net's own loads and plants stand still"):
+        lo.run_rollout(net, PV.assign(shape="PV1"), FORECAST, samples=2)
+
+
+def test_a_cost_of_nothing_for_a_grid_that_can_break_is_named():
+    cable = pd.DataFrame([{"measure": "replace_line", "std_type": "NAYY 4x150 SE", "cost_eur_per_km": 60e3}])
+    forecast, net = shares(pv=[2 / 6]), street()
+    seed = next(own for own in range(50) if not lo.run_rollout(net, PV, forecast, samples=1, seed=own).objective)
+    with pytest.warns(lo.LinopfWarning, match="none of the priced samples does"):
+        lo.run_rollout(net, PV, forecast, seed=seed, catalogue=cable, cost_samples=1)
+
+
+def test_tables_come_back_as_pandas_writes_them(tmp_path):
+    PV.to_csv(tmp_path / "technologies.csv")
+    FORECAST.to_csv(tmp_path / "shares.csv")
+    from_files = lo.run_rollout(street(), tmp_path / "technologies.csv", tmp_path / "shares.csv")
+    assert from_files.risk.equals(lo.run_rollout(street(), PV, FORECAST).risk)

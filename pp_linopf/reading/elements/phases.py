@@ -7,6 +7,7 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.arrays import Array
+from pp_linopf.errors import InvalidInput
 from pp_linopf.grid.data import Grid
 from pp_linopf.grid.elements import Phases, Units
 from pp_linopf.reading.checks.missing_limits import warn_of_open_ranges
@@ -30,6 +31,10 @@ _LEAK = 1e-9
 
 def read_three_phase(net: pandapowerNet, horizon: Horizon = MOMENT, *, quiet: bool = False, **scope: Any) -> Case:
     return in_three_phases(read_net(net, horizon, quiet=True, **scope), quiet)
+
+
+_OF_ZERO_SEQUENCE = {"line": "r0_ohm_per_km", "trafo": "vk0_percent", "ext_grid": "x0x_max"}
+"""A table that lacks this column has had no zero-sequence data entered."""
 
 
 def unbalance_limits(tables: Tables, topology: Topology) -> Array:
@@ -98,7 +103,12 @@ def in_three_phases(case: Case, quiet: bool = True) -> Case:
     # A part with no path to earth, such as an open delta winding, needs one to have a defined voltage.
     zero[grid.branches.start[~conducts[on]]] += _LEAK
     most = unbalance_limits(tables, topology)
-    tables.raise_errors()
+    try:
+        tables.raise_errors()
+    except InvalidInput as error:
+        if any(tables.has_rows(name) and column not in tables[name] for name, column in _OF_ZERO_SEQUENCE.items()):
+            error.args = (f"{error}\nadd_zero_sequence(net) fills in typical values for those that are missing",)
+        raise
     if not quiet:
         tables.issue_warnings()
     phases = Phases(

@@ -65,15 +65,26 @@ class NamedShapes:
             raise InvalidInput(f"{about} is NaN or no finite number at step {listed(gaps, 3)}")
         return values
 
+    def steps_beside(self, profiles: Any) -> pd.Index:
+        """The steps of a study of new units, in which the net follows these `profiles`, if any."""
+        if profiles is None and not self.is_given:
+            warn(
+                "the new units follow the year in net.profiles, but the net's own loads and plants stand still. Pass "
+                "profiles_from_shapes as profiles"
+            )
+        return self.steps
+
     def output_at(self, steps: pd.Index, element: str, name: str) -> pd.Series:
         """For a new unit, per MW of its size. If `steps` are some of the shapes' own, only those are taken."""
         values = pd.Series(self.values(element, name), self.steps)
         if len(steps) < len(values) and values.index.is_unique and steps.isin(values.index).all():
             # Two tables that are both numbered from 0 share their labels by chance, whatever their steps' lengths.
-            if self.is_given and steps.equals(pd.RangeIndex(len(steps))):
+            if steps.equals(pd.RangeIndex(len(steps))):
                 warn(
-                    f"shapes has {len(values)} steps and the profiles have {len(steps)}, so only its first are taken. "
-                    "If its steps are of another length, resample it. If not, cut it to silence this"
+                    f"the shapes have {len(values)} steps and the profiles have {len(steps)}, so only the first "
+                    "are taken. "
+                    "That is right only if both begin together and have steps of one length. Pass shapes for just "
+                    "those steps to silence this"
                 )
             values = values.loc[steps]
         output = values.to_numpy()

@@ -241,7 +241,7 @@ def run_connections(
         tables, named = Tables(study.net), NamedShapes(study.net, shapes) if table["shape"].notna().any() else None
         if shapes is not None and named is None:
             warn("shapes have no effect, since no request names one in its column `shape`")
-        horizon = horizon_of(study, profiles, step_h, weights, charging, None if named is None else named.steps)
+        horizon = horizon_of(study, profiles, step_h, weights, charging, named and named.steps_beside(profiles))
         if study.keep is None:
             check_horizon_size(study.net, horizon, 1, WITH_KEEP)
         queue = read_requests(table, tables, horizon, named)

@@ -2,5 +2,5 @@
 
 - What is asked: `forecast`, `fleet`.
 - One grid: `one_grid`, `draws`, `flows`, `screening`, `verdicts`, `building`, `costs`.
-- In and out: `run`, `result`, `tables`, `verifying`.
+- In and out: `run`, `cautions`, `result`, `tables`, `verifying`.
 """

@@ -17,7 +17,7 @@ from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.topology import read_topology
 from pp_linopf.studies.rollout.forecast import Forecast
 
-_CUSTOMER_TABLES = ("load", "asymmetric_load")
+CUSTOMER_TABLES = ("load", "asymmetric_load")
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Draws:
     @staticmethod
     def of(tables: Tables, grid: Hashable, forecast: Forecast, samples: int) -> "Draws":
         topology = read_topology(tables)
-        rows = {name: node_of(tables[name], topology) >= 0 for name in _CUSTOMER_TABLES if tables.has_rows(name)}
+        rows = {name: node_of(tables[name], topology) >= 0 for name in CUSTOMER_TABLES if tables.has_rows(name)}
         if not (customers := sum(np.count_nonzero(own) for own in rows.values())):
             raise InvalidInput("the net supplies no load, and so has no customer that could get a unit")
         counts = np.round(forecast.shares.to_numpy() * customers).astype(np.intp)

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_linopf.errors import InvalidInput, listed, quoted
+from pp_linopf.errors import InvalidInput, listed, quoted, warn
 from pp_linopf.io.net_files import read_net_file
 from pp_linopf.writing import as_path
 
@@ -19,6 +20,8 @@ class FleetGrid(NamedTuple):
     source: Any
     profiles: Any
     charging: Any = None
+    shares_profiles: bool = False
+    """Whether the other grids of the fleet have the very same profiles."""
 
     def net(self) -> pandapowerNet:
         return read_net_file(self.source)[0] if isinstance(self.source, Path) else self.source
@@ -46,12 +49,15 @@ def read_fleet(nets: Any, profiles: Any, charging: Any = None) -> list[FleetGrid
         )
     if isinstance(charging, Mapping) and (unknown := [name for name in charging if name not in nets]):
         raise InvalidInput(f"charging: there is no grid {listed(map(repr, unknown))}, but {listed(map(repr, nets))}")
+    if len(nets) > 1 and isinstance(charging, pd.DataFrame):
+        warn("charging: every grid gets these same sessions, at its own loads of those labels. Give a dict by grid")
     return [
         FleetGrid(
             name,
             as_path("nets", own).absolute() if isinstance(own, str) or hasattr(own, "__fspath__") else own,
             profiles[name] if is_by_grid else profiles,
             charging.get(name) if isinstance(charging, Mapping) else charging,
+            len(nets) > 1 and isinstance(profiles, Mapping) and not is_by_grid,
         )
         for name, own in nets.items()
     ]

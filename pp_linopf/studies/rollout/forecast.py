@@ -17,6 +17,9 @@ from pp_linopf.reading.tables import as_number
 from pp_linopf.reading.timeseries.named_shapes import NamedShapes
 from pp_linopf.studies.hosting.reading import read_power_factor, read_shape
 
+_LEAST_PEAK = 0.03
+"""No coincidence factor is lower."""
+
 _COLUMNS: dict[str, Any] = {"element": object, "p_mw": float, "q_mvar": float, "phases": np.int64, "shape": object}
 
 
@@ -67,6 +70,8 @@ def read_forecast(technologies: Any, shares: Any, shapes: Any, seed: int) -> For
     if shapes is not None:
         named = NamedShapes({}, shapes)
         values = forecast.shapes_at(named.steps, named)
+        if (is_tiny := values.max(axis=0) < _LEAST_PEAK).any():
+            warn(f"shapes: {listed(table.index[is_tiny])} is a share of the unit's p_mw, and this one looks like MW")
         own = table.assign(shape=table.index.to_numpy(object))
         return replace(forecast, technologies=own, shapes=pd.DataFrame(values, named.steps, table.index.to_list()))
     if (is_constant := table["shape"].isna()).any() and not is_constant.all():
@@ -81,7 +86,7 @@ def read_forecast(technologies: Any, shares: Any, shapes: Any, seed: int) -> For
 
 def _technologies(given: Any, has_shapes: bool) -> pd.DataFrame:
     words = ("name", "element", "cos_phi_mode", "shape")
-    table = read_plain_table("technologies", given, ["element", "p_mw"], ("p_mw", "cos_phi", "phases"), words)
+    table = read_plain_table("technologies", given, ["element", "p_mw"], ("p_mw", "cos_phi", "phases"), words, "name")
     if not len(table):
         raise InvalidInput("technologies has no rows")
     names = table["name"].tolist() if table["name"].notna().any() else table.index.tolist()
@@ -121,7 +126,7 @@ def _shares(given: Any, names: list[str]) -> pd.DataFrame:
         table = given.set_index("year") if "year" in given and "year" not in names else given
     else:
         headers = [as_header(name) for name in names]
-        table = read_plain_table("shares", given, ["year", *headers], ["year", *headers], ()).set_index("year")
+        table = read_plain_table("shares", given, ["year", *headers], ["year", *headers], (), "year").set_index("year")
         table = table.set_axis(names, axis=1)
     if set(table.columns) != set(names) or not table.columns.is_unique:
         raise InvalidInput(f"shares needs one column for each of {listed(names)}, and has {listed(table.columns)}")

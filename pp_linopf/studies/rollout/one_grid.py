@@ -11,11 +11,11 @@ from pp_linopf.arrays import Array
 from pp_linopf.connections.requests import horizon_of
 from pp_linopf.engine.study import Study
 from pp_linopf.errors import Infeasible, InvalidInput, SolverFailed, collecting_warnings, warn
-from pp_linopf.reading.checks.fixed_batteries import warn_of_endless_storage
 from pp_linopf.reading.tables import Tables
 from pp_linopf.reading.timeseries.horizon import Horizon
 from pp_linopf.solvers.backend import Backend
 from pp_linopf.studies.reinforcement.catalogue import read_catalogue
+from pp_linopf.studies.rollout import cautions
 from pp_linopf.studies.rollout.building import BuiltDraw, fingerprint
 from pp_linopf.studies.rollout.costs import costs_of
 from pp_linopf.studies.rollout.draws import Draws
@@ -40,8 +40,10 @@ class RolloutOptions:
     def horizon(self, study: Study, grid: FleetGrid, net: pandapowerNet) -> tuple[Horizon, Array]:
         """With the technologies' shapes at its steps."""
         named = self.forecast.named_shapes(net)
-        steps = None if named is None else named.steps
-        horizon = horizon_of(study, grid.profiles_of(net), self.step_h, self.weights, grid.charging, steps)
+        profiles = grid.profiles_of(net)
+        horizon = horizon_of(
+            study, profiles, self.step_h, self.weights, grid.charging, named and named.steps_beside(profiles)
+        )
         return horizon, self.forecast.shapes_at(horizon.steps, named)
 
 
@@ -87,8 +89,9 @@ def _judged_and_priced(options: RolloutOptions, grid: FleetGrid, backend: Backen
     horizon, shapes = options.horizon(study, grid, net)
     draws = Draws.of(tables, grid.name, forecast, samples)
     verdicts, years = verdicts_of(study, horizon, forecast, draws, shapes), len(forecast.shares)
-    if tables.has_rows("storage"):
-        warn_of_endless_storage(Tables(study.net, horizon.overlay_at(0)), horizon.longest_period_h)
+    cautions.warn_of_grid(tables, horizon, forecast, draws)
+    if grid.shares_profiles:
+        cautions.warn_of_rows_left_out(tables, grid.profiles)
     limit, cost_eur, why_no_costs = verdicts.limit[:-1].reshape(years, samples), None, ""
     if options.catalogue is not None:
         is_priced = np.broadcast_to(np.arange(samples) < options.cost_samples, limit.shape)
@@ -103,8 +106,7 @@ def _judged_and_priced(options: RolloutOptions, grid: FleetGrid, backend: Backen
             # The grids that need a plan are the worst, and must not drop out of the ranking for want of one.
             cost_eur[:], why_no_costs = np.nan, "no costs: " + " ".join(str(error).split())
             warn(f"it has its probabilities, but {why_no_costs}. So the fleet has no total cost")
-        if np.isinf(cost_eur).any():
-            warn("for some draws no plan was found with this catalogue. They cost inf: add stronger measures to it")
+        cautions.warn_of_costs(cost_eur, limit >= 0)
     # Only the labels of steps that decide go back. The -1 of a draw that holds sorts first, and so stays -1.
     used, step = np.unique(np.append(-1, verdicts.step[:-1]), return_inverse=True)
     return GridVerdicts(
