@@ -53,6 +53,12 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return seconds(lambda: latest.append(call())), latest[0]
 
 
+def timed_once(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds of a single run, and what it returns."""
+    latest: list[Any] = []
+    return once(lambda: latest.append(call())), latest[0]
+
+
 def peak_mb(setup: str, statement: str) -> tuple[float, float]:
     """In a process of its own: the peak resident memory, and how much of it the statement added. NaN on Windows."""
     if sys.platform == "win32":

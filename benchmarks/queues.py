@@ -7,7 +7,7 @@ import pandas as pd
 
 import pp_linopf as lo
 from benchmarks import cases
-from benchmarks.harness import seconds, table, timed
+from benchmarks.harness import seconds, table, timed_once
 
 MV = "1-MV-rural--0-sw"
 _KINDS = [("sgen", "PV3"), ("sgen", "WP4"), ("sgen", "PV7"), ("load", "G0-A"), ("sgen", "WP7")]
@@ -33,39 +33,29 @@ def _queues() -> str:
         ("Flexible", False, {"grant": "flexible"}),
         ("Firm, two of them batteries", True, {}),
         ("Firm, with a voltage change of 2 %", False, {"max_vm_change_pu": 0.02}),
-        (
-            "Reinforced, from the example catalogue",
-            False,
-            {"grant": "reinforced", "catalogue": lo.example_catalogue(net)},
-        ),
     ):
         requests = fifteen_requests(net, batteries)
-        own, result = timed(
+        own, result = timed_once(
             partial(lo.run_connections, net, requests, profiles, 0.25, shapes=shapes, progress=False, **options)
         )
         rows.append((label, result.objective, own, own / series))
     return (
         f"Fifteen requests for plants and loads, {requests['p_mw'].sum():.0f} MW in all and with three buses "
-        "each, over a "
-        f"year of quarter hours of `{MV}`.\n\n"
+        f"each, over a year of quarter hours of `{MV}`.\n\n"
         + table(("Queue", "Granted, MW", "Seconds", "Ours ÷ our `run_pf_series` of that year"), rows)
     )
 
 
 def _firm_capacity() -> str:
-    rows = []
-    for code in (MV, "1-MV-semiurb--0-sw"):
-        net = cases.get(code)
-        contingencies = seconds(partial(lo.run_contingencies, net, progress=False))
-        for kind in ("load", "generation"):
-            own, result = timed(partial(lo.run_hosting_capacity, net, kind=kind, n_minus_1=True, progress=False))
-            intact = lo.run_hosting_capacity(net, kind=kind).capacity["p_mw"]
-            rows.append(
-                (f"`{code}`", kind, float((result.capacity["p_mw"] / intact).median()), own, own / contingencies)
-            )
+    net, rows = cases.get(MV), []
+    contingencies = seconds(partial(lo.run_contingencies, net, progress=False))
+    for kind in ("load", "generation"):
+        own, result = timed_once(partial(lo.run_hosting_capacity, net, kind=kind, n_minus_1=True, progress=False))
+        intact = lo.run_hosting_capacity(net, kind=kind).capacity["p_mw"]
+        rows.append((f"`{MV}`", kind, float((result.capacity["p_mw"] / intact).median()), own, own / contingencies))
     header = ("Net", "Kind", "Firm ÷ intact capacity, median", "Seconds", "Ours ÷ our `run_contingencies`")
     return f"The firm capacity of every bus, with the net as it stands.\n\n{table(header, rows)}"
 
 
 def section() -> str:
-    return f"## Queues and firm capacity\n\n{_queues()}\n\n{_firm_capacity()}"
+    return f"## Queues and firm capacity\n\nEach of these studies is run once.\n\n{_queues()}\n\n{_firm_capacity()}"

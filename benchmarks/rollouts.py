@@ -17,7 +17,7 @@ SHARES = pd.DataFrame({"pv": [0.1, 0.2, 0.35, 0.5], "car": [0.05, 0.2, 0.4, 0.7]
 SHAPES = pd.DataFrame({"pv": [0.85, 0.0], "car": [0.0, 0.3]})
 
 _LV = "1-LV-rural2--0-sw"
-_SAMPLES, _BY_RUNPP = 200, 50
+_SAMPLES, _BY_RUNPP, _FILES = 200, 50, 60
 
 
 def technologies(times: float = 1.0) -> pd.DataFrame:
@@ -68,9 +68,9 @@ def _against_peers(source: str, times: float) -> tuple[str, int, float, float, f
     return f"`{source}`", len(net.bus), own, seconds(by_runpp) * len(p_mw) / _BY_RUNPP / own, by_peer / own
 
 
-def fleet_of(file: str, grids: int, n_jobs: int = 1) -> lo.RolloutResult:
-    """The same file under each name, which is read anew and gets other draws each time."""
-    nets = dict.fromkeys(range(grids), file)
+def fleet_of(source: cases.Net | str, grids: int, n_jobs: int = 1) -> lo.RolloutResult:
+    """The same net or file under each name, which is read anew and gets other draws each time."""
+    nets = dict.fromkeys(range(grids), source)
     return lo.run_rollout(nets, technologies(), SHARES, study_cases, shapes=SHAPES, n_jobs=n_jobs, progress=False)
 
 
@@ -79,13 +79,16 @@ def _fleet() -> str:
     net.pop("profiles", None)
     with tempfile.TemporaryDirectory() as folder:
         pp.to_json(net, file := str(Path(folder) / "grid.json"))
-        setup = "from benchmarks.rollouts import fleet_of"
-        peaks = [peak_mb(setup, f"fleet_of({file!r}, {grids})")[0] for grids in (100, 1000)]
+        setup = f"import pandapower as pp\nfrom benchmarks.rollouts import fleet_of\nnet = pp.from_json({file!r})"
+        peaks = [peak_mb(setup, f"fleet_of(net, {grids})")[0] for grids in (100, 1000)]
+        in_memory = once(partial(fleet_of, net, _FILES))
         fleet_of(file, 8, 2)  # It starts the workers.
-        one, two = (once(partial(fleet_of, file, 200, n_jobs)) for n_jobs in (1, 2))
-    header = ("Peak for 100 grids, MB", "For 1,000 grids, MB", "Seconds for each grid", "One worker ÷ two")
-    return f"A fleet of files of `{_LV}`, each with its own draws.\n\n" + table(
-        header, [(*peaks, one / 200, one / two)]
+        one, two = (once(partial(fleet_of, file, _FILES, n_jobs)) for n_jobs in (1, 2))
+    header = ("Peak for 100 grids, MB", "For 1,000, MB", "Seconds a grid", "From a file", "One worker ÷ two, on files")
+    return (
+        f"A fleet of copies of `{_LV}`, each with its own draws. The times are of one run on {_FILES} grids. Most of a "
+        "file's time is pandapower's reading of it.\n\n"
+        + table(header, [(*peaks, in_memory / _FILES, one / _FILES, one / two)])
     )
 
 
