@@ -60,6 +60,7 @@ def test_firm_capacity_is_within_half_a_percent_of_enumerated_restorations(seed,
         assert best_restoration(with_unit(net, kind, bus, row.p_mw * 1.005 + 1e-3), fault)[0] > 0
 
 
+@pytest.mark.slow
 def test_over_steps_it_is_the_least_of_each_step_with_its_own_switching():
     net, demand, shape = tied_feeders(), [0.4, 1.1, 0.9], [1.0, 0.3, 0.8]
     profiles = {("load", "scaling"): pd.DataFrame(dict.fromkeys(net.load.index, demand), list("abc"))}
@@ -86,6 +87,7 @@ def test_the_load_cases_of_a_long_horizon_hide_no_step(kind):
         assert cases.secure.all() == (factor == 1.0)
 
 
+@pytest.mark.slow
 def test_what_is_controllable_helps_after_a_fault():
     net = tied_feeders()
     plain = lo.run_hosting_capacity(net, [3], "load", n_minus_1=True).capacity.p_mw[3]
@@ -96,6 +98,7 @@ def test_what_is_controllable_helps_after_a_fault():
     assert not stays_secure(net, with_unit(net, "load", 3, helped * 1.005))
 
 
+@pytest.mark.slow
 def test_fewer_operations_allow_no_more():
     net = roomy_ring(4)
     sizes = [
@@ -106,6 +109,7 @@ def test_fewer_operations_allow_no_more():
     assert stays_secure(net, with_unit(net, "load", 6, sizes[0]), max_switching=1)
 
 
+@pytest.mark.slow
 def test_a_load_on_an_empty_spur_is_never_firm():
     net = tied_feeders()
     end = pp.create_bus(net, 20.0, min_vm_pu=0.93, max_vm_pu=1.04)

@@ -124,6 +124,7 @@ def test_degrees_are_measured_on_the_globe_and_a_small_request_goes_to_low_volta
     assert offers.distance_km.tolist() == pytest.approx([1.112] * 3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_measures_make_a_load_firm_after_a_fault():
     net, queue = two_feeders(), pd.DataFrame({"p_mw": [4.5], "bus": 3, "element": "load"})
     net.bus["min_vm_pu"] = 0.93
@@ -138,6 +139,7 @@ def test_measures_make_a_load_firm_after_a_fault():
     assert lo.run_contingencies(net, {"line": range(6)}).cases.secure.tolist() == secure[:6].tolist() == [True] * 6
 
 
+@pytest.mark.slow
 def test_quotes_are_not_summed_and_a_changed_result_is_not_built():
     net, queue = two_feeders(), pd.DataFrame({"p_mw": [5.0], "bus": 4})
     assert "reinforcement_eur" not in run(net, queue, catalogue=catalogue()).summary()

@@ -165,6 +165,7 @@ def test_an_offer_that_counts_on_a_load_without_a_shape_gets_a_warning():
 
 
 @pytest.mark.parametrize("grant", ["firm", "flexible"])
+@pytest.mark.quick_every(2)
 def test_tap_controllers_act_as_in_a_time_series(grant):
     net, queue = two_feeders(), pd.DataFrame({"p_mw": 7.0, "bus": [4, 7], "shape": ["sun", "wind"]})
     without = run(net, queue).offers.firm_mw[0]
@@ -178,6 +179,7 @@ def test_tap_controllers_act_as_in_a_time_series(grant):
     assert lo.run_pf_series(net, result.profiles, 1.0).violations.empty
 
 
+@pytest.mark.slow
 def test_a_horizon_in_blocks_gives_the_same_offers(monkeypatch):
     net, queue, rng = two_feeders(), random_queue(1), np.random.default_rng(0)
     net.sgen["p_mw"] = 4.0  # This breaks a limit at some steps.
@@ -197,6 +199,7 @@ def test_a_second_request_on_a_full_feeder_leaves_what_is_negligible_to_the_othe
     assert offers.firm_mw.tolist()[1:] == [0.0, 0.01, 1.0, 2.0]
 
 
+@pytest.mark.slow
 def test_the_offers_hold_when_a_battery_reverses_with_the_tap_where_it_has_left_it():
     net = two_feeders()
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.06

@@ -58,6 +58,7 @@ def test_single_phase_units_give_the_probabilities_of_runpp_3ph(seed):
     assert all(within_four_sigma(*pair, 20_000) for pair in zip(risk.probability, exact, strict=True))
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_true_value_about_95_times_in_100():
     net = street()
     exact = np.array([exact_probability(net, count) for count in (2, 3)])
@@ -67,6 +68,7 @@ def test_the_intervals_cover_the_true_value_about_95_times_in_100():
     assert 0.92 < covered.mean() < 0.98
 
 
+@pytest.mark.slow
 def test_the_limit_that_is_named_is_the_one_that_most_draws_break():
     result = lo.run_rollout({"a": street()}, PV, shares(pv=[0.5]), samples=20)
     broken = []
@@ -170,6 +172,7 @@ def test_200_draws_of_a_simbench_grid_have_the_verdicts_of_their_whole_years():
         )
 
 
+@pytest.mark.slow
 def test_no_draw_finds_the_taps_where_another_has_left_them():
     net = with_tap_controller(street(), DiscreteTapControl)
     net.ext_grid["vm_pu"] = 1.012
@@ -179,6 +182,7 @@ def test_no_draw_finds_the_taps_where_another_has_left_them():
     assert lo.verify(net, result).ok
 
 
+@pytest.mark.slow
 def test_each_cost_is_that_of_a_plan_for_the_draw_and_the_fleet_adds_them_up():
     cable = pd.DataFrame([{"measure": "replace_line", "std_type": "NAYY 4x150 SE", "cost_eur_per_km": 60e3}])
     nets = {seed: street(seed) for seed in range(2)}
