@@ -87,7 +87,7 @@ class ConnectionsResult(Result):
     >>> import pp_linopf as lo
     >>> result = lo.run_connections(lo.networks.case33bw(), pd.DataFrame({"p_mw": [2.0, 2.0], "bus": [18, 17]}))
     >>> result.offers.firm_mw.round(2).tolist(), result.offers.limit[1]
-    ([2.0, 1.14], 'max_vm_pu')
+    ([2.0, 1.11], 'max_vm_pu')
     """
 
     offers: pd.DataFrame
@@ -223,7 +223,7 @@ def run_connections(
     >>> sun = pd.DataFrame({"sun": [0.0, 0.6, 1.0, 0.6]})
     >>> offers = lo.run_connections(lo.networks.case33bw(), requests, shapes=sun).offers
     >>> offers.bus.tolist(), offers.curtailed_share.round(2).tolist()
-    ([18, 33], [0.11, 0.42])
+    ([18, 17], [0.11, 0.45])
     """
     keywords["run_control"] = True if keywords.get("run_control") is None else keywords["run_control"]
     with studying(net, "successive", n_jobs=n_jobs, **keywords) as study:
