@@ -61,7 +61,7 @@ def profiles_from_shapes(
     0.884
     """
     tables = Tables(net)
-    is_given, named = shapes is not None, NamedShapes(net, shapes)
+    named = NamedShapes(net, shapes)
     profiles = {}
     for name, powers in _POWERS.items():
         table = tables[name]
@@ -70,7 +70,7 @@ def profiles_from_shapes(
         for pair in powers:
             for column, suffix in zip(pair, SUFFIXES, strict=False):
                 factor = table.numbers(column, must="finite", where=_names_a_shape(table))[rows]
-                if is_given and column == "p_mw":
+                if named.is_given and column == "p_mw":
                     table.warn(
                         _names_a_shape(table) & (table.numbers(column) == 0),
                         f"{column} is 0 in the table, so its shape gives no power. For a shape in MW, set it to 1",

@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_linopf.errors import InvalidInput, listed
 from pp_linopf.reading.controllers.listing import pandapower_class
-from pp_linopf.reading.tables import Tables
+from pp_linopf.reading.tables import Overlay, Tables
 from pp_linopf.reading.timeseries.profiles import VARYING
 
 
@@ -79,6 +79,12 @@ def warn_of_unused_data(tables: Tables) -> None:
             f"controller {listed(unused)}: its data_source is not among the profiles, and so is not used. Add "
             "profiles_from_controllers(net) to them, or take the data away to silence this"
         )
+
+
+def warn_of_data_at_one_step(net: pandapowerNet, overlay: Overlay) -> None:
+    """For a study of a single step that follows the controllers. Over more steps, the reading of the net warns."""
+    warn_of_unused_data(tables := Tables(net, overlay))
+    tables.issue_warnings()
 
 
 def _with_data(tables: Tables) -> dict[Any, Any]:

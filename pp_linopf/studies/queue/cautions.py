@@ -14,7 +14,7 @@ from pp_linopf.reading.checks.fixed_batteries import warn_of_fixed_batteries
 from pp_linopf.reading.checks.missing_limits import warn_of_missing_limits
 from pp_linopf.reading.checks.unused_controls import controllable_tables
 from pp_linopf.reading.tables import Tables
-from pp_linopf.reading.timeseries.const_controls import warn_of_unused_data
+from pp_linopf.reading.timeseries.const_controls import warn_of_data_at_one_step
 from pp_linopf.studies.hosting.cautions import limit_in_words
 from pp_linopf.studies.queue.grants import IDLE, Directions, with_batteries, with_grants
 from pp_linopf.studies.queue.network import Network
@@ -38,10 +38,8 @@ def warn_of_the_net(network: Network, requests: Sequence[ConnectionRequest]) -> 
             "controllable. Set controllable to False to silence this"
         )
     _warn_of_idle_batteries(case.tables)
-    if len(network.every) == 1:  # Over more steps, the reading of the net has warned.
-        warn_of_unused_data(unprofiled := Tables(network.tables.net, horizon.overlay_at(0)))
-        for message in unprofiled.warnings:
-            warn(str(message))
+    if len(network.every) == 1:
+        warn_of_data_at_one_step(network.tables.net, horizon.overlay_at(0))
     if network.blocked:
         warn(
             f"bus {listed(network.blocked)}: nothing fits, since a limit is broken without any new connection. "

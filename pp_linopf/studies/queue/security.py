@@ -60,10 +60,10 @@ class SecurityChecks:
         self, in_place: QueueState, request: ConnectionRequest, buses: Sequence[Any], most_mw: Array
     ) -> list[Stop | None]:
         """For each bus, the fault that keeps it below `most_mw`. Earlier connections keep only their firm part then."""
-        network, grants = in_place.network, [own.firm_part() for own in in_place.grants]
         stops: list[Stop | None] = [None] * len(buses)
         if self.secure is None:
             return stops
+        network, grants = in_place.network, [own.firm_part() for own in in_place.grants]
         sizes = np.array(most_mw, float)
         for check in (own for own in in_place.checks(request) if own.kind == LIMITS and not own.after_reversal):
             study, horizon, _ = in_place.as_net(check.directions, grants)

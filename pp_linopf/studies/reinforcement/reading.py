@@ -19,7 +19,7 @@ from pp_linopf.reading.controllers.listing import is_asked_for
 from pp_linopf.reading.elements.limits import with_limits
 from pp_linopf.reading.network import Case
 from pp_linopf.reading.tables import IDLING_TABLES, STATE_COLUMNS, Tables
-from pp_linopf.reading.timeseries.const_controls import warn_of_unused_data
+from pp_linopf.reading.timeseries.const_controls import warn_of_data_at_one_step
 from pp_linopf.reading.timeseries.horizon import MOMENT, Horizon
 from pp_linopf.results.tables import ELEMENTS
 from pp_linopf.studies.reinforcement.building import Builder
@@ -170,9 +170,7 @@ def _warn_of_what_stays(study: Study, base: Case, horizons: list[Horizon], plant
             f"sgen {listed(sgen.labels[is_short])}: it is planned for with its p_mw, which is below its max_p_mw. "
             "Raise p_mw, or give it a profile"
         )
-    if follows_controllers(study) and any(own is _ONE_STEP for own in horizons):  # A horizon's reading warns itself.
-        warn_of_unused_data(unprofiled := Tables(study.net))
-        for message in unprofiled.warnings:
-            warn(str(message))
+    if follows_controllers(study) and any(own is _ONE_STEP for own in horizons):
+        warn_of_data_at_one_step(study.net, {})
     for horizon in horizons:
         warn_of_endless_storage(Tables(study.net, horizon.overlay_at(0)), horizon.longest_period_h)

@@ -1,6 +1,7 @@
 """What it costs to reinforce a grid for each of its draws."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +20,8 @@ def costs_of(
     study: Study, horizon: Horizon, shapes: Array, offers: Sequence[Offer], built: Sequence[BuiltDraw]
 ) -> list[float]:
     """The least investment for each draw, from the net as it is today. It is infinite if no plan is found."""
-    known: dict[bytes, float] = {}  # On a small grid, many draws are the same.
-    keys = [repr([(table, own["name"], own["bus"]) for table, _, own in draw.units]).encode() for draw in built]
+    known: dict[tuple[Any, ...], float] = {}  # On a small grid, many draws are the same.
+    keys = [tuple((table, own["name"], own["bus"]) for table, _, own in draw.units) for draw in built]
     for key, draw in zip(keys, built, strict=True):
         if key in known:
             continue
